@@ -1,0 +1,72 @@
+"""What a recording is: its rate, its leads and their scales."""
+
+import math
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
+
+from streamcoder.errors import UsageError
+
+MAX_LEADS = 256
+MAX_NAME = 255
+MAX_RATE = 100_000.0
+MILLIVOLTS_PER_UNIT = {"V": 1000.0, "mV": 1.0, "uV": 0.001}
+UNKNOWN_DATE = date(1985, 1, 1)  # as in EDF+: a start time on this day gives only the time of day
+
+
+@dataclass(frozen=True)
+class Lead:
+    """One channel. A count `c` stands for `(c - baseline) / gain` of `unit`.
+
+    `gain` is None when the scale is unknown. `rounded` says that the source holds finer values than
+    whole counts, so that the encoder leaves half a count of its bound unused.
+    """
+
+    name: str
+    gain: float | None = None
+    baseline: float = 0.0
+    unit: str = "mV"
+    rounded: bool = field(default=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if max(len(self.name), len(self.unit)) > MAX_NAME:
+            raise UsageError(f"a lead's name and unit may have at most {MAX_NAME} characters each")
+        if self.gain is not None and not 1e-30 < abs(self.gain) < 1e30:
+            raise UsageError(f"lead {self.name!r} has gain {self.gain}; it must be finite and not zero")
+        if not math.isfinite(self.baseline):
+            raise UsageError(f"lead {self.name!r} has baseline {self.baseline}; it must be finite")
+
+    @property
+    def counts_per_mv(self) -> float | None:
+        """The gain in counts a millivolt, or None when the lead is no known voltage."""
+        if self.gain is None or self.unit not in MILLIVOLTS_PER_UNIT:
+            return None
+        return self.gain / MILLIVOLTS_PER_UNIT[self.unit]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Leads sampled together at `rate` Hz. `start_time` is the time of sample 0, if known."""
+
+    rate: float
+    leads: tuple[Lead, ...]
+    start_time: datetime | None = None
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.rate <= MAX_RATE:
+            raise UsageError(f"the rate must be from 1 to {MAX_RATE:g} Hz, not {self.rate:g}")
+        if not 1 <= len(self.leads) <= MAX_LEADS:
+            raise UsageError(f"a signal has 1 to {MAX_LEADS} leads, not {len(self.leads)}")
+
+    @property
+    def names(self) -> list[str]:
+        """The leads' names, which need not differ."""
+        return [lead.name for lead in self.leads]
+
+    def time_of(self, sample: int) -> datetime | None:
+        """When `sample` was taken, going by the start time and the rate."""
+        if self.start_time is None:
+            return None
+        try:
+            return self.start_time + timedelta(seconds=sample / self.rate)
+        except OverflowError:
+            return None

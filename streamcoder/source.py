@@ -1,0 +1,35 @@
+"""What every file, device and simulator looks like to the rest of the package."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Self
+
+from streamcoder.block import Block
+from streamcoder.signal import Signal
+
+
+class Source(ABC):
+    """A signal and its blocks, to be iterated once.
+
+    Each block starts where the one before ended; missing time is a gap block. A live source keeps its
+    own pace, and yields an empty block when it stalls, so that what is buffered downstream is sent.
+    """
+
+    signal: Signal
+    name: str  # a default for the stream's name: never text from inside a file
+    live: bool = False
+    length: int | None = None  # samples, gaps included, if known before reading
+    notes: tuple[str, ...] = ()  # what was understood and from where, for `info`
+    garbled: int = 0  # lines that could not be read so far
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Block]: ...
+
+    def close(self) -> None:  # noqa: B027
+        """Release the source. From any thread, this makes a live source's iteration end promptly."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

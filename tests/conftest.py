@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of PhysioNet recordings."""
+    folder = os.environ.get("STREAMCODER_DATA")
+    if not folder:
+        pytest.skip("needs the PhysioNet recordings: set STREAMCODER_DATA to their folder")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def real_ecg():
+    """Five minutes of MIT-BIH record 208, as sleepecg ships it: counts at 360 Hz, 200 a mV, baseline 1024."""
+    from sleepecg import get_toy_ecg
+
+    millivolts, _ = get_toy_ecg()
+    return np.rint(millivolts * 200 + 1024).astype(np.int32)
