@@ -1,0 +1,10 @@
+"""Sources and sinks: the files, devices and arrays that samples come from and go to."""
+
+from streamcoder.formats.arrays import ArraySource
+from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.leads import lead_indices
+from streamcoder.formats.sink import Sink
+from streamcoder.formats.sinks import check_target, open_sink
+from streamcoder.formats.sources import open_source
+
+__all__ = ["ArraySource", "AtomicFile", "Sink", "check_target", "lead_indices", "open_sink", "open_source"]

@@ -1,0 +1,114 @@
+"""Which of a source's channels become leads."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
+
+LEAD_NAME = re.compile(
+    r"(?:(?:lead|ableitung|d[eé]rivation|mod\.?)[ _-]*)?"
+    r"(?:(?:ml|d)?i{1,3}|av[rlf]|m?v\d?r?|v[xyz]|mcl\d?|(?:ml|cm|cc|cs)\d{1,2}|[lr][al]-[lr][al])"
+    r"|lead[ _-]*\w{1,3}",
+    re.IGNORECASE,
+)
+_ECG = re.compile(r"e[ck]g|ele[ck]tro[ck]ardio|экг|心电|心電", re.IGNORECASE)
+_NOT_ECG = re.compile(
+    r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda\b|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"
+    r"|heart.?rate|marker|event|status|annot|trigger|quality|label|lead.?off"
+    r"|(?<![a-z])(?:hr|hrv|rr|ibi|acc|mag|[an]?i?bp|art|pap|cvp|icp|lo)(?![a-z])",
+    re.IGNORECASE,
+)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What a source says of a channel. `kind` is its sensor, and `rate` matters where rates may differ."""
+
+    name: str
+    unit: str = ""
+    kind: str = ""
+    rate: float = 0.0
+
+    @property
+    def may_be_ecg(self) -> bool:
+        """Whether neither name nor unit says that this is something else."""
+        plausible = is_unscaled(self.unit) or self.unit == ARBITRARY or voltage_unit(self.unit) is not None
+        return plausible and not _NOT_ECG.search(f"{self.name} {self.kind}")
+
+    @property
+    def is_ecg(self) -> bool:
+        """Whether the name or the sensor says that this is an ECG."""
+        label = f"{self.name} {self.kind}"
+        return bool(_ECG.search(label) or LEAD_NAME.fullmatch(self.name)) and not _NOT_ECG.search(label)
+
+
+def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]:
+    """The indices that --lead choices stand for, or all of them if there is no choice.
+
+    A name picks every lead that has it. Digits are an index, unless a lead has that name.
+    """
+    if isinstance(wanted, str | int):
+        wanted = [wanted]
+    if not wanted:
+        return list(range(len(names)))
+    return list(dict.fromkeys(index for choice in wanted for index in _matches(names, choice)))
+
+
+def _matches(names: Sequence[str], choice: str | int) -> list[int]:
+    if isinstance(choice, str):
+        for spelling in (str, str.casefold):
+            if found := [i for i, name in enumerate(names) if spelling(name) == spelling(choice.strip())]:
+                return found
+    if str(choice).isdecimal() and int(choice) < len(names):
+        return [int(choice)]
+    raise UsageError(f"there is no lead {choice!r}; give --lead a name or index from: {_listing(names)}")
+
+
+def _listing(names: Sequence[str]) -> str:
+    return ", ".join(f"{index} {name!r}" for index, name in enumerate(names))
+
+
+def choose_leads(
+    source: str, channels: Sequence[Channel], wanted: Sequence[str | int], *, by_name_only: bool = False
+) -> tuple[list[int], str]:
+    """The indices of the `wanted` channels, or else of the ECG channels, and a note on the choice.
+
+    A voltage with an unknown name passes for ECG, unless `by_name_only` and some channel has an ECG's name.
+    """
+    names = [channel.name for channel in channels]
+    chosen = lead_indices(names, wanted) if wanted else _ecg_indices(channels, by_name_only)
+    if not chosen:
+        raise DataError(
+            f"{source} holds no ECG waveform, going by its channels' names and units: {_listing(names)}; "
+            "to read one all the same, add --lead NAME"
+        )
+    if len({channels[index].rate for index in chosen}) > 1:
+        rates = ", ".join(f"{i} {names[i]!r} at {channels[i].rate:g} Hz" for i in chosen)
+        raise UsageError(
+            f"the leads of {source} differ in rate ({rates}); choose some of one rate with --lead"
+        )
+    note = f"leads {', '.join(names[index] for index in chosen)}"
+    left_out = ", ".join(name for index, name in enumerate(names) if index not in chosen)
+    if left_out and not wanted:
+        log.warning("%s: left out as no ECG: %s; --lead chooses any channel", source, left_out)
+    return chosen, f"{note}; left out: {left_out}" if left_out else note
+
+
+def _ecg_indices(channels: Sequence[Channel], by_name_only: bool) -> list[int]:
+    if not any(channel.is_ecg for channel in channels):
+        return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
+    return [
+        index
+        for index, channel in enumerate(channels)
+        if channel.is_ecg or (not by_name_only and channel.may_be_ecg and voltage_unit(channel.unit))
+    ]
+
+
+def default_names(count: int) -> list[str]:
+    """Names for leads that have none."""
+    return ["ECG"] if count == 1 else [f"ch{index}" for index in range(count)]

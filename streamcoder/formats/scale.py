@@ -1,0 +1,114 @@
+"""Fractional values as whole counts: exactly and compactly where that is possible."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from streamcoder.block import MISSING
+from streamcoder.errors import DataError
+from streamcoder.formats.units import scaled_lead
+from streamcoder.signal import Lead
+
+MAX_COUNT = 2**31 - 1
+_ROOMY_COUNT = 2**30  # leaves room for a lossy decoder's overshoot
+_FINE_COUNT = 2**27
+_MAX_DECIMALS = 15
+_MAX_LEVELS = 2**17
+
+
+class ScaleFinder:
+    """Is shown all of a lead's values, piece by piece, and then tells the scale on which they lie."""
+
+    def __init__(self, dtype: DTypeLike = np.float64) -> None:
+        self._epsilon = float(np.finfo(dtype).eps) if np.dtype(dtype).kind == "f" else 0.0
+        self._peak = 0.0
+        self._detail = math.inf  # a typical change from one value to the next
+        self._decimals = 0
+        self._divisor = 0  # of all values, in units of the last decimal
+        self._levels: NDArray[np.float64] | None = np.empty(0)  # the distinct values, while they are few
+
+    def add(self, values: NDArray[Any]) -> None:
+        """Take more values into account. Those that are not finite are missing."""
+        values = values[np.isfinite(values)].astype(np.float64)
+        if math.isinf(self._detail) and (changes := np.abs(np.diff(values))).any():
+            self._detail = float(np.median(changes[changes > 0]))
+        values = np.unique(values)
+        if not len(values):
+            return
+        self._peak = max(self._peak, -values[0], values[-1])
+        self._add_decimals(values)
+        if self._levels is not None:
+            levels = np.union1d(self._levels, values)
+            self._levels = levels if len(levels) <= _MAX_LEVELS else None
+
+    def _add_decimals(self, values: NDArray[np.float64]) -> None:
+        while self._decimals <= _MAX_DECIMALS and self._peak < 2**53 / 10**self._decimals:
+            scaled = values * 10**self._decimals
+            whole = np.rint(scaled)
+            if (np.abs(scaled - whole) <= np.minimum(2 * self._epsilon * np.abs(scaled), 0.01)).all():
+                self._divisor = math.gcd(self._divisor, int(np.gcd.reduce(whole.astype(np.int64))))
+                return
+            self._decimals += 1
+            self._divisor *= 10
+        self._decimals = _MAX_DECIMALS + 1
+
+    def lead(self, name: str, unit: str) -> Lead:
+        """The lead whose counts stand for the values seen, which are in `unit`."""
+        if self._decimals == 0 and self._peak <= MAX_COUNT:
+            return scaled_lead(name, 1.0, 0.0, unit)
+        exact = [scale for scale in (self._decimal_scale(), self._grid_scale()) if scale]
+        if exact:
+            gain, baseline = min(exact, key=lambda scale: round(math.log(scale[0]), 1))
+            return scaled_lead(name, gain, baseline, unit)
+        gain = 10.0 ** math.floor(math.log10(_FINE_COUNT / self._peak))
+        if gain * self._detail < 10:
+            raise DataError(
+                f"lead {name!r} reaches {self._peak:g} but moves in steps near {self._detail:g}, which 32 bits "
+                "cannot hold; if such a value marks a missing sample, replace it with NaN"
+            )
+        return scaled_lead(name, gain, 0.0, unit, rounded=True)
+
+    def _decimal_scale(self) -> tuple[float, float] | None:
+        if self._decimals > _MAX_DECIMALS:
+            return None
+        gain = 10**self._decimals / self._divisor
+        return (gain, 0.0) if self._peak * gain <= _ROOMY_COUNT else None
+
+    def _grid_scale(self) -> tuple[float, float] | None:
+        """The gain and baseline of the converter that the values came from, if they show one."""
+        if self._levels is None or len(self._levels) < 16:
+            return None
+        levels, tolerance = self._levels, 4 * self._epsilon * self._peak
+        steps = np.diff(levels)
+        smallest = steps[steps > tolerance].min(initial=math.inf)
+        if not 16 * tolerance < smallest < math.inf:
+            return None
+        step = steps[np.rint(steps / smallest) == 1].mean()
+        counts = np.concatenate([[0], np.cumsum(np.rint(steps / step))])
+        fitted = counts[-1] / (levels[-1] - levels[0])
+        counts += np.rint(levels[0] * fitted)
+        for digits in range(1, 18):  # the shortest gain that fits is the converter's own
+            gain = float(f"{fitted:.{digits}g}")
+            for baseline in (0.0, float(np.mean(counts - levels * gain))):
+                if np.abs((counts - baseline) / gain - levels).max() <= tolerance and abs(baseline) <= 1:
+                    return (gain, baseline) if self._peak * gain <= _ROOMY_COUNT else None
+        return None
+
+
+def exact_counts(values: NDArray[Any], leads: Sequence[Lead]) -> NDArray[np.float64]:
+    """`values`, samples x leads in the leads' own units, as counts before rounding."""
+    gains = np.array([lead.gain or 1.0 for lead in leads])
+    with np.errstate(over="ignore"):
+        return values * gains + [lead.baseline for lead in leads]
+
+
+def whole_counts(exact: NDArray[Any]) -> NDArray[np.int32]:
+    """Round to counts. What is not finite is missing, and what does not fit is an error."""
+    present = np.isfinite(exact)
+    whole = np.rint(exact.astype(np.float64))
+    if (peak := np.abs(whole[present]).max(initial=0)) > MAX_COUNT:
+        raise DataError(f"a value of {peak:g} counts does not fit in 32 bits; check the unit and the gain")
+    return np.where(present, whole, MISSING).astype(np.int32)
