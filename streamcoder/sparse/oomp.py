@@ -1,0 +1,139 @@
+"""The steps of optimized orthogonal matching pursuit on the Gram matrix. docs/method.md derives them."""
+
+import math
+from typing import Any
+
+from streamcoder.jit import inline, routine
+from streamcoder.sparse.lanes import LANES, largest, load, splat, store, where_greater
+from streamcoder.sparse.tables import CHUNK, Reals, Tables, Work
+
+NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding error
+
+
+@routine
+def correlate_batch(tables: Tables, work: Work) -> None:
+    """The first products of all BATCH segments."""
+    segments, products, count = work.segments, work.products, work.products.shape[1]
+    at = 0
+    for tile in range(len(tables.tile_spans)):
+        sum0 = sum1 = sum2 = sum3 = splat(products, 0)
+        for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
+            atoms = load(tables.tiles, at)
+            sum0 = sum0 + atoms * splat(products, segments[0, t])
+            sum1 = sum1 + atoms * splat(products, segments[1, t])
+            sum2 = sum2 + atoms * splat(products, segments[2, t])
+            sum3 = sum3 + atoms * splat(products, segments[3, t])
+            at += LANES
+        store(products, tile * LANES, sum0)
+        store(products, tile * LANES + count, sum1)
+        store(products, tile * LANES + 2 * count, sum2)
+        store(products, tile * LANES + 3 * count, sum3)
+
+
+@routine
+def correlate_first(tables: Tables, work: Work) -> None:
+    """The first products of the first segment alone, for a caller whose next segment depends on this one."""
+    segment, products = work.segments[0], work.products
+    at = 0
+    for tile in range(len(tables.tile_spans)):
+        sum0 = sum1 = splat(products, 0)
+        for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
+            # Two sums take turns, so that neither waits for its own last addition.
+            sum0, sum1 = sum1, sum0 + load(tables.tiles, at) * splat(products, segment[t])
+            at += LANES
+        store(products, tile * LANES, sum0 + sum1)
+
+
+@routine
+def begin(tables: Tables, work: Work, slot: int) -> None:
+    """Start a pursuit of the segment in `slot` of the batch."""
+    for at in range(0, len(work.c), LANES):
+        store(work.c, at, load(work.products, slot * len(work.c) + at))
+        store(work.n, at, load(tables.norms, at))
+
+
+@routine
+def extend(
+    tables: Tables, work: Work, steps: int, limit: int, energy: float, target: float, optimized: bool
+) -> tuple[int, float]:
+    """Add atoms to the `steps` already chosen until the residual's `energy` is at most `target`.
+
+    Returns the new steps and energy. If that is still above the target, the pursuit is over: it reached
+    `limit`, or no atom helps. Without `optimized` the rule is that of plain OMP.
+    """
+    # OMP is OOMP with every denominator raised to 1.
+    floor = tables.dependent if optimized else 1.0
+    while energy > target and steps < limit:
+        best = _update_and_choose(tables, work, steps, floor)
+        if best < 0 or work.c[best] ** 2 <= NO_HELP * energy * work.n[best]:
+            break
+        for i in range(steps):
+            work.factor[steps, i] = work.rows[best // CHUNK, i, best % CHUNK]
+        work.factor[steps, steps] = math.sqrt(work.n[best])
+        work.chosen[steps] = best
+        work.z[steps] = work.c[best] / work.factor[steps, steps]
+        energy -= work.z[steps] ** 2
+        steps += 1
+    return steps, energy
+
+
+@routine
+def back_substitute(work: Work, steps: int, coefficients: Reals) -> None:
+    """The least-squares coefficients of the first `steps` chosen atoms."""
+    for k in range(steps):
+        coefficients[k] = work.z[k]
+    for k in range(steps - 1, -1, -1):
+        coefficient = coefficients[k] = coefficients[k] / work.factor[k, k]
+        for i in range(k):
+            coefficients[i] -= coefficient * work.factor[k, i]
+
+
+@inline
+def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> int:
+    """Project the last chosen atom out of all atoms, and find the best next one (or -1), in one pass."""
+    c, rows = work.c, work.rows
+    last = max(steps - 1, 0)
+    chunks, gram_row = len(rows), work.chosen[last] * len(c)
+    if steps:
+        scale, z = splat(c, 1 / work.factor[last, last]), splat(c, work.z[last])
+        work.n[work.chosen[last]] = 0  # never again, whatever the rounding
+    else:
+        scale = z = splat(c, 0)
+    limits = splat(c, tables.dependent), splat(c, floor)
+    best = splat(c, 0), splat(c, -1)
+    for turn in range(chunks):
+        # Sweeping to and fro starts each step on the rows that are still in the cache.
+        chunk = turn if steps % 2 else chunks - 1 - turn
+        at, row = chunk * CHUNK, chunk * rows.shape[1] * CHUNK
+        b0, b1 = load(tables.gram, gram_row + at), load(tables.gram, gram_row + at + LANES)
+        b2, b3 = load(tables.gram, gram_row + at + 2 * LANES), load(tables.gram, gram_row + at + 3 * LANES)
+        for i in range(last):
+            share = splat(c, work.factor[last, i])
+            b0 = b0 - share * load(rows, row)
+            b1 = b1 - share * load(rows, row + LANES)
+            b2 = b2 - share * load(rows, row + 2 * LANES)
+            b3 = b3 - share * load(rows, row + 3 * LANES)
+            row += CHUNK
+        best = _settle(work, at, row, b0 * scale, z, limits, best)
+        best = _settle(work, at + LANES, row + LANES, b1 * scale, z, limits, best)
+        best = _settle(work, at + 2 * LANES, row + 2 * LANES, b2 * scale, z, limits, best)
+        best = _settle(work, at + 3 * LANES, row + 3 * LANES, b3 * scale, z, limits, best)
+    gains, starts = best
+    if largest(gains) <= 0:
+        return -1
+    atoms = starts + load(work.lane_numbers, 0)
+    return int(largest(where_greater(splat(c, largest(gains)), gains, splat(c, -1), atoms)))
+
+
+@inline
+def _settle(work: Work, at: int, row: int, b: Any, z: Any, limits: Any, best: Any) -> tuple[Any, Any]:
+    """Store the new row's entries for LANES atoms, update their c and n, and keep each lane's best gain."""
+    dependent, floor = limits
+    gains, starts = best
+    c, n = load(work.c, at) - z * b, load(work.n, at) - b * b
+    store(work.rows, row, b)
+    store(work.c, at, c)
+    store(work.n, at, n)
+    gain = c * c * load(work.weights, at) / where_greater(n, floor, n, floor)
+    gain = where_greater(n, dependent, gain, splat(work.c, 0))
+    return where_greater(gain, gains, gain, gains), where_greater(gain, gains, splat(work.c, at), starts)

@@ -1,0 +1,89 @@
+"""What the pursuit computes once for a dictionary, and the arrays that one thread works in."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcoder.sparse.dictionary import Dictionary
+from streamcoder.sparse.lanes import LANES, aligned
+
+CHUNK = 4 * LANES  # atoms whose sums stay in registers together
+BATCH = 4  # segments that share one pass over the dictionary
+
+Reals = NDArray[Any]  # float32, or float64 for the rare segment that needs it
+
+
+class Tables(NamedTuple):
+    """The dictionary as the kernels read it, padded with zero atoms to whole chunks.
+
+    The constant atom, if there is one, is always chosen first. So `gram` and `tiles` hold the atoms with
+    their means removed, and `means` their products with the constant atom.
+    """
+
+    gram: Reals
+    norms: Reals  # the diagonal of gram
+    means: NDArray[np.float64]
+    tiles: Reals  # for each LANES atoms, sample by sample, the rows of D in which any is not zero
+    tile_spans: NDArray[np.int64]
+    centred: bool
+    dependent: float  # an atom with less squared norm outside the chosen ones is rounding error
+
+
+class Work(NamedTuple):
+    """One pursuit's state. The names are those of docs/method.md."""
+
+    segments: Reals  # BATCH x length, means removed
+    products: Reals  # BATCH x M, the first products
+    c: Reals  # each atom's product with the residual
+    n: Reals  # each atom's squared norm outside the span of the chosen atoms
+    weights: Reals  # on each atom's gain, in selection
+    rows: Reals  # the rows b, as chunk x step x CHUNK so that a chunk's rows lie together
+    factor: Reals  # factor[k, i] = b_i[p_k]: the Cholesky factor of the chosen atoms' Gram matrix
+    z: NDArray[np.float64]  # the segment in the orthonormal basis of the chosen atoms
+    chosen: NDArray[np.int32]
+    lane_numbers: Reals
+
+
+@lru_cache(maxsize=8)
+def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]] = np.float32) -> Tables:
+    """The tables of a dictionary, shared by all threads."""
+    length, count = dictionary.atoms.shape
+    atoms = np.zeros((length, -(-count // CHUNK) * CHUNK))
+    atoms[:, :count] = dictionary.atoms
+    centred = dictionary.shape.cosines > 0
+    means = atoms.sum(axis=0) / np.sqrt(length) * centred
+    centred_atoms = atoms - means / np.sqrt(length)
+    gram = aligned((len(means), len(means)), dtype)
+    gram[:] = centred_atoms.T @ centred_atoms
+
+    # A segment without its mean has the same products with the atoms as they are, which keep their zeros.
+    tiles, spans = [], []
+    for tile in np.hsplit(atoms, len(means) // LANES):
+        used = np.flatnonzero(tile.any(axis=1))
+        spans.append((used[0], used[-1] + 1) if len(used) else (0, 0))
+        tiles.append(tile[slice(*spans[-1])].ravel())
+    flat = aligned((sum(map(len, tiles)),), dtype)
+    flat[:] = np.concatenate(tiles)
+    dependent = 1e-5 if dtype is np.float32 else 1e-10
+    return Tables(gram, gram.diagonal().copy(), means, flat, np.array(spans, np.int64), centred, dependent)
+
+
+def make_work(tables: Tables, length: int, max_atoms: int) -> Work:
+    """Arrays for pursuits of up to `max_atoms` steps."""
+    count, dtype = len(tables.norms), tables.gram.dtype
+    weights = aligned((count,), dtype)
+    weights[:] = 1
+    return Work(
+        segments=aligned((BATCH, length), dtype),
+        products=aligned((BATCH, count), dtype),
+        c=aligned((count,), dtype),
+        n=aligned((count,), dtype),
+        weights=weights,
+        rows=aligned((count // CHUNK, max_atoms | 1, CHUNK), dtype),  # odd, against cache aliasing
+        factor=aligned((max_atoms, max_atoms), dtype),
+        z=np.zeros(max_atoms),
+        chosen=np.zeros(max_atoms, np.int32),
+        lane_numbers=np.arange(LANES, dtype=dtype),
+    )
