@@ -1,0 +1,25 @@
+"""Local sparsity, beats and events from decoded blocks, and the ways to show them."""
+
+from streamcoder.monitor.annotations import write_annotations
+from streamcoder.monitor.findings import KINDS, Beat, Event, Finding, Sparsity
+from streamcoder.monitor.monitor import Monitor
+from streamcoder.monitor.report import Report
+from streamcoder.monitor.sparsity import explain
+from streamcoder.monitor.table import Table
+from streamcoder.monitor.text import describe
+from streamcoder.monitor.thresholds import Thresholds
+
+__all__ = [
+    "KINDS",
+    "Beat",
+    "Event",
+    "Finding",
+    "Monitor",
+    "Report",
+    "Sparsity",
+    "Table",
+    "Thresholds",
+    "describe",
+    "explain",
+    "write_annotations",
+]

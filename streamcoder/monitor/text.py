@@ -1,0 +1,41 @@
+"""Findings in words."""
+
+from streamcoder.monitor.findings import Beat, Event, Finding, Sparsity
+from streamcoder.signal import Signal
+
+
+def printable(text: str) -> str:
+    """`text` without anything that a terminal would act on."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def clock(sample: int, rate: float) -> str:
+    """The time since sample 0, as 1:02:03.4."""
+    minutes, tenths = divmod(round(10 * sample / rate), 600)
+    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
+
+
+def title(event: Event) -> str:
+    return event.kind if event.lead is None else f"{event.kind} on {event.lead}"
+
+
+def reasons(event: Event) -> str:
+    """An event's evidence, as "lead off, seconds 4.2"."""
+    return ", ".join(
+        value if isinstance(value, str) else f"{name.replace('_', ' ')} {value:g}"
+        for name, value in event.evidence.items()
+    )
+
+
+def describe(finding: Finding, signal: Signal) -> str:
+    """One line for a log: the stream, the time since its start, and what was found."""
+    match finding:
+        case Sparsity():
+            sample, what = finding.start, f"sr {finding.sr:.1f} on {finding.lead}"
+        case Beat():
+            sample, what = finding.sample, "ectopic beat" if finding.ectopic else "beat"
+        case Event(end=int(end)):
+            sample, what = end, f"{title(finding)} ended after {(end - finding.start) / signal.rate:.1f} s"
+        case _:
+            sample, what = finding.start, f"{title(finding)} began ({reasons(finding)})"
+    return printable(f"{finding.stream} {clock(sample, signal.rate)} {what}".lstrip())
