@@ -2,9 +2,22 @@
 
 from streamcoder.formats.arrays import ArraySource
 from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.folder import recordings_in
 from streamcoder.formats.leads import lead_indices
+from streamcoder.formats.push import PushSource
 from streamcoder.formats.sink import Sink
 from streamcoder.formats.sinks import check_target, open_sink
-from streamcoder.formats.sources import open_source
+from streamcoder.formats.sources import check_source, open_source
 
-__all__ = ["ArraySource", "AtomicFile", "Sink", "check_target", "lead_indices", "open_sink", "open_source"]
+__all__ = [
+    "ArraySource",
+    "AtomicFile",
+    "PushSource",
+    "Sink",
+    "check_source",
+    "check_target",
+    "lead_indices",
+    "open_sink",
+    "open_source",
+    "recordings_in",
+]

@@ -25,7 +25,7 @@ def as_table(samples: ArrayLike) -> NDArray[Any]:
         raise UsageError(f"the samples must form an array of numbers: {error}") from error
     if table.dtype.kind not in "iuf" or table.ndim not in (1, 2):
         raise UsageError(
-            f"the samples must be real numbers, 1-D or samples x leads, not {table.dtype} of shape {table.shape}"
+            f"the samples must be numbers, 1-D or samples x leads, not {table.dtype} of shape {table.shape}"
         )
     return table[:, None] if table.ndim == 1 else table
 
@@ -54,7 +54,7 @@ class ArraySource(Recording):
         if width > MAX_LEADS:
             raise UsageError(f"an array of shape {self._table.shape} is not samples x leads; transpose it")
         names = [names] if isinstance(names, str) else default_names(width) if names is None else list(names)
-        if len(names) != width or {np.size(gain), np.size(baseline)} - {1, width}:
+        if len(names) != width or {np.size(1 if gain is None else gain), np.size(baseline)} - {1, width}:
             raise UsageError(f"the array has {width} leads; give a name, gain and baseline for each")
         unit = Options(unit=unit).settle_unit(self.name, "")
         self._holds_counts = gain is not None

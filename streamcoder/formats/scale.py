@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike, NDArray
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
 from streamcoder.formats.units import scaled_lead
-from streamcoder.signal import Lead
+from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead
 
 MAX_COUNT = 2**31 - 1
-_ROOMY_COUNT = 2**30  # leaves room for a lossy decoder's overshoot
+_ROOMY_COUNT = 2 * 10**9  # leaves room for a lossy decoder's overshoot
 _FINE_COUNT = 2**27
 _MAX_DECIMALS = 15
 _MAX_LEVELS = 2**17
@@ -26,7 +26,7 @@ class ScaleFinder:
         self._epsilon = float(np.finfo(dtype).eps) if np.dtype(dtype).kind == "f" else 0.0
         self._peak = 0.0
         self._detail = math.inf  # a typical change from one value to the next
-        self._decimals = 0
+        self.decimals = 0
         self._divisor = 0  # of all values, in units of the last decimal
         self._levels: NDArray[np.float64] | None = np.empty(0)  # the distinct values, while they are few
 
@@ -45,19 +45,19 @@ class ScaleFinder:
             self._levels = levels if len(levels) <= _MAX_LEVELS else None
 
     def _add_decimals(self, values: NDArray[np.float64]) -> None:
-        while self._decimals <= _MAX_DECIMALS and self._peak < 2**53 / 10**self._decimals:
-            scaled = values * 10**self._decimals
+        while self.decimals <= _MAX_DECIMALS and self._peak < 2**53 / 10**self.decimals:
+            scaled = values * 10**self.decimals
             whole = np.rint(scaled)
             if (np.abs(scaled - whole) <= np.minimum(2 * self._epsilon * np.abs(scaled), 0.01)).all():
                 self._divisor = math.gcd(self._divisor, int(np.gcd.reduce(whole.astype(np.int64))))
                 return
-            self._decimals += 1
+            self.decimals += 1
             self._divisor *= 10
-        self._decimals = _MAX_DECIMALS + 1
+        self.decimals = _MAX_DECIMALS + 1
 
     def lead(self, name: str, unit: str) -> Lead:
         """The lead whose counts stand for the values seen, which are in `unit`."""
-        if self._decimals == 0 and self._peak <= MAX_COUNT:
+        if self.decimals == 0 and self._peak <= MAX_COUNT:
             return scaled_lead(name, 1.0, 0.0, unit)
         exact = [scale for scale in (self._decimal_scale(), self._grid_scale()) if scale]
         if exact:
@@ -66,15 +66,15 @@ class ScaleFinder:
         gain = 10.0 ** math.floor(math.log10(_FINE_COUNT / self._peak))
         if gain * self._detail < 10:
             raise DataError(
-                f"lead {name!r} reaches {self._peak:g} but moves in steps near {self._detail:g}, which 32 bits "
-                "cannot hold; if such a value marks a missing sample, replace it with NaN"
+                f"lead {name!r} reaches {self._peak:g} but moves in steps near {self._detail:g}, which "
+                "32 bits cannot hold; if such a value marks a missing sample, replace it with NaN"
             )
         return scaled_lead(name, gain, 0.0, unit, rounded=True)
 
     def _decimal_scale(self) -> tuple[float, float] | None:
-        if self._decimals > _MAX_DECIMALS:
+        if self.decimals > _MAX_DECIMALS:
             return None
-        gain = 10**self._decimals / self._divisor
+        gain = 10**self.decimals / self._divisor
         return (gain, 0.0) if self._peak * gain <= _ROOMY_COUNT else None
 
     def _grid_scale(self) -> tuple[float, float] | None:
@@ -112,3 +112,14 @@ def whole_counts(exact: NDArray[Any]) -> NDArray[np.int32]:
     if (peak := np.abs(whole[present]).max(initial=0)) > MAX_COUNT:
         raise DataError(f"a value of {peak:g} counts does not fit in 32 bits; check the unit and the gain")
     return np.where(present, whole, MISSING).astype(np.int32)
+
+
+def rounding_in(exact: NDArray[Any]) -> bool:
+    """Whether rounding these counts would change them."""
+    present = exact[np.isfinite(exact)]
+    return bool((np.abs(present - np.rint(present)) > 1e-3).any())
+
+
+def microvolt_gain(unit: str) -> float:
+    """The gain at which a count is 1 µV."""
+    return float(round(1000 * MILLIVOLTS_PER_UNIT[unit]))

@@ -6,13 +6,19 @@ from pathlib import Path
 
 from streamcoder.errors import OutputError, UsageError
 from streamcoder.formats.csv_sink import CsvSink
+from streamcoder.formats.edf_sink import EdfSink
+from streamcoder.formats.live.lsl import LslSink, lsl_name
 from streamcoder.formats.npy_sink import NpySink
 from streamcoder.formats.sink import Sink
+from streamcoder.formats.wfdb_sink import WfdbSink, check_record_name
 from streamcoder.signal import Signal
 
 _FILE_SINKS: dict[str, Callable[[Path, Signal], Sink]] = {
     ".npy": NpySink,
     ".csv": CsvSink,
+    ".hea": WfdbSink,
+    ".edf": EdfSink,
+    ".bdf": EdfSink,
 }
 _ARCHIVE = ".ecgz"
 
@@ -21,12 +27,17 @@ def check_target(target: str | os.PathLike[str]) -> None:
     """Raise if `target` cannot be an output, without touching it."""
     if target == "-":
         return
+    if isinstance(target, str) and target.startswith("lsl:"):
+        lsl_name(target)
+        return
     path = Path(target)
     if path.suffix.lower() not in (*_FILE_SINKS, _ARCHIVE):
         raise UsageError(
             f"cannot tell a format from the name {str(target)!r}; end it in {', '.join(_FILE_SINKS)} or "
             f"{_ARCHIVE}, or give - for standard output or lsl:NAME for an LSL outlet"
         )
+    if path.suffix.lower() == ".hea":
+        check_record_name(path)
     if not path.parent.is_dir():
         raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
     if path.is_dir():
@@ -40,6 +51,8 @@ def open_sink(target: str | os.PathLike[str], signal: Signal) -> Sink:
     check_target(target)
     if target == "-":
         return CsvSink(None, signal)
+    if isinstance(target, str) and target.startswith("lsl:"):
+        return LslSink(target, signal)
     path = Path(target)
     if path.suffix.lower() == _ARCHIVE:
         raise UsageError(f"{path} is an archive, which takes messages and not samples; encode to it instead")

@@ -1,38 +1,177 @@
-"""The table of sources."""
+"""The tables of sources: how a spec or a file's name leads to its reader."""
 
 import os
-from collections.abc import Sequence
+import re
+import stat
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from streamcoder.errors import DataError
+from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.arrays import NpySource
+from streamcoder.formats.edf_source import EdfSource
+from streamcoder.formats.live.link_source import LinkSource
+from streamcoder.formats.live.links import Link, PipeLink, SerialLink, TcpLink
+from streamcoder.formats.live.lsl import LslSource, lsl_name
 from streamcoder.formats.options import Options
+from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
 from streamcoder.formats.recording import reading
 from streamcoder.formats.simulator import Simulator
+from streamcoder.formats.text.source import COMPRESSED_SUFFIXES, TextSource
 from streamcoder.formats.wfdb_source import WfdbSource
 from streamcoder.source import Source
 
+Spec = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """A reader, and the --format names, extensions and first bytes that call for it."""
+
+    open: Callable[[Path, Options], Source]
+    names: tuple[str, ...]
+    suffixes: tuple[str, ...]
+    magic: tuple[bytes, ...] = ()
+
+
+def _open_archive(path: Path, options: Options) -> Source:
+    if options.rate or options.unit:
+        raise UsageError(f"{path.name} is an archive, which knows its rate and unit; drop --rate and --unit")
+    return import_module("streamcoder.formats.archive").ArchiveSource(path, options.leads)
+
+
+_TEXT_SUFFIXES = tuple(
+    kind + wrap for kind in (".csv", ".tsv", ".txt") for wrap in ("", *COMPRESSED_SUFFIXES)
+)
+TEXT = FileFormat(TextSource, ("text", "csv"), _TEXT_SUFFIXES)
+WFDB = FileFormat(WfdbSource, ("wfdb",), (".hea",))
+ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",))
+FILE_FORMATS = (
+    WFDB,
+    FileFormat(EdfSource, ("edf", "bdf"), (".edf", ".bdf"), (b"0       ", b"\xffBIOSEMI")),
+    FileFormat(NpySource, ("npy",), (".npy",), (b"\x93NUMPY",)),
+    TEXT,
+    ARCHIVE,
+)
+_LINKS: dict[str, Callable[[str], Link]] = {
+    r"-$": lambda _: PipeLink(),
+    r"tcp:": TcpLink,
+    r"serial:|/dev/(?:tty.|cu\.|serial/|rfcomm|pts/)|(?i:COM\d+)(?:$|\?)": SerialLink,
+}
+_FOREIGN = {b"PK\x03\x04": "a zip archive or a workbook", b"\xd0\xcf\x11\xe0": "a workbook", b"%PDF": "a PDF"}
+_FOREIGN |= {b"MATLAB ": "a MATLAB file", b"\x89HDF": "an HDF5 file", b"<?xml": "XML"}
+
 
 def open_source(
-    spec: str | os.PathLike[str],
+    spec: Spec,
     *,
     leads: Sequence[str | int] = (),
     rate: float | None = None,
     unit: str | None = None,
     format: str | None = None,
 ) -> Source:
-    """The file or simulator that `spec` names."""
-    options = Options(leads, rate, unit, format)
+    """The source that `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME` or `sim`."""
+    options = _options(leads, rate, unit, format)
+    if link := _link(spec, options):
+        return LinkSource(link, options)
+    if isinstance(spec, str) and spec.startswith("lsl:"):
+        return LslSource(spec, options)
+    return _open_stored(spec, options)
+
+
+def check_source(
+    spec: Spec,
+    *,
+    leads: Sequence[str | int] = (),
+    rate: float | None = None,
+    unit: str | None = None,
+    format: str | None = None,
+) -> None:
+    """Raise what `open_source` would, as far as that is known without opening a device or connecting."""
+    options = _options(leads, rate, unit, format)
+    if link := _link(spec, options):
+        if raw_format(format):
+            RawDecoder(link.address, options)
+    elif isinstance(spec, str) and spec.startswith("lsl:"):
+        lsl_name(spec)
+    else:
+        _open_stored(spec, options).close()
+
+
+def _options(leads: Sequence[str | int], rate: float | None, unit: str | None, format: str | None) -> Options:
+    names = [name for kind in FILE_FORMATS for name in kind.names]
+    if format is not None and format.lower() not in names and not raw_format(format):
+        raise UsageError(
+            f"there is no format {format!r}; give --format one of {', '.join(names)}, or for raw integers "
+            f"{RAW_FORMS}, with xN after it for N interleaved channels"
+        )
+    return Options(leads, rate, unit, format and format.lower())
+
+
+def _link(spec: Spec, options: Options) -> Link | None:
+    text = os.fspath(spec)
+    link = next((make(text) for start, make in _LINKS.items() if re.match(start, text)), None)
+    if spec == "-" and _redirected_input():
+        return None
+    with reading(text):
+        if link is None and Path(text).is_fifo():
+            link = PipeLink(Path(text))
+    if link and options.format and options.format not in TEXT.names and not raw_format(options.format):
+        raise UsageError(
+            f"{link.address} can carry text or raw integers; name a file to read {options.format}"
+        )
+    return link
+
+
+def _redirected_input() -> Path | None:
+    """The file behind `< FILE`, which reads better as a file than as a pipe."""
+    path = Path(os.path.realpath("/dev/stdin"))
+    try:
+        at_start = stat.S_ISREG(os.fstat(0).st_mode) and os.lseek(0, 0, os.SEEK_CUR) == 0
+    except OSError:
+        return None
+    return path if at_start and path.is_file() and path.parent != Path("/dev/fd") else None
+
+
+def _open_stored(spec: Spec, options: Options) -> Source:
     if isinstance(spec, str) and spec.partition(":")[0] == "sim":
         return Simulator.from_spec(spec, options)
-    path = Path(spec)
+    path = (spec == "-" and _redirected_input()) or Path(spec)
     with reading(path):
-        if path.suffix == ".ecgz":
-            return import_module("streamcoder.formats.archive").ArchiveSource(path, leads)
-        if path.suffix == ".npy":
-            return NpySource(path, options)
-        header = path if path.suffix == ".hea" else Path(f"{path}.hea")
-        if not header.is_file():
-            raise DataError(f"there is no file or WFDB record {path}")
-        return WfdbSource(header, options)
+        if options.format in (None, *WFDB.names) and (header := _header_of(path)):
+            return WfdbSource(header, options)
+        if path.is_dir():
+            raise UsageError(f"{path} is a folder; name a recording in it")
+        if not path.exists():
+            hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
+            raise DataError(f"there is no file or WFDB record {spec}; {hint}")
+        if raw_format(options.format):
+            return RawSource(path, options)
+        return _format_of(path, options).open(path, options)
+
+
+def format_by_name(path: Path) -> FileFormat | None:
+    """The format that the extension of `path` stands for."""
+    return next((kind for kind in FILE_FORMATS if path.name.lower().endswith(kind.suffixes)), None)
+
+
+def _header_of(path: Path) -> Path | None:
+    """The WFDB header that `path` means: itself, a record's name, or a record's signal file."""
+    if path.suffix == ".hea" or (format_by_name(path) and path.is_file()):
+        return path if path.suffix == ".hea" and path.is_file() else None
+    headers = [Path(f"{path}.hea")] + ([path.with_suffix(".hea")] if path.suffix in (".dat", ".mat") else [])
+    return next((header for header in headers if header.is_file()), None)
+
+
+def _format_of(path: Path, options: Options) -> FileFormat:
+    if options.format:
+        return next(kind for kind in FILE_FORMATS if options.format in kind.names)
+    with path.open("rb") as file:
+        start = file.read(80)
+    if not start:
+        raise DataError(f"{path} is empty")
+    if foreign := next((name for magic, name in _FOREIGN.items() if start.startswith(magic)), None):
+        raise DataError(f"{path} is {foreign}, which cannot be read; export the samples as CSV, EDF or WFDB")
+    by_content = (kind for kind in FILE_FORMATS if start.startswith(kind.magic) and b"\n" not in start)
+    return format_by_name(path) or next(by_content, TEXT)

@@ -29,9 +29,11 @@ class WfdbSource(Recording):
         self.name, self._path = path.stem, path
         record = read_header(path)
         parts = self._parts(record)
-        self._layout = layout = next((header for header, _ in parts if header is not None), None)
+        self._by_name = parts[0][1] == 0  # after a layout segment, each has its own choice of signals
+        layout = next((header for header, _ in parts if header is not None), None)
         if layout is None:
             raise DataError(f"{path} has no segment with signals")
+        self._layout: Any = layout
         channels = [
             Channel(name, unit, rate=record.fs * (per_frame or 1))
             for name, unit, per_frame in zip(
@@ -65,10 +67,7 @@ class WfdbSource(Recording):
         ]
         if any(hasattr(header, "seg_name") for header in headers):
             raise DataError(f"{self._path} has a segment with segments of its own, which WFDB does not allow")
-        self._by_name = record.layout == "variable"
         return list(zip(headers, map(int, record.seg_len), strict=True))
-
-    _by_name = False  # whether each segment has its own choice and order of signals
 
     def _segment(self, header: Any, frames: int | None) -> Segment | Gap:
         if header is None:

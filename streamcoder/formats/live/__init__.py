@@ -1,0 +1,1 @@
+"""Sources that keep their own pace: pipes, sockets, serial ports and Lab Streaming Layer."""

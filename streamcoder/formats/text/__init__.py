@@ -1,0 +1,1 @@
+"""Samples written as text, in the ways that devices and spreadsheets write them."""

@@ -1,0 +1,216 @@
+"""What the lines above a table say. Only rate, units, column names and start time are taken from them."""
+
+import contextlib
+import json
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from streamcoder.formats.leads import LEAD_NAME, Channel
+from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
+from streamcoder.formats.text.dates import read_moment
+from streamcoder.formats.text.table import Table
+from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
+from streamcoder.signal import MAX_NAME
+
+TIME_NAME = re.compile(
+    r"time|zeit|temps|tiempo|tempo|tijd|czas|elapsed|stamp|clock|^ts?$|время|时间|時間", re.I
+)
+
+_NUMBER = r"(\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)"
+_RATE_KEY = (
+    r"sampl\w*[ _.-]*(?:rate|freq\w*)|abtast(?:rate|freq\w*)|messrate|[ée]chantillonnage|muestreo"
+    r"|campionamento|amostragem|samples per second|\b(?:fs|srate|sfreq)(?![a-z])"
+)
+_RATE_UNIT = r"(k?hz|hertz|sps|samples? ?(?:/|per )s\w*)"
+_RATE_FORMS = (
+    re.compile(rf"(?:{_RATE_KEY})(?P<hint>[^\d]{{0,20}}){_NUMBER}\W*{_RATE_UNIT}?", re.I),
+    re.compile(
+        rf"^(?!.*(?:filt|notch|pass|mains|band|cut|netz|line))(?P<hint>).*?{_NUMBER} ?{_RATE_UNIT}", re.I
+    ),
+)
+_INTERVAL_FORMS = (
+    re.compile(rf"(?:^|sampl\w*[ _]?|abtast)(?:intervall?|period)\W+{_NUMBER}\W*(\w+)", re.I),
+    re.compile(rf"{_NUMBER} ?(\w+) ?(?:/|per )sample", re.I),
+)
+_PERSONAL = re.compile(
+    r"name|patient|subject|proband|birth|born|\bdob\b|geb|naissance|nacimiento|nascita", re.I
+)
+_KEY = re.compile(
+    rf"{_RATE_KEY}|^(?:units?|einheit|unit[ée]|unidad|lead|ableitung|device|nom|nombre)\W*$", re.I
+)
+_UNIT_IN_NAME = (
+    re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]"),
+    re.compile(r"(.*?)(?: in |[ _/,-]+)([^ _/,-]+)"),
+    re.compile(r"()(.*)"),
+)
+_FIELD = re.compile(r"[,;\t|=]|:(?!\d\d)")
+
+
+class Heading:
+    """The `channels` of a table's columns, and the `rate` and `start_time`, as far as `lines` tell."""
+
+    def __init__(self, lines: Sequence[str], table: Table) -> None:
+        self._lines = [text for line in lines if (text := re.sub(r"^\s*(?:[#%]+|//) *", "", line)).strip()]
+        self._table = table
+        self.rate = self._rate()
+        self.start_time = self._start_time()
+        self.channels = self._channels()
+
+    def _fields(self) -> list[list[str]]:
+        rows = ([field.strip(" \"'") for field in _FIELD.split(line)] for line in self._lines)
+        return [fields for row in rows if (fields := list(filter(None, row)))]
+
+    def _rate(self) -> float | None:
+        for form in _RATE_FORMS:
+            for match in filter(None, map(form.search, self._lines)):
+                kilo = "khz" in f"{match['hint']}{match[3]}".lower()
+                number = match[2] if kilo else re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", match[2])  # 1,000 Hz
+                if rate := _number(number):
+                    return rate * 1000 if kilo else rate
+        for form in _INTERVAL_FORMS:
+            for match in filter(None, map(form.search, self._lines)):
+                if interval := _number(match[1]) * (seconds_per(match[2]) or 0):
+                    return round(1 / interval, 6)
+        return None
+
+    def _start_time(self) -> datetime | None:
+        for line in self._lines:
+            key, value = [*re.split(r"[,;\t|=:]", line, maxsplit=1), ""][:2]
+            moment = read_moment(value.strip(" \"',;\t"))
+            if moment and moment.day and moment.seconds and not _PERSONAL.search(key):
+                return (
+                    None if re.search(r"export|print|saved|\bend|stop", key, re.I) else moment.as_datetime()
+                )
+        return None
+
+    def _channels(self) -> list[Channel]:
+        width = len(self._table.columns)
+        rows = self._header_rows(width)
+        unit_row = next((row for row in rows if _is_unit_row(row)), [""] * width)
+        name_rows = [row for row in rows if row is not unit_row]
+        names, kinds = self._described_columns(width) or (
+            max(name_rows, key=_familiarity, default=[""] * width),
+            [""] * width,
+        )
+        channels = []
+        for heading, kind, unit, column in zip(names, kinds, unit_row, self._table.columns, strict=True):
+            name, own_unit = _name_and_unit(heading)
+            if width == 1 and not LEAD_NAME.fullmatch(name) and not re.fullmatch(r"\S*", name):
+                name = ""  # a title, which may name the patient
+            label, suffix = label_and_unit(column.example)
+            name = name or label or (self._stated_lead() if width == 1 else "")
+            channels.append(Channel(name[:MAX_NAME], (unit.strip("()[]") or own_unit or suffix)[:32], kind))
+        return channels
+
+    def _header_rows(self, width: int) -> list[list[str]]:
+        """The rows just above the table that have a cell for each column, nearest first."""
+        rows = []
+        for line in reversed(self._lines):
+            row = self._split_header(line, width)
+            if not any(re.search(r"\w", cell) for cell in row):
+                continue
+            row += [""] * (width - len(row))
+            is_title = width > 1 and not any(row[1:])
+            is_setting = any(map(_KEY.search, row[:1])) and width <= 2
+            is_prose = width == 1 and _FIELD.search(row[0].rstrip(",;\t"))
+            if (
+                any(row[width:])
+                or is_title
+                or is_setting
+                or is_prose
+                or (width <= 2 and _PERSONAL.search(row[0]))
+            ):
+                break
+            if sum(map(bool, row)) < width - 1 and not _is_unit_row(row):
+                break
+            rows.append(row[:width])
+            if width == 1 and not _is_unit_row(row):
+                break
+        return rows
+
+    def _split_header(self, line: str, width: int) -> list[str]:
+        separator = self._table.separator
+        if separator not in (SPACES, ONE_COLUMN):
+            return split(line, separator)
+        # Between columns of spaces, a name may have a space before its unit.
+        ways = (
+            split(line, separator),
+            re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line),
+            re.split(r"\s\s+|\t", line.strip()),
+        )
+        return next((row for row in ways if len(row) == width), ways[0])
+
+    def _described_columns(self, width: int) -> tuple[list[str], list[str]] | None:
+        """The columns' names and sensors, from a line of JSON that lists them."""
+        for line in self._lines:
+            found: list[dict[str, Any]] = []
+            with contextlib.suppress(ValueError, RecursionError):
+                json.loads(line.strip(" \t,;"), object_hook=found.append)
+            for entry in found:
+                lists = {
+                    k.lower().removesuffix("s"): list(map(str, v))
+                    for k, v in entry.items()
+                    if type(v) is list
+                }
+                if len(names := lists.get("column", [])) == width:
+                    sensors = dict(zip(lists.get("label", []), lists.get("sensor", []), strict=False))
+                    return names, [sensors.get(name, "") for name in names]
+        return None
+
+    def _stated_lead(self) -> str:
+        values = (
+            fields[1] for fields in self._fields() if len(fields) == 2 and not _PERSONAL.search(fields[0])
+        )
+        return next((value for value in values if LEAD_NAME.fullmatch(value) and len(value) > 1), "")
+
+    @property
+    def unit(self) -> str:
+        """The voltage unit stated for all values, as in `Unit,µV` or `data in microvolts`."""
+        stated = [fields[1] for fields in self._fields() if len(fields) == 2 and fields[1] not in "vV"]
+        stated += [
+            row[1] for row in self._fields() if len(row) == 2 and re.match("unit|einheit", row[0], re.I)
+        ]
+        stated += [word for line in self._lines for word in re.findall(r"\bin (\w\w+)", line, re.I)]
+        units = set(filter(None, map(voltage_unit, stated)))
+        return units.pop() if len(units) == 1 else ""
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace(",", "") if "." in text else text.replace(",", "."))
+    except ValueError:
+        return 0.0
+
+
+def _is_unit(text: str) -> bool:
+    return bool(text) and bool(voltage_unit(text) or seconds_per(text) or is_unscaled(text))
+
+
+def _is_unit_row(row: Sequence[str]) -> bool:
+    def is_name(cell: str) -> bool:
+        names_lead = Channel(cell).is_ecg and not voltage_unit(cell)
+        return names_lead or bool(TIME_NAME.search(cell)) or is_number(cell)
+
+    told = [cell for cell in row if cell]
+    has_scale = any(map(voltage_unit, told)) or all(map(_is_unit, told))
+    return has_scale and not any(map(is_name, told))
+
+
+def _familiarity(row: Sequence[str]) -> int:
+    names = [_name_and_unit(cell)[0] for cell in row]
+    return sum(Channel(name).is_ecg or bool(TIME_NAME.search(name)) for name in set(names))
+
+
+def _name_and_unit(heading: str) -> tuple[str, str]:
+    """The parts of a heading such as `II (mV)`, `ecg_uV` or `time/s`."""
+    bracketed = _UNIT_IN_NAME[0].fullmatch(heading)
+    for match in filter(None, (form.fullmatch(heading) for form in _UNIT_IN_NAME)):
+        is_chest_lead = match is not bracketed and match[2] in "vV" and not Channel(match[1]).is_ecg
+        is_word = match is not bracketed and is_unscaled(match[2])
+        if _is_unit(match[2]) and not is_chest_lead and not is_word:
+            return match[1] or heading, match[2]
+    if bracketed and re.fullmatch(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", bracketed[2], re.I):
+        return bracketed[1], bracketed[2]
+    return heading, ""

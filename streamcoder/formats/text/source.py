@@ -1,0 +1,127 @@
+"""Text files as sources. A first pass finds rate, scales and gaps; a second yields the samples."""
+
+import bz2
+import gzip
+import logging
+import lzma
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamcoder.errors import DataError
+from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Gap, Piece, Recording
+from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
+from streamcoder.formats.text.layout import Layout
+from streamcoder.formats.text.lines import LineSplitter, encoding_of
+from streamcoder.formats.text.table import Floats
+from streamcoder.formats.text.timeline import Break, Timeline
+from streamcoder.signal import Signal
+
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+_DECOMPRESSORS: dict[bytes, Callable[[Path, str], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_PIECE_BYTES = 2**19
+_MAX_GAP = 2**40  # samples
+
+log = logging.getLogger(__name__)
+
+
+class TextSource(Recording):
+    """A table of samples in a text file, which may be compressed."""
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self._path = path
+        self.name = (path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path).stem
+        self._layout = layout = Layout(path.name, next(self._lines(), []), options)
+        timeline = Timeline(layout.clock.pace) if layout.clock and layout.clock.pace else None
+        if not (layout.clock and layout.clock.seconds):
+            layout.settle(None)  # a missing rate need not wait for the first pass
+        finders = [ScaleFinder() for _ in layout.names]
+        self._rows = present = 0
+        for stamps, values, garbled in self._tables():
+            self._rows += len(values)
+            self.garbled += garbled
+            present += int(np.isfinite(values).sum())
+            for finder, column in zip(finders, values.T, strict=True):
+                finder.add(column)
+            if timeline:
+                timeline.add(stamps, values)
+        if not present or 2 * self.garbled > self._rows:
+            raise DataError(
+                f"{path.name} has too few lines that read as samples; check that it is an ECG export"
+            )
+        if timeline:
+            timeline.finish()
+        rate, notes = layout.settle(timeline)
+        self.signal = Signal(
+            rate, tuple(map(ScaleFinder.lead, finders, layout.names, layout.units)), layout.start_time
+        )
+        self._breaks = (
+            [(at, round(at.missing / timeline.period)) for at in timeline.breaks] if timeline else []
+        )
+        self.length = self._rows + sum(missing - at.repeated for at, missing in self._breaks)
+        if self.length > _MAX_GAP:
+            raise DataError(f"the time column of {path.name} jumps by decades; correct it or remove it")
+        faults = self._faults(timeline.resets if timeline else 0)
+        for fault in faults:
+            log.warning("%s: %s", path.name, fault)
+        self.notes = ("text table", *notes, *faults)
+
+    def _faults(self, resets: int) -> list[str]:
+        repeats = [at.repeated for at, _ in self._breaks if at.repeated]
+        gaps = [missing for _, missing in self._breaks if missing]
+        faults = {
+            f"{sum(repeats)} repeated rows in {len(repeats)} place(s) are dropped": repeats,
+            f"{sum(gaps)} missing rows in {len(gaps)} place(s) are gaps": gaps,
+            f"the clock or counter goes back {resets} time(s); the rows are joined there": resets,
+            f"{self.garbled} line(s) are garbled; their samples are missing": self.garbled,
+        }
+        return [fault for fault, found in faults.items() if found]
+
+    def _lines(self) -> Iterator[list[str]]:
+        with self._path.open("rb") as file:
+            magic = file.read(8)
+        opener = next((way for mark, way in _DECOMPRESSORS.items() if magic.startswith(mark)), open)
+        try:
+            with opener(self._path, "rb") as file:
+                data = file.read(_PIECE_BYTES)
+                splitter = LineSplitter(encoding_of(data))
+                while data:
+                    lines, data = splitter.feed(data), file.read(_PIECE_BYTES)
+                    yield lines if data else lines + splitter.finish()
+        except (EOFError, UnicodeError, zlib.error, lzma.LZMAError) as error:
+            raise DataError(f"{self._path} is damaged or cut short: {error}") from error
+
+    def _tables(self) -> Iterator[tuple[Floats, Floats, int]]:
+        table, pieces = self._layout.table, self._lines()
+        held: list[str] = []  # words that are a footer, unless rows follow
+        for piece in chain([next(pieces, [])[table.start :]], pieces):
+            lines = held + piece
+            end = len(lines)
+            while end > max(0, len(lines) - 100) and table.is_footer(lines[end - 1]):
+                end -= 1
+            held = lines[end:]
+            yield self._layout.read(lines[:end])
+
+    def _pieces(self) -> Iterator[Piece]:
+        breaks: deque[tuple[Break, int]] = deque(self._breaks)
+        first = row = 0  # of the table in hand, and the next to yield
+        for _, values, _ in self._tables():
+            values = values[: self._rows - first]  # a file that is still growing has more by now
+            counts, end = whole_counts(exact_counts(values, self.signal.leads)), first + len(values)
+            while breaks and breaks[0][0].row < end:
+                at, missing = breaks.popleft()
+                yield counts[row - first : at.row - first]
+                yield Gap(missing, "rows missing from the file")
+                row = max(row, at.row + at.repeated)
+            yield counts[row - first :]
+            first, row = end, max(row, end)
