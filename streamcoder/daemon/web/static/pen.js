@@ -1,0 +1,84 @@
+// What tiles and the chart both draw on a sheet of paper.
+
+import { clamp } from "./numbers.js";
+import { colour } from "./theme.js";
+
+const HATCH = 8; // pixels between the lines of a gap
+const CAPTION_SPACING = 300;
+
+/** One row of a tape, with `y(value)`. Missing samples are hatched from `top` to `bottom`, never bridged. */
+export function drawTrace(sheet, tape, row, y, { top, bottom }) {
+  const { context, from, to, x } = sheet;
+  const line = new Path2D();
+  const holes = new Path2D();
+  let [reached, drawing, holed] = [null, false, false];
+  for (const { start, end, leads } of tape.between(from, to)) {
+    const values = leads[row] ?? [];
+    const [left, step] = [x(start), (x(end) - x(start)) / values.length];
+    drawing &&= start === reached;
+    for (let index = 0; index < values.length; index++) {
+      const missing = Number.isNaN(values[index]);
+      if (missing) holes.rect(left + index * step, top, Math.max(step, 1), bottom - top);
+      else line[drawing ? "lineTo" : "moveTo"](left + index * step, y(values[index]));
+      drawing = !missing;
+      holed ||= missing;
+    }
+    reached = values.length ? end : null;
+  }
+  if (holed) hatch(sheet, holes);
+  Object.assign(context, { strokeStyle: colour("trace"), lineWidth: 1.3, lineJoin: "bevel" });
+  context.stroke(line);
+}
+
+export function drawGaps(sheet, tape) {
+  for (const gap of tape.gaps(sheet.from, sheet.to)) {
+    const area = new Path2D();
+    const [left, width] = place(sheet, gap);
+    area.rect(left, 0, width, sheet.height);
+    hatch(sheet, area);
+    caption(sheet, gap, `Gap: ${gap.cause}`, sheet.height / 2, "text");
+  }
+}
+
+/** A dot for a beat and a triangle for an ectopic one, so that colour is not the only sign. */
+export function drawBeats({ context, from, to, x }, beats, y) {
+  for (const [time, ectopic] of beats) {
+    if (time < from - 1 || time > to + 1) continue;
+    context.fillStyle = colour(ectopic ? "alert" : "muted");
+    context.beginPath();
+    if (ectopic) for (const [dx, dy] of [[-5, -4], [5, -4], [0, 5]]) context.lineTo(x(time) + dx, y + dy);
+    else context.arc(x(time), y, 2, 0, 2 * Math.PI);
+    context.fill();
+  }
+}
+
+/** The left edge and width of a stretch, cut to the sheet: a gap may last for days. */
+export function place({ x, width }, { start, end }) {
+  const [left, right] = [start, end].map((time) => clamp(x(time), -2, width + 2));
+  return [left, Math.max(right - left, 1)];
+}
+
+/** Text along a stretch, repeated so that some of it is always in view. */
+export function caption(sheet, stretch, text, y, ink) {
+  const { context, x } = sheet;
+  const [left, width] = place(sheet, stretch);
+  const room = Math.min(context.measureText(text).width, CAPTION_SPACING - 24);
+  const skipped = Math.max(0, Math.floor(-x(stretch.start) / CAPTION_SPACING));
+  context.fillStyle = colour(ink);
+  for (let at = x(stretch.start) + skipped * CAPTION_SPACING + 6; at < left + width; at += CAPTION_SPACING) {
+    if (at + room < x(stretch.end)) context.fillText(text, at, y, room);
+  }
+}
+
+function hatch({ context, width, height, x }, area) {
+  context.save();
+  context.clip(area);
+  context.beginPath();
+  for (let left = (x(0) % HATCH) - HATCH * Math.ceil(height / HATCH); left < width; left += HATCH) {
+    context.moveTo(left, height);
+    context.lineTo(left + height, 0);
+  }
+  Object.assign(context, { strokeStyle: colour("warn"), lineWidth: 1, globalAlpha: 0.3 });
+  context.stroke();
+  context.restore();
+}

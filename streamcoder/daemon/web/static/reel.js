@@ -1,0 +1,55 @@
+// A tape of all the leads shown, which fetches what the viewer is about to need.
+
+import { ask, Refusal } from "./server.js";
+import { now } from "./numbers.js";
+import { Tape } from "./tape.js";
+
+const MARGIN = 8; // seconds fetched on either side of the view
+const KEPT = 120;
+
+export class Reel extends Tape {
+  run = null; // stays null for an event's strip, which does not grow
+  problem = null;
+  #askAfter = 0;
+
+  /** `query` names the stream, the first lead and perhaps an event. */
+  constructor(query, onChange) {
+    super();
+    this.query = query;
+    this.onChange = onChange;
+  }
+
+  /** The earliest time that can be shown: what was fetched stays although the server has moved on. */
+  get earliest() {
+    return Math.min(this.start, this.segments[0]?.start ?? Infinity);
+  }
+
+  follow({ run, tape }) {
+    if (run === this.run && tape.end >= this.end) this.add({ ...tape, segments: [] });
+  }
+
+  async cover(from, to) {
+    if (now() < this.#askAfter) return;
+    const [start, end] = [from - MARGIN, to + MARGIN];
+    const wanted = this.signal ? this.lacking(start, end) : { start, end };
+    if (!wanted) return;
+    this.#askAfter = Infinity;
+    try {
+      const answer = await ask("trace", { ...this.query, ...wanted });
+      this.#take(answer, start, end);
+      this.#askAfter = now() + (answer.segments.length ? 0.05 : 0.5);
+    } catch (error) {
+      this.problem = error instanceof Refusal ? error.message : null;
+      this.#askAfter = now() + 1;
+    }
+    this.onChange();
+  }
+
+  #take(answer, start, end) {
+    if (this.run && answer.run && answer.run !== this.run) return; // restarted: the viewer will start afresh
+    this.run = answer.run;
+    this.problem = null;
+    this.add(answer);
+    this.keep(start - KEPT, end + KEPT);
+  }
+}
