@@ -25,7 +25,7 @@ class Board:
 
     def add(self, stream: str, signal: Signal | None = None) -> None:
         """Show a stream before its first block."""
-        blank = signal and Tape(signal)
+        blank = Tape(signal) if signal else None
         self._edit(
             stream, lambda old, change: replace(old, changed=change, tape=old.tape or blank, ended=False)
         )

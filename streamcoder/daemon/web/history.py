@@ -142,7 +142,8 @@ def _with_strips(episodes: tuple[Episode, ...], tape: Tape, run: str) -> tuple[E
         start = episode.event.start
         if index < unkept:
             return episode if episode.strip is None else replace(episode, strip=None)
-        if episode.run == run and (episode.strip is None or start >= settled):
+        grows = episode.strip is None or (start >= settled and tape.start <= episode.strip.start)
+        if episode.run == run and grows:
             return replace(episode, strip=tape.between(start - before, start + after))
         return episode
 

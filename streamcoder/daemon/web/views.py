@@ -16,7 +16,7 @@ from streamcoder.signal import Lead, Signal
 
 Json = dict[str, Any]
 
-TILE_SECONDS = 16
+TILE_SECONDS = 24
 TILE_POINTS = 180  # a second
 TRACE_POINTS = 1000  # a second
 TRACE_LEADS = 16
@@ -33,7 +33,8 @@ def stream(history: History, after: int, now: float) -> Json:
         "heartRate": _number(history.heart_rate),
     }
     if history.episodes_serial > after:
-        view["events"] = [_event(episode, now) for episode in history.episodes]
+        rate = history.tape.signal.rate if history.tape else 1.0  # for events from before the first block
+        view["events"] = [_event(episode, episode.rate or rate, now) for episode in history.episodes]
     if history.tape and history.changed.serial > after:
         view |= _tile(history.tape, after)
     return view
@@ -127,8 +128,8 @@ def _beats(tape: Tape, start: int, end: int) -> list[tuple[float, bool]]:
     return [(round(beat.sample / rate, 3), bool(beat.ectopic)) for beat in tape.beats_between(start, end)]
 
 
-def _event(episode: Episode, now: float) -> Json:
-    event, rate = episode.event, episode.rate or 1.0
+def _event(episode: Episode, rate: float, now: float) -> Json:
+    event = episode.event
     return {
         "id": episode.id,
         "run": episode.run,

@@ -12,7 +12,7 @@ export const LEADS_AT_ONCE = 16;
 const MM = 4; // pixels: a whole number keeps the grid even
 const HEAD = 10 * MM; // room for events and beats
 const FOOT = 5 * MM; // room for times
-const REST_OF_PAGE = 370;
+const REST_OF_PAGE = 360; // pixels of the window's height that the rows leave
 
 export class Chart {
   speed = 25; // mm a second
@@ -60,12 +60,12 @@ export class Chart {
   #draw(sheet) {
     this.#drawGrid(sheet);
     if (!this.reel?.signal) return;
-    for (const event of this.events) this.#drawEvent(sheet, event);
+    for (const event of this.events) if (event.kind !== "gap") this.#drawEvent(sheet, event);
     const selected = this.#rowOf(this.selection?.lead);
     if (selected) this.#shade(sheet, this.selection, selected, "accent");
     drawGaps(sheet, this.reel);
     this.rows.forEach((row, number) => this.#drawLead(sheet, row, number));
-    drawBeats(sheet, this.reel.beats, HEAD - 10);
+    drawBeats(sheet, this.reel.beats, 10);
   }
 
   #drawGrid({ context, width, height, from, to, x }) {
@@ -90,7 +90,7 @@ export class Chart {
     if (!row || stretch.end < sheet.from || stretch.start > sheet.to) return;
     const { label, tone } = kindOf(event);
     this.#shade(sheet, stretch, row, tone);
-    caption(sheet, stretch, label, row.top + 15, tone);
+    caption(sheet, stretch, label, row.top + 32, tone);
   }
 
   #drawLead(sheet, row, number) {

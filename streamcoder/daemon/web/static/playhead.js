@@ -4,6 +4,7 @@ import { clamp, median, now } from "./numbers.js";
 
 const SLACK = 0.7; // seconds in hand for polling and a late segment
 const SETTLING = 1.5; // seconds in which most of an error is made up
+const FURTHEST = 12; // seconds of signal that it may trail by, however fast the replay
 const STEPS = 7;
 
 export class Playhead {
@@ -34,12 +35,13 @@ export class Playhead {
     const { end, when } = this.#last;
     const elapsed = now() - this.#moved;
     this.#moved += elapsed;
-    const lag = this.#interval + SLACK;
-    const target = Math.min(end + (this.#moved - when - lag) * this.speed, end + this.speed);
+    const lag = Math.min((this.#interval + SLACK) * this.speed, FURTHEST);
+    const target = end + Math.min((this.#moved - when) * this.speed - lag, this.speed);
     const error = target - (this.#time ?? -Infinity);
-    const farBehind = error > 2 * lag * this.speed;
+    const skips = error > 2 * lag || elapsed > SLACK;
     const advance = Math.max(0, this.speed + error / SETTLING) * elapsed;
-    this.#time = clamp(farBehind || elapsed > SLACK ? target : this.#time + advance, this.#time ?? 0, end);
+    const earliest = Math.max(this.#time ?? 0, end - FURTHEST);
+    this.#time = clamp(skips ? target : this.#time + advance, earliest, end);
     return this.#time;
   }
 

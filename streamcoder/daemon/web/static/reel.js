@@ -24,8 +24,15 @@ export class Reel extends Tape {
     return Math.min(this.start, this.segments[0]?.start ?? Infinity);
   }
 
+  /** The end of what has been fetched. */
+  get reached() {
+    return this.segments.at(-1)?.end ?? Infinity;
+  }
+
+  /** Learns from the stream's own tape how far there is to fetch, and of beats that came late. */
   follow({ run, tape }) {
-    if (run === this.run && tape.end >= this.end) this.add({ ...tape, segments: [] });
+    if (run !== this.run || tape.end < this.end) return;
+    this.add({ ...tape, segments: [], beats: [...tape.beats].filter(([time]) => time < this.reached) });
   }
 
   async cover(from, to) {

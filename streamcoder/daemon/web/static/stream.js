@@ -5,7 +5,7 @@ import { Playhead } from "./playhead.js";
 import { Tape } from "./tape.js";
 import { duration, kindOf, mostUrgent } from "./words.js";
 
-const TILE_SECONDS = 20;
+const TILE_SECONDS = 24;
 
 export class Stream {
   events = [];
@@ -55,6 +55,6 @@ export class Stream {
   }
 
   get srText() {
-    return `sr ${this.trend.at(-1)?.[1]?.toFixed(1) ?? "–"}`;
+    return this.trend.at(-1)?.[1]?.toFixed(0) ?? "–";
   }
 }

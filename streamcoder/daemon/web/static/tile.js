@@ -41,7 +41,7 @@ export class Tile {
     this.shownTrend = stream.trend;
     const lead = stream.tape.signal?.leads[stream.lead];
     setText(this.#lead, lead ? lead.name + (lead.unit === "mV" ? "" : ` · ${lead.unit}`) : "");
-    setText(this.#sr, stream.srText);
+    setText(this.#sr, `sr ${stream.srText}`);
     this.#trend.show(stream);
     this.paper.refresh();
   }
@@ -54,7 +54,7 @@ export class Tile {
     const { tape, lead } = this.stream;
     if (!tape.signal) return;
     const row = { top: 10, bottom: sheet.height - 2 };
-    this.#scale.fit(tape.values(0, sheet.from, sheet.to), leastRange(tape.signal.leads[lead]));
+    this.#scale.fit(tape.values(0, -Infinity, Infinity), leastRange(tape.signal.leads[lead]));
     drawGaps(sheet, tape);
     drawTrace(sheet, tape, 0, this.#scale.within(row), row);
     drawBeats(sheet, [...tape.beats].filter(([, ectopic]) => ectopic), 5);

@@ -34,7 +34,7 @@ export class Viewer {
     }
     watchGestures(byId("chart"), {
       scroll: (pixels) => this.#hold(this.#right + pixels / this.#chart.pace),
-      pick: (x, y) => this.#select(this.#right - this.#chart.span + x / this.#chart.pace, this.#chart.leadAt(y)),
+      pick: (x, y) => this.#select(this.#left + x / this.#chart.pace, this.#chart.leadAt(y)),
     });
     addEventListener("keydown", (key) => this.stream && this.#onKey(key));
   }
@@ -66,7 +66,7 @@ export class Viewer {
     if (this.shownTrend === stream.trend) return; // any news replaces the trend
     this.shownTrend = stream.trend;
     this.#trend.show(stream);
-    setText(byId("trend-title"), `Sparsity ratio, mean of the leads · ${stream.srText}`);
+    setText(byId("trend-title"), `Sparsity ratio, mean of the leads: ${stream.srText}`);
     setText(byId("trend-span"), `last ${duration(this.#trend.to - this.#trend.from)}`);
     this.reel.follow(stream);
     this.#onSamples();
@@ -75,18 +75,21 @@ export class Viewer {
   animate() {
     const { span, pace, paper } = this.#chart;
     if (!span) return;
-    const right = this.#right;
-    const lookAhead = this.#held === null ? 2 * this.stream.playhead.speed : 0;
-    if (this.stream.tape.signal) this.reel.cover(right - span, right + lookAhead);
+    const [wanted, right] = [this.#held ?? this.stream.playhead.read(), this.#right];
+    if (this.stream.tape.signal) this.reel.cover(wanted - span, this.#held ?? this.stream.tape.end);
     paper.show(right, pace);
-    setText(byId("pause"), this.#held === null ? "Pause" : "Follow");
+    setText(byId("pause"), this.#held === null ? "Pause" : "Resume");
     setText(byId("position"), this.#position(right));
     const [from, to] = [right - span, right].map((time) => this.#trend.x(time).toFixed(1));
     Object.assign(this.#window.style, { left: `${from}%`, width: `${to - from}%` });
   }
 
   get #right() {
-    return this.#held ?? this.stream.playhead.read();
+    return this.#held ?? Math.min(this.stream.playhead.read(), this.reel.reached);
+  }
+
+  get #left() {
+    return this.#right - this.#chart.span;
   }
 
   #position(right) {

@@ -12,6 +12,8 @@ const KINDS = {
   noise: { label: "Noise", tone: "warn" },
 };
 
+const UNITS = { rate: "bpm", seconds: "s" }; // evidence that its unit names well enough
+
 export const kindOf = (event) => KINDS[event.kind] ?? { label: event.kind, tone: "warn" };
 
 export function mostUrgent(events) {
@@ -39,8 +41,10 @@ export function duration(seconds) {
 }
 
 export function reasons(event) {
-  const reason = ([name, value]) =>
-    typeof value === "number" ? `${name.replaceAll("_", " ")} ${digits(value)}` : value;
+  const reason = ([name, value]) => {
+    if (typeof value !== "number") return value;
+    return name in UNITS ? `${digits(value)} ${UNITS[name]}` : `${name.replaceAll("_", " ")} ${digits(value)}`;
+  };
   return Object.entries(event.evidence).map(reason).filter(Boolean).join(", ");
 }
 
