@@ -12,7 +12,7 @@ from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.leads import Channel, choose_leads, default_names
 from streamcoder.formats.options import Options
 from streamcoder.formats.recording import Piece, Recording, spans
-from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
+from streamcoder.formats.scale import ScaleFinder, exact_counts, rounding_in, whole_counts
 from streamcoder.signal import MAX_LEADS, Lead, Signal
 
 
@@ -62,7 +62,7 @@ class ArraySource(Recording):
             gains, baselines = (
                 np.broadcast_to(value, width).astype(float).tolist() for value in (gain, baseline)
             )
-            rounded = np.any(self._table % 1 > 0, axis=0).tolist()
+            rounded = [any(rounding_in(table[:, lead]) for table in self._tables()) for lead in range(width)]
             leads = list(map(Lead, names, gains, baselines, [unit or "mV"] * width, rounded))
         elif np.any(baseline):
             raise UsageError("a baseline needs a gain; give gain=1 if a count is one unit")

@@ -92,6 +92,8 @@ def choose_leads(
         raise UsageError(
             f"the leads of {source} differ in rate ({rates}); choose some of one rate with --lead"
         )
+    if by_name_only and not wanted and not any(channel.is_ecg for channel in channels):
+        log.warning("%s names no channel as ECG; reading all that might be, unless --lead chooses", source)
     note = f"leads {', '.join(names[index] for index in chosen)}"
     left_out = ", ".join(name for index, name in enumerate(names) if index not in chosen)
     if left_out and not wanted:

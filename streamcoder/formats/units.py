@@ -8,8 +8,8 @@ from streamcoder.signal import Lead
 ARBITRARY = "au"  # the unit of fractional values whose real unit nobody tells
 
 _VOLTAGES = {
-    "uV": r"[uμæ]v|âμv|\ufffdv|mcv|мкв|(?:mi[ck]ro|[uμ]) ?-?volts?",  # æ and â: µ in the wrong code page
-    "mV": r"mv|мв|(?:mill?i|m) ?-?volts?",
+    "uV": r"[uμæ] ?v|âμv|\ufffdv|mcv|мкв|(?:mi[ck]ro|[uμ]) ?-?volts?",  # æ and â: µ in the wrong code page
+    "mV": r"m ?v|мв|(?:mill?i|m) ?-?volts?",
     "V": r"v|volts?",
 }
 _SECONDS = {
@@ -28,7 +28,7 @@ def _plain(text: str) -> str:
 
 
 def voltage_unit(text: str) -> str | None:
-    """ "V", "mV" or "uV", if `text` spells one of them."""
+    """V, mV or uV, if `text` spells one of them."""
     return next((unit for unit, forms in _VOLTAGES.items() if re.fullmatch(forms, _plain(text))), None)
 
 

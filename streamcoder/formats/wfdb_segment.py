@@ -4,10 +4,14 @@ The wfdb package parses the header. The samples are unpacked here, because the p
 pieces a record without a length, a short file or format 8.
 """
 
+import importlib
 import logging
 import re
+import warnings
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -24,10 +28,16 @@ _FLAC_SUBTYPE_BITS = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}
 log = logging.getLogger(__name__)
 
 
+@cache
+def import_wfdb() -> ModuleType:
+    """The wfdb package, which is slow to import and uses deprecated parts of pandas meanwhile."""
+    with warnings.catch_warnings(action="ignore"):
+        return importlib.import_module("wfdb")
+
+
 def read_header(path: Path) -> Any:
     """The wfdb package's record for header file `path`."""
-    import wfdb  # slow
-
+    wfdb = import_wfdb()
     text = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
     try:
         header = wfdb.rdheader(str(path.absolute().with_suffix("")))  # an absolute path is never remote
@@ -127,12 +137,10 @@ class Segment:
                     "%s ends after %d of %d frames; the rest is a gap", file.path, file.frames, self.frames
                 )
 
-    def peak(self, signal: int) -> float:
-        """A bound on the magnitude of `signal` in its unit."""
-        bits = _FLAC_BITS.get(self.header.fmt[signal]) or max(
-            (16 if file.format == "8" else file.bits for file in self._files), default=1
-        )
-        return (2 ** (bits - 1) + abs(self.header.baseline[signal])) / abs(self.header.adc_gain[signal])
+    def peak(self) -> float:
+        """A bound on how many counts any signal is from its baseline."""
+        bits = max((16 if file.format == "8" else file.bits for file in self._files), default=1)
+        return 2 ** (bits - 1) + max(map(abs, self.header.baseline))
 
     def pieces(self) -> Iterator[Piece]:
         """The stored integers, samples x signals."""

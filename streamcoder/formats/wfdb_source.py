@@ -113,12 +113,8 @@ class WfdbSource(Recording):
         gains = {gain for gain, _ in scales}
         if len(gains) <= 1:
             return scaled_lead(name, *(scales[0] if scales else (1.0, 0.0)), unit)
-        finest = max(map(abs, gains))
-        room = 2**30 / max(
-            segment.peak(signal) * abs(segment.header.adc_gain[signal] / scale[0])
-            for segment in segments
-            if (signal := segment.signals[lead]) is not None and (scale := self._scale(segment, lead))
-        )
+        finest, coarsest = max(map(abs, gains)), min(map(abs, gains))
+        room = 2**30 / max(segment.peak() for segment in segments) * coarsest
         limit = finest * min(_FINER, max(1, room // finest))
         if all(gain.is_integer() for gain in gains) and (common := math.lcm(*map(int, gains))) <= limit:
             return scaled_lead(name, float(common), 0.0, unit)

@@ -52,7 +52,7 @@ class LineDecoder:
     @property
     def tells_gaps(self) -> bool:
         """Whether each line has the time at which it was sampled."""
-        return self._pace is not None and not (self._pace.counts and self._pace.cycle)
+        return self._pace is not None and not self._pace.counts
 
     def feed(self, data: bytes) -> list[Piece]:
         """The samples that `data` completes. No data means silence, which may cut a line in two."""
@@ -113,6 +113,8 @@ class LineDecoder:
             if pace.cycle and step < (0 if pace.counts else -pace.cycle / 2):
                 step += pace.cycle
             step /= pace.period
+            if pace.counts and step < 0:  # it wraps later than the first lines showed
+                step = 1
             if -_MAX_REPEAT * self.signal.rate < step <= 0:
                 breaks.append((row, -1))
                 continue

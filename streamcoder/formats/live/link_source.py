@@ -16,7 +16,7 @@ from streamcoder.formats.options import Options
 from streamcoder.formats.raw import RawDecoder, raw_format
 from streamcoder.formats.recording import Piece
 
-_ROW = re.compile(rb"\d[^a-z\r\n]?[\r\n]")
+_ROW = re.compile(rb"[\d!][^a-z\r\n]?[\r\n]")
 _HEAD_BYTES = 2**16
 _HEAD_LINES = 8  # of numbers, the fewest that show a layout
 # Seconds to go on reading after those: longer if the time stamps have to give the rate.

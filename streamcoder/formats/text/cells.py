@@ -14,7 +14,9 @@ _NUMBER = re.compile(
     r" ?([mµμu]?v|[mµμun]?s)?",
     re.IGNORECASE,
 )
-_NO_VALUE = re.compile(r"|[-!?.*]+|[-+]?(?:nan|inf\w*)|n/?a|#n/?[av]|null|none|nil|missing", re.IGNORECASE)
+_NO_VALUE = re.compile(
+    r"|[-!?.*]+|[-+]?(?:nan|inf\w*)|n/?a|#n/?[av]|#[\w/]+[!?]|null|none|nil|missing", re.IGNORECASE
+)
 _SINGLE_QUOTED = re.compile(r"(?:^|(?<=[,;\t| ]))'([^']*)'(?=$|[,;\t| ])")
 
 Parser = Callable[[str], float]  # raises ValueError
@@ -27,12 +29,12 @@ def split(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         line = " ".join(line.split())
     if separator == ONE_COLUMN:
-        cells = [line.strip().strip('"')]
+        cells = [line.strip().rstrip(",;|\t").strip('"')]
     elif '"' in line:
         cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
     else:
         cells = line.split(separator)
-    return [cell.strip().removeprefix("'") for cell in cells]
+    return [cell.strip().strip("'") for cell in cells]
 
 
 def is_number(cell: str) -> bool:

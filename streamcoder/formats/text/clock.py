@@ -8,8 +8,7 @@ import numpy as np
 
 from streamcoder.formats.leads import Channel
 from streamcoder.formats.options import MIN_ECG_RATE
-from streamcoder.formats.text.dates import read_moment, seconds_of_day
-from streamcoder.formats.text.heading import TIME_NAME
+from streamcoder.formats.text.dates import TIME_NAME, read_moment, seconds_of_day
 from streamcoder.formats.text.table import Column, Floats
 from streamcoder.formats.text.timeline import Pace, pace_of
 from streamcoder.formats.units import seconds_per, voltage_unit

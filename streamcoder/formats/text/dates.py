@@ -9,6 +9,9 @@ from typing import NamedTuple
 from streamcoder.signal import UNKNOWN_DATE
 
 DAY, HOUR = 86400.0, 3600.0
+TIME_NAME = re.compile(
+    r"time|zeit|temps|tiempo|tempo|tijd|czas|elapsed|stamp|clock|^ts?$|время|时间|時間", re.I
+)
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"

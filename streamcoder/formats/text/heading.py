@@ -9,14 +9,10 @@ from typing import Any
 
 from streamcoder.formats.leads import LEAD_NAME, Channel
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
-from streamcoder.formats.text.dates import read_moment
+from streamcoder.formats.text.dates import TIME_NAME, read_moment
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
 from streamcoder.signal import MAX_NAME
-
-TIME_NAME = re.compile(
-    r"time|zeit|temps|tiempo|tempo|tijd|czas|elapsed|stamp|clock|^ts?$|время|时间|時間", re.I
-)
 
 _NUMBER = r"(\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)"
 _RATE_KEY = (
@@ -40,11 +36,9 @@ _PERSONAL = re.compile(
 _KEY = re.compile(
     rf"{_RATE_KEY}|^(?:units?|einheit|unit[ée]|unidad|lead|ableitung|device|nom|nombre)\W*$", re.I
 )
-_UNIT_IN_NAME = (
-    re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]"),
-    re.compile(r"(.*?)(?: in |[ _/,-]+)([^ _/,-]+)"),
-    re.compile(r"()(.*)"),
-)
+_BRACKETED_UNIT = re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]")
+_TRAILING_UNIT = re.compile(r"(.*?)( in |[ _/,-]+|^)([^ _/,-]+)")
+_OTHER_UNIT = re.compile(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
 _FIELD = re.compile(r"[,;\t|=]|:(?!\d\d)")
 
 
@@ -101,27 +95,25 @@ class Heading:
                 name = ""  # a title, which may name the patient
             label, suffix = label_and_unit(column.example)
             name = name or label or (self._stated_lead() if width == 1 else "")
-            channels.append(Channel(name[:MAX_NAME], (unit.strip("()[]") or own_unit or suffix)[:32], kind))
+            unit = next(
+                (text for text in (unit.strip("()[]"), own_unit, suffix) if not is_unscaled(text)), ""
+            )
+            channels.append(Channel(name[:MAX_NAME], unit[:32], kind))
         return channels
 
     def _header_rows(self, width: int) -> list[list[str]]:
         """The rows just above the table that have a cell for each column, nearest first."""
         rows = []
+        narrow = sum(bool(column.example) for column in self._table.columns) <= 2  # like `key,value`
         for line in reversed(self._lines):
             row = self._split_header(line, width)
             if not any(re.search(r"\w", cell) for cell in row):
                 continue
             row += [""] * (width - len(row))
             is_title = width > 1 and not any(row[1:])
-            is_setting = any(map(_KEY.search, row[:1])) and width <= 2
-            is_prose = width == 1 and _FIELD.search(row[0].rstrip(",;\t"))
-            if (
-                any(row[width:])
-                or is_title
-                or is_setting
-                or is_prose
-                or (width <= 2 and _PERSONAL.search(row[0]))
-            ):
+            is_setting = narrow and (_KEY.search(row[0]) or _PERSONAL.search(row[0]))
+            is_prose = width == 1 and _FIELD.search(row[0])
+            if any(row[max(width, self._table.width) :]) or is_title or is_setting or is_prose:
                 break
             if sum(map(bool, row)) < width - 1 and not _is_unit_row(row):
                 break
@@ -205,12 +197,11 @@ def _familiarity(row: Sequence[str]) -> int:
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
     """The parts of a heading such as `II (mV)`, `ecg_uV` or `time/s`."""
-    bracketed = _UNIT_IN_NAME[0].fullmatch(heading)
-    for match in filter(None, (form.fullmatch(heading) for form in _UNIT_IN_NAME)):
-        is_chest_lead = match is not bracketed and match[2] in "vV" and not Channel(match[1]).is_ecg
-        is_word = match is not bracketed and is_unscaled(match[2])
-        if _is_unit(match[2]) and not is_chest_lead and not is_word:
-            return match[1] or heading, match[2]
-    if bracketed and re.fullmatch(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", bracketed[2], re.I):
-        return bracketed[1], bracketed[2]
+    if match := _BRACKETED_UNIT.fullmatch(heading):
+        if _is_unit(match[2]) or _OTHER_UNIT.fullmatch(match[2]):
+            return match[1], match[2]
+    elif match := _TRAILING_UNIT.fullmatch(heading):
+        is_chest_lead = match[3] in "vV" and match[2] not in ("/", " in ")
+        if (voltage_unit(match[3]) and not is_chest_lead) or seconds_per(match[3]):
+            return match[1] or heading, match[3]
     return heading, ""

@@ -11,10 +11,11 @@ from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.leads import choose_leads, default_names
 from streamcoder.formats.options import Options
 from streamcoder.formats.text.clock import Clock, clock_in
-from streamcoder.formats.text.dates import is_date
+from streamcoder.formats.text.dates import TIME_NAME, is_date
 from streamcoder.formats.text.heading import Heading
 from streamcoder.formats.text.table import Floats, Table
 from streamcoder.formats.text.timeline import Timeline
+from streamcoder.formats.units import voltage_unit
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +27,12 @@ class Layout:
         self._name, self._options = name, options
         self.table = table = Table(lines)
         self._heading = Heading(lines[: table.start], table)
-        readable = [index for index, column in enumerate(table.columns) if column.parse]
-        if table.start == len(lines) or not readable:
+        named = [channel.is_ecg or voltage_unit(channel.unit) for channel in self._heading.channels]
+        readable = [
+            i for i, column in enumerate(table.columns) if column.parse and (column.example or named[i])
+        ]
+        readable = readable or [0] * (table.width == 1)  # a device whose leads are off has sent only marks
+        if table.start >= len(lines) - 1 or not any(table.columns[index].parse for index in readable):
             raise DataError(
                 f"{name} has no table of numbers; for raw integers add --format, such as int16 or ubit11"
             )
@@ -40,7 +45,11 @@ class Layout:
 
     def _clocks(self, readable: Sequence[int], head: Floats) -> list[Clock]:
         columns, channels = self.table.columns, self._heading.channels
-        if len(readable) == 1 and columns[readable[0]].mark:
+        if (
+            len(readable) == 1
+            and columns[readable[0]].mark
+            and not TIME_NAME.search(channels[readable[0]].name)
+        ):
             return []
         day = next((column.example for column in columns if is_date(column.example)), "")
         found = (
@@ -64,7 +73,7 @@ class Layout:
         stated = self._heading.unit
         channels = [self._heading.channels[index] for index in columns]
         if not channels:
-            raise DataError(f"{self._name} has columns of times and counters, but none of samples")
+            raise DataError(f"{self._name} has columns of times and counters, but none of plain numbers")
         channels = [
             replace(channel, name=channel.name or default)
             for channel, default in zip(channels, default_names(len(channels)), strict=True)

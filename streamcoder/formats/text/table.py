@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from streamcoder.formats.text import cells
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, Parser, is_no_value, is_number, split
 from streamcoder.formats.text.dates import (
+    TIME_NAME,
     dated_seconds,
     is_date,
     iso_seconds,
@@ -19,8 +20,8 @@ from streamcoder.formats.text.dates import (
     seconds_of_day,
 )
 
-COMMENT_MARKS = ("#", "%", "//")
-_PROBE_LINES = 200
+COMMENT_MARKS = ("#", "%", "//", "```")
+_PROBE_LINES = 300
 _WORD = re.compile(r"[^\W\d_]{2}")
 
 Floats = NDArray[np.float64]
@@ -40,7 +41,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENT_MARKS) and not is_no_value(line.strip())
+    return line.lstrip().startswith(COMMENT_MARKS) and not is_no_value(re.split(r"[,;|\s]", line.strip())[0])
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -56,13 +57,18 @@ class Table:
         rows = [split(line, self.separator) for line in body]
         self.width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 1
         filled = [_trimmed(row) for row in rows if len(row) == self.width]
-        self._used = max(map(len, filled), default=1)
+        self._used = max([1, *map(len, filled), self._headed_width(lines)])
         self._holds_values = [
             _holds_values([row[i] for row in filled if i < len(row)]) for i in range(self._used)
         ]
         self.start = self._find_start(lines)
-        spread = lines[self.start :: max(1, len(lines) // 4000) | 1]
+        spread = lines[self.start :: max(1, len(lines) // 1000) | 1]
         self.columns = self._columns([split(line, self.separator) for line in spread])
+
+    def _headed_width(self, lines: Sequence[str]) -> int:
+        """How many columns have names beside that of a time column; they may begin with a long gap."""
+        rows = (_trimmed(split(line, self.separator)) for line in lines[:3])
+        return next((len(r) for r in rows if 1 < len(r) <= self.width and TIME_NAME.search(r[0])), 0)
 
     def _is_row(self, line: str) -> bool:
         row = split(line, self.separator)
@@ -77,6 +83,12 @@ class Table:
         row = split(line, self.separator)
         return all(is_no_value(cell) and not re.fullmatch(r"[-*.]{3,}", cell) for cell in row)
 
+    def _is_poor_row(self, line: str) -> bool:
+        """Whether `line`, just above the first good row, is a missing or damaged sample and no heading."""
+        row = split(line, self.separator)
+        damaged = len(row) == self.width and all(re.search(r"\d", cell) for cell in row[: self._used])
+        return (any(row) and self._is_mark(line)) or (damaged and any(map(_is_value, row)))
+
     def _find_start(self, lines: Sequence[str]) -> int:
         start = len(lines)
         for index, line in enumerate(lines):
@@ -84,7 +96,7 @@ class Table:
             if self._is_row(line) and (index + 4 >= len(lines) or all(map(self._is_row, following))):
                 start = index
                 break
-        while start and self._is_mark(lines[start - 1]):
+        while start and self._is_poor_row(lines[start - 1]):
             start -= 1
         return start + self._has_numbered_header(lines[start : start + 2])
 
@@ -138,10 +150,13 @@ class Table:
         marks = {self.columns[index].mark for index in wanted} - {None}
         if found != (self.width - 1) * len(lines) or len(marks) > 1 or any(x in text for x in COMMENT_MARKS):
             return None
+        plain = text if spaced else _with_nan(text, self.separator)
         if marks == {","}:
-            if self.separator == "," or ("." in text and all(c.mark for c in self.columns)):
+            if self.separator == "," or ("." in text and all(column.mark for column in self.columns)):
                 return None
-            lines = text.replace(",", ".").split("\n")
+            plain = plain.replace(",", ".")
+        if plain is not text:
+            lines = plain.split("\n")
         times = {i: self.columns[i].parse for i in wanted if not self.columns[i].mark}
         try:
             return np.loadtxt(  # type: ignore[call-overload]
@@ -178,6 +193,16 @@ class Table:
         return bool(_WORD.search(line)) and not self._is_row(line) and not self._is_mark(line)
 
 
+def _with_nan(text: str, separator: str) -> str:
+    """`text` with nan in its empty cells, unless some rows may have nothing else."""
+    has_empty = separator * 2 in text or f"{separator}\n" in text
+    if not has_empty or f"\n{separator}" in text or text.startswith(separator):
+        return text
+    for after in (separator, separator, "\n"):
+        text = text.replace(separator + after, f"{separator}nan{after}")
+    return text + "nan" if text.endswith(separator) else text
+
+
 def _holds_values(column: Sequence[str]) -> bool:
     told = [cell for cell in column if not is_no_value(cell)]
     return 2 * sum(map(_is_value, told)) >= len(told)
@@ -201,9 +226,11 @@ def _column(values: Sequence[str], mark: str) -> Column:
 
 def _probe(lines: Sequence[str]) -> list[str]:
     """Lines that are likely rows: some from the later part of those with digits."""
-    numeric = [line for line in lines if re.search(r"\d", line) and not _is_comment(line)]
-    later = numeric[len(numeric) // 3 :]
-    return later[:: max(1, len(later) // _PROBE_LINES) | 1]
+    spread = lines[
+        :: (len(lines) // _PROBE_LINES) | 1
+    ]  # odd, so as not to meet only every other kind of line
+    numeric = [line for line in spread if re.search(r"\d", line) and not _is_comment(line)]
+    return numeric[len(numeric) // 3 :]
 
 
 def _separator(body: Sequence[str], lines: Sequence[str]) -> str:
@@ -225,7 +252,7 @@ def _separator(body: Sequence[str], lines: Sequence[str]) -> str:
 
 def _is_one_column(body: Sequence[str], lines: Sequence[str]) -> bool:
     """Whether lines like -345,233 have a comma within a number, and not between two."""
-    pairs = [re.fullmatch(r"([-+]?[\d.]+)(?:,(\d+))?(?:[eE][-+]?\d+)?", line.strip()) for line in body]
+    pairs = [re.fullmatch(r"([-+]?[\d.]+)(?:,(\d+))?(?:[eE][-+]?\d+)?,*", line.strip()) for line in body]
     if sum(pair is None for pair in pairs) > 0.05 * len(body):
         return False
     parts = [(pair[1], pair[2]) for pair in pairs if pair and pair[2]]
@@ -234,7 +261,9 @@ def _is_one_column(body: Sequence[str], lines: Sequence[str]) -> bool:
     if any(whole == "-0" or re.match(r"0\d", fraction) for whole, fraction in parts):
         return True
     # In consecutive rows a second column moves smoothly, while decimals jump about or follow a tiny number.
-    rows = [pair for line in lines[-_PROBE_LINES:] if (pair := re.fullmatch(r"(-?\d+),(\d+)", line.strip()))]
+    rows = [
+        pair for line in lines[-_PROBE_LINES:] if (pair := re.fullmatch(r"(-?\d+),(\d+),*", line.strip()))
+    ]
     if len(rows) < 2:
         return False
     first, second = np.array([pair.groups() for pair in rows], float).T

@@ -64,9 +64,10 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
     period = float(np.median((times[lag:] - times[:-lag]) / (places[lag:] - places[:-lag])))
     if period <= 0:
         return None
-    burst = max(1.0, float(np.median(np.diff(places))))
+    burst = max(1.0, float(np.median(np.diff(places)))) if len(long) > 2 else 1.0
     jitter = float(np.median(np.abs(np.diff(times / period - places))))
-    return _refined(Pace(period, cycle, burst, min(max(6 * jitter, 2), max(burst / 2, 32))), stamps)
+    pace = Pace(period, cycle, burst, min(max(6 * jitter, 2), max(burst / 2, 32)))
+    return _refined(pace, stamps) if jitter > 0.1 else pace
 
 
 def _is_steady(steps: Floats, long: NDArray[np.intp]) -> bool:
@@ -166,7 +167,8 @@ class Timeline:
                 Break(self._first + int(rows[index]), missing=missing[index] * self._pace.period)
             )
         runs = np.concatenate([[0], np.cumsum((missing > 0) | resets)])
-        fitted = np.flatnonzero(due & (self._pace.burst <= 1 or steps > 1.5))  # the ends of bursts
+        ends = steps > 1.5  # of bursts, whose other rows say nothing about the rate
+        fitted = np.flatnonzero(due & (ends | (ends.sum() * self._pace.burst < len(steps) / 2)))
         self._fit(fitted.astype(float), delays[fitted], runs[fitted])
 
     def _missing(self, steps: Floats, delays: Floats) -> Floats:

@@ -1,0 +1,116 @@
+from datetime import datetime
+
+import edfio
+import numpy as np
+import pyedflib
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats import ArraySource, open_source
+from tests.formats.helpers import collect, copy, read, simulated
+
+MILLIVOLTS = simulated(60, rate=250)
+
+
+def edf(path, labels=("ECG",), rates=(250, 250), duration=1, **options):
+    ranges = {"physical_range": (-5.12, 5.115), "digital_range": (-1024, 1023), "physical_dimension": "mV"}
+    signals = [
+        edfio.EdfSignal(MILLIVOLTS[:: 250 // rate, index], rate, label=label, **ranges)
+        for index, (label, rate) in enumerate(zip(labels, rates, strict=False))
+    ]
+    edfio.Edf(signals, data_record_duration=duration, **options).write(path)
+    return path
+
+
+def patch(path, old, new):
+    assert old in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+
+
+def in_pyedflib(path):
+    with pyedflib.EdfReader(str(path)) as reader:
+        samples = np.column_stack([reader.readSignal(index) for index in range(reader.signals_in_file)])
+        return samples, reader.getSampleFrequency(0), reader.readAnnotations()
+
+
+@pytest.mark.parametrize("duration", [0.2, 1, 30])
+def test_record_durations(tmp_path, duration):
+    signal, samples = read(edf(tmp_path / "a.edf", duration=duration))
+    assert (signal.rate, signal.leads[0].gain, signal.leads[0].baseline) == (250, 200, 0)
+    assert_array_equal(samples, MILLIVOLTS[:, :1])
+
+
+def test_an_unused_channel_whose_digital_minimum_equals_its_maximum(tmp_path):
+    path = edf(tmp_path / "a.edf", ["EKG", "unused"])
+    patch(path, b"1023    1023    ", b"1023    -1024   ")
+    assert_array_equal(read(path)[1], MILLIVOLTS[:, :1])
+    assert read(path, leads=["unused"])[0].leads[0].gain is None
+
+
+def test_other_voltages_are_left_out_and_named(tmp_path, caplog):
+    assert read(edf(tmp_path / "a.edf", ["C3-A2", "ECG2"]))[0].names == ["ECG2"]
+    assert "C3-A2" in caplog.text
+
+
+def test_leads_at_different_rates(tmp_path):
+    path = edf(tmp_path / "a.edf", ["ECG1", "ECG2"], rates=(250, 125))
+    with pytest.raises(UsageError, match=r"250 Hz.*125 Hz.*--lead"):
+        open_source(path)
+    assert read(path, leads=["ECG2"])[0].rate == 125
+
+
+def test_a_discontinuous_file_has_gaps(tmp_path):
+    path = edf(tmp_path / "a.edf", annotations=[])
+    patch(path, b"EDF+C", b"EDF+D")
+    patch(path, b"+59\x14\x14", b"+69\x14\x14")
+    assert_array_equal(read(path)[1][:, 0], np.insert(MILLIVOLTS[:, 0], 59 * 250, [np.nan] * 2500))
+
+
+def test_a_file_cut_short(tmp_path, caplog):
+    path = edf(tmp_path / "a.edf")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert_array_equal(read(path)[1], MILLIVOLTS[: 59 * 250, :1])
+    assert "cut short" in caplog.text
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(DataError, match="header is cut short"):
+        open_source(path)
+
+
+@pytest.mark.parametrize("suffix", [".edf", ".bdf"])
+@pytest.mark.parametrize("rate", [360, 130.1, 249.89])
+def test_output_keeps_values_gaps_and_start_time(tmp_path, suffix, rate):
+    values = MILLIVOLTS[:5003].copy()
+    values[1000:1500] = np.nan
+    start = datetime(2024, 3, 14, 10, 0, 0, 250_000)
+    source = ArraySource(values, rate, "mV", ["I", "II"], start_time=start)
+    path = copy(source, tmp_path / f"out{suffix}")
+    signal, samples = read(path)
+    assert_array_equal(samples, values)
+    assert (signal.leads, signal.start_time) == (source.signal.leads, start)
+    samples, found_rate, (onsets, durations, _) = in_pyedflib(path)
+    assert_allclose(np.where(np.isnan(values), np.nan, samples[:5003]), values, atol=1e-9)
+    assert found_rate == pytest.approx(rate, rel=1e-6) == signal.rate
+    assert [*onsets, *durations] == pytest.approx([1000 / rate, 500 / rate], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["2", "data_101_6"])
+def test_recordings_open_in_pyedflib_with_the_same_values(data, tmp_path, name):
+    source = open_source(data / "other" / name)
+    counts, expected = collect(source)
+    path = copy(source, tmp_path / "out.edf")
+    assert_allclose(in_pyedflib(path)[0][: len(expected)], expected, rtol=0, atol=1e-5)
+    assert_array_equal(collect(open_source(path))[0], counts)
+
+
+def test_counts_beyond_16_bits_are_shifted_or_reported(tmp_path, caplog):
+    shifted = np.arange(100_000, 160_000, 60)
+    assert_allclose(
+        read(copy(ArraySource(shifted, 250, gain=1000), tmp_path / "a.edf"))[1][:, 0], shifted / 1000
+    )
+    assert not caplog.text
+    wide = np.linspace(-90.113269, 622.269327, 1000).round(6)
+    assert_allclose(
+        in_pyedflib(copy(ArraySource(wide, 250, "mV"), tmp_path / "b.edf"))[0][:, 0], wide, atol=0.006
+    )
+    assert "needs more than 16 bits" in caplog.text

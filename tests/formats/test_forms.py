@@ -1,0 +1,62 @@
+"""The files that devices and spreadsheets save, as they are and in other spellings."""
+
+import gzip
+import json
+import re
+
+import numpy as np
+import pytest
+
+from streamcoder.errors import StreamcoderError
+from tests.formats.helpers import read
+
+
+def cases(data):
+    return json.loads((data / "forms" / "expected.json").read_text()).items()
+
+
+def check(path, expected):
+    words = expected["args"].split()
+    given = dict(zip(words[::2], words[1::2], strict=True))
+    options = {"leads": [given["--lead"]] if "--lead" in given else [], "unit": given.get("--unit")}
+    options |= {"rate": float(given.get("--rate", 0)) or None, "format": given.get("--format")}
+    if expected.get("refused"):
+        with pytest.raises(StreamcoderError, match=r"--rate|no ECG waveform"):
+            read(path, **options)
+        return
+    signal, samples = read(path, **options)
+    first = samples[:, 0]
+    assert signal.rate == expected["rate"], path
+    assert samples.shape == (expected["samples"], expected["leads"]), path
+    assert np.isnan(first).sum() == expected["missing"], path
+    assert ("mV" if signal.leads[0].counts_per_mv else "counts") == expected["unit"], path
+    found = [first[0], np.nanmean(first), np.nanstd(first)]
+    assert found == pytest.approx([expected[key] for key in ("first", "mean", "std")], abs=1e-6), path
+    assert not re.search("Person|1990", repr(signal)), path
+
+
+def test_every_form_reads_as_expected(data):
+    for name, expected in cases(data):
+        check(data / "forms" / name, expected)
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [
+        pytest.param(
+            lambda text: text.upper().replace("\u039c", "µ").encode("utf-16"), id="capitals in UTF-16"
+        ),
+        pytest.param(
+            lambda text: text.replace("\n", "\r").encode("cp1252"), id="old line ends and code page"
+        ),
+        pytest.param(
+            lambda text: gzip.compress(f"Ward 3\n\n{text}\n\nEnd".encode("utf-8-sig")), id="titled, gzip"
+        ),
+    ],
+)
+def test_other_spellings_read_the_same(data, tmp_path, respell):
+    for name, expected in cases(data):
+        if name.endswith((".csv", ".txt")):
+            text = (data / "forms" / name).read_text("utf-16" if "utf16" in name else "utf-8")
+            (tmp_path / name).write_bytes(respell(text))
+            check(tmp_path / name, expected)

@@ -1,0 +1,168 @@
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats import open_source
+from tests.formats.helpers import collect, read, simulated
+
+MILLIVOLTS = simulated(4, rate=250)
+START = datetime(2024, 3, 14, 23, 59, 58)
+
+
+@pytest.fixture
+def text_file(tmp_path):
+    def write(lines, encoding="utf-8"):
+        path = tmp_path / "ecg.csv"
+        path.write_text("\n".join(map(str, lines)) + "\n", encoding)
+        return path
+
+    return write
+
+
+def rows(form):
+    return [
+        form.format(
+            n=n, s=n / 250, ms=4 * n, at=START + timedelta(seconds=n / 250), a=a, b=b, uv=round(a * 1000)
+        )
+        for n, (a, b) in enumerate(MILLIVOLTS.tolist())
+    ]
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("time (s),I (mV),II (mV)", "{s},{a},{b}"),
+        ("Time [ms]|I [mV]|II [mV]|", "{ms}|{a}|{b}|"),
+        ("t_s\tI_mV\tII_mV", "{s:.4e}\t{a:+.4e}\t{b:.4e}"),
+        ("time (s)   I (mV)   II (mV)", "  {s:8.3f} {a:8.3f} {b:8.3f}"),
+        ('"time","I (mV)","II (mV)"', '"{s}","{a}","{b}"'),
+        ("Time (S),I (M V),II (M V)", "{s},{a},{b}"),
+        ("time (s),I (mV),II (mV)\ns,-,-", "{s},{a},{b}"),
+        ("time,I,II\n(s),(mV),(mV)\n,,", "{s},{a},{b}"),
+        ("I (mV),II (mV),note,time", "{a},{b},fine,{s}"),
+        (",time,I (mV),II (mV),HR,marker", "{n},{s},{a},{b},71,0"),
+        ("time (s),I (mV),II (mV),comment", "{s},{a},{b},"),
+        ("time,I,II", "{s},{a} mV,{b} mV"),
+        ("stamp,I (mV),II (mV)", "{at:%Y-%m-%dT%H:%M:%S.%f}Z,{a},{b}"),
+        ("stamp;I (mV);II (mV)", "{at:%d.%m.%Y %H:%M:%S,%f};{a};{b}"),
+        ("stamp,I (mV),II (mV)", "{at:%m/%d/%Y %I:%M:%S.%f %p},{a},{b}"),
+        ("stamp,I (mV),II (mV)", "{at:%d-%b-%Y %H:%M:%S.%f},{a},{b}"),
+        ("date,time,I (mV),II (mV)", "{at:%Y/%m/%d},{at:%H:%M:%S.%f},{a},{b}"),
+        ("time,I (mV),II (mV)", "{at:%M:%S.%f},{a},{b}"),
+        ("# Sampling frequency (kHz): 0.25\n# Units: mV", "{a},{b}"),
+        ("Interval=\t4 ms\nData in millivolts\nNotch 50 Hz", "{n}\t{a}\t{b}"),
+        ("fs=250\nunit=mV\n0,1", "{a},{b}"),
+        ("Recorded at 250 Hz, in mV", "I:{a},II:{b}"),
+    ],
+)
+def test_spellings_of_one_table(text_file, heading, form):
+    signal, samples = read(text_file([heading, *rows(form)]))
+    assert signal.rate == 250
+    assert [lead.counts_per_mv for lead in signal.leads] == [200, 200]
+    assert_array_equal(samples, MILLIVOLTS)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850"]
+)
+def test_encodings(text_file, encoding):
+    _, samples = read(text_file(["Zeit (s);EKG (µV)", *rows("{s};{uv}")], encoding))
+    assert_allclose(samples[:, 0], MILLIVOLTS[:, 0])
+
+
+@pytest.mark.parametrize("form", ["{s};{a};{b}", '"{s}" "{a}" "{b}"', "{s}\t{a}\t{b}", "{s} {a} {b}"])
+def test_decimal_commas(text_file, form):
+    _, samples = read(text_file(row.replace(".", ",").replace("-", "−") for row in rows(form)), unit="mV")
+    assert_array_equal(samples, MILLIVOLTS)
+
+
+@pytest.mark.parametrize(("offset", "end"), [(0, ""), (2, ""), (400, ""), (0, ",")])
+def test_one_column_of_decimal_commas(text_file, offset, end):
+    values = np.round(MILLIVOLTS[:, 0] * (1 if offset < 100 else 123.4) + offset, 3)
+    _, samples = read(text_file(f"{value:.3f}{end}".replace(".", ",") for value in values), rate=250)
+    assert_allclose(samples, values[:, None])
+
+
+def test_two_columns_of_counts_are_not_decimals(text_file):
+    counts = np.rint(MILLIVOLTS * 200 + 512).astype(int)
+    assert_array_equal(read(text_file(f"{a},{b}" for a, b in counts), rate=250)[1], counts)
+
+
+@pytest.mark.parametrize("mark", ",.' ")
+def test_thousands_marks(text_file, mark):
+    counts = np.rint(MILLIVOLTS[:, 0] * 200 + 990).astype(int)
+    _, samples = read(
+        text_file(f"{n};{count:,}".replace(",", mark) for n, count in enumerate(counts)), rate=250
+    )
+    assert_array_equal(samples[:, 0], counts)
+
+
+@pytest.mark.parametrize(
+    ("form", "start"),
+    [
+        ("{at:%Y-%m-%d %H:%M:%S.%f}", START),
+        ("{at:%d/%m/%Y},{at:%H:%M:%S.%f}", START),
+        ("01/02/2024 {at:%H:%M:%S.%f}", datetime(1985, 1, 1, 23, 59, 58)),
+        ("17104607{ms:05}", datetime(2024, 3, 14, 23, 58, 20, tzinfo=UTC)),
+        ("{s}", None),
+    ],
+)
+def test_start_time(text_file, form, start):
+    signal, _ = read(text_file(rows(form + ",{a}")))
+    assert (signal.rate, signal.start_time) == (250, start)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("Jane Doe ECG", "{a}"),
+        ("Patient,Jane Doe", "{a},{b}"),
+        ("Born,1990-01-15 08:30\nName:,Jane Doe", "{a}"),
+    ],
+)
+def test_personal_details_stay_out_of_the_signal(text_file, heading, form):
+    source = open_source(text_file([heading, *rows(form)]), rate=250)
+    assert "Jane" not in repr((source.signal, source.notes))
+    assert source.signal.start_time is None
+
+
+def test_a_garbled_line_is_one_missing_sample_and_counted(text_file):
+    source = open_source(
+        text_file([460, "!", "4x1", "", ",", "# note", 462, "NaN", "#DIV/0!", *[463] * 9]), rate=250
+    )
+    assert_array_equal(collect(source)[1][:7, 0], [460, np.nan, np.nan, 462, np.nan, np.nan, 463])
+    assert source.garbled == 1
+
+
+def test_a_repeated_header_is_no_sample(text_file):
+    table = ["time,I,II", *rows("{s},{a},{b}")]
+    assert_array_equal(read(text_file([*table[:500], table[0], *table[500:]]))[1], MILLIVOLTS)
+
+
+def test_a_late_finer_and_larger_value_is_kept(text_file):
+    _, samples = read(text_file([*["0.5", "-0.5"] * 70_000, "622.269327"]), rate=250, unit="mV")
+    assert samples[[0, -1], 0].tolist() == [0.5, 622.269327]
+
+
+def test_leads_may_share_a_name(text_file):
+    path = text_file(["time,ECG,ECG,resp", *rows("{s},{a},{b},{n}.5")])
+    assert read(path, leads=["ecg"])[0].names == read(path)[0].names == ["ECG", "ECG"]
+    assert_array_equal(read(path, leads=["1"])[1], MILLIVOLTS[:, 1:])
+
+
+@pytest.mark.parametrize(
+    ("lines", "error", "message"),
+    [
+        (rows("{n},{a}"), UsageError, "add --rate"),
+        (["Sample rate: 500 Hz", "time (s),ecg", *rows("{s},{a}")], UsageError, "states 500 Hz.*250 Hz"),
+        (["time (s),value", *rows("{n},{a}")], DataError, "no ECG waveform"),
+        (["time,I"], DataError, "no table of numbers"),
+        (["Dear reader,", "this is a letter from 2024."], DataError, "no table of numbers"),
+    ],
+)
+def test_refusals_name_the_cause(text_file, lines, error, message):
+    with pytest.raises(error, match=message):
+        open_source(text_file(lines))

@@ -1,0 +1,146 @@
+from datetime import datetime
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from streamcoder.block import MISSING
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats import ArraySource, open_source, recording, recordings_in
+from streamcoder.formats.wfdb_segment import import_wfdb
+from tests.formats.helpers import collect, copy, read
+
+wfdb = import_wfdb()
+pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword:DeprecationWarning:wfdb")  # in wrsamp
+
+COUNTS = np.random.default_rng(0).integers(-2000, 2000, (101, 2))
+
+
+def record(folder, counts=COUNTS, fmt="16", name="r", gain=200):
+    width = counts.shape[1]
+    scales = {"fmt": [fmt] * width, "adc_gain": [gain] * width, "baseline": [7] * width}
+    wfdb.wrsamp(
+        name, 250, ["mV"] * width, ["I", "II"][:width], d_signal=counts, write_dir=str(folder), **scales
+    )
+    return folder / name
+
+
+def rewrite(path, old, new):
+    header = path.with_suffix(".hea")
+    header.write_text(header.read_text().replace(old, new), "utf-8")
+
+
+def test_every_signal_reads_as_the_wfdb_package_reads_it(data, monkeypatch):
+    monkeypatch.setattr(recording, "PIECE_VALUES", 2999)  # so that pieces end within groups of bytes
+    headers = [*recordings_in(data / "other"), *recordings_in(data / "wfdb-formats")]
+    assert len(headers) == 20
+    for header in headers:
+        if header.stem.endswith("44n"):
+            with pytest.raises(DataError, match="no ECG waveform"):
+                open_source(header)
+            continue
+        expected = wfdb.rdrecord(str(header.with_suffix("")), smooth_frames=False)
+        for index, values in enumerate(expected.e_p_signal):
+            signal, samples = read(header, leads=[index])
+            assert signal.rate == pytest.approx(expected.fs * expected.samps_per_frame[index])
+            tolerance = 0.51 / signal.leads[0].gain if signal.leads[0].rounded else 1e-9
+            assert_allclose(samples[:, 0], values, rtol=0, atol=tolerance, err_msg=f"{header} {index}")
+
+
+@pytest.mark.parametrize(
+    ("name", "leads"),
+    [("other/a103l", "II V"), ("wfdb-formats/041s/041s", "III I V"), ("other/800.dat", "ECG ECG")],
+)
+def test_ecg_channels_are_chosen(data, name, leads):
+    assert open_source(data / name).signal.names == leads.split()
+
+
+def test_leads_at_different_rates_are_refused(data):
+    with pytest.raises(UsageError, match=r"500 Hz.*125 Hz.*--lead"):
+        open_source(data / "wfdb-formats/03700181", leads=["MCL1", "ABP"])
+
+
+@pytest.mark.parametrize("name", ["2", "data_101_6"])
+def test_round_trip_keeps_integers_gains_and_baselines(data, tmp_path, name):
+    copy(open_source(data / "other" / name), tmp_path / "out.hea")
+    before, after = (
+        wfdb.rdrecord(str(path), physical=False) for path in (data / "other" / name, tmp_path / "out")
+    )
+    assert_array_equal(after.d_signal, before.d_signal)
+    for field in ("adc_gain", "baseline", "units", "sig_name", "fs", "init_value"):
+        assert getattr(after, field) == getattr(before, field)
+    assert np.array_equal(np.mod(after.checksum, 2**16), np.mod(before.checksum, 2**16))
+
+
+@pytest.mark.parametrize("short", [1, 2, 3])
+@pytest.mark.parametrize("fmt", ["16", "212"])
+def test_a_short_signal_file_ends_in_a_gap(tmp_path, caplog, fmt, short):
+    path = record(tmp_path, fmt=fmt)
+    path.with_suffix(".dat").write_bytes(path.with_suffix(".dat").read_bytes()[:-short])
+    assert_array_equal(collect(open_source(path))[0], [*COUNTS[:-1], [MISSING] * 2])
+    assert "ends after 100 of 101 frames" in caplog.text
+
+
+@pytest.mark.parametrize("stated", ["250 101", "250", "250 0"])
+def test_format_212_with_an_odd_count_with_and_without_a_length(tmp_path, stated):
+    path = record(tmp_path, COUNTS[:, :1], "212")
+    rewrite(path, "250 101", stated)
+    assert_array_equal(collect(open_source(path))[0], COUNTS[:, :1])
+
+
+def test_format_8_in_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr(recording, "PIECE_VALUES", 7)
+    differences = (COUNTS[:, 0] // 20).astype(np.int8)
+    differences.tofile(tmp_path / "r.dat")
+    (tmp_path / "r.hea").write_text("r 1 250 101\nr.dat 8 200 12 0 -30 0 0 I\n")
+    assert_array_equal(collect(open_source(tmp_path / "r"))[0][:, 0], np.cumsum(differences) - 30)
+
+
+def test_a_micro_sign_is_not_dropped(tmp_path):
+    rewrite(record(tmp_path), "/mV", "/µV")
+    assert open_source(tmp_path / "r").signal.leads[0].counts_per_mv == 200_000
+
+
+def test_segments_with_other_gains_and_a_hole(tmp_path):
+    record(tmp_path, name="a", gain=200)
+    record(tmp_path, name="b", gain=300)
+    (tmp_path / "r.hea").write_text("r/3 2 250 212\na 101\n~ 10\nb 101\n")
+    signal, samples = read(tmp_path / "r")
+    assert_allclose(samples, np.vstack([(COUNTS - 7) / 200, np.full((10, 2), np.nan), (COUNTS - 7) / 300]))
+    assert not signal.leads[0].rounded
+    assert recordings_in(tmp_path) == [tmp_path / "r.hea"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("r.dat", "x.dat", "x.dat: No such file"),
+        (".dat 16", ".dat 17", "format 17"),
+        ("r 2", "r 3", "3 signals"),
+    ],
+)
+def test_faulty_headers(tmp_path, old, new, message):
+    rewrite(record(tmp_path), old, new)
+    with pytest.raises(DataError, match=message):
+        open_source(tmp_path / "r")
+
+
+def test_a_wide_csv_is_written_without_wrapping(tmp_path):
+    values = [-90.113269, 0.000001, 622.269327, 1.5]
+    (tmp_path / "wide.csv").write_text("\n".join(map(str, values)))
+    copy(open_source(tmp_path / "wide.csv", rate=250, unit="mV"), tmp_path / "out.hea")
+    assert wfdb.rdrecord(str(tmp_path / "out")).p_signal[:, 0].tolist() == values
+
+
+@pytest.mark.parametrize("peak", [32767, 32768, 2**31 - 1])
+def test_extreme_counts_gaps_and_start_time_survive(tmp_path, peak):
+    start = datetime(2024, 3, 14, 10, 0, 0, 250_000)
+    copy(ArraySource([-peak, np.nan, peak], 130.1, gain=100, start_time=start), tmp_path / "out.hea")
+    written = wfdb.rdrecord(str(tmp_path / "out"))
+    assert_array_equal(written.p_signal[:, 0], [-peak / 100, np.nan, peak / 100])
+    assert (written.fs, written.base_datetime) == (130.1, start)
+
+
+def test_a_fractional_baseline_keeps_the_values(tmp_path):
+    copy(ArraySource(COUNTS, 250, gain=3.2, baseline=-0.5), tmp_path / "out.hea")
+    assert_allclose(wfdb.rdrecord(str(tmp_path / "out")).p_signal, (COUNTS + 0.5) / 3.2)
