@@ -197,6 +197,36 @@ def test_the_mouse_drags_and_picks_among_many_leads(page, server, play, pulses):
     expect(page.locator("#atoms-about")).to_contain_text("E17 at 0:02")
 
 
+def test_paper_drawn_piecemeal_shows_the_right_seconds_both_ways(page, server):
+    page.goto(server.url)
+    pictures = page.evaluate(
+        """async () => {
+            const { Paper } = await import("/static/paper.js");
+            let known = 8;
+            const draw = ({ context, from, to, x }) => {
+                for (let second = Math.floor(from); second < Math.min(to, known); second++) {
+                    context.fillRect(x(second), 0, 100, 1 + Math.abs(second));
+                }
+            };
+            const frame = document.createElement("div");
+            const paper = new Paper(frame, { draw, rescale: () => false });
+            const pictures = [];
+            Object.assign(paper, { width: 300, height: 20, visible: true });
+            for (const [right, reach] of [[6, 8], [7.5, 9], [10, 12], [9, 12], [4, 12], [11.5, 15]]) {
+                if (reach > known) paper.refresh(known);
+                known = reach;
+                paper.show(right, 100);
+                const shift = new DOMMatrix(frame.firstChild.style.transform).e;
+                const { data } = frame.firstChild.getContext("2d").getImageData(-shift, 0, 300, 20);
+                const height = (x) => data.filter((value, at) => value && at % 1200 === 4 * x + 3).length;
+                pictures.push([5, 125, 295].map(height));
+            }
+            return pictures;
+        }"""
+    )
+    assert pictures == [[4, 5, 6], [5, 6, 8], [8, 9, 10], [7, 8, 9], [2, 3, 4], [9, 10, 12]]
+
+
 @pytest.mark.parametrize("speed", [1, 5])
 def test_the_playhead_moves_evenly_though_segments_come_in_steps(page, server, speed):
     page.goto(server.url)

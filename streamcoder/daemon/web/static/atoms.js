@@ -2,7 +2,7 @@
 
 import { byId, element, pathThrough, setText, sketch, svg } from "./dom.js";
 import { extent } from "./numbers.js";
-import { ask, floats, Refusal } from "./server.js";
+import { ask, causeOf, floats } from "./server.js";
 import { clock, count, digits } from "./words.js";
 
 export class AtomsPanel {
@@ -56,7 +56,7 @@ export class AtomsPanel {
 }
 
 function summary(answer) {
-  if (answer instanceof Error) return answer instanceof Refusal ? answer.message : "The server does not answer.";
+  if (answer instanceof Error) return causeOf(answer);
   const { length, atoms } = answer;
   if (!atoms.length) return "There are no samples here.";
   return `${length} samples in ${count(atoms.length, "atom")} · sr ${(length / atoms.length).toFixed(1)}`;

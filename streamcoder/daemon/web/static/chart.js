@@ -3,7 +3,7 @@
 import { byId, element, setChildren, setText } from "./dom.js";
 import { clamp } from "./numbers.js";
 import { Paper } from "./paper.js";
-import { caption, drawBeats, drawGaps, drawTrace, place } from "./pen.js";
+import { caption, CAPTION_SPACING, drawBeats, drawGaps, drawTrace, place } from "./pen.js";
 import { leastRange, Scale } from "./scale.js";
 import { colour } from "./theme.js";
 import { clock, digits, kindOf } from "./words.js";
@@ -21,7 +21,10 @@ export class Chart {
   selection = null;
   rows = [];
   #frame = byId("chart");
-  paper = new Paper(this.#frame, (sheet) => this.#draw(sheet));
+  paper = new Paper(this.#frame, {
+    draw: (sheet) => this.#draw(sheet),
+    rescale: (from, to) => this.rows.map((row) => this.#rescale(row, from, to)).includes(true),
+  });
 
   get pace() {
     return this.speed * MM;
@@ -32,11 +35,16 @@ export class Chart {
     return this.paper.width / this.pace;
   }
 
-  /** Lays out a row for each lead of `reel`. Rows stay as they are while it is still empty. */
-  load(reel) {
-    this.reel = reel;
-    this.paper.refresh();
-    if (!reel.signal) return;
+  /** Takes in what is new on `reel`, among the `events`, or in the gain. */
+  load(reel, events = this.events) {
+    const contents = JSON.stringify([this.gain, events.map(({ id, end }) => [id, end])]);
+    const same = reel === this.reel && contents === this.contents;
+    this.paper.refresh(same ? reel.takeChange() - CAPTION_SPACING / this.pace : -Infinity);
+    Object.assign(this, { reel, events, contents });
+    if (reel.signal) this.#layOut(reel);
+  }
+
+  #layOut(reel) {
     const first = reel.query.lead;
     const leads = reel.signal.leads.slice(first, first + LEADS_AT_ONCE);
     const squares = clamp(Math.floor((innerHeight - REST_OF_PAGE) / leads.length / (5 * MM)), 3, 12);
@@ -44,10 +52,10 @@ export class Chart {
     const layout = JSON.stringify([first, leads, height]);
     if (layout === this.layout) return;
     this.layout = layout;
-    this.rows = leads.map((lead, row) => {
-      const [top, label] = [HEAD + row * height, element("span", "lead", lead.name)];
+    this.rows = leads.map((lead, number) => {
+      const [top, label] = [HEAD + number * height, element("span", "lead", lead.name)];
       label.style.top = `${top}px`;
-      return { lead, index: first + row, top, bottom: top + height, label, scale: new Scale() };
+      return { lead, number, index: first + number, top, bottom: top + height, label, scale: new Scale() };
     });
     this.#frame.style.height = `${HEAD + leads.length * height + FOOT}px`;
     setChildren(byId("lead-names"), this.rows.map((row) => row.label));
@@ -64,7 +72,7 @@ export class Chart {
     const selected = this.#rowOf(this.selection?.lead);
     if (selected) this.#shade(sheet, this.selection, selected, "accent");
     drawGaps(sheet, this.reel);
-    this.rows.forEach((row, number) => this.#drawLead(sheet, row, number));
+    for (const row of this.rows) drawTrace(sheet, this.reel, row.number, row.scale.within(row), row);
     drawBeats(sheet, this.reel.beats, 10);
   }
 
@@ -78,14 +86,14 @@ export class Chart {
     }
     context.fillStyle = colour("muted");
     const every = this.speed < 25 ? 2 : 1;
-    for (let second = Math.max(0, every * Math.floor(from / every)); second < to; second += every) {
+    for (let second = Math.max(0, every * Math.floor(from / every - 1)); second < to; second += every) {
       context.fillRect(snap(x(second)), height - 14, hair, 14);
       context.fillText(clock(second), x(second) + 4, height - 5);
     }
   }
 
   #drawEvent(sheet, event) {
-    const stretch = { start: event.start, end: event.end ?? this.reel.end };
+    const stretch = { start: event.start, end: event.end ?? Math.min(this.reel.end, this.reel.reached) };
     const row = event.index === null ? { top: 0, bottom: sheet.height } : this.#rowOf(event.index);
     if (!row || stretch.end < sheet.from || stretch.start > sheet.to) return;
     const { label, tone } = kindOf(event);
@@ -93,17 +101,14 @@ export class Chart {
     caption(sheet, stretch, label, row.top + 32, tone);
   }
 
-  #drawLead(sheet, row, number) {
+  #rescale(row, from, to) {
     const { lead, scale, label } = row;
-    const values = this.reel.values(number, sheet.from, sheet.to);
+    const values = this.reel.values(row.number, from, to);
     const millimetres = (row.bottom - row.top) / MM;
-    if (lead.unit === "mV") {
-      scale.centreOn(values, millimetres / this.gain);
-    } else {
-      scale.fit(values, leastRange(lead));
-      setText(label, `${lead.name} · autoscaled, ${digits(scale.range / millimetres)} ${lead.unit}/mm`);
-    }
-    drawTrace(sheet, this.reel, number, scale.within(row), row);
+    if (lead.unit === "mV") return scale.centreOn(values, millimetres / this.gain);
+    const changed = scale.fit(values, leastRange(lead));
+    setText(label, `${lead.name} · autoscaled, ${digits(scale.range / millimetres)} ${lead.unit}/mm`);
+    return changed;
   }
 
   #shade(sheet, stretch, { top, bottom }, ink) {

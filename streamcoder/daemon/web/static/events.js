@@ -28,7 +28,8 @@ class Row {
 
   constructor(stream, event) {
     const { label, tone } = kindOf(event);
-    const title = element("span", "title", element("b", "", label), event.lead === null ? "" : ` on ${event.lead}`);
+    const title = element("span", "title", element("b", "", label));
+    if (event.lead !== null) title.append(` on ${event.lead}`);
     title.append(element("span", "stream", ` · ${stream.name}`));
     this.link = element("a", "event", title, this.#when, this.#detail);
     this.link.href = linkTo(stream, event);

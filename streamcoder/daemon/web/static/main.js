@@ -3,7 +3,7 @@
 import { byId, setChildren, setPill, setText } from "./dom.js";
 import { showEvents } from "./events.js";
 import { currentRoute, linkTo } from "./route.js";
-import { ask, Refusal } from "./server.js";
+import { ask, causeOf } from "./server.js";
 import { Stream } from "./stream.js";
 import { followTheme } from "./theme.js";
 import { Tile } from "./tile.js";
@@ -40,8 +40,7 @@ function take({ board, after, streams }) {
 function showLink(error) {
   for (const { stream } of tiles.values()) stream.connected = !error;
   setPill(byId("link"), error ? { label: "Reconnecting", tone: "warn" } : { label: "Connected", tone: "good" });
-  const cause = error instanceof Refusal ? error.message : "The server does not answer.";
-  setText(byId("trouble"), error ? `${cause} What you see is not current; the page keeps trying.` : "");
+  setText(byId("trouble"), error ? `${causeOf(error)} What you see is not current; the page keeps trying.` : "");
   byId("trouble").hidden = !error;
 }
 

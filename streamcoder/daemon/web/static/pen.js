@@ -4,30 +4,52 @@ import { clamp } from "./numbers.js";
 import { colour } from "./theme.js";
 
 const HATCH = 8; // pixels between the lines of a gap
-const CAPTION_SPACING = 300;
+export const CAPTION_SPACING = 300; // pixels, and the most that one takes
+const STROKE_POINTS = 48;
 
 /** One row of a tape, with `y(value)`. Missing samples are hatched from `top` to `bottom`, never bridged. */
 export function drawTrace(sheet, tape, row, y, { top, bottom }) {
   const { context, from, to, x } = sheet;
-  const line = new Path2D();
-  const holes = new Path2D();
-  let [reached, drawing, holed] = [null, false, false];
+  const pen = new Pen(context);
+  let [reached, holes] = [null, null];
   for (const { start, end, leads } of tape.between(from, to)) {
     const values = leads[row] ?? [];
     const [left, step] = [x(start), (x(end) - x(start)) / values.length];
-    drawing &&= start === reached;
-    for (let index = 0; index < values.length; index++) {
-      const missing = Number.isNaN(values[index]);
-      if (missing) holes.rect(left + index * step, top, Math.max(step, 1), bottom - top);
-      else line[drawing ? "lineTo" : "moveTo"](left + index * step, y(values[index]));
-      drawing = !missing;
-      holed ||= missing;
-    }
-    reached = values.length ? end : null;
+    if (start !== reached || !values.length) pen.lift();
+    values.forEach((value, index) => {
+      if (!Number.isNaN(value)) return pen.to(left + index * step, y(value));
+      pen.lift();
+      (holes ??= new Path2D()).rect(left + index * step, top, Math.max(step, 1), bottom - top);
+    });
+    reached = end;
   }
-  if (holed) hatch(sheet, holes);
-  Object.assign(context, { strokeStyle: colour("trace"), lineWidth: 1.3, lineJoin: "bevel" });
-  context.stroke(line);
+  pen.lift();
+  if (holes) hatch(sheet, holes);
+}
+
+/** Draws a line in short strokes and without steps too small to see. One long path is far slower. */
+class Pen {
+  #points = 0;
+
+  constructor(context) {
+    this.context = Object.assign(context, { strokeStyle: colour("trace"), lineWidth: 1.3, lineJoin: "bevel" });
+    context.beginPath();
+  }
+
+  to(x, y) {
+    if (this.#points && x - this.x < 1.5 && Math.abs(y - this.y) < 0.5) return;
+    this.context.lineTo((this.x = x), (this.y = y));
+    if (++this.#points < STROKE_POINTS) return;
+    this.lift();
+    this.to(x, y);
+  }
+
+  lift() {
+    if (!this.#points) return;
+    this.context.stroke();
+    this.context.beginPath();
+    this.#points = 0;
+  }
 }
 
 export function drawGaps(sheet, tape) {

@@ -12,6 +12,8 @@ export async function ask(route, query) {
   return response.json();
 }
 
+export const causeOf = (error) => (error instanceof Refusal ? error.message : "The server does not answer.");
+
 export function floats(base64) {
   const text = atob(base64);
   const bytes = new Uint8Array(text.length);

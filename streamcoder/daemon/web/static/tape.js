@@ -8,15 +8,27 @@ export class Tape {
   end = 0;
   segments = [];
   beats = new Map(); // from time to whether it is ectopic
+  #changedFrom = Infinity;
 
   add({ signal, start, end, segments, beats }) {
     Object.assign(this, { signal, start, end });
     const held = new Set(this.segments.map((segment) => segment.start));
-    for (const segment of segments) {
-      if (!held.has(segment.start)) this.segments.push({ ...segment, leads: segment.leads.map(floats) });
+    for (const segment of segments.filter((segment) => !held.has(segment.start))) {
+      this.segments.push({ ...segment, leads: segment.leads.map(floats) });
+      this.#changedFrom = Math.min(this.#changedFrom, segment.start);
     }
     this.segments.sort((one, other) => one.start - other.start);
-    for (const [time, ectopic] of beats) this.beats.set(time, ectopic);
+    for (const [time, ectopic] of beats.filter(([time]) => !this.beats.has(time))) {
+      this.beats.set(time, ectopic);
+      this.#changedFrom = Math.min(this.#changedFrom, time);
+    }
+  }
+
+  /** The earliest time at which something was added since the last call. */
+  takeChange() {
+    const time = this.#changedFrom;
+    this.#changedFrom = Infinity;
+    return time;
   }
 
   between(from, to) {

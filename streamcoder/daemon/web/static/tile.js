@@ -15,7 +15,7 @@ export class Tile {
   #rate = element("b");
   #lead = element("span", "lead");
   #sr = element("span", "note");
-  #trend = new Trend();
+  #trend = new Trend(50);
   #scale = new Scale();
 
   constructor(stream) {
@@ -28,7 +28,7 @@ export class Tile {
     this.node = element("a", "tile card", header, frame, footer);
     this.node.href = linkTo(stream);
     name.title = stream.name;
-    this.paper = new Paper(frame, (sheet) => this.#draw(sheet));
+    this.paper = new Paper(frame, { draw: (sheet) => this.#draw(sheet), rescale: () => this.#rescale() });
   }
 
   update() {
@@ -50,11 +50,14 @@ export class Tile {
     this.paper.show(this.stream.playhead.read(), Math.max(PACE, this.paper.width / LONGEST));
   }
 
-  #draw(sheet) {
+  #rescale() {
     const { tape, lead } = this.stream;
-    if (!tape.signal) return;
+    return tape.signal && this.#scale.fit(tape.values(0, 0, Infinity), leastRange(tape.signal.leads[lead]));
+  }
+
+  #draw(sheet) {
+    const { tape } = this.stream;
     const row = { top: 10, bottom: sheet.height - 2 };
-    this.#scale.fit(tape.values(0, -Infinity, Infinity), leastRange(tape.signal.leads[lead]));
     drawGaps(sheet, tape);
     drawTrace(sheet, tape, 0, this.#scale.within(row), row);
     drawBeats(sheet, [...tape.beats].filter(([, ectopic]) => ectopic), 5);

@@ -4,19 +4,25 @@ import { pathThrough, sketch, svg } from "./dom.js";
 import { clamp, extent } from "./numbers.js";
 import { kindOf } from "./words.js";
 
-const SHORTEST = 60; // seconds across, while a stream is young
+const [SHORTEST, LONGEST] = [60, 600]; // seconds across
 
 export class Trend {
   #line = svg("path");
   #events = svg("g");
   node = sketch("trend", this.#events, this.#line);
 
+  /** It draws about `most` points at the most. */
+  constructor(most) {
+    this.most = most;
+  }
+
   show(stream) {
     const { start, end } = stream.tape;
     this.to = end;
-    this.from = clamp(start, end - 600, end - SHORTEST);
-    const top = 1.15 * extent(stream.trend.map(([, sr]) => sr))[1];
-    const points = stream.trend.map(([time, sr]) => [this.x(time), 100 - (100 * (sr ?? NaN)) / top]);
+    this.from = clamp(start, end - LONGEST, end - SHORTEST);
+    const trend = averaged(stream.trend, 2 ** Math.ceil(Math.log2((this.to - this.from) / this.most)));
+    const top = 1.15 * extent(trend.map(([, sr]) => sr))[1];
+    const points = trend.map(([time, sr]) => [this.x(time), 100 - (100 * sr) / top]);
     this.#line.setAttribute("d", pathThrough(points));
     const events = stream.eventsOfRun.filter((event) => (event.end ?? end) > this.from);
     this.#events.replaceChildren(...events.map((event) => this.#band(event)));
@@ -32,4 +38,15 @@ export class Trend {
     const width = Math.max(this.x(event.end ?? this.to) - x, 0.4);
     return svg("rect", { x, width, height: 100, "data-tone": kindOf(event).tone });
   }
+}
+
+/** The mean sr of each stretch of `seconds`, at its last time. It is NaN where there is a gap. */
+function averaged(trend, seconds) {
+  const stretches = new Map();
+  for (const [time, sr] of trend) {
+    const key = Math.floor(time / seconds);
+    const { sum, count } = stretches.get(key) ?? { sum: 0, count: 0 };
+    stretches.set(key, { time, sum: sum + (sr ?? NaN), count: count + 1 });
+  }
+  return [...stretches.values()].map(({ time, sum, count }) => [time, sum / count]);
 }

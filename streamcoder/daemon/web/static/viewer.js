@@ -16,7 +16,7 @@ export class Viewer {
   #held = null; // the time at the right edge, or null while following
   #chart = new Chart();
   #atoms = new AtomsPanel((selection) => this.#highlight(selection));
-  #trend = new Trend();
+  #trend = new Trend(450);
   #window = element("div", "window");
 
   constructor() {
@@ -107,9 +107,8 @@ export class Viewer {
   #onSamples() {
     const { reel, stream } = this;
     const run = this.event?.run ?? stream.run;
-    this.#chart.events = stream.events.filter((event) => event.run === run);
-    this.#chart.load(reel);
-    const note = reel.segments.length ? null : (reel.problem ?? (stream.arrived ? null : "No samples yet."));
+    this.#chart.load(reel, stream.events.filter((event) => event.run === run));
+    const note = stream.arrived === null ? "No samples yet." : !reel.segments.length && reel.problem;
     Object.assign(byId("chart-note"), { hidden: !note, textContent: note });
     const [min, max] = [this.#trend.from ?? 0, this.#trend.to ?? 0];
     Object.assign(byId("scrub"), { min, max, value: this.#right - this.#chart.span / 2 });
@@ -119,8 +118,8 @@ export class Viewer {
   #hold(right) {
     const { earliest, end } = this.reel;
     // An event may have been opened at a time beyond the ends, which must not jump.
-    const [low, high] = [Math.min(earliest + this.#chart.span, end, this.#right), Math.max(end, this.#right)];
-    this.#held = clamp(right, low, high);
+    const low = Math.min(earliest + this.#chart.span, end, this.#right);
+    this.#held = clamp(right, low, Math.max(end, this.#right));
   }
 
   /** Leaves any event, for the recent samples around `middle`. */
@@ -144,7 +143,8 @@ export class Viewer {
   }
 
   #select(time, lead) {
-    if (!this.reel.between(time, time + 1e-6).length || !this.#chart.rows.some((row) => row.index === lead)) return;
+    const shown = this.#chart.rows.some((row) => row.index === lead);
+    if (!shown || !this.reel.between(time, time + 1e-6).length) return;
     this.#hold(this.#right);
     this.#atoms.open(this.reel, lead, time);
   }
