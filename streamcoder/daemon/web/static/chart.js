@@ -41,6 +41,7 @@ export class Chart {
     const same = reel === this.reel && contents === this.contents;
     this.paper.refresh(same ? reel.takeChange() - CAPTION_SPACING / this.pace : -Infinity);
     Object.assign(this, { reel, events, contents });
+    byId("lead-names").hidden = !reel.signal;
     if (reel.signal) this.#layOut(reel);
   }
 
