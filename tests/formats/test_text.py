@@ -45,6 +45,8 @@ def rows(form):
         ("I (mV),II (mV),note,time", "{a},{b},fine,{s}"),
         (",time,I (mV),II (mV),HR,marker", "{n},{s},{a},{b},71,0"),
         ("time (s),I (mV),II (mV),comment", "{s},{a},{b},"),
+        ("sec\tI (mV)\tII (mV)\n\t1000\t1000", "{s}\t{a}\t{b}"),
+        ("time,I (mV),II (mV)", "0 days 00:00:{s:09.6f},{a},{b}"),
         ("time,I,II", "{s},{a} mV,{b} mV"),
         ("stamp,I (mV),II (mV)", "{at:%Y-%m-%dT%H:%M:%S.%f}Z,{a},{b}"),
         ("stamp;I (mV);II (mV)", "{at:%d.%m.%Y %H:%M:%S,%f};{a};{b}"),
@@ -55,6 +57,7 @@ def rows(form):
         ("# Sampling frequency (kHz): 0.25\n# Units: mV", "{a},{b}"),
         ("Interval=\t4 ms\nData in millivolts\nNotch 50 Hz", "{n}\t{a}\t{b}"),
         ("fs=250\nunit=mV\n0,1", "{a},{b}"),
+        ("Sample Rate,250,ok\nUnit,mV,ok", "{a},{b},ok"),
         ("Recorded at 250 Hz, in mV", "I:{a},II:{b}"),
     ],
 )
@@ -135,6 +138,18 @@ def test_a_garbled_line_is_one_missing_sample_and_counted(text_file):
     )
     assert_array_equal(collect(source)[1][:7, 0], [460, np.nan, np.nan, 462, np.nan, np.nan, 463])
     assert source.garbled == 1
+
+
+def test_columns_that_only_some_rows_have(text_file):
+    table = [row + ",70,850" * (n % 200 == 0) for n, row in enumerate(rows("{s},{a}"))]
+    signal, samples = read(text_file(["time,ecg,hr,rr", *table]))
+    assert signal.names == ["ecg"]
+    assert_array_equal(samples, MILLIVOLTS[:, :1])
+
+
+def test_a_spreadsheets_days(text_file):
+    table = [f"{45293.4 + n / 250 / 86400:.10f},{a}" for n, a in enumerate(MILLIVOLTS[:, 0])]
+    assert read(text_file(["time,ecg", *table]))[0].rate == 250
 
 
 def test_a_repeated_header_is_no_sample(text_file):

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcoder.formats.leads import Channel
 from streamcoder.formats.options import MIN_ECG_RATE
-from streamcoder.formats.text.dates import TIME_NAME, read_moment, seconds_of_day
+from streamcoder.formats.text.dates import DAY, TIME_NAME, read_moment, seconds_of_day
 from streamcoder.formats.text.table import Column, Floats
 from streamcoder.formats.text.timeline import Pace, pace_of
 from streamcoder.formats.units import seconds_per, voltage_unit
@@ -18,6 +18,7 @@ _COUNTER_NAME = re.compile(
 )
 _SUBUNITS = (1.0, 1e-3, 1e-6, 1e-9)
 _UNIX_SECONDS = (9e8, 4e9)  # 1998 to 2096
+_SPREADSHEET_DAYS = (36e3, 72e3)  # the same years
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ def _numeric_clock(
     pace = pace_of(values)
     if pace is None:
         return Clock(index)
+    if not seconds and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and pace.period < 1e-6:
+        seconds = DAY
     unit = seconds or epoch or next((u for u in _SUBUNITS if pace.period * u <= 1 / MIN_ECG_RATE), 1.0)
     start_time = datetime.fromtimestamp(first * unit, UTC) if epoch == unit else None
     guessed = not (seconds or epoch) and unit != 1

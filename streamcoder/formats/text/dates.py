@@ -20,7 +20,7 @@ _DATE = (
     rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?\.?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
 )
 _MOMENT = re.compile(
-    rf"\[?(?:(?P<before>{_DATE})(?:,? +|[t_]))?"
+    rf"\[?(?:\d+ days?,? )?(?:(?P<before>{_DATE})(?:,? +|[t_]))?"
     r"(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:[.,:](?P<fraction>\d+))?"
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
     r"(?: ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?))?"

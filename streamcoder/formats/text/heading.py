@@ -91,8 +91,8 @@ class Heading:
         channels = []
         for heading, kind, unit, column in zip(names, kinds, unit_row, self._table.columns, strict=True):
             name, own_unit = _name_and_unit(heading)
-            if width == 1 and not LEAD_NAME.fullmatch(name) and not re.fullmatch(r"\S*", name):
-                name = ""  # a title, which may name the patient
+            if width == 1 and not LEAD_NAME.fullmatch(name) and not re.fullmatch(r"\S*[^\s.!]", name):
+                name = ""  # a greeting, or a title, which may name the patient
             label, suffix = label_and_unit(column.example)
             name = name or label or (self._stated_lead() if width == 1 else "")
             unit = next(
@@ -113,7 +113,7 @@ class Heading:
             is_title = width > 1 and not any(row[1:])
             is_setting = narrow and (_KEY.search(row[0]) or _PERSONAL.search(row[0]))
             is_prose = width == 1 and _FIELD.search(row[0])
-            if any(row[max(width, self._table.width) :]) or is_title or is_setting or is_prose:
+            if any(row[self._table.widest :]) or is_title or is_setting or is_prose:
                 break
             if sum(map(bool, row)) < width - 1 and not _is_unit_row(row):
                 break
@@ -162,7 +162,7 @@ class Heading:
         """The voltage unit stated for all values, as in `Unit,µV` or `data in microvolts`."""
         stated = [fields[1] for fields in self._fields() if len(fields) == 2 and fields[1] not in "vV"]
         stated += [
-            row[1] for row in self._fields() if len(row) == 2 and re.match("unit|einheit", row[0], re.I)
+            row[1] for row in self._fields() if len(row) > 1 and re.match("unit|einheit", row[0], re.I)
         ]
         stated += [word for line in self._lines for word in re.findall(r"\bin (\w\w+)", line, re.I)]
         units = set(filter(None, map(voltage_unit, stated)))

@@ -10,6 +10,7 @@ import numpy as np
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.leads import choose_leads, default_names
 from streamcoder.formats.options import Options
+from streamcoder.formats.text.cells import split
 from streamcoder.formats.text.clock import Clock, clock_in
 from streamcoder.formats.text.dates import TIME_NAME, is_date
 from streamcoder.formats.text.heading import Heading
@@ -39,6 +40,9 @@ class Layout:
         head, _ = table.read(lines[table.start :], readable, stamped=False)
         clocks = self._clocks(readable, head)
         self.clock = self._best(clocks)
+        if self.clock and np.isnan(head[:2, readable.index(self.clock.column)]).tolist() == [True, False]:
+            # Without a time, a first row of numbers is a heading, such as each channel's length.
+            table.start += split(lines[table.start], table.separator)[self.clock.column :][:1] == [""]
         starts = [clock.start_time for clock in clocks] + [self._heading.start_time]
         self.start_time = max(filter(None, starts), key=lambda start: start.year > 1985, default=None)
         self._choose([index for index in readable if index not in {clock.column for clock in clocks}])

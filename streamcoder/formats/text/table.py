@@ -22,6 +22,7 @@ from streamcoder.formats.text.dates import (
 
 COMMENT_MARKS = ("#", "%", "//", "```")
 _PROBE_LINES = 300
+_INFINITE = 1e100
 _WORD = re.compile(r"[^\W\d_]{2}")
 
 Floats = NDArray[np.float64]
@@ -57,7 +58,9 @@ class Table:
         rows = [split(line, self.separator) for line in body]
         self.width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 1
         filled = [_trimmed(row) for row in rows if len(row) == self.width]
-        self._used = max([1, *map(len, filled), self._headed_width(lines)])
+        headed = self._headed_width(lines)  # a named column may begin with a long gap, or be filled rarely
+        self._used = max([1, *map(len, filled), min(headed, self.width)])
+        self.widest = max(self.width, headed)
         self._holds_values = [
             _holds_values([row[i] for row in filled if i < len(row)]) for i in range(self._used)
         ]
@@ -66,14 +69,14 @@ class Table:
         self.columns = self._columns([split(line, self.separator) for line in spread])
 
     def _headed_width(self, lines: Sequence[str]) -> int:
-        """How many columns have names beside that of a time column; they may begin with a long gap."""
+        """How many names a header that starts with a time column has."""
         rows = (_trimmed(split(line, self.separator)) for line in lines[:3])
-        return next((len(r) for r in rows if 1 < len(r) <= self.width and TIME_NAME.search(r[0])), 0)
+        return next((len(row) for row in rows if len(row) > 1 and TIME_NAME.search(row[0])), 0)
 
     def _is_row(self, line: str) -> bool:
         row = split(line, self.separator)
         expected = [cell for cell, holds in zip(row, self._holds_values, strict=False) if holds]
-        fits = len(row) >= self._used >= len(_trimmed(row)) and not _is_comment(line)
+        fits = len(row) >= self._used and len(_trimmed(row)) <= self.widest and not _is_comment(line)
         return (
             fits and any(map(_is_value, expected)) and all(_is_value(c) or is_no_value(c) for c in expected)
         )
@@ -139,7 +142,7 @@ class Table:
             read = [row for line in lines if (row := self._read_line(line, wanted, stamped))]
             rows = np.array([values for values, _ in read], float).reshape(-1, len(wanted))
             garbled = sum(bad for _, bad in read)
-        rows[np.isinf(rows)] = np.nan
+        rows[np.abs(rows) > _INFINITE] = np.nan
         return rows[~np.isnan(rows).all(axis=1)] if stamped else rows, garbled
 
     def _read_tidy(self, lines: Sequence[str], wanted: Sequence[int]) -> Floats | None:
@@ -176,7 +179,7 @@ class Table:
         if _is_comment(line) or not (any(row) or line.strip() == '""'):
             return None
         values = [math.nan] * len(wanted)
-        too_long = any(map(is_number, row[max(self.width, self._used) :]))
+        too_long = any(map(is_number, row[self.widest :]))
         if too_long or (len(row) < self._used and not (stamped and len(row) > 1)):
             return values, not self._is_mark(line)
         garbled = False
