@@ -10,6 +10,7 @@ class Ledger:
 
     def __init__(self, stream: str, names: list[str]) -> None:
         self.stream = stream
+        self.first = 0  # the stream's first sample
         self.seen = 0  # the last sample that has been seen
         self.open: dict[tuple[str, int | None], Event] = {}
         self.news: list[Finding] = []
@@ -22,7 +23,7 @@ class Ledger:
     def begin(self, kind: str, start: int, evidence: Evidence, lead: int | None = None) -> None:
         """Raise an event unless it is open. It never reaches back into the last one of its kind."""
         if (kind, lead) not in self.open:
-            start = max(start, self._ended.get((kind, lead), start))
+            start = max(start, self._ended.get((kind, lead), self.first))
             name = None if lead is None else self._names[lead]
             event = Event(self.stream, kind, start, None, self.seen, name, evidence, lead)
             self.open[kind, lead] = event

@@ -7,16 +7,26 @@ from streamcoder.errors import UsageError
 from streamcoder.monitor.analysis import Analysis
 from streamcoder.monitor.findings import Event, Finding
 from streamcoder.monitor.ledger import Ledger
+from streamcoder.monitor.network import Judges, trained_judges
 from streamcoder.monitor.segments import Cutter
 from streamcoder.monitor.thresholds import Thresholds
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
 
+DEFAULT_THRESHOLDS = Thresholds()
+
 
 class Monitor:
     """Finds local sr, beats and events, causally. How the stream is split into blocks makes no difference."""
 
-    def __init__(self, signal: Signal, stream: str = "", thresholds: Thresholds = Thresholds()) -> None:  # noqa: B008
+    def __init__(
+        self,
+        signal: Signal,
+        stream: str = "",
+        thresholds: Thresholds = DEFAULT_THRESHOLDS,
+        *,
+        judges: Judges | None = None,
+    ) -> None:
         self.signal = signal
         self.stream = stream
         self.thresholds = thresholds
@@ -25,7 +35,7 @@ class Monitor:
         self._started = False
         self._ledger = Ledger(stream, signal.names)
         self._cutter = Cutter(signal, self.segment_length)
-        self._analysis = Analysis(signal, thresholds, self._ledger)
+        self._analysis = Analysis(signal, thresholds, self._ledger, judges or trained_judges())
 
     @property
     def events(self) -> list[Event]:
@@ -47,7 +57,8 @@ class Monitor:
             )
         if len(block):
             if not self._started:
-                self._started, self.position = True, block.start
+                self._started = True
+                self.position = self._ledger.first = block.start
             self._ledger.end("stale", self.position)
             if block.start > self.position:
                 self._take(Block.missing(self.signal, self.position, block.start - self.position, "skipped"))

@@ -1,0 +1,48 @@
+"""Small measurements that the kernels share."""
+
+import math
+
+from streamcoder.jit import routine
+from streamcoder.monitor.segments import Floats
+
+TINY = 1e-30
+
+
+@routine
+def mean(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total / len(values)
+
+
+@routine
+def peak(values: Floats) -> float:
+    highest = values[0]
+    for i in range(len(values)):
+        highest = max(highest, values[i])
+    return highest
+
+
+@routine
+def covariance(first: Floats, second: Floats) -> float:
+    first_mean, second_mean, total = mean(first), mean(second), 0.0
+    for i in range(len(first)):
+        total += (first[i] - first_mean) * (second[i] - second_mean)
+    return total / len(first)
+
+
+@routine
+def spread(values: Floats) -> float:
+    return math.sqrt(covariance(values, values) + TINY)
+
+
+@routine
+def correlation(first: Floats, second: Floats) -> float:
+    return covariance(first, second) / (spread(first) * spread(second))
+
+
+@routine
+def log_ratio(value: float, reference: float) -> float:
+    """Limited, so that no input takes a network far from what it was trained on."""
+    return min(max(math.log((value + TINY) / (reference + TINY)), -3.0), 3.0)

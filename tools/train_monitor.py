@@ -1,0 +1,141 @@
+"""Trains the monitor's networks on mitdb and vfdb, and writes streamcoder/monitor/weights.json.
+
+Run it from the checkout, with STREAMCODER_DATA set: python -m tools.train_monitor
+"""
+
+import argparse
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcoder.monitor.fibrillation import WINDOW
+from streamcoder.monitor.network import WEIGHTS, Clues, Judge, Judges
+from streamcoder.monitor.trace import TICK_RATE
+from tools.monitor_learning import Examples, Recipe, fit
+from tools.monitor_records import Record, data_folder, read_record, records, within
+from tools.monitor_variants import variant
+
+RECIPES = {
+    "beat": Recipe(readings=24, judgements=12, steps=6000, decay=0.03, jitter=0.1),
+    "ectopic": Recipe(readings=24, judgements=12, steps=5000, decay=0.1, jitter=0.5),
+    "fibrillation": Recipe(readings=10, judgements=6, steps=1500, decay=0.1, jitter=0.2),
+}
+VARIANTS = 15  # of each record
+MATCH_SECONDS = 0.15
+
+Lesson = dict[str, Examples]  # by network
+Samples = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+class Recorder:
+    """A judge that keeps the clues that it is shown."""
+
+    def __init__(self, judge: Judge) -> None:
+        self._judge = judge
+        self._seen: list[tuple[int, NDArray[np.float32], Flags]] = []
+
+    def __call__(self, clues: Clues) -> float:
+        self._seen.append((clues.sample, clues.values.astype(np.float32), clues.heard.copy()))
+        return self._judge(clues)
+
+    def examples(self, record: Record, label: Callable[[Record, Samples], tuple[Flags, Flags]]) -> Examples:
+        samples, values, heard = map(np.array, zip(*self._seen, strict=True))
+        if heard.shape[1] == 1:
+            values, heard = values.repeat(2, axis=1), np.column_stack([heard, np.zeros_like(heard)])
+        labels, clear = label(record, samples)
+        clear &= heard.any(axis=1)
+        return Examples(values[clear], heard[clear], labels[clear], np.ones(clear.sum()))
+
+
+def _nearest(samples: Samples, targets: Samples) -> Samples:
+    """The index of the target nearest to each sample."""
+    return np.searchsorted((targets[1:] + targets[:-1]) / 2, samples)
+
+
+def _label_beats(record: Record, samples: Samples) -> tuple[Flags, Flags]:
+    beat = record.beats[_nearest(samples, record.beats)]
+    near = np.abs(samples - beat) < MATCH_SECONDS * record.rate
+    labels = near & (samples[_nearest(beat, samples)] == samples)
+    return labels, (labels | ~near) & ~within(samples, record.fibrillation)
+
+
+def _label_ectopic(record: Record, samples: Samples) -> tuple[Flags, Flags]:
+    nearest = _nearest(samples, record.beats)
+    near = np.abs(samples - record.beats[nearest]) < MATCH_SECONDS * record.rate
+    symbols = record.symbols[nearest]
+    return np.isin(symbols, ["V", "E"]), near & (symbols != "Q")
+
+
+def _label_fibrillation(record: Record, ends: Samples) -> tuple[Flags, Flags]:
+    moments = [ends - round(share * record.rate * WINDOW / TICK_RATE) for share in (0.05, 0.5, 0.95)]
+    inside = np.sum([within(moment, record.fibrillation) for moment in moments], axis=0)
+    unclear = np.any([within(moment, record.unclear) for moment in moments], axis=0)
+    return inside == len(moments), (inside % len(moments) == 0) & ~unclear
+
+
+LABELS = {"beat": _label_beats, "ectopic": _label_ectopic, "fibrillation": _label_fibrillation}
+
+
+def _annotated_judges(record: Record) -> Judges:
+    """Judges that read the annotations, to drive the monitor before there are networks."""
+
+    def beat(clues: Clues) -> float:
+        return 0.1 - np.abs(record.beats - clues.sample).min(initial=10**9) / record.rate
+
+    return Judges(beat, lambda _: -1.0, lambda _: -1.0)
+
+
+def study(record: Record, judges: Judges | None) -> Lesson:
+    """The examples that the monitor meets in a record when `judges` drive it."""
+    recorders = dict(zip(Judges._fields, map(Recorder, judges or _annotated_judges(record)), strict=True))
+    record.findings(Judges(**recorders))
+    names = Judges._fields if len(record.beats) else ["fibrillation"]
+    return {name: recorders[name].examples(record, LABELS[name]) for name in names}
+
+
+def teach(lessons: list[Lesson]) -> Judges:
+    examples = {name: Examples.joined([each[name] for each in lessons if name in each]) for name in RECIPES}
+    return Judges(**{name: fit(examples[name], recipe) for name, recipe in RECIPES.items()})
+
+
+def electrode_motion() -> NDArray[np.float64]:
+    """The noise that nstdb added to record 118, at unit RMS."""
+    noisy, clean = (read_record(data_folder() / name, "original") for name in ("nstdb/118e00", "mitdb/118"))
+    seconds = np.arange(len(clean.block)) / clean.rate
+    added = (noisy.block.samples - clean.block.samples)[(seconds > 300) & ((seconds - 300) % 240 < 120)]
+    return ((added - added.mean(axis=0)) / added.std(axis=0)).T.ravel()
+
+
+def gather_lessons(
+    cache: Path | None, profiles: tuple[str, ...] = ("original", "plain", "adaptive")
+) -> list[tuple[str, Lesson]]:
+    """Lessons by record name. A first round of networks drives the second, so that it meets their mistakes."""
+    random, motion = np.random.default_rng(0), electrode_motion()
+    versions = [[*records("mitdb", profile, cache), *records("vfdb", profile, cache)] for profile in profiles]
+
+    def variants(count: int) -> list[Record]:
+        return [
+            variant(record, motion, random) for i in range(count) for record in versions[i % len(profiles)]
+        ]
+
+    judges = teach([study(record, None) for record in variants(2)])
+    return [(record.name, study(record, judges)) for record in [*versions[1], *variants(VARIANTS)]]
+
+
+def save(judges: Judges, path: Path) -> None:
+    networks = {name: [part.tolist() for part in network] for name, network in judges._asdict().items()}
+    path.write_text(json.dumps(networks, separators=(",", ":")) + "\n", encoding="ascii")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cache", type=Path, help="a folder in which to keep decoded records")
+    save(teach([lesson for _, lesson in gather_lessons(parser.parse_args().cache)]), WEIGHTS)
+
+
+if __name__ == "__main__":
+    main()
