@@ -2,6 +2,7 @@
 
 import secrets
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from statistics import fmean
 
 from streamcoder.block import Block
@@ -136,15 +137,17 @@ def _with_strips(episodes: tuple[Episode, ...], tape: Tape, run: str) -> tuple[E
     """Cut the strips that `tape` can still add to, and keep the newest that fit."""
     before, after = tape.samples_in(STRIP_BEFORE), tape.samples_in(STRIP_AFTER)
     settled = tape.segments[-1].block.start - after - tape.samples_in(BEAT_DELAY)
-    unkept = len(episodes) - MAX_VALUES // ((before + after) * len(tape.signal.leads))
+    # Events that start together share their segments, and so count once.
+    newest_first = dict.fromkeys((episode.run, episode.event.start) for episode in reversed(episodes))
+    kept = set(islice(newest_first, MAX_VALUES // ((before + after) * len(tape.signal.leads))))
 
-    def with_strip(index: int, episode: Episode) -> Episode:
+    def with_strip(episode: Episode) -> Episode:
         start = episode.event.start
-        if index < unkept:
+        if (episode.run, start) not in kept:
             return episode if episode.strip is None else replace(episode, strip=None)
         grows = episode.strip is None or (start >= settled and tape.start <= episode.strip.start)
         if episode.run == run and grows:
             return replace(episode, strip=tape.between(start - before, start + after))
         return episode
 
-    return tuple(with_strip(index, episode) for index, episode in enumerate(episodes))
+    return tuple(map(with_strip, episodes))

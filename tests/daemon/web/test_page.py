@@ -111,6 +111,16 @@ def test_an_event_appears_and_opens_its_strip_long_after(page, server, board, pl
     expect(page.locator("#position")).to_contain_text("11:")
 
 
+def test_noise_on_many_leads_is_one_entry_until_the_last_lead_is_clean(page, server, board, play):
+    play("bed", 0, 5)
+    first, second = (Event("bed", "noise", 360, None, 720, "same name", index=lead) for lead in range(2))
+    board.update("bed", None, [first, second, replace(first, end=720)], None)
+    page.goto(server.url)
+    expect(page.locator(".event")).to_have_text("Noise on same name, same name · bedongoing0:01")
+    board.update("bed", None, [replace(second, end=1440)], None)
+    expect(page.locator(".event")).to_contain_text("0:01 for 3 s")
+
+
 def test_silence_is_shown_as_stale(page, server, board, play, monkeypatch):
     moment = time.monotonic()
     clock = type("Clock", (), {"monotonic": lambda: moment})

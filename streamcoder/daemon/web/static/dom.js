@@ -49,5 +49,5 @@ export function setChildren(parent, nodes) {
 
 export function setPill(node, { label, tone }) {
   setText(node, label);
-  node.dataset.tone = tone;
+  if (node.dataset.tone !== tone) node.dataset.tone = tone;
 }

@@ -9,6 +9,7 @@ const TILE_SECONDS = 24;
 
 export class Stream {
   events = [];
+  incidents = []; // the events again, with those that began together on several leads as one
   connected = true;
 
   constructor(name) {
@@ -22,7 +23,7 @@ export class Stream {
     this.ended = news.ended;
     this.heartRate = news.heartRate;
     this.arrived = news.age === null ? null : now() - news.age;
-    if (news.events) this.events = news.events.map((event) => ({ ...event, raisedAt: now() - event.age }));
+    if (news.events) Object.assign(this, { events: news.events, incidents: incidentsOf(news.events) });
     if (!news.signal) return;
     this.lead = news.lead;
     this.tape.add(news);
@@ -32,17 +33,12 @@ export class Stream {
     if (last) this.playhead.arrive(last.end, this.arrived, last.end - last.start);
   }
 
-  /** The events whose times are those of the present samples. */
-  get eventsOfRun() {
-    return this.events.filter((event) => event.run === this.run);
-  }
-
   /** A label, its tone, and whether what is shown is current. */
   get state() {
     if (this.ended) return { label: "Ended", tone: "quiet", fresh: false };
     if (this.arrived === null) return { label: "Waiting", tone: "quiet", fresh: false };
     const silence = now() - this.arrived;
-    const event = mostUrgent(this.events.filter((event) => event.end === null));
+    const event = mostUrgent(this.incidents.filter((event) => event.end === null));
     if (!this.connected || event?.kind === "stale" || silence > this.playhead.patience) {
       return { label: `Stale · ${duration(silence)}`, tone: "warn", fresh: false };
     }
@@ -57,4 +53,17 @@ export class Stream {
   get srText() {
     return this.trend.at(-1)?.[1]?.toFixed(0) ?? "–";
   }
+}
+
+/** An incident is its first event, with all the `leads`, and lasts until the last of them ends. */
+function incidentsOf(events) {
+  const incidents = new Map();
+  for (const event of events) {
+    const key = [event.run, event.kind, event.start].join();
+    if (!incidents.has(key)) incidents.set(key, { ...event, leads: [], raisedAt: now() - event.age });
+    const incident = incidents.get(key);
+    if (event.lead !== null) incident.leads.push(event.lead);
+    incident.end = incident.end === null || event.end === null ? null : Math.max(incident.end, event.end);
+  }
+  return [...incidents.values()];
 }

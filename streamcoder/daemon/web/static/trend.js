@@ -24,7 +24,7 @@ export class Trend {
     const top = 1.15 * extent(trend.map(([, sr]) => sr))[1];
     const points = trend.map(([time, sr]) => [this.x(time), 100 - (100 * sr) / top]);
     this.#line.setAttribute("d", pathThrough(points));
-    const events = stream.eventsOfRun.filter((event) => (event.end ?? end) > this.from);
+    const events = stream.incidents.filter((event) => event.run === stream.run && (event.end ?? end) > this.from);
     this.#events.replaceChildren(...events.map((event) => this.#band(event)));
   }
 
