@@ -41,7 +41,8 @@ def fit(examples: Examples, recipe: Recipe, seed: int = 0) -> Network:
     shapes = [(readings, len(centre) + 1), (readings,), (judgements, readings + 1), (judgements + 1,)]
     weights = [random.normal(0, shape[-1] ** -0.5, shape).astype(np.float32) for shape in shapes]
     means, squares = ([np.zeros_like(weight) for weight in weights] for _ in range(2))
-    batches = random.choice(len(values), (recipe.steps, BATCH), p=examples.weights / examples.weights.sum())
+    chances = examples.weights.astype(float)
+    batches = random.choice(len(values), (recipe.steps, BATCH), p=chances / chances.sum())
     jitter = recipe.jitter * random.standard_normal((16 * BATCH, *values.shape[1:]), np.float32)
     for step, batch in enumerate(batches, 1):
         jittered = values[batch] + jitter[(first := random.integers(15 * BATCH)) : first + BATCH]

@@ -1,6 +1,5 @@
 """Annotated recordings, as the monitor's scoring and training read them."""
 
-import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from streamcoder.formats import open_source
 from streamcoder.formats.wfdb_segment import import_wfdb
 from streamcoder.monitor import Finding, Monitor
 from streamcoder.monitor.network import Judges
+from tools import recordings
 
 BEATS = "NLRBAaJSVrFejnE/fQ"
 FIBRILLATION = re.compile(r"\((VF|VFL|VFIB)\b")
@@ -42,14 +42,8 @@ class Record:
         return monitor.feed(self.block) + monitor.finish()
 
 
-def data_folder() -> Path:
-    if not (folder := os.environ.get("STREAMCODER_DATA")):
-        raise SystemExit("set STREAMCODER_DATA to the folder that holds mitdb, nstdb and vfdb")
-    return Path(folder)
-
-
 def records(database: str, profile: str, cache: Path | None = None) -> Iterator[Record]:
-    for header in sorted((data_folder() / database).glob("*.hea")):
+    for header in recordings.records(database):
         yield read_record(header.with_suffix(""), profile, cache)
 
 

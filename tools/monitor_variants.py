@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, sosfilt
 
 from streamcoder.block import Block
@@ -62,6 +63,8 @@ def variant(record: Record, motion: Floats, random: np.random.Generator) -> Reco
         for spans in (record.fibrillation, record.unclear)
     )
     excerpt = Excerpt(_other_leads(samples, random), rate, beats, motion, random, [], fibrillation)
+    if random.random() < 0.35:
+        _blur(excerpt, beats[symbols == "V"])
     if random.random() < 0.2:
         _raise_t_waves(excerpt)
     troubles: list[Callable[[Excerpt, int, int], None]] = [_add_noise, _add_noise, _fade, _jolt]
@@ -87,6 +90,16 @@ def _other_leads(samples: Floats, random: np.random.Generator) -> Floats:
 
 def _bump(length: int, rate: float, centre: float, seconds: float) -> Floats:
     return np.exp(-0.5 * np.minimum(np.abs(np.arange(length) - centre) / (seconds * rate), 10) ** 2)
+
+
+def _blur(excerpt: Excerpt, beats: NDArray[np.int64]) -> None:
+    """Make some beats wider and less steep."""
+    samples, reach = excerpt.samples, round(0.25 * excerpt.rate)
+    blurred = gaussian_filter1d(samples, excerpt.random.uniform(0.01, 0.03) * excerpt.rate, axis=0)
+    share = np.minimum(2 * np.hanning(2 * reach), 1)[:, None]
+    for beat in beats[(reach < beats) & (beats < len(samples) - reach)]:
+        near = slice(beat - reach, beat + reach)
+        samples[near] += share * (blurred[near] - samples[near])
 
 
 def _raise_t_waves(excerpt: Excerpt) -> None:

@@ -91,7 +91,8 @@ def score_mitdb(profile: str, cache: Path | None, run: Run) -> None:
         events = Counter(event.kind for event in ended(findings, *ALARMS, "slow", "noise"))
         print(
             f"  {record.name}  beats: {counts['false']:3} false {counts['missed']:3} missed  "
-            f"ventricular: {counts['v_hits']:3} found {counts['v_false']:3} false {counts['v_missed']:3} missed  "
+            f"ventricular: {counts['v_hits']:3} found {counts['v_false']:3} false "
+            f"{counts['v_missed']:3} missed  "
             + ", ".join(f"{count} {kind}" for kind, count in sorted(events.items()))
         )
     hits, false, missed = total["v_hits"], total["v_false"], total["v_missed"]
@@ -115,9 +116,8 @@ def score_vfdb(profile: str, cache: Path | None, run: Run) -> None:
         for (start, _), delay in episode_delays(record, run(record)).items():
             print(f"  {record.name}  episode at {start / record.rate:.0f} s: raised after {delay:.1f} s")
             delays.append(delay)
-    print(
-        f"episodes raised within {EPISODE_SECONDS} s: {sum(d <= EPISODE_SECONDS for d in delays)} of {len(delays)}"
-    )
+    in_time = sum(delay <= EPISODE_SECONDS for delay in delays)
+    print(f"episodes raised within {EPISODE_SECONDS} s: {in_time} of {len(delays)}")
 
 
 def cross_validated(lessons: list[tuple[str, Lesson]], folds: int) -> Run:

@@ -15,16 +15,19 @@ from streamcoder.monitor.fibrillation import WINDOW
 from streamcoder.monitor.network import WEIGHTS, Clues, Judge, Judges
 from streamcoder.monitor.trace import TICK_RATE
 from tools.monitor_learning import Examples, Recipe, fit
-from tools.monitor_records import Record, data_folder, read_record, records, within
+from tools.monitor_records import Record, read_record, records, within
 from tools.monitor_variants import variant
+from tools.recordings import data_folder
 
 RECIPES = {
     "beat": Recipe(readings=24, judgements=12, steps=6000, decay=0.03, jitter=0.1),
-    "ectopic": Recipe(readings=24, judgements=12, steps=5000, decay=0.1, jitter=0.5),
+    "ectopic": Recipe(readings=24, judgements=12, steps=5000, decay=0.1, jitter=0.25),
     "fibrillation": Recipe(readings=10, judgements=6, steps=1500, decay=0.1, jitter=0.2),
 }
-VARIANTS = 15  # of each record
+VARIANTS = 21  # of each record
+VFDB_WEIGHT = 3.0  # real fibrillation is scarce
 MATCH_SECONDS = 0.15
+FLUTTER_MARGIN = 30  # seconds around an episode of vfdb, in which a "normal" rhythm is often much like it
 
 Lesson = dict[str, Examples]  # by network
 Samples = NDArray[np.int64]
@@ -48,7 +51,8 @@ class Recorder:
             values, heard = values.repeat(2, axis=1), np.column_stack([heard, np.zeros_like(heard)])
         labels, clear = label(record, samples)
         clear &= heard.any(axis=1)
-        return Examples(values[clear], heard[clear], labels[clear], np.ones(clear.sum()))
+        weight = 1.0 if len(record.beats) else VFDB_WEIGHT
+        return Examples(values[clear], heard[clear], labels[clear], np.full(clear.sum(), weight, np.float32))
 
 
 def _nearest(samples: Samples, targets: Samples) -> Samples:
@@ -74,7 +78,10 @@ def _label_fibrillation(record: Record, ends: Samples) -> tuple[Flags, Flags]:
     moments = [ends - round(share * record.rate * WINDOW / TICK_RATE) for share in (0.05, 0.5, 0.95)]
     inside = np.sum([within(moment, record.fibrillation) for moment in moments], axis=0)
     unclear = np.any([within(moment, record.unclear) for moment in moments], axis=0)
-    return inside == len(moments), (inside % len(moments) == 0) & ~unclear
+    margin = round(FLUTTER_MARGIN * record.rate) * (not len(record.beats))
+    beside = within(ends, [(start - margin, end + margin) for start, end in record.fibrillation])
+    labels = inside == len(moments)
+    return labels, labels | ((inside == 0) & ~unclear & ~beside)
 
 
 LABELS = {"beat": _label_beats, "ectopic": _label_ectopic, "fibrillation": _label_fibrillation}
@@ -113,7 +120,7 @@ def electrode_motion() -> NDArray[np.float64]:
 def gather_lessons(
     cache: Path | None, profiles: tuple[str, ...] = ("original", "plain", "adaptive")
 ) -> list[tuple[str, Lesson]]:
-    """Lessons by record name. A first round of networks drives the second, so that it meets their mistakes."""
+    """Lessons by record name. A first set of networks drives the monitor, so the next meets its mistakes."""
     random, motion = np.random.default_rng(0), electrode_motion()
     versions = [[*records("mitdb", profile, cache), *records("vfdb", profile, cache)] for profile in profiles]
 
@@ -127,7 +134,9 @@ def gather_lessons(
 
 
 def save(judges: Judges, path: Path) -> None:
-    networks = {name: [part.tolist() for part in network] for name, network in judges._asdict().items()}
+    networks = {
+        name: [part.tolist() for part in vars(network).values()] for name, network in judges._asdict().items()
+    }
     path.write_text(json.dumps(networks, separators=(",", ":")) + "\n", encoding="ascii")
 
 

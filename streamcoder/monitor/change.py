@@ -15,7 +15,8 @@ RETURN_BEATS = 4  # usual ones among the last 6 that end the event
 FIRST_BEATS = 6  # of one shape, before it can be the usual one
 ADOPTION_SECONDS = 900.0  # after which a steady new shape is the usual one, as when an electrode was moved
 MOST_ODDS = 4.0  # that one segment adds to the case for or against fibrillation
-RAISING_ODDS, HIGHEST_ODDS = 6.0, 14.0
+DOUBTFUL_ODDS = 1.0
+RAISING_ODDS, HIGHEST_ODDS = 5.0, 14.0
 
 
 class Change:
@@ -32,14 +33,18 @@ class Change:
         """Whether fibrillation is under way, or may be beginning."""
         return self._case > 0
 
-    def add_odds(self, odds: float, end: int) -> None:
-        """Take the log odds of fibrillation in the window up to sample `end`."""
+    def add_odds(self, odds: float, end: int, organised: bool) -> None:
+        """Take the log odds of fibrillation in the window up to sample `end`.
+
+        Artefacts can hide fibrillation, so it ends slowly unless `organised` beats have returned.
+        """
         window = round(self._rate * WINDOW / TICK_RATE)
         if not self.suspected:
             self._first_sign = end - window
         if odds > 0:
             self._last_sign = end
-        self._case = min(max(self._case + min(max(odds, -MOST_ODDS), MOST_ODDS), 0), HIGHEST_ODDS)
+        least = -DOUBTFUL_ODDS if self.fibrillating and not organised else -MOST_ODDS
+        self._case = min(max(self._case + min(max(odds, least), MOST_ODDS), 0), HIGHEST_ODDS)
         if self._case >= RAISING_ODDS and not self.fibrillating:
             self.fibrillating = True
             self._ledger.end("shape", self._first_sign)  # a milder change must not hide this one

@@ -19,7 +19,8 @@ TREND_HEIGHT = 80
 LABEL_HEIGHT = 20
 
 GRID = """<svg width="0" height="0" style="position:absolute"><pattern id="grid" width="20" height="20"
-patternUnits="userSpaceOnUse"><path class="fine" d="M4 0v20M8 0v20M12 0v20M16 0v20M0 4h20M0 8h20M0 12h20M0 16h20"/>
+patternUnits="userSpaceOnUse">
+<path class="fine" d="M4 0v20M8 0v20M12 0v20M16 0v20M0 4h20M0 8h20M0 12h20M0 16h20"/>
 <path class="coarse" d="M0 0h20v20h-20z"/></pattern></svg>"""
 
 
@@ -57,10 +58,10 @@ def strip(block: Block, leads: Sequence[int], beats: Iterable[Beat], event: Even
             fitting = LEAD_HEIGHT / 2 / (np.nanmax(values) or 1)
             if signal.leads[lead].counts_per_mv is None:
                 gain, name = 0.8 * fitting, f"{name} (scale unknown)"
-            elif (
-                gain := UNITS_PER_MV / 2 ** max(0, math.ceil(math.log2(UNITS_PER_MV / fitting)))
-            ) < UNITS_PER_MV:
-                name = f"{name} ({10 * gain / UNITS_PER_MV:.3g} mm/mV)"
+            else:
+                halvings = max(0, math.ceil(math.log2(UNITS_PER_MV / fitting)))
+                gain = UNITS_PER_MV / 2**halvings
+                name += f" ({10 / 2**halvings:.3g} mm/mV)" if halvings else ""
             parts.append(_line(positions * WIDTH / len(span), top + LEAD_HEIGHT / 2 - gain * values))
         parts.append(_label(4, top + 14, name))
     parts += [_label(_x(beat.sample, span), 15, "V" if beat.ectopic else "•", "middle") for beat in beats]

@@ -5,10 +5,10 @@ from collections import deque
 
 from streamcoder.jit import kernel
 from streamcoder.monitor.findings import Evidence
-from streamcoder.monitor.leads import EXCESS, LEVEL, MILLIVOLT, USUAL_LEVEL, Levels, Usual
+from streamcoder.monitor.leads import AGREEMENT, EXCESS, LEVEL, MILLIVOLT, USUAL_LEVEL, Levels, Usual
 from streamcoder.monitor.ledger import Ledger
 from streamcoder.monitor.measures import mean
-from streamcoder.monitor.noise import Noise
+from streamcoder.monitor.noise import Noise, Symptoms
 from streamcoder.monitor.segments import Floats, Segment
 from streamcoder.monitor.sparsity import TYPICAL_SWING
 from streamcoder.signal import Lead
@@ -21,6 +21,7 @@ RAIL_MARGIN = 0.02  # of the swing
 RAIL_SHARE = 0.9  # of the samples
 STEP = 0.25  # mV from the baseline: a flat line further away is a lead off, and no pause
 HUM = 0.15  # mV of mean hiss
+CLOSE_AGREEMENT = 0.98
 SPARE_ATOMS = 4  # added to both sides of a ratio of atoms, so that a few more than very few are no alarm
 MOST_USUAL_ATOMS = 60  # no clean ECG needs more, so a stream that begins in noise does not learn it
 
@@ -30,7 +31,9 @@ class Condition:
 
     def __init__(self, index: int, lead: Lead, profile: Floats, ledger: Ledger) -> None:
         self.absent = self.flat = self.off = self.humming = False
-        self._index, self._profile, self._ledger = index, profile, ledger
+        self.index = index
+        self.may_be_ecg = lead.gain is None or lead.counts_per_mv is not None
+        self._profile, self._ledger = profile, ledger
         self._swing = None if lead.counts_per_mv is not None else Usual(45)
         self._levels = Levels()
         self._atoms = Usual(120, 0.4)
@@ -56,18 +59,21 @@ class Condition:
         """Whether it means anything when this lead shows no beats."""
         return not (self.absent or self.off or self.humming)
 
-    def inspect(self, segment: Segment, swing: float, baseline: float, railed: float) -> None:
-        """Take what `outline` saw in the samples."""
-        self.absent = not segment.present[self._index]
+    def guess_scale(self, swing: float) -> None:
+        """If the lead's scale is unknown, take its usual swing for a typical one."""
         if self._swing is not None and swing > 0:
             self._swing.add(max(swing, 0.8 * self._swing.value))
             self._profile[MILLIVOLT] = self._swing.value / TYPICAL_SWING
+
+    def inspect(self, segment: Segment, swing: float, baseline: float, railed: float) -> None:
+        """Take what `outline` saw in the samples."""
+        self.absent = not segment.present[self.index]
         level = swing <= FLAT * self._profile[MILLIVOLT]
         self.flat = level or railed > RAIL_SHARE
         if not self.flat:
             self.off, self._flat_segments = False, 0
             self._baselines.append(baseline)
-            self._ledger.end("no_signal", segment.start, self._index)
+            self._ledger.end("no_signal", segment.start, self.index)
             return
         earlier = list(self._baselines)[:-1]  # the last segment may hold the step itself
         stepped = all(abs(baseline - other) > STEP * self._profile[MILLIVOLT] for other in earlier)
@@ -78,7 +84,7 @@ class Condition:
         faded = not (self.off or self.absent) and self._profile[LEVEL] < VERY_FAINT * self._profile[MILLIVOLT]
         if self._flat_segments >= (VERY_FAINT_SEGMENTS if faded else FLAT_SEGMENTS):
             cause = "missing samples" if self.absent else "lead off or at a rail" if self.off else "flat"
-            self._ledger.begin("no_signal", self._flat_since, {"cause": cause}, self._index)
+            self._ledger.begin("no_signal", self._flat_since, {"cause": cause}, self.index)
 
     def measure(self, length: int, atoms: int, hiss: float, heights: list[float], learn: bool) -> None:
         """Compare a segment of `length` samples with what is usual for this lead."""
@@ -89,9 +95,9 @@ class Condition:
         self._hiss = hiss
         self._evidence = {"sr": round(length / atoms, 1), "usual_sr": round(length / usual, 1)}
         if self.heard:
-            learn = learn and not self.noisy
-            self._levels.update(profile, highest, background, learn)
-            if learn:
+            grown = profile[AGREEMENT] > CLOSE_AGREEMENT  # beats that only changed in size are no noise
+            self._levels.update(profile, highest, background, learn and (grown or not self.noisy))
+            if learn and not self.noisy:
                 self._atoms.add(min(atoms, MOST_USUAL_ATOMS))
 
     def judge_noise(self, start: int, misfit: float | None, fibrillating: bool) -> None:
@@ -101,12 +107,12 @@ class Condition:
         elif not self.heard:
             self._noise.add(-1, start, {})
         else:
-            level = max(self._profile[USUAL_LEVEL], FAINT * self._profile[MILLIVOLT])
+            level = max(self._profile.item(USUAL_LEVEL), FAINT * self._profile.item(MILLIVOLT))
             if fibrillating:  # which lowers sr and fits no template, so that only hiss is a sign of noise
                 misfit = 0.0
-            share = None if misfit is None else misfit / level
-            points = self._noise.weigh(self._profile[EXCESS], self._hiss / level, share)
-            self._noise.add(points, start, self._evidence)
+            symptoms = Symptoms(self._profile.item(EXCESS), self._hiss / level, misfit and misfit / level)
+            sizes = {"hiss": round(symptoms.hiss, 2), "misfit": round(symptoms.misfit or 0.0, 2)}
+            self._noise.add(self._noise.weigh(symptoms), start, {**self._evidence, **sizes})
 
 
 @kernel

@@ -8,7 +8,13 @@ from streamcoder.monitor.segments import Floats
 from streamcoder.monitor.trace import SIZE
 
 # The columns of a lead's profile, which is what the kernels know of it.
-LEVEL, USUAL_LEVEL, BACKGROUND, WEIGHT, MILLIVOLT, EXCESS, AGREEMENT = range(7)
+LEVEL = 0  # the height of its recent QRS complexes in the envelope
+USUAL_LEVEL = 1  # the same over a minute
+BACKGROUND = 2  # the envelope between beats
+WEIGHT = 3  # its say among the leads
+MILLIVOLT = 4  # the size of 1 mV in its unit
+EXCESS = 5  # the log of its latest segment's atoms over the usual atoms
+AGREEMENT = 6  # the correlation of its recent beats with their templates
 PROFILE_COLUMNS = 7
 
 SURVEY_TICKS = 625  # 2.5 s, which hold a beat down to 24 a minute

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -33,7 +34,8 @@ class Judges(NamedTuple):
     fibrillation: Judge
 
 
-class Network(NamedTuple):
+@dataclass(frozen=True)
+class Network:
     """Reads each lead alike, averages the readings by how far it trusts each, and judges the average.
 
     So it takes any number of leads in any order. The last column of a matrix is the bias.
@@ -45,7 +47,8 @@ class Network(NamedTuple):
     verdict: Floats
 
     def __call__(self, clues: Clues) -> float:
-        return _judge(clues.values, clues.heard, *self, np.zeros((2, len(self.reading))))
+        work = np.zeros((2, len(self.reading)))
+        return _judge(clues.values, clues.heard, self.reading, self.trust, self.judging, self.verdict, work)
 
 
 @cache

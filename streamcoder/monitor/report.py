@@ -24,13 +24,22 @@ MEMORY_SECONDS = 60  # an event is raised, and a strip's beats are known, well w
 LONGEST_INTERVAL = 6  # seconds between two beats that still count towards the rate
 
 STYLE = """
-body { font: 15px/1.4 system-ui, sans-serif; color: #1c2430; max-width: 1000px; margin: 2em auto; padding: 0 1em }
-h1 { font-size: 1.5em; margin: 0; overflow-wrap: anywhere } h2 { font-size: 1.15em; margin: 1.5em 0 .3em }
-figure { margin: 1em 0; break-inside: avoid } svg { display: block } text { font-size: 12px; fill: #465063 }
-.line { fill: none; stroke: #14213d; stroke-linejoin: round; stroke-linecap: round } .plot { fill: #f3f5f8 }
-.fine { stroke: #fbe6e6; stroke-width: .5 } .coarse { fill: none; stroke: #f0bcbc }
-.band { fill: currentColor; opacity: .25 } .shape, .pause { color: #c1121f } .fast, .slow { color: #7b2cbf }
-.noise { color: #b36b00 } .gap, .stale, .no_signal { color: #52606d } footer { color: #52606d; margin-top: 2em }
+body { font: 15px/1.4 system-ui, sans-serif; color: #1c2430; max-width: 1000px; margin: auto; padding: 2em }
+h1 { font-size: 1.5em; margin: 0; overflow-wrap: anywhere }
+h2 { font-size: 1.15em; margin: 1.5em 0 .3em }
+figure { margin: 1em 0; break-inside: avoid }
+footer { color: #52606d; margin-top: 2em }
+svg { display: block }
+text { font-size: 12px; fill: #465063 }
+.line { fill: none; stroke: #14213d; stroke-linejoin: round; stroke-linecap: round }
+.plot { fill: #f3f5f8 }
+.fine { stroke: #fbe6e6; stroke-width: .5 }
+.coarse { fill: none; stroke: #f0bcbc }
+.band { fill: currentColor; opacity: .25 }
+.shape, .pause { color: #c1121f }
+.fast, .slow { color: #7b2cbf }
+.noise { color: #b36b00 }
+.gap, .stale, .no_signal { color: #52606d }
 """
 
 
@@ -161,9 +170,9 @@ class Report:
         entry.beats = tuple(beat for beat in self._beats if start <= beat.sample < end)
 
     def _summary(self) -> str:
-        signal = self._signal
+        signal, names = self._signal, html_text(", ".join(self._signal.names))
         return (
-            f"{clock(len(self._span), signal.rate)} of {html_text(', '.join(signal.names))} at {signal.rate:g} Hz: "
+            f"{clock(len(self._span), signal.rate)} of {names} at {signal.rate:g} Hz: "
             f"{self._totals['beats']:,} beats, {self._totals['ectopic']:,} of them ectopic."
         )
 

@@ -105,7 +105,7 @@ class Shapes:
         self.shapes[slot].reign += slot == self.dominant and earliness >= EARLY
 
     def reference(self, slot: int) -> int:
-        """The shape to contrast with. One that has long been dominant, as in on-and-off pacing, is its own."""
+        """The shape to contrast with. One that was long dominant, as in on-and-off pacing, is its own."""
         return slot if self.shapes[slot].reign >= LONG_REIGN else self.dominant
 
     def accept_dominant(self) -> None:

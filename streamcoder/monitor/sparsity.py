@@ -2,6 +2,7 @@
 
 import math
 import threading
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,14 +16,18 @@ MAX_ATOMS = 128
 TYPICAL_SWING = 1.5  # mV from trough to peak, taken for a lead of unknown scale
 
 
-class _Shared(threading.local):
+class _Pursuits(threading.local):
     """A pursuit's work space is large, so the monitors of one thread share it."""
 
-    dictionary: Dictionary | None = None
-    pursuit: Pursuit
+    def __init__(self) -> None:
+        self.over = lru_cache(maxsize=8)(self._make)
+
+    @staticmethod
+    def _make(dictionary: Dictionary) -> Pursuit:
+        return Pursuit(dictionary, min(MAX_ATOMS, dictionary.shape.length // 2))
 
 
-_shared = _Shared()
+_pursuits = _Pursuits()
 
 
 def dictionary_at(rate: float) -> Dictionary:
@@ -31,10 +36,7 @@ def dictionary_at(rate: float) -> Dictionary:
 
 def pursue(dictionary: Dictionary, samples: Floats, millivolts: Floats) -> Found:
     """Approximate leads x samples to ERROR. `millivolts` holds the size of 1 mV in each lead's unit."""
-    length = dictionary.shape.length
-    if _shared.dictionary is not dictionary:
-        _shared.dictionary, _shared.pursuit = dictionary, Pursuit(dictionary, min(MAX_ATOMS, length // 2))
-    return _shared.pursuit.run(samples, millivolts * (ERROR * math.sqrt(length)))
+    return _pursuits.over(dictionary).run(samples, millivolts * (ERROR * math.sqrt(dictionary.shape.length)))
 
 
 def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:

@@ -1,4 +1,4 @@
-"""Floors under the figures in docs/monitoring.md. Only record 800 and the simulator are new to the networks."""
+"""Floors under the documented figures. Only record 800 and the simulator are new to the networks."""
 
 from collections import Counter
 from dataclasses import replace
@@ -51,8 +51,10 @@ def test_real_beats_agree_with_another_detector(real_ecg):
     beats = beats_in(watch(block))
     found = np.array([beat.sample for beat in beats])
     both, only_ours, only_theirs = map(len, compare_heartbeats(found, detect_heartbeats(real_ecg, RATE), 54))
-    assert 2 * both / (2 * both + only_ours + only_theirs) > 0.985
-    assert 80 <= sum(beat.ectopic for beat in beats) <= 120
+    assert only_theirs <= 0.015 * both
+    # The database's annotations of these minutes have 509 beats, 93 of them ventricular and some fused.
+    assert both + only_ours == approx(509, abs=12)
+    assert 85 <= sum(beat.ectopic for beat in beats) <= 125
 
 
 def test_beats_of_hard_records(data):
