@@ -10,10 +10,14 @@ import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,8 +27,8 @@ log = logging.getLogger(__name__)
 @cache
 def _source_digest(layer: Path) -> str:
     """A digest of all that a kernel in `layer` can call: that folder's kernels and those of `sparse`."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for path in sorted({*layer.rglob("*.py"), *Path(__file__).with_name("sparse").glob("*.py")}):
+    digest = hashlib.sha256()
+    for path in sorted({*layer.rglob("*.py"), *layer.parent.glob("*.py"), *layer.parent.glob("sparse/*.py")}):
         source = path.read_bytes()
         if b"streamcoder.jit" in source or b"numba" in source:
             digest.update(source)
@@ -59,6 +63,29 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
 
+class _Unemitted(JITCodeLibrary):
+    """A routine's code, left for the kernel that links it to optimise and emit.
+
+    numba would do both for every routine, with all that it calls, which doubles the time to compile.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _RoutineCompiler(Compiler):
+    def __init__(self, typing: Any, target: Any, _library: None, *rest: Any) -> None:
+        super().__init__(typing, target, _Unemitted(target.codegen(), "routine"), *rest)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Without reference counting, passing arrays costs nothing, and a kernel cannot allocate.
     return numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
@@ -74,11 +101,17 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def routine(function: Function) -> Function:
+def routine(function: Function, forceinline: bool = False) -> Function:
     """Compile a function that only kernels call. Calling it from Python would crash."""
-    return cast(Function, _compile(function, no_cpython_wrapper=True))
+    dispatcher = _compile(
+        function, no_cpython_wrapper=True, forceinline=forceinline, pipeline_class=_RoutineCompiler
+    )
+    # numba would compile it again for each constant that it is called with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, named: template(tuple(map(unliteral, arguments)), named)
+    return cast(Function, dispatcher)
 
 
 def inline(function: Function) -> Function:
     """Like `routine`, for a small function in a hot loop."""
-    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=True))
+    return routine(function, forceinline=True)

@@ -50,6 +50,7 @@ def begin(tables: Tables, work: Work, slot: int) -> None:
     for at in range(0, len(work.c), LANES):
         store(work.c, at, load(work.products, slot * len(work.c) + at))
         store(work.n, at, load(tables.norms, at))
+    work.projected = 0
 
 
 @routine
@@ -88,26 +89,27 @@ def back_substitute(work: Work, steps: int, coefficients: Reals) -> None:
             coefficients[i] -= coefficient * work.factor[k, i]
 
 
-@inline
+@routine
 def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> int:
     """Project the last chosen atom out of all atoms, and find the best next one (or -1), in one pass."""
     c, rows = work.c, work.rows
-    last = max(steps - 1, 0)
+    last = terms = work.projected
     chunks, gram_row = len(rows), work.chosen[last] * len(c)
-    if steps:
+    work.projected = steps
+    if last < steps:
         scale, z = splat(c, 1 / work.factor[last, last]), splat(c, work.z[last])
-        work.n[work.chosen[last]] = 0  # never again, whatever the rounding
     else:
-        scale = z = splat(c, 0)
+        scale = z = splat(c, 0)  # nothing to project: write zeros to the first free row
+        terms = 0
     limits = splat(c, tables.dependent), splat(c, floor)
     best = splat(c, 0), splat(c, -1)
     for turn in range(chunks):
         # Sweeping to and fro starts each step on the rows that are still in the cache.
         chunk = turn if steps % 2 else chunks - 1 - turn
-        at, row = chunk * CHUNK, chunk * rows.shape[1] * CHUNK
+        at, row = chunk * CHUNK, (chunk * rows.shape[1] + last - terms) * CHUNK
         b0, b1 = load(tables.gram, gram_row + at), load(tables.gram, gram_row + at + LANES)
         b2, b3 = load(tables.gram, gram_row + at + 2 * LANES), load(tables.gram, gram_row + at + 3 * LANES)
-        for i in range(last):
+        for i in range(terms):
             share = splat(c, work.factor[last, i])
             b0 = b0 - share * load(rows, row)
             b1 = b1 - share * load(rows, row + LANES)

@@ -1,13 +1,14 @@
 """What the pursuit computes once for a dictionary, and the arrays that one thread works in."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamcoder.sparse.dictionary import Dictionary
 from streamcoder.sparse.lanes import LANES, aligned
+from streamcoder.structs import Struct
 
 CHUNK = 4 * LANES  # atoms whose sums stay in registers together
 BATCH = 4  # segments that share one pass over the dictionary
@@ -15,7 +16,7 @@ BATCH = 4  # segments that share one pass over the dictionary
 Reals = NDArray[Any]  # float32, or float64 for the rare segment that needs it
 
 
-class Tables(NamedTuple):
+class Tables(Struct):
     """The dictionary as the kernels read it, padded with zero atoms to whole chunks.
 
     The constant atom, if there is one, is always chosen first. So `gram` and `tiles` hold the atoms with
@@ -31,7 +32,7 @@ class Tables(NamedTuple):
     dependent: float  # an atom with less squared norm outside the chosen ones is rounding error
 
 
-class Work(NamedTuple):
+class Work(Struct):
     """One pursuit's state. The names are those of docs/method.md."""
 
     segments: Reals  # BATCH x length, means removed
@@ -44,6 +45,7 @@ class Work(NamedTuple):
     z: NDArray[np.float64]  # the segment in the orthonormal basis of the chosen atoms
     chosen: NDArray[np.int32]
     lane_numbers: Reals
+    projected: int = 0  # how many of the chosen atoms c and n account for: all, or all but one
 
 
 @lru_cache(maxsize=8)
@@ -81,9 +83,9 @@ def make_work(tables: Tables, length: int, max_atoms: int) -> Work:
         c=aligned((count,), dtype),
         n=aligned((count,), dtype),
         weights=weights,
-        rows=aligned((count // CHUNK, max_atoms | 1, CHUNK), dtype),  # odd, against cache aliasing
+        rows=aligned((count // CHUNK, (max_atoms + 1) | 1, CHUNK), dtype),  # odd, against cache aliasing
         factor=aligned((max_atoms, max_atoms), dtype),
         z=np.zeros(max_atoms),
-        chosen=np.zeros(max_atoms, np.int32),
+        chosen=np.zeros(max_atoms + 1, np.int32),
         lane_numbers=np.arange(LANES, dtype=dtype),
     )

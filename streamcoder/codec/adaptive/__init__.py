@@ -1,0 +1,1 @@
+"""The adaptive profile: beats predict beats, leads predict leads, and everything is range coded."""

@@ -1,0 +1,216 @@
+"""The syntax of one lead's segment: which atoms it uses, and their sizes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcoder.codec.adaptive.layout import NEAR_BINS, SCALING_CLASS, Layout
+from streamcoder.codec.adaptive.model import BUSY, STEP, Model
+from streamcoder.codec.corrections import code_corrections
+from streamcoder.codec.rangecoder import (
+    BITS_FOR_ONE,
+    NUMBER,
+    Coder,
+    bit_length,
+    code_flag,
+    code_number,
+    code_signed,
+    code_weighted,
+    log_scale,
+    number_bits,
+    odds_index,
+)
+from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Ints, Layers, atoms_in_range
+from streamcoder.codec.weights import ZONES, offset
+from streamcoder.jit import inline, routine
+
+ANY_ATOMS, STEP_CHANGE, MEMBER, SIZE_CLASS, SIZE_LAST, SIGN = map(
+    offset, ["any_atoms", "step", "member", "size_class", "size_last", "sign"]
+)
+ZONE, AGE, EDGE, USAGE, NEAR, CROWD = (
+    offset(f"cell_{n}") for n in ["zone", "age", "edge", "usage", "near", "busy"]
+)
+
+MAX_GRADE = 87
+USUAL_GRADE = 21
+CELL_RATE = 6
+
+
+@inline
+def step_of(grade: int) -> int:
+    """Steps come three to the octave."""
+    return (4 + grade % 3) << grade // 3 >> 2
+
+
+@routine
+def begin_lead(model: Model, lead: int) -> None:
+    for i in range(NEAR_BINS):
+        model.near[1, i], model.near[0, i] = model.near[0, i] if lead else 0, 0
+
+
+@routine
+def code_layers(coder: Coder, layout: Layout, model: Model, lead: int, length: int, layers: Layers) -> bool:
+    """Code a lead's atoms and corrections. False if they break a limit."""
+    recall = model.leads[lead]
+    if code_flag(coder, model.weights, ANY_ATOMS + _busy(model, lead), layers.count > 0):
+        row, other_row = _step_rows(model, lead)
+        change = _grade_of(layers.step) - last_grade(model, lead)
+        recall[STEP] += code_signed(coder, model.weights, row, other_row, change)
+        if not 0 <= last_grade(model, lead) <= MAX_GRADE:
+            return False
+        layers.step = step_of(last_grade(model, lead))
+        if not (_code_atoms(coder, layout, model, lead, layers) and atoms_in_range(layers)):
+            return False
+    else:
+        layers.count, layers.step = 0, 1
+    recall[BUSY] += (16 * layers.count - recall[BUSY]) >> 1
+    return code_corrections(coder, model.weights, recall, model.zones[model.muted][:length], layers)
+
+
+@inline
+def last_grade(model: Model, lead: int) -> int:
+    return USUAL_GRADE + model.leads[lead, STEP]
+
+
+@inline
+def _grade_of(step: int) -> int:
+    octave = max(bit_length(step) - 1, 0)
+    return 3 * octave + (step << 2 >> octave) - 4
+
+
+@inline
+def _busy(model: Model, lead: int) -> int:
+    """How many atoms the lead has needed lately, from 0 to 9."""
+    return min(log_scale(model.leads[lead, BUSY] >> 3) // 2, 9)
+
+
+@inline
+def _step_rows(model: Model, lead: int) -> tuple[int, int]:
+    return STEP_CHANGE, STEP_CHANGE + (1 + _busy(model, lead)) * NUMBER
+
+
+@inline
+def _region(zone: int) -> int:
+    """0 far from a beat or before its QRS, 1 in the QRS, 2 after it."""
+    return (zone > 6) + (zone > 16)
+
+
+@inline
+def _cell_contexts(
+    layout: Layout, model: Model, usage: Ints, cell: int, near: int, crowd: int
+) -> tuple[int, ...]:
+    kind, centre = layout.cell_classes[cell], np.uint64(layout.cell_centres[cell])
+    muted = np.uint64(model.muted)
+    zone, age = (model.zones[muted, centre], model.ages[muted, centre]) if kind >= SCALING_CLASS else (0, 0)
+    return (
+        ZONE + kind * ZONES + zone,
+        AGE + kind * 15 + 3 * age + _region(zone),
+        EDGE + kind * 5 + layout.cell_edges[cell],
+        USAGE + (2 * kind + model.muted) * 10 + bit_length(usage[cell] >> 3),
+        NEAR + kind * 12 + near,
+        CROWD + crowd,
+    )
+
+
+@inline
+def _nearness(layout: Layout, model: Model, cell: int, after_used: bool) -> int:
+    middle = np.uint64((layout.cell_bins[cell, 0] + layout.cell_bins[cell, 1]) >> 1)
+    return min(model.near[0, middle], 2) + 3 * after_used + 6 * (model.near[1, middle] > 0)
+
+
+@inline
+def _size_row(layout: Layout, model: Model, cell: int) -> int:
+    kind, centre, muted = layout.cell_classes[cell], layout.cell_centres[cell], model.muted
+    place = (
+        0
+        if kind < SCALING_CLASS or _region(model.zones[muted, centre]) != 1
+        else 1 + (model.ages[muted, centre] == 1)
+    )
+    return SIZE_CLASS + (3 * kind + place) * NUMBER
+
+
+@routine
+def _code_atoms(coder: Coder, layout: Layout, model: Model, lead: int, layers: Layers) -> bool:
+    """Go through the cells: is it used, and if so which of its atoms, with what multiples."""
+    weights, usage, table = model.weights, model.usage[lead], layout.table
+    wanted = 0 if coder.reading else layers.count
+    busy, count, used, usual_size, opening = _busy(model, lead), 0, False, 24, 0
+    for cell in range(len(usage)):
+        end, kind = layout.cell_starts[cell + 1], layout.cell_classes[cell]
+        crowd = 8 * busy + min(log_scale(count + 4) // 2 - 2, 7)
+        contexts = _cell_contexts(layout, model, usage, cell, _nearness(layout, model, cell, used), crowd)
+        used = code_weighted(
+            coder, weights, contexts, CELL_RATE, count < wanted and layers.atoms[count] < end
+        )
+        usage[cell] += (4095 * used - usage[cell]) >> 5
+        if not used:
+            continue
+        found = False
+        for atom in range(layout.cell_starts[cell], end):
+            member = MEMBER + 8 * kind + 4 * found + layout.phases[atom]
+            forced = atom == end - 1 and not found
+            if not (
+                forced or code_flag(coder, weights, member, count < wanted and layers.atoms[count] == atom)
+            ):
+                continue
+            if count == MAX_ATOMS:
+                return False
+            multiple = layers.multiples[count] if wanted else 1
+            last_row = SIZE_LAST + min(log_scale(usual_size) // 2 - 4, 11) * NUMBER
+            size = 1 + code_number(
+                coder, weights, _size_row(layout, model, cell), last_row, abs(multiple) - 1
+            )
+            if size > MAX_MULTIPLE:
+                return False
+            # The prediction goes on from the last sample, so the atoms tend to cancel at the first.
+            first = np.int64(table.values[table.offsets[atom]]) if table.firsts[atom] == 0 else 0
+            pull = min(bit_length(min(abs(opening), 4 * abs(first) * size) * 4 // (abs(first) * size + 1)), 4)
+            expected = -1 if (opening > 0) == (first > 0) and pull else 1
+            contrary = code_flag(coder, weights, SIGN + 5 * kind + pull, multiple * expected < 0)
+            layers.atoms[count], layers.multiples[count] = atom, size * (-expected if contrary else expected)
+            opening += first * layers.multiples[count]
+            usual_size += (8 * size - usual_size) >> 1
+            count, found = count + 1, True
+        if kind > SCALING_CLASS + 1:
+            for i in range(layout.cell_bins[cell, 0], layout.cell_bins[cell, 1] + 1):
+                model.near[0, i] += 1
+    layers.count = count
+    return True
+
+
+@routine
+def price_atoms(
+    layout: Layout, model: Model, lead: int, prices: NDArray[np.float32], size_rows: Ints
+) -> float:
+    """About how many more bits each atom takes to name, and the row of weights that codes its size.
+
+    Returns the bits that it takes to name none.
+    """
+    overhead = 0.0
+    weights, busy = model.weights, _busy(model, lead)
+    crowd = 8 * busy + min(log_scale(model.leads[lead, BUSY] // 24 + 4) // 2 - 2, 7)
+    for cell in range(len(layout.cell_classes)):
+        total = 0
+        near = _nearness(layout, model, cell, False)
+        for context in _cell_contexts(layout, model, model.usage[lead], cell, near, crowd):
+            total += weights[np.uint64(context)]
+        bits = BITS_FOR_ONE[odds_index(total)] - BITS_FOR_ONE[odds_index(-total)] + 1
+        overhead += BITS_FOR_ONE[odds_index(-total)]
+        row, end = _size_row(layout, model, cell), layout.cell_starts[cell + 1]
+        for atom in range(layout.cell_starts[cell], end):
+            member = weights[MEMBER + 8 * layout.cell_classes[cell] + layout.phases[atom]]
+            prices[atom] = bits + (BITS_FOR_ONE[odds_index(member)] if atom < end - 1 else 0)
+            size_rows[atom] = row
+            bits += BITS_FOR_ONE[odds_index(-member)]
+    return overhead
+
+
+@inline
+def size_bits(model: Model, row: int, size: int) -> float:
+    return number_bits(model.weights, row, SIZE_LAST + 3 * NUMBER, size - 1)
+
+
+@inline
+def grade_bits(model: Model, lead: int, grade: int) -> float:
+    row, other_row = _step_rows(model, lead)
+    change = abs(grade - last_grade(model, lead))
+    return number_bits(model.weights, row, other_row, change) + (change > 0)

@@ -1,0 +1,69 @@
+"""All that the syntax remembers between symbols. It depends on no decoded sample."""
+
+import numpy as np
+
+from streamcoder.codec.adaptive.layout import NEAR_BINS, QUARTERS, Layout
+from streamcoder.codec.corrections import RECALL
+from streamcoder.codec.table import Ints
+from streamcoder.codec.weights import ZONES, priors
+from streamcoder.structs import Struct
+
+TEMPLATES = 16
+REFERENCES = 11  # a lead is predicted from at most this many of those just before it
+
+# The columns of `Model.beats`. SOURCE is the template copied to begin a new one.
+POSITION, TEMPLATE, SOURCE, AGE = range(4)
+MATCHED, BLANK = -1, -2  # in place of a SOURCE
+
+# The columns of `Model.leads`, after those of the corrections.
+STEP, BUSY, MUTED, HUM, HUM_SIZE = range(RECALL, RECALL + 5)
+
+
+class Model(Struct):
+    """Positions are in quarter samples from the start of the segment being coded."""
+
+    weights: Ints
+    beats: Ints
+    order: Ints  # templates, the most recently used first
+    uses: Ints
+    delays: Ints  # how much later than the usual interval one template follows another
+    leads: Ints
+    mix: Ints  # leads x REFERENCES, in 64ths
+    usage: Ints  # leads x cells: how often each has been used lately
+    zones: Ints  # of each sample of the segment, then the same for a muted lead
+    ages: Ints  # of the template at each sample: 0 for none, then 1 for new to 3 for settled; 4 if muted
+    near: Ints  # atoms so far in each of NEAR_BINS parts of this lead's segment, and of the lead before
+    last: int  # the last firm beat's position
+    interval: int  # the usual one between beats
+    spread: int = 0  # four times the usual miss of that
+    template: int = 0  # the last firm beat's
+    rank: int = 0  # the same
+    listed: int = 0  # rows of `beats` in use
+    known: int = 0  # templates in use
+    muted: int = 0  # the lead being coded does without the templates
+    grain: int = 0
+    hinted: int = 0  # the form of the latest beat, if it is tentative
+    hint: int = 0  # its position
+
+
+def make_model(layout: Layout, leads: int) -> Model:
+    def zeros(*shape: int) -> Ints:
+        return np.zeros(shape, np.int64)
+
+    interval = QUARTERS * (layout.before + layout.after)
+    most_beats = (layout.length + 2 * (layout.before + layout.after)) // layout.closest + 8
+    return Model(
+        weights=priors().copy(),
+        beats=zeros(most_beats, 4),
+        order=np.arange(TEMPLATES, dtype=np.int64),
+        uses=zeros(TEMPLATES),
+        delays=zeros(TEMPLATES, TEMPLATES),
+        leads=zeros(leads, RECALL + 5),
+        mix=zeros(leads, REFERENCES),
+        usage=zeros(leads, len(layout.cell_classes)),
+        zones=np.repeat([[0], [ZONES - 1]], layout.length, axis=1),
+        ages=np.repeat([[0], [4]], layout.length, axis=1),
+        near=zeros(2, NEAR_BINS),
+        last=-interval,
+        interval=interval,
+    )

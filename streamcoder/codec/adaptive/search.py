@@ -1,0 +1,204 @@
+"""The adaptive encoder: each segment's beats, then for each lead the cheapest way within the bound."""
+
+import math
+
+import numpy as np
+
+from streamcoder.block import MISSING
+from streamcoder.codec import fitting
+from streamcoder.codec.adaptive import atoms, filtering, templates
+from streamcoder.codec.adaptive.beats import map_zones
+from streamcoder.codec.adaptive.choices import MAX_HUM, Choices, code_choices
+from streamcoder.codec.adaptive.layout import HUM_BITS, Layout
+from streamcoder.codec.adaptive.matching import Matcher, make_matcher, write_beats
+from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, note_decoded
+from streamcoder.codec.adaptive.model import MUTED
+from streamcoder.codec.adaptive.reading import State
+from streamcoder.codec.adaptive.selection import Prices, fit_atoms, make_prices
+from streamcoder.codec.fitting import Fitter, Floats
+from streamcoder.codec.predictor import MEMORY, RESIDUAL, Counts, correct
+from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
+from streamcoder.codec.table import FINE, Ints, clamp, rounded
+from streamcoder.jit import inline, kernel, routine
+from streamcoder.structs import Struct
+
+# Templates can cost more than they save, in fibrillation or noise. So beats are paid for from a credit,
+# which gets what templates were last measured to save, plus the share WASTE of all bits to try again.
+MOST_CREDIT, WAKING_CREDIT, WASTE = 200.0, 20.0, 0.01
+DOUBT = 0.06  # a saving below this share of a segment's bits may be luck
+LONGEST_WAIT = 16  # segments between measurements of the saving
+SWITCH_BITS, HUM_BITS_SENT, ATOM_BITS_SENT = 6, 8, 7  # about what each costs
+
+
+class Search(Struct):
+    """What only the encoder keeps."""
+
+    limits: Floats
+    matcher: Matcher
+    mixer: Mixer
+    prices: Prices
+    waits: Ints  # segments until each lead is next tried both with and without templates
+    savings: Floats  # the bits that templates saved then
+    usual_bits: Floats  # of each lead's segment
+    credit: float = 80
+    resting: bool = False  # no beats are sent until there is credit again
+    templates: bool = True  # False only to measure what they are worth
+
+
+def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
+    leads = len(limits)
+    return Search(
+        limits=limits,
+        matcher=make_matcher(layout, leads),
+        mixer=make_mixer(layout, leads),
+        prices=make_prices(layout),
+        waits=np.zeros(leads, np.int64),
+        savings=np.zeros(leads),
+        usual_bits=np.zeros(leads),
+        templates=use_templates,
+    )
+
+
+@kernel
+def write_segments(
+    coder: Coder, state: State, search: Search, fitter: Fitter, counts: Counts, enough: int
+) -> int:
+    """Code segments of `counts` (leads x samples) until `enough` bytes are written. Returns the samples."""
+    layout, model, memory, scene = state.layout, state.model, state.memory, search.matcher.scene
+    start_writing(coder)
+    done = 0
+    while done < counts.shape[1] and (done == 0 or coder.at + 1 < enough):
+        length, wanted = min(layout.length, counts.shape[1] - done), search.templates and not search.resting
+        for lead in range(len(counts) if wanted else 0):
+            fitting.set_allowance(fitter, counts[lead][done : done + length], search.limits[lead])
+            filtering.set_scale(scene, lead, fitter.goal / length)
+            filtering.filter_segment(layout, model, memory, scene, lead, counts[lead][done : done + length])
+        search.credit += bits_written(coder)
+        write_beats(coder, layout, model, memory, search.matcher, length, wanted != 0)
+        search.credit -= bits_written(coder)
+        map_zones(layout, model)
+        for lead in range(len(counts)):
+            _choose_lead(state, search, fitter, lead, counts[lead][done : done + length])
+            _write_lead(coder, state, search, fitter, lead, length)
+        search.credit = min(search.credit, MOST_CREDIT)
+        search.resting = search.credit < (WAKING_CREDIT if search.resting else 0)
+        templates.end_segment(layout, model, memory, length)
+        done += length
+    finish_writing(coder)
+    return done
+
+
+@inline
+def _choose_lead(state: State, search: Search, fitter: Fitter, lead: int, original: Counts) -> None:
+    """Fill the state's choices and layers, with the templates or without."""
+    model = state.model
+    muted = model.leads[lead, MUTED] if model.listed else 1
+    atoms.begin_lead(model, lead)
+    if lead:
+        templates.predict_own(state.layout, model, state.memory, lead, muted)
+        choose_mix(state.layout, model, state.memory, search.mixer, lead, original, state.choices.mix)
+    search.waits[lead] = search.waits[lead] - 1 if model.listed else -1
+    compare = model.listed > 0 and search.waits[lead] < 0 and not (muted and search.resting)
+    other = _fit_lead(state, search, fitter, lead, 1 - muted, original) if compare else math.inf
+    bits = _fit_lead(state, search, fitter, lead, muted, original)
+    if compare:
+        saved = bits - other if muted else other - bits
+        search.savings[lead] = max(saved - DOUBT * bits, 0.0)
+        search.waits[lead] = min(int(20 * saved / (bits + 20)), LONGEST_WAIT) - 1
+        if other + SWITCH_BITS < bits:
+            bits = _fit_lead(state, search, fitter, lead, 1 - muted, original)
+    elif muted:
+        search.savings[lead] = 0
+    if bits > 2 * search.usual_bits[lead] + 20:  # the signal has changed
+        search.waits[lead] = 0
+    search.usual_bits[lead] += (bits - search.usual_bits[lead]) / 4
+    search.credit += WASTE * bits + search.savings[lead]
+
+
+@inline
+def _write_lead(coder: Coder, state: State, search: Search, fitter: Fitter, lead: int, length: int) -> None:
+    """Code what was chosen, and take the decoder's step."""
+    memory, layers, decoded = state.memory, state.layers, state.counts[:length]
+    code_choices(coder, state.model, lead, state.choices)
+    atoms.code_layers(coder, state.layout, state.model, lead, length, layers)
+    if layers.mode == RESIDUAL:
+        for i in range(MEMORY):
+            memory.filters[lead, i] = fitter.lines.trial[i]
+    else:
+        correct(layers, fitter.base, memory.news[lead], memory.filters[lead], fitter.lines, decoded)
+    templates.remember(memory, lead, decoded)
+    if len(search.limits) > 1:
+        note_decoded(state.layout, state.model, memory, search.mixer, lead, length)
+
+
+@routine
+def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: int, original: Counts) -> float:
+    """Meet the bound with atoms or with the residual layer. Returns about the bits."""
+    layout, model, memory, choices = state.layout, state.model, state.memory, state.choices
+    choices.muted = model.muted = muted
+    templates.predict_own(layout, model, memory, lead, muted)
+    templates.predict(memory, lead, choices.mix)
+    lossy, choices.hum = fitting.set_allowance(fitter, original, search.limits[lead]), 0
+    if lossy and len(original) == layout.length:
+        step = atoms.step_of(atoms.last_grade(model, lead))
+        _choose_hum(layout, step, original, memory.prediction, fitter.base, choices)
+    templates.add_hum(layout, model, memory, lead, choices)
+    if lossy:
+        # Where many atoms were needed lately, the residual layer sets the figure to beat.
+        busy = search.usual_bits[lead] > len(original)
+        rival = _fit_residual(state, fitter, lead, original) if busy else math.inf
+        fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
+        bits = fit_atoms(
+            layout, model, search.prices, fitter, lead, original, memory.prediction, state.layers
+        )
+        if bits < rival:
+            return bits + HUM_BITS_SENT * (choices.hum > 0)
+    return _fit_residual(state, fitter, lead, original)
+
+
+@inline
+def _choose_hum(
+    layout: Layout, step: int, original: Counts, prediction: Ints, rest: Ints, choices: Choices
+) -> None:
+    """Send a mains tone if it takes away as much as the atoms that its bits would buy."""
+    total = 0
+    for t in range(len(rest)):
+        rest[t] = clamp(np.int64(original[t]) * FINE - prediction[t], 2**32) if original[t] != MISSING else 0
+        total += rest[t]
+    mean, best = total // len(rest), 1.5 * float(step) ** 2
+    for hum in range(1, 3):
+        cosine, sine, along, across = layout.hums[2 * hum - 2], layout.hums[2 * hum - 1], 0, 0
+        for t in range(len(rest)):
+            along += (rest[t] - mean) * cosine[t]
+            across += (rest[t] - mean) * sine[t]
+        energy = (float(along) ** 2 + float(across) ** 2) / 4**HUM_BITS
+        if energy > best:
+            choices.hum, best = hum, energy
+            choices.cosine = clamp(rounded(along // step, HUM_BITS), MAX_HUM)
+            choices.sine = clamp(rounded(across // step, HUM_BITS), MAX_HUM)
+
+
+@routine
+def _fit_residual(state: State, fitter: Fitter, lead: int, original: Counts) -> float:
+    memory, layers, prediction, base = state.memory, state.layers, state.memory.prediction, fitter.base
+    layers.count = 0
+    for t in range(len(base)):
+        base[t] = prediction[t]
+    fitting.fit_residual(
+        fitter, original, memory.news[lead], memory.filters[lead], layers, state.counts[: len(original)]
+    )
+    return _entropy(layers.corrections[: len(original)])
+
+
+@inline
+def _entropy(corrections: Ints) -> float:
+    """In bits, by a two-sided geometric law fitted to each short stretch."""
+    bits = 0.0
+    for start in range(0, len(corrections), 32):
+        stretch, total = corrections[start : start + 32], 0
+        for t in range(len(stretch)):
+            total += abs(stretch[t])
+        mean = (total + 0.1) / len(stretch)
+        root = math.sqrt(1 + mean * mean)
+        bits += len(stretch) * (math.log2(mean + root) + mean * math.log2((1 + root) / mean))
+    return bits

@@ -1,0 +1,231 @@
+"""Prediction from decoded samples: beat templates, the baseline's level, and the leads before.
+
+Encoder and decoder run these same integer steps, so their templates never differ.
+"""
+
+import numpy as np
+
+from streamcoder.codec.adaptive.atoms import last_grade, step_of
+from streamcoder.codec.adaptive.beats import advance, own_start
+from streamcoder.codec.adaptive.choices import Choices
+from streamcoder.codec.adaptive.layout import HUM_BITS, QUARTERS, Layout
+from streamcoder.codec.adaptive.model import (
+    AGE,
+    BLANK,
+    MATCHED,
+    POSITION,
+    REFERENCES,
+    SOURCE,
+    TEMPLATE,
+    TEMPLATES,
+    Model,
+)
+from streamcoder.codec.predictor import MEMORY, Counts
+from streamcoder.codec.table import FRACTION_BITS, Ints, clamp, rounded
+from streamcoder.jit import inline, routine
+from streamcoder.structs import Struct
+
+# Cubic interpolation at each quarter of a sample, in 128ths, on the samples from 1 before to 2 after.
+CUBIC = np.array([[0, 128, 0, 0], [-9, 111, 29, -3], [-8, 72, 72, -8], [-3, 29, 111, -9]], np.int64)
+PAD = 4  # zeros at each end of a template, for the interpolation
+MAX_TEMPLATE = 1 << 36
+MIX_BITS = 6
+USUAL, NEXT_USUAL = range(2)  # the columns of `Memory.levels`
+
+
+class Memory(Struct):
+    """What is kept of the decoded signal, in FINE units."""
+
+    templates: Ints  # TEMPLATES x leads x samples
+    versions: Ints  # of each template, raised at every change
+    history: Ints  # leads x (the past, then this segment)
+    levels: Ints
+    filters: Ints  # each lead's residual filter
+    own: Ints  # leads x segment: each lead's prediction from its own past
+    news: Ints  # decoded minus `own`, after a row of zeros: so row l is what lead l can lean on
+    prediction: Ints
+    hum: Ints
+    rest: Ints
+    clock: int = 0  # samples since the restart
+    learned: int = 0  # of the listed beats
+
+
+def make_memory(layout: Layout, leads: int) -> Memory:
+    def zeros(*shape: int) -> Ints:
+        return np.zeros(shape, np.int64)
+
+    span = layout.before + layout.after + 2 * PAD
+    return Memory(
+        templates=zeros(TEMPLATES, leads, span),
+        versions=zeros(TEMPLATES),
+        history=zeros(leads, span + layout.length),
+        levels=zeros(leads, 2),
+        filters=zeros(leads, MEMORY),
+        own=zeros(leads, layout.length),
+        news=zeros(leads + 1, layout.length),
+        hum=zeros(layout.length),
+        prediction=zeros(layout.length),
+        rest=zeros(span),
+    )
+
+
+@inline
+def past_length(memory: Memory) -> int:
+    return len(memory.rest)
+
+
+@routine
+def start_template(model: Model, memory: Memory) -> None:
+    """If the beat just coded begins a template, fill that with zeros or a copy."""
+    beat = model.beats[model.listed - 1]
+    if beat[SOURCE] == MATCHED:
+        return
+    memory.versions[beat[TEMPLATE]] += 1
+    for lead in range(memory.templates.shape[1]):
+        template, source = (
+            memory.templates[beat[TEMPLATE], lead],
+            memory.templates[max(beat[SOURCE], 0), lead],
+        )
+        for i in range(len(template)):
+            template[i] = 0 if beat[SOURCE] == BLANK else source[i]
+
+
+@routine
+def paint(layout: Layout, model: Model, memory: Memory, lead: int, start: int, sign: int, out: Ints) -> None:
+    """Add (or with `sign` -1, subtract) every listed beat's template to the samples from `start`."""
+    for i in range(model.listed):
+        position, template = model.beats[i, POSITION], memory.templates[model.beats[i, TEMPLATE], lead]
+        # Sample t is read from the template at t + shift, plus a fraction.
+        shift = PAD + layout.before + (-position) // QUARTERS
+        first, end = max(start, 1 - shift), min(start + len(out), len(template) - 2 - shift)
+        if first < end:
+            _interpolate(
+                template[first + shift - 1 :], -position % QUARTERS, sign, out[first - start : end - start]
+            )
+
+
+@inline
+def _interpolate(source: Ints, quarter: int, sign: int, out: Ints) -> None:
+    a, b, c, d = CUBIC[quarter, 0], CUBIC[quarter, 1], CUBIC[quarter, 2], CUBIC[quarter, 3]
+    for t in range(len(out)):
+        out[t] += sign * rounded(a * source[t] + b * source[t + 1] + c * source[t + 2] + d * source[t + 3], 7)
+
+
+@inline
+def _mean(values: Ints) -> int:
+    total = 0
+    for t in range(len(values)):
+        total += values[t]
+    return total // len(values)
+
+
+@routine
+def _unexplained(layout: Layout, model: Model, memory: Memory, lead: int, start: int, rest: Ints) -> Ints:
+    """Fill `rest` with the decoded samples from `start`, less the templates."""
+    history = memory.history[lead][past_length(memory) + start :]
+    for t in range(len(rest)):
+        rest[t] = history[t]
+    paint(layout, model, memory, lead, start, -1, rest)
+    return rest
+
+
+@routine
+def predict_own(layout: Layout, model: Model, memory: Memory, lead: int, muted: int) -> None:
+    """The templates, unless `muted`, on a baseline that goes from its last level part of the way to the usual."""
+    own, calm = memory.own[lead], min(layout.calm, memory.clock)
+    level = 0
+    if calm and muted:
+        level = _mean(memory.history[lead][past_length(memory) - calm : past_length(memory)])
+    elif calm:
+        level = _mean(_unexplained(layout, model, memory, lead, -calm, memory.rest[:calm]))
+    usual = memory.levels[lead, USUAL] if memory.clock > layout.length else level
+    memory.levels[lead, NEXT_USUAL] = usual + ((level - usual) >> 2)
+    ramp = 3 * layout.before
+    slope = ((usual - level) * 3 << 9) // ramp
+    for t in range(len(own)):
+        own[t] = level + (slope * min(t, ramp) >> 12)
+    if not muted:
+        paint(layout, model, memory, lead, 0, 1, own)
+
+
+@routine
+def predict(memory: Memory, lead: int, mix: Ints) -> None:
+    """Set `prediction` to a lead's own, plus its mix of what was news in the leads before it."""
+    prediction, own = memory.prediction, memory.own[lead]
+    for t in range(len(prediction)):
+        prediction[t] = 0
+    for i in range(min(lead, REFERENCES)):
+        weight, news = mix[i], memory.news[lead - i]
+        if weight:
+            for t in range(len(prediction)):
+                prediction[t] += weight * news[t]
+    for t in range(len(prediction)):
+        prediction[t] = own[t] + rounded(prediction[t], MIX_BITS)
+
+
+@routine
+def add_hum(layout: Layout, model: Model, memory: Memory, lead: int, choices: Choices) -> None:
+    """Add the mains tone to the prediction, and keep it apart so that no template learns it."""
+    step = step_of(last_grade(model, lead)) if choices.hum else 0
+    cosine, sine = layout.hums[2 * (choices.hum == 2)], layout.hums[2 * (choices.hum == 2) + 1]
+    hum, prediction, along, across = memory.hum, memory.prediction, choices.cosine * step, choices.sine * step
+    for t in range(len(hum)):
+        hum[t] = rounded(along * cosine[t] + across * sine[t], HUM_BITS)
+        prediction[t] += hum[t]
+
+
+@routine
+def remember(memory: Memory, lead: int, counts: Counts) -> None:
+    history, news, own = memory.history[lead][past_length(memory) :], memory.news[lead + 1], memory.own[lead]
+    for t in range(len(counts)):
+        news[t] = (np.int64(counts[t]) << FRACTION_BITS) - own[t]
+        history[t] = (np.int64(counts[t]) << FRACTION_BITS) - memory.hum[t]
+    for t in range(len(counts), len(news)):
+        news[t] = 0
+    memory.levels[lead, USUAL] = memory.levels[lead, NEXT_USUAL]
+
+
+@routine
+def end_segment(layout: Layout, model: Model, memory: Memory, length: int) -> None:
+    """Learn from each beat that is now decoded to its end, and move on."""
+    firm = model.listed - (model.hinted != 0)
+    while memory.learned < firm:
+        beat = memory.learned
+        end = model.beats[beat, POSITION] // QUARTERS + layout.after
+        if beat + 1 < model.listed:
+            end = min(end, own_start(layout, model, beat + 1))
+        if end > length:
+            break
+        start = max(own_start(layout, model, beat), -memory.clock, -past_length(memory))
+        if end - start > 2 * layout.calm + 3:
+            memory.versions[model.beats[beat, TEMPLATE]] += 1
+            for lead in range(len(memory.history)):
+                _learn(layout, model, memory, lead, beat, start, end)
+        memory.learned += 1
+    for lead in range(len(memory.history)):
+        history, later = memory.history[lead], memory.history[lead][length:]
+        for t in range(past_length(memory)):
+            history[t] = later[t]
+    memory.clock += length
+    memory.learned = max(memory.learned - advance(layout, model, length), 0)
+
+
+@routine
+def _learn(layout: Layout, model: Model, memory: Memory, lead: int, beat: int, start: int, end: int) -> None:
+    """Move a template toward its beat: all the way at first, then by less and less."""
+    rest, calm = _unexplained(layout, model, memory, lead, start, memory.rest[: end - start]), layout.calm
+    # What is left of the baseline is the line through both ends.
+    first, last = _mean(rest[:calm]), _mean(rest[len(rest) - calm :])
+    slope = ((last - first) << 12) // (len(rest) - calm)
+    position, age = model.beats[beat, POSITION], model.beats[beat, AGE]
+    # The QRS is followed more closely than the slow waves, which are nearer to the noise.
+    qrs_share, share = 8192 // min(age + 2, 8), 8192 // min(age + 2, 12)
+    peak = position // QUARTERS - start
+    for t in range(len(rest)):
+        wave = rest[t] - first - (slope * (t - calm // 2) >> 12)
+        rest[t] = rounded(wave * (qrs_share if abs(t - peak) < 2 * calm else share), 12)
+    at = PAD + layout.before + start + 1 - position // QUARTERS
+    template = memory.templates[model.beats[beat, TEMPLATE], lead][at : at + len(rest) - 3]
+    _interpolate(rest, position % QUARTERS, 1, template)
+    for t in range(len(template)):
+        template[t] = clamp(template[t], MAX_TEMPLATE)

@@ -1,0 +1,60 @@
+"""Blocks of any size to pieces that end on a grid."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from streamcoder.block import Block
+from streamcoder.errors import UsageError
+from streamcoder.signal import Signal
+
+
+class Cutter:
+    """A preallocated ring of `size` samples: sample n goes to row n % size, and each turn is one piece.
+
+    A gap, or an empty block from a stalled source, sends off the part of a turn that is there.
+    """
+
+    def __init__(self, signal: Signal, size: int) -> None:
+        self._signal = signal
+        self._ring = np.empty((size, len(signal.leads)), np.int32)
+        self._start = 0  # of the samples held
+        self._time: float | None = None
+        self.end: int | None = None
+
+    def cut(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """All the pieces of `blocks`, the last short one too."""
+        for block in blocks:
+            yield from self.push(block)
+        yield from self.flush()
+
+    def push(self, block: Block) -> Iterator[Block]:
+        if self.end is None:
+            self._start = self.end = block.start
+        if block.start != self.end:
+            raise UsageError(
+                f"a block starts at sample {block.start}, but the one before ended at {self.end}"
+            )
+        if block.gap is not None or not len(block):
+            yield from self.flush()
+            self._start = self.end = block.end
+            if len(block):
+                yield block
+            return
+        while self.end < block.end:
+            row = self.end % len(self._ring)
+            part = block.between(self.end, self.end + len(self._ring) - row)
+            self._ring[row : row + len(part)] = part.counts
+            if self._start == self.end:
+                self._time = part.time
+            self.end = part.end
+            if self.end % len(self._ring) == 0:
+                yield from self.flush()
+
+    def flush(self) -> Iterator[Block]:
+        """The samples held, if any."""
+        if self.end is not None and self.end > self._start:
+            start, row, self._start = self._start, self._start % len(self._ring), self.end
+            # Lead by lead is how the encoder reads them.
+            counts = self._ring[row : row + self.end - start].copy(order="F")
+            yield Block(self._signal, start, counts, time=self._time)

@@ -1,0 +1,124 @@
+"""Messages to samples."""
+
+from itertools import pairwise
+
+from streamcoder.block import MISSING, Block
+from streamcoder.codec.decoded import Decoded, make_decoded
+from streamcoder.codec.header import Header
+from streamcoder.codec.messages import Body, Gap, Segment
+from streamcoder.codec.profiles import Chain, make_reader, make_writer
+from streamcoder.errors import DataError
+
+LOST = "messages lost"
+NO_RESTART = "waiting for a restart point"
+
+
+class Decoder:
+    """Turns the messages after a header into contiguous blocks. Whatever is absent becomes a gap.
+
+    With `atoms` each block is one segment with its atoms; without, it is a whole message, which is
+    quicker. A malformed message raises DataError, and decoding may go on with the next.
+    """
+
+    def __init__(self, header: Header, atoms: bool = True) -> None:
+        self.header = header
+        self.position: int | None = None
+        self._atoms = atoms
+        self._chain = Chain(header)
+
+    def decode(self, message: Body) -> list[Block]:
+        blocks = []
+        if self.position is not None and message.start != self.position:
+            if message.start < self.position:
+                raise DataError(
+                    f"malformed message: it goes back to sample {message.start} from {self.position}"
+                )
+            self._chain.cut()
+            blocks.append(self._gap(self.position, message.start, LOST))
+        if isinstance(message, Gap):
+            blocks.append(self._gap(message.start, message.end, message.cause))
+        elif isinstance(message, Segment):
+            blocks += self._decode_segment(message)
+        self.position = message.end
+        return blocks
+
+    def _gap(self, start: int, end: int, cause: str) -> Block:
+        return Block.missing(self.header.signal, start, end - start, cause, self.header.stream)
+
+    def _decode_segment(self, message: Segment) -> list[Block]:
+        header, profile = self.header, self._chain.profile_for(message)
+        if profile is None:
+            return [self._gap(message.start, message.end, NO_RESTART)]
+        segments = -(-message.length // header.segment) if self._atoms else 0
+        decoded = make_decoded(message.length, len(header.signal.leads), segments)
+        if not profile.read(make_reader(message.payload), decoded):
+            self._chain.cut()
+            raise DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")
+        for lead, offset, length in message.missing:
+            decoded.counts[offset : offset + length, lead] = MISSING
+        if self._atoms:
+            return self._with_atoms(message, decoded)
+        return [
+            Block(header.signal, message.start, decoded.counts, None, header.stream, self._time(message, 0))
+        ]
+
+    def _with_atoms(self, message: Segment, decoded: Decoded) -> list[Block]:
+        header, leads, ends = self.header, len(self.header.signal.leads), decoded.ends.tolist()
+        all_atoms, all_coefficients = (
+            decoded.atoms[: ends[-1]].copy(),
+            decoded.coefficients[: ends[-1]].copy(),
+        )
+        atoms = [all_atoms[first:end] for first, end in pairwise(ends)]
+        coefficients = [all_coefficients[first:end] for first, end in pairwise(ends)]
+        return [
+            Block(
+                header.signal,
+                message.start + offset,
+                decoded.counts[offset : offset + header.segment],
+                stream=header.stream,
+                time=self._time(message, offset),
+                atoms=tuple(atoms[i * leads : (i + 1) * leads]),
+                coefficients=tuple(coefficients[i * leads : (i + 1) * leads]),
+            )
+            for i, offset in enumerate(range(0, message.length, header.segment))
+        ]
+
+    def _time(self, message: Segment, offset: int) -> float | None:
+        return None if message.time is None else message.time + offset / self.header.signal.rate
+
+
+class Splitter:
+    """Cuts an archive's runs into a message for each segment, with the very same atoms, for replay."""
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._chain = Chain(header)
+        self._writer = make_writer(header)
+
+    def split(self, message: Body) -> list[Body]:
+        if not isinstance(message, Segment):
+            return [message]
+        profile, size = self._chain.profile_for(message), self._header.segment
+        if profile is None:
+            return [Gap(message.start, message.length, NO_RESTART)]
+        payloads = profile.split(make_reader(message.payload), self._writer, message.length)
+        if payloads is None:
+            raise DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")
+        missing: list[list[tuple[int, int, int]]] = [[] for _ in payloads]
+        for lead, offset, length in message.missing:
+            for i in range(offset // size, (offset + length - 1) // size + 1):
+                first, end = max(offset - i * size, 0), min(offset + length - i * size, size)
+                missing[i].append((lead, first, end - first))
+        chained = self._header.profile == "adaptive"
+        return [
+            Segment(
+                number=message.number + i,
+                start=message.start + i * size,
+                length=min(size, message.length - i * size),
+                time=None,
+                depth=message.depth + i * chained,
+                missing=tuple(missing[i]),
+                payload=payload,
+            )
+            for i, payload in enumerate(payloads)
+        ]

@@ -1,0 +1,317 @@
+"""What both profiles' encoders do to bring one lead's segment within its bound.
+
+The bound is checked on the counts that the decoder will give, made by the decoder's own functions.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcoder.block import MISSING
+from streamcoder.codec.corrections import MAX_UNIT
+from streamcoder.codec.header import Header
+from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, Counts, Lines, make_lines, run_filter
+from streamcoder.codec.table import (
+    ATOM_BITS,
+    FINE,
+    MAX_ATOMS,
+    MAX_COEFFICIENT,
+    MAX_MULTIPLE,
+    AtomTable,
+    Ints,
+    Layers,
+    add_atoms,
+    atom_table,
+    to_count,
+)
+from streamcoder.jit import inline, routine
+from streamcoder.sparse import Shape, dictionary_for, oomp
+from streamcoder.sparse.pursuit import moments
+from streamcoder.sparse.tables import Tables, Work, make_work, tables_for
+from streamcoder.structs import Struct
+
+Floats = NDArray[np.float64]
+
+RMS, PEAK, PRD, PRDN, SLACK, MICROVOLT = range(6)  # the columns of `lead_limits`
+FITS, TOO_MUCH_ENERGY, WIDE_PEAK, HOPELESS = range(4)  # what `check` finds
+ROUNDS = 12  # of checking and adding atoms, before the residual layer takes over
+
+
+class Fitter(Struct):
+    """Scratch space for fitting one segment at a time. Errors are in counts."""
+
+    tables: Tables
+    work: Work
+    table: AtomTable
+    target: Floats
+    rest: Floats
+    multiples: Ints
+    base: Ints
+    lines: Lines
+    energy: float = 0  # the sum of squared errors allowed
+    peak: int = 0  # the largest error allowed
+    goal: float = 0  # the energy that the quantised atoms should leave
+    mean: float = 0  # of the target
+    steps: int = 0  # atoms chosen besides the constant
+    left: float = 0  # the energy that they leave before quantisation
+    most: int = MAX_ATOMS  # steps worth taking
+    spikes: int = 0
+    worst: int = 0  # the sample at which to aim the next
+
+
+@contextmanager
+def borrow_fitter(shape: Shape) -> Iterator[Fitter]:
+    """A Fitter that nobody else is using. Streams share them, which keeps their rows in the cache."""
+    idle = _idle_fitters(shape)
+    try:
+        fitter = idle.pop()
+    except IndexError:
+        fitter = _make_fitter(shape)
+    try:
+        yield fitter
+    finally:
+        idle.append(fitter)
+
+
+@lru_cache(maxsize=8)
+def _idle_fitters(shape: Shape) -> list[Fitter]:
+    return []
+
+
+def _make_fitter(shape: Shape) -> Fitter:
+    tables, length = tables_for(dictionary_for(shape)), shape.length
+    cap = max(1, min(length // 3, MAX_ATOMS - 1))  # beyond this the residual layer is cheaper
+    return Fitter(
+        tables=tables,
+        work=make_work(tables, length, cap),
+        table=atom_table(shape),
+        target=np.zeros(length),
+        rest=np.zeros(cap),
+        multiples=np.zeros(cap + 1, np.int64),
+        base=np.zeros(length, np.int64),
+        lines=make_lines(length),
+    )
+
+
+def lead_limits(header: Header) -> Floats:
+    """Each lead's bound in counts and fractions, with infinity for what is not bounded."""
+    rows = []
+    for lead, bound in zip(header.signal.leads, header.bounds, strict=True):
+        microvolt = abs(lead.counts_per_mv or 0) / 1000
+        limits = (bound.rms, microvolt), (bound.max_error, microvolt), (bound.prd, 0.01), (bound.prdn, 0.01)
+        scaled = [math.inf if limit is None else min(limit * scale, 2**32) for limit, scale in limits]
+        rows.append([*scaled, 0.5 * lead.rounded, microvolt])
+    return np.array(rows)
+
+
+@routine
+def set_allowance(fitter: Fitter, original: Counts, limits: Floats) -> bool:
+    """Work out how much error a segment may have. False if it may have none."""
+    present = total = 0
+    for t in range(len(original)):
+        present += original[t] != MISSING
+        total += original[t] if original[t] != MISSING else 0
+    count = max(present, 1)
+    mean, spread = total / count, 0.0
+    if min(limits[PRD], limits[PRDN]) < math.inf:
+        for t in range(len(original)):
+            spread += (original[t] - mean) ** 2 if original[t] != MISSING else 0.0
+    rms, deviation = limits[RMS], math.sqrt(spread / count)
+    if limits[PRD] < math.inf:
+        rms = min(rms, limits[PRD] * max(math.hypot(deviation, mean) - limits[SLACK], 0))
+    if limits[PRDN] < math.inf:
+        rms = min(rms, limits[PRDN] * max(deviation - limits[SLACK], 0))
+    # Where it costs little, stay under the peak rather than on it: a check in floats may round upward.
+    peak = min(limits[PEAK] - limits[SLACK], 2**32)
+    fitter.peak = max(int(peak - 1e-6 if peak >= 10 else peak + 1e-9), 0)
+    rms = min(max(rms - limits[SLACK], 0), fitter.peak)
+    fitter.energy = rms**2 * present * (1 - 1e-9)
+    # Rounding to counts adds 1/12 a sample. With only a peak to meet, a third of it is a fair start.
+    fitter.goal = min(rms, fitter.peak / 3 if rms == fitter.peak else rms) ** 2 * present - present / 12
+    return fitter.goal > 0
+
+
+@routine
+def start_pursuit(fitter: Fitter, original: Counts, prediction: Ints) -> None:
+    """Begin on what the prediction leaves. Absent samples repeat a neighbour, which costs few atoms."""
+    target = fitter.target
+    whole = len(original) == len(target)
+    for t in range(len(original)):
+        target[t] = original[t] - prediction[t] * (1 / FINE)
+        whole &= original[t] != MISSING
+    if not whole:
+        held = 0.0
+        for t in range(len(original) - 1, -1, -1):
+            held = target[t] if original[t] != MISSING else held
+        for t in range(len(target)):
+            held = target[t] = target[t] if t < len(original) and original[t] != MISSING else held
+    mean, fitter.left = moments(target, True)
+    for t in range(len(target)):
+        fitter.work.segments[0, t] = target[t] - mean
+    fitter.mean, fitter.steps = mean, 0
+    oomp.correlate_first(fitter.tables, fitter.work)
+    oomp.begin(fitter.tables, fitter.work, 0)
+
+
+@routine
+def pursue(fitter: Fitter, goal: float) -> bool:
+    """Add atoms until they leave at most `goal`. False if the cap comes first, or no atom helps."""
+    _extend(fitter, MAX_ATOMS, goal)
+    return fitter.left <= goal
+
+
+@routine
+def add_atom(fitter: Fitter) -> bool:
+    """Add one atom, if that is possible."""
+    before = fitter.steps
+    _extend(fitter, before + 1, 0.0)
+    return fitter.steps > before
+
+
+@inline
+def _extend(fitter: Fitter, limit: int, goal: float) -> None:
+    limit = min(limit, fitter.most, len(fitter.work.z))
+    fitter.steps, fitter.left = oomp.extend(
+        fitter.tables, fitter.work, fitter.steps, limit, fitter.left, goal, True
+    )
+
+
+@routine
+def quantise(fitter: Fitter, steps: int, step: int, thrift: float) -> float:
+    """Round the coefficients of the first `steps` atoms and the constant to multiples of `step`.
+
+    They go from last to first, each absorbing the later ones' errors (Babai's nearest plane). `thrift`
+    tilts the rounding toward 0. Returns the energy that rounding adds.
+    """
+    work, rest, size = fitter.work, fitter.rest, step / FINE
+    largest = min(MAX_COEFFICIENT // step, MAX_MULTIPLE)
+    for k in range(steps):
+        rest[k] = work.z[k]
+    level, added = fitter.mean * math.sqrt(len(fitter.target)), 0.0
+    for k in range(steps - 1, -1, -1):
+        row = work.factor[k]
+        multiple = fitter.multiples[k + 1] = _nearest(rest[k] / (row[k] * size), thrift, largest)
+        coefficient = multiple * size
+        added += (rest[k] - coefficient * row[k]) ** 2
+        level -= coefficient * fitter.tables.means[work.chosen[k]]
+        for i in range(k):
+            rest[i] -= coefficient * row[i]
+    fitter.multiples[0] = _nearest(level / size, thrift, largest)
+    return added + (level - fitter.multiples[0] * size) ** 2
+
+
+@inline
+def _nearest(value: float, thrift: float, largest: int) -> int:
+    size = abs(value) + 0.5 - thrift
+    multiple = int(size) if size < largest else largest
+    return multiple if value > 0 else -multiple
+
+
+@routine
+def keep_atoms(fitter: Fitter, steps: int, step: int, layers: Layers) -> None:
+    """Put the last quantised atoms into `layers`, in order of index and without zeros."""
+    count = 0
+    for k in range(steps + 1):
+        if fitter.multiples[k]:
+            atom, at = fitter.work.chosen[k - 1] if k else 0, count
+            while at and layers.atoms[at - 1] > atom:
+                layers.atoms[at], layers.multiples[at] = layers.atoms[at - 1], layers.multiples[at - 1]
+                at -= 1
+            layers.atoms[at], layers.multiples[at] = atom, fitter.multiples[k]
+            count += 1
+    layers.count, layers.step = count, step
+
+
+@routine
+def check(fitter: Fitter, original: Counts, prediction: Ints, layers: Layers, patient: bool) -> int:
+    """Decode the atoms in `layers` and compare. Narrow peaks are mended here, as spikes.
+
+    While `patient`, a wide peak is left for the caller to mend with an atom.
+    """
+    errors = layers.corrections[: len(original)]
+    add_atoms(fitter.table, layers, prediction, fitter.base)
+    layers.mode, over = NONE, 0
+    for t in range(len(original)):
+        errors[t] = original[t] - to_count(fitter.base[t]) if original[t] != MISSING else 0
+        over += abs(errors[t]) > fitter.peak
+    if over and patient and _find_wide_peak(fitter, errors):
+        return WIDE_PEAK
+    if over > len(original) // 8 + 1:
+        return HOPELESS
+    fitter.spikes = over
+    unit = max(min(fitter.peak, MAX_UNIT), 1)
+    excess = _energy(errors)
+    if over:
+        layers.mode, layers.unit = SPIKES, unit
+        for t in range(len(errors)):
+            error = errors[t]
+            errors[t] = (error + unit // 2) // unit if abs(error) > fitter.peak else 0
+            excess += float(error - errors[t] * unit) ** 2 - float(error) ** 2
+    if excess <= fitter.energy:
+        return FITS
+    fitter.goal *= min(0.995 * fitter.energy / excess, 0.995)
+    return TOO_MUCH_ENERGY
+
+
+@inline
+def _energy(errors: Ints) -> float:
+    squares, bits = 0, 0
+    for t in range(len(errors)):
+        squares += errors[t] * errors[t]
+        bits |= abs(errors[t])
+    if bits < 2**24:
+        return float(squares)
+    energy = 0.0  # the quick sum may have wrapped
+    for t in range(len(errors)):
+        energy += float(errors[t]) ** 2
+    return energy
+
+
+@inline
+def _find_wide_peak(fitter: Fitter, errors: Ints) -> bool:
+    worst = 0.0
+    for t in range(1, len(errors) - 1):
+        around = (errors[t - 1] + errors[t + 1]) * (1 if errors[t] > 0 else -1)
+        if abs(errors[t]) > max(fitter.peak, worst) and around > 0.8 * abs(errors[t]):
+            worst, fitter.worst = abs(errors[t]), t
+    return worst > 0
+
+
+@routine
+def aim_at_worst(fitter: Fitter) -> bool:
+    """Add the atom that helps most among those that are large at the worst sample."""
+    table, weights, worst = fitter.table, fitter.work.weights, fitter.worst
+    for atom in range(len(table.firsts)):
+        at = table.offsets[atom] + worst - table.firsts[atom]
+        inside = table.offsets[atom] <= at < table.offsets[atom + 1]
+        weights[atom] = 1e-6 + (abs(table.values[at]) / 2**ATOM_BITS if inside else 0.0)
+    return add_atom(fitter)
+
+
+@routine
+def fit_residual(
+    fitter: Fitter, original: Counts, guide: Ints, memory: Ints, layers: Layers, out: Counts
+) -> None:
+    """Meet the bound with the residual layer on top of `fitter.base`, and decode into `out`.
+
+    A unit of 1 is lossless, so this always ends within the bound. The filter's `memory` is left as it
+    is, and what it would become is in `fitter.lines.trial`.
+    """
+    trial = fitter.lines.trial
+    unit = min(2 * fitter.peak + 1, int(math.sqrt(12 * fitter.energy / len(original) + 1)), MAX_UNIT)
+    layers.mode = RESIDUAL
+    for attempt in range(ROUNDS + 1):
+        layers.unit = unit if attempt < ROUNDS else 1
+        for i in range(len(memory)):
+            trial[i] = memory[i]
+        run_filter(layers, fitter.base, guide, trial, fitter.lines, out, original)
+        energy = 0.0
+        for t in range(len(original)):
+            energy += float(original[t] - out[t]) ** 2 if original[t] != MISSING else 0.0
+        if energy <= fitter.energy:
+            break
+        unit = max(min(unit - 1, int(unit * math.sqrt(fitter.energy / energy))), 1)

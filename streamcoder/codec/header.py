@@ -1,0 +1,78 @@
+"""The header: all that a decoder must know before the first segment."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+from streamcoder.errors import UsageError
+from streamcoder.signal import MAX_NAME, Signal
+from streamcoder.sparse import Shape
+
+Profile = Literal["plain", "adaptive"]
+PROFILES: tuple[Profile, ...] = ("plain", "adaptive")
+
+MAX_SEGMENT = 8192
+MAX_SEGMENT_VALUES = 2**19  # samples x leads
+MAX_DICTIONARY_ATOMS = 8192
+MAX_COSINES = 256
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The error allowed in each segment of a lead: `rms` and `max_error` in µV, `prd` and `prdn` in %."""
+
+    rms: float | None = None
+    max_error: float | None = None
+    prd: float | None = None
+    prdn: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, limit in asdict(self).items():
+            if limit is not None and not (isinstance(limit, int | float) and 0 <= limit < math.inf):
+                raise UsageError(f"{name} must be a number of 0 or more, not {limit!r}")
+
+    def __str__(self) -> str:
+        if 0 in asdict(self).values():
+            return "lossless"
+        forms = {"rms": "{:g} µV RMS", "max_error": "{:g} µV peak", "prd": "PRD {:g}%", "prdn": "PRDN {:g}%"}
+        return ", ".join(
+            forms[name].format(limit) for name, limit in asdict(self).items() if limit is not None
+        )
+
+
+@dataclass(frozen=True)
+class Header:
+    """The first message of a stream. `restart` is the number of segments between restart points."""
+
+    stream: str
+    signal: Signal
+    profile: Profile
+    shape: Shape
+    table_hash: bytes
+    bounds: tuple[Bound, ...]
+    restart: int
+
+    def __post_init__(self) -> None:
+        if len(self.stream) > MAX_NAME:
+            raise UsageError(f"a stream's name may have at most {MAX_NAME} characters")
+        self.check_size(self.signal, self.shape)
+
+    @staticmethod
+    def check_size(signal: Signal, shape: Shape) -> None:
+        """Refuse what is past the format's limits, before anything is built."""
+        longest = min(MAX_SEGMENT, MAX_SEGMENT_VALUES // len(signal.leads))
+        if shape.length > longest:
+            raise UsageError(f"a segment of {shape.length} samples is too long; the limit here is {longest}")
+        if not 1 <= shape.cosines <= MAX_COSINES:
+            raise UsageError(f"the coder needs 1 to {MAX_COSINES} cosines, not {shape.cosines}")
+        atoms = shape.cosines + sum(len(group.translations) for group in shape.groups)
+        if atoms > MAX_DICTIONARY_ATOMS:
+            raise UsageError(
+                f"a dictionary of {atoms} atoms is past the limit of {MAX_DICTIONARY_ATOMS}; "
+                "use a shorter segment, fewer levels or a larger shift"
+            )
+
+    @property
+    def segment(self) -> int:
+        """Samples a segment. Segment k covers the samples from k * segment."""
+        return self.shape.length

@@ -1,0 +1,183 @@
+"""The four messages of the wire and the archive, and their msgpack form. docs/format.md specifies them."""
+
+import math
+from dataclasses import astuple
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import msgpack
+
+from streamcoder.codec.header import MAX_SEGMENT, PROFILES, Bound, Header
+from streamcoder.errors import DataError, UsageError
+from streamcoder.signal import MAX_LEADS, MAX_NAME, Lead, Signal
+from streamcoder.sparse import make_shape
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 2**23
+MAX_MESSAGE_VALUES = 2**22  # samples x leads
+MAX_POSITION = 2**53
+
+_HEADER, _SEGMENT, _GAP, _END = range(4)
+
+
+class Segment(NamedTuple):
+    """The coded samples from `start`: one segment on a live stream, a run of them in an archive.
+
+    `number` is that of the first segment. `depth` is how many segments have been coded since the last
+    restart point, so decoding can begin where it is 0. `missing` lists (lead, offset, length).
+    """
+
+    number: int
+    start: int
+    length: int
+    time: float | None
+    depth: int
+    missing: tuple[tuple[int, int, int], ...]
+    payload: bytes
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+
+class Gap(NamedTuple):
+    """Samples that will never come, and why."""
+
+    start: int
+    length: int
+    cause: str
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+
+class End(NamedTuple):
+    """The stream is complete, and has no sample from `start` on."""
+
+    start: int
+
+    @property
+    def end(self) -> int:
+        return self.start
+
+
+Body = Segment | Gap | End
+Message = Header | Body
+
+
+def pack(message: Message) -> bytes:
+    """A message as bytes."""
+    match message:
+        case Segment():
+            return msgpack.packb((_SEGMENT, *message))
+        case Gap(start, length, cause):
+            return msgpack.packb((_GAP, start, length, cause[:MAX_NAME]), unicode_errors="replace")
+        case End(start):
+            return msgpack.packb((_END, start))
+    return msgpack.packb((_HEADER, VERSION, *_header_fields(message)), unicode_errors="replace")
+
+
+def unpack(data: bytes) -> Message:
+    """The message in `data`. Fields beyond the known ones are ignored."""
+    match unpack_value(data):
+        case (1, int(number), int(start), int(length), float() | None as time, int(depth), tuple(missing), bytes(payload), *_):  # fmt: skip
+            _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
+            _check(time is None or math.isfinite(time), "a segment's time is not finite")
+            _check(all(_is_run(run, length) for run in missing), "missing samples lie outside their segment")
+            return Segment(number, start, length, time, depth, missing, payload)
+        case (2, int(start), int(length), str(cause), *_):
+            _check(_is_span(start, length), "a gap's position is out of range")
+            return Gap(start, length, cause[:MAX_NAME])
+        case (3, int(start), *_):
+            _check(0 <= start <= MAX_POSITION, "the end's position is out of range")
+            return End(start)
+        case (0, int(version), *fields):
+            if version != VERSION:
+                raise DataError(f"format version {version} is unknown here; upgrade streamcoder to read it")
+            try:
+                return _header_from(fields)
+            except (UsageError, TypeError, ValueError, OverflowError) as error:
+                raise DataError(f"malformed header: {error}") from error
+    raise DataError("malformed message: it is no header, segment, gap or end")
+
+
+def unpack_value(data: bytes) -> Any:
+    """Any msgpack value of bounded size, with arrays as tuples."""
+    _check(len(data) <= MAX_MESSAGE_BYTES, f"it is longer than {MAX_MESSAGE_BYTES} bytes")
+    try:
+        return msgpack.unpackb(data, use_list=False)
+    except Exception as error:  # msgpack's errors share no base class
+        raise DataError(f"malformed message: not msgpack ({type(error).__name__})") from error
+
+
+def _header_fields(header: Header) -> tuple[Any, ...]:
+    signal, shape = header.signal, header.shape
+    leads = [
+        (lead.name, _short(lead.gain), _short(lead.baseline), lead.unit, *map(_short, astuple(bound)))
+        for lead, bound in zip(signal.leads, header.bounds, strict=True)
+    ]
+    return (
+        header.stream,
+        _short(signal.rate),
+        signal.start_time and signal.start_time.isoformat(),
+        leads,
+        PROFILES.index(header.profile),
+        header.restart,
+        (shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines),
+        header.table_hash,
+    )
+
+
+def _header_from(fields: list[Any]) -> Header:
+    match fields:
+        case (
+            str(stream),
+            rate,
+            time,
+            tuple(leads),
+            0 | 1 as profile,
+            int(restart),
+            dictionary,
+            bytes(digest),
+            *_,
+        ):
+            family, length, levels, shifts, cosines = dictionary
+        case _:
+            raise ValueError("a field is absent or of the wrong type")
+    if not (len(leads) <= MAX_LEADS and length <= MAX_SEGMENT and restart >= 1 and shifts >= 1):
+        raise ValueError("a size is past the format's limits")
+    if not all(isinstance(name, str) and isinstance(unit, str) for name, _, _, unit, *_ in leads):
+        raise ValueError("a lead's name or unit is no text")
+    signal = Signal(
+        float(rate),
+        tuple(Lead(*lead[:4]) for lead in leads),
+        None if time is None else datetime.fromisoformat(time),
+    )
+    shape = make_shape(family, length, levels, 1 / shifts, cosines)
+    return Header(
+        stream, signal, PROFILES[profile], shape, digest, tuple(Bound(*v[4:8]) for v in leads), restart
+    )
+
+
+def _short(number: float | None) -> float | None:
+    """A whole number packs into fewer bytes as an integer."""
+    if number is None:
+        return None
+    return int(number) if abs(number) < 2**31 and number == int(number) else float(number)
+
+
+def _is_span(start: int, length: int) -> bool:
+    return 0 <= start < start + length <= MAX_POSITION
+
+
+def _is_run(run: Any, within: int) -> bool:
+    match run:
+        case (int(lead), int(offset), int(length)):
+            return lead >= 0 and 0 <= offset < offset + length <= within
+    return False
+
+
+def _check(holds: bool, fault: str) -> None:
+    if not holds:
+        raise DataError(f"malformed message: {fault}")

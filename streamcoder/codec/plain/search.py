@@ -1,0 +1,87 @@
+"""The plain encoder: as few atoms as meet the bound, with a step fine enough to cost almost none."""
+
+import math
+
+from streamcoder.codec.fitting import (
+    FITS,
+    HOPELESS,
+    MICROVOLT,
+    ROUNDS,
+    WIDE_PEAK,
+    Fitter,
+    Floats,
+    aim_at_worst,
+    check,
+    fit_residual,
+    keep_atoms,
+    pursue,
+    quantise,
+    set_allowance,
+    start_pursuit,
+)
+from streamcoder.codec.plain.packing import put_array
+from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
+from streamcoder.codec.predictor import Counts
+from streamcoder.codec.rangecoder import Coder, start_writing
+from streamcoder.codec.table import FINE, MAX_ATOMS, MAX_COEFFICIENT, Layers, add_atoms
+from streamcoder.jit import kernel, routine
+
+ROUNDING_SHARE = 0.02  # of the allowed energy, kept for quantising the coefficients
+# A lossless segment still carries atoms, as many as these would take, so that sr keeps its meaning.
+SKETCH_MICROVOLTS, SKETCH_PRDN = 15, 0.05
+
+
+@kernel
+def write_segments(
+    cursor: Coder, fitter: Fitter, scratch: Scratch, limits: Floats, counts: Counts, enough: int
+) -> int:
+    """Code segments of `counts` (leads x samples) until `enough` bytes are written. Returns the samples."""
+    start_writing(cursor)
+    done = 0
+    while done < counts.shape[1] and cursor.at < enough:
+        length = min(len(scratch.zeros), counts.shape[1] - done)
+        put_array(cursor, len(counts))
+        for lead in range(len(counts)):
+            _fit_lead(fitter, scratch, limits[lead], counts[lead][done : done + length])
+            write_lead(cursor, scratch, length)
+        done += length
+    return done
+
+
+@routine
+def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> None:
+    layers, fitter.most = scratch.layers, MAX_ATOMS
+    start_pursuit(fitter, original, scratch.zeros)
+    if set_allowance(fitter, original, limits):
+        for attempt in range(ROUNDS):
+            reached = _fit_atoms(fitter, layers)
+            verdict = check(fitter, original, scratch.zeros, layers, reached and attempt < ROUNDS - 3)
+            if verdict == FITS:
+                return
+            if verdict == HOPELESS or not reached:
+                break
+            if verdict == WIDE_PEAK:
+                aim_at_worst(fitter)
+    else:
+        sketch = (SKETCH_MICROVOLTS * limits[MICROVOLT]) ** 2 * len(original)
+        fitter.goal = max(sketch or SKETCH_PRDN**2 * fitter.left, len(original))
+        _fit_atoms(fitter, layers)
+        add_atoms(fitter.table, layers, scratch.zeros, fitter.base)
+    fit_residual(
+        fitter, original, scratch.zeros, forget(scratch.memory), layers, scratch.counts[: len(original)]
+    )
+
+
+@routine
+def _fit_atoms(fitter: Fitter, layers: Layers) -> bool:
+    for atom in range(len(fitter.work.weights)):
+        fitter.work.weights[atom] = 1
+    reached = pursue(fitter, fitter.goal * (1 - ROUNDING_SHARE))
+    spare = min(
+        max(fitter.goal - max(fitter.left, 0), ROUNDING_SHARE * fitter.goal), 4 * ROUNDING_SHARE * fitter.goal
+    )
+    step = min(max(int(FINE * math.sqrt(12 * spare / (fitter.steps + 1))), 1), MAX_COEFFICIENT)
+    while quantise(fitter, fitter.steps, step, 0.0) > spare and step > 1:
+        step = step * 3 // 4
+    keep_atoms(fitter, fitter.steps, step, layers)
+    return reached

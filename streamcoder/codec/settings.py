@@ -1,0 +1,79 @@
+"""What a user chooses: the error bound, the profile and the dictionary."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Literal
+
+from streamcoder.codec.header import PROFILES, Bound, Header, Profile
+from streamcoder.codec.table import table_hash
+from streamcoder.errors import UsageError
+from streamcoder.signal import Lead, Signal
+from streamcoder.sparse import Family, default_shape
+
+DEFAULT_BOUND = Bound(rms=15, max_error=75)
+UNSCALED_BOUND = Bound(prdn=5)
+MAX_RESTART_SECONDS = 300.0
+LIVE_RESTART_SECONDS = 60.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to code. Every bound that is given holds for every segment of every lead.
+
+    `rms` and `max_error` are in µV, `prd` and `prdn` in percent; `max_error=0` is lossless. With none,
+    the bound is 15 µV RMS and 75 µV peak, or PRDN 5 for a lead of unknown scale. The profile defaults
+    to "plain" live and "adaptive" in archives, and the dictionary follows the sampling rate. `restart`
+    is the time in seconds between points from which an adaptive stream can be decoded.
+    """
+
+    rms: float | None = None
+    max_error: float | None = None
+    prd: float | None = None
+    prdn: float | None = None
+    profile: Literal["plain", "adaptive"] | None = None
+    family: Family = "CDF97"
+    segment: int | None = None
+    levels: Sequence[int] | None = None
+    shift: float | None = None
+    cosines: int | None = None
+    restart: float | None = None
+
+    def __post_init__(self) -> None:
+        Bound(self.rms, self.max_error, self.prd, self.prdn)
+        if self.profile not in (None, *PROFILES):
+            raise UsageError(f"the profile is 'plain' or 'adaptive', not {self.profile!r}")
+        if self.restart is not None and not 0 < self.restart <= MAX_RESTART_SECONDS:
+            raise UsageError(f"restart must be above 0 and at most {MAX_RESTART_SECONDS:g} seconds")
+
+    def header(self, signal: Signal, stream: str = "", live: bool = False) -> Header:
+        """The header of a stream of `signal`, with every default filled in."""
+        shape = default_shape(signal.rate, self.family, self.segment, self.levels, self.shift, self.cosines)
+        profile: Profile = self.profile or ("plain" if live else "adaptive")
+        seconds = self.restart or (LIVE_RESTART_SECONDS if live else MAX_RESTART_SECONDS)
+        restart = max(1, math.floor(seconds * signal.rate / shape.length))
+        Header.check_size(signal, shape)
+        return Header(stream, signal, profile, shape, table_hash(shape), self._bounds(signal), restart)
+
+    def _bounds(self, signal: Signal) -> tuple[Bound, ...]:
+        bound = Bound(self.rms, self.max_error, self.prd, self.prdn)
+        unscaled = [lead.name for lead in signal.leads if lead.counts_per_mv is None]
+        if any(limit is not None for limit in astuple(bound)):
+            if unscaled and (bound.rms or bound.max_error):
+                raise UsageError(
+                    f"a bound in µV needs a scale, and lead {unscaled[0]!r} has none: "
+                    "give --unit, or use --prdn, --prd or --max-error 0"
+                )
+            return (bound,) * len(signal.leads)
+        if unscaled:
+            log.warning(
+                "the scale of %s is unknown, so the bound is --prdn 5", ", ".join(map(repr, unscaled))
+            )
+        return tuple(map(_default_bound, signal.leads))
+
+
+def _default_bound(lead: Lead) -> Bound:
+    return UNSCALED_BOUND if lead.counts_per_mv is None else DEFAULT_BOUND

@@ -1,0 +1,149 @@
+"""State that kernels take by pointer.
+
+numba passes a named tuple of arrays as hundreds of separate words, which makes compiling slow and every
+call from Python dear. Its own reference types need the allocator, which kernels here do without.
+"""
+
+import zlib
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any, NamedTuple, dataclass_transform
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+_WORD = ir.IntType(64)
+
+
+@dataclass_transform()
+class Struct:
+    """A dataclass of numbers, contiguous arrays and other Structs, laid out in memory for kernels.
+
+    Kernels may assign to the numbers and write into the arrays. Python sees the arrays change, and gets
+    the present value of a number from `peek`.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclass(cls, eq=False)
+
+    def __post_init__(self) -> None:
+        words: list[int] = []
+        members = []
+        for name, declared in _declared(type(self)):
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray):
+                if not value.flags.c_contiguous:
+                    raise ValueError(f"{name} must be contiguous")
+                members.append((name, len(words), (value.dtype, value.ndim)))
+                words += value.ctypes.data, *value.shape
+            elif isinstance(value, Struct):
+                members.append((name, len(words), value._numba_type_))
+                words.append(value._address)
+            else:
+                members.append((name, len(words), declared))
+                words.append(int(np.float64(value).view(np.int64)) if declared is float else value)
+        self._words = np.array(words, np.int64)
+        self._address: int = self._words.ctypes.data
+        self._numba_type_: _StructType = _type_of(type(self).__name__, tuple(members))
+
+    def peek(self, name: str) -> int:
+        """The value that kernels have left in an integer field."""
+        return int(self._words[self._numba_type_.members[name].word])
+
+
+class _Member(NamedTuple):
+    word: int
+    type: Any
+
+
+class _StructType(types.Type):
+    def __init__(self, name: str, members: dict[str, _Member]) -> None:
+        self.members = members
+        super().__init__(f"{name}_{zlib.crc32(repr(members).encode()):x}")  # types are equal by name
+
+
+@cache
+def _declared(struct: type) -> list[tuple[str, Any]]:
+    return [(field.name, field.type) for field in fields(struct)]
+
+
+@cache
+def _type_of(name: str, members: tuple[tuple[str, int, Any], ...]) -> _StructType:
+    def numba_type(kind: Any) -> Any:
+        if isinstance(kind, tuple):
+            return types.Array(from_dtype(kind[0]), kind[1], "C")
+        return {float: types.float64, int: types.int64, bool: types.int64}.get(kind, kind)
+
+    return _StructType(name, {member: _Member(word, numba_type(kind)) for member, word, kind in members})
+
+
+@register_model(_StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, struct: _StructType) -> None:
+        super().__init__(manager, struct, _WORD.as_pointer())
+
+
+@unbox(_StructType)
+def _unbox(_: _StructType, instance: Any, boxing: Any) -> NativeValue:
+    address = boxing.pyapi.object_getattr_string(instance, "_address")
+    pointer = boxing.builder.bitcast(boxing.pyapi.long_as_voidptr(address), _WORD.as_pointer())
+    boxing.pyapi.decref(address)
+    return NativeValue(pointer)
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, struct: _StructType, name: str) -> Any:
+        return struct.members[name].type if name in struct.members else None
+
+
+def _slot(builder: Any, pointer: Any, word: int, content: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [_WORD(word)], inbounds=True), content.as_pointer())
+
+
+@lower_getattr_generic(_StructType)
+def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
+    word, member = struct.members[name]
+    if isinstance(member, types.Number):
+        return builder.load(_slot(builder, pointer, word, context.get_value_type(member)))
+
+    def constant(at: int, content: Any) -> Any:
+        value = builder.load(_slot(builder, pointer, at, content))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so loops need not reload it
+        return value
+
+    if isinstance(member, _StructType):
+        return constant(word, _WORD.as_pointer())
+    element = context.get_data_type(member.dtype)
+    shape = [constant(word + 1 + axis, _WORD) for axis in range(member.ndim)]
+    strides = [_WORD(context.get_abi_sizeof(element))]
+    for extent in reversed(shape):
+        strides.insert(0, builder.mul(strides[0], extent))
+    array = context.make_array(member)(context, builder)
+    data = constant(word, element.as_pointer())
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
+
+
+@lower_setattr_generic(_StructType)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    word, member = signature.args[0].members[name]
+    if not isinstance(member, types.Number):
+        raise TypeError(f"a kernel cannot replace {name}")
+    value = context.cast(builder, arguments[1], signature.args[1], member)
+    builder.store(value, _slot(builder, arguments[0], word, value.type))

@@ -1,0 +1,27 @@
+"""The PhysioNet recordings that the tools measure on."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from streamcoder.block import Block
+from streamcoder.formats import open_source
+
+
+def data_folder() -> Path:
+    folder = Path(os.environ.get("STREAMCODER_DATA", "data"))
+    if not (folder / "mitdb").is_dir():
+        sys.exit(f"no recordings in {folder}: run tools/download.py, or set STREAMCODER_DATA")
+    return folder
+
+
+def records(database: str = "mitdb") -> list[Path]:
+    return sorted((data_folder() / database).glob("*.hea"))
+
+
+def load(record: Path, *leads: int) -> Block:
+    """A whole record as one block: the given leads, or all its ECG leads."""
+    with open_source(record, leads=leads) as source:
+        return Block(source.signal, 0, np.concatenate([block.counts for block in source]))
