@@ -1,15 +1,17 @@
 """Annotated recordings, as the monitor's scoring and training read them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamcoder.block import Block
 from streamcoder.codec import Settings, round_trip
+from streamcoder.codec.header import Profile
 from streamcoder.formats import open_source
 from streamcoder.formats.wfdb_segment import import_wfdb
 from streamcoder.monitor import Finding, Monitor
@@ -76,9 +78,9 @@ def _decoded(path: Path, profile: str, cache: Path | None) -> Block:
     with open_source(str(path)) as source:
         if kept and kept.exists():
             return Block(source.signal, 0, np.load(kept))
-        blocks = (
-            source if profile == "original" else round_trip(source, source.signal, Settings(profile=profile))
-        )
+        blocks: Iterable[Block] = source
+        if profile != "original":
+            blocks = round_trip(source, source.signal, Settings(profile=cast(Profile, profile)))
         counts = np.concatenate([block.counts for block in blocks])
     if kept:
         kept.parent.mkdir(parents=True, exist_ok=True)

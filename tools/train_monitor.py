@@ -21,7 +21,7 @@ from tools.recordings import data_folder
 
 RECIPES = {
     "beat": Recipe(readings=24, judgements=12, steps=6000, decay=0.03, jitter=0.1),
-    "ectopic": Recipe(readings=24, judgements=12, steps=5000, decay=0.1, jitter=0.25),
+    "ectopic": Recipe(readings=12, judgements=6, steps=5000, decay=0.1, jitter=0.2),
     "fibrillation": Recipe(readings=10, judgements=6, steps=1500, decay=0.1, jitter=0.2),
 }
 VARIANTS = 21  # of each record

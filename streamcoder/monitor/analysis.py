@@ -79,6 +79,10 @@ class Analysis:
             channel.guess_scale(swing)
         for lead in self._leads:
             lead.inspect(segment, *rows[lead.index])
+        newly_flat = [lead for lead in self._leads if lead.newly_flat and not lead.absent]
+        if any(lead.off for lead in newly_flat):  # leads that go flat together share the cause
+            for lead in newly_flat:
+                lead.off = True
 
     def _measure_sparsity(self, segment: Segment) -> list[int]:
         found = pursue(self._dictionary, segment.samples, self._profiles[:, MILLIVOLT])

@@ -1,24 +1,21 @@
 """Finds beats among the candidates, and judges each once its successor is known."""
 
 import math
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamcoder.monitor import candidates, ectopy
 from streamcoder.monitor.candidates import LOOK_AHEAD, PEAK_REACH
-from streamcoder.monitor.leads import Usual
+from streamcoder.monitor.intervals import LONGEST_INTERVAL, LONGEST_WAIT, Intervals
 from streamcoder.monitor.network import Clues, Judges
 from streamcoder.monitor.segments import Floats
 from streamcoder.monitor.shapes import DISTANCE, POINTS, Shapes
-from streamcoder.monitor.trace import SIZE, TICK_RATE, Trace
+from streamcoder.monitor.trace import SIZE, Trace
 
 REFRACTORY = 50  # ticks
-LONGEST_WAIT = 300  # ticks for the next beat, whose time is a clue to this one's kind
-LONGEST_INTERVAL = 600  # ticks that still teach the usual interval
-RESTING_INTERVAL = 200  # ticks, assumed until there are beats
 STRONG_PEAK = 0.35  # of the level: a peak this high that is not yet judged may be a beat
+ECTOPIC_ODDS = -0.4  # a network is less sure of a patient whom it has not met
 CANDIDATE_CONTEXT, BEAT_CONTEXT = 9, 17  # clues that all leads share
 
 
@@ -38,34 +35,6 @@ class _Held:
     tick: int
     odds: float
     distance: float
-
-
-class Intervals:
-    """What the ticks between recent beats lead one to expect."""
-
-    def __init__(self) -> None:
-        self.mean = self.dominant = float(RESTING_INTERVAL)
-        self.irregularity = 0.1
-        self._all: deque[int] = deque(maxlen=10)
-        self._dominant = Usual(9)
-        self._errors = Usual(15)
-        self._unpaired = 0
-
-    def add(self, interval: int, dominant: bool, repeated: bool) -> None:
-        """Take the interval before a beat that may be `dominant`, and shaped like the last one."""
-        if interval > LONGEST_INTERVAL:
-            return
-        self._all.append(interval)
-        self.mean = sum(self._all) / len(self._all)
-        self._unpaired += 1
-        if dominant and not repeated and self._unpaired > len(self._all):  # as in bigeminy
-            self._dominant.add(self.mean)
-        elif dominant and repeated:
-            self._unpaired = 0
-            self._errors.add(abs(math.log(interval / self.dominant)))
-            self._dominant.add(interval)
-            self.irregularity = min(self._errors.value, 0.3)
-        self.dominant = self._dominant.value or self.mean
 
 
 class BeatFinder:
@@ -126,7 +95,7 @@ class BeatFinder:
         return trace.sample(trace.end - LOOK_AHEAD + int(strong[0]) if len(strong) else trace.end)
 
     def _weigh(self, trace: Trace, tick: int) -> _Held:
-        clues, shapes, intervals = self._candidate, self.shapes, self._intervals
+        clues, shapes = self._candidate, self.shapes
         index = trace.index(tick)
         clues.sample = trace.sample(tick)
         np.greater(trace.envelope[:, index], 0, out=clues.heard)
@@ -143,17 +112,11 @@ class BeatFinder:
         last, last_distance = self._previous, self._previous_distance
         if self._held and tick - self._held.tick >= REFRACTORY:
             last, last_distance = self._held.tick, self._held.distance
-        since = LONGEST_INTERVAL if last is None else min(tick - last, LONGEST_INTERVAL)
-        lateness = min(math.log(since / intervals.dominant), 0.3)
         clues.values[:, -CANDIDATE_CONTEXT:] = (
             math.log(min(self._joint[index], 3)),
             math.sqrt(abs(distance)),
             math.sqrt(abs(last_distance)),
-            lateness,
-            min(abs(lateness), 0.3),
-            min(math.log(since / intervals.mean), 0.3),
-            min(since / TICK_RATE, 0.5),
-            intervals.irregularity,
+            *self._intervals.candidate_clues(LONGEST_INTERVAL if last is None else tick - last),
             float(shapes.established.any()),
         )
         return _Held(tick, self._judges.beat(clues), distance)
@@ -163,17 +126,16 @@ class BeatFinder:
         if (held := self._held) is None:
             return []
         clues, shapes, intervals, profiles = self._clues, self.shapes, self._intervals, self._profiles
-        index = trace.index(held.tick)
-        np.greater(trace.envelope[:, index], 0, out=clues.heard)
+        np.greater(trace.envelope[:, trace.index(held.tick)], 0, out=clues.heard)
         before = intervals.dominant if self._previous is None else held.tick - self._previous
         after = LONGEST_WAIT if following is None else following - held.tick
-        earliness = min(math.log(before / intervals.dominant), 0.5)
+        earliness = intervals.earliness(before)
 
-        comparison = shapes.compare(trace, held.tick, profiles, clues.heard)
+        tick, comparison = shapes.align(trace, held.tick, profiles, clues.heard)
         usual = shapes.is_usual(comparison)
         slot, shift = shapes.assign(comparison)
         tallest = ectopy.cut_out_beat(
-            trace.wave, trace.slope, index + shift, profiles, clues.heard, self._beat
+            trace.wave, trace.slope, trace.index(tick + shift), profiles, clues.heard, self._beat
         )
         misfits = shapes.misfits(slot, self._beat)
         shapes.absorb(slot, self._beat, profiles, clues.heard, earliness, slot == self._previous_slot)
@@ -188,25 +150,14 @@ class BeatFinder:
         )  # fmt: skip
         clues.sample = trace.sample(tallest - trace.index(0))
         clues.values[:, -BEAT_CONTEXT:] = (
-            earliness,
-            min(math.log(before / intervals.mean), 0.5),
-            math.log(after / min(intervals.dominant, LONGEST_WAIT)),
-            math.log(after / min(before, LONGEST_WAIT)),
-            min(abs(math.log((before + after) / (2 * intervals.dominant))), 0.5),
-            math.log(min(before, LONGEST_WAIT) / RESTING_INTERVAL),
-            intervals.irregularity,
+            *intervals.beat_clues(before, after),
             math.sqrt(abs(distance)),
-            float(slot == dominant),
-            math.sqrt(shape.share / sum(other.share + 1e-9 for other in shapes.shapes)),
-            1 / math.sqrt(shape.beats),
-            shape.earliness,
-            shapes.shapes[dominant].earliness,
-            math.log(shape.sharpness / shapes.shapes[dominant].sharpness),
+            *shapes.clues(slot),
             float(slot == self._previous_slot),
             math.sqrt(shape.repeats),
             self._previous_earliness,
         )
-        ectopic = self._judges.ectopic(clues) > 0
+        ectopic = self._judges.ectopic(clues) > ECTOPIC_ODDS
 
         if self._previous is not None:
             intervals.add(held.tick - self._previous, slot == dominant, slot == self._previous_slot)

@@ -5,7 +5,16 @@ from collections import deque
 
 from streamcoder.jit import kernel
 from streamcoder.monitor.findings import Evidence
-from streamcoder.monitor.leads import AGREEMENT, EXCESS, LEVEL, MILLIVOLT, USUAL_LEVEL, Levels, Usual
+from streamcoder.monitor.leads import (
+    AGREEMENT,
+    BACKGROUND,
+    EXCESS,
+    LEVEL,
+    MILLIVOLT,
+    USUAL_LEVEL,
+    Levels,
+    Usual,
+)
 from streamcoder.monitor.ledger import Ledger
 from streamcoder.monitor.measures import mean
 from streamcoder.monitor.noise import Noise, Symptoms
@@ -20,7 +29,8 @@ VERY_FAINT, VERY_FAINT_SEGMENTS = 0.15, 20  # such a lead may decode to a flat l
 RAIL_MARGIN = 0.02  # of the swing
 RAIL_SHARE = 0.9  # of the samples
 STEP = 0.25  # mV from the baseline: a flat line further away is a lead off, and no pause
-HUM = 0.15  # mV of mean hiss
+STEP_TO_ZERO = 0.08  # the same for a line at exactly zero, which is what many devices send for a lead off
+HUM, HEAVY_HUM = 0.15, 0.45  # mV of mean hiss that drowns small beats, and any beats
 CLOSE_AGREEMENT = 0.98
 SPARE_ATOMS = 4  # added to both sides of a ratio of atoms, so that a few more than very few are no alarm
 MOST_USUAL_ATOMS = 60  # no clean ECG needs more, so a stream that begins in noise does not learn it
@@ -59,6 +69,10 @@ class Condition:
         """Whether it means anything when this lead shows no beats."""
         return not (self.absent or self.off or self.humming)
 
+    @property
+    def newly_flat(self) -> bool:
+        return 0 < self._flat_segments <= FLAT_SEGMENTS
+
     def guess_scale(self, swing: float) -> None:
         """If the lead's scale is unknown, take its usual swing for a typical one."""
         if self._swing is not None and swing > 0:
@@ -76,7 +90,8 @@ class Condition:
             self._ledger.end("no_signal", segment.start, self.index)
             return
         earlier = list(self._baselines)[:-1]  # the last segment may hold the step itself
-        stepped = all(abs(baseline - other) > STEP * self._profile[MILLIVOLT] for other in earlier)
+        step = STEP_TO_ZERO if abs(baseline) <= FLAT * self._profile[MILLIVOLT] else STEP
+        stepped = all(abs(baseline - other) > step * self._profile[MILLIVOLT] for other in earlier)
         self.off = self.off or stepped or not level
         if not self._flat_segments:
             self._flat_since = segment.start
@@ -89,7 +104,8 @@ class Condition:
     def measure(self, length: int, atoms: int, hiss: float, heights: list[float], learn: bool) -> None:
         """Compare a segment of `length` samples with what is usual for this lead."""
         profile, (highest, background) = self._profile, heights
-        self.humming = not self.flat and hiss > max(HUM * profile[MILLIVOLT], 0.5 * highest)
+        drowning = min(max(HUM * profile[MILLIVOLT], 0.5 * highest), HEAVY_HUM * profile[MILLIVOLT])
+        self.humming = not self.flat and hiss > drowning
         usual = self._atoms.value or min(atoms, MOST_USUAL_ATOMS)
         profile[EXCESS] = math.log((atoms + SPARE_ATOMS) / (usual + SPARE_ATOMS))
         self._hiss = hiss
@@ -110,7 +126,8 @@ class Condition:
             level = max(self._profile.item(USUAL_LEVEL), FAINT * self._profile.item(MILLIVOLT))
             if fibrillating:  # which lowers sr and fits no template, so that only hiss is a sign of noise
                 misfit = 0.0
-            symptoms = Symptoms(self._profile.item(EXCESS), self._hiss / level, misfit and misfit / level)
+            excess, background = self._profile.item(EXCESS), self._profile.item(BACKGROUND)
+            symptoms = Symptoms(excess, self._hiss / level, background / level, misfit and misfit / level)
             sizes = {"hiss": round(symptoms.hiss, 2), "misfit": round(symptoms.misfit or 0.0, 2)}
             self._noise.add(self._noise.weigh(symptoms), start, {**self._evidence, **sizes})
 

@@ -1,4 +1,7 @@
-"""The monitor's three small trained judges, and the numbers that they are shown."""
+"""The monitor's three small trained judges, and the numbers that they are shown.
+
+After a change to any clue, train them again: python -m tools.train_monitor
+"""
 
 import json
 import math

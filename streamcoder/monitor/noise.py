@@ -9,7 +9,7 @@ from streamcoder.monitor.ledger import Ledger
 
 LINGERING_EXCESS, SOME_EXCESS, GREAT_EXCESS = math.log(0.85), math.log(1.12), math.log(1.6)
 MISFIT_RISE, LEAST_MISFIT = 2.4, 0.08
-LOUD_HISS = 0.1
+LOUD_HISS, BUSY_BACKGROUND = 0.1, 0.1
 # Templates that loud noise has spoiled fit badly for a while, so an event also ends when it has eased a lot.
 EXCESS_RECOVERY, MISFIT_RECOVERY = math.log(1.7), 0.3
 EVENT_LEARNING = 0.05
@@ -23,6 +23,7 @@ class Symptoms(NamedTuple):
 
     excess: float  # the log of its atoms over the usual atoms
     hiss: float  # the size of what lies above the QRS band
+    background: float  # the envelope between beats
     misfit: float | None  # between its beats and their templates, if there are beats
 
 
@@ -43,8 +44,8 @@ class Noise:
 
     def weigh(self, symptoms: Symptoms) -> float:
         """The points of one segment, from -1 to 1."""
-        excess, hiss, misfit = symptoms
-        distorted = excess - GREAT_EXCESS
+        excess, hiss, background, misfit = symptoms
+        distorted = min(excess - GREAT_EXCESS, math.log(background / BUSY_BACKGROUND + 1e-9))
         if misfit is not None and len(self._usual_misfit) >= FIRST_MISFITS:
             least_excess, least_misfit = (
                 SOME_EXCESS,

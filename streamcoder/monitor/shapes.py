@@ -56,6 +56,16 @@ class Shapes:
         _compare(trace.slope, trace.index(tick), profiles, heard, self.templates, comparison)
         return comparison
 
+    def align(self, trace: Trace, tick: int, profiles: Floats, heard: Flags) -> tuple[int, Floats]:
+        """Like `compare`, but moves the tick if need be: a wide beat's envelope can peak at either end."""
+        comparison = self.compare(trace, tick, profiles, heard)
+        if self.shapes and comparison[:, DISTANCE].min() >= SAME_SHAPE:
+            for moved in (tick - 2 * MAX_SHIFT, tick + 2 * MAX_SHIFT):
+                other = self.compare(trace, moved, profiles, heard)
+                if other[:, DISTANCE].min() < SAME_SHAPE:
+                    return moved, other
+        return tick, comparison
+
     def is_usual(self, comparison: Floats) -> bool:
         pairs = zip(self.shapes, comparison[:, DISTANCE].tolist(), strict=True)
         return any(shape.usual and distance < SIMILAR_SHAPE for shape, distance in pairs)
@@ -107,6 +117,18 @@ class Shapes:
     def reference(self, slot: int) -> int:
         """The shape to contrast with. One that was long dominant, as in on-and-off pacing, is its own."""
         return slot if self.shapes[slot].reign >= LONG_REIGN else self.dominant
+
+    def clues(self, slot: int) -> tuple[float, ...]:
+        """How the shape in `slot` has behaved, beside its reference."""
+        shape, reference = self.shapes[slot], self.shapes[self.reference(slot)]
+        return (
+            float(shape is reference),
+            math.sqrt(shape.share / sum(other.share + 1e-9 for other in self.shapes)),
+            1 / math.sqrt(shape.beats),
+            shape.earliness,
+            reference.earliness,
+            math.log(shape.sharpness / reference.sharpness),
+        )
 
     def accept_dominant(self) -> None:
         """Count the dominant shape among the usual ones."""

@@ -108,6 +108,12 @@ def test_with_every_lead_off_the_rate_is_unknown(level):
     assert rates(block)[-1] == approx(72, abs=1)
 
 
+def test_zeros_in_place_of_a_signal_are_a_lead_off_and_no_pause():
+    samples = steady(40) - [0.3, 0]
+    samples[during(20, 30)] = 0
+    assert kinds(watch(as_block(samples))) == {"no_signal"}
+
+
 def test_a_signal_that_jumps_between_the_rails_is_no_signal():
     samples = steady(40)
     samples[during(20, 40)] = 5 * np.sign(np.sin(np.arange(20 * RATE) / 40))[:, None]
