@@ -12,6 +12,14 @@ from streamcoder.signal import Signal
 MISSING = -(2**31)  # the count of a sample that does not exist
 
 
+def missing_runs(by_lead: NDArray[np.int32]) -> tuple[tuple[int, int, int], ...]:
+    """Each stretch of MISSING in leads x samples, as (lead, offset, length)."""
+    if not by_lead.size or by_lead.min() > MISSING:
+        return ()
+    leads, edges = np.nonzero(np.diff(by_lead == MISSING, prepend=False, append=False))
+    return tuple(zip(leads[::2].tolist(), edges[::2].tolist(), np.diff(edges)[::2].tolist(), strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Consecutive samples of all leads, the first at sample number `start`.
@@ -19,7 +27,7 @@ class Block:
     `counts` holds the stored integers, samples x leads, with MISSING where a sample does not exist.
     If `gap` is set, the whole block is missing and `gap` is the cause. `time` is the publisher's clock
     at the first sample, in Unix seconds. A decoded segment also has, for each lead, the indices of its
-    `atoms` in the stream's dictionary and their `coefficients` in counts.
+    `atoms` in the stream's dictionary and their `coefficients` in counts, and the `bits` that it took.
     """
 
     signal: Signal
@@ -30,6 +38,7 @@ class Block:
     time: float | None = None
     atoms: tuple[NDArray[np.int32], ...] = ()
     coefficients: tuple[NDArray[np.float64], ...] = ()
+    bits: int = 0
 
     @classmethod
     def missing(cls, signal: Signal, start: int, length: int, cause: str, stream: str = "") -> "Block":

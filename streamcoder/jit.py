@@ -7,7 +7,9 @@ the files that a kernel calls into. This one falls back to compiling in each of 
 import contextlib
 import hashlib
 import logging
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -86,6 +88,24 @@ class _RoutineCompiler(Compiler):
         super().__init__(typing, target, _Unemitted(target.codegen(), "routine"), *rest)
 
 
+def _interruptible(work: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `work` in another thread, since LLVM would keep Ctrl-C waiting for seconds, or swallow it."""
+
+    def run(*arguments: Any) -> Any:
+        result: Future[Any] = Future()
+
+        def attempt() -> None:
+            try:
+                result.set_result(work(*arguments))
+            except BaseException as error:
+                result.set_exception(error)
+
+        threading.Thread(target=attempt, name="compiler", daemon=True).start()
+        return result.result()
+
+    return run
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Without reference counting, passing arrays costs nothing, and a kernel cannot allocate.
     return numba.njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
@@ -98,6 +118,7 @@ def kernel(function: Function) -> Function:
         dispatcher._cache = _Cache(function)
     except (RuntimeError, OSError):  # no folder is writable
         dispatcher._cache.load_overload = lambda *_: _announce_compiling()
+    dispatcher._compile_for_args = _interruptible(dispatcher._compile_for_args)
     return cast(Function, dispatcher)
 
 

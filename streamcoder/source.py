@@ -18,12 +18,22 @@ class Source(ABC):
     signal: Signal
     name: str  # a default for the stream's name: never text from inside a file
     live: bool = False
+    endless: bool = False  # a device or the simulator: it goes on until it is closed
+    first: int = 0  # the number of the first sample
     length: int | None = None  # samples, gaps included, if known before reading
     notes: tuple[str, ...] = ()  # what was understood and from where, for `info`
     garbled: int = 0  # lines that could not be read so far
 
     @abstractmethod
     def __iter__(self) -> Iterator[Block]: ...
+
+    def between(self, start: int, end: int) -> Iterator[Block]:
+        """Iterate over the samples from `start` up to `end` only."""
+        for block in self:
+            if len(part := block.between(start, end)):
+                yield part
+            if block.end >= end:
+                return
 
     def close(self) -> None:  # noqa: B027
         """Release the source. From any thread, this makes a live source's iteration end promptly."""

@@ -7,7 +7,7 @@ call from Python dear. Its own reference types need the allocator, which kernels
 import zlib
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Any, NamedTuple, dataclass_transform
+from typing import Any, NamedTuple, cast, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -39,8 +39,8 @@ class Struct:
 
     def __post_init__(self) -> None:
         words: list[int] = []
-        members = []
-        for name, declared in _declared(type(self)):
+        members: list[tuple[str, int, Any]] = []
+        for name, declared in _declared(cast(type, type(self))):
             value = getattr(self, name)
             if isinstance(value, np.ndarray):
                 if not value.flags.c_contiguous:

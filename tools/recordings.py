@@ -13,7 +13,7 @@ from streamcoder.formats import open_source
 def data_folder() -> Path:
     folder = Path(os.environ.get("STREAMCODER_DATA", "data"))
     if not (folder / "mitdb").is_dir():
-        sys.exit(f"no recordings in {folder}: run tools/download.py, or set STREAMCODER_DATA")
+        sys.exit(f"no recordings in {folder}: run python -m tools.download, or set STREAMCODER_DATA")
     return folder
 
 

@@ -10,7 +10,6 @@ import json
 from pathlib import Path
 
 import numpy as np
-from recordings import load, records
 
 from streamcoder.block import Block
 from streamcoder.codec import Settings
@@ -18,6 +17,7 @@ from streamcoder.codec.adaptive.profile import Adaptive
 from streamcoder.codec.rangecoder import ODDS_SHIFT, Coder
 from streamcoder.codec.weights import TABLES, offset, priors
 from streamcoder.signal import Signal
+from tools.recordings import load, records
 
 # Each bound with the seconds coded: fine bounds give many symbols a second.
 LESSONS = [
@@ -37,7 +37,9 @@ def training_records() -> list[Path]:
 
 def learn(block: Block, settings: Settings) -> np.ndarray:
     profile = Adaptive(settings.header(block.signal))
-    profile.write(Coder(np.empty(0, np.uint8)), block.counts.T.copy(), 2**30)  # the bytes are not kept
+    profile.write(
+        Coder(np.empty(0, np.uint8)), block.counts.T.copy(), 0, len(block), 2**30
+    )  # the bytes are not kept
     return profile.state.model.weights
 
 

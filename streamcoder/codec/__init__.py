@@ -7,7 +7,7 @@ from streamcoder.codec.cutter import Cutter
 from streamcoder.codec.decoder import Decoder, Splitter
 from streamcoder.codec.encoder import Encoder
 from streamcoder.codec.header import Bound, Header
-from streamcoder.codec.messages import Body, End, Gap, Message, Segment, pack, unpack
+from streamcoder.codec.messages import Body, End, Gap, Message, Segment, is_restart, pack, unpack
 from streamcoder.codec.settings import Settings
 from streamcoder.signal import Signal
 
@@ -24,6 +24,7 @@ __all__ = [
     "Segment",
     "Settings",
     "Splitter",
+    "is_restart",
     "pack",
     "round_trip",
     "unpack",

@@ -1,5 +1,6 @@
 """Messages to samples."""
 
+import logging
 from itertools import pairwise
 
 from streamcoder.block import MISSING, Block
@@ -10,7 +11,10 @@ from streamcoder.codec.profiles import Chain, make_reader, make_writer
 from streamcoder.errors import DataError
 
 LOST = "messages lost"
+MALFORMED = "malformed message"
 NO_RESTART = "waiting for a restart point"
+
+log = logging.getLogger(__name__)
 
 
 class Decoder:
@@ -36,11 +40,20 @@ class Decoder:
             self._chain.cut()
             blocks.append(self._gap(self.position, message.start, LOST))
         if isinstance(message, Gap):
+            self._chain.cut()
             blocks.append(self._gap(message.start, message.end, message.cause))
         elif isinstance(message, Segment):
             blocks += self._decode_segment(message)
         self.position = message.end
         return blocks
+
+    def decode_or_gap(self, message: Body) -> list[Block]:
+        """Like `decode`, but a payload that cannot be decoded gives a warning and a gap."""
+        try:
+            return self.decode(message)
+        except DataError as error:
+            log.warning("%s; marking it as a gap", error)
+            return self.decode(Gap(message.start, message.end - message.start, MALFORMED))
 
     def _gap(self, start: int, end: int, cause: str) -> Block:
         return Block.missing(self.header.signal, start, end - start, cause, self.header.stream)
@@ -79,6 +92,7 @@ class Decoder:
                 time=self._time(message, offset),
                 atoms=tuple(atoms[i * leads : (i + 1) * leads]),
                 coefficients=tuple(coefficients[i * leads : (i + 1) * leads]),
+                bits=8 * len(message.payload) * leads // len(atoms),
             )
             for i, offset in enumerate(range(0, message.length, header.segment))
         ]
@@ -95,8 +109,9 @@ class Splitter:
         self._chain = Chain(header)
         self._writer = make_writer(header)
 
-    def split(self, message: Body) -> list[Body]:
+    def split(self, message: Segment | Gap) -> list[Segment | Gap]:
         if not isinstance(message, Segment):
+            self._chain.cut()
             return [message]
         profile, size = self._chain.profile_for(message), self._header.segment
         if profile is None:

@@ -1,7 +1,7 @@
 """The header: all that a decoder must know before the first segment."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 from streamcoder.errors import UsageError
@@ -71,6 +71,11 @@ class Header:
                 f"a dictionary of {atoms} atoms is past the limit of {MAX_DICTIONARY_ATOMS}; "
                 "use a shorter segment, fewer levels or a larger shift"
             )
+
+    def codes_like(self, other: "Header") -> bool:
+        """Whether the two differ in nothing but name and start time, so that one can continue the other."""
+        signal = replace(other.signal, start_time=self.signal.start_time)
+        return replace(other, stream=self.stream, signal=signal) == self
 
     @property
     def segment(self) -> int:

@@ -66,6 +66,11 @@ Body = Segment | Gap | End
 Message = Header | Body
 
 
+def is_restart(message: Body) -> bool:
+    """Whether decoding can begin at `message`. What follows a gap always can."""
+    return not isinstance(message, Segment) or message.depth == 0
+
+
 def pack(message: Message) -> bytes:
     """A message as bytes."""
     match message:
@@ -81,9 +86,12 @@ def pack(message: Message) -> bytes:
 def unpack(data: bytes) -> Message:
     """The message in `data`. Fields beyond the known ones are ignored."""
     match unpack_value(data):
-        case (1, int(number), int(start), int(length), float() | None as time, int(depth), tuple(missing), bytes(payload), *_):  # fmt: skip
+        case (1, int(number), int(start), int(length), time, int(depth), tuple(missing), bytes(payload), *_):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
-            _check(time is None or math.isfinite(time), "a segment's time is not finite")
+            _check(
+                time is None or (isinstance(time, float) and math.isfinite(time)),
+                "a segment's time is no number",
+            )
             _check(all(_is_run(run, length) for run in missing), "missing samples lie outside their segment")
             return Segment(number, start, length, time, depth, missing, payload)
         case (2, int(start), int(length), str(cause), *_):

@@ -19,8 +19,11 @@ WORST_BYTES_PER_VALUE = 32
 
 
 class Profile(Protocol):
-    def write(self, coder: Coder, counts: Counts, enough: int) -> int:
-        """Code segments of `counts` (leads x samples) up to `enough` bytes. Returns the samples coded."""
+    def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
+        """Code segments of `counts` (leads x samples) from `start`, to `end` or `enough` bytes.
+
+        Returns the sample reached.
+        """
 
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         """Decode a payload. False if it is malformed."""

@@ -78,7 +78,7 @@ def put_byte(coder: Coder, byte: int) -> None:
 def next_byte(coder: Coder) -> int:
     at = coder.at
     coder.at += 1
-    return np.int64(coder.data[at]) if at < coder.end else 0
+    return np.int64(coder.data[at]).item() if at < coder.end else 0
 
 
 @inline

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass
 from typing import Literal
 
 from streamcoder.codec.header import PROFILES, Bound, Header, Profile
+from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
 from streamcoder.signal import Lead, Signal
@@ -56,6 +57,7 @@ class Settings:
         seconds = self.restart or (LIVE_RESTART_SECONDS if live else MAX_RESTART_SECONDS)
         restart = max(1, math.floor(seconds * signal.rate / shape.length))
         Header.check_size(signal, shape)
+        restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         return Header(stream, signal, profile, shape, table_hash(shape), self._bounds(signal), restart)
 
     def _bounds(self, signal: Signal) -> tuple[Bound, ...]:

@@ -49,9 +49,11 @@ def make_layers(length: int) -> Layers:
 
 @lru_cache(maxsize=8)
 def atom_table(shape: Shape) -> AtomTable:
-    firsts, offsets, values = dictionary_for(shape).bands
+    bands = dictionary_for(shape).bands
     # Rounding just off the half keeps exact ties, which splines have, from hanging on a last bit.
-    return AtomTable(firsts, offsets, np.floor(values * 2**ATOM_BITS + 0.5001).astype(np.int32))
+    return AtomTable(
+        bands.firsts, bands.offsets, np.floor(bands.values * 2**ATOM_BITS + 0.5001).astype(np.int32)
+    )
 
 
 @lru_cache(maxsize=8)
@@ -64,7 +66,7 @@ def table_hash(shape: Shape) -> bytes:
 @routine
 def atoms_in_range(layers: Layers) -> bool:
     """Whether every coefficient is within the format's limit."""
-    for k in range(layers.count):
+    for k in range(layers.count):  # noqa: SIM110 (kernels have no generator expressions)
         if abs(layers.multiples[k]) > MAX_COEFFICIENT // layers.step:
             return False
     return True

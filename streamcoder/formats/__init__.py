@@ -7,7 +7,7 @@ from streamcoder.formats.leads import lead_indices
 from streamcoder.formats.push import PushSource
 from streamcoder.formats.sink import Sink
 from streamcoder.formats.sinks import check_target, open_sink
-from streamcoder.formats.sources import check_source, open_source
+from streamcoder.formats.sources import check_source, is_live, open_source
 
 __all__ = [
     "ArraySource",
@@ -16,6 +16,7 @@ __all__ = [
     "Sink",
     "check_source",
     "check_target",
+    "is_live",
     "lead_indices",
     "open_sink",
     "open_source",

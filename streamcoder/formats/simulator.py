@@ -102,6 +102,7 @@ class Simulator(Recording):
         self._block = max(1, round(block * rate))
         self.signal = Signal(rate, tuple(Lead(names[index], GAIN) for index in self._chosen))
         self.length = None if seconds is None else round(seconds * rate)
+        self.endless = seconds is None
         self.notes = (f"simulated with seed {seed}",)
 
     @classmethod

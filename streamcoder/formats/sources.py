@@ -99,6 +99,11 @@ def check_source(
         _open_stored(spec, options).close()
 
 
+def is_live(spec: Spec) -> bool:
+    """Whether opening `spec` would touch a device, a pipe or the network."""
+    return _link(spec, Options()) is not None or (isinstance(spec, str) and spec.startswith("lsl:"))
+
+
 def _options(leads: Sequence[str | int], rate: float | None, unit: str | None, format: str | None) -> Options:
     names = [name for kind in FILE_FORMATS for name in kind.names]
     if format is not None and format.lower() not in names and not raw_format(format):

@@ -4,7 +4,7 @@ from streamcoder.sparse.dictionary import Column, Dictionary, build_dictionary, 
 from streamcoder.sparse.families import FAMILIES, Filters
 from streamcoder.sparse.model import Approximation, approximate
 from streamcoder.sparse.pursuit import Found, Pursuit
-from streamcoder.sparse.shape import Family, Shape, default_shape, make_shape
+from streamcoder.sparse.shape import Family, Shape, default_shape, make_shape, parse_levels
 
 __all__ = [
     "FAMILIES",
@@ -21,4 +21,5 @@ __all__ = [
     "default_shape",
     "dictionary_for",
     "make_shape",
+    "parse_levels",
 ]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from streamcoder.sparse.generators import Floats, generators, norm
 from streamcoder.sparse.shape import Family, Kind, Shape, make_shape
+from streamcoder.structs import Struct
 
 SMALLEST_NORM = 1e-5
 
@@ -25,7 +26,7 @@ class Column(NamedTuple):
     kind: Kind
 
 
-class Bands(NamedTuple):
+class Bands(Struct):
     """Atoms without their zeros: atom m is `values[offsets[m]:offsets[m + 1]]`, from sample `firsts[m]`."""
 
     firsts: NDArray[np.int64]
@@ -45,7 +46,7 @@ class Dictionary:
     def atoms(self) -> Floats:
         """The matrix D, length x M."""
         atoms = np.zeros((len(self.columns), self.shape.length))
-        firsts, offsets, values = self.bands
+        firsts, offsets, values = self.bands.firsts, self.bands.offsets, self.bands.values
         for atom, first, begin, end in zip(atoms, firsts, offsets[:-1], offsets[1:], strict=True):
             atom[first : first + end - begin] = values[begin:end]
         atoms.flags.writeable = False

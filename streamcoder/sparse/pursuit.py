@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from streamcoder.sparse.dictionary import Bands, Dictionary
 from streamcoder.sparse.generators import Floats
 from streamcoder.sparse.lanes import LANES, load, splat, total
 from streamcoder.sparse.tables import BATCH, Tables, Work, make_work, tables_for
+from streamcoder.structs import Struct
 
 TRUSTED_DRIFT = 0.01  # how far the tracked energy may be from the true one, as a share of the target
 
@@ -32,7 +33,7 @@ class Found:
         return np.array([len(indices) for indices in self.indices], np.int64)
 
 
-class _Output(NamedTuple):
+class _Output(Struct):
     ends: NDArray[np.int64]  # of each segment's part of indices and coefficients, after a leading 0
     indices: NDArray[np.int32]
     coefficients: Floats

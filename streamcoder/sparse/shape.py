@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -108,6 +109,13 @@ def default_shape(
     return make_shape(
         family, length, levels, shift, min(10, 1 + length // 16) if cosines is None else cosines
     )
+
+
+def parse_levels(text: str) -> range:
+    """Levels written as FIRST:LAST, both included, or as one number."""
+    if not (match := re.fullmatch(r"(\d{1,2})(?::(\d{1,2}))?", text.strip())):
+        raise UsageError(f"levels are written like 3:7, not {text!r}")
+    return range(int(match[1]), int(match[2] or match[1]) + 1)
 
 
 def _checked_family(family: Family) -> str | Filters:

@@ -11,7 +11,6 @@ from streamcoder.formats.wfdb_segment import import_wfdb
 from tests.formats.helpers import collect, copy, read
 
 wfdb = import_wfdb()
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword:DeprecationWarning:wfdb")  # in wrsamp
 
 COUNTS = np.random.default_rng(0).integers(-2000, 2000, (101, 2))
 

@@ -13,8 +13,6 @@ from tests.monitor.helpers import RATE, beats_in, decoded, events, kinds, simula
 from tools.monitor_records import read_record
 from tools.score_monitor import ALARMS, count_beats, episode_delays, noise_shares
 
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword:DeprecationWarning:wfdb")  # in rdann
-
 
 def f1(counts, prefix=""):
     hits, false, missed = (counts[prefix + name] for name in ("hits", "false", "missed"))

@@ -13,8 +13,6 @@ from streamcoder.monitor.report import MEMORY_SECONDS, STRIPS_OF_A_KIND
 from streamcoder.signal import Lead, Signal
 from tests.monitor.helpers import RATE, as_block, during, simulated, steady
 
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword:DeprecationWarning:wfdb")  # in rdann
-
 SIGNAL = Signal(RATE, (Lead("II", 200.0),))
 NOISE = Event("bed", "noise", 3600, None, 4499, "II", {"sr": 5.1, "usual_sr": 24.0}, 0)
 HOSTILE = "<img src=x onerror=alert(1)>\x1b[2J\u202e"

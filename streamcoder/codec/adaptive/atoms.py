@@ -162,7 +162,7 @@ def _code_atoms(coder: Coder, layout: Layout, model: Model, lead: int, layers: L
             if size > MAX_MULTIPLE:
                 return False
             # The prediction goes on from the last sample, so the atoms tend to cancel at the first.
-            first = np.int64(table.values[table.offsets[atom]]) if table.firsts[atom] == 0 else 0
+            first = np.int64(table.values[table.offsets[atom]]).item() if table.firsts[atom] == 0 else 0
             pull = min(bit_length(min(abs(opening), 4 * abs(first) * size) * 4 // (abs(first) * size + 1)), 4)
             expected = -1 if (opening > 0) == (first > 0) and pull else 1
             contrary = code_flag(coder, weights, SIGN + 5 * kind + pull, multiple * expected < 0)

@@ -9,6 +9,7 @@ import numpy as np
 from streamcoder.codec.table import AtomTable, Ints, atom_table
 from streamcoder.codec.weights import CLASSES
 from streamcoder.sparse import Shape, dictionary_for
+from streamcoder.sparse.shape import Kind
 from streamcoder.structs import Struct
 
 QUARTERS = 4  # beat positions are in quarters of a sample
@@ -19,7 +20,10 @@ MAINS = (50, 60)
 HUM_BITS = 14
 
 # Where zones 1 and up begin, in ms from a beat. Zone 0 is far from any beat.
-ZONE_STARTS = (-280, -220, -180, -140, -100, -70, -50, -35, -22, -11, 0, 11, 22, 35, 50, 70, 100, 150, 200, 260, 320, 380, 450)  # fmt: skip
+ZONE_STARTS = (
+    -280, -220, -180, -140, -100, -70, -50, -35, -22, -11, 0,
+    11, 22, 35, 50, 70, 100, 150, 200, 260, 320, 380, 450,
+)  # fmt: skip
 
 
 class Layout(Struct):
@@ -75,7 +79,7 @@ def _cells(shape: Shape) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints]:
     groups = {(group.kind, group.level): group for group in shape.groups}
     cells = [(atom, min(atom, 1 + (atom > 3)), length // 2, 0, 0, 0) for atom in range(shape.cosines)]
 
-    def cell_of(atom: int) -> tuple[str, int, int]:
+    def cell_of(atom: int) -> tuple[Kind, int, int]:
         return columns[atom].kind, columns[atom].level, columns[atom].translation // shifts
 
     for (kind, level, place), atoms in groupby(range(shape.cosines, len(columns)), cell_of):

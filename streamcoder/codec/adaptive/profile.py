@@ -29,9 +29,9 @@ class Adaptive:
     def _copy(self) -> Model:
         return make_model(self.state.layout, len(self._header.signal.leads))
 
-    def write(self, coder: Coder, counts: Counts, enough: int) -> int:
+    def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
         with borrow_fitter(self._header.shape) as fitter:
-            return write_segments(coder, self.state, self._search, fitter, counts, enough)
+            return write_segments(coder, self.state, self._search, fitter, counts, start, end, enough)
 
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         return read_segments(coder, self.state, decoded)

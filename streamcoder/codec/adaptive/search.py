@@ -61,14 +61,21 @@ def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
 
 @kernel
 def write_segments(
-    coder: Coder, state: State, search: Search, fitter: Fitter, counts: Counts, enough: int
+    coder: Coder,
+    state: State,
+    search: Search,
+    fitter: Fitter,
+    counts: Counts,
+    start: int,
+    end: int,
+    enough: int,
 ) -> int:
-    """Code segments of `counts` (leads x samples) until `enough` bytes are written. Returns the samples."""
+    """See `Profile.write`."""
     layout, model, memory, scene = state.layout, state.model, state.memory, search.matcher.scene
     start_writing(coder)
-    done = 0
-    while done < counts.shape[1] and (done == 0 or coder.at + 1 < enough):
-        length, wanted = min(layout.length, counts.shape[1] - done), search.templates and not search.resting
+    done = start
+    while done < end and (done == start or coder.at + 1 < enough):
+        length, wanted = min(layout.length, end - done), search.templates and not search.resting
         for lead in range(len(counts) if wanted else 0):
             fitting.set_allowance(fitter, counts[lead][done : done + length], search.limits[lead])
             filtering.set_scale(scene, lead, fitter.goal / length)

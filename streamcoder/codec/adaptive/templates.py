@@ -131,7 +131,7 @@ def _unexplained(layout: Layout, model: Model, memory: Memory, lead: int, start:
 
 @routine
 def predict_own(layout: Layout, model: Model, memory: Memory, lead: int, muted: int) -> None:
-    """The templates, unless `muted`, on a baseline that goes from its last level part of the way to the usual."""
+    """The templates, unless `muted`, on a baseline that drifts from its last level toward the usual one."""
     own, calm = memory.own[lead], min(layout.calm, memory.clock)
     level = 0
     if calm and muted:

@@ -3,8 +3,6 @@
 A cursor is a Coder. Reading past its end, or meeting another form, moves it beyond the end for good.
 """
 
-import numpy as np
-
 from streamcoder.codec.rangecoder import Coder, next_byte, put_byte
 from streamcoder.jit import inline, routine
 
@@ -54,7 +52,7 @@ def put_binary(cursor: Coder, length: int) -> None:
 def get_integer(cursor: Coder) -> int:
     marker = next_byte(cursor)
     if marker < 0x80 or marker >= 0xE0:
-        return np.int64(np.int8(marker))
+        return marker - 256 * (marker >= 0x80)
     if not UINT8 <= marker < INT8 + 4:
         return refuse(cursor)
     size = 1 << (marker & 3)

@@ -23,9 +23,9 @@ class Plain:
         self._table = atom_table(header.shape)
         self._scratch = make_scratch(header.segment)
 
-    def write(self, coder: Coder, counts: Counts, enough: int) -> int:
+    def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
         with borrow_fitter(self._header.shape) as fitter:
-            return write_segments(coder, fitter, self._scratch, self._limits, counts, enough)
+            return write_segments(coder, fitter, self._scratch, self._limits, counts, start, end, enough)
 
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         self._ends = np.empty(-(-len(decoded.counts) // self._header.segment), np.int64)

@@ -33,13 +33,20 @@ SKETCH_MICROVOLTS, SKETCH_PRDN = 15, 0.05
 
 @kernel
 def write_segments(
-    cursor: Coder, fitter: Fitter, scratch: Scratch, limits: Floats, counts: Counts, enough: int
+    cursor: Coder,
+    fitter: Fitter,
+    scratch: Scratch,
+    limits: Floats,
+    counts: Counts,
+    start: int,
+    end: int,
+    enough: int,
 ) -> int:
-    """Code segments of `counts` (leads x samples) until `enough` bytes are written. Returns the samples."""
+    """See `Profile.write`."""
     start_writing(cursor)
-    done = 0
-    while done < counts.shape[1] and cursor.at < enough:
-        length = min(len(scratch.zeros), counts.shape[1] - done)
+    done = start
+    while done < end and cursor.at < enough:
+        length = min(len(scratch.zeros), end - done)
         put_array(cursor, len(counts))
         for lead in range(len(counts)):
             _fit_lead(fitter, scratch, limits[lead], counts[lead][done : done + length])

@@ -97,14 +97,14 @@ def write_lead(cursor: Coder, scratch: Scratch, length: int) -> None:
     for values in (layers.atoms, layers.multiples):
         put_array(cursor, layers.count)
         for k in range(layers.count):
-            put_integer(cursor, np.int64(values[k]))
+            put_integer(cursor, np.int64(values[k]).item())
     if layers.mode != NONE:
         start_writing(corrector)
         _code_afresh(corrector, scratch, length)
         size = finish_writing(corrector)
     put_binary(cursor, size)
     for i in range(size):
-        put_byte(cursor, np.int64(corrector.data[i]))
+        put_byte(cursor, np.int64(corrector.data[i]).item())
 
 
 @routine

@@ -29,7 +29,7 @@ class LinkSource(LiveSource):
 
     def __init__(self, link: Link, options: Options) -> None:
         super().__init__(link.address)
-        self._link, self.name, self.reopens = link, link.name, link.is_device
+        self._link, self.name, self.endless = link, link.name, link.is_device
         self._ended = False
         raw = RawDecoder(link.address, options) if raw_format(options.format) else None
         self._open()

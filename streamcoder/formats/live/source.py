@@ -28,7 +28,7 @@ class LiveSource(Source):
     """A device that is open already, at `address`. `_backlog` is what opening it has read."""
 
     live = True
-    reopens = True
+    endless = True  # and so is reopened when it falls silent
 
     def __init__(self, address: str) -> None:
         self.address = address
@@ -105,7 +105,7 @@ class LiveSource(Source):
                 lost = True
                 self._reconnect()
             pieces = self._await(REOPEN)
-            if not pieces and self.reopens:
+            if not pieces and self.endless:
                 with self._in_use:
                     self._hang_up()
         self._retry = FIRST_RETRY

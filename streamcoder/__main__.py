@@ -1,0 +1,3 @@
+from streamcoder.cli import main
+
+main()

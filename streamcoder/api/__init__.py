@@ -1,0 +1,1 @@
+"""Whole jobs, as Python programs and the command line ask for them."""

@@ -1,0 +1,91 @@
+"""The whole path in one process: simulator, publisher, loopback, decoder, monitor."""
+
+import queue
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcoder.api.publishing import publish
+from streamcoder.api.reading import read
+from streamcoder.api.subscribing import subscribe
+from streamcoder.api.watching import Observation, observe, watch
+from streamcoder.codec import Bound, Decoder, Encoder, Settings
+from streamcoder.daemon.web import Board
+from streamcoder.errors import UsageError
+from streamcoder.formats import open_source
+from streamcoder.monitor import Beat, Event, Thresholds
+from streamcoder.stream.workers import Workers
+
+MAX_SECONDS = 86400
+
+
+@dataclass
+class Summary:
+    """Errors are the worst of any segment and lead, in µV."""
+
+    bound: Bound
+    samples: int = 0
+    rms: float = 0.0
+    peak: float = 0.0
+    atoms: int = 0
+    bits: int = 0
+    beats: int = 0
+    ectopic: int = 0
+    events: int = 0
+
+
+class Demonstration:
+    """Iterate to run it. `summary` then compares what arrived with what the simulator made."""
+
+    def __init__(self, seconds: float, speed: float, settings: Settings, board: Board | None) -> None:
+        if not 1 <= seconds <= MAX_SECONDS:
+            raise UsageError(f"the demo lasts from 1 to {MAX_SECONDS} seconds, not {seconds:g}")
+        self._spec, self._speed, self._settings, self._board = (
+            f"sim:?seconds={seconds}",
+            speed,
+            settings,
+            board,
+        )
+        self._original = read(self._spec)
+        self._header = settings.header(self._original.signal, "demo", live=True)
+        self.summary = Summary(self._header.bounds[0])
+
+    def __iter__(self) -> Iterator[Observation]:
+        self._warm_up()
+        endpoints: queue.SimpleQueue[str] = queue.SimpleQueue()
+        with Workers(1) as background:
+            publishing = background.submit(self._publish, endpoints)
+            publishing.add_done_callback(lambda _: endpoints.put(""))
+            if endpoint := endpoints.get():
+                for observation in observe(subscribe(endpoint), Thresholds(), self._board):
+                    self._count(observation)
+                    yield observation
+            publishing.result()
+
+    def _publish(self, endpoints: queue.SimpleQueue[str]) -> None:
+        source, bind = open_source(self._spec), "tcp://127.0.0.1:*"
+        publish(
+            source, bind, self._settings, name="demo", speed=self._speed, wait_for=1, on_bound=endpoints.put
+        )
+
+    def _warm_up(self) -> None:
+        """Compile every step first, so that the trace runs smoothly from its start."""
+        first = self._original.between(0, self._header.segment)
+        Decoder(self._header).decode(Encoder(self._header).encode(first)[0])
+        list(watch("sim:?seconds=10"))
+
+    def _count(self, observation: Observation) -> None:
+        summary, block = self.summary, observation.block
+        if block is not None:
+            original = self._original.between(block.start, block.end)
+            errors = 1000 * (block.samples - original.samples)
+            summary.samples += block.counts.size
+            summary.rms = max(summary.rms, np.sqrt(np.mean(errors**2, axis=0)).max())
+            summary.peak = max(summary.peak, abs(errors).max())
+            summary.atoms += sum(map(len, block.atoms))
+            summary.bits += block.bits
+        for finding in observation.findings:
+            summary.beats += isinstance(finding, Beat)
+            summary.ectopic += isinstance(finding, Beat) and finding.ectopic
+            summary.events += isinstance(finding, Event) and finding.end is None

@@ -1,0 +1,111 @@
+"""Streams to files as they arrive: decoded, or as an archive of the very messages."""
+
+import contextlib
+import logging
+from typing import Protocol
+
+from streamcoder.api.reading import check_room
+from streamcoder.codec import Body, Decoder, End, Header
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats import AtomicFile, Sink, check_target, open_sink
+from streamcoder.formats.archive import ArchiveWriter, file_name_for
+from streamcoder.formats.atomic import writing
+from streamcoder.stream.subscriber import Subscriber
+
+PLACEHOLDER = "{stream}"
+
+log = logging.getLogger(__name__)
+
+
+class _Output(Protocol):
+    def restart(self, header: Header) -> bool:
+        """Go on under a new header, if that is possible."""
+
+    def write(self, message: Body, wanted: int) -> None: ...
+
+    def close(self) -> None:
+        """Keep what was written. If that is nothing, the target stays as it was."""
+
+
+def check_output(target: str) -> None:
+    check_target(target.replace(PLACEHOLDER, "stream"))
+
+
+def save(subscriber: Subscriber, target: str) -> None:
+    """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
+    outputs: dict[str, _Output] = {}
+    with contextlib.ExitStack() as stack:
+        for stream, message, wanted in filter(None, subscriber):
+            if not isinstance(message, Header):
+                outputs[stream].write(message, wanted)
+            elif stream not in outputs:
+                if PLACEHOLDER not in target and subscriber.stream_count > 1:
+                    raise UsageError(
+                        f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
+                    )
+                path = target.replace(PLACEHOLDER, file_name_for(stream))
+                kind = _ArchiveOutput if path.lower().endswith(".ecgz") else _SampleOutput
+                outputs[stream] = stack.enter_context(contextlib.closing(kind(path, message)))
+            elif not outputs[stream].restart(message):
+                raise DataError(
+                    f"{stream!r} has restarted with another signal or coding; what came before is saved"
+                )
+
+
+class _SampleOutput:
+    def __init__(self, path: str, header: Header) -> None:
+        self._path, self._decoder = path, Decoder(header, atoms=False)
+        self._sink: Sink | None = None
+
+    def restart(self, header: Header) -> bool:
+        old, self._decoder = self._decoder.header.signal, Decoder(header, atoms=False)
+        return (old.rate, old.leads) == (header.signal.rate, header.signal.leads)
+
+    def write(self, message: Body, wanted: int) -> None:
+        for block in self._decoder.decode_or_gap(message):
+            if block.end <= wanted:
+                continue
+            if block.gap is not None:
+                check_room(self._path, block)
+                log.warning(
+                    "%s: samples %d to %d are missing: %a", self._path, block.start, block.end, block.gap
+                )
+            self._sink = self._sink or open_sink(self._path, block.signal)
+            self._sink.write(block)
+        if self._sink and isinstance(message, End):
+            self._sink.close()
+
+    def close(self) -> None:
+        if self._sink:
+            self._sink.close()
+        else:
+            log.warning("no samples arrived, so %s is not written", self._path)
+
+
+class _ArchiveOutput:
+    def __init__(self, path: str, header: Header) -> None:
+        Decoder(header)  # refuses another dictionary now, rather than when the archive is read
+        self._path, self._header = path, header
+        self._open: tuple[AtomicFile, ArchiveWriter] | None = None
+
+    def restart(self, header: Header) -> bool:
+        return False
+
+    def write(self, message: Body, wanted: int) -> None:
+        if isinstance(message, End):
+            return self.close()
+        with writing(self._path):
+            if self._open is None:
+                output = AtomicFile(self._path)
+                self._open = output, ArchiveWriter(output.file, self._header, message.start)
+            return self._open[1].append(message)
+
+    def close(self) -> None:
+        if self._open:
+            (output, writer), self._open = self._open, None
+            try:
+                with writing(self._path):
+                    writer.finish()
+                output.commit()
+            finally:
+                output.abort()

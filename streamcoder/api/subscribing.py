@@ -1,0 +1,102 @@
+"""The decoder client."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator, Iterator, Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple, Self
+
+from streamcoder.block import Block
+from streamcoder.codec import Decoder, End, Header
+from streamcoder.errors import UsageError
+from streamcoder.signal import MAX_NAME
+from streamcoder.sparse import Dictionary, dictionary_for
+from streamcoder.stream.keys import KeyFile
+from streamcoder.stream.subscriber import Subscriber
+
+
+class Ended(NamedTuple):
+    stream: str
+
+
+class Subscription:
+    """Decoded blocks, a segment each, for `for` or `async for`. Make one with `subscribe`."""
+
+    def __init__(self, subscriber: Subscriber) -> None:
+        self._subscriber = subscriber
+        self._decoders: dict[str, Decoder] = {}
+        self._steps = self._decode()
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def dictionary(self, stream: str) -> Dictionary:
+        """The dictionary whose columns a block's `atoms` number."""
+        if stream not in self._decoders:
+            raise UsageError(f"nothing of a stream {stream!r} has arrived yet")
+        return dictionary_for(self._decoders[stream].header.shape)
+
+    def __iter__(self) -> Iterator[Block]:
+        return (step for step in self._each_step() if isinstance(step, Block))
+
+    async def __aiter__(self) -> AsyncIterator[Block]:
+        while (step := await asyncio.to_thread(self._next_step)) is not False:
+            if isinstance(step, Block):
+                yield step
+
+    def close(self) -> None:
+        """Leave the publishers. From any thread, this ends the iteration."""
+        self._closed = True
+        with self._lock:
+            self._subscriber.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _each_step(self) -> Iterator[Block | Ended | None]:
+        """Blocks, ends of streams, and None whenever nothing came for a moment."""
+        while (step := self._next_step()) is not False:
+            yield step
+
+    def _next_step(self) -> Block | Ended | Literal[False] | None:
+        if self._closed:
+            return False
+        with self._lock:
+            return next(self._steps, False)
+
+    def _decode(self) -> Iterator[Block | Ended | None]:
+        with self._subscriber:
+            for arrival in self._subscriber:
+                if arrival is None:
+                    yield None
+                    continue
+                stream, message, wanted = arrival
+                if isinstance(message, Header):
+                    self._decoders[stream] = Decoder(replace(message, stream=stream[:MAX_NAME]))
+                    continue
+                yield from (
+                    block for block in self._decoders[stream].decode_or_gap(message) if block.end > wanted
+                )
+                if isinstance(message, End):
+                    yield Ended(stream[:MAX_NAME])
+
+
+def subscribe(
+    *endpoints: str,
+    name: str | Sequence[str] = (),
+    since: float | None = None,
+    key: KeyFile | None = None,
+    server_key: KeyFile | None = None,
+    timeout: float | None = None,
+) -> Subscription:
+    """Follow the streams at `endpoints`, or those that `name` picks, until they end.
+
+    Each stream's blocks are contiguous: what cannot be filled in after an outage comes as a gap block.
+    `since` asks for history, in seconds from the stream's start or, if negative, before now. `key` is your
+    secret key file and `server_key` the publisher's public one. After `timeout` seconds without a
+    publisher, iteration raises LinkError.
+    """
+    names = [name] if isinstance(name, str) else name
+    return Subscription(Subscriber(endpoints, names, since, key, server_key, timeout))

@@ -1,0 +1,30 @@
+"""streamcoder demo"""
+
+from argparse import Namespace
+
+from streamcoder.api.demonstration import Demonstration, Summary
+from streamcoder.cli.display import page, print_text
+from streamcoder.cli.options import settings_of
+from streamcoder.cli.terminal import say
+from streamcoder.stream.producer import parse_speed
+
+
+def run(arguments: Namespace) -> None:
+    seconds = (600 if arguments.http else 30) if arguments.seconds is None else arguments.seconds
+    with page(arguments.http) as board:
+        demonstration = Demonstration(seconds, parse_speed(arguments.speed), settings_of(arguments), board)
+        say(f"streamcoder: {seconds:g} s of simulated ECG, through ZeroMQ to decoder and monitor")
+        try:
+            print_text(demonstration, live=True)
+        finally:
+            if demonstration.summary.samples:
+                _print_summary(demonstration.summary)
+
+
+def _print_summary(summary: Summary) -> None:
+    sparsity = f"{summary.samples / summary.atoms:.1f} samples an atom" if summary.atoms else "no atoms"
+    print(f"\nsamples   {summary.samples:,} received, within {summary.bound}")
+    print(f"error     at worst {summary.rms:.2f} µV RMS and {summary.peak:.0f} µV peak")
+    print(f"sparsity  {sparsity}")
+    print(f"bits      {summary.bits / summary.samples:.2f} a sample")
+    print(f"monitor   {summary.beats} beats, {summary.ectopic} of them ectopic; events: {summary.events}")

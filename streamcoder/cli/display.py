@@ -1,0 +1,78 @@
+"""What the monitor finds, on standard output."""
+
+import contextlib
+import json
+import shutil
+import sys
+import time
+from collections.abc import Iterable, Iterator
+
+from streamcoder.api.watching import Observation
+from streamcoder.cli.terminal import say
+from streamcoder.daemon.web import Board, WebServer
+from streamcoder.monitor import Event, Sparsity, Table, describe
+from streamcoder.monitor.text import clock, printable
+
+REDRAW_SECONDS = 0.25
+
+
+@contextlib.contextmanager
+def page(address: str | None) -> Iterator[Board | None]:
+    """The board of the live page, if one is asked for."""
+    if address is None:
+        yield None
+        return
+    board = Board()
+    with WebServer(address, board) as server:
+        say(f"streamcoder: the page is at {server.url}")
+        yield board
+
+
+def print_json(observations: Iterable[Observation]) -> None:
+    for observation in observations:
+        if observation.findings:
+            print("\n".join(json.dumps(finding.as_json()) for finding in observation.findings), flush=True)
+
+
+def print_text(observations: Iterable[Observation], live: bool) -> None:
+    """A table that is redrawn on a terminal. Elsewhere, a line for each event and, if live, each segment."""
+    if live and sys.stdout.isatty():
+        return _redraw(observations)
+    table = Table()
+    for monitor, _, findings in observations:
+        table.watch(monitor)
+        table.update(finding for finding in findings if not isinstance(finding, Event))
+        if live and (ratios := [finding for finding in findings if isinstance(finding, Sparsity)]):
+            rate = "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}"
+            leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
+            print(
+                printable(
+                    f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} rate {rate}  sr {leads}"
+                )
+            )
+        for event in findings:
+            if isinstance(event, Event):
+                print(describe(event, monitor.signal))
+        sys.stdout.flush()
+    if not live:
+        print(table.render())
+    return None
+
+
+def _redraw(observations: Iterable[Observation]) -> None:
+    table, lines, drawn = Table(), 0, 0.0
+
+    def draw() -> int:
+        columns, rows = shutil.get_terminal_size()
+        text = table.render(columns - 1).split("\n")[: rows - 1]
+        print(f"\x1b[{lines}F\x1b[J" * bool(lines) + "\n".join(text), flush=True)
+        return len(text)
+
+    for monitor, _, findings in observations:
+        table.watch(monitor)
+        table.update(findings)
+        if time.monotonic() - drawn > REDRAW_SECONDS or any(
+            isinstance(finding, Event) for finding in findings
+        ):
+            lines, drawn = draw(), time.monotonic()
+    draw()

@@ -1,0 +1,66 @@
+"""streamcoder info"""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+
+from streamcoder.api.describing import Facts, describe_source, describe_stream
+from streamcoder.cli.options import client_options, names_publisher, source_of
+from streamcoder.cli.terminal import duration, printable
+from streamcoder.codec import Bound
+from streamcoder.stream.listing import list_streams
+
+SHOWN_GAPS = 10
+
+
+def run(arguments: Namespace) -> None:
+    if names_publisher(arguments, arguments.source):
+        described = [
+            describe_stream(stream) for stream in list_streams(arguments.source, **client_options(arguments))
+        ]
+        facts: Facts = {"streams": described}
+    else:
+        with source_of(arguments) as source:
+            described = [facts := describe_source(source)]
+    if arguments.json:
+        print(json.dumps(facts))
+    else:
+        print(
+            "\n\n".join(
+                "\n".join(printable(f"{key:11}{value}") for key, value in _lines(one)) for one in described
+            )
+        )
+
+
+def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
+    yield "name", facts["name"]
+    if "rate" not in facts:
+        yield "state", "its source has not opened yet"
+        return
+    rate, samples = facts["rate"], facts["samples"]
+    yield "rate", f"{rate:.10g} Hz"
+    yield "samples", "without end" if samples is None else f"{samples:,} ({duration(samples / rate)})"
+    if facts["start_time"]:
+        yield "start", facts["start_time"]
+    for index, (name, gain) in enumerate(zip(facts["leads"], facts["gains"], strict=True)):
+        scale = gain and f"{gain:g} counts a {facts['units'][index]}, baseline {facts['baselines'][index]:g}"
+        yield f"lead {index}", f"{name}: {scale or 'scale unknown'}"
+    if "profile" in facts:
+        bounds = dict.fromkeys(str(Bound(**bound)) for bound in facts["bounds"])
+        yield (
+            "coding",
+            f"{facts['profile']}, {' or '.join(bounds)}, segments of {facts['dictionary']['length']} samples",
+        )
+    if "bytes" in facts:
+        yield "size", f"{facts['bytes']:,} bytes"
+    for gap in facts.get("gaps", [])[:SHOWN_GAPS]:
+        leads = (
+            ""
+            if len(gap["leads"]) == len(facts["leads"])
+            else f" in lead {', '.join(map(str, gap['leads']))}"
+        )
+        yield "gap", f"samples {gap['start']} to {gap['end']}{leads}: {gap['cause']}"
+    if len(facts.get("gaps", [])) > SHOWN_GAPS:
+        yield "", f"and {len(facts['gaps']) - SHOWN_GAPS} more; --json lists all"
+    for note in facts.get("notes", []):
+        yield "note", note

@@ -1,0 +1,189 @@
+"""The daemon's configuration file. docs/daemon.md describes each key."""
+
+import os
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from streamcoder.codec import Settings
+from streamcoder.daemon.table import (
+    FLAG,
+    INTEGER,
+    LIST,
+    NUMBER,
+    TABLE,
+    TEXT,
+    Schema,
+    blaming,
+    checked,
+    positive,
+)
+from streamcoder.daemon.web import parse_address
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats import check_source, is_live, open_source
+from streamcoder.formats.archive import Retention
+from streamcoder.monitor import Thresholds
+from streamcoder.sparse import default_shape, parse_levels
+from streamcoder.stream.producer import parse_speed
+from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
+from streamcoder.stream.publisher import check_access
+
+_TOP: Schema = {"stream": LIST, **dict.fromkeys(["publish", "journal", "monitor", "http", "defaults"], TABLE)}
+_PUBLISH: Schema = {
+    "bind": TEXT,
+    "history": NUMBER,
+    "workers": INTEGER,
+    "key": TEXT,
+    "allow": LIST,
+    "insecure": FLAG,
+}
+_JOURNAL: Schema = {"folder": TEXT, **dict.fromkeys(["flush", "rotate", "max_days", "max_megabytes"], NUMBER)}
+_MONITOR: Schema = {"enabled": FLAG, **dict.fromkeys(["pause", "fast", "slow", "stale"], NUMBER)}
+_HTTP: Schema = {"address": TEXT, "token": TEXT}
+_SOURCE: Schema = {"leads": LIST, "rate": NUMBER, "unit": TEXT, "format": TEXT}
+_BOUNDS = ("rms", "max_error", "prd", "prdn")
+_SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
+_SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGER, "cosines": INTEGER}
+_DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
+_STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
+
+_NOT_A_PATH = re.compile(r"-$|sim$|(sim|tcp|serial|lsl):|(?i:COM\d+)")
+
+
+@dataclass(frozen=True)
+class StreamConfig:
+    name: str
+    source: str
+    options: dict[str, Any]  # for `open_source`
+    settings: Settings
+    speed: float
+    loop: bool
+
+    def try_out(self) -> None:
+        """Raise what starting would, as far as that is known without touching a device."""
+        with blaming(f"stream {self.name!r}"):
+            if is_live(self.source):
+                check_source(self.source, **self.options)
+                given = self.settings
+                default_shape(
+                    self.options.get("rate", 360),
+                    given.family,
+                    given.segment,
+                    given.levels,
+                    given.shift,
+                    given.cosines,
+                )
+            else:
+                with open_source(self.source, **self.options) as source:
+                    self.settings.header(source.signal, self.name, live=True)
+
+
+@dataclass(frozen=True)
+class JournalConfig:
+    folder: Path
+    flush: float
+    retention: Retention
+
+
+@dataclass(frozen=True)
+class Config:
+    bind: str
+    history: float
+    workers: int | None
+    key: Path | None
+    allow: list[Path]
+    insecure: bool
+    journal: JournalConfig | None
+    thresholds: Thresholds | None  # None if the streams are not monitored
+    http: str | None
+    token: str | None
+    streams: list[StreamConfig]
+
+
+def load_config(path: str | os.PathLike[str], insecure: bool = False) -> Config:
+    """Read and check a configuration. Paths in it count from the file's folder."""
+    try:
+        document = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise UsageError(f"{path} is not UTF-8 text; save it as that") from error
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}") from error
+    with blaming(os.fspath(path)):
+        return _config(checked(document, "the file", _TOP), Path(path).parent, insecure)
+
+
+def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
+    publish = checked(document.get("publish", {}), "[publish]", _PUBLISH, ("bind",))
+    http = checked(document["http"], "[http]", _HTTP, ("address",)) if "http" in document else {}
+    monitor = dict(checked(document.get("monitor", {}), "[monitor]", _MONITOR))
+    monitored = monitor.pop("enabled", "monitor" in document or bool(http))
+    with blaming("[monitor]"):
+        thresholds = Thresholds(**monitor)
+    if http:
+        with blaming("[http] address"):
+            parse_address(http["address"])
+    config = Config(
+        bind=publish["bind"],
+        history=positive(publish, "[publish]", "history", 600),
+        workers=int(positive(publish, "[publish]", "workers", 1)) if "workers" in publish else None,
+        key=folder / publish["key"] if "key" in publish else None,
+        allow=[folder / str(name) for name in publish.get("allow", [])],
+        insecure=insecure or publish.get("insecure", False),
+        journal=_journal(document["journal"], folder) if "journal" in document else None,
+        thresholds=thresholds if monitored else None,
+        http=http.get("address"),
+        token=http.get("token"),
+        streams=_streams(document, folder),
+    )
+    with blaming("[publish] bind, key and allow"):
+        check_access(config.bind, config.key, config.allow, config.insecure)
+    return config
+
+
+def _journal(values: Any, folder: Path) -> JournalConfig:
+    journal = checked(values, "[journal]", _JOURNAL, ("folder",))
+
+    def number(key: str, default: float) -> float:
+        return positive(journal, "[journal]", key, default)
+
+    root = folder / journal["folder"]
+    nearest = next(path for path in [root.absolute(), *root.absolute().parents] if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise UsageError(f"[journal] folder: {nearest} is no writable folder; choose another")
+    retention = Retention(
+        number("rotate", 3600), number("max_days", 7) * 86400, number("max_megabytes", 1000) * 1e6
+    )
+    return JournalConfig(root, number("flush", 5), retention)
+
+
+def _streams(document: dict[str, Any], folder: Path) -> list[StreamConfig]:
+    defaults = checked(document.get("defaults", {}), "[defaults]", _DEFAULTS)
+    if not 1 <= len(tables := document.get("stream", [])) <= MAX_STREAMS:
+        raise UsageError(f"there must be 1 to {MAX_STREAMS} [[stream]] tables, each with a name and a source")
+    streams: dict[str, StreamConfig] = {}
+    for number, table in enumerate(tables, 1):
+        own = checked(table, f"[[stream]] {number}", _STREAM, ("name", "source"))
+        # A stream's own bound replaces the default one, rather than adding to it.
+        inherited = {k: v for k, v in defaults.items() if k not in _BOUNDS or not own.keys() & {*_BOUNDS}}
+        with blaming(f"[[stream]] {number} ({own['name']!r})"):
+            if own["name"] in streams:
+                raise UsageError("another stream has this name; choose a different one")
+            streams[own["name"]] = _stream(inherited | own, folder)
+    return list(streams.values())
+
+
+def _stream(values: dict[str, Any], folder: Path) -> StreamConfig:
+    check_stream_name(values["name"])
+    settings = {key: values[key] for key in _SETTINGS if key in values}
+    if "levels" in settings:
+        settings["levels"] = parse_levels(settings["levels"])
+    source = values["source"] if _NOT_A_PATH.match(values["source"]) else str(folder / values["source"])
+    options = {key: values[key] for key in _SOURCE if key in values}
+    speed = parse_speed(values.get("speed", 1))
+    return StreamConfig(
+        values["name"], source, options, Settings(**settings), speed, values.get("loop", False)
+    )

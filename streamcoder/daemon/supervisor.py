@@ -1,0 +1,196 @@
+"""One of the daemon's streams: its source, reopened when it fails, and where its messages go."""
+
+import logging
+import math
+import threading
+import time
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+
+from streamcoder.block import Block
+from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment
+from streamcoder.daemon.config import StreamConfig
+from streamcoder.daemon.watch import Watch
+from streamcoder.daemon.web import Board
+from streamcoder.errors import DataError, StreamcoderError
+from streamcoder.formats import open_source
+from streamcoder.formats.archive import Journal
+from streamcoder.monitor import Event, Finding, Sparsity, Thresholds, describe
+from streamcoder.source import Source
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.producer import segments, warm_up
+from streamcoder.stream.workers import Lane, Workers
+
+DOWNTIME = "the daemon was not running"
+FAILED = "the source failed"
+FIRST_RETRY, LAST_RETRY = 0.5, 30.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Tally:
+    """What the metrics report of a stream."""
+
+    state: str = "starting"  # or running, failed, ended
+    samples: int = 0
+    bits: int = 0
+    lag: float = 0.0
+    failures: int = 0
+    last_sent: float = math.nan
+    gap_samples: Counter[str] = field(default_factory=Counter)
+    events: Counter[str] = field(default_factory=Counter)
+    sr: dict[tuple[int, str], float] = field(default_factory=dict)
+
+
+class Supervisor:
+    """`stagger`, from 0 to 1, is the share of a segment by which a replay starts late, to spread the load."""
+
+    def __init__(
+        self,
+        config: StreamConfig,
+        channel: Channel,
+        workers: Workers,
+        journal: Journal | None,
+        thresholds: Thresholds | None,
+        board: Board | None,
+        stagger: float,
+    ) -> None:
+        self.name, self.journal, self.tally = config.name, journal, Tally()
+        self.source: Source | None = None
+        self.lane: Lane | None = None
+        self.watch: Watch | None = None
+        self._config, self._channel, self._workers = config, channel, workers
+        self._thresholds, self._board, self._stagger = thresholds, board, stagger
+        self._decoder: Decoder | None = None
+        self._silence: tuple[float, str] | None = None  # since when, and why, time has been passing uncoded
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, name=f"stream {config.name}", daemon=True)
+
+    def start(self) -> None:
+        if self._board:
+            self._board.add(self.name)
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Ask the stream to send what it holds and stop. `join` waits for that."""
+        self._stop.set()
+        if self.source and self.source.live:
+            threading.Thread(target=self.source.close, daemon=True).start()  # a device may take a moment
+
+    def join(self, timeout: float) -> None:
+        self._thread.join(timeout)
+
+    def tick(self) -> None:
+        if self.watch:
+            self._report(self.watch.tick())
+
+    def _run(self) -> None:
+        retry = FIRST_RETRY
+        while not self._stop.is_set():
+            before = self._channel.end
+            try:
+                if not self._play():
+                    break
+            except Exception as error:
+                retry = FIRST_RETRY if self._channel.end > before else min(2 * retry, LAST_RETRY)
+                unexpected = not isinstance(error, StreamcoderError)
+                log.error("%s: %s; trying again in %g s", self.name, error, retry, exc_info=unexpected)
+                self.tally.state = "failed"
+                self.tally.failures += 1
+                self._silence = self._silence or (time.time(), FAILED)
+                self._stop.wait(retry)
+        if not self._stop.is_set():
+            self._end()
+        if self.journal:
+            self.journal.close()
+
+    def _play(self) -> bool:
+        """Send the source from its start to its end. Returns whether to do so again."""
+        config = self._config
+        with open_source(config.source, **config.options) as source:
+            self.source = source
+            header = self._header_for(source)
+            lane = self.lane = Lane(header, self._workers, self._emit, source)
+            position = start = self._channel.end
+            try:
+                if self._silence:
+                    pace = 1 if source.live or config.speed == math.inf else config.speed
+                    length = max(round((time.time() - self._silence[0]) * header.signal.rate * pace), 1)
+                    lane.put(Block.missing(header.signal, position, length, self._silence[1]))
+                    position, self._silence = position + length, None
+                self.tally.state = "running"
+                for piece in (
+                    ()
+                    if self._stop.is_set()
+                    else segments(source, header, config.speed, self._stop, position)
+                ):
+                    lane.put(piece)
+            finally:
+                lane.drain()
+            return config.loop and not source.live and self._channel.end > start
+
+    def _header_for(self, source: Source) -> Header:
+        header = self._config.settings.header(source.signal, self.name, live=True)
+        if self._channel.header:
+            if not header.codes_like(self._channel.header):
+                raise DataError(
+                    "the source's rate, leads or scale have changed; restart the daemon to take them"
+                )
+            return self._channel.header
+        if not source.live:
+            warm_up(header)
+            self._stop.wait(self._stagger * header.segment / header.signal.rate / self._config.speed)
+        if header.signal.start_time is None:
+            header = replace(header, signal=replace(header.signal, start_time=datetime.now(UTC)))
+        first = 0
+        if self.journal and (resumption := self.journal.resume(header)):
+            header, first, self._silence = resumption.header, resumption.position, (resumption.time, DOWNTIME)
+        else:
+            self._silence = None
+        if self._thresholds:
+            self._decoder = Decoder(header, atoms=False)
+            self.watch = Watch(self.name, header.signal, self._thresholds, self._board)
+        journal = self.journal
+        self._channel.open(
+            header, first, journal.timeline if journal else "", journal.messages if journal else None
+        )
+        return header
+
+    def _emit(self, message: Body) -> None:
+        # The journal comes first, so that no subscriber ever has what a restart would not know of.
+        if self.journal:
+            self.journal.append(message)
+        self._channel.append(message)
+        self._count(message)
+        if self.watch and self._decoder:
+            for block in self._decoder.decode(message):
+                self._report(self.watch.feed(block))
+
+    def _end(self) -> None:
+        log.info("%s: the source has ended", self.name)
+        self._channel.append(End(self._channel.end))
+        self.tally.state = "ended"
+        if self.watch:
+            self._report(self.watch.finish())
+
+    def _count(self, message: Body) -> None:
+        tally = self.tally
+        if isinstance(message, Gap):
+            tally.gap_samples[message.cause] += message.length
+        elif isinstance(message, Segment) and message.time and self.source:
+            pace = self.source.signal.rate * (1 if self.source.live else self._config.speed)
+            tally.last_sent = time.time()
+            tally.lag = max(tally.last_sent - message.time - message.length / pace, 0)
+            tally.samples += message.length
+            tally.bits += 8 * len(message.payload)
+
+    def _report(self, findings: list[Finding]) -> None:
+        for finding in findings:
+            if isinstance(finding, Sparsity):
+                self.tally.sr[finding.index, finding.lead] = finding.sr
+            elif isinstance(finding, Event) and self.watch:
+                self.tally.events[finding.kind] += finding.end is None
+                level = logging.WARNING if finding.end is None else logging.INFO
+                log.log(level, "%s", describe(finding, self.watch.monitor.signal))

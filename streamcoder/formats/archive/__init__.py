@@ -1,0 +1,8 @@
+"""The .ecgz archive: a stream's messages in checksummed frames. docs/format.md specifies it."""
+
+from streamcoder.formats.archive.journal import Journal, Retention, file_name_for
+from streamcoder.formats.archive.reader import Archive
+from streamcoder.formats.archive.source import ArchiveSource
+from streamcoder.formats.archive.writer import ArchiveWriter
+
+__all__ = ["Archive", "ArchiveSource", "ArchiveWriter", "Journal", "Retention", "file_name_for"]

@@ -1,0 +1,45 @@
+"""An archive as a source of samples."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from streamcoder.block import Block
+from streamcoder.formats.archive.reader import Archive
+from streamcoder.formats.leads import lead_indices
+from streamcoder.source import Source
+
+
+class ArchiveSource(Source):
+    """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
+
+    def __init__(self, source: str | os.PathLike[str] | bytes, leads: Sequence[str | int] = ()) -> None:
+        self.archive = Archive(source)
+        try:
+            header = self.archive.header
+            self.chosen = lead_indices(header.signal.names, leads)
+            self.signal = replace(header.signal, leads=tuple(header.signal.leads[i] for i in self.chosen))
+            self.first, self.length = self.archive.first, self.archive.end - self.archive.first
+        except BaseException:
+            self.close()
+            raise
+        self.name = header.stream or ("archive" if isinstance(source, bytes) else Path(source).stem)
+        self.whole = self.chosen == list(range(len(header.signal.leads)))
+
+    def __iter__(self) -> Iterator[Block]:
+        return self.between(self.first, self.archive.end)
+
+    def between(self, start: int, end: int) -> Iterator[Block]:
+        for block in self.archive.blocks(start, end):
+            if block.gap is not None:
+                yield Block.missing(self.signal, block.start, len(block), block.gap, block.stream)
+            else:
+                yield (
+                    block
+                    if self.whole
+                    else replace(block, signal=self.signal, counts=block.counts[:, self.chosen])
+                )
+
+    def close(self) -> None:
+        self.archive.close()

@@ -1,0 +1,166 @@
+"""A published stream's recent messages, and a subscriber's place in them."""
+
+import math
+import secrets
+import threading
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, pack
+
+Backlog = Callable[[int], Iterator[Segment | Gap]]
+
+NOT_HELD = "no longer held by the publisher"
+MAX_HISTORY_BYTES = 64 * 2**20
+_ENTRY_BYTES = 220  # what Python needs to keep a message, beyond its bytes
+
+
+class Entry(NamedTuple):
+    start: int
+    end: int
+    data: bytes
+    cause: str | None  # of a gap
+    volume: int  # of all entries before this one
+
+
+class Channel:
+    """Holds at least the last `history` seconds, within MAX_HISTORY_BYTES, and always from a restart point.
+
+    `token` tells a returning subscriber's sample numbers from those of another run.
+    """
+
+    def __init__(self, name: str, on_change: Callable[["Channel"], None], history: float = math.inf) -> None:
+        self.name = name
+        self.header: Header | None = None
+        self.token = ""
+        self.first = self.end = 0  # of this run
+        self.ended = False
+        self.volume = 0
+        self.backlog: Backlog | None = None
+        self._on_change, self._history = on_change, history
+        self._entries: list[Entry] = []
+        self._restarts: deque[Entry] = deque()
+        self._lock = threading.Lock()
+
+    def open(
+        self, header: Header, first: int = 0, timeline: str = "", backlog: Backlog | None = None
+    ) -> None:
+        """Begin at sample `first`. Earlier runs of the same `timeline` are in the `backlog`."""
+        self.first = self.end = first
+        self.token, self.backlog = f"{timeline or secrets.token_hex(8)}/{secrets.token_hex(4)}", backlog
+        self.header = header
+        self._on_change(self)
+
+    def append(self, message: Body) -> None:
+        if isinstance(message, End):
+            self.ended = True
+        else:
+            cause = message.cause if isinstance(message, Gap) else None
+            entry = Entry(message.start, message.end, pack(message), cause, self.volume)
+            with self._lock:
+                self._entries.append(entry)
+                self.end, self.volume = entry.end, self.volume + len(entry.data) + _ENTRY_BYTES
+                if is_restart(message):
+                    self._restarts.append(entry)
+                self._trim()
+        self._on_change(self)
+
+    @property
+    def oldest(self) -> int:
+        with self._lock:
+            return self._restarts[0].start if self._restarts else self.end
+
+    def entry_at(self, position: int) -> Entry | None:
+        """The message that holds sample `position`, if that is in memory."""
+        with self._lock:
+            if not self._restarts or not self._restarts[0].start <= position < self.end:
+                return None
+            return self._entries[bisect_right(self._entries, position, key=lambda entry: entry.start) - 1]
+
+    def restart_before(self, position: int) -> int:
+        """Where to begin for a subscriber that wants the samples from `position`."""
+        assert self.header
+        with self._lock:
+            if position >= self.end and (self.header.profile == "plain" or self.ended):
+                return self.end
+            if at := bisect_right(self._restarts, position, key=lambda entry: entry.start):
+                entry = self._restarts[at - 1]
+                return entry.start if entry.cause is None else min(position, entry.end)
+        start = position
+        for message in self.backlog(position) if self.backlog else ():
+            if message.start <= position and is_restart(message):
+                start = message.start if isinstance(message, Segment) else position
+            if message.end > position:
+                return start
+        return position
+
+    def continues(self, token: str, position: int) -> bool:
+        """Whether a subscriber that has `token`'s samples up to `position` can go on from there."""
+        same_timeline = token.partition("/")[0] == self.token.partition("/")[0]
+        return 0 <= position <= (self.end if token == self.token else self.first if same_timeline else -1)
+
+    def _trim(self) -> None:
+        assert self.header
+        restarts, keep = self._restarts, self._history * self.header.signal.rate
+        while len(restarts) > 1 and (
+            self.end - restarts[1].start >= keep or self.volume - restarts[0].volume > MAX_HISTORY_BYTES
+        ):
+            restarts.popleft()
+        # Deleting from a list's front is slow, so it waits until a quarter can go.
+        quarter = len(self._entries) // 4
+        if restarts and self._entries[quarter].start <= restarts[0].start:
+            del self._entries[:quarter]
+
+
+class Cursor:
+    """Gives a subscriber each message from `position` once: from memory, from the backlog, or as a gap."""
+
+    def __init__(self, channel: Channel, position: int) -> None:
+        self.channel, self.position = channel, position
+        self.done = False
+        self._older: Iterator[Segment | Gap] | None = None
+        self._held: Segment | Gap | None = None  # the first message after a hole in the backlog
+
+    def next(self) -> bytes | None:
+        """The next message, or None if there is none yet."""
+        ended = self.channel.ended  # read first: the last segment may come in between
+        if entry := self.channel.entry_at(self.position):
+            self._older = self._held = None
+            if entry.start < self.position:
+                return self._gap(entry.end, entry.cause or NOT_HELD)
+            self.position = entry.end
+            return entry.data
+        if self.position < (oldest := self.channel.oldest):
+            return self._from_backlog(oldest)
+        if ended and not self.done:
+            self.done = True
+            return pack(End(self.position))
+        return None
+
+    def _from_backlog(self, oldest: int) -> bytes:
+        message = self._held or self._read_backlog()
+        self._held = None
+        if message is None:
+            # The journal may have grown since it was opened.
+            self._older = None
+            message = self._read_backlog()
+        if message is None or message.start > self.position:
+            self._held = message
+            return self._gap(min(message.start, oldest) if message else oldest, NOT_HELD)
+        if isinstance(message, Gap):
+            return self._gap(min(message.end, oldest), message.cause)
+        if message.start < self.position:
+            return self._gap(message.end, NOT_HELD)
+        self.position = message.end
+        return pack(message)
+
+    def _read_backlog(self) -> Segment | Gap | None:
+        if self._older is None and self.channel.backlog:
+            self._older = self.channel.backlog(self.position)
+        return next((message for message in self._older or () if message.end > self.position), None)
+
+    def _gap(self, end: int, cause: str) -> bytes:
+        start, self.position = self.position, end
+        return pack(Gap(start, end - start, cause))

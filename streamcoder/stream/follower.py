@@ -1,0 +1,128 @@
+"""One publisher's streams as a subscriber sees them: each a single sequence, through breaks and restarts."""
+
+import logging
+import math
+import secrets
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamcoder.codec import Body, End, Gap, Header, Message, Segment, unpack
+from streamcoder.codec.messages import MAX_POSITION
+from streamcoder.errors import DataError, LinkError
+from streamcoder.stream.protocol import MAX_STREAMS, Request, unpack_map
+
+RESTARTED = "the publisher restarted"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Place:
+    """Where a subscriber is in a stream. Its own sample numbers are the publisher's plus `offset`."""
+
+    token: str
+    position: int
+    wanted: int  # earlier samples come only to lead the decoder in
+    header: Header
+    offset: int = 0
+    heard: float = 0.0
+    ended: bool = False
+
+
+class Follower:
+    """The subscriber's side of the protocol, without sockets. DataError means: ask again."""
+
+    def __init__(self, streams: Sequence[str] = (), since: float | None = None) -> None:
+        self.names: tuple[str, ...] | None = None  # once the publisher has said
+        self.places: dict[str, Place] = {}
+        self.lasting = False
+        self.closing = False
+        self._streams, self._since = tuple(streams) or None, since
+        self._client = secrets.token_hex(8)
+        self._starting: tuple[str, str, bool, int, int] | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.names is not None and all(
+            name in self.places and self.places[name].ended for name in self.names
+        )
+
+    def request(self) -> Request:
+        self._starting = None
+        resume = {name: (place.token, place.position) for name, place in self.places.items()}
+        return Request("subscribe", self._streams, self._since, self._client, resume)
+
+    def farewell(self) -> Request:
+        return Request("bye", client=self._client)
+
+    def take(self, frames: list[bytes]) -> list[tuple[str, Message]]:
+        """The messages, each with its stream's name, that these frames give."""
+        if len(frames) != 2:
+            raise DataError(f"malformed message: it has {len(frames)} frames, not 2")
+        if not frames[0]:
+            self._note(unpack_map(frames[1]))
+            return []
+        name, message = frames[0].decode(errors="replace"), unpack(frames[1])
+        if isinstance(message, Header):
+            return [(name, news) for news in self._start(name, message)]
+        place = self.places.get(name)
+        if place is None or message.start != place.position:
+            raise DataError(f"malformed message: sample {message.start} of {name!r} is not the next one")
+        if place.ended:
+            return []
+        place.position, place.heard, place.ended = message.end, time.monotonic(), isinstance(message, End)
+        return [(name, _shifted(message, place) if place.offset else message)]
+
+    def _note(self, fields: dict[str, object]) -> None:
+        match fields:
+            case {"notice": "welcome", "streams": tuple(names), "lasting": bool(lasting)}:
+                if len(names) > MAX_STREAMS or not all(isinstance(name, str) for name in names):
+                    raise DataError("malformed message: a list of streams is past the limits")
+                self.names, self.lasting, self.closing = names, lasting, False
+            case {
+                "notice": "start",
+                "stream": str(name),
+                "token": str(token),
+                "resumed": bool(resumed),
+                "position": int(position),
+                "wanted": int(wanted),
+            }:
+                if name not in (self.names or ()) or not 0 <= position <= MAX_POSITION or len(token) > 100:
+                    raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
+                self._starting = name, token, resumed, position, wanted
+            case {"notice": "refused", "reason": str(reason)}:
+                raise LinkError(f"the publisher refuses: {''.join(filter(str.isprintable, reason[:1000]))}")
+            case {"notice": "closing"}:
+                self.closing = True
+
+    def _start(self, name: str, header: Header) -> list[Message]:
+        if self._starting is None or self._starting[0] != name:
+            raise DataError(f"malformed message: a header of {name[:100]!r} came unannounced")
+        _, token, resumed, position, wanted = self._starting
+        old = self.places.get(name)
+        if old is None:
+            self.places[name] = Place(token, position, wanted, header, heard=time.monotonic())
+            return [header]
+        if old.ended:
+            old.token, old.position = token, position
+            return []
+        if token != old.token:
+            log.warning("the publisher of %r has restarted", name)
+        if resumed and position == old.position and header.codes_like(old.header):
+            old.token = token
+            return []
+        # Its numbers begin anew. Ours go on, after a gap of about the time away that keeps the segment grid.
+        end = old.position + old.offset
+        away = max(round((time.monotonic() - old.heard) * header.signal.rate), 1)
+        offset = math.ceil((end + away - position) / header.segment) * header.segment
+        self.places[name] = Place(token, position, old.wanted, header, offset, time.monotonic())
+        gap = Gap(end, position + offset - end, RESTARTED)
+        return [gap] if header.codes_like(old.header) else [gap, header]
+
+
+def _shifted(message: Body, place: Place) -> Body:
+    start = message.start + place.offset
+    if isinstance(message, Segment):
+        return message._replace(start=start, number=start // place.header.segment)
+    return message._replace(start=start)

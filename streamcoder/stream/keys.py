@@ -1,0 +1,75 @@
+"""CURVE keys in ZeroMQ's certificate format, and the guard that admits only listed ones."""
+
+import logging
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import zmq
+from zmq.auth.certs import load_certificate
+from zmq.utils import z85
+
+from streamcoder.errors import OutputError, UsageError
+
+KeyFile = str | os.PathLike[str]
+
+log = logging.getLogger(__name__)
+
+
+def generate_keys(name: str) -> tuple[Path, Path]:
+    """Write NAME.key, to hand out, and NAME.key_secret, to keep. Only their owner can read them."""
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    text = f'metadata\ncurve\n    public-key = "{public}"\n'
+    files = {Path(f"{name}.key"): text, Path(f"{name}.key_secret"): f'{text}    secret-key = "{secret}"\n'}
+    for path in files:
+        if path.exists():
+            raise UsageError(f"{path} exists already; remove it, or choose another name")
+    for path, content in files.items():
+        try:
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                file.write(content)
+        except OSError as error:
+            raise OutputError(f"cannot write {path}: {error.strerror}") from error
+    public_file, secret_file = files
+    return public_file, secret_file
+
+
+def public_key(path: KeyFile) -> bytes:
+    return _load(path)[0]
+
+
+def key_pair(path: KeyFile) -> tuple[bytes, bytes]:
+    public, secret = _load(path)
+    if secret is None:
+        raise UsageError(f"{path} holds no secret key; give the .key_secret file of `streamcoder keygen`")
+    return public, secret
+
+
+def _load(path: KeyFile) -> tuple[bytes, bytes | None]:
+    try:
+        keys = load_certificate(path)
+        if any(len(z85.decode(key)) != 32 for key in keys if key is not None):
+            raise ValueError
+    except OSError as error:
+        raise UsageError(f"cannot read the key {path}; `streamcoder keygen NAME` makes a pair") from error
+    except Exception as error:  # a damaged key fails in many ways
+        raise UsageError(f"{path} is no key file; `streamcoder keygen NAME` makes a pair") from error
+    return keys
+
+
+class Guard:
+    """Answers ZeroMQ's authentication requests. Without one, CURVE would admit any client."""
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], allowed: Iterable[bytes]) -> None:
+        self._allowed = {z85.decode(key) for key in allowed}
+        self._reported: set[bytes] = set()
+        self.socket = context.socket(zmq.REP)
+        self.socket.bind("inproc://zeromq.zap.01")
+
+    def answer(self) -> None:
+        version, request, _domain, address, _identity, mechanism, *keys = self.socket.recv_multipart()
+        admitted = mechanism == b"CURVE" and keys[0] in self._allowed
+        if not admitted and address not in self._reported and len(self._reported) < 1000:
+            self._reported.add(address)
+            log.warning("refused a client at %s: its key is not allowed", address.decode(errors="replace"))
+        self.socket.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])

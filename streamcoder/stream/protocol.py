@@ -1,0 +1,91 @@
+"""What publisher and subscriber say besides the stream's messages, and the limits on it.
+
+A subscriber (DEALER) sends one frame, a msgpack map. The publisher (ROUTER) sends two: a stream's name
+and one of its messages, or an empty name and a notice, which is a map too. docs/format.md lists them.
+"""
+
+import ipaddress
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgpack
+
+from streamcoder.codec.messages import unpack_value
+from streamcoder.errors import DataError, UsageError
+from streamcoder.signal import MAX_NAME
+
+MAX_STREAMS = 4096
+MAX_SUBSCRIBERS = 256
+MAX_REQUEST_BYTES = 2**21
+MAX_REQUESTS_A_SECOND = 20  # of one connection
+QUEUED_MESSAGES = 256  # in each socket; the rest wait in the channel
+HEARTBEAT_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """`ask` is "subscribe", "list" or "bye". The other fields go with the first."""
+
+    ask: str
+    streams: tuple[str, ...] | None = None  # all if None
+    since: float | None = None  # seconds from the stream's start, or if negative before its latest sample
+    client: str | None = None  # the same through reconnections
+    resume: dict[str, tuple[str, int]] = field(default_factory=dict)  # each stream's token and position
+
+    def pack(self) -> bytes:
+        return msgpack.packb(vars(self), unicode_errors="replace")
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Request":
+        fields = unpack_map(data)
+        request = cls(*map(fields.get, ("ask", "streams", "since", "client")), fields.get("resume") or {})  # type: ignore[arg-type, call-arg]
+        if not request._is_sound():
+            raise DataError("malformed request")
+        return request
+
+    def _is_sound(self) -> bool:
+        streams = () if self.streams is None else self.streams
+        return (
+            self.ask in ("subscribe", "list", "bye")
+            and isinstance(streams, tuple)
+            and all(isinstance(name, str) for name in streams)
+            and (self.since is None or (isinstance(self.since, int | float) and math.isfinite(self.since)))
+            and (self.client is None or (isinstance(self.client, str) and len(self.client) <= MAX_NAME))
+            and isinstance(self.resume, dict)
+            and all(
+                isinstance(place, tuple) and [*map(type, place)] == [str, int]
+                for place in self.resume.values()
+            )
+        )
+
+
+def notice(kind: str, **fields: Any) -> list[bytes]:
+    return [b"", msgpack.packb({"notice": kind, **fields})]
+
+
+def unpack_map(data: bytes) -> dict[str, Any]:
+    if not isinstance(fields := unpack_value(data), dict):
+        raise DataError("malformed message: it is no map")
+    return fields
+
+
+def check_stream_name(name: str) -> None:
+    if not 0 < len(name) <= MAX_NAME or not name.isprintable():
+        raise UsageError(f"a stream's name needs 1 to {MAX_NAME} printable characters, not {name!r}")
+
+
+def parse_endpoint(endpoint: str) -> tuple[str, bool]:
+    """The endpoint as ZeroMQ takes it, and whether it is reachable from this machine only."""
+    if endpoint.startswith("ipc://") and endpoint != "ipc://":
+        return endpoint, True
+    match = re.fullmatch(r"tcp://(\[[^\]]+\]|[^:/;\s]+):(\d{1,5}|\*)", endpoint)
+    if not match or (match[2] != "*" and int(match[2]) > 65535):
+        raise UsageError(f"{endpoint!r} is no endpoint; write it like tcp://127.0.0.1:5556")
+    host = "127.0.0.1" if match[1] == "localhost" else match[1]
+    try:
+        local = ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        local = False
+    return f"tcp://{host}:{match[2]}", local

@@ -1,0 +1,186 @@
+"""Messages from any number of publishers, each stream's in order and once."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import zmq
+
+from streamcoder.codec import End, Message
+from streamcoder.errors import DataError, LinkError, UsageError
+from streamcoder.stream.follower import Follower
+from streamcoder.stream.keys import KeyFile
+from streamcoder.stream.link import FIRST_CONTACT, Link, nobody_at
+from streamcoder.stream.listing import list_streams
+
+# In seconds.
+TICK = 0.05
+LOST_REPLAY = 30.0  # to wait for a `publish` that vanished; a daemon is awaited without end
+CLOSED_SERVICE = 10.0  # to wait for a daemon that was stopped, in case that is a restart
+MAX_FAULTS = 3  # malformed messages with no good one between, before giving up
+TURN = 64
+
+log = logging.getLogger(__name__)
+
+
+class Arrival(NamedTuple):
+    """A message of `stream`. Samples before `wanted` were not asked for, but the decoder needs them."""
+
+    stream: str
+    message: Message
+    wanted: int
+
+
+@dataclass
+class _Remote:
+    link: Link
+    follower: Follower
+    faults: int = 0
+
+
+class Subscriber:
+    """Iterating gives Arrivals until every stream has ended, and None whenever nothing came for a TICK.
+
+    `timeout` is how long a publisher may be unreachable. A name that two publishers use gets "@endpoint"
+    added for the one heard second.
+    """
+
+    def __init__(
+        self,
+        endpoints: Sequence[str],
+        streams: Sequence[str] = (),
+        since: float | None = None,
+        key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        if not endpoints:
+            raise UsageError("name at least one endpoint, such as tcp://127.0.0.1:5556")
+        if not (since is None or math.isfinite(since)) or not (timeout is None or timeout > 0):
+            raise UsageError("the time to start from must be finite, and the timeout above 0")
+        self._timeout = timeout
+        self._context = zmq.Context()
+        self._remotes: list[_Remote] = []
+        self._labels: dict[tuple[str, str], str] = {}
+        self._failure: LinkError | None = None
+        endpoints = list(dict.fromkeys(endpoints))
+        try:
+            shares = _share_out(endpoints, streams, key, server_key, timeout)
+            for endpoint, names in shares.items():
+                follower = Follower(names, since)
+                self._remotes.append(
+                    _Remote(Link(self._context, endpoint, follower.request, key, server_key), follower)
+                )
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def stream_count(self) -> int:
+        """How many streams are known to be coming."""
+        return max(sum(len(remote.follower.names or (1,)) for remote in self._remotes), len(self._labels))
+
+    def __iter__(self) -> Iterator[Arrival | None]:
+        checked = time.monotonic()
+        while self._remotes:
+            sockets = [(socket, zmq.POLLIN) for remote in self._remotes for socket in remote.link.pollable]
+            if not sockets:
+                time.sleep(TICK)
+            if not (sockets and zmq.zmq_poll(sockets, round(1000 * TICK))):
+                yield None
+            # Time for which this process was stopped or busy is not the publisher's silence.
+            elapsed, checked = min(time.monotonic() - checked, 4 * TICK), time.monotonic()
+            for remote in list(self._remotes):
+                if frames := remote.link.receive():
+                    yield from self._drain(remote, frames)
+                else:
+                    self._idle(remote, elapsed)
+        if self._failure:
+            raise self._failure
+
+    def close(self) -> None:
+        for remote in list(self._remotes):
+            self._drop(remote)
+        self._context.term()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _drain(self, remote: _Remote, frames: list[bytes] | None) -> Iterator[Arrival]:
+        for turn in range(TURN, 0, -1):
+            if frames is None:
+                return
+            for name, message in self._take(remote, frames):
+                label = self._labels.get((remote.link.endpoint, name)) or self._label(
+                    remote.link.endpoint, name
+                )
+                yield Arrival(label, message, remote.follower.places[name].wanted)
+                if isinstance(message, End) and remote.follower.ended:
+                    self._drop(remote)
+                    return
+            frames = remote.link.receive() if turn > 1 else None
+
+    def _take(self, remote: _Remote, frames: list[bytes]) -> list[tuple[str, Message]]:
+        try:
+            messages = remote.follower.take(frames)
+        except DataError as error:
+            remote.faults += 1
+            if remote.faults >= MAX_FAULTS:
+                raise DataError(f"{remote.link.endpoint}: {error}") from error
+            log.warning("%s: %s; asking again", remote.link.endpoint, error)
+            remote.link.renew()
+            return []
+        remote.faults *= not messages
+        return messages
+
+    def _label(self, endpoint: str, name: str) -> str:
+        label = self._labels[endpoint, name] = f"{name}@{endpoint}" if name in self._labels.values() else name
+        return label
+
+    def _idle(self, remote: _Remote, seconds: float) -> None:
+        link, follower = remote.link, remote.follower
+        link.idle(seconds)
+        if not link.met:
+            patience = FIRST_CONTACT
+        elif follower.lasting:
+            patience = CLOSED_SERVICE if follower.closing else math.inf
+        else:
+            patience = 0 if follower.closing else LOST_REPLAY
+        if link.quiet <= (self._timeout or patience):
+            return
+        self._drop(remote)
+        if not link.met:
+            self._failure = nobody_at(link.endpoint)
+        elif not (follower.closing and follower.lasting):
+            self._failure = LinkError(f"the publisher at {link.endpoint} went away before its streams ended")
+        if self._failure and self._remotes:
+            log.warning("%s", self._failure)
+
+    def _drop(self, remote: _Remote) -> None:
+        self._remotes.remove(remote)
+        remote.link.close(remote.follower.farewell())
+
+
+def _share_out(
+    endpoints: list[str],
+    streams: Sequence[str],
+    key: KeyFile | None,
+    server_key: KeyFile | None,
+    timeout: float | None,
+) -> dict[str, Sequence[str]]:
+    """Which of the streams named to ask each publisher for."""
+    if not streams or len(endpoints) == 1:
+        return dict.fromkeys(endpoints, streams)
+    offers = {at: {stream.name for stream in list_streams(at, key, server_key, timeout)} for at in endpoints}
+    for name in streams:
+        if not any(name in offer for offer in offers.values()):
+            raise LinkError(f"no publisher has a stream {name!r}; `streamcoder info ENDPOINT` lists them")
+    return {
+        at: names for at, offer in offers.items() if (names := [name for name in streams if name in offer])
+    }
