@@ -1,12 +1,14 @@
 """The decorator for numba kernels, with a disk cache that is safe to rely on.
 
-numba's own cache raises where no folder is writable, fails on a truncated file, and misses changes in
+numba's own cache raises where no folder is writable, crashes on a damaged file, and misses changes in
 the files that a kernel calls into. This one falls back to compiling in each of those cases.
 """
 
 import contextlib
 import hashlib
 import logging
+import pickle
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -19,22 +21,23 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.serialize import dumps
 from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SEAL_BYTES = 32
 
 log = logging.getLogger(__name__)
 
 
 @cache
-def _source_digest(layer: Path) -> str:
-    """A digest of all that a kernel in `layer` can call: that folder's kernels and those of `sparse`."""
+def _source_digest(layer: Path) -> bytes:
+    """A digest of all that a kernel in `layer` can call or take a constant from."""
     digest = hashlib.sha256()
     for path in sorted({*layer.rglob("*.py"), *layer.parent.glob("*.py"), *layer.parent.glob("sparse/*.py")}):
-        source = path.read_bytes()
-        if b"streamcoder.jit" in source or b"numba" in source:
-            digest.update(source)
-    return digest.hexdigest()
+        digest.update(path.read_bytes())
+    return digest.digest()
 
 
 @cache
@@ -43,26 +46,33 @@ def _announce_compiling() -> None:
 
 
 class _Cache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        package = Path(__file__).parent
-        layer = package / function.__module__.split(".")[1]
-        self._cache_file._source_stamp = _source_digest(layer)
+    """A file for each signature and CPU, which starts with a checksum of its source and its content."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            compiled = super().load_overload(sig, target_context)
-        except Exception:  # unpickling a damaged file can raise anything
-            compiled = None
-            with contextlib.suppress(OSError):
-                self.flush()
-        if compiled is None:
-            _announce_compiling()
-        return compiled
+        # numba would first import all that it can compile, which takes longer than all the rest of a start.
+        with contextlib.suppress(OSError):
+            content = self._file(sig, target_context.codegen()).read_bytes()
+            if content[:_SEAL_BYTES] == self._seal(content[_SEAL_BYTES:]):
+                return self._impl.rebuild(target_context, pickle.loads(content[_SEAL_BYTES:]))
+        _announce_compiling()
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):  # the kernel works without its cache
-            super().save_overload(sig, data)
+        with contextlib.suppress(OSError):  # the kernel works without its cache
+            if self._impl.check_cachable(data):
+                self._impl.locator.ensure_cache_path()
+                content = dumps(self._impl.reduce(data))
+                with self._cache_file._open_for_write(str(self._file(sig, data.codegen))) as file:
+                    file.write(self._seal(content) + content)
+
+    def _file(self, sig: Any, codegen: Any) -> Path:
+        key = sig, codegen.magic_tuple(), sys.version, numba.__version__, numba.config.BOUNDSCHECK
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return Path(self.cache_path, f"{self._py_func.__module__}.{self._py_func.__name__}-{digest}.nbc")
+
+    def _seal(self, content: bytes) -> bytes:
+        layer = Path(__file__).parent / self._py_func.__module__.split(".")[1]
+        return hashlib.sha256(_source_digest(layer) + content).digest()
 
 
 class _Unemitted(JITCodeLibrary):

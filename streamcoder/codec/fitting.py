@@ -194,7 +194,7 @@ def quantise(fitter: Fitter, steps: int, step: int, thrift: float) -> float:
     level, added = fitter.mean * math.sqrt(len(fitter.target)), 0.0
     for k in range(steps - 1, -1, -1):
         row = work.factor[k]
-        multiple = fitter.multiples[k + 1] = _nearest(rest[k] / (row[k] * size), thrift, largest)
+        multiple = fitter.multiples[k + 1] = _nearest(rest[k] * (1 / (row[k] * size)), thrift, largest)
         coefficient = multiple * size
         added += (rest[k] - coefficient * row[k]) ** 2
         level -= coefficient * fitter.tables.means[work.chosen[k]]
@@ -243,18 +243,24 @@ def check(fitter: Fitter, original: Counts, prediction: Ints, layers: Layers, pa
     if over > len(original) // 8 + 1:
         return HOPELESS
     fitter.spikes = over
-    unit = max(min(fitter.peak, MAX_UNIT), 1)
-    excess = _energy(errors)
     if over:
-        layers.mode, layers.unit = SPIKES, unit
-        for t in range(len(errors)):
-            error = errors[t]
-            errors[t] = (error + unit // 2) // unit if abs(error) > fitter.peak else 0
-            excess += float(error - errors[t] * unit) ** 2 - float(error) ** 2
+        layers.mode, layers.unit = SPIKES, max(min(fitter.peak, MAX_UNIT), 1)
+    excess = _mend_spikes(errors, fitter.peak, layers.unit) if over else _energy(errors)
     if excess <= fitter.energy:
         return FITS
     fitter.goal *= min(0.995 * fitter.energy / excess, 0.995)
     return TOO_MUCH_ENERGY
+
+
+@inline
+def _mend_spikes(errors: Ints, peak: int, unit: int) -> float:
+    """Replace the errors by the corrections of those past `peak`. Returns the energy left."""
+    energy = 0.0
+    for t in range(len(errors)):
+        error = errors[t]
+        errors[t] = (error + unit // 2) // unit if abs(error) > peak else 0
+        energy += float(error - errors[t] * unit) ** 2
+    return energy
 
 
 @inline

@@ -85,7 +85,10 @@ def pack(message: Message) -> bytes:
 
 def unpack(data: bytes) -> Message:
     """The message in `data`. Fields beyond the known ones are ignored."""
-    match unpack_value(data):
+    fields = unpack_value(data)
+    # Python's patterns would take true and false for numbers.
+    _check(type(fields) is tuple and bool not in map(type, fields[:8]), "it is no array of known fields")
+    match fields:
         case (1, int(number), int(start), int(length), time, int(depth), tuple(missing), bytes(payload), *_):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
             _check(
@@ -100,11 +103,11 @@ def unpack(data: bytes) -> Message:
         case (3, int(start), *_):
             _check(0 <= start <= MAX_POSITION, "the end's position is out of range")
             return End(start)
-        case (0, int(version), *fields):
+        case (0, int(version), *rest):
             if version != VERSION:
                 raise DataError(f"format version {version} is unknown here; upgrade streamcoder to read it")
             try:
-                return _header_from(fields)
+                return _header_from(rest)
             except (UsageError, TypeError, ValueError, OverflowError) as error:
                 raise DataError(f"malformed header: {error}") from error
     raise DataError("malformed message: it is no header, segment, gap or end")

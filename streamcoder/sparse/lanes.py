@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
+from streamcoder.jit import inline
+
 LANES = 16
 _ALIGNMENT = 64
 
@@ -90,6 +92,29 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     return then(left, right, then, otherwise), generate
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start bringing the lanes at flat index `at` into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, soon, as data
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
+def lane_numbers(_: Any, array: Any) -> Any:
+    """0 to LANES - 1, with the precision of `array`."""
+
+    def generate(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), list(map(float, range(LANES))))
+
+    return Lanes(array.dtype)(array), generate
+
+
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def reduce(_: Any, lanes: Any) -> Any:
@@ -129,3 +154,28 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+
+
+@inline
+def larger(left: Any, right: Any) -> Any:
+    return where_greater(left, right, left, right)
+
+
+@inline
+def dot(left: NDArray[Any], right: NDArray[Any], count: int) -> float:
+    """The product of the first `count` values of two contiguous arrays."""
+    if count < LANES:
+        product = 0.0
+        for i in range(count):
+            product += left[i] * right[i]
+        return product
+    # The last lanes overlap those before them, and count only where they are new.
+    last, zero = count - LANES, splat(left, 0)
+    ending = load(left, last) * load(right, last)
+    sums, others = (
+        where_greater(lane_numbers(left), splat(left, LANES - 1 - count % LANES), ending, zero),
+        zero,
+    )
+    for i in range(0, last + 1, LANES):
+        sums, others = others, sums + load(left, i) * load(right, i)
+    return total(sums + others)

@@ -3,8 +3,20 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import LANES, largest, load, splat, store, where_greater
+from streamcoder.sparse.lanes import (
+    LANES,
+    lane_numbers,
+    larger,
+    largest,
+    load,
+    prefetch,
+    splat,
+    store,
+    where_greater,
+)
 from streamcoder.sparse.tables import CHUNK, Reals, Tables, Work
 
 NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding error
@@ -14,8 +26,8 @@ NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding 
 def correlate_batch(tables: Tables, work: Work) -> None:
     """The first products of all BATCH segments."""
     segments, products, count = work.segments, work.products, work.products.shape[1]
-    at = 0
     for tile in range(len(tables.tile_spans)):
+        at = tables.tile_spans[tile, 2]
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
         for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
             atoms = load(tables.tiles, at)
@@ -34,14 +46,19 @@ def correlate_batch(tables: Tables, work: Work) -> None:
 def correlate_first(tables: Tables, work: Work) -> None:
     """The first products of the first segment alone, for a caller whose next segment depends on this one."""
     segment, products = work.segments[0], work.products
-    at = 0
     for tile in range(len(tables.tile_spans)):
-        sum0 = sum1 = splat(products, 0)
+        at = tables.tile_spans[tile, 2]
+        sum0 = sum1 = sum2 = sum3 = splat(products, 0)
         for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
-            # Two sums take turns, so that neither waits for its own last addition.
-            sum0, sum1 = sum1, sum0 + load(tables.tiles, at) * splat(products, segment[t])
+            # The sums take turns, so that none waits for its own last addition.
+            sum0, sum1, sum2, sum3 = (
+                sum1,
+                sum2,
+                sum3,
+                sum0 + load(tables.tiles, at) * splat(products, segment[t]),
+            )
             at += LANES
-        store(products, tile * LANES, sum0 + sum1)
+        store(products, tile * LANES, sum0 + sum1 + (sum2 + sum3))
 
 
 @routine
@@ -68,8 +85,12 @@ def extend(
         best = _update_and_choose(tables, work, steps, floor)
         if best < 0 or work.c[best] ** 2 <= NO_HELP * energy * work.n[best]:
             break
+        for place in tables.gram_places[best]:
+            for at in range(0, CHUNK, LANES):
+                prefetch(tables.gram, place + at)
+        row, column = work.factor[steps], work.rows[best // CHUNK]
         for i in range(steps):
-            work.factor[steps, i] = work.rows[best // CHUNK, i, best % CHUNK]
+            row[i] = column[i, np.uint64(best % CHUNK)]
         work.factor[steps, steps] = math.sqrt(work.n[best])
         work.chosen[steps] = best
         work.z[steps] = work.c[best] / work.factor[steps, steps]
@@ -94,7 +115,12 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
     """Project the last chosen atom out of all atoms, and find the best next one (or -1), in one pass."""
     c, rows = work.c, work.rows
     last = terms = work.projected
-    chunks, gram_row = len(rows), work.chosen[last] * len(c)
+    chunks, gram, places, shares = (
+        len(rows),
+        tables.gram,
+        tables.gram_places[work.chosen[last]],
+        work.factor[min(last, len(work.factor) - 1)],
+    )
     work.projected = steps
     if last < steps:
         scale, z = splat(c, 1 / work.factor[last, last]), splat(c, work.z[last])
@@ -107,10 +133,11 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
         # Sweeping to and fro starts each step on the rows that are still in the cache.
         chunk = turn if steps % 2 else chunks - 1 - turn
         at, row = chunk * CHUNK, (chunk * rows.shape[1] + last - terms) * CHUNK
-        b0, b1 = load(tables.gram, gram_row + at), load(tables.gram, gram_row + at + LANES)
-        b2, b3 = load(tables.gram, gram_row + at + 2 * LANES), load(tables.gram, gram_row + at + 3 * LANES)
+        place = places[np.uint64(chunk)]
+        b0, b1 = load(gram, place), load(gram, place + LANES)
+        b2, b3 = load(gram, place + 2 * LANES), load(gram, place + 3 * LANES)
         for i in range(terms):
-            share = splat(c, work.factor[last, i])
+            share = splat(c, shares[i])
             b0 = b0 - share * load(rows, row)
             b1 = b1 - share * load(rows, row + LANES)
             b2 = b2 - share * load(rows, row + 2 * LANES)
@@ -123,7 +150,7 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
     gains, starts = best
     if largest(gains) <= 0:
         return -1
-    atoms = starts + load(work.lane_numbers, 0)
+    atoms = starts + lane_numbers(c)
     return int(largest(where_greater(splat(c, largest(gains)), gains, splat(c, -1), atoms)))
 
 
@@ -136,6 +163,6 @@ def _settle(work: Work, at: int, row: int, b: Any, z: Any, limits: Any, best: An
     store(work.rows, row, b)
     store(work.c, at, c)
     store(work.n, at, n)
-    gain = c * c * load(work.weights, at) / where_greater(n, floor, n, floor)
+    gain = c * c * load(work.weights, at) / larger(n, floor)
     gain = where_greater(n, dependent, gain, splat(work.c, 0))
-    return where_greater(gain, gains, gain, gains), where_greater(gain, gains, splat(work.c, at), starts)
+    return larger(gain, gains), where_greater(gain, gains, splat(work.c, at), starts)

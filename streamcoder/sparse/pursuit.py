@@ -60,15 +60,15 @@ class Pursuit:
         tolerances = np.ascontiguousarray(tolerances, np.float64)
         if segments.shape != (len(tolerances), self._dictionary.shape.length):
             raise ValueError("segments must be count x length, with a tolerance each")
-        found, doubtful = self._run(_pursue_single, np.float32, segments, tolerances)
+        found, doubtful = self._run(np.float32, segments, tolerances)
         if precise and doubtful.any():
-            again, _ = self._run(_pursue_double, np.float64, segments[doubtful], tolerances[doubtful])
+            again, _ = self._run(np.float64, segments[doubtful], tolerances[doubtful])
             found.approximations[doubtful], found.errors[doubtful] = again.approximations, again.errors
             for i, segment in enumerate(np.flatnonzero(doubtful)):
                 found.indices[segment], found.coefficients[segment] = again.indices[i], again.coefficients[i]
         return found
 
-    def _run(self, pursue: Any, dtype: Any, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
+    def _run(self, dtype: Any, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
         if dtype not in self._states:
             tables = tables_for(self._dictionary, dtype)
             self._states[dtype] = tables, make_work(tables, segments.shape[1], self._max_atoms)
@@ -81,7 +81,7 @@ class Pursuit:
             np.empty(count),
             np.empty(count, np.bool_),
         )
-        pursue(*self._states[dtype], self._dictionary.bands, segments, tolerances, self._optimized, out)
+        _pursue(*self._states[dtype], self._dictionary.bands, segments, tolerances, self._optimized, out)
         parts = [slice(*ends) for ends in pairwise(out.ends.tolist())]
         indices, coefficients = out.indices[: out.ends[-1]].copy(), out.coefficients[: out.ends[-1]].copy()
         found = Found(
@@ -90,7 +90,7 @@ class Pursuit:
         return found, out.doubtful
 
 
-@routine
+@kernel
 def _pursue(
     tables: Tables,
     work: Work,
@@ -108,17 +108,6 @@ def _pursue(
         for slot in range(batch):
             oomp.begin(tables, work, slot)
             _pursue_one(tables, work, bands, segments, tolerances[first + slot], optimized, out, first + slot)
-
-
-# One kernel for each precision: two signatures in one cache file can be mixed up by concurrent writers.
-@kernel
-def _pursue_single(*arguments: Any) -> None:
-    _pursue(*arguments)
-
-
-@kernel
-def _pursue_double(*arguments: Any) -> None:
-    _pursue(*arguments)
 
 
 @inline

@@ -1,5 +1,6 @@
 """What the pursuit computes once for a dictionary, and the arrays that one thread works in."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -23,11 +24,12 @@ class Tables(Struct):
     their means removed, and `means` their products with the constant atom.
     """
 
-    gram: Reals
-    norms: Reals  # the diagonal of gram
+    gram: Reals  # its distinct chunks: most are zeros or shifts of others, and the rest stay in the cache
+    gram_places: NDArray[np.int32]  # atom x chunk: where that part of its row lies in `gram`
+    norms: Reals  # its diagonal
     means: NDArray[np.float64]
     tiles: Reals  # for each LANES atoms, sample by sample, the rows of D in which any is not zero
-    tile_spans: NDArray[np.int64]
+    tile_spans: NDArray[np.int64]  # each tile's first sample, its end, and where it lies in `tiles`
     centred: bool
     dependent: float  # an atom with less squared norm outside the chosen ones is rounding error
 
@@ -44,7 +46,6 @@ class Work(Struct):
     factor: Reals  # factor[k, i] = b_i[p_k]: the Cholesky factor of the chosen atoms' Gram matrix
     z: NDArray[np.float64]  # the segment in the orthonormal basis of the chosen atoms
     chosen: NDArray[np.int32]
-    lane_numbers: Reals
     projected: int = 0  # how many of the chosen atoms c and n account for: all, or all but one
 
 
@@ -57,19 +58,39 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]] = np.float3
     centred = dictionary.shape.cosines > 0
     means = atoms.sum(axis=0) / np.sqrt(length) * centred
     centred_atoms = atoms - means / np.sqrt(length)
-    gram = aligned((len(means), len(means)), dtype)
-    gram[:] = centred_atoms.T @ centred_atoms
+    gram = (centred_atoms.T @ centred_atoms).astype(dtype)
+    gram[abs(gram) < np.finfo(dtype).eps / 64] = 0
+    chunks, places = _pooled(gram.reshape(-1, CHUNK))
 
     # A segment without its mean has the same products with the atoms as they are, which keep their zeros.
     tiles, spans = [], []
-    for tile in np.hsplit(atoms, len(means) // LANES):
+    for tile in np.hsplit(atoms.astype(dtype), len(means) // LANES):
         used = np.flatnonzero(tile.any(axis=1))
         spans.append((used[0], used[-1] + 1) if len(used) else (0, 0))
-        tiles.append(tile[slice(*spans[-1])].ravel())
-    flat = aligned((sum(map(len, tiles)),), dtype)
-    flat[:] = np.concatenate(tiles)
-    dependent = 1e-5 if dtype is np.float32 else 1e-10
-    return Tables(gram, gram.diagonal().copy(), means, flat, np.array(spans, np.int64), centred, dependent)
+        tiles.append(tile[slice(*spans[-1])])
+    distinct_tiles, tile_places = _pooled(tiles)
+    return Tables(
+        gram=chunks,
+        gram_places=places.reshape(len(gram), -1),
+        norms=gram.diagonal().copy(),
+        means=means,
+        tiles=distinct_tiles,
+        tile_spans=np.column_stack([spans, tile_places]).astype(np.int64),
+        centred=centred,
+        dependent=1e-5 if dtype is np.float32 else 1e-10,
+    )
+
+
+def _pooled(parts: Sequence[Reals] | Reals) -> tuple[Reals, NDArray[np.int32]]:
+    """The distinct parts end to end, and where each part lies in that."""
+    known: dict[bytes, int] = {}
+    places, size = [], 0
+    for part in parts:
+        places.append(known.setdefault(part.tobytes(), size))
+        size += part.size * (places[-1] == size)
+    pool = aligned((size,), parts[0].dtype)
+    pool[:] = np.frombuffer(b"".join(known), pool.dtype)
+    return pool, np.array(places, np.int32)
 
 
 def make_work(tables: Tables, length: int, max_atoms: int) -> Work:
@@ -87,5 +108,4 @@ def make_work(tables: Tables, length: int, max_atoms: int) -> Work:
         factor=aligned((max_atoms, max_atoms), dtype),
         z=np.zeros(max_atoms),
         chosen=np.zeros(max_atoms + 1, np.int32),
-        lane_numbers=np.arange(LANES, dtype=dtype),
     )

@@ -20,7 +20,7 @@ from streamcoder.codec.rangecoder import (
     odds_index,
 )
 from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Ints, Layers, atoms_in_range
-from streamcoder.codec.weights import ZONES, offset
+from streamcoder.codec.weights import CLASSES, ZONES, offset
 from streamcoder.jit import inline, routine
 
 ANY_ATOMS, STEP_CHANGE, MEMBER, SIZE_CLASS, SIZE_LAST, SIGN = map(
@@ -178,35 +178,39 @@ def _code_atoms(coder: Coder, layout: Layout, model: Model, lead: int, layers: L
 
 
 @routine
-def price_atoms(
-    layout: Layout, model: Model, lead: int, prices: NDArray[np.float32], size_rows: Ints
-) -> float:
-    """About how many more bits each atom takes to name, and the row of weights that codes its size.
-
-    Returns the bits that it takes to name none.
-    """
-    overhead = 0.0
-    weights, busy = model.weights, _busy(model, lead)
-    crowd = 8 * busy + min(log_scale(model.leads[lead, BUSY] // 24 + 4) // 2 - 2, 7)
-    for cell in range(len(layout.cell_classes)):
+def price_cells(layout: Layout, model: Model, lead: int, prices: NDArray[np.float32]) -> float:
+    """How many more bits it takes to use each cell than not to. Returns the bits for using none."""
+    weights, usage, overhead = model.weights, model.usage[lead], np.float32(0)
+    crowd = 8 * _busy(model, lead) + min(log_scale(model.leads[lead, BUSY] // 24 + 4) // 2 - 2, 7)
+    for cell in range(len(usage)):
         total = 0
-        near = _nearness(layout, model, cell, False)
-        for context in _cell_contexts(layout, model, model.usage[lead], cell, near, crowd):
+        for context in _cell_contexts(
+            layout, model, usage, cell, _nearness(layout, model, cell, False), crowd
+        ):
             total += weights[np.uint64(context)]
-        bits = BITS_FOR_ONE[odds_index(total)] - BITS_FOR_ONE[odds_index(-total)] + 1
-        overhead += BITS_FOR_ONE[odds_index(-total)]
-        row, end = _size_row(layout, model, cell), layout.cell_starts[cell + 1]
-        for atom in range(layout.cell_starts[cell], end):
-            member = weights[MEMBER + 8 * layout.cell_classes[cell] + layout.phases[atom]]
-            prices[atom] = bits + (BITS_FOR_ONE[odds_index(member)] if atom < end - 1 else 0)
-            size_rows[atom] = row
-            bits += BITS_FOR_ONE[odds_index(-member)]
-    return overhead
+        unused = BITS_FOR_ONE[np.uint64(odds_index(-total))]
+        prices[cell] = BITS_FOR_ONE[np.uint64(odds_index(total))] - unused
+        overhead += unused
+    return float(overhead)
+
+
+@routine
+def price_members(model: Model, shifts: int, prices: NDArray[np.float32]) -> None:
+    """About the bits that pick each quarter of a used cell of each class, with one for the sign."""
+    for kind in range(CLASSES):
+        bits = 1.0
+        for phase in range(0, 4, max(4 // shifts, 1)):
+            odds, last = (
+                model.weights[MEMBER + 8 * kind + phase],
+                kind < SCALING_CLASS or phase + 4 / shifts >= 4,
+            )
+            prices[4 * kind + phase] = bits + (0 if last else BITS_FOR_ONE[odds_index(odds)])
+            bits += BITS_FOR_ONE[odds_index(-odds)] * (kind >= SCALING_CLASS)
 
 
 @inline
-def size_bits(model: Model, row: int, size: int) -> float:
-    return number_bits(model.weights, row, SIZE_LAST + 3 * NUMBER, size - 1)
+def size_bits(layout: Layout, model: Model, cell: int, size: int) -> float:
+    return number_bits(model.weights, _size_row(layout, model, cell), SIZE_LAST + 3 * NUMBER, size - 1)
 
 
 @inline

@@ -17,7 +17,7 @@ from streamcoder.codec.adaptive.templates import PAD, Memory, paint
 from streamcoder.codec.predictor import Counts
 from streamcoder.codec.table import FINE, Ints
 from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import LANES, load, splat, total
+from streamcoder.sparse.lanes import dot
 from streamcoder.structs import Struct
 
 Singles = NDArray[np.float32]
@@ -151,23 +151,12 @@ def _centre(power: Singles) -> int:
     return int(moment / mass + 0.5) if 0 < mass < math.inf else 0
 
 
-@inline
-def _dot(left: Singles, right: Singles, count: int) -> float:
-    whole, sums = count - count % LANES, splat(left, 0)
-    for i in range(0, whole, LANES):
-        sums = sums + load(left, i) * load(right, i)
-    product = total(sums)
-    for i in range(whole, count):
-        product += left[np.uint64(i)] * right[np.uint64(i)]
-    return product
-
-
 @routine
 def energy_between(scene: Scene, start: int, end: int) -> float:
     energy = 0.0
     for lead in range(len(scene.scales)):
         window = scene.filtered[lead][scene.past + start :]
-        energy += _dot(window, window, max(end - start, 0))
+        energy += dot(window, window, max(end - start, 0))
     return energy
 
 
@@ -184,7 +173,7 @@ def energy_change(layout: Layout, scene: Scene, template: int, peak: int, start:
             scene.filtered[lead][scene.past + start :],
             scene.shapes[template, lead][start - origin :],
         )
-        change -= 2 * _dot(signal, shape, end - start)
+        change -= 2 * dot(signal, shape, end - start)
     return change
 
 

@@ -17,7 +17,7 @@ from streamcoder.codec.fitting import Floats
 from streamcoder.codec.predictor import RESIDUAL, Counts
 from streamcoder.codec.table import FINE, Ints
 from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import LANES, load, splat, total
+from streamcoder.sparse.lanes import dot
 from streamcoder.structs import Struct
 
 UNIT = 1 << MIX_BITS
@@ -38,11 +38,10 @@ class Mixer(Struct):
 
 
 def make_mixer(layout: Layout, leads: int) -> Mixer:
-    padded = -(-layout.length // LANES) * LANES
     return Mixer(
-        news=np.zeros((leads, padded)),
+        news=np.zeros((leads, layout.length)),
         products=np.zeros((leads, 1 + REFERENCES)),
-        target=np.zeros(padded),
+        target=np.zeros(layout.length),
         target_products=np.zeros((leads, 1 + REFERENCES)),
         system=np.zeros((REFERENCES, REFERENCES + 1)),
     )
@@ -55,7 +54,7 @@ def note_decoded(layout: Layout, model: Model, memory: Memory, mixer: Mixer, lea
         filtered[t] = news[t]
     _high_pass(layout, model, filtered, length)
     if lead == 0:
-        mixer.weight = 1e6 / (_dot(filtered, filtered) + length * FINE)
+        mixer.weight = 1e6 / (dot(filtered, filtered, length) + length * FINE)
     _accumulate(mixer, lead, filtered, mixer.products[lead])
 
 
@@ -94,19 +93,11 @@ def _high_pass(layout: Layout, model: Model, values: Floats, length: int) -> Non
         values[t] = 0
 
 
-@inline
-def _dot(left: Floats, right: Floats) -> float:
-    sums = splat(left, 0)
-    for t in range(0, len(left), LANES):
-        sums = sums + load(left, t) * load(right, t)
-    return total(sums)
-
-
 @routine
 def _accumulate(mixer: Mixer, lead: int, filtered: Floats, products: Floats) -> None:
     for i in range(1 + min(lead, REFERENCES)):
-        products[i] = FADING * products[i] + mixer.weight * _dot(
-            filtered, mixer.news[lead - i] if i else filtered
+        products[i] = FADING * products[i] + mixer.weight * dot(
+            filtered, mixer.news[lead - i] if i else filtered, len(filtered)
         )
 
 

@@ -12,6 +12,7 @@ from streamcoder.codec.adaptive.model import Model
 from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
 from streamcoder.codec.predictor import Counts
 from streamcoder.codec.table import FINE, Ints, Layers
+from streamcoder.codec.weights import CLASSES
 from streamcoder.jit import inline, routine
 from streamcoder.structs import Struct
 
@@ -20,12 +21,26 @@ THRIFT = 0.12  # how far rounding leans toward zero, where the bound allows
 
 
 class Prices(Struct):
-    names: NDArray[np.float32]  # the bits that name each atom
-    size_rows: Ints  # the weights that code its size
+    """The bits that name an atom are those of its cell plus those of its place in that."""
+
+    cells: NDArray[np.float32]
+    members: NDArray[np.float32]
+    cell_of: NDArray[np.uint32]
+    member_of: NDArray[np.uint32]
+    shifts: int
 
 
 def make_prices(layout: Layout) -> Prices:
-    return Prices(np.zeros(len(layout.phases), np.float32), np.zeros(len(layout.phases), np.int64))
+    sizes = np.diff(layout.cell_starts)
+    cell_of = np.repeat(np.arange(len(sizes)), sizes)
+    member_of = 4 * layout.cell_classes[cell_of] + layout.phases
+    cells, members = np.zeros(len(sizes), np.float32), np.zeros(4 * CLASSES, np.float32)
+    return Prices(cells, members, cell_of.astype(np.uint32), member_of.astype(np.uint32), int(sizes.max()))
+
+
+@inline
+def _name_bits(prices: Prices, atom: int) -> float:
+    return prices.cells[prices.cell_of[atom]] + prices.members[prices.member_of[atom]]
 
 
 @routine
@@ -40,16 +55,19 @@ def fit_atoms(
     layers: Layers,
 ) -> float:
     """Meet the bound with atoms and spikes. Returns about their bits, or infinity if that fails."""
-    overhead = atoms.price_atoms(layout, model, lead, prices.names, prices.size_rows)
+    overhead = atoms.price_cells(layout, model, lead, prices.cells)
+    atoms.price_members(model, prices.shifts, prices.members)
     fitting.start_pursuit(fitter, original, prediction)
     fewest = 0
     for attempt in range(ROUNDS):
-        names, weights = prices.names, fitter.work.weights
-        for atom in range(len(names)):
-            weights[atom] = np.float32(1) / (max(names[atom], np.float32(0)) + np.float32(SIZE_BITS))
+        weights = fitter.work.weights[: len(prices.cell_of)]
+        for atom in range(len(weights)):
+            weights[atom] = _name_bits(prices, atom)
+        for atom in range(len(weights)):  # a loop of its own, which vectorises
+            weights[atom] = np.float32(1) / max(weights[atom] + np.float32(SIZE_BITS), np.float32(SIZE_BITS))
         if not fitting.pursue(fitter, fitter.goal):
             break
-        bits = _choose_step(model, prices, fitter, lead, fewest, layers)
+        bits = _choose_step(layout, model, prices, fitter, lead, fewest, layers)
         verdict = (
             fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
             if bits < math.inf
@@ -67,7 +85,7 @@ def fit_atoms(
 
 @routine
 def _choose_step(
-    model: Model, prices: Prices, fitter: Fitter, lead: int, fewest: int, layers: Layers
+    layout: Layout, model: Model, prices: Prices, fitter: Fitter, lead: int, fewest: int, layers: Layers
 ) -> float:
     """Try several steps, each with as many atoms as it needs. Keeps the cheapest, and returns its bits."""
     z, needed, left = fitter.work.z, fitter.steps, fitter.left
@@ -85,7 +103,7 @@ def _choose_step(
         if grade < middle - min(reach, 2) and least < math.inf:
             break
         steps, thrift = _atoms_for_step(fitter, needed, left, atoms.step_of(grade))
-        bits = _bits(model, prices, fitter, lead, steps, grade) if steps >= 0 else math.inf
+        bits = _bits(layout, model, prices, fitter, lead, steps, grade) if steps >= 0 else math.inf
         if bits < least:
             least, best = bits, (grade, steps, thrift)
     if least < math.inf:
@@ -111,12 +129,13 @@ def _atoms_for_step(fitter: Fitter, needed: int, left: float, step: int) -> tupl
 
 
 @inline
-def _bits(model: Model, prices: Prices, fitter: Fitter, lead: int, steps: int, grade: int) -> float:
+def _bits(
+    layout: Layout, model: Model, prices: Prices, fitter: Fitter, lead: int, steps: int, grade: int
+) -> float:
     bits, used = atoms.grade_bits(model, lead, grade), False
     for k in range(steps + 1):
         if fitter.multiples[k]:
             atom, used = fitter.work.chosen[k - 1] if k else 0, True
-            bits += prices.names[atom] + atoms.size_bits(
-                model, prices.size_rows[atom], abs(fitter.multiples[k])
-            )
+            cell = np.int64(prices.cell_of[atom]).item()
+            bits += _name_bits(prices, atom) + atoms.size_bits(layout, model, cell, abs(fitter.multiples[k]))
     return bits if used else 0.0

@@ -1,0 +1,152 @@
+"""The first promise: every decoded segment meets its bound, on any input."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamcoder import MISSING, Block, Lead, Settings, Signal, UsageError
+from streamcoder.codec.verify import first_violation
+from tests.codec.helpers import PROFILES, assert_within, block_of, decode, encode, joined, simulated
+
+LARGEST = 2**31 - 1
+BOUNDS = [
+    {"rms": 15, "max_error": 75},
+    {"max_error": 0},
+    {"max_error": 5},
+    {"max_error": 200},
+    {"rms": 1},
+    {"rms": 100},
+    {"prd": 0.53},
+    {"prdn": 5},
+    {"rms": 30, "max_error": 40, "prd": 2, "prdn": 20},
+]
+
+
+def with_pacing(ecg):
+    paced = ecg.copy()
+    paced[100::290] += 4000
+    paced[101::290] -= 1500
+    return paced
+
+
+HARD = {
+    "real": lambda ecg, _: ecg,
+    "white noise": lambda ecg, random: random.normal(0, 300, len(ecg)),
+    "rails": lambda ecg, _: np.clip((ecg - 1024) * 300, -32768, 32767),
+    "pacing spikes": lambda ecg, _: with_pacing(ecg),
+    "flat": lambda ecg, _: np.full(len(ecg), 7),
+    "zeros": lambda ecg, _: np.zeros(len(ecg)),
+    "24 bits": lambda ecg, random: (ecg - 1024) * 8000 + random.integers(0, 8000, len(ecg)),
+    "all 32 bits": lambda ecg, random: random.integers(-LARGEST, LARGEST, len(ecg)),
+    "rail to rail": lambda ecg, _: np.resize([LARGEST, -LARGEST], len(ecg)),
+    "square at the limits": lambda ecg, _: np.where(ecg > 1024, LARGEST, -LARGEST),
+    "far offset": lambda ecg, _: ecg + 2**30,
+    "hum": lambda ecg, _: ecg + 400 * np.sin(2 * np.pi * 50 / 360 * np.arange(len(ecg))),
+    "dropouts": lambda ecg, random: np.where(random.random(len(ecg)) < 0.2, MISSING, ecg),
+    "absent": lambda ecg, _: np.full(len(ecg), MISSING),
+}
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("kind", HARD)
+def test_hard_signals_meet_every_bound(real_ecg, kind, profile):
+    ecg = real_ecg[:5001].astype(np.int64)  # with a tail of one sample
+    hard = HARD[kind](ecg, np.random.default_rng(0))
+    original = block_of(np.column_stack([hard, ecg, hard]))
+    for bound in BOUNDS:
+        chosen = Settings(profile=profile, **bound)
+        assert_within(chosen, original, decode(*encode([original], chosen)))
+
+
+@st.composite
+def patchworks(draw, ecg):
+    """Leads that switch between hard signals at any sample."""
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    length, leads = draw(st.integers(1, 4000)), []
+    for _ in range(draw(st.integers(1, 4))):
+        stretch = ecg[draw(st.integers(0, 50_000)) :][:length].astype(np.int64)
+        before, after = (HARD[draw(st.sampled_from(list(HARD)))](stretch, random) for _ in range(2))
+        leads.append(np.where(np.arange(length) < draw(st.integers(0, length)), before, after))
+    rate, gain = draw(st.sampled_from([100, 360, 1000])), draw(st.sampled_from([20, 200, 1e4]))
+    return block_of(np.column_stack(leads), rate, gain, start=draw(st.integers(0, 2000)))
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@settings(max_examples=120)
+@given(st.data(), st.sampled_from(BOUNDS), st.sampled_from([None, 72]), st.booleans())
+def test_any_signal_meets_its_bound(real_ecg, profile, source, bound, segment, runs):
+    original = source.draw(patchworks(real_ecg))
+    chosen = Settings(profile=profile, segment=segment, **bound)
+    assert_within(chosen, original, decode(*encode([original], chosen, runs)))
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@given(st.data(), st.booleans())
+def test_lossless_returns_the_integers(real_ecg, profile, source, runs):
+    original = source.draw(patchworks(real_ecg))
+    decoded = decode(*encode([original], Settings(profile=profile, max_error=0), runs))
+    assert np.array_equal(joined(decoded), original.counts)
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("rate", [1, 50, 128, 250, 2000, 8000])
+def test_any_rate_has_a_dictionary(profile, rate):
+    original = simulated(6 if rate > 50 else 100, rate=rate)
+    chosen = Settings(profile=profile, rms=15, max_error=75)
+    assert_within(chosen, original, decode(*encode([original], chosen)))
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize(
+    "dictionary",
+    [
+        {"family": "Sym4", "segment": 300, "levels": range(3, 8), "shift": 0.5},  # far from full rank
+        {"family": "Db4", "shift": 1},
+        {"family": "CW2", "levels": [3, 5], "shift": 0.125, "cosines": 1},
+        {"family": ([1, 1], [1, -1]), "cosines": 40},
+    ],
+)
+def test_any_dictionary_meets_the_bound(real_ecg, profile, dictionary):
+    original, chosen = block_of(real_ecg[:6000]), Settings(profile=profile, prd=0.3, **dictionary)
+    assert_within(chosen, original, decode(*encode([original], chosen)))
+
+
+def test_the_default_is_15_and_75_microvolts_or_prdn_5_without_a_scale(caplog):
+    header = Settings().header(Signal(360, (Lead("I", 200), Lead("raw"))))
+    assert list(map(str, header.bounds)) == ["15 µV RMS, 75 µV peak", "PRDN 5%"]
+    assert "the scale of 'raw' is unknown" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rms": 15}, "needs a scale"),
+        ({"rms": -1}, "0 or more"),
+        ({"prd": float("nan")}, "0 or more"),
+        ({"profile": "best"}, "'plain' or 'adaptive'"),
+        ({"restart": 301}, "at most 300"),
+        ({"segment": 10_000}, "too long"),
+        ({"cosines": 0}, "1 to 256 cosines"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(options, message):
+    with pytest.raises(UsageError, match=message):
+        Settings(**options).header(Signal(360, (Lead("raw"),)))
+
+
+@pytest.mark.parametrize(
+    ("bound", "damage", "message"),
+    [
+        ({"max_error": 75}, (slice(7, 8), 16), "--max-error 75"),
+        ({"rms": 15}, (slice(None), 4), "--rms 15"),
+        ({"prd": 0.3}, (slice(None), 4), "--prd 0.3"),
+        ({"prdn": 1}, (slice(None), 4), "--prdn 1"),
+    ],
+)
+def test_the_verifier_finds_a_broken_bound(real_ecg, bound, damage, message):
+    original = block_of(real_ecg[:500])
+    header, counts = Settings(**bound).header(original.signal), original.counts.copy()
+    assert first_violation(header, original, original) is None
+    counts[damage[0]] += damage[1]
+    assert message in first_violation(header, original, Block(original.signal, 0, counts))

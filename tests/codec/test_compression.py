@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from sleepecg import compare_heartbeats, detect_heartbeats
+
+import streamcoder
+from streamcoder import Settings
+from streamcoder.codec import round_trip
+from streamcoder.codec.adaptive.profile import Adaptive
+from streamcoder.codec.rangecoder import Coder
+from tests.codec.helpers import block_of, joined, payload_bytes, simulated
+from tools.recordings import load
+
+
+def archive_bytes(record, settings, *leads):
+    with streamcoder.open_source(record, leads=leads) as source:
+        return len(streamcoder.encode(source, settings=settings))
+
+
+@pytest.mark.parametrize(
+    ("bound", "floor"), [({"prd": 0.53}, 58), ({"prd": 1.71}, 190), ({"max_error": 0}, 3.2)]
+)
+def test_the_mean_ratio_on_mitdb(data, bound, floor):
+    sizes = [archive_bytes(record, Settings(**bound), 0) for record in sorted(data.glob("mitdb/*.hea"))]
+    assert np.mean(650_000 * 11 / 8 / np.array(sizes)) > floor
+
+
+def test_twelve_leads_together_are_smaller_than_apart(data):
+    record = data / "other/s0010_re"
+    apart = sum(archive_bytes(record, Settings(), lead) for lead in range(12))
+    assert apart > 1.45 * archive_bytes(record, Settings(), *range(12))
+
+
+def test_adaptive_is_far_smaller_than_plain_on_real_ecg(real_ecg):
+    plain, adaptive = (payload_bytes(block_of(real_ecg), Settings(profile=p)) for p in ("plain", "adaptive"))
+    assert adaptive < plain / 3
+
+
+def bytes_with_and_without_templates(block):
+    header, sizes = Settings().header(block.signal), []
+    for use_templates in (True, False):
+        coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit
+        Adaptive(header, use_templates).write(coder, block.counts.T.copy(), 0, len(block), 2**30)
+        sizes.append(coder.peek("at"))
+    return sizes
+
+
+def test_templates_save_a_fifth_on_regular_beats():
+    used, unused = bytes_with_and_without_templates(simulated(14))
+    assert used < 0.8 * unused
+
+
+SECONDS = np.arange(100_000) / 360
+NO_ECG = {
+    "white noise": lambda random: random.normal(0, 40, len(SECONDS)),
+    "random walk": lambda random: random.normal(0, 4, len(SECONDS)).cumsum(),
+    "chirp": lambda _: 200 * np.sin(2 * np.pi * (SECONDS + SECONDS**2 / 30)),
+    "coloured noise": lambda random: np.convolve(random.normal(0, 20, len(SECONDS)), np.hanning(40), "same"),
+    "random steps": lambda random: np.repeat(random.normal(0, 150, 1000), 100),
+}
+
+
+@pytest.mark.parametrize("kind", NO_ECG)
+def test_templates_cost_at_most_3_percent_where_there_are_no_beats(kind):
+    used, unused = bytes_with_and_without_templates(block_of(NO_ECG[kind](np.random.default_rng(0))))
+    assert used <= 1.03 * unused
+
+
+@pytest.mark.parametrize(("record", "start", "end"), [("vfdb/422", 1340, 1600), ("mitdb/207", 1542, 1638)])
+def test_templates_cost_at_most_3_percent_in_fibrillation_and_flutter(data, record, start, end):
+    whole = load(data / record)
+    rate = whole.signal.rate
+    used, unused = bytes_with_and_without_templates(whole.between(int(start * rate), int(end * rate)))
+    assert used <= 1.03 * unused
+
+
+def test_beats_found_in_the_decoded_signal_match_the_originals(data):
+    totals = np.zeros(3)
+    for record in sorted(data.glob("mitdb/*.hea")):
+        original = load(record, 0)
+        decoded = joined(round_trip([original], original.signal, Settings()))
+        found, wanted = (detect_heartbeats(c[:, 0].astype(float), 360) for c in (decoded, original.counts))
+        totals += list(map(len, compare_heartbeats(found, wanted, max_distance=54)))
+    matched, extra, lost = totals
+    assert matched / (matched + extra) >= 0.995
+    assert matched / (matched + lost) >= 0.995
