@@ -63,7 +63,7 @@ def train(rounds: int) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", type=Path, help="the JSON file to write")
-    parser.add_argument("--rounds", type=int, default=3000)
+    parser.add_argument("--rounds", type=int, default=4000)
     arguments = parser.parse_args()
     weights, tables = train(arguments.rounds), []
     for name, (rows, columns) in TABLES.items():
