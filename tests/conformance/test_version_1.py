@@ -1,0 +1,77 @@
+"""The files of format version 1 decode as they always have. A failure here means a broken format."""
+
+import hashlib
+import io
+import json
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+from streamcoder.codec import Decoder, unpack
+from streamcoder.codec.rangecoder import ODDS_SHIFT, PROBABILITIES
+from streamcoder.codec.weights import priors
+from streamcoder.formats.archive import Archive
+
+FOLDER = Path(__file__).with_name("v1")
+EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
+LOSSLESS = [name for name, expected in EXPECTED.items() if expected["source_sha256"]]
+
+
+def decode(name):
+    data = (FOLDER / name).read_bytes()
+    if name.endswith(".ecgz"):
+        with Archive(data) as archive:
+            return archive.header, list(archive.blocks())
+    unpacker, messages, at = msgpack.Unpacker(io.BytesIO(data)), [], 0
+    for _ in unpacker:
+        messages.append(unpack(data[at : unpacker.tell()]))
+        at = unpacker.tell()
+    decoder = Decoder(messages[0])
+    return messages[0], [block for message in messages[1:] for block in decoder.decode_or_gap(message)]
+
+
+def digest(*arrays):
+    return hashlib.sha256(np.concatenate(arrays).astype("<i4").tobytes()).hexdigest()
+
+
+def joined_gaps(blocks):
+    gaps = []
+    for block in blocks:
+        if block.gap is not None:
+            start = gaps.pop()[0] if gaps and gaps[-1][1] == block.start else block.start
+            gaps.append([start, block.end])
+    return gaps
+
+
+def test_every_file_is_listed():
+    assert {path.name for path in FOLDER.iterdir()} == {*EXPECTED, "expected.json"}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_file_decodes_as_expected(name, caplog):
+    header, blocks = decode(name)
+    found = {
+        "profile": header.profile,
+        "rate": header.signal.rate,
+        "leads": header.signal.names,
+        "first": blocks[0].start,
+        "samples": sum(map(len, blocks)),
+        "gaps": joined_gaps(blocks),
+        "sha256": digest(*(block.counts for block in blocks)),
+    }
+    assert found == {key: EXPECTED[name][key] for key in found}
+    warnings = [record for record in caplog.records if record.name != "streamcoder.jit"]
+    assert bool(warnings) == name.startswith("damaged")
+
+
+@pytest.mark.parametrize("name", LOSSLESS)
+def test_lossless_file_equals_its_source(name):
+    _, blocks = decode(name)
+    assert digest(*(block.counts for block in blocks)) == EXPECTED[name]["source_sha256"]
+
+
+def test_tables_that_no_header_hashes_are_unchanged():
+    assert digest(priors() >> ODDS_SHIFT).startswith("b1b236d2f6825954")
+    assert digest(PROBABILITIES).startswith("504cb478e338ca3d")
