@@ -8,10 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from streamcoder import ArraySource, Block, Settings, encode, read
+from streamcoder.codec import Segment
+from streamcoder.codec.weights import priors
+from streamcoder.formats.archive import Archive
 from streamcoder.sparse import default_shape
 from tools import peers
 from tools.recordings import data_folder, load, records
-from tools.train_priors import training_records
+from tools.train_priors import train, training_records
 
 BITS = 11  # of a MIT-BIH sample
 PUBLISHED = {0.53: 23.17, 1.71: 62.5}  # Rebollo-Neira, Scientific Reports 9, 2019, on all 48 records
@@ -49,6 +52,15 @@ def sz3(prd: float) -> float:
     return ratios(lambda block: peers.sz3_bytes(block.counts, prd)).mean()
 
 
+def cross_validated(settings: Settings, others_priors: np.ndarray) -> float:
+    """The mean ratio when each record is coded with priors trained on the half that it is not in."""
+    shipped, with_shipped = priors().copy(), ours(settings)
+    priors()[:] = others_priors
+    with_others = ours.__wrapped__(settings)
+    priors()[:] = shipped
+    return np.where([record in training_records() for record in records()], with_others, with_shipped).mean()
+
+
 def table(title: str, columns: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     head = list(columns)
     print(f"\n{title}\n\n| {' | '.join(head)} |\n|{'---|' * len(head)}")
@@ -57,7 +69,7 @@ def table(title: str, columns: Iterable[str], rows: Iterable[Iterable[object]]) 
 
 
 def mitdb_rows() -> Iterable[Iterable[object]]:
-    held_out = [record not in training_records() for record in records()]
+    others_priors = train([record for record in records() if record not in training_records()])
     flac, zstd = (
         ratios(lambda b, size=size: size(b.counts)).mean() for size in (peers.flac_bytes, peers.zstd_bytes)
     )
@@ -74,7 +86,7 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
         yield (
             name,
             adaptive.mean(),
-            adaptive[held_out].mean(),
+            cross_validated(settings(), others_priors),
             adaptive.min(),
             ours(settings(profile="plain")).mean(),
             others,
@@ -101,10 +113,17 @@ def rate_rows() -> Iterable[Iterable[object]]:
 
 
 def twelve_leads() -> str:
+    def sizes(block: Block) -> tuple[int, int]:
+        with Archive(archive(block, Settings())) as stored:
+            return stored.size, sum(len(m.payload) for m in stored.messages() if isinstance(m, Segment))
+
     record = data_folder() / "other/s0010_re"
-    together = len(archive(load(record, *range(12)), Settings()))
-    apart = sum(len(archive(load(record, lead), Settings())) for lead in range(12))
-    return f"The 12 leads of s0010_re take {together} bytes together and {apart} apart: {apart / together:.2f} times."
+    together = sizes(load(record, *range(12)))
+    apart = np.sum([sizes(load(record, lead)) for lead in range(12)], axis=0)
+    return (
+        f"The 12 leads of s0010_re take {apart[0] / together[0]:.2f} times as much apart as together, "
+        f"or {apart[1] / together[1]:.2f} times counting payloads alone."
+    )
 
 
 def beats_kept() -> str:
@@ -146,8 +165,8 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="also draw ratio against error")
     arguments = parser.parse_args()
     table(
-        f"Mean ratio of whole files, lead 0 of {len(records())} MIT-BIH records, against {BITS} bits a sample",
-        ["bound", "adaptive", "on held-out records", "worst record", "plain", "others"],
+        f"Mean ratio of whole files, lead 0 of {len(records())} MIT-BIH records of {BITS} bits",
+        ["bound", "adaptive", "cross-validated", "worst record", "plain", "others"],
         mitdb_rows(),
     )
     table(

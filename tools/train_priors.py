@@ -37,16 +37,16 @@ def training_records() -> list[Path]:
 
 def learn(block: Block, settings: Settings) -> np.ndarray:
     profile = Adaptive(settings.header(block.signal))
-    profile.write(
-        Coder(np.empty(0, np.uint8)), block.counts.T.copy(), 0, len(block), 2**30
-    )  # the bytes are not kept
+    discarding = Coder(np.empty(0, np.uint8))
+    profile.write(discarding, block.counts.T.copy(), 0, len(block), 2**30)
     return profile.state.model.weights
 
 
-def train(rounds: int) -> np.ndarray:
+def train(paths: list[Path], rounds: int = 4000) -> np.ndarray:
     random = np.random.default_rng(1)
-    recordings = [load(record) for record in training_records()]
+    recordings = [load(record) for record in paths]
     weights = priors()  # the very array that new models copy
+    shipped = weights.copy()
     weights[:] = 0
     weights[offset("cell_busy") : offset("member")] = -6 << 16  # most cells are unused
     for turn in range(rounds):
@@ -57,15 +57,16 @@ def train(rounds: int) -> np.ndarray:
         signal = Signal(whole.signal.rate, whole.signal.leads[:leads])
         learned = learn(Block(signal, 0, whole.counts[start : start + length, :leads]), settings)
         weights += ((learned - weights) * min(1, 2.1 - 2 * turn / rounds) ** 1.5).astype(np.int64)
-    return (weights + (1 << ODDS_SHIFT - 1)) >> ODDS_SHIFT
+    trained = (weights + (1 << ODDS_SHIFT - 1)) >> ODDS_SHIFT << ODDS_SHIFT
+    weights[:] = shipped
+    return trained
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", type=Path, help="the JSON file to write")
-    parser.add_argument("--rounds", type=int, default=4000)
     arguments = parser.parse_args()
-    weights, tables = train(arguments.rounds), []
+    weights, tables = train(training_records()) >> ODDS_SHIFT, []
     for name, (rows, columns) in TABLES.items():
         table = weights[offset(name) :][: rows * columns].reshape(rows, columns).tolist()
         lines = ",\n".join(json.dumps(row, separators=(",", ":")) for row in table)

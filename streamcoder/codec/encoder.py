@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamcoder.block import Block, missing_runs
-from streamcoder.codec.header import Header
+from streamcoder.codec.header import MAX_SEGMENT_VALUES, Header
 from streamcoder.codec.messages import Gap, Segment
 from streamcoder.codec.predictor import Counts
 from streamcoder.codec.profiles import RUN_BYTES, Profile, make_profile, make_writer
@@ -43,6 +43,10 @@ class Encoder:
         if self._profile is None or (chained and period != self._period):
             self._profile, self._period, self._depth = make_profile(header), period, 0
         last_end = (number + 1 if offset else (period + 1) * header.restart) * header.segment
+        # No more than the largest segment holds, so that its list of missing samples fits in a message.
+        last_end = min(
+            last_end, start + MAX_SEGMENT_VALUES // len(by_lead) // header.segment * header.segment
+        )
         first, depth = start - block.start, self._depth
         end = self._profile.write(
             writer, by_lead, first, min(last_end, block.end) - block.start, self._enough

@@ -14,6 +14,7 @@ PROFILES: tuple[Profile, ...] = ("plain", "adaptive")
 MAX_SEGMENT = 8192
 MAX_SEGMENT_VALUES = 2**19  # samples x leads
 MAX_DICTIONARY_ATOMS = 8192
+MAX_DICTIONARY_VALUES = 2**23
 MAX_COSINES = 256
 
 
@@ -66,9 +67,10 @@ class Header:
         if not 1 <= shape.cosines <= MAX_COSINES:
             raise UsageError(f"the coder needs 1 to {MAX_COSINES} cosines, not {shape.cosines}")
         atoms = shape.cosines + sum(len(group.translations) for group in shape.groups)
-        if atoms > MAX_DICTIONARY_ATOMS:
+        values = sum(len(group.translations) * min(group.span, shape.length) for group in shape.groups)
+        if atoms > MAX_DICTIONARY_ATOMS or values + shape.cosines * shape.length > MAX_DICTIONARY_VALUES:
             raise UsageError(
-                f"a dictionary of {atoms} atoms is past the limit of {MAX_DICTIONARY_ATOMS}; "
+                f"a dictionary of {atoms} atoms for {shape.length} samples is past the format's limits; "
                 "use a shorter segment, fewer levels or a larger shift"
             )
 

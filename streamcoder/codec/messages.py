@@ -85,10 +85,7 @@ def pack(message: Message) -> bytes:
 
 def unpack(data: bytes) -> Message:
     """The message in `data`. Fields beyond the known ones are ignored."""
-    fields = unpack_value(data)
-    # Python's patterns would take true and false for numbers.
-    _check(type(fields) is tuple and bool not in map(type, fields[:8]), "it is no array of known fields")
-    match fields:
+    match unpack_value(data):
         case (1, int(number), int(start), int(length), time, int(depth), tuple(missing), bytes(payload), *_):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
             _check(
@@ -179,13 +176,14 @@ def _short(number: float | None) -> float | None:
 
 
 def _is_span(start: int, length: int) -> bool:
-    return 0 <= start < start + length <= MAX_POSITION
+    # Patterns take true and false for integers, but numpy does not.
+    return type(start) is type(length) is int and 0 <= start < start + length <= MAX_POSITION
 
 
 def _is_run(run: Any, within: int) -> bool:
     match run:
         case (int(lead), int(offset), int(length)):
-            return lead >= 0 and 0 <= offset < offset + length <= within
+            return type(lead) is int and lead >= 0 and _is_span(offset, length) and offset + length <= within
     return False
 
 

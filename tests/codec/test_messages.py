@@ -91,6 +91,11 @@ def test_an_early_end_is_a_gap_and_a_repeat_an_error(ecg):
         decode(header, [messages[0], messages[0]])
 
 
+def test_the_longest_list_of_missing_samples_fits_in_a_message():
+    original = block_of(np.resize([[0] * 12, [MISSING] * 12], (290_000, 12)), rate=1000)
+    assert np.array_equal(joined(decode(*encode([original], Settings(), runs=True))), original.counts)
+
+
 def test_another_dictionary_is_refused(ecg):
     with pytest.raises(DataError, match="another dictionary"):
         Decoder(replace(Settings().header(ecg.signal), table_hash=bytes(8)))
@@ -99,7 +104,7 @@ def test_another_dictionary_is_refused(ecg):
 def test_later_fields_are_ignored_and_later_versions_refused(ecg):
     header, (segment, *_) = encode([ecg], Settings())
     for message in header, segment, Gap(1, 2, "why"), End(3):
-        assert unpack(msgpack.packb([*msgpack.unpackb(pack(message)), {"new": 1}])) == message
+        assert unpack(msgpack.packb([*msgpack.unpackb(pack(message)), True])) == message
     with pytest.raises(DataError, match="version 2 is unknown here; upgrade"):
         unpack(msgpack.packb([0, 2]))
 
@@ -110,6 +115,7 @@ def test_later_fields_are_ignored_and_later_versions_refused(ecg):
         ["CDF97", 2**40, [3], 4, 10],
         ["CDF97", 8192, list(range(3, 12)), 4, 10],
         ["CDF97", 8192, [3], 1024, 10],
+        ["CDF97", 8192, [3], 256, 256],
         ["CDF97", 500, [3], 4, 500],
         [[[1.0] * 1000, [1.0] * 1000], 500, [3], 4, 10],
     ],
