@@ -50,10 +50,10 @@ def make_layers(length: int) -> Layers:
 @lru_cache(maxsize=8)
 def atom_table(shape: Shape) -> AtomTable:
     bands = dictionary_for(shape).bands
+    offsets = np.cumsum([0, *(bands.ends - bands.begins)])
     # Rounding just off the half keeps exact ties, which splines have, from hanging on a last bit.
-    return AtomTable(
-        bands.firsts, bands.offsets, np.floor(bands.values * 2**ATOM_BITS + 0.5001).astype(np.int32)
-    )
+    values = np.floor(np.concatenate(list(bands.atoms())) * 2**ATOM_BITS + 0.5001)
+    return AtomTable(bands.firsts, offsets, values.astype(np.int32))
 
 
 @lru_cache(maxsize=8)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,25 @@ class Column(NamedTuple):
     kind: Kind
 
 
+Places = list[tuple[Column, int]]  # the atoms of one wave, each with the sample at which the wave starts
+
+
 class Bands(Struct):
-    """Atoms without their zeros: atom m is `values[offsets[m]:offsets[m + 1]]`, from sample `firsts[m]`."""
+    """Atom m is `waves[begins[m]:ends[m]] / norms[m]` from sample `firsts[m]`, and zero elsewhere.
+
+    All shifts of a function share its wave, so that this stays in the cache.
+    """
 
     firsts: NDArray[np.int64]
-    offsets: NDArray[np.int64]
-    values: Floats
+    begins: NDArray[np.int64]
+    ends: NDArray[np.int64]
+    norms: Floats
+    waves: Floats
+
+    def atoms(self) -> Iterator[Floats]:
+        """Each atom without its zeros."""
+        for begin, end, size in zip(self.begins.tolist(), self.ends.tolist(), self.norms, strict=True):
+            yield self.waves[begin:end] / size
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +60,8 @@ class Dictionary:
     def atoms(self) -> Floats:
         """The matrix D, length x M."""
         atoms = np.zeros((len(self.columns), self.shape.length))
-        firsts, offsets, values = self.bands.firsts, self.bands.offsets, self.bands.values
-        for atom, first, begin, end in zip(atoms, firsts, offsets[:-1], offsets[1:], strict=True):
-            atom[first : first + end - begin] = values[begin:end]
+        for atom, first, values in zip(atoms, self.bands.firsts, self.bands.atoms(), strict=True):
+            atom[first : first + len(values)] = values
         atoms.flags.writeable = False
         return atoms.T
 
@@ -79,27 +92,31 @@ def build_dictionary(
 @lru_cache(maxsize=8)
 def dictionary_for(shape: Shape) -> Dictionary:
     """The dictionary of a shape, shared by all who ask."""
-    columns, firsts, atoms = zip(*_cosines(shape), *_translates(shape), strict=True)
-    offsets = np.cumsum([0, *map(len, atoms)])
-    return Dictionary(shape, columns, Bands(np.array(firsts), offsets, np.concatenate(atoms)))
+    columns, rows, waves, at = [], [], [], 0
+    for wave, places in chain(_cosines(shape), _translates(shape)):
+        whole_norm = norm(wave)
+        for column, start in places:
+            begin, end = max(0, -start), min(len(wave), shape.length - start)
+            size = norm(wave[begin:end]) if column.boundary else whole_norm
+            if size > SMALLEST_NORM:
+                columns.append(column)
+                rows.append((max(0, start), at + begin, at + end, size))
+        waves.append(wave)
+        at += len(wave)
+    firsts, begins, ends, norms = map(np.array, zip(*rows, strict=True))
+    return Dictionary(shape, tuple(columns), Bands(firsts, begins, ends, norms, np.concatenate(waves)))
 
 
-def _cosines(shape: Shape) -> Iterator[tuple[Column, int, Floats]]:
+def _cosines(shape: Shape) -> Iterator[tuple[Floats, Places]]:
     for frequency in range(shape.cosines):
         step = math.pi * frequency / (2 * shape.length)
-        values = np.array([math.cos(step * (2 * t + 1)) for t in range(shape.length)])
-        yield Column(0, frequency, False, "cosine"), 0, values / norm(values)
+        wave = np.array([math.cos(step * (2 * t + 1)) for t in range(shape.length)])
+        yield wave, [(Column(0, frequency, False, "cosine"), 0)]
 
 
-def _translates(shape: Shape) -> Iterator[tuple[Column, int, Floats]]:
+def _translates(shape: Shape) -> Iterator[tuple[Floats, Places]]:
     scaling, wavelet = generators(shape.filters, shape.resolution - shape.levels[0])
-    for group in shape.groups:
-        function = (scaling if group.kind == "scaling" else wavelet)[:: 2 ** (group.level - shape.levels[0])]
-        whole_norm = norm(function)
-        for translation in group.translations:
-            start = translation * group.stride
-            boundary = start < 0 or start + group.span > shape.length - 1
-            values = function[max(0, -start) : shape.length - start]
-            size = norm(values) if boundary else whole_norm
-            if size > SMALLEST_NORM:
-                yield Column(group.level, translation, boundary, group.kind), max(0, start), values / size
+    for kind, level, stride, span, translations in shape.groups:
+        wave = (scaling if kind == "scaling" else wavelet)[:: 2 ** (level - shape.levels[0])]
+        last = shape.length - 1 - span  # the latest start of an inner atom
+        yield wave, [(Column(level, k, not 0 <= k * stride <= last, kind), k * stride) for k in translations]

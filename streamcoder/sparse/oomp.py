@@ -28,18 +28,18 @@ def correlate_batch(tables: Tables, work: Work) -> None:
     segments, products, count = work.segments, work.products, work.products.shape[1]
     for tile in range(len(tables.tile_spans)):
         at = tables.tile_spans[tile, 2]
-        sum0 = sum1 = sum2 = sum3 = splat(products, 0)
+        sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(products, 0)
         for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
             atoms = load(tables.tiles, at)
             sum0 = sum0 + atoms * splat(products, segments[0, t])
             sum1 = sum1 + atoms * splat(products, segments[1, t])
             sum2 = sum2 + atoms * splat(products, segments[2, t])
             sum3 = sum3 + atoms * splat(products, segments[3, t])
+            sum4 = sum4 + atoms * splat(products, segments[4, t])
+            sum5 = sum5 + atoms * splat(products, segments[5, t])
             at += LANES
-        store(products, tile * LANES, sum0)
-        store(products, tile * LANES + count, sum1)
-        store(products, tile * LANES + 2 * count, sum2)
-        store(products, tile * LANES + 3 * count, sum3)
+        for slot, sums in enumerate((sum0, sum1, sum2, sum3, sum4, sum5)):
+            store(products, slot * count + tile * LANES, sums)
 
 
 @routine
@@ -115,12 +115,8 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
     """Project the last chosen atom out of all atoms, and find the best next one (or -1), in one pass."""
     c, rows = work.c, work.rows
     last = terms = work.projected
-    chunks, gram, places, shares = (
-        len(rows),
-        tables.gram,
-        tables.gram_places[work.chosen[last]],
-        work.factor[min(last, len(work.factor) - 1)],
-    )
+    chunks, gram, places = len(rows), tables.gram, tables.gram_places[work.chosen[last]]
+    shares = work.factor[min(last, len(work.factor) - 1)]
     work.projected = steps
     if last < steps:
         scale, z = splat(c, 1 / work.factor[last, last]), splat(c, work.z[last])

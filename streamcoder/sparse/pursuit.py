@@ -198,7 +198,8 @@ def _synthesise(bands: Bands, indices: NDArray[np.int32], coefficients: Floats, 
     for t in range(len(out)):
         out[t] = 0
     for k in range(len(indices)):
-        atom = bands.values[bands.offsets[indices[k]] : bands.offsets[indices[k] + 1]]
-        part, coefficient = out[bands.firsts[indices[k]] :], coefficients[k]
-        for t in range(len(atom)):
-            part[t] += coefficient * atom[t]
+        atom = indices[k]
+        wave, part = bands.waves[bands.begins[atom] : bands.ends[atom]], out[bands.firsts[atom] :]
+        coefficient = coefficients[k] / bands.norms[atom]
+        for t in range(len(wave)):
+            part[t] += coefficient * wave[t]

@@ -12,7 +12,7 @@ from streamcoder.sparse.lanes import LANES, aligned
 from streamcoder.structs import Struct
 
 CHUNK = 4 * LANES  # atoms whose sums stay in registers together
-BATCH = 4  # segments that share one pass over the dictionary
+BATCH = 6  # segments that share one pass over the dictionary: their sums just fit in AVX2's registers
 
 Reals = NDArray[Any]  # float32, or float64 for the rare segment that needs it
 
