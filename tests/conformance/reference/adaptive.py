@@ -1,0 +1,73 @@
+"""Section 7: the adaptive profile. This is its outline, and the parts are in the modules it imports."""
+
+from .beats import Rhythm
+from .cells import BINS, AtomReader
+from .corrections import Corrections, compute_base
+from .prediction import Predictor
+from .range_decoder import RangeDecoder, initial_weights
+
+MUTED_ZONE, MUTED_MATURITY = 24, 4
+
+
+class State:
+    """All that carries on from one restart point to the next (7.2)."""
+
+    def __init__(self, header, layout):
+        self.weights = initial_weights()
+        self.rhythm = Rhythm(layout)
+        self.leads = [LeadState(layout, self.rhythm, index) for index in range(len(header.leads))]
+
+    def decode_payload(self, payload, sizes):
+        """Each lead's counts, over segments of these sizes."""
+        coder = RangeDecoder(payload, self.weights)
+        leads = [[] for _ in self.leads]
+        for n in sizes:
+            for counts, out in zip(leads, self.decode_segment(coder, n), strict=True):
+                counts += out
+        return leads
+
+    def decode_segment(self, coder, n):
+        predictors = [lead.predictor for lead in self.leads]
+        self.rhythm.read_beats(coder, n, predictors)
+        zones = self.rhythm.map_zones()
+
+        outs, news, near_before = [], [], [0] * BINS
+        for lead in self.leads:
+            out, its_news = lead.decode(coder, n, zones, news, near_before)
+            outs.append(out)
+            news.append(its_news)
+            near_before = lead.atoms.near
+
+        self.rhythm.teach(n, predictors)
+        self.rhythm.move_on(n)
+        for predictor in predictors:
+            predictor.move_on(n)
+        return outs
+
+
+class LeadState:
+    def __init__(self, layout, rhythm, index):
+        self.N = layout.N
+        self.predictor = Predictor(layout, rhythm, leads_before=index)
+        self.atoms = AtomReader(layout.cells)
+        self.corrections = Corrections()
+
+    def decode(self, coder, n, zones, news, near_before):
+        """The lead's counts and its news, given the news of the leads before it."""
+        predictor = self.predictor
+        predictor.read_choices(coder)
+        zone, maturity = ([MUTED_ZONE] * self.N, [MUTED_MATURITY] * self.N) if predictor.is_muted else zones
+
+        own = predictor.own(n)
+        mixed = predictor.mixed(n, news)
+        tone = predictor.tone(n, self.atoms.step)  # the step before this segment's atoms change it
+        prediction = [own[t] + mixed[t] + tone[t] for t in range(n)]
+
+        pairs = self.atoms.read(coder, zone, maturity, predictor.is_muted, near_before)
+        base = compute_base(prediction, pairs, self.atoms.step)
+        c = self.corrections.read(coder, n, zone)
+        out = self.corrections.apply(base, c, guide=news[-1] if news else [0] * n)
+
+        for t in range(n):
+            predictor.history[t] = 16 * out[t] - tone[t]
+        return out, [16 * out[t] - own[t] for t in range(n)]

@@ -1,0 +1,91 @@
+"""Section 8: the archive, read from its start, whole or damaged."""
+
+from zlib import crc32
+
+from .conventions import InvalidError, require
+from .messages import End, read_header
+from .stream import Decoder, readable
+from .values import MAX_BYTES, MAX_SAMPLE, is_array, is_integer, leading, unpack_array
+
+MARK = 0xEC
+OPENING, MESSAGE, INDEX = 0x90, 0x91, 0x92
+PREFIX = 9
+TRAILER = 4
+
+
+def little_endian(data):
+    return int.from_bytes(data, "little")
+
+
+# 8.1 Frames
+
+
+def sound_body(data, at, kind, seed):
+    """The body of the sound frame of this kind at this offset, or None. Its checksum goes on from `seed`."""
+    if at < 0 or data[at : at + 2] != bytes([MARK, kind]):
+        return None
+    size, checksum = little_endian(data[at + 2 : at + 5]), little_endian(data[at + 5 : at + PREFIX])
+    if not 1 <= size <= min(MAX_BYTES, len(data) - at - PREFIX):
+        return None
+    body = data[at + PREFIX : at + PREFIX + size]
+    return body if crc32(body, seed) == checksum else None
+
+
+# 8.2 Reading, and recovery from damage
+
+
+def scan(data, kind, seed=0):
+    at = 0
+    while at < len(data):
+        if body := sound_body(data, at, kind, seed):
+            yield body
+            at += PREFIX + len(body)
+        else:
+            at += 1
+
+
+def read_opening(body):
+    first, planned_end, header = leading(unpack_array(body), 3)
+    require(is_integer(first, 0, MAX_SAMPLE), "bad first sample")
+    require(planned_end is None or is_integer(planned_end, first, MAX_SAMPLE), "bad planned end")
+    require(type(header) is bytes, "bad header")
+    return first, planned_end, read_header(header)
+
+
+def indexed_end(data, seed, first):
+    """The index's `end`, or None if there is no sound and valid index."""
+    at = len(data) - TRAILER - little_endian(data[-TRAILER:])
+    try:
+        end, steps = leading(unpack_array(sound_body(data, at, INDEX, seed) or b""), 2)
+        require(is_integer(end, first, MAX_SAMPLE), "bad end")
+        require(is_array(steps) and len(steps) % 2 == 0, "bad steps")
+        require(all(is_integer(step, 0) for step in steps), "bad step")
+    except InvalidError:
+        return None
+    return end
+
+
+def stored_messages(data, seed, first):
+    """The messages in order, always closed by an End if the file has one."""
+    position = first
+    for message in readable(scan(data, MESSAGE, seed)):
+        if message.start >= position:
+            yield message
+            position = message.start + message.length
+            if isinstance(message, End):
+                return
+
+
+def decode_archive(data):
+    """The header of an .ecgz file, and an iterator over its Samples and Gaps."""
+    opening = next(scan(data, OPENING), None)
+    require(opening, "no opening frame")
+    first, planned_end, header = read_opening(opening)
+    seed = crc32(opening)
+
+    # The decoder stops at the first End. So this one counts only if the file has lost its own.
+    end = indexed_end(data, seed, first)
+    if end is None:
+        end = first if planned_end is None else planned_end
+    messages = [*stored_messages(data, seed, first), End(end)]
+    return header, Decoder(header, position=first).follow(messages)

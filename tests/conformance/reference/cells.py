@@ -1,0 +1,96 @@
+"""Section 7.7: a lead's atoms, which are read cell by cell."""
+
+from .conventions import bitlen, logscale, require
+from .corrections import MAX_PAIRS, check_multiple
+from .layout import region
+
+BINS = 64
+
+
+def step_of(grade):
+    return ((4 + grade % 3) << (grade // 3)) >> 2
+
+
+class AtomReader:
+    def __init__(self, cells):
+        self.cells = cells
+        self.grade = 21
+        self.load = 0
+        self.usage = [0] * len(cells)
+        self.start_segment()
+
+    def start_segment(self):
+        """Reset what lasts for one segment only."""
+        self.pairs = []
+        self.near = [0] * BINS
+        self.usual_size = 24
+        self.opening = 0
+
+    @property
+    def step(self):
+        return step_of(self.grade)
+
+    @property
+    def busy(self):
+        return min(logscale(self.load >> 3) // 2, 9)
+
+    def read(self, coder, zone, maturity, is_muted, near_before):
+        """This segment's pairs. It also sets `step` and `near`."""
+        w = coder.weights
+        self.start_segment()
+        if coder.flag(w.any_atoms[0][self.busy]):
+            self.grade += coder.signed(w.step[0], w.step[1 + self.busy])
+            require(0 <= self.grade <= 87, "bad grade")
+            self.read_cells(coder, zone, maturity, is_muted, near_before)
+        self.load += (16 * len(self.pairs) - self.load) >> 1
+        return self.pairs
+
+    def read_cells(self, coder, zone, maturity, is_muted, near_before):
+        w, used = coder.weights, 0
+        for index, cell in enumerate(self.cells):
+            kind = cell.kind
+            z, a = (zone[cell.centre], maturity[cell.centre]) if kind >= 3 else (0, 0)
+            b = (cell.low_bin + cell.high_bin) >> 1
+            weights = [
+                w.cell_zone[kind][z],
+                w.cell_age[kind][3 * a + region(z)],
+                w.cell_edge[kind][cell.edge],
+                w.cell_usage[2 * kind + is_muted][bitlen(self.usage[index] >> 3)],
+                w.cell_near[kind][min(self.near[b], 2) + 3 * used + 6 * (near_before[b] > 0)],
+                w.cell_busy[self.busy][min(logscale(len(self.pairs) + 4) // 2 - 2, 7)],
+            ]
+            used = coder.bit(6, weights)
+            self.usage[index] += (4095 * used - self.usage[index]) >> 5
+            if not used:
+                continue
+            self.read_members(coder, cell, part=1 + (a == 1) if region(z) == 1 else 0)
+            if kind > 4:
+                for i in range(cell.low_bin, cell.high_bin + 1):
+                    self.near[i] += 1
+
+    def read_members(self, coder, cell, part):
+        """A used cell has at least one pair, so its last atom needs no flag if none came before."""
+        found = 0
+        for i, (atom, phase) in enumerate(cell.members):
+            certain = not found and i == len(cell.members) - 1
+            if certain or coder.flag(coder.weights.member[cell.kind][4 * found + phase]):
+                self.read_pair(coder, atom, cell.kind, part)
+                found = 1
+
+    def read_pair(self, coder, atom, kind, part):
+        w = coder.weights
+        require(len(self.pairs) < MAX_PAIRS, "too many atoms")
+        row = min(logscale(self.usual_size) // 2 - 4, 11)
+        size = 1 + coder.number(w.size_class[3 * kind + part], w.size_last[row])
+        check_multiple(size, self.step)
+
+        # The atoms tend to cancel at the segment's first sample.
+        v = atom.values[0] if atom.first == 0 else 0
+        reach = abs(v) * size
+        pull = min(bitlen((4 * min(abs(self.opening), 4 * reach)) // (reach + 1)), 4)
+        likely = -1 if pull > 0 and (self.opening > 0) == (v > 0) else 1
+        multiple = -likely * size if coder.flag(w.sign[kind][pull]) else likely * size
+
+        self.pairs.append((atom, multiple))
+        self.opening += v * multiple
+        self.usual_size += (8 * size - self.usual_size) >> 1
