@@ -5,6 +5,7 @@ import json
 import struct
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import msgpack
@@ -13,6 +14,7 @@ import pytest
 
 from streamcoder import MISSING, Settings
 from streamcoder.codec import pack
+from streamcoder.formats.archive import Archive
 from tests.codec.helpers import PROFILES, block_of, decode, encode, joined
 from tests.conformance.reference import Gap, decode_archive, decode_capture
 from tests.conformance.reference.atom_table import Dictionary, build_atoms, table_hash
@@ -73,6 +75,42 @@ def test_real_ecg_decodes_as_in_the_package(real_ecg, profile, bounds):
     found = rows(*decode_capture(b"".join(map(pack, [header, *messages]))))
     assert found == joined(decode(header, messages)).tolist()
     assert (found == block.counts.tolist()) == (bounds == {"max_error": 0})
+
+
+def changed(message, at, value):
+    return [*message[:at], value, *message[at + 1 :]]
+
+
+def archive_of(header, messages, planned_end):
+    def frame(kind, body, seed):
+        checksum = struct.pack("<I", zlib.crc32(body, seed))
+        return bytes([0xEC, kind]) + len(body).to_bytes(3, "little") + checksum + body
+
+    opening = msgpack.packb([0, planned_end, pack(header)])
+    frames = [frame(0x91, msgpack.packb(message), zlib.crc32(opening)) for message in messages]
+    return b"".join([b"ECGZ", frame(0x90, opening, 0), *frames])
+
+
+DAMAGE = {
+    "a repeat": lambda a, b, c: [a, b, a, c],
+    "an early end": lambda a, b, c: [a, [3, 500], b, c],
+    "an end that goes back": lambda a, b, c: [a, b, [3, 500], c],
+    "an unknown type": lambda a, b, c: [a, [9], b, c],
+    "a malformed message, then its good copy": lambda a, b, c: [a, changed(b, 5, -1), b, c],
+    "a wrong number, then its good copy": lambda a, b, c: [a, changed(b, 1, -1), b, c],
+    "a loss, then a depth": lambda a, b, c: [changed(b, 5, 1), changed(c, 5, 2)],
+    "a loss, a gap, then a depth": lambda a, b, c: [[2, 500, 500, ""], changed(c, 5, 2)],
+}
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_damaged_archive_decodes_as_in_the_package(real_ecg, profile, damage):
+    header, messages = encode([block_of(real_ecg[:1500])], Settings(profile=profile, rms=25))
+    arrays = [msgpack.unpackb(pack(message)) for message in messages]
+    data = archive_of(header, DAMAGE[damage](*arrays), planned_end=2000)
+    with Archive(data) as archive:
+        assert rows(*decode_archive(data)) == joined(list(archive.blocks())).tolist()
 
 
 def test_all_17_families_are_read():

@@ -19,6 +19,8 @@ It needs only the standard library and msgpack, and it prefers the page's names 
     7.7       cells             a lead's atoms
     8         archive         .ecgz files
 
+Both entry points raise InvalidError if the header is unusable. Other damage becomes gaps.
+
     header, output = decode_archive(Path("record.ecgz").read_bytes())
     for piece in output:
         print(piece.start, piece.cause if isinstance(piece, Gap) else piece.leads)

@@ -3,7 +3,7 @@
 from zlib import crc32
 
 from .conventions import InvalidError, require
-from .messages import End, read_header
+from .messages import End, Gap, Segment, read_header
 from .stream import Decoder, readable
 from .values import MAX_BYTES, MAX_SAMPLE, is_array, is_integer, leading, unpack_array
 
@@ -58,22 +58,22 @@ def indexed_end(data, seed, first):
     try:
         end, steps = leading(unpack_array(sound_body(data, at, INDEX, seed) or b""), 2)
         require(is_integer(end, first, MAX_SAMPLE), "bad end")
-        require(is_array(steps) and len(steps) % 2 == 0, "bad steps")
-        require(all(is_integer(step, 0) for step in steps), "bad step")
+        require(is_array(steps) and all(is_integer(step, 0) for step in steps), "bad steps")
     except InvalidError:
         return None
     return end
 
 
 def stored_messages(data, seed, first):
-    """The messages in order, always closed by an End if the file has one."""
-    position = first
+    """The messages in order. Those between a loss and the next restart point become Gaps."""
+    position, lost = first, False
     for message in readable(scan(data, MESSAGE, seed)):
-        if message.start >= position:
-            yield message
-            position = message.start + message.length
-            if isinstance(message, End):
-                return
+        if message.start < position:
+            continue
+        goes_on = isinstance(message, Segment) and message.depth != 0
+        lost = goes_on and (lost or message.start > position)
+        yield Gap(message.start, message.length, "waiting for a restart point") if lost else message
+        position = message.start + message.length
 
 
 def decode_archive(data):
@@ -83,9 +83,10 @@ def decode_archive(data):
     first, planned_end, header = read_opening(opening)
     seed = crc32(opening)
 
-    # The decoder stops at the first End. So this one counts only if the file has lost its own.
     end = indexed_end(data, seed, first)
     if end is None:
         end = first if planned_end is None else planned_end
+    # The decoder stops at the first End, so this one counts only if the file has lost its own.
+    # It also drops an End that lies before `position`, so this one never cuts samples off.
     messages = [*stored_messages(data, seed, first), End(end)]
     return header, Decoder(header, position=first).follow(messages)

@@ -1,15 +1,14 @@
 """Sections 2.1 and 2.2: the four messages and their limits."""
 
-import re
+from datetime import datetime
 from typing import NamedTuple
 
 from .atom_table import Atom, Dictionary, build_atoms, table_hash
-from .conventions import require
+from .conventions import InvalidError, require
 from .values import MAX_SAMPLE, is_array, is_integer, is_name, is_number, leading, unpack_array
 
 HEADER, SEGMENT, GAP, END = range(4)
 PROFILES = ["plain", "adaptive"]
-START_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{6})?([+-]\d\d:\d\d(:\d\d(\.\d{6})?)?)?")
 
 
 class Lead(NamedTuple):
@@ -26,7 +25,7 @@ class Lead(NamedTuple):
 class Header(NamedTuple):
     stream: str
     rate: float
-    start_time: str | None
+    start_time: datetime | None
     leads: list[Lead]
     profile: str
     restart: int
@@ -63,16 +62,23 @@ def read_header(data):
     stream, rate, start_time, leads, profile, restart, dictionary, expected_hash = leading(array[2:], 8)
     require(is_name(stream), "bad stream name")
     require(is_number(rate, 1, 100_000), "bad rate")
-    require(start_time is None or (is_name(start_time) and START_TIME.fullmatch(start_time)), "bad time")
     require(is_array(leads, 1, 256), "bad number of leads")
     require(is_integer(profile, 0, 1), "unknown profile")
     require(is_integer(restart, 1), "bad restart period")
+    start_time = None if start_time is None else read_time(start_time)
     leads = [read_lead(lead) for lead in leads]
     dictionary = Dictionary(dictionary)
     require(dictionary.N * len(leads) <= 2**19, "segments too large")
     atoms = build_atoms(dictionary)
     require(table_hash(atoms) == expected_hash, "the atom table has another hash")
     return Header(stream, rate, start_time, leads, PROFILES[profile], restart, dictionary, atoms)
+
+
+def read_time(text):
+    try:
+        return datetime.fromisoformat(text)
+    except (TypeError, ValueError) as error:
+        raise InvalidError("bad start time") from error
 
 
 def read_lead(array):
@@ -105,8 +111,8 @@ def read_message(data):
 def read_segment(array):
     segment = Segment(*leading(array, 7))
     check_place(segment.start, segment.length)
-    require(is_integer(segment.number, 0), "bad number")
-    require(segment.time is None or is_number(segment.time), "bad time")
+    require(is_integer(segment.number), "bad number")
+    require(segment.time is None or (type(segment.time) is float and is_number(segment.time)), "bad time")
     require(is_integer(segment.depth, 0), "bad depth")
     require(is_array(segment.missing), "bad missing runs")
     for run in segment.missing:
