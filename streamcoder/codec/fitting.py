@@ -15,12 +15,11 @@ from streamcoder.block import MISSING
 from streamcoder.codec.corrections import MAX_UNIT
 from streamcoder.codec.header import Header
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, Counts, Lines, make_lines, run_filter
+from streamcoder.codec.rounding import Trials, make_trials, quantise
 from streamcoder.codec.table import (
     ATOM_BITS,
     FINE,
     MAX_ATOMS,
-    MAX_COEFFICIENT,
-    MAX_MULTIPLE,
     AtomTable,
     Ints,
     Layers,
@@ -48,8 +47,7 @@ class Fitter(Struct):
     work: Work
     table: AtomTable
     target: Floats
-    rest: Floats
-    multiples: Ints
+    trials: Trials
     base: Ints
     lines: Lines
     energy: float = 0  # the sum of squared errors allowed
@@ -90,8 +88,7 @@ def _make_fitter(shape: Shape) -> Fitter:
         work=make_work(tables, length, cap),
         table=atom_table(shape),
         target=np.zeros(length),
-        rest=np.zeros(cap),
-        multiples=np.zeros(cap + 1, np.int64),
+        trials=make_trials(cap),
         base=np.zeros(length, np.int64),
         lines=make_lines(length),
     )
@@ -180,50 +177,10 @@ def _extend(fitter: Fitter, limit: int, goal: float) -> None:
     )
 
 
-@routine
-def quantise(fitter: Fitter, steps: int, step: int, thrift: float) -> float:
-    """Round the coefficients of the first `steps` atoms and the constant to multiples of `step`.
-
-    They go from last to first, each absorbing the later ones' errors (Babai's nearest plane). `thrift`
-    tilts the rounding toward 0. Returns the energy that rounding adds.
-    """
-    work, rest, size = fitter.work, fitter.rest, step / FINE
-    largest = min(MAX_COEFFICIENT // step, MAX_MULTIPLE)
-    for k in range(steps):
-        rest[k] = work.z[k]
-    level, added = fitter.mean * math.sqrt(len(fitter.target)), 0.0
-    for k in range(steps - 1, -1, -1):
-        row = work.factor[k]
-        multiple = fitter.multiples[k + 1] = _nearest(rest[k] * (1 / (row[k] * size)), thrift, largest)
-        coefficient = multiple * size
-        added += (rest[k] - coefficient * row[k]) ** 2
-        level -= coefficient * fitter.tables.means[work.chosen[k]]
-        for i in range(k):
-            rest[i] -= coefficient * row[i]
-    fitter.multiples[0] = _nearest(level / size, thrift, largest)
-    return added + (level - fitter.multiples[0] * size) ** 2
-
-
 @inline
-def _nearest(value: float, thrift: float, largest: int) -> int:
-    size = abs(value) + 0.5 - thrift
-    multiple = int(size) if size < largest else largest
-    return multiple if value > 0 else -multiple
-
-
-@routine
-def keep_atoms(fitter: Fitter, steps: int, step: int, layers: Layers) -> None:
-    """Put the last quantised atoms into `layers`, in order of index and without zeros."""
-    count = 0
-    for k in range(steps + 1):
-        if fitter.multiples[k]:
-            atom, at = fitter.work.chosen[k - 1] if k else 0, count
-            while at and layers.atoms[at - 1] > atom:
-                layers.atoms[at], layers.multiples[at] = layers.atoms[at - 1], layers.multiples[at - 1]
-                at -= 1
-            layers.atoms[at], layers.multiples[at] = atom, fitter.multiples[k]
-            count += 1
-    layers.count, layers.step = count, step
+def round_atoms(fitter: Fitter, steps: int) -> None:
+    """Fill the trials with the constant and the first `steps` atoms."""
+    quantise(fitter.tables, fitter.work, steps, fitter.mean * math.sqrt(len(fitter.target)), fitter.trials)
 
 
 @routine

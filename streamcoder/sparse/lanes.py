@@ -115,6 +115,18 @@ def lane_numbers(_: Any, array: Any) -> Any:
     return Lanes(array.dtype)(array), generate
 
 
+@intrinsic
+def truncated(_: Any, lanes: Any) -> Any:
+    """Each lane rounded toward zero."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = f"llvm.trunc.v{LANES}f{lanes.element.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return lanes(lanes), generate
+
+
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def reduce(_: Any, lanes: Any) -> Any:

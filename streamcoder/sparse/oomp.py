@@ -27,9 +27,9 @@ def correlate_batch(tables: Tables, work: Work) -> None:
     """The first products of all BATCH segments."""
     segments, products, count = work.segments, work.products, work.products.shape[1]
     for tile in range(len(tables.tile_spans)):
-        at = tables.tile_spans[tile, 2]
+        first, end, at = tables.tile_spans[tile]
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(products, 0)
-        for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
+        for t in range(first, end):
             atoms = load(tables.tiles, at)
             sum0 = sum0 + atoms * splat(products, segments[0, t])
             sum1 = sum1 + atoms * splat(products, segments[1, t])
@@ -47,9 +47,9 @@ def correlate_first(tables: Tables, work: Work) -> None:
     """The first products of the first segment alone, for a caller whose next segment depends on this one."""
     segment, products = work.segments[0], work.products
     for tile in range(len(tables.tile_spans)):
-        at = tables.tile_spans[tile, 2]
+        first, end, at = tables.tile_spans[tile]
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
-        for t in range(max(tables.tile_spans[tile, 0], 0), tables.tile_spans[tile, 1]):
+        for t in range(first, end):
             # The sums take turns, so that none waits for its own last addition.
             sum0, sum1, sum2, sum3 = (
                 sum1,

@@ -30,7 +30,7 @@ class Found:
 
     @property
     def counts(self) -> NDArray[np.int64]:
-        return np.array([len(indices) for indices in self.indices], np.int64)
+        return np.fromiter(map(len, self.indices), np.int64)
 
 
 class _Output(Struct):
@@ -82,12 +82,16 @@ class Pursuit:
             np.empty(count, np.bool_),
         )
         _pursue(*self._states[dtype], self._dictionary.bands, segments, tolerances, self._optimized, out)
-        parts = [slice(*ends) for ends in pairwise(out.ends.tolist())]
-        indices, coefficients = out.indices[: out.ends[-1]].copy(), out.coefficients[: out.ends[-1]].copy()
+        ends = out.ends.tolist()
         found = Found(
-            [indices[p] for p in parts], [coefficients[p] for p in parts], out.approximations, out.errors
+            _split(out.indices, ends), _split(out.coefficients, ends), out.approximations, out.errors
         )
         return found, out.doubtful
+
+
+def _split(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:
+    used = values[: ends[-1]].copy()  # which frees the unused room
+    return [used[start:end] for start, end in pairwise(ends)]
 
 
 @kernel

@@ -29,7 +29,7 @@ class Tables(Struct):
     norms: Reals  # its diagonal
     means: NDArray[np.float64]
     tiles: Reals  # for each LANES atoms, sample by sample, the rows of D in which any is not zero
-    tile_spans: NDArray[np.int64]  # each tile's first sample, its end, and where it lies in `tiles`
+    tile_spans: NDArray[np.uint32]  # each tile's first sample, its end, and where it lies in `tiles`
     centred: bool
     dependent: float  # an atom with less squared norm outside the chosen ones is rounding error
 
@@ -75,7 +75,9 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]] = np.float3
         norms=gram.diagonal().copy(),
         means=means,
         tiles=distinct_tiles,
-        tile_spans=np.column_stack([spans, tile_places]).astype(np.int64),
+        tile_spans=np.column_stack([spans, tile_places]).astype(
+            np.uint32
+        ),  # unsigned, which saves index checks
         centred=centred,
         dependent=1e-5 if dtype is np.float32 else 1e-10,
     )

@@ -11,6 +11,7 @@ from streamcoder.codec.adaptive.layout import Layout
 from streamcoder.codec.adaptive.model import Model
 from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
 from streamcoder.codec.predictor import Counts
+from streamcoder.codec.rounding import TRIALS, keep_trial
 from streamcoder.codec.table import FINE, Ints, Layers
 from streamcoder.codec.weights import CLASSES
 from streamcoder.jit import inline, routine
@@ -94,48 +95,59 @@ def _choose_step(
         left += z[needed] ** 2
     # The best step is about the size of the smallest coefficient worth sending.
     natural = min(0.45 * math.sqrt(fitter.goal), abs(z[needed - 1]) if needed else math.inf)
-    middle, reach = (
-        int(3 * math.log2(max(natural * FINE, 1.0)) + 0.5),
-        4 if needed < 8 else 2 if needed < 24 else 1,
-    )
-    least, best = math.inf, (0, 0, 0.0)
-    for grade in range(min(middle + reach, atoms.MAX_GRADE), -1, -1):
-        if grade < middle - min(reach, 2) and least < math.inf:
+    middle = min(int(3 * math.log2(max(natural * FINE, 1.0)) + 0.5), atoms.MAX_GRADE)
+    reach = 4 if needed < 8 else 2 if needed < 24 else 1
+    top, bottom, bits = min(middle + reach, atoms.MAX_GRADE), middle - min(reach, 2), math.inf
+    while top >= 0 and bits == math.inf:
+        bits = _try_grades(layout, model, prices, fitter, lead, needed, left, top, max(bottom, 0), layers)
+        top, bottom = bottom - 1, bottom - 3
+    return bits
+
+
+@inline
+def _try_grades(
+    layout: Layout,
+    model: Model,
+    prices: Prices,
+    fitter: Fitter,
+    lead: int,
+    needed: int,
+    left: float,
+    top: int,
+    bottom: int,
+    layers: Layers,
+) -> float:
+    """Add atoms to those `needed` until each grade meets the goal once rounded, with thrift or without."""
+    trials = fitter.trials
+    for trial in range(TRIALS):
+        trials.steps[trial] = atoms.step_of(max(top - trial // 2, 0))
+        trials.thrifts[trial] = 0 if trial % 2 else THRIFT
+    least, best, waiting = math.inf, (0, 0), (2 << top - bottom) - 1  # a bit for each grade
+    for steps in range(needed, needed + 4 + needed // 3):
+        fitting.round_atoms(fitter, steps)
+        for trial in range(2 * (top - bottom + 1)):
+            if waiting >> trial // 2 & 1 and left + trials.added[trial] <= fitter.goal:
+                waiting ^= 1 << trial // 2
+                bits = _bits(layout, model, prices, fitter, steps, trial)
+                bits += atoms.grade_bits(model, lead, top - trial // 2) if bits else 0.0
+                if bits < least:
+                    least, best = bits, (steps, trial)
+        if not waiting or (steps == fitter.steps and not fitting.add_atom(fitter)):
             break
-        steps, thrift = _atoms_for_step(fitter, needed, left, atoms.step_of(grade))
-        bits = _bits(layout, model, prices, fitter, lead, steps, grade) if steps >= 0 else math.inf
-        if bits < least:
-            least, best = bits, (grade, steps, thrift)
+        left -= fitter.work.z[steps] ** 2
     if least < math.inf:
-        grade, steps, thrift = best
-        fitting.quantise(fitter, steps, atoms.step_of(grade), thrift)
-        fitting.keep_atoms(fitter, steps, atoms.step_of(grade), layers)
+        fitting.round_atoms(fitter, best[0])
+        keep_trial(fitter.work, best[0], trials, best[1], layers)
     return least
 
 
 @inline
-def _atoms_for_step(fitter: Fitter, needed: int, left: float, step: int) -> tuple[int, float]:
-    """The fewest atoms that still meet the goal once rounded to `step` (or -1), and with what thrift."""
-    least_rounding = 0.5 * (step / FINE) ** 2 / 12
-    for steps in range(needed, needed + 4 + needed // 3):
-        if left + least_rounding * max(steps - 6, 0) <= fitter.goal:
-            for thrift in (THRIFT, 0.0):
-                if left + fitting.quantise(fitter, steps, step, thrift) <= fitter.goal:
-                    return steps, thrift
-        if steps == fitter.steps and not fitting.add_atom(fitter):
-            break
-        left -= fitter.work.z[steps] ** 2
-    return -1, 0.0
-
-
-@inline
-def _bits(
-    layout: Layout, model: Model, prices: Prices, fitter: Fitter, lead: int, steps: int, grade: int
-) -> float:
-    bits, used = atoms.grade_bits(model, lead, grade), False
+def _bits(layout: Layout, model: Model, prices: Prices, fitter: Fitter, steps: int, trial: int) -> float:
+    bits = 0.0
     for k in range(steps + 1):
-        if fitter.multiples[k]:
-            atom, used = fitter.work.chosen[k - 1] if k else 0, True
+        size = int(abs(fitter.trials.multiples[k, trial]))
+        if size:
+            atom = fitter.work.chosen[k - 1] if k else 0
             cell = np.int64(prices.cell_of[atom]).item()
-            bits += _name_bits(prices, atom) + atoms.size_bits(layout, model, cell, abs(fitter.multiples[k]))
-    return bits if used else 0.0
+            bits += _name_bits(prices, atom) + atoms.size_bits(layout, model, cell, size)
+    return bits

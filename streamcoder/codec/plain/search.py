@@ -13,9 +13,8 @@ from streamcoder.codec.fitting import (
     aim_at_worst,
     check,
     fit_residual,
-    keep_atoms,
     pursue,
-    quantise,
+    round_atoms,
     set_allowance,
     start_pursuit,
 )
@@ -23,6 +22,7 @@ from streamcoder.codec.plain.packing import put_array
 from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
 from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rangecoder import Coder, start_writing
+from streamcoder.codec.rounding import TRIALS, keep_trial
 from streamcoder.codec.table import FINE, MAX_ATOMS, MAX_COEFFICIENT, Layers, add_atoms
 from streamcoder.jit import kernel, routine
 
@@ -87,8 +87,12 @@ def _fit_atoms(fitter: Fitter, layers: Layers) -> bool:
     spare = min(
         max(fitter.goal - max(fitter.left, 0), ROUNDING_SHARE * fitter.goal), 4 * ROUNDING_SHARE * fitter.goal
     )
-    step = min(max(int(FINE * math.sqrt(12 * spare / (fitter.steps + 1))), 1), MAX_COEFFICIENT)
-    while quantise(fitter, fitter.steps, step, 0.0) > spare and step > 1:
-        step = step * 3 // 4
-    keep_atoms(fitter, fitter.steps, step, layers)
+    trials, step = fitter.trials, min(FINE * math.sqrt(12 * spare / (fitter.steps + 1)), MAX_COEFFICIENT)
+    for trial in range(TRIALS):
+        trials.steps[trial], trials.thrifts[trial], step = max(int(step), 1), 0, 0.8 * step
+    round_atoms(fitter, fitter.steps)
+    trial = 0
+    while trial < TRIALS - 1 and trials.added[trial] > spare:
+        trial += 1
+    keep_trial(fitter.work, fitter.steps, trials, trial, layers)
     return reached
