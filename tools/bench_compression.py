@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from streamcoder import ArraySource, Block, Settings, encode, read
+from streamcoder import Block, Settings, encode, read
 from streamcoder.codec import Segment
 from streamcoder.codec.weights import priors
 from streamcoder.formats.archive import Archive
 from streamcoder.sparse import default_shape
 from tools import peers
+from tools.measuring import source_of, table
 from tools.recordings import data_folder, load, records
 from tools.train_priors import train, training_records
 
@@ -32,10 +33,7 @@ lead_0 = cache(lambda record: load(record, 0))
 
 
 def archive(block: Block, settings: Settings) -> bytes:
-    leads = block.signal.leads
-    gains, baselines = [lead.counts_per_mv or 1 for lead in leads], [lead.baseline for lead in leads]
-    source = ArraySource(block.counts, block.signal.rate, "mV", block.signal.names, gains, baselines)
-    return encode(source, settings=settings, verify=True)
+    return encode(source_of(block), settings=settings, verify=True)
 
 
 def ratios(size: Callable[[Block], int]) -> np.ndarray:
@@ -59,13 +57,6 @@ def cross_validated(settings: Settings, others_priors: np.ndarray) -> float:
     with_others = ours.__wrapped__(settings)
     priors()[:] = shipped
     return np.where([record in training_records() for record in records()], with_others, with_shipped).mean()
-
-
-def table(title: str, columns: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    head = list(columns)
-    print(f"\n{title}\n\n| {' | '.join(head)} |\n|{'---|' * len(head)}")
-    for row in rows:
-        print(f"| {' | '.join(f'{c:.2f}' if isinstance(c, float) else str(c) for c in row)} |", flush=True)
 
 
 def mitdb_rows() -> Iterable[Iterable[object]]:
