@@ -6,16 +6,19 @@ from streamcoder.formats.folder import recordings_in
 from streamcoder.formats.leads import lead_indices
 from streamcoder.formats.push import PushSource
 from streamcoder.formats.sink import Sink
-from streamcoder.formats.sinks import check_target, open_sink
-from streamcoder.formats.sources import check_source, is_live, open_source
+from streamcoder.formats.sinks import check_path, check_target, is_archive, open_sink
+from streamcoder.formats.sources import check_source, is_file, is_live, open_source
 
 __all__ = [
     "ArraySource",
     "AtomicFile",
     "PushSource",
     "Sink",
+    "check_path",
     "check_source",
     "check_target",
+    "is_archive",
+    "is_file",
     "is_live",
     "lead_indices",
     "open_sink",

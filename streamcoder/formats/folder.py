@@ -1,10 +1,10 @@
 """The recordings in a folder."""
 
-import contextlib
 import os
 from pathlib import Path
 
 from streamcoder.formats.sources import ARCHIVE, WFDB, format_by_name
+from streamcoder.formats.wfdb_files import parts_of
 
 _DATABASE_NOTES = ("readme", "license", "licence", "sha256sums", "md5sums", "records", "annotators")
 
@@ -22,14 +22,5 @@ def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not (path.suffix.lower() == ".txt" and path.stem.lower() in _DATABASE_NOTES)
     ]
-    parts = {part for path in found if format_by_name(path) is WFDB for part in _parts_of(path)}
+    parts = {part for path in found if format_by_name(path) is WFDB for part in parts_of(path)}
     return sorted(set(found) - parts)
-
-
-def _parts_of(header: Path) -> list[Path]:
-    """The segment headers or signal files that a WFDB header names."""
-    with contextlib.suppress(OSError, ValueError):
-        lines = map(str.split, header.read_text("latin-1").splitlines())
-        record, *names = (fields[0] for fields in lines if fields and not fields[0].startswith("#"))
-        return [header.parent / (f"{name}.hea" if "/" in record else name) for name in names]
-    return []

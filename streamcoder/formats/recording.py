@@ -3,6 +3,7 @@
 import contextlib
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +53,14 @@ def reading(name: object) -> Iterator[None]:
         raise DataError(f"cannot read {error.filename or name}: {error.strerror or error}") from error
 
 
-class Recording(Source):
-    """A source that is all there, and is read piece by piece."""
+class Stored(Source):
+    """A source that is all there. `files` are those that `open_source` found it in."""
+
+    files: tuple[Path, ...] = ()
+
+
+class Recording(Stored):
+    """A stored source that is read piece by piece."""
 
     @abstractmethod
     def _pieces(self) -> Iterator[Piece]: ...

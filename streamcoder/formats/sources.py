@@ -5,10 +5,10 @@ import re
 import stat
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.archive import ArchiveSource
 from streamcoder.formats.arrays import NpySource
 from streamcoder.formats.edf_source import EdfSource
 from streamcoder.formats.live.link_source import LinkSource
@@ -16,9 +16,10 @@ from streamcoder.formats.live.links import Link, PipeLink, SerialLink, TcpLink
 from streamcoder.formats.live.lsl import LslSource, lsl_name
 from streamcoder.formats.options import Options
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
-from streamcoder.formats.recording import reading
+from streamcoder.formats.recording import Stored, reading
 from streamcoder.formats.simulator import Simulator
 from streamcoder.formats.text.source import COMPRESSED_SUFFIXES, TextSource
+from streamcoder.formats.wfdb_files import parts_of
 from streamcoder.formats.wfdb_source import WfdbSource
 from streamcoder.source import Source
 
@@ -29,16 +30,16 @@ Spec = str | os.PathLike[str]
 class FileFormat:
     """A reader, and the --format names, extensions and first bytes that call for it."""
 
-    open: Callable[[Path, Options], Source]
+    open: Callable[[Path, Options], Stored]
     names: tuple[str, ...]
     suffixes: tuple[str, ...]
     magic: tuple[bytes, ...] = ()
 
 
-def _open_archive(path: Path, options: Options) -> Source:
+def _open_archive(path: Path, options: Options) -> Stored:
     if options.rate or options.unit:
         raise UsageError(f"{path.name} is an archive, which knows its rate and unit; drop --rate and --unit")
-    return import_module("streamcoder.formats.archive").ArchiveSource(path, options.leads)
+    return ArchiveSource(path, options.leads)
 
 
 _TEXT_SUFFIXES = tuple(
@@ -46,7 +47,7 @@ _TEXT_SUFFIXES = tuple(
 )
 TEXT = FileFormat(TextSource, ("text", "csv"), _TEXT_SUFFIXES)
 WFDB = FileFormat(WfdbSource, ("wfdb",), (".hea",))
-ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",))
+ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",), (b"ECGZ\xec",))
 FILE_FORMATS = (
     WFDB,
     FileFormat(EdfSource, ("edf", "bdf"), (".edf", ".bdf"), (b"0       ", b"\xffBIOSEMI")),
@@ -104,6 +105,15 @@ def is_live(spec: Spec) -> bool:
     return _link(spec, Options()) is not None or (isinstance(spec, str) and spec.startswith("lsl:"))
 
 
+def is_file(spec: str) -> bool:
+    """Whether `spec` is a path, which means the same to another process."""
+    return not (spec == "-" or is_live(spec) or _is_simulator(spec))
+
+
+def _is_simulator(spec: str) -> bool:
+    return spec.partition(":")[0] == "sim"
+
+
 def _options(leads: Sequence[str | int], rate: float | None, unit: str | None, format: str | None) -> Options:
     names = [name for kind in FILE_FORMATS for name in kind.names]
     if format is not None and format.lower() not in names and not raw_format(format):
@@ -140,20 +150,25 @@ def _redirected_input() -> Path | None:
 
 
 def _open_stored(spec: Spec, options: Options) -> Source:
-    if isinstance(spec, str) and spec.partition(":")[0] == "sim":
+    if isinstance(spec, str) and _is_simulator(spec):
         return Simulator.from_spec(spec, options)
     path = (spec == "-" and _redirected_input()) or Path(spec)
     with reading(path):
-        if options.format in (None, *WFDB.names) and (header := _header_of(path)):
-            return WfdbSource(header, options)
-        if path.is_dir():
-            raise UsageError(f"{path} is a folder; name a recording in it")
-        if not path.exists():
-            hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
-            raise DataError(f"there is no file or WFDB record {spec}; {hint}")
-        if raw_format(options.format):
-            return RawSource(path, options)
-        return _format_of(path, options).open(path, options)
+        header = _header_of(path) if options.format in (None, *WFDB.names) else None
+        source = WfdbSource(header, options) if header else _open_file(path, options)
+    source.files = (header, *parts_of(header)) if header else (path,)
+    return source
+
+
+def _open_file(path: Path, options: Options) -> Stored:
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder; name a recording in it")
+    if not path.exists():
+        hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
+        raise DataError(f"there is no file or WFDB record {path}; {hint}")
+    if raw_format(options.format):
+        return RawSource(path, options)
+    return _format_of(path, options).open(path, options)
 
 
 def format_by_name(path: Path) -> FileFormat | None:
@@ -178,5 +193,6 @@ def _format_of(path: Path, options: Options) -> FileFormat:
         raise DataError(f"{path} is empty")
     if foreign := next((name for magic, name in _FOREIGN.items() if start.startswith(magic)), None):
         raise DataError(f"{path} is {foreign}, which cannot be read; export the samples as CSV, EDF or WFDB")
-    by_content = (kind for kind in FILE_FORMATS if start.startswith(kind.magic) and b"\n" not in start)
+    lines = start.isascii() and b"\n" in start  # a table of numbers can begin as EDF does
+    by_content = (kind for kind in FILE_FORMATS if start.startswith(kind.magic) and not lines)
     return format_by_name(path) or next(by_content, TEXT)

@@ -5,12 +5,15 @@ import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+from streamcoder.codec.messages import MAX_MESSAGE_BYTES
+
 MAGIC = b"ECGZ"
 MARK = b"\xec"
 OPENING, MESSAGE, INDEX = b"\x90", b"\x91", b"\x92"
 PREFIX = 9
 
 _SEARCH_BYTES = 2**16
+_ARRAY_STARTS = bytes([*range(0x90, 0xA0), 0xDC, 0xDD])  # every body is a msgpack array
 
 
 class Frame(NamedTuple):
@@ -24,7 +27,7 @@ class Frame(NamedTuple):
 
 
 def frame(kind: bytes, body: bytes, seed: int = 0) -> bytes:
-    """`seed` starts the checksum. It is that of the opening, so that another archive's frames never fit."""
+    """`seed` starts the checksum. It is that of the opening, so frames under another opening never fit."""
     return MARK + kind + len(body).to_bytes(3, "little") + zlib.crc32(body, seed).to_bytes(4, "little") + body
 
 
@@ -43,6 +46,11 @@ class Frames:
         """The frame at `offset`, if it is of this kind and sound."""
         return self._check(offset, kind, seed)[0] if 0 <= offset < self.size else None
 
+    def last(self, kind: bytes, seed: int) -> Frame | None:
+        """The frame that ends the file, followed only by its size, if it is of this kind and sound."""
+        length = int.from_bytes(self.bytes_at(self.size - 4, 4), "little")
+        return self.at(self.size - 4 - length, kind, seed)
+
     def scan(self, offset: int, kind: bytes, seed: int = 0) -> Iterator[Frame]:
         """Every sound frame of this kind from `offset` on."""
         # False marks that all claim long bodies would otherwise take quadratic time.
@@ -57,12 +65,14 @@ class Frames:
                 offset = self._next_mark(offset + 1, MARK + kind)
 
     def _check(self, offset: int, kind: bytes, seed: int) -> tuple[Frame | None, int]:
-        prefix = self.bytes_at(offset, PREFIX)
-        length = int.from_bytes(prefix[2:5], "little")
-        if prefix[:2] != MARK + kind or not 0 < length <= self.size - offset - PREFIX:
+        start = self.bytes_at(offset, PREFIX + 1)
+        length, room = int.from_bytes(start[2:5], "little"), self.size - offset - PREFIX
+        # Coded bytes hold a mark by chance every 64 KiB, and most of those must be told without a checksum.
+        fits = 0 < length <= min(room, MAX_MESSAGE_BYTES) and start[PREFIX:] in _ARRAY_STARTS
+        if start[:2] != MARK + kind or not fits:
             return None, 0
-        body = self._file.read(length)
-        sound = zlib.crc32(body, seed) == int.from_bytes(prefix[5:], "little")
+        body = self.bytes_at(offset + PREFIX, length)
+        sound = zlib.crc32(body, seed) == int.from_bytes(start[5:PREFIX], "little")
         return Frame(offset, kind, body) if sound else None, length
 
     def _next_mark(self, offset: int, mark: bytes) -> int:

@@ -5,24 +5,33 @@ import io
 import logging
 import os
 import zlib
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, islice
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO, NamedTuple, Self
 
 from streamcoder.block import Block
-from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, unpack
+from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, is_restart, unpack
 from streamcoder.codec.messages import MAX_POSITION, unpack_value
 from streamcoder.errors import DataError
 from streamcoder.formats.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
 from streamcoder.formats.archive.writer import Index
+from streamcoder.formats.recording import reading
 
 DAMAGED = "the archive is damaged"
 CUT = "the archive is cut short"
+MAX_OPENINGS = 8  # that are weighed against each other, each by a pass over the file
+
+Place = tuple[int, int]  # a message's first sample, and its frame's offset
 
 log = logging.getLogger(__name__)
+
+
+class _Trailer(NamedTuple):
+    end: int
+    restarts: list[Place]
 
 
 class Archive:
@@ -30,28 +39,25 @@ class Archive:
 
     def __init__(self, source: str | os.PathLike[str] | bytes) -> None:
         self.name = "the archive" if isinstance(source, bytes) else os.fspath(source)
-        with self._reading():
-            self._file = _open(source)
-        try:
-            with self._reading():
-                self._frames = Frames(self._file)
-                self.opening = self._find_opening()
+        with reading(self.name), contextlib.ExitStack() as on_failure:
+            self._file = on_failure.enter_context(_open(source))
+            self._frames = Frames(self._file)
+            self.size = self._frames.size
+            self.opening = self._find_opening()
             self.first, self._planned_end, self.header = _parse_opening(self.opening)
-        except BaseException:
-            self.close()
-            raise
-        self.size = self._frames.size
-        self._seed = zlib.crc32(self.opening)
+            self._seed = zlib.crc32(self.opening)
+            self._trailer = self._read_trailer()
+            on_failure.pop_all()
 
     @property
     def finished(self) -> bool:
         """Whether the archive was written to its end, and still has that."""
-        return self._stored_index is not None
+        return self._trailer is not None
 
     @cached_property
     def end(self) -> int:
-        if self._stored_index:
-            return self._stored_index[0]
+        if self._trailer:
+            return self._trailer.end
         end = self.first
         for _, message in self.stored():
             if isinstance(message, End):
@@ -59,43 +65,35 @@ class Archive:
             end = message.end
         return max(end, self._planned_end or 0)
 
-    def stored(self, offset: int = 0) -> Iterator[tuple[Frame, Body]]:
-        """The sound messages from `offset`, in order and up to the end mark."""
-        position = self.first
-        with self._reading():
-            for found in self._frames.scan(offset, MESSAGE, self._seed):
-                try:
-                    message = unpack(found.body)
-                except DataError:
-                    continue
-                if not isinstance(message, Header) and message.start >= position:
-                    position = message.end
-                    yield found, message
-                    if isinstance(message, End):
-                        return
+    def stored(self, place: Place | None = None) -> Iterator[tuple[Frame, Body]]:
+        """The sound messages from `place` up to the end mark, each once and in the order of their samples."""
+        position, offset = place or (self.first, 0)
+        for found, message in self._in_order(position, offset):
+            if message.start >= position:
+                yield found, message
+                position = message.end
+                if isinstance(message, End):
+                    return
 
     def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
         """Contiguous messages to the end, from a restart point at or before sample `start`."""
-        position, offset = self._restart_before(start)
-        lost = False
-        for _, message in self.stored(offset):
+        place = self._restart_before(start)
+        position, lost = place[0], False
+        for _, message in self.stored(place):
             lost |= message.start > position
-            if lost and isinstance(message, Segment) and message.depth:
+            if lost and not is_restart(message):
                 continue
             if lost:
                 yield self._loss(position, message.start, DAMAGED, warn)
-            if isinstance(message, End):
-                return
-            yield message
             position, lost = message.end, False
+            if not isinstance(message, End):
+                yield message
         if self.end > position:
             yield self._loss(position, self.end, DAMAGED if self.finished else CUT, warn)
-        elif warn and not self.finished:
-            log.warning("%s has no end mark: it is cut short, or still being written", self.name)
 
-    def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
+    def blocks(self, start: int, end: int) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
-        decoder = Decoder(self.header, atoms)
+        decoder, end = Decoder(self.header, atoms=False), min(end, self.end)
         for message in self.messages(start):
             for block in decoder.decode_or_gap(message):
                 if len(part := block.between(start, end)):
@@ -120,40 +118,73 @@ class Archive:
         self.close()
 
     def _find_opening(self) -> bytes:
-        for found in self._frames.scan(0, OPENING):
-            if found.offset != len(MAGIC):
-                log.warning("%s is damaged at its start; using its spare header", self.name)
-            return found.body
+        leading = self._frames.at(len(MAGIC), OPENING)
+        if leading and self._frames.last(INDEX, zlib.crc32(leading.body)):
+            return leading.body
+        openings = list(dict.fromkeys(f.body for f in islice(self._frames.scan(0, OPENING), MAX_OPENINGS)))
+        if len(openings) > 1:
+            log.warning("%s holds parts of several archives; reading only the largest", self.name)
+            return max(openings, key=self._bytes_under)
+        if openings:
+            if not leading:
+                log.warning("%s is damaged at its start; using the header found further on", self.name)
+            return openings[0]
         if self._frames.bytes_at(0, len(MAGIC)) != MAGIC:
             raise DataError(f"{self.name} is no .ecgz archive; `streamcoder encode` makes one")
         raise DataError(f"{self.name} has no undamaged header, so none of it can be decoded")
 
-    @cached_property
-    def _stored_index(self) -> tuple[int, list[tuple[int, int]]] | None:
-        with self._reading(), contextlib.suppress(DataError):
-            length = int.from_bytes(self._frames.bytes_at(self.size - 4, 4), "little")
-            found = self._frames.at(self.size - 4 - length, INDEX, self._seed)
+    def _bytes_under(self, opening: bytes) -> int:
+        return sum(len(found.body) for found in self._frames.scan(0, MESSAGE, zlib.crc32(opening)))
+
+    def _read_trailer(self) -> _Trailer | None:
+        with contextlib.suppress(DataError):
+            found = self._frames.last(INDEX, self._seed)
             match found and unpack_value(found.body):
-                case (int(end), tuple(steps), *_) if all(
-                    isinstance(step, int) and step >= 0 for step in steps
-                ):
-                    entries = list(zip(accumulate(steps[::2]), accumulate(steps[1::2]), strict=False))
-                    return (end, entries) if self.first <= end <= MAX_POSITION else None
+                case (int(end), tuple(steps), *_) if self.first <= end <= MAX_POSITION:
+                    if all(isinstance(step, int) and step >= 0 for step in steps):
+                        samples, offsets = accumulate(steps[::2]), accumulate(steps[1::2])
+                        return _Trailer(end, list(zip(samples, offsets, strict=False)))
         return None
 
-    def _restart_before(self, sample: int) -> tuple[int, int]:
-        if sample <= self.first:
-            return self.first, 0
-        entries = self._stored_index[1] if self._stored_index else []
-        for rebuild in (False, True):
-            entries = self.rebuilt_index().entries if rebuild else entries
-            if at := bisect_right(entries, (sample, self.size)):
-                start, offset = entries[at - 1]
-                # Bytes lost or added in the middle leave a sound index that points astray.
-                there = next(self.stored(offset), None)
-                if there and there[1].start == start:
-                    return start, offset
-        return self.first, 0
+    def _sound(self, offset: int) -> Iterator[tuple[Frame, Body]]:
+        """The sound messages from `offset`, as they lie in the file."""
+        with reading(self.name):
+            for found in self._frames.scan(offset, MESSAGE, self._seed):
+                try:
+                    message = unpack(found.body)
+                except DataError:
+                    continue
+                if not isinstance(message, Header):
+                    yield found, message
+
+    def _in_order(self, position: int, offset: int) -> Iterator[tuple[Frame, Body]]:
+        for found, message in self._sound(offset):
+            if message.start != position:  # something is lost or out of place, and the rest may be anywhere
+                for _, at in self._places[bisect_left(self._places, (position, 0)) :]:
+                    yield from islice(self._sound(at), 1)
+                return
+            yield found, message
+            position = message.end
+
+    @cached_property
+    def _places(self) -> list[Place]:
+        return sorted((message.start, found.offset) for found, message in self._sound(0))
+
+    def _restart_before(self, sample: int) -> Place:
+        restarts = self._trailer.restarts if self._trailer else []
+        if at := bisect_right(restarts, (sample, self.size)):
+            start, offset = restarts[at - 1]
+            # Bytes lost or added in the middle leave a sound index that points astray.
+            there = next(self._sound(offset), None)
+            if there and there[1].start == start >= self.first:
+                return start, offset
+        place = self.first, 0
+        for found, message in self.stored():
+            if message.start > sample or isinstance(message, End):
+                break
+            if is_restart(message):
+                place = message.start, found.offset
+        return place
 
     def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
         if warn:
@@ -161,20 +192,11 @@ class Archive:
             log.warning("%s: %s; %.1f s to %.1f s are lost, and marked as a gap", self.name, cause, *seconds)
         return Gap(start, end - start, cause)
 
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise DataError(f"cannot read {self.name}: {error.strerror or error}") from error
-
 
 def _parse_opening(opening: bytes) -> tuple[int, int | None, Header]:
     match unpack_value(opening):
-        case (int(first), int() | None as end, bytes(packed), *_) if (
-            0 <= first <= (end or first) <= MAX_POSITION
-        ):
-            if isinstance(header := unpack(packed), Header):
+        case (int(first), int() | None as end, bytes(packed), *_):
+            if 0 <= first <= (end or first) <= MAX_POSITION and isinstance(header := unpack(packed), Header):
                 return first, end, header
     raise DataError("malformed archive: it does not open with a header")
 

@@ -1,5 +1,6 @@
 """An archive as a source of samples."""
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,10 +9,12 @@ from pathlib import Path
 from streamcoder.block import Block
 from streamcoder.formats.archive.reader import Archive
 from streamcoder.formats.leads import lead_indices
-from streamcoder.source import Source
+from streamcoder.formats.recording import Stored
+
+log = logging.getLogger(__name__)
 
 
-class ArchiveSource(Source):
+class ArchiveSource(Stored):
     """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
 
     def __init__(self, source: str | os.PathLike[str] | bytes, leads: Sequence[str | int] = ()) -> None:
@@ -26,6 +29,10 @@ class ArchiveSource(Source):
             raise
         self.name = header.stream or ("archive" if isinstance(source, bytes) else Path(source).stem)
         self.whole = self.chosen == list(range(len(header.signal.leads)))
+        if not self.archive.finished:
+            log.warning(
+                "%s lacks its end: it is cut short, damaged or still being written", self.archive.name
+            )
 
     def __iter__(self) -> Iterator[Block]:
         return self.between(self.first, self.archive.end)
@@ -34,12 +41,10 @@ class ArchiveSource(Source):
         for block in self.archive.blocks(start, end):
             if block.gap is not None:
                 yield Block.missing(self.signal, block.start, len(block), block.gap, block.stream)
+            elif self.whole:
+                yield block
             else:
-                yield (
-                    block
-                    if self.whole
-                    else replace(block, signal=self.signal, counts=block.counts[:, self.chosen])
-                )
+                yield replace(block, signal=self.signal, counts=block.counts[:, self.chosen])
 
     def close(self) -> None:
         self.archive.close()
