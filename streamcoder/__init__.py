@@ -4,7 +4,7 @@ The names here are public, and docs/python.md describes them. Everything in the 
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from streamcoder.api.encoding import encode
@@ -30,16 +30,30 @@ __all__ = [
     "open_source", "publish", "read", "subscribe", "watch",
 ]  # fmt: skip
 
-# Lightest first. They are imported on first use, so that `streamcoder --help` starts at once.
-_HOMES = ["errors", "signal", "source", "block", "sparse", "codec", "formats", "api.reading", "api.encoding"]
-_HOMES += ["api.subscribing", "api.publishing", "monitor", "api.watching"]
+# Each is imported on first use, so that `streamcoder --help` starts at once.
+_HOMES = {
+    "api.encoding": ["encode"],
+    "api.publishing": ["publish"],
+    "api.reading": ["decode", "read"],
+    "api.subscribing": ["Subscription", "subscribe"],
+    "api.watching": ["watch"],
+    "block": ["MISSING", "Block"],
+    "codec": ["Settings"],
+    "errors": ["DataError", "LinkError", "OutputError", "StreamcoderError", "UsageError"],
+    "formats": ["ArraySource", "PushSource", "open_source"],
+    "monitor": ["Beat", "Event", "Sparsity", "Thresholds"],
+    "signal": ["Lead", "Signal"],
+    "source": ["Source"],
+    "sparse": ["Approximation", "Dictionary", "approximate", "build_dictionary"],
+}
 
+if not TYPE_CHECKING:  # or a type checker would let any misspelt name pass
 
-def __getattr__(name: str) -> Any:
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := import_module(f"{__name__}.{home}"), name):
-            return globals().setdefault(name, getattr(module, name))
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(import_module(f"{__name__}.{home}"), name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,26 +1,25 @@
-"""Many recordings to many archives, on this machine's cores or on a Dask cluster."""
+"""Many recordings to many archives: which goes where, and the work on this machine's cores."""
 
 import contextlib
-import glob
-import logging
+import math
+import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from streamcoder.api.encoding import Progress, encode_to_file
+from streamcoder.api.encoding import Progress, encode_to_file, header_for
 from streamcoder.codec import Header, Settings
-from streamcoder.errors import DataError, LinkError, OutputError, StreamcoderError, UsageError
-from streamcoder.extras import require
-from streamcoder.formats import open_source, recordings_in
+from streamcoder.errors import DataError, OutputError, StreamcoderError, UsageError
+from streamcoder.formats import is_archive, is_live, open_source, recordings_in
 from streamcoder.formats.archive import Archive
+from streamcoder.formats.atomic import remove_drafts, writing
+from streamcoder.formats.recording import Stored, reading
+from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
-SCHEDULER_SECONDS = 15
-
-log = logging.getLogger(__name__)
+MAX_READERS = 8  # each keeps work for every core in memory
 
 
 @dataclass(frozen=True)
@@ -35,9 +34,10 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
+    """Without an error or a header, the job was finished already."""
+
     job: Job
-    error: str | None = None
-    skipped: bool = False
+    error: StreamcoderError | None = None
     header: Header | None = None
     samples: int = 0
     size: int = 0
@@ -45,22 +45,20 @@ class Outcome:
 
 def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
     """A job for each recording. A folder's recordings keep their place below it in the output folder."""
-    if output.lower().endswith(".ecgz") and not Path(output).is_dir():
-        if len(sources) > 1 or Path(sources[0]).is_dir():
+    if len(sources) > 1 and (live := next(filter(is_live, sources), None)):
+        raise UsageError(f"{live} is a live source; encode it by itself")
+    with writing(output):
+        exists, is_folder = Path(output).exists(), Path(output).is_dir()
+    if is_archive(output) and not is_folder:
+        if len(sources) > 1 or _is_folder(sources[0]):
             raise UsageError(f"several recordings do not fit into {output}; give -o a folder")
         return [replace(like, source=sources[0], target=Path(output))]
-    if not Path(output).is_dir() and (Path(output).exists() or (Path(output).suffix and output[-1] != "/")):
+    looks_like_file = output == "-" or (Path(output).suffix and not output.endswith("/"))
+    if not is_folder and (exists or looks_like_file):
         raise UsageError(
             f"{output} is neither a name ending in .ecgz nor a folder; end a new folder's name in /"
         )
-    places: dict[str, Path] = {}
-    for source in sources:
-        if not Path(source).is_dir():
-            places[source] = Path(Path(source).name)
-        elif found := recordings_in(source):
-            places |= {str(path): path.relative_to(source) for path in found}
-        else:
-            raise DataError(f"there are no recordings in {source}")
+    places = dict(place for source in sources for place in _places(source))
     stems = Counter(place.with_suffix("") for place in places.values())
     jobs = []
     for source, place in places.items():
@@ -74,85 +72,60 @@ def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
     return jobs
 
 
-def run_here(jobs: list[Job], workers: int | None, progress: Progress | None = None) -> Iterator[Outcome]:
+def run_here(jobs: list[Job], workers: int | None, progress: Progress) -> Generator[Outcome, None, None]:
     """Several recordings are read at once, so that short ones keep the cores busy too."""
-    with Workers(workers) as coders:
-        run = partial(_run, workers=coders, progress=progress)
-        if len(jobs) == 1:  # in this thread, which is the one that Ctrl-C reaches
-            yield run(jobs[0])
-            return
+    abandoned = threading.Event()
+
+    def run(job: Job) -> Outcome:
+        return Outcome(job) if abandoned.is_set() else attempt(job, coders, progress)
+
+    with Workers(workers) as coders, Workers(min(coders.count, MAX_READERS)) as readers:
         try:
-            with Workers(min(coders.count, len(jobs))) as readers:
-                yield from readers.map(run, jobs)
-        except KeyboardInterrupt:
-            for job in jobs:
-                _remove_leftovers(job.target)
-            raise
+            # A single job runs in this thread, which is the one that Ctrl-C reaches.
+            yield from readers.map(run, jobs) if len(jobs) > 1 else map(run, jobs)
+        finally:
+            abandoned.set()
+            remove_drafts(job.target for job in jobs if job.in_folder)
 
 
-def run_on_cluster(jobs: list[Job], scheduler: str) -> Iterator[Outcome]:
-    """Each worker reads and writes the paths itself, so all must see the same files."""
-    distributed = require("distributed", "dask")
-    try:
-        client = distributed.Client(scheduler, timeout=SCHEDULER_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise LinkError(
-            f"no Dask scheduler answers at {scheduler}; start one with `dask scheduler`"
-        ) from error
-    with client:
-        if not client.scheduler_info()["workers"]:
-            log.warning("the scheduler has no workers yet; waiting for one")
-        remote = [
-            replace(job, source=str(Path(job.source).absolute()), target=job.target.absolute())
-            for job in jobs
-        ]
-        futures = dict(zip(client.map(_run_alone, remote, pure=False), jobs, strict=True))
-        for future in distributed.as_completed(list(futures)):
-            job = futures.pop(future)
-            try:
-                yield replace(future.result(), job=job)
-            except Exception as error:  # the cluster lost it for good
-                yield Outcome(job, f"the cluster could not code it: {error!r}")
-            _remove_leftovers(job.target)
-
-
-def _run_alone(job: Job) -> Outcome:
-    with Workers(1) as workers:
-        return _run(job, workers, None)
-
-
-def _run(job: Job, workers: Workers, progress: Progress | None) -> Outcome:
+def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Outcome:
+    """Whatever goes wrong comes back as the outcome, so that it cannot stop other jobs."""
     try:
         with open_source(job.source, **job.options) as source:
-            header = job.settings.header(source.signal, source.name)
-            if job.in_folder and _is_finished(job, header, source.length):
-                return Outcome(job, skipped=True)
+            header = header_for(source, job.settings)
+            if job.in_folder and _is_finished(job.target, source, header):
+                return Outcome(job)
             if job.in_folder:
-                _make_folder(job.target.parent)
+                with writing(job.target.parent):
+                    job.target.parent.mkdir(parents=True, exist_ok=True)
             samples = encode_to_file(source, job.target, header, workers, job.verify, progress)
         return Outcome(job, header=header, samples=samples, size=job.target.stat().st_size)
     except StreamcoderError as error:
-        return Outcome(job, str(error))
+        return Outcome(job, error)
+    except Exception as error:
+        return Outcome(job, OutputError(f"coding failed unexpectedly, with {error!r}"))
 
 
-def _is_finished(job: Job, header: Header, length: int | None) -> bool:
-    """Whether the target is whole, coded as asked, and newer than its source."""
-    with contextlib.suppress(DataError, OSError), Archive(job.target) as archive:
-        source = Path(job.source)
-        changed = (source if source.exists() else Path(f"{source}.hea")).stat().st_mtime
-        same = archive.header == header and length in (None, archive.end - archive.first)
-        return archive.finished and same and job.target.stat().st_mtime >= changed
+def _places(source: str) -> list[tuple[str, Path]]:
+    """The recordings that `source` stands for, each with its place in the output folder."""
+    if not _is_folder(source):
+        return [(source, Path(Path(source).name))]
+    with reading(source):
+        if found := recordings_in(source):
+            return [(str(path), path.relative_to(source)) for path in found]
+    raise DataError(f"{source} holds no WFDB, EDF, .npy or text recordings; name other files one by one")
+
+
+def _is_folder(source: str) -> bool:
+    with reading(source):
+        return Path(source).is_dir()
+
+
+def _is_finished(target: Path, source: Source, header: Header) -> bool:
+    """Whether `target` has its end, is coded as asked, and is newer than every file of its source."""
+    with contextlib.suppress(DataError, OSError), Archive(target) as archive:
+        files = source.files if isinstance(source, Stored) else ()
+        changed = max((file.stat().st_mtime for file in files if file.exists()), default=math.inf)
+        same = archive.header == header and source.length in (None, archive.end - archive.first)
+        return archive.finished and same and target.stat().st_mtime >= changed
     return False
-
-
-def _make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OutputError(f"cannot make the folder {folder}: {error.strerror}") from error
-
-
-def _remove_leftovers(target: Path) -> None:
-    """The drafts of a worker that was killed."""
-    for draft in target.parent.glob(f".{glob.escape(target.name)}.*.part"):
-        draft.unlink(missing_ok=True)

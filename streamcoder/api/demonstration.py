@@ -10,14 +10,14 @@ from streamcoder.api.publishing import publish
 from streamcoder.api.reading import read
 from streamcoder.api.subscribing import subscribe
 from streamcoder.api.watching import Observation, observe, watch
-from streamcoder.codec import Bound, Decoder, Encoder, Settings
+from streamcoder.codec import Bound, Cutter, Decoder, Encoder, Settings
 from streamcoder.daemon.web import Board
 from streamcoder.errors import UsageError
 from streamcoder.formats import open_source
 from streamcoder.monitor import Beat, Event, Thresholds
 from streamcoder.stream.workers import Workers
 
-MAX_SECONDS = 86400
+MAX_SECONDS = 10**7
 
 
 @dataclass
@@ -40,15 +40,12 @@ class Demonstration:
 
     def __init__(self, seconds: float, speed: float, settings: Settings, board: Board | None) -> None:
         if not 1 <= seconds <= MAX_SECONDS:
-            raise UsageError(f"the demo lasts from 1 to {MAX_SECONDS} seconds, not {seconds:g}")
-        self._spec, self._speed, self._settings, self._board = (
-            f"sim:?seconds={seconds}",
-            speed,
-            settings,
-            board,
-        )
-        self._original = read(self._spec)
-        self._header = settings.header(self._original.signal, "demo", live=True)
+            raise UsageError(f"the demo lasts from 1 to {MAX_SECONDS:,} seconds, not {seconds:g}")
+        self._spec, self._speed = f"sim:?seconds={seconds}", speed
+        self._settings, self._board = settings, board
+        twin = open_source(self._spec)  # the simulator is seeded, so this one gives the originals
+        self._header = settings.header(twin.signal, "demo", live=True)
+        self._originals = Cutter(twin.signal, self._header.segment).cut(twin)
         self.summary = Summary(self._header.bounds[0])
 
     def __iter__(self) -> Iterator[Observation]:
@@ -71,14 +68,14 @@ class Demonstration:
 
     def _warm_up(self) -> None:
         """Compile every step first, so that the trace runs smoothly from its start."""
-        first = self._original.between(0, self._header.segment)
+        first = read("sim:?seconds=1")
         Decoder(self._header).decode(Encoder(self._header).encode(first)[0])
         list(watch("sim:?seconds=10"))
 
     def _count(self, observation: Observation) -> None:
         summary, block = self.summary, observation.block
-        if block is not None:
-            original = self._original.between(block.start, block.end)
+        if block is not None and block.gap is None:
+            original = next(segment for segment in self._originals if segment.start == block.start)
             errors = 1000 * (block.samples - original.samples)
             summary.samples += block.counts.size
             summary.rms = max(summary.rms, np.sqrt(np.mean(errors**2, axis=0)).max())

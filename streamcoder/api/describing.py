@@ -49,8 +49,15 @@ def _signal_facts(signal: Signal) -> Facts:
 
 
 def _coding_facts(header: Header, leads: Iterable[int]) -> Facts:
-    bounds = [asdict(header.bounds[lead]) for lead in leads]
-    dictionary = asdict(header.shape) | {"hash": header.table_hash.hex()}
+    bounds, shape = [asdict(header.bounds[lead]) for lead in leads], header.shape
+    dictionary = {
+        "family": shape.family,
+        "segment": shape.length,
+        "levels": shape.levels,
+        "shift": shape.shift,
+        "cosines": shape.cosines,
+        "hash": header.table_hash.hex(),
+    }
     return {"profile": header.profile, "bounds": bounds, "dictionary": dictionary}
 
 
@@ -72,12 +79,8 @@ def _stored_holes(source: ArchiveSource) -> Iterator[Hole]:
             continue
         for lead, offset, length in message.missing:
             if lead in source.chosen:
-                yield (
-                    message.start + offset,
-                    message.start + offset + length,
-                    source.chosen.index(lead),
-                    INVALID,
-                )
+                start = message.start + offset
+                yield start, start + length, source.chosen.index(lead), INVALID
 
 
 def _merged(holes: Iterable[Hole], leads: int) -> list[Facts]:

@@ -1,26 +1,28 @@
 """A source to an archive."""
 
-import contextlib
 import io
+import logging
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 from typing import BinaryIO, overload
 
-from streamcoder.api.sources import SourceLike, opened
+from streamcoder.api.sources import SourceLike, opened, to_its_end
 from streamcoder.block import Block
 from streamcoder.codec import Cutter, Decoder, Encoder, Gap, Header, Segment, Settings, pack, unpack
 from streamcoder.codec.verify import first_violation
 from streamcoder.errors import OutputError, UsageError
-from streamcoder.formats import AtomicFile, check_target
-from streamcoder.formats.archive import ArchiveWriter
+from streamcoder.formats import AtomicFile, check_target, is_archive
+from streamcoder.formats.archive import ArchiveSource, ArchiveWriter
 from streamcoder.formats.atomic import writing
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
 Progress = Callable[[float, float | None], None]  # is told the seconds done, and of how many
+
+log = logging.getLogger(__name__)
 
 
 @overload
@@ -55,13 +57,20 @@ def encode(
     decoded and checked against its bound. If anything fails, an existing `target` stays as it was.
     """
     with opened(source) as samples, Workers(workers) as pool:
-        header = (settings or Settings()).header(samples.signal, samples.name)
+        header = header_for(samples, settings or Settings())
         if target is not None:
             encode_to_file(samples, target, header, pool, verify)
             return None
         file = io.BytesIO()
         _write(file, samples, header, pool, verify, None)
         return file.getvalue()
+
+
+def header_for(source: Source, settings: Settings) -> Header:
+    signal = source.signal
+    if source.live and source.endless and signal.start_time is None:  # a device's samples are of now
+        signal = replace(signal, start_time=datetime.now(UTC))
+    return settings.header(signal, source.name)
 
 
 def encode_to_file(
@@ -73,28 +82,22 @@ def encode_to_file(
     progress: Progress | None = None,
 ) -> int:
     """Returns the number of samples."""
-    if not os.fspath(target).lower().endswith(".ecgz"):
+    if not is_archive(target):
         raise UsageError(f"an archive's name ends in .ecgz, and {os.fspath(target)!r} does not")
-    check_target(target)
-    output = AtomicFile(target)
-    try:
-        with writing(target):
-            samples = _write(output.file, source, header, workers, verify, progress)
-        output.commit()
-    finally:
-        output.abort()
-    return samples
+    check_target(target, source)
+    with AtomicFile(target) as output, writing(target):
+        return _write(output.file, source, header, workers, verify, progress)
 
 
 def _write(
     file: BinaryIO, source: Source, header: Header, workers: Workers, verify: bool, progress: Progress | None
 ) -> int:
-    if source.endless and not source.live:
-        raise UsageError("the simulator never ends; give it a length, as in sim:?seconds=60")
+    if isinstance(source, ArchiveSource) and any(str(bound) != "lossless" for bound in header.bounds):
+        log.warning("coding an archive again: the new bound adds to the error that it already has")
     end = None if source.length is None else source.first + source.length
     writer, rate = ArchiveWriter(file, header, source.first, end), header.signal.rate
     periods = Cutter(header.signal, header.segment * header.restart).cut(source)
-    with _ending_on_interrupt(source):
+    with to_its_end(source):
         for messages in workers.map(partial(_encode_period, header, verify), periods):
             for message in messages:
                 writer.append(message)
@@ -114,21 +117,3 @@ def _encode_period(header: Header, verify: bool, period: Block) -> list[Segment 
             if fault := first_violation(header, period.between(decoded.start, decoded.end), decoded):
                 raise OutputError(f"verification failed: {fault}; nothing was written")
     return messages
-
-
-@contextlib.contextmanager
-def _ending_on_interrupt(source: Source) -> Iterator[None]:
-    """A live source has no end of its own, so Ctrl-C is its end, and what it gave is kept."""
-    if not source.live or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def close(*_: object) -> None:
-        threading.Thread(target=source.close, daemon=True).start()
-
-    handlers = {number: signal.signal(number, close) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)

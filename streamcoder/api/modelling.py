@@ -1,7 +1,7 @@
 """The paper's model of a recording's first lead, and its Figure 5."""
 
 import logging
-import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from streamcoder.api.reading import read
 from streamcoder.block import MISSING
-from streamcoder.errors import DataError, UsageError
+from streamcoder.errors import UsageError
 from streamcoder.extras import require
-from streamcoder.formats import AtomicFile
+from streamcoder.formats import AtomicFile, check_path
 from streamcoder.signal import Signal
 from streamcoder.source import Source
-from streamcoder.sparse import Approximation, Dictionary, approximate
+from streamcoder.sparse import Approximation, Shape, approximate, dictionary_for
 
 SHOWN_SAMPLES = 2000
 
@@ -32,23 +32,23 @@ class Modelled:
     approximation: Approximation
 
 
-def model_source(source: Source, dictionary: Dictionary, prd: float, method: Any, workers: int) -> Modelled:
+def model_source(source: Source, shape: Shape, prd: float, method: Any, workers: int) -> Modelled:
     """Approximate the stored integers. Segments that lack samples are left out, as the short last one is."""
     if source.endless:
         raise UsageError(
             "the model needs a recording that ends; encode the source first, or give sim:?seconds=60"
         )
-    block, length = read(source), dictionary.shape.length
+    block, length = read(source), shape.length
     counts = block.counts[: len(block) // length * length, 0].reshape(-1, length)
     whole = np.flatnonzero((counts != MISSING).all(axis=1))
     if not len(whole):
-        raise DataError(f"{source.name} has no whole segment of {length} samples; use a shorter --segment")
+        raise UsageError(f"{source.name} has no whole segment of {length} samples; use a shorter --segment")
+    segments = counts[whole].astype(np.float64)
+    approximation = approximate(segments.ravel(), dictionary_for(shape), prd, workers, method=method)
     if tail := len(block) % length:
         log.warning("the last %d samples are fewer than a segment, and are left out", tail)
     if len(whole) < len(counts):
         log.warning("%d segments lack samples, and are left out", len(counts) - len(whole))
-    segments = counts[whole].astype(np.float64)
-    approximation = approximate(segments.ravel(), dictionary, prd, workers, method=method)
     if missed := len(approximation.missed):
         log.warning(
             "the target PRD %g was missed in %d of %d segments (up to %.3g), as no atom helps; "
@@ -58,17 +58,19 @@ def model_source(source: Source, dictionary: Dictionary, prd: float, method: Any
     return Modelled(source.name, source.signal, segments, block.start + whole * length, approximation)
 
 
-def draw_figure(modelled: Modelled, path: str | os.PathLike[str]) -> None:
+def check_figure(path: Path, source: Source) -> None:
+    """Raise now what `draw_figure` would after the work."""
+    require("matplotlib", "plot")
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise UsageError(f"the plot's name must end in .png, .svg or .pdf, and {str(path)!r} does not")
+    check_path(path, source)
+
+
+def draw_figure(modelled: Modelled, path: Path) -> None:
     """Signal, approximation and error; 1/sr over the record; and a typical beat of each of its two bands."""
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12, 7.5), layout="constrained")
-    kind = Path(path).suffix[1:].lower()
-    if kind not in ("png", "svg", "pdf"):
-        raise UsageError(f"the plot's name must end in .png, .svg or .pdf, and {os.fspath(path)!r} does not")
-    result, rate, density = (
-        modelled.approximation,
-        modelled.signal.rate,
-        1 / modelled.approximation.local_sparsity,
-    )
+    result, rate = modelled.approximation, modelled.signal.rate
+    density = 1 / result.local_sparsity
     measures = f"SR {result.sparsity_ratio:.1f} at PRD {result.prd:.2f}%"
     figure.suptitle(f"{modelled.name}, lead {modelled.signal.names[0]}: {measures}", parse_math=False)
     (overview, trend), beats = figure.subplots(2, 2)
@@ -91,12 +93,11 @@ def draw_figure(modelled: Modelled, path: str | os.PathLike[str]) -> None:
         times = (np.arange(around.start, around.stop) - around.start) / rate
         _draw_pair(axes, times, modelled.segments.ravel()[around], result.reconstruction[around])
         axes.set_title(f"{band} band: 1/sr = {density[segment]:.3f}, at {minutes[segment]:.1f} min")
-    output = AtomicFile(path)
-    try:
-        figure.savefig(output.file, format=kind, dpi=110)
-        output.commit()
-    finally:
-        output.abort()
+    with (
+        AtomicFile(path) as output,
+        warnings.catch_warnings(action="ignore"),
+    ):  # of letters that the font lacks
+        figure.savefig(output.file, format=path.suffix[1:].lower(), dpi=110)
 
 
 def _draw_pair(axes: Any, seconds: NDArray[Any], original: NDArray[Any], fitted: NDArray[Any]) -> None:

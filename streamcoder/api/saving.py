@@ -7,12 +7,13 @@ from typing import Protocol
 from streamcoder.api.reading import check_room
 from streamcoder.codec import Body, Decoder, End, Header
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import AtomicFile, Sink, check_target, open_sink
+from streamcoder.formats import AtomicFile, Sink, check_target, is_archive, open_sink
 from streamcoder.formats.archive import ArchiveWriter, file_name_for
 from streamcoder.formats.atomic import writing
 from streamcoder.stream.subscriber import Subscriber
 
 PLACEHOLDER = "{stream}"
+NOTHING_ARRIVED = "no samples arrived, so %s is not written"
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +35,11 @@ def check_output(target: str) -> None:
 def save(subscriber: Subscriber, target: str) -> None:
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
     outputs: dict[str, _Output] = {}
-    with contextlib.ExitStack() as stack:
+    try:
         for stream, message, wanted in filter(None, subscriber):
-            if not isinstance(message, Header):
+            if isinstance(message, End):
+                outputs.pop(stream).close()
+            elif not isinstance(message, Header):
                 outputs[stream].write(message, wanted)
             elif stream not in outputs:
                 if PLACEHOLDER not in target and subscriber.stream_count > 1:
@@ -44,12 +47,16 @@ def save(subscriber: Subscriber, target: str) -> None:
                         f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
                     )
                 path = target.replace(PLACEHOLDER, file_name_for(stream))
-                kind = _ArchiveOutput if path.lower().endswith(".ecgz") else _SampleOutput
-                outputs[stream] = stack.enter_context(contextlib.closing(kind(path, message)))
+                kind = _ArchiveOutput if is_archive(path) else _SampleOutput
+                outputs[stream] = kind(path, message)
             elif not outputs[stream].restart(message):
                 raise DataError(
                     f"{stream!r} has restarted with another signal or coding; what came before is saved"
                 )
+    finally:
+        with contextlib.ExitStack() as closing:  # each, even if another fails
+            for output in outputs.values():
+                closing.callback(output.close)
 
 
 class _SampleOutput:
@@ -72,14 +79,12 @@ class _SampleOutput:
                 )
             self._sink = self._sink or open_sink(self._path, block.signal)
             self._sink.write(block)
-        if self._sink and isinstance(message, End):
-            self._sink.close()
 
     def close(self) -> None:
         if self._sink:
             self._sink.close()
         else:
-            log.warning("no samples arrived, so %s is not written", self._path)
+            log.warning(NOTHING_ARRIVED, self._path)
 
 
 class _ArchiveOutput:
@@ -92,20 +97,16 @@ class _ArchiveOutput:
         return False
 
     def write(self, message: Body, wanted: int) -> None:
-        if isinstance(message, End):
-            return self.close()
         with writing(self._path):
             if self._open is None:
                 output = AtomicFile(self._path)
                 self._open = output, ArchiveWriter(output.file, self._header, message.start)
-            return self._open[1].append(message)
+            self._open[1].append(message)
 
     def close(self) -> None:
         if self._open:
-            (output, writer), self._open = self._open, None
-            try:
-                with writing(self._path):
-                    writer.finish()
-                output.commit()
-            finally:
-                output.abort()
+            output, writer = self._open
+            with output, writing(self._path):
+                writer.finish()
+        else:
+            log.warning(NOTHING_ARRIVED, self._path)

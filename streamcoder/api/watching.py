@@ -22,6 +22,8 @@ from streamcoder.stream.producer import paced
 Step = Block | Ended | None
 
 TICK_SECONDS = 0.25
+HELD_UP_SECONDS = 1.0
+DEVICE_BACKLOG, PIPE_BACKLOG = 100_000, 16  # blocks; only a pipe can be made to wait
 
 
 class Observation(NamedTuple):
@@ -67,11 +69,12 @@ def _monitor(
             if step.stream not in watches:
                 watches[step.stream] = Watch(step.stream, step.signal, thresholds, board)
             yield Observation(watches[step.stream].monitor, step, watches[step.stream].feed(step))
-        if live and time.monotonic() - ticked > TICK_SECONDS:
+        if live and (waited := time.monotonic() - ticked) > TICK_SECONDS:
             ticked = time.monotonic()
-            yield from (
-                Observation(one.monitor, None, found) for one in watches.values() if (found := one.tick())
-            )
+            # After this process was held up, what queued meanwhile comes first: that was no silence.
+            for one in watches.values() if waited < HELD_UP_SECONDS else ():
+                if found := one.tick():
+                    yield Observation(one.monitor, None, found)
     for one in watches.values():
         yield Observation(one.monitor, None, one.finish())
 
@@ -83,7 +86,9 @@ def _replayed(source: Source, speed: float) -> Iterator[Block]:
 
 def _with_ticks(source: Source) -> Iterator[Block | None]:
     """A live source's blocks, and None while it is silent."""
-    arrived: queue.Queue[Block | Exception | None] = queue.Queue(maxsize=100_000)
+    arrived: queue.Queue[Block | Exception | None] = queue.Queue(
+        DEVICE_BACKLOG if source.endless else PIPE_BACKLOG
+    )
 
     def read() -> None:
         try:

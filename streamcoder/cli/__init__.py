@@ -1,16 +1,16 @@
 """The command line: arguments, progress and exit codes. Nothing slow is imported before it is needed."""
 
-import importlib
-import logging
+import io
 import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import NoReturn
 
-from streamcoder.cli.arguments import make_parser
-from streamcoder.cli.terminal import Messages, say
+from streamcoder.cli.arguments import parse
 from streamcoder.errors import StreamcoderError, UsageError
 
 FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -19,32 +19,56 @@ FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
 def main() -> NoReturn:
     # The one large product is quick anyway, and idle BLAS threads would spin against the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    status = run(sys.argv[1:])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal has µ
+    # An extension module that is interrupted while it loads fails loudly, and there is nothing to save yet.
+    _on_interrupt(lambda *_: os._exit(INTERRUPTED))
+    arguments = parse(sys.argv[1:])
+    _command(arguments)
+    _on_interrupt(signal.default_int_handler)
+    status = _run(arguments)
+    _on_interrupt(lambda *_: os._exit(status))
     try:
         sys.stdout.flush()
     except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would complain again
+        os._exit(status)  # or the exit would complain again
     if threading.active_count() > 1:  # one may be compiling or blocked, and all that matters is saved
         os._exit(status)
     sys.exit(status)
 
 
 def run(words: Sequence[str]) -> int:
-    """Run one command, and return its exit status."""
-    arguments = make_parser().parse_args(words)
-    log, handler = logging.getLogger("streamcoder"), Messages(timed=arguments.command == "serve")
-    log.addHandler(handler)
-    log.setLevel(logging.INFO if arguments.command in ("serve", "publish") else logging.WARNING)
+    """Run one command in this process, and return its exit status."""
     try:
-        return importlib.import_module(f"streamcoder.cli.{arguments.command}").run(arguments) or 0
-    except StreamcoderError as error:
-        say(f"streamcoder: error: {error}")
-        return MISTAKE if isinstance(error, UsageError) else FAILURE
+        return _run(parse(words))
+    except SystemExit as exit:  # argparse has printed its help or its complaint
+        return MISTAKE if exit.code else 0
+
+
+def _run(arguments: Namespace) -> int:
+    from streamcoder.cli.terminal import logging_to_terminal, say
+
+    try:
+        with logging_to_terminal(arguments.command):
+            _command(arguments)(arguments)
+            sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:  # whoever reads the output has had enough
         return 0
-    finally:
-        log.removeHandler(handler)
+    except (StreamcoderError, OSError) as error:
+        say(f"error: {error}")
+        return MISTAKE if isinstance(error, UsageError) else FAILURE
+    except MemoryError:
+        say("error: there is not enough memory; choose fewer leads, workers or samples a segment")
+        return FAILURE
+    return 0
+
+
+def _command(arguments: Namespace) -> Callable[[Namespace], None]:
+    return import_module(f"streamcoder.cli.{arguments.command}").run
+
+
+def _on_interrupt(handler: Callable[..., object]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)

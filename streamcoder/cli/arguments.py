@@ -1,17 +1,29 @@
 """Every command's arguments."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import NoReturn
 
 from streamcoder import __version__
 
 SOURCE = "a WFDB record, EDF, text, .npy or .ecgz file; -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
-OUTPUT = ".npy, .csv, .hea, .edf or .bdf; - for CSV on standard output; lsl:NAME for an LSL outlet"
+OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
 
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"streamcoder: error: {message}; see `{self.prog} --help`\n")
+
+
+def parse(words: Sequence[str]) -> Namespace:
+    parser = make_parser()
+    if "" in words:  # as a path it would mean this folder
+        parser.error("an argument is empty, as an unset shell variable would be")
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        parser.prog += f" {arguments.command}"
+        parser.error(f"unknown arguments: {' '.join(unknown)}")
+    return arguments
 
 
 def make_parser() -> ArgumentParser:
@@ -93,7 +105,7 @@ def _subscribe(parser: ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="OUT",
-        help=f".ecgz, {OUTPUT}. {{stream}} stands for the stream's name. Default: print sr",
+        help=f"{OUTPUT}. {{stream}} stands for the stream's name. Default: print sr",
     )
     _client(parser, following=True)
 
@@ -105,7 +117,7 @@ def _monitor(parser: ArgumentParser) -> None:
         "--json", action="store_true", help="print each segment, beat and event as a line of JSON"
     )
     _http(parser)
-    _speed(parser, None, "max, or 1 with --http")
+    _speed(parser, None, "max for a file, or 1 with --http")
     parser.add_argument("--report", metavar="OUT.html", help="write a one-page report of one stream")
     parser.add_argument(
         "--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB"
@@ -130,8 +142,9 @@ def _encode(parser: ArgumentParser) -> None:
         help="in a folder, finished archives are skipped",
     )
     parser.add_argument("--verify", action="store_true", help="decode every segment and check its bound")
-    parser.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _source(parser)
     _fidelity(parser, "adaptive")
     _dictionary(parser)
@@ -225,8 +238,8 @@ def _client(parser: ArgumentParser, following: bool) -> None:
     if following:
         group.add_argument("--name", action="append", default=[], help="only this stream; repeatable")
         group.add_argument(
+            "--since",
             "--from",
-            dest="since",
             type=float,
             metavar="SECONDS",
             help="history: from the stream's start, or if negative before now",

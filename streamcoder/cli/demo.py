@@ -13,7 +13,7 @@ def run(arguments: Namespace) -> None:
     seconds = (600 if arguments.http else 30) if arguments.seconds is None else arguments.seconds
     with page(arguments.http) as board:
         demonstration = Demonstration(seconds, parse_speed(arguments.speed), settings_of(arguments), board)
-        say(f"streamcoder: {seconds:g} s of simulated ECG, through ZeroMQ to decoder and monitor")
+        say(f"{seconds:g} s of simulated ECG, through ZeroMQ to decoder and monitor")
         try:
             print_text(demonstration, live=True)
         finally:

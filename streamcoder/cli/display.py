@@ -8,10 +8,10 @@ import time
 from collections.abc import Iterable, Iterator
 
 from streamcoder.api.watching import Observation
-from streamcoder.cli.terminal import say
+from streamcoder.cli.terminal import say, show
 from streamcoder.daemon.web import Board, WebServer
 from streamcoder.monitor import Event, Sparsity, Table, describe
-from streamcoder.monitor.text import clock, printable
+from streamcoder.monitor.text import clock
 
 REDRAW_SECONDS = 0.25
 
@@ -24,7 +24,7 @@ def page(address: str | None) -> Iterator[Board | None]:
         return
     board = Board()
     with WebServer(address, board) as server:
-        say(f"streamcoder: the page is at {server.url}")
+        say(f"the page is at {server.url}")
         yield board
 
 
@@ -45,15 +45,10 @@ def print_text(observations: Iterable[Observation], live: bool) -> None:
         if live and (ratios := [finding for finding in findings if isinstance(finding, Sparsity)]):
             rate = "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}"
             leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
-            print(
-                printable(
-                    f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} rate {rate}  sr {leads}"
-                )
-            )
+            show(f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} rate {rate}  sr {leads}")
         for event in findings:
             if isinstance(event, Event):
-                print(describe(event, monitor.signal))
-        sys.stdout.flush()
+                show(describe(event, monitor.signal))
     if not live:
         print(table.render())
     return None

@@ -1,44 +1,43 @@
 """streamcoder encode"""
 
+import contextlib
 from argparse import Namespace
 from pathlib import Path
 
-from streamcoder.api.batch import Job, Outcome, plan, run_here, run_on_cluster
+from streamcoder.api.batch import Job, Outcome, plan, run_here
+from streamcoder.api.cluster import run_on_cluster
 from streamcoder.cli.options import settings_of, source_options
-from streamcoder.cli.terminal import Progress, duration, printable, say
+from streamcoder.cli.terminal import Progress, duration, say, show
+from streamcoder.errors import DataError
 
 
-def run(arguments: Namespace) -> int:
+def run(arguments: Namespace) -> None:
     like = Job("", Path(), settings_of(arguments), source_options(arguments), arguments.verify)
     jobs, progress = plan(arguments.sources, arguments.output, like), Progress()
     finished = failed = 0
 
     def advance(seconds: float, whole: float | None) -> None:
-        if len(jobs) > 1:
-            progress.show(f"{finished} of {len(jobs)} recordings")
-        else:
-            progress.show(
-                f"{duration(seconds)} of {duration(whole)}, {seconds / whole:.0%}"
-                if whole
-                else duration(seconds)
-            )
+        of_whole = f" of {duration(whole)}, {seconds / whole:.0%}" if whole else ""
+        progress.show(f"{finished} of {len(jobs)} recordings" if jobs[1:] else duration(seconds) + of_whole)
 
-    outcomes = (
-        run_on_cluster(jobs, arguments.scheduler)
-        if arguments.scheduler
-        else run_here(jobs, arguments.workers, advance)
-    )
-    for outcome in outcomes:
-        progress.clear()
-        finished += 1
-        if outcome.error:
-            failed += 1
-            say("streamcoder: error: " + f"{outcome.job.source}: " * (len(jobs) > 1) + outcome.error)
-        else:
-            print(printable(_summary(outcome)), flush=True)
-    if failed and len(jobs) > 1:
-        say(f"streamcoder: {failed} of {len(jobs)} recordings failed; the others are written")
-    return 1 if failed else 0
+    if arguments.scheduler:
+        outcomes = run_on_cluster(jobs, arguments.scheduler)
+    else:
+        outcomes = run_here(jobs, arguments.workers, advance)
+    with contextlib.closing(outcomes):
+        for outcome in outcomes:
+            progress.clear()
+            finished += 1
+            if outcome.error is None:
+                with contextlib.suppress(BrokenPipeError):  # the archives are still wanted
+                    show(_summary(outcome))
+            elif len(jobs) == 1:
+                raise outcome.error
+            else:
+                failed += 1
+                say(f"error: {outcome.job.source}: {outcome.error}")
+    if failed:
+        raise DataError(f"{failed} of {len(jobs)} recordings failed; a rerun tries only those")
 
 
 def _summary(outcome: Outcome) -> str:

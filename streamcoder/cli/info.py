@@ -5,8 +5,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from streamcoder.api.describing import Facts, describe_source, describe_stream
-from streamcoder.cli.options import client_options, names_publisher, source_of
-from streamcoder.cli.terminal import duration, printable
+from streamcoder.cli.options import client_options, names_publishers, source_of
+from streamcoder.cli.terminal import duration, show
 from streamcoder.codec import Bound
 from streamcoder.stream.listing import list_streams
 
@@ -14,7 +14,7 @@ SHOWN_GAPS = 10
 
 
 def run(arguments: Namespace) -> None:
-    if names_publisher(arguments, arguments.source):
+    if names_publishers(arguments, arguments.source):
         described = [
             describe_stream(stream) for stream in list_streams(arguments.source, **client_options(arguments))
         ]
@@ -24,12 +24,9 @@ def run(arguments: Namespace) -> None:
             described = [facts := describe_source(source)]
     if arguments.json:
         print(json.dumps(facts))
-    else:
-        print(
-            "\n\n".join(
-                "\n".join(printable(f"{key:11}{value}") for key, value in _lines(one)) for one in described
-            )
-        )
+        return
+    for number, one in enumerate(described):
+        show(*[""] * bool(number), *(f"{key:11}{value}" for key, value in _lines(one)))
 
 
 def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
@@ -47,18 +44,13 @@ def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
         yield f"lead {index}", f"{name}: {scale or 'scale unknown'}"
     if "profile" in facts:
         bounds = dict.fromkeys(str(Bound(**bound)) for bound in facts["bounds"])
-        yield (
-            "coding",
-            f"{facts['profile']}, {' or '.join(bounds)}, segments of {facts['dictionary']['length']} samples",
-        )
+        segments = f"segments of {facts['dictionary']['segment']} samples"
+        yield "coding", f"{facts['profile']}, {' or '.join(bounds)}, {segments}"
     if "bytes" in facts:
         yield "size", f"{facts['bytes']:,} bytes"
     for gap in facts.get("gaps", [])[:SHOWN_GAPS]:
-        leads = (
-            ""
-            if len(gap["leads"]) == len(facts["leads"])
-            else f" in lead {', '.join(map(str, gap['leads']))}"
-        )
+        some = len(gap["leads"]) < len(facts["leads"])
+        leads = f" in lead {', '.join(map(str, gap['leads']))}" * some
         yield "gap", f"samples {gap['start']} to {gap['end']}{leads}: {gap['cause']}"
     if len(facts.get("gaps", [])) > SHOWN_GAPS:
         yield "", f"and {len(facts['gaps']) - SHOWN_GAPS} more; --json lists all"

@@ -5,9 +5,13 @@ from dataclasses import fields
 from typing import Any
 
 from streamcoder.codec import Settings
+from streamcoder.errors import UsageError
 from streamcoder.formats import open_source
 from streamcoder.source import Source
 from streamcoder.sparse import parse_levels
+
+_OF_SOURCES = ("lead", "unit", "speed")
+_OF_PUBLISHERS = ("name", "since", "timeout", "key", "server_key")
 
 
 def given(arguments: Namespace, kind: Any) -> dict[str, Any]:
@@ -40,6 +44,15 @@ def client_options(arguments: Namespace) -> dict[str, Any]:
     return {"key": arguments.key, "server_key": arguments.server_key, "timeout": arguments.timeout}
 
 
-def names_publisher(arguments: Namespace, spec: str) -> bool:
-    """tcp:// also names a device, but only that needs to be told its rate."""
-    return spec.startswith(("tcp://", "ipc://")) and arguments.rate is None and arguments.format is None
+def names_publishers(arguments: Namespace, *specs: str) -> bool:
+    """Whether `specs` are publishers rather than a source. Options of the other kind are refused.
+
+    tcp:// also names a device, which is told apart by its --rate or --format.
+    """
+    is_device = arguments.rate is not None or arguments.format is not None
+    publishers = not is_device and all(spec.startswith(("tcp://", "ipc://")) for spec in specs)
+    for option in _OF_SOURCES if publishers else _OF_PUBLISHERS:
+        if getattr(arguments, option, None) not in (None, []):
+            kind = "a file or a device" if publishers else "a publisher"
+            raise UsageError(f"--{option.replace('_', '-')} is for {kind}, which {specs[0]} is not; drop it")
+    return publishers

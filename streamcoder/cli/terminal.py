@@ -1,19 +1,24 @@
-"""Messages and progress on standard error."""
+"""Results on standard output; messages and progress on standard error."""
 
+import contextlib
 import logging
 import sys
 import time
+from collections.abc import Iterator
+
+from streamcoder.monitor.text import printable as printable
 
 ERASE_LINE = "\r\x1b[K"
 
 
-def printable(text: str) -> str:
-    """`text` without anything that a terminal would act on."""
-    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+def show(*lines: str) -> None:
+    print("\n".join(map(printable, lines)), flush=True)
 
 
-def say(text: str) -> None:
-    print(ERASE_LINE * sys.stderr.isatty() + printable(text), file=sys.stderr, flush=True)
+def say(text: str, prefix: str = "streamcoder: ") -> None:
+    lines = "\n".join(map(printable, text.split("\n")))
+    with contextlib.suppress(OSError):  # a closed log must not stop the work
+        print(ERASE_LINE * sys.stderr.isatty() + prefix + lines, file=sys.stderr, flush=True)
 
 
 def duration(seconds: float) -> str:
@@ -21,22 +26,29 @@ def duration(seconds: float) -> str:
     return f"{seconds:.4g} s" if seconds < 120 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
-class Messages(logging.Handler):
+@contextlib.contextmanager
+def logging_to_terminal(command: str) -> Iterator[None]:
+    log, handler = logging.getLogger("streamcoder"), _Messages(timed=command == "serve")
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO if command in ("serve", "publish") else logging.WARNING)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+class _Messages(logging.Handler):
     """The package's log as short lines, or `timed` as a service's log is."""
 
     def __init__(self, timed: bool) -> None:
         super().__init__()
-        self.setFormatter(
-            logging.Formatter(
-                "%(asctime)s %(levelname)s %(message)s" if timed else "streamcoder: %(message)s"
-            )
-        )
+        prefix = "%(asctime)s %(levelname)s " if timed else "streamcoder: "
+        self.setFormatter(logging.Formatter(prefix + "%(message)s"))
 
     def emit(self, record: logging.LogRecord) -> None:
-        try:
-            say(self.format(record))
-        except (OSError, ValueError):  # a closed log must not stop the work
-            self.handleError(record)
+        say(self.format(record), prefix="")
 
 
 class Progress:
@@ -49,12 +61,11 @@ class Progress:
     def show(self, text: str) -> None:
         if time.monotonic() - self._shown > (0.2 if self._redraws else 5):
             self._shown = time.monotonic()
-            print(
-                ERASE_LINE * self._redraws + text,
-                end="" if self._redraws else "\n",
-                file=sys.stderr,
-                flush=True,
-            )
+            self._write(ERASE_LINE + text if self._redraws else text + "\n")
 
     def clear(self) -> None:
-        print(ERASE_LINE * self._redraws, end="", file=sys.stderr, flush=True)
+        self._write(ERASE_LINE * self._redraws)
+
+    def _write(self, text: str) -> None:
+        with contextlib.suppress(OSError):
+            print(text, end="", file=sys.stderr, flush=True)

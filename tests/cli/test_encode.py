@@ -1,0 +1,156 @@
+"""encode: one recording, folders, reruns and clusters."""
+
+import json
+import os
+import signal
+import subprocess
+import tracemalloc
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from streamcoder import ArraySource, decode, read
+from streamcoder.api import encoding
+from streamcoder.codec import Bound, Encoder
+from streamcoder.formats import AtomicFile, arrays
+from tests.cli.helpers import PATIENCE, files_in, until
+
+
+@pytest.fixture
+def folder():
+    """Recordings of three formats in `in`, with a database's notes."""
+    Path("in/ward").mkdir(parents=True)
+    for seed, name in enumerate(["100.hea", "101.hea", "night.edf", "ward/100.csv"]):
+        decode(f"sim:?seconds=10&seed={seed}", f"in/{name}")
+    Path("in/README.txt").write_text("Not a recording.")
+    return ["100.ecgz", "101.ecgz", "night.ecgz", "ward/100.ecgz"]
+
+
+def test_real_ecg_meets_the_default_bound_and_the_summary_says_so(cli, real_ecg):
+    decode(ArraySource(real_ecg, 360, gain=200, baseline=1024, names=["MLII"]), "208.hea")
+    result = cli("encode 208 -o 208.ecgz --verify")
+    errors = 5.0 * (read("208.ecgz").counts[:, 0] - real_ecg).reshape(-1, 500)
+    assert abs(errors).max() <= 75
+    assert np.sqrt((errors**2).mean(axis=1)).max() <= 15
+    assert f"{Path('208.ecgz').stat().st_size:,} bytes" in result.out
+    assert "15 µV RMS, 75 µV peak, verified" in result.out
+
+
+@pytest.mark.parametrize("profile", ["plain", "adaptive"])
+def test_the_bytes_do_not_depend_on_the_workers(cli, profile):
+    for workers in (1, 2, 7):
+        cli(f"encode sim:?seconds=100 -o {workers}.ecgz --restart 10 --workers {workers} --profile {profile}")
+    assert len(set(files_in().values())) == 1
+
+
+def test_memory_does_not_grow_with_length(cli):
+    def peak(minutes):
+        np.save("flat.npy", np.zeros(360 * 60 * minutes, np.int16))
+        tracemalloc.start()
+        try:
+            cli("encode flat.npy --rate 360 --unit uV --workers 1 --restart 30 -o flat.ecgz")
+            cli("decode flat.ecgz -o back.npy")
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(1)  # builds the tables
+    assert peak(200) - peak(20) < 0.25 * 4 * 360 * 60 * 180  # of what the further samples take
+
+
+def test_verify_catches_an_encoder_that_breaks_its_bound(cli, archive, monkeypatch):
+    def careless(header, runs):
+        return Encoder(replace(header, bounds=(Bound(rms=60),) * 2), runs)
+
+    monkeypatch.setattr(encoding, "Encoder", careless)
+    before = files_in()
+    assert "verification failed" in cli("encode sim:?seconds=9 -o a.ecgz --verify", status=1).err
+    assert files_in() == before
+
+
+def test_coding_an_archive_again_warns_of_the_added_error(cli, archive):
+    assert "adds to the error" in cli("encode a.ecgz -o b.ecgz --rms 30").err
+    assert cli("encode a.ecgz -o b.ecgz --max-error 0").err == ""
+
+
+def test_a_folder_keeps_its_layout_and_gives_the_same_bytes_as_each_alone(cli, folder):
+    cli("encode in -o out")
+    cli("encode in/101 in/night.edf -o some --workers 1")
+    cli("encode in/ward/100.csv -o alone.ecgz")
+    made = files_in("out")
+    assert list(made) == folder
+    assert files_in("some") == {name: made[name] for name in ["101.ecgz", "night.ecgz"]}
+    assert Path("alone.ecgz").read_bytes() == made["ward/100.ecgz"]
+
+
+def test_recordings_that_differ_only_in_extension_each_get_an_archive(cli, folder):
+    decode("in/101", "in/100.edf")
+    cli("encode in -o out")
+    assert {"100.edf.ecgz", "100.hea.ecgz"} < set(files_in("out"))
+
+
+def test_a_rerun_does_only_what_is_unfinished_or_changed(cli, folder):
+    def redone(options=""):
+        lines = cli(f"encode in -o out {options}").out.splitlines()
+        return [line.partition(":")[0] for line in lines if "finished already" not in line]
+
+    assert len(redone()) == 4
+    made = files_in("out")
+    assert redone() == []
+    Path("out/night.ecgz").write_bytes(made["night.ecgz"][:-9])
+    AtomicFile("out/night.ecgz").file.close()  # as a killed run leaves it
+    assert redone() == ["out/night.ecgz"]
+    assert files_in("out") == made
+    os.utime("in/101.dat", (4e9, 4e9))
+    assert redone() == ["out/101.ecgz"]
+    assert len(redone("--rms 20")) == 4
+
+
+def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):
+    Path("in/000.edf").write_text("not EDF")
+    Path("in/101.dat").unlink()
+    np.save("in/0.npy", np.zeros(9))
+    monkeypatch.setattr(arrays, "default_names", lambda _: 1 / 0)
+    result = cli("encode in -o out", status=1)
+    assert list(files_in("out")) == ["100.ecgz", "night.ecgz", "ward/100.ecgz"]
+    for told in ["in/000.edf", "in/101.hea", "in/0.npy", "ZeroDivisionError", "3 of 6 recordings failed"]:
+        assert told in result.err
+
+
+def test_a_cluster_that_loses_a_worker_writes_the_same_files(cli, spawn, folder):
+    decode("sim:?seconds=900", "in/long.hea")
+    Path("in/mixed.csv").write_text("ECG,SpO2\n" + "1,99\n2,98\n" * 300)
+    Path("in/bad.edf").write_text("not EDF")
+    options = "--max-error 0 --verify --rate 360"
+    cli(f"encode in -o here {options}", status=1)
+
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    common = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file dask.json"
+    spawn(f"scheduler --port 0 {common}", "dask", **quiet)
+    workers = [
+        spawn(f"worker --nthreads 1 --no-nanny --local-directory scratch {common}", "dask", **quiet)
+        for _ in range(2)
+    ]
+    until(lambda: Path("dask.json").exists() and Path("dask.json").read_text().endswith("}"))
+    address = json.loads(Path("dask.json").read_text())["address"]
+    command = spawn(f"encode in -o there {options} --scheduler {address}")
+
+    def stopped_while_writing():
+        for worker in workers:
+            worker.send_signal(signal.SIGSTOP)
+            os.waitpid(worker.pid, os.WUNTRACED)
+            if any(file.path.endswith(".part") for file in psutil.Process(worker.pid).open_files()):
+                return worker
+            worker.send_signal(signal.SIGCONT)
+        assert command.poll() is None
+        return None
+
+    until(stopped_while_writing).kill()
+    out, err = command.communicate(timeout=PATIENCE)
+    assert files_in("there") == files_in("here")
+    assert (command.returncode, len(out.splitlines())) == (1, 6)
+    assert "1 of 7 recordings failed" in err
+    assert "left out as no ECG: SpO2" in err

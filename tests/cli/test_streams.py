@@ -1,0 +1,128 @@
+"""subscribe, monitor and demo, on files and on publishers."""
+
+import json
+import re
+import time
+from pathlib import Path
+from urllib.request import urlopen
+
+import numpy as np
+import pytest
+import wfdb
+
+from streamcoder import PushSource, Settings, decode, read
+from streamcoder.formats.archive import Archive
+from tests.cli.helpers import files_in, publishing, until
+
+MINUTE = "sim:?seconds=60"
+
+
+@pytest.mark.parametrize("profile", ["plain", "adaptive"])
+def test_subscribe_stores_an_archive_without_coding_again(cli, monkeypatch, profile):
+    def received(name):
+        with publishing(MINUTE, Settings(profile=profile)) as endpoint:
+            cli(f"subscribe {endpoint} -o {name}")
+
+    received("b.npy")
+    monkeypatch.setattr("streamcoder.api.encoding.Encoder", None)
+    received("b.ecgz")
+    assert np.array_equal(read("b.ecgz").samples, np.load("b.npy"))
+    with Archive("b.ecgz") as stored:
+        assert (stored.finished, stored.header.profile, stored.end) == (True, profile, 21600)
+        assert all(message.time and message.length <= 500 for message in stored.messages())
+
+
+def test_publish_replays_an_archive_exactly_with_its_damage_as_a_gap(cli, archive):
+    archive.write_bytes(archive.read_bytes()[:1500] + archive.read_bytes()[1504:])
+    with publishing(archive) as endpoint:
+        assert "the archive is damaged" in cli(f"subscribe {endpoint} -o b.npy").err
+    assert np.array_equal(np.load("b.npy"), read(archive).samples, equal_nan=True)
+
+
+def test_each_stream_gets_a_file_inside_the_folder(cli):
+    with publishing(MINUTE, name="bed1") as one, publishing("sim:?seconds=5", name="../2") as two:
+        cli(f"subscribe {one} {two} -o {{stream}}.ecgz")
+    assert {read(name).stream: len(read(name)) for name in files_in()} == {"bed1": 21600, "../2": 1800}
+
+
+@pytest.mark.parametrize("name", ["b.npy", "b.ecgz"])
+def test_a_stream_without_samples_leaves_the_output_alone(cli, name):
+    Path(name).write_text("precious")
+    empty = PushSource(360, ["II"], "mV")
+    empty.close()
+    with publishing(empty) as endpoint:
+        assert "no samples arrived" in cli(f"subscribe {endpoint} -o {name}").err
+    assert files_in() == {name: b"precious"}
+
+
+def test_monitor_prints_segments_beats_and_events_as_json(cli, archive):
+    found = cli("monitor a.ecgz --json").objects
+    segments, beats, events = (
+        [x for x in found if x["type"] == kind] for kind in ("segment", "beat", "event")
+    )
+    assert {x["stream"] for x in found} == {"sim"}
+    assert [x["start"] for x in segments if x["lead"] == "V1"] == list(range(0, 21600, 500))
+    assert all(x["end"] > x["start"] and x["sr"] > 1 for x in segments)
+    assert 65 <= len(beats) <= 80
+    assert 2 <= sum(x["ectopic"] is True for x in beats) <= 6
+    raised, ended = (x for x in events if (x["kind"], x["lead"]) == ("noise", "V1"))
+    assert raised == ended | {"end": None}
+    assert ended["start"] < 16 * 360 < min(ended["end"], ended["raised"])
+
+
+def test_monitor_finds_the_same_on_endpoints_as_in_the_file(cli, archive):
+    in_file = cli("monitor a.ecgz --json").objects
+    with publishing(archive) as one, publishing(archive, name="twin") as two:
+        live = cli(f"monitor {one} {two} --json --stale 1000").objects
+    assert [x for x in live if x["stream"] == "sim"] == in_file
+    assert len(live) == 2 * len(in_file)
+
+
+def test_monitor_writes_a_report_and_annotations(cli, archive):
+    beats = [x["sample"] for x in cli("monitor a.ecgz --json").objects if x["type"] == "beat"]
+    assert "noise on V1 began" in cli("monitor a.ecgz --report a.html --annotations a.ann").out
+    marks = wfdb.rdann("a", "ann")
+    assert [at for at, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol in "NV"] == beats
+    assert "noise on V1" in Path("a.html").read_text()
+    assert list(files_in()) == ["a.ann", "a.ecgz", "a.html"]
+
+
+def test_a_failed_monitor_leaves_the_old_report(cli, monkeypatch):
+    def failing(self):
+        yield np.zeros((5000, 2), np.int32)
+        raise OSError(5, "Input/output error")
+
+    decode("sim:?seconds=20", "a.csv")
+    Path("a.html").write_text("precious")
+    monkeypatch.setattr("streamcoder.formats.text.source.TextSource._pieces", failing)
+    cli("monitor a.csv --report a.html", status=1)
+    assert Path("a.html").read_text() == "precious"
+
+
+def test_info_lists_a_publishers_streams(cli, archive):
+    with publishing(archive, name="bed1") as endpoint:
+        until(lambda: "rate" in cli(f"info {endpoint} --json").json["streams"][0])
+        assert re.search(r"name +bed1\nrate +360 Hz", cli(f"info {endpoint}").out)
+        assert cli(f"subscribe {endpoint}").out.count("\n") == 44
+
+
+def test_the_demo_ends_by_itself_with_a_true_summary(cli):
+    out = cli("demo --seconds 30 --speed max --rms 10 --max-error 40").out
+    rms, peak = map(float, re.search(r"at worst (\S+) µV RMS and (\S+) µV peak", out).groups())
+    assert 5 < rms <= 10
+    assert rms < peak <= 40
+    assert "21,600 received" in out
+    assert re.search(r"noise on V1 began.*\nsparsity +\d.*\nbits +\d", out, re.DOTALL)
+
+
+@pytest.mark.parametrize("command", ["demo", "monitor sim"])
+def test_the_page_shows_the_stream(spawn, command):
+    child = spawn(f"{command} --http 127.0.0.1:0")
+    url = re.search(r"http://\S+", child.stderr.readline())[0].rstrip("/")
+
+    def streams():
+        time.sleep(0.1)
+        with urlopen(f"{url}/api/streams") as reply:
+            return [stream for stream in json.load(reply)["streams"] if stream.get("segments")]
+
+    assert [stream["name"] for stream in until(streams)] == [command.split()[-1]]
