@@ -2,7 +2,7 @@
 
 import queue
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from streamcoder.codec import Bound, Cutter, Decoder, Encoder, Settings
 from streamcoder.daemon.web import Board
 from streamcoder.errors import UsageError
 from streamcoder.formats import open_source
-from streamcoder.monitor import Beat, Event, Thresholds
+from streamcoder.monitor import Tally, Thresholds
 from streamcoder.stream.workers import Workers
 
 MAX_SECONDS = 10**7
@@ -30,9 +30,7 @@ class Summary:
     peak: float = 0.0
     atoms: int = 0
     bits: int = 0
-    beats: int = 0
-    ectopic: int = 0
-    events: int = 0
+    tally: Tally = field(default_factory=Tally)
 
 
 class Demonstration:
@@ -82,7 +80,4 @@ class Demonstration:
             summary.peak = max(summary.peak, abs(errors).max())
             summary.atoms += sum(map(len, block.atoms))
             summary.bits += block.bits
-        for finding in observation.findings:
-            summary.beats += isinstance(finding, Beat)
-            summary.ectopic += isinstance(finding, Beat) and finding.ectopic
-            summary.events += isinstance(finding, Event) and finding.end is None
+        summary.tally.add(observation.findings)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from streamcoder.api.demonstration import Demonstration, Summary
-from streamcoder.cli.display import page, print_text
+from streamcoder.cli.display import page, print_live
 from streamcoder.cli.options import settings_of
 from streamcoder.cli.terminal import say
 from streamcoder.stream.producer import parse_speed
@@ -15,7 +15,7 @@ def run(arguments: Namespace) -> None:
         demonstration = Demonstration(seconds, parse_speed(arguments.speed), settings_of(arguments), board)
         say(f"{seconds:g} s of simulated ECG, through ZeroMQ to decoder and monitor")
         try:
-            print_text(demonstration, live=True)
+            print_live(demonstration)
         finally:
             if demonstration.summary.samples:
                 _print_summary(demonstration.summary)
@@ -27,4 +27,4 @@ def _print_summary(summary: Summary) -> None:
     print(f"error     at worst {summary.rms:.2f} µV RMS and {summary.peak:.0f} µV peak")
     print(f"sparsity  {sparsity}")
     print(f"bits      {summary.bits / summary.samples:.2f} a sample")
-    print(f"monitor   {summary.beats} beats, {summary.ectopic} of them ectopic; events: {summary.events}")
+    print(f"monitor   {summary.tally}")

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from streamcoder.api.watching import Observation
 from streamcoder.cli.terminal import say, show
 from streamcoder.daemon.web import Board, WebServer
-from streamcoder.monitor import Event, Sparsity, Table, describe
+from streamcoder.monitor import Event, Finding, Monitor, Sparsity, Table, Tally, describe
 from streamcoder.monitor.text import clock
 
 REDRAW_SECONDS = 0.25
@@ -34,24 +34,32 @@ def print_json(observations: Iterable[Observation]) -> None:
             print("\n".join(json.dumps(finding.as_json()) for finding in observation.findings), flush=True)
 
 
-def print_text(observations: Iterable[Observation], live: bool) -> None:
-    """A table that is redrawn on a terminal. Elsewhere, a line for each event and, if live, each segment."""
-    if live and sys.stdout.isatty():
-        return _redraw(observations)
-    table = Table()
+def print_live(observations: Iterable[Observation]) -> None:
+    """A table that is redrawn on a terminal. Elsewhere, a line for each segment and event."""
+    if sys.stdout.isatty():
+        _redraw(observations)
+        return
     for monitor, _, findings in observations:
-        table.watch(monitor)
-        table.update(finding for finding in findings if not isinstance(finding, Event))
-        if live and (ratios := [finding for finding in findings if isinstance(finding, Sparsity)]):
+        if ratios := [finding for finding in findings if isinstance(finding, Sparsity)]:
             rate = "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}"
             leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
             show(f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} rate {rate}  sr {leads}")
-        for event in findings:
-            if isinstance(event, Event):
-                show(describe(event, monitor.signal))
-    if not live:
-        print(table.render())
-    return None
+        _print_events(monitor, findings)
+
+
+def print_review(observations: Iterable[Observation]) -> None:
+    """A recording's events, and then its totals."""
+    tally = Tally()
+    for monitor, _, findings in observations:
+        _print_events(monitor, findings)
+        tally.add(findings)
+    show(f"in all: {tally}")
+
+
+def _print_events(monitor: Monitor, findings: list[Finding]) -> None:
+    for event in findings:
+        if isinstance(event, Event):
+            show(describe(event, monitor.signal))
 
 
 def _redraw(observations: Iterable[Observation]) -> None:
@@ -66,8 +74,7 @@ def _redraw(observations: Iterable[Observation]) -> None:
     for monitor, _, findings in observations:
         table.watch(monitor)
         table.update(findings)
-        if time.monotonic() - drawn > REDRAW_SECONDS or any(
-            isinstance(finding, Event) for finding in findings
-        ):
+        urgent = any(isinstance(finding, Event) for finding in findings)
+        if urgent or time.monotonic() - drawn > REDRAW_SECONDS:
             lines, drawn = draw(), time.monotonic()
     draw()

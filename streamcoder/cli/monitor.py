@@ -7,7 +7,7 @@ from collections import deque
 from streamcoder.api.reporting import Reporter
 from streamcoder.api.subscribing import Subscription, subscribe
 from streamcoder.api.watching import observe
-from streamcoder.cli.display import page, print_json, print_text
+from streamcoder.cli.display import page, print_json, print_live, print_review
 from streamcoder.cli.options import client_options, given, names_publishers, source_of
 from streamcoder.errors import UsageError
 from streamcoder.monitor import Thresholds
@@ -24,13 +24,11 @@ def run(arguments: Namespace) -> None:
         finite = isinstance(source, Source) and not (source.live or source.endless)
         speed = parse_speed(arguments.speed or ("max" if finite and not arguments.http else 1))
         at_once = finite and speed == math.inf
+        display = print_json if arguments.json else print_review if at_once else print_live
         with page(arguments.http) as board:
             observations = reporter.noting(observe(source, thresholds, board, speed))
             try:
-                if arguments.json:
-                    print_json(observations)
-                else:
-                    print_text(observations, live=not at_once)
+                display(observations)
             except BrokenPipeError:
                 if at_once and reporter.paths:  # nobody reads the lines, but the files are still wanted
                     deque(observations, maxlen=0)

@@ -6,6 +6,7 @@ from streamcoder.monitor.monitor import Monitor
 from streamcoder.monitor.report import Report
 from streamcoder.monitor.sparsity import explain
 from streamcoder.monitor.table import Table
+from streamcoder.monitor.tally import Tally
 from streamcoder.monitor.text import describe
 from streamcoder.monitor.thresholds import Thresholds
 
@@ -18,6 +19,7 @@ __all__ = [
     "Report",
     "Sparsity",
     "Table",
+    "Tally",
     "Thresholds",
     "describe",
     "explain",

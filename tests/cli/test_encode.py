@@ -9,14 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 from streamcoder import ArraySource, decode, read
 from streamcoder.api import encoding
 from streamcoder.codec import Bound, Encoder
 from streamcoder.formats import AtomicFile, arrays
-from tests.cli.helpers import PATIENCE, files_in, until
+from tests.cli.helpers import PATIENCE, files_in
 
 
 @pytest.fixture
@@ -120,37 +119,31 @@ def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):
         assert told in result.err
 
 
-def test_a_cluster_that_loses_a_worker_writes_the_same_files(cli, spawn, folder):
-    decode("sim:?seconds=900", "in/long.hea")
+DOOM = """
+import os, signal
+from streamcoder.formats.archive import ArchiveWriter
+ArchiveWriter.finish = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_a_cluster_whose_worker_is_killed_while_writing_gives_the_same_files(cli, spawn, folder):
     Path("in/mixed.csv").write_text("ECG,SpO2\n" + "1,99\n2,98\n" * 300)
     Path("in/bad.edf").write_text("not EDF")
-    options = "--max-error 0 --verify --rate 360"
+    options = "--verify --rate 360 --restart 3"
     cli(f"encode in -o here {options}", status=1)
 
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    Path("doom.py").write_text(DOOM)
     common = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file dask.json"
-    spawn(f"scheduler --port 0 {common}", "dask", **quiet)
-    workers = [
-        spawn(f"worker --nthreads 1 --no-nanny --local-directory scratch {common}", "dask", **quiet)
-        for _ in range(2)
-    ]
-    until(lambda: Path("dask.json").exists() and Path("dask.json").read_text().endswith("}"))
+    spawn(f"scheduler --port 0 {common}", "dask", stderr=subprocess.DEVNULL)
+    worker = f"worker --nthreads 1 --no-nanny --local-directory scratch {common}"
+    doomed, survivor = spawn(f"{worker} --preload doom.py", "dask"), spawn(worker, "dask")
+    assert all(any("Registered to" in line for line in one.stderr) for one in (doomed, survivor))
     address = json.loads(Path("dask.json").read_text())["address"]
+
     command = spawn(f"encode in -o there {options} --scheduler {address}")
-
-    def stopped_while_writing():
-        for worker in workers:
-            worker.send_signal(signal.SIGSTOP)
-            os.waitpid(worker.pid, os.WUNTRACED)
-            if any(file.path.endswith(".part") for file in psutil.Process(worker.pid).open_files()):
-                return worker
-            worker.send_signal(signal.SIGCONT)
-        assert command.poll() is None
-        return None
-
-    until(stopped_while_writing).kill()
     out, err = command.communicate(timeout=PATIENCE)
+    assert (doomed.wait(PATIENCE), survivor.poll()) == (-signal.SIGKILL, None)
     assert files_in("there") == files_in("here")
-    assert (command.returncode, len(out.splitlines())) == (1, 6)
-    assert "1 of 7 recordings failed" in err
+    assert (command.returncode, len(out.splitlines())) == (1, 5)
+    assert "1 of 6 recordings failed" in err
     assert "left out as no ECG: SpO2" in err

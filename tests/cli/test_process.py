@@ -70,7 +70,7 @@ def test_an_interrupted_live_monitor_saves_its_report(spawn):
 
 
 def test_an_interrupted_subscriber_saves_what_arrived(spawn):
-    source, samples = PushSource(360, ["II", "V1"], "mV"), read("sim:?seconds=50").samples
+    source, samples = PushSource(360, ["II", "V1"], "mV", PATIENCE), read("sim:?seconds=50").samples
     source.push(samples)
     with publishing(source, linger=0) as endpoint:
         child = spawn(f"subscribe {endpoint} -o a.ecgz")

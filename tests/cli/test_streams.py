@@ -1,5 +1,6 @@
 """subscribe, monitor and demo, on files and on publishers."""
 
+import gzip
 import json
 import re
 import time
@@ -14,7 +15,7 @@ from streamcoder import PushSource, Settings, decode, read
 from streamcoder.formats.archive import Archive
 from tests.cli.helpers import files_in, publishing, until
 
-MINUTE = "sim:?seconds=60"
+SHORT, MINUTE = "sim:?seconds=10", "sim:?seconds=60"
 
 
 @pytest.mark.parametrize("profile", ["plain", "adaptive"])
@@ -80,7 +81,8 @@ def test_monitor_finds_the_same_on_endpoints_as_in_the_file(cli, archive):
 
 def test_monitor_writes_a_report_and_annotations(cli, archive):
     beats = [x["sample"] for x in cli("monitor a.ecgz --json").objects if x["type"] == "beat"]
-    assert "noise on V1 began" in cli("monitor a.ecgz --report a.html --annotations a.ann").out
+    out = cli("monitor a.ecgz --report a.html --annotations a.ann").out
+    assert re.search(rf"noise on V1 began.*in all: {len(beats)} beats.*events: 2 noise", out, re.DOTALL)
     marks = wfdb.rdann("a", "ann")
     assert [at for at, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol in "NV"] == beats
     assert "noise on V1" in Path("a.html").read_text()
@@ -126,3 +128,27 @@ def test_the_page_shows_the_stream(spawn, command):
             return [stream for stream in json.load(reply)["streams"] if stream.get("segments")]
 
     assert [stream["name"] for stream in until(streams)] == [command.split()[-1]]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "r",
+        "r.edf",
+        "r.csv.gz",
+        "r.npy --rate 360 --unit mV",
+        "r.dat --format int16x2 --rate 360",
+        "r.ecgz",
+        SHORT,
+    ],
+)
+def test_every_command_takes_every_source(cli, source):
+    for name in ("r.hea", "r.edf", "r.csv", "r.npy", "r.ecgz"):
+        decode(SHORT, name)
+    Path("r.csv.gz").write_bytes(gzip.compress(Path("r.csv").read_bytes()))
+    assert cli(f"info {source} --json").json["samples"] == 3600
+    assert len(cli(f"model {source} --json --prd 20").json["local_prd"]) == 7
+    assert 9 <= cli(f"monitor {source} --json").out.count('"beat"') <= 13
+    assert cli(f"decode {source} -o -").out.count("\n") == 3601
+    assert "10 s of" in cli(f"encode {source} -o out.ecgz").out
+    assert "publishing" in cli(f"publish {source} --bind tcp://127.0.0.1:* --speed max --linger 0").err

@@ -91,9 +91,9 @@ class Archive:
         if self.end > position:
             yield self._loss(position, self.end, DAMAGED if self.finished else CUT, warn)
 
-    def blocks(self, start: int, end: int) -> Iterator[Block]:
+    def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
-        decoder, end = Decoder(self.header, atoms=False), min(end, self.end)
+        decoder, end = Decoder(self.header, atoms), min(end, self.end)
         for message in self.messages(start):
             for block in decoder.decode_or_gap(message):
                 if len(part := block.between(start, end)):

@@ -1,0 +1,53 @@
+"""encode, read and decode, called from Python."""
+
+import numpy as np
+import pytest
+
+import streamcoder
+from streamcoder import ArraySource, Settings, UsageError, decode, encode, open_source, read
+
+
+def test_bytes_and_a_file_are_the_same_archive(tmp_path, real_ecg):
+    def source():
+        return ArraySource(real_ecg[:20001], 360, gain=200, baseline=1024)
+
+    data = encode(source(), settings=Settings(max_error=0))
+    assert encode(source(), tmp_path / "a.ecgz", Settings(max_error=0), workers=1) is None
+    assert (tmp_path / "a.ecgz").read_bytes() == data
+    for kind in (bytes, bytearray, memoryview):
+        assert np.array_equal(read(kind(data)).counts[:, 0], real_ecg[:20001])
+
+
+@pytest.mark.parametrize("length", [0, 1, 500, 501])
+def test_any_length_comes_back(length):
+    counts = np.arange(length)
+    block = read(encode(ArraySource(counts, 360, gain=200), settings=Settings(max_error=0), verify=True))
+    assert np.array_equal(block.counts, counts[:, None])
+
+
+def test_an_end_makes_the_endless_simulator_readable():
+    assert np.array_equal(read("sim", 1, 3).counts, read("sim:?seconds=3").counts[360:])
+    with pytest.raises(UsageError, match="never ends"):
+        read("sim")
+
+
+def test_an_open_source_is_not_overwritten_by_its_output(tmp_path):
+    decode("sim:?seconds=2", tmp_path / "a.csv")
+    with pytest.raises(UsageError, match="is the input"):
+        decode(open_source(tmp_path / "a.csv", leads=[0]), tmp_path / "a.csv")
+    assert read(tmp_path / "a.csv").signal.names == ["II", "V1"]
+
+
+def test_a_bare_array_is_told_how_to_become_a_source():
+    with pytest.raises(UsageError, match=r"ArraySource\(samples, rate"):
+        encode(np.zeros(9))
+
+
+def test_an_archives_name_must_say_what_it_is(tmp_path):
+    with pytest.raises(UsageError, match=r"ends in \.ecgz"):
+        encode("sim:?seconds=1", tmp_path / "a.csv")
+
+
+def test_every_public_name_is_there_and_no_other():
+    assert all(getattr(streamcoder, name) is not None for name in dir(streamcoder))
+    assert not hasattr(streamcoder, "Encoder")
