@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from streamcoder.formats import AtomicFile, check_path
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.sparse import Approximation, Shape, approximate, dictionary_for
+from streamcoder.stream.workers import Workers, core_count
 
 SHOWN_SAMPLES = 2000
 
@@ -32,7 +34,7 @@ class Modelled:
     approximation: Approximation
 
 
-def model_source(source: Source, shape: Shape, prd: float, method: Any, workers: int) -> Modelled:
+def model_source(source: Source, shape: Shape, prd: float, method: Any) -> Modelled:
     """Approximate the stored integers. Segments that lack samples are left out, as the short last one is."""
     if source.endless:
         raise UsageError(
@@ -44,11 +46,13 @@ def model_source(source: Source, shape: Shape, prd: float, method: Any, workers:
     if not len(whole):
         raise UsageError(f"{source.name} has no whole segment of {length} samples; use a shorter --segment")
     segments = counts[whole].astype(np.float64)
-    approximation = approximate(segments.ravel(), dictionary_for(shape), prd, workers, method=method)
+    work = partial(approximate, segments.ravel(), dictionary_for(shape), prd, core_count(), method=method)
+    with Workers(1) as background:  # a kernel cannot be interrupted, but the wait for it can
+        approximation = background.submit(work).result()
     if tail := len(block) % length:
         log.warning("the last %d samples are fewer than a segment, and are left out", tail)
     if len(whole) < len(counts):
-        log.warning("%d segments lack samples, and are left out", len(counts) - len(whole))
+        log.warning("%d of %d segments lack samples, and are left out", len(counts) - len(whole), len(counts))
     if missed := len(approximation.missed):
         log.warning(
             "the target PRD %g was missed in %d of %d segments (up to %.3g), as no atom helps; "

@@ -8,7 +8,6 @@ from streamcoder.api.modelling import check_figure, draw_figure, model_source
 from streamcoder.cli.options import source_of
 from streamcoder.cli.terminal import show
 from streamcoder.sparse import default_shape, dictionary_for, parse_levels
-from streamcoder.stream.workers import core_count
 
 
 def run(arguments: Namespace) -> None:
@@ -20,7 +19,7 @@ def run(arguments: Namespace) -> None:
         shape = default_shape(
             source.signal.rate, family, arguments.segment, levels, arguments.shift, arguments.cosines
         )
-        modelled = model_source(source, shape, arguments.prd, arguments.method, core_count())
+        modelled = model_source(source, shape, arguments.prd, arguments.method)
     if arguments.plot:
         draw_figure(modelled, Path(arguments.plot))
     result, atoms = modelled.approximation, sum(map(len, modelled.approximation.indices))

@@ -85,3 +85,10 @@ def test_info_does_not_read_what_never_ends(cli):
 def test_names_from_a_file_cannot_act_on_the_terminal(cli):
     encode(ArraySource(np.zeros(9), 360, "mV", ["\x1b[2J\nrate 1 Hz"]), "a.ecgz")
     assert "?[2J?rate 1 Hz" in cli("info a.ecgz").out
+
+
+def test_a_first_row_without_a_time_is_not_dropped_silently(cli):
+    Path("a.csv").write_text("time (s),II (mV)\n,0.5\n" + "".join(f"{n / 250},0.1\n" for n in range(1, 99)))
+    result = cli("info a.csv --json")
+    assert result.json["samples"] == 98
+    assert "has no time" in result.err

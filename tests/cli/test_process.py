@@ -18,7 +18,8 @@ AGES = "sim:?seconds=1000000"
 
 
 def drafts():
-    return list(Path().rglob("*.part"))
+    """The outputs whose writing is under way."""
+    return [draft for draft in Path().rglob("*.part") if draft.stat().st_size]
 
 
 def interrupted(child, number=signal.SIGINT):
@@ -74,7 +75,7 @@ def test_an_interrupted_subscriber_saves_what_arrived(spawn):
     source.push(samples)
     with publishing(source, linger=0) as endpoint:
         child = spawn(f"subscribe {endpoint} -o a.ecgz")
-        until(lambda: any(draft.stat().st_size for draft in drafts()) or source.push(samples[:500]))
+        until(lambda: drafts() or source.push(samples[:500]))
         assert interrupted(child)[0] == 130
         source.close()
     saved = read("a.ecgz").samples

@@ -93,7 +93,7 @@ class Archive:
 
     def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
-        decoder, end = Decoder(self.header, atoms), min(end, self.end)
+        decoder = Decoder(self.header, atoms)
         for message in self.messages(start):
             for block in decoder.decode_or_gap(message):
                 if len(part := block.between(start, end)):

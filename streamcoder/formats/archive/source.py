@@ -38,7 +38,7 @@ class ArchiveSource(Stored):
         return self.between(self.first, self.archive.end)
 
     def between(self, start: int, end: int) -> Iterator[Block]:
-        for block in self.archive.blocks(start, end):
+        for block in self.archive.blocks(start, min(end, self.archive.end)):
             if block.gap is not None:
                 yield Block.missing(self.signal, block.start, len(block), block.gap, block.stream)
             elif self.whole:

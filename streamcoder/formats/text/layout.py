@@ -41,11 +41,16 @@ class Layout:
         clocks = self._clocks(readable, head)
         self.clock = self._best(clocks)
         if self.clock and np.isnan(head[:2, readable.index(self.clock.column)]).tolist() == [True, False]:
-            # Without a time, a first row of numbers is a heading, such as each channel's length.
-            table.start += split(lines[table.start], table.separator)[self.clock.column :][:1] == [""]
+            self._skip_untimed(lines[table.start], self.clock)
         starts = [clock.start_time for clock in clocks] + [self._heading.start_time]
         self.start_time = max(filter(None, starts), key=lambda start: start.year > 1985, default=None)
         self._choose([index for index in readable if index not in {clock.column for clock in clocks}])
+
+    def _skip_untimed(self, line: str, clock: Clock) -> None:
+        """Without a time, a first row of numbers is a heading, such as each channel's length."""
+        if split(line, self.table.separator)[clock.column :][:1] == [""]:
+            log.warning("%s: the first row of numbers has no time, and is taken for a heading", self._name)
+            self.table.start += 1
 
     def _clocks(self, readable: Sequence[int], head: Floats) -> list[Clock]:
         columns, channels = self.table.columns, self._heading.channels
