@@ -171,26 +171,25 @@ class Archive:
         return sorted((message.start, found.offset) for found, message in self._sound(0))
 
     def _restart_before(self, sample: int) -> Place:
-        restarts = self._trailer.restarts if self._trailer else []
-        if at := bisect_right(restarts, (sample, self.size)):
-            start, offset = restarts[at - 1]
+        if sample <= self.first:
+            return self.first, 0
+        if place := _last_before(sample, self._trailer.restarts if self._trailer else []):
             # Bytes lost or added in the middle leave a sound index that points astray.
-            there = next(self._sound(offset), None)
-            if there and there[1].start == start >= self.first:
-                return start, offset
-        place = self.first, 0
-        for found, message in self.stored():
-            if message.start > sample or isinstance(message, End):
-                break
-            if is_restart(message):
-                place = message.start, found.offset
-        return place
+            there = next(self._sound(place[1]), None)
+            if there and there[1].start == place[0] >= self.first:
+                return place
+        return _last_before(sample, self.rebuilt_index().entries) or (self.first, 0)
 
     def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
         if warn:
             seconds = [(sample - self.first) / self.header.signal.rate for sample in (start, end)]
             log.warning("%s: %s; %.1f s to %.1f s are lost, and marked as a gap", self.name, cause, *seconds)
         return Gap(start, end - start, cause)
+
+
+def _last_before(sample: int, places: list[Place]) -> Place | None:
+    at = bisect_right(places, sample, key=lambda place: place[0])
+    return places[at - 1] if at else None
 
 
 def _parse_opening(opening: bytes) -> tuple[int, int | None, Header]:
