@@ -173,7 +173,7 @@ def add_atom(fitter: Fitter) -> bool:
 def _extend(fitter: Fitter, limit: int, goal: float) -> None:
     limit = min(limit, fitter.most, len(fitter.work.z))
     fitter.steps, fitter.left = oomp.extend(
-        fitter.tables, fitter.work, fitter.steps, limit, fitter.left, goal, True
+        fitter.tables, fitter.work, fitter.steps, limit, fitter.left, goal, 0.0
     )
 
 

@@ -72,15 +72,13 @@ def begin(tables: Tables, work: Work, slot: int) -> None:
 
 @routine
 def extend(
-    tables: Tables, work: Work, steps: int, limit: int, energy: float, target: float, optimized: bool
+    tables: Tables, work: Work, steps: int, limit: int, energy: float, target: float, floor: float
 ) -> tuple[int, float]:
     """Add atoms to the `steps` already chosen until the residual's `energy` is at most `target`.
 
     Returns the new steps and energy. If that is still above the target, the pursuit is over: it reached
-    `limit`, or no atom helps. Without `optimized` the rule is that of plain OMP.
+    `limit`, or no atom helps. A gain's denominator is at least `floor`: 0 gives OOMP, and 1 plain OMP.
     """
-    # OMP is OOMP with every denominator raised to 1.
-    floor = tables.dependent if optimized else 1.0
     while energy > target and steps < limit:
         best = _update_and_choose(tables, work, steps, floor)
         if best < 0 or work.c[best] ** 2 <= NO_HELP * energy * work.n[best]:
@@ -123,7 +121,7 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
     else:
         scale = z = splat(c, 0)  # nothing to project: write zeros to the first free row
         terms = 0
-    limits = splat(c, tables.dependent), splat(c, floor)
+    limits = splat(c, tables.dependent), splat(c, max(floor, tables.dependent))
     best = splat(c, 0), splat(c, -1)
     for turn in range(chunks):
         # Sweeping to and fro starts each step on the rows that are still in the cache.

@@ -17,6 +17,7 @@ from streamcoder.sparse.tables import BATCH, Tables, Work, make_work, tables_for
 from streamcoder.structs import Struct
 
 TRUSTED_DRIFT = 0.01  # how far the tracked energy may be from the true one, as a share of the target
+CAUTIOUS_FLOOR = 1e-4  # on a gain's denominator: nearly dependent atoms would ruin even float64
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Pursuit:
     def __init__(self, dictionary: Dictionary, max_atoms: int | None = None, optimized: bool = True) -> None:
         self._dictionary = dictionary
         self._max_atoms = min(max_atoms or dictionary.shape.length, *dictionary.atoms.shape)
-        self._optimized = optimized
+        self._floor = 0.0 if optimized else 1.0
         self._states: dict[type, tuple[Tables, Work]] = {}
 
     def run(self, segments: Floats, tolerances: Floats, precise: bool = False) -> Found:
@@ -60,15 +61,16 @@ class Pursuit:
         tolerances = np.ascontiguousarray(tolerances, np.float64)
         if segments.shape != (len(tolerances), self._dictionary.shape.length):
             raise ValueError("segments must be count x length, with a tolerance each")
-        found, doubtful = self._run(np.float32, segments, tolerances)
+        found, doubtful = self._run(np.float32, self._floor, segments, tolerances)
         if precise and doubtful.any():
-            again, _ = self._run(np.float64, segments[doubtful], tolerances[doubtful])
+            floor = max(self._floor, CAUTIOUS_FLOOR)
+            again, _ = self._run(np.float64, floor, segments[doubtful], tolerances[doubtful])
             found.approximations[doubtful], found.errors[doubtful] = again.approximations, again.errors
             for i, segment in enumerate(np.flatnonzero(doubtful)):
                 found.indices[segment], found.coefficients[segment] = again.indices[i], again.coefficients[i]
         return found
 
-    def _run(self, dtype: Any, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
+    def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
         if dtype not in self._states:
             tables = tables_for(self._dictionary, dtype)
             self._states[dtype] = tables, make_work(tables, segments.shape[1], self._max_atoms)
@@ -81,7 +83,7 @@ class Pursuit:
             np.empty(count),
             np.empty(count, np.bool_),
         )
-        _pursue(*self._states[dtype], self._dictionary.bands, segments, tolerances, self._optimized, out)
+        _pursue(*self._states[dtype], self._dictionary.bands, segments, tolerances, floor, out)
         ends = out.ends.tolist()
         found = Found(
             _split(out.indices, ends), _split(out.coefficients, ends), out.approximations, out.errors
@@ -101,7 +103,7 @@ def _pursue(
     bands: Bands,
     segments: Floats,
     tolerances: Floats,
-    optimized: bool,
+    floor: float,
     out: _Output,
 ) -> None:
     for first in range(0, len(segments), BATCH):
@@ -111,7 +113,7 @@ def _pursue(
         oomp.correlate_batch(tables, work)
         for slot in range(batch):
             oomp.begin(tables, work, slot)
-            _pursue_one(tables, work, bands, segments, tolerances[first + slot], optimized, out, first + slot)
+            _pursue_one(tables, work, bands, segments, tolerances[first + slot], floor, out, first + slot)
 
 
 @inline
@@ -130,38 +132,59 @@ def _pursue_one(
     bands: Bands,
     segments: Floats,
     tolerance: float,
-    optimized: bool,
+    floor: float,
     out: _Output,
     i: int,
 ) -> None:
-    segment, approximation = segments[i], out.approximations[i]
-    constant = int(tables.centred)
-    indices, coefficients = out.indices[out.ends[i] :], out.coefficients[out.ends[i] :]
+    segment, limit = segments[i], len(work.z) - int(tables.centred)
     mean, whole = moments(segment, tables.centred)
     # The last bits of float64 are no error that atoms could mend.
     target = max(tolerance**2, 1e-26 * (whole + mean**2 * len(segment)), 1e-300)
     unit = max(whole, target)
     steps, error, drift = 0, whole, 0.0
     while True:
-        steps, tracked = oomp.extend(
-            tables, work, steps, len(work.z) - constant, error / unit, target / unit, optimized
-        )
-        oomp.back_substitute(work, steps, coefficients[constant:])
-        level = mean * math.sqrt(len(segment))
-        for k in range(steps):
-            indices[constant + k] = work.chosen[k]
-            coefficients[constant + k] *= math.sqrt(whole)
-            level -= coefficients[constant + k] * tables.means[work.chosen[k]]
-        if constant:
-            indices[0], coefficients[0] = 0, level
-        _synthesise(bands, indices[: constant + steps], coefficients, approximation)
-        error = _squared_distance(segment, approximation)
+        steps, tracked = oomp.extend(tables, work, steps, limit, error / unit, target / unit, floor)
+        error = _deliver(tables, work, bands, segment, steps, mean, whole, out, i)
         drift = max(drift, abs(error - tracked * unit))
-        if not error / unit > target / unit or tracked > target / unit:
+        if not error / unit > target / unit or tracked > target / unit or drift > target:
             break
-    out.ends[i + 1] = out.ends[i] + constant + steps
-    out.errors[i] = math.sqrt(error)
     out.doubtful[i] = not (error <= target and drift <= TRUSTED_DRIFT * target)
+    if not (error <= target or drift <= TRUSTED_DRIFT * target):
+        # The last atoms were nearly dependent, and may have ruined the fit: keep the best beginning.
+        best = steps
+        for fewer in range(steps - 1, -1, -max(steps // 32, 1)):
+            other = _deliver(tables, work, bands, segment, fewer, mean, whole, out, i)
+            if not error <= other:
+                best, error = fewer, other
+        _deliver(tables, work, bands, segment, best, mean, whole, out, i)
+
+
+@routine
+def _deliver(
+    tables: Tables,
+    work: Work,
+    bands: Bands,
+    segment: Floats,
+    steps: int,
+    mean: float,
+    energy: float,
+    out: _Output,
+    i: int,
+) -> float:
+    """Write the fit of the first `steps` atoms as the result of segment i. Returns its squared error."""
+    constant, level = int(tables.centred), mean * math.sqrt(len(segment))
+    indices, coefficients = out.indices[out.ends[i] :], out.coefficients[out.ends[i] :]
+    oomp.back_substitute(work, steps, coefficients[constant:])
+    for k in range(steps):
+        indices[constant + k] = work.chosen[k]
+        coefficients[constant + k] *= math.sqrt(energy)
+        level -= coefficients[constant + k] * tables.means[work.chosen[k]]
+    if constant:
+        indices[0], coefficients[0] = 0, level
+    _synthesise(bands, indices[: constant + steps], coefficients, out.approximations[i])
+    error = _squared_distance(segment, out.approximations[i])
+    out.ends[i + 1], out.errors[i] = out.ends[i] + constant + steps, math.sqrt(error)
+    return error
 
 
 @routine

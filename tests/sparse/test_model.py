@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamcoder import UsageError, approximate, build_dictionary
+from streamcoder import UsageError, approximate, build_dictionary, read
 from tools.recordings import load
 
 TIE = 1e-3  # float32 may take either of two atoms whose gains are this close
@@ -85,6 +85,16 @@ def test_a_dictionary_that_does_not_span_its_space_says_what_it_missed():
 def test_a_centred_signal_reaches_a_target_below_its_noise(real_ecg):
     model = approximate(real_ecg[:5000] - 1024, build_dictionary(), prd=1)
     assert model.local_prd.max() <= 1
+
+
+@pytest.mark.parametrize("method", ["oomp", "omp"])
+def test_a_target_out_of_reach_gives_a_sound_fit(method):
+    dictionary, signal = build_dictionary(), read("sim:?seconds=14").counts[:5000, 0]
+    easy, hard = (approximate(signal, dictionary, prd, method=method) for prd in (3, 1e-3))
+    assert len(hard.missed) == 10
+    assert (hard.local_prd < easy.local_prd).all()
+    synthesis = [dictionary.atoms[:, i] @ c for i, c in zip(hard.indices, hard.coefficients, strict=True)]
+    np.testing.assert_allclose(np.concatenate(synthesis), hard.reconstruction, atol=1e-3)
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
