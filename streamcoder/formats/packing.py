@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Bytes = NDArray[np.uint8]
-Integers = NDArray[np.int64]
+Integers = NDArray[np.signedinteger[Any]]  # of 32 bits or more
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Packing:
 
 
 def _signed(values: Integers, bits: int) -> Integers:
-    return values - ((values >> (bits - 1)) << bits)
+    unused = 8 * values.itemsize - bits
+    return values << unused >> unused
 
 
 def _little_endian(groups: Bytes) -> Integers:
@@ -46,7 +48,10 @@ def whole_bytes(bits: int, *, signed: bool = True, big_endian: bool = False, zer
     """Samples of 8, 16, 24 or 32 bits, from which `zero` is subtracted."""
 
     def split(groups: Bytes) -> Integers:
-        values = _little_endian(groups[:, ::-1] if big_endian else groups)
+        if bits == 24:
+            values = _little_endian(groups[:, ::-1] if big_endian else groups)
+        else:
+            values = groups.view(f"{'>' if big_endian else '<'}u{bits // 8}").astype(np.int64)
         return _signed(values, bits) if signed else values - zero
 
     return Packing(bits, bits // 8, (bits // 8,), split)
@@ -64,8 +69,8 @@ def bit_stream(bits: int, *, signed: bool) -> Packing:
 
 
 def _split_212(groups: Bytes) -> Integers:
-    word = _little_endian(groups)
-    return _signed(np.column_stack([word & 0xFFF, (word >> 4 & 0xF00) | word >> 16]), 12)
+    first, highs, second = groups.T.astype(np.int16, order="C")  # narrow, for speed: this is MIT-BIH's format
+    return _signed(np.column_stack([first | highs << 8, second | highs >> 4 << 8]), 12).astype(np.int32)
 
 
 def _split_310(groups: Bytes) -> Integers:

@@ -14,7 +14,7 @@ from streamcoder.errors import DataError
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 
-PIECE_VALUES = 2**17  # read at a time, over all channels
+PIECE_VALUES = 2**16  # read at a time, over all channels
 
 
 class Gap(NamedTuple):

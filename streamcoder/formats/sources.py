@@ -178,8 +178,8 @@ def format_by_name(path: Path) -> FileFormat | None:
 
 def _header_of(path: Path) -> Path | None:
     """The WFDB header that `path` means: itself, a record's name, or a record's signal file."""
-    if path.suffix == ".hea" or (format_by_name(path) and path.is_file()):
-        return path if path.suffix == ".hea" and path.is_file() else None
+    if format_by_name(path) and path.is_file():
+        return path if format_by_name(path) is WFDB else None
     headers = [Path(f"{path}.hea")] + ([path.with_suffix(".hea")] if path.suffix in (".dat", ".mat") else [])
     return next((header for header in headers if header.is_file()), None)
 

@@ -4,9 +4,11 @@ The wfdb package parses the header. The samples are unpacked here, because the p
 pieces a record without a length, a short file or format 8.
 """
 
+import codecs
 import importlib
 import logging
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -37,15 +39,19 @@ def import_wfdb() -> ModuleType:
 
 def read_header(path: Path) -> Any:
     """The wfdb package's record for header file `path`."""
-    wfdb = import_wfdb()
-    text = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    text = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = text.decode("utf-16", "replace").encode() if wide else text
+    lines = [line for line in map(bytes.strip, text.splitlines()) if line and not line.startswith(b"#")]
+    if not lines:
+        raise DataError(f"{path} is no valid WFDB header: it describes no record")
     try:
-        header = wfdb.rdheader(str(path.absolute().with_suffix("")))  # an absolute path is never remote
+        header = _parse_copy(text) if wide or path.suffix != ".hea" else _parse(path)
     except Exception as error:  # its parser raises many kinds
         raise DataError(f"{path} is no valid WFDB header: {error}") from error
-    if isinstance(header, wfdb.MultiRecord):
+    if isinstance(header, import_wfdb().MultiRecord):
         return header
-    lines = [line for line in map(bytes.strip, text.splitlines()) if line and not line.startswith(b"#")][1:]
+    del lines[0]
     if not header.n_sig or len(lines) != header.n_sig:
         raise DataError(f"{path} announces {header.n_sig} signals and describes {len(lines)}")
     for index, line in enumerate(lines):  # the package drops what is not ASCII, which turns µV into V
@@ -55,6 +61,18 @@ def read_header(path: Path) -> Any:
             header.sig_name[index] = fields[8]
     header.sig_name = [name or f"ch{index}" for index, name in enumerate(header.sig_name)]
     return header
+
+
+def _parse(path: Path) -> Any:
+    return import_wfdb().rdheader(str(path.absolute().with_suffix("")))  # an absolute path is never remote
+
+
+def _parse_copy(text: bytes) -> Any:
+    """The package reads only 8-bit files whose names end in .hea."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy.hea")
+        copy.write_bytes(text)
+        return _parse(copy)
 
 
 class _SignalFile:

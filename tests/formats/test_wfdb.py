@@ -100,6 +100,23 @@ def test_a_micro_sign_is_not_dropped(tmp_path):
     assert open_source(tmp_path / "r").signal.leads[0].counts_per_mv == 200_000
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("r.HEA", "ascii"), ("r.hea", "utf-16"), ("r.hea", "utf-8-sig")]
+)
+def test_a_header_as_windows_saves_it(tmp_path, name, encoding):
+    header = record(tmp_path).with_suffix(".hea")
+    text = header.read_text()
+    header.unlink()
+    (tmp_path / name).write_text(text, encoding, newline="\r\n")
+    assert_array_equal(collect(open_source(tmp_path / name))[0], COUNTS)
+
+
+def test_an_empty_header(tmp_path):
+    (tmp_path / "r.hea").write_text("# only a comment\n")
+    with pytest.raises(DataError, match="describes no record"):
+        open_source(tmp_path / "r")
+
+
 def test_segments_with_other_gains_and_a_hole(tmp_path):
     record(tmp_path, name="a", gain=200)
     record(tmp_path, name="b", gain=300)
