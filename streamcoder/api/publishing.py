@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 
 from streamcoder.api.sources import SourceLike, opened
 from streamcoder.codec import End, Segment, Settings, Splitter
-from streamcoder.errors import UsageError
+from streamcoder.errors import StreamcoderError, UsageError
 from streamcoder.formats.archive import ArchiveSource
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
@@ -53,7 +53,9 @@ def publish(
         )
     with opened(source) as samples:
         name = samples.name if name is None else name
-        with Publisher(bind, [name], history=history, key=key, allow=allow, insecure=insecure) as publisher:
+        with Publisher(
+            bind, [name], history=history, key=key, allow=allow, insecure=insecure, awaited=wait_for
+        ) as publisher:
             log.info("publishing %r at %s", name, publisher.endpoint)
             if on_bound:
                 on_bound(publisher.endpoint)
@@ -63,8 +65,11 @@ def publish(
             except KeyboardInterrupt:
                 publisher.wait_until_delivered(INTERRUPT_SECONDS)
                 raise
+            except StreamcoderError:
+                publisher.close(linger)  # without an end mark, but with all that the source did give
+                raise
             if behind := publisher.wait_until_delivered(linger):
-                log.warning("%d subscribers had not confirmed the end after %g s", behind, linger)
+                log.warning("after %g s, %d of the subscribers had not confirmed the end", linger, behind)
 
 
 class _Playback:
@@ -111,7 +116,8 @@ class _Playback:
         self._channel.open(header, source.first)
         if not source.live:
             warm_up(header)
-        self._await_subscribers()
+        if not (source.live and source.endless):  # a device that is not read would lose samples
+            self._await_subscribers()
         with Workers(1) as workers:
             lane = Lane(header, workers, self._channel.append, source)
             try:
@@ -135,8 +141,8 @@ class _Playback:
 
     def _await_subscribers(self) -> None:
         if self._wait_for:
-            log.info("waiting for %d subscribers", self._wait_for)
-            self._publisher.wait_for_subscribers(self._wait_for)
+            log.info("waiting for %d subscriber%s", self._wait_for, "s" * (self._wait_for > 1))
+            self._publisher.wait_for_subscribers()
 
     def _await_room(self) -> None:
         if self._speed == math.inf and not self._source.live:

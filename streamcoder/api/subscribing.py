@@ -19,6 +19,9 @@ class Ended(NamedTuple):
     stream: str
 
 
+Step = Block | Ended | None
+
+
 class Subscription:
     """Decoded blocks, a segment each, for `for` or `async for`. Make one with `subscribe`."""
 
@@ -28,6 +31,7 @@ class Subscription:
         self._steps = self._decode()
         self._lock = threading.Lock()
         self._closed = False
+        self._fetch: asyncio.Future[Step | Literal[False]] | None = None
 
     def dictionary(self, stream: str) -> Dictionary:
         """The dictionary whose columns a block's `atoms` number."""
@@ -39,7 +43,7 @@ class Subscription:
         return (step for step in self._each_step() if isinstance(step, Block))
 
     async def __aiter__(self) -> AsyncIterator[Block]:
-        while (step := await asyncio.to_thread(self._next_step)) is not False:
+        while (step := await self._await_step()) is not False:
             if isinstance(step, Block):
                 yield step
 
@@ -55,18 +59,31 @@ class Subscription:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _each_step(self) -> Iterator[Block | Ended | None]:
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await asyncio.to_thread(self.close)
+
+    async def _await_step(self) -> Step | Literal[False]:
+        # The fetch outlives a cancelled wait, or a timeout would lose its block.
+        fetch = self._fetch = self._fetch or asyncio.ensure_future(asyncio.to_thread(self._next_step))
+        await asyncio.wait([fetch])
+        self._fetch = None
+        return fetch.result()
+
+    def _each_step(self) -> Iterator[Step]:
         """Blocks, ends of streams, and None whenever nothing came for a moment."""
         while (step := self._next_step()) is not False:
             yield step
 
-    def _next_step(self) -> Block | Ended | Literal[False] | None:
-        if self._closed:
+    def _next_step(self) -> Step | Literal[False]:
+        if self._closed:  # before the lock, which `close` is waiting for
             return False
         with self._lock:
-            return next(self._steps, False)
+            return False if self._closed else next(self._steps, False)
 
-    def _decode(self) -> Iterator[Block | Ended | None]:
+    def _decode(self) -> Iterator[Step]:
         with self._subscriber:
             for arrival in self._subscriber:
                 if arrival is None:

@@ -1,21 +1,44 @@
 """streamcoder serve"""
 
 import contextlib
+import os
+import signal
+import threading
 from argparse import Namespace
+from typing import NoReturn
 
 from streamcoder.daemon.config import load_config
 from streamcoder.daemon.service import serve
 from streamcoder.errors import DataError, LinkError
 
+EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
+
 
 def run(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.insecure)
-    # A source that is absent now must not keep the others from starting: the daemon goes on trying it.
-    tolerated = () if arguments.check else (DataError, LinkError)
-    for stream in config.streams:
-        with contextlib.suppress(*tolerated):
-            stream.try_out()
     if arguments.check:
-        print(f"{arguments.config} is valid: {len(config.streams)} streams at {config.bind}")
-    else:
+        for stream in config.streams:
+            stream.try_out()
+        count = len(config.streams)
+        print(f"{arguments.config} is valid: {count} stream{'s' * (count > 1)} at {config.bind}")
+        return
+    with contextlib.suppress(KeyboardInterrupt):
+        _handle_signals(_stop)
+        for stream in config.streams:
+            # A source that is absent now must not keep the others from starting: it is tried again.
+            with contextlib.suppress(DataError, LinkError):
+                stream.try_out()
         serve(config)
+
+
+def _handle_signals(handler: "signal._HANDLER") -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)
+
+
+def _stop(*_: object) -> NoReturn:
+    _handle_signals(signal.SIG_IGN)  # a second one must not cut the flush short
+    deadline = threading.Timer(EXIT_SECONDS, os._exit, [0])
+    deadline.daemon = True
+    deadline.start()
+    raise KeyboardInterrupt

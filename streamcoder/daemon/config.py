@@ -21,6 +21,7 @@ from streamcoder.daemon.table import (
     positive,
 )
 from streamcoder.daemon.web import parse_address
+from streamcoder.daemon.web.access import Access
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats import check_source, is_live, open_source
 from streamcoder.formats.archive import Retention
@@ -29,8 +30,12 @@ from streamcoder.sparse import default_shape, parse_levels
 from streamcoder.stream.producer import parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.publisher import check_access
+from streamcoder.stream.workers import MAX_WORKERS
 
-_TOP: Schema = {"stream": LIST, **dict.fromkeys(["publish", "journal", "monitor", "http", "defaults"], TABLE)}
+_TOP: Schema = {
+    "stream": LIST + TABLE,
+    **dict.fromkeys(["publish", "journal", "monitor", "http", "defaults"], TABLE),
+}
 _PUBLISH: Schema = {
     "bind": TEXT,
     "history": NUMBER,
@@ -49,7 +54,7 @@ _SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGE
 _DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
 _STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
 
-_NOT_A_PATH = re.compile(r"-$|sim$|(sim|tcp|serial|lsl):|(?i:COM\d+)")
+_NOT_A_PATH = re.compile(r"-$|sim$|(sim|tcp|serial|lsl):|(?i:COM\d+)(?:$|\?)")
 
 
 @dataclass(frozen=True)
@@ -125,11 +130,15 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
         thresholds = Thresholds(**monitor)
     if http:
         with blaming("[http] address"):
-            parse_address(http["address"])
+            host, port = parse_address(http["address"])
+        with blaming("[http] token"):
+            Access(host, "127.0.0.1", port, http.get("token"))
+    if not 1 <= publish.get("workers", 1) <= MAX_WORKERS:
+        raise UsageError(f"[publish]: workers must be from 1 to {MAX_WORKERS}, not {publish['workers']}")
     config = Config(
         bind=publish["bind"],
         history=positive(publish, "[publish]", "history", 600),
-        workers=int(positive(publish, "[publish]", "workers", 1)) if "workers" in publish else None,
+        workers=publish.get("workers"),
         key=folder / publish["key"] if "key" in publish else None,
         allow=[folder / str(name) for name in publish.get("allow", [])],
         insecure=insecure or publish.get("insecure", False),
@@ -162,7 +171,9 @@ def _journal(values: Any, folder: Path) -> JournalConfig:
 
 def _streams(document: dict[str, Any], folder: Path) -> list[StreamConfig]:
     defaults = checked(document.get("defaults", {}), "[defaults]", _DEFAULTS)
-    if not 1 <= len(tables := document.get("stream", [])) <= MAX_STREAMS:
+    if isinstance(tables := document.get("stream", []), dict):
+        raise UsageError("[stream] needs double brackets; write [[stream]] above each stream")
+    if not 1 <= len(tables) <= MAX_STREAMS:
         raise UsageError(f"there must be 1 to {MAX_STREAMS} [[stream]] tables, each with a name and a source")
     streams: dict[str, StreamConfig] = {}
     for number, table in enumerate(tables, 1):

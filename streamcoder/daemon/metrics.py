@@ -6,20 +6,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamcoder.daemon.supervisor import Supervisor
+from streamcoder.daemon.web.reply import Reply
 from streamcoder.extras import require
 from streamcoder.stream.publisher import Publisher
 
-Reply = tuple[int, str, bytes]
 Reading = Callable[[Supervisor], Any]  # a number, None, or a number for each value of a further label
 
 SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
 
 # Name, whether it only ever grows, meaning, further labels, and how to read it.
-_STREAM_METRICS: list[tuple[str, bool, str, list[str], Reading]] = [
+Row = tuple[str, bool, str, list[str], Reading]
+_STREAM_METRICS: list[Row] = [
     ("up", False, "1 while the source is open", [], lambda s: s.tally.state == "running"),
     ("samples", True, "Samples coded, of each lead", [], lambda s: s.tally.samples),
     ("bits", True, "Bits of coded samples", [], lambda s: s.tally.bits),
     ("gap_samples", True, "Samples marked as a gap", ["cause"], lambda s: s.tally.gap_samples),
+    ("unserved_samples", True, "Samples asked for but no longer held", [], lambda s: s.channel.unserved),
     ("lag_seconds", False, "From the latest segment's last sample to its message", [], lambda s: s.tally.lag),
     ("queue_depth", False, "Segments waiting for a worker", [], lambda s: len(s.lane or ())),
     ("source_failures", True, "Times that the source failed", [], lambda s: s.tally.failures),
@@ -50,7 +52,14 @@ class Metrics:
         yield core.GaugeMetricFamily(
             "streamcoder_subscribers", "Subscribers connected", self._publisher.subscribers
         )
-        for name, grows, meaning, labels, read in _STREAM_METRICS:
+        behind: Row = (
+            "subscriber_lag_seconds",
+            False,
+            "Signal unsent to the slowest subscriber",
+            [],
+            self._behind,
+        )
+        for name, grows, meaning, labels, read in [*_STREAM_METRICS, behind]:
             kind = core.CounterMetricFamily if grows else core.GaugeMetricFamily
             family = kind(f"streamcoder_{name}", meaning, labels=["stream", *labels])
             for stream in self._streams:
@@ -62,6 +71,10 @@ class Metrics:
                         )
             yield family
 
+    def _behind(self, stream: Supervisor) -> float | None:
+        header = stream.channel.header
+        return self._publisher.lag(stream.channel) / header.signal.rate if header else None
+
 
 def health(streams: list[Supervisor], publisher: Publisher) -> Reply:
     """200 if all is well, or else 503 with what is not."""
@@ -69,8 +82,8 @@ def health(streams: list[Supervisor], publisher: Publisher) -> Reply:
     for stream in streams:
         if stream.tally.state == "failed":
             problems.append(f"{stream.name}: the source has failed")
-        elif stream.tally.state == "running" and time.time() - stream.tally.last_sent > SILENT_SECONDS:
-            problems.append(f"{stream.name}: the source is silent")
+        elif stream.tally.state != "ended" and time.monotonic() - stream.tally.last_sent > SILENT_SECONDS:
+            problems.append(f"{stream.name}: nothing was sent for {SILENT_SECONDS:g} s")
         if stream.journal and stream.journal.failing:
             problems.append(f"{stream.name}: the journal cannot be written")
     states = {stream.name: stream.tally.state for stream in streams}

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 import threading
 import time
 
@@ -9,14 +10,15 @@ from streamcoder.daemon.config import Config
 from streamcoder.daemon.metrics import Metrics, health
 from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.daemon.web import Board, WebServer
-from streamcoder.errors import LinkError
+from streamcoder.daemon.web.reply import Route
+from streamcoder.errors import LinkError, UsageError
 from streamcoder.formats.archive import Journal
 from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
 
 TICK_SECONDS = 0.5
-EXPIRY_SECONDS = 10.0
-STOP_SECONDS = 1.0  # for the streams to send what they hold
+STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
+FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 def serve(config: Config) -> None:
     """Run until KeyboardInterrupt, and then flush and return, however blocked a part may be."""
     names, journal = [stream.name for stream in config.streams], config.journal
+    _allow_many_files()
     with contextlib.ExitStack() as stack:
         publisher = Publisher(
             config.bind,
@@ -50,49 +53,67 @@ def serve(config: Config) -> None:
             for number, stream in enumerate(config.streams)
         ]
         if config.http:
-            routes = {
-                "/metrics": Metrics(streams, publisher).reply,
-                "/health": lambda: health(streams, publisher),
-            }
+            routes = _routes(streams, publisher)
             web = stack.enter_context(WebServer(config.http, board, token=config.token, routes=routes))
-            log.info("the page and metrics are at %s", web.url.partition("?")[0] if config.token else web.url)
-        log.info("publishing %d streams at %s", len(streams), publisher.endpoint)
+            url = web.url.partition("?")[0] if config.token else web.url
+            log.info(
+                "%s at %s", "the page, /metrics and /health are" if board else "/metrics and /health are", url
+            )
+        log.info("publishing %d stream%s at %s", len(names), "s" * (len(names) > 1), publisher.endpoint)
         _run(streams, publisher, config)
+    log.info("stopped")  # only now, since the log may be what is blocked
+
+
+def _allow_many_files() -> None:
+    """Each journal keeps a file open, and the usual soft limit of 1,024 is soon reached."""
+    if sys.platform != "win32":
+        import resource
+
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+
+
+def _routes(streams: list[Supervisor], publisher: Publisher) -> dict[str, Route]:
+    routes: dict[str, Route] = {"/health": lambda: health(streams, publisher)}
+    try:
+        routes["/metrics"] = Metrics(streams, publisher).reply
+    except UsageError as error:
+        log.warning("there is no /metrics: %s", error)
+    return routes
 
 
 def _run(streams: list[Supervisor], publisher: Publisher, config: Config) -> None:
-    stopping, started = threading.Event(), []
-    if config.journal:
-        journals = [stream.journal for stream in streams if stream.journal]
-        threading.Thread(
-            target=_keep_journals, args=(journals, config.journal.flush, stopping), daemon=True
-        ).start()
+    stopping = threading.Event()
+    journals = [stream.journal for stream in streams if stream.journal]
+    interval = config.journal.flush if config.journal else threading.TIMEOUT_MAX
+    keeper = threading.Thread(target=_keep, args=(journals, interval, stopping), name="journals", daemon=True)
+    keeper.start()
     try:
         for stream in streams:
             stream.start()
-            started.append(stream)
         while publisher.alive:
             time.sleep(TICK_SECONDS)
             for stream in streams:
                 stream.tick()
         raise LinkError("the publisher has stopped")
     except KeyboardInterrupt:
-        log.info("stopping")
+        pass
     finally:
-        stopping.set()
         deadline = time.monotonic() + STOP_SECONDS
-        for stream in started:
+        for stream in streams:
             stream.stop()
-        for stream in started:
+        for stream in streams:
             stream.join(max(deadline - time.monotonic(), 0))
+        stopping.set()
+        keeper.join(FLUSH_SECONDS)
 
 
-def _keep_journals(journals: list[Journal], flush: float, stopping: threading.Event) -> None:
-    expired = 0.0
-    while not stopping.wait(min(flush, threading.TIMEOUT_MAX)):
-        expire = time.monotonic() - expired >= EXPIRY_SECONDS
-        expired = time.monotonic() if expire else expired
+def _keep(journals: list[Journal], interval: float, stopping: threading.Event) -> None:
+    """Flush and expire at each interval, and once more at the end."""
+    due, last = time.monotonic(), False
+    while not last:
+        due = max(due + interval, time.monotonic())
+        last = stopping.wait(min(due - time.monotonic(), threading.TIMEOUT_MAX))
         for journal in journals:
             journal.flush()
-            if expire:
-                journal.expire()
+            journal.expire()

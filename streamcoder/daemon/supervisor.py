@@ -15,7 +15,7 @@ from streamcoder.daemon.watch import Watch
 from streamcoder.daemon.web import Board
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.formats import open_source
-from streamcoder.formats.archive import Journal
+from streamcoder.formats.archive import ArchiveSource, Journal
 from streamcoder.monitor import Event, Finding, Sparsity, Thresholds, describe
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
@@ -38,14 +38,14 @@ class Tally:
     bits: int = 0
     lag: float = 0.0
     failures: int = 0
-    last_sent: float = math.nan
+    last_sent: float = field(default_factory=time.monotonic)
     gap_samples: Counter[str] = field(default_factory=Counter)
     events: Counter[str] = field(default_factory=Counter)
     sr: dict[tuple[int, str], float] = field(default_factory=dict)
 
 
 class Supervisor:
-    """`stagger`, from 0 to 1, is the share of a segment by which a replay starts late, to spread the load."""
+    """`stagger`, from 0 to 1, is the phase of a replay's segments on the clock, to spread the load."""
 
     def __init__(
         self,
@@ -58,10 +58,11 @@ class Supervisor:
         stagger: float,
     ) -> None:
         self.name, self.journal, self.tally = config.name, journal, Tally()
+        self.channel = channel
         self.source: Source | None = None
         self.lane: Lane | None = None
         self.watch: Watch | None = None
-        self._config, self._channel, self._workers = config, channel, workers
+        self._config, self._workers = config, workers
         self._thresholds, self._board, self._stagger = thresholds, board, stagger
         self._decoder: Decoder | None = None
         self._silence: tuple[float, str] | None = None  # since when, and why, time has been passing uncoded
@@ -80,7 +81,8 @@ class Supervisor:
             threading.Thread(target=self.source.close, daemon=True).start()  # a device may take a moment
 
     def join(self, timeout: float) -> None:
-        self._thread.join(timeout)
+        if self._thread.is_alive():
+            self._thread.join(timeout)
 
     def tick(self) -> None:
         if self.watch:
@@ -89,12 +91,12 @@ class Supervisor:
     def _run(self) -> None:
         retry = FIRST_RETRY
         while not self._stop.is_set():
-            before = self._channel.end
+            before = self.channel.end
             try:
                 if not self._play():
                     break
             except Exception as error:
-                retry = FIRST_RETRY if self._channel.end > before else min(2 * retry, LAST_RETRY)
+                retry = FIRST_RETRY if self.channel.end > before else min(2 * retry, LAST_RETRY)
                 unexpected = not isinstance(error, StreamcoderError)
                 log.error("%s: %s; trying again in %g s", self.name, error, retry, exc_info=unexpected)
                 self.tally.state = "failed"
@@ -113,35 +115,38 @@ class Supervisor:
             self.source = source
             header = self._header_for(source)
             lane = self.lane = Lane(header, self._workers, self._emit, source)
-            position = start = self._channel.end
+            start = self.channel.end
             try:
-                if self._silence:
-                    pace = 1 if source.live or config.speed == math.inf else config.speed
-                    length = max(round((time.time() - self._silence[0]) * header.signal.rate * pace), 1)
-                    lane.put(Block.missing(header.signal, position, length, self._silence[1]))
-                    position, self._silence = position + length, None
+                position = self._mark_silence(lane, source)
                 self.tally.state = "running"
-                for piece in (
-                    ()
-                    if self._stop.is_set()
-                    else segments(source, header, config.speed, self._stop, position)
-                ):
-                    lane.put(piece)
+                if not self._stop.is_set():  # or `stop` came too early to close the source
+                    for piece in segments(source, header, config.speed, self._stop, position):
+                        lane.put(piece)
             finally:
                 lane.drain()
-            return config.loop and not source.live and self._channel.end > start
+            return config.loop and not source.live and self.channel.end > start
+
+    def _mark_silence(self, lane: Lane, source: Source) -> int:
+        """Put in a gap for the time that has passed uncoded. Returns the sample after it."""
+        position = self.channel.end
+        if not self._silence:
+            return position
+        (since, cause), self._silence = self._silence, None
+        speed = 1 if source.live or self._config.speed == math.inf else self._config.speed
+        length = max(round((time.time() - since) * source.signal.rate * speed), 1)
+        lane.put(Block.missing(source.signal, position, length, cause))
+        return position + length
 
     def _header_for(self, source: Source) -> Header:
         header = self._config.settings.header(source.signal, self.name, live=True)
-        if self._channel.header:
-            if not header.codes_like(self._channel.header):
+        if self.channel.header:
+            if not header.codes_like(self.channel.header):
                 raise DataError(
                     "the source's rate, leads or scale have changed; restart the daemon to take them"
                 )
-            return self._channel.header
-        if not source.live:
-            warm_up(header)
-            self._stop.wait(self._stagger * header.segment / header.signal.rate / self._config.speed)
+            return self.channel.header
+        if isinstance(source, ArchiveSource):
+            log.warning("%s: coding an archive again adds the new bound to its error", self.name)
         if header.signal.start_time is None:
             header = replace(header, signal=replace(header.signal, start_time=datetime.now(UTC)))
         first = 0
@@ -153,16 +158,20 @@ class Supervisor:
             self._decoder = Decoder(header, atoms=False)
             self.watch = Watch(self.name, header.signal, self._thresholds, self._board)
         journal = self.journal
-        self._channel.open(
+        self.channel.open(
             header, first, journal.timeline if journal else "", journal.messages if journal else None
         )
+        if not source.live:
+            warm_up(header)
+            if period := header.segment / header.signal.rate / self._config.speed:
+                self._stop.wait((self._stagger * period - time.monotonic()) % period)
         return header
 
     def _emit(self, message: Body) -> None:
         # The journal comes first, so that no subscriber ever has what a restart would not know of.
         if self.journal:
             self.journal.append(message)
-        self._channel.append(message)
+        self.channel.append(message)
         self._count(message)
         if self.watch and self._decoder:
             for block in self._decoder.decode(message):
@@ -170,7 +179,7 @@ class Supervisor:
 
     def _end(self) -> None:
         log.info("%s: the source has ended", self.name)
-        self._channel.append(End(self._channel.end))
+        self.channel.append(End(self.channel.end))
         self.tally.state = "ended"
         if self.watch:
             self._report(self.watch.finish())
@@ -181,8 +190,8 @@ class Supervisor:
             tally.gap_samples[message.cause] += message.length
         elif isinstance(message, Segment) and message.time and self.source:
             pace = self.source.signal.rate * (1 if self.source.live else self._config.speed)
-            tally.last_sent = time.time()
-            tally.lag = max(tally.last_sent - message.time - message.length / pace, 0)
+            tally.last_sent = time.monotonic()
+            tally.lag = max(time.time() - message.time - message.length / pace, 0)
             tally.samples += message.length
             tally.bits += 8 * len(message.payload)
 

@@ -1,4 +1,4 @@
-"""A published stream's recent messages, and a subscriber's place in them."""
+"""A published stream's recent messages."""
 
 import math
 import secrets
@@ -12,7 +12,6 @@ from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, pack
 
 Backlog = Callable[[int], Iterator[Segment | Gap]]
 
-NOT_HELD = "no longer held by the publisher"
 MAX_HISTORY_BYTES = 64 * 2**20
 _ENTRY_BYTES = 220  # what Python needs to keep a message, beyond its bytes
 
@@ -34,11 +33,14 @@ class Channel:
     def __init__(self, name: str, on_change: Callable[["Channel"], None], history: float = math.inf) -> None:
         self.name = name
         self.header: Header | None = None
+        self.packed_header = b""
         self.token = ""
+        self.origin = 0  # the first sample of all
         self.first = self.end = 0  # of this run
         self.ended = False
         self.volume = 0
-        self.backlog: Backlog | None = None
+        self.unserved = 0  # samples that subscribers asked for too late
+        self.backlog: Backlog = lambda _: iter(())
         self._on_change, self._history = on_change, history
         self._entries: list[Entry] = []
         self._restarts: deque[Entry] = deque()
@@ -49,9 +51,11 @@ class Channel:
     ) -> None:
         """Begin at sample `first`. Earlier runs of the same `timeline` are in the `backlog`."""
         self.first = self.end = first
-        self.token, self.backlog = f"{timeline or secrets.token_hex(8)}/{secrets.token_hex(4)}", backlog
-        self.header = header
-        self._on_change(self)
+        self.origin, self.backlog = (0, backlog) if backlog else (first, self.backlog)
+        self.token = f"{timeline or secrets.token_hex(8)}/{secrets.token_hex(4)}"
+        self.packed_header = pack(header)
+        self.header = header  # last, since other threads take it as the sign that the rest is set
+        self.changed()
 
     def append(self, message: Body) -> None:
         if isinstance(message, End):
@@ -65,6 +69,9 @@ class Channel:
                 if is_restart(message):
                     self._restarts.append(entry)
                 self._trim()
+        self.changed()
+
+    def changed(self) -> None:
         self._on_change(self)
 
     @property
@@ -79,22 +86,16 @@ class Channel:
                 return None
             return self._entries[bisect_right(self._entries, position, key=lambda entry: entry.start) - 1]
 
-    def restart_before(self, position: int) -> int:
-        """Where to begin for a subscriber that wants the samples from `position`."""
+    def restart_before(self, position: int) -> int | None:
+        """Where to begin for a subscriber that wants the samples from `position`, if that is in memory."""
         assert self.header
         with self._lock:
-            if position >= self.end and (self.header.profile == "plain" or self.ended):
+            if position >= self.end and (self.header.profile == "plain" or self.ended or not self._restarts):
                 return self.end
             if at := bisect_right(self._restarts, position, key=lambda entry: entry.start):
                 entry = self._restarts[at - 1]
                 return entry.start if entry.cause is None else min(position, entry.end)
-        start = position
-        for message in self.backlog(position) if self.backlog else ():
-            if message.start <= position and is_restart(message):
-                start = message.start if isinstance(message, Segment) else position
-            if message.end > position:
-                return start
-        return position
+        return None
 
     def continues(self, token: str, position: int) -> bool:
         """Whether a subscriber that has `token`'s samples up to `position` can go on from there."""
@@ -112,55 +113,3 @@ class Channel:
         quarter = len(self._entries) // 4
         if restarts and self._entries[quarter].start <= restarts[0].start:
             del self._entries[:quarter]
-
-
-class Cursor:
-    """Gives a subscriber each message from `position` once: from memory, from the backlog, or as a gap."""
-
-    def __init__(self, channel: Channel, position: int) -> None:
-        self.channel, self.position = channel, position
-        self.done = False
-        self._older: Iterator[Segment | Gap] | None = None
-        self._held: Segment | Gap | None = None  # the first message after a hole in the backlog
-
-    def next(self) -> bytes | None:
-        """The next message, or None if there is none yet."""
-        ended = self.channel.ended  # read first: the last segment may come in between
-        if entry := self.channel.entry_at(self.position):
-            self._older = self._held = None
-            if entry.start < self.position:
-                return self._gap(entry.end, entry.cause or NOT_HELD)
-            self.position = entry.end
-            return entry.data
-        if self.position < (oldest := self.channel.oldest):
-            return self._from_backlog(oldest)
-        if ended and not self.done:
-            self.done = True
-            return pack(End(self.position))
-        return None
-
-    def _from_backlog(self, oldest: int) -> bytes:
-        message = self._held or self._read_backlog()
-        self._held = None
-        if message is None:
-            # The journal may have grown since it was opened.
-            self._older = None
-            message = self._read_backlog()
-        if message is None or message.start > self.position:
-            self._held = message
-            return self._gap(min(message.start, oldest) if message else oldest, NOT_HELD)
-        if isinstance(message, Gap):
-            return self._gap(min(message.end, oldest), message.cause)
-        if message.start < self.position:
-            return self._gap(message.end, NOT_HELD)
-        self.position = message.end
-        return pack(message)
-
-    def _read_backlog(self) -> Segment | Gap | None:
-        if self._older is None and self.channel.backlog:
-            self._older = self.channel.backlog(self.position)
-        return next((message for message in self._older or () if message.end > self.position), None)
-
-    def _gap(self, end: int, cause: str) -> bytes:
-        start, self.position = self.position, end
-        return pack(Gap(start, end - start, cause))

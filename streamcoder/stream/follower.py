@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from streamcoder.codec import Body, End, Gap, Header, Message, Segment, unpack
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, LinkError
-from streamcoder.stream.protocol import MAX_STREAMS, Request, unpack_map
+from streamcoder.stream.protocol import MAX_STREAMS, Frames, Request, unpack_map
 
 RESTARTED = "the publisher restarted"
 
@@ -56,7 +56,7 @@ class Follower:
     def farewell(self) -> Request:
         return Request("bye", client=self._client)
 
-    def take(self, frames: list[bytes]) -> list[tuple[str, Message]]:
+    def take(self, frames: Frames) -> list[tuple[str, Message]]:
         """The messages, each with its stream's name, that these frames give."""
         if len(frames) != 2:
             raise DataError(f"malformed message: it has {len(frames)} frames, not 2")
@@ -67,10 +67,10 @@ class Follower:
         if isinstance(message, Header):
             return [(name, news) for news in self._start(name, message)]
         place = self.places.get(name)
+        if place and place.ended:  # and a restarted publisher plays it again
+            return []
         if place is None or message.start != place.position:
             raise DataError(f"malformed message: sample {message.start} of {name!r} is not the next one")
-        if place.ended:
-            return []
         place.position, place.heard, place.ended = message.end, time.monotonic(), isinstance(message, End)
         return [(name, _shifted(message, place) if place.offset else message)]
 
@@ -92,7 +92,7 @@ class Follower:
                     raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
                 self._starting = name, token, resumed, position, wanted
             case {"notice": "refused", "reason": str(reason)}:
-                raise LinkError(f"the publisher refuses: {''.join(filter(str.isprintable, reason[:1000]))}")
+                raise LinkError(f"the request is refused: {''.join(filter(str.isprintable, reason[:1000]))}")
             case {"notice": "closing"}:
                 self.closing = True
 
@@ -105,7 +105,6 @@ class Follower:
             self.places[name] = Place(token, position, wanted, header, heard=time.monotonic())
             return [header]
         if old.ended:
-            old.token, old.position = token, position
             return []
         if token != old.token:
             log.warning("the publisher of %r has restarted", name)

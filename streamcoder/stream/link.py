@@ -16,13 +16,13 @@ from streamcoder.codec.messages import MAX_MESSAGE_BYTES
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.stream import protocol
 from streamcoder.stream.keys import KeyFile, key_pair, public_key
-from streamcoder.stream.protocol import Request
+from streamcoder.stream.protocol import Frames, Request
 
 # In seconds.
 FIRST_CONTACT = 15.0
 SILENCE = 5.0  # without a heartbeat, before the publisher counts as gone
 RECONNECT = 0.05
-REBUFFED = 5.0  # of failed handshakes before the first contact
+REBUFFED = 5.0  # in place of FIRST_CONTACT, if something answers and then hangs up
 
 _FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -51,12 +51,30 @@ class Link:
         self.met = False
         self._context, self._request = context, request
         self._keys = (*key_pair(key), public_key(server_key)) if key and server_key else None
-        self._rebuffed_since: float | None = None
+        self._rebuffed = False
         self._silent = 0.0  # as `quiet`, but on this connection
         self._renew_at: float | None = None
         self._connect()
 
-    def receive(self) -> list[bytes] | None:
+    @property
+    def patience(self) -> float:
+        """How long to wait for the first frame."""
+        return REBUFFED if self._rebuffed else FIRST_CONTACT
+
+    def unanswered(self) -> LinkError:
+        """Why no frame has come yet."""
+        if not self._rebuffed:
+            return LinkError(
+                f"nobody is publishing at {self.endpoint}; start the publisher, or check the address"
+            )
+        cause = (
+            "--server-key is not its key, it uses no keys"
+            if self._keys
+            else "it needs --key and --server-key"
+        )
+        return LinkError(f"{self.endpoint} hangs up: {cause}, or no streamcoder publisher is behind it")
+
+    def receive(self) -> Frames | None:
         """The next frames, if any are waiting."""
         if self._renew_at is not None:
             return None
@@ -74,9 +92,10 @@ class Link:
         """Be told that nothing was waiting for `seconds`. Reconnects when that is due."""
         warn_after = SILENCE if self.met else 2.0
         if self.quiet <= warn_after < self.quiet + seconds:
-            log.warning(
-                "lost %s; trying again" if self.met else "waiting for a publisher at %s", self.endpoint
+            waiting = (
+                "waiting for a publisher at %s" + ", which hangs up; are the keys right?" * self._rebuffed
             )
+            log.warning("lost %s; trying again" if self.met else waiting, self.endpoint)
         self.quiet += seconds
         self._silent += seconds
         if (
@@ -98,6 +117,8 @@ class Link:
         return [self.socket, self._events] if self._renew_at is None else []
 
     def close(self, farewell: Request | None = None) -> None:
+        if self.socket.closed:
+            return
         if farewell:
             with contextlib.suppress(zmq.ZMQError):
                 self.socket.send(farewell.pack(), zmq.NOBLOCK)
@@ -109,7 +130,7 @@ class Link:
         address = protocol.parse_endpoint(self.endpoint)[0]
         self.socket = self._context.socket(zmq.DEALER)
         self.socket.rcvhwm, self.socket.maxmsgsize = protocol.QUEUED_MESSAGES, MAX_MESSAGE_BYTES
-        self.socket.ipv6 = "[" in address
+        self.socket.ipv6, self.socket.linger = "[" in address, 0
         if self._keys:
             self.socket.curve_publickey, self.socket.curve_secretkey, self.socket.curve_serverkey = self._keys
         events = f"inproc://events-{id(self)}-{time.monotonic_ns()}"
@@ -127,25 +148,12 @@ class Link:
 
     def _has_broken(self) -> bool:
         while self._events.poll(0):
-            self._broken = True
+            self._broken = self._rebuffed = True
             event = recv_monitor_message(self._events)["event"]
             if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise LinkError(
                     f"{self.endpoint} does not allow your key; ask for its .key file to be listed there"
                 )
-            self._rebuffed_since = self._rebuffed_since or time.monotonic()
-            patience = 0 if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL else REBUFFED
-            if not self.met and time.monotonic() - self._rebuffed_since >= patience:
-                cause = (
-                    "--server-key is not its key, it uses no keys,"
-                    if self._keys
-                    else "it needs --key and --server-key,"
-                )
-                raise LinkError(
-                    f"{self.endpoint} refuses the connection: {cause} or it is no streamcoder publisher"
-                )
+            if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL and not self.met:
+                raise self.unanswered()
         return self._broken
-
-
-def nobody_at(endpoint: str) -> LinkError:
-    return LinkError(f"nobody is publishing at {endpoint}; start the publisher, or check the address")

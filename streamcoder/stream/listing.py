@@ -9,7 +9,7 @@ import zmq
 from streamcoder.codec import Header, unpack
 from streamcoder.errors import DataError
 from streamcoder.stream.keys import KeyFile
-from streamcoder.stream.link import FIRST_CONTACT, Link, nobody_at
+from streamcoder.stream.link import Link
 from streamcoder.stream.protocol import Request, unpack_map
 
 POLL_SECONDS = 0.01
@@ -34,8 +34,8 @@ def list_streams(
         while not (frames := link.receive()):
             time.sleep(POLL_SECONDS)
             link.idle(POLL_SECONDS)
-            if link.quiet > (timeout or FIRST_CONTACT):
-                raise nobody_at(endpoint)
+            if link.quiet > (timeout or link.patience):
+                raise link.unanswered()
     match unpack_map(frames[-1]):
         case {"notice": "streams", "streams": tuple(streams)}:
             return [_listed(stream) for stream in streams]

@@ -4,28 +4,33 @@ import math
 from collections import deque
 from collections.abc import Iterable
 
-from streamcoder.codec import pack
-from streamcoder.stream.channel import Channel, Cursor
-from streamcoder.stream.protocol import Request, notice
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.cursor import Cursor, Feed
+from streamcoder.stream.protocol import Frames, Request
+from streamcoder.stream.workers import Workers
 
-Frames = list[bytes]
+FROM_FIRST = -1  # in `joined`: the subscriber was there before the stream began
+_LONGEST = 1e10  # seconds; at any rate, a sample number that the format can hold
 
 
 class Peer:
     """`joined` is where each stream began for this client, in case its link broke before it was told."""
 
-    def __init__(self, request: Request, channels: Iterable[Channel], joined: dict[str, int]) -> None:
+    def __init__(
+        self, request: Request, channels: Iterable[Channel], joined: dict[str, int], reader: Workers
+    ) -> None:
         self.request = request
         self.joined = joined
         self.outbox: deque[Frames] = deque()
         self.cursors: dict[Channel, Cursor | None] = dict.fromkeys(channels)
         self.retry_at = 0.0  # while its socket is full
         self.lost_at = math.inf
+        self._reader = reader
+        self._feeds: dict[Channel, Feed] = {}
         self._ready: dict[Channel, None] = {}  # in turn, those that may have something to send
         for channel in self.cursors:
-            # A stream that opens later is wanted from its start.
-            if channel.name not in self.joined:
-                self.joined[channel.name] = self._wanted(channel) if channel.header else -1
+            if channel.name not in joined:
+                joined[channel.name] = self._wanted(channel, channel.end) if channel.header else FROM_FIRST
             self.wake(channel)
 
     @property
@@ -45,38 +50,29 @@ class Peer:
         while not self.outbox and self._ready:
             channel = next(iter(self._ready))
             del self._ready[channel]
-            cursor = self.cursors[channel] or self._start(channel)
-            if data := cursor.next():
-                self.outbox.append([channel.name.encode(), data])
+            self.outbox += next(self._feeds.get(channel) or self._start(channel), [])
+            if self.outbox:
                 self._ready[channel] = None
         return self.outbox[0] if self.outbox else None
 
-    def _wanted(self, channel: Channel) -> int:
+    def lose(self, now: float) -> None:
+        """Its connection is gone. If it comes back, it says where it is."""
+        self.lost_at = now
+        self._feeds.clear()
+
+    def _wanted(self, channel: Channel, default: int) -> int:
         assert channel.header
         if (since := self.request.since) is None:
-            return channel.end
-        samples = round(max(min(since, 1e10), -1e10) * channel.header.signal.rate)
-        return min(max(channel.end + samples if since < 0 else samples, 0), 2**53)
+            return default
+        samples = round(max(min(since, _LONGEST), -_LONGEST) * channel.header.signal.rate)
+        return max(samples + (channel.end if since < 0 else channel.origin), channel.origin)
 
-    def _start(self, channel: Channel) -> Cursor:
-        assert channel.header
-        place = self.request.resume.get(channel.name)
-        resumed = place is not None and channel.continues(*place)
-        if place and resumed:
-            wanted = position = place[1]
-        else:
-            wanted = self.joined[channel.name]
-            if place or wanted < 0:
-                wanted = channel.first if place or self.request.since is None else self._wanted(channel)
-            position = channel.restart_before(wanted)
-        start = notice(
-            "start",
-            stream=channel.name,
-            token=channel.token,
-            resumed=resumed,
-            position=position,
-            wanted=wanted,
-        )
-        self.outbox += start, [channel.name.encode(), pack(channel.header)]
-        cursor = self.cursors[channel] = Cursor(channel, position)
-        return cursor
+    def _start(self, channel: Channel) -> Feed:
+        resumed = False
+        if place := self.request.resume.get(channel.name):
+            resumed = channel.continues(*place)
+            position = place[1] if resumed else channel.first
+        elif (position := self.joined[channel.name]) == FROM_FIRST:
+            position = self._wanted(channel, channel.first)
+        cursor = self.cursors[channel] = Cursor(channel, position, self._reader)
+        return self._feeds.setdefault(channel, cursor.feed(resumed))

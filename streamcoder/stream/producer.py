@@ -14,8 +14,12 @@ from streamcoder.block import Block
 from streamcoder.codec import Cutter, Encoder, Gap, Header, Segment
 from streamcoder.errors import UsageError
 from streamcoder.source import Source
+from streamcoder.sparse import Shape
 
 Span = TypeVar("Span", Block, Segment | Gap)
+
+_warm: set[tuple[str, Shape]] = set()
+_warming = threading.Lock()  # or hundreds of streams that start together would each build the tables
 
 
 def parse_speed(speed: float | str) -> float:
@@ -28,7 +32,10 @@ def parse_speed(speed: float | str) -> float:
 
 def warm_up(header: Header) -> None:
     """Compile the encoder and build its tables now, so that a replay's clock does not start late."""
-    Encoder(header).encode(Block(header.signal, 0, np.zeros((1, len(header.signal.leads)), np.int32)))
+    with _warming:
+        if (header.profile, header.shape) not in _warm:
+            Encoder(header).encode(Block(header.signal, 0, np.zeros((1, len(header.signal.leads)), np.int32)))
+            _warm.add((header.profile, header.shape))
 
 
 def segments(

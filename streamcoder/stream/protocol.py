@@ -1,7 +1,7 @@
 """What publisher and subscriber say besides the stream's messages, and the limits on it.
 
 A subscriber (DEALER) sends one frame, a msgpack map. The publisher (ROUTER) sends two: a stream's name
-and one of its messages, or an empty name and a notice, which is a map too. docs/format.md lists them.
+and one of its messages, or an empty name and a notice, which is a map too. docs/streaming.md lists them.
 """
 
 import ipaddress
@@ -16,9 +16,11 @@ from streamcoder.codec.messages import unpack_value
 from streamcoder.errors import DataError, UsageError
 from streamcoder.signal import MAX_NAME
 
+Frames = list[bytes]
+
 MAX_STREAMS = 4096
 MAX_SUBSCRIBERS = 256
-MAX_REQUEST_BYTES = 2**21
+MAX_REQUEST_BYTES = 2**22
 MAX_REQUESTS_A_SECOND = 20  # of one connection
 QUEUED_MESSAGES = 256  # in each socket; the rest wait in the channel
 HEARTBEAT_SECONDS = 1.0
@@ -40,9 +42,12 @@ class Request:
     @classmethod
     def unpack(cls, data: bytes) -> "Request":
         fields = unpack_map(data)
-        request = cls(*map(fields.get, ("ask", "streams", "since", "client")), fields.get("resume") or {})  # type: ignore[arg-type, call-arg]
+        names = ("streams", "since", "client", "resume")
+        request = cls(
+            fields.get("ask", ""), **{key: fields[key] for key in names if fields.get(key) is not None}
+        )
         if not request._is_sound():
-            raise DataError("malformed request")
+            raise DataError("malformed request; docs/streaming.md describes the protocol")
         return request
 
     def _is_sound(self) -> bool:
@@ -61,7 +66,7 @@ class Request:
         )
 
 
-def notice(kind: str, **fields: Any) -> list[bytes]:
+def notice(kind: str, **fields: Any) -> Frames:
     return [b"", msgpack.packb({"notice": kind, **fields})]
 
 

@@ -5,30 +5,32 @@ place in each stream's history, so a slow one only falls behind, and live delive
 """
 
 import contextlib
-import logging
+import errno
 import math
 import socket
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Self
 
 import zmq
 
-from streamcoder.codec import pack
 from streamcoder.errors import DataError, LinkError, UsageError
 from streamcoder.stream import protocol
 from streamcoder.stream.channel import MAX_HISTORY_BYTES, Channel
 from streamcoder.stream.keys import Guard, KeyFile, key_pair, public_key
-from streamcoder.stream.peer import Frames, Peer
-from streamcoder.stream.protocol import Request, notice
+from streamcoder.stream.peer import FROM_FIRST, Peer
+from streamcoder.stream.protocol import Frames, Request, notice
+from streamcoder.stream.workers import Workers
 
 TURN = 64  # messages to one subscriber, or requests read, before the others get their turn
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
 RETURN_SECONDS = 60.0  # for which a subscriber that vanished is expected back
 
-log = logging.getLogger(__name__)
+# As plain integers, since combining the enums takes longer than sending.
+_MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
 
 
 def check_access(endpoint: str, key: KeyFile | None, allow: Sequence[KeyFile], insecure: bool) -> None:
@@ -51,6 +53,7 @@ class Publisher:
     """Serves the `streams` named from a thread of its own. Fill `channels` from any thread.
 
     `lasting` tells subscribers that this is a service, which is worth waiting for when it goes away.
+    The first `awaited` subscribers get the streams from their start, however late they come.
     """
 
     def __init__(
@@ -63,17 +66,19 @@ class Publisher:
         allow: Sequence[KeyFile] = (),
         insecure: bool = False,
         lasting: bool = False,
+        awaited: int = 0,
     ) -> None:
         check_access(endpoint, key, allow, insecure)
         for name in streams:
             protocol.check_stream_name(name)
         self.channels = {name: Channel(name, self._changed, history) for name in streams}
-        self._lasting = lasting
+        self._lasting, self._awaited = lasting, awaited
         self._peers: dict[bytes, Peer] = {}
         self._absent: dict[str, Peer] = {}
         self._requests: Counter[bytes] = Counter()
         self._news: set[Channel] = set()
         self._closing_at = math.inf
+        self.alive = True
         self._progress = threading.Condition()
         self._context = zmq.Context()
         try:
@@ -83,21 +88,23 @@ class Publisher:
             self._context.destroy(linger=0)
             raise
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        self._reader = Workers(1)
         self._bell, self._ear = socket.socketpair()
         self._bell.setblocking(False)
-        self._thread = threading.Thread(target=self._serve, name="publisher", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
         self._thread.start()
 
     @property
     def subscribers(self) -> int:
         return len(self._peers)
 
-    @property
-    def alive(self) -> bool:
-        return self._thread.is_alive()
+    def lag(self, channel: Channel) -> int:
+        """How many samples are still to be sent to the slowest subscriber."""
+        cursors = [peer.cursors.get(channel) for peer in self._peers.copy().values()]
+        return max([0, *(channel.end - cursor.position for cursor in cursors if cursor)])
 
-    def wait_for_subscribers(self, count: int) -> None:
-        self._wait(lambda: len(self._peers) + len(self._absent) >= count, None)
+    def wait_for_subscribers(self) -> None:
+        self._wait(lambda: not self._awaited, None)
 
     def wait_for_room(self, channel: Channel) -> None:
         """Hold back a replay at full speed while even its quickest subscriber is near the end of history."""
@@ -119,12 +126,13 @@ class Publisher:
         self._wait(lambda: not behind(), timeout)
         return behind()
 
-    def close(self, patience: float = 0.3) -> None:
+    def close(self, patience: float = 0.2) -> None:
         """Send what can be sent within `patience` seconds, and stop."""
         if self._closing_at == math.inf:
             self._closing_at = time.monotonic() + patience
             self._ring()
             self._thread.join()
+            self._reader.close()
             self._context.destroy(linger=round(1000 * patience))
             self._bell.close()
             self._ear.close()
@@ -144,16 +152,15 @@ class Publisher:
         router.ipv6 = "[" in endpoint
         if key:
             router.curve_publickey, router.curve_secretkey = key_pair(key)
-            router.curve_server = True
+            router.curve_server, router.zap_domain = True, b"streamcoder"
         try:
+            if endpoint.startswith("ipc://") and _is_taken(Path(endpoint.removeprefix("ipc://"))):
+                raise zmq.ZMQError(errno.EADDRINUSE)
             router.bind(protocol.parse_endpoint(endpoint)[0])
         except zmq.ZMQError as error:
             router.close(linger=0)
-            cure = (
-                "stop what uses it, or choose another port"
-                if error.errno == zmq.EADDRINUSE
-                else "check the address"
-            )
+            in_use = error.errno == errno.EADDRINUSE
+            cure = "stop what uses it, or choose another" if in_use else "check the address"
             raise LinkError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}; {cure}") from error
         return router
 
@@ -173,6 +180,16 @@ class Publisher:
             self._bell.send(b"!")
 
     # The rest runs in the publisher's thread, which alone touches the sockets.
+
+    def _run(self) -> None:
+        try:
+            self._serve()
+        finally:
+            for peer in self._peers.values():
+                peer.lose(time.monotonic())
+            with self._progress:
+                self.alive = False
+                self._progress.notify_all()
 
     def _serve(self) -> None:
         poller = zmq.Poller()
@@ -229,8 +246,9 @@ class Publisher:
         except zmq.Again:
             peer.retry_at = time.monotonic() + RETRY_SECONDS
         except zmq.ZMQError:  # it has gone
+            peer.lose(time.monotonic())
             if peer.request.client and len(self._absent) < protocol.MAX_SUBSCRIBERS:
-                peer.lost_at, self._absent[peer.request.client] = time.monotonic(), peer
+                self._absent[peer.request.client] = peer
             del self._peers[identity]
 
     def _send(self, identity: bytes, frames: Frames) -> None:
@@ -261,7 +279,7 @@ class Publisher:
             streams = [
                 {
                     "name": name,
-                    "header": channel.header and pack(channel.header),
+                    "header": channel.packed_header or None,
                     "end": channel.end,
                     "ended": channel.ended,
                 }
@@ -282,6 +300,8 @@ class Publisher:
             self._peers.pop(other, None)
         if request.ask == "subscribe":
             self._peers[identity] = peer
+            if self._awaited and not earlier:
+                self._awaited -= 1
 
     def _admit(self, request: Request, earlier: Peer | None) -> Peer:
         names = list(self.channels) if request.streams is None else list(dict.fromkeys(request.streams))
@@ -291,10 +311,15 @@ class Publisher:
                 raise UsageError(f"there is no stream {name[:100]!r}; choose from {listing}")
         if len(self._peers) >= protocol.MAX_SUBSCRIBERS and not earlier:
             raise UsageError(f"it has its limit of {protocol.MAX_SUBSCRIBERS} subscribers already")
-        peer = Peer(request, map(self.channels.__getitem__, names), earlier.joined if earlier else {})
+        joined = earlier.joined if earlier else dict.fromkeys(names if self._awaited else (), FROM_FIRST)
+        peer = Peer(request, map(self.channels.__getitem__, names), joined, self._reader)
         peer.outbox.append(notice("welcome", streams=names, lasting=self._lasting))
         return peer
 
 
-# As plain integers, since combining the enums takes longer than sending.
-_MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
+def _is_taken(path: Path) -> bool:
+    """ZeroMQ would delete whatever is at an ipc path: a file, or another publisher's socket."""
+    if not path.is_socket():
+        return path.exists()
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(str(path)) == 0

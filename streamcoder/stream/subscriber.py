@@ -13,8 +13,9 @@ from streamcoder.codec import End, Message
 from streamcoder.errors import DataError, LinkError, UsageError
 from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
-from streamcoder.stream.link import FIRST_CONTACT, Link, nobody_at
+from streamcoder.stream.link import Link
 from streamcoder.stream.listing import list_streams
+from streamcoder.stream.protocol import Frames
 
 # In seconds.
 TICK = 0.05
@@ -44,8 +45,8 @@ class _Remote:
 class Subscriber:
     """Iterating gives Arrivals until every stream has ended, and None whenever nothing came for a TICK.
 
-    `timeout` is how long a publisher may be unreachable. A name that two publishers use gets "@endpoint"
-    added for the one heard second.
+    `timeout` is how long a publisher may be unreachable. One that fails does not stop the others: its error
+    is raised when they have ended. A name that two publishers use gets "@endpoint" for the one heard second.
     """
 
     def __init__(
@@ -65,7 +66,7 @@ class Subscriber:
         self._context = zmq.Context()
         self._remotes: list[_Remote] = []
         self._labels: dict[tuple[str, str], str] = {}
-        self._failure: LinkError | None = None
+        self._failure: LinkError | DataError | None = None
         endpoints = list(dict.fromkeys(endpoints))
         try:
             shares = _share_out(endpoints, streams, key, server_key, timeout)
@@ -94,17 +95,23 @@ class Subscriber:
             # Time for which this process was stopped or busy is not the publisher's silence.
             elapsed, checked = min(time.monotonic() - checked, 4 * TICK), time.monotonic()
             for remote in list(self._remotes):
-                if frames := remote.link.receive():
-                    yield from self._drain(remote, frames)
-                else:
-                    self._idle(remote, elapsed)
+                try:
+                    if frames := remote.link.receive():
+                        yield from self._drain(remote, frames)
+                    else:
+                        self._idle(remote, elapsed)
+                except (LinkError, DataError) as error:
+                    self._failure = error
+                    self._drop(remote)
+                    if self._remotes:
+                        log.warning("%s", error)
         if self._failure:
             raise self._failure
 
     def close(self) -> None:
         for remote in list(self._remotes):
             self._drop(remote)
-        self._context.term()
+        self._context.destroy()
 
     def __enter__(self) -> Self:
         return self
@@ -112,55 +119,59 @@ class Subscriber:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _drain(self, remote: _Remote, frames: list[bytes] | None) -> Iterator[Arrival]:
+    def _drain(self, remote: _Remote, frames: Frames | None) -> Iterator[Arrival]:
         for turn in range(TURN, 0, -1):
             if frames is None:
                 return
-            for name, message in self._take(remote, frames):
-                label = self._labels.get((remote.link.endpoint, name)) or self._label(
-                    remote.link.endpoint, name
-                )
-                yield Arrival(label, message, remote.follower.places[name].wanted)
-                if isinstance(message, End) and remote.follower.ended:
-                    self._drop(remote)
-                    return
+            messages = self._take(remote, frames)
+            for name, message in messages:
+                yield Arrival(self._label(remote, name), message, remote.follower.places[name].wanted)
+            if (not messages or isinstance(messages[-1][1], End)) and remote.follower.ended:
+                self._drop(remote)
+                return
             frames = remote.link.receive() if turn > 1 else None
 
-    def _take(self, remote: _Remote, frames: list[bytes]) -> list[tuple[str, Message]]:
+    def _take(self, remote: _Remote, frames: Frames) -> list[tuple[str, Message]]:
         try:
             messages = remote.follower.take(frames)
-        except DataError as error:
+        except (LinkError, DataError) as error:
             remote.faults += 1
-            if remote.faults >= MAX_FAULTS:
-                raise DataError(f"{remote.link.endpoint}: {error}") from error
+            if isinstance(error, LinkError) or remote.faults >= MAX_FAULTS:
+                raise type(error)(f"{remote.link.endpoint}: {error}") from error
             log.warning("%s: %s; asking again", remote.link.endpoint, error)
             remote.link.renew()
             return []
-        remote.faults *= not messages
+        if messages:
+            remote.faults = 0
         return messages
 
-    def _label(self, endpoint: str, name: str) -> str:
-        label = self._labels[endpoint, name] = f"{name}@{endpoint}" if name in self._labels.values() else name
-        return label
+    def _label(self, remote: _Remote, name: str) -> str:
+        endpoint = remote.link.endpoint
+        if (endpoint, name) not in self._labels:
+            if taken := name in self._labels.values():
+                log.warning(
+                    "two publishers have a stream %r; that of %s gets its endpoint added", name, endpoint
+                )
+            self._labels[endpoint, name] = f"{name}@{endpoint}" if taken else name
+        return self._labels[endpoint, name]
 
     def _idle(self, remote: _Remote, seconds: float) -> None:
         link, follower = remote.link, remote.follower
         link.idle(seconds)
         if not link.met:
-            patience = FIRST_CONTACT
+            patience = link.patience
         elif follower.lasting:
             patience = CLOSED_SERVICE if follower.closing else math.inf
         else:
             patience = 0 if follower.closing else LOST_REPLAY
         if link.quiet <= (self._timeout or patience):
             return
-        self._drop(remote)
         if not link.met:
-            self._failure = nobody_at(link.endpoint)
-        elif not (follower.closing and follower.lasting):
-            self._failure = LinkError(f"the publisher at {link.endpoint} went away before its streams ended")
-        if self._failure and self._remotes:
-            log.warning("%s", self._failure)
+            raise link.unanswered()
+        if not (follower.closing and follower.lasting):
+            raise LinkError(f"the publisher at {link.endpoint} went away before its streams ended")
+        log.warning("the daemon at %s was stopped; with --timeout inf it would be awaited", link.endpoint)
+        self._drop(remote)
 
     def _drop(self, remote: _Remote) -> None:
         self._remotes.remove(remote)

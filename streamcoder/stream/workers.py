@@ -1,5 +1,6 @@
 """The threads that encode, and the two ways of handing them work while keeping its order."""
 
+import logging
 import os
 import queue
 import threading
@@ -16,9 +17,13 @@ from streamcoder.source import Source
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+MAX_WORKERS = 1024
 OVERRUN = "the encoder fell behind"
-BACKLOG_SECONDS = 120.0  # of a live source: enough for the first run's compiling
+BACKLOG_SECONDS = 120.0  # of a live source
+FIRST_BACKLOG_SECONDS = 900.0  # until the encoder has once caught up: a slow machine compiles for minutes
 REPLAY_BACKLOG = 8  # segments; a source that can wait needs no more
+
+log = logging.getLogger(__name__)
 
 
 def core_count() -> int:
@@ -30,8 +35,8 @@ class Workers:
 
     def __init__(self, count: int | None = None) -> None:
         self.count = core_count() if count is None else count
-        if not 1 <= self.count <= 1024:
-            raise UsageError(f"workers must be from 1 to 1024, not {count}")
+        if not 1 <= self.count <= MAX_WORKERS:
+            raise UsageError(f"workers must be from 1 to {MAX_WORKERS}, not {count}")
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         for _ in range(self.count):
             threading.Thread(target=self._work, name="encoder", daemon=True).start()
@@ -44,7 +49,8 @@ class Workers:
 
         def job() -> None:
             try:
-                future.set_result(function(*arguments))
+                if future.set_running_or_notify_cancel():
+                    future.set_result(function(*arguments))
             except Exception as error:
                 future.set_exception(error)
 
@@ -87,9 +93,9 @@ class Lane:
     ) -> None:
         self._encoder = Encoder(header)
         self._workers, self._emit, self._waits = workers, emit, not (source.live and source.endless)
-        self._room = max(
-            round(BACKLOG_SECONDS * header.signal.rate / header.segment) * source.live, REPLAY_BACKLOG
-        )
+        self._segments_a_second = header.signal.rate / header.segment * source.live
+        self._room = self._room_for(FIRST_BACKLOG_SECONDS)
+        self._overrun = False
         self._waiting: deque[Block] = deque()  # the first is being coded
         self._changed = threading.Condition()
         self._failure: Exception | None = None
@@ -103,6 +109,11 @@ class Lane:
             if self._failure:
                 raise self._failure
             if len(self) >= self._room:
+                if not self._overrun:
+                    log.warning(
+                        "%s: %s; what does not fit becomes a gap", self._encoder.header.stream, OVERRUN
+                    )
+                self._overrun = True
                 start = self._waiting.pop().start if self._waiting[-1].gap == OVERRUN else piece.start
                 piece = Block.missing(piece.signal, start, piece.end - start, OVERRUN)
             self._waiting.append(piece)
@@ -116,6 +127,9 @@ class Lane:
             if self._failure:
                 raise self._failure
             return drained
+
+    def _room_for(self, seconds: float) -> int:
+        return max(round(seconds * self._segments_a_second), REPLAY_BACKLOG)
 
     def _code_next(self) -> None:
         failure = None
@@ -131,4 +145,6 @@ class Lane:
                 self._waiting.clear()
             if self._waiting:
                 self._workers.start(self._code_next)  # behind the other streams, so that none starves
+            else:
+                self._room, self._overrun = self._room_for(BACKLOG_SECONDS), False
             self._changed.notify_all()

@@ -7,9 +7,11 @@ restarts; a new one begins when the signal or its coding changes.
 import contextlib
 import hashlib
 import logging
+import math
 import os
 import re
 import secrets
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -18,9 +20,12 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
-from streamcoder.errors import DataError
+from streamcoder.errors import DataError, OutputError
 from streamcoder.formats.archive.reader import Archive
 from streamcoder.formats.archive.writer import ArchiveWriter, closing
+
+if sys.platform != "win32":
+    import fcntl
 
 NOT_WRITTEN = "the journal could not be written"
 RETRY_SECONDS = 2.0
@@ -72,22 +77,29 @@ class Journal:
         self._open: tuple[BinaryIO, ArchiveWriter, int] | None = None  # with its first sample
         self._position = 0
         self._retry_at = 0.0
+        self._finished: list[BinaryIO] = []  # which `flush` has yet to sync and close
+        self._unsynced = self._renamed = False
+        self._spare_bytes, self._expires_at = 0.0, -math.inf  # as `expire` last found them
 
     def resume(self, header: Header) -> Resumption | None:
         """Seal what a crash left open. Go on from there if `header` codes alike, or else begin anew."""
         self._header = header
         self.timeline = time.strftime("%Y%m%dT%H%M%SZ-", time.gmtime()) + secrets.token_hex(2)
-        for timeline, _, path in sorted(self._files(), key=self._age_order, reverse=True):
-            try:
-                last = _seal(path)
-            except (OSError, DataError) as error:
-                log.warning("cannot go on from %s: %s", path, error)
-                continue
-            if not last.header.codes_like(header):
-                return None
-            self._header, self.timeline, self._position = last.header, timeline, last.position
-            return last
-        return None
+        if not (files := self._files()):
+            return None
+        timeline, _, path = files[-1]
+        try:
+            last = _seal(path)
+        except (OSError, DataError) as error:
+            log.warning("cannot go on from %s, so the sample numbers begin anew: %s", path, error)
+            return None
+        if not last.header.codes_like(header):
+            log.warning(
+                "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
+            )
+            return None
+        self._header, self.timeline, self._position = last.header, timeline, last.position
+        return last
 
     def append(self, message: Body) -> None:
         if isinstance(message, End):
@@ -98,55 +110,73 @@ class Journal:
             if not self._open and is_restart(message) and time.monotonic() >= self._retry_at:
                 self._begin(message.start)
             if self._open:
-                self._open[1].append(message)
-                self._position, self.failing = message.end, False
+                writer, before = self._open[1], self._open[1].size
+                writer.append(message)
+                self._spare_bytes -= writer.size - before
+                self._position, self._unsynced = message.end, True
+                if self.failing:
+                    self.failing = False
+                    log.info("the journal in %s is being written again", self.folder)
         return None
 
     def flush(self) -> None:
-        """Make what was appended safe from a power cut."""
-        with self._lock:
-            descriptor = os.dup(self._open[0].fileno()) if self._open else None
-        if descriptor is not None:
-            try:
-                os.fsync(descriptor)  # outside the lock, so that a slow disk does not hold up delivery
-            except OSError as error:
+        """Make what was appended safe from a power cut. A slow disk does not hold up `append` meanwhile."""
+        try:
+            with contextlib.ExitStack() as stack:
                 with self._lock:
-                    self._fail(error)
-            finally:
-                os.close(descriptor)
+                    files, self._finished = list(map(stack.enter_context, self._finished)), []
+                    if self._open and self._unsynced:
+                        files.append(stack.enter_context(os.fdopen(os.dup(self._open[0].fileno()), "wb", 0)))
+                    renamed, self._renamed, self._unsynced = self._renamed, False, False
+                for file in files:
+                    os.fsync(file.fileno())
+            if renamed:
+                _sync_folder(self.folder)
+        except OSError as error:
+            with self._lock:
+                self._fail(error)
 
     def close(self) -> None:
         with self._lock, self._surviving():
             self._finish()
+        self.flush()
 
     def expire(self) -> None:
-        """Delete the oldest files while the limits on age or size are passed. The newest always stays."""
+        """Delete the oldest files while the limits on age or size are passed. The newest always stays.
+
+        It looks at the folder only when a limit can have been reached.
+        """
+        if not self.timeline or (self._spare_bytes >= 0 and time.time() < self._expires_at):
+            return
         with contextlib.suppress(OSError):
-            files = [(path, path.stat()) for *_, path in sorted(self._files(), key=self._age_order)]
-            total = sum(status.st_size for _, status in files)
-            for path, status in files[:-1]:
-                if (
-                    total <= self._retention.max_bytes
-                    and time.time() - status.st_mtime <= self._retention.max_age
-                ):
-                    break
+            files = [(path, path.stat()) for *_, path in self._files()]
+            self._spare_bytes = self._retention.max_bytes - sum(status.st_size for _, status in files)
+            for path, status in files:
+                self._expires_at = status.st_mtime + self._retention.max_age
+                if path == files[-1][0] or (self._spare_bytes >= 0 and time.time() < self._expires_at):
+                    return
                 path.unlink()
-                total -= status.st_size
+                self._spare_bytes += status.st_size
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
         """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
-        files = sorted((first, path) for timeline, first, path in self._files() if timeline == self.timeline)
+        files = [(first, path) for timeline, first, path in self._files() if timeline == self.timeline]
         skipped = max(sum(first <= start for first, _ in files) - 1, 0)
         for _, path in files[skipped:]:
             with contextlib.suppress(DataError), Archive(path) as archive:
                 yield from archive.messages(start, warn=False)
 
     def _files(self) -> list[tuple[str, int, Path]]:
-        matches = (_FILE_NAME.fullmatch(path.name) for path in self.folder.glob("*.ecgz"))
-        return [(match[1], int(match[2]), self.folder / match[0]) for match in matches if match]
+        """Each file's timeline, first sample and path, oldest first."""
+        try:
+            matches = [_FILE_NAME.fullmatch(path.name) for path in self.folder.iterdir()]
+        except OSError:
+            return []
+        files = [(match[1], int(match[2]), self.folder / match[0]) for match in matches if match]
+        return sorted(files, key=lambda file: (file[0] == self.timeline, file))
 
-    def _age_order(self, file: tuple[str, int, Path]) -> tuple[bool, str, int]:
-        return file[0] == self.timeline, file[0], file[1]
+    def _path_for(self, first: int) -> Path:
+        return self.folder / f"{self.timeline}_{first:016}.ecgz"
 
     def _is_full(self, writer: ArchiveWriter, first: int) -> bool:
         assert self._header
@@ -160,21 +190,25 @@ class Journal:
         draft = self.folder / "next.part"
         file = draft.open("wb", buffering=0)
         try:
+            _claim(file)
             writer = ArchiveWriter(file, self._header, self._position)
-            draft.replace(self.folder / f"{self.timeline}_{self._position:016}.ecgz")
+            draft.replace(self._path_for(self._position))
         except OSError:
             file.close()
             raise
-        self._open = file, writer, start
+        self._open, self._renamed = (file, writer, self._position), True
+        self._spare_bytes -= writer.size
         if start > self._position:
             writer.append(Gap(self._position, start - self._position, NOT_WRITTEN))
 
     def _finish(self) -> None:
         if self._open:
-            file, writer, _ = self._open
+            file, writer, first = self._open
+            before, written = writer.size, os.fstat(file.fileno()).st_mtime
             writer.finish()
-            os.fsync(file.fileno())
-            file.close()
+            self._spare_bytes -= writer.size - before
+            _backdate(self._path_for(first), written)
+            self._finished.append(file)
             self._open = None
 
     @contextlib.contextmanager
@@ -197,18 +231,49 @@ class Journal:
             self._open = None
 
 
+def _claim(file: BinaryIO) -> bool:
+    """Lock `file` until it is closed. False if another daemon has it."""
+    if sys.platform != "win32":
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some file systems have no locks
+            return not isinstance(error, BlockingIOError)
+    return True
+
+
+def _backdate(path: Path, written: float) -> None:
+    """A file's time stays that of its last samples, which tells the next start how long the downtime was."""
+    with contextlib.suppress(OSError):
+        os.utime(path, (written, written))
+
+
+def _sync_folder(folder: Path) -> None:
+    if sys.platform != "win32":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _seal(path: Path) -> Resumption:
     """Give an unfinished archive its end, in place of any half-written frame."""
     written = path.stat().st_mtime
     with Archive(path) as archive:
-        size, position = None, archive.first
+        if archive.finished:
+            return Resumption(archive.header, archive.end, written)
+        size, position = archive.size, archive.first
         for frame, message in archive.stored():
             if not isinstance(message, End):
                 size, position = frame.end, message.end
-        if not archive.finished:
-            ending = closing(archive.opening, archive.rebuilt_index(), position)
-            with contextlib.suppress(OSError), path.open("r+b") as file:  # on a full disk it stays as it is
-                file.truncate(file.seek(archive.size if size is None else size))
-                file.write(ending)
-            os.utime(path, (written, written))  # which tells the next start how long the downtime was
-        return Resumption(archive.header, position, written)
+        ending = closing(archive.opening, archive.rebuilt_index(), position)
+    with (
+        contextlib.suppress(OSError),
+        path.open("r+b", buffering=0) as file,
+    ):  # a full disk leaves it readable
+        if not _claim(file):
+            raise OutputError(f"another daemon is writing {path}; stop it, or give this one its own folder")
+        file.truncate(file.seek(size))
+        file.write(ending)
+    _backdate(path, written)
+    return Resumption(archive.header, position, written)
