@@ -1,0 +1,51 @@
+import json
+import urllib.error
+import urllib.request
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.processes import PATIENCE, Child, free_endpoint, free_port
+
+
+class Ward:
+    """A configuration in `folder`, on ports of its own. Keywords are tables, added to the defaults."""
+
+    def __init__(self, folder, *streams, **tables):
+        self.endpoint, self._http = free_endpoint(), f"127.0.0.1:{free_port()}"
+        self.journal, self.path = folder / "journal", folder / "ward.toml"
+        defaults = {
+            "publish": {"bind": self.endpoint},
+            "http": {"address": self._http},
+            "journal": {"folder": "journal"},
+            "monitor": {"enabled": False},
+            "defaults": {},
+        }
+        sections = [(f"[{name}]", keys | tables.get(name, {})) for name, keys in defaults.items()]
+        lines = []
+        for title, keys in sections + [("[[stream]]", stream) for stream in streams]:
+            lines += [title, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+        self.path.write_text("\n".join(lines))
+
+    def serve(self, **options):
+        return Child("serve", self.path, **options)
+
+    def get(self, path):
+        """The status and body, or 0 and nothing if nobody listens."""
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            reply = direct.open(f"http://{self._http}{path}", timeout=PATIENCE)
+        except urllib.error.HTTPError as error:
+            reply = error
+        except urllib.error.URLError:
+            return 0, ""
+        with reply:
+            return reply.status, reply.read().decode()
+
+    def metric(self, name, **labels):
+        """The sum of a metric's samples that have these labels."""
+        return sum(
+            sample.value
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for sample in family.samples
+            if sample.name == f"streamcoder_{name}" and labels.items() <= sample.labels.items()
+        )
