@@ -46,7 +46,7 @@ def free_endpoint():
 class Child:
     """`streamcoder` with these arguments, or another `program`. Leaving the `with` block kills it."""
 
-    def __init__(self, *arguments, program=("-m", "streamcoder"), **options):
+    def __init__(self, *arguments, program=("-B", "-m", "streamcoder"), **options):
         self._folder = tempfile.TemporaryDirectory()
         self._out, self._log = Path(self._folder.name, "out"), Path(self._folder.name, "log")
         command = [sys.executable, *program, *map(str, arguments)]

@@ -103,10 +103,10 @@ class Supervisor:
                 self.tally.failures += 1
                 self._silence = self._silence or (time.time(), FAILED)
                 self._stop.wait(retry)
-        if not self._stop.is_set():
-            self._end()
         if self.journal:
             self.journal.close()
+        if not self._stop.is_set():
+            self._end()
 
     def _play(self) -> bool:
         """Send the source from its start to its end. Returns whether to do so again."""

@@ -77,6 +77,7 @@ class Publisher:
         self._absent: dict[str, Peer] = {}
         self._requests: Counter[bytes] = Counter()
         self._news: set[Channel] = set()
+        self._rung = False  # since the news was last taken
         self._closing_at = math.inf
         self.alive = True
         self._progress = threading.Condition()
@@ -111,7 +112,7 @@ class Publisher:
 
         def has_room() -> bool:
             cursors = [peer.cursors.get(channel) for peer in self._expected()]
-            entries = [channel.entry_at(cursor.position) for cursor in cursors if cursor]
+            entries = [channel.entry_at(cursor.position if cursor else channel.first) for cursor in cursors]
             behind = [channel.volume - entry.volume if entry else 0 for entry in entries]
             return min(behind, default=0) < MAX_HISTORY_BYTES / 2
 
@@ -173,7 +174,9 @@ class Publisher:
 
     def _changed(self, channel: Channel) -> None:
         self._news.add(channel)
-        self._ring()
+        if not self._rung:
+            self._rung = True
+            self._ring()
 
     def _ring(self) -> None:
         with contextlib.suppress(OSError):  # a full bell is ringing already
@@ -227,6 +230,7 @@ class Publisher:
                 peer.outbox.append(notice("alive"))
 
     def _deliver(self) -> None:
+        self._rung = False
         while self._news:
             channel = self._news.pop()
             for peer in self._peers.values():

@@ -147,4 +147,5 @@ class Lane:
                 self._workers.start(self._code_next)  # behind the other streams, so that none starves
             else:
                 self._room, self._overrun = self._room_for(BACKLOG_SECONDS), False
-            self._changed.notify_all()
+            if len(self) <= self._room // 2:  # waking a full lane's source for each segment costs more
+                self._changed.notify_all()

@@ -36,6 +36,7 @@ def check(tmp_path, capsys):
         (STREAM, "[publish] lacks the key 'bind'"),
         (PUBLISH, "there must be 1 to 4096 [[stream]] tables"),
         (PUBLISH + STREAM.replace("[[stream]]", "[stream]"), "write [[stream]]"),
+        (PUBLISH + STREAM * 4097, "there must be 1 to 4096"),
         (SOUND + "[jurnal]", "unknown key 'jurnal'; did you mean 'journal'?"),
         (SOUND + "max-error = 5", "unknown key 'max-error'; did you mean 'max_error'?"),
         (SOUND + 'rms = "low"', "rms must be a number"),

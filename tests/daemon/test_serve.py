@@ -250,6 +250,17 @@ def test_a_source_that_fails_is_restarted_and_stops_no_other(tmp_path):
     assert np.array_equal(present, np.resize(samples, len(present)))
 
 
+def test_three_hundred_journals_fit_a_low_limit_on_open_files(tmp_path):
+    streams = [{"name": f"bed{n}", "source": "sim:?leads=1"} for n in range(300)]
+    ward = Ward(tmp_path, *streams)
+    limit = "import resource as r; r.setrlimit(r.RLIMIT_NOFILE, (256, r.getrlimit(r.RLIMIT_NOFILE)[1]))"
+    with ward.serve(program=("-c", f"{limit}; from streamcoder.cli import main; main()")) as daemon:
+        daemon.until(lambda: len(list(ward.journal.glob("*/*.ecgz"))) == 300 or "cannot" in daemon.log)
+        assert ward.metric("journal_errors_total") == 0
+        assert len(list_streams(ward.endpoint)) == 300
+        assert daemon.stop() == 0
+
+
 def test_events_reach_the_log_the_metrics_and_the_page(tmp_path):
     name = 'bed "1"/<b>'
     ward = Ward(

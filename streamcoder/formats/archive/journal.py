@@ -79,7 +79,11 @@ class Journal:
         self._retry_at = 0.0
         self._finished: list[BinaryIO] = []  # which `flush` has yet to sync and close
         self._unsynced = self._renamed = False
-        self._spare_bytes, self._expires_at = 0.0, -math.inf  # as `expire` last found them
+        self._finished_bytes = 0
+        self._full_at, self._expires_at = (
+            0.0,
+            -math.inf,
+        )  # the bytes written and the time when `expire` is due
 
     def resume(self, header: Header) -> Resumption | None:
         """Seal what a crash left open. Go on from there if `header` codes alike, or else begin anew."""
@@ -110,9 +114,7 @@ class Journal:
             if not self._open and is_restart(message) and time.monotonic() >= self._retry_at:
                 self._begin(message.start)
             if self._open:
-                writer, before = self._open[1], self._open[1].size
-                writer.append(message)
-                self._spare_bytes -= writer.size - before
+                self._open[1].append(message)
                 self._position, self._unsynced = message.end, True
                 if self.failing:
                     self.failing = False
@@ -146,17 +148,19 @@ class Journal:
 
         It looks at the folder only when a limit can have been reached.
         """
-        if not self.timeline or (self._spare_bytes >= 0 and time.time() < self._expires_at):
+        with self._lock:
+            written = self._finished_bytes + (self._open[1].size if self._open else 0)
+        if written <= self._full_at and time.time() < self._expires_at:
             return
         with contextlib.suppress(OSError):
             files = [(path, path.stat()) for *_, path in self._files()]
-            self._spare_bytes = self._retention.max_bytes - sum(status.st_size for _, status in files)
+            self._full_at = written + self._retention.max_bytes - sum(status.st_size for _, status in files)
             for path, status in files:
                 self._expires_at = status.st_mtime + self._retention.max_age
-                if path == files[-1][0] or (self._spare_bytes >= 0 and time.time() < self._expires_at):
+                if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):
                     return
                 path.unlink()
-                self._spare_bytes += status.st_size
+                self._full_at += status.st_size
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
         """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
@@ -197,16 +201,15 @@ class Journal:
             file.close()
             raise
         self._open, self._renamed = (file, writer, self._position), True
-        self._spare_bytes -= writer.size
         if start > self._position:
             writer.append(Gap(self._position, start - self._position, NOT_WRITTEN))
 
     def _finish(self) -> None:
         if self._open:
             file, writer, first = self._open
-            before, written = writer.size, os.fstat(file.fileno()).st_mtime
+            written = os.fstat(file.fileno()).st_mtime
             writer.finish()
-            self._spare_bytes -= writer.size - before
+            self._finished_bytes += writer.size
             _backdate(self._path_for(first), written)
             self._finished.append(file)
             self._open = None
@@ -226,6 +229,7 @@ class Journal:
         self.errors += 1
         self.failing, self._retry_at = True, time.monotonic() + RETRY_SECONDS
         if self._open:
+            self._finished_bytes += self._open[1].size
             with contextlib.suppress(OSError):
                 self._open[0].close()
             self._open = None
