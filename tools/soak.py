@@ -31,6 +31,7 @@ from streamcoder.stream.cursor import NOT_HELD
 from streamcoder.stream.listing import list_streams
 from tests.processes import PATIENCE, Child, Relay, free_endpoint
 
+RATE = 360
 LOOP_SECONDS = 600
 MAX_ERROR = 75  # µV, by default
 GROWTH = 1.03  # allowed from the middle third's peak memory to the last third's
@@ -93,10 +94,10 @@ class Reader:
 class Soak:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self._options, self._folder, self._endpoint = options, folder, free_endpoint()
-        self._target = options.streams * options.hours * 3600 * options.rate
+        self._target = options.streams * options.hours * 3600 * RATE
         self._chance = random.Random(options.seed)
         self._began = self._shown = time.monotonic()
-        source = streamcoder.open_source(f"sim:?leads=1&seconds={LOOP_SECONDS}", rate=options.rate)
+        source = streamcoder.open_source(f"sim:?leads=1&seconds={LOOP_SECONDS}", rate=RATE)
         np.save(folder / "lead.npy", np.rint(1000 * streamcoder.read(source).samples[:, 0]).astype(np.int16))
 
     def run(self) -> list[str]:
@@ -111,8 +112,10 @@ class Soak:
             with self._daemon() as daemon:
                 self._until(daemon, 0.26, {})
                 os.kill(quick.process.pid or 0, signal.SIGSTOP)
-                time.sleep(10)
-                os.kill(quick.process.pid or 0, signal.SIGCONT)
+                try:
+                    time.sleep(10)
+                finally:
+                    os.kill(quick.process.pid or 0, signal.SIGCONT)
                 self._until(daemon, 1 / 3, {})
                 pids = {"daemon": daemon.process.pid, "quick": quick.process.pid, "slow": slow.process.pid}
                 middle, last = self._until(daemon, 2 / 3, pids), self._until(daemon, 1, pids)
@@ -135,8 +138,13 @@ class Soak:
         options, path = self._options, self._folder / "soak.toml"
         lines = ["[publish]", f'bind = "{self._endpoint}"', "history = 120"]
         lines += ["[journal]", 'folder = "journal"', "flush = 1", f"max_megabytes = {options.megabytes}"]
-        lines += ["[defaults]", f"rate = {options.rate}", 'unit = "uV"', 'speed = "max"']
-        lines += [f"loop = {str(loop).lower()}", *[f"segment = {options.segment}"] * bool(options.segment)]
+        lines += [
+            "[defaults]",
+            f"rate = {RATE}",
+            'unit = "uV"',
+            'speed = "max"',
+            f"loop = {str(loop).lower()}",
+        ]
         for number in range(options.streams):
             profile = "adaptive" if number % 2 else "plain"
             lines += ["[[stream]]", f'name = "bed{number}"', 'source = "lead.npy"', f'profile = "{profile}"']
@@ -185,11 +193,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--streams", type=int, default=64)
     parser.add_argument("--hours", type=float, default=24, help="of signal in each stream")
-    parser.add_argument("--rate", type=int, default=360, help="in Hz")
-    parser.add_argument("--segment", type=int, help="in samples (default: by the rate)")
     parser.add_argument("--kills", type=int, default=5)
     parser.add_argument("--megabytes", type=float, default=0.5, help="of journal for each stream")
     parser.add_argument("--seed", type=int, default=0)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is not left running
     with tempfile.TemporaryDirectory() as folder:
         problems = Soak(parser.parse_args(), Path(folder)).run()
     print(*problems or ["every sample is accounted for, and memory has levelled off"], sep="\n")

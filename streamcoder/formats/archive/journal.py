@@ -80,10 +80,8 @@ class Journal:
         self._finished: list[BinaryIO] = []  # which `flush` has yet to sync and close
         self._unsynced = self._renamed = False
         self._finished_bytes = 0
-        self._full_at, self._expires_at = (
-            0.0,
-            -math.inf,
-        )  # the bytes written and the time when `expire` is due
+        self._full_at = 0.0  # `expire` is due when this many bytes have been written,
+        self._expires_at = -math.inf  # or at this time
 
     def resume(self, header: Header) -> Resumption | None:
         """Seal what a crash left open. Go on from there if `header` codes alike, or else begin anew."""
