@@ -261,6 +261,15 @@ def test_three_hundred_journals_fit_a_low_limit_on_open_files(tmp_path):
         assert daemon.stop() == 0
 
 
+def test_without_prometheus_client_only_the_metrics_are_missing(tmp_path):
+    ward = Ward(tmp_path, {"name": "bed", "source": "sim"})
+    code = "import sys; sys.modules['prometheus_client'] = None; from streamcoder.cli import main; main()"
+    with ward.serve(program=("-c", code)) as daemon:
+        daemon.says(r"(?s)there is no /metrics.*\[metrics\].*publishing")
+        assert ward.get("/metrics")[0] == 404
+        assert "bed" in ward.get("/health")[1]
+
+
 def test_events_reach_the_log_the_metrics_and_the_page(tmp_path):
     name = 'bed "1"/<b>'
     ward = Ward(
