@@ -38,6 +38,7 @@ Floats = NDArray[np.float64]
 RMS, PEAK, PRD, PRDN, SLACK, MICROVOLT = range(6)  # the columns of `lead_limits`
 FITS, TOO_MUCH_ENERGY, WIDE_PEAK, HOPELESS = range(4)  # what `check` finds
 ROUNDS = 12  # of checking and adding atoms, before the residual layer takes over
+STRETCH = 24  # atoms over which the fall of the energy is measured
 
 
 class Fitter(Struct):
@@ -159,6 +160,19 @@ def pursue(fitter: Fitter, goal: float) -> bool:
     """Add atoms until they leave at most `goal`. False if the cap comes first, or no atom helps."""
     _extend(fitter, MAX_ATOMS, goal)
     return fitter.left <= goal
+
+
+@routine
+def pursue_while_promising(fitter: Fitter, goal: float) -> bool:
+    """Like `pursue`, but give up once the energy falls too slowly to reach `goal` within the cap."""
+    while True:
+        steps, left = fitter.steps, fitter.left
+        _extend(fitter, steps + STRETCH, goal)
+        if fitter.left <= goal or fitter.steps < steps + STRETCH:
+            return fitter.left <= goal
+        stretches = (min(fitter.most, len(fitter.work.z)) - fitter.steps) / STRETCH
+        if fitter.left * (fitter.left / left) ** stretches > goal:
+            return False
 
 
 @routine

@@ -20,6 +20,7 @@ GAIN = 200.0
 DEFAULT_RATE = 360.0
 FIRST_ECTOPIC_BEAT = 13
 BURST_START, BURST_LENGTH, BURST_PERIOD = 15.0, 3.0, 60.0  # seconds
+BURST_STAGGER = 37.1  # seconds from one seed's bursts to the next's, so that a ward is not noisy all at once
 QUIET_NOISE, BURST_NOISE = 0.005, 0.2  # mV RMS
 _REACH = 0.8  # seconds from the R peak beyond which a beat's waves are nothing
 
@@ -131,7 +132,7 @@ class Simulator(Recording):
                 near.append(next(rhythm))
             while near[0].time < times[0] - _REACH:
                 near.popleft()
-            in_burst = (times - BURST_START) % BURST_PERIOD < BURST_LENGTH
+            in_burst = (times - BURST_START - BURST_STAGGER * self._seed) % BURST_PERIOD < BURST_LENGTH
             level = np.where(in_burst, BURST_NOISE, QUIET_NOISE)[:, None]
             millivolts = _heart_vector(times, near) @ self._axes
             millivolts += level * noise.standard_normal(millivolts.shape)

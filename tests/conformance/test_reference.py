@@ -93,6 +93,7 @@ def archive_of(header, messages, planned_end):
 
 DAMAGE = {
     "a repeat": lambda a, b, c: [a, b, a, c],
+    "a moved message": lambda a, b, c: [a, c, b],
     "an early end": lambda a, b, c: [a, [3, 500], b, c],
     "an end that goes back": lambda a, b, c: [a, b, [3, 500], c],
     "an unknown type": lambda a, b, c: [a, [9], b, c],

@@ -192,6 +192,16 @@ def test_the_start_of_another_archive_does_not_take_over(caplog):
     assert "parts of several archives" in caplog.text
 
 
+def test_recordings_that_are_described_alike_do_not_mix():
+    data, other = (
+        encode(f"sim:?seconds=300&seed={seed}", settings=Settings(profile="plain")) for seed in (0, 1)
+    )
+    cut = 3 * len(data) // 4
+    found, whole = read(data[:cut] + other[cut:]).counts, read(data).counts
+    assert 0.6 < (found != MISSING).mean() < 0.8
+    assert np.array_equal(found[found != MISSING], whole[found != MISSING])
+
+
 def test_the_spare_header_is_found_beyond_megabytes_of_chance_marks():
     data = specimen("plain")
     damaged = data[200:-200] + random.Random(0).randbytes(20_000_000) + data[-200:]
@@ -213,7 +223,7 @@ def test_it_is_known_by_its_content_under_any_name(tmp_path):
         assert np.array_equal(read(source).counts, read(specimen("plain")).counts[:, 1:])
 
 
-ODD_VALUES = [None, -1, 0, 1, 2, 255, 499, 2**22, 2**31, 2**53, 2**64 - 1, -(2**63), 0.5, 1e300]
+ODD_VALUES = [None, True, -1, 0, 1, 2, 255, 499, 2**22, 2**31, 2**53, 2**64 - 1, -(2**63), 0.5, 1e300]
 ODD_VALUES += [float("nan"), float("inf"), "", "x" * 300, b"", b"\xff" * 40, [], [[]], [[0, 0, 1]], {"a": 1}]
 
 

@@ -66,7 +66,7 @@ def fit_atoms(
             weights[atom] = _name_bits(prices, atom)
         for atom in range(len(weights)):  # a loop of its own, which vectorises
             weights[atom] = np.float32(1) / max(weights[atom] + np.float32(SIZE_BITS), np.float32(SIZE_BITS))
-        if not fitting.pursue(fitter, fitter.goal):
+        if not fitting.pursue_while_promising(fitter, fitter.goal):
             break
         bits = _choose_step(layout, model, prices, fitter, lead, fewest, layers)
         verdict = (

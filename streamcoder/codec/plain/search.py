@@ -23,10 +23,11 @@ from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
 from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rangecoder import Coder, start_writing
 from streamcoder.codec.rounding import TRIALS, keep_trial
-from streamcoder.codec.table import FINE, MAX_ATOMS, MAX_COEFFICIENT, Layers, add_atoms
+from streamcoder.codec.table import FINE, MAX_COEFFICIENT, Layers, add_atoms
 from streamcoder.jit import kernel, routine
 
 ROUNDING_SHARE = 0.02  # of the allowed energy, kept for quantising the coefficients
+ATOMS_A_SECOND = 72  # at most: only noise needs more, and the residual layer takes that in less time
 # A lossless segment still carries atoms, as many as these would take, so that sr keeps its meaning.
 SKETCH_MICROVOLTS, SKETCH_PRDN = 15, 0.05
 
@@ -37,6 +38,7 @@ def write_segments(
     fitter: Fitter,
     scratch: Scratch,
     limits: Floats,
+    most: int,
     counts: Counts,
     start: int,
     end: int,
@@ -44,7 +46,7 @@ def write_segments(
 ) -> int:
     """See `Profile.write`."""
     start_writing(cursor)
-    done = start
+    done, fitter.most = start, most
     while done < end and cursor.at < enough:
         length = min(len(scratch.zeros), end - done)
         put_array(cursor, len(counts))
@@ -57,7 +59,7 @@ def write_segments(
 
 @routine
 def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> None:
-    layers, fitter.most = scratch.layers, MAX_ATOMS
+    layers = scratch.layers
     start_pursuit(fitter, original, scratch.zeros)
     if set_allowance(fitter, original, limits):
         for attempt in range(ROUNDS):

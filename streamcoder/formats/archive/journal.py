@@ -110,9 +110,10 @@ class Journal:
             if self._open and is_restart(message) and self._is_full(self._open[1], self._open[2]):
                 self._finish()
             if not self._open and is_restart(message) and time.monotonic() >= self._retry_at:
-                self._begin(message.start)
-            if self._open:
+                self._begin(message)
+            elif self._open:
                 self._open[1].append(message)
+            if self._open:
                 self._position, self._unsynced = message.end, True
                 if self.failing:
                     self.failing = False
@@ -185,7 +186,7 @@ class Journal:
         long = writer.position - first >= self._retention.rotate * self._header.signal.rate
         return long or writer.size >= self._retention.max_bytes / 4
 
-    def _begin(self, start: int) -> None:
+    def _begin(self, message: Segment | Gap) -> None:
         assert self._header
         self.folder.mkdir(parents=True, exist_ok=True)
         # A file gets its name only once it has a header, so that a crash never leaves one unreadable.
@@ -194,13 +195,14 @@ class Journal:
         try:
             _claim(file)
             writer = ArchiveWriter(file, self._header, self._position)
+            if message.start > self._position:
+                writer.append(Gap(self._position, message.start - self._position, NOT_WRITTEN))
+            writer.append(message)
             draft.replace(self._path_for(self._position))
         except OSError:
             file.close()
             raise
         self._open, self._renamed = (file, writer, self._position), True
-        if start > self._position:
-            writer.append(Gap(self._position, start - self._position, NOT_WRITTEN))
 
     def _finish(self) -> None:
         if self._open:

@@ -47,23 +47,30 @@ class ArchiveWriter:
 
     def __init__(self, file: BinaryIO, header: Header, first: int = 0, end: int | None = None) -> None:
         self._file = file
-        self._opening = msgpack.packb([first, end, pack(header)])
-        self._seed = zlib.crc32(self._opening)
+        self._description = [first, end, pack(header)]
+        self._opening = b""
         self._index = Index(header)
         self.position = first
         self.size = 0
-        self._write(MAGIC + frame(OPENING, self._opening))
 
     def append(self, message: Body) -> None:
         if message.start != self.position:
             raise UsageError(f"a message at sample {message.start} does not continue from {self.position}")
         if not isinstance(message, End):
+            self._open(body := pack(message))
             self._index.note(message, self.size)
-            self._write(frame(MESSAGE, pack(message), self._seed))
+            self._write(frame(MESSAGE, body, zlib.crc32(self._opening)))
             self.position = message.end
 
     def finish(self) -> None:
+        self._open(b"")
         self._write(closing(self._opening, self._index, self.position))
+
+    def _open(self, first_message: bytes) -> None:
+        # Recordings that are described alike still get different checksums, so their frames never mix.
+        if not self._opening:
+            self._opening = msgpack.packb([*self._description, zlib.crc32(first_message)])
+            self._write(MAGIC + frame(OPENING, self._opening))
 
     def _write(self, data: bytes) -> None:
         rest = memoryview(data)

@@ -1,5 +1,6 @@
 """Section 8: the archive, read from its start, whole or damaged."""
 
+from itertools import islice
 from zlib import crc32
 
 from .conventions import InvalidError, require
@@ -7,6 +8,7 @@ from .messages import End, Gap, Segment, read_header
 from .stream import Decoder, readable
 from .values import MAX_BYTES, MAX_SAMPLE, is_array, is_integer, leading, unpack_array
 
+MAGIC = b"ECGZ"
 MARK = 0xEC
 OPENING, MESSAGE, INDEX = 0x90, 0x91, 0x92
 PREFIX = 9
@@ -44,6 +46,19 @@ def scan(data, kind, seed=0):
             at += 1
 
 
+def find_opening(data):
+    usual = sound_body(data, len(MAGIC), OPENING, 0)
+    if usual and index_body(data, crc32(usual)):
+        return usual
+    openings = list(islice(scan(data, OPENING), 8))
+    require(openings, "no opening frame")
+    return max(openings, key=lambda body: sum(map(len, scan(data, MESSAGE, crc32(body)))))
+
+
+def index_body(data, seed):
+    return sound_body(data, len(data) - TRAILER - little_endian(data[-TRAILER:]), INDEX, seed)
+
+
 def read_opening(body):
     first, planned_end, header = leading(unpack_array(body), 3)
     require(is_integer(first, 0, MAX_SAMPLE), "bad first sample")
@@ -54,9 +69,8 @@ def read_opening(body):
 
 def indexed_end(data, seed, first):
     """The index's `end`, or None if there is no sound and valid index."""
-    at = len(data) - TRAILER - little_endian(data[-TRAILER:])
     try:
-        end, steps = leading(unpack_array(sound_body(data, at, INDEX, seed) or b""), 2)
+        end, steps = leading(unpack_array(index_body(data, seed) or b""), 2)
         require(is_integer(end, first, MAX_SAMPLE), "bad end")
         require(is_array(steps) and all(is_integer(step, 0) for step in steps), "bad steps")
     except InvalidError:
@@ -67,7 +81,7 @@ def indexed_end(data, seed, first):
 def stored_messages(data, seed, first):
     """The messages in order. Those between a loss and the next restart point become Gaps."""
     position, lost = first, False
-    for message in readable(scan(data, MESSAGE, seed)):
+    for message in sorted(readable(scan(data, MESSAGE, seed)), key=lambda message: message.start):
         if message.start < position:
             continue
         goes_on = isinstance(message, Segment) and message.depth != 0
@@ -78,8 +92,7 @@ def stored_messages(data, seed, first):
 
 def decode_archive(data):
     """The header of an .ecgz file, and an iterator over its Samples and Gaps."""
-    opening = next(scan(data, OPENING), None)
-    require(opening, "no opening frame")
+    opening = find_opening(data)
     first, planned_end, header = read_opening(opening)
     seed = crc32(opening)
 
