@@ -159,12 +159,13 @@ class Archive:
 
     def _in_order(self, position: int, offset: int) -> Iterator[tuple[Frame, Body]]:
         for found, message in self._sound(offset):
-            if message.start != position:  # something is lost or out of place, and the rest may be anywhere
-                for _, at in self._places[bisect_left(self._places, (position, 0)) :]:
-                    yield from islice(self._sound(at), 1)
-                return
+            if message.start != position:
+                break
             yield found, message
             position = message.end
+        # Something is lost or out of place, or the caller would have stopped. The rest may be anywhere.
+        for _, at in self._places[bisect_left(self._places, (position, 0)) :]:
+            yield from islice(self._sound(at), 1)
 
     @cached_property
     def _places(self) -> list[Place]:
