@@ -1,10 +1,12 @@
 """The other coders that the benchmarks run: SPAMS, SZ3, FLAC and zstd."""
 
 import io
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 from numpy.typing import NDArray
 
 from streamcoder import Dictionary
@@ -17,6 +19,11 @@ def spams_pursuit(counts: Counts, dictionary: Dictionary, prd: float) -> Callabl
 
     It returns the coefficients, which leave out the constant atom. Preparing the input is not in the call.
     """
+    # Its own OpenBLAS is too old to know new CPUs, on which it would run at a third of its speed.
+    if get_host_cpu_features().get("avx2"):
+        os.environ.setdefault(
+            "OPENBLAS_CORETYPE", "SkylakeX" if get_host_cpu_features().get("avx512vl") else "Haswell"
+        )
     import spams
 
     atoms, segments = spams_input(counts, dictionary, prd)

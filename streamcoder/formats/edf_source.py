@@ -110,10 +110,10 @@ class EdfSource(Recording):
         return np.frombuffer(data, np.uint8).reshape(end - start, -1)
 
     def _counts(self, records: Bytes) -> NDArray[np.int32]:
-        counts = np.column_stack(
-            [self._packing.unpack(records[:, place].tobytes()) for place in self._places]
-        )
-        return np.where(counts == self._invalid, MISSING, counts).astype(np.int32)
+        leads = len(self._places)
+        values = self._packing.unpack(np.hstack([records[:, place] for place in self._places]).tobytes())
+        counts = values.reshape(len(records), leads, -1).swapaxes(1, 2).reshape(-1, leads)
+        return np.where(counts == self._invalid, MISSING, counts).astype(np.int32, copy=False)
 
     def _onset(self, record: Bytes) -> float | None:
         """When a record starts, in seconds from the time in the header."""

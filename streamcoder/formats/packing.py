@@ -50,9 +50,10 @@ def whole_bytes(bits: int, *, signed: bool = True, big_endian: bool = False, zer
     def split(groups: Bytes) -> Integers:
         if bits == 24:
             values = _little_endian(groups[:, ::-1] if big_endian else groups)
-        else:
-            values = groups.view(f"{'>' if big_endian else '<'}u{bits // 8}").astype(np.int64)
-        return _signed(values, bits) if signed else values - zero
+            return _signed(values, bits) if signed else values - zero
+        kind = f"{'>' if big_endian else '<'}{'i' if signed else 'u'}{bits // 8}"
+        values = groups.view(kind).astype(np.int32 if bits < 32 else np.int64)
+        return values - zero if zero else values
 
     return Packing(bits, bits // 8, (bits // 8,), split)
 
