@@ -15,6 +15,7 @@ import numpy as np
 import streamcoder
 from streamcoder.cli import run
 from streamcoder.cli.arguments import make_parser
+from streamcoder.daemon import config
 from tests.cli.helpers import publishing, until
 
 PROMISES = Path(__file__).with_name("surface.txt").read_text(encoding="utf-8").splitlines()
@@ -127,6 +128,13 @@ def test_python_names_arguments_and_attributes():
 
 def test_commands_and_flags():
     assert broken("command", command_surface()) == []
+
+
+def test_configuration_keys():
+    tables = {
+        name: schema for name, schema in vars(config).items() if name.isupper() and isinstance(schema, dict)
+    }
+    assert broken("config", (f"{name.lower()[1:]}.{key}" for name in tables for key in tables[name])) == []
 
 
 def test_json_keys(tmp_path, capsys):

@@ -1,4 +1,4 @@
-"""docs/python.md and docs/commands.md tell the truth."""
+"""docs/python.md tells the truth."""
 
 import inspect
 import re
@@ -37,10 +37,3 @@ def test_each_signature_is_the_real_one():
     assert len(rows) >= 13
     for name, parameters in rows:
         assert plain(eval(f"lambda {parameters}: None", {"inf": inf})) == plain(getattr(streamcoder, name))
-
-
-def test_the_page_of_commands_names_every_option():
-    surface = (ROOT / "tests/surface.txt").read_text(encoding="utf-8")
-    options = set(re.findall(r"^command \w+ (--[\w-]+)$", surface, re.MULTILINE))
-    assert options - set(re.findall(r"--[\w-]+", (ROOT / "docs/commands.md").read_text("utf-8"))) == set()
-    assert "--max-error" in options

@@ -1,0 +1,74 @@
+"""The manual's examples run, and its links lead somewhere. tests/api/test_manual.py has python.md's."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from streamcoder.cli import run
+from streamcoder.cli.arguments import parse
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
+    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(examples(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("streamcoder ")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_every_command_is_well_formed(page):
+    assert [parse(words).command for words in commands(page)] == [words[0] for words in commands(page)]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/fidelity.md"])
+def test_the_commands_on_files_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for words in commands(page):
+        assert words[0] == "publish" or run(words) == 0, words
+    assert list(tmp_path.glob("*.csv"))
+
+
+def test_the_readme_streams_from_one_terminal_to_another(tmp_path, monkeypatch, capsys):
+    def local(text):  # a fixed port may be anybody's
+        return text.replace("tcp://127.0.0.1:5556", "ipc://socket")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=":")
+    encode, *_, publish = commands("README.md")
+    assert run(encode) == 0
+    command = [sys.executable, "-m", "streamcoder", *map(local, publish), "--speed", "max"]
+    with subprocess.Popen(command) as publisher:
+        try:
+            exec(local(examples("README.md", "python")[0]), {})
+        finally:
+            publisher.kill()
+    assert capsys.readouterr().out.count("(500, 2)") == 43
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_to_a_file_and_a_heading(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", PAGES[page], flags=re.DOTALL)
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = ((ROOT / page).parent / name).resolve() if name else ROOT / page
+        assert target.exists(), name
+        headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_option_is_described():
+    surface = (ROOT / "tests/surface.txt").read_text("utf-8")
+    options = set(re.findall(r"^command \w+ (--[\w-]+)$", surface, re.MULTILINE))
+    assert "--max-error" in options
+    assert options - set(re.findall(r"--[\w-]+", "".join(PAGES.values()))) == set()
