@@ -123,6 +123,9 @@ def test_start_time(text_file, form, start):
     [
         ("Jane Doe ECG", "{a}"),
         ("Patient,Jane Doe", "{a},{b}"),
+        ("Patient,Jane Doe,1990-01-15", "{a},{b},{a}"),
+        ("Name: Jane Doe", "{a} {b} {a}"),
+        ("ID,123,Name,Jane", "{a},{b},{a},{b}"),
         ("Born,1990-01-15 08:30\nName:,Jane Doe", "{a}"),
     ],
 )
@@ -130,6 +133,20 @@ def test_personal_details_stay_out_of_the_signal(text_file, heading, form):
     source = open_source(text_file([heading, *rows(form)]), rate=250)
     assert "Jane" not in repr((source.signal, source.notes))
     assert source.signal.start_time is None
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("subject,time,II (mV)", "7,{s},{a}"),
+        ("patient,sample,II (mV)", "7,{n},{a}"),
+        ("Unnamed: 0,II (mV)", "{n},{a}"),
+    ],
+)
+def test_a_row_of_names_may_speak_of_a_person(text_file, heading, form):
+    signal, samples = read(text_file([heading, *rows(form)]), rate=250)
+    assert signal.names == ["II"]
+    assert_array_equal(samples, MILLIVOLTS[:, :1])
 
 
 def test_a_garbled_line_is_one_missing_sample_and_counted(text_file):

@@ -13,7 +13,7 @@ from streamcoder.formats.text.table import Column, Floats
 from streamcoder.formats.text.timeline import Pace, pace_of
 from streamcoder.formats.units import seconds_per, voltage_unit
 
-_COUNTER_NAME = re.compile(
+COUNTER_NAME = re.compile(
     r"index|idx|sample|seq|count|packet|frame|row|^(?:#|n|nr|no|id|unnamed)\b|^#$", re.I
 )
 _SUBUNITS = (1.0, 1e-3, 1e-6, 1e-9)
@@ -53,7 +53,7 @@ def clock_in(index: int, column: Column, channel: Channel, values: Floats, day: 
     seconds = seconds_per(channel.unit)
     epoch = next((unit for unit in _SUBUNITS if _UNIX_SECONDS[0] < known[0] * unit < _UNIX_SECONDS[1]), None)
     steps = np.diff(known)
-    named_counter = bool(_COUNTER_NAME.search(channel.name))
+    named_counter = bool(COUNTER_NAME.search(channel.name))
     if not (seconds or epoch) and (steps == 1).mean() > 0.7 and (index == 0 or named_counter or named_time):
         return Clock(index, Pace(1.0, _cycle(known), counts=True))
     rising = (steps >= 0).mean() > 0.98 and known[-1] > known[0]

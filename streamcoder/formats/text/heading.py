@@ -9,6 +9,7 @@ from typing import Any
 
 from streamcoder.formats.leads import LEAD_NAME, Channel
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
+from streamcoder.formats.text.clock import COUNTER_NAME
 from streamcoder.formats.text.dates import TIME_NAME, read_moment
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
@@ -31,7 +32,7 @@ _INTERVAL_FORMS = (
     re.compile(rf"{_NUMBER} ?(\w+) ?(?:/|per )sample", re.I),
 )
 _PERSONAL = re.compile(
-    r"name|patient|subject|proband|birth|born|\bdob\b|geb|naissance|nacimiento|nascita", re.I
+    r"(?<!un)name|patient|subject|proband|birth|born|\bdob\b|geb|naissance|nacimiento|nascita", re.I
 )
 _KEY = re.compile(
     rf"{_RATE_KEY}|^(?:units?|einheit|unit[ée]|unidad|lead|ableitung|device|nom|nombre)\W*$", re.I
@@ -117,7 +118,7 @@ class Heading:
                 break
             if sum(map(bool, row)) < width - 1 and not _is_unit_row(row):
                 break
-            rows.append(row[:width])
+            rows.append(_impersonal(row[:width]))
             if width == 1 and not _is_unit_row(row):
                 break
         return rows
@@ -188,6 +189,17 @@ def _is_unit_row(row: Sequence[str]) -> bool:
     told = [cell for cell in row if cell]
     has_scale = any(map(voltage_unit, told)) or all(map(_is_unit, told))
     return has_scale and not any(map(is_name, told))
+
+
+def _impersonal(row: list[str]) -> list[str]:
+    """A row that speaks of a person may hold their details, so only its well-known column names are kept."""
+
+    def is_known(cell: str) -> bool:
+        name = _name_and_unit(cell)[0]
+        known = Channel(name).is_ecg or TIME_NAME.match(name) or COUNTER_NAME.fullmatch(name)
+        return bool(known) and not _PERSONAL.search(cell)
+
+    return [cell if is_known(cell) else "" for cell in row] if any(map(_PERSONAL.search, row)) else row
 
 
 def _familiarity(row: Sequence[str]) -> int:
