@@ -46,7 +46,7 @@ def save(subscriber: Subscriber, target: str) -> None:
                     raise UsageError(
                         f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
                     )
-                path = target.replace(PLACEHOLDER, file_name_for(stream))
+                path = _path_for(target, stream)
                 kind = _ArchiveOutput if is_archive(path) else _SampleOutput
                 outputs[stream] = kind(path, message)
             elif not outputs[stream].restart(message):
@@ -57,6 +57,13 @@ def save(subscriber: Subscriber, target: str) -> None:
         with contextlib.ExitStack() as closing:  # each, even if another fails
             for output in outputs.values():
                 closing.callback(output.close)
+
+
+def _path_for(target: str, stream: str) -> str:
+    name = file_name_for(stream)
+    if target.endswith(".hea"):  # a WFDB record's name cannot have a ~
+        name = name.replace("~", "_")
+    return target.replace(PLACEHOLDER, name)
 
 
 class _SampleOutput:

@@ -6,6 +6,7 @@ lowest storable value, which lies below the lead's digital range, and each gap h
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -22,6 +23,7 @@ from streamcoder.formats.spool import SpoolingSink, ascii_text
 from streamcoder.signal import UNKNOWN_DATE, Lead
 
 _FIELD = 8  # characters of a number in the header
+_MAX_RECORD = 61_440  # bytes
 _MAX_GAP_NOTES = 10_000
 _NOTE_SIZE = 60  # bytes, enough for any one annotation
 
@@ -44,15 +46,15 @@ class EdfSink(SpoolingSink):
         kind, bits = ("BDF", 24) if self._path.suffix.lower() == ".bdf" else ("EDF", 16)
         size, leads = bits // 8, self.signal.leads
         scales = [self._scale(lead, *span, bits) for lead, span in zip(leads, self._ranges(), strict=True)]
-        per_record, duration = _record_shape(self.signal.rate, self._length)
+        gaps = self._gaps()
+        row_size = size * len(leads) + _NOTE_SIZE * len(gaps) / self._length  # with its share of the notes
+        most = int((_MAX_RECORD - 2 * _NOTE_SIZE) / row_size)
+        per_record, duration = _record_shape(self.signal.rate, self._length, most)
         records = -(-self._length // per_record)
         start = self._storable_start()
         origin = Decimal(start.microsecond) / 10**6
         period = Decimal(duration) / per_record
-        notes = [
-            f"+{origin + at * period:.6f}\x15{n * period:.6f}\x14Signal missing\x14\0"
-            for at, n in self._gaps()
-        ]
+        notes = [f"+{origin + at * period:.6f}\x15{n * period:.6f}\x14Signal missing\x14\0" for at, n in gaps]
         notes_each = -(-len(notes) // records)
         text_size = _NOTE_SIZE * (1 + notes_each)
 
@@ -119,7 +121,10 @@ class EdfSink(SpoolingSink):
         digital_max, peak = best_end(math.ceil((high - offset) / divisor) + 1, 1)
         if bottom == peak or "inf" in bottom + peak:
             raise OutputError(f"the range of {lead.name!r} does not fit an EDF header; write .hea or .npy")
-        names = {"label": ascii_text(lead.name), "unit": ascii_text(unit)}
+        label = re.sub(
+            r"(?i)^([EB]DF) (?=Annotations)", r"\1_", ascii_text(lead.name)
+        )  # that one is reserved
+        names = {"label": label, "unit": ascii_text(unit)}
         return _Scale(offset, divisor, names | _range_fields(digital_min, digital_max, bottom, peak))
 
     def _storable_start(self) -> datetime:
@@ -153,10 +158,10 @@ def _short(value: float) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def _record_shape(rate: float, length: int) -> tuple[int, str]:
-    """Samples a data record and its duration: exact if possible, and then without padding if possible."""
-    one_second = round(rate)
-    sizes = [*range(one_second, one_second // 20, -1), Fraction(rate).limit_denominator(30).numerator]
+def _record_shape(rate: float, length: int, most: int) -> tuple[int, str]:
+    """Up to `most` samples a data record, and its duration: exact if possible, and then without padding."""
+    usual = min(round(rate), most)
+    sizes = [*range(usual, usual // 20, -1), min(Fraction(rate).limit_denominator(30).numerator, most)]
     exact = [size for size in sizes if math.isclose(float(_short(size / rate)), size / rate, rel_tol=1e-12)]
-    size = next((size for size in exact if length % size == 0), exact[0] if exact else one_second)
+    size = next((size for size in exact if length % size == 0), exact[0] if exact else usual)
     return size, _short(size / rate)

@@ -26,6 +26,7 @@ from streamcoder.formats.recording import Gap, Piece, spans
 
 _FLAC_BITS = {"508": 8, "516": 16, "524": 24}
 _FLAC_SUBTYPE_BITS = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}
+_EXPONENT = re.compile(rb"^(\S+\s+\S+\s+)(-?[\d.]+[eE][-+]?\d+)")  # in a line's third field
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,9 @@ def read_header(path: Path) -> Any:
     if not lines:
         raise DataError(f"{path} is no valid WFDB header: it describes no record")
     try:
-        header = _parse_copy(text) if wide or path.suffix != ".hea" else _parse(path)
+        plain = [_EXPONENT.sub(_without_exponent, line) for line in lines]
+        as_it_is = plain == lines and not wide and path.suffix == ".hea"
+        header = _parse(path) if as_it_is else _parse_copy(b"\n".join(plain))
     except Exception as error:  # its parser raises many kinds
         raise DataError(f"{path} is no valid WFDB header: {error}") from error
     if isinstance(header, import_wfdb().MultiRecord):
@@ -61,6 +64,11 @@ def read_header(path: Path) -> Any:
             header.sig_name[index] = fields[8]
     header.sig_name = [name or f"ch{index}" for index, name in enumerate(header.sig_name)]
     return header
+
+
+def _without_exponent(match: re.Match[bytes]) -> bytes:
+    """The package reads a rate of 3.6e2 as 3.6, and a gain of 2E2 as 2."""
+    return match[1] + np.format_float_positional(float(match[2])).encode()
 
 
 def _parse(path: Path) -> Any:

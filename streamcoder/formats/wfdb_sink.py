@@ -13,6 +13,8 @@ from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.formats.spool import SpoolingSink, ascii_text
 from streamcoder.signal import UNKNOWN_DATE, Lead
 
+_MAX_LINE = 255  # characters, with the line feed
+
 log = logging.getLogger(__name__)
 
 
@@ -46,7 +48,7 @@ class WfdbSink(SpoolingSink):
             )
         ]
         header = self._create(self._path)
-        header.file.write("".join(line.rstrip() + "\n" for line in lines).encode())
+        header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
         data.commit()
         header.commit()
 

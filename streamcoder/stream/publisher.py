@@ -134,7 +134,7 @@ class Publisher:
             self._ring()
             self._thread.join()
             self._reader.close()
-            self._context.destroy(linger=round(1000 * patience))
+            self._context.destroy(linger=round(min(1000 * patience, 2**31 - 1)))
             self._bell.close()
             self._ear.close()
 

@@ -45,6 +45,12 @@ def test_each_stream_gets_a_file_inside_the_folder(cli):
     assert {read(name).stream: len(read(name)) for name in files_in()} == {"bed1": 21600, "../2": 1800}
 
 
+def test_any_streams_name_gives_a_wfdb_records_name(cli):
+    with publishing(SHORT, name="bed 1") as endpoint:
+        cli(f"subscribe {endpoint} -o {{stream}}.hea")
+    assert [len(read(path)) for path in Path().glob("bed_1*.hea")] == [3600]
+
+
 @pytest.mark.parametrize("name", ["b.npy", "b.ecgz"])
 def test_a_stream_without_samples_leaves_the_output_alone(cli, name):
     Path(name).write_text("precious")

@@ -114,3 +114,20 @@ def test_counts_beyond_16_bits_are_shifted_or_reported(tmp_path, caplog):
         in_pyedflib(copy(ArraySource(wide, 250, "mV"), tmp_path / "b.edf"))[0][:, 0], wide, atol=0.006
     )
     assert "needs more than 16 bits" in caplog.text
+
+
+@pytest.mark.parametrize(("rate", "leads", "missing"), [(5000, 12, 0), (2048, 64, 0), (4000, 1, 4000)])
+def test_a_data_record_does_not_exceed_61440_bytes(tmp_path, rate, leads, missing):
+    values = np.resize(MILLIVOLTS, (2 * rate, leads))
+    values[: 2 * missing : 2] = np.nan
+    path = copy(ArraySource(values, rate, "mV"), tmp_path / "out.edf")
+    written = edfio.read_edf(path)
+    assert path.stat().st_size - written.bytes_in_header_record <= 61440 * written.num_data_records
+    signal, samples = read(path)
+    assert signal.rate == rate
+    assert_array_equal(samples, values)
+
+
+def test_only_annotations_have_the_label_edf_annotations(tmp_path):
+    path = copy(ArraySource(MILLIVOLTS, 250, "mV", ["EDF Annotations", "II"]), tmp_path / "out.edf")
+    assert_allclose(in_pyedflib(path)[0], MILLIVOLTS, atol=1e-9)

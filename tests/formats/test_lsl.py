@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from streamcoder.block import Block
-from streamcoder.errors import LinkError
+from streamcoder.errors import DataError, LinkError
 from streamcoder.formats import open_sink, open_source
 from streamcoder.formats.live import lsl
 from streamcoder.signal import Lead, Signal
@@ -33,10 +33,10 @@ def isolated(scenario):
     return json.loads(done.stdout)
 
 
-def send(values, received):
+def send(values, received, device="strap"):
     import pylsl
 
-    info = pylsl.StreamInfo("strap", "ECG", 2, 250, "float32", "strap")
+    info = pylsl.StreamInfo("strap", "ECG", 2, 250, "float32", device)
     channels = info.desc().append_child("channels")
     for label in ("ECG", "Resp"):
         channels.append_child("channel").append_child_value("label", label).append_child_value(
@@ -68,6 +68,19 @@ def a_sender_that_restarts():
     return [source.signal.rate, source.signal.names, seen]
 
 
+def a_namesake_takes_over():
+    first, second = threading.Event(), threading.Event()
+    (sender := threading.Thread(target=send, args=([1.5], first))).start()
+    with open_source("lsl:strap") as source:
+        first.set()
+        sender.join()
+        threading.Thread(target=send, args=([3], second, "other")).start()
+        with pytest.raises(DataError) as caught:
+            list(source)
+    second.set()
+    return str(caught.value)
+
+
 def an_outlet():
     import pylsl
 
@@ -93,6 +106,10 @@ def nobody_sending():
 
 def test_a_stream_is_read_and_found_again():
     assert isolated(a_sender_that_restarts) == [250, ["ECG"], [0.0015, 0.002, "the source was lost", 0.003]]
+
+
+def test_another_device_of_the_same_name_does_not_continue_a_stream():
+    assert "is now another device" in isolated(a_namesake_takes_over)
 
 
 def test_an_outlet_describes_its_leads_and_marks_gaps():

@@ -160,3 +160,17 @@ def test_extreme_counts_gaps_and_start_time_survive(tmp_path, peak):
 def test_a_fractional_baseline_keeps_the_values(tmp_path):
     copy(ArraySource(COUNTS, 250, gain=3.2, baseline=-0.5), tmp_path / "out.hea")
     assert_allclose(wfdb.rdrecord(str(tmp_path / "out")).p_signal, (COUNTS + 0.5) / 3.2)
+
+
+def test_rate_and_gain_may_be_in_any_format_legal_for_scanf(tmp_path):
+    expected, _ = read(path := record(tmp_path))
+    rewrite(path, "r 2 250", "r 2 2.5e2")
+    rewrite(path, " 200(", " 2E+02(")
+    assert "2E+02" in path.with_suffix(".hea").read_text()
+    assert read(path)[0] == expected
+
+
+def test_lines_may_not_contain_more_than_255_characters(tmp_path):
+    path = copy(ArraySource(COUNTS, 250, "uV", ["I", "x" * 255]), tmp_path / "out.hea")
+    assert max(map(len, path.read_text().splitlines(keepends=True))) == 255
+    assert_array_equal(collect(open_source(path))[0], COUNTS)

@@ -183,3 +183,7 @@ def test_a_malformed_endpoint(endpoint):
 def test_a_malformed_stream_name(name):
     with pytest.raises(UsageError, match="printable characters"):
         Publisher(ANY_PORT, [name])
+
+
+def test_a_linger_of_years_fits_zeromqs_milliseconds():
+    Publisher(ANY_PORT, ["bed"]).close(1e9)

@@ -61,7 +61,7 @@ class LslSource(LiveSource):
     def _describe(self, info: Any, options: Options) -> None:
         if info.channel_format() == _pylsl().cf_string:
             raise DataError(f"{self.address} carries text markers; name a stream of samples")
-        self._shape = _shape(info)
+        self._shape, self._source_id = _shape(info), info.source_id()
         channels = _channels(info)
         self._chosen, lead_note = choose_leads(self.address, channels, options.leads, by_name_only=True)
         rate, rate_note = options.settle_rate(self.address, info.nominal_srate() or None, "its description")
@@ -97,6 +97,8 @@ class LslSource(LiveSource):
 
     def _connect(self) -> None:
         inlet, info = self._find(_SEARCH)
+        if info.source_id() != self._source_id:  # a namesake may be on another person
+            raise DataError(f"{self.address} is now another device; give each its own name, and start again")
         if _shape(info) != self._shape:
             raise DataError(f"{self.address} is back with another rate or other channels; start again")
         self._inlet, self._latest = inlet, np.nan
