@@ -11,7 +11,7 @@ from pathlib import Path
 from streamcoder.api.batch import Job, Outcome, attempt
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.extras import require
-from streamcoder.formats import is_file
+from streamcoder.formats import is_live, is_path
 from streamcoder.formats.atomic import remove_drafts
 from streamcoder.stream.workers import Workers
 
@@ -51,7 +51,7 @@ def run_on_cluster(jobs: list[Job], scheduler: str) -> Generator[Outcome, None, 
 
 
 def _with_absolute_paths(job: Job) -> Job:
-    if not is_file(job.source):
+    if not is_path(job.source) or is_live(job.source):
         raise UsageError(f"a cluster codes only files, and {job.source} is none; drop --scheduler")
     return replace(job, source=str(Path(job.source).absolute()), target=job.target.absolute())
 

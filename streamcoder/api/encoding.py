@@ -1,7 +1,6 @@
 """A source to an archive."""
 
 import io
-import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,14 +14,12 @@ from streamcoder.codec import Cutter, Decoder, Encoder, Gap, Header, Segment, Se
 from streamcoder.codec.verify import first_violation
 from streamcoder.errors import OutputError, UsageError
 from streamcoder.formats import AtomicFile, check_target, is_archive
-from streamcoder.formats.archive import ArchiveSource, ArchiveWriter
+from streamcoder.formats.archive import ArchiveWriter, warn_of_recoding
 from streamcoder.formats.atomic import writing
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
 Progress = Callable[[float, float | None], None]  # is told the seconds done, and of how many
-
-log = logging.getLogger(__name__)
 
 
 @overload
@@ -92,8 +89,7 @@ def encode_to_file(
 def _write(
     file: BinaryIO, source: Source, header: Header, workers: Workers, verify: bool, progress: Progress | None
 ) -> int:
-    if isinstance(source, ArchiveSource) and any(str(bound) != "lossless" for bound in header.bounds):
-        log.warning("coding an archive again: the new bound adds to the error that it already has")
+    warn_of_recoding(source, header)
     end = None if source.length is None else source.first + source.length
     writer, rate = ArchiveWriter(file, header, source.first, end), header.signal.rate
     periods = Cutter(header.signal, header.segment * header.restart).cut(source)

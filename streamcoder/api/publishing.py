@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from streamcoder.api.sources import SourceLike, opened
 from streamcoder.codec import End, Segment, Settings, Splitter
 from streamcoder.errors import StreamcoderError, UsageError
-from streamcoder.formats.archive import ArchiveSource
+from streamcoder.formats.archive import ArchiveSource, warn_of_recoding
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import KeyFile
@@ -108,11 +108,10 @@ class _Playback:
 
     def _encode(self) -> None:
         source, signal = self._source, self._source.signal
-        if isinstance(source, ArchiveSource):
-            log.warning("coding an archive again: the new bound adds to the error that it already has")
         if source.live and signal.start_time is None:
             signal = replace(signal, start_time=datetime.now(UTC))
         header = (self._settings or Settings()).header(signal, self._channel.name, live=True)
+        warn_of_recoding(source, header)
         self._channel.open(header, source.first)
         if not source.live:
             warm_up(header)

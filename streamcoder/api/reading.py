@@ -41,15 +41,10 @@ def decode(
         if is_archive(target):
             encode(part, target, Settings(max_error=0))  # any other bound would add to the error
             return
-        with to_its_end(part):
-            sink = open_sink(target, part.signal)
-            try:
-                for block in part:
-                    check_room(target, block)
-                    sink.write(block)
-                sink.close()
-            finally:
-                sink.abort()
+        with to_its_end(part), open_sink(target, part.signal) as sink:
+            for block in part:
+                check_room(target, block)
+                sink.write(block)
 
 
 def check_room(target: str | os.PathLike[str], block: Block) -> None:

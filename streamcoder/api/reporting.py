@@ -6,7 +6,8 @@ from pathlib import Path
 from streamcoder.api.watching import Observation
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats import AtomicFile, check_path
-from streamcoder.monitor import Finding, Monitor, Report, Sparsity, write_annotations
+from streamcoder.formats.atomic import writing
+from streamcoder.monitor import Finding, Monitor, Report, Sparsity, annotation_file
 from streamcoder.source import Source
 
 
@@ -32,11 +33,9 @@ class Reporter:
 
     def save(self) -> None:
         if self._report and self._report_path:
-            with AtomicFile(self._report_path) as draft:
-                self._report.save(draft.path)
+            _write(self._report_path, self._report.html().encode())
         if self._monitor and self._annotations_path:
-            with AtomicFile(self._annotations_path) as draft:
-                write_annotations(draft.path, self._marks, self._monitor.signal)
+            _write(self._annotations_path, annotation_file(self._marks, self._monitor.signal))
 
     def _note(self, observation: Observation) -> None:
         monitor, block, findings = observation
@@ -54,3 +53,8 @@ class Reporter:
             self._report.add(block, findings)
         if self._annotations_path:
             self._marks += (finding for finding in findings if not isinstance(finding, Sparsity))
+
+
+def _write(path: str, content: bytes) -> None:
+    with AtomicFile(path) as output, writing(path):
+        output.file.write(content)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from streamcoder.api.sources import SourceLike, opened
-from streamcoder.api.subscribing import Ended, Subscription
+from streamcoder.api.subscribing import Ended, Step, Subscription
 from streamcoder.block import Block
 from streamcoder.codec import Cutter
 from streamcoder.daemon.watch import Watch
@@ -18,8 +18,6 @@ from streamcoder.monitor import Finding, Monitor, Thresholds
 from streamcoder.source import Source
 from streamcoder.sparse import default_shape
 from streamcoder.stream.producer import paced
-
-Step = Block | Ended | None
 
 TICK_SECONDS = 0.25
 HELD_UP_SECONDS = 1.0

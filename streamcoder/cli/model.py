@@ -4,7 +4,8 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from streamcoder.api.modelling import check_figure, draw_figure, model_source
+from streamcoder.api.figure import check_figure, draw_figure
+from streamcoder.api.modelling import model_source
 from streamcoder.cli.options import source_of
 from streamcoder.cli.terminal import show
 from streamcoder.sparse import default_shape, dictionary_for, parse_levels

@@ -5,7 +5,7 @@ from argparse import Namespace
 from streamcoder.api.saving import check_output, save
 from streamcoder.api.subscribing import Subscription
 from streamcoder.cli.options import client_options
-from streamcoder.cli.terminal import printable
+from streamcoder.cli.terminal import show
 from streamcoder.stream.subscriber import Subscriber
 
 
@@ -22,5 +22,5 @@ def run(arguments: Namespace) -> None:
                 f"{name} {sr:.1f}" for name, sr in zip(block.signal.names, block.sr, strict=True)
             )
             what = f"sr  {ratios}" if block.gap is None else f"gap  {block.gap}"
-            print(printable(f"{block.stream}  {block.start}:{block.end}  {what}"), flush=True)
+            show(f"{block.stream}  {block.start}:{block.end}  {what}")
         return None

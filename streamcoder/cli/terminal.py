@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from streamcoder.monitor.text import printable as printable
+from streamcoder.monitor.text import printable
 
 ERASE_LINE = "\r\x1b[K"
 

@@ -1,7 +1,6 @@
 """The daemon's configuration file. docs/daemon.md describes each key."""
 
 import os
-import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +22,7 @@ from streamcoder.daemon.table import (
 from streamcoder.daemon.web import parse_address
 from streamcoder.daemon.web.access import Access
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import check_source, is_live, open_source
+from streamcoder.formats import check_source, is_live, is_path, open_source
 from streamcoder.formats.archive import Retention
 from streamcoder.monitor import Thresholds
 from streamcoder.sparse import default_shape, parse_levels
@@ -53,8 +52,6 @@ _SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
 _SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGER, "cosines": INTEGER}
 _DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
 _STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
-
-_NOT_A_PATH = re.compile(r"-$|sim$|(sim|tcp|serial|lsl):|(?i:COM\d+)(?:$|\?)")
 
 
 @dataclass(frozen=True)
@@ -192,7 +189,7 @@ def _stream(values: dict[str, Any], folder: Path) -> StreamConfig:
     settings = {key: values[key] for key in _SETTINGS if key in values}
     if "levels" in settings:
         settings["levels"] = parse_levels(settings["levels"])
-    source = values["source"] if _NOT_A_PATH.match(values["source"]) else str(folder / values["source"])
+    source = str(folder / values["source"]) if is_path(values["source"]) else values["source"]
     options = {key: values[key] for key in _SOURCE if key in values}
     speed = parse_speed(values.get("speed", 1))
     return StreamConfig(

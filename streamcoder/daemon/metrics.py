@@ -17,19 +17,19 @@ SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
 # Name, whether it only ever grows, meaning, further labels, and how to read it.
 Row = tuple[str, bool, str, list[str], Reading]
 _STREAM_METRICS: list[Row] = [
-    ("up", False, "1 while the source is open", [], lambda s: s.tally.state == "running"),
-    ("samples", True, "Samples coded, of each lead", [], lambda s: s.tally.samples),
-    ("bits", True, "Bits of coded samples", [], lambda s: s.tally.bits),
-    ("gap_samples", True, "Samples marked as a gap", ["cause"], lambda s: s.tally.gap_samples),
+    ("up", False, "1 while the source is open", [], lambda s: s.status.state == "running"),
+    ("samples", True, "Samples coded, of each lead", [], lambda s: s.status.samples),
+    ("bits", True, "Bits of coded samples", [], lambda s: s.status.bits),
+    ("gap_samples", True, "Samples marked as a gap", ["cause"], lambda s: s.status.gap_samples),
     ("unserved_samples", True, "Samples asked for but no longer held", [], lambda s: s.channel.unserved),
-    ("lag_seconds", False, "From the latest segment's last sample to its message", [], lambda s: s.tally.lag),
+    ("lag_seconds", False, "From the latest segment's end to its message", [], lambda s: s.status.lag),
     ("queue_depth", False, "Segments waiting for a worker", [], lambda s: len(s.lane or ())),
-    ("source_failures", True, "Times that the source failed", [], lambda s: s.tally.failures),
+    ("source_failures", True, "Times that the source failed", [], lambda s: s.status.failures),
     ("garbled_lines", True, "Lines that could not be read", [], lambda s: s.source and s.source.garbled),
     ("journal_errors", True, "Failures to write the journal", [], lambda s: s.journal and s.journal.errors),
-    ("sr", False, "Local sparsity ratio of the latest segment", ["index", "lead"], lambda s: s.tally.sr),
+    ("sr", False, "Local sparsity ratio of the latest segment", ["index", "lead"], lambda s: s.status.sr),
     ("heart_rate", False, "Beats a minute, if known", [], lambda s: s.watch and s.watch.monitor.heart_rate),
-    ("events", True, "Events raised", ["kind"], lambda s: s.tally.events),
+    ("events", True, "Events raised", ["kind"], lambda s: s.status.events),
 ]
 
 
@@ -80,12 +80,12 @@ def health(streams: list[Supervisor], publisher: Publisher) -> Reply:
     """200 if all is well, or else 503 with what is not."""
     problems = [] if publisher.alive else ["the publisher has stopped"]
     for stream in streams:
-        if stream.tally.state == "failed":
+        if stream.status.state == "failed":
             problems.append(f"{stream.name}: the source has failed")
-        elif stream.tally.state != "ended" and time.monotonic() - stream.tally.last_sent > SILENT_SECONDS:
+        elif stream.status.state != "ended" and time.monotonic() - stream.status.last_sent > SILENT_SECONDS:
             problems.append(f"{stream.name}: nothing was sent for {SILENT_SECONDS:g} s")
         if stream.journal and stream.journal.failing:
             problems.append(f"{stream.name}: the journal cannot be written")
-    states = {stream.name: stream.tally.state for stream in streams}
+    states = {stream.name: stream.status.state for stream in streams}
     body = json.dumps({"ok": not problems, "problems": problems, "streams": states})
     return 503 if problems else 200, "application/json", body.encode()

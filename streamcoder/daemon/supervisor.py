@@ -15,7 +15,7 @@ from streamcoder.daemon.watch import Watch
 from streamcoder.daemon.web import Board
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.formats import open_source
-from streamcoder.formats.archive import ArchiveSource, Journal
+from streamcoder.formats.archive import Journal, warn_of_recoding
 from streamcoder.monitor import Event, Finding, Sparsity, Thresholds, describe
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Tally:
+class Status:
     """What the metrics report of a stream."""
 
     state: str = "starting"  # or running, failed, ended
@@ -57,7 +57,7 @@ class Supervisor:
         board: Board | None,
         stagger: float,
     ) -> None:
-        self.name, self.journal, self.tally = config.name, journal, Tally()
+        self.name, self.journal, self.status = config.name, journal, Status()
         self.channel = channel
         self.source: Source | None = None
         self.lane: Lane | None = None
@@ -99,8 +99,8 @@ class Supervisor:
                 retry = FIRST_RETRY if self.channel.end > before else min(2 * retry, LAST_RETRY)
                 unexpected = not isinstance(error, StreamcoderError)
                 log.error("%s: %s; trying again in %g s", self.name, error, retry, exc_info=unexpected)
-                self.tally.state = "failed"
-                self.tally.failures += 1
+                self.status.state = "failed"
+                self.status.failures += 1
                 self._silence = self._silence or (time.time(), FAILED)
                 self._stop.wait(retry)
         if self.journal:
@@ -118,7 +118,7 @@ class Supervisor:
             start = self.channel.end
             try:
                 position = self._mark_silence(lane, source)
-                self.tally.state = "running"
+                self.status.state = "running"
                 if not self._stop.is_set():  # or `stop` came too early to close the source
                     for piece in segments(source, header, config.speed, self._stop, position):
                         lane.put(piece)
@@ -145,8 +145,7 @@ class Supervisor:
                     "the source's rate, leads or scale have changed; restart the daemon to take them"
                 )
             return self.channel.header
-        if isinstance(source, ArchiveSource):
-            log.warning("%s: coding an archive again adds the new bound to its error", self.name)
+        warn_of_recoding(source, header)
         if header.signal.start_time is None:
             header = replace(header, signal=replace(header.signal, start_time=datetime.now(UTC)))
         first = 0
@@ -180,26 +179,26 @@ class Supervisor:
     def _end(self) -> None:
         log.info("%s: the source has ended", self.name)
         self.channel.append(End(self.channel.end))
-        self.tally.state = "ended"
+        self.status.state = "ended"
         if self.watch:
             self._report(self.watch.finish())
 
     def _count(self, message: Body) -> None:
-        tally = self.tally
+        status = self.status
         if isinstance(message, Gap):
-            tally.gap_samples[message.cause] += message.length
+            status.gap_samples[message.cause] += message.length
         elif isinstance(message, Segment) and message.time and self.source:
             pace = self.source.signal.rate * (1 if self.source.live else self._config.speed)
-            tally.last_sent = time.monotonic()
-            tally.lag = max(time.time() - message.time - message.length / pace, 0)
-            tally.samples += message.length
-            tally.bits += 8 * len(message.payload)
+            status.last_sent = time.monotonic()
+            status.lag = max(time.time() - message.time - message.length / pace, 0)
+            status.samples += message.length
+            status.bits += 8 * len(message.payload)
 
     def _report(self, findings: list[Finding]) -> None:
         for finding in findings:
             if isinstance(finding, Sparsity):
-                self.tally.sr[finding.index, finding.lead] = finding.sr
+                self.status.sr[finding.index, finding.lead] = finding.sr
             elif isinstance(finding, Event) and self.watch:
-                self.tally.events[finding.kind] += finding.end is None
+                self.status.events[finding.kind] += finding.end is None
                 level = logging.WARNING if finding.end is None else logging.INFO
                 log.log(level, "%s", describe(finding, self.watch.monitor.signal))

@@ -3,11 +3,10 @@
 from streamcoder.formats.arrays import ArraySource
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.folder import recordings_in
-from streamcoder.formats.leads import lead_indices
 from streamcoder.formats.push import PushSource
 from streamcoder.formats.sink import Sink
 from streamcoder.formats.sinks import check_path, check_target, is_archive, open_sink
-from streamcoder.formats.sources import check_source, is_file, is_live, open_source
+from streamcoder.formats.sources import check_source, is_live, is_path, open_source
 
 __all__ = [
     "ArraySource",
@@ -18,9 +17,8 @@ __all__ = [
     "check_source",
     "check_target",
     "is_archive",
-    "is_file",
     "is_live",
-    "lead_indices",
+    "is_path",
     "open_sink",
     "open_source",
     "recordings_in",

@@ -14,7 +14,7 @@ from streamcoder.signal import Lead, Signal
 class Sink(ABC):
     """Takes the consecutive blocks of one signal. The output begins at the first of them.
 
-    As a context manager, it commits on success and on KeyboardInterrupt, and aborts on other errors.
+    As a context manager, it commits on success and aborts otherwise.
     """
 
     def __init__(self, target: object, signal: Signal) -> None:
@@ -58,7 +58,7 @@ class Sink(ABC):
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if kind is None or issubclass(kind, KeyboardInterrupt):
+        if kind is None:
             self.close()
         else:
             self.abort()

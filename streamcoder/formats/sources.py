@@ -105,9 +105,11 @@ def is_live(spec: Spec) -> bool:
     return _link(spec, Options()) is not None or (isinstance(spec, str) and spec.startswith("lsl:"))
 
 
-def is_file(spec: str) -> bool:
-    """Whether `spec` is a path, which means the same to another process."""
-    return not (spec == "-" or is_live(spec) or _is_simulator(spec))
+def is_path(spec: str) -> bool:
+    """Whether `spec` is written as a file's name, rather than as a device or the simulator."""
+    return not (
+        any(re.match(start, spec) for start in _LINKS) or spec.startswith("lsl:") or _is_simulator(spec)
+    )
 
 
 def _is_simulator(spec: str) -> bool:

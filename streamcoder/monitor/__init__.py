@@ -1,7 +1,7 @@
 """Local sparsity, beats and events from decoded blocks, and the ways to show them."""
 
-from streamcoder.monitor.annotations import write_annotations
-from streamcoder.monitor.findings import KINDS, Beat, Event, Finding, Sparsity
+from streamcoder.monitor.annotations import annotation_file
+from streamcoder.monitor.findings import Beat, Event, Finding, Sparsity
 from streamcoder.monitor.monitor import Monitor
 from streamcoder.monitor.report import Report
 from streamcoder.monitor.sparsity import explain
@@ -11,7 +11,6 @@ from streamcoder.monitor.text import describe
 from streamcoder.monitor.thresholds import Thresholds
 
 __all__ = [
-    "KINDS",
     "Beat",
     "Event",
     "Finding",
@@ -21,7 +20,7 @@ __all__ = [
     "Table",
     "Tally",
     "Thresholds",
+    "annotation_file",
     "describe",
     "explain",
-    "write_annotations",
 ]

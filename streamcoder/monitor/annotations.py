@@ -2,9 +2,9 @@
 
 import struct
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
-from streamcoder.errors import OutputError
+import numpy as np
+
 from streamcoder.monitor.findings import Beat, Event, Finding
 from streamcoder.monitor.text import title
 from streamcoder.signal import Signal
@@ -15,19 +15,13 @@ MAX_SKIP = 2**31 - 1
 MAX_NOTE = 255
 
 
-def write_annotations(path: str | Path, findings: Iterable[Finding], signal: Signal) -> None:
-    """Write beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
+def annotation_file(findings: Iterable[Finding], signal: Signal) -> bytes:
+    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
     marks = [(0, NOTE, f"## time resolution: {signal.rate:.12g}")]
     marks += sorted(_marks(findings), key=lambda mark: mark[0])
-    try:
-        with Path(path).open("wb") as file:
-            previous = 0
-            for sample, code, note in marks:
-                file.write(_encode(sample - previous, code, note))
-                previous = sample
-            file.write(_word(0, 0))
-    except OSError as error:
-        raise OutputError(f"cannot write {path}: {error.strerror}") from error
+    steps = np.diff([sample for sample, _, _ in marks], prepend=0).tolist()
+    encoded = (_encode(step, code, note) for step, (_, code, note) in zip(steps, marks, strict=True))
+    return b"".join(encoded) + _word(0, 0)
 
 
 def _marks(findings: Iterable[Finding]) -> Iterator[tuple[int, int, str]]:

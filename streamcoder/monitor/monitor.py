@@ -8,7 +8,7 @@ from streamcoder.monitor.analysis import Analysis
 from streamcoder.monitor.findings import Event, Finding
 from streamcoder.monitor.ledger import Ledger
 from streamcoder.monitor.network import Judges, trained_judges
-from streamcoder.monitor.segments import Cutter
+from streamcoder.monitor.segments import segment_of
 from streamcoder.monitor.thresholds import Thresholds
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
@@ -34,7 +34,7 @@ class Monitor:
         self.position = 0  # the number of the next sample
         self._started = False
         self._ledger = Ledger(stream, signal.names)
-        self._cutter = Cutter(signal, self.segment_length)
+        self._pieces: list[Block] = []  # of the segment under way
         self._analysis = Analysis(signal, thresholds, self._ledger, judges or trained_judges())
 
     @property
@@ -73,7 +73,7 @@ class Monitor:
 
     def finish(self) -> list[Finding]:
         """Report the last beats, and end every open event."""
-        if not self._cutter.empty:
+        if self._pieces:
             self._analyse()
         self._analysis.interrupt()
         self._ledger.end_all(self.position)
@@ -84,7 +84,7 @@ class Monitor:
         while self.position < block.end:
             piece = block.between(self.position, self.position - self.position % length + length)
             self._watch_for_gaps(piece)
-            self._cutter.add(piece)
+            self._pieces.append(piece)
             self.position = piece.end
             self._ledger.seen = piece.end - 1
             if piece.end % length == 0:
@@ -94,7 +94,7 @@ class Monitor:
                     self._ledger.seen = self.position - 1
 
     def _analyse(self) -> None:
-        segment = self._cutter.cut()
+        segment, self._pieces = segment_of(self.signal, self._pieces, self.segment_length), []
         if any(segment.present):
             self._analysis.add(segment)
         else:

@@ -1,18 +1,17 @@
 """A one-page HTML report of a recording: its trends, and a strip for each event."""
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from streamcoder.block import MISSING, Block
-from streamcoder.errors import OutputError
 from streamcoder.monitor import charts
 from streamcoder.monitor.charts import STRIP_SECONDS, html_text
 from streamcoder.monitor.findings import KINDS, Beat, Event, Finding, Sparsity
 from streamcoder.monitor.segments import Floats
+from streamcoder.monitor.tally import Tally
 from streamcoder.monitor.text import clock, reasons, title
 from streamcoder.signal import Signal
 
@@ -74,7 +73,7 @@ class _Entry:
 
 
 class Report:
-    """Call `add` with each block and the findings that it gave, then `save`. Its memory is bounded."""
+    """Call `add` with each block and the findings that it gave, then `html`. Its memory is bounded."""
 
     def __init__(self, signal: Signal, name: str) -> None:
         self._signal = signal
@@ -83,7 +82,7 @@ class Report:
         self._trend = Trend(len(signal.leads) + 1, self._samples(2))  # the last row holds beat intervals
         self._blocks: deque[Block] = deque()
         self._beats: deque[Beat] = deque()
-        self._totals: Counter[str] = Counter()
+        self._tally = Tally()
         self._entries: dict[tuple[str, int | None, int], _Entry] = {}
         self._waiting: list[_Entry] = []
 
@@ -93,6 +92,7 @@ class Report:
             self._span = range(self._span.start if self._span else block.start, block.end)
             self._blocks.append(block)
         for finding in findings:
+            self._tally.add([finding])
             if isinstance(finding, Sparsity):
                 self._trend.add(finding.index, finding.start - self._span.start, finding.sr)
             elif isinstance(finding, Beat):
@@ -100,12 +100,6 @@ class Report:
             else:
                 self._add_event(finding)
         self._forget_before(self._span.stop - self._samples(MEMORY_SECONDS))
-
-    def save(self, path: str | Path) -> None:
-        try:
-            Path(path).write_text(self.html(), encoding="utf-8")
-        except OSError as error:
-            raise OutputError(f"cannot write {path}: {error.strerror}") from error
 
     def html(self) -> str:
         """The page, which holds no script and loads nothing."""
@@ -136,14 +130,12 @@ class Report:
         ):
             self._trend.add(-1, beat.sample - self._span.start, interval)
         self._beats.append(beat)
-        self._totals.update(beats=1, ectopic=beat.ectopic)
 
     def _add_event(self, event: Event) -> None:
         key = (event.kind, event.index, event.start)
-        self._totals[event.kind] += event.end is None
         if key in self._entries:
             self._entries[key].event = event
-        elif event.end is None and self._totals[event.kind] <= STRIPS_OF_A_KIND:
+        elif event.end is None and self._tally.counts[event.kind] <= STRIPS_OF_A_KIND:
             self._entries[key] = _Entry(event)
             self._waiting.append(self._entries[key])
 
@@ -173,7 +165,7 @@ class Report:
         signal, names = self._signal, html_text(", ".join(self._signal.names))
         return (
             f"{clock(len(self._span), signal.rate)} of {names} at {signal.rate:g} Hz: "
-            f"{self._totals['beats']:,} beats, {self._totals['ectopic']:,} of them ectopic."
+            f"{self._tally.counts['beats']:,} beats, {self._tally.counts['ectopic']:,} of them ectopic."
         )
 
     def _trends(self, events: list[Event]) -> Iterable[str]:
@@ -186,7 +178,7 @@ class Report:
             yield charts.trend(f"Local sr of {name}", values, self._span, rate, of_lead)
 
     def _event_totals(self) -> str:
-        totals = {kind: self._totals[kind] for kind in KINDS if self._totals[kind]}
+        totals = {kind: count for kind in KINDS if (count := self._tally.counts[kind])}
         text = (
             ", ".join(f'{count:,} <b class="{kind}">{kind}</b>' for kind, count in totals.items()) or "None"
         )

@@ -1,4 +1,4 @@
-"""Blocks of any size, cut into segments on the coder's grid."""
+"""A segment on the coder's grid, as the monitor's parts take it."""
 
 from dataclasses import dataclass
 
@@ -27,37 +27,18 @@ class Segment:
     present: list[float]
 
 
-class Cutter:
-    """Collects pieces of blocks, none of which crosses the grid, until they fill a segment."""
-
-    def __init__(self, signal: Signal, length: int) -> None:
-        self._signal = signal
-        self._counts = np.full((length, len(signal.leads)), MISSING, np.int32)
-        self._start: int | None = None
-        self._end = 0
-
-    @property
-    def empty(self) -> bool:
-        return self._start is None
-
-    def add(self, piece: Block) -> None:
-        if self._start is None:
-            self._start = piece.start
-        offset = piece.start % len(self._counts)
-        self._counts[offset : offset + len(piece)] = piece.counts
-        self._end = piece.end
-
-    def cut(self) -> Segment:
-        """The segment so far."""
-        assert self._start is not None
-        start, self._start = self._start, None
-        origin = start - start % len(self._counts)
-        samples = np.ascontiguousarray(Block(self._signal, origin, self._counts).samples.T)
-        present = [1.0] * len(samples)
-        if self._counts.min() == MISSING:
-            present = [bridge(lead) / (self._end - start) for lead in samples]
-        self._counts.fill(MISSING)
-        return Segment(origin, start, self._end, samples, present)
+def segment_of(signal: Signal, pieces: list[Block], length: int) -> Segment:
+    """The segment of `length` samples in which the consecutive `pieces` lie."""
+    start, end = pieces[0].start, pieces[-1].end
+    origin = start - start % length
+    counts = np.full((length, len(signal.leads)), MISSING, np.int32)
+    for piece in pieces:
+        counts[piece.start - origin : piece.end - origin] = piece.counts
+    samples = np.ascontiguousarray(Block(signal, origin, counts).samples.T)
+    present = [1.0] * len(samples)
+    if counts.min() == MISSING:
+        present = [bridge(lead) / (end - start) for lead in samples]
+    return Segment(origin, start, end, samples, present)
 
 
 def bridge(samples: Floats) -> int:

@@ -14,8 +14,8 @@ RECENT_EVENTS = 8
 class Table:
     """Call `watch` with each stream's monitor, and `update` with what the monitors find."""
 
-    def __init__(self, monitors: Iterable[Monitor] = ()) -> None:
-        self._monitors = {monitor.stream: monitor for monitor in monitors}
+    def __init__(self) -> None:
+        self._monitors: dict[str, Monitor] = {}
         self._latest: dict[tuple[str, int], Sparsity] = {}
         self._recent: deque[str] = deque(maxlen=RECENT_EVENTS)
 

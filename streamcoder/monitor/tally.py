@@ -10,17 +10,17 @@ class Tally:
     """Counts one stream's beats and events."""
 
     def __init__(self) -> None:
-        self._counts: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()
 
     def add(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             match finding:
                 case Beat():
-                    self._counts.update(beats=1, ectopic=finding.ectopic)
+                    self.counts.update(beats=1, ectopic=finding.ectopic)
                 case Event(end=None):
-                    self._counts[finding.kind] += 1
+                    self.counts[finding.kind] += 1
 
     def __str__(self) -> str:
-        counts = self._counts
+        counts = self.counts
         events = ", ".join(f"{counts[kind]} {kind}" for kind in KINDS if counts[kind]) or "none"
         return f"{counts['beats']:,} beats, {counts['ectopic']:,} of them ectopic; events: {events}"

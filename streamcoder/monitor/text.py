@@ -1,6 +1,6 @@
 """Findings in words."""
 
-from streamcoder.monitor.findings import Beat, Event, Finding, Sparsity
+from streamcoder.monitor.findings import Event
 from streamcoder.signal import Signal
 
 
@@ -27,15 +27,10 @@ def reasons(event: Event) -> str:
     )
 
 
-def describe(finding: Finding, signal: Signal) -> str:
-    """One line for a log: the stream, the time since its start, and what was found."""
-    match finding:
-        case Sparsity():
-            sample, what = finding.start, f"sr {finding.sr:.1f} on {finding.lead}"
-        case Beat():
-            sample, what = finding.sample, "ectopic beat" if finding.ectopic else "beat"
-        case Event(end=int(end)):
-            sample, what = end, f"{title(finding)} ended after {(end - finding.start) / signal.rate:.1f} s"
-        case _:
-            sample, what = finding.start, f"{title(finding)} began ({reasons(finding)})"
-    return printable(f"{finding.stream} {clock(sample, signal.rate)} {what}".lstrip())
+def describe(event: Event, signal: Signal) -> str:
+    """One line for a log: the stream, the time since its start, and what began or ended."""
+    if event.end is None:
+        sample, what = event.start, f"began ({reasons(event)})"
+    else:
+        sample, what = event.end, f"ended after {(event.end - event.start) / signal.rate:.1f} s"
+    return printable(f"{event.stream} {clock(sample, signal.rate)} {title(event)} {what}".lstrip())

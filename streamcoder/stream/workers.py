@@ -120,13 +120,12 @@ class Lane:
             if len(self) == 1:
                 self._workers.start(self._code_next)
 
-    def drain(self, timeout: float | None = None) -> bool:
-        """Wait until all that was put has been emitted. False if `timeout` came first."""
+    def drain(self) -> None:
+        """Wait until all that was put has been emitted."""
         with self._changed:
-            drained = self._changed.wait_for(lambda: not self._waiting, timeout)
+            self._changed.wait_for(lambda: not self._waiting)
             if self._failure:
                 raise self._failure
-            return drained
 
     def _room_for(self, seconds: float) -> int:
         return max(round(seconds * self._segments_a_second), REPLAY_BACKLOG)

@@ -12,7 +12,7 @@ from streamcoder.codec import Settings
 from streamcoder.daemon import config
 from streamcoder.daemon.config import load_config
 from streamcoder.daemon.metrics import SILENT_SECONDS, health
-from streamcoder.daemon.supervisor import Tally
+from streamcoder.daemon.supervisor import Status
 from tests.processes import ROOT
 
 PUBLISH = '[publish]\nbind = "tcp://127.0.0.1:5556"\n'
@@ -104,8 +104,8 @@ def test_the_docs_name_every_key_and_their_example_is_valid(check):
     assert check(re.findall(r"```toml\n(.*?)```", page, re.S)[0]) == (0, "")
 
 
-@pytest.mark.parametrize(("state", "status"), [("starting", 503), ("running", 503), ("ended", 200)])
-def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, status):
-    tally = Tally(state, last_sent=time.monotonic() - SILENT_SECONDS - 1)
-    stream = SimpleNamespace(name="bed", tally=tally, journal=None)
-    assert health([stream], SimpleNamespace(alive=True))[0] == status
+@pytest.mark.parametrize(("state", "code"), [("starting", 503), ("running", 503), ("ended", 200)])
+def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, code):
+    status = Status(state, last_sent=time.monotonic() - SILENT_SECONDS - 1)
+    stream = SimpleNamespace(name="bed", status=status, journal=None)
+    assert health([stream], SimpleNamespace(alive=True))[0] == code

@@ -44,15 +44,13 @@ def write_then_raise(path, error):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_a_failure_leaves_the_old_output_and_an_interrupt_saves_the_new(tmp_path, suffix):
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_a_failure_leaves_the_old_output(tmp_path, suffix, error):
     path = tmp_path / f"out{suffix}"
     path.write_text("precious")
-    with pytest.raises(RuntimeError):
-        write_then_raise(path, RuntimeError)
+    with pytest.raises(error):
+        write_then_raise(path, error)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["precious"]
-    with pytest.raises(KeyboardInterrupt):
-        write_then_raise(path, KeyboardInterrupt)
-    assert_allclose(load(path), BLOCKS[0].samples)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

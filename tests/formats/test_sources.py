@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import ArraySource, check_source, lead_indices, open_source, recordings_in
+from streamcoder.formats import ArraySource, check_source, open_source, recordings_in
+from streamcoder.formats.leads import lead_indices
 from streamcoder.formats.options import Options
 from streamcoder.formats.simulator import Simulator, beats
 from tests.formats.helpers import collect, read, simulated

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from streamcoder.block import Block
-from streamcoder.errors import OutputError
 from streamcoder.formats.wfdb_segment import import_wfdb
-from streamcoder.monitor import Beat, Event, Monitor, Report, Sparsity, Table, describe, write_annotations
+from streamcoder.monitor import Beat, Event, Monitor, Report, Table, annotation_file, describe
 from streamcoder.monitor.report import MEMORY_SECONDS, STRIPS_OF_A_KIND
 from streamcoder.signal import Lead, Signal
 from tests.monitor.helpers import RATE, as_block, during, simulated, steady
@@ -27,16 +26,14 @@ def report_of(*blocks, name="record"):
 
 
 @pytest.mark.parametrize(
-    ("finding", "line"),
+    ("event", "line"),
     [
-        (Sparsity("bed", "II", 0, 360, 860, 21.74), "bed 0:00:01.0 sr 21.7 on II"),
-        (Beat("", 3600 * RATE - 1, True), "1:00:00.0 ectopic beat"),
         (NOISE, "bed 0:00:10.0 noise on II began (sr 5.1, usual sr 24)"),
         (replace(NOISE, end=5400), "bed 0:00:15.0 noise on II ended after 5.0 s"),
     ],
 )
-def test_a_finding_is_described_in_one_line(finding, line):
-    assert describe(finding, SIGNAL) == line
+def test_an_event_is_described_in_one_line(event, line):
+    assert describe(event, SIGNAL) == line
 
 
 def test_the_table_shows_rate_state_sr_and_recent_events():
@@ -56,7 +53,8 @@ def test_the_table_shows_rate_state_sr_and_recent_events():
 def test_control_characters_do_not_reach_the_terminal():
     signal = Signal(RATE, (Lead(HOSTILE),))
     monitor = Monitor(signal, HOSTILE + "\n")
-    table = Table([monitor])
+    table = Table()
+    table.watch(monitor)
     table.update(monitor.feed(Block.missing(signal, 0, 10, HOSTILE)))
     lines = table.render().split("\n")
     assert len(lines) == 4
@@ -72,7 +70,7 @@ def test_wfdb_reads_the_annotations(tmp_path):
         replace(NOISE, end=5400),
         Beat("", far, False),
     ]
-    write_annotations(tmp_path / "out.ann", findings, SIGNAL)
+    (tmp_path / "out.ann").write_bytes(annotation_file(findings, SIGNAL))
     read = import_wfdb().rdann(str(tmp_path / "out"), "ann")
     assert read.fs == RATE
     assert list(zip(read.sample, read.symbol, read.aux_note, strict=True)) == [
@@ -84,10 +82,9 @@ def test_wfdb_reads_the_annotations(tmp_path):
     ]
 
 
-def test_the_report_has_trends_and_a_strip_for_each_event(tmp_path):
+def test_the_report_has_trends_and_a_strip_for_each_event():
     block, truth = simulated(150)
-    report_of(*block.pieces(1000)).save(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = report_of(*block.pieces(1000)).html()
     assert f"{len(truth)} beats, {sum(beat.ectopic for beat in truth)} of them ectopic" in page
     assert "Local sr of V1" in page
     strips = [ElementTree.fromstring(figure) for figure in re.findall("<figure>.*?</figure>", page)]
@@ -114,10 +111,3 @@ def test_the_report_keeps_a_bounded_number_of_strips_and_samples():
     assert report.html().count("<figure>") == STRIPS_OF_A_KIND
     assert '200 <b class="noise">' in report.html()
     assert sum(map(len, report._blocks)) <= MEMORY_SECONDS * RATE + 5000
-
-
-def test_an_output_that_cannot_be_written_says_so(tmp_path):
-    with pytest.raises(OutputError, match="cannot write"):
-        write_annotations(tmp_path / "absent" / "out.ann", [], SIGNAL)
-    with pytest.raises(OutputError, match="cannot write"):
-        Report(SIGNAL, "empty").save(tmp_path / "absent" / "out.html")

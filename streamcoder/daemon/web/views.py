@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from streamcoder.block import Block
 from streamcoder.daemon.web.history import BEAT_DELAY, Episode, History
 from streamcoder.daemon.web.tape import Tape
+from streamcoder.formats.sink import sample_unit
 from streamcoder.monitor import explain
-from streamcoder.signal import Lead, Signal
+from streamcoder.signal import Signal
 
 Json = dict[str, Any]
 
@@ -92,13 +93,10 @@ def _span(stretch: Tape | Block) -> Json:
 
 
 def _signal(signal: Signal) -> Json:
-    return {"rate": signal.rate, "leads": [{"name": lead.name, "unit": _unit(lead)} for lead in signal.leads]}
-
-
-def _unit(lead: Lead) -> str:
-    if lead.gain is None:
-        return "counts"
-    return lead.unit if lead.counts_per_mv is None else "mV"
+    return {
+        "rate": signal.rate,
+        "leads": [{"name": lead.name, "unit": sample_unit(lead)} for lead in signal.leads],
+    }
 
 
 def _segment(block: Block, leads: slice, points_a_second: int) -> Json:

@@ -2,7 +2,15 @@
 
 from streamcoder.formats.archive.journal import Journal, Retention, file_name_for
 from streamcoder.formats.archive.reader import Archive
-from streamcoder.formats.archive.source import ArchiveSource
+from streamcoder.formats.archive.source import ArchiveSource, warn_of_recoding
 from streamcoder.formats.archive.writer import ArchiveWriter
 
-__all__ = ["Archive", "ArchiveSource", "ArchiveWriter", "Journal", "Retention", "file_name_for"]
+__all__ = [
+    "Archive",
+    "ArchiveSource",
+    "ArchiveWriter",
+    "Journal",
+    "Retention",
+    "file_name_for",
+    "warn_of_recoding",
+]

@@ -7,9 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamcoder.block import Block
+from streamcoder.codec import Header
 from streamcoder.formats.archive.reader import Archive
 from streamcoder.formats.leads import lead_indices
 from streamcoder.formats.recording import Stored
+from streamcoder.source import Source
 
 log = logging.getLogger(__name__)
 
@@ -48,3 +50,9 @@ class ArchiveSource(Stored):
 
     def close(self) -> None:
         self.archive.close()
+
+
+def warn_of_recoding(source: Source, header: Header) -> None:
+    """Say so if coding `source` under `header` adds a second error to a first."""
+    if isinstance(source, ArchiveSource) and any(str(bound) != "lossless" for bound in header.bounds):
+        log.warning("%s: coded again, so the new bound adds to the error of its archive", header.stream)
