@@ -26,5 +26,6 @@ bench: .venv/has-bench
 	$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" \
+		--config-settings editable_mode=compat
 	@touch $@

@@ -12,6 +12,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise UsageError(
-            f"this needs {module.partition('.')[0]}, which cannot be imported ({error}); "
-            f'add it with: pip install ".[{extra}]" in the streamcoder checkout'
+            f'this needs the extra "{extra}" ({error}); add it with: pip install "streamcoder[{extra}]"'
         ) from error

@@ -62,6 +62,12 @@ class Signal:
         """The leads' names, which need not differ."""
         return [lead.name for lead in self.leads]
 
+    @property
+    def labels(self) -> list[str]:
+        """The names for people to read: with its index where leads share one."""
+        names = self.names
+        return [f"{name} [{index}]" if names.count(name) > 1 else name for index, name in enumerate(names)]
+
     def time_of(self, sample: int) -> datetime | None:
         """When `sample` was taken, going by the start time and the rate."""
         if self.start_time is None:

@@ -1,6 +1,7 @@
 """A source to an archive."""
 
 import io
+import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,6 +21,8 @@ from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
 Progress = Callable[[float, float | None], None]  # is told the seconds done, and of how many
+
+log = logging.getLogger(__name__)
 
 
 @overload
@@ -93,14 +96,23 @@ def _write(
     end = None if source.length is None else source.first + source.length
     writer, rate = ArchiveWriter(file, header, source.first, end), header.signal.rate
     periods = Cutter(header.signal, header.segment * header.restart).cut(source)
+    leads, missing = len(header.signal.leads), 0
     with to_its_end(source):
         for messages in workers.map(partial(_encode_period, header, verify), periods):
             for message in messages:
                 writer.append(message)
+                missing += _missing_values(message, leads)
             if progress:
                 progress((writer.position - source.first) / rate, source.length and source.length / rate)
     writer.finish()
+    if missing:
+        share = 100 * missing / leads / (writer.position - source.first)
+        log.warning("%s: %.3g%% of the samples are missing, and stored as gaps", header.stream, share)
     return writer.position - source.first
+
+
+def _missing_values(message: Segment | Gap, leads: int) -> int:
+    return message.length * leads if isinstance(message, Gap) else sum(run[2] for run in message.missing)
 
 
 def _encode_period(header: Header, verify: bool, period: Block) -> list[Segment | Gap]:

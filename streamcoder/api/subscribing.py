@@ -105,15 +105,15 @@ def subscribe(
     name: str | Sequence[str] = (),
     since: float | None = None,
     key: KeyFile | None = None,
-    server_key: KeyFile | None = None,
+    server_key: KeyFile | Sequence[KeyFile] | None = None,
     timeout: float | None = None,
 ) -> Subscription:
     """Follow the streams at `endpoints`, or those that `name` picks, until they end.
 
     Each stream's blocks are contiguous: what cannot be filled in after an outage comes as a gap block.
     `since` asks for history, in seconds from the stream's start or, if negative, before now. `key` is your
-    secret key file and `server_key` the publisher's public one. After `timeout` seconds without a
-    publisher, iteration raises LinkError.
+    secret key file and `server_key` the publisher's public one, or a list with one for each endpoint.
+    After `timeout` seconds without a publisher, iteration raises LinkError.
     """
     names = [name] if isinstance(name, str) else name
     return Subscription(Subscriber(endpoints, names, since, key, server_key, timeout))

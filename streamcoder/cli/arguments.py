@@ -56,7 +56,11 @@ def _model(parser: ArgumentParser) -> None:
         "--prd", type=float, default=0.53, metavar="PERCENT", help="of each segment (default 0.53)"
     )
     parser.add_argument(
-        "--method", choices=["oomp", "omp"], default="oomp", help="the selection rule (default oomp)"
+        "--method",
+        type=str.lower,
+        choices=["oomp", "omp"],
+        default="oomp",
+        help="the selection rule (default oomp)",
     )
     parser.add_argument("--plot", metavar="FILE.png", help="draw the paper's Figure 5")
     _json(parser)
@@ -251,4 +255,9 @@ def _client(parser: ArgumentParser, following: bool) -> None:
         help="for which a publisher may be unreachable; inf for no limit",
     )
     group.add_argument("--key", metavar="FILE", help="your .key_secret file")
-    group.add_argument("--server-key", metavar="FILE", help="the publisher's .key file")
+    group.add_argument(
+        "--server-key",
+        action="append",
+        metavar="FILE",
+        help="the publisher's .key file; or one for each endpoint",
+    )

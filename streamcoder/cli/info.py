@@ -8,6 +8,7 @@ from streamcoder.api.describing import Facts, describe_source, describe_stream
 from streamcoder.cli.options import client_options, names_publishers, source_of
 from streamcoder.cli.terminal import duration, show
 from streamcoder.codec import Bound
+from streamcoder.errors import UsageError
 from streamcoder.stream.listing import list_streams
 
 SHOWN_GAPS = 10
@@ -15,6 +16,8 @@ SHOWN_GAPS = 10
 
 def run(arguments: Namespace) -> None:
     if names_publishers(arguments, arguments.source):
+        if len(arguments.server_key or ()) > 1:
+            raise UsageError("info asks one publisher; give one --server-key")
         described = [
             describe_stream(stream) for stream in list_streams(arguments.source, **client_options(arguments))
         ]
@@ -37,8 +40,10 @@ def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
     rate, samples = facts["rate"], facts["samples"]
     yield "rate", f"{rate:.10g} Hz"
     yield "samples", "without end" if samples is None else f"{samples:,} ({duration(samples / rate)})"
+    if first := facts.get("first"):
+        yield "first", f"sample {first}, at {duration(first / rate)} of its stream"
     if facts["start_time"]:
-        yield "start", facts["start_time"]
+        yield "start", facts["start_time"] + " (of sample 0)" * bool(first)
     for index, (name, gain) in enumerate(zip(facts["leads"], facts["gains"], strict=True)):
         scale = gain and f"{gain:g} counts a {facts['units'][index]}, baseline {facts['baselines'][index]:g}"
         yield f"lead {index}", f"{name}: {scale or 'scale unknown'}"

@@ -41,7 +41,8 @@ def source_of(arguments: Namespace, spec: str | None = None) -> Source:
 
 
 def client_options(arguments: Namespace) -> dict[str, Any]:
-    return {"key": arguments.key, "server_key": arguments.server_key, "timeout": arguments.timeout}
+    keys = arguments.server_key or [None]
+    return {"key": arguments.key, "server_key": keys if keys[1:] else keys[0], "timeout": arguments.timeout}
 
 
 def names_publishers(arguments: Namespace, *specs: str) -> bool:

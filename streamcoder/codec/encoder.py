@@ -30,7 +30,7 @@ class Encoder:
         if block.gap is not None:
             self._period = -1
             return [Gap(block.start, len(block), block.gap)]
-        by_lead = np.require(block.counts.T, np.int32, "CW")
+        by_lead = np.require(block.counts.T, np.int32, ["C", "W"])
         messages: list[Segment | Gap] = [self._encode_run(block, by_lead, block.start)]
         while messages[-1].end < block.end:
             messages.append(self._encode_run(block, by_lead, messages[-1].end))

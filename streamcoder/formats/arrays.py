@@ -53,7 +53,10 @@ class ArraySource(Recording):
         self.length, width = self._table.shape
         if width > MAX_LEADS:
             raise UsageError(f"an array of shape {self._table.shape} is not samples x leads; transpose it")
-        names = [names] if isinstance(names, str) else default_names(width) if names is None else list(names)
+        if names is None:  # a DataFrame's columns have their own
+            columns = list(getattr(samples, "columns", [0]))
+            names = columns if all(isinstance(column, str) for column in columns) else default_names(width)
+        names = [names] if isinstance(names, str) else list(names)
         if len(names) != width or {np.size(1 if gain is None else gain), np.size(baseline)} - {1, width}:
             raise UsageError(f"the array has {width} leads; give a name, gain and baseline for each")
         unit = Options(unit=unit).settle_unit(self.name, "")

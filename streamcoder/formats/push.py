@@ -48,7 +48,7 @@ class PushSource(Source):
     def push(self, samples: ArrayLike) -> None:
         """Add samples x leads, with NaN for what is missing. 1-D is one lead, or one sample of several."""
         width = len(self.signal.leads)
-        table = as_table(samples)
+        table = as_table(np.reshape(samples, 1) if np.isscalar(samples) else samples)
         if table.shape == (width, 1) or not table.size:
             table = table.reshape(-1, width)
         if table.shape[1] != width:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.archive import ArchiveSource
+from streamcoder.formats.archive.timeline import journal_files
 from streamcoder.formats.arrays import NpySource
 from streamcoder.formats.edf_source import EdfSource
 from streamcoder.formats.live.link_source import LinkSource
@@ -62,6 +63,7 @@ _LINKS: dict[str, Callable[[str], Link]] = {
 }
 _FOREIGN = {b"PK\x03\x04": "a zip archive or a workbook", b"\xd0\xcf\x11\xe0": "a workbook", b"%PDF": "a PDF"}
 _FOREIGN |= {b"MATLAB ": "a MATLAB file", b"\x89HDF": "an HDF5 file", b"<?xml": "XML"}
+_FOREIGN |= dict.fromkeys([b'{"', b"{\n", b"{\r", b"[{", b"[\n", b"[\r"], "JSON")
 
 
 def open_source(
@@ -163,6 +165,8 @@ def _open_stored(spec: Spec, options: Options) -> Source:
 
 
 def _open_file(path: Path, options: Options) -> Stored:
+    if journal_files(path):
+        return ARCHIVE.open(path, options)
     if path.is_dir():
         raise UsageError(f"{path} is a folder; name a recording in it")
     if not path.exists():

@@ -30,12 +30,17 @@ def html_text(text: str) -> str:
 
 def trend(label: str, values: Floats, span: range, rate: float, events: Iterable[Event]) -> str:
     """`values`, spread evenly over the samples of `span`, above the events that concern them."""
-    top = 10 * math.ceil(np.nanmax(values, initial=1) / 10)
+    # A few far values, as a flat stretch gives, would squash all the rest.
+    known = values[~np.isnan(values)]
+    top = 10 * math.ceil(min(known.max(), 1.5 * np.quantile(known, 0.95)) / 10) if len(known) else 10
     x = (np.arange(len(values)) + 0.5) * WIDTH / max(len(values), 1)
     floor = LABEL_HEIGHT + TREND_HEIGHT
     parts = [f'<rect class="plot" y="{LABEL_HEIGHT}" width="{WIDTH}" height="{TREND_HEIGHT}"/>']
     parts += [_band(event, span, LABEL_HEIGHT, TREND_HEIGHT) for event in events]
-    parts += [_line(x, floor - values * TREND_HEIGHT / top), _label(0, 14, f"{label}, 0 to {top}")]
+    parts += [
+        _line(x, floor - np.minimum(values, top) * TREND_HEIGHT / top),
+        _label(0, 14, f"{label}, 0 to {top}"),
+    ]
     parts += _time_axis(span, rate, floor + 14)
     return _svg(floor + LABEL_HEIGHT, parts)
 
@@ -52,7 +57,7 @@ def strip(block: Block, leads: Sequence[int], beats: Iterable[Beat], event: Even
     for row, lead in enumerate(leads):
         top = LABEL_HEIGHT + LEAD_HEIGHT * row
         positions, values = _outline(block.samples[:, lead], len(span) // WIDTH)
-        name = signal.names[lead]
+        name = signal.labels[lead]
         if not np.isnan(values).all():
             values = values - (np.nanmax(values) + np.nanmin(values)) / 2
             fitting = LEAD_HEIGHT / 2 / (np.nanmax(values) or 1)
@@ -91,7 +96,8 @@ def _label(x: float, y: float, text: str, anchor: str = "start") -> str:
 
 
 def _time_axis(span: range, rate: float, y: float) -> list[str]:
-    ticks = {span.start: "start", (span.start + span.stop) // 2: "middle", span.stop: "end"}
+    ticks = {span.start + len(span) * fifth // 5: "middle" for fifth in range(1, 5)}
+    ticks |= {span.start: "start", span.stop: "end"}
     return [_label(_x(sample, span), y, clock(sample, rate), anchor) for sample, anchor in ticks.items()]
 
 

@@ -105,7 +105,9 @@ class Report:
         """The page, which holds no script and loads nothing."""
         for entry in self._waiting:
             self._keep_strip(entry)
-        entries = sorted(self._entries.values(), key=lambda entry: entry.event.start)
+        entries = sorted(
+            self._entries.values(), key=lambda entry: (KINDS.index(entry.event.kind), entry.event.start)
+        )
         return "\n".join(
             [
                 '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -173,7 +175,7 @@ class Report:
         rate = self._signal.rate
         of_stream = [event for event in events if event.index is None]
         yield charts.trend("Beats a minute", 60 * rate / intervals, self._span, rate, of_stream)
-        for lead, (name, values) in enumerate(zip(self._signal.names, sparsities, strict=True)):
+        for lead, (name, values) in enumerate(zip(self._signal.labels, sparsities, strict=True)):
             of_lead = [event for event in events if event.index == lead]
             yield charts.trend(f"Local sr of {name}", values, self._span, rate, of_lead)
 
@@ -184,7 +186,7 @@ class Report:
         )
         if max(totals.values(), default=0) > STRIPS_OF_A_KIND:
             return f"{text}. The first {STRIPS_OF_A_KIND} of each kind are shown."
-        return f"{text}."
+        return f"{text}." + " The most urgent kinds come first." * (len(totals) > 1)
 
     def _figure(self, entry: _Entry) -> str:
         event, rate = entry.event, self._signal.rate
@@ -192,7 +194,7 @@ class Report:
         leads = sorted(range(len(self._signal.leads)), key=lambda lead: lead != event.index)[:STRIP_LEADS]
         lasting = "to the end" if event.end is None else f"for {(event.end - event.start) / rate:.1f} s"
         return (
-            f'<figure><figcaption><b class="{event.kind}">{html_text(title(event))}</b> from '
+            f'<figure><figcaption><b class="{event.kind}">{html_text(title(event, self._signal))}</b> from '
             f"{clock(event.start, rate)} {lasting}: {html_text(reasons(event))}</figcaption>"
             f"{charts.strip(entry.samples, sorted(leads), entry.beats, event)}</figure>"
         )

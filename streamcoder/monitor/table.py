@@ -7,7 +7,7 @@ from streamcoder.monitor.findings import KINDS, Event, Finding, Sparsity
 from streamcoder.monitor.monitor import Monitor
 from streamcoder.monitor.text import clock, describe, printable, title
 
-HEADINGS = ("stream", "time", "rate", "state", "local sr")
+HEADINGS = ("stream", "time", "bpm", "state", "local sr")
 RECENT_EVENTS = 8
 
 
@@ -45,8 +45,8 @@ class Table:
             monitor.stream,
             clock(monitor.position, monitor.signal.rate),
             "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}",
-            ", ".join(map(title, events)) or "ok",
-            "  ".join(f"{name} {self._sr(monitor, lead)}" for lead, name in enumerate(monitor.signal.names)),
+            ", ".join(title(event, monitor.signal) for event in events) or "ok",
+            "  ".join(f"{name} {self._sr(monitor, lead)}" for lead, name in enumerate(monitor.signal.labels)),
         )
         return tuple(map(printable, cells))
 

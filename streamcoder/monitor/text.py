@@ -15,8 +15,10 @@ def clock(sample: int, rate: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
 
 
-def title(event: Event) -> str:
-    return event.kind if event.lead is None else f"{event.kind} on {event.lead}"
+def title(event: Event, signal: Signal | None = None) -> str:
+    """With the `signal`, leads that share a name are told apart."""
+    lead = signal.labels[event.index] if signal and event.index is not None else event.lead
+    return event.kind if lead is None else f"{event.kind} on {lead}"
 
 
 def reasons(event: Event) -> str:
@@ -31,6 +33,8 @@ def describe(event: Event, signal: Signal) -> str:
     """One line for a log: the stream, the time since its start, and what began or ended."""
     if event.end is None:
         sample, what = event.start, f"began ({reasons(event)})"
+    elif event.kind == "stale":  # it lasts no samples
+        sample, what = event.end, "ended"
     else:
         sample, what = event.end, f"ended after {(event.end - event.start) / signal.rate:.1f} s"
-    return printable(f"{event.stream} {clock(sample, signal.rate)} {title(event)} {what}".lstrip())
+    return printable(f"{event.stream} {clock(sample, signal.rate)} {title(event, signal)} {what}".lstrip())

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import NamedTuple, Self
 
 import zmq
@@ -55,7 +56,7 @@ class Subscriber:
         streams: Sequence[str] = (),
         since: float | None = None,
         key: KeyFile | None = None,
-        server_key: KeyFile | None = None,
+        server_key: KeyFile | Sequence[KeyFile] | None = None,
         timeout: float | None = None,
     ) -> None:
         if not endpoints:
@@ -67,13 +68,15 @@ class Subscriber:
         self._remotes: list[_Remote] = []
         self._labels: dict[tuple[str, str], str] = {}
         self._failure: LinkError | DataError | None = None
-        endpoints = list(dict.fromkeys(endpoints))
         try:
-            shares = _share_out(endpoints, streams, key, server_key, timeout)
+            server_keys = _key_of_each(endpoints, server_key)
+            shares = _share_out(server_keys, streams, key, timeout)
             for endpoint, names in shares.items():
                 follower = Follower(names, since)
                 self._remotes.append(
-                    _Remote(Link(self._context, endpoint, follower.request, key, server_key), follower)
+                    _Remote(
+                        Link(self._context, endpoint, follower.request, key, server_keys[endpoint]), follower
+                    )
                 )
         except BaseException:
             self.close()
@@ -178,17 +181,27 @@ class Subscriber:
         remote.link.close(remote.follower.farewell())
 
 
+def _key_of_each(
+    endpoints: Sequence[str], given: KeyFile | Sequence[KeyFile] | None
+) -> dict[str, KeyFile | None]:
+    keys = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    if len(keys) not in (1, len(endpoints)):
+        raise UsageError("give one server key for all endpoints, or one for each in their order")
+    return dict(zip(endpoints, cycle(keys)))
+
+
 def _share_out(
-    endpoints: list[str],
+    endpoints: dict[str, KeyFile | None],
     streams: Sequence[str],
     key: KeyFile | None,
-    server_key: KeyFile | None,
     timeout: float | None,
 ) -> dict[str, Sequence[str]]:
     """Which of the streams named to ask each publisher for."""
     if not streams or len(endpoints) == 1:
         return dict.fromkeys(endpoints, streams)
-    offers = {at: {stream.name for stream in list_streams(at, key, server_key, timeout)} for at in endpoints}
+    offers = {
+        at: {stream.name for stream in list_streams(at, key, endpoints[at], timeout)} for at in endpoints
+    }
     for name in streams:
         if not any(name in offer for offer in offers.values()):
             raise LinkError(f"no publisher has a stream {name!r}; `streamcoder info ENDPOINT` lists them")

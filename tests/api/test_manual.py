@@ -26,7 +26,9 @@ def test_the_examples_run_and_their_assertions_hold(tmp_path, monkeypatch):
 
 
 def test_each_public_name_has_a_row():
-    assert set(re.findall(r"^\| `(\w+)", PYTHON, re.MULTILINE)) == set(streamcoder.__all__)
+    assert set(re.findall(r"^\| `(\w+)", PYTHON.partition("\n## Reference")[2], re.MULTILINE)) == set(
+        streamcoder.__all__
+    )
 
 
 def test_each_signature_is_the_real_one():

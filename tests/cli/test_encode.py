@@ -147,3 +147,8 @@ def test_a_cluster_whose_worker_is_killed_while_writing_gives_the_same_files(cli
     assert (command.returncode, len(out.splitlines())) == (1, 5)
     assert "1 of 6 recordings failed" in err
     assert "left out as no ECG: SpO2" in err
+
+
+def test_missing_samples_are_reported(cli):
+    Path("off.csv").write_text("II (mV)\n" + "0.5\n" * 300 + "!\n" * 100)
+    assert "25% of the samples are missing" in cli("encode off.csv --rate 250 -o off.ecgz").err

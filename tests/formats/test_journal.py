@@ -4,9 +4,10 @@ import time
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
-from streamcoder import OutputError
+from streamcoder import MISSING, OutputError, read
 from streamcoder.codec import Gap
 from streamcoder.formats.archive import Archive, ArchiveWriter, Journal, Retention, file_name_for
 from streamcoder.formats.archive import journal as module
@@ -52,6 +53,20 @@ def test_files_rotate_at_restart_points_and_read_as_one(start, profile):
         with Archive(path) as archive:
             assert archive.finished
             assert all(block.gap is None for block in archive.blocks())
+
+
+@both_profiles
+def test_a_streams_folder_is_one_recording_with_a_gap_for_a_lost_file(start, profile, caplog):
+    journal, _ = start(profile, rotate=EIGHT_SEGMENTS)
+    write(journal, 0, 30, profile)
+    expected = np.concatenate([read(path).counts for path in files(journal)])
+    assert np.array_equal(read(journal.folder).counts, expected)
+    files(journal)[1].unlink()
+    expected[8 * SEGMENT : 16 * SEGMENT] = MISSING
+    for first in (0, 7, 9, 17):
+        found = read(journal.folder, start=first * SEGMENT / 360).counts
+        assert np.array_equal(found, expected[first * SEGMENT :])
+    assert "not in the journal" in caplog.text
 
 
 @both_profiles

@@ -1,10 +1,12 @@
 """Specs, arrays, raw integers and the simulator."""
 
 import itertools
+import json
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -172,3 +174,14 @@ def test_recordings_in_a_folder(tmp_path):
 def test_slow_libraries_are_imported_on_demand():
     code = "import sys, streamcoder.formats; print({'wfdb', 'pandas', 'pylsl', 'serial'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_dataframe_keeps_its_column_names():
+    assert ArraySource(pd.DataFrame({"II": [1, 2], "V1": [3, 4]}), 360).signal.names == ["II", "V1"]
+    assert ArraySource(pd.DataFrame([[1, 2]] * 3), 360).signal.names == ["ch0", "ch1"]
+
+
+def test_json_is_not_taken_for_a_table(tmp_path):
+    (tmp_path / "a.json").write_text(json.dumps({"values": [[1, 2]] * 500}, indent=1))
+    with pytest.raises(DataError, match="is JSON"):
+        open_source(tmp_path / "a.json")

@@ -121,17 +121,17 @@ def test_start_time(text_file, form, start):
 @pytest.mark.parametrize(
     ("heading", "form"),
     [
-        ("Jane Doe ECG", "{a}"),
-        ("Patient,Jane Doe", "{a},{b}"),
-        ("Patient,Jane Doe,1990-01-15", "{a},{b},{a}"),
-        ("Name: Jane Doe", "{a} {b} {a}"),
-        ("ID,123,Name,Jane", "{a},{b},{a},{b}"),
-        ("Born,1990-01-15 08:30\nName:,Jane Doe", "{a}"),
+        ("Forename Surname ECG", "{a}"),
+        ("Patient,Forename Surname", "{a},{b}"),
+        ("Patient,Forename Surname,1990-01-15", "{a},{b},{a}"),
+        ("Name: Forename Surname", "{a} {b} {a}"),
+        ("ID,123,Name,Forename", "{a},{b},{a},{b}"),
+        ("Born,1990-01-15 08:30\nName:,Forename Surname", "{a}"),
     ],
 )
 def test_personal_details_stay_out_of_the_signal(text_file, heading, form):
     source = open_source(text_file([heading, *rows(form)]), rate=250)
-    assert "Jane" not in repr((source.signal, source.notes))
+    assert "Forename" not in repr((source.signal, source.notes))
     assert source.signal.start_time is None
 
 

@@ -30,10 +30,15 @@ def report_of(*blocks, name="record"):
     [
         (NOISE, "bed 0:00:10.0 noise on II began (sr 5.1, usual sr 24)"),
         (replace(NOISE, end=5400), "bed 0:00:15.0 noise on II ended after 5.0 s"),
+        (Event("bed", "stale", 360, 360, 359), "bed 0:00:01.0 stale ended"),
     ],
 )
 def test_an_event_is_described_in_one_line(event, line):
     assert describe(event, SIGNAL) == line
+
+
+def test_leads_that_share_a_name_are_told_apart():
+    assert "noise on II [1] began" in describe(replace(NOISE, index=1), Signal(RATE, SIGNAL.leads * 2))
 
 
 def test_the_table_shows_rate_state_sr_and_recent_events():

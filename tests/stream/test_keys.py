@@ -41,6 +41,14 @@ def test_a_listed_client_gets_list_and_history():
         assert tape().matches(list(subscribe(publisher.endpoint, since=0, **NURSE)), 0, 3)
 
 
+def test_each_publisher_may_have_its_own_key(capsys):
+    with publishing(3, **GUARDED) as one, publishing(3, **GUARDED | {"key": "stranger.key_secret"}) as other:
+        words = ["subscribe", one.endpoint, other.endpoint, "--from", "0", "--key", "nurse.key_secret"]
+        assert run([*words, "--server-key", "ward.key", "--server-key", "stranger.key"]) == 0
+        assert len(capsys.readouterr().out.splitlines()) == 6
+        assert run([*words, *["--server-key", "ward.key"] * 3]) == 2
+
+
 @pytest.mark.parametrize(
     ("guard", "client", "message"),
     [

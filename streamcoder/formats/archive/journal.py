@@ -22,6 +22,7 @@ from typing import BinaryIO, NamedTuple
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
 from streamcoder.errors import DataError, OutputError
 from streamcoder.formats.archive.reader import Archive
+from streamcoder.formats.archive.timeline import JournalFile, held_messages, journal_files
 from streamcoder.formats.archive.writer import ArchiveWriter, closing
 
 if sys.platform != "win32":
@@ -29,8 +30,6 @@ if sys.platform != "win32":
 
 NOT_WRITTEN = "the journal could not be written"
 RETRY_SECONDS = 2.0
-
-_FILE_NAME = re.compile(r"(\d{8}T\d{6}Z-[0-9a-f]{4})_(\d{16})\.ecgz")
 
 log = logging.getLogger(__name__)
 
@@ -163,20 +162,12 @@ class Journal:
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
         """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
-        files = [(first, path) for timeline, first, path in self._files() if timeline == self.timeline]
-        skipped = max(sum(first <= start for first, _ in files) - 1, 0)
-        for _, path in files[skipped:]:
-            with contextlib.suppress(DataError), Archive(path) as archive:
-                yield from archive.messages(start, warn=False)
+        files = [file for file in self._files() if file.timeline == self.timeline]
+        yield from held_messages(files, start, warn=False)
 
-    def _files(self) -> list[tuple[str, int, Path]]:
-        """Each file's timeline, first sample and path, oldest first."""
-        try:
-            matches = [_FILE_NAME.fullmatch(path.name) for path in self.folder.iterdir()]
-        except OSError:
-            return []
-        files = [(match[1], int(match[2]), self.folder / match[0]) for match in matches if match]
-        return sorted(files, key=lambda file: (file[0] == self.timeline, file))
+    def _files(self) -> list[JournalFile]:
+        """Oldest first, and the present timeline last even if the clock has gone back."""
+        return sorted(journal_files(self.folder), key=lambda file: file.timeline == self.timeline)
 
     def _path_for(self, first: int) -> Path:
         return self.folder / f"{self.timeline}_{first:016}.ecgz"

@@ -12,11 +12,11 @@ from itertools import accumulate, islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
 
-from streamcoder.block import Block
-from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, is_restart, unpack
+from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, unpack
 from streamcoder.codec.messages import MAX_POSITION, unpack_value
 from streamcoder.errors import DataError
 from streamcoder.formats.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
+from streamcoder.formats.archive.recorded import Recorded
 from streamcoder.formats.archive.writer import Index
 from streamcoder.formats.recording import reading
 
@@ -34,8 +34,8 @@ class _Trailer(NamedTuple):
     restarts: list[Place]
 
 
-class Archive:
-    """An archive in a file or in bytes. Its samples run from `first` to `end`."""
+class Archive(Recorded):
+    """An archive in a file or in bytes."""
 
     def __init__(self, source: str | os.PathLike[str] | bytes) -> None:
         self.name = "the archive" if isinstance(source, bytes) else os.fspath(source)
@@ -47,12 +47,8 @@ class Archive:
             self.first, self._planned_end, self.header = _parse_opening(self.opening)
             self._seed = zlib.crc32(self.opening)
             self._trailer = self._read_trailer()
+            self.finished = self._trailer is not None
             on_failure.pop_all()
-
-    @property
-    def finished(self) -> bool:
-        """Whether the archive was written to its end, and still has that."""
-        return self._trailer is not None
 
     @cached_property
     def end(self) -> int:
@@ -76,7 +72,6 @@ class Archive:
                     return
 
     def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
-        """Contiguous messages to the end, from a restart point at or before sample `start`."""
         place = self._restart_before(start)
         position, lost = place[0], False
         for _, message in self.stored(place):
@@ -90,16 +85,6 @@ class Archive:
                 yield message
         if self.end > position:
             yield self._loss(position, self.end, DAMAGED if self.finished else CUT, warn)
-
-    def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
-        """The decoded samples from `start` up to `end`."""
-        decoder = Decoder(self.header, atoms)
-        for message in self.messages(start):
-            for block in decoder.decode_or_gap(message):
-                if len(part := block.between(start, end)):
-                    yield part
-            if message.end >= end:
-                return
 
     def rebuilt_index(self) -> Index:
         index = Index(self.header)
@@ -180,12 +165,6 @@ class Archive:
             if there and there[1].start == place[0] >= self.first:
                 return place
         return _last_before(sample, self.rebuilt_index().entries) or (self.first, 0)
-
-    def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
-        if warn:
-            seconds = [(sample - self.first) / self.header.signal.rate for sample in (start, end)]
-            log.warning("%s: %s; %.1f s to %.1f s are lost, and marked as a gap", self.name, cause, *seconds)
-        return Gap(start, end - start, cause)
 
 
 def _last_before(sample: int, places: list[Place]) -> Place | None:

@@ -1,4 +1,4 @@
-"""An archive as a source of samples."""
+"""An archive, or a journal's folder, as a source of samples."""
 
 import logging
 import os
@@ -9,6 +9,8 @@ from pathlib import Path
 from streamcoder.block import Block
 from streamcoder.codec import Header
 from streamcoder.formats.archive.reader import Archive
+from streamcoder.formats.archive.recorded import Recorded
+from streamcoder.formats.archive.timeline import Timeline
 from streamcoder.formats.leads import lead_indices
 from streamcoder.formats.recording import Stored
 from streamcoder.source import Source
@@ -20,7 +22,8 @@ class ArchiveSource(Stored):
     """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
 
     def __init__(self, source: str | os.PathLike[str] | bytes, leads: Sequence[str | int] = ()) -> None:
-        self.archive = Archive(source)
+        folder = not isinstance(source, bytes) and Path(source).is_dir()
+        self.archive: Recorded = Timeline(Path(os.fsdecode(source))) if folder else Archive(source)
         try:
             header = self.archive.header
             self.chosen = lead_indices(header.signal.names, leads)

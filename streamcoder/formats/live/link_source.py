@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import re
 import time
 from collections.abc import Iterator
@@ -89,7 +90,9 @@ class LinkSource(LiveSource):
             yield
         except OSError as error:
             kind = LinkError if self._link.is_device else DataError
-            raise kind(f"{verb} {self.address}: {error.strerror or error}{cure}") from error
+            # pyserial's own words repeat the path twice. The resolver's errors are negative.
+            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
+            raise kind(f"{verb} {self.address}: {reason}{cure}") from error
 
     def _open(self) -> None:
         with self._failing("cannot open", "; check the address, and that the device is on and not in use"):

@@ -140,6 +140,7 @@ class LiveSource(Source):
             arrived += sum(map(_length, more))
 
     def _reconnect(self) -> None:
+        said = ""
         while not self._connected and not self._closing.wait(self._retry):
             self._retry = min(2 * self._retry, LAST_RETRY)
             with self._in_use:
@@ -147,7 +148,8 @@ class LiveSource(Source):
                     self._connect()
                     self._connected = True
                 except LinkError as error:
-                    log.info("%s", error)
+                    if str(error) != said:
+                        log.info("%s", said := str(error))
 
     def _hang_up(self) -> None:
         if self._connected:
