@@ -84,9 +84,19 @@ def workers(folder: Path) -> Rows:
         with tempfile.TemporaryDirectory(dir=folder) as target:
             run(*STREAMCODER, "encode", source, "-o", target, "--workers", count)
 
-    for name, source in ("a folder", data_folder() / "mitdb"), ("one record", write_long_record(folder, 13)):
-        one, two = race(*(partial(encode_afresh, source, count) for count in (1, 2)), rounds=3)
-        yield f"two workers against one, {name}", times(one / two), f"{two:.2f} against {one:.2f} s"
+    record = write_long_record(folder, 2)
+    one, two = race(*(partial(encode, record, workers=count) for count in (1, 2)))
+    yield (
+        "two workers against one, `encode` of one record",
+        times(one / two),
+        f"{two:.2f} against {one:.2f} s",
+    )
+    one, two = race(*(partial(encode_afresh, data_folder() / "mitdb", count) for count in (1, 2)), rounds=3)
+    yield (
+        "the same for the command on a folder, start included",
+        times(one / two),
+        f"{two:.2f} against {one:.2f} s",
+    )
 
 
 def length(folder: Path) -> Rows:
@@ -130,7 +140,7 @@ def start_up(_: Path) -> Rows:
 
 def live(folder: Path) -> Rows:
     sources, cores = live_load.write_sources(folder), {}
-    for streams in (20, 200, 500, 834, 1000):
+    for streams in (20, 200, 500, 667, 834):
         result = live_load.measure(sources, streams)
         cores[streams] = result.daemon_cores + result.subscriber_cores
         yield (
