@@ -43,7 +43,7 @@ def print_live(observations: Iterable[Observation]) -> None:
         if ratios := [finding for finding in findings if isinstance(finding, Sparsity)]:
             rate = "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}"
             leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
-            show(f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} rate {rate}  sr {leads}")
+            show(f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} {rate} bpm  sr {leads}")
         _print_events(monitor, findings)
 
 
