@@ -1,5 +1,6 @@
 """The command line: arguments, progress and exit codes. Nothing slow is imported before it is needed."""
 
+import gc
 import io
 import os
 import signal
@@ -19,6 +20,8 @@ FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
 def main() -> NoReturn:
     # The one large product is quick anyway, and idle BLAS threads would spin against the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Little here makes cycles, and at its usual pace the collector slows the start.
+    gc.set_threshold(50_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal has µ
     # An extension module that is interrupted while it loads fails loudly, and there is nothing to save yet.
@@ -34,6 +37,7 @@ def main() -> NoReturn:
         os._exit(status)  # or the exit would complain again
     if threading.active_count() > 1:  # one may be compiling or blocked, and all that matters is saved
         os._exit(status)
+    gc.freeze()  # or the exit would search all that was imported for garbage
     sys.exit(status)
 
 
