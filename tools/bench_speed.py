@@ -80,23 +80,18 @@ def write_long_record(folder: Path, hours: int) -> Path:
 
 
 def workers(folder: Path) -> Rows:
-    def encode_afresh(source: Path, count: int) -> None:
+    def encode_afresh(source: Path, workers: int) -> None:
         with tempfile.TemporaryDirectory(dir=folder) as target:
-            run(*STREAMCODER, "encode", source, "-o", target, "--workers", count)
+            run(*STREAMCODER, "encode", source, "-o", target, "--workers", workers)
 
-    record = write_long_record(folder, 2)
-    one, two = race(*(partial(encode, record, workers=count) for count in (1, 2)))
-    yield (
-        "two workers against one, `encode` of one record",
-        times(one / two),
-        f"{two:.2f} against {one:.2f} s",
-    )
-    one, two = race(*(partial(encode_afresh, data_folder() / "mitdb", count) for count in (1, 2)), rounds=3)
-    yield (
-        "the same for the command on a folder, start included",
-        times(one / two),
-        f"{two:.2f} against {one:.2f} s",
-    )
+    for name, work, rounds in (
+        ("`encode` of one record", partial(encode, write_long_record(folder, 2)), 11),
+        ("the command on a folder, with its start", partial(encode_afresh, data_folder() / "mitdb"), 5),
+    ):
+        # The median pair, since one core alone can have a lucky moment that two never share.
+        pairs = [race(partial(work, workers=1), partial(work, workers=2), rounds=1) for _ in range(rounds)]
+        one, two = sorted(pairs, key=lambda pair: pair[0] / pair[1])[rounds // 2]
+        yield f"two workers against one, {name}", times(one / two), f"{two:.2f} against {one:.2f} s"
 
 
 def length(folder: Path) -> Rows:
