@@ -18,8 +18,8 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/lint-imports
 
 bench: .venv/has-bench
-	$(BIN)/python -m tools.bench_compression
-	$(BIN)/python -m tools.bench_speed
+	$(BIN)/python -m tools.benchmarks.compression
+	$(BIN)/python -m tools.benchmarks.speed
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("streamcoder needs Python 3.11 or later: make PYTHON=...")'

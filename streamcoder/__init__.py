@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from streamcoder.api.encoding import encode
     from streamcoder.api.publishing import publish
     from streamcoder.api.reading import decode, read
+    from streamcoder.api.sources import open_source
     from streamcoder.api.subscribing import Subscription, subscribe
     from streamcoder.api.watching import watch
     from streamcoder.block import MISSING, Block
     from streamcoder.codec import Settings
+    from streamcoder.devices.push import PushSource
     from streamcoder.errors import DataError, LinkError, OutputError, StreamcoderError, UsageError
-    from streamcoder.formats import ArraySource, PushSource, open_source
+    from streamcoder.formats.arrays import ArraySource
     from streamcoder.monitor import Beat, Event, Sparsity, Thresholds
     from streamcoder.signal import Lead, Signal
     from streamcoder.source import Source
@@ -40,7 +42,9 @@ _HOMES = {
     "block": ["MISSING", "Block"],
     "codec": ["Settings"],
     "errors": ["DataError", "LinkError", "OutputError", "StreamcoderError", "UsageError"],
-    "formats": ["ArraySource", "PushSource", "open_source"],
+    "devices.push": ["PushSource"],
+    "formats.arrays": ["ArraySource"],
+    "api.sources": ["open_source"],
     "monitor": ["Beat", "Event", "Sparsity", "Thresholds"],
     "signal": ["Lead", "Signal"],
     "source": ["Source"],

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.signal import Signal
+from streamcoder.arrays import Counts, Floats
+from streamcoder.signal import Lead, Signal
 
 MISSING = -(2**31)  # the count of a sample that does not exist
 
 
-def missing_runs(by_lead: NDArray[np.int32]) -> tuple[tuple[int, int, int], ...]:
+def missing_runs(by_lead: Counts) -> tuple[tuple[int, int, int], ...]:
     """Each stretch of MISSING in leads x samples, as (lead, offset, length)."""
     if not by_lead.size or by_lead.min() > MISSING:
         return ()
@@ -32,12 +33,12 @@ class Block:
 
     signal: Signal
     start: int
-    counts: NDArray[np.int32]
+    counts: Counts
     gap: str | None = None
     stream: str = ""
     time: float | None = None
     atoms: tuple[NDArray[np.int32], ...] = ()
-    coefficients: tuple[NDArray[np.float64], ...] = ()
+    coefficients: tuple[Floats, ...] = ()
     bits: int = 0
 
     @classmethod
@@ -55,7 +56,7 @@ class Block:
         return self.start + len(self)
 
     @cached_property
-    def samples(self) -> NDArray[np.float64]:
+    def samples(self) -> Floats:
         """Samples x leads in mV, with NaN in gaps.
 
         A lead of unknown scale is in counts, and one that is no voltage is in its own unit.
@@ -70,7 +71,7 @@ class Block:
         return samples
 
     @property
-    def sr(self) -> NDArray[np.float64]:
+    def sr(self) -> Floats:
         """Each lead's local sparsity ratio, samples / atoms; NaN where there are no atoms."""
         ratios = [len(self) / len(atoms) if len(atoms) else np.nan for atoms in self.atoms]
         return np.array(ratios or [np.nan] * len(self.signal.leads))
@@ -89,3 +90,8 @@ class Block:
         """This block in parts of at most `length` samples."""
         for start in range(self.start, self.end, length):
             yield self.between(start, start + length)
+
+
+def sample_unit(lead: Lead) -> str:
+    """The unit in which `Block.samples` gives `lead`."""
+    return "counts" if lead.gain is None else "mV" if lead.counts_per_mv else lead.unit

@@ -1,5 +1,10 @@
 """The package's errors. Each says whose fault it is, and its message names cause and cure."""
 
+import contextlib
+import importlib
+from collections.abc import Iterator
+from types import ModuleType
+
 
 class StreamcoderError(Exception):
     """Base of every error that streamcoder raises on purpose."""
@@ -19,3 +24,33 @@ class LinkError(StreamcoderError):
 
 class OutputError(StreamcoderError):
     """A result cannot be written."""
+
+
+@contextlib.contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Report the system's errors as a failure to read `name`."""
+    try:
+        yield
+    except OSError as error:
+        raise DataError(f"cannot read {error.filename or name}: {error.strerror or error}") from error
+
+
+@contextlib.contextmanager
+def writing(target: object) -> Iterator[None]:
+    """Report the system's errors as a failure to write `target`."""
+    try:
+        yield
+    except BrokenPipeError:  # the reader has had enough, which is no failure to report
+        raise
+    except OSError as error:
+        raise OutputError(f"cannot write {target}: {error.strerror or error}") from error
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which extra of the distribution brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UsageError(
+            f'this needs the extra "{extra}" ({error}); add it with: pip install "streamcoder[{extra}]"'
+        ) from error

@@ -1,6 +1,7 @@
 """What a recording is: its rate, its leads and their scales."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 
@@ -76,3 +77,29 @@ class Signal:
             return self.start_time + timedelta(seconds=sample / self.rate)
         except OverflowError:
             return None
+
+
+def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]:
+    """The indices that --lead choices stand for, or all of them if there is no choice.
+
+    A name picks every lead that has it. Digits are an index, unless a lead has that name.
+    """
+    if isinstance(wanted, str | int):
+        wanted = [wanted]
+    if not wanted:
+        return list(range(len(names)))
+    return list(dict.fromkeys(index for choice in wanted for index in _matches(names, choice)))
+
+
+def _matches(names: Sequence[str], choice: str | int) -> list[int]:
+    if isinstance(choice, str):
+        for spelling in (str, str.casefold):
+            if found := [i for i, name in enumerate(names) if spelling(name) == spelling(choice.strip())]:
+                return found
+    if str(choice).isdecimal() and int(choice) < len(names):
+        return [int(choice)]
+    raise UsageError(f"there is no lead {choice!r}; give --lead a name or index from: {lead_listing(names)}")
+
+
+def lead_listing(names: Sequence[str]) -> str:
+    return ", ".join(f"{index} {name!r}" for index, name in enumerate(names))

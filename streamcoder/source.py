@@ -1,9 +1,11 @@
 """What every file, device and simulator looks like to the rest of the package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple, Self
 
+from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.signal import Signal
 
@@ -22,6 +24,7 @@ class Source(ABC):
     first: int = 0  # the number of the first sample
     length: int | None = None  # samples, gaps included, if known before reading
     notes: tuple[str, ...] = ()  # what was understood and from where, for `info`
+    files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
 
     @abstractmethod
@@ -43,3 +46,26 @@ class Source(ABC):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+class Dropout(NamedTuple):
+    """Samples that do not exist, and why."""
+
+    length: int
+    cause: str
+
+
+Piece = Counts | Dropout
+
+
+def numbered(signal: Signal, pieces: Iterable[Piece]) -> Iterator[Block]:
+    """Consecutive `pieces` as blocks, from sample 0."""
+    start = 0
+    for piece in pieces:
+        block = (
+            Block.missing(signal, start, *piece)
+            if isinstance(piece, Dropout)
+            else Block(signal, start, piece)
+        )
+        start = block.end
+        yield block

@@ -20,6 +20,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcoder.archive import Archive, ArchiveWriter
 from streamcoder.block import MISSING, Block
 from streamcoder.codec import (
     Cutter,
@@ -34,17 +35,16 @@ from streamcoder.codec import (
     unpack,
 )
 from streamcoder.codec.adaptive import atoms, beats
-from streamcoder.codec.adaptive.choices import MAX_HUM, MAX_MIX, Choices, code_choices
+from streamcoder.codec.adaptive.choices import MAX_MAINS, MAX_MIX, Choices, code_choices
 from streamcoder.codec.adaptive.layout import QUARTERS, Layout, layout_for
-from streamcoder.codec.adaptive.model import REFERENCES, Model, make_model
+from streamcoder.codec.adaptive.model import REFERENCES, ContextModel, make_model
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES
 from streamcoder.codec.profiles import make_writer
 from streamcoder.codec.rangecoder import Coder, finish_writing, start_writing
 from streamcoder.codec.table import Layers
+from streamcoder.devices.simulator import Simulator
 from streamcoder.errors import DataError
-from streamcoder.formats.archive import Archive, ArchiveWriter
 from streamcoder.formats.options import Options
-from streamcoder.formats.simulator import Simulator
 from streamcoder.signal import Lead, Signal
 
 FOLDER = Path(__file__).parents[1] / "tests" / "conformance" / "v1"
@@ -106,7 +106,7 @@ def code(blocks: list[Block], settings: Settings, live: bool = False) -> Coded:
     return Coded(header, messages, blocks if settings.max_error == 0 else None)
 
 
-def hum(samples: int, hertz: float, size: float, rate: float = 360) -> Counts:
+def mains(samples: int, hertz: float, size: float, rate: float = 360) -> Counts:
     return np.rint(size * np.sin(2 * np.pi * hertz * np.arange(samples) / rate + 1)).astype(np.int64)
 
 
@@ -168,10 +168,10 @@ def adaptive_cases() -> Iterator[Case]:
     yield Case("adaptive-templates.ecgz", covers, code(blocks, Settings(rms=40)))
 
     signal, counts = simulated(5000, 3, seed=8)
-    counts[:, 0] += hum(5000, 50, 25)
-    counts[1000:4000, 1] += hum(3000, 60, 300)
+    counts[:, 0] += mains(5000, 50, 25)
+    counts[1000:4000, 1] += mains(3000, 60, 300)
     counts[:, 2] = np.random.default_rng(8).integers(-6, 7, 5000).cumsum()
-    covers = "50 Hz and 60 Hz hum, a muted lead that is no ECG"
+    covers = "50 Hz and 60 Hz mains, a muted lead that is no ECG"
     yield Case("adaptive-hum.ecgz", covers, code(blocks_of(signal, counts), Settings()))
 
     signal, counts = troubled(9001, seed=9)
@@ -267,7 +267,7 @@ def unusual_cases() -> Iterator[Case]:
     header = Settings(segment=200, levels=range(3, 7), shift=0.25).header(signal, "unusual")
     covers = (
         "beats as close as allowed, one too short to learn from, the oldest template copied onto itself, "
-        "the limits of grain, hum, mix, step, atoms and spikes, clamped templates"
+        "the limits of grain, mains, mix, step, atoms and spikes, clamped templates"
     )
     yield Case("adaptive-unusual.msgpack", covers, Coded(header, scripted(header, unusual_scripts())))
 
@@ -310,7 +310,7 @@ class Script:
 
     grain: int = 0
     beats: Sequence[tuple[int, int, bool, int]] = ()
-    hum: int = 0  # both of its parts
+    mains: int = 0  # both of its parts
     mix: int = 0
     step: int = 128
     multiples: Sequence[int] = (40, -9, 5)  # of every second atom
@@ -332,7 +332,7 @@ def unusual_scripts() -> Iterator[Script]:
     )
     for turn in range(3):
         firm = [(beats.FIRM, 0, False, 301 * i + 100) for i in range(2)]
-        yield Script(beats=firm, step=2**29, hum=MAX_HUM >> 2 * turn, mix=-MAX_MIX, multiples=[1])
+        yield Script(beats=firm, step=2**29, mains=MAX_MAINS >> 2 * turn, mix=-MAX_MIX, multiples=[1])
     yield Script(beats=[(beats.FIRM, 0, False, 300)], mode=RESIDUAL, unit=2**28, corrections=[1, -(2**33), 5])
     for turn in range(4):
         yield Script(beats=[(beats.FIRM, 0, False, 50 * i + turn) for i in range(15)], step=8)
@@ -345,7 +345,7 @@ def faulty_scripts() -> list[Script]:
         Script(beats=[(beats.NEAR, 0, False, 790)]),
         Script(beats=[(beats.FIRM, 0, False, -49)]),
         Script(beats=[(beats.FIRM, 0, False, QUARTERS * 228)]),
-        Script(hum=MAX_HUM + 1),
+        Script(mains=MAX_MAINS + 1),
         Script(mix=MAX_MIX + 1),
         Script(step=5 * 2**27, multiples=[1]),
         Script(step=2**29, multiples=[33]),
@@ -369,9 +369,11 @@ def scripted(header: Header, scripts: Iterable[Script], first: int = 0) -> list[
     segments: list[Segment | Gap] = []
     for depth, script in enumerate(scripts):
         listed = np.array([*script.beats, (beats.NO_BEAT, 0, 0, 0)], np.int64)
-        _write_beats(coder, layout, model, script.grain, listed, beats.Beat())
+        _write_beats(coder, layout, model, script.grain, listed, beats.BeatSymbol())
         for lead in range(leads):
-            choices = Choices(np.full(REFERENCES, script.mix), 0, int(script.hum > 0), script.hum, script.hum)
+            choices = Choices(
+                np.full(REFERENCES, script.mix), 0, int(script.mains > 0), script.mains, script.mains
+            )
             corrections = np.zeros(size, np.int64)
             corrections[size - len(script.corrections) :] = script.corrections
             chosen, multiples = np.arange(0, 514, 2, np.int32), np.array([*script.multiples, 0], np.int32)
@@ -388,7 +390,7 @@ def scripted(header: Header, scripts: Iterable[Script], first: int = 0) -> list[
 
 @numba.njit(_nrt=False)
 def _write_beats(
-    coder: Coder, layout: Layout, model: Model, grain: int, listed: Counts, beat: beats.Beat
+    coder: Coder, layout: Layout, model: ContextModel, grain: int, listed: Counts, beat: beats.BeatSymbol
 ) -> None:
     start_writing(coder)
     beats.code_grain(coder, model, grain)
@@ -404,7 +406,7 @@ def _write_beats(
 
 @numba.njit(_nrt=False)
 def _write_lead(
-    coder: Coder, layout: Layout, model: Model, lead: int, choices: Choices, layers: Layers
+    coder: Coder, layout: Layout, model: ContextModel, lead: int, choices: Choices, layers: Layers
 ) -> None:
     atoms.begin_lead(model, lead)
     code_choices(coder, model, lead, choices)
@@ -412,7 +414,7 @@ def _write_lead(
 
 
 @numba.njit(_nrt=False)
-def _finish(coder: Coder, layout: Layout, model: Model) -> int:
+def _finish(coder: Coder, layout: Layout, model: ContextModel) -> int:
     beats.advance(layout, model, layout.length)
     return finish_writing(coder)
 

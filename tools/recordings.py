@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from streamcoder.api.sources import open_source
 from streamcoder.block import Block
-from streamcoder.formats import open_source
 
 
 def data_folder() -> Path:

@@ -27,8 +27,8 @@ from numpy.typing import NDArray
 
 import streamcoder
 from streamcoder.daemon.supervisor import DOWNTIME
+from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
-from streamcoder.stream.listing import list_streams
 from tests.processes import PATIENCE, Child, Relay, free_endpoint
 
 RATE = 360

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from streamcoder.api.encoding import Progress, encode_to_file, header_for
+from streamcoder.api.outputs import is_archive
+from streamcoder.api.sources import is_live, open_source, recordings_in
+from streamcoder.archive import Archive
 from streamcoder.codec import Header, Settings
-from streamcoder.errors import DataError, OutputError, StreamcoderError, UsageError
-from streamcoder.formats import is_archive, is_live, open_source, recordings_in
-from streamcoder.formats.archive import Archive
-from streamcoder.formats.atomic import remove_drafts, writing
-from streamcoder.formats.recording import Stored, reading
+from streamcoder.errors import DataError, OutputError, StreamcoderError, UsageError, reading, writing
+from streamcoder.formats.atomic import remove_drafts
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
@@ -124,8 +124,7 @@ def _is_folder(source: str) -> bool:
 def _is_finished(target: Path, source: Source, header: Header) -> bool:
     """Whether `target` has its end, is coded as asked, and is newer than every file of its source."""
     with contextlib.suppress(DataError, OSError), Archive(target) as archive:
-        files = source.files if isinstance(source, Stored) else ()
-        changed = max((file.stat().st_mtime for file in files if file.exists()), default=math.inf)
+        changed = max((file.stat().st_mtime for file in source.files if file.exists()), default=math.inf)
         same = archive.header == header and source.length in (None, archive.end - archive.first)
         return archive.finished and same and target.stat().st_mtime >= changed
     return False

@@ -9,9 +9,8 @@ from logging.handlers import BufferingHandler
 from pathlib import Path
 
 from streamcoder.api.batch import Job, Outcome, attempt
-from streamcoder.errors import LinkError, UsageError
-from streamcoder.extras import require
-from streamcoder.formats import is_live, is_path
+from streamcoder.api.sources import is_live, is_path
+from streamcoder.errors import LinkError, UsageError, require
 from streamcoder.formats.atomic import remove_drafts
 from streamcoder.stream.workers import Workers
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from streamcoder.api.publishing import publish
 from streamcoder.api.reading import read
+from streamcoder.api.sources import open_source
 from streamcoder.api.subscribing import subscribe
 from streamcoder.api.watching import Observation, observe, watch
 from streamcoder.codec import Bound, Cutter, Decoder, Encoder, Settings
-from streamcoder.daemon.web import Board
 from streamcoder.errors import UsageError
-from streamcoder.formats import open_source
-from streamcoder.monitor import Tally, Thresholds
+from streamcoder.monitor import Thresholds
 from streamcoder.stream.workers import Workers
+from streamcoder.views.text import Tally
+from streamcoder.views.web.state import PageState
 
 MAX_SECONDS = 10**7
 
@@ -36,11 +37,11 @@ class Summary:
 class Demonstration:
     """Iterate to run it. `summary` then compares what arrived with what the simulator made."""
 
-    def __init__(self, seconds: float, speed: float, settings: Settings, board: Board | None) -> None:
+    def __init__(self, seconds: float, speed: float, settings: Settings, page: PageState | None) -> None:
         if not 1 <= seconds <= MAX_SECONDS:
             raise UsageError(f"the demo lasts from 1 to {MAX_SECONDS:,} seconds, not {seconds:g}")
         self._spec, self._speed = f"sim:?seconds={seconds}", speed
-        self._settings, self._board = settings, board
+        self._settings, self._page = settings, page
         twin = open_source(self._spec)  # the simulator is seeded, so this one gives the originals
         self._header = settings.header(twin.signal, "demo", live=True)
         self._originals = Cutter(twin.signal, self._header.segment).cut(twin)
@@ -53,7 +54,7 @@ class Demonstration:
             publishing = background.submit(self._publish, endpoints)
             publishing.add_done_callback(lambda _: endpoints.put(""))
             if endpoint := endpoints.get():
-                for observation in observe(subscribe(endpoint), Thresholds(), self._board):
+                for observation in observe(subscribe(endpoint), Thresholds(), self._page):
                     self._count(observation)
                     yield observation
             publishing.result()

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from typing import Any
 
+from streamcoder.archive import ArchiveSource
 from streamcoder.block import missing_runs
 from streamcoder.codec import Gap, Header
-from streamcoder.formats.archive import ArchiveSource
 from streamcoder.signal import Signal
 from streamcoder.source import Source
-from streamcoder.stream.listing import Listed
+from streamcoder.stream.connection import Listed
 
 Facts = dict[str, Any]
 Hole = tuple[int, int, int | None, str]  # start, end, lead (None for all), cause

@@ -9,14 +9,14 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import BinaryIO, overload
 
-from streamcoder.api.sources import SourceLike, opened, to_its_end
+from streamcoder.api.inputs import SourceLike, opened, to_its_end
+from streamcoder.api.outputs import check_target, is_archive
+from streamcoder.archive import ArchiveWriter, warn_of_recoding
 from streamcoder.block import Block
 from streamcoder.codec import Cutter, Decoder, Encoder, Gap, Header, Segment, Settings, pack, unpack
 from streamcoder.codec.verify import first_violation
-from streamcoder.errors import OutputError, UsageError
-from streamcoder.formats import AtomicFile, check_target, is_archive
-from streamcoder.formats.archive import ArchiveWriter, warn_of_recoding
-from streamcoder.formats.atomic import writing
+from streamcoder.errors import OutputError, UsageError, writing
+from streamcoder.formats.atomic import AtomicFile
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 

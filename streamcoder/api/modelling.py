@@ -1,31 +1,20 @@
 """The paper's model of a recording's first lead."""
 
 import logging
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamcoder.api.reading import read
 from streamcoder.block import MISSING
 from streamcoder.errors import UsageError
-from streamcoder.signal import Signal
 from streamcoder.source import Source
-from streamcoder.sparse import Approximation, Shape, approximate, dictionary_for
+from streamcoder.sparse import Shape, approximate, dictionary_for
 from streamcoder.stream.workers import Workers, core_count
+from streamcoder.views.figure import Modelled
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Modelled:
-    name: str
-    signal: Signal
-    segments: NDArray[np.float64]
-    starts: NDArray[np.intp]
-    approximation: Approximation
 
 
 def model_source(source: Source, shape: Shape, prd: float, method: Any) -> Modelled:

@@ -8,10 +8,10 @@ from concurrent.futures import Future, wait
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from streamcoder.api.sources import SourceLike, opened
+from streamcoder.api.inputs import SourceLike, opened
+from streamcoder.archive import ArchiveSource, warn_of_recoding
 from streamcoder.codec import End, Segment, Settings, Splitter
 from streamcoder.errors import StreamcoderError, UsageError
-from streamcoder.formats.archive import ArchiveSource, warn_of_recoding
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import KeyFile

@@ -1,17 +1,15 @@
 """Samples out of an archive, or out of any other source."""
 
 import os
-import shutil
-from pathlib import Path
 
 import numpy as np
 
 from streamcoder.api.encoding import encode
-from streamcoder.api.sources import Excerpt, SourceLike, opened, to_its_end
+from streamcoder.api.inputs import Excerpt, SourceLike, opened, to_its_end
+from streamcoder.api.outputs import check_room, check_target, is_archive, open_sink
 from streamcoder.block import Block
 from streamcoder.codec import Settings
-from streamcoder.errors import OutputError, UsageError
-from streamcoder.formats import check_target, is_archive, open_sink
+from streamcoder.errors import UsageError
 
 MAX_READ_VALUES = 2**30
 
@@ -45,17 +43,6 @@ def decode(
             for block in part:
                 check_room(target, block)
                 sink.write(block)
-
-
-def check_room(target: str | os.PathLike[str], block: Block) -> None:
-    """A few bytes can name a gap of years, which written out as samples would fill any disk."""
-    if block.gap is None:
-        return
-    if 8 * block.counts.size > shutil.disk_usage(Path(target).absolute().parent).free:
-        days = len(block) / block.signal.rate / 86400
-        raise OutputError(
-            f"a gap of {days:.1f} days would not fit on the disk; choose a time after it, or .ecgz"
-        )
 
 
 def _check_size(length: int, leads: int) -> None:

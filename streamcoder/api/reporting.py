@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from streamcoder.api.watching import Observation
-from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import AtomicFile, check_path
-from streamcoder.formats.atomic import writing
-from streamcoder.monitor import Finding, Monitor, Report, Sparsity, annotation_file
+from streamcoder.errors import DataError, UsageError, writing
+from streamcoder.formats.atomic import AtomicFile, check_path
+from streamcoder.formats.wfdb.annotations import NORMAL, NOTE, VENTRICULAR, annotation_file
+from streamcoder.monitor import Beat, Event, Finding, Monitor, Sparsity
 from streamcoder.source import Source
+from streamcoder.views.report import Report
+from streamcoder.views.text import title
 
 
 class Reporter:
@@ -35,7 +37,9 @@ class Reporter:
         if self._report and self._report_path:
             _write(self._report_path, self._report.html().encode())
         if self._monitor and self._annotations_path:
-            _write(self._annotations_path, annotation_file(self._marks, self._monitor.signal))
+            _write(
+                self._annotations_path, annotation_file(wfdb_marks(self._marks), self._monitor.signal.rate)
+            )
 
     def _note(self, observation: Observation) -> None:
         monitor, block, findings = observation
@@ -58,3 +62,17 @@ class Reporter:
 def _write(path: str, content: bytes) -> None:
     with AtomicFile(path) as output, writing(path):
         output.file.write(content)
+
+
+def wfdb_marks(findings: Iterable[Finding]) -> Iterator[tuple[int, int, str]]:
+    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
+    begun = set()
+    for finding in findings:
+        if isinstance(finding, Beat):
+            yield finding.sample, VENTRICULAR if finding.ectopic else NORMAL, ""
+        elif isinstance(finding, Event):
+            if (key := (finding.kind, finding.index, finding.start)) not in begun:
+                begun.add(key)
+                yield finding.start, NOTE, f"({title(finding)}"
+            if finding.end is not None:
+                yield finding.end, NOTE, f"{title(finding)})"

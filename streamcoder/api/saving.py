@@ -4,12 +4,12 @@ import contextlib
 import logging
 from typing import Protocol
 
-from streamcoder.api.reading import check_room
+from streamcoder.api.outputs import check_room, check_target, is_archive, open_sink
+from streamcoder.archive import ArchiveWriter, file_name_for
 from streamcoder.codec import Body, Decoder, End, Header
-from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import AtomicFile, Sink, check_target, is_archive, open_sink
-from streamcoder.formats.archive import ArchiveWriter, file_name_for
-from streamcoder.formats.atomic import writing
+from streamcoder.errors import DataError, UsageError, writing
+from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.sink import Sink
 from streamcoder.stream.subscriber import Subscriber
 
 PLACEHOLDER = "{stream}"

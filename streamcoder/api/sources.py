@@ -1,78 +1,213 @@
-"""What the functions here take as a source, and how much of it."""
+"""The tables of sources: how a spec or a file's name leads to its reader."""
 
-import contextlib
-import math
 import os
-import signal
-import threading
-from collections.abc import Iterator
+import re
+import stat
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
-from streamcoder.block import Block
-from streamcoder.codec.messages import MAX_POSITION
-from streamcoder.errors import UsageError
-from streamcoder.formats import open_source
-from streamcoder.formats.archive import ArchiveSource
+from streamcoder.archive import ArchiveSource
+from streamcoder.archive.timeline import journal_files
+from streamcoder.devices.link_source import LinkSource
+from streamcoder.devices.links import Link, PipeLink, SerialLink, TcpLink
+from streamcoder.devices.lsl import LslSource, lsl_name
+from streamcoder.devices.simulator import Simulator
+from streamcoder.errors import DataError, UsageError, reading
+from streamcoder.formats.edf.source import EdfSource
+from streamcoder.formats.npy import NpySource
+from streamcoder.formats.options import Options
+from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
+from streamcoder.formats.text.source import COMPRESSED_SUFFIXES, TextSource
+from streamcoder.formats.wfdb.header import parts_of
+from streamcoder.formats.wfdb.source import WfdbSource
 from streamcoder.source import Source
 
-SourceLike = Source | str | os.PathLike[str] | bytes
+Spec = str | os.PathLike[str]
+
+_DATABASE_NOTES = ("readme", "license", "licence", "sha256sums", "md5sums", "records", "annotators")
 
 
-@contextlib.contextmanager
-def opened(source: SourceLike) -> Iterator[Source]:
-    """A Source as it is, a name as `open_source` reads it, or an archive's bytes. It is closed afterwards."""
-    if isinstance(source, bytes | bytearray | memoryview):
-        source = ArchiveSource(bytes(source))
-    elif isinstance(source, str | os.PathLike):
-        source = open_source(source)
-    elif not isinstance(source, Source):
+@dataclass(frozen=True)
+class FileFormat:
+    """A reader, and the --format names, extensions and first bytes that call for it."""
+
+    open: Callable[[Path, Options], Source]
+    names: tuple[str, ...]
+    suffixes: tuple[str, ...]
+    magic: tuple[bytes, ...] = ()
+
+
+def _open_archive(path: Path, options: Options) -> Source:
+    if options.rate or options.unit:
+        raise UsageError(f"{path.name} is an archive, which knows its rate and unit; drop --rate and --unit")
+    return ArchiveSource(path, options.leads)
+
+
+_TEXT_SUFFIXES = tuple(
+    kind + wrap for kind in (".csv", ".tsv", ".txt") for wrap in ("", *COMPRESSED_SUFFIXES)
+)
+TEXT = FileFormat(TextSource, ("text", "csv"), _TEXT_SUFFIXES)
+WFDB = FileFormat(WfdbSource, ("wfdb",), (".hea",))
+ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",), (b"ECGZ\xec",))
+FILE_FORMATS = (
+    WFDB,
+    FileFormat(EdfSource, ("edf", "bdf"), (".edf", ".bdf"), (b"0       ", b"\xffBIOSEMI")),
+    FileFormat(NpySource, ("npy",), (".npy",), (b"\x93NUMPY",)),
+    TEXT,
+    ARCHIVE,
+)
+_LINKS: dict[str, Callable[[str], Link]] = {
+    r"-$": lambda _: PipeLink(),
+    r"tcp:": TcpLink,
+    r"serial:|/dev/(?:tty.|cu\.|serial/|rfcomm|pts/)|(?i:COM\d+)(?:$|\?)": SerialLink,
+}
+_FOREIGN = {b"PK\x03\x04": "a zip archive or a workbook", b"\xd0\xcf\x11\xe0": "a workbook", b"%PDF": "a PDF"}
+_FOREIGN |= {b"MATLAB ": "a MATLAB file", b"\x89HDF": "an HDF5 file", b"<?xml": "XML"}
+_FOREIGN |= dict.fromkeys([b'{"', b"{\n", b"{\r", b"[{", b"[\n", b"[\r"], "JSON")
+
+
+def open_source(
+    spec: Spec,
+    *,
+    leads: Sequence[str | int] = (),
+    rate: float | None = None,
+    unit: str | None = None,
+    format: str | None = None,
+) -> Source:
+    """The source that `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME` or `sim`."""
+    options = _options(format, leads=leads, rate=rate, unit=unit)
+    if link := _link(spec, options):
+        return LinkSource(link, options)
+    if isinstance(spec, str) and spec.startswith("lsl:"):
+        return LslSource(spec, options)
+    return _open_stored(spec, options)
+
+
+def check_device(spec: str, **given: Any) -> None:
+    """Raise what `open_source` would for a live source, as far as that is known without touching it."""
+    options = _options(**given)
+    if not (link := _link(spec, options)):
+        lsl_name(spec)
+    elif raw_format(options.format):
+        RawDecoder(link.address, options)
+
+
+def is_live(spec: Spec) -> bool:
+    """Whether opening `spec` would touch a device, a pipe or the network."""
+    return _link(spec, Options()) is not None or (isinstance(spec, str) and spec.startswith("lsl:"))
+
+
+def is_path(spec: str) -> bool:
+    """Whether `spec` is written as a file's name, rather than as a device or the simulator."""
+    return not (
+        any(re.match(start, spec) for start in _LINKS) or spec.startswith("lsl:") or _is_simulator(spec)
+    )
+
+
+def _is_simulator(spec: str) -> bool:
+    return spec.partition(":")[0] == "sim"
+
+
+def _options(format: str | None = None, **given: Any) -> Options:
+    names = [name for kind in FILE_FORMATS for name in kind.names]
+    if format is not None and format.lower() not in names and not raw_format(format):
         raise UsageError(
-            f"{type(source).__name__} is no kind of source; give a file's name, an archive's bytes, "
-            'or an array as ArraySource(samples, rate=360, unit="mV")'
+            f"there is no format {format!r}; give --format one of {', '.join(names)}, or for raw integers "
+            f"{RAW_FORMS}, with xN after it for N interleaved channels"
         )
-    with source:
-        yield source
+    return Options(format=format and format.lower(), **given)
 
 
-class Excerpt(Source):
-    """The part of `source` from `start` up to `end` seconds after its first sample."""
-
-    def __init__(self, source: Source, start: float | None, end: float | None) -> None:
-        start, end, rate = start or 0, math.inf if end is None else end, source.signal.rate
-        if not 0 <= start < end:
-            raise UsageError(f"the start ({start:g} s) must be 0 or more, and before the end ({end:g} s)")
-        skipped, reach = (round(min(seconds * rate, MAX_POSITION)) for seconds in (start, end))
-        if source.length is not None:
-            if start and skipped >= source.length:
-                raise UsageError(
-                    f"the start ({start:g} s) is past the recording's {source.length / rate:g} s"
-                )
-            self.length = min(reach, source.length) - skipped
-        self.signal, self.name, self.live = source.signal, source.name, source.live
-        self.first, self.endless = source.first + skipped, source.endless and end == math.inf
-        self._source, self._end = source, source.first + reach
-
-    def __iter__(self) -> Iterator[Block]:
-        return self._source.between(self.first, self._end)
-
-    def close(self) -> None:
-        self._source.close()
+def _link(spec: Spec, options: Options) -> Link | None:
+    text = os.fspath(spec)
+    link = next((make(text) for start, make in _LINKS.items() if re.match(start, text)), None)
+    if spec == "-" and _redirected_input():
+        return None
+    with reading(text):
+        if link is None and Path(text).is_fifo():
+            link = PipeLink(Path(text))
+    if link and options.format and options.format not in TEXT.names and not raw_format(options.format):
+        raise UsageError(
+            f"{link.address} can carry text or raw integers; name a file to read {options.format}"
+        )
+    return link
 
 
-@contextlib.contextmanager
-def to_its_end(source: Source) -> Iterator[None]:
-    """For reading all of `source`. Ctrl-C is the end of a live one, so that what it gave is kept."""
-    if source.endless and not source.live:
-        raise UsageError("the simulator never ends; give it a length, as in sim:?seconds=60")
-    if not source.live or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def close(*_: object) -> None:
-        threading.Thread(target=source.close, daemon=True).start()
-
-    handlers = {number: signal.signal(number, close) for number in (signal.SIGINT, signal.SIGTERM)}
+def _redirected_input() -> Path | None:
+    """The file behind `< FILE`, which reads better as a file than as a pipe."""
+    path = Path(os.path.realpath("/dev/stdin"))
     try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        at_start = stat.S_ISREG(os.fstat(0).st_mode) and os.lseek(0, 0, os.SEEK_CUR) == 0
+    except OSError:
+        return None
+    return path if at_start and path.is_file() and path.parent != Path("/dev/fd") else None
+
+
+def _open_stored(spec: Spec, options: Options) -> Source:
+    if isinstance(spec, str) and _is_simulator(spec):
+        return Simulator.from_spec(spec, options)
+    path = (spec == "-" and _redirected_input()) or Path(spec)
+    with reading(path):
+        header = _header_of(path) if options.format in (None, *WFDB.names) else None
+        source = WfdbSource(header, options) if header else _open_file(path, options)
+    source.files = (header, *parts_of(header)) if header else (path,)
+    return source
+
+
+def _open_file(path: Path, options: Options) -> Source:
+    if journal_files(path):
+        return ARCHIVE.open(path, options)
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder; name a recording in it")
+    if not path.exists():
+        hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
+        raise DataError(f"there is no file or WFDB record {path}; {hint}")
+    if raw_format(options.format):
+        return RawSource(path, options)
+    return _format_of(path, options).open(path, options)
+
+
+def format_by_name(path: Path) -> FileFormat | None:
+    """The format that the extension of `path` stands for."""
+    return next((kind for kind in FILE_FORMATS if path.name.lower().endswith(kind.suffixes)), None)
+
+
+def _header_of(path: Path) -> Path | None:
+    """The WFDB header that `path` means: itself, a record's name, or a record's signal file."""
+    if format_by_name(path) and path.is_file():
+        return path if format_by_name(path) is WFDB else None
+    headers = [Path(f"{path}.hea")] + ([path.with_suffix(".hea")] if path.suffix in (".dat", ".mat") else [])
+    return next((header for header in headers if header.is_file()), None)
+
+
+def _format_of(path: Path, options: Options) -> FileFormat:
+    if options.format:
+        return next(kind for kind in FILE_FORMATS if options.format in kind.names)
+    with path.open("rb") as file:
+        start = file.read(80)
+    if not start:
+        raise DataError(f"{path} is empty")
+    if foreign := next((name for magic, name in _FOREIGN.items() if start.startswith(magic)), None):
+        raise DataError(f"{path} is {foreign}, which cannot be read; export the samples as CSV, EDF or WFDB")
+    lines = start.isascii() and b"\n" in start  # a table of numbers can begin as EDF does
+    by_content = (kind for kind in FILE_FORMATS if start.startswith(kind.magic) and not lines)
+    return format_by_name(path) or next(by_content, TEXT)
+
+
+def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:
+    """The files under `folder` that are recordings by their extension, sorted, without archives.
+
+    A WFDB record is listed once, by its header. Hidden files and a database's notes are passed over.
+    """
+    found = [
+        path
+        for path in Path(folder).rglob("*")
+        if format_by_name(path) not in (None, ARCHIVE)
+        and path.is_file()
+        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+        and not (path.suffix.lower() == ".txt" and path.stem.lower() in _DATABASE_NOTES)
+    ]
+    parts = {part for path in found if format_by_name(path) is WFDB for part in parts_of(path)}
+    return sorted(set(found) - parts)

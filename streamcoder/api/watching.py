@@ -8,16 +8,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from streamcoder.api.sources import SourceLike, opened
+from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.api.subscribing import Ended, Step, Subscription
 from streamcoder.block import Block
 from streamcoder.codec import Cutter
 from streamcoder.daemon.watch import Watch
-from streamcoder.daemon.web import Board
 from streamcoder.monitor import Finding, Monitor, Thresholds
 from streamcoder.source import Source
 from streamcoder.sparse import default_shape
 from streamcoder.stream.producer import paced
+from streamcoder.views.web.state import PageState
 
 TICK_SECONDS = 0.25
 HELD_UP_SECONDS = 1.0
@@ -41,21 +41,21 @@ def watch(source: SourceLike | Subscription, thresholds: Thresholds | None = Non
 def observe(
     source: SourceLike | Subscription,
     thresholds: Thresholds,
-    board: Board | None = None,
+    page: PageState | None = None,
     speed: float = math.inf,
 ) -> Iterator[Observation]:
     if isinstance(source, Subscription):
         with source:
-            yield from _monitor(source._each_step(), thresholds, board, live=True)
+            yield from _monitor(source._each_step(), thresholds, page, live=True)
     else:
         with opened(source) as samples:
             steps = _with_ticks(samples) if samples.live else _replayed(samples, speed)
             named = (step and replace(step, stream=samples.name) for step in steps)
-            yield from _monitor(named, thresholds, board, samples.live)
+            yield from _monitor(named, thresholds, page, samples.live)
 
 
 def _monitor(
-    steps: Iterable[Step], thresholds: Thresholds, board: Board | None, live: bool
+    steps: Iterable[Step], thresholds: Thresholds, page: PageState | None, live: bool
 ) -> Iterator[Observation]:
     watches: dict[str, Watch] = {}
     ticked = time.monotonic()
@@ -65,7 +65,7 @@ def _monitor(
             yield Observation(old.monitor, None, watches.pop(old.monitor.stream).finish())
         if isinstance(step, Block):
             if step.stream not in watches:
-                watches[step.stream] = Watch(step.stream, step.signal, thresholds, board)
+                watches[step.stream] = Watch(step.stream, step.signal, thresholds, page)
             yield Observation(watches[step.stream].monitor, step, watches[step.stream].feed(step))
         if live and (waited := time.monotonic() - ticked) > TICK_SECONDS:
             ticked = time.monotonic()

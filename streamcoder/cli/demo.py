@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from streamcoder.api.demonstration import Demonstration, Summary
-from streamcoder.cli.display import page, print_live
+from streamcoder.cli.display import print_live, served_page
 from streamcoder.cli.options import settings_of
 from streamcoder.cli.terminal import say
 from streamcoder.stream.producer import parse_speed
@@ -11,8 +11,8 @@ from streamcoder.stream.producer import parse_speed
 
 def run(arguments: Namespace) -> None:
     seconds = (600 if arguments.http else 30) if arguments.seconds is None else arguments.seconds
-    with page(arguments.http) as board:
-        demonstration = Demonstration(seconds, parse_speed(arguments.speed), settings_of(arguments), board)
+    with served_page(arguments.http) as page:
+        demonstration = Demonstration(seconds, parse_speed(arguments.speed), settings_of(arguments), page)
         say(f"{seconds:g} s of simulated ECG, through ZeroMQ to decoder and monitor")
         try:
             print_live(demonstration)

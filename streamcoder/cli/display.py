@@ -9,23 +9,25 @@ from collections.abc import Iterable, Iterator
 
 from streamcoder.api.watching import Observation
 from streamcoder.cli.terminal import say, show
-from streamcoder.daemon.web import Board, WebServer
-from streamcoder.monitor import Event, Finding, Monitor, Sparsity, Table, Tally, describe
-from streamcoder.monitor.text import clock
+from streamcoder.monitor import Event, Finding, Monitor, Sparsity
+from streamcoder.views.table import TerminalTable
+from streamcoder.views.text import Tally, clock, describe
+from streamcoder.views.web.server import WebServer
+from streamcoder.views.web.state import PageState
 
 REDRAW_SECONDS = 0.25
 
 
 @contextlib.contextmanager
-def page(address: str | None) -> Iterator[Board | None]:
-    """The board of the live page, if one is asked for."""
+def served_page(address: str | None) -> Iterator[PageState | None]:
+    """The state of the live page, if one is asked for."""
     if address is None:
         yield None
         return
-    board = Board()
-    with WebServer(address, board) as server:
+    page = PageState()
+    with WebServer(address, page) as server:
         say(f"the page is at {server.url}")
-        yield board
+        yield page
 
 
 def print_json(observations: Iterable[Observation]) -> None:
@@ -63,7 +65,7 @@ def _print_events(monitor: Monitor, findings: list[Finding]) -> None:
 
 
 def _redraw(observations: Iterable[Observation]) -> None:
-    table, lines, drawn = Table(), 0, 0.0
+    table, lines, drawn = TerminalTable(), 0, 0.0
 
     def draw() -> int:
         columns, rows = shutil.get_terminal_size()

@@ -7,13 +7,13 @@ from pathlib import Path
 from streamcoder.api.batch import Job, Outcome, plan, run_here
 from streamcoder.api.cluster import run_on_cluster
 from streamcoder.cli.options import settings_of, source_options
-from streamcoder.cli.terminal import Progress, duration, say, show
+from streamcoder.cli.terminal import ProgressLine, duration, say, show
 from streamcoder.errors import DataError
 
 
 def run(arguments: Namespace) -> None:
     like = Job("", Path(), settings_of(arguments), source_options(arguments), arguments.verify)
-    jobs, progress = plan(arguments.sources, arguments.output, like), Progress()
+    jobs, progress = plan(arguments.sources, arguments.output, like), ProgressLine()
     finished = failed = 0
 
     def advance(seconds: float, whole: float | None) -> None:

@@ -9,7 +9,7 @@ from streamcoder.cli.options import client_options, names_publishers, source_of
 from streamcoder.cli.terminal import duration, show
 from streamcoder.codec import Bound
 from streamcoder.errors import UsageError
-from streamcoder.stream.listing import list_streams
+from streamcoder.stream.connection import list_streams
 
 SHOWN_GAPS = 10
 

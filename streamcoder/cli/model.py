@@ -4,11 +4,11 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from streamcoder.api.figure import check_figure, draw_figure
 from streamcoder.api.modelling import model_source
 from streamcoder.cli.options import source_of
 from streamcoder.cli.terminal import show
 from streamcoder.sparse import default_shape, dictionary_for, parse_levels
+from streamcoder.views.figure import check_figure, draw_figure
 
 
 def run(arguments: Namespace) -> None:

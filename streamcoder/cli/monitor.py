@@ -7,7 +7,7 @@ from collections import deque
 from streamcoder.api.reporting import Reporter
 from streamcoder.api.subscribing import Subscription, subscribe
 from streamcoder.api.watching import observe
-from streamcoder.cli.display import page, print_json, print_live, print_review
+from streamcoder.cli.display import print_json, print_live, print_review, served_page
 from streamcoder.cli.options import client_options, given, names_publishers, source_of
 from streamcoder.errors import UsageError
 from streamcoder.monitor import Thresholds
@@ -25,8 +25,8 @@ def run(arguments: Namespace) -> None:
         speed = parse_speed(arguments.speed or ("max" if finite and not arguments.http else 1))
         at_once = finite and speed == math.inf
         display = print_json if arguments.json else print_review if at_once else print_live
-        with page(arguments.http) as board:
-            observations = reporter.noting(observe(source, thresholds, board, speed))
+        with served_page(arguments.http) as page:
+            observations = reporter.noting(observe(source, thresholds, page, speed))
             try:
                 display(observations)
             except BrokenPipeError:

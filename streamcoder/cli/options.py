@@ -4,9 +4,9 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
+from streamcoder.api.sources import open_source
 from streamcoder.codec import Settings
 from streamcoder.errors import UsageError
-from streamcoder.formats import open_source
 from streamcoder.source import Source
 from streamcoder.sparse import parse_levels
 

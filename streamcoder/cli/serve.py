@@ -7,9 +7,8 @@ import threading
 from argparse import Namespace
 from typing import NoReturn
 
+from streamcoder.api.serving import check_sources, serve
 from streamcoder.daemon.config import load_config
-from streamcoder.daemon.service import serve
-from streamcoder.errors import DataError, LinkError
 
 EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
 
@@ -17,17 +16,12 @@ EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
 def run(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.insecure)
     if arguments.check:
-        for stream in config.streams:
-            stream.try_out()
+        check_sources(config)
         count = len(config.streams)
         print(f"{arguments.config} is valid: {count} stream{'s' * (count > 1)} at {config.bind}")
         return
     with contextlib.suppress(KeyboardInterrupt):
         _handle_signals(_stop)
-        for stream in config.streams:
-            # A source that is absent now must not keep the others from starting: it is tried again.
-            with contextlib.suppress(DataError, LinkError):
-                stream.try_out()
         serve(config)
 
 

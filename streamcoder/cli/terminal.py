@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from streamcoder.monitor.text import printable
+from streamcoder.views.text import printable
 
 ERASE_LINE = "\r\x1b[K"
 
@@ -51,7 +51,7 @@ class _Messages(logging.Handler):
         say(self.format(record), prefix="")
 
 
-class Progress:
+class ProgressLine:
     """One line that is redrawn on a terminal, and repeated only now and then elsewhere."""
 
     def __init__(self) -> None:

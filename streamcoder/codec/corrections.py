@@ -1,5 +1,6 @@
 """The syntax of corrections, which both profiles share."""
 
+from streamcoder.arrays import Ints
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES
 from streamcoder.codec.rangecoder import (
     NUMBER,
@@ -12,9 +13,9 @@ from streamcoder.codec.rangecoder import (
     code_weighted,
     log_scale,
 )
-from streamcoder.codec.table import Ints, Layers
+from streamcoder.codec.table import Layers
 from streamcoder.codec.weights import BINS, offset
-from streamcoder.jit import routine
+from streamcoder.kernels import routine
 
 MODE, UNIT, SPIKE_RUN, SPIKE_SIZE = map(offset, ["mode", "unit", "spike_run", "spike_size"])
 SCALE, TREND, ZONE, ESCAPE, SIGN = (
@@ -27,26 +28,28 @@ RESIDUAL_RATE = 8
 
 # What a lead remembers of its corrections.
 LAST_MODE, LAST_UNIT, SLOW_SIZE, FAST_SIZE = range(4)
-RECALL = 4
+CORRECTION_STATE = 4
 
 
 @routine
-def code_corrections(coder: Coder, weights: Ints, recall: Ints, zones: Ints, layers: Layers) -> bool:
+def code_corrections(coder: Coder, weights: Ints, lead_state: Ints, zones: Ints, layers: Layers) -> bool:
     """Code the corrections of as many samples as there are `zones`. False if they break a limit."""
     mode = NONE
-    if code_flag(coder, weights, MODE + 2 * recall[LAST_MODE], layers.mode != NONE):
-        dense = code_flag(coder, weights, MODE + 2 * recall[LAST_MODE] + 1, layers.mode == RESIDUAL)
+    if code_flag(coder, weights, MODE + 2 * lead_state[LAST_MODE], layers.mode != NONE):
+        dense = code_flag(coder, weights, MODE + 2 * lead_state[LAST_MODE] + 1, layers.mode == RESIDUAL)
         mode = RESIDUAL if dense else SPIKES
-    layers.mode = recall[LAST_MODE] = mode
+    layers.mode = lead_state[LAST_MODE] = mode
     if mode == NONE:
         return True
-    recall[LAST_UNIT] += code_signed(coder, weights, UNIT, UNIT + NUMBER, layers.unit - 1 - recall[LAST_UNIT])
-    layers.unit = recall[LAST_UNIT] + 1
+    lead_state[LAST_UNIT] += code_signed(
+        coder, weights, UNIT, UNIT + NUMBER, layers.unit - 1 - lead_state[LAST_UNIT]
+    )
+    layers.unit = lead_state[LAST_UNIT] + 1
     if not 1 <= layers.unit <= MAX_UNIT:
         return False
     if mode == SPIKES:
         return _code_spikes(coder, weights, layers.corrections[: len(zones)])
-    return _code_residual(coder, weights, recall, zones, layers.corrections)
+    return _code_residual(coder, weights, lead_state, zones, layers.corrections)
 
 
 @routine
@@ -73,9 +76,9 @@ def _code_spikes(coder: Coder, weights: Ints, corrections: Ints) -> bool:
 
 
 @routine
-def _code_residual(coder: Coder, weights: Ints, recall: Ints, zones: Ints, corrections: Ints) -> bool:
+def _code_residual(coder: Coder, weights: Ints, lead_state: Ints, zones: Ints, corrections: Ints) -> bool:
     """Golomb codes whose parameter and odds follow two running means of the size, in 256ths."""
-    slow, fast = recall[SLOW_SIZE], recall[FAST_SIZE]
+    slow, fast = lead_state[SLOW_SIZE], lead_state[FAST_SIZE]
     for t in range(len(zones)):
         usual = (slow + fast) >> 5
         raw_bits = max(bit_length(usual) - 6, 0)
@@ -103,5 +106,5 @@ def _code_residual(coder: Coder, weights: Ints, recall: Ints, zones: Ints, corre
         corrections[t] = -size if negative else size
         slow += ((size << 8) - slow) >> 5
         fast += ((size << 8) - fast) >> 2
-    recall[SLOW_SIZE], recall[FAST_SIZE] = slow, fast
+    lead_state[SLOW_SIZE], lead_state[FAST_SIZE] = slow, fast
     return True

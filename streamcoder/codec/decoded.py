@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.codec.predictor import Counts
-from streamcoder.codec.table import FINE, MAX_ATOMS, Ints, Layers
-from streamcoder.jit import routine
-from streamcoder.structs import Struct
+from streamcoder.arrays import Counts, Floats, Ints
+from streamcoder.codec.table import FINE, MAX_ATOMS, Layers
+from streamcoder.kernels import Struct, routine
 
 
 class Decoded(Struct):
@@ -15,7 +14,7 @@ class Decoded(Struct):
     counts: Counts
     ends: Ints  # of each lead's part of atoms and coefficients, after a leading 0
     atoms: NDArray[np.int32]
-    coefficients: NDArray[np.float64]
+    coefficients: Floats
 
 
 def make_decoded(length: int, leads: int, segments: int) -> Decoded:

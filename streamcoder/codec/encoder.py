@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from streamcoder.arrays import Counts
 from streamcoder.block import Block, missing_runs
 from streamcoder.codec.header import MAX_SEGMENT_VALUES, Header
 from streamcoder.codec.messages import Gap, Segment
-from streamcoder.codec.predictor import Counts
-from streamcoder.codec.profiles import RUN_BYTES, Profile, make_profile, make_writer
+from streamcoder.codec.profiles import RUN_BYTES, ProfileCoder, make_profile, make_writer
 
 
 class Encoder:
@@ -20,7 +20,7 @@ class Encoder:
         self.header = header
         self._enough = RUN_BYTES if runs else 1
         self._writer = make_writer(header)
-        self._profile: Profile | None = None
+        self._profile: ProfileCoder | None = None
         self._period = -1
         self._depth = 0
 

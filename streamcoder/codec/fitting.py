@@ -9,31 +9,27 @@ from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
 from streamcoder.codec.corrections import MAX_UNIT
 from streamcoder.codec.header import Header
-from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, Counts, Lines, make_lines, run_filter
+from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, DelayLines, make_delay_lines, run_filter
 from streamcoder.codec.rounding import Trials, make_trials, quantise
 from streamcoder.codec.table import (
     ATOM_BITS,
     FINE,
     MAX_ATOMS,
     AtomTable,
-    Ints,
     Layers,
     add_atoms,
     atom_table,
     to_count,
 )
-from streamcoder.jit import inline, routine
+from streamcoder.kernels import Struct, inline, routine
 from streamcoder.sparse import Shape, dictionary_for, oomp
 from streamcoder.sparse.pursuit import moments
 from streamcoder.sparse.tables import Tables, Work, make_work, tables_for
-from streamcoder.structs import Struct
-
-Floats = NDArray[np.float64]
 
 RMS, PEAK, PRD, PRDN, SLACK, MICROVOLT = range(6)  # the columns of `lead_limits`
 FITS, TOO_MUCH_ENERGY, WIDE_PEAK, HOPELESS = range(4)  # what `check` finds
@@ -47,10 +43,10 @@ class Fitter(Struct):
     tables: Tables
     work: Work
     table: AtomTable
-    target: Floats
+    target: Floats  # a segment: what the prediction leaves
     trials: Trials
-    base: Ints
-    lines: Lines
+    base: Ints  # a segment: prediction plus atoms, in FINE units
+    lines: DelayLines
     energy: float = 0  # the sum of squared errors allowed
     peak: int = 0  # the largest error allowed
     goal: float = 0  # the energy that the quantised atoms should leave
@@ -91,12 +87,12 @@ def _make_fitter(shape: Shape) -> Fitter:
         target=np.zeros(length),
         trials=make_trials(cap),
         base=np.zeros(length, np.int64),
-        lines=make_lines(length),
+        lines=make_delay_lines(length),
     )
 
 
 def lead_limits(header: Header) -> Floats:
-    """Each lead's bound in counts and fractions, with infinity for what is not bounded."""
+    """Leads x 6: each lead's bound in counts and fractions, with infinity for what is not bounded."""
     rows = []
     for lead, bound in zip(header.signal.leads, header.bounds, strict=True):
         microvolt = abs(lead.counts_per_mv or 0) / 1000

@@ -1,14 +1,11 @@
 """Applying corrections: lone spikes, or a residual layer that predicts each sample from those before it."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Counts, Ints
 from streamcoder.block import MISSING
-from streamcoder.codec.table import FINE, FRACTION_BITS, MAX_COUNT, Ints, Layers, clamp, rounded, to_count
-from streamcoder.jit import inline, routine
-from streamcoder.structs import Struct
-
-Counts = NDArray[np.int32]
+from streamcoder.codec.table import FINE, FRACTION_BITS, MAX_COUNT, Layers, clamp, rounded, to_count
+from streamcoder.kernels import Struct, inline, routine
 
 NONE, SPIKES, RESIDUAL = range(3)  # the modes of corrections
 
@@ -22,23 +19,23 @@ AGE = TAPS  # where a filter's memory counts its samples
 MEMORY = TAPS + 1 + OWN_TAPS  # taps, age, then the last changes
 
 
-class Lines(Struct):
+class DelayLines(Struct):
     """Scratch space: changes in time order, with room for the past before them."""
 
-    own: Ints
+    own: Ints  # OWN_TAPS + a segment, as are the next two
     base: Ints
     guide: Ints
-    inputs: Ints
-    trial: Ints
+    inputs: Ints  # TAPS
+    trial: Ints  # MEMORY: a filter on which the encoder tries a unit
 
 
-def make_lines(length: int) -> Lines:
+def make_delay_lines(length: int) -> DelayLines:
     own, base, guide = np.zeros((3, length + OWN_TAPS), np.int64)
-    return Lines(own, base, guide, np.zeros(TAPS, np.int64), np.zeros(MEMORY, np.int64))
+    return DelayLines(own, base, guide, np.zeros(TAPS, np.int64), np.zeros(MEMORY, np.int64))
 
 
 @routine
-def correct(layers: Layers, base: Ints, guide: Ints, memory: Ints, lines: Lines, out: Counts) -> None:
+def correct(layers: Layers, base: Ints, guide: Ints, memory: Ints, lines: DelayLines, out: Counts) -> None:
     """Write the decoded counts: the `base` (in FINE units) with the corrections."""
     if layers.mode == RESIDUAL:
         run_filter(layers, base, guide, memory, lines, out, out[:0])
@@ -52,9 +49,9 @@ def correct(layers: Layers, base: Ints, guide: Ints, memory: Ints, lines: Lines,
 
 @routine
 def run_filter(
-    layers: Layers, base: Ints, guide: Ints, memory: Ints, lines: Lines, out: Counts, original: Counts
+    layers: Layers, base: Ints, guide: Ints, memory: Ints, lines: DelayLines, out: Counts, original: Counts
 ) -> None:
-    """The residual layer: a normalised LMS filter in a closed loop.
+    """The residual layer: a normalised least-mean-squares (NLMS) predictor in a closed loop, as in DPCM.
 
     `guide` is a signal that the decoder already has and that may move with this one. Given the
     `original`, the corrections are chosen here rather than read.

@@ -4,12 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
+from streamcoder.arrays import Counts
 from streamcoder.codec.adaptive.profile import Adaptive
 from streamcoder.codec.decoded import Decoded
 from streamcoder.codec.header import Header
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES, Segment
 from streamcoder.codec.plain.profile import Plain
-from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rangecoder import Coder
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import DataError, UsageError
@@ -18,7 +18,7 @@ RUN_BYTES = 4096  # an archive's message ends with the segment that takes it to 
 WORST_BYTES_PER_VALUE = 32
 
 
-class Profile(Protocol):
+class ProfileCoder(Protocol):
     def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
         """Code segments of `counts` (leads x samples) from `start`, to `end` or `enough` bytes.
 
@@ -32,7 +32,7 @@ class Profile(Protocol):
         """The same symbols as a payload for each segment, or None if they are malformed."""
 
 
-def make_profile(header: Header) -> Profile:
+def make_profile(header: Header) -> ProfileCoder:
     return Plain(header) if header.profile == "plain" else Adaptive(header)
 
 
@@ -60,10 +60,10 @@ class Chain:
                 f"parameters give {built.hex()} here), so its samples would be wrong"
             )
         self._header = header
-        self._profile: Profile | None = None
+        self._profile: ProfileCoder | None = None
         self._depth = 0
 
-    def profile_for(self, message: Segment) -> Profile | None:
+    def profile_for(self, message: Segment) -> ProfileCoder | None:
         """The state in which to read `message`, or None if what it builds on is lost."""
         header, leads = self._header, len(self._header.signal.leads)
         number, offset = divmod(message.start, header.segment)

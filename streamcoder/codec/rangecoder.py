@@ -1,4 +1,4 @@
-"""A binary range coder, and numbers coded with it.
+"""A binary range coder without carries, and numbers coded with it.
 
 Each function both writes and reads: it takes the value to write, which a reader ignores, and returns
 the value coded. So the syntax above is written once, and the two directions cannot drift apart.
@@ -10,13 +10,9 @@ import math
 
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
-from numpy.typing import NDArray
 
-from streamcoder.codec.table import Ints
-from streamcoder.jit import inline, routine
-from streamcoder.structs import Struct
-
-Bytes = NDArray[np.uint8]
+from streamcoder.arrays import Bytes, Ints
+from streamcoder.kernels import Struct, inline, routine
 
 ONE = 1 << 16  # a probability of 1, and a weight that doubles the odds
 ODDS_SHIFT = 11

@@ -3,39 +3,39 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Floats
 from streamcoder.codec.table import FINE, MAX_COEFFICIENT, MAX_MULTIPLE, Layers
-from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import LANES, aligned, load, splat, store, truncated, where_greater
+from streamcoder.kernels import Struct, inline, routine
+from streamcoder.kernels.lanes import LANES, aligned, load, splat, store, truncated, where_greater
 from streamcoder.sparse.tables import Tables, Work
-from streamcoder.structs import Struct
 
 TRIALS = LANES
 
 
 class Trials(Struct):
-    """Ways to round, side by side. The caller sets `steps` and `thrifts`."""
+    """Ways to round, side by side. The caller sets `steps` and `dead_zones`."""
 
-    steps: NDArray[np.float64]
-    thrifts: NDArray[np.float64]  # how far rounding leans toward 0
-    multiples: NDArray[np.float64]  # atoms x trials, the constant first
-    added: NDArray[np.float64]  # the energy that rounding adds
+    steps: Floats  # TRIALS, in FINE units
+    dead_zones: Floats  # TRIALS: how far rounding leans toward 0, in steps
+    multiples: Floats  # atoms x trials, the constant first
+    added: Floats  # TRIALS: the energy that rounding adds
 
 
 def make_trials(atoms: int) -> Trials:
-    steps, thrifts, added = aligned((3, TRIALS), np.float64)
-    return Trials(steps, thrifts, aligned((atoms + 1, TRIALS), np.float64), added)
+    steps, dead_zones, added = aligned((3, TRIALS), np.float64)
+    return Trials(steps, dead_zones, aligned((atoms + 1, TRIALS), np.float64), added)
 
 
 @routine
 def quantise(tables: Tables, work: Work, count: int, level: float, trials: Trials) -> None:
     """Round the first `count` atoms, and then the constant, whose coefficient alone would be `level`.
 
-    They go from last to first, each absorbing the later ones' errors (Babai's nearest plane).
+    They go from last to first, each absorbing the later ones' errors (Babai's nearest plane, 1986,
+    doi:10.1007/BF02579403).
     """
     multiples, zero = trials.multiples, splat(trials.added, 0)
-    steps, lean = load(trials.steps, 0), splat(multiples, 0.5) - load(trials.thrifts, 0)
+    steps, lean = load(trials.steps, 0), splat(multiples, 0.5) - load(trials.dead_zones, 0)
     per_step, most = splat(multiples, FINE) / steps, splat(multiples, MAX_MULTIPLE)
     allowed = splat(multiples, MAX_COEFFICIENT) / steps
     most = where_greater(most, allowed, allowed, most)

@@ -11,7 +11,7 @@ from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
 from streamcoder.signal import Lead, Signal
-from streamcoder.sparse import Family, default_shape
+from streamcoder.sparse import Family, Shape, default_shape
 
 DEFAULT_BOUND = Bound(rms=15, max_error=75)
 UNSCALED_BOUND = Bound(prdn=5)
@@ -52,13 +52,16 @@ class Settings:
 
     def header(self, signal: Signal, stream: str = "", live: bool = False) -> Header:
         """The header of a stream of `signal`, with every default filled in."""
-        shape = default_shape(signal.rate, self.family, self.segment, self.levels, self.shift, self.cosines)
+        shape = self.shape(signal.rate)
         profile: Profile = self.profile or ("plain" if live else "adaptive")
         seconds = self.restart or (LIVE_RESTART_SECONDS if live else MAX_RESTART_SECONDS)
         restart = max(1, math.floor(seconds * signal.rate / shape.length))
         Header.check_size(signal, shape)
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         return Header(stream, signal, profile, shape, table_hash(shape), self._bounds(signal), restart)
+
+    def shape(self, rate: float) -> Shape:
+        return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
 
     def _bounds(self, signal: Signal) -> tuple[Bound, ...]:
         bound = Bound(self.rms, self.max_error, self.prd, self.prdn)

@@ -6,11 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.jit import inline, routine
+from streamcoder.arrays import Ints
+from streamcoder.kernels import Struct, inline, routine
 from streamcoder.sparse import Shape, dictionary_for
-from streamcoder.structs import Struct
-
-Ints = NDArray[np.int64]
 
 ATOM_BITS = 20
 FRACTION_BITS = 4  # predictions and steps are in sixteenths of a count
@@ -33,9 +31,9 @@ class AtomTable(Struct):
 class Layers(Struct):
     """One lead's segment as it is sent: atoms, then corrections to what they give."""
 
-    atoms: NDArray[np.int32]
-    multiples: NDArray[np.int32]
-    corrections: Ints
+    atoms: NDArray[np.int32]  # MAX_ATOMS, of which `count` are in use
+    multiples: NDArray[np.int32]  # the same
+    corrections: Ints  # one a sample
     count: int = 0
     step: int = 1  # atom k has the coefficient multiples[k] * step / FINE
     mode: int = 0  # of the corrections

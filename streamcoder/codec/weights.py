@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from streamcoder.arrays import Ints
 from streamcoder.codec.rangecoder import NUMBER, ODDS_SHIFT
-from streamcoder.codec.table import Ints
 
 PRIORS_FILE = Path(__file__).with_name("priors.json")
 

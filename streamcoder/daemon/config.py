@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from streamcoder.archive import Retention
 from streamcoder.codec import Settings
-from streamcoder.daemon.table import (
+from streamcoder.daemon.schema import (
     FLAG,
     INTEGER,
     LIST,
@@ -19,17 +20,14 @@ from streamcoder.daemon.table import (
     checked,
     positive,
 )
-from streamcoder.daemon.web import parse_address
-from streamcoder.daemon.web.access import Access
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import check_source, is_live, is_path, open_source
-from streamcoder.formats.archive import Retention
 from streamcoder.monitor import Thresholds
-from streamcoder.sparse import default_shape, parse_levels
+from streamcoder.sparse import parse_levels
 from streamcoder.stream.producer import parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.publisher import check_access
 from streamcoder.stream.workers import MAX_WORKERS
+from streamcoder.views.web.access import Access, parse_address
 
 _TOP: Schema = {
     "stream": LIST + TABLE,
@@ -57,29 +55,11 @@ _STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
 @dataclass(frozen=True)
 class StreamConfig:
     name: str
-    source: str
+    source: str  # as written: a path counts from `Config.folder`
     options: dict[str, Any]  # for `open_source`
     settings: Settings
     speed: float
     loop: bool
-
-    def try_out(self) -> None:
-        """Raise what starting would, as far as that is known without touching a device."""
-        with blaming(f"stream {self.name!r}"):
-            if is_live(self.source):
-                check_source(self.source, **self.options)
-                given = self.settings
-                default_shape(
-                    self.options.get("rate", 360),
-                    given.family,
-                    given.segment,
-                    given.levels,
-                    given.shift,
-                    given.cosines,
-                )
-            else:
-                with open_source(self.source, **self.options) as source:
-                    self.settings.header(source.signal, self.name, live=True)
 
 
 @dataclass(frozen=True)
@@ -91,6 +71,7 @@ class JournalConfig:
 
 @dataclass(frozen=True)
 class Config:
+    folder: Path
     bind: str
     history: float
     workers: int | None
@@ -133,6 +114,7 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
     if not 1 <= publish.get("workers", 1) <= MAX_WORKERS:
         raise UsageError(f"[publish]: workers must be from 1 to {MAX_WORKERS}, not {publish['workers']}")
     config = Config(
+        folder=folder,
         bind=publish["bind"],
         history=positive(publish, "[publish]", "history", 600),
         workers=publish.get("workers"),
@@ -143,7 +125,7 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
         thresholds=thresholds if monitored else None,
         http=http.get("address"),
         token=http.get("token"),
-        streams=_streams(document, folder),
+        streams=_streams(document),
     )
     with blaming("[publish] bind, key and allow"):
         check_access(config.bind, config.key, config.allow, config.insecure)
@@ -166,7 +148,7 @@ def _journal(values: Any, folder: Path) -> JournalConfig:
     return JournalConfig(root, number("flush", 5), retention)
 
 
-def _streams(document: dict[str, Any], folder: Path) -> list[StreamConfig]:
+def _streams(document: dict[str, Any]) -> list[StreamConfig]:
     defaults = checked(document.get("defaults", {}), "[defaults]", _DEFAULTS)
     if isinstance(tables := document.get("stream", []), dict):
         raise UsageError("[stream] needs double brackets; write [[stream]] above each stream")
@@ -180,18 +162,17 @@ def _streams(document: dict[str, Any], folder: Path) -> list[StreamConfig]:
         with blaming(f"[[stream]] {number} ({own['name']!r})"):
             if own["name"] in streams:
                 raise UsageError("another stream has this name; choose a different one")
-            streams[own["name"]] = _stream(inherited | own, folder)
+            streams[own["name"]] = _stream(inherited | own)
     return list(streams.values())
 
 
-def _stream(values: dict[str, Any], folder: Path) -> StreamConfig:
+def _stream(values: dict[str, Any]) -> StreamConfig:
     check_stream_name(values["name"])
     settings = {key: values[key] for key in _SETTINGS if key in values}
     if "levels" in settings:
         settings["levels"] = parse_levels(settings["levels"])
-    source = str(folder / values["source"]) if is_path(values["source"]) else values["source"]
     options = {key: values[key] for key in _SOURCE if key in values}
     speed = parse_speed(values.get("speed", 1))
     return StreamConfig(
-        values["name"], source, options, Settings(**settings), speed, values.get("loop", False)
+        values["name"], values["source"], options, Settings(**settings), speed, values.get("loop", False)
     )

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamcoder.daemon.supervisor import Supervisor
-from streamcoder.daemon.web.reply import Reply
-from streamcoder.extras import require
+from streamcoder.errors import require
 from streamcoder.stream.publisher import Publisher
+from streamcoder.views.web.access import Reply
 
 Reading = Callable[[Supervisor], Any]  # a number, None, or a number for each value of a further label
 

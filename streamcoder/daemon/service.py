@@ -5,16 +5,19 @@ import logging
 import sys
 import threading
 import time
+from collections.abc import Callable
 
-from streamcoder.daemon.config import Config
+from streamcoder.archive import Journal
+from streamcoder.daemon.config import Config, StreamConfig
 from streamcoder.daemon.metrics import Metrics, health
 from streamcoder.daemon.supervisor import Supervisor
-from streamcoder.daemon.web import Board, WebServer
-from streamcoder.daemon.web.reply import Route
 from streamcoder.errors import LinkError, UsageError
-from streamcoder.formats.archive import Journal
+from streamcoder.source import Source
 from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
+from streamcoder.views.web.access import Route
+from streamcoder.views.web.server import WebServer
+from streamcoder.views.web.state import PageState
 
 TICK_SECONDS = 0.5
 STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
@@ -23,7 +26,7 @@ FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked
 log = logging.getLogger(__name__)
 
 
-def serve(config: Config) -> None:
+def run_daemon(config: Config, open_source: Callable[[StreamConfig], Source]) -> None:
     """Run until KeyboardInterrupt, and then flush and return, however blocked a part may be."""
     names, journal = [stream.name for stream in config.streams], config.journal
     _allow_many_files()
@@ -39,25 +42,26 @@ def serve(config: Config) -> None:
         )
         stack.enter_context(publisher)
         workers = stack.enter_context(Workers(config.workers))
-        board = Board() if config.http and config.thresholds else None
+        page = PageState() if config.http and config.thresholds else None
         streams = [
             Supervisor(
                 stream,
+                open_source,
                 publisher.channels[stream.name],
                 workers,
                 Journal(journal.folder, stream.name, journal.retention) if journal else None,
                 config.thresholds,
-                board,
+                page,
                 stagger=number / len(names),
             )
             for number, stream in enumerate(config.streams)
         ]
         if config.http:
             routes = _routes(streams, publisher)
-            web = stack.enter_context(WebServer(config.http, board, token=config.token, routes=routes))
+            web = stack.enter_context(WebServer(config.http, page, token=config.token, routes=routes))
             url = web.url.partition("?")[0] if config.token else web.url
             log.info(
-                "%s at %s", "the page, /metrics and /health are" if board else "/metrics and /health are", url
+                "%s at %s", "the page, /metrics and /health are" if page else "/metrics and /health are", url
             )
         log.info("publishing %d stream%s at %s", len(names), "s" * (len(names) > 1), publisher.endpoint)
         _run(streams, publisher, config)

@@ -5,22 +5,23 @@ import math
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
+from streamcoder.archive import Journal, warn_of_recoding
 from streamcoder.block import Block
 from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment
 from streamcoder.daemon.config import StreamConfig
 from streamcoder.daemon.watch import Watch
-from streamcoder.daemon.web import Board
 from streamcoder.errors import DataError, StreamcoderError
-from streamcoder.formats import open_source
-from streamcoder.formats.archive import Journal, warn_of_recoding
-from streamcoder.monitor import Event, Finding, Sparsity, Thresholds, describe
+from streamcoder.monitor import Event, Finding, Sparsity, Thresholds
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.producer import segments, warm_up
 from streamcoder.stream.workers import Lane, Workers
+from streamcoder.views.text import describe
+from streamcoder.views.web.state import PageState
 
 DOWNTIME = "the daemon was not running"
 FAILED = "the source failed"
@@ -50,11 +51,12 @@ class Supervisor:
     def __init__(
         self,
         config: StreamConfig,
+        open_source: Callable[[StreamConfig], Source],
         channel: Channel,
         workers: Workers,
         journal: Journal | None,
         thresholds: Thresholds | None,
-        board: Board | None,
+        page: PageState | None,
         stagger: float,
     ) -> None:
         self.name, self.journal, self.status = config.name, journal, Status()
@@ -62,16 +64,16 @@ class Supervisor:
         self.source: Source | None = None
         self.lane: Lane | None = None
         self.watch: Watch | None = None
-        self._config, self._workers = config, workers
-        self._thresholds, self._board, self._stagger = thresholds, board, stagger
+        self._config, self._workers, self._open = config, workers, open_source
+        self._thresholds, self._page, self._stagger = thresholds, page, stagger
         self._decoder: Decoder | None = None
         self._silence: tuple[float, str] | None = None  # since when, and why, time has been passing uncoded
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"stream {config.name}", daemon=True)
 
     def start(self) -> None:
-        if self._board:
-            self._board.add(self.name)
+        if self._page:
+            self._page.add(self.name)
         self._thread.start()
 
     def stop(self) -> None:
@@ -111,7 +113,7 @@ class Supervisor:
     def _play(self) -> bool:
         """Send the source from its start to its end. Returns whether to do so again."""
         config = self._config
-        with open_source(config.source, **config.options) as source:
+        with self._open(config) as source:
             self.source = source
             header = self._header_for(source)
             lane = self.lane = Lane(header, self._workers, self._emit, source)
@@ -155,7 +157,7 @@ class Supervisor:
             self._silence = None
         if self._thresholds:
             self._decoder = Decoder(header, atoms=False)
-            self.watch = Watch(self.name, header.signal, self._thresholds, self._board)
+            self.watch = Watch(self.name, header.signal, self._thresholds, self._page)
         journal = self.journal
         self.channel.open(
             header, first, journal.timeline if journal else "", journal.messages if journal else None

@@ -4,22 +4,22 @@ import threading
 import time
 
 from streamcoder.block import Block
-from streamcoder.daemon.web import Board
 from streamcoder.monitor import Finding, Monitor, Thresholds
 from streamcoder.signal import Signal
+from streamcoder.views.web.state import PageState
 
 
 class Watch:
     """Any thread may call it."""
 
-    def __init__(self, stream: str, signal: Signal, thresholds: Thresholds, board: Board | None) -> None:
+    def __init__(self, stream: str, signal: Signal, thresholds: Thresholds, page: PageState | None) -> None:
         self.monitor = Monitor(signal, stream, thresholds)
-        self._board = board
+        self._page = page
         self._lock = threading.Lock()
         self._heard = time.monotonic()
         self._finished = False
-        if board:
-            board.add(stream, signal)
+        if page:
+            page.add(stream, signal)
 
     def feed(self, block: Block) -> list[Finding]:
         with self._lock:
@@ -41,11 +41,11 @@ class Watch:
         with self._lock:
             findings = [] if self._finished else self._show(None, self.monitor.finish())
             self._finished = True
-            if self._board:
-                self._board.end(self.monitor.stream)
+            if self._page:
+                self._page.end(self.monitor.stream)
             return findings
 
     def _show(self, block: Block | None, findings: list[Finding]) -> list[Finding]:
-        if self._board:
-            self._board.update(self.monitor.stream, block, findings, self.monitor.heart_rate)
+        if self._page:
+            self._page.update(self.monitor.stream, block, findings, self.monitor.heart_rate)
         return findings

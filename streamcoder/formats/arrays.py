@@ -1,19 +1,19 @@
-"""Arrays as sources: in memory, and in NumPy's .npy files."""
+"""An array in memory as a source."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamcoder.errors import DataError, UsageError
-from streamcoder.formats.leads import Channel, choose_leads, default_names
+from streamcoder.errors import UsageError
+from streamcoder.formats.leads import default_names
 from streamcoder.formats.options import Options
-from streamcoder.formats.recording import Piece, Recording, spans
+from streamcoder.formats.recording import Recording, spans
 from streamcoder.formats.scale import ScaleFinder, exact_counts, rounding_in, whole_counts
 from streamcoder.signal import MAX_LEADS, Lead, Signal
+from streamcoder.source import Piece
 
 
 def as_table(samples: ArrayLike) -> NDArray[Any]:
@@ -86,32 +86,3 @@ class ArraySource(Recording):
     def _pieces(self) -> Iterator[Piece]:
         for table in self._tables():
             yield whole_counts(table if self._holds_counts else exact_counts(table, self.signal.leads))
-
-
-class NpySource(ArraySource):
-    """A .npy file. Its longer axis is time."""
-
-    def __init__(self, path: Path, options: Options) -> None:
-        self._path = path
-        self._table = self._map()
-        self.name, self.length = path.stem, len(self._table)
-        names = default_names(self._table.shape[1])
-        self._chosen, lead_note = choose_leads(path.name, [Channel(name) for name in names], options.leads)
-        rate, rate_note = options.settle_rate(path.name)
-        unit = options.settle_unit(path.name, "")
-        self._holds_counts = False
-        self.signal = Signal(rate, tuple(self._find_leads([names[index] for index in self._chosen], unit)))
-        self.notes = ("NumPy array", rate_note, options.unit_note([unit], ""), lead_note)
-
-    def _map(self) -> NDArray[Any]:
-        try:
-            table = as_table(np.lib.format.open_memmap(self._path, mode="r"))
-        except Exception as error:  # numpy's header parser raises many kinds
-            raise DataError(f"{self._path} is no complete .npy array of samples: {error}") from error
-        if not table.size:
-            raise DataError(f"{self._path} holds no samples")
-        return table.T if table.shape[1] > len(table) else table
-
-    def _tables(self) -> Iterator[NDArray[Any]]:
-        # Each piece has a mapping of its own, so that the pages read do not stay in memory.
-        return (self._map()[start:end, self._chosen] for start, end in spans(*self._table.shape))

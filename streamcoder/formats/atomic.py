@@ -5,22 +5,12 @@ import os
 import re
 import secrets
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from streamcoder.errors import OutputError
-
-
-@contextlib.contextmanager
-def writing(target: object) -> Iterator[None]:
-    """Report the system's errors as a failure to write `target`."""
-    try:
-        yield
-    except BrokenPipeError:  # the reader has had enough, which is no failure to report
-        raise
-    except OSError as error:
-        raise OutputError(f"cannot write {target}: {error.strerror or error}") from error
+from streamcoder.errors import OutputError, UsageError, writing
+from streamcoder.source import Source
 
 
 class AtomicFile:
@@ -74,3 +64,18 @@ def remove_drafts(targets: Iterable[Path]) -> None:
 def _draft_name(target: Path, token: str) -> str:
     """Short enough for any file system, and yet different for each target."""
     return f".{target.name[:50]}.{zlib.crc32(os.fsencode(target.name)):08x}-{token}.part"
+
+
+def check_path(path: Path, source: Source | None = None) -> None:
+    """Raise if no file can be put at `path`, or if it would replace one that `source` reads."""
+    with writing(path):
+        if not path.parent.is_dir():
+            raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
+        if not os.access(path.parent, os.W_OK):
+            raise OutputError(f"cannot write {path}: its folder is not writable; choose another")
+        if path.exists() and not path.is_file():
+            kind = "folder" if path.is_dir() else "device or a pipe"
+            raise OutputError(f"cannot write {path}: it is a {kind}; choose another name")
+        inputs = source.files if source and path.exists() else ()
+        if any(file.exists() and path.samefile(file) for file in inputs):
+            raise UsageError(f"{path} is the input, or part of it; choose another name for the output")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
+from streamcoder.signal import lead_indices, lead_listing
 
 LEAD_NAME = re.compile(
     r"(?:(?:lead|ableitung|d[eé]rivation|mod\.?)[ _-]*)?"
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Channel:
+class SourceChannel:
     """What a source says of a channel. `kind` is its sensor, and `rate` matters where rates may differ."""
 
     name: str
@@ -47,34 +48,8 @@ class Channel:
         return bool(_ECG.search(label) or LEAD_NAME.fullmatch(self.name)) and not _NOT_ECG.search(label)
 
 
-def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]:
-    """The indices that --lead choices stand for, or all of them if there is no choice.
-
-    A name picks every lead that has it. Digits are an index, unless a lead has that name.
-    """
-    if isinstance(wanted, str | int):
-        wanted = [wanted]
-    if not wanted:
-        return list(range(len(names)))
-    return list(dict.fromkeys(index for choice in wanted for index in _matches(names, choice)))
-
-
-def _matches(names: Sequence[str], choice: str | int) -> list[int]:
-    if isinstance(choice, str):
-        for spelling in (str, str.casefold):
-            if found := [i for i, name in enumerate(names) if spelling(name) == spelling(choice.strip())]:
-                return found
-    if str(choice).isdecimal() and int(choice) < len(names):
-        return [int(choice)]
-    raise UsageError(f"there is no lead {choice!r}; give --lead a name or index from: {_listing(names)}")
-
-
-def _listing(names: Sequence[str]) -> str:
-    return ", ".join(f"{index} {name!r}" for index, name in enumerate(names))
-
-
 def choose_leads(
-    source: str, channels: Sequence[Channel], wanted: Sequence[str | int], *, by_name_only: bool = False
+    source: str, channels: Sequence[SourceChannel], wanted: Sequence[str | int], *, by_name_only: bool = False
 ) -> tuple[list[int], str]:
     """The indices of the `wanted` channels, or else of the ECG channels, and a note on the choice.
 
@@ -84,7 +59,7 @@ def choose_leads(
     chosen = lead_indices(names, wanted) if wanted else _ecg_indices(channels, by_name_only)
     if not chosen:
         raise DataError(
-            f"{source} holds no ECG waveform, going by its channels' names and units: {_listing(names)}; "
+            f"{source} holds no ECG waveform, going by its channels' names and units: {lead_listing(names)}; "
             "to read one all the same, add --lead NAME"
         )
     if len({channels[index].rate for index in chosen}) > 1:
@@ -101,7 +76,7 @@ def choose_leads(
     return chosen, f"{note}; left out: {left_out}" if left_out else note
 
 
-def _ecg_indices(channels: Sequence[Channel], by_name_only: bool) -> list[int]:
+def _ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool) -> list[int]:
     if not any(channel.is_ecg for channel in channels):
         return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
     return [

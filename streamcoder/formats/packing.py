@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Bytes = NDArray[np.uint8]
+from streamcoder.arrays import Bytes
+
 Integers = NDArray[np.signedinteger[Any]]  # of 32 bits or more
 
 

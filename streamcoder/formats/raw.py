@@ -6,15 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Counts
 from streamcoder.errors import DataError
-from streamcoder.formats.leads import Channel, choose_leads, default_names
+from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
 from streamcoder.formats.options import Options
 from streamcoder.formats.packing import Packing, bit_stream, whole_bytes
-from streamcoder.formats.recording import PIECE_VALUES, Piece, Recording
+from streamcoder.formats.recording import PIECE_VALUES, Recording
 from streamcoder.formats.units import scaled_lead
 from streamcoder.signal import MAX_LEADS, Signal
+from streamcoder.source import Piece
 
 RAW_FORMS = "int8, int16, int24, int32, uint8, uint16, uint24 (add be for big-endian), ubitN, bitN"
 _FORM = re.compile(r"(?!uint32)(u?)(?:int(8|16|24|32)(le|be)?|bit([2-9]|[12]\d|3[01]))(?:x([1-9]\d{0,2}))?")
@@ -44,7 +45,7 @@ class RawDecoder:
         assert form is not None
         self.packing, self.width = form
         names = default_names(self.width)
-        self._chosen, lead_note = choose_leads(name, [Channel(name) for name in names], options.leads)
+        self._chosen, lead_note = choose_leads(name, [SourceChannel(name) for name in names], options.leads)
         rate, rate_note = options.settle_rate(name)
         unit = options.settle_unit(name, "")
         self.signal = Signal(rate, tuple(scaled_lead(names[index], 1.0, 0.0, unit) for index in self._chosen))
@@ -66,7 +67,7 @@ class RawDecoder:
         """Forget half a sample."""
         self._rest = b""
 
-    def _unpack(self, data: bytes) -> NDArray[np.int32]:
+    def _unpack(self, data: bytes) -> Counts:
         values = self.packing.unpack(data)
         frames = values[: len(values) - len(values) % self.width].reshape(-1, self.width)
         return frames[:, self._chosen].astype(np.int32)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from streamcoder.arrays import Counts, Floats
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
 from streamcoder.formats.units import scaled_lead
@@ -28,7 +29,7 @@ class ScaleFinder:
         self._detail = math.inf  # a typical change from one value to the next
         self.decimals = 0
         self._divisor = 0  # of all values, in units of the last decimal
-        self._levels: NDArray[np.float64] | None = np.empty(0)  # the distinct values, while they are few
+        self._levels: Floats | None = np.empty(0)  # the distinct values, while they are few
 
     def add(self, values: NDArray[Any]) -> None:
         """Take more values into account. Those that are not finite are missing."""
@@ -44,7 +45,7 @@ class ScaleFinder:
             levels = np.union1d(self._levels, values)
             self._levels = levels if len(levels) <= _MAX_LEVELS else None
 
-    def _add_decimals(self, values: NDArray[np.float64]) -> None:
+    def _add_decimals(self, values: Floats) -> None:
         while self.decimals <= _MAX_DECIMALS and self._peak < 2**53 / 10**self.decimals:
             scaled = values * 10**self.decimals
             whole = np.rint(scaled)
@@ -98,14 +99,14 @@ class ScaleFinder:
         return None
 
 
-def exact_counts(values: NDArray[Any], leads: Sequence[Lead]) -> NDArray[np.float64]:
+def exact_counts(values: NDArray[Any], leads: Sequence[Lead]) -> Floats:
     """`values`, samples x leads in the leads' own units, as counts before rounding."""
     gains = np.array([lead.gain or 1.0 for lead in leads])
     with np.errstate(over="ignore"):
         return values * gains + [lead.baseline for lead in leads]
 
 
-def whole_counts(exact: NDArray[Any]) -> NDArray[np.int32]:
+def whole_counts(exact: NDArray[Any]) -> Counts:
     """Round to counts. What is not finite is missing, and what does not fit is an error."""
     present = np.isfinite(exact)
     whole = np.rint(exact.astype(np.float64))

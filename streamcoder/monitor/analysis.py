@@ -1,23 +1,24 @@
-"""From one segment to its findings: the order in which the monitor's parts work, and what each is told."""
+"""From one segment to its findings: the order in which the monitor's parts work, and what each is told.
+
+lead quality -> local sr -> band-pass -> fibrillation -> QRS detection -> noise -> shape and rate -> pause
+"""
 
 from collections import deque
 
 import numpy as np
 
-from streamcoder.monitor import fibrillation
-from streamcoder.monitor.beats import BeatFinder, Pulse
-from streamcoder.monitor.candidates import LOOK_AHEAD
-from streamcoder.monitor.change import Change
-from streamcoder.monitor.condition import Condition, outline
-from streamcoder.monitor.findings import Beat, Sparsity
-from streamcoder.monitor.leads import MILLIVOLT, PROFILE_COLUMNS, survey
-from streamcoder.monitor.ledger import Ledger
-from streamcoder.monitor.network import Clues, Judges
+from streamcoder.monitor.classifier import Classifiers, Features
+from streamcoder.monitor.events import EventLog
+from streamcoder.monitor.fibrillation import WAVE_FEATURES, describe_waves
+from streamcoder.monitor.findings import Beat, Sparsity, Thresholds
+from streamcoder.monitor.levels import MILLIVOLT, STATS_COLUMNS, survey
+from streamcoder.monitor.preprocessing import BridgedSegment, FilteredLeads
+from streamcoder.monitor.qrs import Detection, QrsDetector
+from streamcoder.monitor.qrs_features import LOOK_AHEAD
+from streamcoder.monitor.quality import LeadQuality, LeadState, outline
 from streamcoder.monitor.rhythm import Rhythm
-from streamcoder.monitor.segments import Segment
+from streamcoder.monitor.shape_change import ShapeChange
 from streamcoder.monitor.sparsity import dictionary_at, pursue
-from streamcoder.monitor.thresholds import Thresholds
-from streamcoder.monitor.trace import Trace
 from streamcoder.signal import Signal
 
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
@@ -27,51 +28,51 @@ MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missin
 
 
 class Analysis:
-    """Takes one stream's segments in order, and writes what it finds to the ledger."""
+    """Takes one stream's segments in order, and writes what it finds to `events`."""
 
-    def __init__(self, signal: Signal, thresholds: Thresholds, ledger: Ledger, judges: Judges) -> None:
-        self._signal, self._ledger, self._judges = signal, ledger, judges
+    def __init__(
+        self, signal: Signal, thresholds: Thresholds, events: EventLog, classifiers: Classifiers
+    ) -> None:
+        self._signal, self._events, self._classifiers = signal, events, classifiers
         self._dictionary = dictionary_at(signal.rate)
-        self._profiles = np.ones((len(signal.leads), PROFILE_COLUMNS))
-        self._channels = [
-            Condition(i, lead, self._profiles[i], ledger) for i, lead in enumerate(signal.leads)
-        ]
+        self._stats = np.ones((len(signal.leads), STATS_COLUMNS))
+        self._channels = [LeadQuality(i, lead, self._stats[i], events) for i, lead in enumerate(signal.leads)]
         self._leads = [channel for channel in self._channels if channel.may_be_ecg] or self._channels
-        self._finder = BeatFinder(self._profiles, judges)
-        self._rhythm = Rhythm(signal.rate, thresholds, ledger)
-        self._change = Change(signal.rate, self._finder.shapes, ledger)
-        self._waves = Clues(len(signal.leads), fibrillation.CLUES)
+        self._detector = QrsDetector(self._stats, classifiers)
+        self._rhythm = Rhythm(signal.rate, thresholds, events)
+        self._change = ShapeChange(signal.rate, self._detector.templates, events)
+        self._wave_features = Features(len(signal.leads), WAVE_FEATURES)
         self._known: deque[bool] = deque(maxlen=6)  # whether each of the last beats repeated a shape
-        self._latest_pulses: list[Pulse] = []
-        self._trace: Trace | None = None
-        self._span = range(0)  # the samples since the trace began
+        self._latest_beats: list[Detection] = []
+        self._filtered: FilteredLeads | None = None
+        self._span = range(0)  # the samples since the last break
 
     @property
     def heart_rate(self) -> float | None:
         return self._rhythm.heart_rate
 
-    def add(self, segment: Segment) -> None:
+    def add(self, segment: BridgedSegment) -> None:
         self._inspect(segment)
         atoms = self._measure_sparsity(segment)
         if self._signal.rate < LOWEST_RATE:
             return
-        trace = self._trace or self._begin_trace(segment)
-        self._extend_trace(trace, segment, atoms)
-        self._judge_fibrillation(trace, segment)
-        pulses = self._finder.search(trace)
-        self._judge_noise(segment, pulses)
-        self._report(pulses)
-        self._judge_silence(trace, segment)
+        filtered = self._filtered or self._begin_filtering(segment)
+        self._filter(filtered, segment, atoms)
+        self._detect_fibrillation(filtered, segment)
+        beats = self._detector.search(filtered)
+        self._detect_noise(segment, beats)
+        self._report(beats)
+        self._detect_pause(filtered, segment)
 
     def interrupt(self) -> None:
         """Report the last beats before a gap or the end. What was learned is kept."""
-        if trace := self._trace:
-            trace.hold(LOOK_AHEAD, self._waves.heard)
-            self._report(self._finder.search(trace) + self._finder.release(trace))
-            self._lose_sight(self._span.stop, self._span.stop)
-            self._trace = None
+        if filtered := self._filtered:
+            filtered.hold(LOOK_AHEAD, self._wave_features.usable)
+            self._report(self._detector.search(filtered) + self._detector.release(filtered))
+            self._reset_after_loss(self._span.stop, self._span.stop)
+            self._filtered = None
 
-    def _inspect(self, segment: Segment) -> None:
+    def _inspect(self, segment: BridgedSegment) -> None:
         outlines = np.empty((len(self._channels), 3))
         outline(segment.samples, outlines)
         rows = outlines.tolist()
@@ -79,86 +80,94 @@ class Analysis:
             channel.guess_scale(swing)
         for lead in self._leads:
             lead.inspect(segment, *rows[lead.index])
-        newly_flat = [lead for lead in self._leads if lead.newly_flat and not lead.absent]
-        if any(lead.off for lead in newly_flat):  # leads that go flat together share the cause
+        newly_flat = [lead for lead in self._leads if lead.newly_flat]
+        if any(
+            lead.state is LeadState.OFF for lead in newly_flat
+        ):  # leads that go flat together share the cause
             for lead in newly_flat:
-                lead.off = True
+                lead.state = LeadState.OFF
 
-    def _measure_sparsity(self, segment: Segment) -> list[int]:
-        found = pursue(self._dictionary, segment.samples, self._profiles[:, MILLIVOLT])
+    def _measure_sparsity(self, segment: BridgedSegment) -> list[int]:
+        found = pursue(self._dictionary, segment.samples, self._stats[:, MILLIVOLT])
         atoms = [max(len(indices), 1) for indices in found.indices]
         start, end = segment.start, segment.end
-        self._ledger.news += [
-            Sparsity(self._ledger.stream, lead.name, index, start, end, (end - start) / atoms[index])
+        self._events.findings += [
+            Sparsity(self._events.stream, lead.name, index, start, end, (end - start) / atoms[index])
             for index, lead in enumerate(self._signal.leads)
             if segment.present[index] >= 0.5
         ]
         return atoms
 
-    def _begin_trace(self, segment: Segment) -> Trace:
-        self._trace = Trace(self._signal.rate, segment)
+    def _begin_filtering(self, segment: BridgedSegment) -> FilteredLeads:
+        self._filtered = FilteredLeads(self._signal.rate, segment)
         self._span = range(segment.start, segment.start)
-        self._finder.restart(self._trace.end)
-        self._rhythm.lose_sight(segment.start, segment.start)
-        return self._trace
+        self._detector.restart(self._filtered.end)
+        self._rhythm.reset(segment.start, segment.start)
+        return self._filtered
 
-    def _extend_trace(self, trace: Trace, segment: Segment, atoms: list[int]) -> None:
+    def _filter(self, filtered: FilteredLeads, segment: BridgedSegment, atoms: list[int]) -> None:
         self._span = range(self._span.start, segment.end)
-        heard = self._waves.heard
+        usable = self._wave_features.usable
         for lead in self._leads:
-            heard[lead.index] = not (lead.flat or lead.absent)
-        count = trace.add(segment, heard)
-        heights = np.empty((len(heard), 2))
-        survey(trace.envelope, count, heights)
-        learn = not (self._change.suspected or self._ledger.get("pause"))
+            usable[lead.index] = lead.usable
+        count = filtered.add(segment, usable)
+        heights = np.empty((len(usable), 2))
+        survey(filtered.envelope, count, heights)
+        learn = not (self._change.suspected or self._events.get("pause"))
         for lead in self._leads:
             i = lead.index
-            lead.measure(segment.samples.shape[1], atoms[i], trace.hiss.item(i), heights[i].tolist(), learn)
-            if lead.humming:
-                heard[i], trace.envelope[i, -count:] = False, 0
+            lead.measure(
+                segment.samples.shape[1], atoms[i], filtered.hf_noise.item(i), heights[i].tolist(), learn
+            )
+            if lead.state is LeadState.DROWNED:
+                usable[i], filtered.envelope[i, -count:] = False, 0
 
-    def _judge_fibrillation(self, trace: Trace, segment: Segment) -> None:
-        waves = self._waves
+    def _detect_fibrillation(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
+        waves = self._wave_features
         waves.sample = segment.end
-        fibrillation.describe_waves(trace.slope, trace.envelope, self._profiles, waves.heard, waves.values)
-        odds = self._judges.fibrillation(waves) if any(lead.heard for lead in self._leads) else -np.inf
-        organised = self._finder.holding and sum(self._known) >= ORGANISED_BEATS
+        describe_waves(filtered.slope, filtered.envelope, self._stats, waves.usable, waves.named)
+        odds = self._classifiers.fibrillation(waves) if any(lead.usable for lead in self._leads) else -np.inf
+        organised = self._detector.holding and sum(self._known) >= ORGANISED_BEATS
         self._change.add_odds(odds, segment.end, organised)
-        tachycardia = self._ledger.get("fast") and self._ledger.get("shape")
-        self._finder.counting = not (self._change.suspected or tachycardia)
+        tachycardia = self._events.get("fast") and self._events.get("shape")
+        self._detector.counting = not (self._change.suspected or tachycardia)
 
-    def _judge_noise(self, segment: Segment, pulses: list[Pulse]) -> None:
-        if pulses or not self._finder.holding:
-            self._latest_pulses = pulses
+    def _detect_noise(self, segment: BridgedSegment, beats: list[Detection]) -> None:
+        if beats or not self._detector.holding:
+            self._latest_beats = beats
         start = segment.start - round(BEAT_LAG * self._signal.rate)
         for lead in self._leads:
             # The best fit counts, since one odd beat is no noise.
-            misfit = min((pulse.misfits[lead.index] for pulse in self._latest_pulses), default=None)
-            lead.judge_noise(start, misfit, self._change.suspected)
+            misfit = min((beat.misfits[lead.index] for beat in self._latest_beats), default=None)
+            lead.detect_noise(start, misfit, self._change.suspected)
 
-    def _report(self, pulses: list[Pulse]) -> None:
-        for pulse in pulses:
-            self._known.append(pulse.known)
-            self._change.add_beat(pulse, self._beats_are_credible())
-            if pulse.sample in self._span and (pulse.known or not self._change.fibrillating):
-                self._ledger.news.append(Beat(self._ledger.stream, pulse.sample, pulse.ectopic))
-                self._rhythm.add_beat(pulse.sample)
+    def _report(self, beats: list[Detection]) -> None:
+        for beat in beats:
+            self._known.append(beat.known)
+            self._change.add_beat(beat, self._beats_are_credible())
+            if beat.sample in self._span and (beat.known or not self._change.fibrillating):
+                self._events.findings.append(Beat(self._events.stream, beat.sample, beat.ectopic))
+                self._rhythm.add_beat(beat.sample)
 
-    def _judge_silence(self, trace: Trace, segment: Segment) -> None:
+    def _detect_pause(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
         """Time without beats is a pause only if beats would have been seen."""
-        if not any(lead.watching and segment.present[lead.index] >= MOSTLY_PRESENT for lead in self._leads):
-            self._lose_sight(segment.start, segment.end)
-        elif not self._beats_are_credible() or (self._change.fibrillating and not self._finder.holding):
-            self._rhythm.lose_sight(segment.start, segment.end)
+        if not any(
+            lead.would_show_beats and segment.present[lead.index] >= MOSTLY_PRESENT for lead in self._leads
+        ):
+            self._reset_after_loss(segment.start, segment.end)
+        elif not self._beats_are_credible() or (self._change.fibrillating and not self._detector.holding):
+            self._rhythm.reset(segment.start, segment.end)
         elif not self._change.suspected:
-            self._rhythm.wait_until(self._finder.next_possible_beat(trace))
+            self._rhythm.wait_until(self._detector.next_possible_beat(filtered))
 
     def _beats_are_credible(self) -> bool:
         """They are if they repeat in shape, or if some lead is clean."""
         if 2 * sum(self._known) >= len(self._known):
             return True
-        return not self._change.fibrillating and any(lead.watching and not lead.noisy for lead in self._leads)
+        return not self._change.fibrillating and any(
+            lead.would_show_beats and not lead.noisy for lead in self._leads
+        )
 
-    def _lose_sight(self, start: int, end: int) -> None:
-        self._rhythm.lose_sight(start, end)
-        self._change.lose_sight(start)
+    def _reset_after_loss(self, start: int, end: int) -> None:
+        self._rhythm.reset(start, end)
+        self._change.reset(start)

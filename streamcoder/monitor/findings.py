@@ -1,7 +1,10 @@
-"""What a monitor reports. Positions are sample numbers, and ends are exclusive."""
+"""What a monitor reports, and the user's limits. Positions are sample numbers, and ends are exclusive."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
+
+from streamcoder.errors import UsageError
 
 Evidence = dict[str, float | str]
 
@@ -57,3 +60,20 @@ class Event:
 
 
 Finding = Sparsity | Beat | Event
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """`pause` and `stale` are in seconds, `fast` and `slow` in beats a minute."""
+
+    pause: float = 4.0
+    fast: float = 130.0
+    slow: float = 40.0
+    stale: float = 5.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
+                raise UsageError(f"the {name} threshold must be a number above zero, not {value!r}")
+        if self.slow >= self.fast:
+            raise UsageError(f"the slow threshold ({self.slow:g}) must be below the fast one ({self.fast:g})")

@@ -1,9 +1,9 @@
-"""Small measurements that the kernels share."""
+"""Small statistics that the kernels share. numba's own allocate, or take longer to compile."""
 
 import math
 
-from streamcoder.jit import routine
-from streamcoder.monitor.segments import Floats
+from streamcoder.arrays import Floats
+from streamcoder.kernels import routine
 
 TINY = 1e-30
 

@@ -1,19 +1,19 @@
 """The monitor of one stream: blocks in, findings out."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from streamcoder.block import MISSING, Block
+from streamcoder.codec import Cutter
 from streamcoder.errors import UsageError
 from streamcoder.monitor.analysis import Analysis
-from streamcoder.monitor.findings import Event, Finding
-from streamcoder.monitor.ledger import Ledger
-from streamcoder.monitor.network import Judges, trained_judges
-from streamcoder.monitor.segments import segment_of
-from streamcoder.monitor.thresholds import Thresholds
+from streamcoder.monitor.classifier import Classifiers, trained_classifiers
+from streamcoder.monitor.events import EventLog
+from streamcoder.monitor.findings import Event, Finding, Thresholds
+from streamcoder.monitor.preprocessing import BridgedSegment
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
-
-DEFAULT_THRESHOLDS = Thresholds()
 
 
 class Monitor:
@@ -23,29 +23,28 @@ class Monitor:
         self,
         signal: Signal,
         stream: str = "",
-        thresholds: Thresholds = DEFAULT_THRESHOLDS,
+        thresholds: Thresholds | None = None,
         *,
-        judges: Judges | None = None,
+        classifiers: Classifiers | None = None,
     ) -> None:
         self.signal = signal
         self.stream = stream
-        self.thresholds = thresholds
+        self.thresholds = thresholds = thresholds or Thresholds()
         self.segment_length = default_shape(signal.rate).length
         self.position = 0  # the number of the next sample
-        self._started = False
-        self._ledger = Ledger(stream, signal.names)
-        self._pieces: list[Block] = []  # of the segment under way
-        self._analysis = Analysis(signal, thresholds, self._ledger, judges or trained_judges())
+        self._events = EventLog(stream, signal.names)
+        self._cutter = Cutter(signal, self.segment_length, whole_turns=True)
+        self._analysis = Analysis(signal, thresholds, self._events, classifiers or trained_classifiers())
 
     @property
     def events(self) -> list[Event]:
         """The events that are open now."""
-        return list(self._ledger.open.values())
+        return list(self._events.open.values())
 
     @property
     def heart_rate(self) -> float | None:
         """Beats a minute, or None when that is not known."""
-        if self._ledger.get("gap") or self._ledger.get("stale"):
+        if self._events.get("gap") or self._events.get("stale"):
             return None
         return self._analysis.heart_rate
 
@@ -56,61 +55,53 @@ class Monitor:
                 f"this monitor takes {len(self.signal.leads)} leads, not {block.counts.shape[1]}"
             )
         if len(block):
-            if not self._started:
-                self._started = True
-                self.position = self._ledger.first = block.start
-            self._ledger.end("stale", self.position)
+            if self._cutter.end is None:
+                self.position = self._events.first = block.start
+            self._events.end("stale", self.position)
             if block.start > self.position:
                 self._take(Block.missing(self.signal, self.position, block.start - self.position, "skipped"))
-            self._take(block)
-        return self._ledger.take_news()
+            if block.end > self.position:
+                self._take(block.between(self.position, block.end))
+        return self._events.take_findings()
 
     def idle(self, seconds: float) -> list[Finding]:
         """Be told that nothing has arrived for `seconds`."""
         if seconds >= self.thresholds.stale:
-            self._ledger.begin("stale", self.position, {"seconds": round(seconds, 1)})
-        return self._ledger.take_news()
+            self._events.begin("stale", self.position, {"seconds": round(seconds, 1)})
+        return self._events.take_findings()
 
     def finish(self) -> list[Finding]:
         """Report the last beats, and end every open event."""
-        if self._pieces:
-            self._analyse()
+        for piece in self._cutter.flush():
+            self._analyse(piece)
         self._analysis.interrupt()
-        self._ledger.end_all(self.position)
-        return self._ledger.take_news()
+        self._events.end_all(self.position)
+        return self._events.take_findings()
 
     def _take(self, block: Block) -> None:
-        length = self.segment_length
-        while self.position < block.end:
-            piece = block.between(self.position, self.position - self.position % length + length)
-            self._watch_for_gaps(piece)
-            self._pieces.append(piece)
-            self.position = piece.end
-            self._ledger.seen = piece.end - 1
-            if piece.end % length == 0:
-                self._analyse()
-                if block.gap is not None and len(piece) == length:  # more of the same would change nothing
-                    self.position = block.end - block.end % length
-                    self._ledger.seen = self.position - 1
+        for run, is_gap in _runs(block):
+            self._events.seen = run.start
+            if is_gap:
+                self._events.begin("gap", run.start, {"cause": block.gap or "missing samples"})
+            else:
+                self._events.end("gap", run.start)
+            for piece in self._cutter.push(run):
+                self._analyse(piece)
+        self.position, self._events.seen = block.end, block.end - 1
 
-    def _analyse(self) -> None:
-        segment, self._pieces = segment_of(self.signal, self._pieces, self.segment_length), []
-        if any(segment.present):
-            self._analysis.add(segment)
+    def _analyse(self, piece: Block) -> None:
+        self._events.seen = min(piece.end, piece.start + self.segment_length) - 1
+        if piece.gap is None and piece.counts.max() > MISSING:
+            self._analysis.add(BridgedSegment.of(piece, self.segment_length))
         else:
             self._analysis.interrupt()
-            self._ledger.end_all(segment.start, but="gap")
+            self._events.end_all(piece.start, but="gap")
 
-    def _watch_for_gaps(self, piece: Block) -> None:
-        if piece.gap is not None or piece.counts.min() > MISSING:
-            changes = [(piece.start, piece.gap is not None)]
-        else:
-            missing = (piece.counts == MISSING).all(axis=1)
-            edges = np.flatnonzero(np.diff(missing, prepend=~missing[0])).tolist()
-            changes = [(piece.start + edge, missing[edge]) for edge in edges]
-        for sample, is_missing in changes:
-            self._ledger.seen = sample
-            if is_missing:
-                self._ledger.begin("gap", sample, {"cause": piece.gap or "missing samples"})
-            else:
-                self._ledger.end("gap", sample)
+
+def _runs(block: Block) -> list[tuple[Block, bool]]:
+    """`block` in parts, each with whether all leads are missing in it."""
+    if block.gap is not None or block.counts.min() > MISSING:
+        return [(block, block.gap is not None)]
+    missing = (block.counts == MISSING).all(axis=1)
+    edges = [0, *(np.flatnonzero(np.diff(missing)) + 1).tolist(), len(block)]
+    return [(block.between(block.start + a, block.start + b), missing[a]) for a, b in pairwise(edges)]

@@ -4,8 +4,8 @@ from collections import deque
 from itertools import pairwise
 from statistics import median
 
-from streamcoder.monitor.ledger import Ledger
-from streamcoder.monitor.thresholds import Thresholds
+from streamcoder.monitor.events import EventLog
+from streamcoder.monitor.findings import Thresholds
 
 RATE_SECONDS = 5.0  # the rate is taken over this long, or over FEWEST_INTERVALS if those last longer
 FEWEST_INTERVALS = 4
@@ -13,9 +13,9 @@ HYSTERESIS = 0.08  # of a threshold
 
 
 class Rhythm:
-    def __init__(self, rate: float, thresholds: Thresholds, ledger: Ledger) -> None:
+    def __init__(self, rate: float, thresholds: Thresholds, events: EventLog) -> None:
         self.heart_rate: float | None = None
-        self._rate, self._thresholds, self._ledger = rate, thresholds, ledger
+        self._rate, self._thresholds, self._events = rate, thresholds, events
         self._beats: deque[int] = deque()
         self._quiet_since: int | None = None
 
@@ -23,7 +23,7 @@ class Rhythm:
         if self._quiet_since is not None and sample < self._quiet_since:
             return
         self.wait_until(sample)
-        self._ledger.end("pause", sample)
+        self._events.end("pause", sample)
         self._quiet_since = sample
         beats = self._beats
         beats.append(sample)
@@ -41,26 +41,26 @@ class Rhythm:
         seconds = (sample - self._quiet_since) / self._rate
         if seconds >= self._thresholds.pause:
             self.heart_rate = None
-            self._ledger.end("fast", self._quiet_since)
-            self._ledger.begin("pause", self._quiet_since, {"seconds": round(seconds, 1)})
+            self._events.end("fast", self._quiet_since)
+            self._events.begin("pause", self._quiet_since, {"seconds": round(seconds, 1)})
 
-    def lose_sight(self, start: int, end: int) -> None:
-        """Be told that nothing is known of the beats from `start` to `end`."""
+    def reset(self, start: int, end: int) -> None:
+        """Be told that nothing is known of the beats from `start` to `end`, as after signal loss."""
         self.heart_rate, self._quiet_since = None, end
         self._beats.clear()
         for kind in ("pause", "fast", "slow"):
-            self._ledger.end(kind, start)
+            self._events.end(kind, start)
 
     def _check_limits(self, heart_rate: float) -> None:
-        ledger, beats, fast, slow = self._ledger, self._beats, self._thresholds.fast, self._thresholds.slow
+        events, beats, fast, slow = self._events, self._beats, self._thresholds.fast, self._thresholds.slow
         if heart_rate > fast:
             quick = next(one for one, other in pairwise(beats) if 60 * self._rate / (other - one) > fast)
-            ledger.begin("fast", quick, {"rate": round(heart_rate), "limit": fast})
+            events.begin("fast", quick, {"rate": round(heart_rate), "limit": fast})
         elif heart_rate < fast * (1 - HYSTERESIS):
-            ledger.end("fast", beats[-2])
+            events.end("fast", beats[-2])
         if heart_rate > slow * (1 + HYSTERESIS):
-            ledger.end("slow", beats[-2])
+            events.end("slow", beats[-2])
         elif heart_rate < slow and 60 * self._rate / median(b - a for a, b in pairwise(beats)) < slow:
             # The median keeps one pause from passing for a slow rhythm.
             long = next(one for one, other in pairwise(beats) if 60 * self._rate / (other - one) < slow)
-            ledger.begin("slow", long, {"rate": round(heart_rate), "limit": slow})
+            events.begin("slow", long, {"rate": round(heart_rate), "limit": slow})

@@ -6,13 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamcoder.arrays import Floats
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
-from streamcoder.monitor.segments import Floats, bridge
+from streamcoder.monitor.preprocessing import bridge
 from streamcoder.sparse import Column, Dictionary, Found, Pursuit, default_shape, dictionary_for
 
 ERROR = 0.025  # mV RMS: the paper's PRD of 0.53 on MIT-BIH, and well above the coder's default bound
-MAX_ATOMS = 128
+MOST_ATOMS = 128  # of a segment: more than any ECG needs, and a bound on what noise costs
 TYPICAL_SWING = 1.5  # mV from trough to peak, taken for a lead of unknown scale
 
 
@@ -24,7 +25,7 @@ class _Pursuits(threading.local):
 
     @staticmethod
     def _make(dictionary: Dictionary) -> Pursuit:
-        return Pursuit(dictionary, min(MAX_ATOMS, dictionary.shape.length // 2))
+        return Pursuit(dictionary, min(MOST_ATOMS, dictionary.shape.length // 2))
 
 
 _pursuits = _Pursuits()

@@ -1,4 +1,7 @@
-"""The paper: wavelet families, dictionaries, pursuit and the signal model. It knows no ECG units or bits."""
+"""The paper: wavelet families, dictionaries, pursuit and the signal model. It knows no ECG units or bits.
+
+D. Černá and L. Rebollo-Neira, "Construction of wavelet dictionaries for ECG modelling", arXiv:1909.09890.
+"""
 
 from streamcoder.sparse.dictionary import Column, Dictionary, build_dictionary, dictionary_for
 from streamcoder.sparse.families import FAMILIES, Filters

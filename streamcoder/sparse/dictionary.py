@@ -1,4 +1,7 @@
-"""The dictionary: a few cosines, then shifted scaling functions and wavelets, each of unit norm."""
+"""The dictionary: a few cosines, then shifted scaling functions and wavelets, each of unit norm.
+
+These are the paper's procedures DCos and WaveletDict, in its sections 2.3 and 2.4.
+"""
 
 import math
 from collections import Counter
@@ -9,11 +12,11 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcoder.sparse.generators import Floats, generators, norm
+from streamcoder.arrays import Floats, Ints
+from streamcoder.kernels import Struct
+from streamcoder.sparse.generators import generators, norm
 from streamcoder.sparse.shape import Family, Kind, Shape, make_shape
-from streamcoder.structs import Struct
 
 SMALLEST_NORM = 1e-5
 
@@ -36,9 +39,9 @@ class Bands(Struct):
     All shifts of a function share its wave, so that this stays in the cache.
     """
 
-    firsts: NDArray[np.int64]
-    begins: NDArray[np.int64]
-    ends: NDArray[np.int64]
+    firsts: Ints
+    begins: Ints
+    ends: Ints
     norms: Floats
     waves: Floats
 

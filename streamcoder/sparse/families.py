@@ -14,7 +14,7 @@ def _over(denominator: int, *numerators: int) -> tuple[float, ...]:
     return tuple(numerator / denominator for numerator in numerators)
 
 
-# Stored archives name these rows, so a row never changes.
+# Source archives name these rows, so a row never changes.
 FAMILIES = {
     "CW2": Filters((1 / 2, 1, 1 / 2), _over(12, 1, -6, 10, -6, 1)),
     "CW3": Filters(_over(4, 1, 3, 3, 1), _over(480, 1, -29, 147, -303, 303, -147, 29, -1)),

@@ -8,12 +8,10 @@ import math
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Floats
 from streamcoder.errors import UsageError
 from streamcoder.sparse.families import Filters
-
-Floats = NDArray[np.float64]
 
 
 def generators(filters: Filters, depth: int) -> tuple[Floats, Floats]:
@@ -55,7 +53,7 @@ def _at_integers(taps: tuple[float, ...]) -> Floats:
 
 
 def _solve(rows: list[list[Fraction]]) -> list[Fraction]:
-    """Gauss-Jordan elimination of an augmented matrix."""
+    """Gauss-Jordan elimination of an augmented matrix. scipy's would round differently on each machine."""
     for i in range(len(rows)):
         pivot = next((j for j in range(i, len(rows)) if rows[j][i]), None)
         if pivot is None:

@@ -1,4 +1,4 @@
-"""The paper's signal model: partition, pursuit to a PRD, and the measures of the result."""
+"""The paper's signal model (section 2.5): partition, pursuit to a PRD, and the measures of the result."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from streamcoder.arrays import Floats
 from streamcoder.errors import UsageError
 from streamcoder.sparse.dictionary import Dictionary
-from streamcoder.sparse.generators import Floats
 from streamcoder.sparse.pursuit import Found, Pursuit
 
 

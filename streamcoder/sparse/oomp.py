@@ -1,12 +1,17 @@
-"""The steps of optimized orthogonal matching pursuit on the Gram matrix. docs/method.md derives them."""
+"""The steps of optimized orthogonal matching pursuit (OOMP), on the Gram matrix.
+
+It is the paper's method of selection, from Rebollo-Neira and Lowe (IEEE Signal Processing Letters 9, 2002).
+docs/method.md derives this form of it, with the same symbols.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import (
+from streamcoder.arrays import Reals
+from streamcoder.kernels import inline, routine
+from streamcoder.kernels.lanes import (
     LANES,
     lane_numbers,
     larger,
@@ -17,7 +22,7 @@ from streamcoder.sparse.lanes import (
     store,
     where_greater,
 )
-from streamcoder.sparse.tables import CHUNK, Reals, Tables, Work
+from streamcoder.sparse.tables import CHUNK, Tables, Work
 
 NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding error
 

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.jit import inline, kernel, routine
+from streamcoder.arrays import Flags, Floats, Ints
+from streamcoder.kernels import Struct, inline, kernel, routine
+from streamcoder.kernels.lanes import LANES, load, splat, total
 from streamcoder.sparse import oomp
 from streamcoder.sparse.dictionary import Bands, Dictionary
-from streamcoder.sparse.generators import Floats
-from streamcoder.sparse.lanes import LANES, load, splat, total
 from streamcoder.sparse.tables import BATCH, Tables, Work, make_work, tables_for
-from streamcoder.structs import Struct
 
 TRUSTED_DRIFT = 0.01  # how far the tracked energy may be from the true one, as a share of the target
 CAUTIOUS_FLOOR = 1e-4  # on a gain's denominator: nearly dependent atoms would ruin even float64
@@ -30,17 +29,17 @@ class Found:
     errors: Floats
 
     @property
-    def counts(self) -> NDArray[np.int64]:
+    def counts(self) -> Ints:
         return np.fromiter(map(len, self.indices), np.int64)
 
 
 class _Output(Struct):
-    ends: NDArray[np.int64]  # of each segment's part of indices and coefficients, after a leading 0
+    ends: Ints  # of each segment's part of indices and coefficients, after a leading 0
     indices: NDArray[np.int32]
     coefficients: Floats
     approximations: Floats
     errors: Floats
-    doubtful: NDArray[np.bool_]
+    doubtful: Flags
 
 
 class Pursuit:

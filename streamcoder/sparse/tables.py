@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcoder.arrays import Floats, Reals
+from streamcoder.kernels import Struct
+from streamcoder.kernels.lanes import LANES, aligned
 from streamcoder.sparse.dictionary import Dictionary
-from streamcoder.sparse.lanes import LANES, aligned
-from streamcoder.structs import Struct
 
 CHUNK = 4 * LANES  # atoms whose sums stay in registers together
 BATCH = 6  # segments that share one pass over the dictionary: their sums just fit in AVX2's registers
-
-Reals = NDArray[Any]  # float32, or float64 for the rare segment that needs it
 
 
 class Tables(Struct):
@@ -27,7 +26,7 @@ class Tables(Struct):
     gram: Reals  # its distinct chunks: most are zeros or shifts of others, and the rest stay in the cache
     gram_places: NDArray[np.int32]  # atom x chunk: where that part of its row lies in `gram`
     norms: Reals  # its diagonal
-    means: NDArray[np.float64]
+    means: Floats
     tiles: Reals  # for each LANES atoms, sample by sample, the rows of D in which any is not zero
     tile_spans: NDArray[np.uint32]  # each tile's first sample, its end, and where it lies in `tiles`
     centred: bool
@@ -44,7 +43,7 @@ class Work(Struct):
     weights: Reals  # on each atom's gain, in selection
     rows: Reals  # the rows b, as chunk x step x CHUNK so that a chunk's rows lie together
     factor: Reals  # factor[k, i] = b_i[p_k]: the Cholesky factor of the chosen atoms' Gram matrix
-    z: NDArray[np.float64]  # the segment in the orthonormal basis of the chosen atoms
+    z: Floats  # the segment in the orthonormal basis of the chosen atoms
     chosen: NDArray[np.int32]
     projected: int = 0  # how many of the chosen atoms c and n account for: all, or all but one
 
@@ -75,9 +74,7 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]] = np.float3
         norms=gram.diagonal().copy(),
         means=means,
         tiles=distinct_tiles,
-        tile_spans=np.column_stack([spans, tile_places]).astype(
-            np.uint32
-        ),  # unsigned, which saves index checks
+        tile_spans=np.column_stack([spans, tile_places]).astype(np.uint32),  # unsigned saves index checks
         centred=centred,
         dependent=1e-5 if dtype is np.float32 else 1e-10,
     )

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Place:
+class StreamPosition:
     """Where a subscriber is in a stream. Its own sample numbers are the publisher's plus `offset`."""
 
     token: str
@@ -35,7 +35,7 @@ class Follower:
 
     def __init__(self, streams: Sequence[str] = (), since: float | None = None) -> None:
         self.names: tuple[str, ...] | None = None  # once the publisher has said
-        self.places: dict[str, Place] = {}
+        self.places: dict[str, StreamPosition] = {}
         self.lasting = False
         self.closing = False
         self._streams, self._since = tuple(streams) or None, since
@@ -102,7 +102,7 @@ class Follower:
         _, token, resumed, position, wanted = self._starting
         old = self.places.get(name)
         if old is None:
-            self.places[name] = Place(token, position, wanted, header, heard=time.monotonic())
+            self.places[name] = StreamPosition(token, position, wanted, header, heard=time.monotonic())
             return [header]
         if old.ended:
             return []
@@ -115,12 +115,12 @@ class Follower:
         end = old.position + old.offset
         away = max(round((time.monotonic() - old.heard) * header.signal.rate), 1)
         offset = math.ceil((end + away - position) / header.segment) * header.segment
-        self.places[name] = Place(token, position, old.wanted, header, offset, time.monotonic())
+        self.places[name] = StreamPosition(token, position, old.wanted, header, offset, time.monotonic())
         gap = Gap(end, position + offset - end, RESTARTED)
         return [gap] if header.codes_like(old.header) else [gap, header]
 
 
-def _shifted(message: Body, place: Place) -> Body:
+def _shifted(message: Body, place: StreamPosition) -> Body:
     start = message.start + place.offset
     if isinstance(message, Segment):
         return message._replace(start=start, number=start // place.header.segment)

@@ -12,10 +12,9 @@ import zmq
 
 from streamcoder.codec import End, Message
 from streamcoder.errors import DataError, LinkError, UsageError
+from streamcoder.stream.connection import Connection, list_streams
 from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
-from streamcoder.stream.link import Link
-from streamcoder.stream.listing import list_streams
 from streamcoder.stream.protocol import Frames
 
 # In seconds.
@@ -38,7 +37,7 @@ class Arrival(NamedTuple):
 
 @dataclass
 class _Remote:
-    link: Link
+    connection: Connection
     follower: Follower
     faults: int = 0
 
@@ -75,7 +74,8 @@ class Subscriber:
                 follower = Follower(names, since)
                 self._remotes.append(
                     _Remote(
-                        Link(self._context, endpoint, follower.request, key, server_keys[endpoint]), follower
+                        Connection(self._context, endpoint, follower.request, key, server_keys[endpoint]),
+                        follower,
                     )
                 )
         except BaseException:
@@ -90,7 +90,9 @@ class Subscriber:
     def __iter__(self) -> Iterator[Arrival | None]:
         checked = time.monotonic()
         while self._remotes:
-            sockets = [(socket, zmq.POLLIN) for remote in self._remotes for socket in remote.link.pollable]
+            sockets = [
+                (socket, zmq.POLLIN) for remote in self._remotes for socket in remote.connection.pollable
+            ]
             if not sockets:
                 time.sleep(TICK)
             if not (sockets and zmq.zmq_poll(sockets, round(1000 * TICK))):
@@ -99,7 +101,7 @@ class Subscriber:
             elapsed, checked = min(time.monotonic() - checked, 4 * TICK), time.monotonic()
             for remote in list(self._remotes):
                 try:
-                    if frames := remote.link.receive():
+                    if frames := remote.connection.receive():
                         yield from self._drain(remote, frames)
                     else:
                         self._idle(remote, elapsed)
@@ -132,7 +134,7 @@ class Subscriber:
             if (not messages or isinstance(messages[-1][1], End)) and remote.follower.ended:
                 self._drop(remote)
                 return
-            frames = remote.link.receive() if turn > 1 else None
+            frames = remote.connection.receive() if turn > 1 else None
 
     def _take(self, remote: _Remote, frames: Frames) -> list[tuple[str, Message]]:
         try:
@@ -140,16 +142,16 @@ class Subscriber:
         except (LinkError, DataError) as error:
             remote.faults += 1
             if isinstance(error, LinkError) or remote.faults >= MAX_FAULTS:
-                raise type(error)(f"{remote.link.endpoint}: {error}") from error
-            log.warning("%s: %s; asking again", remote.link.endpoint, error)
-            remote.link.renew()
+                raise type(error)(f"{remote.connection.endpoint}: {error}") from error
+            log.warning("%s: %s; asking again", remote.connection.endpoint, error)
+            remote.connection.renew()
             return []
         if messages:
             remote.faults = 0
         return messages
 
     def _label(self, remote: _Remote, name: str) -> str:
-        endpoint = remote.link.endpoint
+        endpoint = remote.connection.endpoint
         if (endpoint, name) not in self._labels:
             if taken := name in self._labels.values():
                 log.warning(
@@ -159,26 +161,28 @@ class Subscriber:
         return self._labels[endpoint, name]
 
     def _idle(self, remote: _Remote, seconds: float) -> None:
-        link, follower = remote.link, remote.follower
-        link.idle(seconds)
-        if not link.met:
-            patience = link.patience
+        connection, follower = remote.connection, remote.follower
+        connection.idle(seconds)
+        if not connection.met:
+            patience = connection.patience
         elif follower.lasting:
             patience = CLOSED_SERVICE if follower.closing else math.inf
         else:
             patience = 0 if follower.closing else LOST_REPLAY
-        if link.quiet <= (self._timeout or patience):
+        if connection.quiet <= (self._timeout or patience):
             return
-        if not link.met:
-            raise link.unanswered()
+        if not connection.met:
+            raise connection.unanswered()
         if not (follower.closing and follower.lasting):
-            raise LinkError(f"the publisher at {link.endpoint} went away before its streams ended")
-        log.warning("the daemon at %s was stopped; with --timeout inf it would be awaited", link.endpoint)
+            raise LinkError(f"the publisher at {connection.endpoint} went away before its streams ended")
+        log.warning(
+            "the daemon at %s was stopped; with --timeout inf it would be awaited", connection.endpoint
+        )
         self._drop(remote)
 
     def _drop(self, remote: _Remote) -> None:
         self._remotes.remove(remote)
-        remote.link.close(remote.follower.farewell())
+        remote.connection.close(remote.follower.farewell())
 
 
 def _key_of_each(

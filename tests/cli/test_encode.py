@@ -14,7 +14,8 @@ import pytest
 from streamcoder import ArraySource, decode, read
 from streamcoder.api import encoding
 from streamcoder.codec import Bound, Encoder
-from streamcoder.formats import AtomicFile, arrays
+from streamcoder.formats import arrays
+from streamcoder.formats.atomic import AtomicFile
 from tests.cli.helpers import PATIENCE, files_in
 
 
@@ -121,7 +122,7 @@ def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):
 
 DOOM = """
 import os, signal
-from streamcoder.formats.archive import ArchiveWriter
+from streamcoder.archive import ArchiveWriter
 ArchiveWriter.finish = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 """
 

@@ -12,7 +12,7 @@ import pytest
 import wfdb
 
 from streamcoder import PushSource, Settings, decode, read
-from streamcoder.formats.archive import Archive
+from streamcoder.archive import Archive
 from tests.cli.helpers import files_in, publishing, until
 
 SHORT, MINUTE = "sim:?seconds=10", "sim:?seconds=60"

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from streamcoder import MISSING, Settings
+from streamcoder.archive import Archive
 from streamcoder.codec import pack
-from streamcoder.formats.archive import Archive
 from tests.codec.helpers import PROFILES, block_of, decode, encode, joined
 from tests.conformance.reference import Gap, decode_archive, decode_capture
 from tests.conformance.reference.atom_table import Dictionary, build_atoms, table_hash

@@ -9,10 +9,10 @@ import msgpack
 import numpy as np
 import pytest
 
+from streamcoder.archive import Archive
 from streamcoder.codec import Decoder, unpack
 from streamcoder.codec.rangecoder import ODDS_SHIFT, PROBABILITIES
 from streamcoder.codec.weights import priors
-from streamcoder.formats.archive import Archive
 
 FOLDER = Path(__file__).with_name("v1")
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))

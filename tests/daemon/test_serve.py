@@ -17,12 +17,12 @@ import numpy as np
 import pytest
 
 from streamcoder import MISSING, read, subscribe
+from streamcoder.archive import Archive
+from streamcoder.archive.journal import NOT_WRITTEN
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED
-from streamcoder.formats.archive import Archive
-from streamcoder.formats.archive.journal import NOT_WRITTEN
+from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
 from streamcoder.stream.keys import generate_keys
-from streamcoder.stream.listing import list_streams
 from tests.daemon.helpers import Ward
 from tests.processes import PATIENCE, ROOT, Child, Relay, free_port
 from tests.stream.helpers import ask, dealer, gaps, in_background

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamcoder.formats import open_sink, open_source
+from streamcoder.api.outputs import open_sink
+from streamcoder.api.sources import open_source
 
 
 def collect(source):

@@ -6,8 +6,9 @@ import pyedflib
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from streamcoder.api.sources import open_source
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import ArraySource, open_source
+from streamcoder.formats.arrays import ArraySource
 from tests.formats.helpers import collect, copy, read, simulated
 
 MILLIVOLTS = simulated(60, rate=250)

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from streamcoder.api.outputs import check_target, open_sink
 from streamcoder.block import Block
 from streamcoder.errors import OutputError, UsageError
-from streamcoder.formats import ArraySource, check_target, open_sink
+from streamcoder.formats.arrays import ArraySource
 from streamcoder.signal import Lead, Signal
 from tests.formats.helpers import copy, read
 

@@ -12,11 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from streamcoder.api.sources import check_device, is_live, open_source, recordings_in
+from streamcoder.devices.simulator import Simulator, beats
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import ArraySource, check_source, open_source, recordings_in
-from streamcoder.formats.leads import lead_indices
+from streamcoder.formats.arrays import ArraySource
 from streamcoder.formats.options import Options
-from streamcoder.formats.simulator import Simulator, beats
+from streamcoder.signal import lead_indices
 from tests.formats.helpers import collect, read, simulated
 
 COUNTS = np.rint(simulated() * 200).astype(int)
@@ -147,12 +148,12 @@ def test_lead_choices(wanted, indices):
 )
 def test_bad_specs(spec, options, message):
     with pytest.raises((UsageError, DataError), match=message):
-        check_source(spec, **options)
+        (check_device if is_live(spec) else open_source)(spec, **options)
 
 
 @pytest.mark.parametrize("spec", ["tcp://127.0.0.1:1", "/dev/ttyUSB77", "COM9", "-"])
 def test_checking_opens_no_device(spec):
-    assert check_source(spec, rate=250) is None
+    assert check_device(spec, rate=250) is None
 
 
 @given(st.sampled_from([".csv", ".edf", ".npy", ".hea", ".txt.gz"]), st.binary(max_size=600))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from streamcoder.api.sources import open_source
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import open_source
 from tests.formats.helpers import collect, read, simulated
 
 MILLIVOLTS = simulated(4, rate=250)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from streamcoder.formats import open_source
+from streamcoder.api.sources import open_source
 from tests.formats.helpers import collect
 
 

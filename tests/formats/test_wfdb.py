@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from streamcoder.api.sources import open_source, recordings_in
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats import ArraySource, open_source, recording, recordings_in
-from streamcoder.formats.wfdb_segment import import_wfdb
+from streamcoder.formats import recording
+from streamcoder.formats.arrays import ArraySource
+from streamcoder.formats.wfdb.header import import_wfdb
 from tests.formats.helpers import collect, copy, read
 
 wfdb = import_wfdb()

@@ -6,8 +6,8 @@ import numpy as np
 
 from streamcoder.block import MISSING, Block
 from streamcoder.codec import Settings, round_trip
+from streamcoder.devices.simulator import Simulator, beats
 from streamcoder.formats.options import Options
-from streamcoder.formats.simulator import Simulator, beats
 from streamcoder.monitor import Beat, Event, Monitor, Thresholds
 from streamcoder.signal import Lead, Signal
 

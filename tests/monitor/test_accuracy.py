@@ -10,8 +10,8 @@ from pytest import approx
 from streamcoder.block import Block
 from streamcoder.signal import Lead, Signal
 from tests.monitor.helpers import RATE, beats_in, decoded, events, kinds, simulated, watch
-from tools.monitor_records import read_record
-from tools.score_monitor import ALARMS, count_beats, episode_delays, noise_shares
+from tools.benchmarks.monitor import ALARMS, count_beats, episode_delays, noise_shares
+from tools.training.records import read_record
 
 
 def f1(counts, prefix=""):

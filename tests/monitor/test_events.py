@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from streamcoder.monitor import Monitor, change
+from streamcoder.monitor import Monitor, shape_change
 from tests.monitor.helpers import (
     RATE,
     SEGMENT,
@@ -195,7 +195,7 @@ def test_an_ongoing_event_is_not_learned_as_normal(kind):
 
 
 def test_a_steady_new_shape_is_adopted_in_the_end(monkeypatch):
-    monkeypatch.setattr(change, "ADOPTION_SECONDS", 120)
+    monkeypatch.setattr(shape_change, "ADOPTION_SECONDS", 120)
     findings = watch(as_block(with_new_shape(30, 200, 200)))
     [event] = events(findings)
     assert seconds_of(event) == approx((30, 151), abs=2)

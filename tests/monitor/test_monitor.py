@@ -10,7 +10,8 @@ from pytest import approx
 
 from streamcoder.block import MISSING, Block
 from streamcoder.errors import UsageError
-from streamcoder.monitor import Event, Monitor, Sparsity, Thresholds, explain
+from streamcoder.monitor import Event, Monitor, Sparsity, Thresholds
+from streamcoder.monitor.sparsity import explain
 from streamcoder.signal import Lead, Signal
 from tests.monitor.helpers import (
     RATE,

@@ -1,7 +1,7 @@
 import pytest
 
 from streamcoder.sparse import FAMILIES
-from tools.table1 import COLUMNS, PUBLISHED, row
+from tools.benchmarks.table1 import COLUMNS, PUBLISHED, row
 
 # Where an independent implementation of the paper's algorithms differs from its table.
 REFERENCE = {

@@ -10,10 +10,10 @@ import msgpack
 import pytest
 
 from streamcoder import LinkError, subscribe
-from streamcoder.stream import link, protocol, subscriber
+from streamcoder.stream import connection, protocol, subscriber
+from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
 from streamcoder.stream.follower import RESTARTED
-from streamcoder.stream.listing import list_streams
 from streamcoder.stream.publisher import Publisher
 from tests.processes import PATIENCE, Child, Relay, free_endpoint, wait_until
 from tests.stream.helpers import ANY_PORT, SEGMENT, ask, dealer, gaps, in_background, publishing, tape
@@ -174,7 +174,7 @@ def test_heartbeats_tell_a_silent_source_from_a_dead_publisher(monkeypatch):
 
 def test_a_connection_that_falls_silent_is_made_anew(monkeypatch):
     monkeypatch.setattr(protocol, "HEARTBEAT_SECONDS", PATIENCE)
-    monkeypatch.setattr(link, "SILENCE", 0.1)
+    monkeypatch.setattr(connection, "SILENCE", 0.1)
     connections = []
     with (
         publishing(3, end=False) as publisher,

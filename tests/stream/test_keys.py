@@ -8,8 +8,8 @@ import zmq
 
 from streamcoder import LinkError, UsageError, subscribe
 from streamcoder.cli import run
+from streamcoder.stream.connection import list_streams
 from streamcoder.stream.keys import generate_keys, key_pair, public_key
-from streamcoder.stream.listing import list_streams
 from streamcoder.stream.publisher import check_access
 from tests.processes import PATIENCE, wait_until
 from tests.stream.helpers import dealer, publishing, tape
@@ -59,7 +59,7 @@ def test_each_publisher_may_have_its_own_key(capsys):
     ],
 )
 def test_a_wrong_key_gets_a_message(guard, client, message, monkeypatch):
-    monkeypatch.setattr("streamcoder.stream.link.REBUFFED", 1.0)
+    monkeypatch.setattr("streamcoder.stream.connection.REBUFFED", 1.0)
     with publishing(3, **guard) as publisher:
         with pytest.raises(LinkError, match=message):
             next(iter(subscribe(publisher.endpoint, since=0, **client)))

@@ -1,10 +1,10 @@
 """The syntax of one lead's segment: which atoms it uses, and their sizes."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Ints, Singles
 from streamcoder.codec.adaptive.layout import NEAR_BINS, SCALING_CLASS, Layout
-from streamcoder.codec.adaptive.model import BUSY, STEP, Model
+from streamcoder.codec.adaptive.model import BUSY, STEP, ContextModel
 from streamcoder.codec.corrections import code_corrections
 from streamcoder.codec.rangecoder import (
     BITS_FOR_ONE,
@@ -19,9 +19,9 @@ from streamcoder.codec.rangecoder import (
     number_bits,
     odds_index,
 )
-from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Ints, Layers, atoms_in_range
+from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Layers, atoms_in_range
 from streamcoder.codec.weights import CLASSES, ZONES, offset
-from streamcoder.jit import inline, routine
+from streamcoder.kernels import inline, routine
 
 ANY_ATOMS, STEP_CHANGE, MEMBER, SIZE_CLASS, SIZE_LAST, SIGN = map(
     offset, ["any_atoms", "step", "member", "size_class", "size_last", "sign"]
@@ -30,61 +30,63 @@ ZONE, AGE, EDGE, USAGE, NEAR, CROWD = (
     offset(f"cell_{n}") for n in ["zone", "age", "edge", "usage", "near", "busy"]
 )
 
-MAX_GRADE = 87
-USUAL_GRADE = 21
+MAX_STEP_INDEX = 87
+FIRST_STEP_INDEX = 21
 CELL_RATE = 6
 
 
 @inline
-def step_of(grade: int) -> int:
+def step_of(step_index: int) -> int:
     """Steps come three to the octave."""
-    return (4 + grade % 3) << grade // 3 >> 2
+    return (4 + step_index % 3) << step_index // 3 >> 2
 
 
 @routine
-def begin_lead(model: Model, lead: int) -> None:
+def begin_lead(model: ContextModel, lead: int) -> None:
     for i in range(NEAR_BINS):
         model.near[1, i], model.near[0, i] = model.near[0, i] if lead else 0, 0
 
 
 @routine
-def code_layers(coder: Coder, layout: Layout, model: Model, lead: int, length: int, layers: Layers) -> bool:
+def code_layers(
+    coder: Coder, layout: Layout, model: ContextModel, lead: int, length: int, layers: Layers
+) -> bool:
     """Code a lead's atoms and corrections. False if they break a limit."""
-    recall = model.leads[lead]
+    lead_state = model.leads[lead]
     if code_flag(coder, model.weights, ANY_ATOMS + _busy(model, lead), layers.count > 0):
         row, other_row = _step_rows(model, lead)
-        change = _grade_of(layers.step) - last_grade(model, lead)
-        recall[STEP] += code_signed(coder, model.weights, row, other_row, change)
-        if not 0 <= last_grade(model, lead) <= MAX_GRADE:
+        change = _index_of(layers.step) - last_step_index(model, lead)
+        lead_state[STEP] += code_signed(coder, model.weights, row, other_row, change)
+        if not 0 <= last_step_index(model, lead) <= MAX_STEP_INDEX:
             return False
-        layers.step = step_of(last_grade(model, lead))
+        layers.step = step_of(last_step_index(model, lead))
         if not (_code_atoms(coder, layout, model, lead, layers) and atoms_in_range(layers)):
             return False
     else:
         layers.count, layers.step = 0, 1
-    recall[BUSY] += (16 * layers.count - recall[BUSY]) >> 1
-    return code_corrections(coder, model.weights, recall, model.zones[model.muted][:length], layers)
+    lead_state[BUSY] += (16 * layers.count - lead_state[BUSY]) >> 1
+    return code_corrections(coder, model.weights, lead_state, model.zones[model.muted][:length], layers)
 
 
 @inline
-def last_grade(model: Model, lead: int) -> int:
-    return USUAL_GRADE + model.leads[lead, STEP]
+def last_step_index(model: ContextModel, lead: int) -> int:
+    return FIRST_STEP_INDEX + model.leads[lead, STEP]
 
 
 @inline
-def _grade_of(step: int) -> int:
+def _index_of(step: int) -> int:
     octave = max(bit_length(step) - 1, 0)
     return 3 * octave + (step << 2 >> octave) - 4
 
 
 @inline
-def _busy(model: Model, lead: int) -> int:
+def _busy(model: ContextModel, lead: int) -> int:
     """How many atoms the lead has needed lately, from 0 to 9."""
     return min(log_scale(model.leads[lead, BUSY] >> 3) // 2, 9)
 
 
 @inline
-def _step_rows(model: Model, lead: int) -> tuple[int, int]:
+def _step_rows(model: ContextModel, lead: int) -> tuple[int, int]:
     return STEP_CHANGE, STEP_CHANGE + (1 + _busy(model, lead)) * NUMBER
 
 
@@ -96,7 +98,7 @@ def _region(zone: int) -> int:
 
 @inline
 def _cell_contexts(
-    layout: Layout, model: Model, usage: Ints, cell: int, near: int, crowd: int
+    layout: Layout, model: ContextModel, usage: Ints, cell: int, near: int, crowd: int
 ) -> tuple[int, ...]:
     kind, centre = layout.cell_classes[cell], np.uint64(layout.cell_centres[cell])
     muted = np.uint64(model.muted)
@@ -112,13 +114,13 @@ def _cell_contexts(
 
 
 @inline
-def _nearness(layout: Layout, model: Model, cell: int, after_used: bool) -> int:
+def _nearness(layout: Layout, model: ContextModel, cell: int, after_used: bool) -> int:
     middle = np.uint64((layout.cell_bins[cell, 0] + layout.cell_bins[cell, 1]) >> 1)
     return min(model.near[0, middle], 2) + 3 * after_used + 6 * (model.near[1, middle] > 0)
 
 
 @inline
-def _size_row(layout: Layout, model: Model, cell: int) -> int:
+def _size_row(layout: Layout, model: ContextModel, cell: int) -> int:
     kind, centre, muted = layout.cell_classes[cell], layout.cell_centres[cell], model.muted
     place = (
         0
@@ -129,7 +131,7 @@ def _size_row(layout: Layout, model: Model, cell: int) -> int:
 
 
 @routine
-def _code_atoms(coder: Coder, layout: Layout, model: Model, lead: int, layers: Layers) -> bool:
+def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, layers: Layers) -> bool:
     """Go through the cells: is it used, and if so which of its atoms, with what multiples."""
     weights, usage, table = model.weights, model.usage[lead], layout.table
     wanted = 0 if coder.reading else layers.count
@@ -178,7 +180,7 @@ def _code_atoms(coder: Coder, layout: Layout, model: Model, lead: int, layers: L
 
 
 @routine
-def price_cells(layout: Layout, model: Model, lead: int, prices: NDArray[np.float32]) -> float:
+def price_cells(layout: Layout, model: ContextModel, lead: int, prices: Singles) -> float:
     """How many more bits it takes to use each cell than not to. Returns the bits for using none."""
     weights, usage, overhead = model.weights, model.usage[lead], np.float32(0)
     crowd = 8 * _busy(model, lead) + min(log_scale(model.leads[lead, BUSY] // 24 + 4) // 2 - 2, 7)
@@ -195,7 +197,7 @@ def price_cells(layout: Layout, model: Model, lead: int, prices: NDArray[np.floa
 
 
 @routine
-def price_members(model: Model, shifts: int, prices: NDArray[np.float32]) -> None:
+def price_members(model: ContextModel, shifts: int, prices: Singles) -> None:
     """About the bits that pick each quarter of a used cell of each class, with one for the sign."""
     for kind in range(CLASSES):
         bits = 1.0
@@ -209,12 +211,12 @@ def price_members(model: Model, shifts: int, prices: NDArray[np.float32]) -> Non
 
 
 @inline
-def size_bits(layout: Layout, model: Model, cell: int, size: int) -> float:
+def size_bits(layout: Layout, model: ContextModel, cell: int, size: int) -> float:
     return number_bits(model.weights, _size_row(layout, model, cell), SIZE_LAST + 3 * NUMBER, size - 1)
 
 
 @inline
-def grade_bits(model: Model, lead: int, grade: int) -> float:
+def step_bits(model: ContextModel, lead: int, step_index: int) -> float:
     row, other_row = _step_rows(model, lead)
-    change = abs(grade - last_grade(model, lead))
+    change = abs(step_index - last_step_index(model, lead))
     return number_bits(model.weights, row, other_row, change) + (change > 0)

@@ -1,7 +1,17 @@
 """The syntax of beats: which template each uses, and where it lies."""
 
+from streamcoder.arrays import Ints
 from streamcoder.codec.adaptive.layout import QUARTERS, Layout
-from streamcoder.codec.adaptive.model import AGE, BLANK, MATCHED, POSITION, SOURCE, TEMPLATE, TEMPLATES, Model
+from streamcoder.codec.adaptive.model import (
+    AGE,
+    BLANK,
+    MATCHED,
+    POSITION,
+    SOURCE,
+    TEMPLATE,
+    TEMPLATES,
+    ContextModel,
+)
 from streamcoder.codec.rangecoder import (
     NUMBER,
     Coder,
@@ -12,10 +22,9 @@ from streamcoder.codec.rangecoder import (
     log_scale,
     number_bits,
 )
-from streamcoder.codec.table import Ints, clamp
+from streamcoder.codec.table import clamp
 from streamcoder.codec.weights import offset
-from streamcoder.jit import inline, routine
-from streamcoder.structs import Struct
+from streamcoder.kernels import Struct, inline, routine
 
 FORM, RANK, FORK, GRAIN, KIND, SPREAD = (
     offset(f"beat_{name}") for name in ["form", "rank", "fork", "grain", "kind", "spread"]
@@ -24,11 +33,11 @@ FORM, RANK, FORK, GRAIN, KIND, SPREAD = (
 MAX_GRAIN = 8
 
 # The forms of a beat. A tentative one, whose QRS is NEAR the segment's end or FAR beyond it, ends the
-# list, is painted in this segment only, and tells the next where to expect it.
+# list, is predicted in this segment only, and tells the next where to expect it.
 NO_BEAT, NEAR, FAR, FIRM = range(4)
 
 
-class Beat(Struct):
+class BeatSymbol(Struct):
     """A beat as it is sent."""
 
     form: int = NO_BEAT
@@ -38,14 +47,14 @@ class Beat(Struct):
 
 
 @routine
-def code_grain(coder: Coder, model: Model, grain: int) -> bool:
+def code_grain(coder: Coder, model: ContextModel, grain: int) -> bool:
     """Begin a segment, in which a grain is 2**grain quarter samples. False if that is out of range."""
     model.grain += code_signed(coder, model.weights, GRAIN, GRAIN + NUMBER, grain - model.grain)
     return 0 <= model.grain <= MAX_GRAIN
 
 
 @routine
-def code_beat(coder: Coder, layout: Layout, model: Model, length: int, beat: Beat) -> bool:
+def code_beat(coder: Coder, layout: Layout, model: ContextModel, length: int, beat: BeatSymbol) -> bool:
     """Code a beat or the end of the list, and enter it in the model. False if it breaks a limit."""
     weights = model.weights
     beat.form = _code_form(coder, layout, model, length, beat.form)
@@ -68,7 +77,7 @@ def code_beat(coder: Coder, layout: Layout, model: Model, length: int, beat: Bea
 
 
 @routine
-def beat_bits(layout: Layout, model: Model, beat: Beat) -> float:
+def beat_bits(layout: Layout, model: ContextModel, beat: BeatSymbol) -> float:
     """What a beat's rank and shift would cost."""
     rank_row, other_rank_row = _rank_rows(model, beat.form)
     row, other_row = _shift_rows(layout, model, beat)
@@ -77,17 +86,17 @@ def beat_bits(layout: Layout, model: Model, beat: Beat) -> float:
 
 
 @inline
-def earliest_position(layout: Layout, model: Model) -> int:
+def earliest_position(layout: Layout, model: ContextModel) -> int:
     return max(model.last + layout.closest * QUARTERS, -layout.closest * QUARTERS)
 
 
 @inline
-def grain_of(layout: Layout, model: Model, form: int) -> int:
+def grain_of(layout: Layout, model: ContextModel, form: int) -> int:
     return max(model.grain, bit_length(layout.margin)) if form == FAR else model.grain
 
 
 @routine
-def expected_position(layout: Layout, model: Model, beat: Beat) -> int:
+def expected_position(layout: Layout, model: ContextModel, beat: BeatSymbol) -> int:
     if model.hinted:
         return model.hint
     delay = model.delays[model.template, model.order[beat.rank]] if beat.rank < model.known else 0
@@ -95,7 +104,7 @@ def expected_position(layout: Layout, model: Model, beat: Beat) -> int:
 
 
 @inline
-def _code_form(coder: Coder, layout: Layout, model: Model, length: int, form: int) -> int:
+def _code_form(coder: Coder, layout: Layout, model: ContextModel, length: int, form: int) -> int:
     weights = model.weights
     expected = model.hint if model.hinted else model.last + model.interval
     room = (length - layout.margin) * QUARTERS - expected
@@ -109,12 +118,12 @@ def _code_form(coder: Coder, layout: Layout, model: Model, length: int, form: in
 
 
 @inline
-def _rank_rows(model: Model, form: int) -> tuple[int, int]:
+def _rank_rows(model: ContextModel, form: int) -> tuple[int, int]:
     return RANK + min(model.rank, 3) * NUMBER, RANK + (3 + form) * NUMBER
 
 
 @inline
-def _shift_rows(layout: Layout, model: Model, beat: Beat) -> tuple[int, int]:
+def _shift_rows(layout: Layout, model: ContextModel, beat: BeatSymbol) -> tuple[int, int]:
     if beat.form != FIRM:
         kind = 4 + beat.form
     elif model.hinted:
@@ -126,7 +135,7 @@ def _shift_rows(layout: Layout, model: Model, beat: Beat) -> tuple[int, int]:
 
 
 @inline
-def _enter(layout: Layout, model: Model, beat: Beat, position: int) -> None:
+def _enter(layout: Layout, model: ContextModel, beat: BeatSymbol, position: int) -> None:
     entry = model.beats[model.listed]
     model.listed += 1
     entry[POSITION], entry[SOURCE] = position, MATCHED
@@ -149,7 +158,7 @@ def _enter(layout: Layout, model: Model, beat: Beat, position: int) -> None:
 
 
 @inline
-def _forget(model: Model, template: int) -> None:
+def _forget(model: ContextModel, template: int) -> None:
     model.uses[template] = 0
     for other in range(TEMPLATES):
         model.delays[template, other] = model.delays[other, template] = 0
@@ -165,7 +174,7 @@ def _move_to_front(order: Ints, rank: int) -> int:
 
 
 @inline
-def _learn_rhythm(layout: Layout, model: Model, template: int, position: int) -> None:
+def _learn_rhythm(layout: Layout, model: ContextModel, template: int, position: int) -> None:
     longest = 3 * (layout.before + layout.after) * QUARTERS
     if position - model.last > longest:
         return
@@ -182,7 +191,7 @@ def _learn_rhythm(layout: Layout, model: Model, template: int, position: int) ->
 
 
 @routine
-def map_zones(layout: Layout, model: Model) -> None:
+def map_zones(layout: Layout, model: ContextModel) -> None:
     """Note for each sample of the segment where in which beat it lies."""
     for t in range(layout.length):
         model.zones[0, t] = model.ages[0, t] = 0
@@ -197,7 +206,7 @@ def map_zones(layout: Layout, model: Model) -> None:
 
 
 @inline
-def own_start(layout: Layout, model: Model, i: int) -> int:
+def own_start(layout: Layout, model: ContextModel, i: int) -> int:
     """The sample at which beat i takes over from the one before: a third of their interval ahead of it."""
     peak = model.beats[i, POSITION] // QUARTERS
     interval = peak - model.beats[i - 1, POSITION] // QUARTERS if i else 3 * layout.before
@@ -205,7 +214,7 @@ def own_start(layout: Layout, model: Model, i: int) -> int:
 
 
 @routine
-def advance(layout: Layout, model: Model, length: int) -> int:
+def advance(layout: Layout, model: ContextModel, length: int) -> int:
     """End a segment: count positions from the next one. Returns how many old beats were dropped."""
     beats = model.beats
     model.listed -= model.hinted != NO_BEAT

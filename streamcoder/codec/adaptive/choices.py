@@ -1,53 +1,54 @@
-"""The syntax of what a lead's prediction is made of: templates, mains hum, and the leads before."""
+"""The syntax of a lead's prediction: templates, mains (powerline) interference, and the leads before."""
 
-from streamcoder.codec.adaptive.model import HUM, HUM_SIZE, MUTED, REFERENCES, Model
+from streamcoder.arrays import Ints
+from streamcoder.codec.adaptive.model import MAINS, MAINS_SIZE, MUTED, REFERENCES, ContextModel
 from streamcoder.codec.rangecoder import NUMBER, Coder, bit_length, code_flag, code_signed
-from streamcoder.codec.table import Ints
 from streamcoder.codec.weights import offset
-from streamcoder.jit import routine
-from streamcoder.structs import Struct
+from streamcoder.kernels import Struct, routine
 
-MUTE, HUM_KIND, HUM_PART, MIX_CHANGE, MIX_WEIGHT = map(
+MUTE, MAINS_KIND, MAINS_PART, MIX_CHANGE, MIX_WEIGHT = map(
     offset, ["muted", "hum", "hum_size", "mix_change", "mix_weight"]
 )
 
 MAX_MIX = 1024
-MAX_HUM = 2**14
+MAX_MAINS = 2**14
 
 
 class Choices(Struct):
     mix: Ints  # the weights on the leads before, nearest first, in 64ths
     muted: int = 0  # do without the templates
-    hum: int = 0  # none, 50 Hz or 60 Hz
-    cosine: int = 0  # the hum's two parts, in multiples of the lead's last step
+    mains: int = 0  # none, 50 Hz or 60 Hz
+    cosine: int = 0  # the mains tone's two parts, in multiples of the lead's last step
     sine: int = 0
 
 
 @routine
-def code_choices(coder: Coder, model: Model, lead: int, choices: Choices) -> bool:
+def code_choices(coder: Coder, model: ContextModel, lead: int, choices: Choices) -> bool:
     """False if they break a limit."""
-    recall = model.leads[lead]
-    choices.muted = code_flag(coder, model.weights, MUTE + recall[MUTED], choices.muted != 0)
-    model.muted = recall[MUTED] = choices.muted
-    return _code_hum(coder, model.weights, recall, choices) and _code_mix(coder, model, lead, choices.mix)
+    lead_state = model.leads[lead]
+    choices.muted = code_flag(coder, model.weights, MUTE + lead_state[MUTED], choices.muted != 0)
+    model.muted = lead_state[MUTED] = choices.muted
+    return _code_mains(coder, model.weights, lead_state, choices) and _code_mix(
+        coder, model, lead, choices.mix
+    )
 
 
 @routine
-def _code_hum(coder: Coder, weights: Ints, recall: Ints, choices: Choices) -> bool:
-    context = HUM_KIND + 2 * recall[HUM]
-    if not code_flag(coder, weights, context, choices.hum > 0):
-        choices.hum = recall[HUM] = 0
+def _code_mains(coder: Coder, weights: Ints, lead_state: Ints, choices: Choices) -> bool:
+    context = MAINS_KIND + 2 * lead_state[MAINS]
+    if not code_flag(coder, weights, context, choices.mains > 0):
+        choices.mains = lead_state[MAINS] = 0
         return True
-    choices.hum = recall[HUM] = 1 + code_flag(coder, weights, context + 1, choices.hum == 2)
-    row = HUM_PART + (1 + min(bit_length(recall[HUM_SIZE]), 9)) * NUMBER
-    choices.cosine = code_signed(coder, weights, HUM_PART, row, choices.cosine)
-    choices.sine = code_signed(coder, weights, HUM_PART, row, choices.sine)
-    recall[HUM_SIZE] = max(abs(choices.cosine), abs(choices.sine))
-    return recall[HUM_SIZE] <= MAX_HUM
+    choices.mains = lead_state[MAINS] = 1 + code_flag(coder, weights, context + 1, choices.mains == 2)
+    row = MAINS_PART + (1 + min(bit_length(lead_state[MAINS_SIZE]), 9)) * NUMBER
+    choices.cosine = code_signed(coder, weights, MAINS_PART, row, choices.cosine)
+    choices.sine = code_signed(coder, weights, MAINS_PART, row, choices.sine)
+    lead_state[MAINS_SIZE] = max(abs(choices.cosine), abs(choices.sine))
+    return lead_state[MAINS_SIZE] <= MAX_MAINS
 
 
 @routine
-def _code_mix(coder: Coder, model: Model, lead: int, mix: Ints) -> bool:
+def _code_mix(coder: Coder, model: ContextModel, lead: int, mix: Ints) -> bool:
     current, count = model.mix[lead], min(lead, REFERENCES)
     changed = False
     for i in range(count):

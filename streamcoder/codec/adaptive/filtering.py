@@ -8,39 +8,35 @@ error, so that all leads count alike.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Counts, Floats, Ints, Singles
 from streamcoder.block import MISSING
 from streamcoder.codec.adaptive.layout import Layout
-from streamcoder.codec.adaptive.model import TEMPLATES, Model
-from streamcoder.codec.adaptive.templates import PAD, Memory, paint
-from streamcoder.codec.predictor import Counts
-from streamcoder.codec.table import FINE, Ints
-from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import dot
-from streamcoder.structs import Struct
-
-Singles = NDArray[np.float32]
+from streamcoder.codec.adaptive.model import TEMPLATES, ContextModel
+from streamcoder.codec.adaptive.templates import PAD, Memory, add_templates
+from streamcoder.codec.table import FINE
+from streamcoder.kernels import Struct, inline, routine
+from streamcoder.kernels.lanes import dot
 
 SMALLEST_QRS = 0.1  # in power, as a share both of the usual QRS and of a segment's allowed energy
 
 
-class Scene(Struct):
-    scales: NDArray[np.float64]
+class Highpassed(Struct):
+    scales: Floats  # for each lead, from FINE units to its allowed error
     filtered: Singles  # leads x (the past, then this segment, then zeros)
-    raw: Ints
-    power: Singles
-    peaks: Ints
-    shapes: Singles  # the filtered templates
-    energies: Singles  # their running sums of squares
+    raw: Ints  # scratch space, as long as a row of `filtered`
+    power: Singles  # of the slope, over all leads; as long
+    peaks: Ints  # of that, in samples from the segment's start
+    shapes: Singles  # TEMPLATES x leads x samples: the filtered templates
+    energies: Singles  # TEMPLATES x (1 + samples): their running sums of squares
     versions: Ints  # of the templates that were filtered
-    past: int
+    past: int  # samples
     height: float = 0  # the usual power of a QRS
 
 
-def make_scene(layout: Layout, leads: int) -> Scene:
+def make_highpassed(layout: Layout, leads: int) -> Highpassed:
     span = layout.before + layout.after + 2 * PAD
-    return Scene(
+    return Highpassed(
         scales=np.zeros(leads),
         filtered=np.zeros((leads, span + layout.length), np.float32),
         raw=np.zeros(span + layout.length, np.int64),
@@ -54,13 +50,13 @@ def make_scene(layout: Layout, leads: int) -> Scene:
 
 
 @routine
-def set_scale(scene: Scene, lead: int, allowed_power: float) -> None:
+def set_scale(highpassed: Highpassed, lead: int, allowed_power: float) -> None:
     """Follow a lead's allowed error, but only in large steps: a change means filtering every template."""
     scale = 1 / (FINE * math.sqrt(max(allowed_power, 2.0)))
-    if not 0.7 * scale < scene.scales[lead] < 1.4 * scale:
-        scene.scales[lead] = scale
+    if not 0.7 * scale < highpassed.scales[lead] < 1.4 * scale:
+        highpassed.scales[lead] = scale
         for template in range(TEMPLATES):
-            scene.versions[template] = -1
+            highpassed.versions[template] = -1
 
 
 @routine
@@ -75,31 +71,31 @@ def _high_pass(layout: Layout, values: Ints, scale: float, out: Singles) -> None
 
 @routine
 def filter_segment(
-    layout: Layout, model: Model, memory: Memory, scene: Scene, lead: int, original: Counts
+    layout: Layout, model: ContextModel, memory: Memory, highpassed: Highpassed, lead: int, original: Counts
 ) -> None:
     """Filter the recent past and this segment, less the beats already sent."""
     reach = min(layout.before, memory.clock)
-    raw, history = scene.raw[: reach + len(original)], memory.history[lead][scene.past - reach :]
+    raw, history = highpassed.raw[: reach + len(original)], memory.history[lead][highpassed.past - reach :]
     for t in range(reach):
         raw[t] = history[t]
-    now, held = raw[reach:], memory.history[lead, scene.past - 1]
+    now, held = raw[reach:], memory.history[lead, highpassed.past - 1]
     for t in range(len(original)):
         held = now[t] = held if original[t] == MISSING else np.int64(original[t]) * FINE
-    paint(layout, model, memory, lead, -reach, -1, raw)
-    _high_pass(layout, raw, scene.scales[lead], scene.filtered[lead][scene.past - reach :])
+    add_templates(layout, model, memory, lead, -reach, -1, raw)
+    _high_pass(layout, raw, highpassed.scales[lead], highpassed.filtered[lead][highpassed.past - reach :])
 
 
 @routine
-def filter_template(layout: Layout, memory: Memory, scene: Scene, template: int) -> None:
-    if scene.versions[template] == memory.versions[template]:
+def filter_template(layout: Layout, memory: Memory, highpassed: Highpassed, template: int) -> None:
+    if highpassed.versions[template] == memory.versions[template]:
         return
-    scene.versions[template] = memory.versions[template]
-    energies = scene.energies[template][1:]
+    highpassed.versions[template] = memory.versions[template]
+    energies = highpassed.energies[template][1:]
     for i in range(len(energies)):
         energies[i] = 0
-    for lead in range(len(scene.scales)):
-        shape = scene.shapes[template, lead]
-        _high_pass(layout, memory.templates[template, lead], scene.scales[lead], shape)
+    for lead in range(len(highpassed.scales)):
+        shape = highpassed.shapes[template, lead]
+        _high_pass(layout, memory.templates[template, lead], highpassed.scales[lead], shape)
         for i in range(len(shape)):
             energies[i] += shape[i] ** 2
     running = np.float32(0)
@@ -108,17 +104,17 @@ def filter_template(layout: Layout, memory: Memory, scene: Scene, template: int)
 
 
 @routine
-def find_peaks(layout: Layout, scene: Scene, length: int) -> int:
+def find_peaks(layout: Layout, highpassed: Highpassed, length: int) -> int:
     """List the places where the power of the slope peaks, as a QRS makes it. Returns how many."""
     lag, width = max(layout.calm // 2, 1), 5 * layout.calm // 2
     lead_in = layout.closest + width
-    power = scene.power[: lead_in + length]
+    power = highpassed.power[: lead_in + length]
     for t in range(len(power)):
         power[t] = 0
-    for lead in range(len(scene.scales)):
+    for lead in range(len(highpassed.scales)):
         now, earlier = (
-            scene.filtered[lead][scene.past - lead_in :],
-            scene.filtered[lead][scene.past - lead_in - lag :],
+            highpassed.filtered[lead][highpassed.past - lead_in :],
+            highpassed.filtered[lead][highpassed.past - lead_in - lag :],
         )
         for t in range(len(power)):
             power[t] += (now[t] - earlier[t]) ** 2
@@ -131,13 +127,17 @@ def find_peaks(layout: Layout, scene: Scene, length: int) -> int:
         if running > top:
             top, top_at = running, t
         if t - top_at > refractory or t == len(entering) - 1:
-            if top > max(SMALLEST_QRS * scene.height, floor) and count < len(scene.peaks):
-                scene.peaks[count] = top_at + 1 + _centre(power[top_at + 1 :][:width]) - lead_in - lag // 2
+            if top > max(SMALLEST_QRS * highpassed.height, floor) and count < len(highpassed.peaks):
+                highpassed.peaks[count] = (
+                    top_at + 1 + _centre(power[top_at + 1 :][:width]) - lead_in - lag // 2
+                )
                 count, tallest = count + 1, max(tallest, top)
             top, top_at = 0.0, t
     # One spike must not hide the beats that follow it.
-    scene.height += (
-        (min(tallest, 2 * scene.height) - scene.height) / 4 if scene.height > floor else tallest / 4
+    highpassed.height += (
+        (min(tallest, 2 * highpassed.height) - highpassed.height) / 4
+        if highpassed.height > floor
+        else tallest / 4
     )
     return count
 
@@ -152,39 +152,43 @@ def _centre(power: Singles) -> int:
 
 
 @routine
-def energy_between(scene: Scene, start: int, end: int) -> float:
+def energy_between(highpassed: Highpassed, start: int, end: int) -> float:
     energy = 0.0
-    for lead in range(len(scene.scales)):
-        window = scene.filtered[lead][scene.past + start :]
+    for lead in range(len(highpassed.scales)):
+        window = highpassed.filtered[lead][highpassed.past + start :]
         energy += dot(window, window, max(end - start, 0))
     return energy
 
 
 @routine
-def energy_change(layout: Layout, scene: Scene, template: int, peak: int, start: int, end: int) -> float:
+def energy_change(
+    layout: Layout, highpassed: Highpassed, template: int, peak: int, start: int, end: int
+) -> float:
     """How the energy from `start` to `end` changes if the template is subtracted with its beat at `peak`."""
     origin = peak - layout.before - PAD
-    start, end = max(start, origin), min(end, origin + scene.past)
+    start, end = max(start, origin), min(end, origin + highpassed.past)
     if start >= end:
         return 0.0
-    change = np.float64(scene.energies[template, end - origin] - scene.energies[template, start - origin])
-    for lead in range(len(scene.scales)):
+    change = np.float64(
+        highpassed.energies[template, end - origin] - highpassed.energies[template, start - origin]
+    )
+    for lead in range(len(highpassed.scales)):
         signal, shape = (
-            scene.filtered[lead][scene.past + start :],
-            scene.shapes[template, lead][start - origin :],
+            highpassed.filtered[lead][highpassed.past + start :],
+            highpassed.shapes[template, lead][start - origin :],
         )
         change -= 2 * dot(signal, shape, end - start)
     return change
 
 
 @routine
-def subtract(layout: Layout, scene: Scene, template: int, peak: int, length: int) -> None:
+def subtract(layout: Layout, highpassed: Highpassed, template: int, peak: int, length: int) -> None:
     origin = peak - layout.before - PAD
     start = max(origin, -layout.before)
-    for lead in range(len(scene.scales)):
+    for lead in range(len(highpassed.scales)):
         signal, shape = (
-            scene.filtered[lead][scene.past + start :],
-            scene.shapes[template, lead][start - origin :],
+            highpassed.filtered[lead][highpassed.past + start :],
+            highpassed.shapes[template, lead][start - origin :],
         )
         for t in range(min(length - start, len(shape))):
             signal[t] -= shape[t]

@@ -6,18 +6,19 @@ from itertools import groupby
 
 import numpy as np
 
-from streamcoder.codec.table import AtomTable, Ints, atom_table
+from streamcoder.arrays import Ints
+from streamcoder.codec.table import AtomTable, atom_table
 from streamcoder.codec.weights import CLASSES
+from streamcoder.kernels import Struct
 from streamcoder.sparse import Shape, dictionary_for
 from streamcoder.sparse.shape import Kind
-from streamcoder.structs import Struct
 
 QUARTERS = 4  # beat positions are in quarters of a sample
 MAX_TIMING_RATE = 4000  # faster signals get the timing of this rate, which bounds the templates' size
 SCALING_CLASS = 3
 NEAR_BINS = 64
-MAINS = (50, 60)
-HUM_BITS = 14
+MAINS_HERTZ = (50, 60)
+MAINS_BITS = 14
 
 # Where zones 1 and up begin, in ms from a beat. Zone 0 is far from any beat.
 ZONE_STARTS = (
@@ -36,7 +37,7 @@ class Layout(Struct):
     margin: int  # a beat later than this before the segment's end is tentative
     calm: int  # a level is the mean of this many samples
     zones: Ints  # of each sample of a template
-    hums: Ints  # the cosine and sine of each mains frequency, of about unit norm, times 2**HUM_BITS
+    mains_waves: Ints  # the cosine and sine of each mains frequency, of about unit norm, times 2**MAINS_BITS
     table: AtomTable
     cell_starts: Ints  # each cell's first atom, and then the number of atoms
     cell_classes: Ints
@@ -58,17 +59,17 @@ def layout_for(shape: Shape, rate: float) -> Layout:
         shape.length,
         *timing,
         zones.astype(np.int64),
-        _hums(shape.length, rate),
+        _mains_waves(shape.length, rate),
         atom_table(shape),
         *_cells(shape),
     )
 
 
-def _hums(length: int, rate: float) -> Ints:
-    size = 2**HUM_BITS * math.sqrt(2 / length)
+def _mains_waves(length: int, rate: float) -> Ints:
+    size = 2**MAINS_BITS * math.sqrt(2 / length)
     waves = [
         [wave(2 * math.pi * hertz * t / rate) for t in range(length)]
-        for hertz in MAINS
+        for hertz in MAINS_HERTZ
         for wave in (math.cos, math.sin)
     ]
     return np.floor(size * np.array(waves) + 0.5001).astype(np.int64)

@@ -3,23 +3,22 @@
 import math
 
 from streamcoder.codec.adaptive import beats, filtering
-from streamcoder.codec.adaptive.beats import FAR, FIRM, MAX_GRAIN, NEAR, NO_BEAT, Beat
-from streamcoder.codec.adaptive.filtering import Scene, energy_change
+from streamcoder.codec.adaptive.beats import FAR, FIRM, MAX_GRAIN, NEAR, NO_BEAT, BeatSymbol
+from streamcoder.codec.adaptive.filtering import Highpassed, energy_change
 from streamcoder.codec.adaptive.layout import QUARTERS, Layout
-from streamcoder.codec.adaptive.model import Model
+from streamcoder.codec.adaptive.model import ContextModel
 from streamcoder.codec.adaptive.templates import Memory, start_template
 from streamcoder.codec.rangecoder import Coder
-from streamcoder.jit import inline, routine
-from streamcoder.structs import Struct
+from streamcoder.kernels import Struct, inline, routine
 
 BIT_PRICE = 0.012  # the share of a segment's allowed energy that one bit is worth
 # Shares of a beat's energy that its template takes away: enough to use it, to copy it, to trust it.
 USEFUL, SIMILAR, GOOD = 0.3, 0.5, 0.7
 UNUSUAL = 1.8  # a match that leaves this many times the usual power begins a new template
-TENTATIVE_RANKS = 3
+TENTATIVE_RANKS = 3  # the most recent templates, which alone are tried on an unfinished beat
 
 
-class Match(Beat):
+class Match(BeatSymbol):
     """The best way found so far to send a beat."""
 
     peak: int = 0
@@ -29,9 +28,9 @@ class Match(Beat):
 
 
 class Matcher(Struct):
-    scene: Scene
+    highpassed: Highpassed
     best: Match
-    trial: Beat
+    trial: BeatSymbol
     start: int = 0  # of the samples being compared
     end: int = 0
     misfit: float = 0  # the usual power that a good match leaves
@@ -39,32 +38,39 @@ class Matcher(Struct):
 
 
 def make_matcher(layout: Layout, leads: int) -> Matcher:
-    return Matcher(filtering.make_scene(layout, leads), Match(), Beat())
+    return Matcher(filtering.make_highpassed(layout, leads), Match(), BeatSymbol())
 
 
 @routine
 def write_beats(
-    coder: Coder, layout: Layout, model: Model, memory: Memory, matcher: Matcher, length: int, wanted: bool
+    coder: Coder,
+    layout: Layout,
+    model: ContextModel,
+    memory: Memory,
+    matcher: Matcher,
+    length: int,
+    wanted: bool,
 ) -> None:
-    """Code and enter the beats of the segment in the scene, or none if they are not `wanted`."""
+    """Code and enter the beats of the segment, or none if they are not `wanted`."""
     ideal = min(max(matcher.grain, 0.0), MAX_GRAIN)
-    beats.code_grain(coder, model, int(ideal + 0.5) if abs(ideal - model.grain) > 0.8 else model.grain)
-    peaks, best = matcher.scene.peaks, matcher.best
-    count = filtering.find_peaks(layout, matcher.scene, length) if wanted else 0
+    drifted = abs(ideal - model.grain) > 0.8  # hysteresis, since a change costs bits
+    beats.code_grain(coder, model, int(ideal + 0.5) if drifted else model.grain)
+    peaks, best = matcher.highpassed.peaks, matcher.best
+    count = filtering.find_peaks(layout, matcher.highpassed, length) if wanted else 0
     for i in range(count):
         peak = peaks[i]
         if peak >= length - layout.margin or peak * QUARTERS < beats.earliest_position(layout, model):
             continue
-        matcher.start = max(
-            peak - layout.before, (model.last // QUARTERS + 2 * peak) // 3, -layout.before, -memory.clock
-        )
+        # A beat reaches from a third of the RR interval before it to a third before the next.
+        takeover, oldest = (model.last // QUARTERS + 2 * peak) // 3, -min(layout.before, memory.clock)
+        matcher.start = max(peak - layout.before, takeover, oldest)
         matcher.end = min(length, peak + 4 * layout.after // 5)
         if i + 1 < count:
             matcher.end = min(matcher.end, (peak + 2 * peaks[i + 1]) // 3)
         _choose_firm(layout, model, memory, matcher, peak)
         if best.form == FIRM:
             if best.rank < model.known:
-                filtering.subtract(layout, matcher.scene, model.order[best.rank], best.peak, length)
+                filtering.subtract(layout, matcher.highpassed, model.order[best.rank], best.peak, length)
             _send(coder, layout, model, matcher, length)
             start_template(model, memory)
     best.form = NO_BEAT
@@ -74,36 +80,35 @@ def write_beats(
 
 
 @inline
-def _send(coder: Coder, layout: Layout, model: Model, matcher: Matcher, length: int) -> None:
+def _send(coder: Coder, layout: Layout, model: ContextModel, matcher: Matcher, length: int) -> None:
     best, beat = matcher.best, matcher.trial
     beat.form, beat.rank, beat.fork, beat.shift = best.form, best.rank, best.fork, best.shift
     beats.code_beat(coder, layout, model, length, beat)
 
 
 @routine
-def _choose_firm(layout: Layout, model: Model, memory: Memory, matcher: Matcher, peak: int) -> None:
+def _choose_firm(layout: Layout, model: ContextModel, memory: Memory, matcher: Matcher, peak: int) -> None:
     """Match the beat at `peak`, begin a new template with it, or let it go."""
     best, reach = matcher.best, 3 * layout.calm
     best.form, best.cost, best.change = NO_BEAT, 0.0, 0.0
-    energy = filtering.energy_between(matcher.scene, matcher.start, matcher.end) + 1e-9
+    energy = filtering.energy_between(matcher.highpassed, matcher.start, matcher.end) + 1e-9
     usual = matcher.misfit * (matcher.end - matcher.start)
     for rank in range(model.known):
-        filtering.filter_template(layout, memory, matcher.scene, model.order[rank])
+        filtering.filter_template(layout, memory, matcher.highpassed, model.order[rank])
         _consider(layout, model, matcher, FIRM, rank, peak - reach, peak + reach, max(reach // 3, 1))
         if rank and energy + best.change < 0.8 * usual:  # no other is likely to earn its higher rank
             break
     left, explained = max(energy + best.change, 0.0), -best.change / energy
     if explained > GOOD:
         misfit = left / max(matcher.end - matcher.start, 1)
-        matcher.misfit += (
-            (min(misfit, 2 * matcher.misfit) - matcher.misfit) / 10 if matcher.misfit else misfit
-        )
+        capped = min(misfit, 2 * matcher.misfit)  # one odd beat must not move what is usual
+        matcher.misfit += (capped - matcher.misfit) / 10 if matcher.misfit else misfit
         # The best grain balances the error of a position against the bits that refine it.
         grain = math.log2(4 * QUARTERS * math.sqrt(BIT_PRICE * layout.length / best.curvature))
         matcher.grain += (grain - matcher.grain) / 8
     elif explained < USEFUL:
         best.form = NO_BEAT
-    usual = (UNUSUAL * matcher.misfit + 0.3 * len(matcher.scene.scales)) * (matcher.end - matcher.start)
+    usual = (UNUSUAL * matcher.misfit + 0.3 * len(matcher.highpassed.scales)) * (matcher.end - matcher.start)
     ill_fitting = best.form == NO_BEAT or (left > usual and model.uses[model.order[best.rank]] > 1)
     if ill_fitting and left > layout.length * (0.3 if best.form == NO_BEAT else 1):
         if explained > SIMILAR:
@@ -113,7 +118,7 @@ def _choose_firm(layout: Layout, model: Model, memory: Memory, matcher: Matcher,
 
 
 @inline
-def _choose_blank(layout: Layout, model: Model, matcher: Matcher, peak: int) -> None:
+def _choose_blank(layout: Layout, model: ContextModel, matcher: Matcher, peak: int) -> None:
     best = matcher.best
     best.rank = matcher.trial.rank = model.known
     expected = beats.expected_position(layout, model, matcher.trial)
@@ -123,29 +128,39 @@ def _choose_blank(layout: Layout, model: Model, matcher: Matcher, peak: int) -> 
 
 
 @routine
-def _choose_tentative(layout: Layout, model: Model, memory: Memory, matcher: Matcher, length: int) -> None:
+def _choose_tentative(
+    layout: Layout, model: ContextModel, memory: Memory, matcher: Matcher, length: int
+) -> None:
     """Look for the start of a beat whose QRS is not yet all here."""
     matcher.best.cost = -BIT_PRICE * layout.length
     matcher.start, matcher.end = max(length - layout.before, -memory.clock, -layout.before), length
-    if filtering.energy_between(matcher.scene, matcher.start, length) < 4 * BIT_PRICE * layout.length:
+    if filtering.energy_between(matcher.highpassed, matcher.start, length) < 4 * BIT_PRICE * layout.length:
         return
     near, far = length - layout.margin - layout.calm, length + 3 * layout.margin // 2
     for rank in range(min(model.known, TENTATIVE_RANKS)):
-        filtering.filter_template(layout, memory, matcher.scene, model.order[rank])
+        filtering.filter_template(layout, memory, matcher.highpassed, model.order[rank])
         _consider(layout, model, matcher, NEAR, rank, near, far, max(layout.calm // 2, 1))
         _consider(layout, model, matcher, FAR, rank, far, length + layout.before - 1, layout.margin)
 
 
 @routine
 def _consider(
-    layout: Layout, model: Model, matcher: Matcher, form: int, rank: int, low: int, high: int, stride: int
+    layout: Layout,
+    model: ContextModel,
+    matcher: Matcher,
+    form: int,
+    rank: int,
+    low: int,
+    high: int,
+    stride: int,
 ) -> None:
     """Try a template with its beat from `low` to `high`, and keep it as the best if it costs least."""
     template, best, beat = model.order[rank], matcher.best, matcher.trial
 
     def change_at(peak: int) -> float:
-        return energy_change(layout, matcher.scene, template, peak, matcher.start, matcher.end)
+        return energy_change(layout, matcher.highpassed, template, peak, matcher.start, matcher.end)
 
+    # Search in strides, and then walk downhill sample by sample.
     peak, least = low, math.inf
     for place in range(low, high + 1, stride):
         change = change_at(place)
@@ -165,6 +180,7 @@ def _consider(
     expected, grain = beats.expected_position(layout, model, beat), beats.grain_of(layout, model, form)
     below = math.floor((exact * QUARTERS - expected) / (1 << grain))
     price = BIT_PRICE * layout.length * (1 if form == FIRM else 0.7)  # a hint repays some of its bits
+    # Of the positions that can be sent: the two around the best, one nearer the expected, and that itself.
     for shift in (below, below + 1, below + 2 if below < -1 else below - 1, 0):
         beat.shift, position = shift, expected + (shift << grain)
         if not beats.earliest_position(layout, model) <= position < (matcher.end + layout.before) * QUARTERS:

@@ -7,39 +7,38 @@ import math
 
 import numpy as np
 
+from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
 from streamcoder.codec.adaptive.choices import MAX_MIX
 from streamcoder.codec.adaptive.layout import Layout
-from streamcoder.codec.adaptive.model import BUSY, REFERENCES, Model
+from streamcoder.codec.adaptive.model import BUSY, REFERENCES, ContextModel
 from streamcoder.codec.adaptive.templates import MIX_BITS, Memory
 from streamcoder.codec.corrections import LAST_MODE
-from streamcoder.codec.fitting import Floats
-from streamcoder.codec.predictor import RESIDUAL, Counts
-from streamcoder.codec.table import FINE, Ints
-from streamcoder.jit import inline, routine
-from streamcoder.sparse.lanes import dot
-from streamcoder.structs import Struct
+from streamcoder.codec.predictor import RESIDUAL
+from streamcoder.codec.table import FINE
+from streamcoder.kernels import Struct, inline, routine
+from streamcoder.kernels.lanes import dot
 
 UNIT = 1 << MIX_BITS
 FADING = 0.6  # of the past, with each segment
-RIDGE = 1e-3
+RIDGE = 1e-3  # of the diagonal, since limb leads depend on each other exactly
 PAYBACK = 40  # segments over which new weights must earn their bits
 
 
 class Mixer(Struct):
     """Products are leads x (1 + REFERENCES): a lead with itself, then with those before it."""
 
-    news: Floats  # of each decoded lead
+    innovations: Floats  # leads x segment, high-passed
     products: Floats  # of that
     target: Floats  # what the lead being coded leaves unpredicted
     target_products: Floats
-    system: Floats
+    system: Floats  # the normal equations, REFERENCES x (REFERENCES + 1)
     weight: float = 1  # of this segment, so that a loud one does not drown the others
 
 
 def make_mixer(layout: Layout, leads: int) -> Mixer:
     return Mixer(
-        news=np.zeros((leads, layout.length)),
+        innovations=np.zeros((leads, layout.length)),
         products=np.zeros((leads, 1 + REFERENCES)),
         target=np.zeros(layout.length),
         target_products=np.zeros((leads, 1 + REFERENCES)),
@@ -48,10 +47,12 @@ def make_mixer(layout: Layout, leads: int) -> Mixer:
 
 
 @routine
-def note_decoded(layout: Layout, model: Model, memory: Memory, mixer: Mixer, lead: int, length: int) -> None:
-    filtered, news = mixer.news[lead], memory.news[lead + 1]
+def note_decoded(
+    layout: Layout, model: ContextModel, memory: Memory, mixer: Mixer, lead: int, length: int
+) -> None:
+    filtered, innovations = mixer.innovations[lead], memory.innovations[lead + 1]
     for t in range(length):
-        filtered[t] = news[t]
+        filtered[t] = innovations[t]
     _high_pass(layout, model, filtered, length)
     if lead == 0:
         mixer.weight = 1e6 / (dot(filtered, filtered, length) + length * FINE)
@@ -60,7 +61,7 @@ def note_decoded(layout: Layout, model: Model, memory: Memory, mixer: Mixer, lea
 
 @routine
 def choose_mix(
-    layout: Layout, model: Model, memory: Memory, mixer: Mixer, lead: int, original: Counts, mix: Ints
+    layout: Layout, model: ContextModel, memory: Memory, mixer: Mixer, lead: int, original: Counts, mix: Ints
 ) -> None:
     """Keep the lead's weights, unless new ones save more bits than they cost."""
     count, own, target, held = min(lead, REFERENCES), memory.own[lead], mixer.target, 0.0
@@ -83,7 +84,7 @@ def choose_mix(
 
 
 @routine
-def _high_pass(layout: Layout, model: Model, values: Floats, length: int) -> None:
+def _high_pass(layout: Layout, model: ContextModel, values: Floats, length: int) -> None:
     keep = 0.0 if model.leads[0, LAST_MODE] == RESIDUAL else 1 - 1 / (1 + layout.calm / 2)
     value, last = 0.0, values[0]
     for t in range(length):
@@ -97,7 +98,7 @@ def _high_pass(layout: Layout, model: Model, values: Floats, length: int) -> Non
 def _accumulate(mixer: Mixer, lead: int, filtered: Floats, products: Floats) -> None:
     for i in range(1 + min(lead, REFERENCES)):
         products[i] = FADING * products[i] + mixer.weight * dot(
-            filtered, mixer.news[lead - i] if i else filtered, len(filtered)
+            filtered, mixer.innovations[lead - i] if i else filtered, len(filtered)
         )
 
 

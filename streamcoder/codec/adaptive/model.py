@@ -2,39 +2,39 @@
 
 import numpy as np
 
+from streamcoder.arrays import Ints
 from streamcoder.codec.adaptive.layout import NEAR_BINS, QUARTERS, Layout
-from streamcoder.codec.corrections import RECALL
-from streamcoder.codec.table import Ints
+from streamcoder.codec.corrections import CORRECTION_STATE
 from streamcoder.codec.weights import ZONES, priors
-from streamcoder.structs import Struct
+from streamcoder.kernels import Struct
 
 TEMPLATES = 16
 REFERENCES = 11  # a lead is predicted from at most this many of those just before it
 
-# The columns of `Model.beats`. SOURCE is the template copied to begin a new one.
+# The columns of `ContextModel.beats`. SOURCE is the template copied to begin a new one.
 POSITION, TEMPLATE, SOURCE, AGE = range(4)
 MATCHED, BLANK = -1, -2  # in place of a SOURCE
 
-# The columns of `Model.leads`, after those of the corrections.
-STEP, BUSY, MUTED, HUM, HUM_SIZE = range(RECALL, RECALL + 5)
+# The columns of `ContextModel.leads`, after those of the corrections.
+STEP, BUSY, MUTED, MAINS, MAINS_SIZE = range(CORRECTION_STATE, CORRECTION_STATE + 5)
 
 
-class Model(Struct):
+class ContextModel(Struct):
     """Positions are in quarter samples from the start of the segment being coded."""
 
-    weights: Ints
-    beats: Ints
+    weights: Ints  # all tables of weights.py, end to end
+    beats: Ints  # beats x 4, in order of time
     order: Ints  # templates, the most recently used first
-    uses: Ints
-    delays: Ints  # how much later than the usual interval one template follows another
-    leads: Ints
+    uses: Ints  # of each template
+    delays: Ints  # TEMPLATES x TEMPLATES: how much later than the usual RR interval one follows another
+    leads: Ints  # leads x the columns above
     mix: Ints  # leads x REFERENCES, in 64ths
     usage: Ints  # leads x cells: how often each has been used lately
     zones: Ints  # of each sample of the segment, then the same for a muted lead
     ages: Ints  # of the template at each sample: 0 for none, then 1 for new to 3 for settled; 4 if muted
     near: Ints  # atoms so far in each of NEAR_BINS parts of this lead's segment, and of the lead before
     last: int  # the last firm beat's position
-    interval: int  # the usual one between beats
+    interval: int  # the usual RR interval
     spread: int = 0  # four times the usual miss of that
     template: int = 0  # the last firm beat's
     rank: int = 0  # the same
@@ -46,19 +46,19 @@ class Model(Struct):
     hint: int = 0  # its position
 
 
-def make_model(layout: Layout, leads: int) -> Model:
+def make_model(layout: Layout, leads: int) -> ContextModel:
     def zeros(*shape: int) -> Ints:
         return np.zeros(shape, np.int64)
 
     interval = QUARTERS * (layout.before + layout.after)
     most_beats = (layout.length + 2 * (layout.before + layout.after)) // layout.closest + 8
-    return Model(
+    return ContextModel(
         weights=priors().copy(),
         beats=zeros(most_beats, 4),
         order=np.arange(TEMPLATES, dtype=np.int64),
         uses=zeros(TEMPLATES),
         delays=zeros(TEMPLATES, TEMPLATES),
-        leads=zeros(leads, RECALL + 5),
+        leads=zeros(leads, CORRECTION_STATE + 5),
         mix=zeros(leads, REFERENCES),
         usage=zeros(leads, len(layout.cell_classes)),
         zones=np.repeat([[0], [ZONES - 1]], layout.length, axis=1),

@@ -2,14 +2,14 @@
 
 from functools import cached_property
 
+from streamcoder.arrays import Counts
 from streamcoder.codec.adaptive.layout import layout_for
-from streamcoder.codec.adaptive.model import Model, make_model
+from streamcoder.codec.adaptive.model import ContextModel, make_model
 from streamcoder.codec.adaptive.reading import copy_segment, make_state, read_segments
 from streamcoder.codec.adaptive.search import Search, make_search, write_segments
 from streamcoder.codec.decoded import Decoded
 from streamcoder.codec.fitting import borrow_fitter, lead_limits
 from streamcoder.codec.header import Header
-from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rangecoder import Coder
 
 
@@ -26,7 +26,7 @@ class Adaptive:
         return make_search(self.state.layout, lead_limits(self._header), self._use_templates)
 
     @cached_property
-    def _copy(self) -> Model:
+    def _copy(self) -> ContextModel:
         return make_model(self.state.layout, len(self._header.signal.leads))
 
     def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:

@@ -2,33 +2,33 @@
 
 import numpy as np
 
+from streamcoder.arrays import Counts, Ints
 from streamcoder.codec.adaptive import templates
 from streamcoder.codec.adaptive.atoms import begin_lead, code_layers
-from streamcoder.codec.adaptive.beats import FIRM, Beat, advance, code_beat, code_grain, map_zones
+from streamcoder.codec.adaptive.beats import FIRM, BeatSymbol, advance, code_beat, code_grain, map_zones
 from streamcoder.codec.adaptive.choices import Choices, code_choices
 from streamcoder.codec.adaptive.layout import Layout
-from streamcoder.codec.adaptive.model import REFERENCES, Model, make_model
+from streamcoder.codec.adaptive.model import REFERENCES, ContextModel, make_model
 from streamcoder.codec.adaptive.templates import Memory, make_memory
 from streamcoder.codec.decoded import Decoded, deliver
-from streamcoder.codec.predictor import Counts, Lines, correct, make_lines
+from streamcoder.codec.predictor import DelayLines, correct, make_delay_lines
 from streamcoder.codec.rangecoder import Coder, finish_writing, start_reading, start_writing
-from streamcoder.codec.table import Ints, Layers, add_atoms, make_layers
-from streamcoder.jit import inline, kernel
-from streamcoder.structs import Struct
+from streamcoder.codec.table import Layers, add_atoms, make_layers
+from streamcoder.kernels import Struct, inline, kernel
 
 
 class State(Struct):
     """What encoder and decoder both keep, with room for the symbols being coded and their samples."""
 
     layout: Layout
-    model: Model
+    model: ContextModel
     memory: Memory
-    beat: Beat
+    beat: BeatSymbol
     choices: Choices
     layers: Layers
     base: Ints
     counts: Counts
-    lines: Lines
+    lines: DelayLines
 
 
 def make_state(layout: Layout, leads: int) -> State:
@@ -36,12 +36,12 @@ def make_state(layout: Layout, leads: int) -> State:
         layout=layout,
         model=make_model(layout, leads),
         memory=make_memory(layout, leads),
-        beat=Beat(),
+        beat=BeatSymbol(),
         choices=Choices(np.zeros(REFERENCES, np.int64)),
         layers=make_layers(layout.length),
         base=np.zeros(layout.length, np.int64),
         counts=np.zeros(layout.length, np.int32),
-        lines=make_lines(layout.length),
+        lines=make_delay_lines(layout.length),
     )
 
 
@@ -82,17 +82,19 @@ def _read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
         return False
     templates.predict_own(layout, model, memory, lead, choices.muted)
     templates.predict(memory, lead, choices.mix)
-    templates.add_hum(layout, model, memory, lead, choices)
+    templates.add_mains(layout, model, memory, lead, choices)
     if not code_layers(coder, layout, model, lead, len(counts), state.layers):
         return False
     add_atoms(layout.table, state.layers, memory.prediction, state.base)
-    correct(state.layers, state.base, memory.news[lead], memory.filters[lead], state.lines, counts)
+    correct(state.layers, state.base, memory.innovations[lead], memory.filters[lead], state.lines, counts)
     templates.remember(memory, lead, counts)
     return True
 
 
 @kernel
-def copy_segment(reader: Coder, writer: Coder, state: State, copy: Model, length: int, first: bool) -> int:
+def copy_segment(
+    reader: Coder, writer: Coder, state: State, copy: ContextModel, length: int, first: bool
+) -> int:
     """Read one segment's symbols and write them as a payload of their own. Returns its size, or 0."""
     layout, sides = state.layout, ((reader, state.model), (writer, copy))
     if first:

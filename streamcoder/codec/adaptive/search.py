@@ -4,30 +4,30 @@ import math
 
 import numpy as np
 
+from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
 from streamcoder.codec import fitting
 from streamcoder.codec.adaptive import atoms, filtering, templates
 from streamcoder.codec.adaptive.beats import map_zones
-from streamcoder.codec.adaptive.choices import MAX_HUM, Choices, code_choices
-from streamcoder.codec.adaptive.layout import HUM_BITS, Layout
+from streamcoder.codec.adaptive.choices import MAX_MAINS, Choices, code_choices
+from streamcoder.codec.adaptive.layout import MAINS_BITS, Layout
 from streamcoder.codec.adaptive.matching import Matcher, make_matcher, write_beats
 from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, note_decoded
 from streamcoder.codec.adaptive.model import MUTED
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.adaptive.selection import Prices, fit_atoms, make_prices
-from streamcoder.codec.fitting import Fitter, Floats
-from streamcoder.codec.predictor import MEMORY, RESIDUAL, Counts, correct
+from streamcoder.codec.fitting import Fitter
+from streamcoder.codec.predictor import MEMORY, RESIDUAL, correct
 from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
-from streamcoder.codec.table import FINE, Ints, clamp, rounded
-from streamcoder.jit import inline, kernel, routine
-from streamcoder.structs import Struct
+from streamcoder.codec.table import FINE, clamp, rounded
+from streamcoder.kernels import Struct, inline, kernel, routine
 
 # Templates can cost more than they save, in fibrillation or noise. So beats are paid for from a credit,
 # which gets what templates were last measured to save, plus the share WASTE of all bits to try again.
 MOST_CREDIT, WAKING_CREDIT, WASTE = 200.0, 20.0, 0.01
 DOUBT = 0.06  # a saving below this share of a segment's bits may be luck
 LONGEST_WAIT = 16  # segments between measurements of the saving
-SWITCH_BITS, HUM_BITS_SENT, ATOM_BITS_SENT = 6, 8, 7  # about what each costs
+SWITCH_BITS, MAINS_BITS_SENT, ATOM_BITS_SENT = 6, 8, 7  # about what each costs
 
 
 class Search(Struct):
@@ -70,16 +70,18 @@ def write_segments(
     end: int,
     enough: int,
 ) -> int:
-    """See `Profile.write`."""
-    layout, model, memory, scene = state.layout, state.model, state.memory, search.matcher.scene
+    """See `ProfileCoder.write`."""
+    layout, model, memory, highpassed = state.layout, state.model, state.memory, search.matcher.highpassed
     start_writing(coder)
     done = start
     while done < end and (done == start or coder.at + 1 < enough):
         length, wanted = min(layout.length, end - done), search.templates and not search.resting
         for lead in range(len(counts) if wanted else 0):
             fitting.set_allowance(fitter, counts[lead][done : done + length], search.limits[lead])
-            filtering.set_scale(scene, lead, fitter.goal / length)
-            filtering.filter_segment(layout, model, memory, scene, lead, counts[lead][done : done + length])
+            filtering.set_scale(highpassed, lead, fitter.goal / length)
+            filtering.filter_segment(
+                layout, model, memory, highpassed, lead, counts[lead][done : done + length]
+            )
         search.credit += bits_written(coder)
         write_beats(coder, layout, model, memory, search.matcher, length, wanted != 0)
         search.credit -= bits_written(coder)
@@ -132,7 +134,7 @@ def _write_lead(coder: Coder, state: State, search: Search, fitter: Fitter, lead
         for i in range(MEMORY):
             memory.filters[lead, i] = fitter.lines.trial[i]
     else:
-        correct(layers, fitter.base, memory.news[lead], memory.filters[lead], fitter.lines, decoded)
+        correct(layers, fitter.base, memory.innovations[lead], memory.filters[lead], fitter.lines, decoded)
     templates.remember(memory, lead, decoded)
     if len(search.limits) > 1:
         note_decoded(state.layout, state.model, memory, search.mixer, lead, length)
@@ -145,11 +147,11 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
     choices.muted = model.muted = muted
     templates.predict_own(layout, model, memory, lead, muted)
     templates.predict(memory, lead, choices.mix)
-    lossy, choices.hum = fitting.set_allowance(fitter, original, search.limits[lead]), 0
+    lossy, choices.mains = fitting.set_allowance(fitter, original, search.limits[lead]), 0
     if lossy and len(original) == layout.length:
-        step = atoms.step_of(atoms.last_grade(model, lead))
-        _choose_hum(layout, step, original, memory.prediction, fitter.base, choices)
-    templates.add_hum(layout, model, memory, lead, choices)
+        step = atoms.step_of(atoms.last_step_index(model, lead))
+        _choose_mains(layout, step, original, memory.prediction, fitter.base, choices)
+    templates.add_mains(layout, model, memory, lead, choices)
     if lossy:
         # Where many atoms were needed lately, the residual layer sets the figure to beat.
         busy = search.usual_bits[lead] > len(original)
@@ -159,12 +161,12 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
             layout, model, search.prices, fitter, lead, original, memory.prediction, state.layers
         )
         if bits < rival:
-            return bits + HUM_BITS_SENT * (choices.hum > 0)
+            return bits + MAINS_BITS_SENT * (choices.mains > 0)
     return _fit_residual(state, fitter, lead, original)
 
 
 @inline
-def _choose_hum(
+def _choose_mains(
     layout: Layout, step: int, original: Counts, prediction: Ints, rest: Ints, choices: Choices
 ) -> None:
     """Send a mains tone if it takes away as much as the atoms that its bits would buy."""
@@ -173,16 +175,21 @@ def _choose_hum(
         rest[t] = clamp(np.int64(original[t]) * FINE - prediction[t], 2**32) if original[t] != MISSING else 0
         total += rest[t]
     mean, best = total // len(rest), 1.5 * float(step) ** 2
-    for hum in range(1, 3):
-        cosine, sine, along, across = layout.hums[2 * hum - 2], layout.hums[2 * hum - 1], 0, 0
+    for mains in range(1, 3):
+        cosine, sine, along, across = (
+            layout.mains_waves[2 * mains - 2],
+            layout.mains_waves[2 * mains - 1],
+            0,
+            0,
+        )
         for t in range(len(rest)):
             along += (rest[t] - mean) * cosine[t]
             across += (rest[t] - mean) * sine[t]
-        energy = (float(along) ** 2 + float(across) ** 2) / 4**HUM_BITS
+        energy = (float(along) ** 2 + float(across) ** 2) / 4**MAINS_BITS
         if energy > best:
-            choices.hum, best = hum, energy
-            choices.cosine = clamp(rounded(along // step, HUM_BITS), MAX_HUM)
-            choices.sine = clamp(rounded(across // step, HUM_BITS), MAX_HUM)
+            choices.mains, best = mains, energy
+            choices.cosine = clamp(rounded(along // step, MAINS_BITS), MAX_MAINS)
+            choices.sine = clamp(rounded(across // step, MAINS_BITS), MAX_MAINS)
 
 
 @routine
@@ -192,7 +199,12 @@ def _fit_residual(state: State, fitter: Fitter, lead: int, original: Counts) -> 
     for t in range(len(base)):
         base[t] = prediction[t]
     fitting.fit_residual(
-        fitter, original, memory.news[lead], memory.filters[lead], layers, state.counts[: len(original)]
+        fitter,
+        original,
+        memory.innovations[lead],
+        memory.filters[lead],
+        layers,
+        state.counts[: len(original)],
     )
     return _entropy(layers.corrections[: len(original)])
 

@@ -5,27 +5,26 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcoder.arrays import Counts, Ints, Singles
 from streamcoder.codec import fitting
 from streamcoder.codec.adaptive import atoms
 from streamcoder.codec.adaptive.layout import Layout
-from streamcoder.codec.adaptive.model import Model
+from streamcoder.codec.adaptive.model import ContextModel
 from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
-from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rounding import TRIALS, keep_trial
-from streamcoder.codec.table import FINE, Ints, Layers
+from streamcoder.codec.table import FINE, Layers
 from streamcoder.codec.weights import CLASSES
-from streamcoder.jit import inline, routine
-from streamcoder.structs import Struct
+from streamcoder.kernels import Struct, inline, routine
 
 SIZE_BITS, SPIKE_BITS = 3, 14  # about what an atom's coefficient and a spike cost
-THRIFT = 0.12  # how far rounding leans toward zero, where the bound allows
+DEAD_ZONE = 0.12  # how far rounding leans toward zero, where the bound allows
 
 
 class Prices(Struct):
     """The bits that name an atom are those of its cell plus those of its place in that."""
 
-    cells: NDArray[np.float32]
-    members: NDArray[np.float32]
+    cells: Singles
+    members: Singles
     cell_of: NDArray[np.uint32]
     member_of: NDArray[np.uint32]
     shifts: int
@@ -47,7 +46,7 @@ def _name_bits(prices: Prices, atom: int) -> float:
 @routine
 def fit_atoms(
     layout: Layout,
-    model: Model,
+    model: ContextModel,
     prices: Prices,
     fitter: Fitter,
     lead: int,
@@ -69,16 +68,16 @@ def fit_atoms(
         if not fitting.pursue_while_promising(fitter, fitter.goal):
             break
         bits = _choose_step(layout, model, prices, fitter, lead, fewest, layers)
-        verdict = (
+        outcome = (
             fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
             if bits < math.inf
             else HOPELESS
         )
-        if verdict == FITS:
+        if outcome == FITS:
             return bits + overhead * (layers.count > 0) + SPIKE_BITS * fitter.spikes
-        if verdict == HOPELESS:
+        if outcome == HOPELESS:
             break
-        if verdict == WIDE_PEAK:
+        if outcome == WIDE_PEAK:
             fitting.aim_at_worst(fitter)
             fewest = fitter.steps
     return math.inf
@@ -86,7 +85,13 @@ def fit_atoms(
 
 @routine
 def _choose_step(
-    layout: Layout, model: Model, prices: Prices, fitter: Fitter, lead: int, fewest: int, layers: Layers
+    layout: Layout,
+    model: ContextModel,
+    prices: Prices,
+    fitter: Fitter,
+    lead: int,
+    fewest: int,
+    layers: Layers,
 ) -> float:
     """Try several steps, each with as many atoms as it needs. Keeps the cheapest, and returns its bits."""
     z, needed, left = fitter.work.z, fitter.steps, fitter.left
@@ -95,19 +100,19 @@ def _choose_step(
         left += z[needed] ** 2
     # The best step is about the size of the smallest coefficient worth sending.
     natural = min(0.45 * math.sqrt(fitter.goal), abs(z[needed - 1]) if needed else math.inf)
-    middle = min(int(3 * math.log2(max(natural * FINE, 1.0)) + 0.5), atoms.MAX_GRADE)
+    middle = min(int(3 * math.log2(max(natural * FINE, 1.0)) + 0.5), atoms.MAX_STEP_INDEX)
     reach = 4 if needed < 8 else 2 if needed < 24 else 1
-    top, bottom, bits = min(middle + reach, atoms.MAX_GRADE), middle - min(reach, 2), math.inf
+    top, bottom, bits = min(middle + reach, atoms.MAX_STEP_INDEX), middle - min(reach, 2), math.inf
     while top >= 0 and bits == math.inf:
-        bits = _try_grades(layout, model, prices, fitter, lead, needed, left, top, max(bottom, 0), layers)
+        bits = _try_steps(layout, model, prices, fitter, lead, needed, left, top, max(bottom, 0), layers)
         top, bottom = bottom - 1, bottom - 3
     return bits
 
 
 @inline
-def _try_grades(
+def _try_steps(
     layout: Layout,
-    model: Model,
+    model: ContextModel,
     prices: Prices,
     fitter: Fitter,
     lead: int,
@@ -117,19 +122,19 @@ def _try_grades(
     bottom: int,
     layers: Layers,
 ) -> float:
-    """Add atoms to those `needed` until each grade meets the goal once rounded, with thrift or without."""
+    """Add atoms to those `needed` until each step meets the goal once rounded, dead zone or not."""
     trials = fitter.trials
     for trial in range(TRIALS):
         trials.steps[trial] = atoms.step_of(max(top - trial // 2, 0))
-        trials.thrifts[trial] = 0 if trial % 2 else THRIFT
-    least, best, waiting = math.inf, (0, 0), (2 << top - bottom) - 1  # a bit for each grade
+        trials.dead_zones[trial] = 0 if trial % 2 else DEAD_ZONE
+    least, best, waiting = math.inf, (0, 0), (2 << top - bottom) - 1  # a bit for each step
     for steps in range(needed, needed + 4 + needed // 3):
         fitting.round_atoms(fitter, steps)
         for trial in range(2 * (top - bottom + 1)):
             if waiting >> trial // 2 & 1 and left + trials.added[trial] <= fitter.goal:
                 waiting ^= 1 << trial // 2
                 bits = _bits(layout, model, prices, fitter, steps, trial)
-                bits += atoms.grade_bits(model, lead, top - trial // 2) if bits else 0.0
+                bits += atoms.step_bits(model, lead, top - trial // 2) if bits else 0.0
                 if bits < least:
                     least, best = bits, (steps, trial)
         if not waiting or (steps == fitter.steps and not fitting.add_atom(fitter)):
@@ -142,7 +147,9 @@ def _try_grades(
 
 
 @inline
-def _bits(layout: Layout, model: Model, prices: Prices, fitter: Fitter, steps: int, trial: int) -> float:
+def _bits(
+    layout: Layout, model: ContextModel, prices: Prices, fitter: Fitter, steps: int, trial: int
+) -> float:
     bits = 0.0
     for k in range(steps + 1):
         size = int(abs(fitter.trials.multiples[k, trial]))

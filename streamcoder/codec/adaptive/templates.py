@@ -5,10 +5,11 @@ Encoder and decoder run these same integer steps, so their templates never diffe
 
 import numpy as np
 
-from streamcoder.codec.adaptive.atoms import last_grade, step_of
+from streamcoder.arrays import Counts, Ints
+from streamcoder.codec.adaptive.atoms import last_step_index, step_of
 from streamcoder.codec.adaptive.beats import advance, own_start
 from streamcoder.codec.adaptive.choices import Choices
-from streamcoder.codec.adaptive.layout import HUM_BITS, QUARTERS, Layout
+from streamcoder.codec.adaptive.layout import MAINS_BITS, QUARTERS, Layout
 from streamcoder.codec.adaptive.model import (
     AGE,
     BLANK,
@@ -18,12 +19,11 @@ from streamcoder.codec.adaptive.model import (
     SOURCE,
     TEMPLATE,
     TEMPLATES,
-    Model,
+    ContextModel,
 )
-from streamcoder.codec.predictor import MEMORY, Counts
-from streamcoder.codec.table import FRACTION_BITS, Ints, clamp, rounded
-from streamcoder.jit import inline, routine
-from streamcoder.structs import Struct
+from streamcoder.codec.predictor import MEMORY
+from streamcoder.codec.table import FRACTION_BITS, clamp, rounded
+from streamcoder.kernels import Struct, inline, routine
 
 # Cubic interpolation at each quarter of a sample, in 128ths, on the samples from 1 before to 2 after.
 CUBIC = np.array([[0, 128, 0, 0], [-9, 111, 29, -3], [-8, 72, 72, -8], [-3, 29, 111, -9]], np.int64)
@@ -39,13 +39,13 @@ class Memory(Struct):
     templates: Ints  # TEMPLATES x leads x samples
     versions: Ints  # of each template, raised at every change
     history: Ints  # leads x (the past, then this segment)
-    levels: Ints
-    filters: Ints  # each lead's residual filter
+    levels: Ints  # leads x 2, of the baseline
+    filters: Ints  # leads x MEMORY: each lead's residual filter
     own: Ints  # leads x segment: each lead's prediction from its own past
-    news: Ints  # decoded minus `own`, after a row of zeros: so row l is what lead l can lean on
-    prediction: Ints
-    hum: Ints
-    rest: Ints
+    innovations: Ints  # (1 + leads) x segment: zeros, then decoded minus `own`; so row l guides lead l
+    prediction: Ints  # a segment, of the lead being coded
+    mains: Ints  # the same
+    rest: Ints  # scratch space, as long as a template
     clock: int = 0  # samples since the restart
     learned: int = 0  # of the listed beats
 
@@ -62,8 +62,8 @@ def make_memory(layout: Layout, leads: int) -> Memory:
         levels=zeros(leads, 2),
         filters=zeros(leads, MEMORY),
         own=zeros(leads, layout.length),
-        news=zeros(leads + 1, layout.length),
-        hum=zeros(layout.length),
+        innovations=zeros(leads + 1, layout.length),
+        mains=zeros(layout.length),
         prediction=zeros(layout.length),
         rest=zeros(span),
     )
@@ -75,7 +75,7 @@ def past_length(memory: Memory) -> int:
 
 
 @routine
-def start_template(model: Model, memory: Memory) -> None:
+def start_template(model: ContextModel, memory: Memory) -> None:
     """If the beat just coded begins a template, fill that with zeros or a copy."""
     beat = model.beats[model.listed - 1]
     if beat[SOURCE] == MATCHED:
@@ -91,7 +91,9 @@ def start_template(model: Model, memory: Memory) -> None:
 
 
 @routine
-def paint(layout: Layout, model: Model, memory: Memory, lead: int, start: int, sign: int, out: Ints) -> None:
+def add_templates(
+    layout: Layout, model: ContextModel, memory: Memory, lead: int, start: int, sign: int, out: Ints
+) -> None:
     """Add (or with `sign` -1, subtract) every listed beat's template to the samples from `start`."""
     for i in range(model.listed):
         position, template = model.beats[i, POSITION], memory.templates[model.beats[i, TEMPLATE], lead]
@@ -120,17 +122,19 @@ def _mean(values: Ints) -> int:
 
 
 @routine
-def _unexplained(layout: Layout, model: Model, memory: Memory, lead: int, start: int, rest: Ints) -> Ints:
+def _unexplained(
+    layout: Layout, model: ContextModel, memory: Memory, lead: int, start: int, rest: Ints
+) -> Ints:
     """Fill `rest` with the decoded samples from `start`, less the templates."""
     history = memory.history[lead][past_length(memory) + start :]
     for t in range(len(rest)):
         rest[t] = history[t]
-    paint(layout, model, memory, lead, start, -1, rest)
+    add_templates(layout, model, memory, lead, start, -1, rest)
     return rest
 
 
 @routine
-def predict_own(layout: Layout, model: Model, memory: Memory, lead: int, muted: int) -> None:
+def predict_own(layout: Layout, model: ContextModel, memory: Memory, lead: int, muted: int) -> None:
     """The templates, unless `muted`, on a baseline that drifts from its last level toward the usual one."""
     own, calm = memory.own[lead], min(layout.calm, memory.clock)
     level = 0
@@ -145,48 +149,60 @@ def predict_own(layout: Layout, model: Model, memory: Memory, lead: int, muted: 
     for t in range(len(own)):
         own[t] = level + (slope * min(t, ramp) >> 12)
     if not muted:
-        paint(layout, model, memory, lead, 0, 1, own)
+        add_templates(layout, model, memory, lead, 0, 1, own)
 
 
 @routine
 def predict(memory: Memory, lead: int, mix: Ints) -> None:
-    """Set `prediction` to a lead's own, plus its mix of what was news in the leads before it."""
+    """Set `prediction` to a lead's own, plus its mix of the innovations of the leads before it."""
     prediction, own = memory.prediction, memory.own[lead]
     for t in range(len(prediction)):
         prediction[t] = 0
     for i in range(min(lead, REFERENCES)):
-        weight, news = mix[i], memory.news[lead - i]
+        weight, innovations = mix[i], memory.innovations[lead - i]
         if weight:
             for t in range(len(prediction)):
-                prediction[t] += weight * news[t]
+                prediction[t] += weight * innovations[t]
     for t in range(len(prediction)):
         prediction[t] = own[t] + rounded(prediction[t], MIX_BITS)
 
 
 @routine
-def add_hum(layout: Layout, model: Model, memory: Memory, lead: int, choices: Choices) -> None:
+def add_mains(layout: Layout, model: ContextModel, memory: Memory, lead: int, choices: Choices) -> None:
     """Add the mains tone to the prediction, and keep it apart so that no template learns it."""
-    step = step_of(last_grade(model, lead)) if choices.hum else 0
-    cosine, sine = layout.hums[2 * (choices.hum == 2)], layout.hums[2 * (choices.hum == 2) + 1]
-    hum, prediction, along, across = memory.hum, memory.prediction, choices.cosine * step, choices.sine * step
-    for t in range(len(hum)):
-        hum[t] = rounded(along * cosine[t] + across * sine[t], HUM_BITS)
-        prediction[t] += hum[t]
+    step = step_of(last_step_index(model, lead)) if choices.mains else 0
+    cosine, sine = (
+        layout.mains_waves[2 * (choices.mains == 2)],
+        layout.mains_waves[2 * (choices.mains == 2) + 1],
+    )
+    mains, prediction, along, across = (
+        memory.mains,
+        memory.prediction,
+        choices.cosine * step,
+        choices.sine * step,
+    )
+    for t in range(len(mains)):
+        mains[t] = rounded(along * cosine[t] + across * sine[t], MAINS_BITS)
+        prediction[t] += mains[t]
 
 
 @routine
 def remember(memory: Memory, lead: int, counts: Counts) -> None:
-    history, news, own = memory.history[lead][past_length(memory) :], memory.news[lead + 1], memory.own[lead]
+    history, innovations, own = (
+        memory.history[lead][past_length(memory) :],
+        memory.innovations[lead + 1],
+        memory.own[lead],
+    )
     for t in range(len(counts)):
-        news[t] = (np.int64(counts[t]) << FRACTION_BITS) - own[t]
-        history[t] = (np.int64(counts[t]) << FRACTION_BITS) - memory.hum[t]
-    for t in range(len(counts), len(news)):
-        news[t] = 0
+        innovations[t] = (np.int64(counts[t]) << FRACTION_BITS) - own[t]
+        history[t] = (np.int64(counts[t]) << FRACTION_BITS) - memory.mains[t]
+    for t in range(len(counts), len(innovations)):
+        innovations[t] = 0
     memory.levels[lead, USUAL] = memory.levels[lead, NEXT_USUAL]
 
 
 @routine
-def end_segment(layout: Layout, model: Model, memory: Memory, length: int) -> None:
+def end_segment(layout: Layout, model: ContextModel, memory: Memory, length: int) -> None:
     """Learn from each beat that is now decoded to its end, and move on."""
     firm = model.listed - (model.hinted != 0)
     while memory.learned < firm:
@@ -211,7 +227,9 @@ def end_segment(layout: Layout, model: Model, memory: Memory, length: int) -> No
 
 
 @routine
-def _learn(layout: Layout, model: Model, memory: Memory, lead: int, beat: int, start: int, end: int) -> None:
+def _learn(
+    layout: Layout, model: ContextModel, memory: Memory, lead: int, beat: int, start: int, end: int
+) -> None:
     """Move a template toward its beat: all the way at first, then by less and less."""
     rest, calm = _unexplained(layout, model, memory, lead, start, memory.rest[: end - start]), layout.calm
     # What is left of the baseline is the line through both ends.

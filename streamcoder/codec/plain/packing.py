@@ -4,7 +4,7 @@ A cursor is a Coder. Reading past its end, or meeting another form, moves it bey
 """
 
 from streamcoder.codec.rangecoder import Coder, next_byte, put_byte
-from streamcoder.jit import inline, routine
+from streamcoder.kernels import inline, routine
 
 FIXARRAY, ARRAY16, BIN8, BIN32, UINT8, INT8 = 0x90, 0xDC, 0xC4, 0xC6, 0xCC, 0xD0
 

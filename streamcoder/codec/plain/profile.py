@@ -4,12 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from streamcoder.arrays import Counts
 from streamcoder.codec.decoded import Decoded, make_decoded
 from streamcoder.codec.fitting import borrow_fitter, lead_limits
 from streamcoder.codec.header import Header
 from streamcoder.codec.plain.search import ATOMS_A_SECOND, write_segments
 from streamcoder.codec.plain.syntax import make_scratch, read_segments
-from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rangecoder import Coder
 from streamcoder.codec.table import atom_table
 

@@ -2,6 +2,7 @@
 
 import math
 
+from streamcoder.arrays import Counts, Floats
 from streamcoder.codec.fitting import (
     FITS,
     HOPELESS,
@@ -9,7 +10,6 @@ from streamcoder.codec.fitting import (
     ROUNDS,
     WIDE_PEAK,
     Fitter,
-    Floats,
     aim_at_worst,
     check,
     fit_residual,
@@ -20,11 +20,10 @@ from streamcoder.codec.fitting import (
 )
 from streamcoder.codec.plain.packing import put_array
 from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
-from streamcoder.codec.predictor import Counts
 from streamcoder.codec.rangecoder import Coder, start_writing
 from streamcoder.codec.rounding import TRIALS, keep_trial
 from streamcoder.codec.table import FINE, MAX_COEFFICIENT, Layers, add_atoms
-from streamcoder.jit import kernel, routine
+from streamcoder.kernels import kernel, routine
 
 ROUNDING_SHARE = 0.02  # of the allowed energy, kept for quantising the coefficients
 ATOMS_A_SECOND = 72  # at most: only noise needs more, and the residual layer takes that in less time
@@ -44,7 +43,7 @@ def write_segments(
     end: int,
     enough: int,
 ) -> int:
-    """See `Profile.write`."""
+    """See `ProfileCoder.write`."""
     start_writing(cursor)
     done, fitter.most = start, most
     while done < end and cursor.at < enough:
@@ -64,12 +63,12 @@ def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts
     if set_allowance(fitter, original, limits):
         for attempt in range(ROUNDS):
             reached = _fit_atoms(fitter, layers)
-            verdict = check(fitter, original, scratch.zeros, layers, reached and attempt < ROUNDS - 3)
-            if verdict == FITS:
+            outcome = check(fitter, original, scratch.zeros, layers, reached and attempt < ROUNDS - 3)
+            if outcome == FITS:
                 return
-            if verdict == HOPELESS or not reached:
+            if outcome == HOPELESS or not reached:
                 break
-            if verdict == WIDE_PEAK:
+            if outcome == WIDE_PEAK:
                 aim_at_worst(fitter)
     else:
         sketch = (SKETCH_MICROVOLTS * limits[MICROVOLT]) ** 2 * len(original)
@@ -91,7 +90,7 @@ def _fit_atoms(fitter: Fitter, layers: Layers) -> bool:
     )
     trials, step = fitter.trials, min(FINE * math.sqrt(12 * spare / (fitter.steps + 1)), MAX_COEFFICIENT)
     for trial in range(TRIALS):
-        trials.steps[trial], trials.thrifts[trial], step = max(int(step), 1), 0, 0.8 * step
+        trials.steps[trial], trials.dead_zones[trial], step = max(int(step), 1), 0, 0.8 * step
     round_atoms(fitter, fitter.steps)
     trial = 0
     while trial < TRIALS - 1 and trials.added[trial] > spare:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamcoder.codec.corrections import RECALL, code_corrections
+from streamcoder.arrays import Counts, Ints
+from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections
 from streamcoder.codec.decoded import Decoded, deliver
 from streamcoder.codec.plain.packing import (
     get_array,
@@ -13,7 +14,7 @@ from streamcoder.codec.plain.packing import (
     put_integer,
     refused,
 )
-from streamcoder.codec.predictor import MEMORY, NONE, Counts, Lines, correct, make_lines
+from streamcoder.codec.predictor import MEMORY, NONE, DelayLines, correct, make_delay_lines
 from streamcoder.codec.rangecoder import (
     Coder,
     finish_writing,
@@ -26,15 +27,13 @@ from streamcoder.codec.table import (
     MAX_COEFFICIENT,
     MAX_MULTIPLE,
     AtomTable,
-    Ints,
     Layers,
     add_atoms,
     atoms_in_range,
     make_layers,
 )
 from streamcoder.codec.weights import CORRECTION_WEIGHTS, priors
-from streamcoder.jit import kernel, routine
-from streamcoder.structs import Struct
+from streamcoder.kernels import Struct, kernel, routine
 
 FIELDS = 4
 
@@ -46,17 +45,19 @@ class Scratch(Struct):
     corrector: Coder
     priors: Ints
     weights: Ints
-    recall: Ints
+    lead_state: Ints
     memory: Ints
     zeros: Ints  # the prediction, the guide and the zones of a profile that has none
     base: Ints
     counts: Counts
-    lines: Lines
+    lines: DelayLines
 
 
 def make_scratch(length: int) -> Scratch:
     initial = priors()[:CORRECTION_WEIGHTS]
-    recall, memory, zeros, base = (np.zeros(size, np.int64) for size in (RECALL, MEMORY, length, length))
+    lead_state, memory, zeros, base = (
+        np.zeros(size, np.int64) for size in (CORRECTION_STATE, MEMORY, length, length)
+    )
     corrector = Coder(np.empty(32 * length + 64, np.uint8))
     counts = np.zeros(length, np.int32)
     return Scratch(
@@ -64,12 +65,12 @@ def make_scratch(length: int) -> Scratch:
         corrector,
         initial,
         initial.copy(),
-        recall,
+        lead_state,
         memory,
         zeros,
         base,
         counts,
-        make_lines(length),
+        make_delay_lines(length),
     )
 
 
@@ -85,7 +86,7 @@ def _code_afresh(coder: Coder, scratch: Scratch, length: int) -> bool:
     for i in range(len(scratch.weights)):
         scratch.weights[i] = scratch.priors[i]
     return code_corrections(
-        coder, scratch.weights, forget(scratch.recall), scratch.zeros[:length], scratch.layers
+        coder, scratch.weights, forget(scratch.lead_state), scratch.zeros[:length], scratch.layers
     )
 
 

@@ -6,11 +6,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from streamcoder.formats.leads import Channel
+from streamcoder.arrays import Floats
+from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.options import MIN_ECG_RATE
+from streamcoder.formats.stamps import Pace, pace_of
 from streamcoder.formats.text.dates import DAY, TIME_NAME, read_moment, seconds_of_day
-from streamcoder.formats.text.table import Column, Floats
-from streamcoder.formats.text.timeline import Pace, pace_of
+from streamcoder.formats.text.table import TextColumn
 from streamcoder.formats.units import seconds_per, voltage_unit
 
 COUNTER_NAME = re.compile(
@@ -36,8 +37,10 @@ class Clock:
     roughness: float = 0.0
 
 
-def clock_in(index: int, column: Column, channel: Channel, values: Floats, day: str) -> Clock | None:
-    """Column `index`, whose first `values` are given, if it is a clock. `day` is a date from its row."""
+def clock_in(
+    index: int, column: TextColumn, channel: SourceChannel, values: Floats, day: str
+) -> Clock | None:
+    """TextColumn `index`, whose first `values` are given, if it is a clock. `day` is a date from its row."""
     if column.mark is None:
         moment = read_moment(f"{day} {column.example}") or read_moment(column.example)
         if moment is None:

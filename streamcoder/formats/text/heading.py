@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from streamcoder.formats.leads import LEAD_NAME, Channel
+from streamcoder.formats.leads import LEAD_NAME, SourceChannel
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
 from streamcoder.formats.text.clock import COUNTER_NAME
 from streamcoder.formats.text.dates import TIME_NAME, read_moment
@@ -80,7 +80,7 @@ class Heading:
                 )
         return None
 
-    def _channels(self) -> list[Channel]:
+    def _channels(self) -> list[SourceChannel]:
         width = len(self._table.columns)
         rows = self._header_rows(width)
         unit_row = next((row for row in rows if _is_unit_row(row)), [""] * width)
@@ -99,7 +99,7 @@ class Heading:
             unit = next(
                 (text for text in (unit.strip("()[]"), own_unit, suffix) if not is_unscaled(text)), ""
             )
-            channels.append(Channel(name[:MAX_NAME], unit[:32], kind))
+            channels.append(SourceChannel(name[:MAX_NAME], unit[:32], kind))
         return channels
 
     def _header_rows(self, width: int) -> list[list[str]]:
@@ -183,7 +183,7 @@ def _is_unit(text: str) -> bool:
 
 def _is_unit_row(row: Sequence[str]) -> bool:
     def is_name(cell: str) -> bool:
-        names_lead = Channel(cell).is_ecg and not voltage_unit(cell)
+        names_lead = SourceChannel(cell).is_ecg and not voltage_unit(cell)
         return names_lead or bool(TIME_NAME.search(cell)) or is_number(cell)
 
     told = [cell for cell in row if cell]
@@ -196,7 +196,7 @@ def _impersonal(row: list[str]) -> list[str]:
 
     def is_known(cell: str) -> bool:
         name = _name_and_unit(cell)[0]
-        known = Channel(name).is_ecg or TIME_NAME.match(name) or COUNTER_NAME.fullmatch(name)
+        known = SourceChannel(name).is_ecg or TIME_NAME.match(name) or COUNTER_NAME.fullmatch(name)
         return bool(known) and not _PERSONAL.search(cell)
 
     return [cell if is_known(cell) else "" for cell in row] if any(map(_PERSONAL.search, row)) else row
@@ -204,7 +204,7 @@ def _impersonal(row: list[str]) -> list[str]:
 
 def _familiarity(row: Sequence[str]) -> int:
     names = [_name_and_unit(cell)[0] for cell in row]
-    return sum(Channel(name).is_ecg or bool(TIME_NAME.search(name)) for name in set(names))
+    return sum(SourceChannel(name).is_ecg or bool(TIME_NAME.search(name)) for name in set(names))
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:

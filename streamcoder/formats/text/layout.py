@@ -7,21 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.leads import choose_leads, default_names
 from streamcoder.formats.options import Options
+from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import split
 from streamcoder.formats.text.clock import Clock, clock_in
 from streamcoder.formats.text.dates import TIME_NAME, is_date
 from streamcoder.formats.text.heading import Heading
-from streamcoder.formats.text.table import Floats, Table
-from streamcoder.formats.text.timeline import Timeline
+from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import voltage_unit
 
 log = logging.getLogger(__name__)
 
 
-class Layout:
+class TextLayout:
     """The table of text `name`, its chosen leads and its `clock`, going by its first `lines`."""
 
     def __init__(self, name: str, lines: Sequence[str], options: Options) -> None:
@@ -102,11 +103,11 @@ class Layout:
         rows, garbled = self.table.read(lines, [self.clock.column, *self._columns], stamped=True)
         return rows[:, 0], rows[:, 1:], garbled
 
-    def settle(self, timeline: Timeline | None) -> tuple[float, tuple[str, ...]]:
-        """The rate, given the `timeline` of the rows read, and notes on all that was understood."""
+    def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
+        """The rate, given the `gaps` of the rows read, and notes on all that was understood."""
         found, origin = self._heading.rate, "its heading"
-        if self.clock and self.clock.seconds and timeline:
-            measured = timeline.rate(self.clock.seconds)
+        if self.clock and self.clock.seconds and gaps:
+            measured = gaps.rate(self.clock.seconds)
             column = (
                 f"its time column {self._heading.channels[self.clock.column].name or self.clock.column + 1}"
             )

@@ -13,15 +13,16 @@ from typing import Any
 
 import numpy as np
 
+from streamcoder.arrays import Floats
 from streamcoder.errors import DataError
 from streamcoder.formats.options import Options
-from streamcoder.formats.recording import Gap, Piece, Recording
+from streamcoder.formats.recording import Recording
 from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
-from streamcoder.formats.text.layout import Layout
+from streamcoder.formats.stamps import Break, GapFinder
+from streamcoder.formats.text.layout import TextLayout
 from streamcoder.formats.text.lines import LineSplitter, encoding_of
-from streamcoder.formats.text.table import Floats
-from streamcoder.formats.text.timeline import Break, Timeline
 from streamcoder.signal import Signal
+from streamcoder.source import Dropout, Piece
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS: dict[bytes, Callable[[Path, str], Any]] = {
@@ -41,8 +42,8 @@ class TextSource(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         self._path = path
         self.name = (path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path).stem
-        self._layout = layout = Layout(path.name, next(self._lines(), []), options)
-        timeline = Timeline(layout.clock.pace) if layout.clock and layout.clock.pace else None
+        self._layout = layout = TextLayout(path.name, next(self._lines(), []), options)
+        gaps = GapFinder(layout.clock.pace) if layout.clock and layout.clock.pace else None
         if not (layout.clock and layout.clock.seconds):
             layout.settle(None)  # a missing rate need not wait for the first pass
         finders = [ScaleFinder() for _ in layout.names]
@@ -53,35 +54,33 @@ class TextSource(Recording):
             present += int(np.isfinite(values).sum())
             for finder, column in zip(finders, values.T, strict=True):
                 finder.add(column)
-            if timeline:
-                timeline.add(stamps, values)
+            if gaps:
+                gaps.add(stamps, values)
         if not present or 2 * self.garbled > self._rows:
             raise DataError(
                 f"{path.name} has too few lines that read as samples; check that it is an ECG export"
             )
-        if timeline:
-            timeline.finish()
-        rate, notes = layout.settle(timeline)
+        if gaps:
+            gaps.finish()
+        rate, notes = layout.settle(gaps)
         self.signal = Signal(
             rate, tuple(map(ScaleFinder.lead, finders, layout.names, layout.units)), layout.start_time
         )
-        self._breaks = (
-            [(at, round(at.missing / timeline.period)) for at in timeline.breaks] if timeline else []
-        )
+        self._breaks = [(at, round(at.missing / gaps.period)) for at in gaps.breaks] if gaps else []
         self.length = self._rows + sum(missing - at.repeated for at, missing in self._breaks)
         if self.length > _MAX_GAP:
             raise DataError(f"the time column of {path.name} jumps by decades; correct it or remove it")
-        faults = self._faults(timeline.resets if timeline else 0)
+        faults = self._faults(gaps.resets if gaps else 0)
         for fault in faults:
             log.warning("%s: %s", path.name, fault)
         self.notes = ("text table", *notes, *faults)
 
     def _faults(self, resets: int) -> list[str]:
         repeats = [at.repeated for at, _ in self._breaks if at.repeated]
-        gaps = [missing for _, missing in self._breaks if missing]
+        holes = [missing for _, missing in self._breaks if missing]
         faults = {
             f"{sum(repeats)} repeated rows in {len(repeats)} place(s) are dropped": repeats,
-            f"{sum(gaps)} missing rows in {len(gaps)} place(s) are gaps": gaps,
+            f"{sum(holes)} missing rows in {len(holes)} place(s) are gaps": holes,
             f"the clock or counter goes back {resets} time(s); the rows are joined there": resets,
             f"{self.garbled} line(s) are garbled; their samples are missing": self.garbled,
         }
@@ -121,7 +120,7 @@ class TextSource(Recording):
             while breaks and breaks[0][0].row < end:
                 at, missing = breaks.popleft()
                 yield counts[row - first : at.row - first]
-                yield Gap(missing, "rows missing from the file")
+                yield Dropout(missing, "rows missing from the file")
                 row = max(row, at.row + at.repeated)
             yield counts[row - first :]
             first, row = end, max(row, end)

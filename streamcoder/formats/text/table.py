@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamcoder.arrays import Floats
 from streamcoder.formats.text import cells
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, Parser, is_no_value, is_number, split
 from streamcoder.formats.text.dates import (
@@ -25,11 +25,9 @@ _PROBE_LINES = 300
 _INFINITE = 1e100
 _WORD = re.compile(r"[^\W\d_]{2}")
 
-Floats = NDArray[np.float64]
-
 
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     """How to read a column. `mark` is a number's decimal mark; a column of words has no parser."""
 
     example: str = ""
@@ -113,7 +111,7 @@ class Table:
         counts_up = len(first) > 1 and names == [str(index) for index in range(len(names))]
         return counts_up and (indexed or all("." in cell for cell in second))
 
-    def _columns(self, rows: list[list[str]]) -> list[Column]:
+    def _columns(self, rows: list[list[str]]) -> list[TextColumn]:
         columns = [
             [row[index] for row in rows if len(row) >= self._used and _is_value(row[index])]
             for index in range(self._used)
@@ -121,7 +119,7 @@ class Table:
         marks = [cells.decimal_mark(column) for column in columns]
         usual = next(filter(None, marks), ".")
         return [
-            _column(column, mark or usual) if holds else Column()
+            _column(column, mark or usual) if holds else TextColumn()
             for column, mark, holds in zip(columns, marks, self._holds_values, strict=True)
         ]
 
@@ -211,20 +209,20 @@ def _holds_values(column: Sequence[str]) -> bool:
     return 2 * sum(map(_is_value, told)) >= len(told)
 
 
-def _column(values: Sequence[str], mark: str) -> Column:
+def _column(values: Sequence[str], mark: str) -> TextColumn:
     example = values[0] if values else ""
     if is_date(example):
-        return Column(example)
+        return TextColumn(example)
     moment = read_moment(example)
     if moment is None:
-        return Column(example, cells.number_parser(mark), mark)
+        return TextColumn(example, cells.number_parser(mark), mark)
     if moment.day is None or not re.match(r"\[?\d{4}|.*[a-z]{3}|\d+\.\d+\.", example, re.IGNORECASE):
-        return Column(example, seconds_of_day)  # tomorrow's date may be readable in two ways
+        return TextColumn(example, seconds_of_day)  # tomorrow's date may be readable in two ways
     try:
         iso_seconds(example)
     except ValueError:
-        return Column(example, dated_seconds)
-    return Column(example, iso_seconds)
+        return TextColumn(example, dated_seconds)
+    return TextColumn(example, iso_seconds)
 
 
 def _probe(lines: Sequence[str]) -> list[str]:

@@ -31,11 +31,11 @@ class State:
         self.rhythm.read_beats(coder, n, predictors)
         zones = self.rhythm.map_zones()
 
-        outs, news, near_before = [], [], [0] * BINS
+        outs, innovation, near_before = [], [], [0] * BINS
         for lead in self.leads:
-            out, its_news = lead.decode(coder, n, zones, news, near_before)
+            out, its_news = lead.decode(coder, n, zones, innovation, near_before)
             outs.append(out)
-            news.append(its_news)
+            innovation.append(its_news)
             near_before = lead.atoms.near
 
         self.rhythm.teach(n, predictors)
@@ -52,21 +52,21 @@ class LeadState:
         self.atoms = AtomReader(layout.cells)
         self.corrections = Corrections()
 
-    def decode(self, coder, n, zones, news, near_before):
-        """The lead's counts and its news, given the news of the leads before it."""
+    def decode(self, coder, n, zones, innovation, near_before):
+        """The lead's counts and its innovation, given the innovation of the leads before it."""
         predictor = self.predictor
         predictor.read_choices(coder)
         zone, maturity = ([MUTED_ZONE] * self.N, [MUTED_MATURITY] * self.N) if predictor.is_muted else zones
 
         own = predictor.own(n)
-        mixed = predictor.mixed(n, news)
+        mixed = predictor.mixed(n, innovation)
         tone = predictor.tone(n, self.atoms.step)  # the step before this segment's atoms change it
         prediction = [own[t] + mixed[t] + tone[t] for t in range(n)]
 
         pairs = self.atoms.read(coder, zone, maturity, predictor.is_muted, near_before)
         base = compute_base(prediction, pairs, self.atoms.step)
         c = self.corrections.read(coder, n, zone)
-        out = self.corrections.apply(base, c, guide=news[-1] if news else [0] * n)
+        out = self.corrections.apply(base, c, guide=innovation[-1] if innovation else [0] * n)
 
         for t in range(n):
             predictor.history[t] = 16 * out[t] - tone[t]

@@ -7,14 +7,14 @@ from .layout import region
 BINS = 64
 
 
-def step_of(grade):
-    return ((4 + grade % 3) << (grade // 3)) >> 2
+def step_of(step_index):
+    return ((4 + step_index % 3) << (step_index // 3)) >> 2
 
 
 class AtomReader:
     def __init__(self, cells):
         self.cells = cells
-        self.grade = 21
+        self.step_index = 21
         self.load = 0
         self.usage = [0] * len(cells)
         self.start_segment()
@@ -28,7 +28,7 @@ class AtomReader:
 
     @property
     def step(self):
-        return step_of(self.grade)
+        return step_of(self.step_index)
 
     @property
     def busy(self):
@@ -39,8 +39,8 @@ class AtomReader:
         w = coder.weights
         self.start_segment()
         if coder.flag(w.any_atoms[0][self.busy]):
-            self.grade += coder.signed(w.step[0], w.step[1 + self.busy])
-            require(0 <= self.grade <= 87, "bad grade")
+            self.step_index += coder.signed(w.step[0], w.step[1 + self.busy])
+            require(0 <= self.step_index <= 87, "bad step_index")
             self.read_cells(coder, zone, maturity, is_muted, near_before)
         self.load += (16 * len(self.pairs) - self.load) >> 1
         return self.pairs

@@ -69,9 +69,9 @@ class Predictor:
         slope = (1536 * (target - level)) // ramp
         return [level + ((slope * min(t, ramp)) >> 12) + shape(t) for t in range(n)]
 
-    def mixed(self, n, news):
-        """`news` is that of the leads before this one, so the nearest is its last."""
-        return [rnd(sum(mix * news[-1 - i][t] for i, mix in enumerate(self.mix)), 6) for t in range(n)]
+    def mixed(self, n, innovation):
+        """`innovation` is that of the leads before this one, so the nearest is its last."""
+        return [rnd(sum(mix * innovation[-1 - i][t] for i, mix in enumerate(self.mix)), 6) for t in range(n)]
 
     def tone(self, n, step):
         if not self.hum_kind:

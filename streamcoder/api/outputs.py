@@ -1,0 +1,74 @@
+"""The table of outputs."""
+
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from streamcoder.block import Block
+from streamcoder.devices.lsl import LslSink, lsl_name
+from streamcoder.errors import OutputError, UsageError
+from streamcoder.formats.atomic import check_path
+from streamcoder.formats.edf.sink import EdfSink
+from streamcoder.formats.npy import NpySink
+from streamcoder.formats.sink import Sink
+from streamcoder.formats.text.sink import CsvSink
+from streamcoder.formats.wfdb.sink import WfdbSink, check_record_name
+from streamcoder.signal import Signal
+from streamcoder.source import Source
+
+_FILE_SINKS: dict[str, Callable[[Path, Signal], Sink]] = {
+    ".npy": NpySink,
+    ".csv": CsvSink,
+    ".hea": WfdbSink,
+    ".edf": EdfSink,
+    ".bdf": EdfSink,
+}
+_ARCHIVE = ".ecgz"
+
+
+def is_archive(target: str | os.PathLike[str]) -> bool:
+    return os.fspath(target).lower().endswith(_ARCHIVE)
+
+
+def check_target(target: str | os.PathLike[str], source: Source | None = None) -> None:
+    """Raise if `target` cannot be an output of `source`, without touching it."""
+    if target == "-":
+        return
+    if isinstance(target, str) and target.startswith("lsl:"):
+        lsl_name(target)
+        return
+    path = Path(target)
+    if path.suffix.lower() not in (*_FILE_SINKS, _ARCHIVE):
+        raise UsageError(
+            f"cannot tell a format from the name {str(target)!r}; end it in {', '.join(_FILE_SINKS)} or "
+            f"{_ARCHIVE}, or give - for standard output or lsl:NAME for an LSL outlet"
+        )
+    if path.suffix.lower() == ".hea":
+        check_record_name(path)
+        check_path(path.with_suffix(".dat"), source)
+    check_path(path, source)
+
+
+def open_sink(target: str | os.PathLike[str], signal: Signal) -> Sink:
+    """The output that `target` names: a file by its extension, `-`, or `lsl:NAME`."""
+    check_target(target)
+    if target == "-":
+        return CsvSink(None, signal)
+    if isinstance(target, str) and target.startswith("lsl:"):
+        return LslSink(target, signal)
+    path = Path(target)
+    if is_archive(path):
+        raise UsageError(f"{path} is an archive, which takes messages and not samples; encode to it instead")
+    return _FILE_SINKS[path.suffix.lower()](path, signal)
+
+
+def check_room(target: str | os.PathLike[str], block: Block) -> None:
+    """A few bytes can name a gap of years, which written out as samples would fill any disk."""
+    if block.gap is None:
+        return
+    if 8 * block.counts.size > shutil.disk_usage(Path(target).absolute().parent).free:
+        days = len(block) / block.signal.rate / 86400
+        raise OutputError(
+            f"a gap of {days:.1f} days would not fit on the disk; choose a time after it, or .ecgz"
+        )

@@ -1,0 +1,274 @@
+"""A stream's journal: a folder of archives that rotate, expire, and go on after a crash.
+
+Files are named TIMELINE_FIRST.ecgz. Sample numbers run on through all files of one timeline, across
+restarts; a new one begins when the signal or its coding changes.
+"""
+
+import contextlib
+import hashlib
+import logging
+import math
+import os
+import re
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from streamcoder.archive.reader import Archive
+from streamcoder.archive.timeline import JournalFile, held_messages, journal_files
+from streamcoder.archive.writer import ArchiveWriter, closing
+from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
+from streamcoder.errors import DataError, OutputError
+
+if sys.platform != "win32":
+    import fcntl
+
+NOT_WRITTEN = "the journal could not be written"
+RETRY_SECONDS = 2.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Retention:
+    """A file holds `rotate` seconds of signal, and goes `max_age` seconds after it was last written."""
+
+    rotate: float = 3600.0
+    max_age: float = 7 * 86400.0
+    max_bytes: float = 1e9
+
+
+class Resumption(NamedTuple):
+    """Where a journal stops: its header, its next sample, and the clock time of that."""
+
+    header: Header
+    position: int
+    time: float
+
+
+def file_name_for(stream: str) -> str:
+    """A name that is safe in any folder, and that differs for different streams."""
+    plain = re.sub(r"[^A-Za-z0-9_-]", "_", stream)[:64].lstrip("-")
+    if plain == stream and plain:
+        return plain
+    return f"{plain}~{hashlib.sha256(stream.encode(errors='replace')).hexdigest()[:12]}"
+
+
+class Journal:
+    """Each message goes to the operating system at once, so only a power cut can lose one before `flush`.
+
+    A failure to write never reaches the caller: it is logged, counted in `errors`, and shown by `failing`.
+    """
+
+    def __init__(self, root: Path, stream: str, retention: Retention) -> None:
+        self.folder = root / file_name_for(stream)
+        self.timeline = ""
+        self.errors = 0
+        self.failing = False
+        self._retention = retention
+        self._lock = threading.Lock()
+        self._header: Header | None = None
+        self._open: tuple[BinaryIO, ArchiveWriter, int] | None = None  # with its first sample
+        self._position = 0
+        self._retry_at = 0.0
+        self._finished: list[BinaryIO] = []  # which `flush` has yet to sync and close
+        self._unsynced = self._renamed = False
+        self._finished_bytes = 0
+        self._full_at = 0.0  # `expire` is due when this many bytes have been written,
+        self._expires_at = -math.inf  # or at this time
+
+    def resume(self, header: Header) -> Resumption | None:
+        """Seal what a crash left open. Go on from there if `header` codes alike, or else begin anew."""
+        self._header = header
+        self.timeline = time.strftime("%Y%m%dT%H%M%SZ-", time.gmtime()) + secrets.token_hex(2)
+        if not (files := self._files()):
+            return None
+        timeline, _, path = files[-1]
+        try:
+            last = _seal(path)
+        except (OSError, DataError) as error:
+            log.warning("cannot go on from %s, so the sample numbers begin anew: %s", path, error)
+            return None
+        if not last.header.codes_like(header):
+            log.warning(
+                "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
+            )
+            return None
+        self._header, self.timeline, self._position = last.header, timeline, last.position
+        return last
+
+    def append(self, message: Body) -> None:
+        if isinstance(message, End):
+            return self.close()
+        with self._lock, self._surviving():
+            if self._open and is_restart(message) and self._is_full(self._open[1], self._open[2]):
+                self._finish()
+            if not self._open and is_restart(message) and time.monotonic() >= self._retry_at:
+                self._begin(message)
+            elif self._open:
+                self._open[1].append(message)
+            if self._open:
+                self._position, self._unsynced = message.end, True
+                if self.failing:
+                    self.failing = False
+                    log.info("the journal in %s is being written again", self.folder)
+        return None
+
+    def flush(self) -> None:
+        """Make what was appended safe from a power cut. A slow disk does not hold up `append` meanwhile."""
+        try:
+            with contextlib.ExitStack() as stack:
+                with self._lock:
+                    files, self._finished = list(map(stack.enter_context, self._finished)), []
+                    if self._open and self._unsynced:
+                        files.append(stack.enter_context(os.fdopen(os.dup(self._open[0].fileno()), "wb", 0)))
+                    renamed, self._renamed, self._unsynced = self._renamed, False, False
+                for file in files:
+                    os.fsync(file.fileno())
+            if renamed:
+                _sync_folder(self.folder)
+        except OSError as error:
+            with self._lock:
+                self._fail(error)
+
+    def close(self) -> None:
+        with self._lock, self._surviving():
+            self._finish()
+        self.flush()
+
+    def expire(self) -> None:
+        """Delete the oldest files while the limits on age or size are passed. The newest always stays.
+
+        It looks at the folder only when a limit can have been reached.
+        """
+        with self._lock:
+            written = self._finished_bytes + (self._open[1].size if self._open else 0)
+        if written <= self._full_at and time.time() < self._expires_at:
+            return
+        with contextlib.suppress(OSError):
+            files = [(path, path.stat()) for *_, path in self._files()]
+            self._full_at = written + self._retention.max_bytes - sum(status.st_size for _, status in files)
+            for path, status in files:
+                self._expires_at = status.st_mtime + self._retention.max_age
+                if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):
+                    return
+                path.unlink()
+                self._full_at += status.st_size
+
+    def messages(self, start: int) -> Iterator[Segment | Gap]:
+        """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
+        files = [file for file in self._files() if file.timeline == self.timeline]
+        yield from held_messages(files, start, warn=False)
+
+    def _files(self) -> list[JournalFile]:
+        """Oldest first, and the present timeline last even if the clock has gone back."""
+        return sorted(journal_files(self.folder), key=lambda file: file.timeline == self.timeline)
+
+    def _path_for(self, first: int) -> Path:
+        return self.folder / f"{self.timeline}_{first:016}.ecgz"
+
+    def _is_full(self, writer: ArchiveWriter, first: int) -> bool:
+        assert self._header
+        long = writer.position - first >= self._retention.rotate * self._header.signal.rate
+        return long or writer.size >= self._retention.max_bytes / 4
+
+    def _begin(self, message: Segment | Gap) -> None:
+        assert self._header
+        self.folder.mkdir(parents=True, exist_ok=True)
+        # A file gets its name only once it has a header, so that a crash never leaves one unreadable.
+        draft = self.folder / "next.part"
+        file = draft.open("wb", buffering=0)
+        try:
+            _claim(file)
+            writer = ArchiveWriter(file, self._header, self._position)
+            if message.start > self._position:
+                writer.append(Gap(self._position, message.start - self._position, NOT_WRITTEN))
+            writer.append(message)
+            draft.replace(self._path_for(self._position))
+        except OSError:
+            file.close()
+            raise
+        self._open, self._renamed = (file, writer, self._position), True
+
+    def _finish(self) -> None:
+        if self._open:
+            file, writer, first = self._open
+            written = os.fstat(file.fileno()).st_mtime
+            writer.finish()
+            self._finished_bytes += writer.size
+            _backdate(self._path_for(first), written)
+            self._finished.append(file)
+            self._open = None
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._fail(error)
+
+    def _fail(self, error: OSError) -> None:
+        if not self.failing:
+            log.error(
+                "cannot write the journal in %s: %s; live delivery goes on", self.folder, error.strerror
+            )
+        self.errors += 1
+        self.failing, self._retry_at = True, time.monotonic() + RETRY_SECONDS
+        if self._open:
+            self._finished_bytes += self._open[1].size
+            with contextlib.suppress(OSError):
+                self._open[0].close()
+            self._open = None
+
+
+def _claim(file: BinaryIO) -> bool:
+    """Lock `file` until it is closed. False if another daemon has it."""
+    if sys.platform != "win32":
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some file systems have no locks
+            return not isinstance(error, BlockingIOError)
+    return True
+
+
+def _backdate(path: Path, written: float) -> None:
+    """A file's time stays that of its last samples, which tells the next start how long the downtime was."""
+    with contextlib.suppress(OSError):
+        os.utime(path, (written, written))
+
+
+def _sync_folder(folder: Path) -> None:
+    if sys.platform != "win32":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _seal(path: Path) -> Resumption:
+    """Give an unfinished archive its end, in place of any half-written frame."""
+    written = path.stat().st_mtime
+    with Archive(path) as archive:
+        if archive.finished:
+            return Resumption(archive.header, archive.end, written)
+        size, position = archive.size, archive.first
+        for frame, message in archive.stored():
+            if not isinstance(message, End):
+                size, position = frame.end, message.end
+        ending = closing(archive.opening, archive.rebuilt_index(), position)
+    with (
+        contextlib.suppress(OSError),
+        path.open("r+b", buffering=0) as file,
+    ):  # a full disk leaves it readable
+        if not _claim(file):
+            raise OutputError(f"another daemon is writing {path}; stop it, or give this one its own folder")
+        file.truncate(file.seek(size))
+        file.write(ending)
+    _backdate(path, written)
+    return Resumption(archive.header, position, written)

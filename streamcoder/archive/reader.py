@@ -1,0 +1,222 @@
+"""Reading an archive: every undamaged stretch, and gaps for the rest."""
+
+import contextlib
+import io
+import logging
+import os
+import zlib
+from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate, islice
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, Self
+
+from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
+from streamcoder.archive.writer import Index
+from streamcoder.block import Block
+from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, is_restart, unpack
+from streamcoder.codec.messages import MAX_POSITION, unpack_value
+from streamcoder.errors import DataError, reading
+
+DAMAGED = "the archive is damaged"
+CUT = "the archive is cut short"
+MAX_OPENINGS = 8  # that are weighed against each other, each by a pass over the file
+
+Place = tuple[int, int]  # a message's first sample, and its frame's offset
+
+
+log = logging.getLogger(__name__)
+
+
+class Recorded(ABC):
+    """A stream's stored messages, whose samples run from `first` to `end`."""
+
+    name: str
+    header: Header
+    first: int
+    size: int  # in bytes
+    finished: bool  # it was written to its end, and still has that
+
+    @property
+    @abstractmethod
+    def end(self) -> int: ...
+
+    @abstractmethod
+    def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
+        """Contiguous messages to the end, from a restart point at or before sample `start`."""
+
+    def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
+        """The decoded samples from `start` up to `end`."""
+        decoder = Decoder(self.header, atoms)
+        for message in self.messages(start):
+            for block in decoder.decode_or_gap(message):
+                if len(part := block.between(start, end)):
+                    yield part
+            if message.end >= end:
+                return
+
+    def close(self) -> None:  # noqa: B027
+        """Release what is open."""
+
+    def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
+        if warn:
+            seconds = [(sample - self.first) / self.header.signal.rate for sample in (start, end)]
+            log.warning("%s: %s; %.1f s to %.1f s are lost, and marked as a gap", self.name, cause, *seconds)
+        return Gap(start, end - start, cause)
+
+
+class _Trailer(NamedTuple):
+    end: int
+    restarts: list[Place]
+
+
+class Archive(Recorded):
+    """An archive in a file or in bytes."""
+
+    def __init__(self, source: str | os.PathLike[str] | bytes) -> None:
+        self.name = "the archive" if isinstance(source, bytes) else os.fspath(source)
+        with reading(self.name), contextlib.ExitStack() as on_failure:
+            self._file = on_failure.enter_context(_open(source))
+            self._frames = Frames(self._file)
+            self.size = self._frames.size
+            self.opening = self._find_opening()
+            self.first, self._planned_end, self.header = _parse_opening(self.opening)
+            self._seed = zlib.crc32(self.opening)
+            self._trailer = self._read_trailer()
+            self.finished = self._trailer is not None
+            on_failure.pop_all()
+
+    @cached_property
+    def end(self) -> int:
+        if self._trailer:
+            return self._trailer.end
+        end = self.first
+        for _, message in self.stored():
+            if isinstance(message, End):
+                return message.end
+            end = message.end
+        return max(end, self._planned_end or 0)
+
+    def stored(self, place: Place | None = None) -> Iterator[tuple[Frame, Body]]:
+        """The sound messages from `place` up to the end mark, each once and in the order of their samples."""
+        position, offset = place or (self.first, 0)
+        for found, message in self._in_order(position, offset):
+            if message.start >= position:
+                yield found, message
+                position = message.end
+                if isinstance(message, End):
+                    return
+
+    def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
+        place = self._restart_before(start)
+        position, lost = place[0], False
+        for _, message in self.stored(place):
+            lost |= message.start > position
+            if lost and not is_restart(message):
+                continue
+            if lost:
+                yield self._loss(position, message.start, DAMAGED, warn)
+            position, lost = message.end, False
+            if not isinstance(message, End):
+                yield message
+        if self.end > position:
+            yield self._loss(position, self.end, DAMAGED if self.finished else CUT, warn)
+
+    def rebuilt_index(self) -> Index:
+        index = Index(self.header)
+        for found, message in self.stored():
+            if not isinstance(message, End):
+                index.note(message, found.offset)
+        return index
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _find_opening(self) -> bytes:
+        leading = self._frames.at(len(MAGIC), OPENING)
+        if leading and self._frames.last(INDEX, zlib.crc32(leading.body)):
+            return leading.body
+        openings = list(dict.fromkeys(f.body for f in islice(self._frames.scan(0, OPENING), MAX_OPENINGS)))
+        if len(openings) > 1:
+            log.warning("%s holds parts of several archives; reading only the largest", self.name)
+            return max(openings, key=self._bytes_under)
+        if openings:
+            if not leading:
+                log.warning("%s is damaged at its start; using the header found further on", self.name)
+            return openings[0]
+        if self._frames.bytes_at(0, len(MAGIC)) != MAGIC:
+            raise DataError(f"{self.name} is no .ecgz archive; `streamcoder encode` makes one")
+        raise DataError(f"{self.name} has no undamaged header, so none of it can be decoded")
+
+    def _bytes_under(self, opening: bytes) -> int:
+        return sum(len(found.body) for found in self._frames.scan(0, MESSAGE, zlib.crc32(opening)))
+
+    def _read_trailer(self) -> _Trailer | None:
+        with contextlib.suppress(DataError):
+            found = self._frames.last(INDEX, self._seed)
+            match found and unpack_value(found.body):
+                case (int(end), tuple(steps), *_) if self.first <= end <= MAX_POSITION:
+                    if all(isinstance(step, int) and step >= 0 for step in steps):
+                        samples, offsets = accumulate(steps[::2]), accumulate(steps[1::2])
+                        return _Trailer(end, list(zip(samples, offsets, strict=False)))
+        return None
+
+    def _sound(self, offset: int) -> Iterator[tuple[Frame, Body]]:
+        """The sound messages from `offset`, as they lie in the file."""
+        with reading(self.name):
+            for found in self._frames.scan(offset, MESSAGE, self._seed):
+                try:
+                    message = unpack(found.body)
+                except DataError:
+                    continue
+                if not isinstance(message, Header):
+                    yield found, message
+
+    def _in_order(self, position: int, offset: int) -> Iterator[tuple[Frame, Body]]:
+        for found, message in self._sound(offset):
+            if message.start != position:
+                break
+            yield found, message
+            position = message.end
+        # Something is lost or out of place, or the caller would have stopped. The rest may be anywhere.
+        for _, at in self._places[bisect_left(self._places, (position, 0)) :]:
+            yield from islice(self._sound(at), 1)
+
+    @cached_property
+    def _places(self) -> list[Place]:
+        return sorted((message.start, found.offset) for found, message in self._sound(0))
+
+    def _restart_before(self, sample: int) -> Place:
+        if sample <= self.first:
+            return self.first, 0
+        if place := _last_before(sample, self._trailer.restarts if self._trailer else []):
+            # Bytes lost or added in the middle leave a sound index that points astray.
+            there = next(self._sound(place[1]), None)
+            if there and there[1].start == place[0] >= self.first:
+                return place
+        return _last_before(sample, self.rebuilt_index().entries) or (self.first, 0)
+
+
+def _last_before(sample: int, places: list[Place]) -> Place | None:
+    at = bisect_right(places, sample, key=lambda place: place[0])
+    return places[at - 1] if at else None
+
+
+def _parse_opening(opening: bytes) -> tuple[int, int | None, Header]:
+    match unpack_value(opening):
+        case (int(first), int() | None as end, bytes(packed), *_):
+            if 0 <= first <= (end or first) <= MAX_POSITION and isinstance(header := unpack(packed), Header):
+                return first, end, header
+    raise DataError("malformed archive: it does not open with a header")
+
+
+def _open(source: str | os.PathLike[str] | bytes) -> BinaryIO:
+    return io.BytesIO(source) if isinstance(source, bytes) else Path(source).open("rb")

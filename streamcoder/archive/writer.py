@@ -1,0 +1,79 @@
+"""Writing an archive, only ever by appending."""
+
+import zlib
+from itertools import pairwise
+from typing import BinaryIO
+
+import msgpack
+
+from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, frame
+from streamcoder.codec import Body, End, Header, is_restart, pack
+from streamcoder.errors import UsageError
+
+MAX_INDEX_ENTRIES = 2**19  # five years of restart points, and well within a frame
+
+
+class Index:
+    """The sample and file offset of the first restart point in each period."""
+
+    def __init__(self, header: Header) -> None:
+        self._period = header.restart * header.segment
+        self.entries: list[tuple[int, int]] = []
+
+    def note(self, message: Body, offset: int) -> None:
+        new_period = not self.entries or message.start // self._period > self.entries[-1][0] // self._period
+        if new_period and is_restart(message) and len(self.entries) < MAX_INDEX_ENTRIES:
+            self.entries.append((message.start, offset))
+
+
+def closing(opening: bytes, index: Index, end: int) -> bytes:
+    """What follows the last samples: the end, a spare opening, the index, and where that begins."""
+    seed = zlib.crc32(opening)
+    steps = [b - a for pair in pairwise([(0, 0), *index.entries]) for a, b in zip(*pair, strict=True)]
+    last = frame(INDEX, msgpack.packb([end, steps]), seed)
+    return (
+        frame(MESSAGE, pack(End(end)), seed)
+        + frame(OPENING, opening)
+        + last
+        + len(last).to_bytes(4, "little")
+    )
+
+
+class ArchiveWriter:
+    """Writes the messages of one stream from sample `first` on.
+
+    If the sample at which it will `end` is known, a reader of a cut file can tell how much is lost.
+    """
+
+    def __init__(self, file: BinaryIO, header: Header, first: int = 0, end: int | None = None) -> None:
+        self._file = file
+        self._description = [first, end, pack(header)]
+        self._opening = b""
+        self._index = Index(header)
+        self.position = first
+        self.size = 0
+
+    def append(self, message: Body) -> None:
+        if message.start != self.position:
+            raise UsageError(f"a message at sample {message.start} does not continue from {self.position}")
+        if not isinstance(message, End):
+            self._open(body := pack(message))
+            self._index.note(message, self.size)
+            self._write(frame(MESSAGE, body, zlib.crc32(self._opening)))
+            self.position = message.end
+
+    def finish(self) -> None:
+        self._open(b"")
+        self._write(closing(self._opening, self._index, self.position))
+
+    def _open(self, first_message: bytes) -> None:
+        # Recordings that are described alike still get different checksums, so their frames never mix.
+        if not self._opening:
+            self._opening = msgpack.packb([*self._description, zlib.crc32(first_message)])
+            self._write(MAGIC + frame(OPENING, self._opening))
+
+    def _write(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:  # an unbuffered file may take only a part
+            rest = rest[self._file.write(rest) :]
+        self.size += len(data)

@@ -1,0 +1,130 @@
+"""Lines of text that arrive live, as samples."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamcoder.arrays import Floats
+from streamcoder.devices.scale import LiveScale
+from streamcoder.formats.options import Options
+from streamcoder.formats.stamps import GapFinder
+from streamcoder.formats.text.layout import TextLayout
+from streamcoder.formats.text.lines import LineSplitter, encoding_of
+from streamcoder.signal import Signal
+from streamcoder.source import Dropout, Piece
+
+_MAX_REPEAT = 2.0  # seconds by which a stamp may go back; more is a clock that was reset
+_MAX_GAP = 3600.0  # seconds by which it may go forward
+
+log = logging.getLogger(__name__)
+
+
+class LineDecoder:
+    """Turns the bytes of source `name` into samples. Its `head` sets the layout, and yields `backlog`."""
+
+    def __init__(self, name: str, head: bytes, options: Options, *, ended: bool, joins_midway: bool) -> None:
+        self._name, self._joins_midway = name, joins_midway
+        self.garbled = 0
+        encoding = "utf-8" if joins_midway else encoding_of(head)  # a port's first bytes are often noise
+        self._splitter = LineSplitter(encoding)
+        lines = self._splitter.feed(head) + (self._splitter.finish() if ended else [])
+        self._shortest = min((len(line) for line in lines[1:] if line[-1].isdigit()), default=0)
+        self._at_start, self._interrupted = joins_midway, False
+        lines = self._without_fragment(lines)
+        self._layout = layout = TextLayout(name, lines, options)
+        rows = lines[layout.table.start :]
+        self._longest = 0
+        stamps, values, _ = layout.read(rows)
+        pace = layout.clock.pace if layout.clock else None
+        gaps = GapFinder(pace) if pace else None
+        if gaps:
+            gaps.add(stamps, values)
+            gaps.finish()
+        rate, notes = layout.settle(gaps)
+        self.notes = ("lines of text", *notes)
+        self._scale = LiveScale(name, values, layout.names, layout.units)
+        self.signal = Signal(rate, self._scale.leads, layout.start_time)
+        self._pace = pace if pace and pace.steady else None
+        self._latest = np.nan
+        self.backlog = self._decode(rows)
+
+    @property
+    def tells_gaps(self) -> bool:
+        """Whether each line has the time at which it was sampled."""
+        return self._pace is not None and not self._pace.counts
+
+    def feed(self, data: bytes) -> list[Piece]:
+        """The samples that `data` completes. No data means silence, which may cut a line in two."""
+        if not data:
+            self._interrupted = bool(self._splitter.partial)
+        lines = self._without_fragment(self._splitter.feed(data))
+        if lines and self._interrupted:
+            self._interrupted = False
+            if len(lines[0]) > self._longest > 0:  # the halves of two lines
+                lines[0] = "\ufffd"
+        return self._decode(lines)
+
+    def finish(self) -> list[Piece]:
+        """The last line, at a proper end."""
+        return self._decode(self._splitter.finish())
+
+    def restart(self) -> None:
+        """Forget half a line, and the device's clock."""
+        self._count_garbled(len(self._splitter.finish()))
+        self._at_start, self._interrupted, self._latest = True, False, np.nan
+
+    def _without_fragment(self, lines: list[str]) -> list[str]:
+        """Drop a port's first line if it is shorter than any whole one."""
+        if lines and self._at_start:
+            self._at_start = False
+            if self._joins_midway and len(lines[0]) < self._shortest and lines[0][-1].isdigit():
+                self._count_garbled(1)
+                return lines[1:]
+        return lines
+
+    def _count_garbled(self, count: int) -> None:
+        before, self.garbled = self.garbled, self.garbled + count
+        if before == 0 < count or len(str(self.garbled)) > len(str(before)):
+            log.warning("%s: %d garbled line(s) so far", self._name, self.garbled)
+
+    def _decode(self, lines: Sequence[str]) -> list[Piece]:
+        if not lines:
+            return []
+        stamps, values, garbled = self._layout.read(lines)
+        if not garbled:
+            self._longest = max(self._longest, *map(len, lines))
+        self._count_garbled(garbled)
+        counts = self._scale.counts(values)
+        pieces: list[Piece] = []
+        start = 0
+        for row, missing in self._breaks(stamps):
+            pieces += [counts[start:row], Dropout(max(missing, 0), "lines missing from the source")]
+            start = row + (missing < 0)
+        return [*pieces, counts[start:]]
+
+    def _breaks(self, stamps: Floats) -> list[tuple[int, int]]:
+        """The rows before which some are missing, and how many; -1 for a row that is a repeat."""
+        if (pace := self._pace) is None:
+            return []
+        breaks = []
+        for row, stamp in enumerate(stamps.tolist()):
+            step = stamp - self._latest
+            if pace.cycle and step < (0 if pace.counts else -pace.cycle / 2):
+                step += pace.cycle
+            step /= pace.period
+            if pace.counts and step < 0:  # it wraps later than the first lines showed
+                step = 1
+            if -_MAX_REPEAT * self.signal.rate < step <= 0:
+                breaks.append((row, -1))
+                continue
+            if 1.55 < step < _MAX_GAP * self.signal.rate:
+                breaks.append((row, round(step) - 1))
+            elif abs(step) > 1.55:
+                log.warning("%s: its clock jumps; the samples are joined there", self._name)
+            self._latest = self._latest + pace.period if np.isnan(stamp) else stamp
+        if repeated := sum(missing < 0 for _, missing in breaks):
+            log.warning("%s: %d repeated line(s) are dropped", self._name, repeated)
+        if skipped := sum(missing for _, missing in breaks if missing > 0):
+            log.warning("%s: %d missing line(s) are a gap", self._name, skipped)
+        return breaks

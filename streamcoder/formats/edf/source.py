@@ -1,0 +1,169 @@
+"""EDF, EDF+ and BDF files as sources. The fields that name the patient are never looked at."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from fractions import Fraction
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from streamcoder.arrays import Bytes, Counts
+from streamcoder.block import MISSING
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.edf.header import BLOCK, VERSIONS, Fields, read_header
+from streamcoder.formats.leads import SourceChannel, choose_leads
+from streamcoder.formats.options import Options
+from streamcoder.formats.packing import whole_bytes
+from streamcoder.formats.recording import Recording, spans
+from streamcoder.formats.units import scaled_lead
+from streamcoder.signal import UNKNOWN_DATE, Lead, Signal
+from streamcoder.source import Dropout, Piece
+
+_ONSET = re.compile(rb"([-+]\d+(?:\.\d*)?)[\x14\x15]")
+
+log = logging.getLogger(__name__)
+
+
+class EdfSource(Recording):
+    """The whole data records of a file. The time between those of an EDF+D file is a gap."""
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self.name, self._path = path.stem, path
+        try:
+            self._open(options)
+        except UsageError:
+            raise
+        except (ArithmeticError, ValueError) as error:
+            raise DataError(f"{path} is no valid EDF or BDF file: {error}") from error
+
+    def _open(self, options: Options) -> None:
+        name = self._path.name
+        with self._path.open("rb") as file:
+            fields, signals = read_header(file)
+        self._packing = whole_bytes(24 if fields["version"] == VERSIONS[24] else 16)
+        sizes = [int(signal["samples"]) * self._packing.size for signal in signals]
+        if min(sizes, default=-1) < 0:
+            raise ValueError("it has no signals, or a negative number of samples")
+        places = [slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))]
+        is_text = [signal["label"].lower() in ("edf annotations", "bdf annotations") for signal in signals]
+        self._annotations = places[is_text.index(True)] if any(is_text) else None
+        ordinary = [index for index, size in enumerate(sizes) if size and not is_text[index]]
+        duration = _number(fields["duration"])
+        if not ordinary or duration <= 0:
+            raise DataError(f"{name} holds annotations only, and no waveform")
+        channels = [_channel(signals[index], index, duration) for index in ordinary]
+        chosen, lead_note = choose_leads(name, channels, options.leads, by_name_only=True)
+        rate, rate_note = options.settle_rate(name, channels[chosen[0]].rate, "its header")
+        units = [options.settle_unit(name, channels[index].unit) for index in chosen]
+        picked = [signals[ordinary[index]] for index in chosen]
+        leads = tuple(map(self._lead, [channels[index].name for index in chosen], picked, units))
+
+        self._places = [places[ordinary[index]] for index in chosen]
+        lowest = -(2 ** (self._packing.bits - 1))
+        self._invalid = [lowest if _number(signal["digital_min"]) > lowest else MISSING for signal in picked]
+        self._header_size, self._record_size = BLOCK * (len(signals) + 1), sum(sizes)
+        self._per_record = int(picked[0]["samples"])
+        self._records = self._count_records(int(fields["records"]))
+        self._holes = self._find_holes(float(duration)) if fields["variant"][3:5].upper() == "+D" else {}
+        self._padding = self._count_padding()
+        self.length = self._records * self._per_record + sum(self._holes.values()) - self._padding
+        self.signal = Signal(rate, leads, self._start_time(fields))
+        kind = (
+            fields["variant"][:5]
+            if "DF+" in fields["variant"]
+            else {16: "EDF", 24: "BDF"}[self._packing.bits]
+        )
+        self.notes = (kind, rate_note, options.unit_note(units, "its header"), lead_note)
+
+    def _lead(self, name: str, signal: Fields, unit: str) -> Lead:
+        low, high, bottom, top = (
+            _number(signal[field]) for field in ("digital_min", "digital_max", "physical_min", "physical_max")
+        )
+        if low == high or bottom == top:
+            log.warning("%s: %s has an empty range, so that its scale is unknown", self._path.name, name)
+            return Lead(name)
+        gain = (high - low) / (top - bottom)
+        return scaled_lead(name, float(gain), float(low - bottom * gain), unit)
+
+    def _count_records(self, stated: int) -> int:
+        whole, rest = divmod(self._path.stat().st_size - self._header_size, self._record_size)
+        if not whole:
+            raise DataError(f"{self._path} has no complete data record")
+        if stated > whole or stated <= 0:
+            state = "is cut short" if stated > 0 else "was not closed by its recorder"
+            log.warning("%s %s; reading its %d whole data records", self._path.name, state, whole)
+            return whole
+        if stated < whole or rest:
+            log.warning("%s has data after its %d records, which is left out", self._path.name, stated)
+        return stated
+
+    def _read(self, start: int, end: int) -> Bytes:
+        """Records x bytes."""
+        with self._path.open("rb") as file:
+            file.seek(self._header_size + start * self._record_size)
+            data = file.read((end - start) * self._record_size)
+        if len(data) < (end - start) * self._record_size:
+            raise DataError(f"{self._path} became shorter while it was read")
+        return np.frombuffer(data, np.uint8).reshape(end - start, -1)
+
+    def _counts(self, records: Bytes) -> Counts:
+        leads = len(self._places)
+        values = self._packing.unpack(np.hstack([records[:, place] for place in self._places]).tobytes())
+        counts = values.reshape(len(records), leads, -1).swapaxes(1, 2).reshape(-1, leads)
+        return np.where(counts == self._invalid, MISSING, counts).astype(np.int32, copy=False)
+
+    def _onset(self, record: Bytes) -> float | None:
+        """When a record starts, in seconds from the time in the header."""
+        match = self._annotations and _ONSET.match(record[self._annotations].tobytes())
+        return float(match[1]) if match else None
+
+    def _find_holes(self, duration: float) -> dict[int, int]:
+        """The samples missing before each record that does not follow on from the one before."""
+        holes, position, origin = {}, 0, self._onset(self._read(0, 1)[0])
+        for start, end in spans(self._records, self._record_size):
+            for index, record in enumerate(self._read(start, end), start):
+                if (onset := self._onset(record)) is None or origin is None:
+                    raise ValueError(f"it is discontinuous, and data record {index} does not tell its time")
+                missing = (onset - origin) / duration * self._per_record - position
+                if missing < -max(1, self._per_record / 2):
+                    raise ValueError(f"data record {index} starts before the one before it ends")
+                if missing > 0.75:
+                    holes[index] = round(missing)
+                position += holes.get(index, 0) + self._per_record
+        return holes
+
+    def _count_padding(self) -> int:
+        """The missing samples that only fill up the last record."""
+        absent = (self._counts(self._read(self._records - 1, self._records)) == MISSING).all(axis=1)
+        return int(absent[::-1].argmin())
+
+    def _start_time(self, fields: Fields) -> datetime | None:
+        with contextlib.suppress(ValueError, OverflowError):
+            day, month, year = re.split(r"\D", fields["date"].replace("yy", "00"))
+            hour, minute, second = map(int, re.split(r"\D", fields["time"]))
+            full = re.match(r"Startdate \d\d-\w{3}-(\d{4})", fields["recording"])
+            full_year = int(full[1]) if full else (int(year) - 85) % 100 + 1985
+            start = datetime(full_year, int(month), int(day), hour, minute, second)
+            start += timedelta(seconds=self._onset(self._read(0, 1)[0]) or 0)
+            return None if start == datetime.combine(UNKNOWN_DATE, datetime.min.time()) else start
+        return None
+
+    def _pieces(self) -> Iterator[Piece]:
+        for first, last in pairwise(sorted({0, *self._holes, self._records})):
+            yield Dropout(self._holes.get(first, 0), "a hole between the file's data records")
+            for start, end in spans(last - first, self._record_size // 2):
+                counts = self._counts(self._read(first + start, first + end))
+                yield counts[: len(counts) - self._padding] if first + end == self._records else counts
+
+
+def _number(text: str) -> Fraction:
+    return Fraction(repr(float(text.replace(",", "."))))
+
+
+def _channel(signal: Fields, index: int, duration: Fraction) -> SourceChannel:
+    name = signal["label"] or f"ch{index}"
+    return SourceChannel(name, signal["unit"], rate=float(int(signal["samples"]) / duration))

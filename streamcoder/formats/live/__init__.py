@@ -1,1 +1,0 @@
-"""Sources that keep their own pace: pipes, sockets, serial ports and Lab Streaming Layer."""

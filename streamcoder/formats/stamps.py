@@ -1,0 +1,250 @@
+"""What a column of time stamps or counters says: the period, and which rows are missing or repeated.
+
+A row's delay is its stamp less the time that its row number implies. Rounding and bursty arrival make the
+delay vary, but it keeps coming back to its floor. Only missing rows raise the floor for good.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcoder.arrays import Floats, Ints
+
+_LONG_STEP = 1.55  # periods; stamps rounded to 1 ms stay below it up to 640 Hz
+_MAX_REPEAT = 2048  # rows
+_WINDOW = 2**16  # rows
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How stamps advance: by `period` a row, starting again after `cycle` unless that is 0.
+
+    Unsteady stamps come in bursts of about `burst` rows. A delay above `tolerance` rows is a gap.
+    """
+
+    period: float
+    cycle: float = 0.0
+    burst: float = 0.0
+    tolerance: float = 0.6
+    counts: bool = False  # a counter only ever goes forward
+
+    @property
+    def steady(self) -> bool:
+        """Whether each row has the time at which it was sampled."""
+        return not self.burst
+
+    def steps(self, stamps: Floats) -> Floats:
+        """From each stamp to the next, in rows. A row without a stamp follows the one before."""
+        rows = np.arange(len(stamps))
+        stamped = np.isfinite(stamps)
+        latest = np.maximum.accumulate(np.where(stamped, rows, stamped.argmax()))
+        steps = np.nan_to_num(np.diff(stamps[latest]))
+        if self.cycle:
+            steps[steps < (0 if self.counts else -self.cycle / 2)] += self.cycle
+        return steps / self.period + np.diff(rows - latest)
+
+
+def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
+    """The pace of a text's first `stamps`, or None if they do not advance."""
+    rows = np.flatnonzero(np.isfinite(stamps))
+    jumps = Pace(1.0, cycle).steps(stamps[rows])
+    steps = jumps / np.diff(rows)
+    if not (steps > 0).any() or (steps < 0).mean() > 0.3:
+        return None
+    usual = float(np.median(steps))
+    long = np.flatnonzero(steps > _LONG_STEP * max(usual, 0))
+    if usual > 0 and _is_steady(steps / usual, long):
+        return _refined(Pace(float(steps[np.abs(steps / usual - 1) < 0.55].mean()), cycle), stamps)
+    ends = long if len(long) > 2 else np.array([0, len(steps)])
+    times, places = np.concatenate([[0], np.cumsum(jumps)])[ends], rows[ends]
+    lag = max(1, len(ends) // 16)
+    period = float(np.median((times[lag:] - times[:-lag]) / (places[lag:] - places[:-lag])))
+    if period <= 0:
+        return None
+    burst = max(1.0, float(np.median(np.diff(places)))) if len(long) > 2 else 1.0
+    jitter = float(np.median(np.abs(np.diff(times / period - places))))
+    pace = Pace(period, cycle, burst, min(max(6 * jitter, 2), max(burst / 2, 32)))
+    return _refined(pace, stamps) if jitter > 0.1 else pace
+
+
+def _is_steady(steps: Floats, long: NDArray[np.intp]) -> bool:
+    if (np.abs(steps) < 0.45).sum() > max(0.02 * len(steps), 2):
+        return False
+    if len(long) < 5 or len(steps) > _MAX_REPEAT * len(long):
+        return True
+    spacing = np.diff(long)
+    recurs = len(long) > 10 and (np.abs(spacing - np.median(spacing)) <= 1).mean() > 0.8
+    return not recurs and float(np.median(steps[long])) * len(long) < len(steps)
+
+
+def _refined(pace: Pace, stamps: Floats) -> Pace:
+    gaps = GapFinder(pace)
+    gaps.add(stamps, np.zeros((len(stamps), 1)))
+    gaps.finish()
+    return replace(pace, period=gaps.period)
+
+
+class Break(NamedTuple):
+    """At `row`, `repeated` rows are to be dropped, or `missing` time has passed, in the stamps' unit."""
+
+    row: int
+    repeated: int = 0
+    missing: float = 0.0
+
+
+class GapFinder:
+    """Is shown all rows, piece by piece, and then has their `breaks`, `period` and clock `resets`."""
+
+    def __init__(self, pace: Pace) -> None:
+        self.breaks: list[Break] = []
+        self.resets = 0
+        self._pace = pace
+        self._horizon = 256 if pace.steady else int(min(max(1024, 8 * pace.burst), _WINDOW))
+        self._margin = self._horizon + 2 * _MAX_REPEAT
+        self._stamps = self._digests = np.empty(0)
+        self._first = self._done = 0  # the rows at which the window and its unexamined part start
+        self._sums = np.zeros(4)  # for the least-squares slope of the delay: xx, xy, yy, points
+
+    def add(self, stamps: Floats, values: Floats) -> None:
+        """Take more rows into account."""
+        digests = (np.nan_to_num(values, nan=math.pi) * np.sqrt(np.arange(2, values.shape[1] + 2))).sum(
+            axis=1
+        )
+        self._stamps = np.concatenate([self._stamps, stamps])
+        self._digests = np.concatenate([self._digests, digests])
+        if len(self._stamps) > _WINDOW + 2 * self._margin:
+            self._examine(len(self._stamps) - self._margin)
+            self._first += len(self._stamps) - 2 * self._margin
+            self._stamps, self._digests = (
+                self._stamps[-2 * self._margin :],
+                self._digests[-2 * self._margin :],
+            )
+
+    def finish(self) -> None:
+        """There are no more rows."""
+        if len(self._stamps) > 1:
+            self._examine(len(self._stamps))
+        self.breaks.sort()
+
+    @property
+    def period(self) -> float:
+        """The time from row to row, in the stamps' unit."""
+        xx, xy, _, _ = self._sums
+        return self._pace.period * float(1 + (xy / xx if xx else 0))
+
+    def rate(self, seconds: float) -> float:
+        """The roundest rate that agrees with stamps whose unit is `seconds`."""
+        xx, xy, yy, points = self._sums
+        error = math.sqrt(max(yy - xy * xy / xx, 0) / max(points - 2, 1) / xx) if xx else 0.0
+        exact, slack = 1 / (self.period * seconds), min(max(4 * error, 1e-6), 2e-3)
+        return next(
+            (r for digits in range(9) if abs((r := round(exact, digits)) / exact - 1) <= slack), exact
+        )
+
+    def _examine(self, end: int) -> None:
+        """Note the breaks among the window's unexamined rows before `end`."""
+        start, self._done = self._done - self._first, self._first + end
+        kept = np.ones(len(self._stamps), bool)
+        for row, length in self._repeats():
+            kept[row : row + length] = False
+            if start <= row < end:
+                self.breaks.append(Break(self._first + row, repeated=length))
+        rows = np.flatnonzero(kept)[1:]  # at which each step arrives
+        if not len(rows):
+            return
+        due = (start <= rows) & (rows < end)
+        steps = _without_outliers(self._pace.steps(self._stamps[kept]), self._pace)
+        resets = steps < -max(self._pace.tolerance, self._pace.burst)
+        steps[resets] = 1
+        self.resets += int((resets & due).sum())
+        delays = np.concatenate([[0], np.cumsum(steps - 1)])
+        missing = self._missing(steps, delays)
+        for index in np.flatnonzero((missing > 0) & due):
+            self.breaks.append(
+                Break(self._first + int(rows[index]), missing=missing[index] * self._pace.period)
+            )
+        runs = np.concatenate([[0], np.cumsum((missing > 0) | resets)])
+        ends = steps > 1.5  # of bursts, whose other rows say nothing about the rate
+        fitted = np.flatnonzero(due & (ends | (ends.sum() * self._pace.burst < len(steps) / 2)))
+        self._fit(fitted.astype(float), delays[fitted], runs[fitted])
+
+    def _missing(self, steps: Floats, delays: Floats) -> Floats:
+        """How many rows are missing in each step."""
+        rises = np.diff(_floor_ahead(delays, self._horizon))
+        tolerances = np.full(len(steps), self._pace.tolerance, float)
+        if not self._pace.steady:  # the last bursts have no later ones to catch up with
+            tolerances[-int(2 * self._pace.burst + 32) :] += self._pace.burst + 32
+        sizes = np.where(self._pace.steady & (np.abs(steps - 1 - rises) < 1), steps - 1, rises)
+        return np.where((steps > 1.5) & (rises > tolerances), sizes, 0.0)
+
+    def _fit(self, places: Floats, delays: Floats, runs: Ints) -> None:
+        sizes = np.maximum(np.bincount(runs), 1)
+        x, y = (values - (np.bincount(runs, values) / sizes)[runs] for values in (places, delays))
+        self._sums += [(x * x).sum(), (x * y).sum(), (y * y).sum(), len(x)]
+
+    def _repeats(self) -> list[tuple[int, int]]:
+        """Where rows come again with the same stamps and values, and how many."""
+        steps = np.diff(self._stamps)
+        if self._pace.cycle:
+            steps[np.abs(steps + self._pace.cycle - self._pace.period) < self._pace.period / 2] = (
+                self._pace.period
+            )
+        suspects = steps < 0
+        if self._pace.steady:  # a row twice, with ordinary steps around it
+            ordinary = np.pad(np.abs(steps / self._pace.period - 1) < 0.55, 1, constant_values=True)
+            suspects |= (steps == 0) & ordinary[:-2] & ordinary[2:]
+        repeats = [] if self._pace.steady else self._doubled_bursts(steps)
+        for row in (np.flatnonzero(suspects) + 1).tolist():
+            if not any(at <= row < at + n for at, n in repeats[-1:]) and (length := self._repeated_at(row)):
+                repeats.append((row, length))
+        return repeats
+
+    def _repeated_at(self, row: int) -> int:
+        stamps, digests = self._stamps, self._digests
+        reach = int(self._pace.cycle // 2) if self._pace.counts and self._pace.cycle else _MAX_REPEAT
+        back = slice(max(0, row - min(reach, _MAX_REPEAT)), row)
+        longest = 0
+        for origin in back.start + np.flatnonzero(
+            (stamps[back] == stamps[row]) & (digests[back] == digests[row])
+        ):
+            span = min(row - int(origin), len(stamps) - row)
+            before, again = slice(origin, origin + span), slice(row, row + span)
+            same = (stamps[before] == stamps[again]) & (digests[before] == digests[again])
+            length = span if same.all() else int(same.argmin())
+            if length == span or length >= 4:
+                longest = max(longest, length)
+        return longest
+
+    def _doubled_bursts(self, steps: Floats) -> list[tuple[int, int]]:
+        """Packets that come twice, where all rows of a packet have one stamp."""
+        edges = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(steps) + 1]])
+        sizes = np.diff(edges)
+        doubled = (sizes >= max(8, 1.5 * self._pace.burst)) & (sizes % 2 == 0)
+        halves = zip(edges[:-1][doubled].tolist(), (sizes[doubled] // 2).tolist(), strict=True)
+        return [
+            (row + half, half)
+            for row, half in halves
+            if np.ptp(first := self._digests[row : row + half])
+            and np.array_equal(first, self._digests[row + half : row + 2 * half])
+        ]
+
+
+def _without_outliers(steps: Floats, pace: Pace) -> Floats:
+    """Undo single stamps that are far off, where the next stamp is right again."""
+    pairs = steps[:-1] + steps[1:]
+    if pace.counts and pace.cycle:
+        pairs = np.where(pairs == pace.cycle + 2, 2, pairs)
+    wild = np.flatnonzero((np.abs(steps[:-1]) > 3 + 2 * pace.burst) & (np.abs(pairs - 2) < 1 + pace.burst))
+    steps[wild] = steps[wild + 1] = pairs[wild] / 2
+    return steps
+
+
+def _floor_ahead(values: Floats, horizon: int) -> Floats:
+    """The least of each value and about `horizon` after it."""
+    floor = values.copy()
+    for power in range(horizon.bit_length() - 1):
+        floor[: -(2**power)] = np.minimum(floor[: -(2**power)], floor[2**power :])
+    return floor

@@ -1,0 +1,77 @@
+"""Output as a WFDB record: a header, and a signal file in format 16 or, where that is too narrow, 32."""
+
+import logging
+import re
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from streamcoder.block import MISSING
+from streamcoder.errors import UsageError
+from streamcoder.formats.scale import MAX_COUNT
+from streamcoder.formats.sink import SpoolingSink, ascii_text
+from streamcoder.signal import UNKNOWN_DATE, Lead
+
+_MAX_LINE = 255  # characters, with the line feed
+
+log = logging.getLogger(__name__)
+
+
+def check_record_name(path: Path) -> None:
+    """Raise unless WFDB's tools can open a header of this name."""
+    if not re.fullmatch(r"[-\w]+\.hea", path.name, re.ASCII):
+        raise UsageError(f"{path.name!r} is no WFDB name; use only letters, digits, _ and - before .hea")
+
+
+class WfdbSink(SpoolingSink):
+    """Keeps integers, gains and baselines. Gaps are WFDB's invalid samples."""
+
+    def _commit(self) -> None:
+        leads = self.signal.leads
+        peaks = [max(-low, high) for low, high in self._ranges()]
+        factors = list(map(self._factor, leads, peaks))
+        bits = 16 if np.multiply(peaks, factors).max() < 2**15 else 32
+        data = self._create(self._path.with_suffix(".dat"))
+        firsts, sums = None, np.zeros(len(leads), np.int64)
+        for counts in self._spooled():
+            stored = np.where(counts == MISSING, -(2 ** (bits - 1)), counts * factors)
+            firsts = stored[0] if firsts is None else firsts
+            sums = (sums + stored.sum(axis=0)) % 2**16
+            data.file.write(stored.astype(f"<i{bits // 8}").tobytes())
+        assert firsts is not None
+        lines = [self._record_line()] + [
+            f"{self._path.stem}.dat {bits} {_scale(lead, factor)} {bits} 0 {first} {checksum} 0 "
+            + ascii_text(lead.name)
+            for lead, factor, first, checksum in zip(
+                leads, factors, firsts, sums.astype(np.int16), strict=True
+            )
+        ]
+        header = self._create(self._path)
+        header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
+        data.commit()
+        header.commit()
+
+    def _factor(self, lead: Lead, peak: int) -> int:
+        """What to multiply a lead's counts by, so that its baseline is whole, as WFDB demands."""
+        limit = max(1, min(256, MAX_COUNT // max(peak, 1)))
+        baseline = Fraction(lead.baseline if lead.gain else 0).limit_denominator(limit)
+        if lead.gain and (shift := abs(baseline - lead.baseline)) > 0.01:
+            log.warning("%s: the baseline of %s moves by %.2f counts", self.target, lead.name, shift)
+        return baseline.denominator
+
+    def _record_line(self) -> str:
+        rate = np.format_float_positional(self.signal.rate, trim="-")
+        line = f"{self._path.stem} {len(self.signal.leads)} {rate} {self._length}"
+        if start := self._start_time:
+            line += f" {start:%H:%M:%S}" + f".{start.microsecond:06}".rstrip("0").rstrip(".")
+            if start.date() != UNKNOWN_DATE:
+                line += f" {start:%d/%m}/{start.year:04}"
+        return line
+
+
+def _scale(lead: Lead, factor: int) -> str:
+    if lead.gain is None:
+        return "1(0)/adu"
+    unit = re.sub(r"[^\w^?%/-]", "_", ascii_text(lead.unit)) or "NU"
+    return f"{float(lead.gain * factor)!r}({round(lead.baseline * factor)})/{unit}"

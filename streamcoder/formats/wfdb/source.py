@@ -1,0 +1,149 @@
+"""WFDB records, of one segment or several, as sources."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamcoder.block import MISSING
+from streamcoder.errors import DataError
+from streamcoder.formats.leads import SourceChannel, choose_leads
+from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Recording
+from streamcoder.formats.scale import exact_counts, whole_counts
+from streamcoder.formats.units import scaled_lead, voltage_unit
+from streamcoder.formats.wfdb.header import read_header
+from streamcoder.formats.wfdb.signals import RecordSegment
+from streamcoder.signal import MILLIVOLTS_PER_UNIT, UNKNOWN_DATE, Lead, Signal
+from streamcoder.source import Dropout, Piece
+
+_FINER = 1024  # how much finer than its finest segment a lead is, when its segments share no gain
+
+
+class WfdbSource(Recording):
+    """The record with header file `path`, each lead at its own rate and with its own integers."""
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self.name, self._path = path.stem, path
+        record = read_header(path)
+        parts = self._parts(record)
+        self._by_name = parts[0][1] == 0  # after a layout segment, each has its own choice of signals
+        layout = next((header for header, _ in parts if header is not None), None)
+        if layout is None:
+            raise DataError(f"{path} has no segment with signals")
+        self._layout: Any = layout
+        channels = [
+            SourceChannel(name, unit, rate=record.fs * (per_frame or 1))
+            for name, unit, per_frame in zip(
+                layout.sig_name, layout.units, layout.samps_per_frame, strict=True
+            )
+        ]
+        # A rate that no ECG has says more than the names do.
+        options.settle_rate(path.name, None if options.rate else max(c.rate for c in channels), "its header")
+        self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
+        rate, rate_note = options.settle_rate(path.name, channels[self._chosen[0]].rate, "its header")
+        self._per_frame = layout.samps_per_frame[self._chosen[0]] or 1
+        self._segments = [self._segment(header, frames) for header, frames in parts if frames != 0]
+        self.length = sum(
+            part.length if isinstance(part, Dropout) else part.frames * self._per_frame
+            for part in self._segments
+        )
+        if not self.length:
+            raise DataError(f"{path} has no samples")
+        units = [options.settle_unit(path.name, channels[index].unit) for index in self._chosen]
+        self.signal = Signal(rate, tuple(map(self._lead, range(len(units)), units)), _start_time(record))
+        self.notes = ("WFDB record", rate_note, options.unit_note(units, "its header"), lead_note)
+        if any(lead.rounded for lead in self.signal.leads):
+            self.notes += ("the segments differ in gain, and are rounded to a finer one",)
+
+    def _parts(self, record: Any) -> list[tuple[Any, int | None]]:
+        """Each segment's header, or None for a hole, and its frames if they are told."""
+        if not hasattr(record, "seg_name"):
+            return [(record, record.sig_len or None)]
+        headers = [
+            None if name == "~" else read_header(self._path.with_name(f"{name}.hea"))
+            for name in record.seg_name
+        ]
+        if any(hasattr(header, "seg_name") for header in headers):
+            raise DataError(f"{self._path} has a segment with segments of its own, which WFDB does not allow")
+        return list(zip(headers, map(int, record.seg_len), strict=True))
+
+    def _segment(self, header: Any, frames: int | None) -> RecordSegment | Dropout:
+        if header is None:
+            return Dropout((frames or 0) * self._per_frame, "a hole between the record's segments")
+        signals = [self._find(header, index) for index in self._chosen]
+        if any((header.samps_per_frame[s] or 1) != self._per_frame for s in signals if s is not None):
+            raise DataError(
+                f"segment {header.record_name} of {self._path} changes a lead's rate; read it alone"
+            )
+        return RecordSegment(self._path.parent, header, signals, self._per_frame, frames)
+
+    def _find(self, header: Any, index: int) -> int | None:
+        """Which signal of a segment is the record's signal `index`."""
+        if not self._by_name:
+            return index if index < header.n_sig else None
+        names = self._layout.sig_name
+        namesakes = [signal for signal, name in enumerate(header.sig_name) if name == names[index]]
+        earlier = names[:index].count(names[index])
+        return namesakes[earlier] if earlier < len(namesakes) else None
+
+    def _scale(self, segment: RecordSegment, lead: int) -> tuple[float, float] | None:
+        """A lead's gain, in the record's unit, and baseline within `segment`."""
+        if (signal := segment.signals[lead]) is None:
+            return None
+        header = segment.header
+        gain, own, common = (
+            header.adc_gain[signal],
+            header.units[signal],
+            self._layout.units[self._chosen[lead]],
+        )
+        if own != common:
+            own, common = voltage_unit(own), voltage_unit(common)
+            if not (own and common):
+                raise DataError(f"segment {header.record_name} of {self._path} changes a lead's unit")
+            gain *= MILLIVOLTS_PER_UNIT[common] / MILLIVOLTS_PER_UNIT[own]
+        return float(gain), float(header.baseline[signal])
+
+    def _lead(self, lead: int, unit: str) -> Lead:
+        """A lead on whose scale all of its segments fit."""
+        name = self._layout.sig_name[self._chosen[lead]]
+        segments = [part for part in self._segments if isinstance(part, RecordSegment)]
+        scales = [scale for segment in segments if (scale := self._scale(segment, lead))]
+        gains = {gain for gain, _ in scales}
+        if len(gains) <= 1:
+            return scaled_lead(name, *(scales[0] if scales else (1.0, 0.0)), unit)
+        finest, coarsest = max(map(abs, gains)), min(map(abs, gains))
+        room = 2**30 / max(segment.peak() for segment in segments) * coarsest
+        limit = finest * min(_FINER, max(1, room // finest))
+        if all(gain.is_integer() for gain in gains) and (common := math.lcm(*map(int, gains))) <= limit:
+            return scaled_lead(name, float(common), 0.0, unit)
+        return replace(scaled_lead(name, limit, 0.0, unit), rounded=True)
+
+    def _pieces(self) -> Iterator[Piece]:
+        for segment in self._segments:
+            if isinstance(segment, Dropout):
+                yield segment
+            else:
+                yield from self._on_common_scale(segment)
+
+    def _on_common_scale(self, segment: RecordSegment) -> Iterator[Piece]:
+        leads = self.signal.leads
+        common = [(lead.gain or 1.0, lead.baseline) for lead in leads]
+        own = [self._scale(segment, lead) or scale for lead, scale in enumerate(common)]
+        gains, baselines = np.array(own).T
+        for piece in segment.pieces():
+            if own == common or isinstance(piece, Dropout):
+                yield piece
+            else:
+                values = np.where(piece == MISSING, np.nan, (piece - baselines) / gains)
+                yield whole_counts(exact_counts(values, leads))
+
+
+def _start_time(record: Any) -> datetime | None:
+    if record.base_time is None:
+        return None
+    return datetime.combine(record.base_date or UNKNOWN_DATE, record.base_time)

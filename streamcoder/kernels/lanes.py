@@ -1,0 +1,193 @@
+"""Sixteen floats as one value in numba kernels.
+
+These become LLVM vectors, which the compiler maps to whatever the CPU has: one AVX-512 register, two of
+AVX2, four of NEON, or plain scalars. Auto-vectorised loops cannot keep several sums in registers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import DTypeLike, NDArray
+
+from streamcoder.kernels.compiler import inline
+
+LANES = 16
+_ALIGNMENT = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+class Lanes(types.Type):
+    def __init__(self, element: types.Float) -> None:
+        self.element = element
+        super().__init__(f"Lanes({element})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.element).get_value_type(), LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    vector = context.get_value_type(Lanes(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    """The lanes from flat index `at` of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
+    """Write the lanes from flat index `at` of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), generate
+
+
+@intrinsic
+def splat(_: Any, array: Any, value: Any) -> Any:
+    """`value` in every lane, with the precision of `array`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(signature.return_type), None)
+        return _shuffle(builder, builder.insert_element(empty, arguments[1], cgutils.int32_t(0)), [0] * LANES)
+
+    return Lanes(array.dtype)(array, array.dtype), generate
+
+
+@intrinsic
+def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if left > right else otherwise`."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return then(left, right, then, otherwise), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start bringing the lanes at flat index `at` into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, soon, as data
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
+def lane_numbers(_: Any, array: Any) -> Any:
+    """0 to LANES - 1, with the precision of `array`."""
+
+    def generate(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), list(map(float, range(LANES))))
+
+    return Lanes(array.dtype)(array), generate
+
+
+@intrinsic
+def truncated(_: Any, lanes: Any) -> Any:
+    """Each lane rounded toward zero."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = f"llvm.trunc.v{LANES}f{lanes.element.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return lanes(lanes), generate
+
+
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, lanes: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            vector = arguments[0]
+            for distance in (8, 4, 2, 1):
+                partners = _shuffle(builder, vector, [lane ^ distance for lane in range(LANES)])
+                vector = combine(builder, vector, partners)
+            return builder.extract_element(vector, cgutils.int32_t(0))
+
+        return lanes.element(lanes), generate
+
+    return reduce
+
+
+largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=["contract"])  # allows fused multiply-add
+
+        return left(left, right), generate
+
+    @overload(operation, jit_options={"forceinline": True})
+    def _(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return implementation if isinstance(left, Lanes) and left == right else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@inline
+def larger(left: Any, right: Any) -> Any:
+    return where_greater(left, right, left, right)
+
+
+@inline
+def dot(left: NDArray[Any], right: NDArray[Any], count: int) -> float:
+    """The product of the first `count` values of two contiguous arrays."""
+    if count < LANES:
+        product = 0.0
+        for i in range(count):
+            product += left[i] * right[i]
+        return product
+    # The last lanes overlap those before them, and count only where they are new.
+    last, zero = count - LANES, splat(left, 0)
+    ending = load(left, last) * load(right, last)
+    sums, others = (
+        where_greater(lane_numbers(left), splat(left, LANES - 1 - count % LANES), ending, zero),
+        zero,
+    )
+    for i in range(0, last + 1, LANES):
+        sums, others = others, sums + load(left, i) * load(right, i)
+    return total(sums + others)

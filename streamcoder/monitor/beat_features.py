@@ -1,0 +1,123 @@
+"""The features that tell whether a beat is ventricular: how it and its template differ from the dominant one.
+
+Morphology beside RR intervals is de Chazal, O'Dwyer and Reilly's plan (2004, doi:10.1109/TBME.2004.827359).
+"""
+
+import math
+from typing import Any
+
+from streamcoder.arrays import Flags, Floats
+from streamcoder.kernels import kernel, routine
+from streamcoder.monitor.classifier import feature_layout
+from streamcoder.monitor.levels import AGREEMENT, EXCESS, LEVEL, MILLIVOLT, WEIGHT
+from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, spread
+from streamcoder.monitor.templates import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, cut_out
+
+_FORM = feature_layout("sharpness slope_variance slope_width concordance t_size p_size onset_pace")
+_CONTRAST = feature_layout(
+    "qrs_unlikeness slope_unlikeness t_unlikeness p_unlikeness qrs_size slope_size t_size difference",
+    ("form", _FORM),
+)
+BEAT_FEATURES = feature_layout(
+    "excess_atoms agreement weight dominant_mv template_unlikeness",
+    ("dominant", _FORM),
+    ("beat", _CONTRAST),
+    ("template", _CONTRAST),
+    # The same for all leads:
+    "rr_ratio rr_over_mean next_rr_ratio next_rr_over_rr uncompensated rr_over_resting irregularity distance",
+    "is_reference cluster_share cluster_youth cluster_rr_ratio reference_rr_ratio cluster_sharpness",
+    "like_previous cluster_repeats previous_rr_ratio",
+)
+P_POINTS, T_POINTS = 12, 22  # before and after the QRS complex: 0.1 s and 0.18 s
+
+
+@kernel
+def cut_out_beat(wave: Floats, slope: Floats, index: int, stats: Floats, usable: Flags, beat: Floats) -> int:
+    """Fill `beat` with every lead around `index`, and return the index of its tallest deflection."""
+    for lead in range(len(wave)):
+        cut_out(wave[lead], slope[lead], index, beat[lead])
+    tallest, where = 0.0, index
+    for i in range(index - 12, index + 13):
+        height = 0.0
+        for lead in range(len(wave)):
+            if usable[lead]:
+                deflection = wave[lead, i] - (wave[lead, index - 28] + wave[lead, index + 28]) / 2
+                height += stats[lead, WEIGHT] * (deflection / stats[lead, LEVEL]) ** 2
+        if height > tallest:
+            tallest, where = height, i
+    return where
+
+
+@kernel
+def describe_beat(
+    beat: Floats,
+    template: Floats,
+    dominant: Floats,
+    offset: int,
+    stats: Floats,
+    usable: Flags,
+    features: Any,
+) -> None:
+    """Fill each lead's own BEAT_FEATURES. The beat fits `dominant` best `offset` points later."""
+    for lead in range(len(beat)):
+        if usable[lead]:
+            row, small = features[lead], 0.15 * stats[lead, MILLIVOLT]
+            usual = dominant[lead] if dominant[lead, WAVE, CENTRE] != 0 else template[lead]
+            row.excess_atoms, row.agreement = stats[lead, EXCESS], stats[lead, AGREEMENT]
+            row.weight = log_ratio(stats[lead, WEIGHT], 10.0)
+            row.dominant_mv = log_ratio(min(spread(usual[WAVE]), small), small)
+            row.template_unlikeness = _unlikeness(beat[lead, WAVE], template[lead, WAVE])
+            _form(usual, row.dominant)
+            _contrast(beat[lead], usual, offset, row.beat)
+            _contrast(template[lead], usual, offset, row.template)
+
+
+@routine
+def _unlikeness(first: Floats, second: Floats) -> float:
+    return math.sqrt(max(1 - correlation(first, second), 0.0))
+
+
+@routine
+def _difference(first: Floats, second: Floats) -> float:
+    second = second[: len(first)]
+    variance = covariance(first, first) + covariance(second, second) - 2 * covariance(first, second)
+    return math.sqrt(max(variance, 0.0))
+
+
+@routine
+def _contrast(beat: Floats, usual: Floats, offset: int, row: Any) -> None:
+    wave, slope = beat[WAVE, offset + QRS_START :], beat[SLOPE, offset + QRS_START :]
+    usual_wave, usual_slope, qrs = usual[WAVE, QRS_START:], usual[SLOPE, QRS_START:], QRS_END - QRS_START
+    p_wave = beat[SLOPE, offset + QRS_START - P_POINTS : offset + QRS_START + 3]
+    row.qrs_unlikeness = _unlikeness(wave[:qrs], usual_wave[:qrs])
+    row.slope_unlikeness = _unlikeness(slope[:qrs], usual_slope[:qrs])
+    row.t_unlikeness = _unlikeness(wave[qrs : qrs + T_POINTS], usual_wave[qrs : qrs + T_POINTS])
+    row.p_unlikeness = _unlikeness(p_wave, usual[SLOPE, QRS_START - P_POINTS : QRS_START + 3])
+    row.qrs_size = log_ratio(spread(wave[:qrs]), spread(usual_wave[:qrs]))
+    row.slope_size = log_ratio(spread(slope[:qrs]), spread(usual_slope[:qrs]))
+    row.t_size = log_ratio(spread(beat[WAVE, CENTRE + 8 :]), spread(usual[WAVE, CENTRE + 8 :]))
+    whole = beat[WAVE, offset + QRS_START - 8 : offset + QRS_END + T_POINTS]
+    row.difference = log_ratio(_difference(whole, usual[WAVE, QRS_START - 8 :]), spread(usual[WAVE]))
+    _form(beat, row.form)
+
+
+@routine
+def _form(beat: Floats, row: Any) -> None:
+    slope = beat[SLOPE, QRS_START - 3 : QRS_END + 3]
+    energy, moment, second_moment, size = TINY, 0.0, 0.0, 0.0
+    for i in range(len(slope)):
+        energy += slope[i] ** 2
+        moment += i * slope[i] ** 2
+        second_moment += i * i * slope[i] ** 2
+        size += abs(slope[i])
+    row.sharpness = log_ratio(spread(beat[SLOPE, QRS_START:QRS_END]), spread(beat[WAVE, QRS_START:QRS_END]))
+    row.slope_variance = log_ratio(max(second_moment / energy - (moment / energy) ** 2, 0.0), 25.0)
+    row.slope_width = log_ratio(size**2 / energy, 15.0)
+    onset = mean(beat[WAVE, QRS_START - 3 : QRS_START + 2])
+    qrs = mean(beat[WAVE, CENTRE - 8 : CENTRE + 9]) - onset
+    t_wave = mean(beat[WAVE, CENTRE + 18 : CENTRE + 40]) - onset
+    row.concordance = math.tanh(qrs * t_wave / (covariance(beat[WAVE], beat[WAVE]) + TINY))
+    row.t_size = log_ratio(spread(beat[SLOPE, CENTRE + 16 :]), 0.3 * spread(slope))
+    row.p_size = log_ratio(spread(beat[SLOPE, CENTRE - 28 : CENTRE - 12]), 0.2 * spread(slope))
+    rising, falling = beat[SLOPE, QRS_START : CENTRE + 1], beat[SLOPE, CENTRE:QRS_END]
+    row.onset_pace = log_ratio(spread(rising), spread(falling))

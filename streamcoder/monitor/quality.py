@@ -1,0 +1,160 @@
+"""Whether one lead is usable, and its `noise` and `no_signal` events."""
+
+import math
+from collections import deque
+from enum import Enum, auto
+
+from streamcoder.arrays import Floats
+from streamcoder.kernels import kernel
+from streamcoder.monitor.events import EventLog
+from streamcoder.monitor.findings import Evidence
+from streamcoder.monitor.levels import (
+    AGREEMENT,
+    BACKGROUND,
+    EXCESS,
+    LEVEL,
+    MILLIVOLT,
+    USUAL_LEVEL,
+    Levels,
+    RunningQuantile,
+)
+from streamcoder.monitor.measures import mean
+from streamcoder.monitor.noise import NoiseDetector, NoiseFeatures
+from streamcoder.monitor.preprocessing import BridgedSegment
+from streamcoder.monitor.sparsity import TYPICAL_SWING
+from streamcoder.signal import Lead
+
+FLAT_MV = 0.011  # from trough to peak: two counts of MIT-BIH
+FLAT_SEGMENTS = 2  # before `no_signal`
+FAINT = 0.4  # mV of envelope; the noise of a lead with smaller beats is measured against this
+VERY_FAINT, VERY_FAINT_SEGMENTS = 0.15, 20  # such a lead may decode to a flat line for a while
+RAIL_MARGIN = 0.02  # of the swing
+RAIL_SHARE = 0.9  # of the samples
+STEP = 0.25  # mV from the baseline: a flat line further away is a lead off, and no pause
+STEP_TO_ZERO = 0.08  # the same for a line at exactly zero, which is what many devices send for a lead off
+INTERFERENCE, HEAVY_INTERFERENCE = 0.15, 0.45  # mV of high-frequency noise that drown small beats, and any
+CLOSE_AGREEMENT = 0.98  # the correlation of beats with their templates
+SPARE_ATOMS = 4  # added to both sides of a ratio of atoms, so that a few more than very few are no alarm
+MOST_USUAL_ATOMS = 60  # no clean ECG needs more, so a stream that begins in noise does not learn it
+
+
+class LeadState(Enum):
+    """Each segment sets it anew, except that OFF lasts for as long as the lead is flat."""
+
+    USABLE = auto()  # beats are sought
+    DROWNED = auto()  # in powerline interference or other high-frequency noise
+    FLAT = auto()  # at its own baseline, as in asystole
+    OFF = auto()  # flat elsewhere, or at a rail
+
+
+class LeadQuality:
+    """Follows the lead at `index`, and keeps its row of `stats` up to date."""
+
+    def __init__(self, index: int, lead: Lead, stats: Floats, events: EventLog) -> None:
+        self.index, self.state = index, LeadState.USABLE
+        self.absent = False  # no sample of the latest segment exists
+        self.may_be_ecg = lead.gain is None or lead.counts_per_mv is not None
+        self._stats, self._events = stats, events
+        self._swing = None if lead.counts_per_mv is not None else RunningQuantile(45)
+        self._levels = Levels()
+        self._atoms = RunningQuantile(120, 0.4)
+        self._baselines: deque[float] = deque(maxlen=4)
+        self._flat_since = self._flat_segments = 0
+        self._noise = NoiseDetector(index, events)
+        self._hf_noise = 0.0
+        self._evidence: Evidence = {}
+        stats[:] = 1.0
+        stats[EXCESS] = 0.0
+
+    @property
+    def usable(self) -> bool:
+        return self.state is LeadState.USABLE
+
+    @property
+    def noisy(self) -> bool:
+        return self._noise.likely or self._noise.open
+
+    @property
+    def would_show_beats(self) -> bool:
+        return not self.absent and self.state in (LeadState.USABLE, LeadState.FLAT)
+
+    @property
+    def newly_flat(self) -> bool:
+        return 0 < self._flat_segments <= FLAT_SEGMENTS and not self.absent
+
+    def guess_scale(self, swing: float) -> None:
+        """If the lead's scale is unknown, take its usual swing for a typical one."""
+        if self._swing is not None and swing > 0:
+            self._swing.add(max(swing, 0.8 * self._swing.value))
+            self._stats[MILLIVOLT] = self._swing.value / TYPICAL_SWING
+
+    def inspect(self, segment: BridgedSegment, swing: float, baseline: float, railed: float) -> None:
+        """Take what `outline` saw in the samples."""
+        self.absent, millivolt = not segment.present[self.index], self._stats[MILLIVOLT]
+        level = swing <= FLAT_MV * millivolt
+        if not level and railed <= RAIL_SHARE:
+            self.state, self._flat_segments = LeadState.USABLE, 0
+            self._baselines.append(baseline)
+            self._events.end("no_signal", segment.start, self.index)
+            return
+        earlier = list(self._baselines)[:-1]  # the last segment may hold the step itself
+        step = STEP_TO_ZERO if abs(baseline) <= FLAT_MV * millivolt else STEP
+        stepped = all(abs(baseline - other) > step * millivolt for other in earlier)
+        off = self.state is LeadState.OFF or stepped or not level
+        self.state = LeadState.OFF if off else LeadState.FLAT
+        if not self._flat_segments:
+            self._flat_since = segment.start
+        self._flat_segments += 1
+        faded = self.would_show_beats and self._stats[LEVEL] < VERY_FAINT * millivolt
+        if self._flat_segments >= (VERY_FAINT_SEGMENTS if faded else FLAT_SEGMENTS):
+            cause = "missing samples" if self.absent else "lead off or at a rail" if off else "flat"
+            self._events.begin("no_signal", self._flat_since, {"cause": cause}, self.index)
+
+    def measure(self, length: int, atoms: int, hf_noise: float, heights: list[float], learn: bool) -> None:
+        """Compare a segment of `length` samples with what is usual for this lead."""
+        stats, (highest, background) = self._stats, heights
+        drowning = max(INTERFERENCE * stats[MILLIVOLT], 0.5 * highest)
+        if self.usable and hf_noise > min(drowning, HEAVY_INTERFERENCE * stats[MILLIVOLT]):
+            self.state = LeadState.DROWNED
+        usual = self._atoms.value or min(atoms, MOST_USUAL_ATOMS)
+        stats[EXCESS] = math.log((atoms + SPARE_ATOMS) / (usual + SPARE_ATOMS))
+        self._hf_noise = hf_noise
+        self._evidence = {"sr": round(length / atoms, 1), "usual_sr": round(length / usual, 1)}
+        if self.usable:
+            grown = stats[AGREEMENT] > CLOSE_AGREEMENT  # beats that only changed in size are no noise
+            self._levels.update(stats, highest, background, learn and (grown or not self.noisy))
+            if learn and not self.noisy:
+                self._atoms.add(min(atoms, MOST_USUAL_ATOMS))
+
+    def detect_noise(self, start: int, misfit: float | None, fibrillating: bool) -> None:
+        """Take how far the lead's latest beats were from their templates."""
+        if self.state is LeadState.DROWNED:
+            self._noise.add(1, start, {"cause": "hum or other interference", **self._evidence})
+        elif not self.usable:
+            self._noise.add(-1, start, {})
+        else:
+            level = max(self._stats.item(USUAL_LEVEL), FAINT * self._stats.item(MILLIVOLT))
+            if fibrillating:  # which lowers sr and fits no template, so that neither is a sign of noise
+                misfit = 0.0
+            excess, background = self._stats.item(EXCESS), self._stats.item(BACKGROUND)
+            seen = NoiseFeatures(
+                excess, self._hf_noise / level, background / level, misfit and misfit / level
+            )
+            sizes = {"hiss": round(seen.hf_noise, 2), "misfit": round(seen.misfit or 0.0, 2)}
+            self._noise.add(self._noise.weigh(seen), start, {**self._evidence, **sizes})
+
+
+@kernel
+def outline(samples: Floats, outlines: Floats) -> None:
+    """Fill leads x 3: the swing, the mean, and the share of samples at both ends of the swing."""
+    for lead in range(len(samples)):
+        row = samples[lead]
+        lowest = highest = row[0]
+        for i in range(len(row)):
+            lowest, highest = min(lowest, row[i]), max(highest, row[i])
+        margin, low, high = RAIL_MARGIN * (highest - lowest), 0, 0
+        for i in range(len(row)):
+            low += row[i] <= lowest + margin
+            high += row[i] >= highest - margin
+        railed = (low + high) / len(row) if min(low, high) > 0.1 * len(row) else 0.0
+        outlines[lead, 0], outlines[lead, 1], outlines[lead, 2] = highest - lowest, mean(row), railed

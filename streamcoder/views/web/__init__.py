@@ -1,0 +1,1 @@
+"""The live page: a `PageState` remembers what the streams did lately, and a `WebServer` shows it."""

@@ -1,0 +1,121 @@
+import re
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from streamcoder.block import Block
+from streamcoder.formats.wfdb.annotations import annotation_file
+from streamcoder.formats.wfdb.header import import_wfdb
+from streamcoder.monitor import Beat, Event, Monitor
+from streamcoder.signal import Lead, Signal
+from streamcoder.views.report import MEMORY_SECONDS, STRIPS_OF_A_KIND, Report
+from streamcoder.views.table import TerminalTable
+from streamcoder.views.text import describe
+from tests.monitor.helpers import RATE, as_block, during, simulated, steady
+
+SIGNAL = Signal(RATE, (Lead("II", 200.0),))
+NOISE = Event("bed", "noise", 3600, None, 4499, "II", {"sr": 5.1, "usual_sr": 24.0}, 0)
+HOSTILE = "<img src=x onerror=alert(1)>\x1b[2J\u202e"
+
+
+def report_of(*blocks, name="record"):
+    monitor, report = Monitor(blocks[0].signal), Report(blocks[0].signal, name)
+    for block in blocks:
+        report.add(block, monitor.feed(block))
+    report.add(None, monitor.finish())
+    return report
+
+
+@pytest.mark.parametrize(
+    ("event", "line"),
+    [
+        (NOISE, "bed 0:00:10.0 noise on II began (sr 5.1, usual sr 24)"),
+        (replace(NOISE, end=5400), "bed 0:00:15.0 noise on II ended after 5.0 s"),
+        (Event("bed", "stale", 360, 360, 359), "bed 0:00:01.0 stale ended"),
+    ],
+)
+def test_an_event_is_described_in_one_line(event, line):
+    assert describe(event, SIGNAL) == line
+
+
+def test_leads_that_share_a_name_are_told_apart():
+    assert "noise on II [1] began" in describe(replace(NOISE, index=1), Signal(RATE, SIGNAL.leads * 2))
+
+
+def test_the_table_shows_rate_state_sr_and_recent_events():
+    samples = steady(30)
+    samples[during(20, 30), 1] = np.nan
+    table = TerminalTable()
+    for name, block in {"bed2": as_block(samples), "bed1": as_block(steady(30, 60))}.items():
+        table.watch(monitor := Monitor(block.signal, name))
+        table.update(monitor.feed(block))
+    _, first, second, _, event = table.render().splitlines()
+    assert re.fullmatch(r"bed1 +0:00:30.0 +60 +ok +II [\d.]+  V1 [\d.]+", first)
+    assert re.fullmatch(r"bed2 +0:00:30.0 +72 +no_signal on V1 +II [\d.]+  V1 \?", second)
+    assert event.endswith("no_signal on V1 began (missing samples)")
+    assert max(map(len, table.render(width=20).splitlines())) == 20
+
+
+def test_control_characters_do_not_reach_the_terminal():
+    signal = Signal(RATE, (Lead(HOSTILE),))
+    monitor = Monitor(signal, HOSTILE + "\n")
+    table = TerminalTable()
+    table.watch(monitor)
+    table.update(monitor.feed(Block.missing(signal, 0, 10, HOSTILE)))
+    lines = table.render().split("\n")
+    assert len(lines) == 4
+    assert all(line.isprintable() for line in lines)
+
+
+def test_wfdb_reads_the_annotations(tmp_path):
+    far = 2**31 + 5000
+    findings = [
+        Beat("", 100, False),
+        Beat("", 4000, True),
+        NOISE,
+        replace(NOISE, end=5400),
+        Beat("", far, False),
+    ]
+    (tmp_path / "out.ann").write_bytes(annotation_file(findings, SIGNAL))
+    read = import_wfdb().rdann(str(tmp_path / "out"), "ann")
+    assert read.fs == RATE
+    assert list(zip(read.sample, read.symbol, read.aux_note, strict=True)) == [
+        (100, "N", ""),
+        (3600, '"', "(noise on II"),
+        (4000, "V", ""),
+        (5400, '"', "noise on II)"),
+        (far, "N", ""),
+    ]
+
+
+def test_the_report_has_trends_and_a_strip_for_each_event():
+    block, truth = simulated(150)
+    page = report_of(*block.pieces(1000)).html()
+    assert f"{len(truth)} beats, {sum(beat.ectopic for beat in truth)} of them ectopic" in page
+    assert "Local sr of V1" in page
+    strips = [ElementTree.fromstring(figure) for figure in re.findall("<figure>.*?</figure>", page)]
+    assert len(strips) == 6
+    assert all(
+        [len(path.get("d").split()) > 1000 for path in strip.iter("path")] == [True, True] for strip in strips
+    )
+
+
+def test_names_in_the_report_stay_text():
+    signal = Signal(RATE, (Lead(HOSTILE),))
+    page = report_of(Block.missing(signal, 0, 10**10, HOSTILE), name=HOSTILE).html()
+    assert "&lt;img" in page
+    assert not re.search("<img|<script|http|\x1b", page)
+
+
+def test_the_report_keeps_a_bounded_number_of_strips_and_samples():
+    report = Report(SIGNAL, "long")
+    for start in range(0, 10**6, 5000):
+        raised = replace(NOISE, start=start)
+        report.add(
+            Block(SIGNAL, start, np.zeros((5000, 1), np.int32)), [raised, replace(raised, end=start + 9)]
+        )
+    assert report.html().count("<figure>") == STRIPS_OF_A_KIND
+    assert '200 <b class="noise">' in report.html()
+    assert sum(map(len, report._blocks)) <= MEMORY_SECONDS * RATE + 5000

@@ -1,0 +1,79 @@
+import json
+from http.client import HTTPConnection
+from urllib.parse import urlencode, urlsplit
+
+import numpy as np
+import pytest
+
+from streamcoder.block import Block
+from streamcoder.signal import Lead, Signal
+from streamcoder.views.web.server import WebServer
+from streamcoder.views.web.state import PageState
+
+
+@pytest.fixture
+def state():
+    return PageState()
+
+
+@pytest.fixture
+def server(state):
+    with WebServer(":0", state) as server:
+        yield server
+
+
+@pytest.fixture
+def get():
+    """Request a path from a server. The response has its `body` read."""
+
+    def get(server, path, method="GET", **headers):
+        connection = HTTPConnection(urlsplit(server.url).netloc, timeout=30)
+        try:
+            connection.request(method, path, headers=headers)
+            response = connection.getresponse()
+            response.body = response.read()
+            return response
+        finally:
+            connection.close()
+
+    return get
+
+
+@pytest.fixture
+def ask(server, get):
+    """The JSON of one of the page's routes, or the status if that is an error."""
+
+    def ask(route, **query):
+        response = get(server, f"/api/{route}?{urlencode(query)}")
+        return json.loads(response.body) if response.status == 200 else response.status
+
+    return ask
+
+
+@pytest.fixture
+def signal():
+    return Signal(360, (Lead("I", 200), Lead("V5", 200)))
+
+
+@pytest.fixture
+def pulses(signal):
+    """Blocks of a second each, with a square pulse of 1 mV in their second half."""
+
+    def pulses(start, end, signal=signal):
+        rate = int(signal.rate)
+        counts = np.zeros((rate, len(signal.leads)), np.int32)
+        counts[rate // 2 :] = 200
+        return [Block(signal, second * rate, counts) for second in range(start, end)]
+
+    return pulses
+
+
+@pytest.fixture
+def play(state, pulses):
+    """Give the state a stream's pulses from one second to another."""
+
+    def play(stream, start, end, **options):
+        for block in pulses(start, end, **options):
+            state.update(stream, block, [], 60.0)
+
+    return play

@@ -1,0 +1,260 @@
+"""The page in a real Chromium."""
+
+import shutil
+import time
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import pytest
+
+from streamcoder.api.sources import open_source
+from streamcoder.block import Block
+from streamcoder.monitor import Beat, Event, Monitor
+from streamcoder.monitor.sparsity import explain
+from streamcoder.signal import Lead, Signal
+from streamcoder.views.web.server import WebServer
+from streamcoder.views.web.state import PageState
+
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
+expect.set_options(timeout=20_000)
+
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+MARKUP = "<img src=x onerror=alert(1)>"
+PAUSE = Event("bed", "pause", 3600, None, 5040, evidence={"seconds": 4.2})
+
+# The box around a canvas's pixels that are close to one of the page's colours, or null.
+INK = """async (canvas, name) => {
+    const { colour } = await import("/static/theme.js");
+    const ink = colour(name).match(/\\d+/g);
+    const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const [xs, ys] = [new Set(), new Set()];
+    for (let at = 0; at < data.length; at += 4) {
+        const differs = ink.some((value, channel) => Math.abs(data[at + channel] - value) > 20);
+        if (differs || data[at + 3] < 30) continue;
+        xs.add((at / 4) % width);
+        ys.add(Math.floor(at / 4 / width));
+    }
+    const extent = (values) => Math.max(...values) - Math.min(...values);
+    return xs.size ? { width: extent(xs), height: extent(ys) } : null;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        pytest.skip("needs chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    """A page that must get by without script errors, dialogs, breaches of its policy or outside requests."""
+    faults = []
+    with browser.new_context(viewport={"width": 1000, "height": 600}, color_scheme="dark") as context:
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog))
+        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: "//127.0.0.1:" in request.url or faults.append(request.url))
+        yield page
+    assert faults == []
+
+
+def ink(page, frame, colour, until=lambda box: True):
+    """Wait for a box of `colour` on the canvas in `frame` that satisfies `until`."""
+    deadline = time.monotonic() + 20
+    while not ((box := page.locator(f"{frame} canvas").evaluate(INK, colour)) and until(box)):
+        assert time.monotonic() < deadline, f"the box of {colour} is {box}"
+        page.wait_for_timeout(50)
+    return box
+
+
+def test_a_tile_follows_its_stream_from_waiting_to_ended(page, server, state, play):
+    page.goto(server.url)
+    expect(page.get_by_text("No streams yet")).to_be_visible()
+    expect(page.get_by_text("not a medical device")).to_have_count(1)
+    state.add("bed")
+    expect(page.locator(".tile .pill")).to_have_text("Waiting")
+    play("bed", 0, 20)
+    assert ink(page, ".tile", "trace", until=lambda box: box["width"] > 500)["height"] > 50
+    state.end("bed")
+    expect(page.locator(".tile .pill")).to_have_text("Ended")
+
+
+def test_the_chart_is_to_scale_and_marks_beats_and_gaps(page, server, state, play):
+    signal = Signal(360, (Lead("I", 200),))
+    play("bed", 0, 3, signal=signal)
+    state.update("bed", Block.missing(signal, 1080, 360, "link lost"), [Beat("bed", 540, True)], None)
+    page.goto(server.url)
+    trace = ink(page, "#chart", "trace", until=lambda box: box["width"] > 290)
+    millimetre = 4
+    assert trace == pytest.approx({"width": 3 * 25 * millimetre, "height": 10 * millimetre}, abs=3)
+    assert ink(page, "#chart", "warn", until=lambda box: box["width"] > 90)["width"] <= 25 * millimetre
+    assert ink(page, "#chart", "alert")["width"] < 12
+
+
+def test_an_event_appears_and_opens_its_strip_long_after(page, server, state, play):
+    play("bed", 0, 14)
+    state.add("other")
+    page.goto(server.url)
+    expect(page.get_by_text("Nothing so far")).to_be_visible()
+    state.update("bed", None, [PAUSE], None)
+    expect(page.locator(".event")).to_have_text("Pause · bedongoing0:10 · 4.2 s")
+    state.update("bed", None, [replace(PAUSE, end=5400)], None)
+    play("bed", 14, 700)
+    expect(page.locator(".event")).to_contain_text("0:10 for 5 s")
+    page.locator(".event").click()
+    expect(page.locator("#position")).to_have_text("Pause at 0:10")
+    ink(page, "#chart", "trace", until=lambda box: box["width"] > 600)
+    page.get_by_role("button", name="Resume").click()
+    expect(page.locator("#position")).to_contain_text("11:")
+
+
+def test_noise_on_many_leads_is_one_entry_until_the_last_lead_is_clean(page, server, state, play):
+    play("bed", 0, 5)
+    first, second = (Event("bed", "noise", 360, None, 720, "same name", index=lead) for lead in range(2))
+    state.update("bed", None, [first, second, replace(first, end=720)], None)
+    page.goto(server.url)
+    expect(page.locator(".event")).to_have_text("Noise on same name, same name · bedongoing0:01")
+    state.update("bed", None, [replace(second, end=1440)], None)
+    expect(page.locator(".event")).to_contain_text("0:01 for 3 s")
+
+
+def test_silence_is_shown_as_stale(page, server, state, play, monkeypatch):
+    moment = time.monotonic()
+    clock = type("Clock", (), {"monotonic": lambda: moment})
+    for module in ("state", "routes"):
+        monkeypatch.setattr(f"streamcoder.views.web.{module}.time", clock)
+    play("bed", 0, 5)
+    page.goto(server.url)
+    expect(page.locator("#rate")).to_have_text("60")
+    moment += 30
+    expect(page.locator("#state")).to_have_text("Stale · 30 s")
+    expect(page.locator("#rate")).to_have_text("–")
+    play("bed", 5, 6)
+    expect(page.locator("#state")).to_have_text("Live")
+    state.update("bed", None, [Event("bed", "stale", 2160, None, 2159)], 60.0)
+    expect(page.locator("#state")).to_contain_text("Stale")
+
+
+def test_the_page_reconnects_with_its_token_to_a_restarted_server(page, state, play, pulses):
+    play("bed", 0, 5)
+    with WebServer(":0", state, token="secret") as server:
+        page.goto(server.url)
+        expect(page.locator("#about")).to_contain_text("2 leads")
+        assert "secret" not in page.url
+    expect(page.get_by_role("alert")).to_contain_text("does not answer")
+    expect(page.locator("#state")).to_contain_text("Stale")
+    restarted = PageState()
+    restarted.update("bed", *pulses(0, 1, Signal(250, (Lead("raw"),))), [], None)
+    with WebServer(urlsplit(server.url).netloc, restarted, token="secret"):
+        expect(page.locator("#chart .lead")).to_contain_text(["raw · autoscaled"])
+        expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_names_stay_text_and_fit_a_phone(page, server, state, play):
+    name = f"{MARKUP} &#%+/" * 4
+    play(name, 0, 10, signal=Signal(360, (Lead(MARKUP, 200),)))
+    state.update(name, None, [Event(name, "noise", 0, None, 0, MARKUP, {"cause": MARKUP}, 0)], None)
+    state.add("other")
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(server.url)
+    page.get_by_role("heading", name=name).click()
+    expect(page.locator("#name")).to_have_text(name)
+    expect(page.locator("#chart .lead")).to_have_text(MARKUP)
+    expect(page.locator(".event .detail")).to_contain_text(MARKUP)
+    assert page.locator("main img").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_the_keyboard_scrolls_back_and_shows_atoms(page, server, state):
+    with open_source("sim:?seed=3&leads=2&seconds=14") as source:
+        monitor = Monitor(source.signal, "bed")
+        for block in source:
+            state.update("bed", block, monitor.feed(block), monitor.heart_rate)
+    page.goto(server.url)
+    ink(page, "#chart", "trace")
+    page.keyboard.press("Home")
+    expect(page.locator("#position")).to_have_text("Paused at 0:06")
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#position")).to_have_text("Paused at 0:07")
+    page.keyboard.press("Enter")
+    expect(page.locator("#atoms-about")).to_contain_text("II at 0:02 · 500 samples in")
+    assert page.locator("#atom-list li").count() > 5
+    page.keyboard.press("ArrowDown")
+    expect(page.locator("#atoms-about")).to_contain_text("V1 at 0:02")
+    page.keyboard.press("Escape")
+    expect(page.locator("#atoms")).to_be_hidden()
+    page.keyboard.press("Escape")
+    expect(page.locator(".tile")).to_be_focused()
+
+
+def test_the_mouse_drags_and_picks_among_many_leads(page, server, play, pulses):
+    explain(*pulses(0, 1), 0)  # compiling the pursuit may take longer than the page waits
+    play("bed", 0, 30, signal=Signal(360, tuple(Lead(f"E{number}", 200) for number in range(18))))
+    page.goto(server.url)
+    page.get_by_label("Leads", exact=True).select_option(label="Leads 17–18")
+    expect(page.locator("#chart .lead")).to_have_text(["E16", "E17"])
+    page.get_by_label("Time shown").press("Home")
+    expect(page.locator("#position")).to_have_text("Paused at 0:06")
+    page.locator("#chart").drag_to(
+        page.locator("#chart"), source_position={"x": 400, "y": 100}, target_position={"x": 100, "y": 100}
+    )
+    expect(page.locator("#position")).to_have_text("Paused at 0:09")
+    ink(page, "#chart", "trace", until=lambda box: box["width"] > 600)
+    page.locator("#chart").click(position={"x": 50, "y": 220})
+    expect(page.locator("#atoms-about")).to_contain_text("E17 at 0:02")
+
+
+def test_paper_drawn_piecemeal_shows_the_right_seconds_both_ways(page, server):
+    page.goto(server.url)
+    pictures = page.evaluate(
+        """async () => {
+            const { Paper } = await import("/static/paper.js");
+            let known = 8;
+            const draw = ({ context, from, to, x }) => {
+                for (let second = Math.floor(from); second < Math.min(to, known); second++) {
+                    context.fillRect(x(second), 0, 100, 1 + Math.abs(second));
+                }
+            };
+            const frame = document.createElement("div");
+            const paper = new Paper(frame, { draw, rescale: () => false });
+            const pictures = [];
+            Object.assign(paper, { width: 300, height: 20, visible: true });
+            for (const [right, reach] of [[6, 8], [7.5, 9], [10, 12], [9, 12], [4, 12], [11.5, 15]]) {
+                if (reach > known) paper.refresh(known);
+                known = reach;
+                paper.show(right, 100);
+                const shift = new DOMMatrix(frame.firstChild.style.transform).e;
+                const { data } = frame.firstChild.getContext("2d").getImageData(-shift, 0, 300, 20);
+                const height = (x) => data.filter((value, at) => value && at % 1200 === 4 * x + 3).length;
+                pictures.push([5, 125, 295].map(height));
+            }
+            return pictures;
+        }"""
+    )
+    assert pictures == [[4, 5, 6], [5, 6, 8], [8, 9, 10], [7, 8, 9], [2, 3, 4], [9, 10, 12]]
+
+
+@pytest.mark.parametrize("speed", [1, 5])
+def test_the_playhead_moves_evenly_though_segments_come_in_steps(page, server, speed):
+    page.goto(server.url)
+    paces = page.evaluate(
+        """async (speed) => {
+            const { Playhead } = await import("/static/playhead.js");
+            const [playhead, length, times] = [new Playhead(), 500 / 360, []];
+            for (let frame = 0; frame < 3600; frame++) {
+                performance.now = () => frame * 1000 / 60;
+                const segments = Math.floor(frame / 60 * speed / length);
+                const [end, late] = [segments * length, 0.02 * (segments % 3)];
+                if (frame % 17 === 0) playhead.arrive(end, end / speed + late, length);
+                times.push(playhead.read());
+            }
+            return times.map((time, frame) => (time - times[frame - 1]) * 60 / speed).slice(600);
+        }""",
+        speed,
+    )
+    assert 0.85 < min(paces) <= max(paces) < 1.15

@@ -1,0 +1,156 @@
+from base64 import b64decode
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamcoder.block import MISSING, Block
+from streamcoder.monitor import Beat, Event, Sparsity
+from streamcoder.signal import Lead, Signal
+from streamcoder.views.web import history
+from streamcoder.views.web.state import MAX_STREAMS
+
+WEEK = 7 * 86400
+
+
+def floats(text):
+    return np.frombuffer(b64decode(text), "<f4")
+
+
+def event_at(second, kind="pause"):
+    return Event("bed", kind, second * 360, None, second * 360)
+
+
+def only_stream(ask, **query):
+    [stream] = ask("streams", **query)["streams"]
+    return stream
+
+
+def test_a_stream_shows_before_its_data_and_after_its_end(state, ask, play):
+    state.add("bed")
+    state.update("bed", None, [event_at(0, "stale")], None)
+    assert only_stream(ask)["age"] is None
+    play("bed", 0, 1)
+    state.end("bed")
+    stream = only_stream(ask)
+    assert (stream["ended"], stream["end"], stream["events"][0]["end"]) == (True, 1, 1)
+    play("bed", 1, 2)
+    assert not only_stream(ask)["ended"]
+
+
+def test_only_news_is_sent_and_a_slow_browser_skips_ahead(ask, play):
+    play("bed", 0, 3)
+    first = ask("streams")
+    cursor = {"board": first["board"], "after": first["after"]}
+    assert "segments" not in only_stream(ask, **cursor)
+    play("bed", 3, 4)
+    assert [segment["start"] for segment in only_stream(ask, **cursor)["segments"]] == [3]
+    assert len(only_stream(ask, board="another", after=99)["segments"]) == 4
+    play("bed", 4, 100)
+    assert [segment["start"] for segment in only_stream(ask, **cursor)["segments"]] == list(range(76, 100))
+
+
+def test_samples_come_in_millivolts_or_counts_with_missing_ones_marked(state, ask):
+    signal = Signal(100, (Lead("a", 2.0, 10, "uV"), Lead("b")))
+    state.update("bed", Block(signal, 10**12, np.array([[2010, 7], [MISSING, 8]], np.int32)), [], None)
+    trace = ask("trace", stream="bed", start=10**10, end=10**10 + 1, lead=0)
+    assert [lead["unit"] for lead in trace["signal"]["leads"]] == ["mV", "counts"]
+    np.testing.assert_equal([floats(lead) for lead in trace["segments"][0]["leads"]], [[1, np.nan], [7, 8]])
+
+
+def test_thinning_keeps_a_spike_of_one_sample(state, ask):
+    counts = np.zeros((8001, 1), np.int32)
+    counts[4000], counts[4001] = 900, -300
+    state.update("bed", Block(Signal(8000, (Lead("a"),)), 0, counts), [], None)
+    thinned = floats(only_stream(ask)["segments"][0]["leads"][0])
+    assert len(thinned) < 200
+    assert thinned[thinned != 0].tolist() == [900, -300]
+    assert thinned.argmax() / len(thinned) == pytest.approx(0.5, abs=0.01)
+
+
+def test_late_beats_and_the_mean_sr_are_passed_on(state, ask, pulses):
+    first, second = pulses(0, 2)
+    state.update(
+        "bed", first, [Sparsity("bed", "", lead, 0, 360, sr) for lead, sr in enumerate([10, 30])], None
+    )
+    state.update("bed", second, [Beat("bed", 180, True)], float("nan"))
+    stream = only_stream(ask)
+    assert (stream["trend"], stream["beats"], stream["heartRate"]) == ([[1, 20]], [[0.5, True]], None)
+    assert ask("trace", stream="bed", start=1, end=2, lead=0)["beats"] == [[0.5, True]]
+
+
+def test_an_event_that_ends_stays_one_event(state, ask, play):
+    play("bed", 0, 5)
+    state.update("bed", None, [event_at(1)], None)
+    [raised] = only_stream(ask)["events"]
+    state.update("bed", None, [replace(event_at(1), end=720)], None)
+    [ended] = only_stream(ask)["events"]
+    assert (ended["id"], raised["end"], ended["end"]) == (raised["id"], None, 2)
+
+
+def test_a_strip_outlasts_the_recent_samples_and_a_restart(state, ask, play):
+    play("bed", 0, 21)
+    state.update("bed", None, [event_at(20)], None)
+    play("bed", 21, 700)
+    query = {"stream": "bed", "start": 0, "end": 60, "lead": 0}
+    assert ask("trace", **query)["segments"] == []
+    play("bed", 0, 1, signal=Signal(250, (Lead("other"),)))
+    stream = only_stream(ask)
+    strip = ask("trace", **query, event=stream["events"][0]["id"])
+    assert (strip["start"], strip["end"], len(strip["segments"]), strip["signal"]["rate"]) == (
+        15,
+        35,
+        20,
+        360,
+    )
+    assert (stream["signal"]["rate"], stream["events"][0]["end"]) == (250, 700)
+
+
+def test_the_strip_of_a_long_gap_shows_what_came_before(state, ask, play, signal):
+    play("bed", 0, 10)
+    state.update("bed", Block.missing(signal, 3600, WEEK * 360, "link lost"), [event_at(10, "gap")], None)
+    state.update("bed", None, [], None)
+    play("bed", WEEK + 10, WEEK + 12)
+    event = only_stream(ask)["events"][0]["id"]
+    strip = ask("trace", stream="bed", event=event, start=0, end=60, lead=0)
+    assert [segment["gap"] for segment in strip["segments"]] == [None] * 5 + ["link lost"]
+
+
+def test_memory_is_bounded_and_an_open_event_is_not_forgotten(state, pulses):
+    signal = Signal(1000, (Lead("a"),) * 12)
+    state.update("bed", None, [event_at(0, "no_signal")], None)
+    for block in pulses(0, 400, signal):
+        state.update("bed", block, [Event("bed", "noise", block.start, block.end, block.end)], None)
+    kept = state.snapshot()[1]["bed"]
+    strips = [episode.strip for episode in kept.episodes if episode.strip]
+    assert len(kept.buffer.segments) == 166 + 1  # two million values, in whole segments
+    assert 0 < sum(12 * (strip.end - strip.start) for strip in strips) <= history.MAX_VALUES
+    assert len(kept.episodes) == history.MAX_EPISODES
+    assert kept.episodes[0].event.kind == "no_signal"
+
+
+def test_an_ended_stream_is_the_first_to_make_way(state):
+    for number in range(MAX_STREAMS):
+        state.add(str(number))
+    state.end("7")
+    state.add("new")
+    assert state.snapshot()[1].keys() == {*map(str, range(MAX_STREAMS)), "new"} - {"7"}
+
+
+def test_atoms_add_up_to_a_segment_however_the_blocks_were_cut(state, ask, real_ecg):
+    for block in Block(Signal(360, (Lead("MLII", 200, 1024),)), 0, real_ecg[:1500, None]).pieces(700):
+        state.update("bed", block, [], None)
+    answer = ask("atoms", stream="bed", at=2, lead=0)
+    millivolts = (real_ecg[500:1000] - 1024) / 200
+    np.testing.assert_allclose(floats(answer["samples"]), millivolts, atol=1e-6)
+    assert np.std(sum(floats(atom["samples"]) for atom in answer["atoms"]) - millivolts) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [({"stream": "?"}, 404), ({"event": "?"}, 404), ({"lead": 2}, 400), ({"start": "nan", "at": "x"}, 400)],
+)
+@pytest.mark.parametrize("route", ["trace", "atoms"])
+def test_bad_questions_are_refused(ask, play, route, change, status):
+    play("bed", 0, 1)
+    assert ask(route, **{"stream": "bed", "start": 0, "end": 1, "at": 0, "lead": 0} | change) == status

@@ -1,0 +1,174 @@
+"""Print the compression figures of docs/benchmarks.md. Each archive is verified against its bound."""
+
+import argparse
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from streamcoder import Block, Settings, encode, read
+from streamcoder.archive import Archive
+from streamcoder.codec import Segment
+from streamcoder.codec.weights import priors
+from streamcoder.sparse import default_shape
+from tools.benchmarks import peers
+from tools.benchmarks.measuring import source_of, table
+from tools.recordings import data_folder, load, records
+from tools.training.priors import train, training_records
+
+BITS = 11  # of a MIT-BIH sample
+PUBLISHED = {0.53: 23.17, 1.71: 62.5}  # Rebollo-Neira, Scientific Reports 9, 2019, on all 48 records
+CURVE = (0.2, 0.35, 0.53, 0.8, 1.2, 1.71)
+OTHER_RATES = [
+    "other/00001_lr",
+    "other/800",
+    "other/data_101_6",
+    "vfdb/418",
+    "other/00001_hr",
+    "other/s0010_re",
+]
+
+lead_0 = cache(lambda record: load(record, 0))
+
+
+def archive(block: Block, settings: Settings) -> bytes:
+    return encode(source_of(block), settings=settings, verify=True)
+
+
+def ratios(size: Callable[[Block], int]) -> np.ndarray:
+    return np.array([len(lead_0(record)) * BITS / 8 / size(lead_0(record)) for record in records()])
+
+
+@cache
+def ours(settings: Settings) -> np.ndarray:
+    return ratios(lambda block: len(archive(block, settings)))
+
+
+@cache
+def sz3(prd: float) -> float:
+    return ratios(lambda block: peers.sz3_bytes(block.counts, prd)).mean()
+
+
+def cross_validated(settings: Settings, others_priors: np.ndarray) -> float:
+    """The mean ratio when each record is coded with priors trained on the half that it is not in."""
+    shipped, with_shipped = priors().copy(), ours(settings)
+    priors()[:] = others_priors
+    with_others = ours.__wrapped__(settings)
+    priors()[:] = shipped
+    return np.where([record in training_records() for record in records()], with_others, with_shipped).mean()
+
+
+def mitdb_rows() -> Iterable[Iterable[object]]:
+    others_priors = train([record for record in records() if record not in training_records()])
+    flac, zstd = (
+        ratios(lambda b, size=size: size(b.counts)).mean() for size in (peers.flac_bytes, peers.zstd_bytes)
+    )
+    bounds = [
+        (f"`--prd {p}`", partial(Settings, prd=p), f"published {r}, SZ3 {sz3(p):.1f}")
+        for p, r in PUBLISHED.items()
+    ]
+    bounds += [
+        ("default", Settings, ""),
+        ("lossless", partial(Settings, max_error=0), f"FLAC {flac:.2f}, zstd {zstd:.2f}"),
+    ]
+    for name, settings, others in bounds:
+        adaptive = ours(settings())
+        yield (
+            name,
+            adaptive.mean(),
+            cross_validated(settings(), others_priors),
+            adaptive.min(),
+            ours(settings(profile="plain")).mean(),
+            others,
+        )
+
+
+def rate_rows() -> Iterable[Iterable[object]]:
+    for name in OTHER_RATES:
+        block = load(data_folder() / name)
+        rate, shape = block.signal.rate, default_shape(block.signal.rate)
+        finer, coarser = (range(shape.levels[0] + by, shape.levels[-1] + by + 1) for by in (1, -1))
+        size = len(archive(block, Settings()))
+        choices = [
+            Settings(levels=coarser, shift=shape.shift),
+            Settings(levels=finer, shift=min(1, 2 * shape.shift)),
+            Settings(segment=shape.length // 2),
+            Settings(segment=shape.length * 2),
+        ]
+        others = [f"{len(archive(block, choice)) / size - 1:+.0%}" for choice in choices]
+        lossless = len(archive(block, Settings(max_error=0)))
+        flac = sum(peers.flac_bytes(lead) for lead in block.counts.T)
+        bits = round(8 * size * rate / block.counts.size)
+        yield name, f"{rate:g}", len(block.signal.leads), bits, *others, flac / lossless
+
+
+def twelve_leads() -> str:
+    def sizes(block: Block) -> tuple[int, int]:
+        with Archive(archive(block, Settings())) as stored:
+            return stored.size, sum(len(m.payload) for m in stored.messages() if isinstance(m, Segment))
+
+    record = data_folder() / "other/s0010_re"
+    together = sizes(load(record, *range(12)))
+    apart = np.sum([sizes(load(record, lead)) for lead in range(12)], axis=0)
+    return (
+        f"The 12 leads of s0010_re take {apart[0] / together[0]:.2f} times as much apart as together, "
+        f"or {apart[1] / together[1]:.2f} times counting payloads alone."
+    )
+
+
+def beats_kept() -> str:
+    from sleepecg import compare_heartbeats, detect_heartbeats
+
+    totals = np.zeros(3)
+    for original in map(lead_0, records()):
+        signals = read(archive(original, Settings())), original
+        found, wanted = (detect_heartbeats(block.samples[:, 0], 360) for block in signals)
+        totals += list(map(len, compare_heartbeats(found, wanted, max_distance=54)))
+    both, extra, lost = totals
+    return (
+        f"At the default, sleepecg finds {both / (both + lost):.2%} of the originals' beats in the decoded "
+        f"signal, and {both / (both + extra):.2%} of those that it finds there are in the originals."
+    )
+
+
+def plot(path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((7, 4), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log"})
+    axes.plot(CURVE, [ours(Settings(prd=p)).mean() for p in CURVE], "o-", label="streamcoder, adaptive")
+    axes.plot(PUBLISHED.keys(), PUBLISHED.values(), "k*", ms=11, label="published, on all 48 records")
+    axes.plot(CURVE, list(map(sz3, CURVE)), "s-", label="SZ3")
+    plain = [ours(Settings(prd=p, profile="plain")).mean() for p in CURVE]
+    axes.plot(CURVE, plain, "^-", label="streamcoder, plain")
+    axes.set(xlabel="PRD, %", ylabel="mean compression ratio", title="MIT-BIH, lead 0 of 27 records")
+    axes.minorticks_off()
+    axes.set_xticks(CURVE, map(str, CURVE))
+    axes.set_yticks(ticks := [5, 10, 20, 50, 100, 200], map(str, ticks))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="also draw ratio against error")
+    arguments = parser.parse_args()
+    table(
+        f"Mean ratio of whole files, lead 0 of {len(records())} MIT-BIH records of {BITS} bits",
+        ["bound", "adaptive", "cross-validated", "worst record", "plain", "others"],
+        mitdb_rows(),
+    )
+    table(
+        "Other rates: the default, how the size changes with other choices, and lossless",
+        ["record", "Hz", "leads", "bit/s a lead", "coarser", "finer", "half", "double", "FLAC / lossless"],
+        rate_rows(),
+    )
+    print(f"\n{twelve_leads()}\n{beats_kept()}")
+    if arguments.plot:
+        plot(arguments.plot)
+
+
+if __name__ == "__main__":
+    main()
