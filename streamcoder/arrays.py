@@ -1,5 +1,6 @@
-"""Names for the array types. Shape and unit are stated where an array is declared."""
+"""Names for NumPy's array types, and small helpers. Shape and unit are stated where an array is made."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,3 +13,21 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Reals = NDArray[Any]  # float32 or float64
 Singles = NDArray[np.float32]
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own, which packs and prints as one. An array becomes a tuple."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        return tuple(value.tolist())
+    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def make_plain(frozen: object) -> None:
+    """Apply `plain` to each field of a frozen dataclass."""
+    vars(frozen).update({name: plain(value) for name, value in vars(frozen).items()})
+
+
+def split_at(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:
+    """The parts between consecutive `ends`."""
+    used = values[: ends[-1]].copy()  # which frees the unused room
+    return [used[start:end] for start, end in pairwise(ends)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,11 @@ class Block:
         """A gap of any length, which takes no memory."""
         counts = np.broadcast_to(np.int32(MISSING), (length, len(signal.leads)))
         return cls(signal, start, counts, cause, stream)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if self.gap is None:
+            return super().__reduce_ex__(protocol)
+        return Block.missing, (self.signal, self.start, len(self), self.gap, self.stream), {"time": self.time}
 
     def __len__(self) -> int:
         return len(self.counts)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from datetime import date, datetime, timedelta
+from dataclasses import dataclass, field, replace
+from datetime import UTC, date, datetime, timedelta
 
+from streamcoder.arrays import make_plain, plain
 from streamcoder.errors import UsageError
 
 MAX_LEADS = 256
-MAX_NAME = 255
-MAX_RATE = 100_000.0
+MAX_NAME = 255  # characters
+MAX_RATE = 100_000.0  # Hz
 MILLIVOLTS_PER_UNIT = {"V": 1000.0, "mV": 1.0, "uV": 0.001}
 UNKNOWN_DATE = date(1985, 1, 1)  # as in EDF+: a start time on this day gives only the time of day
 
@@ -29,6 +30,7 @@ class Lead:
     rounded: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
+        make_plain(self)
         if max(len(self.name), len(self.unit)) > MAX_NAME:
             raise UsageError(f"a lead's name and unit may have at most {MAX_NAME} characters each")
         if self.gain is not None and not 1e-30 < abs(self.gain) < 1e30:
@@ -53,6 +55,7 @@ class Signal:
     start_time: datetime | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self)
         if not 1 <= self.rate <= MAX_RATE:
             raise UsageError(f"the rate must be from 1 to {MAX_RATE:g} Hz, not {self.rate:g}")
         if not 1 <= len(self.leads) <= MAX_LEADS:
@@ -84,7 +87,7 @@ def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]
 
     A name picks every lead that has it. Digits are an index, unless a lead has that name.
     """
-    if isinstance(wanted, str | int):
+    if isinstance(wanted := plain(wanted), str | int):
         wanted = [wanted]
     if not wanted:
         return list(range(len(names)))
@@ -103,3 +106,8 @@ def _matches(names: Sequence[str], choice: str | int) -> list[int]:
 
 def lead_listing(names: Sequence[str]) -> str:
     return ", ".join(f"{index} {name!r}" for index, name in enumerate(names))
+
+
+def starting_now(signal: Signal) -> Signal:
+    """`signal`, with the present as its start time if it has none."""
+    return signal if signal.start_time else replace(signal, start_time=datetime.now(UTC))

@@ -1,16 +1,29 @@
 """What every file, device and simulator looks like to the rest of the package."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, SupportsIndex
 
 from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.signal import Signal
 
 
-class Source(ABC):
+class Closing:
+    """Is closed at the end of a `with` block."""
+
+    def close(self) -> None:
+        """Release what is held."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class Source(Closing, ABC):
     """A signal and its blocks, to be iterated once.
 
     Each block starts where the one before ended; missing time is a gap block. A live source keeps its
@@ -26,6 +39,7 @@ class Source(ABC):
     notes: tuple[str, ...] = ()  # what was understood and from where, for `info`
     files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
+    _reopen: "Callable[[], Source] | None" = None  # a file is pickled as the way to open it
 
     @abstractmethod
     def __iter__(self) -> Iterator[Block]: ...
@@ -38,14 +52,11 @@ class Source(ABC):
             if block.end >= end:
                 return
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release the source. From any thread, this makes a live source's iteration end promptly."""
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return (self._reopen, ()) if self._reopen else super().__reduce_ex__(protocol)
 
 
 class Dropout(NamedTuple):

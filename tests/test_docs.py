@@ -72,3 +72,9 @@ def test_every_option_is_described():
     options = set(re.findall(r"^command \w+ (--[\w-]+)$", surface, re.MULTILINE))
     assert "--max-error" in options
     assert options - set(re.findall(r"--[\w-]+", "".join(PAGES.values()))) == set()
+
+
+def test_the_architecture_names_only_files_that_exist():
+    names = re.findall(r"`((?!tests/)\w+/[\w/]+\.(?:py|js))`", PAGES["docs/architecture.md"])
+    assert len(names) > 30
+    assert [name for name in names if not (ROOT / "streamcoder" / name).exists()] == []

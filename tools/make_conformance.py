@@ -44,7 +44,7 @@ from streamcoder.codec.rangecoder import Coder, finish_writing, start_writing
 from streamcoder.codec.table import Layers
 from streamcoder.devices.simulator import Simulator
 from streamcoder.errors import DataError
-from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Options
 from streamcoder.signal import Lead, Signal
 
 FOLDER = Path(__file__).parents[1] / "tests" / "conformance" / "v1"
@@ -361,7 +361,7 @@ def faulty_scripts() -> list[Script]:
 def scripted(header: Header, scripts: Iterable[Script], first: int = 0) -> list[Segment | Gap]:
     """A chain of segments from number `first`, written by the syntax alone, with no samples."""
     layout, leads, size = (
-        layout_for(header.shape, header.signal.rate),
+        layout_for(header.dictionary, header.signal.rate),
         len(header.signal.leads),
         header.segment,
     )

@@ -2,12 +2,15 @@
 
 import os
 import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from streamcoder.api.sources import open_source
 from streamcoder.block import Block
+from streamcoder.codec import Cutter, Decoder, Encoder, Settings
+from streamcoder.signal import Signal
 
 
 def data_folder() -> Path:
@@ -25,3 +28,12 @@ def load(record: Path, *leads: int) -> Block:
     """A whole record as one block: the given leads, or all its ECG leads."""
     with open_source(record, leads=leads) as source:
         return Block(source.signal, 0, np.concatenate([block.counts for block in source]))
+
+
+def round_trip(blocks: Iterable[Block], signal: Signal, settings: Settings) -> Iterator[Block]:
+    """The segments that a decoder would give for `blocks`."""
+    header = settings.header(signal)
+    encoder, decoder = Encoder(header, runs=True), Decoder(header)
+    for piece in Cutter(signal, header.segment * header.restart).cut(blocks):
+        for message in encoder.encode(piece):
+            yield from decoder.decode(message)

@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from streamcoder import Block, Lead, Settings, Signal, approximate, build_dictionary
+from streamcoder import Block, Lead, Settings, Signal, approximate, build_dictionary, watch
 from streamcoder.codec import Decoder, Encoder, Splitter
 from streamcoder.codec.header import PROFILES, Profile
 
@@ -18,6 +18,7 @@ def compile_profile(profile: Profile) -> None:
     if profile == "plain":  # the quicker of the two
         # A target that float32 cannot reach brings in the float64 kernel too.
         approximate(np.random.default_rng(0).normal(size=500), build_dictionary(), prd=1e-6)
+        list(watch("sim:?seconds=10"))
 
 
 if __name__ == "__main__":

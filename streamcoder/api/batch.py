@@ -1,4 +1,4 @@
-"""Many recordings to many archives: which goes where, and the work on this machine's cores."""
+"""Many recordings to many archives: which goes where, and the work on this machine or a Dask cluster."""
 
 import contextlib
 import math

@@ -16,7 +16,6 @@ from streamcoder.errors import UsageError
 from streamcoder.monitor import Thresholds
 from streamcoder.stream.workers import Workers
 from streamcoder.views.text import Tally
-from streamcoder.views.web.state import PageState
 
 MAX_SECONDS = 10**7
 
@@ -37,11 +36,11 @@ class Summary:
 class Demonstration:
     """Iterate to run it. `summary` then compares what arrived with what the simulator made."""
 
-    def __init__(self, seconds: float, speed: float, settings: Settings, page: PageState | None) -> None:
+    def __init__(self, seconds: float, speed: float, settings: Settings) -> None:
         if not 1 <= seconds <= MAX_SECONDS:
             raise UsageError(f"the demo lasts from 1 to {MAX_SECONDS:,} seconds, not {seconds:g}")
         self._spec, self._speed = f"sim:?seconds={seconds}", speed
-        self._settings, self._page = settings, page
+        self._settings = settings
         twin = open_source(self._spec)  # the simulator is seeded, so this one gives the originals
         self._header = settings.header(twin.signal, "demo", live=True)
         self._originals = Cutter(twin.signal, self._header.segment).cut(twin)
@@ -54,7 +53,7 @@ class Demonstration:
             publishing = background.submit(self._publish, endpoints)
             publishing.add_done_callback(lambda _: endpoints.put(""))
             if endpoint := endpoints.get():
-                for observation in observe(subscribe(endpoint), Thresholds(), self._page):
+                for observation in observe(subscribe(endpoint), Thresholds()):
                     self._count(observation)
                     yield observation
             publishing.result()

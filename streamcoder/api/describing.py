@@ -50,14 +50,8 @@ def _signal_facts(signal: Signal) -> Facts:
 
 def _coding_facts(header: Header, leads: Iterable[int]) -> Facts:
     bounds, shape = [asdict(header.bounds[lead]) for lead in leads], header.shape
-    dictionary = {
-        "family": shape.family,
-        "segment": shape.length,
-        "levels": shape.levels,
-        "shift": shape.shift,
-        "cosines": shape.cosines,
-        "hash": header.table_hash.hex(),
-    }
+    dictionary = {name: getattr(shape, name) for name in ("family", "levels", "shift", "cosines")}
+    dictionary |= {"segment": shape.length, "hash": header.table_hash.hex()}
     return {"profile": header.profile, "bounds": bounds, "dictionary": dictionary}
 
 

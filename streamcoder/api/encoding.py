@@ -3,13 +3,11 @@
 import io
 import logging
 import os
-from collections.abc import Callable
-from dataclasses import replace
-from datetime import UTC, datetime
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import BinaryIO, overload
 
-from streamcoder.api.inputs import SourceLike, opened, to_its_end
+from streamcoder.api.inputs import Capture, SourceLike, opened
 from streamcoder.api.outputs import check_target, is_archive
 from streamcoder.archive import ArchiveWriter, warn_of_recoding
 from streamcoder.block import Block
@@ -17,6 +15,7 @@ from streamcoder.codec import Cutter, Decoder, Encoder, Gap, Header, Segment, Se
 from streamcoder.codec.verify import first_violation
 from streamcoder.errors import OutputError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
+from streamcoder.signal import starting_now
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
@@ -54,23 +53,23 @@ def encode(
     """Code `source` into the archive `target`, or into the bytes returned if there is none.
 
     The bytes do not depend on `workers`, which defaults to all cores. With `verify`, every segment is
-    decoded and checked against its bound. If anything fails, an existing `target` stays as it was.
+    decoded and checked against its bound. If anything fails, an existing `target` stays as it was;
+    but what a live source gave before it failed is written, and then its error is raised.
     """
     with opened(source) as samples, Workers(workers) as pool:
         header = header_for(samples, settings or Settings())
         if target is not None:
             encode_to_file(samples, target, header, pool, verify)
             return None
-        file = io.BytesIO()
-        _write(file, samples, header, pool, verify, None)
+        with Capture(samples) as capture:
+            _write(file := io.BytesIO(), samples, capture, header, pool, verify, None)
+            capture.result = file.getvalue()
         return file.getvalue()
 
 
 def header_for(source: Source, settings: Settings) -> Header:
-    signal = source.signal
-    if source.live and source.endless and signal.start_time is None:  # a device's samples are of now
-        signal = replace(signal, start_time=datetime.now(UTC))
-    return settings.header(signal, source.name)
+    is_device = source.live and source.endless
+    return settings.header(starting_now(source.signal) if is_device else source.signal, source.name)
 
 
 def encode_to_file(
@@ -85,25 +84,30 @@ def encode_to_file(
     if not is_archive(target):
         raise UsageError(f"an archive's name ends in .ecgz, and {os.fspath(target)!r} does not")
     check_target(target, source)
-    with AtomicFile(target) as output, writing(target):
-        return _write(output.file, source, header, workers, verify, progress)
+    with Capture(source) as capture, AtomicFile(target) as output, writing(target):
+        return _write(output.file, source, capture, header, workers, verify, progress)
 
 
 def _write(
-    file: BinaryIO, source: Source, header: Header, workers: Workers, verify: bool, progress: Progress | None
+    file: BinaryIO,
+    source: Source,
+    blocks: Iterable[Block],
+    header: Header,
+    workers: Workers,
+    verify: bool,
+    progress: Progress | None,
 ) -> int:
     warn_of_recoding(source, header)
     end = None if source.length is None else source.first + source.length
     writer, rate = ArchiveWriter(file, header, source.first, end), header.signal.rate
-    periods = Cutter(header.signal, header.segment * header.restart).cut(source)
+    periods = Cutter(header.signal, header.segment * header.restart).cut(blocks)
     leads, missing = len(header.signal.leads), 0
-    with to_its_end(source):
-        for messages in workers.map(partial(_encode_period, header, verify), periods):
-            for message in messages:
-                writer.append(message)
-                missing += _missing_values(message, leads)
-            if progress:
-                progress((writer.position - source.first) / rate, source.length and source.length / rate)
+    for messages in workers.map(partial(_encode_period, header, verify), periods):
+        for message in messages:
+            writer.append(message)
+            missing += _missing_values(message, leads)
+        if progress:
+            progress((writer.position - source.first) / rate, source.length and source.length / rate)
     writer.finish()
     if missing:
         share = 100 * missing / leads / (writer.position - source.first)

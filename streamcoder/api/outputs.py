@@ -8,9 +8,9 @@ from pathlib import Path
 from streamcoder.block import Block
 from streamcoder.devices.lsl import LslSink, lsl_name
 from streamcoder.errors import OutputError, UsageError
+from streamcoder.formats.arrays import NpySink
 from streamcoder.formats.atomic import check_path
 from streamcoder.formats.edf.sink import EdfSink
-from streamcoder.formats.npy import NpySink
 from streamcoder.formats.sink import Sink
 from streamcoder.formats.text.sink import CsvSink
 from streamcoder.formats.wfdb.sink import WfdbSink, check_record_name

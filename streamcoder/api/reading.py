@@ -5,13 +5,13 @@ import os
 import numpy as np
 
 from streamcoder.api.encoding import encode
-from streamcoder.api.inputs import Excerpt, SourceLike, opened, to_its_end
+from streamcoder.api.inputs import Capture, Excerpt, SourceLike, opened
 from streamcoder.api.outputs import check_room, check_target, is_archive, open_sink
 from streamcoder.block import Block
 from streamcoder.codec import Settings
 from streamcoder.errors import UsageError
 
-MAX_READ_VALUES = 2**30
+MAX_READ_VALUES = 2**30  # samples x leads: 4 GiB of counts, and twice that as floats
 
 
 def read(source: SourceLike, start: float | None = None, end: float | None = None) -> Block:
@@ -19,14 +19,15 @@ def read(source: SourceLike, start: float | None = None, end: float | None = Non
 
     Of an archive, only that range is decoded.
     """
-    with opened(source) as whole, to_its_end(part := Excerpt(whole, start, end)):
+    with opened(source) as whole, Capture(part := Excerpt(whole, start, end)) as capture:
         leads = len(part.signal.leads)
         _check_size(part.length or 0, leads)
         pieces = [np.empty((0, leads), np.int32)]
-        for block in part:
+        for block in capture:
             _check_size(block.end - part.first, leads)
             pieces.append(block.counts)
-        return Block(part.signal, part.first, np.concatenate(pieces), stream=part.name)
+        capture.result = joined = Block(part.signal, part.first, np.concatenate(pieces), stream=part.name)
+        return joined
 
 
 def decode(
@@ -39,8 +40,8 @@ def decode(
         if is_archive(target):
             encode(part, target, Settings(max_error=0))  # any other bound would add to the error
             return
-        with to_its_end(part), open_sink(target, part.signal) as sink:
-            for block in part:
+        with Capture(part) as capture, open_sink(target, part.signal) as sink:
+            for block in capture:
                 check_room(target, block)
                 sink.write(block)
 

@@ -37,12 +37,11 @@ class Reporter:
         if self._report and self._report_path:
             _write(self._report_path, self._report.html().encode())
         if self._monitor and self._annotations_path:
-            _write(
-                self._annotations_path, annotation_file(wfdb_marks(self._marks), self._monitor.signal.rate)
-            )
+            marks = wfdb_marks(self._marks)
+            _write(self._annotations_path, annotation_file(marks, self._monitor.signal.rate))
 
     def _note(self, observation: Observation) -> None:
-        monitor, block, findings = observation
+        monitor, block, findings, _ = observation
         if self._monitor is None:
             self._monitor = monitor
             self._report = Report(monitor.signal, monitor.stream) if self._report_path else None

@@ -2,9 +2,8 @@
 
 import contextlib
 import logging
-from typing import Protocol
 
-from streamcoder.api.outputs import check_room, check_target, is_archive, open_sink
+from streamcoder.api.outputs import check_room, is_archive, open_sink
 from streamcoder.archive import ArchiveWriter, file_name_for
 from streamcoder.codec import Body, Decoder, End, Header
 from streamcoder.errors import DataError, UsageError, writing
@@ -18,23 +17,9 @@ NOTHING_ARRIVED = "no samples arrived, so %s is not written"
 log = logging.getLogger(__name__)
 
 
-class _Output(Protocol):
-    def restart(self, header: Header) -> bool:
-        """Go on under a new header, if that is possible."""
-
-    def write(self, message: Body, wanted: int) -> None: ...
-
-    def close(self) -> None:
-        """Keep what was written. If that is nothing, the target stays as it was."""
-
-
-def check_output(target: str) -> None:
-    check_target(target.replace(PLACEHOLDER, "stream"))
-
-
 def save(subscriber: Subscriber, target: str) -> None:
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
-    outputs: dict[str, _Output] = {}
+    outputs: dict[str, _ArchiveOutput | _SampleOutput] = {}
     try:
         for stream, message, wanted in filter(None, subscriber):
             if isinstance(message, End):
@@ -47,8 +32,7 @@ def save(subscriber: Subscriber, target: str) -> None:
                         f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
                     )
                 path = _path_for(target, stream)
-                kind = _ArchiveOutput if is_archive(path) else _SampleOutput
-                outputs[stream] = kind(path, message)
+                outputs[stream] = (_ArchiveOutput if is_archive(path) else _SampleOutput)(path, message)
             elif not outputs[stream].restart(message):
                 raise DataError(
                     f"{stream!r} has restarted with another signal or coding; what came before is saved"
@@ -72,18 +56,18 @@ class _SampleOutput:
         self._sink: Sink | None = None
 
     def restart(self, header: Header) -> bool:
+        """Go on under a new header, if that is possible."""
         old, self._decoder = self._decoder.header.signal, Decoder(header, atoms=False)
         return (old.rate, old.leads) == (header.signal.rate, header.signal.leads)
 
     def write(self, message: Body, wanted: int) -> None:
         for block in self._decoder.decode_or_gap(message):
-            if block.end <= wanted:
+            start, end = block.start, block.end
+            if end <= wanted:
                 continue
             if block.gap is not None:
                 check_room(self._path, block)
-                log.warning(
-                    "%s: samples %d to %d are missing: %a", self._path, block.start, block.end, block.gap
-                )
+                log.warning("%s: samples %d to %d are missing: %a", self._path, start, end, block.gap)
             self._sink = self._sink or open_sink(self._path, block.signal)
             self._sink.write(block)
 

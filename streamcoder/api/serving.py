@@ -3,8 +3,7 @@
 import contextlib
 
 from streamcoder.api.sources import check_device, is_live, is_path, open_source
-from streamcoder.daemon.config import Config, StreamConfig
-from streamcoder.daemon.schema import blaming
+from streamcoder.daemon.config import Config, StreamConfig, blaming
 from streamcoder.daemon.service import run_daemon
 from streamcoder.errors import DataError, LinkError
 

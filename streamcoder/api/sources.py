@@ -5,6 +5,7 @@ import re
 import stat
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,10 @@ from streamcoder.devices.links import Link, PipeLink, SerialLink, TcpLink
 from streamcoder.devices.lsl import LslSource, lsl_name
 from streamcoder.devices.simulator import Simulator
 from streamcoder.errors import DataError, UsageError, reading
+from streamcoder.formats.arrays import NpySource
 from streamcoder.formats.edf.source import EdfSource
-from streamcoder.formats.npy import NpySource
-from streamcoder.formats.options import Options
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
+from streamcoder.formats.recording import Options
 from streamcoder.formats.text.source import COMPRESSED_SUFFIXES, TextSource
 from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
@@ -101,9 +102,7 @@ def is_live(spec: Spec) -> bool:
 
 def is_path(spec: str) -> bool:
     """Whether `spec` is written as a file's name, rather than as a device or the simulator."""
-    return not (
-        any(re.match(start, spec) for start in _LINKS) or spec.startswith("lsl:") or _is_simulator(spec)
-    )
+    return not re.match("|".join([*_LINKS, "lsl:"]), spec) and not _is_simulator(spec)
 
 
 def _is_simulator(spec: str) -> bool:
@@ -153,6 +152,7 @@ def _open_stored(spec: Spec, options: Options) -> Source:
         header = _header_of(path) if options.format in (None, *WFDB.names) else None
         source = WfdbSource(header, options) if header else _open_file(path, options)
     source.files = (header, *parts_of(header)) if header else (path,)
+    source._reopen = partial(_open_stored, path.absolute(), options)
     return source
 
 

@@ -10,7 +10,8 @@ from streamcoder.block import Block
 from streamcoder.codec import Decoder, End, Header
 from streamcoder.errors import UsageError
 from streamcoder.signal import MAX_NAME
-from streamcoder.sparse import Dictionary, dictionary_for
+from streamcoder.source import Closing
+from streamcoder.sparse import Dictionary
 from streamcoder.stream.keys import KeyFile
 from streamcoder.stream.subscriber import Subscriber
 
@@ -22,7 +23,7 @@ class Ended(NamedTuple):
 Step = Block | Ended | None
 
 
-class Subscription:
+class Subscription(Closing):
     """Decoded blocks, a segment each, for `for` or `async for`. Make one with `subscribe`."""
 
     def __init__(self, subscriber: Subscriber) -> None:
@@ -37,7 +38,7 @@ class Subscription:
         """The dictionary whose columns a block's `atoms` number."""
         if stream not in self._decoders:
             raise UsageError(f"nothing of a stream {stream!r} has arrived yet")
-        return dictionary_for(self._decoders[stream].header.shape)
+        return self._decoders[stream].header.dictionary
 
     def __iter__(self) -> Iterator[Block]:
         return (step for step in self._each_step() if isinstance(step, Block))
@@ -52,12 +53,6 @@ class Subscription:
         self._closed = True
         with self._lock:
             self._subscriber.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -93,9 +88,8 @@ class Subscription:
                 if isinstance(message, Header):
                     self._decoders[stream] = Decoder(replace(message, stream=stream[:MAX_NAME]))
                     continue
-                yield from (
-                    block for block in self._decoders[stream].decode_or_gap(message) if block.end > wanted
-                )
+                blocks = self._decoders[stream].decode_or_gap(message)
+                yield from (block for block in blocks if block.end > wanted)
                 if isinstance(message, End):
                     yield Ended(stream[:MAX_NAME])
 

@@ -12,15 +12,13 @@ from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.api.subscribing import Ended, Step, Subscription
 from streamcoder.block import Block
 from streamcoder.codec import Cutter
-from streamcoder.daemon.watch import Watch
 from streamcoder.monitor import Finding, Monitor, Thresholds
 from streamcoder.source import Source
 from streamcoder.sparse import default_shape
 from streamcoder.stream.producer import paced
-from streamcoder.views.web.state import PageState
 
 TICK_SECONDS = 0.25
-HELD_UP_SECONDS = 1.0
+HELD_UP_SECONDS = 1.0  # between two ticks: more means that this process was stopped or busy
 DEVICE_BACKLOG, PIPE_BACKLOG = 100_000, 16  # blocks; only a pipe can be made to wait
 
 
@@ -30,6 +28,7 @@ class Observation(NamedTuple):
     monitor: Monitor
     block: Block | None
     findings: list[Finding]
+    ended: bool = False
 
 
 def watch(source: SourceLike | Subscription, thresholds: Thresholds | None = None) -> Iterator[Finding]:
@@ -39,42 +38,39 @@ def watch(source: SourceLike | Subscription, thresholds: Thresholds | None = Non
 
 
 def observe(
-    source: SourceLike | Subscription,
-    thresholds: Thresholds,
-    page: PageState | None = None,
-    speed: float = math.inf,
+    source: SourceLike | Subscription, thresholds: Thresholds, speed: float = math.inf
 ) -> Iterator[Observation]:
     if isinstance(source, Subscription):
         with source:
-            yield from _monitor(source._each_step(), thresholds, page, live=True)
+            yield from _monitor(source._each_step(), thresholds, live=True)
     else:
         with opened(source) as samples:
             steps = _with_ticks(samples) if samples.live else _replayed(samples, speed)
             named = (step and replace(step, stream=samples.name) for step in steps)
-            yield from _monitor(named, thresholds, page, samples.live)
+            yield from _monitor(named, thresholds, samples.live)
 
 
-def _monitor(
-    steps: Iterable[Step], thresholds: Thresholds, page: PageState | None, live: bool
-) -> Iterator[Observation]:
-    watches: dict[str, Watch] = {}
+def _monitor(steps: Iterable[Step], thresholds: Thresholds, live: bool) -> Iterator[Observation]:
+    monitors: dict[str, Monitor] = {}
+    arrivals: dict[str, float] = {}
     ticked = time.monotonic()
     for step in steps:
-        old = watches.get(step.stream) if step else None
-        if old and (isinstance(step, Ended) or (step and step.signal != old.monitor.signal)):
-            yield Observation(old.monitor, None, watches.pop(old.monitor.stream).finish())
+        old = monitors.get(step.stream) if step else None
+        if old and (isinstance(step, Ended) or (step and step.signal != old.signal)):
+            yield Observation(old, None, monitors.pop(old.stream).finish(), ended=True)
         if isinstance(step, Block):
-            if step.stream not in watches:
-                watches[step.stream] = Watch(step.stream, step.signal, thresholds, page)
-            yield Observation(watches[step.stream].monitor, step, watches[step.stream].feed(step))
+            if step.stream not in monitors:
+                monitors[step.stream] = Monitor(step.signal, step.stream, thresholds)
+            findings, arrivals[step.stream] = monitors[step.stream].feed(step), time.monotonic()
+            yield Observation(monitors[step.stream], step, findings)
         if live and (waited := time.monotonic() - ticked) > TICK_SECONDS:
             ticked = time.monotonic()
             # After this process was held up, what queued meanwhile comes first: that was no silence.
-            for one in watches.values() if waited < HELD_UP_SECONDS else ():
-                if found := one.tick():
-                    yield Observation(one.monitor, None, found)
-    for one in watches.values():
-        yield Observation(one.monitor, None, one.finish())
+            for monitor in monitors.values() if waited < HELD_UP_SECONDS else ():
+                if findings := monitor.idle(ticked - arrivals[monitor.stream]):
+                    yield Observation(monitor, None, findings)
+    for monitor in monitors.values():
+        yield Observation(monitor, None, monitor.finish(), ended=True)
 
 
 def _replayed(source: Source, speed: float) -> Iterator[Block]:
@@ -84,9 +80,7 @@ def _replayed(source: Source, speed: float) -> Iterator[Block]:
 
 def _with_ticks(source: Source) -> Iterator[Block | None]:
     """A live source's blocks, and None while it is silent."""
-    arrived: queue.Queue[Block | Exception | None] = queue.Queue(
-        DEVICE_BACKLOG if source.endless else PIPE_BACKLOG
-    )
+    arrived = queue.Queue[Block | Exception | None](DEVICE_BACKLOG if source.endless else PIPE_BACKLOG)
 
     def read() -> None:
         try:

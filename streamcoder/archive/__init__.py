@@ -6,11 +6,6 @@ from streamcoder.archive.source import ArchiveSource, warn_of_recoding
 from streamcoder.archive.writer import ArchiveWriter
 
 __all__ = [
-    "Archive",
-    "ArchiveSource",
-    "ArchiveWriter",
-    "Journal",
-    "Retention",
-    "file_name_for",
+    "Archive", "ArchiveSource", "ArchiveWriter", "Journal", "Retention", "file_name_for",
     "warn_of_recoding",
-]
+]  # fmt: skip

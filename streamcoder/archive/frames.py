@@ -10,7 +10,7 @@ from streamcoder.codec.messages import MAX_MESSAGE_BYTES
 MAGIC = b"ECGZ"
 MARK = b"\xec"
 OPENING, MESSAGE, INDEX = b"\x90", b"\x91", b"\x92"
-PREFIX = 9
+PREFIX = 9  # bytes before a frame's body
 
 _SEARCH_BYTES = 2**16
 _ARRAY_STARTS = bytes([*range(0x90, 0xA0), 0xDC, 0xDD])  # every body is a msgpack array

@@ -1,7 +1,8 @@
 """A stream's journal: a folder of archives that rotate, expire, and go on after a crash.
 
 Files are named TIMELINE_FIRST.ecgz. Sample numbers run on through all files of one timeline, across
-restarts; a new one begins when the signal or its coding changes.
+restarts; a new one begins when the signal or its coding changes. While nothing can be written, the name of
+an empty file TIMELINE_END.sent, which takes no room, tells the next start how far the numbers have run.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from typing import BinaryIO, NamedTuple
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.timeline import JournalFile, held_messages, journal_files
 from streamcoder.archive.writer import ArchiveWriter, closing
-from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
+from streamcoder.codec import End, Gap, Header, Segment, is_restart
 from streamcoder.errors import DataError, OutputError
 
 if sys.platform != "win32":
@@ -62,14 +63,16 @@ def file_name_for(stream: str) -> str:
 class Journal:
     """Each message goes to the operating system at once, so only a power cut can lose one before `flush`.
 
-    A failure to write never reaches the caller: it is logged, counted in `errors`, and shown by `failing`.
+    A failure of the disk never reaches the caller: it is logged, counted in `errors`, and shown by `problem`.
     """
 
     def __init__(self, root: Path, stream: str, retention: Retention) -> None:
         self.folder = root / file_name_for(stream)
         self.timeline = ""
         self.errors = 0
-        self.failing = False
+        self._failing = self._undeletable = False
+        self._busy_since: dict[int, float] = {}  # by thread
+        self._sent_mark: Path | None = None
         self._retention = retention
         self._lock = threading.Lock()
         self._header: Header | None = None
@@ -82,6 +85,17 @@ class Journal:
         self._full_at = 0.0  # `expire` is due when this many bytes have been written,
         self._expires_at = -math.inf  # or at this time
 
+    @property
+    def busy_for(self) -> float:
+        """The seconds for which the longest call to the disk has not returned."""
+        return time.monotonic() - min(self._busy_since.copy().values(), default=time.monotonic())
+
+    @property
+    def problem(self) -> str | None:
+        if self._failing:
+            return "the journal cannot be written"
+        return "the journal's old files cannot be deleted" if self._undeletable else None
+
     def resume(self, header: Header) -> Resumption | None:
         """Seal what a crash left open. Go on from there if `header` codes alike, or else begin anew."""
         self._header = header
@@ -90,7 +104,9 @@ class Journal:
             return None
         timeline, _, path = files[-1]
         try:
-            last = _seal(path)
+            with self._at_disk():
+                last = _seal(path)
+                marks = [(mark, mark.stat().st_mtime) for mark in self.folder.glob(f"{timeline}_*[0-9].sent")]
         except (OSError, DataError) as error:
             log.warning("cannot go on from %s, so the sample numbers begin anew: %s", path, error)
             return None
@@ -100,29 +116,25 @@ class Journal:
             )
             return None
         self._header, self.timeline, self._position = last.header, timeline, last.position
-        return last
+        if not marks:
+            return last
+        self._sent_mark, written = max(marks)
+        sent = int(self._sent_mark.stem[-16:])
+        return Resumption(last.header, sent, written) if sent > last.position else last
 
-    def append(self, message: Body) -> None:
-        if isinstance(message, End):
-            return self.close()
-        with self._lock, self._surviving():
-            if self._open and is_restart(message) and self._is_full(self._open[1], self._open[2]):
-                self._finish()
-            if not self._open and is_restart(message) and time.monotonic() >= self._retry_at:
-                self._begin(message)
-            elif self._open:
-                self._open[1].append(message)
-            if self._open:
-                self._position, self._unsynced = message.end, True
-                if self.failing:
-                    self.failing = False
-                    log.info("the journal in %s is being written again", self.folder)
-        return None
+    def append(self, message: Segment | Gap) -> None:
+        with self._at_disk(), self._lock:
+            try:
+                self._write(message)
+            except Exception as error:
+                self._fail(error)
+            if self._sent_mark or not self._open:
+                self._mark_sent(message.end)
 
     def flush(self) -> None:
         """Make what was appended safe from a power cut. A slow disk does not hold up `append` meanwhile."""
         try:
-            with contextlib.ExitStack() as stack:
+            with self._at_disk(), contextlib.ExitStack() as stack:
                 with self._lock:
                     files, self._finished = list(map(stack.enter_context, self._finished)), []
                     if self._open and self._unsynced:
@@ -130,15 +142,18 @@ class Journal:
                     renamed, self._renamed, self._unsynced = self._renamed, False, False
                 for file in files:
                     os.fsync(file.fileno())
-            if renamed:
-                _sync_folder(self.folder)
+                if renamed:
+                    _sync_folder(self.folder)
         except OSError as error:
             with self._lock:
                 self._fail(error)
 
     def close(self) -> None:
-        with self._lock, self._surviving():
-            self._finish()
+        with self._at_disk(), self._lock:
+            try:
+                self._finish()
+            except OSError as error:
+                self._fail(error)
         self.flush()
 
     def expire(self) -> None:
@@ -150,15 +165,15 @@ class Journal:
             written = self._finished_bytes + (self._open[1].size if self._open else 0)
         if written <= self._full_at and time.time() < self._expires_at:
             return
-        with contextlib.suppress(OSError):
-            files = [(path, path.stat()) for *_, path in self._files()]
-            self._full_at = written + self._retention.max_bytes - sum(status.st_size for _, status in files)
-            for path, status in files:
-                self._expires_at = status.st_mtime + self._retention.max_age
-                if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):
-                    return
-                path.unlink()
-                self._full_at += status.st_size
+        try:
+            with self._at_disk(), contextlib.suppress(FileNotFoundError):  # someone else has deleted it
+                self._delete_oldest(written)
+            self._undeletable = False
+        except OSError as error:
+            if not self._undeletable:
+                log.error("cannot delete %s from the journal: %s", error.filename, error.strerror)
+            self.errors += 1
+            self._undeletable, self._expires_at = True, -math.inf
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
         """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
@@ -206,19 +221,52 @@ class Journal:
             self._open = None
 
     @contextlib.contextmanager
-    def _surviving(self) -> Iterator[None]:
+    def _at_disk(self) -> Iterator[None]:
+        self._busy_since[thread := threading.get_ident()] = time.monotonic()
         try:
             yield
-        except OSError as error:
-            self._fail(error)
+        finally:
+            del self._busy_since[thread]
 
-    def _fail(self, error: OSError) -> None:
-        if not self.failing:
-            log.error(
-                "cannot write the journal in %s: %s; live delivery goes on", self.folder, error.strerror
-            )
+    def _write(self, message: Segment | Gap) -> None:
+        if self._open and is_restart(message) and self._is_full(self._open[1], self._open[2]):
+            self._finish()
+        if self._open:
+            self._open[1].append(message)
+        elif is_restart(message) and time.monotonic() >= self._retry_at:
+            self._begin(message)
+        else:
+            return
+        self._position, self._unsynced = message.end, True
+        if self._failing:
+            self._failing = False
+            log.info("the journal in %s is being written again", self.folder)
+
+    def _mark_sent(self, end: int) -> None:
+        old, new = self._sent_mark, None if self._open else self._path_for(end).with_suffix(".sent")
+        with contextlib.suppress(OSError):  # then the next start goes by the time that has passed
+            if new:
+                new.touch()
+            self._sent_mark = new
+            if old:
+                old.unlink()
+
+    def _delete_oldest(self, written: int) -> None:
+        files = [(path, path.stat()) for *_, path in self._files()]
+        self._full_at = written + self._retention.max_bytes - sum(status.st_size for _, status in files)
+        for path, status in files:
+            self._expires_at = status.st_mtime + self._retention.max_age
+            if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):
+                return
+            path.unlink()
+            self._full_at += status.st_size
+
+    def _fail(self, error: Exception) -> None:
+        if not self._failing:
+            reason = getattr(error, "strerror", None) or repr(error)
+            log.error("cannot write the journal in %s: %s; live delivery goes on", self.folder, reason)
         self.errors += 1
-        self.failing, self._retry_at = True, time.monotonic() + RETRY_SECONDS
+        self._failing, self._retry_at = True, time.monotonic() + RETRY_SECONDS
         if self._open:
             self._finished_bytes += self._open[1].size
             with contextlib.suppress(OSError):
@@ -262,10 +310,8 @@ def _seal(path: Path) -> Resumption:
             if not isinstance(message, End):
                 size, position = frame.end, message.end
         ending = closing(archive.opening, archive.rebuilt_index(), position)
-    with (
-        contextlib.suppress(OSError),
-        path.open("r+b", buffering=0) as file,
-    ):  # a full disk leaves it readable
+    # A full disk leaves it readable.
+    with contextlib.suppress(OSError), path.open("r+b", buffering=0) as file:
         if not _claim(file):
             raise OutputError(f"another daemon is writing {path}; stop it, or give this one its own folder")
         file.truncate(file.seek(size))

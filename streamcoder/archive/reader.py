@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate, islice
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, Self
+from typing import BinaryIO, NamedTuple
 
 from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
 from streamcoder.archive.writer import Index
@@ -19,6 +19,7 @@ from streamcoder.block import Block
 from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, is_restart, unpack
 from streamcoder.codec.messages import MAX_POSITION, unpack_value
 from streamcoder.errors import DataError, reading
+from streamcoder.source import Closing
 
 DAMAGED = "the archive is damaged"
 CUT = "the archive is cut short"
@@ -30,7 +31,7 @@ Place = tuple[int, int]  # a message's first sample, and its frame's offset
 log = logging.getLogger(__name__)
 
 
-class Recorded(ABC):
+class Recorded(Closing, ABC):
     """A stream's stored messages, whose samples run from `first` to `end`."""
 
     name: str
@@ -56,9 +57,6 @@ class Recorded(ABC):
                     yield part
             if message.end >= end:
                 return
-
-    def close(self) -> None:  # noqa: B027
-        """Release what is open."""
 
     def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
         if warn:
@@ -133,12 +131,6 @@ class Archive(Recorded):
 
     def close(self) -> None:
         self._file.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def _find_opening(self) -> bytes:
         leading = self._frames.at(len(MAGIC), OPENING)

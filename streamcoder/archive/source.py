@@ -33,9 +33,7 @@ class ArchiveSource(Source):
         self.name = header.stream or ("archive" if isinstance(source, bytes) else Path(source).stem)
         self.whole = self.chosen == list(range(len(header.signal.leads)))
         if not self.archive.finished:
-            log.warning(
-                "%s lacks its end: it is cut short, damaged or still being written", self.archive.name
-            )
+            log.warning("%s lacks its end: it is cut short, damaged or being written", self.archive.name)
 
     def __iter__(self) -> Iterator[Block]:
         return self.between(self.first, self.archive.end)

@@ -31,12 +31,8 @@ def closing(opening: bytes, index: Index, end: int) -> bytes:
     seed = zlib.crc32(opening)
     steps = [b - a for pair in pairwise([(0, 0), *index.entries]) for a, b in zip(*pair, strict=True)]
     last = frame(INDEX, msgpack.packb([end, steps]), seed)
-    return (
-        frame(MESSAGE, pack(End(end)), seed)
-        + frame(OPENING, opening)
-        + last
-        + len(last).to_bytes(4, "little")
-    )
+    end_mark = frame(MESSAGE, pack(End(end)), seed)
+    return end_mark + frame(OPENING, opening) + last + len(last).to_bytes(4, "little")
 
 
 class ArchiveWriter:

@@ -70,7 +70,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _command(arguments: Namespace) -> Callable[[Namespace], None]:
-    return import_module(f"streamcoder.cli.{arguments.command}").run
+    return getattr(import_module(f"streamcoder.cli.{arguments.module}"), arguments.command)
 
 
 def _on_interrupt(handler: Callable[..., object]) -> None:

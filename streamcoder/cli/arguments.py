@@ -1,13 +1,18 @@
 """Every command's arguments."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from math import inf
 from typing import NoReturn
 
 from streamcoder import __version__
 
 SOURCE = "a WFDB record, EDF, text, .npy or .ecgz file; -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
 OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
+HTTP = "serve the live page, such as 127.0.0.1:8080"
+INSECURE = "bind beyond this machine without keys"
+
+Add = Callable[..., object]  # `add_argument`
 
 
 class _Parser(ArgumentParser):
@@ -31,233 +36,161 @@ def make_parser() -> ArgumentParser:
     parser = _Parser(prog="streamcoder", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"streamcoder {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for define in (_demo, _model, _publish, _subscribe, _monitor, _encode, _decode, _info, _serve, _keygen):
-        summary = define.__doc__ or ""
-        define(
-            commands.add_parser(define.__name__[1:], help=summary, description=summary, allow_abbrev=False)
-        )
+    for define, module in _COMMANDS.items():
+        name, summary = define.__name__[1:], define.__doc__ or ""
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(module=module)
+        define(command, command.add_argument)
     return parser
 
 
-def _demo(parser: ArgumentParser) -> None:
+def _demo(parser: ArgumentParser, add: Add) -> None:
     """Run a simulated ECG through publisher, decoder and monitor."""
-    parser.add_argument(
-        "--seconds", type=float, metavar="N", help="of signal (default 30, or 600 with --http)"
-    )
-    _speed(parser, "1")
-    _http(parser)
+    add("--seconds", type=float, metavar="N", help="of signal (default 30, or 600 with --http)")
+    add("--speed", default="1", metavar="X|max", help="times real time (default 1)")
+    add("--http", metavar="HOST:PORT", help=HTTP)
     _fidelity(parser, "plain")
 
 
-def _model(parser: ArgumentParser) -> None:
+def _model(parser: ArgumentParser, add: Add) -> None:
     """Approximate the first chosen lead as the paper does, and report its sparsity."""
-    parser.add_argument("source", metavar="SOURCE", help=SOURCE)
-    parser.add_argument(
-        "--prd", type=float, default=0.53, metavar="PERCENT", help="of each segment (default 0.53)"
-    )
-    parser.add_argument(
-        "--method",
-        type=str.lower,
-        choices=["oomp", "omp"],
-        default="oomp",
-        help="the selection rule (default oomp)",
-    )
-    parser.add_argument("--plot", metavar="FILE.png", help="draw the paper's Figure 5")
-    _json(parser)
+    add("source", metavar="SOURCE", help=SOURCE)
+    add("--prd", type=float, default=0.53, metavar="PERCENT", help="of each segment (default 0.53)")
+    add("--method", type=str.lower, choices=["oomp", "omp"], default="oomp", help="of pursuit (default oomp)")
+    add("--plot", metavar="FILE.png", help="draw the paper's Figure 5")
+    add("--json", action="store_true", help="print JSON")
     _source(parser)
     _dictionary(parser)
 
 
-def _publish(parser: ArgumentParser) -> None:
+def _publish(parser: ArgumentParser, add: Add) -> None:
     """Code a source and send it to subscribers."""
-    parser.add_argument("source", metavar="SOURCE", help=SOURCE)
-    parser.add_argument("--bind", required=True, metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
-    parser.add_argument("--name", help="of the stream (default: the source's)")
-    _speed(parser, "1")
-    parser.add_argument(
-        "--wait-for", type=int, default=0, metavar="N", help="start once N subscribers are there"
-    )
-    parser.add_argument(
-        "--history",
-        type=float,
-        default=float("inf"),
-        metavar="SECONDS",
-        help="to keep for filling in (default: up to 64 MiB)",
-    )
-    parser.add_argument(
-        "--linger",
-        type=float,
-        default=30,
-        metavar="SECONDS",
-        help="to wait for subscribers at the end (default 30)",
-    )
-    keys = parser.add_argument_group("encryption")
-    keys.add_argument("--key", metavar="FILE", help="the publisher's .key_secret file")
-    keys.add_argument(
-        "--allow", action="append", default=[], metavar="FILE", help="a client's .key file; repeatable"
-    )
-    keys.add_argument("--insecure", action="store_true", help="bind beyond this machine without keys")
+    add("source", metavar="SOURCE", help=SOURCE)
+    add("--bind", required=True, metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
+    add("--name", help="of the stream (default: the source's)")
+    add("--speed", default="1", metavar="X|max", help="times real time (default 1)")
+    add("--wait-for", type=int, default=0, metavar="N", help="start once N subscribers are there")
+    add("--history", type=float, default=inf, metavar="SECONDS", help="kept to fill in (default: to 64 MiB)")
+    add("--linger", type=float, default=30, metavar="SECONDS", help="for subscribers at the end (default 30)")
+    add = parser.add_argument_group("encryption").add_argument
+    add("--key", metavar="FILE", help="the publisher's .key_secret file")
+    add("--allow", action="append", default=[], metavar="FILE", help="a client's .key file; repeatable")
+    add("--insecure", action="store_true", help=INSECURE)
     _source(parser)
     _fidelity(parser, "plain")
     _dictionary(parser)
 
 
-def _subscribe(parser: ArgumentParser) -> None:
+def _subscribe(parser: ArgumentParser, add: Add) -> None:
     """Receive streams until they end, and save them."""
-    parser.add_argument("endpoints", nargs="+", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help=f"{OUTPUT}. {{stream}} stands for the stream's name. Default: print sr",
-    )
+    add("endpoints", nargs="+", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
+    add("-o", "--output", metavar="OUT", help=f"{OUTPUT}. {{stream}} is the stream's name. Default: print sr")
     _client(parser, following=True)
 
 
-def _monitor(parser: ArgumentParser) -> None:
+def _monitor(parser: ArgumentParser, add: Add) -> None:
     """Show local sr, heart rate and events, live or for a file."""
-    parser.add_argument("endpoints", nargs="+", metavar="ENDPOINT|FILE", help="publishers, or one source")
-    parser.add_argument(
-        "--json", action="store_true", help="print each segment, beat and event as a line of JSON"
-    )
-    _http(parser)
-    _speed(parser, None, "max for a file, or 1 with --http")
-    parser.add_argument("--report", metavar="OUT.html", help="write a one-page report of one stream")
-    parser.add_argument(
-        "--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB"
-    )
-    limits = parser.add_argument_group("thresholds")
-    limits.add_argument("--pause", type=float, metavar="SECONDS", help="without a beat (default 4)")
-    limits.add_argument("--fast", type=float, metavar="N", help="beats a minute (default 130)")
-    limits.add_argument("--slow", type=float, metavar="N", help="beats a minute (default 40)")
-    limits.add_argument("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
+    add("endpoints", nargs="+", metavar="ENDPOINT|FILE", help="publishers, or one source")
+    add("--json", action="store_true", help="print each segment, beat and event as a line of JSON")
+    add("--http", metavar="HOST:PORT", help=HTTP)
+    add("--speed", metavar="X|max", help="times real time (default max for a file, or 1 with --http)")
+    add("--report", metavar="OUT.html", help="write a one-page report of one stream")
+    add("--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB")
+    add = parser.add_argument_group("thresholds").add_argument
+    add("--pause", type=float, metavar="SECONDS", help="without a beat (default 4)")
+    add("--fast", type=float, metavar="N", help="beats a minute (default 130)")
+    add("--slow", type=float, metavar="N", help="beats a minute (default 40)")
+    add("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
     _client(parser, following=True)
     _source(parser)
 
 
-def _encode(parser: ArgumentParser) -> None:
+def _encode(parser: ArgumentParser, add: Add) -> None:
     """Compress recordings into .ecgz archives."""
-    parser.add_argument("sources", nargs="+", metavar="SOURCE", help=f"a folder of recordings, or {SOURCE}")
-    parser.add_argument(
-        "-o",
-        "--output",
-        required=True,
-        metavar="FILE.ecgz|FOLDER",
-        help="in a folder, finished archives are skipped",
-    )
-    parser.add_argument("--verify", action="store_true", help="decode every segment and check its bound")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add("sources", nargs="+", metavar="SOURCE", help=f"a folder of recordings, or {SOURCE}")
+    add("-o", "--output", required=True, metavar="FILE.ecgz|FOLDER", help="a folder keeps finished archives")
+    add("--verify", action="store_true", help="decode every segment and check its bound")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="threads (default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _source(parser)
     _fidelity(parser, "adaptive")
     _dictionary(parser)
 
 
-def _decode(parser: ArgumentParser) -> None:
+def _decode(parser: ArgumentParser, add: Add) -> None:
     """Write an archive's samples in another format."""
-    parser.add_argument("source", metavar="FILE.ecgz", help="or any other source, to convert it")
-    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=OUTPUT)
-    parser.add_argument("--start", type=float, metavar="SECONDS", help="from the first sample")
-    parser.add_argument("--end", type=float, metavar="SECONDS", help="from the first sample")
+    add("source", metavar="FILE.ecgz", help="or any other source, to convert it")
+    add("-o", "--output", required=True, metavar="OUT", help=OUTPUT)
+    add("--start", type=float, metavar="SECONDS", help="from the first sample")
+    add("--end", type=float, metavar="SECONDS", help="from the first sample")
     _source(parser)
 
 
-def _info(parser: ArgumentParser) -> None:
+def _info(parser: ArgumentParser, add: Add) -> None:
     """Show what a source, an archive or a publisher holds."""
-    parser.add_argument("source", metavar="SOURCE|ENDPOINT", help=SOURCE)
-    _json(parser)
+    add("source", metavar="SOURCE|ENDPOINT", help=SOURCE)
+    add("--json", action="store_true", help="print JSON")
     _source(parser)
     _client(parser, following=False)
 
 
-def _serve(parser: ArgumentParser) -> None:
+def _serve(_: ArgumentParser, add: Add) -> None:
     """Run the daemon: many streams, with journal, keys, monitoring and metrics."""
-    parser.add_argument("config", metavar="CONFIG.toml")
-    parser.add_argument("--check", action="store_true", help="only check the configuration")
-    parser.add_argument("--insecure", action="store_true", help="bind beyond this machine without keys")
+    add("config", metavar="CONFIG.toml")
+    add("--check", action="store_true", help="only check the configuration")
+    add("--insecure", action="store_true", help=INSECURE)
 
 
-def _keygen(parser: ArgumentParser) -> None:
+def _keygen(_: ArgumentParser, add: Add) -> None:
     """Make a key pair: NAME.key to hand out, and NAME.key_secret to keep."""
-    parser.add_argument("name", metavar="NAME")
+    add("name", metavar="NAME")
 
 
-def _json(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON")
-
-
-def _http(parser: ArgumentParser) -> None:
-    parser.add_argument("--http", metavar="HOST:PORT", help="serve the live page, such as 127.0.0.1:8080")
-
-
-def _speed(parser: ArgumentParser, default: str | None, described: str = "1") -> None:
-    parser.add_argument(
-        "--speed", default=default, metavar="X|max", help=f"times real time (default {described})"
-    )
+# Each command, and the module that has a function of its name.
+_COMMANDS = {
+    _demo: "monitoring", _model: "coding", _publish: "streaming", _subscribe: "streaming",
+    _monitor: "monitoring", _encode: "coding", _decode: "coding", _info: "info", _serve: "serve",
+    _keygen: "streaming",
+}  # fmt: skip
 
 
 def _source(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("source, where the file does not tell")
-    group.add_argument(
-        "--lead",
-        action="append",
-        default=[],
-        metavar="NAME|INDEX",
-        help="from 0; repeatable (default: all ECG leads)",
-    )
-    group.add_argument("--rate", type=float, metavar="HZ")
-    group.add_argument("--unit", metavar="mV|uV|V")
-    group.add_argument(
-        "--format", help="wfdb, edf, npy, text, ecgz, or raw integers such as int16, int16x3 or ubit11"
-    )
+    add = parser.add_argument_group("source, where the file does not tell").add_argument
+    leads = "from 0; repeatable (default: all ECG leads)"
+    add("--lead", action="append", default=[], metavar="NAME|INDEX", help=leads)
+    add("--rate", type=float, metavar="HZ")
+    add("--unit", metavar="mV|uV|V")
+    add("--format", help="wfdb, edf, npy, text, ecgz, or raw integers such as int16, int16x3 or ubit11")
 
 
 def _fidelity(parser: ArgumentParser, profile: str) -> None:
     description = "All that are given hold for each segment and lead. Default: --rms 15 --max-error 75."
-    group = parser.add_argument_group("fidelity", description)
-    group.add_argument("--rms", type=float, metavar="UV")
-    group.add_argument("--max-error", type=float, metavar="UV", help="0 is lossless")
-    group.add_argument("--prd", type=float, metavar="PERCENT", help="of the stored integers, as in the paper")
-    group.add_argument("--prdn", type=float, metavar="PERCENT", help="the same without the segment's mean")
-    group.add_argument("--profile", choices=["plain", "adaptive"], help=f"(default {profile})")
-    group.add_argument(
-        "--restart", type=float, metavar="SECONDS", help="between an adaptive stream's restart points"
-    )
+    add = parser.add_argument_group("fidelity", description).add_argument
+    add("--rms", type=float, metavar="UV")
+    add("--max-error", type=float, metavar="UV", help="0 is lossless")
+    add("--prd", type=float, metavar="PERCENT", help="of the stored integers, as in the paper")
+    add("--prdn", type=float, metavar="PERCENT", help="the same without the segment's mean")
+    add("--profile", choices=["plain", "adaptive"], help=f"(default {profile})")
+    add("--restart", type=float, metavar="SECONDS", help="between an adaptive stream's restart points")
 
 
 def _dictionary(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "dictionary", "The defaults follow the rate; these are those at 360 Hz."
-    )
-    group.add_argument("--family", metavar="NAME", help="(CDF97)")
-    group.add_argument("--levels", metavar="FIRST:LAST", help="inclusive (3:7)")
-    group.add_argument("--shift", type=float, help="(0.25)")
-    group.add_argument("--segment", type=int, metavar="SAMPLES", help="(500)")
-    group.add_argument("--cosines", type=int, metavar="N", help="(10)")
+    description = "The defaults follow the rate; these are those at 360 Hz."
+    add = parser.add_argument_group("dictionary", description).add_argument
+    add("--family", metavar="NAME", help="(CDF97)")
+    add("--levels", metavar="FIRST:LAST", help="inclusive (3:7)")
+    add("--shift", type=float, help="(0.25)")
+    add("--segment", type=int, metavar="SAMPLES", help="(500)")
+    add("--cosines", type=int, metavar="N", help="(10)")
 
 
 def _client(parser: ArgumentParser, following: bool) -> None:
-    group = parser.add_argument_group("publishers")
+    add = parser.add_argument_group("publishers").add_argument
     if following:
-        group.add_argument("--name", action="append", default=[], help="only this stream; repeatable")
-        group.add_argument(
-            "--since",
-            "--from",
-            type=float,
-            metavar="SECONDS",
-            help="history: from the stream's start, or if negative before now",
-        )
-    group.add_argument(
-        "--timeout",
-        type=float,
-        metavar="SECONDS",
-        help="for which a publisher may be unreachable; inf for no limit",
-    )
-    group.add_argument("--key", metavar="FILE", help="your .key_secret file")
-    group.add_argument(
-        "--server-key",
-        action="append",
-        metavar="FILE",
-        help="the publisher's .key file; or one for each endpoint",
-    )
+        add("--name", action="append", default=[], help="only this stream; repeatable")
+        history = "history: from the stream's start, or if negative before now"
+        add("--since", "--from", type=float, metavar="SECONDS", help=history)
+    add("--timeout", type=float, metavar="SECONDS", help="that a publisher may be away; inf for no limit")
+    add("--key", metavar="FILE", help="your .key_secret file")
+    add("--server-key", action="append", metavar="FILE", help="the publisher's .key file, or one for each")

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from streamcoder.api.watching import Observation
 from streamcoder.cli.terminal import say, show
 from streamcoder.monitor import Event, Finding, Monitor, Sparsity
-from streamcoder.views.table import TerminalTable
+from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import Tally, clock, describe
 from streamcoder.views.web.server import WebServer
 from streamcoder.views.web.state import PageState
@@ -19,15 +19,23 @@ REDRAW_SECONDS = 0.25
 
 
 @contextlib.contextmanager
-def served_page(address: str | None) -> Iterator[PageState | None]:
-    """The state of the live page, if one is asked for."""
+def on_page(address: str | None, observations: Iterable[Observation]) -> Iterator[Iterable[Observation]]:
+    """`observations`, shown on the live page as they pass, if one is asked for."""
     if address is None:
-        yield None
+        yield observations
         return
     page = PageState()
+
+    def shown(observation: Observation) -> Observation:
+        monitor, block, findings, ended = observation
+        page.update(monitor.stream, block, findings, monitor.heart_rate)
+        if ended:
+            page.end(monitor.stream)
+        return observation
+
     with WebServer(address, page) as server:
         say(f"the page is at {server.url}")
-        yield page
+        yield map(shown, observations)
 
 
 def print_json(observations: Iterable[Observation]) -> None:
@@ -41,7 +49,7 @@ def print_live(observations: Iterable[Observation]) -> None:
     if sys.stdout.isatty():
         _redraw(observations)
         return
-    for monitor, _, findings in observations:
+    for monitor, _, findings, _ in observations:
         if ratios := [finding for finding in findings if isinstance(finding, Sparsity)]:
             rate = "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}"
             leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
@@ -52,7 +60,7 @@ def print_live(observations: Iterable[Observation]) -> None:
 def print_review(observations: Iterable[Observation]) -> None:
     """A recording's events, and then its totals."""
     tally = Tally()
-    for monitor, _, findings in observations:
+    for monitor, _, findings, _ in observations:
         _print_events(monitor, findings)
         tally.add(findings)
     show(f"in all: {tally}")
@@ -73,7 +81,7 @@ def _redraw(observations: Iterable[Observation]) -> None:
         print(f"\x1b[{lines}F\x1b[J" * bool(lines) + "\n".join(text), flush=True)
         return len(text)
 
-    for monitor, _, findings in observations:
+    for monitor, _, findings, _ in observations:
         table.watch(monitor)
         table.update(findings)
         urgent = any(isinstance(finding, Event) for finding in findings)

@@ -14,13 +14,11 @@ from streamcoder.stream.connection import list_streams
 SHOWN_GAPS = 10
 
 
-def run(arguments: Namespace) -> None:
+def info(arguments: Namespace) -> None:
     if names_publishers(arguments, arguments.source):
         if len(arguments.server_key or ()) > 1:
             raise UsageError("info asks one publisher; give one --server-key")
-        described = [
-            describe_stream(stream) for stream in list_streams(arguments.source, **client_options(arguments))
-        ]
+        described = list(map(describe_stream, list_streams(arguments.source, **client_options(arguments))))
         facts: Facts = {"streams": described}
     else:
         with source_of(arguments) as source:

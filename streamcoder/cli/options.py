@@ -28,12 +28,7 @@ def settings_of(arguments: Namespace) -> Settings:
 
 
 def source_options(arguments: Namespace) -> dict[str, Any]:
-    return {
-        "leads": arguments.lead,
-        "rate": arguments.rate,
-        "unit": arguments.unit,
-        "format": arguments.format,
-    }
+    return {"leads": arguments.lead} | {name: getattr(arguments, name) for name in ("rate", "unit", "format")}
 
 
 def source_of(arguments: Namespace, spec: str | None = None) -> Source:

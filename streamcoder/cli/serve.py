@@ -7,22 +7,22 @@ import threading
 from argparse import Namespace
 from typing import NoReturn
 
-from streamcoder.api.serving import check_sources, serve
+from streamcoder.api import serving
 from streamcoder.daemon.config import load_config
 
 EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
 
 
-def run(arguments: Namespace) -> None:
+def serve(arguments: Namespace) -> None:
     config = load_config(arguments.config, arguments.insecure)
     if arguments.check:
-        check_sources(config)
+        serving.check_sources(config)
         count = len(config.streams)
         print(f"{arguments.config} is valid: {count} stream{'s' * (count > 1)} at {config.bind}")
         return
     with contextlib.suppress(KeyboardInterrupt):
         _handle_signals(_stop)
-        serve(config)
+        serving.serve(config)
 
 
 def _handle_signals(handler: "signal._HANDLER") -> None:

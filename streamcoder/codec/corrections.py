@@ -5,7 +5,6 @@ from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES
 from streamcoder.codec.rangecoder import (
     NUMBER,
     Coder,
-    bit_length,
     code_flag,
     code_number,
     code_raw,
@@ -15,16 +14,16 @@ from streamcoder.codec.rangecoder import (
 )
 from streamcoder.codec.table import Layers
 from streamcoder.codec.weights import BINS, offset
-from streamcoder.kernels import routine
+from streamcoder.kernels import bit_length, routine
 
 MODE, UNIT, SPIKE_RUN, SPIKE_SIZE = map(offset, ["mode", "unit", "spike_run", "spike_size"])
 SCALE, TREND, ZONE, ESCAPE, SIGN = (
     offset(f"residual_{n}") for n in ["scale", "trend", "zone", "escape", "sign"]
 )
 
-MAX_UNIT = 2**28
-MAX_CORRECTION = 2**33
-RESIDUAL_RATE = 8
+MAX_UNIT = 2**28  # counts
+MAX_CORRECTION = 2**33  # units; times MAX_UNIT it still fits 64 bits
+RESIDUAL_RATE = 8  # the weights move by 2**-RESIDUAL_RATE of each error
 
 # What a lead remembers of its corrections.
 LAST_MODE, LAST_UNIT, SLOW_SIZE, FAST_SIZE = range(4)
@@ -41,9 +40,8 @@ def code_corrections(coder: Coder, weights: Ints, lead_state: Ints, zones: Ints,
     layers.mode = lead_state[LAST_MODE] = mode
     if mode == NONE:
         return True
-    lead_state[LAST_UNIT] += code_signed(
-        coder, weights, UNIT, UNIT + NUMBER, layers.unit - 1 - lead_state[LAST_UNIT]
-    )
+    change = layers.unit - 1 - lead_state[LAST_UNIT]
+    lead_state[LAST_UNIT] += code_signed(coder, weights, UNIT, UNIT + NUMBER, change)
     layers.unit = lead_state[LAST_UNIT] + 1
     if not 1 <= layers.unit <= MAX_UNIT:
         return False
@@ -67,9 +65,8 @@ def _code_spikes(coder: Coder, weights: Ints, corrections: Ints) -> bool:
             corrections[t] = 0
         if following >= len(corrections):
             return run == 0
-        corrections[following] = code_signed(
-            coder, weights, SPIKE_SIZE, SPIKE_SIZE + NUMBER, corrections[following]
-        )
+        spike = corrections[following]
+        corrections[following] = code_signed(coder, weights, SPIKE_SIZE, SPIKE_SIZE + NUMBER, spike)
         if abs(corrections[following]) > MAX_CORRECTION:
             return False
         at = following + 1
@@ -85,13 +82,9 @@ def _code_residual(coder: Coder, weights: Ints, lead_state: Ints, zones: Ints, c
         scale = log_scale(usual >> raw_bits) + (8 if raw_bits else 0)
         trend = min(max(log_scale(fast + 64) - log_scale(slow + 64) + 5, 0), 11)
         size = 0 if coder.reading else abs(corrections[t])
-        steps = 0
+        steps, scale_row, trend_row = 0, SCALE + scale * BINS, TREND + trend * BINS
         while steps < BINS:
-            contexts = (
-                SCALE + scale * BINS + steps,
-                TREND + trend * BINS + steps,
-                ZONE + zones[t] * BINS + steps,
-            )
+            contexts = scale_row + steps, trend_row + steps, ZONE + zones[t] * BINS + steps
             if not code_weighted(coder, weights, contexts, RESIDUAL_RATE, size >> raw_bits > steps):
                 break
             steps += 1
@@ -100,9 +93,8 @@ def _code_residual(coder: Coder, weights: Ints, lead_state: Ints, zones: Ints, c
         if steps > MAX_CORRECTION >> raw_bits:
             return False
         size = (steps << raw_bits) + code_raw(coder, raw_bits, size) if raw_bits else steps
-        negative = size and code_weighted(
-            coder, weights, (SIGN + scale,), RESIDUAL_RATE - 1, corrections[t] < 0
-        )
+        sign_context = (SIGN + scale,)
+        negative = size and code_weighted(coder, weights, sign_context, RESIDUAL_RATE - 1, corrections[t] < 0)
         corrections[t] = -size if negative else size
         slow += ((size << 8) - slow) >> 5
         fast += ((size << 8) - fast) >> 2

@@ -1,13 +1,13 @@
 """Messages to samples."""
 
 import logging
-from itertools import pairwise
 
+from streamcoder.arrays import split_at
 from streamcoder.block import MISSING, Block
-from streamcoder.codec.decoded import Decoded, make_decoded
 from streamcoder.codec.header import Header
 from streamcoder.codec.messages import Body, Gap, Segment
 from streamcoder.codec.profiles import Chain, make_reader, make_writer
+from streamcoder.codec.table import Decoded, make_decoded
 from streamcoder.errors import DataError
 
 LOST = "messages lost"
@@ -71,18 +71,12 @@ class Decoder:
             decoded.counts[offset : offset + length, lead] = MISSING
         if self._atoms:
             return self._with_atoms(message, decoded)
-        return [
-            Block(header.signal, message.start, decoded.counts, None, header.stream, self._time(message, 0))
-        ]
+        time = self._time(message, 0)
+        return [Block(header.signal, message.start, decoded.counts, stream=header.stream, time=time)]
 
     def _with_atoms(self, message: Segment, decoded: Decoded) -> list[Block]:
         header, leads, ends = self.header, len(self.header.signal.leads), decoded.ends.tolist()
-        all_atoms, all_coefficients = (
-            decoded.atoms[: ends[-1]].copy(),
-            decoded.coefficients[: ends[-1]].copy(),
-        )
-        atoms = [all_atoms[first:end] for first, end in pairwise(ends)]
-        coefficients = [all_coefficients[first:end] for first, end in pairwise(ends)]
+        atoms, coefficients = split_at(decoded.atoms, ends), split_at(decoded.coefficients, ends)
         return [
             Block(
                 header.signal,
@@ -125,15 +119,9 @@ class Splitter:
                 first, end = max(offset - i * size, 0), min(offset + length - i * size, size)
                 missing[i].append((lead, first, end - first))
         chained = self._header.profile == "adaptive"
-        return [
-            Segment(
-                number=message.number + i,
-                start=message.start + i * size,
-                length=min(size, message.length - i * size),
-                time=None,
-                depth=message.depth + i * chained,
-                missing=tuple(missing[i]),
-                payload=payload,
-            )
-            for i, payload in enumerate(payloads)
-        ]
+        parts: list[Segment | Gap] = []
+        for i, payload in enumerate(payloads):
+            start, depth = message.start + i * size, message.depth + i * chained
+            length = min(size, message.end - start)
+            parts.append(Segment(message.number + i, start, length, None, depth, tuple(missing[i]), payload))
+        return parts

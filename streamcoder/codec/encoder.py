@@ -44,13 +44,10 @@ class Encoder:
             self._profile, self._period, self._depth = make_profile(header), period, 0
         last_end = (number + 1 if offset else (period + 1) * header.restart) * header.segment
         # No more than the largest segment holds, so that its list of missing samples fits in a message.
-        last_end = min(
-            last_end, start + MAX_SEGMENT_VALUES // len(by_lead) // header.segment * header.segment
-        )
+        longest = MAX_SEGMENT_VALUES // len(by_lead) // header.segment * header.segment
+        last = min(last_end, start + longest, block.end) - block.start
         first, depth = start - block.start, self._depth
-        end = self._profile.write(
-            writer, by_lead, first, min(last_end, block.end) - block.start, self._enough
-        )
+        end = self._profile.write(writer, by_lead, first, last, self._enough)
         if (size := writer.peek("at")) > len(writer.data):
             raise RuntimeError("a segment outgrew its worst case")
         self._depth += chained * -((first - end) // header.segment)

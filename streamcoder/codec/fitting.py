@@ -4,9 +4,6 @@ The bound is checked on the counts that the decoder will give, made by the decod
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
 
 import numpy as np
 
@@ -27,7 +24,7 @@ from streamcoder.codec.table import (
     to_count,
 )
 from streamcoder.kernels import Struct, inline, routine
-from streamcoder.sparse import Shape, dictionary_for, oomp
+from streamcoder.sparse import Dictionary, oomp
 from streamcoder.sparse.pursuit import moments
 from streamcoder.sparse.tables import Tables, Work, make_work, tables_for
 
@@ -58,37 +55,12 @@ class Fitter(Struct):
     worst: int = 0  # the sample at which to aim the next
 
 
-@contextmanager
-def borrow_fitter(shape: Shape) -> Iterator[Fitter]:
-    """A Fitter that nobody else is using. Streams share them, which keeps their rows in the cache."""
-    idle = _idle_fitters(shape)
-    try:
-        fitter = idle.pop()
-    except IndexError:
-        fitter = _make_fitter(shape)
-    try:
-        yield fitter
-    finally:
-        idle.append(fitter)
-
-
-@lru_cache(maxsize=8)
-def _idle_fitters(shape: Shape) -> list[Fitter]:
-    return []
-
-
-def _make_fitter(shape: Shape) -> Fitter:
-    tables, length = tables_for(dictionary_for(shape)), shape.length
+def make_fitter(dictionary: Dictionary) -> Fitter:
+    length = dictionary.shape.length
     cap = max(1, min(length // 3, MAX_ATOMS - 1))  # beyond this the residual layer is cheaper
-    return Fitter(
-        tables=tables,
-        work=make_work(tables, length, cap),
-        table=atom_table(shape),
-        target=np.zeros(length),
-        trials=make_trials(cap),
-        base=np.zeros(length, np.int64),
-        lines=make_delay_lines(length),
-    )
+    tables, work = tables_for(dictionary, np.float32), make_work(dictionary, np.float32, cap)
+    target, base, lines = np.zeros(length), np.zeros(length, np.int64), make_delay_lines(length)
+    return Fitter(tables, work, atom_table(dictionary), target, make_trials(cap), base, lines)
 
 
 def lead_limits(header: Header) -> Floats:
@@ -182,9 +154,8 @@ def add_atom(fitter: Fitter) -> bool:
 @inline
 def _extend(fitter: Fitter, limit: int, goal: float) -> None:
     limit = min(limit, fitter.most, len(fitter.work.z))
-    fitter.steps, fitter.left = oomp.extend(
-        fitter.tables, fitter.work, fitter.steps, limit, fitter.left, goal, 0.0
-    )
+    tables, work = fitter.tables, fitter.work
+    fitter.steps, fitter.left = oomp.extend(tables, work, fitter.steps, limit, fitter.left, goal, 0.0)
 
 
 @inline

@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 from streamcoder.errors import UsageError
 from streamcoder.signal import MAX_NAME, Signal
-from streamcoder.sparse import Shape
+from streamcoder.sparse import Dictionary, Shape, dictionary_for
 
 Profile = Literal["plain", "adaptive"]
 PROFILES: tuple[Profile, ...] = ("plain", "adaptive")
 
-MAX_SEGMENT = 8192
+MAX_SEGMENT = 8192  # samples; these limits bound what a header can make a decoder build
 MAX_SEGMENT_VALUES = 2**19  # samples x leads
 MAX_DICTIONARY_ATOMS = 8192
 MAX_DICTIONARY_VALUES = 2**23
@@ -36,9 +37,8 @@ class Bound:
         if 0 in asdict(self).values():
             return "lossless"
         forms = {"rms": "{:g} µV RMS", "max_error": "{:g} µV peak", "prd": "PRD {:g}%", "prdn": "PRDN {:g}%"}
-        return ", ".join(
-            forms[name].format(limit) for name, limit in asdict(self).items() if limit is not None
-        )
+        given = {name: limit for name, limit in asdict(self).items() if limit is not None}
+        return ", ".join(forms[name].format(limit) for name, limit in given.items())
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,11 @@ class Header:
         """Whether the two differ in nothing but name and start time, so that one can continue the other."""
         signal = replace(other.signal, start_time=self.signal.start_time)
         return replace(other, stream=self.stream, signal=signal) == self
+
+    @cached_property
+    def dictionary(self) -> Dictionary:
+        """Held here, so that it and its tables stay for as long as the stream does."""
+        return dictionary_for(self.shape)
 
     @property
     def segment(self) -> int:

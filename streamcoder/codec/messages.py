@@ -15,7 +15,7 @@ from streamcoder.sparse import make_shape
 VERSION = 1
 MAX_MESSAGE_BYTES = 2**23
 MAX_MESSAGE_VALUES = 2**22  # samples x leads
-MAX_POSITION = 2**53
+MAX_POSITION = 2**53  # samples: the most that a float, and so JSON, holds exactly
 
 _HEADER, _SEGMENT, _GAP, _END = range(4)
 
@@ -88,10 +88,7 @@ def unpack(data: bytes) -> Message:
     match unpack_value(data):
         case (1, int(number), int(start), int(length), time, int(depth), tuple(missing), bytes(payload), *_):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
-            _check(
-                time is None or (isinstance(time, float) and math.isfinite(time)),
-                "a segment's time is no number",
-            )
+            _check(time is None or (type(time) is float and math.isfinite(time)), "a time is no number")
             _check(all(_is_run(run, length) for run in missing), "missing samples lie outside their segment")
             return Segment(number, start, length, time, depth, missing, payload)
         case (2, int(start), int(length), str(cause), *_):
@@ -125,47 +122,26 @@ def _header_fields(header: Header) -> tuple[Any, ...]:
         (lead.name, _short(lead.gain), _short(lead.baseline), lead.unit, *map(_short, astuple(bound)))
         for lead, bound in zip(signal.leads, header.bounds, strict=True)
     ]
-    return (
-        header.stream,
-        _short(signal.rate),
-        signal.start_time and signal.start_time.isoformat(),
-        leads,
-        PROFILES.index(header.profile),
-        header.restart,
-        (shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines),
-        header.table_hash,
-    )
+    start, profile = signal.start_time and signal.start_time.isoformat(), PROFILES.index(header.profile)
+    sizes = shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines
+    return header.stream, _short(signal.rate), start, leads, profile, header.restart, sizes, header.table_hash
 
 
 def _header_from(fields: list[Any]) -> Header:
     match fields:
-        case (
-            str(stream),
-            rate,
-            time,
-            tuple(leads),
-            0 | 1 as profile,
-            int(restart),
-            dictionary,
-            bytes(digest),
-            *_,
-        ):
-            family, length, levels, shifts, cosines = dictionary
+        case (str(stream), rate, time, tuple(leads), 0 | 1 as profile, int(restart), size, bytes(digest), *_):
+            family, length, levels, shifts, cosines = size
         case _:
             raise ValueError("a field is absent or of the wrong type")
     if not (len(leads) <= MAX_LEADS and length <= MAX_SEGMENT and restart >= 1 and shifts >= 1):
         raise ValueError("a size is past the format's limits")
     if not all(isinstance(name, str) and isinstance(unit, str) for name, _, _, unit, *_ in leads):
         raise ValueError("a lead's name or unit is no text")
-    signal = Signal(
-        float(rate),
-        tuple(Lead(*lead[:4]) for lead in leads),
-        None if time is None else datetime.fromisoformat(time),
-    )
+    start_time = None if time is None else datetime.fromisoformat(time)
+    signal = Signal(float(rate), tuple(Lead(*lead[:4]) for lead in leads), start_time)
     shape = make_shape(family, length, levels, 1 / shifts, cosines)
-    return Header(
-        stream, signal, PROFILES[profile], shape, digest, tuple(Bound(*v[4:8]) for v in leads), restart
-    )
+    bounds = tuple(Bound(*lead[4:8]) for lead in leads)
+    return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart)
 
 
 def _short(number: float | None) -> float | None:

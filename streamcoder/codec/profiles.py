@@ -1,18 +1,25 @@
-"""What the encoder, decoder and splitter need of a profile, and the state that they keep for one."""
+"""The two profiles as the encoder, decoder and splitter see them, and the state that those keep."""
 
+from functools import cached_property
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from streamcoder.arrays import Counts
-from streamcoder.codec.adaptive.profile import Adaptive
-from streamcoder.codec.decoded import Decoded
+from streamcoder.codec.adaptive.layout import layout_for
+from streamcoder.codec.adaptive.model import ContextModel, make_model
+from streamcoder.codec.adaptive.reading import copy_segment, make_state, read_adaptive
+from streamcoder.codec.adaptive.search import Search, make_search, write_adaptive
+from streamcoder.codec.fitting import lead_limits, make_fitter
 from streamcoder.codec.header import Header
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES, Segment
-from streamcoder.codec.plain.profile import Plain
+from streamcoder.codec.plain.search import ATOMS_A_SECOND, write_plain
+from streamcoder.codec.plain.syntax import make_scratch, read_plain
 from streamcoder.codec.rangecoder import Coder
-from streamcoder.codec.table import table_hash
+from streamcoder.codec.table import Decoded, atom_table, make_decoded, table_hash
 from streamcoder.errors import DataError, UsageError
+from streamcoder.sparse.dictionary import borrow
 
 RUN_BYTES = 4096  # an archive's message ends with the segment that takes it to this size
 WORST_BYTES_PER_VALUE = 32
@@ -30,6 +37,66 @@ class ProfileCoder(Protocol):
 
     def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
         """The same symbols as a payload for each segment, or None if they are malformed."""
+
+
+class Plain:
+    """Codes payloads that depend on nothing but the header."""
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._limits = lead_limits(header)
+        self._table = atom_table(header.dictionary)
+        self._most = round(ATOMS_A_SECOND * max(header.segment / header.signal.rate, 1))
+        self._scratch = make_scratch(header.segment)
+
+    def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
+        with borrow(make_fitter, self._header.dictionary) as fitter:
+            return write_plain(
+                coder, fitter, self._scratch, self._limits, self._most, counts, start, end, enough
+            )
+
+    def read(self, coder: Coder, decoded: Decoded) -> bool:
+        self._ends = np.empty(-(-len(decoded.counts) // self._header.segment), np.int64)
+        return read_plain(coder, self._table, self._scratch, decoded, self._ends)
+
+    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
+        if not self.read(reader, make_decoded(length, len(self._limits), 0)):
+            return None
+        return [reader.data[start:end].tobytes() for start, end in pairwise([0, *self._ends])]
+
+
+class Adaptive:
+    """Codes the payloads from one restart point to the next, in one direction."""
+
+    def __init__(self, header: Header, use_templates: bool = True) -> None:
+        self._header = header
+        self._use_templates = use_templates
+        self.state = make_state(layout_for(header.dictionary, header.signal.rate), len(header.signal.leads))
+
+    @cached_property
+    def _search(self) -> Search:
+        return make_search(self.state.layout, lead_limits(self._header), self._use_templates)
+
+    @cached_property
+    def _copy(self) -> ContextModel:
+        return make_model(self.state.layout, len(self._header.signal.leads))
+
+    def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
+        with borrow(make_fitter, self._header.dictionary) as fitter:
+            return write_adaptive(coder, self.state, self._search, fitter, counts, start, end, enough)
+
+    def read(self, coder: Coder, decoded: Decoded) -> bool:
+        return read_adaptive(coder, self.state, decoded)
+
+    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
+        payloads = []
+        for start in range(0, length, self._header.segment):
+            part = min(self._header.segment, length - start)
+            size = copy_segment(reader, writer, self.state, self._copy, part, start == 0)
+            if not 0 < size <= len(writer.data):
+                return None
+            payloads.append(writer.data[:size].tobytes())
+        return payloads
 
 
 def make_profile(header: Header) -> ProfileCoder:
@@ -51,7 +118,7 @@ class Chain:
 
     def __init__(self, header: Header) -> None:
         try:
-            built = table_hash(header.shape)
+            built = table_hash(header.dictionary)
         except UsageError as error:
             raise DataError(f"malformed header: {error}") from error
         if built != header.table_hash:

@@ -9,13 +9,12 @@ A bit's odds are the sum of a few weights, chosen by its contexts, which then le
 import math
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
 
 from streamcoder.arrays import Bytes, Ints
-from streamcoder.kernels import Struct, inline, routine
+from streamcoder.kernels import Struct, bit_length, inline, routine
 
 ONE = 1 << 16  # a probability of 1, and a weight that doubles the odds
-ODDS_SHIFT = 11
+ODDS_SHIFT = 11  # the odds are looked up in 32nds of an octave
 ODDS_RANGE = 12 * ONE >> ODDS_SHIFT
 PROBABILITIES = np.array(
     [round(ONE / (1 + 2 ** (-(i + 0.5) / 32))) for i in range(-ODDS_RANGE, ODDS_RANGE)], np.int32
@@ -25,7 +24,7 @@ BITS_FOR_ONE = np.array([-math.log2(p / ONE) for p in PROBABILITIES], np.float32
 # A number's row of weights: one for each step of its exponent, then one for each leading mantissa bit.
 EXPONENTS, MANTISSAS = 10, 4
 NUMBER = EXPONENTS + MANTISSAS
-MAX_EXPONENT = 40
+MAX_EXPONENT = 40  # so that no payload can make a number overflow
 RATE = 5  # weights move by 2**-RATE of each error
 
 
@@ -166,11 +165,6 @@ def number_bits(weights: Ints, row: int, other_row: int, value: int) -> float:
         total = weights[row + at] + weights[other_row + at]
         bits += BITS_FOR_ONE[odds_index(total if (value + 1) >> (exponent - 1) & 1 else -total)]
     return bits
-
-
-@inline
-def bit_length(value: int) -> int:
-    return 64 - leading_zeros(np.int64(value))
 
 
 @inline

@@ -6,17 +6,18 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Literal
 
+from streamcoder.arrays import make_plain
 from streamcoder.codec.header import PROFILES, Bound, Header, Profile
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
-from streamcoder.signal import Lead, Signal
-from streamcoder.sparse import Family, Shape, default_shape
+from streamcoder.signal import Signal
+from streamcoder.sparse import Family, Shape, default_shape, dictionary_for
 
 DEFAULT_BOUND = Bound(rms=15, max_error=75)
 UNSCALED_BOUND = Bound(prdn=5)
-MAX_RESTART_SECONDS = 300.0
-LIVE_RESTART_SECONDS = 60.0
+MAX_RESTART_SECONDS = 300.0  # the most that one damaged byte can take with it
+LIVE_RESTART_SECONDS = 60.0  # the most that a late subscriber decodes and discards
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,8 @@ class Settings:
     restart: float | None = None
 
     def __post_init__(self) -> None:
-        Bound(self.rms, self.max_error, self.prd, self.prdn)
+        make_plain(self)
+        self._bound()
         if self.profile not in (None, *PROFILES):
             raise UsageError(f"the profile is 'plain' or 'adaptive', not {self.profile!r}")
         if self.restart is not None and not 0 < self.restart <= MAX_RESTART_SECONDS:
@@ -58,13 +60,17 @@ class Settings:
         restart = max(1, math.floor(seconds * signal.rate / shape.length))
         Header.check_size(signal, shape)
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
-        return Header(stream, signal, profile, shape, table_hash(shape), self._bounds(signal), restart)
+        digest = table_hash(dictionary_for(shape))
+        return Header(stream, signal, profile, shape, digest, self._bounds(signal), restart)
 
     def shape(self, rate: float) -> Shape:
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
 
+    def _bound(self) -> Bound:
+        return Bound(self.rms, self.max_error, self.prd, self.prdn)
+
     def _bounds(self, signal: Signal) -> tuple[Bound, ...]:
-        bound = Bound(self.rms, self.max_error, self.prd, self.prdn)
+        bound = self._bound()
         unscaled = [lead.name for lead in signal.leads if lead.counts_per_mv is None]
         if any(limit is not None for limit in astuple(bound)):
             if unscaled and (bound.rms or bound.max_error):
@@ -77,8 +83,4 @@ class Settings:
             log.warning(
                 "the scale of %s is unknown, so the bound is --prdn 5", ", ".join(map(repr, unscaled))
             )
-        return tuple(map(_default_bound, signal.leads))
-
-
-def _default_bound(lead: Lead) -> Bound:
-    return UNSCALED_BOUND if lead.counts_per_mv is None else DEFAULT_BOUND
+        return tuple(UNSCALED_BOUND if lead.counts_per_mv is None else DEFAULT_BOUND for lead in signal.leads)

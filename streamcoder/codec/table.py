@@ -1,16 +1,16 @@
-"""The dictionary as integers, and synthesis from it: the same samples on every machine."""
+"""The dictionary as integers, and a segment's layers summed from it: the same samples on every machine."""
 
 import hashlib
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.arrays import Ints
+from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.kernels import Struct, inline, routine
-from streamcoder.sparse import Shape, dictionary_for
+from streamcoder.sparse import Dictionary
+from streamcoder.sparse.dictionary import per_dictionary
 
-ATOM_BITS = 20
+ATOM_BITS = 20  # fractional bits of an atom's values
 FRACTION_BITS = 4  # predictions and steps are in sixteenths of a count
 FINE = 1 << FRACTION_BITS
 MAX_COUNT = 2**31 - 1
@@ -45,18 +45,18 @@ def make_layers(length: int) -> Layers:
     return Layers(atoms, multiples, np.zeros(length, np.int64))
 
 
-@lru_cache(maxsize=8)
-def atom_table(shape: Shape) -> AtomTable:
-    bands = dictionary_for(shape).bands
+@per_dictionary
+def atom_table(dictionary: Dictionary) -> AtomTable:
+    bands = dictionary.bands
     offsets = np.cumsum([0, *(bands.ends - bands.begins)])
     # Rounding just off the half keeps exact ties, which splines have, from hanging on a last bit.
     values = np.floor(np.concatenate(list(bands.atoms())) * 2**ATOM_BITS + 0.5001)
     return AtomTable(bands.firsts, offsets, values.astype(np.int32))
 
 
-@lru_cache(maxsize=8)
-def table_hash(shape: Shape) -> bytes:
-    table = atom_table(shape)
+@per_dictionary
+def table_hash(dictionary: Dictionary) -> bytes:
+    table = atom_table(dictionary)
     numbers = np.concatenate([table.firsts, np.diff(table.offsets), table.values])
     return hashlib.sha256(numbers.astype("<i4").tobytes()).digest()[:8]
 
@@ -99,3 +99,34 @@ def clamp(value: int, limit: int) -> int:
 @inline
 def to_count(fine: int) -> int:
     return clamp(rounded(fine, FRACTION_BITS), MAX_COUNT)
+
+
+class Decoded(Struct):
+    """Samples x leads, and the atoms of each segment and lead in turn, if they are wanted."""
+
+    counts: Counts
+    ends: Ints  # of each lead's part of atoms and coefficients, after a leading 0
+    atoms: NDArray[np.int32]
+    coefficients: Floats
+
+
+def make_decoded(length: int, leads: int, segments: int) -> Decoded:
+    """Room for `length` samples, and for the atoms of `segments` segments."""
+    room = segments * leads * MAX_ATOMS
+    ends = np.zeros(segments * leads + 1, np.int64)
+    return Decoded(np.empty((length, leads), np.int32), ends, np.empty(room, np.int32), np.empty(room))
+
+
+@routine
+def deliver(decoded: Decoded, segment: int, start: int, lead: int, counts: Counts, layers: Layers) -> None:
+    """Store one lead of one segment."""
+    rows = decoded.counts[start:]
+    for t in range(len(counts)):
+        rows[t, lead] = counts[t]
+    part = segment * decoded.counts.shape[1] + lead
+    if part + 1 < len(decoded.ends):
+        at = decoded.ends[part]
+        for k in range(layers.count):
+            decoded.atoms[at + k] = layers.atoms[k]
+            decoded.coefficients[at + k] = layers.multiples[k] * (layers.step / FINE)
+        decoded.ends[part + 1] = at + layers.count

@@ -33,7 +33,7 @@ TABLES = {
     "beat_kind": (7, NUMBER),
     "beat_spread": (14, NUMBER),
     "muted": (1, 2),
-    "hum": (3, 2),
+    "hum": (3, 2),  # the mains tone; the names are those of priors.json
     "hum_size": (11, NUMBER),
     "mix_change": (1, 1),
     "mix_weight": (3, NUMBER),

@@ -1,1 +1,1 @@
-"""The service: configuration, supervision, the page and metrics. It knows no wire or file layout."""
+"""The service: configuration, supervision, and metrics. It knows no wire or file layout."""

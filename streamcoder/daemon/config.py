@@ -1,33 +1,30 @@
-"""The daemon's configuration file. docs/daemon.md describes each key."""
+"""The daemon's configuration file, with every mistake reported by its key. docs/daemon.md describes each."""
 
+import contextlib
+import difflib
 import os
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from streamcoder.archive import Retention
 from streamcoder.codec import Settings
-from streamcoder.daemon.schema import (
-    FLAG,
-    INTEGER,
-    LIST,
-    NUMBER,
-    TABLE,
-    TEXT,
-    Schema,
-    blaming,
-    checked,
-    positive,
-)
-from streamcoder.errors import DataError, UsageError
+from streamcoder.errors import DataError, StreamcoderError, UsageError
 from streamcoder.monitor import Thresholds
 from streamcoder.sparse import parse_levels
+from streamcoder.stream.keys import check_access
 from streamcoder.stream.producer import parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
-from streamcoder.stream.publisher import check_access
 from streamcoder.stream.workers import MAX_WORKERS
 from streamcoder.views.web.access import Access, parse_address
+
+Schema = dict[str, tuple[type, ...]]
+
+NUMBER, INTEGER, TEXT, FLAG, LIST, TABLE = (int, float), (int,), (str,), (bool,), (list,), (dict,)
+_WORDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
+_WORDS |= {list: "a list in brackets", dict: "a table"}
 
 _TOP: Schema = {
     "stream": LIST + TABLE,
@@ -50,6 +47,39 @@ _SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
 _SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGER, "cosines": INTEGER}
 _DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
 _STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
+
+
+def checked(values: Any, where: str, schema: Schema, required: tuple[str, ...] = ()) -> dict[str, Any]:
+    """`values`, if it is a table of known keys with the right types."""
+    if not isinstance(values, dict):
+        raise UsageError(f"{where} must be a table")
+    for key, value in values.items():
+        if key not in schema:
+            similar = difflib.get_close_matches(key, schema, 1)
+            cure = f"did you mean {similar[0]!r}?" if similar else f"the keys here are {', '.join(schema)}"
+            raise UsageError(f"{where} has an unknown key {key!r}; {cure}")
+        if type(value) not in schema[key]:
+            kinds = [_WORDS[kind] for kind in schema[key] if kind is not int or float not in schema[key]]
+            raise UsageError(f"{where}: {key} must be {' or '.join(kinds)}, not {value!r}")
+    for key in required:
+        if key not in values:
+            raise UsageError(f"{where} lacks the key {key!r}; add it")
+    return values
+
+
+def positive(values: dict[str, Any], where: str, key: str, default: float) -> float:
+    if not values.get(key, default) > 0:
+        raise UsageError(f"{where}: {key} must be above 0, not {values[key]!r}")
+    return values.get(key, default)
+
+
+@contextlib.contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Say where in the file an error has its cause."""
+    try:
+        yield
+    except StreamcoderError as error:
+        raise type(error)(f"{where}: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -142,9 +172,8 @@ def _journal(values: Any, folder: Path) -> JournalConfig:
     nearest = next(path for path in [root.absolute(), *root.absolute().parents] if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise UsageError(f"[journal] folder: {nearest} is no writable folder; choose another")
-    retention = Retention(
-        number("rotate", 3600), number("max_days", 7) * 86400, number("max_megabytes", 1000) * 1e6
-    )
+    max_age, max_bytes = number("max_days", 7) * 86400, number("max_megabytes", 1000) * 1e6
+    retention = Retention(number("rotate", 3600), max_age, max_bytes)
     return JournalConfig(root, number("flush", 5), retention)
 
 
@@ -172,7 +201,5 @@ def _stream(values: dict[str, Any]) -> StreamConfig:
     if "levels" in settings:
         settings["levels"] = parse_levels(settings["levels"])
     options = {key: values[key] for key in _SOURCE if key in values}
-    speed = parse_speed(values.get("speed", 1))
-    return StreamConfig(
-        values["name"], values["source"], options, Settings(**settings), speed, values.get("loop", False)
-    )
+    speed, loop = parse_speed(values.get("speed", 1)), values.get("loop", False)
+    return StreamConfig(values["name"], values["source"], options, Settings(**settings), speed, loop)

@@ -7,30 +7,40 @@ from typing import Any
 
 from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.errors import require
+from streamcoder.stream.channel import Channel
 from streamcoder.stream.publisher import Publisher
 from streamcoder.views.web.access import Reply
 
-Reading = Callable[[Supervisor], Any]  # a number, None, or a number for each value of a further label
-
 SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
 
-# Name, whether it only ever grows, meaning, further labels, and how to read it.
-Row = tuple[str, bool, str, list[str], Reading]
-_STREAM_METRICS: list[Row] = [
-    ("up", False, "1 while the source is open", [], lambda s: s.status.state == "running"),
-    ("samples", True, "Samples coded, of each lead", [], lambda s: s.status.samples),
-    ("bits", True, "Bits of coded samples", [], lambda s: s.status.bits),
-    ("gap_samples", True, "Samples marked as a gap", ["cause"], lambda s: s.status.gap_samples),
-    ("unserved_samples", True, "Samples asked for but no longer held", [], lambda s: s.channel.unserved),
-    ("lag_seconds", False, "From the latest segment's end to its message", [], lambda s: s.status.lag),
-    ("queue_depth", False, "Segments waiting for a worker", [], lambda s: len(s.lane or ())),
-    ("source_failures", True, "Times that the source failed", [], lambda s: s.status.failures),
-    ("garbled_lines", True, "Lines that could not be read", [], lambda s: s.source and s.source.garbled),
-    ("journal_errors", True, "Failures to write the journal", [], lambda s: s.journal and s.journal.errors),
-    ("sr", False, "Local sparsity ratio of the latest segment", ["index", "lead"], lambda s: s.status.sr),
-    ("heart_rate", False, "Beats a minute, if known", [], lambda s: s.watch and s.watch.monitor.heart_rate),
-    ("events", True, "Events raised", ["kind"], lambda s: s.status.events),
-]
+# By the part of a stream that is asked: name, meaning, further labels, and how to read it. A reading is a
+# number, None, or a number for each value of the labels. Names that end in _total only ever grow.
+Row = tuple[str, str, list[str], Callable[[Any], Any]]
+_METRICS: dict[Callable[[Supervisor], Any], list[Row]] = {
+    lambda stream: stream: [
+        ("up", "1 while the source is open", [], lambda s: s.state == "running"),
+        ("source_failures_total", "Times that the source failed", [], lambda s: s.failures),
+        ("garbled_lines_total", "Lines that could not be read", [], lambda s: s.source and s.source.garbled),
+    ],
+    lambda stream: stream.pipeline: [
+        ("samples_total", "Samples coded, of each lead", [], lambda p: p.totals.samples),
+        ("bits_total", "Bits of coded samples", [], lambda p: p.totals.bits),
+        ("gap_samples_total", "Samples marked as a gap", ["cause"], lambda p: p.totals.gap_samples),
+        ("unserved_samples_total", "Samples asked for but no longer held", [], lambda p: p.channel.unserved),
+        ("lag_seconds", "From the latest segment's end to its message", [], lambda p: p.totals.lag),
+        ("queue_depth", "Segments waiting for a worker", [], lambda p: p.encoding.depth if p.encoding else 0),
+    ],
+    lambda stream: stream.journaling: [
+        ("journal_errors_total", "Failures and stalls of the journal", [], lambda j: j.journal.errors),
+        ("journal_lag_seconds", "The journal's longest wait", [], lambda j: max(j.delay, j.journal.busy_for)),
+    ],
+    lambda stream: stream.monitoring: [
+        ("monitor_errors_total", "Failures of the monitor", [], lambda m: m.errors),
+        ("sr", "Local sparsity ratio of the latest segment", ["index", "lead"], lambda m: m.sr),
+        ("heart_rate", "Beats a minute, if known", [], lambda m: (one := m.monitor) and one.heart_rate),
+        ("events_total", "Events raised", ["kind"], lambda m: m.events),
+    ],
+}
 
 
 class Metrics:
@@ -48,44 +58,35 @@ class Metrics:
         return 200, self._prometheus.CONTENT_TYPE_LATEST, self._prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Any]:
-        core = self._core
-        yield core.GaugeMetricFamily(
-            "streamcoder_subscribers", "Subscribers connected", self._publisher.subscribers
-        )
-        behind: Row = (
-            "subscriber_lag_seconds",
-            False,
-            "Signal unsent to the slowest subscriber",
-            [],
-            self._behind,
-        )
-        for name, grows, meaning, labels, read in [*_STREAM_METRICS, behind]:
-            kind = core.CounterMetricFamily if grows else core.GaugeMetricFamily
-            family = kind(f"streamcoder_{name}", meaning, labels=["stream", *labels])
-            for stream in self._streams:
-                values = dict(read(stream)) if labels else {(): read(stream)}
-                for key, value in values.items():
-                    if value is not None:
-                        family.add_metric(
-                            [stream.name, *map(str, key if isinstance(key, tuple) else [key])], value
-                        )
-            yield family
+        gauge, counter = self._core.GaugeMetricFamily, self._core.CounterMetricFamily
+        yield gauge("streamcoder_subscribers", "Subscribers connected", len(self._publisher.roster.connected))
+        behind: Row = ("subscriber_lag_seconds", "Signal unsent to the slowest subscriber", [], self._behind)
+        for part_of, rows in [*_METRICS.items(), (lambda stream: stream.pipeline.channel, [behind])]:
+            parts = [(stream.name, part) for stream in self._streams if (part := part_of(stream))]
+            for name, meaning, labels, read in rows:
+                kind = counter if name.endswith("_total") else gauge
+                family = kind(f"streamcoder_{name}", meaning, labels=["stream", *labels])
+                for stream, part in parts:
+                    for key, value in (dict(read(part)) if labels else {(): read(part)}).items():
+                        if value is not None:
+                            further = [key] if isinstance(key, str) else map(str, key)
+                            family.add_metric([stream, *further], value)
+                yield family
 
-    def _behind(self, stream: Supervisor) -> float | None:
-        header = stream.channel.header
-        return self._publisher.lag(stream.channel) / header.signal.rate if header else None
+    def _behind(self, channel: Channel) -> float | None:
+        return self._publisher.roster.lag(channel) / channel.header.signal.rate if channel.header else None
 
 
 def health(streams: list[Supervisor], publisher: Publisher) -> Reply:
     """200 if all is well, or else 503 with what is not."""
     problems = [] if publisher.alive else ["the publisher has stopped"]
     for stream in streams:
-        if stream.status.state == "failed":
+        silence = time.monotonic() - stream.pipeline.totals.last_sent
+        if stream.state == "failed":
             problems.append(f"{stream.name}: the source has failed")
-        elif stream.status.state != "ended" and time.monotonic() - stream.status.last_sent > SILENT_SECONDS:
+        elif stream.state != "ended" and silence > SILENT_SECONDS:
             problems.append(f"{stream.name}: nothing was sent for {SILENT_SECONDS:g} s")
-        if stream.journal and stream.journal.failing:
-            problems.append(f"{stream.name}: the journal cannot be written")
-    states = {stream.name: stream.status.state for stream in streams}
+        problems += (f"{stream.name}: {problem}" for one in stream.consumers if (problem := one.problem))
+    states = {stream.name: stream.state for stream in streams}
     body = json.dumps({"ok": not problems, "problems": problems, "streams": states})
     return 503 if problems else 200, "application/json", body.encode()

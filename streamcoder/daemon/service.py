@@ -6,20 +6,25 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from streamcoder.archive import Journal
 from streamcoder.daemon.config import Config, StreamConfig
+from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.daemon.metrics import Metrics, health
 from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.source import Source
+from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
 from streamcoder.views.web.access import Route
 from streamcoder.views.web.server import WebServer
 from streamcoder.views.web.state import PageState
 
-TICK_SECONDS = 0.5
+TICK_SECONDS = 0.25  # between looks at the journals' delay and the streams' silence
+JOURNAL_WRITERS = 4  # threads, so that one slow file does not hold up the other streams'
 STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
 FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked
 
@@ -28,41 +33,31 @@ log = logging.getLogger(__name__)
 
 def run_daemon(config: Config, open_source: Callable[[StreamConfig], Source]) -> None:
     """Run until KeyboardInterrupt, and then flush and return, however blocked a part may be."""
-    names, journal = [stream.name for stream in config.streams], config.journal
+    names = [stream.name for stream in config.streams]
     _allow_many_files()
     with contextlib.ExitStack() as stack:
-        publisher = Publisher(
-            config.bind,
-            names,
-            history=config.history,
-            key=config.key,
-            allow=config.allow,
-            insecure=config.insecure,
-            lasting=True,
-        )
+        access: dict[str, Any] = {"key": config.key, "allow": config.allow, "insecure": config.insecure}
+        publisher = Publisher(config.bind, names, history=config.history, lasting=True, **access)
         stack.enter_context(publisher)
-        workers = stack.enter_context(Workers(config.workers))
         page = PageState() if config.http and config.thresholds else None
-        streams = [
-            Supervisor(
-                stream,
-                open_source,
-                publisher.channels[stream.name],
-                workers,
-                Journal(journal.folder, stream.name, journal.retention) if journal else None,
-                config.thresholds,
-                page,
-                stagger=number / len(names),
-            )
-            for number, stream in enumerate(config.streams)
-        ]
+        encoders = stack.enter_context(Workers(config.workers))
+        writers = stack.enter_context(Workers(JOURNAL_WRITERS, "journal"))
+        monitors = stack.enter_context(Workers(config.workers, "monitor"))
+        streams = []
+        for number, stream in enumerate(config.streams):
+            pipeline = Pipeline(publisher.channels[stream.name], encoders, stream.speed)
+            supervisor = Supervisor(stream, partial(open_source, stream), pipeline, number / len(names))
+            if config.journal:
+                journal = Journal(config.journal.folder, stream.name, config.journal.retention)
+                supervisor.journaling = JournalConsumer(journal, pipeline, writers)
+            if config.thresholds:
+                supervisor.monitoring = MonitorConsumer(config.thresholds, page, pipeline, monitors)
+            streams.append(supervisor)
         if config.http:
             routes = _routes(streams, publisher)
             web = stack.enter_context(WebServer(config.http, page, token=config.token, routes=routes))
             url = web.url.partition("?")[0] if config.token else web.url
-            log.info(
-                "%s at %s", "the page, /metrics and /health are" if page else "/metrics and /health are", url
-            )
+            log.info("%s/metrics and /health are at %s", "the page, " * bool(page), url)
         log.info("publishing %d stream%s at %s", len(names), "s" * (len(names) > 1), publisher.endpoint)
         _run(streams, publisher, config)
     log.info("stopped")  # only now, since the log may be what is blocked
@@ -88,17 +83,18 @@ def _routes(streams: list[Supervisor], publisher: Publisher) -> dict[str, Route]
 
 def _run(streams: list[Supervisor], publisher: Publisher, config: Config) -> None:
     stopping = threading.Event()
-    journals = [stream.journal for stream in streams if stream.journal]
+    journals = [stream.journaling.journal for stream in streams if stream.journaling]
     interval = config.journal.flush if config.journal else threading.TIMEOUT_MAX
     keeper = threading.Thread(target=_keep, args=(journals, interval, stopping), name="journals", daemon=True)
     keeper.start()
     try:
         for stream in streams:
-            stream.start()
+            stream.thread.start()
         while publisher.alive:
             time.sleep(TICK_SECONDS)
             for stream in streams:
-                stream.tick()
+                for consumer in stream.consumers:
+                    consumer.tick()
         raise LinkError("the publisher has stopped")
     except KeyboardInterrupt:
         pass
@@ -107,7 +103,8 @@ def _run(streams: list[Supervisor], publisher: Publisher, config: Config) -> Non
         for stream in streams:
             stream.stop()
         for stream in streams:
-            stream.join(max(deadline - time.monotonic(), 0))
+            if stream.thread.is_alive():
+                stream.thread.join(max(deadline - time.monotonic(), 0))
         stopping.set()
         keeper.join(FLUSH_SECONDS)
 

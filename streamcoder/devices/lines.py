@@ -3,19 +3,14 @@
 import logging
 from collections.abc import Sequence
 
-import numpy as np
-
-from streamcoder.arrays import Floats
-from streamcoder.devices.scale import LiveScale
-from streamcoder.formats.options import Options
+from streamcoder.devices.live import StampedRows
+from streamcoder.formats.recording import Options
+from streamcoder.formats.scale import LiveScale
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.layout import TextLayout
 from streamcoder.formats.text.lines import LineSplitter, encoding_of
 from streamcoder.signal import Signal
-from streamcoder.source import Dropout, Piece
-
-_MAX_REPEAT = 2.0  # seconds by which a stamp may go back; more is a clock that was reset
-_MAX_GAP = 3600.0  # seconds by which it may go forward
+from streamcoder.source import Piece
 
 log = logging.getLogger(__name__)
 
@@ -45,14 +40,14 @@ class LineDecoder:
         self.notes = ("lines of text", *notes)
         self._scale = LiveScale(name, values, layout.names, layout.units)
         self.signal = Signal(rate, self._scale.leads, layout.start_time)
-        self._pace = pace if pace and pace.steady else None
-        self._latest = np.nan
+        cause = "lines missing from the source"
+        self._stamped = StampedRows(name, pace, cause) if pace and pace.steady else None
         self.backlog = self._decode(rows)
 
     @property
     def tells_gaps(self) -> bool:
         """Whether each line has the time at which it was sampled."""
-        return self._pace is not None and not self._pace.counts
+        return self._stamped is not None and not self._stamped.pace.counts
 
     def feed(self, data: bytes) -> list[Piece]:
         """The samples that `data` completes. No data means silence, which may cut a line in two."""
@@ -72,7 +67,9 @@ class LineDecoder:
     def restart(self) -> None:
         """Forget half a line, and the device's clock."""
         self._count_garbled(len(self._splitter.finish()))
-        self._at_start, self._interrupted, self._latest = True, False, np.nan
+        self._at_start, self._interrupted = True, False
+        if self._stamped:
+            self._stamped.restart()
 
     def _without_fragment(self, lines: list[str]) -> list[str]:
         """Drop a port's first line if it is shorter than any whole one."""
@@ -96,35 +93,4 @@ class LineDecoder:
             self._longest = max(self._longest, *map(len, lines))
         self._count_garbled(garbled)
         counts = self._scale.counts(values)
-        pieces: list[Piece] = []
-        start = 0
-        for row, missing in self._breaks(stamps):
-            pieces += [counts[start:row], Dropout(max(missing, 0), "lines missing from the source")]
-            start = row + (missing < 0)
-        return [*pieces, counts[start:]]
-
-    def _breaks(self, stamps: Floats) -> list[tuple[int, int]]:
-        """The rows before which some are missing, and how many; -1 for a row that is a repeat."""
-        if (pace := self._pace) is None:
-            return []
-        breaks = []
-        for row, stamp in enumerate(stamps.tolist()):
-            step = stamp - self._latest
-            if pace.cycle and step < (0 if pace.counts else -pace.cycle / 2):
-                step += pace.cycle
-            step /= pace.period
-            if pace.counts and step < 0:  # it wraps later than the first lines showed
-                step = 1
-            if -_MAX_REPEAT * self.signal.rate < step <= 0:
-                breaks.append((row, -1))
-                continue
-            if 1.55 < step < _MAX_GAP * self.signal.rate:
-                breaks.append((row, round(step) - 1))
-            elif abs(step) > 1.55:
-                log.warning("%s: its clock jumps; the samples are joined there", self._name)
-            self._latest = self._latest + pace.period if np.isnan(stamp) else stamp
-        if repeated := sum(missing < 0 for _, missing in breaks):
-            log.warning("%s: %d repeated line(s) are dropped", self._name, repeated)
-        if skipped := sum(missing for _, missing in breaks if missing > 0):
-            log.warning("%s: %d missing line(s) are a gap", self._name, skipped)
-        return breaks
+        return self._stamped.pieces(stamps, counts, self.signal.rate) if self._stamped else [counts]

@@ -13,8 +13,8 @@ from streamcoder.devices.lines import LineDecoder
 from streamcoder.devices.links import Link
 from streamcoder.devices.live import LiveSource
 from streamcoder.errors import DataError, LinkError
-from streamcoder.formats.options import Options
 from streamcoder.formats.raw import RawDecoder, raw_format
+from streamcoder.formats.recording import Options
 from streamcoder.source import Piece
 
 _ROW = re.compile(rb"[\d!][^a-z\r\n]?[\r\n]")
@@ -46,14 +46,12 @@ class LinkSource(LiveSource):
             self.signal = replace(self.signal, start_time=self._started)
 
     def _line_decoder(self, options: Options) -> LineDecoder:
-        link = self._link
+        link, midway = self._link, self._link.joins_midway
         head = self._read_head(_HEAD_TIME if options.rate else _TIMED_HEAD_TIME)
         try:
-            decoder = LineDecoder(
-                link.address, head, options, ended=self._ended, joins_midway=link.joins_midway
-            )
+            decoder = LineDecoder(link.address, head, options, ended=self._ended, joins_midway=midway)
         except DataError as error:
-            if link.joins_midway:
+            if midway:
                 raise DataError(f"{error}; check also the port's speed, as in ?baud=115200") from error
             raise
         self._backlog = decoder.backlog

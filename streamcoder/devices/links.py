@@ -12,8 +12,8 @@ from urllib.parse import parse_qsl, urlsplit
 from streamcoder.devices.live import POLL
 from streamcoder.errors import UsageError, require
 
-_READ_SIZE = 2**16
-_CONNECT_TIMEOUT = 2.0
+_READ_SIZE = 2**16  # bytes
+_CONNECT_TIMEOUT = 2.0  # seconds
 _DEFAULT_BAUD = 9600
 
 

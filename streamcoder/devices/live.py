@@ -9,8 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from streamcoder.arrays import Counts, Floats
 from streamcoder.block import Block
 from streamcoder.errors import LinkError
+from streamcoder.formats.stamps import GapFinder, Pace, with_gaps
 from streamcoder.source import Dropout, Piece, Source, numbered
 
 # In seconds.
@@ -19,6 +21,7 @@ STALL = 1.5  # of silence before it is reported; bursts may be this far apart
 CATCH_UP = 0.3  # for a backlog to arrive after a stall, before the rest counts as missing
 REOPEN = 10.0  # of silence before the device is opened anew
 FIRST_RETRY, LAST_RETRY = 0.1, 5.0
+MAX_GAP = 3600.0  # by which a stamp may go forward; more is a clock that was set
 
 log = logging.getLogger(__name__)
 
@@ -158,3 +161,28 @@ class LiveSource(Source):
 
 def _length(piece: Piece) -> int:
     return piece.length if isinstance(piece, Dropout) else len(piece)
+
+
+class StampedRows:
+    """Turns the rows of device `address` into pieces as they arrive, going by their stamps or counter."""
+
+    def __init__(self, address: str, pace: Pace, cause: str) -> None:
+        self._address, self._cause, self.pace = address, cause, pace
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the device's clock."""
+        self._finder = GapFinder(self.pace)
+
+    def pieces(self, stamps: Floats, counts: Counts, rate: float) -> list[Piece]:
+        period, resets = self.pace.period, self._finder.resets
+        found = self._finder.take(stamps, counts.astype(float))
+        breaks = [at for at in found if at.missing / period < MAX_GAP * rate]
+        # A counter that goes back only wraps later than its first rows showed.
+        if len(breaks) < len(found) or (self._finder.resets > resets and not self.pace.counts):
+            log.warning("%s: its clock jumps; the samples are joined there", self._address)
+        if repeated := sum(at.repeated for at in breaks):
+            log.warning("%s: %d repeated sample(s) are dropped", self._address, repeated)
+        if missing := sum(round(at.missing / period) for at in breaks):
+            log.warning("%s: %d missing sample(s) are a gap", self._address, missing)
+        return list(with_gaps(counts, breaks, period, self._cause))

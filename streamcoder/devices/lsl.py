@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 
 from streamcoder.arrays import Floats
 from streamcoder.block import Block, sample_unit
-from streamcoder.devices.live import POLL, LiveSource
-from streamcoder.devices.scale import LiveScale
+from streamcoder.devices.live import POLL, LiveSource, StampedRows
 from streamcoder.errors import DataError, LinkError, OutputError, UsageError, require
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
-from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Options
+from streamcoder.formats.scale import LiveScale
 from streamcoder.formats.sink import Sink
+from streamcoder.formats.stamps import Pace
 from streamcoder.signal import MAX_NAME, Signal
-from streamcoder.source import Dropout, Piece
+from streamcoder.source import Piece
 
 # In seconds.
 _FIRST_SEARCH, _SEARCH = 5.0, 1.0
@@ -67,7 +68,9 @@ class LslSource(LiveSource):
         rate, rate_note = options.settle_rate(self.address, info.nominal_srate() or None, "its description")
         units = [options.settle_unit(self.address, channels[index].unit) for index in self._chosen]
         self._dtype = np.float32 if info.channel_format() == _pylsl().cf_float32 else np.float64
-        started, self._latest = datetime.now().astimezone(), np.nan
+        pace = Pace(1 / rate, tolerance=_STAMP_GAP * rate)
+        self._stamped = StampedRows(self.address, pace, "samples missing from the LSL stream")
+        started = datetime.now().astimezone()
         values, stamps = self._pull(3 * POLL)
         deadline = time.monotonic() + _FIRST_SEARCH
         while not len(values):
@@ -101,7 +104,8 @@ class LslSource(LiveSource):
             raise DataError(f"{self.address} is now another device; give each its own name, and start again")
         if _shape(info) != self._shape:
             raise DataError(f"{self.address} is back with another rate or other channels; start again")
-        self._inlet, self._latest = inlet, np.nan
+        self._inlet = inlet
+        self._stamped.restart()
 
     def _pull(self, timeout: float) -> tuple[NDArray[Any], Floats]:
         # A pull that waits loses what it has gathered if the stream ends meanwhile.
@@ -120,18 +124,7 @@ class LslSource(LiveSource):
         return self._with_gaps(*self._pull(POLL))
 
     def _with_gaps(self, values: NDArray[Any], stamps: Floats) -> list[Piece]:
-        steps = np.diff(stamps, prepend=self._latest)
-        self._latest = stamps[-1] if len(stamps) else self._latest
-        rows = np.flatnonzero(steps > _STAMP_GAP)
-        first, *parts = np.split(self._scale.counts(values), rows)
-        pieces: list[Piece] = [first]
-        for step, part in zip(steps[rows], parts, strict=True):
-            log.warning("%s: its time stamps skip %.1f s", self.address, step)
-            pieces += [
-                Dropout(round(step * self.signal.rate) - 1, "samples missing from the LSL stream"),
-                part,
-            ]
-        return pieces
+        return self._stamped.pieces(stamps, self._scale.counts(values), self.signal.rate)
 
     def _disconnect(self) -> None:
         self._inlet.close_stream()
@@ -159,9 +152,8 @@ class LslSink(Sink):
     def __init__(self, spec: str, signal: Signal) -> None:
         super().__init__(spec, signal)
         name, pylsl = lsl_name(spec), _pylsl()
-        info = pylsl.StreamInfo(
-            name, "ECG", len(signal.leads), signal.rate, "double64", f"streamcoder {name}"
-        )
+        width, source_id = len(signal.leads), f"streamcoder {name}"
+        info = pylsl.StreamInfo(name, "ECG", width, signal.rate, "double64", source_id)
         channels = info.desc().append_child("channels")
         for lead in signal.leads:
             unit = sample_unit(lead)

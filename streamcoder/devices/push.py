@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from streamcoder.block import Block
 from streamcoder.devices.live import STALL
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.formats.arrays import as_table
-from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Options
 from streamcoder.formats.scale import exact_counts, microvolt_gain, rounding_in, whole_counts
 from streamcoder.signal import Lead, Signal
 from streamcoder.source import Dropout, Piece, Source, numbered
@@ -33,10 +34,8 @@ class PushSource(Source):
         self, rate: float, names: Sequence[str], unit: str | None = None, timeout: float = 30.0
     ) -> None:
         unit = Options(unit=unit).settle_unit(self.name, "")
-        leads = (
-            Lead(name, microvolt_gain(unit), 0.0, unit, rounded=True) if unit else Lead(name)
-            for name in ([names] if isinstance(names, str) else names)
-        )
+        lead = Lead("", microvolt_gain(unit), 0.0, unit, rounded=True) if unit else Lead("")
+        leads = (replace(lead, name=name) for name in ([names] if isinstance(names, str) else names))
         self.signal = Signal(float(rate), tuple(leads))
         self._timeout = timeout
         self._waiting: deque[Piece] = deque()

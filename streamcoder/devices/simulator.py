@@ -14,13 +14,12 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.errors import UsageError
-from streamcoder.formats.options import Options
-from streamcoder.formats.recording import Recording
+from streamcoder.formats.recording import Options, Recording
 from streamcoder.signal import Lead, Signal, lead_indices
 from streamcoder.source import Piece
 
-GAIN = 200.0
-DEFAULT_RATE = 360.0
+GAIN = 200.0  # counts a mV, as in MIT-BIH
+DEFAULT_RATE = 360.0  # Hz
 FIRST_ECTOPIC_BEAT = 13
 BURST_START, BURST_LENGTH, BURST_PERIOD = 15.0, 3.0, 60.0  # seconds
 BURST_STAGGER = 37.1  # seconds from one seed's bursts to the next's, so that a ward is not noisy all at once

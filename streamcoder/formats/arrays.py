@@ -1,17 +1,19 @@
-"""An array in memory as a source."""
+"""Arrays as sources, in memory and in NumPy's .npy files, and .npy as an output."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamcoder.errors import UsageError
-from streamcoder.formats.leads import default_names
-from streamcoder.formats.options import Options
-from streamcoder.formats.recording import Recording, spans
+from streamcoder.block import Block
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
+from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.scale import ScaleFinder, exact_counts, rounding_in, whole_counts
+from streamcoder.formats.sink import Sink
 from streamcoder.signal import MAX_LEADS, Lead, Signal
 from streamcoder.source import Piece
 
@@ -62,9 +64,7 @@ class ArraySource(Recording):
         unit = Options(unit=unit).settle_unit(self.name, "")
         self._holds_counts = gain is not None
         if gain is not None:
-            gains, baselines = (
-                np.broadcast_to(value, width).astype(float).tolist() for value in (gain, baseline)
-            )
+            gains, baselines = (np.full(width, value, float).tolist() for value in (gain, baseline))
             rounded = [any(rounding_in(table[:, lead]) for table in self._tables()) for lead in range(width)]
             leads = list(map(Lead, names, gains, baselines, [unit or "mV"] * width, rounded))
         elif np.any(baseline):
@@ -86,3 +86,55 @@ class ArraySource(Recording):
     def _pieces(self) -> Iterator[Piece]:
         for table in self._tables():
             yield whole_counts(table if self._holds_counts else exact_counts(table, self.signal.leads))
+
+
+class NpySource(ArraySource):
+    """A .npy file. Its longer axis is time."""
+
+    def __init__(self, path: Path, options: Options) -> None:
+        self._path = path
+        self._table = self._map()
+        self.name, self.length = path.stem, len(self._table)
+        names = default_names(self._table.shape[1])
+        self._chosen, lead_note = choose_leads(path.name, list(map(SourceChannel, names)), options.leads)
+        rate, rate_note = options.settle_rate(path.name)
+        unit = options.settle_unit(path.name, "")
+        self._holds_counts = False
+        self.signal = Signal(rate, tuple(self._find_leads([names[index] for index in self._chosen], unit)))
+        self.notes = ("NumPy array", rate_note, options.unit_note([unit], ""), lead_note)
+
+    def _map(self) -> NDArray[Any]:
+        try:
+            table = as_table(np.lib.format.open_memmap(self._path, mode="r"))
+        except Exception as error:  # numpy's header parser raises many kinds
+            raise DataError(f"{self._path} is no complete .npy array of samples: {error}") from error
+        if not table.size:
+            raise DataError(f"{self._path} holds no samples")
+        return table.T if table.shape[1] > len(table) else table
+
+    def _tables(self) -> Iterator[NDArray[Any]]:
+        # Each piece has a mapping of its own, so that the pages read do not stay in memory.
+        return (self._map()[start:end, self._chosen] for start, end in spans(*self._table.shape))
+
+
+class NpySink(Sink):
+    """Writes `Block.samples`: float64, samples x leads, with NaN in gaps."""
+
+    def __init__(self, path: Path, signal: Signal) -> None:
+        super().__init__(path, signal)
+        self._output = self._create(path)
+        self._write_header()
+
+    def _write_header(self) -> None:
+        # numpy pads the header so that its size does not depend on the length.
+        header = {"descr": "<f8", "fortran_order": False, "shape": (self._length, len(self.signal.leads))}
+        self._output.file.seek(0)
+        np.lib.format.write_array_header_1_0(self._output.file, header)
+
+    def _write(self, block: Block) -> None:
+        self._output.file.write(block.samples.astype("<f8").tobytes())
+
+    def _commit(self) -> None:
+        self._write_header()
+        self._output.file.truncate(self._output.file.tell() + 8 * self._length * len(self.signal.leads))
+        self._output.commit()

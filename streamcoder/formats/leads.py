@@ -79,11 +79,8 @@ def choose_leads(
 def _ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool) -> list[int]:
     if not any(channel.is_ecg for channel in channels):
         return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
-    return [
-        index
-        for index, channel in enumerate(channels)
-        if channel.is_ecg or (not by_name_only and channel.may_be_ecg and voltage_unit(channel.unit))
-    ]
+    voltages = [not by_name_only and one.may_be_ecg and voltage_unit(one.unit) for one in channels]
+    return [index for index, channel in enumerate(channels) if channel.is_ecg or voltages[index]]
 
 
 def default_names(count: int) -> list[str]:

@@ -10,9 +10,8 @@ import numpy as np
 from streamcoder.arrays import Counts
 from streamcoder.errors import DataError
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
-from streamcoder.formats.options import Options
 from streamcoder.formats.packing import Packing, bit_stream, whole_bytes
-from streamcoder.formats.recording import PIECE_VALUES, Recording
+from streamcoder.formats.recording import PIECE_VALUES, Options, Recording
 from streamcoder.formats.units import scaled_lead
 from streamcoder.signal import MAX_LEADS, Signal
 from streamcoder.source import Piece

@@ -1,13 +1,71 @@
-"""What the sources that read a stored recording share."""
+"""What the readers share: the user's options, and a recording that is read in pieces."""
 
+import logging
+import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
+from streamcoder.arrays import make_plain
 from streamcoder.block import Block
-from streamcoder.errors import reading
+from streamcoder.errors import DataError, UsageError, reading
+from streamcoder.formats.units import voltage_unit
+from streamcoder.signal import MAX_RATE
 from streamcoder.source import Piece, Source, numbered
 
+MIN_ECG_RATE = 25.0  # Hz; anything slower is a trend, such as a heart rate
+
+
 PIECE_VALUES = 2**16  # read at a time, over all channels
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The values of --lead, --rate, --unit and --format. They win over what a source says of itself."""
+
+    leads: Sequence[str | int] = ()
+    rate: float | None = None
+    unit: str | None = None
+    format: str | None = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        if self.rate is not None and not 1 <= self.rate <= MAX_RATE:
+            raise UsageError(f"--rate must be from 1 to {MAX_RATE:g} Hz, not {self.rate:g}")
+        if self.unit is not None and voltage_unit(self.unit) is None:
+            raise UsageError(f"--unit must be mV, uV or V, not {self.unit!r}")
+
+    def settle_rate(self, name: str, found: float | None = None, origin: str = "") -> tuple[float, str]:
+        """The rate of source `name`, whose `origin` gives `found`, and a note on where it is from."""
+        if self.rate is not None:
+            if found is not None and not math.isclose(found, self.rate, rel_tol=0.01):
+                log.warning("%s: using --rate %g, although %s gives %g Hz", name, self.rate, origin, found)
+            return float(self.rate), f"rate {self.rate:g} Hz, from --rate"
+        if found is None:
+            raise UsageError(f"{name} does not tell its sampling rate; add --rate HZ")
+        if not MIN_ECG_RATE <= found <= MAX_RATE:
+            raise DataError(
+                f"{name} is no ECG waveform: {origin} gives a rate of {found:g} Hz, and an ECG needs "
+                f"{MIN_ECG_RATE:g} to {MAX_RATE:g}; use the device's raw export, or correct it with --rate HZ"
+            )
+        return float(found), f"rate {found:g} Hz, from {origin}"
+
+    def settle_unit(self, name: str, found: str) -> str:
+        """The unit of a lead for which source `name` gives `found`; empty if nobody tells."""
+        found = voltage_unit(found) or found
+        given = voltage_unit(self.unit or "")
+        if given and voltage_unit(found) and given != found:
+            log.warning("%s: using --unit %s, although it says %s", name, given, found)
+        return given or found
+
+    def unit_note(self, units: Sequence[str], origin: str) -> str:
+        """A note on the settled `units`, which `origin` gave unless the user did."""
+        known = ", ".join(dict.fromkeys(unit for unit in units if unit))
+        if not known:
+            return "unit unknown; if the values are voltages, add --unit mV, uV or V"
+        return f"unit {known}, from {'--unit' if self.unit else origin}"
 
 
 def spans(length: int, width: int) -> Iterator[tuple[int, int]]:

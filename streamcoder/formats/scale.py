@@ -1,7 +1,9 @@
 """Fractional values as whole counts: exactly and compactly where that is possible."""
 
+import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,20 @@ from numpy.typing import DTypeLike, NDArray
 from streamcoder.arrays import Counts, Floats
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
-from streamcoder.formats.units import scaled_lead
+from streamcoder.formats.units import scaled_lead, voltage_unit
 from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead
 
 MAX_COUNT = 2**31 - 1
 _ROOMY_COUNT = 2 * 10**9  # leaves room for a lossy decoder's overshoot
-_FINE_COUNT = 2**27
-_MAX_DECIMALS = 15
-_MAX_LEVELS = 2**17
+_FINE_COUNT = 2**27  # the peak of values that have to be rounded
+_MAX_DECIMALS = 15  # what a float holds
+_MAX_LEVELS = 2**17  # distinct values: twice a 16-bit converter's
+
+_HEADROOM = 1000  # times the largest of the first values
+_FINEST = 1000  # counts a microvolt
+
+
+log = logging.getLogger(__name__)
 
 
 class ScaleFinder:
@@ -124,3 +132,39 @@ def rounding_in(exact: NDArray[Any]) -> bool:
 def microvolt_gain(unit: str) -> float:
     """The gain at which a count is 1 µV."""
     return float(round(1000 * MILLIVOLTS_PER_UNIT[unit]))
+
+
+class LiveScale:
+    """Leads that suit the `first` values. A later value that they cannot hold is reported."""
+
+    def __init__(self, source: str, first: NDArray[Any], names: Sequence[str], units: Sequence[str]) -> None:
+        self._source = source
+        self._reported: set[str] = set()
+        self.leads = tuple(map(_lead, first.T, names, units))
+
+    def counts(self, values: NDArray[Any]) -> Counts:
+        """`values` as counts. One that is too large is missing."""
+        exact = exact_counts(values, self.leads)
+        if (huge := np.abs(exact) > MAX_COUNT).any():
+            self._report("values too large for the scale that its first values set; they are missing")
+            exact[huge] = np.nan
+        if rounding_in(exact[:, [not lead.rounded for lead in self.leads]]):
+            self._report("values finer than its first ones, which are rounded; with --unit, they keep 1 µV")
+        return whole_counts(exact)
+
+    def _report(self, fault: str) -> None:
+        if fault not in self._reported:
+            self._reported.add(fault)
+            log.warning("%s sends %s", self._source, fault)
+
+
+def _lead(values: NDArray[Any], name: str, unit: str) -> Lead:
+    """A power of ten as gain: one that keeps the decimals seen and at least 1 µV, and leaves headroom."""
+    finder = ScaleFinder(values.dtype)
+    finder.add(values)
+    needed = 10.0**finder.decimals
+    least = microvolt_gain(unit) if voltage_unit(unit) else 1.0
+    peak = max(float(np.abs(values[np.isfinite(values)]).max(initial=0)), 1 / least)
+    roomy = 10.0 ** np.floor(np.log10(MAX_COUNT / _HEADROOM / peak))
+    gain = float(max(least, min(needed, roomy, least * _FINEST if voltage_unit(unit) else roomy)))
+    return replace(scaled_lead(name, gain, 0.0, unit), rounded=gain < needed)

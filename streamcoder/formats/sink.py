@@ -14,20 +14,19 @@ from streamcoder.block import MISSING, Block
 from streamcoder.errors import OutputError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.recording import PIECE_VALUES
+from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.signal import Signal
 
 
 class Sink(ABC):
-    """Takes the consecutive blocks of one signal. The output begins at the first of them.
-
-    As a context manager, it commits on success and aborts otherwise.
-    """
+    """Takes the consecutive blocks of one signal. The output begins at the first of them."""
 
     def __init__(self, target: object, signal: Signal) -> None:
         self.target, self.signal = target, signal
         self._first = 0
         self._length = 0
         self._closed = False
+        self._files: list[AtomicFile] = []
 
     def write(self, block: Block) -> None:
         """Add `block`, which must start where the one before ended."""
@@ -64,10 +63,7 @@ class Sink(ABC):
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if kind is None:
-            self.close()
-        else:
-            self.abort()
+        (self.abort if kind else self.close)()
 
     @property
     def _start_time(self) -> datetime | None:
@@ -80,8 +76,13 @@ class Sink(ABC):
     def _commit(self) -> None:
         """Complete an output of `_length` samples. An interrupted `_write` may have added more."""
 
-    @abstractmethod
-    def _release(self) -> None: ...
+    def _create(self, path: Path) -> AtomicFile:
+        self._files.append(AtomicFile(path))
+        return self._files[-1]
+
+    def _release(self) -> None:
+        for file in self._files:
+            file.abort()
 
 
 class SpoolingSink(Sink):
@@ -90,15 +91,13 @@ class SpoolingSink(Sink):
     def __init__(self, path: Path, signal: Signal) -> None:
         super().__init__(path, signal)
         self._path = path
-        self._files = [AtomicFile(path)]
-        self._spool = self._files[0].file
-        self._lows = np.full(len(signal.leads), 2**31)
+        self._spool = self._create(path).file
+        self._lows = np.full(len(signal.leads), MAX_COUNT)
         self._highs = np.full(len(signal.leads), MISSING)
 
     def _write(self, block: Block) -> None:
-        self._lows = np.minimum(
-            self._lows, np.where(block.counts == MISSING, self._lows, block.counts).min(0)
-        )
+        lowest = block.counts.min(0, initial=MAX_COUNT, where=block.counts != MISSING)
+        self._lows = np.minimum(self._lows, lowest)
         self._highs = np.maximum(self._highs, block.counts.max(0))
         self._spool.write(block.counts.astype("<i4").tobytes())
 
@@ -117,14 +116,6 @@ class SpoolingSink(Sink):
         for start in range(0, self._length, step):
             data = self._spool.read(4 * width * min(step, self._length - start))
             yield np.frombuffer(data, "<i4").reshape(-1, width).astype(np.int64)
-
-    def _create(self, path: Path) -> AtomicFile:
-        self._files.append(AtomicFile(path))
-        return self._files[-1]
-
-    def _release(self) -> None:
-        for file in self._files:
-            file.abort()
 
 
 def ascii_text(text: str) -> str:

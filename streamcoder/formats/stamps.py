@@ -5,13 +5,15 @@ delay vary, but it keeps coming back to its floor. Only missing rows raise the f
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.arrays import Floats, Ints
+from streamcoder.arrays import Counts, Floats, Ints
+from streamcoder.source import Dropout, Piece
 
 _LONG_STEP = 1.55  # periods; stamps rounded to 1 ms stay below it up to 640 Hz
 _MAX_REPEAT = 2048  # rows
@@ -110,18 +112,25 @@ class GapFinder:
 
     def add(self, stamps: Floats, values: Floats) -> None:
         """Take more rows into account."""
-        digests = (np.nan_to_num(values, nan=math.pi) * np.sqrt(np.arange(2, values.shape[1] + 2))).sum(
-            axis=1
-        )
+        weights = np.sqrt(np.arange(2, values.shape[1] + 2))  # so that only equal rows have equal digests
+        digests = (np.nan_to_num(values, nan=math.pi) * weights).sum(axis=1)
         self._stamps = np.concatenate([self._stamps, stamps])
         self._digests = np.concatenate([self._digests, digests])
         if len(self._stamps) > _WINDOW + 2 * self._margin:
             self._examine(len(self._stamps) - self._margin)
-            self._first += len(self._stamps) - 2 * self._margin
-            self._stamps, self._digests = (
-                self._stamps[-2 * self._margin :],
-                self._digests[-2 * self._margin :],
-            )
+            self._keep_last(2 * self._margin)
+
+    def take(self, stamps: Floats, values: Floats) -> list[Break]:
+        """For a live source, which cannot wait for later rows: the breaks among these, counted from 0."""
+        first = self._first + len(self._stamps)
+        steps = np.diff(stamps, prepend=self._stamps[-1:] if first else np.nan) / self._pace.period
+        self.add(stamps, values)
+        if not ((steps > 0) & (steps <= 1 + self._pace.tolerance)).all():
+            self.finish()
+        self._done = first + len(stamps)
+        self._keep_last(2 * _MAX_REPEAT)
+        breaks, self.breaks = self.breaks, []
+        return [at._replace(row=at.row - first) for at in breaks]
 
     def finish(self) -> None:
         """There are no more rows."""
@@ -140,9 +149,12 @@ class GapFinder:
         xx, xy, yy, points = self._sums
         error = math.sqrt(max(yy - xy * xy / xx, 0) / max(points - 2, 1) / xx) if xx else 0.0
         exact, slack = 1 / (self.period * seconds), min(max(4 * error, 1e-6), 2e-3)
-        return next(
-            (r for digits in range(9) if abs((r := round(exact, digits)) / exact - 1) <= slack), exact
-        )
+        roundings = (round(exact, digits) for digits in range(9))
+        return next((rate for rate in roundings if abs(rate / exact - 1) <= slack), exact)
+
+    def _keep_last(self, rows: int) -> None:
+        self._first += max(len(self._stamps) - rows, 0)
+        self._stamps, self._digests = self._stamps[-rows:], self._digests[-rows:]
 
     def _examine(self, end: int) -> None:
         """Note the breaks among the window's unexamined rows before `end`."""
@@ -150,8 +162,8 @@ class GapFinder:
         kept = np.ones(len(self._stamps), bool)
         for row, length in self._repeats():
             kept[row : row + length] = False
-            if start <= row < end:
-                self.breaks.append(Break(self._first + row, repeated=length))
+            if (repeated := min(row + length, end) - max(row, start)) > 0:
+                self.breaks.append(Break(self._first + max(row, start), repeated))
         rows = np.flatnonzero(kept)[1:]  # at which each step arrives
         if not len(rows):
             return
@@ -163,9 +175,8 @@ class GapFinder:
         delays = np.concatenate([[0], np.cumsum(steps - 1)])
         missing = self._missing(steps, delays)
         for index in np.flatnonzero((missing > 0) & due):
-            self.breaks.append(
-                Break(self._first + int(rows[index]), missing=missing[index] * self._pace.period)
-            )
+            row = self._first + int(rows[index])
+            self.breaks.append(Break(row, missing=missing[index] * self._pace.period))
         runs = np.concatenate([[0], np.cumsum((missing > 0) | resets)])
         ends = steps > 1.5  # of bursts, whose other rows say nothing about the rate
         fitted = np.flatnonzero(due & (ends | (ends.sum() * self._pace.burst < len(steps) / 2)))
@@ -173,7 +184,10 @@ class GapFinder:
 
     def _missing(self, steps: Floats, delays: Floats) -> Floats:
         """How many rows are missing in each step."""
-        rises = np.diff(_floor_ahead(delays, self._horizon))
+        from scipy.ndimage import minimum_filter1d
+
+        ahead = 2 ** (self._horizon.bit_length() - 1)  # the floor is the least of so many delays to come
+        rises = np.diff(minimum_filter1d(delays, ahead, mode="nearest", origin=-ahead // 2))
         tolerances = np.full(len(steps), self._pace.tolerance, float)
         if not self._pace.steady:  # the last bursts have no later ones to catch up with
             tolerances[-int(2 * self._pace.burst + 32) :] += self._pace.burst + 32
@@ -189,9 +203,8 @@ class GapFinder:
         """Where rows come again with the same stamps and values, and how many."""
         steps = np.diff(self._stamps)
         if self._pace.cycle:
-            steps[np.abs(steps + self._pace.cycle - self._pace.period) < self._pace.period / 2] = (
-                self._pace.period
-            )
+            wraps = np.abs(steps + self._pace.cycle - self._pace.period) < self._pace.period / 2
+            steps[wraps] = self._pace.period
         suspects = steps < 0
         if self._pace.steady:  # a row twice, with ordinary steps around it
             ordinary = np.pad(np.abs(steps / self._pace.period - 1) < 0.55, 1, constant_values=True)
@@ -214,7 +227,8 @@ class GapFinder:
             before, again = slice(origin, origin + span), slice(row, row + span)
             same = (stamps[before] == stamps[again]) & (digests[before] == digests[again])
             length = span if same.all() else int(same.argmin())
-            if length == span or length >= 4:
+            # A counter that wraps can meet an equal value by chance, so the window's end proves nothing.
+            if length >= 4 or length == (row - origin if self._pace.counts else span):
                 longest = max(longest, length)
         return longest
 
@@ -224,12 +238,8 @@ class GapFinder:
         sizes = np.diff(edges)
         doubled = (sizes >= max(8, 1.5 * self._pace.burst)) & (sizes % 2 == 0)
         halves = zip(edges[:-1][doubled].tolist(), (sizes[doubled] // 2).tolist(), strict=True)
-        return [
-            (row + half, half)
-            for row, half in halves
-            if np.ptp(first := self._digests[row : row + half])
-            and np.array_equal(first, self._digests[row + half : row + 2 * half])
-        ]
+        pairs = ((row, half, self._digests[row : row + 2 * half].reshape(2, half)) for row, half in halves)
+        return [(row + half, half) for row, half, (one, two) in pairs if np.ptp(one) and (one == two).all()]
 
 
 def _without_outliers(steps: Floats, pace: Pace) -> Floats:
@@ -242,9 +252,11 @@ def _without_outliers(steps: Floats, pace: Pace) -> Floats:
     return steps
 
 
-def _floor_ahead(values: Floats, horizon: int) -> Floats:
-    """The least of each value and about `horizon` after it."""
-    floor = values.copy()
-    for power in range(horizon.bit_length() - 1):
-        floor[: -(2**power)] = np.minimum(floor[: -(2**power)], floor[2**power :])
-    return floor
+def with_gaps(counts: Counts, breaks: Iterable[Break], period: float, cause: str) -> Iterator[Piece]:
+    """`counts`, whose rows the `breaks` number, without repeated rows and with missing ones as gaps."""
+    row = 0
+    for at in breaks:
+        yield counts[row : max(at.row, 0)]
+        yield Dropout(round(at.missing / period), cause)
+        row = max(row, at.row + at.repeated)
+    yield counts[row:]

@@ -1,6 +1,6 @@
-"""Sixteen floats as one value in numba kernels.
+"""Sixteen floats as one value in numba kernels, and other instructions that numba does not offer.
 
-These become LLVM vectors, which the compiler maps to whatever the CPU has: one AVX-512 register, two of
+The floats become LLVM vectors, which the compiler maps to whatever the CPU has: one AVX-512 register, two of
 AVX2, four of NEON, or plain scalars. Auto-vectorised loops cannot keep several sums in registers.
 """
 
@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
 from streamcoder.kernels.compiler import inline
 
 LANES = 16
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # bytes
+_INT32, _ADDRESS = ir.IntType(32), ir.IntType(8).as_pointer()
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -48,7 +48,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, LANES), order))
 
 
 @intrinsic
@@ -77,7 +77,7 @@ def splat(_: Any, array: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = ir.Constant(context.get_value_type(signature.return_type), None)
-        return _shuffle(builder, builder.insert_element(empty, arguments[1], cgutils.int32_t(0)), [0] * LANES)
+        return _shuffle(builder, builder.insert_element(empty, arguments[1], _INT32(0)), [0] * LANES)
 
     return Lanes(array.dtype)(array, array.dtype), generate
 
@@ -97,10 +97,10 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start bringing the lanes at flat index `at` into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, *[_INT32] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, soon, as data
+        address = builder.bitcast(_address(context, builder, signature, arguments), _ADDRESS)
+        builder.call(function, [address, *map(_INT32, (0, 3, 1))])  # to read, soon, as data
 
     return types.void(array, types.intp), generate
 
@@ -122,9 +122,19 @@ def truncated(_: Any, lanes: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
         name = f"llvm.trunc.v{LANES}f{lanes.element.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+        return builder.call(builder.module.declare_intrinsic(name, fnty=kind), arguments)
 
     return lanes(lanes), generate
+
+
+@intrinsic
+def bit_length(_: Any, value: Any) -> Any:
+    """As `int.bit_length`, for a value of 0 or more."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.sub(arguments[0].type(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
+
+    return types.int64(types.int64), generate
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
@@ -135,7 +145,7 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
             for distance in (8, 4, 2, 1):
                 partners = _shuffle(builder, vector, [lane ^ distance for lane in range(LANES)])
                 vector = combine(builder, vector, partners)
-            return builder.extract_element(vector, cgutils.int32_t(0))
+            return builder.extract_element(vector, _INT32(0))
 
         return lanes.element(lanes), generate
 
@@ -184,10 +194,8 @@ def dot(left: NDArray[Any], right: NDArray[Any], count: int) -> float:
     # The last lanes overlap those before them, and count only where they are new.
     last, zero = count - LANES, splat(left, 0)
     ending = load(left, last) * load(right, last)
-    sums, others = (
-        where_greater(lane_numbers(left), splat(left, LANES - 1 - count % LANES), ending, zero),
-        zero,
-    )
+    sums = where_greater(lane_numbers(left), splat(left, LANES - 1 - count % LANES), ending, zero)
+    others = zero
     for i in range(0, last + 1, LANES):
         sums, others = others, sums + load(left, i) * load(right, i)
     return total(sums + others)

@@ -7,23 +7,16 @@ call from Python dear. Its own reference types need the allocator, which kernels
 import zlib
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Any, NamedTuple, cast, dataclass_transform
+from typing import Any, NamedTuple, NoReturn, cast, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, types
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    unbox,
-)
+from numba import extending, from_dtype, types
+
+from streamcoder.kernels.internals import internal, known_options
 
 _WORD = ir.IntType(64)
+_TEMPLATE = internal("typing.templates:AttributeTemplate")
 
 
 @dataclass_transform()
@@ -57,6 +50,9 @@ class Struct:
         self._address: int = self._words.ctypes.data
         self._numba_type_: _StructType = _type_of(type(self).__name__, tuple(members))
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"a {type(self).__name__} holds addresses, and can be neither pickled nor copied")
+
     def peek(self, name: str) -> int:
         """The value that kernels have left in an integer field."""
         return int(self._words[self._numba_type_.members[name].word])
@@ -85,36 +81,59 @@ def _type_of(name: str, members: tuple[tuple[str, int, Any], ...]) -> _StructTyp
             return types.Array(from_dtype(kind[0]), kind[1], "C")
         return {float: types.float64, int: types.int64, bool: types.int64}.get(kind, kind)
 
+    for member, *_ in () if _TEMPLATE else members:
+        _declare_attribute(member)
     return _StructType(name, {member: _Member(word, numba_type(kind)) for member, word, kind in members})
 
 
-@register_model(_StructType)
-class _StructModel(models.PrimitiveModel):
+@extending.register_model(_StructType)
+class _StructModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, struct: _StructType) -> None:
         super().__init__(manager, struct, _WORD.as_pointer())
 
 
-@unbox(_StructType)
-def _unbox(_: _StructType, instance: Any, boxing: Any) -> NativeValue:
+@extending.unbox(_StructType)
+def _unbox(_: _StructType, instance: Any, boxing: Any) -> extending.NativeValue:
     address = boxing.pyapi.object_getattr_string(instance, "_address")
     pointer = boxing.builder.bitcast(boxing.pyapi.long_as_voidptr(address), _WORD.as_pointer())
     boxing.pyapi.decref(address)
-    return NativeValue(pointer)
+    return extending.NativeValue(pointer)
 
 
-@infer_getattr
-class _Attributes(AttributeTemplate):
-    key = _StructType
+# `_numba_type_` is the quick way to this.
+extending.typeof_impl.register(Struct)(lambda struct, _: struct._numba_type_)
 
-    def generic_resolve(self, struct: _StructType, name: str) -> Any:
-        return struct.members[name].type if name in struct.members else None
+if _TEMPLATE:
+
+    @extending.infer_getattr
+    class _Attributes(_TEMPLATE):  # type: ignore[misc, valid-type]
+        key = _StructType
+
+        def generic_resolve(self, struct: _StructType, name: str) -> Any:
+            return struct.members[name].type if name in struct.members else None
+
+
+@cache
+def _declare_attribute(name: str) -> None:
+    """What `_Attributes` does, by the public API, which compiles a function for each member."""
+
+    @extending.intrinsic
+    def read(_: Any, struct: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return _get(context, builder, struct, arguments[0], name)
+
+        return struct.members[name].type(struct), generate
+
+    # Without reference counts, numba refuses to return an array.
+    overload = extending.overload_attribute(_StructType, name, jit_options=known_options(_nrt=True))
+    overload(lambda struct: (lambda struct: read(struct)) if name in struct.members else None)
 
 
 def _slot(builder: Any, pointer: Any, word: int, content: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [_WORD(word)], inbounds=True), content.as_pointer())
 
 
-@lower_getattr_generic(_StructType)
+@extending.lower_getattr_generic(_StructType)
 def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
     word, member = struct.members[name]
     if isinstance(member, types.Number):
@@ -134,13 +153,12 @@ def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: st
         strides.insert(0, builder.mul(strides[0], extent))
     array = context.make_array(member)(context, builder)
     data = constant(word, element.as_pointer())
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None
-    )
+    layout = {"shape": shape, "strides": strides[1:], "itemsize": strides[-1]}
+    context.populate_array(array, data=data, meminfo=None, **layout)
     return array._getvalue()
 
 
-@lower_setattr_generic(_StructType)
+@extending.lower_setattr_generic(_StructType)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     word, member = signature.args[0].members[name]
     if not isinstance(member, types.Number):

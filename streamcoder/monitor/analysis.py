@@ -116,9 +116,8 @@ class Analysis:
         learn = not (self._change.suspected or self._events.get("pause"))
         for lead in self._leads:
             i = lead.index
-            lead.measure(
-                segment.samples.shape[1], atoms[i], filtered.hf_noise.item(i), heights[i].tolist(), learn
-            )
+            length, hf_noise = segment.samples.shape[1], filtered.hf_noise.item(i)
+            lead.measure(length, atoms[i], hf_noise, heights[i].tolist(), learn)
             if lead.state is LeadState.DROWNED:
                 usable[i], filtered.envelope[i, -count:] = False, 0
 
@@ -164,9 +163,8 @@ class Analysis:
         """They are if they repeat in shape, or if some lead is clean."""
         if 2 * sum(self._known) >= len(self._known):
             return True
-        return not self._change.fibrillating and any(
-            lead.would_show_beats and not lead.noisy for lead in self._leads
-        )
+        clean = any(lead.would_show_beats and not lead.noisy for lead in self._leads)
+        return clean and not self._change.fibrillating
 
     def _reset_after_loss(self, start: int, end: int) -> None:
         self._rhythm.reset(start, end)

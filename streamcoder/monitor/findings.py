@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from streamcoder.arrays import make_plain
 from streamcoder.errors import UsageError
 
 Evidence = dict[str, float | str]
@@ -72,6 +73,7 @@ class Thresholds:
     stale: float = 5.0
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for name, value in vars(self).items():
             if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
                 raise UsageError(f"the {name} threshold must be a number above zero, not {value!r}")

@@ -5,7 +5,7 @@ import math
 from streamcoder.arrays import Floats
 from streamcoder.kernels import routine
 
-TINY = 1e-30
+TINY = 1e-30  # keeps a flat lead from dividing by zero
 
 
 @routine

@@ -68,9 +68,9 @@ class NoiseDetector:
 
     def add(self, weight: float, start: int, evidence: Evidence) -> None:
         """Count the segment that begins at `start`."""
+        if self._cusum.phase is Phase.RAISED and not self.open:  # a gap has ended it
+            self._cusum = Cusum(RAISING_EVIDENCE, ENDING_EVIDENCE)
         cusum, self.likely = self._cusum, weight > 0
-        if cusum.phase is Phase.RAISED and not self.open:  # a gap has ended it
-            cusum = self._cusum = Cusum(RAISING_EVIDENCE, ENDING_EVIDENCE, ENDING_EVIDENCE - cusum.total)
         if cusum.total == (cusum.ceiling if self.open else 0):
             self._turned = start
         match cusum.add(weight):

@@ -114,7 +114,7 @@ class FilteredLeads:
         return count
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)  # a miss costs a stream once
 def _low_pass(rate: float) -> Floats:
     """PHASES x taps: a Hann-windowed sinc. scipy.signal designs none at a fractional delay."""
     reach = math.ceil(FILTER_SECONDS * rate)

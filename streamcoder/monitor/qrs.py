@@ -133,12 +133,8 @@ class QrsDetector:
         """Classify and learn the beat that is held, given the tick of the one `following` it."""
         if (held := self._held) is None:
             return []
-        features, templates, intervals, stats = (
-            self._beat_features,
-            self.templates,
-            self._intervals,
-            self._stats,
-        )
+        features, stats = self._beat_features, self._stats
+        templates, intervals = self.templates, self._intervals
         np.greater(filtered.envelope[:, filtered.index(held.tick)], 0, out=features.usable)
         before = intervals.dominant if self._previous is None else held.tick - self._previous
         after = LONGEST_WAIT if following is None else following - held.tick
@@ -147,9 +143,8 @@ class QrsDetector:
         tick, comparison = templates.align(filtered, held.tick, stats, features.usable)
         usual = templates.is_usual(comparison)
         slot, shift = templates.assign(comparison)
-        tallest = cut_out_beat(
-            filtered.wave, filtered.slope, filtered.index(tick + shift), stats, features.usable, self._beat
-        )
+        index = filtered.index(tick + shift)
+        tallest = cut_out_beat(filtered.wave, filtered.slope, index, stats, features.usable, self._beat)
         misfits = templates.misfits(slot, self._beat)
         templates.absorb(slot, self._beat, stats, features.usable, rr_ratio, slot == self._previous_slot)
         if self.counting:
@@ -157,10 +152,9 @@ class QrsDetector:
 
         dominant = templates.reference(slot)
         distance, dominant_shift = comparison[dominant] if dominant < len(comparison) else (0, shift)
-        describe_beat(
-            self._beat, templates.waveforms[slot], templates.waveforms[dominant],
-            round((dominant_shift - shift) / 2), stats, features.usable, features.named,
-        )  # fmt: skip
+        own, usual_template = templates.waveforms[slot], templates.waveforms[dominant]
+        offset = round((dominant_shift - shift) / 2)
+        describe_beat(self._beat, own, usual_template, offset, stats, features.usable, features.named)
         features.sample = filtered.sample(tallest - filtered.index(0))
         features.share(
             distance=math.sqrt(abs(distance)),

@@ -137,9 +137,8 @@ class LeadQuality:
             if fibrillating:  # which lowers sr and fits no template, so that neither is a sign of noise
                 misfit = 0.0
             excess, background = self._stats.item(EXCESS), self._stats.item(BACKGROUND)
-            seen = NoiseFeatures(
-                excess, self._hf_noise / level, background / level, misfit and misfit / level
-            )
+            misfit = misfit and misfit / level
+            seen = NoiseFeatures(excess, self._hf_noise / level, background / level, misfit)
             sizes = {"hiss": round(seen.hf_noise, 2), "misfit": round(seen.misfit or 0.0, 2)}
             self._noise.add(self._noise.weigh(seen), start, {**self._evidence, **sizes})
 

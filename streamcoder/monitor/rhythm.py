@@ -8,7 +8,7 @@ from streamcoder.monitor.events import EventLog
 from streamcoder.monitor.findings import Thresholds
 
 RATE_SECONDS = 5.0  # the rate is taken over this long, or over FEWEST_INTERVALS if those last longer
-FEWEST_INTERVALS = 4
+FEWEST_INTERVALS = 4  # so that one premature beat moves the rate little
 HYSTERESIS = 0.08  # of a threshold
 
 

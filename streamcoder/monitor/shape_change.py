@@ -17,7 +17,7 @@ ADOPTION_SECONDS = 900.0  # after which a steady new shape is the usual one, as 
 # In log odds of fibrillation.
 MOST_ODDS = 4.0  # that one segment adds either way, so that it takes two to raise the event
 DOUBTFUL_ODDS = 1.0  # that one takes away while no organised beats are seen
-RAISING_ODDS, HIGHEST_ODDS = 5.0, 14.0
+RAISING_ODDS, HIGHEST_ODDS = 5.0, 14.0  # the ceiling bounds how long the event outlasts its cause
 
 
 class ShapeChange:

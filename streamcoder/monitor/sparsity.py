@@ -1,8 +1,6 @@
 """The monitor's own pursuit, at a fixed error, so that sr means the same however a signal was coded."""
 
 import math
-import threading
-from functools import lru_cache
 
 import numpy as np
 
@@ -17,27 +15,15 @@ MOST_ATOMS = 128  # of a segment: more than any ECG needs, and a bound on what n
 TYPICAL_SWING = 1.5  # mV from trough to peak, taken for a lead of unknown scale
 
 
-class _Pursuits(threading.local):
-    """A pursuit's work space is large, so the monitors of one thread share it."""
-
-    def __init__(self) -> None:
-        self.over = lru_cache(maxsize=8)(self._make)
-
-    @staticmethod
-    def _make(dictionary: Dictionary) -> Pursuit:
-        return Pursuit(dictionary, min(MOST_ATOMS, dictionary.shape.length // 2))
-
-
-_pursuits = _Pursuits()
-
-
 def dictionary_at(rate: float) -> Dictionary:
     return dictionary_for(default_shape(rate))
 
 
 def pursue(dictionary: Dictionary, samples: Floats, millivolts: Floats) -> Found:
     """Approximate leads x samples to ERROR. `millivolts` holds the size of 1 mV in each lead's unit."""
-    return _pursuits.over(dictionary).run(samples, millivolts * (ERROR * math.sqrt(dictionary.shape.length)))
+    length = dictionary.shape.length
+    pursuit = Pursuit(dictionary, min(MOST_ATOMS, length // 2))
+    return pursuit.run(samples, millivolts * (ERROR * math.sqrt(length)))
 
 
 def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:

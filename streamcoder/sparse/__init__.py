@@ -10,19 +10,6 @@ from streamcoder.sparse.pursuit import Found, Pursuit
 from streamcoder.sparse.shape import Family, Shape, default_shape, make_shape, parse_levels
 
 __all__ = [
-    "FAMILIES",
-    "Approximation",
-    "Column",
-    "Dictionary",
-    "Family",
-    "Filters",
-    "Found",
-    "Pursuit",
-    "Shape",
-    "approximate",
-    "build_dictionary",
-    "default_shape",
-    "dictionary_for",
-    "make_shape",
-    "parse_levels",
-]
+    "FAMILIES", "Approximation", "Column", "Dictionary", "Family", "Filters", "Found", "Pursuit", "Shape",
+    "approximate", "build_dictionary", "default_shape", "dictionary_for", "make_shape", "parse_levels",
+]  # fmt: skip

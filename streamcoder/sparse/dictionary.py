@@ -4,12 +4,15 @@ These are the paper's procedures DCos and WaveletDict, in its sections 2.3 and 2
 """
 
 import math
+import threading
+import weakref
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, wraps
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,7 +21,12 @@ from streamcoder.kernels import Struct
 from streamcoder.sparse.generators import generators, norm
 from streamcoder.sparse.shape import Family, Kind, Shape, make_shape
 
-SMALLEST_NORM = 1e-5
+Derived = TypeVar("Derived")
+
+SMALLEST_NORM = 1e-5  # of a boundary atom, below which the paper drops it
+
+_in_use: weakref.WeakValueDictionary[Shape, "Dictionary"] = weakref.WeakValueDictionary()
+_building = threading.Lock()  # or streams that start together would each build their own
 
 
 class Column(NamedTuple):
@@ -58,6 +66,11 @@ class Dictionary:
     shape: Shape
     columns: tuple[Column, ...]
     bands: Bands
+    _derived: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+    _deriving: threading.RLock = field(default_factory=threading.RLock)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dictionary_for, (self.shape,)
 
     @cached_property
     def atoms(self) -> Floats:
@@ -94,7 +107,40 @@ def build_dictionary(
 
 @lru_cache(maxsize=8)
 def dictionary_for(shape: Shape) -> Dictionary:
-    """The dictionary of a shape, shared by all who ask."""
+    """The dictionary of a shape. It is shared for as long as anyone holds it, and the last few are kept."""
+    with _building:
+        return _in_use.get(shape) or _in_use.setdefault(shape, _build(shape))
+
+
+def per_dictionary(derive: Callable[..., Derived]) -> Callable[..., Derived]:
+    """Cache a function's results in the dictionary that is its first argument, so that they go with it."""
+
+    @wraps(derive)
+    def cached(dictionary: Dictionary, *arguments: Any) -> Derived:
+        if (key := (derive, *arguments)) not in dictionary._derived:
+            with dictionary._deriving:
+                if key not in dictionary._derived:
+                    dictionary._derived[key] = derive(dictionary, *arguments)
+        return dictionary._derived[key]
+
+    return cached
+
+
+@contextmanager
+def borrow(make: Callable[..., Derived], dictionary: Dictionary, *arguments: Any) -> Iterator[Derived]:
+    """Scratch space from `make` that nobody else is using. Streams share it, which keeps it in the cache."""
+    idle = dictionary._derived.setdefault((borrow, make, *arguments), [])
+    try:
+        scratch = idle.pop()
+    except IndexError:
+        scratch = make(dictionary, *arguments)
+    try:
+        yield scratch
+    finally:
+        idle.append(scratch)
+
+
+def _build(shape: Shape) -> Dictionary:
     columns, rows, waves, at = [], [], [], 0
     for wave, places in chain(_cosines(shape), _translates(shape)):
         whole_norm = norm(wave)

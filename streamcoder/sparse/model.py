@@ -79,9 +79,8 @@ def _partition(signal: ArrayLike, length: int) -> Floats:
 
 
 def _measure(parts: list[Found], norms: Floats, target: float) -> Approximation:
-    approximations = (
-        np.concatenate([p.approximations for p in parts]) if parts[1:] else parts[0].approximations
-    )
+    fits = [part.approximations for part in parts]
+    approximations = np.concatenate(fits) if fits[1:] else fits[0]
     errors = np.concatenate([part.errors for part in parts])
     counts = np.maximum(np.concatenate([part.counts for part in parts]), 1)
     local_prd = 100 * errors / np.where(norms > 0, norms, 1)

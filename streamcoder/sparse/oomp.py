@@ -56,12 +56,8 @@ def correlate_first(tables: Tables, work: Work) -> None:
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
         for t in range(first, end):
             # The sums take turns, so that none waits for its own last addition.
-            sum0, sum1, sum2, sum3 = (
-                sum1,
-                sum2,
-                sum3,
-                sum0 + load(tables.tiles, at) * splat(products, segment[t]),
-            )
+            newest = sum0 + load(tables.tiles, at) * splat(products, segment[t])
+            sum0, sum1, sum2, sum3 = sum1, sum2, sum3, newest
             at += LANES
         store(products, tile * LANES, sum0 + sum1 + (sum2 + sum3))
 

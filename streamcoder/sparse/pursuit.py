@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.arrays import Flags, Floats, Ints
+from streamcoder.arrays import Flags, Floats, Ints, split_at
 from streamcoder.kernels import Struct, inline, kernel, routine
 from streamcoder.kernels.lanes import LANES, load, splat, total
 from streamcoder.sparse import oomp
-from streamcoder.sparse.dictionary import Bands, Dictionary
+from streamcoder.sparse.dictionary import Bands, Dictionary, borrow
 from streamcoder.sparse.tables import BATCH, Tables, Work, make_work, tables_for
 
 TRUSTED_DRIFT = 0.01  # how far the tracked energy may be from the true one, as a share of the target
@@ -33,23 +32,28 @@ class Found:
         return np.fromiter(map(len, self.indices), np.int64)
 
 
-class _Output(Struct):
+class _Batch(Struct):
+    """Segments to pursue, and room for the results."""
+
+    bands: Bands
+    segments: Floats  # count x length
+    tolerances: Floats  # on each one's error norm
+    floor: float  # on a gain's denominator
     ends: Ints  # of each segment's part of indices and coefficients, after a leading 0
     indices: NDArray[np.int32]
     coefficients: Floats
-    approximations: Floats
+    approximations: Floats  # count x length
     errors: Floats
     doubtful: Flags
 
 
 class Pursuit:
-    """One thread's pursuit of at most `max_atoms` atoms a segment, by OOMP or, if not `optimized`, OMP."""
+    """A pursuit of at most `max_atoms` atoms a segment, by OOMP or, if not `optimized`, OMP."""
 
     def __init__(self, dictionary: Dictionary, max_atoms: int | None = None, optimized: bool = True) -> None:
         self._dictionary = dictionary
         self._max_atoms = min(max_atoms or dictionary.shape.length, *dictionary.atoms.shape)
         self._floor = 0.0 if optimized else 1.0
-        self._states: dict[type, tuple[Tables, Work]] = {}
 
     def run(self, segments: Floats, tolerances: Floats, precise: bool = False) -> Found:
         """Approximate each row of `segments` until the error's norm is at most its tolerance.
@@ -70,49 +74,28 @@ class Pursuit:
         return found
 
     def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
-        if dtype not in self._states:
-            tables = tables_for(self._dictionary, dtype)
-            self._states[dtype] = tables, make_work(tables, segments.shape[1], self._max_atoms)
+        dictionary = self._dictionary
         count, room = len(segments), len(segments) * self._max_atoms
-        out = _Output(
-            np.zeros(count + 1, np.int64),
-            np.empty(room, np.int32),
-            np.empty(room),
-            np.empty_like(segments),
-            np.empty(count),
-            np.empty(count, np.bool_),
-        )
-        _pursue(*self._states[dtype], self._dictionary.bands, segments, tolerances, floor, out)
-        ends = out.ends.tolist()
-        found = Found(
-            _split(out.indices, ends), _split(out.coefficients, ends), out.approximations, out.errors
-        )
-        return found, out.doubtful
-
-
-def _split(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:
-    used = values[: ends[-1]].copy()  # which frees the unused room
-    return [used[start:end] for start, end in pairwise(ends)]
+        atoms = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        fits = np.empty_like(segments), np.empty(count), np.empty(count, np.bool_)
+        batch = _Batch(dictionary.bands, segments, tolerances, floor, *atoms, *fits)
+        with borrow(make_work, dictionary, dtype, self._max_atoms) as work:
+            _pursue(tables_for(dictionary, dtype), work, batch)
+        ends = batch.ends.tolist()
+        indices, coefficients = split_at(batch.indices, ends), split_at(batch.coefficients, ends)
+        return Found(indices, coefficients, batch.approximations, batch.errors), batch.doubtful
 
 
 @kernel
-def _pursue(
-    tables: Tables,
-    work: Work,
-    bands: Bands,
-    segments: Floats,
-    tolerances: Floats,
-    floor: float,
-    out: _Output,
-) -> None:
-    for first in range(0, len(segments), BATCH):
-        batch = min(BATCH, len(segments) - first)
-        for slot in range(batch):
-            _stage(tables, work, slot, segments[first + slot])
+def _pursue(tables: Tables, work: Work, batch: _Batch) -> None:
+    for first in range(0, len(batch.segments), BATCH):
+        slots = min(BATCH, len(batch.segments) - first)
+        for slot in range(slots):
+            _stage(tables, work, slot, batch.segments[first + slot])
         oomp.correlate_batch(tables, work)
-        for slot in range(batch):
+        for slot in range(slots):
             oomp.begin(tables, work, slot)
-            _pursue_one(tables, work, bands, segments, tolerances[first + slot], floor, out, first + slot)
+            _pursue_one(tables, work, batch, first + slot)
 
 
 @inline
@@ -125,54 +108,39 @@ def _stage(tables: Tables, work: Work, slot: int, segment: Floats) -> None:
 
 
 @inline
-def _pursue_one(
-    tables: Tables,
-    work: Work,
-    bands: Bands,
-    segments: Floats,
-    tolerance: float,
-    floor: float,
-    out: _Output,
-    i: int,
-) -> None:
-    segment, limit = segments[i], len(work.z) - int(tables.centred)
+def _pursue_one(tables: Tables, work: Work, batch: _Batch, i: int) -> None:
+    segment, tolerance = batch.segments[i], batch.tolerances[i]
+    limit = len(work.z) - int(tables.centred)
     mean, whole = moments(segment, tables.centred)
     # The last bits of float64 are no error that atoms could mend.
     target = max(tolerance**2, 1e-26 * (whole + mean**2 * len(segment)), 1e-300)
     unit = max(whole, target)
     steps, error, drift = 0, whole, 0.0
     while True:
-        steps, tracked = oomp.extend(tables, work, steps, limit, error / unit, target / unit, floor)
-        error = _deliver(tables, work, bands, segment, steps, mean, whole, out, i)
+        steps, tracked = oomp.extend(tables, work, steps, limit, error / unit, target / unit, batch.floor)
+        error = _deliver(tables, work, batch, i, steps, mean, whole)
         drift = max(drift, abs(error - tracked * unit))
         if not error / unit > target / unit or tracked > target / unit or drift > target:
             break
-    out.doubtful[i] = not (error <= target and drift <= TRUSTED_DRIFT * target)
+    batch.doubtful[i] = not (error <= target and drift <= TRUSTED_DRIFT * target)
     if not (error <= target or drift <= TRUSTED_DRIFT * target):
         # The last atoms were nearly dependent, and may have ruined the fit: keep the best beginning.
         best = steps
         for fewer in range(steps - 1, -1, -max(steps // 32, 1)):
-            other = _deliver(tables, work, bands, segment, fewer, mean, whole, out, i)
+            other = _deliver(tables, work, batch, i, fewer, mean, whole)
             if not error <= other:
                 best, error = fewer, other
-        _deliver(tables, work, bands, segment, best, mean, whole, out, i)
+        _deliver(tables, work, batch, i, best, mean, whole)
 
 
 @routine
 def _deliver(
-    tables: Tables,
-    work: Work,
-    bands: Bands,
-    segment: Floats,
-    steps: int,
-    mean: float,
-    energy: float,
-    out: _Output,
-    i: int,
+    tables: Tables, work: Work, batch: _Batch, i: int, steps: int, mean: float, energy: float
 ) -> float:
     """Write the fit of the first `steps` atoms as the result of segment i. Returns its squared error."""
+    segment = batch.segments[i]
     constant, level = int(tables.centred), mean * math.sqrt(len(segment))
-    indices, coefficients = out.indices[out.ends[i] :], out.coefficients[out.ends[i] :]
+    indices, coefficients = batch.indices[batch.ends[i] :], batch.coefficients[batch.ends[i] :]
     oomp.back_substitute(work, steps, coefficients[constant:])
     for k in range(steps):
         indices[constant + k] = work.chosen[k]
@@ -180,9 +148,9 @@ def _deliver(
         level -= coefficients[constant + k] * tables.means[work.chosen[k]]
     if constant:
         indices[0], coefficients[0] = 0, level
-    _synthesise(bands, indices[: constant + steps], coefficients, out.approximations[i])
-    error = _squared_distance(segment, out.approximations[i])
-    out.ends[i + 1], out.errors[i] = out.ends[i] + constant + steps, math.sqrt(error)
+    _synthesise(batch.bands, indices[: constant + steps], coefficients, batch.approximations[i])
+    error = _squared_distance(segment, batch.approximations[i])
+    batch.ends[i + 1], batch.errors[i] = batch.ends[i] + constant + steps, math.sqrt(error)
     return error
 
 

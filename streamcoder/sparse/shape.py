@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from streamcoder.arrays import plain
 from streamcoder.errors import UsageError
 from streamcoder.sparse.families import FAMILIES, Filters
 
@@ -14,7 +15,7 @@ Family = str | tuple[Sequence[float], Sequence[float]]
 Kind = Literal["cosine", "scaling", "wavelet"]
 
 MAX_TAPS = 32
-MAX_DEFAULT_LENGTH = 8000
+MAX_DEFAULT_LENGTH = 8000  # samples, which stays within the codec's limit
 # The paper's choices at 360 Hz, in seconds: 500 samples, and 4 samples a unit at the finest level.
 SEGMENT_SECONDS = 500 / 360
 FINEST_SECONDS = 4 / 360
@@ -64,7 +65,7 @@ class Shape:
 
 def make_shape(family: Family, length: int, levels: Iterable[int], shift: float, cosines: int) -> Shape:
     """Check the parameters as the paper does. Levels too coarse to hold a whole wavelet are left out."""
-    checked = _checked_family(family)
+    checked, shift = _checked_family(family), plain(shift)
     try:
         length, cosines = operator.index(length), operator.index(cosines)
         asked = sorted({operator.index(level) for level in levels})
@@ -106,9 +107,8 @@ def default_shape(
     if levels is None:
         finest = _resolution(length) - max(octaves, _shift_exponent(shift))
         levels = range(finest - 4, finest + 1)
-    return make_shape(
-        family, length, levels, shift, min(10, 1 + length // 16) if cosines is None else cosines
-    )
+    cosines = min(10, 1 + length // 16) if cosines is None else cosines
+    return make_shape(family, length, levels, shift, cosines)
 
 
 def parse_levels(text: str) -> range:

@@ -1,7 +1,6 @@
 """What the pursuit computes once for a dictionary, and the arrays that one thread works in."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from streamcoder.arrays import Floats, Reals
 from streamcoder.kernels import Struct
 from streamcoder.kernels.lanes import LANES, aligned
-from streamcoder.sparse.dictionary import Dictionary
+from streamcoder.sparse.dictionary import Dictionary, per_dictionary
 
 CHUNK = 4 * LANES  # atoms whose sums stay in registers together
 BATCH = 6  # segments that share one pass over the dictionary: their sums just fit in AVX2's registers
@@ -48,8 +47,8 @@ class Work(Struct):
     projected: int = 0  # how many of the chosen atoms c and n account for: all, or all but one
 
 
-@lru_cache(maxsize=8)
-def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]] = np.float32) -> Tables:
+@per_dictionary
+def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]]) -> Tables:
     """The tables of a dictionary, shared by all threads."""
     length, count = dictionary.atoms.shape
     atoms = np.zeros((length, -(-count // CHUNK) * CHUNK))
@@ -92,9 +91,9 @@ def _pooled(parts: Sequence[Reals] | Reals) -> tuple[Reals, NDArray[np.int32]]:
     return pool, np.array(places, np.int32)
 
 
-def make_work(tables: Tables, length: int, max_atoms: int) -> Work:
+def make_work(dictionary: Dictionary, dtype: type[np.floating[Any]], max_atoms: int) -> Work:
     """Arrays for pursuits of up to `max_atoms` steps."""
-    count, dtype = len(tables.norms), tables.gram.dtype
+    count, length = len(tables_for(dictionary, dtype).norms), dictionary.shape.length
     weights = aligned((count,), dtype)
     weights[:] = 1
     return Work(

@@ -37,6 +37,7 @@ class Channel:
         self.token = ""
         self.origin = 0  # the first sample of all
         self.first = self.end = 0  # of this run
+        self._downtime_end = 0
         self.ended = False
         self.volume = 0
         self.unserved = 0  # samples that subscribers asked for too late
@@ -47,10 +48,19 @@ class Channel:
         self._lock = threading.Lock()
 
     def open(
-        self, header: Header, first: int = 0, timeline: str = "", backlog: Backlog | None = None
+        self,
+        header: Header,
+        first: int = 0,
+        timeline: str = "",
+        backlog: Backlog | None = None,
+        downtime: int = 0,
     ) -> None:
-        """Begin at sample `first`. Earlier runs of the same `timeline` are in the `backlog`."""
+        """Begin at sample `first`. Earlier runs of the same `timeline` are in the `backlog`.
+
+        The first `downtime` samples will be a gap.
+        """
         self.first = self.end = first
+        self._downtime_end = first + downtime
         self.origin, self.backlog = (0, backlog) if backlog else (first, self.backlog)
         self.token = f"{timeline or secrets.token_hex(8)}/{secrets.token_hex(4)}"
         self.packed_header = pack(header)
@@ -99,8 +109,11 @@ class Channel:
 
     def continues(self, token: str, position: int) -> bool:
         """Whether a subscriber that has `token`'s samples up to `position` can go on from there."""
+        if token == self.token:
+            return 0 <= position <= max(self.end, self._downtime_end)
+        # An earlier run may have sent more than its journal took. This one has a gap there.
         same_timeline = token.partition("/")[0] == self.token.partition("/")[0]
-        return 0 <= position <= (self.end if token == self.token else self.first if same_timeline else -1)
+        return same_timeline and 0 <= position <= self._downtime_end
 
     def _trim(self) -> None:
         assert self.header

@@ -73,11 +73,8 @@ class Connection:
             return LinkError(
                 f"nobody is publishing at {self.endpoint}; start the publisher, or check the address"
             )
-        cause = (
-            "--server-key is not its key, it uses no keys"
-            if self._keys
-            else "it needs --key and --server-key"
-        )
+        wrong_key = "--server-key is not its key, it uses no keys"
+        cause = wrong_key if self._keys else "it needs --key and --server-key"
         return LinkError(f"{self.endpoint} hangs up: {cause}, or no streamcoder publisher is behind it")
 
     def receive(self) -> Frames | None:
@@ -98,9 +95,8 @@ class Connection:
         """Be told that nothing was waiting for `seconds`. Reconnects when that is due."""
         warn_after = SILENCE if self.met else 2.0
         if self.quiet <= warn_after < self.quiet + seconds:
-            waiting = (
-                "waiting for a publisher at %s" + ", which hangs up; are the keys right?" * self._rebuffed
-            )
+            hint = ", which hangs up; are the keys right?" * self._rebuffed
+            waiting = f"waiting for a publisher at %s{hint}"
             log.warning("lost %s; trying again" if self.met else waiting, self.endpoint)
         self.quiet += seconds
         self._silent += seconds

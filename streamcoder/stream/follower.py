@@ -7,10 +7,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from streamcoder.codec import Body, End, Gap, Header, Message, Segment, unpack
+from streamcoder.codec import Body, Gap, Header, Message, Segment, unpack
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, LinkError
-from streamcoder.stream.protocol import MAX_STREAMS, Frames, Request, unpack_map
+from streamcoder.stream.protocol import MAX_STREAMS, NEXT_STATE, Frames, Request, unpack_map
 
 RESTARTED = "the publisher restarted"
 
@@ -26,8 +26,7 @@ class StreamPosition:
     wanted: int  # earlier samples come only to lead the decoder in
     header: Header
     offset: int = 0
-    heard: float = 0.0
-    ended: bool = False
+    last_arrival: float = 0.0
 
 
 class Follower:
@@ -40,16 +39,14 @@ class Follower:
         self.closing = False
         self._streams, self._since = tuple(streams) or None, since
         self._client = secrets.token_hex(8)
-        self._starting: tuple[str, str, bool, int, int] | None = None
+        self._states: dict[str, str] = {}
+        self._announced: dict[str, tuple[str, bool, int, int]] = {}
 
     @property
     def ended(self) -> bool:
-        return self.names is not None and all(
-            name in self.places and self.places[name].ended for name in self.names
-        )
+        return self.names is not None and all(self._states[name] == "ended" for name in self.names)
 
     def request(self) -> Request:
-        self._starting = None
         resume = {name: (place.token, place.position) for name, place in self.places.items()}
         return Request("subscribe", self._streams, self._since, self._client, resume)
 
@@ -64,15 +61,23 @@ class Follower:
             self._note(unpack_map(frames[1]))
             return []
         name, message = frames[0].decode(errors="replace"), unpack(frames[1])
-        if isinstance(message, Header):
-            return [(name, news) for news in self._start(name, message)]
-        place = self.places.get(name)
-        if place and place.ended:  # and a restarted publisher plays it again
+        if self._states.get(name) == "ended":
             return []
+        if isinstance(message, Header):
+            self._advance(name, "header")
+            return [(name, each) for each in self._start(name, message)]
+        place = self.places.get(name)
         if place is None or message.start != place.position:
             raise DataError(f"malformed message: sample {message.start} of {name!r} is not the next one")
-        place.position, place.heard, place.ended = message.end, time.monotonic(), isinstance(message, End)
+        self._advance(name, type(message).__name__.lower())
+        place.position, place.last_arrival = message.end, time.monotonic()
         return [(name, _shifted(message, place) if place.offset else message)]
+
+    def _advance(self, name: str, event: str) -> None:
+        if (state := self._states.get(name, "unlisted")) != "ended":
+            if (state, event) not in NEXT_STATE:
+                raise DataError(f"malformed message: a {event} came while {name[:100]!r} was {state}")
+            self._states[name] = NEXT_STATE[state, event]
 
     def _note(self, fields: dict[str, object]) -> None:
         match fields:
@@ -80,6 +85,8 @@ class Follower:
                 if len(names) > MAX_STREAMS or not all(isinstance(name, str) for name in names):
                     raise DataError("malformed message: a list of streams is past the limits")
                 self.names, self.lasting, self.closing = names, lasting, False
+                ended = {name: state for name, state in self._states.items() if state == "ended"}
+                self._states = dict.fromkeys(names, "listed") | ended
             case {
                 "notice": "start",
                 "stream": str(name),
@@ -88,24 +95,21 @@ class Follower:
                 "position": int(position),
                 "wanted": int(wanted),
             }:
-                if name not in (self.names or ()) or not 0 <= position <= MAX_POSITION or len(token) > 100:
+                if not 0 <= position <= MAX_POSITION or len(token) > 100:
                     raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
-                self._starting = name, token, resumed, position, wanted
+                self._advance(name, "start")
+                self._announced[name] = token, resumed, position, wanted
             case {"notice": "refused", "reason": str(reason)}:
                 raise LinkError(f"the request is refused: {''.join(filter(str.isprintable, reason[:1000]))}")
             case {"notice": "closing"}:
                 self.closing = True
 
     def _start(self, name: str, header: Header) -> list[Message]:
-        if self._starting is None or self._starting[0] != name:
-            raise DataError(f"malformed message: a header of {name[:100]!r} came unannounced")
-        _, token, resumed, position, wanted = self._starting
+        token, resumed, position, wanted = self._announced.pop(name)
         old = self.places.get(name)
         if old is None:
-            self.places[name] = StreamPosition(token, position, wanted, header, heard=time.monotonic())
+            self.places[name] = StreamPosition(token, position, wanted, header, last_arrival=time.monotonic())
             return [header]
-        if old.ended:
-            return []
         if token != old.token:
             log.warning("the publisher of %r has restarted", name)
         if resumed and position == old.position and header.codes_like(old.header):
@@ -113,7 +117,7 @@ class Follower:
             return []
         # Its numbers begin anew. Ours go on, after a gap of about the time away that keeps the segment grid.
         end = old.position + old.offset
-        away = max(round((time.monotonic() - old.heard) * header.signal.rate), 1)
+        away = max(round((time.monotonic() - old.last_arrival) * header.signal.rate), 1)
         offset = math.ceil((end + away - position) / header.segment) * header.segment
         self.places[name] = StreamPosition(token, position, old.wanted, header, offset, time.monotonic())
         gap = Gap(end, position + offset - end, RESTARTED)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import zmq
@@ -10,6 +10,7 @@ from zmq.auth.certs import load_certificate
 from zmq.utils import z85
 
 from streamcoder.errors import OutputError, UsageError
+from streamcoder.stream.protocol import parse_endpoint
 
 KeyFile = str | os.PathLike[str]
 
@@ -73,3 +74,19 @@ class Guard:
             self._reported.add(address)
             log.warning("refused a client at %s: its key is not allowed", address.decode(errors="replace"))
         self.socket.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
+
+
+def check_access(endpoint: str, key: KeyFile | None, allow: Sequence[KeyFile], insecure: bool) -> None:
+    """Raise unless the keys can be used, and guard an endpoint that other machines can reach."""
+    _, local = parse_endpoint(endpoint)
+    if bool(key) != bool(allow):
+        raise UsageError("encryption needs both the publisher's key and at least one allowed client key")
+    if not (local or key or insecure):
+        raise UsageError(
+            f"{endpoint} can be reached from other machines, and anyone could listen; "
+            "give keys (see `streamcoder keygen`), or --insecure"
+        )
+    if key:
+        key_pair(key)
+    for path in allow:
+        public_key(path)

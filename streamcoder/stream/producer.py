@@ -1,4 +1,4 @@
-"""From a source to its lane: cutting segments, keeping time, and stamping it."""
+"""From a source to its segments: cutting them, keeping time, and stamping it."""
 
 import contextlib
 import math
@@ -14,12 +14,10 @@ from streamcoder.block import Block
 from streamcoder.codec import Cutter, Encoder, Gap, Header, Segment
 from streamcoder.errors import UsageError
 from streamcoder.source import Source
-from streamcoder.sparse import Shape
 
 Span = TypeVar("Span", Block, Segment | Gap)
 
-_warm: set[tuple[str, Shape]] = set()
-_warming = threading.Lock()  # or hundreds of streams that start together would each build the tables
+_warming = threading.Lock()  # or hundreds of streams that start together would each ask for the compiler
 
 
 def parse_speed(speed: float | str) -> float:
@@ -33,9 +31,7 @@ def parse_speed(speed: float | str) -> float:
 def warm_up(header: Header) -> None:
     """Compile the encoder and build its tables now, so that a replay's clock does not start late."""
     with _warming:
-        if (header.profile, header.shape) not in _warm:
-            Encoder(header).encode(Block(header.signal, 0, np.zeros((1, len(header.signal.leads)), np.int32)))
-            _warm.add((header.profile, header.shape))
+        Encoder(header).encode(Block(header.signal, 0, np.zeros((1, len(header.signal.leads)), np.int32)))
 
 
 def segments(

@@ -2,6 +2,10 @@
 
 A subscriber (DEALER) sends one frame, a msgpack map. The publisher (ROUTER) sends two: a stream's name
 and one of its messages, or an empty name and a notice, which is a map too. docs/streaming.md lists them.
+
+Each connection begins with a request that says where the subscriber is in each stream, and a `welcome`.
+Then each stream goes through NEXT_STATE. Anything else, or a message that does not begin where the last one
+ended, makes the subscriber drop the connection and ask again. So nothing is skipped or repeated.
 """
 
 import ipaddress
@@ -24,6 +28,14 @@ MAX_REQUEST_BYTES = 2**22
 MAX_REQUESTS_A_SECOND = 20  # of one connection
 QUEUED_MESSAGES = 256  # in each socket; the rest wait in the channel
 HEARTBEAT_SECONDS = 1.0
+NEXT_STATE = {
+    # state       on          next state
+    ("listed",    "start"):   "announced",
+    ("announced", "header"):  "flowing",
+    ("flowing",   "segment"): "flowing",
+    ("flowing",   "gap"):     "flowing",
+    ("flowing",   "end"):     "ended",  # for good: what a restarted publisher plays again is ignored
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -43,9 +55,8 @@ class Request:
     def unpack(cls, data: bytes) -> "Request":
         fields = unpack_map(data)
         names = ("streams", "since", "client", "resume")
-        request = cls(
-            fields.get("ask", ""), **{key: fields[key] for key in names if fields.get(key) is not None}
-        )
+        given = {key: fields[key] for key in names if fields.get(key) is not None}
+        request = cls(fields.get("ask", ""), **given)
         if not request._is_sound():
             raise DataError("malformed request; docs/streaming.md describes the protocol")
         return request

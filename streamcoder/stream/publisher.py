@@ -13,47 +13,29 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Self
 
 import zmq
 
 from streamcoder.errors import DataError, LinkError, UsageError
+from streamcoder.source import Closing
 from streamcoder.stream import protocol
-from streamcoder.stream.channel import MAX_HISTORY_BYTES, Channel
-from streamcoder.stream.keys import Guard, KeyFile, key_pair, public_key
-from streamcoder.stream.peer import FROM_FIRST, Peer
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, public_key
 from streamcoder.stream.protocol import Frames, Request, notice
+from streamcoder.stream.roster import Peer, Roster
 from streamcoder.stream.workers import Workers
 
 TURN = 64  # messages to one subscriber, or requests read, before the others get their turn
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
-RETURN_SECONDS = 60.0  # for which a subscriber that vanished is expected back
 
 # As plain integers, since combining the enums takes longer than sending.
 _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
 
 
-def check_access(endpoint: str, key: KeyFile | None, allow: Sequence[KeyFile], insecure: bool) -> None:
-    """Raise unless the keys can be used, and guard an endpoint that other machines can reach."""
-    _, local = protocol.parse_endpoint(endpoint)
-    if bool(key) != bool(allow):
-        raise UsageError("encryption needs both the publisher's key and at least one allowed client key")
-    if not (local or key or insecure):
-        raise UsageError(
-            f"{endpoint} can be reached from other machines, and anyone could listen; "
-            "give keys (see `streamcoder keygen`), or --insecure"
-        )
-    if key:
-        key_pair(key)
-    for path in allow:
-        public_key(path)
-
-
-class Publisher:
+class Publisher(Closing):
     """Serves the `streams` named from a thread of its own. Fill `channels` from any thread.
 
     `lasting` tells subscribers that this is a service, which is worth waiting for when it goes away.
-    The first `awaited` subscribers get the streams from their start, however late they come.
     """
 
     def __init__(
@@ -72,12 +54,9 @@ class Publisher:
         for name in streams:
             protocol.check_stream_name(name)
         self.channels = {name: Channel(name, self._changed, history) for name in streams}
-        self._lasting, self._awaited = lasting, awaited
-        self._peers: dict[bytes, Peer] = {}
-        self._absent: dict[str, Peer] = {}
         self._requests: Counter[bytes] = Counter()
-        self._news: set[Channel] = set()
-        self._rung = False  # since the news was last taken
+        self._updated: set[Channel] = set()
+        self._waking = False  # since `_updated` was last emptied
         self._closing_at = math.inf
         self.alive = True
         self._progress = threading.Condition()
@@ -89,60 +68,27 @@ class Publisher:
             self._context.destroy(linger=0)
             raise
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._reader = Workers(1)
-        self._bell, self._ear = socket.socketpair()
-        self._bell.setblocking(False)
+        self._reader = Workers(1, "backlog")
+        self.roster = Roster(self.channels, lasting, awaited, self._reader)
+        self._waker, self._woken = socket.socketpair()
+        self._waker.setblocking(False)
         self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
         self._thread.start()
 
-    @property
-    def subscribers(self) -> int:
-        return len(self._peers)
-
-    def lag(self, channel: Channel) -> int:
-        """How many samples are still to be sent to the slowest subscriber."""
-        cursors = [peer.cursors.get(channel) for peer in self._peers.copy().values()]
-        return max([0, *(channel.end - cursor.position for cursor in cursors if cursor)])
-
-    def wait_for_subscribers(self) -> None:
-        self._wait(lambda: not self._awaited, None)
-
-    def wait_for_room(self, channel: Channel) -> None:
-        """Hold back a replay at full speed while even its quickest subscriber is near the end of history."""
-
-        def has_room() -> bool:
-            cursors = [peer.cursors.get(channel) for peer in self._expected()]
-            entries = [channel.entry_at(cursor.position if cursor else channel.first) for cursor in cursors]
-            behind = [channel.volume - entry.volume if entry else 0 for entry in entries]
-            return min(behind, default=0) < MAX_HISTORY_BYTES / 2
-
-        self._wait(has_room, None)
-
-    def wait_until_delivered(self, timeout: float) -> int:
-        """Wait for subscribers to confirm the end. Returns how many have not."""
-
-        def behind() -> int:
-            return sum(bool(peer.request.client) or not peer.done for peer in self._expected())
-
-        self._wait(lambda: not behind(), timeout)
-        return behind()
+    def wait_for(self, condition: Callable[[Roster], bool], timeout: float | None = None) -> None:
+        with self._progress:
+            self._progress.wait_for(lambda: condition(self.roster) or not self.alive, timeout)
 
     def close(self, patience: float = 0.2) -> None:
         """Send what can be sent within `patience` seconds, and stop."""
         if self._closing_at == math.inf:
             self._closing_at = time.monotonic() + patience
-            self._ring()
+            self._wake()
             self._thread.join()
             self._reader.close()
             self._context.destroy(linger=round(min(1000 * patience, 2**31 - 1)))
-            self._bell.close()
-            self._ear.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+            self._waker.close()
+            self._woken.close()
 
     def _bind(self, endpoint: str, key: KeyFile | None) -> zmq.Socket[bytes]:
         router = self._context.socket(zmq.ROUTER)
@@ -165,22 +111,15 @@ class Publisher:
             raise LinkError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}; {cure}") from error
         return router
 
-    def _expected(self) -> list[Peer]:
-        return [*self._peers.copy().values(), *self._absent.copy().values()]
-
-    def _wait(self, condition: Callable[[], bool], timeout: float | None) -> None:
-        with self._progress:
-            self._progress.wait_for(lambda: condition() or not self.alive, timeout)
-
     def _changed(self, channel: Channel) -> None:
-        self._news.add(channel)
-        if not self._rung:
-            self._rung = True
-            self._ring()
+        self._updated.add(channel)
+        if not self._waking:
+            self._waking = True
+            self._wake()
 
-    def _ring(self) -> None:
-        with contextlib.suppress(OSError):  # a full bell is ringing already
-            self._bell.send(b"!")
+    def _wake(self) -> None:
+        with contextlib.suppress(OSError):  # a full socket wakes the thread already
+            self._waker.send(b"!")
 
     # The rest runs in the publisher's thread, which alone touches the sockets.
 
@@ -188,7 +127,7 @@ class Publisher:
         try:
             self._serve()
         finally:
-            for peer in self._peers.values():
+            for peer in self.roster.connected.values():
                 peer.lose(time.monotonic())
             with self._progress:
                 self.alive = False
@@ -196,47 +135,45 @@ class Publisher:
 
     def _serve(self) -> None:
         poller = zmq.Poller()
-        for source in (self._socket, self._ear.fileno(), *([self._guard.socket] if self._guard else [])):
+        for source in (self._socket, self._woken.fileno(), *([self._guard.socket] if self._guard else [])):
             poller.register(source, zmq.POLLIN)
-        next_beat = 0.0
+        next_heartbeat = 0.0
         while True:
             now = time.monotonic()
-            due = [peer.retry_at for peer in self._peers.values() if peer.busy]
-            if now > self._closing_at or (self._closing_at < math.inf and not due and not self._news):
+            due = [peer.retry_at for peer in self.roster.connected.values() if peer.busy]
+            if now > self._closing_at or (self._closing_at < math.inf and not due and not self._updated):
                 break
-            ready = dict(poller.poll(math.ceil(1000 * max(min([next_beat, *due]) - now, 0))))
-            if self._ear.fileno() in ready:
-                self._ear.recv(4096)
+            ready = dict(poller.poll(math.ceil(1000 * max(min([next_heartbeat, *due]) - now, 0))))
+            if self._woken.fileno() in ready:
+                self._woken.recv(4096)
             if self._guard and self._guard.socket in ready:
                 self._guard.answer()
             if self._socket in ready:
                 self._read_requests()
-            if now >= next_beat:
-                next_beat = now + protocol.HEARTBEAT_SECONDS
-                self._beat(now)
+            if now >= next_heartbeat:
+                next_heartbeat = now + protocol.HEARTBEAT_SECONDS
+                self._heartbeat(now)
             self._deliver()
             with self._progress:
                 self._progress.notify_all()
-        for identity in self._peers:
+        for identity in self.roster.connected:
             self._reply(identity, notice("closing"))
 
-    def _beat(self, now: float) -> None:
+    def _heartbeat(self, now: float) -> None:
         self._requests.clear()
-        self._absent = {
-            client: peer for client, peer in self._absent.items() if now - peer.lost_at < RETURN_SECONDS
-        }
-        for peer in self._peers.values():
+        self.roster.forget_absent(now)
+        for peer in self.roster.connected.values():
             if not peer.outbox:
                 peer.outbox.append(notice("alive"))
 
     def _deliver(self) -> None:
-        self._rung = False
-        while self._news:
-            channel = self._news.pop()
-            for peer in self._peers.values():
+        self._waking = False
+        while self._updated:
+            channel = self._updated.pop()
+            for peer in self.roster.connected.values():
                 peer.wake(channel)
         now = time.monotonic()
-        for identity, peer in list(self._peers.items()):
+        for identity, peer in list(self.roster.connected.items()):
             if peer.busy and now >= peer.retry_at:
                 self._send_turn(identity, peer)
 
@@ -250,10 +187,7 @@ class Publisher:
         except zmq.Again:
             peer.retry_at = time.monotonic() + RETRY_SECONDS
         except zmq.ZMQError:  # it has gone
-            peer.lose(time.monotonic())
-            if peer.request.client and len(self._absent) < protocol.MAX_SUBSCRIBERS:
-                self._absent[peer.request.client] = peer
-            del self._peers[identity]
+            self.roster.lose(identity)
 
     def _send(self, identity: bytes, frames: Frames) -> None:
         self._socket.send(identity, _MORE)
@@ -279,46 +213,16 @@ class Publisher:
                 self._reply(identity, notice("refused", reason=str(error)))
 
     def _answer(self, identity: bytes, request: Request) -> None:
-        if request.ask == "list":
+        if request.ask == "subscribe":
+            self.roster.subscribe(identity, request)
+        elif request.ask == "bye":
+            self.roster.forget(identity, request.client)
+        else:
             streams = [
-                {
-                    "name": name,
-                    "header": channel.packed_header or None,
-                    "end": channel.end,
-                    "ended": channel.ended,
-                }
-                for name, channel in self.channels.items()
+                {"name": one.name, "header": one.packed_header or None, "end": one.end, "ended": one.ended}
+                for one in self.channels.values()
             ]
             self._reply(identity, notice("streams", streams=streams))
-            return
-        same = [
-            other
-            for other, peer in self._peers.items()
-            if request.client and peer.request.client == request.client
-        ]
-        earlier = self._absent.get(request.client or "") or next(map(self._peers.get, same), None)
-        if request.ask == "subscribe":
-            peer = self._admit(request, earlier)
-        self._absent.pop(request.client or "", None)
-        for other in {identity, *same}:
-            self._peers.pop(other, None)
-        if request.ask == "subscribe":
-            self._peers[identity] = peer
-            if self._awaited and not earlier:
-                self._awaited -= 1
-
-    def _admit(self, request: Request, earlier: Peer | None) -> Peer:
-        names = list(self.channels) if request.streams is None else list(dict.fromkeys(request.streams))
-        for name in names:
-            if name not in self.channels:
-                listing = ", ".join(map(repr, list(self.channels)[:20]))
-                raise UsageError(f"there is no stream {name[:100]!r}; choose from {listing}")
-        if len(self._peers) >= protocol.MAX_SUBSCRIBERS and not earlier:
-            raise UsageError(f"it has its limit of {protocol.MAX_SUBSCRIBERS} subscribers already")
-        joined = earlier.joined if earlier else dict.fromkeys(names if self._awaited else (), FROM_FIRST)
-        peer = Peer(request, map(self.channels.__getitem__, names), joined, self._reader)
-        peer.outbox.append(notice("welcome", streams=names, lasting=self._lasting))
-        return peer
 
 
 def _is_taken(path: Path) -> bool:

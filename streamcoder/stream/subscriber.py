@@ -6,12 +6,14 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import zmq
 
+from streamcoder.arrays import plain
 from streamcoder.codec import End, Message
 from streamcoder.errors import DataError, LinkError, UsageError
+from streamcoder.source import Closing
 from streamcoder.stream.connection import Connection, list_streams
 from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
@@ -22,7 +24,7 @@ TICK = 0.05
 LOST_REPLAY = 30.0  # to wait for a `publish` that vanished; a daemon is awaited without end
 CLOSED_SERVICE = 10.0  # to wait for a daemon that was stopped, in case that is a restart
 MAX_FAULTS = 3  # malformed messages with no good one between, before giving up
-TURN = 64
+TURN = 64  # messages from one publisher before the others get their turn
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +44,11 @@ class _Remote:
     faults: int = 0
 
 
-class Subscriber:
+class Subscriber(Closing):
     """Iterating gives Arrivals until every stream has ended, and None whenever nothing came for a TICK.
 
     `timeout` is how long a publisher may be unreachable. One that fails does not stop the others: its error
-    is raised when they have ended. A name that two publishers use gets "@endpoint" for the one heard second.
+    is raised when they have ended. Where two have a stream of one name, the second gets "@endpoint" added.
     """
 
     def __init__(
@@ -71,13 +73,9 @@ class Subscriber:
             server_keys = _key_of_each(endpoints, server_key)
             shares = _share_out(server_keys, streams, key, timeout)
             for endpoint, names in shares.items():
-                follower = Follower(names, since)
-                self._remotes.append(
-                    _Remote(
-                        Connection(self._context, endpoint, follower.request, key, server_keys[endpoint]),
-                        follower,
-                    )
-                )
+                follower = Follower(names, plain(since))
+                connection = Connection(self._context, endpoint, follower.request, key, server_keys[endpoint])
+                self._remotes.append(_Remote(connection, follower))
         except BaseException:
             self.close()
             raise
@@ -90,9 +88,7 @@ class Subscriber:
     def __iter__(self) -> Iterator[Arrival | None]:
         checked = time.monotonic()
         while self._remotes:
-            sockets = [
-                (socket, zmq.POLLIN) for remote in self._remotes for socket in remote.connection.pollable
-            ]
+            sockets = [(one, zmq.POLLIN) for remote in self._remotes for one in remote.connection.pollable]
             if not sockets:
                 time.sleep(TICK)
             if not (sockets and zmq.zmq_poll(sockets, round(1000 * TICK))):
@@ -117,12 +113,6 @@ class Subscriber:
         for remote in list(self._remotes):
             self._drop(remote)
         self._context.destroy()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
 
     def _drain(self, remote: _Remote, frames: Frames | None) -> Iterator[Arrival]:
         for turn in range(TURN, 0, -1):
@@ -154,9 +144,7 @@ class Subscriber:
         endpoint = remote.connection.endpoint
         if (endpoint, name) not in self._labels:
             if taken := name in self._labels.values():
-                log.warning(
-                    "two publishers have a stream %r; that of %s gets its endpoint added", name, endpoint
-                )
+                log.warning("two publishers have a stream %r; that of %s gets its address", name, endpoint)
             self._labels[endpoint, name] = f"{name}@{endpoint}" if taken else name
         return self._labels[endpoint, name]
 
@@ -175,9 +163,7 @@ class Subscriber:
             raise connection.unanswered()
         if not (follower.closing and follower.lasting):
             raise LinkError(f"the publisher at {connection.endpoint} went away before its streams ended")
-        log.warning(
-            "the daemon at %s was stopped; with --timeout inf it would be awaited", connection.endpoint
-        )
+        log.warning("the daemon at %s was stopped; --timeout inf would await it", connection.endpoint)
         self._drop(remote)
 
     def _drop(self, remote: _Remote) -> None:
@@ -203,12 +189,9 @@ def _share_out(
     """Which of the streams named to ask each publisher for."""
     if not streams or len(endpoints) == 1:
         return dict.fromkeys(endpoints, streams)
-    offers = {
-        at: {stream.name for stream in list_streams(at, key, endpoints[at], timeout)} for at in endpoints
-    }
+    offers = {at: {one.name for one in list_streams(at, key, endpoints[at], timeout)} for at in endpoints}
     for name in streams:
         if not any(name in offer for offer in offers.values()):
             raise LinkError(f"no publisher has a stream {name!r}; `streamcoder info ENDPOINT` lists them")
-    return {
-        at: names for at, offer in offers.items() if (names := [name for name in streams if name in offer])
-    }
+    shares = {at: [name for name in streams if name in offer] for at, offer in offers.items()}
+    return {at: names for at, names in shares.items() if names}

@@ -9,9 +9,10 @@ import numpy as np
 from streamcoder.arrays import Floats
 from streamcoder.block import Block
 from streamcoder.monitor.findings import Beat, Event
+from streamcoder.views.decimation import extremes
 from streamcoder.views.text import clock, printable, title
 
-WIDTH = 1000
+WIDTH = 1000  # SVG units, as are the heights
 STRIP_SECONDS = 10  # at 25 mm/s, which makes a millimetre 4 units
 UNITS_PER_MV = 40  # 10 mm/mV
 LEAD_HEIGHT = 120
@@ -37,10 +38,8 @@ def trend(label: str, values: Floats, span: range, rate: float, events: Iterable
     floor = LABEL_HEIGHT + TREND_HEIGHT
     parts = [f'<rect class="plot" y="{LABEL_HEIGHT}" width="{WIDTH}" height="{TREND_HEIGHT}"/>']
     parts += [_band(event, span, LABEL_HEIGHT, TREND_HEIGHT) for event in events]
-    parts += [
-        _line(x, floor - np.minimum(values, top) * TREND_HEIGHT / top),
-        _label(0, 14, f"{label}, 0 to {top}"),
-    ]
+    parts.append(_line(x, floor - np.minimum(values, top) * TREND_HEIGHT / top))
+    parts.append(_label(0, 14, f"{label}, 0 to {top}"))
     parts += _time_axis(span, rate, floor + 14)
     return _svg(floor + LABEL_HEIGHT, parts)
 
@@ -50,14 +49,13 @@ def strip(block: Block, leads: Sequence[int], beats: Iterable[Beat], event: Even
     signal = block.signal
     span = range(block.start, block.start + round(STRIP_SECONDS * signal.rate))
     height = LABEL_HEIGHT + LEAD_HEIGHT * len(leads)
-    parts = [
-        f'<rect fill="url(#grid)" width="{WIDTH}" height="{height}"/>',
-        _band(event, span, 0, LABEL_HEIGHT),
-    ]
+    parts = [f'<rect fill="url(#grid)" width="{WIDTH}" height="{height}"/>']
+    parts.append(_band(event, span, 0, LABEL_HEIGHT))
     for row, lead in enumerate(leads):
         top = LABEL_HEIGHT + LEAD_HEIGHT * row
-        positions, values = _outline(block.samples[:, lead], len(span) // WIDTH)
-        name = signal.labels[lead]
+        samples, group = block.samples[:, lead], len(span) // WIDTH
+        positions = extremes(samples, group) if group > 2 else np.arange(len(samples))
+        name, values = signal.labels[lead], samples[positions]
         if not np.isnan(values).all():
             values = values - (np.nanmax(values) + np.nanmin(values)) / 2
             fitting = LEAD_HEIGHT / 2 / (np.nanmax(values) or 1)
@@ -71,16 +69,6 @@ def strip(block: Block, leads: Sequence[int], beats: Iterable[Beat], event: Even
         parts.append(_label(4, top + 14, name))
     parts += [_label(_x(beat.sample, span), 15, "V" if beat.ectopic else "•", "middle") for beat in beats]
     return _svg(height + LABEL_HEIGHT, [*parts, *_time_axis(span, signal.rate, height + 14)])
-
-
-def _outline(samples: Floats, group: int) -> tuple[Floats, Floats]:
-    """Positions and values that keep the least and greatest of each `group` of samples."""
-    if group < 3:
-        return np.arange(len(samples), dtype=float), samples
-    groups = samples[: len(samples) // group * group].reshape(-1, group)
-    picks = np.sort(np.column_stack([groups.argmin(axis=1), groups.argmax(axis=1)]), axis=1)
-    positions = (picks + group * np.arange(len(groups))[:, None]).ravel()
-    return positions.astype(float), samples[positions]
 
 
 def _x(sample: int, span: range) -> float:
@@ -114,10 +102,7 @@ def _line(x: Floats, y: Floats) -> str:
     steps, pen_down = [], False
     for across, down in zip(x.tolist(), y.tolist(), strict=True):
         if not math.isnan(down):
-            steps.append(
-                f" {across:.1f},{down:.1f}"
-                if pen_down
-                else f"M{across:.1f},{down:.1f}h0L{across:.1f},{down:.1f}"
-            )
+            point = f"{across:.1f},{down:.1f}"
+            steps.append(f" {point}" if pen_down else f"M{point}h0L{point}")
         pen_down = not math.isnan(down)
     return f'<path class="line" d="{"".join(steps)}"/>'

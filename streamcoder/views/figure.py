@@ -48,9 +48,8 @@ def draw_figure(modelled: Modelled, path: Path) -> None:
     original, fitted = modelled.segments.ravel()[shown], result.reconstruction[shown]
     _draw_pair(overview, np.arange(len(original)) / rate, original, fitted)
     level = original.min() - 0.15 * np.ptp(original)
-    overview.plot(
-        np.arange(len(original)) / rate, original - fitted + level, "C2", lw=0.6, label="error, shifted"
-    )
+    seconds = np.arange(len(original)) / rate
+    overview.plot(seconds, original - fitted + level, "C2", lw=0.6, label="error, shifted")
     overview.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
     minutes = modelled.starts / rate / 60
@@ -75,12 +74,11 @@ def _draw_pair(axes: Any, seconds: NDArray[Any], original: NDArray[Any], fitted:
 
 def _typical_segments(density: Floats) -> list[int]:
     """Split the values into two bands by 2-means, and take the segment at the median of each."""
-    border = density.mean()
-    for _ in range(20):
-        upper = density >= border
-        if not upper.all() and upper.any():
-            border = (density[upper].mean() + density[~upper].mean()) / 2
-    medians = [np.median(density[band]) if band.any() else border for band in (upper, ~upper)]
+    from scipy.cluster.vq import kmeans
+
+    centres, _ = kmeans(density, density.mean() + np.array([-1, 1]) * density.std())
+    upper = density >= centres.mean()
+    medians = [np.median(density[band] if band.any() else density) for band in (upper, ~upper)]
     nearest = [np.flatnonzero(abs(density - median) == abs(density - median).min()) for median in medians]
     return [int(segments[len(segments) // 2]) for segments in nearest]
 

@@ -180,9 +180,8 @@ class Report:
 
     def _event_totals(self) -> str:
         totals = {kind: count for kind in KINDS if (count := self._tally.counts[kind])}
-        text = (
-            ", ".join(f'{count:,} <b class="{kind}">{kind}</b>' for kind, count in totals.items()) or "None"
-        )
+        counted = [f'{count:,} <b class="{kind}">{kind}</b>' for kind, count in totals.items()]
+        text = ", ".join(counted) or "None"
         if max(totals.values(), default=0) > STRIPS_OF_A_KIND:
             return f"{text}. The first {STRIPS_OF_A_KIND} of each kind are shown."
         return f"{text}." + " The most urgent kinds come first." * (len(totals) > 1)

@@ -1,5 +1,7 @@
 """encode, read and decode, called from Python."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -51,3 +53,45 @@ def test_an_archives_name_must_say_what_it_is(tmp_path):
 def test_every_public_name_is_there_and_no_other():
     assert all(getattr(streamcoder, name) is not None for name in dir(streamcoder))
     assert not hasattr(streamcoder, "Encoder")
+
+
+class Failing(streamcoder.Source):
+    """A device that gives `seconds` of the simulator, and then fails."""
+
+    name, live, endless = "failing", True, True
+
+    def __init__(self, seconds):
+        self._whole = read("sim:?seconds=900").between(0, round(360 * seconds))
+        self.signal = self._whole.signal
+
+    def __iter__(self):
+        yield from self._whole.pieces(777)
+        raise OSError("the cable fell out")
+
+
+@pytest.mark.parametrize(
+    ("write", "name"),
+    [
+        (partial(encode, settings=Settings(max_error=0)), "a.ecgz"),
+        *((decode, f"a.{kind}") for kind in ("ecgz", "hea", "edf", "csv")),
+    ],
+)
+def test_what_a_live_source_gave_before_it_failed_is_kept(tmp_path, write, name, caplog):
+    target = tmp_path / name
+    target.write_text("precious")
+    with pytest.raises(Exception, match="the cable fell out"):
+        write(Failing(0), target)
+    assert target.read_text() == "precious"
+    with pytest.raises(OSError, match="the cable fell out"):
+        write(Failing(890.5), target)
+    assert np.allclose(read(target).samples, read("sim:?seconds=890.5").samples)
+    assert "failed after 890.5 s, which are kept" in caplog.text
+
+
+def test_without_a_target_the_error_holds_what_arrived():
+    with pytest.raises(OSError, match="cable") as coding:
+        encode(Failing(3), settings=Settings(max_error=0))
+    with pytest.raises(OSError, match="cable") as reading:
+        read(Failing(3))
+    for block in (read(coding.value.partial), reading.value.partial):
+        assert np.array_equal(block.counts, read("sim:?seconds=3").counts)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 from streamcoder import Event, PushSource, Sparsity, Thresholds, read, watch
 from streamcoder.api import watching
+from tests.processes import Child
 
 
 def test_a_silent_source_goes_stale_until_it_sends_again():
@@ -22,7 +23,6 @@ def test_a_silent_source_goes_stale_until_it_sends_again():
 def test_a_slow_reader_is_not_taken_for_a_silent_source(monkeypatch):
     clock = SimpleNamespace(monotonic=count(step=10).__next__)  # as if each step were held up for long
     monkeypatch.setattr(watching, "time", clock)
-    monkeypatch.setattr("streamcoder.daemon.watch.time", clock)
     source = PushSource(360, ["II", "V1"], "mV")
     for block in read("sim:?seconds=10").pieces(500):
         source.push(block.samples)
@@ -30,3 +30,12 @@ def test_a_slow_reader_is_not_taken_for_a_silent_source(monkeypatch):
     kinds = [type(finding) for finding in watch(source)]
     assert kinds.count(Sparsity) == 16
     assert Event not in kinds
+
+
+def test_watch_imports_no_web_server():
+    code = "import sys, streamcoder; list(streamcoder.watch('sim:?seconds=3')); print(*sys.modules)"
+    with Child(code, program=["-c"]) as child:
+        assert child.wait() == 0
+        modules = set(child.out.split())
+    assert "streamcoder.monitor" in modules
+    assert not modules & {"http.server", "socketserver", "streamcoder.views.web", "streamcoder.daemon"}

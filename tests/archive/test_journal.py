@@ -3,6 +3,7 @@ import os
 import time
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -168,11 +169,11 @@ def test_a_full_disk_is_reported_once_and_leaves_a_gap(start, profile, monkeypat
     with monkeypatch.context() as full:
         full.setattr(ArchiveWriter, "_write", half)
         write(journal, 5, 12, profile)
-    assert journal.failing
+    assert journal.problem == "the journal cannot be written"
     assert journal.errors > 1
     assert caplog.text.count("No space left") == 1
     write(journal, 12, 16, profile)
-    assert not journal.failing
+    assert journal.problem is None
     held = list(journal.messages(0))
     assert all(one.end == other.start for one, other in pairwise(held))
     assert held[5] == Gap(5 * SEGMENT, 7 * SEGMENT, module.NOT_WRITTEN)
@@ -188,3 +189,44 @@ def test_no_name_escapes_the_folder_or_shares_one(start, tmp_path):
     assert {path.parent.parent for path in tmp_path.rglob("*.ecgz")} == {tmp_path / "journal"}
     assert len(list((tmp_path / "journal").iterdir())) == len(names)
     assert file_name_for("bed-1_a") == "bed-1_a"
+
+
+def test_numbers_that_were_sent_on_a_full_disk_are_not_used_again(start, monkeypatch):
+    def refuse(writer, data):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    journal, _ = start()
+    write(journal, 0, 5)
+    with monkeypatch.context() as full:
+        full.setattr(ArchiveWriter, "_write", refuse)
+        write(journal, 5, 9)
+        again, resumption = start()
+        write(again, 9, 12)
+    last, later = start()
+    assert (resumption.position, later.position, last.timeline) == (
+        9 * SEGMENT,
+        12 * SEGMENT,
+        journal.timeline,
+    )
+    write(last, 12, 13)
+    assert list(last.messages(0))[5:] == [
+        Gap(5 * SEGMENT, 7 * SEGMENT, module.NOT_WRITTEN),
+        *tape().messages(12, 13),
+    ]
+    assert sorted(journal.folder.iterdir()) == files(journal)
+
+
+def test_a_failure_to_delete_is_reported_once_and_tried_again(start, monkeypatch, caplog):
+    def refuse(path):
+        raise PermissionError(errno.EPERM, os.strerror(errno.EPERM), str(path))
+
+    journal, _ = start(rotate=EIGHT_SEGMENTS, max_age=1e-9)
+    write(journal, 0, 30)
+    with monkeypatch.context() as immutable:
+        immutable.setattr(Path, "unlink", refuse)
+        journal.expire()
+        journal.expire()
+    assert (journal.problem, journal.errors) == ("the journal's old files cannot be deleted", 2)
+    assert caplog.text.count(f"cannot delete {files(journal)[0]}") == 1
+    journal.expire()
+    assert (journal.problem, len(files(journal))) == (None, 1)

@@ -4,11 +4,10 @@ from sleepecg import compare_heartbeats, detect_heartbeats
 
 import streamcoder
 from streamcoder import Settings
-from streamcoder.codec import round_trip
-from streamcoder.codec.adaptive.profile import Adaptive
+from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.rangecoder import Coder
 from tests.codec.helpers import block_of, joined, payload_bytes, simulated
-from tools.recordings import load
+from tools.recordings import load, round_trip
 
 
 def archive_bytes(record, settings, *leads):

@@ -2,8 +2,10 @@ import json
 import urllib.error
 import urllib.request
 
+import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
+from streamcoder.archive import Archive
 from tests.processes import PATIENCE, Child, free_endpoint, free_port
 
 
@@ -49,3 +51,16 @@ class Ward:
             for sample in family.samples
             if sample.name == f"streamcoder_{name}" and labels.items() <= sample.labels.items()
         )
+
+
+def joined(blocks):
+    return np.concatenate([block.counts for block in blocks])
+
+
+def journalled(ward, name):
+    """Every message in a stream's journal, file by file."""
+    messages = []
+    for path in sorted((ward.journal / name).glob("*.ecgz")):
+        with Archive(path) as archive:
+            messages += archive.messages(warn=False)
+    return messages

@@ -7,12 +7,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from streamcoder.api.serving import spec_of
 from streamcoder.cli import run
 from streamcoder.codec import Settings
 from streamcoder.daemon import config
 from streamcoder.daemon.config import load_config
 from streamcoder.daemon.metrics import SILENT_SECONDS, health
-from streamcoder.daemon.supervisor import Status
+from streamcoder.stream.pipeline import Totals
 from tests.processes import ROOT
 
 PUBLISH = '[publish]\nbind = "tcp://127.0.0.1:5556"\n'
@@ -83,10 +84,11 @@ def test_a_streams_own_bound_replaces_the_default_and_paths_count_from_the_file(
     defaults = '[defaults]\nrms = 5\nprofile = "adaptive"\n'
     other = '[[stream]]\nname = "other"\nsource = "com1_export.csv"\nprdn = 2'
     (tmp_path / "ward.toml").write_text(PUBLISH + defaults + STREAM + other)
-    first, second = load_config(tmp_path / "ward.toml").streams
+    loaded = load_config(tmp_path / "ward.toml")
+    first, second = loaded.streams
     assert first.settings == Settings(rms=5, profile="adaptive")
     assert second.settings == Settings(prdn=2, profile="adaptive")
-    assert second.source == str(tmp_path / "com1_export.csv")
+    assert spec_of(loaded, second) == str(tmp_path / "com1_export.csv")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
@@ -106,6 +108,6 @@ def test_the_docs_name_every_key_and_their_example_is_valid(check):
 
 @pytest.mark.parametrize(("state", "code"), [("starting", 503), ("running", 503), ("ended", 200)])
 def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, code):
-    status = Status(state, last_sent=time.monotonic() - SILENT_SECONDS - 1)
-    stream = SimpleNamespace(name="bed", status=status, journal=None)
+    totals = Totals(last_sent=time.monotonic() - SILENT_SECONDS - 1)
+    stream = SimpleNamespace(name="bed", state=state, pipeline=SimpleNamespace(totals=totals), consumers=[])
     assert health([stream], SimpleNamespace(alive=True))[0] == code

@@ -23,7 +23,7 @@ from streamcoder.daemon.supervisor import DOWNTIME, FAILED
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
 from streamcoder.stream.keys import generate_keys
-from tests.daemon.helpers import Ward
+from tests.daemon.helpers import Ward, joined, journalled
 from tests.processes import PATIENCE, ROOT, Child, Relay, free_port
 from tests.stream.helpers import ask, dealer, gaps, in_background
 
@@ -39,19 +39,6 @@ def by_stream(blocks):
     for block in blocks:
         streams[block.stream].append(block)
     return streams
-
-
-def joined(blocks):
-    return np.concatenate([block.counts for block in blocks])
-
-
-def journalled(ward, name):
-    """Every message in a stream's journal, file by file."""
-    messages = []
-    for path in sorted((ward.journal / name).glob("*.ecgz")):
-        with Archive(path) as archive:
-            messages += archive.messages(warn=False)
-    return messages
 
 
 def fill(descriptor):

@@ -218,7 +218,7 @@ def test_leads_that_are_off_from_the_start(device):
 
 READ_STDIN = """
 import json, numpy as np
-from streamcoder.formats import open_source
+from streamcoder import open_source
 with open_source("-") as source:
     samples = np.concatenate([block.samples for block in source])
 print(json.dumps([source.live, source.signal.rate, samples[:, 0].tolist()]))

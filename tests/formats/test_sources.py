@@ -16,7 +16,7 @@ from streamcoder.api.sources import check_device, is_live, open_source, recordin
 from streamcoder.devices.simulator import Simulator, beats
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.arrays import ArraySource
-from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Options
 from streamcoder.signal import lead_indices
 from tests.formats.helpers import collect, read, simulated
 

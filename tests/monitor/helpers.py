@@ -5,11 +5,12 @@ from itertools import takewhile
 import numpy as np
 
 from streamcoder.block import MISSING, Block
-from streamcoder.codec import Settings, round_trip
+from streamcoder.codec import Settings
 from streamcoder.devices.simulator import Simulator, beats
-from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Options
 from streamcoder.monitor import Beat, Event, Monitor, Thresholds
 from streamcoder.signal import Lead, Signal
+from tools.recordings import round_trip
 
 RATE = 360
 SEGMENT = 500

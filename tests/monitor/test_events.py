@@ -98,6 +98,15 @@ def test_noise_is_raised_for_its_lead_with_the_numbers():
     assert rates(block)[10:] == approx([72] * 50, abs=1)
 
 
+def test_a_gap_in_the_clean_time_after_noise_raises_no_second_event():
+    samples = steady(70)
+    samples[during(20, 40), 1:] += noise(20 * RATE, 0.15)
+    samples[during(48, 53)] = np.nan
+    assert [seconds_of(event)[0] for event in events(watch(as_block(samples)), "noise")] == [
+        approx(20, abs=2)
+    ]
+
+
 @pytest.mark.parametrize("level", [5.0, -5.0, np.nan])
 def test_with_every_lead_off_the_rate_is_unknown(level):
     samples = steady(60)

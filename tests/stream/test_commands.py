@@ -113,7 +113,7 @@ def test_at_the_end_publish_waits_a_bounded_time(caplog):
 
 
 def test_at_full_speed_publish_does_not_outrun_its_history(monkeypatch):
-    for module in ("channel", "publisher"):
+    for module in ("channel", "roster"):
         monkeypatch.setattr(f"streamcoder.stream.{module}.MAX_HISTORY_BYTES", 30_000)
     endpoint, done = published("sim:?seconds=600", Settings(max_error=0), speed="max", wait_for=1)
     assert np.array_equal(joined(subscribe(endpoint)), read("sim:?seconds=600").counts)

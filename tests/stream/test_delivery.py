@@ -10,6 +10,7 @@ import msgpack
 import pytest
 
 from streamcoder import LinkError, subscribe
+from streamcoder.codec import Gap
 from streamcoder.stream import connection, protocol, subscriber
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
@@ -60,7 +61,7 @@ def test_gaps_are_exact_when_history_is_too_short():
 def test_a_late_subscriber_starts_with_the_next_segment_or_where_it_asks(profile, since, first):
     with publishing(10, profile, end=False) as publisher:
         blocks = in_background(list, subscribe(publisher.endpoint, since=since))
-        wait_until(lambda: publisher.subscribers)
+        wait_until(lambda: publisher.roster.connected)
         tape(profile).play(publisher.channels["bed"], 5, end=True)
         assert tape(profile).matches(blocks.result(PATIENCE), first, 15)
 
@@ -75,7 +76,7 @@ def test_a_stream_that_opens_later_arrives_whole():
     with Publisher(ANY_PORT, ["bed"]) as publisher:
         assert list_streams(publisher.endpoint)[0].header is None
         blocks = in_background(list, subscribe(publisher.endpoint))
-        wait_until(lambda: publisher.subscribers)
+        wait_until(lambda: publisher.roster.connected)
         tape().play(publisher.channels["bed"], 5, end=True)
         assert tape().matches(blocks.result(PATIENCE), 0, 5)
 
@@ -87,7 +88,7 @@ def test_a_subscriber_that_reads_nothing_holds_up_no_other():
         tape().play(channel, 60_000, end=True)
         with subscriber.Subscriber([publisher.endpoint], since=0) as other:
             assert sum(1 for arrival in other if arrival) == 60_002
-        assert publisher.lag(channel) > 0
+        assert publisher.roster.lag(channel) > 0
 
 
 def test_a_subscriber_that_waits_for_the_disk_holds_up_no_other():
@@ -245,7 +246,25 @@ def test_closing_from_another_thread_ends_the_iteration_and_frees_the_publisher(
     with publishing(1, end=False) as publisher:
         subscription = subscribe(publisher.endpoint)
         blocks = in_background(list, subscription)
-        wait_until(lambda: publisher.subscribers)
+        wait_until(lambda: publisher.roster.connected)
         subscription.close()
         assert blocks.result(PATIENCE) == []
-        wait_until(lambda: not publisher.subscribers)
+        wait_until(lambda: not publisher.roster.connected)
+
+
+@both_profiles
+def test_a_subscriber_that_is_ahead_of_the_journal_keeps_the_timelines_numbers(profile):
+    endpoint, header = free_endpoint(), tape(profile).header
+    with subscribe(endpoint, since=0, timeout=PATIENCE) as subscription:
+        with Publisher(endpoint, ["bed"]) as publisher:
+            publisher.channels["bed"].open(header, 0, "timeline")
+            tape(profile).play(publisher.channels["bed"], 6)
+            blocks = list(islice(subscription, 6))
+        with Publisher(endpoint, ["bed"]) as publisher:  # its journal took only two segments
+            channel = publisher.channels["bed"]
+            channel.open(header, 2 * SEGMENT, "timeline", lambda _: iter(()), downtime=6 * SEGMENT)
+            channel.append(Gap(2 * SEGMENT, 6 * SEGMENT, "down"))
+            tape(profile).play(channel, 4, end=True)
+            blocks += subscription
+    assert gaps(blocks) == [(6 * SEGMENT, 8 * SEGMENT, "down")]
+    assert tape(profile).matches(blocks[7:], 8, 12)

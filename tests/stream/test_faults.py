@@ -114,9 +114,10 @@ def test_subscribers_past_the_limit_are_told(monkeypatch):
         lambda: [b"one frame"],
         lambda: [b"bed", pack(tape().messages(7, 8)[0])],
         lambda: [b"other", pack(tape().messages(0, 1)[0])],
+        lambda: [b"bed", pack(tape().header)],
         lambda: [b"bed", bytes(MAX_MESSAGE_BYTES + 1)],
     ],
-    ids=["message", "notice", "frames", "out of turn", "unannounced", "oversized"],
+    ids=["message", "notice", "frames", "out of turn", "unannounced", "second header", "oversized"],
 )
 def test_after_a_bad_frame_the_subscriber_asks_again(bad):
     with impostor([*script(), bad()], script(*tape().messages(0, 3), End(3 * SEGMENT))) as endpoint:

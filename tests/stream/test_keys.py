@@ -9,8 +9,7 @@ import zmq
 from streamcoder import LinkError, UsageError, subscribe
 from streamcoder.cli import run
 from streamcoder.stream.connection import list_streams
-from streamcoder.stream.keys import generate_keys, key_pair, public_key
-from streamcoder.stream.publisher import check_access
+from streamcoder.stream.keys import check_access, generate_keys, key_pair, public_key
 from tests.processes import PATIENCE, wait_until
 from tests.stream.helpers import dealer, publishing, tape
 
@@ -84,7 +83,7 @@ def test_bare_clients_without_a_listed_key_get_no_frame(caplog):
         wait_until(lambda: "its key is not allowed" in caplog.text)
         assert list_streams(publisher.endpoint, timeout=PATIENCE, **NURSE)
         assert not any(client.poll(100) for client in clients)
-        assert publisher.subscribers == 0
+        assert not publisher.roster.connected
 
 
 @pytest.mark.parametrize("host", ["*", "0.0.0.0", "[::]", "192.0.2.1", "eth0", "127.0.0.1.example"])

@@ -5,13 +5,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from streamcoder.api.reporting import wfdb_marks
 from streamcoder.block import Block
 from streamcoder.formats.wfdb.annotations import annotation_file
 from streamcoder.formats.wfdb.header import import_wfdb
 from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.report import MEMORY_SECONDS, STRIPS_OF_A_KIND, Report
-from streamcoder.views.table import TerminalTable
+from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import describe
 from tests.monitor.helpers import RATE, as_block, during, simulated, steady
 
@@ -78,7 +79,7 @@ def test_wfdb_reads_the_annotations(tmp_path):
         replace(NOISE, end=5400),
         Beat("", far, False),
     ]
-    (tmp_path / "out.ann").write_bytes(annotation_file(findings, SIGNAL))
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings), RATE))
     read = import_wfdb().rdann(str(tmp_path / "out"), "ann")
     assert read.fs == RATE
     assert list(zip(read.sample, read.symbol, read.aux_note, strict=True)) == [

@@ -13,7 +13,7 @@ import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.codec import Settings
-from streamcoder.codec.adaptive.profile import Adaptive
+from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.rangecoder import ODDS_SHIFT, Coder
 from streamcoder.codec.weights import TABLES, offset, priors
 from streamcoder.signal import Signal

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from streamcoder.api.sources import open_source
 from streamcoder.block import Block
-from streamcoder.codec import Settings, round_trip
+from streamcoder.codec import Settings
 from streamcoder.codec.header import Profile
 from streamcoder.formats.wfdb.header import import_wfdb
 from streamcoder.monitor import Finding, Monitor
 from streamcoder.monitor.classifier import Classifiers
 from tools import recordings
+from tools.recordings import round_trip
 
 BEATS = "NLRBAaJSVrFejnE/fQ"
 FIBRILLATION = re.compile(r"\((VF|VFL|VFIB)\b")

@@ -10,7 +10,6 @@ from streamcoder.codec.rangecoder import (
     BITS_FOR_ONE,
     NUMBER,
     Coder,
-    bit_length,
     code_flag,
     code_number,
     code_signed,
@@ -21,7 +20,7 @@ from streamcoder.codec.rangecoder import (
 )
 from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Layers, atoms_in_range
 from streamcoder.codec.weights import CLASSES, ZONES, offset
-from streamcoder.kernels import inline, routine
+from streamcoder.kernels import bit_length, inline, routine
 
 ANY_ATOMS, STEP_CHANGE, MEMBER, SIZE_CLASS, SIZE_LAST, SIGN = map(
     offset, ["any_atoms", "step", "member", "size_class", "size_last", "sign"]
@@ -30,9 +29,9 @@ ZONE, AGE, EDGE, USAGE, NEAR, CROWD = (
     offset(f"cell_{n}") for n in ["zone", "age", "edge", "usage", "near", "busy"]
 )
 
-MAX_STEP_INDEX = 87
-FIRST_STEP_INDEX = 21
-CELL_RATE = 6
+MAX_STEP_INDEX = 87  # its step is 2**29 FINE units
+FIRST_STEP_INDEX = 21  # at a restart point: a step of 8 counts
+CELL_RATE = 6  # the weights move by 2**-CELL_RATE of each error
 
 
 @inline
@@ -122,11 +121,8 @@ def _nearness(layout: Layout, model: ContextModel, cell: int, after_used: bool) 
 @inline
 def _size_row(layout: Layout, model: ContextModel, cell: int) -> int:
     kind, centre, muted = layout.cell_classes[cell], layout.cell_centres[cell], model.muted
-    place = (
-        0
-        if kind < SCALING_CLASS or _region(model.zones[muted, centre]) != 1
-        else 1 + (model.ages[muted, centre] == 1)
-    )
+    in_qrs = kind >= SCALING_CLASS and _region(model.zones[muted, centre]) == 1
+    place = 1 + (model.ages[muted, centre] == 1) if in_qrs else 0
     return SIZE_CLASS + (3 * kind + place) * NUMBER
 
 
@@ -140,9 +136,8 @@ def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, la
         end, kind = layout.cell_starts[cell + 1], layout.cell_classes[cell]
         crowd = 8 * busy + min(log_scale(count + 4) // 2 - 2, 7)
         contexts = _cell_contexts(layout, model, usage, cell, _nearness(layout, model, cell, used), crowd)
-        used = code_weighted(
-            coder, weights, contexts, CELL_RATE, count < wanted and layers.atoms[count] < end
-        )
+        holds_next = count < wanted and layers.atoms[count] < end
+        used = code_weighted(coder, weights, contexts, CELL_RATE, holds_next)
         usage[cell] += (4095 * used - usage[cell]) >> 5
         if not used:
             continue
@@ -158,9 +153,8 @@ def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, la
                 return False
             multiple = layers.multiples[count] if wanted else 1
             last_row = SIZE_LAST + min(log_scale(usual_size) // 2 - 4, 11) * NUMBER
-            size = 1 + code_number(
-                coder, weights, _size_row(layout, model, cell), last_row, abs(multiple) - 1
-            )
+            row = _size_row(layout, model, cell)
+            size = 1 + code_number(coder, weights, row, last_row, abs(multiple) - 1)
             if size > MAX_MULTIPLE:
                 return False
             # The prediction goes on from the last sample, so the atoms tend to cancel at the first.
@@ -202,10 +196,8 @@ def price_members(model: ContextModel, shifts: int, prices: Singles) -> None:
     for kind in range(CLASSES):
         bits = 1.0
         for phase in range(0, 4, max(4 // shifts, 1)):
-            odds, last = (
-                model.weights[MEMBER + 8 * kind + phase],
-                kind < SCALING_CLASS or phase + 4 / shifts >= 4,
-            )
+            odds = model.weights[MEMBER + 8 * kind + phase]
+            last = kind < SCALING_CLASS or phase + 4 / shifts >= 4
             prices[4 * kind + phase] = bits + (0 if last else BITS_FOR_ONE[odds_index(odds)])
             bits += BITS_FOR_ONE[odds_index(-odds)] * (kind >= SCALING_CLASS)
 

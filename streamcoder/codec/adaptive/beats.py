@@ -15,7 +15,6 @@ from streamcoder.codec.adaptive.model import (
 from streamcoder.codec.rangecoder import (
     NUMBER,
     Coder,
-    bit_length,
     code_flag,
     code_number,
     code_signed,
@@ -24,13 +23,13 @@ from streamcoder.codec.rangecoder import (
 )
 from streamcoder.codec.table import clamp
 from streamcoder.codec.weights import offset
-from streamcoder.kernels import Struct, inline, routine
+from streamcoder.kernels import Struct, bit_length, inline, routine
 
 FORM, RANK, FORK, GRAIN, KIND, SPREAD = (
     offset(f"beat_{name}") for name in ["form", "rank", "fork", "grain", "kind", "spread"]
 )
 
-MAX_GRAIN = 8
+MAX_GRAIN = 8  # beat positions are multiples of 2**grain quarter samples
 
 # The forms of a beat. A tentative one, whose QRS is NEAR the segment's end or FAR beyond it, ends the
 # list, is predicted in this segment only, and tells the next where to expect it.

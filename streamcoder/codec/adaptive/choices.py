@@ -2,16 +2,16 @@
 
 from streamcoder.arrays import Ints
 from streamcoder.codec.adaptive.model import MAINS, MAINS_SIZE, MUTED, REFERENCES, ContextModel
-from streamcoder.codec.rangecoder import NUMBER, Coder, bit_length, code_flag, code_signed
+from streamcoder.codec.rangecoder import NUMBER, Coder, code_flag, code_signed
 from streamcoder.codec.weights import offset
-from streamcoder.kernels import Struct, routine
+from streamcoder.kernels import Struct, bit_length, routine
 
 MUTE, MAINS_KIND, MAINS_PART, MIX_CHANGE, MIX_WEIGHT = map(
     offset, ["muted", "hum", "hum_size", "mix_change", "mix_weight"]
 )
 
-MAX_MIX = 1024
-MAX_MAINS = 2**14
+MAX_MIX = 1024  # in 64ths
+MAX_MAINS = 2**14  # in multiples of the step
 
 
 class Choices(Struct):
@@ -28,9 +28,8 @@ def code_choices(coder: Coder, model: ContextModel, lead: int, choices: Choices)
     lead_state = model.leads[lead]
     choices.muted = code_flag(coder, model.weights, MUTE + lead_state[MUTED], choices.muted != 0)
     model.muted = lead_state[MUTED] = choices.muted
-    return _code_mains(coder, model.weights, lead_state, choices) and _code_mix(
-        coder, model, lead, choices.mix
-    )
+    in_range = _code_mains(coder, model.weights, lead_state, choices)
+    return in_range and _code_mix(coder, model, lead, choices.mix)
 
 
 @routine

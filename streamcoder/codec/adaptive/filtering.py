@@ -112,10 +112,8 @@ def find_peaks(layout: Layout, highpassed: Highpassed, length: int) -> int:
     for t in range(len(power)):
         power[t] = 0
     for lead in range(len(highpassed.scales)):
-        now, earlier = (
-            highpassed.filtered[lead][highpassed.past - lead_in :],
-            highpassed.filtered[lead][highpassed.past - lead_in - lag :],
-        )
+        row, first = highpassed.filtered[lead], highpassed.past - lead_in
+        now, earlier = row[first:], row[first - lag :]
         for t in range(len(power)):
             power[t] += (now[t] - earlier[t]) ** 2
     floor, refractory, entering = SMALLEST_QRS * layout.length, 2 * layout.closest, power[width:]
@@ -128,17 +126,13 @@ def find_peaks(layout: Layout, highpassed: Highpassed, length: int) -> int:
             top, top_at = running, t
         if t - top_at > refractory or t == len(entering) - 1:
             if top > max(SMALLEST_QRS * highpassed.height, floor) and count < len(highpassed.peaks):
-                highpassed.peaks[count] = (
-                    top_at + 1 + _centre(power[top_at + 1 :][:width]) - lead_in - lag // 2
-                )
+                centre = top_at + 1 + _centre(power[top_at + 1 :][:width])
+                highpassed.peaks[count] = centre - lead_in - lag // 2
                 count, tallest = count + 1, max(tallest, top)
             top, top_at = 0.0, t
     # One spike must not hide the beats that follow it.
-    highpassed.height += (
-        (min(tallest, 2 * highpassed.height) - highpassed.height) / 4
-        if highpassed.height > floor
-        else tallest / 4
-    )
+    usual = highpassed.height
+    highpassed.height += (min(tallest, 2 * usual) - usual) / 4 if usual > floor else tallest / 4
     return count
 
 
@@ -169,14 +163,11 @@ def energy_change(
     start, end = max(start, origin), min(end, origin + highpassed.past)
     if start >= end:
         return 0.0
-    change = np.float64(
-        highpassed.energies[template, end - origin] - highpassed.energies[template, start - origin]
-    )
+    energies = highpassed.energies[template]
+    change = np.float64(energies[end - origin] - energies[start - origin])
     for lead in range(len(highpassed.scales)):
-        signal, shape = (
-            highpassed.filtered[lead][highpassed.past + start :],
-            highpassed.shapes[template, lead][start - origin :],
-        )
+        signal = highpassed.filtered[lead][highpassed.past + start :]
+        shape = highpassed.shapes[template, lead][start - origin :]
         change -= 2 * dot(signal, shape, end - start)
     return change
 
@@ -186,9 +177,7 @@ def subtract(layout: Layout, highpassed: Highpassed, template: int, peak: int, l
     origin = peak - layout.before - PAD
     start = max(origin, -layout.before)
     for lead in range(len(highpassed.scales)):
-        signal, shape = (
-            highpassed.filtered[lead][highpassed.past + start :],
-            highpassed.shapes[template, lead][start - origin :],
-        )
+        signal = highpassed.filtered[lead][highpassed.past + start :]
+        shape = highpassed.shapes[template, lead][start - origin :]
         for t in range(min(length - start, len(shape))):
             signal[t] -= shape[t]

@@ -10,15 +10,16 @@ from streamcoder.arrays import Ints
 from streamcoder.codec.table import AtomTable, atom_table
 from streamcoder.codec.weights import CLASSES
 from streamcoder.kernels import Struct
-from streamcoder.sparse import Shape, dictionary_for
+from streamcoder.sparse import Dictionary
+from streamcoder.sparse.dictionary import per_dictionary
 from streamcoder.sparse.shape import Kind
 
 QUARTERS = 4  # beat positions are in quarters of a sample
 MAX_TIMING_RATE = 4000  # faster signals get the timing of this rate, which bounds the templates' size
-SCALING_CLASS = 3
-NEAR_BINS = 64
+SCALING_CLASS = 3  # of a cell; cosines are below it, and wavelets above
+NEAR_BINS = 64  # equal parts of a segment, in which atoms are counted as a context
 MAINS_HERTZ = (50, 60)
-MAINS_BITS = 14
+MAINS_BITS = 14  # fractional bits of the mains waves
 
 # Where zones 1 and up begin, in ms from a beat. Zone 0 is far from any beat.
 ZONE_STARTS = (
@@ -47,36 +48,29 @@ class Layout(Struct):
     phases: Ints  # each atom's quarter of its cell
 
 
-@lru_cache(maxsize=8)
-def layout_for(shape: Shape, rate: float) -> Layout:
+def layout_for(dictionary: Dictionary, rate: float) -> Layout:
     def samples(milliseconds: int) -> int:
         return math.floor(max(min(rate, MAX_TIMING_RATE), 50) * milliseconds / 1000)
 
     before, after = samples(280), samples(550)
     zones = np.searchsorted([samples(start) for start in ZONE_STARTS], np.arange(-before, after), "right")
     timing = before, after, samples(120), samples(30), samples(20)
-    return Layout(
-        shape.length,
-        *timing,
-        zones.astype(np.int64),
-        _mains_waves(shape.length, rate),
-        atom_table(shape),
-        *_cells(shape),
-    )
+    length, table, cells = dictionary.shape.length, atom_table(dictionary), _cells(dictionary)
+    return Layout(length, *timing, zones.astype(np.int64), _mains_waves(length, rate), table, *cells)
 
 
+@lru_cache(maxsize=256)  # a miss costs a stream half a millisecond at a restart point
 def _mains_waves(length: int, rate: float) -> Ints:
     size = 2**MAINS_BITS * math.sqrt(2 / length)
-    waves = [
-        [wave(2 * math.pi * hertz * t / rate) for t in range(length)]
-        for hertz in MAINS_HERTZ
-        for wave in (math.cos, math.sin)
-    ]
+    phases = [[2 * math.pi * hertz * t / rate for t in range(length)] for hertz in MAINS_HERTZ]
+    waves = [list(map(wave, row)) for row in phases for wave in (math.cos, math.sin)]
     return np.floor(size * np.array(waves) + 0.5001).astype(np.int64)
 
 
-def _cells(shape: Shape) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints]:
-    columns, length, shifts = dictionary_for(shape).columns, shape.length, round(1 / shape.shift)
+@per_dictionary
+def _cells(dictionary: Dictionary) -> tuple[Ints, Ints, Ints, Ints, Ints, Ints]:
+    columns, shape = dictionary.columns, dictionary.shape
+    length, shifts = shape.length, round(1 / shape.shift)
     groups = {(group.kind, group.level): group for group in shape.groups}
     cells = [(atom, min(atom, 1 + (atom > 3)), length // 2, 0, 0, 0) for atom in range(shape.cosines)]
 

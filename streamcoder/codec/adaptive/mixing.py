@@ -37,13 +37,9 @@ class Mixer(Struct):
 
 
 def make_mixer(layout: Layout, leads: int) -> Mixer:
-    return Mixer(
-        innovations=np.zeros((leads, layout.length)),
-        products=np.zeros((leads, 1 + REFERENCES)),
-        target=np.zeros(layout.length),
-        target_products=np.zeros((leads, 1 + REFERENCES)),
-        system=np.zeros((REFERENCES, REFERENCES + 1)),
-    )
+    products, target_products = np.zeros((2, leads, 1 + REFERENCES))
+    innovations, system = np.zeros((leads, layout.length)), np.zeros((REFERENCES, REFERENCES + 1))
+    return Mixer(innovations, products, np.zeros(layout.length), target_products, system)
 
 
 @routine
@@ -97,9 +93,8 @@ def _high_pass(layout: Layout, model: ContextModel, values: Floats, length: int)
 @routine
 def _accumulate(mixer: Mixer, lead: int, filtered: Floats, products: Floats) -> None:
     for i in range(1 + min(lead, REFERENCES)):
-        products[i] = FADING * products[i] + mixer.weight * dot(
-            filtered, mixer.innovations[lead - i] if i else filtered, len(filtered)
-        )
+        other = mixer.innovations[lead - i] if i else filtered
+        products[i] = FADING * products[i] + mixer.weight * dot(filtered, other, len(filtered))
 
 
 @inline

@@ -8,7 +8,7 @@ from streamcoder.codec.corrections import CORRECTION_STATE
 from streamcoder.codec.weights import ZONES, priors
 from streamcoder.kernels import Struct
 
-TEMPLATES = 16
+TEMPLATES = 16  # beat shapes that are remembered
 REFERENCES = 11  # a lead is predicted from at most this many of those just before it
 
 # The columns of `ContextModel.beats`. SOURCE is the template copied to begin a new one.

@@ -10,10 +10,9 @@ from streamcoder.codec.adaptive.choices import Choices, code_choices
 from streamcoder.codec.adaptive.layout import Layout
 from streamcoder.codec.adaptive.model import REFERENCES, ContextModel, make_model
 from streamcoder.codec.adaptive.templates import Memory, make_memory
-from streamcoder.codec.decoded import Decoded, deliver
 from streamcoder.codec.predictor import DelayLines, correct, make_delay_lines
 from streamcoder.codec.rangecoder import Coder, finish_writing, start_reading, start_writing
-from streamcoder.codec.table import Layers, add_atoms, make_layers
+from streamcoder.codec.table import Decoded, Layers, add_atoms, deliver, make_layers
 from streamcoder.kernels import Struct, inline, kernel
 
 
@@ -46,7 +45,7 @@ def make_state(layout: Layout, leads: int) -> State:
 
 
 @kernel
-def read_segments(coder: Coder, state: State, decoded: Decoded) -> bool:
+def read_adaptive(coder: Coder, state: State, decoded: Decoded) -> bool:
     """Decode a payload. False if it is malformed."""
     layout, model, total = state.layout, state.model, len(decoded.counts)
     start_reading(coder, 0, len(coder.data))

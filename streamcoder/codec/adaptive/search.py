@@ -47,20 +47,13 @@ class Search(Struct):
 
 def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
     leads = len(limits)
-    return Search(
-        limits=limits,
-        matcher=make_matcher(layout, leads),
-        mixer=make_mixer(layout, leads),
-        prices=make_prices(layout),
-        waits=np.zeros(leads, np.int64),
-        savings=np.zeros(leads),
-        usual_bits=np.zeros(leads),
-        templates=use_templates,
-    )
+    matcher, mixer, prices = make_matcher(layout, leads), make_mixer(layout, leads), make_prices(layout)
+    waits, (savings, usual_bits) = np.zeros(leads, np.int64), np.zeros((2, leads))
+    return Search(limits, matcher, mixer, prices, waits, savings, usual_bits, templates=use_templates)
 
 
 @kernel
-def write_segments(
+def write_adaptive(
     coder: Coder,
     state: State,
     search: Search,
@@ -77,11 +70,10 @@ def write_segments(
     while done < end and (done == start or coder.at + 1 < enough):
         length, wanted = min(layout.length, end - done), search.templates and not search.resting
         for lead in range(len(counts) if wanted else 0):
-            fitting.set_allowance(fitter, counts[lead][done : done + length], search.limits[lead])
+            original = counts[lead][done : done + length]
+            fitting.set_allowance(fitter, original, search.limits[lead])
             filtering.set_scale(highpassed, lead, fitter.goal / length)
-            filtering.filter_segment(
-                layout, model, memory, highpassed, lead, counts[lead][done : done + length]
-            )
+            filtering.filter_segment(layout, model, memory, highpassed, lead, original)
         search.credit += bits_written(coder)
         write_beats(coder, layout, model, memory, search.matcher, length, wanted != 0)
         search.credit -= bits_written(coder)
@@ -157,9 +149,7 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
         busy = search.usual_bits[lead] > len(original)
         rival = _fit_residual(state, fitter, lead, original) if busy else math.inf
         fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
-        bits = fit_atoms(
-            layout, model, search.prices, fitter, lead, original, memory.prediction, state.layers
-        )
+        bits = fit_atoms(state, search.prices, fitter, lead, original)
         if bits < rival:
             return bits + MAINS_BITS_SENT * (choices.mains > 0)
     return _fit_residual(state, fitter, lead, original)
@@ -176,12 +166,8 @@ def _choose_mains(
         total += rest[t]
     mean, best = total // len(rest), 1.5 * float(step) ** 2
     for mains in range(1, 3):
-        cosine, sine, along, across = (
-            layout.mains_waves[2 * mains - 2],
-            layout.mains_waves[2 * mains - 1],
-            0,
-            0,
-        )
+        cosine, sine = layout.mains_waves[2 * mains - 2], layout.mains_waves[2 * mains - 1]
+        along = across = 0
         for t in range(len(rest)):
             along += (rest[t] - mean) * cosine[t]
             across += (rest[t] - mean) * sine[t]
@@ -198,14 +184,8 @@ def _fit_residual(state: State, fitter: Fitter, lead: int, original: Counts) -> 
     layers.count = 0
     for t in range(len(base)):
         base[t] = prediction[t]
-    fitting.fit_residual(
-        fitter,
-        original,
-        memory.innovations[lead],
-        memory.filters[lead],
-        layers,
-        state.counts[: len(original)],
-    )
+    guide, decoded = memory.innovations[lead], state.counts[: len(original)]
+    fitting.fit_residual(fitter, original, guide, memory.filters[lead], layers, decoded)
     return _entropy(layers.corrections[: len(original)])
 
 

@@ -5,14 +5,15 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.arrays import Counts, Ints, Singles
+from streamcoder.arrays import Counts, Singles
 from streamcoder.codec import fitting
 from streamcoder.codec.adaptive import atoms
 from streamcoder.codec.adaptive.layout import Layout
 from streamcoder.codec.adaptive.model import ContextModel
+from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
 from streamcoder.codec.rounding import TRIALS, keep_trial
-from streamcoder.codec.table import FINE, Layers
+from streamcoder.codec.table import FINE
 from streamcoder.codec.weights import CLASSES
 from streamcoder.kernels import Struct, inline, routine
 
@@ -44,17 +45,9 @@ def _name_bits(prices: Prices, atom: int) -> float:
 
 
 @routine
-def fit_atoms(
-    layout: Layout,
-    model: ContextModel,
-    prices: Prices,
-    fitter: Fitter,
-    lead: int,
-    original: Counts,
-    prediction: Ints,
-    layers: Layers,
-) -> float:
+def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts) -> float:
     """Meet the bound with atoms and spikes. Returns about their bits, or infinity if that fails."""
+    layout, model, layers, prediction = state.layout, state.model, state.layers, state.memory.prediction
     overhead = atoms.price_cells(layout, model, lead, prices.cells)
     atoms.price_members(model, prices.shifts, prices.members)
     fitting.start_pursuit(fitter, original, prediction)
@@ -67,12 +60,10 @@ def fit_atoms(
             weights[atom] = np.float32(1) / max(weights[atom] + np.float32(SIZE_BITS), np.float32(SIZE_BITS))
         if not fitting.pursue_while_promising(fitter, fitter.goal):
             break
-        bits = _choose_step(layout, model, prices, fitter, lead, fewest, layers)
-        outcome = (
-            fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
-            if bits < math.inf
-            else HOPELESS
-        )
+        bits = _choose_step(state, prices, fitter, lead, fewest)
+        if bits == math.inf:
+            break
+        outcome = fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
         if outcome == FITS:
             return bits + overhead * (layers.count > 0) + SPIKE_BITS * fitter.spikes
         if outcome == HOPELESS:
@@ -84,15 +75,7 @@ def fit_atoms(
 
 
 @routine
-def _choose_step(
-    layout: Layout,
-    model: ContextModel,
-    prices: Prices,
-    fitter: Fitter,
-    lead: int,
-    fewest: int,
-    layers: Layers,
-) -> float:
+def _choose_step(state: State, prices: Prices, fitter: Fitter, lead: int, fewest: int) -> float:
     """Try several steps, each with as many atoms as it needs. Keeps the cheapest, and returns its bits."""
     z, needed, left = fitter.work.z, fitter.steps, fitter.left
     while needed > fewest and left + z[needed - 1] ** 2 <= fitter.goal:
@@ -104,26 +87,17 @@ def _choose_step(
     reach = 4 if needed < 8 else 2 if needed < 24 else 1
     top, bottom, bits = min(middle + reach, atoms.MAX_STEP_INDEX), middle - min(reach, 2), math.inf
     while top >= 0 and bits == math.inf:
-        bits = _try_steps(layout, model, prices, fitter, lead, needed, left, top, max(bottom, 0), layers)
+        bits = _try_steps(state, prices, fitter, lead, needed, left, top, max(bottom, 0))
         top, bottom = bottom - 1, bottom - 3
     return bits
 
 
 @inline
 def _try_steps(
-    layout: Layout,
-    model: ContextModel,
-    prices: Prices,
-    fitter: Fitter,
-    lead: int,
-    needed: int,
-    left: float,
-    top: int,
-    bottom: int,
-    layers: Layers,
+    state: State, prices: Prices, fitter: Fitter, lead: int, needed: int, left: float, top: int, bottom: int
 ) -> float:
     """Add atoms to those `needed` until each step meets the goal once rounded, dead zone or not."""
-    trials = fitter.trials
+    layout, model, trials = state.layout, state.model, fitter.trials
     for trial in range(TRIALS):
         trials.steps[trial] = atoms.step_of(max(top - trial // 2, 0))
         trials.dead_zones[trial] = 0 if trial % 2 else DEAD_ZONE
@@ -142,7 +116,7 @@ def _try_steps(
         left -= fitter.work.z[steps] ** 2
     if least < math.inf:
         fitting.round_atoms(fitter, best[0])
-        keep_trial(fitter.work, best[0], trials, best[1], layers)
+        keep_trial(fitter.work, best[0], trials, best[1], state.layers)
     return least
 
 

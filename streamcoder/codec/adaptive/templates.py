@@ -29,7 +29,7 @@ from streamcoder.kernels import Struct, inline, routine
 CUBIC = np.array([[0, 128, 0, 0], [-9, 111, 29, -3], [-8, 72, 72, -8], [-3, 29, 111, -9]], np.int64)
 PAD = 4  # zeros at each end of a template, for the interpolation
 MAX_TEMPLATE = 1 << 36
-MIX_BITS = 6
+MIX_BITS = 6  # fractional bits of a lead's weight in the mix
 USUAL, NEXT_USUAL = range(2)  # the columns of `Memory.levels`
 
 
@@ -82,10 +82,8 @@ def start_template(model: ContextModel, memory: Memory) -> None:
         return
     memory.versions[beat[TEMPLATE]] += 1
     for lead in range(memory.templates.shape[1]):
-        template, source = (
-            memory.templates[beat[TEMPLATE], lead],
-            memory.templates[max(beat[SOURCE], 0), lead],
-        )
+        template = memory.templates[beat[TEMPLATE], lead]
+        source = memory.templates[max(beat[SOURCE], 0), lead]
         for i in range(len(template)):
             template[i] = 0 if beat[SOURCE] == BLANK else source[i]
 
@@ -101,9 +99,8 @@ def add_templates(
         shift = PAD + layout.before + (-position) // QUARTERS
         first, end = max(start, 1 - shift), min(start + len(out), len(template) - 2 - shift)
         if first < end:
-            _interpolate(
-                template[first + shift - 1 :], -position % QUARTERS, sign, out[first - start : end - start]
-            )
+            covered = out[first - start : end - start]
+            _interpolate(template[first + shift - 1 :], -position % QUARTERS, sign, covered)
 
 
 @inline
@@ -171,16 +168,10 @@ def predict(memory: Memory, lead: int, mix: Ints) -> None:
 def add_mains(layout: Layout, model: ContextModel, memory: Memory, lead: int, choices: Choices) -> None:
     """Add the mains tone to the prediction, and keep it apart so that no template learns it."""
     step = step_of(last_step_index(model, lead)) if choices.mains else 0
-    cosine, sine = (
-        layout.mains_waves[2 * (choices.mains == 2)],
-        layout.mains_waves[2 * (choices.mains == 2) + 1],
-    )
-    mains, prediction, along, across = (
-        memory.mains,
-        memory.prediction,
-        choices.cosine * step,
-        choices.sine * step,
-    )
+    row = 2 * (choices.mains == 2)
+    cosine, sine = layout.mains_waves[row], layout.mains_waves[row + 1]
+    mains, prediction = memory.mains, memory.prediction
+    along, across = choices.cosine * step, choices.sine * step
     for t in range(len(mains)):
         mains[t] = rounded(along * cosine[t] + across * sine[t], MAINS_BITS)
         prediction[t] += mains[t]
@@ -188,11 +179,8 @@ def add_mains(layout: Layout, model: ContextModel, memory: Memory, lead: int, ch
 
 @routine
 def remember(memory: Memory, lead: int, counts: Counts) -> None:
-    history, innovations, own = (
-        memory.history[lead][past_length(memory) :],
-        memory.innovations[lead + 1],
-        memory.own[lead],
-    )
+    history = memory.history[lead][past_length(memory) :]
+    innovations, own = memory.innovations[lead + 1], memory.own[lead]
     for t in range(len(counts)):
         innovations[t] = (np.int64(counts[t]) << FRACTION_BITS) - own[t]
         history[t] = (np.int64(counts[t]) << FRACTION_BITS) - memory.mains[t]

@@ -3,23 +3,9 @@
 import math
 
 from streamcoder.arrays import Counts, Floats
-from streamcoder.codec.fitting import (
-    FITS,
-    HOPELESS,
-    MICROVOLT,
-    ROUNDS,
-    WIDE_PEAK,
-    Fitter,
-    aim_at_worst,
-    check,
-    fit_residual,
-    pursue,
-    round_atoms,
-    set_allowance,
-    start_pursuit,
-)
-from streamcoder.codec.plain.packing import put_array
-from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
+from streamcoder.codec import fitting
+from streamcoder.codec.fitting import Fitter
+from streamcoder.codec.plain.syntax import Scratch, forget, put_array, write_lead
 from streamcoder.codec.rangecoder import Coder, start_writing
 from streamcoder.codec.rounding import TRIALS, keep_trial
 from streamcoder.codec.table import FINE, MAX_COEFFICIENT, Layers, add_atoms
@@ -32,7 +18,7 @@ SKETCH_MICROVOLTS, SKETCH_PRDN = 15, 0.05
 
 
 @kernel
-def write_segments(
+def write_plain(
     cursor: Coder,
     fitter: Fitter,
     scratch: Scratch,
@@ -59,39 +45,38 @@ def write_segments(
 @routine
 def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> None:
     layers = scratch.layers
-    start_pursuit(fitter, original, scratch.zeros)
-    if set_allowance(fitter, original, limits):
-        for attempt in range(ROUNDS):
+    fitting.start_pursuit(fitter, original, scratch.zeros)
+    if fitting.set_allowance(fitter, original, limits):
+        for attempt in range(fitting.ROUNDS):
             reached = _fit_atoms(fitter, layers)
-            outcome = check(fitter, original, scratch.zeros, layers, reached and attempt < ROUNDS - 3)
-            if outcome == FITS:
+            patient = reached and attempt < fitting.ROUNDS - 3
+            outcome = fitting.check(fitter, original, scratch.zeros, layers, patient)
+            if outcome == fitting.FITS:
                 return
-            if outcome == HOPELESS or not reached:
+            if outcome == fitting.HOPELESS or not reached:
                 break
-            if outcome == WIDE_PEAK:
-                aim_at_worst(fitter)
+            if outcome == fitting.WIDE_PEAK:
+                fitting.aim_at_worst(fitter)
     else:
-        sketch = (SKETCH_MICROVOLTS * limits[MICROVOLT]) ** 2 * len(original)
+        sketch = (SKETCH_MICROVOLTS * limits[fitting.MICROVOLT]) ** 2 * len(original)
         fitter.goal = max(sketch or SKETCH_PRDN**2 * fitter.left, len(original))
         _fit_atoms(fitter, layers)
         add_atoms(fitter.table, layers, scratch.zeros, fitter.base)
-    fit_residual(
-        fitter, original, scratch.zeros, forget(scratch.memory), layers, scratch.counts[: len(original)]
-    )
+    decoded = scratch.counts[: len(original)]
+    fitting.fit_residual(fitter, original, scratch.zeros, forget(scratch.memory), layers, decoded)
 
 
 @routine
 def _fit_atoms(fitter: Fitter, layers: Layers) -> bool:
     for atom in range(len(fitter.work.weights)):
         fitter.work.weights[atom] = 1
-    reached = pursue(fitter, fitter.goal * (1 - ROUNDING_SHARE))
-    spare = min(
-        max(fitter.goal - max(fitter.left, 0), ROUNDING_SHARE * fitter.goal), 4 * ROUNDING_SHARE * fitter.goal
-    )
+    reached = fitting.pursue(fitter, fitter.goal * (1 - ROUNDING_SHARE))
+    unused, goal = fitter.goal - max(fitter.left, 0), fitter.goal
+    spare = min(max(unused, ROUNDING_SHARE * goal), 4 * ROUNDING_SHARE * goal)
     trials, step = fitter.trials, min(FINE * math.sqrt(12 * spare / (fitter.steps + 1)), MAX_COEFFICIENT)
     for trial in range(TRIALS):
         trials.steps[trial], trials.dead_zones[trial], step = max(int(step), 1), 0, 0.8 * step
-    round_atoms(fitter, fitter.steps)
+    fitting.round_atoms(fitter, fitter.steps)
     trial = 0
     while trial < TRIALS - 1 and trials.added[trial] > spare:
         trial += 1

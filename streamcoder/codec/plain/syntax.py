@@ -1,23 +1,18 @@
-"""A plain payload: for each segment, a msgpack array of [step, atoms, multiples, corrections] a lead."""
+"""A plain payload: for each segment, a msgpack array of [step, atoms, multiples, corrections] a lead.
+
+The few msgpack forms in it are written and read here, since the library would need the GIL. A cursor is a
+Coder. Reading past its end, or meeting another form, moves it beyond the end for good.
+"""
 
 import numpy as np
 
 from streamcoder.arrays import Counts, Ints
 from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections
-from streamcoder.codec.decoded import Decoded, deliver
-from streamcoder.codec.plain.packing import (
-    get_array,
-    get_binary,
-    get_integer,
-    put_array,
-    put_binary,
-    put_integer,
-    refused,
-)
 from streamcoder.codec.predictor import MEMORY, NONE, DelayLines, correct, make_delay_lines
 from streamcoder.codec.rangecoder import (
     Coder,
     finish_writing,
+    next_byte,
     put_byte,
     start_reading,
     start_writing,
@@ -27,15 +22,19 @@ from streamcoder.codec.table import (
     MAX_COEFFICIENT,
     MAX_MULTIPLE,
     AtomTable,
+    Decoded,
     Layers,
     add_atoms,
     atoms_in_range,
+    deliver,
     make_layers,
 )
 from streamcoder.codec.weights import CORRECTION_WEIGHTS, priors
-from streamcoder.kernels import Struct, kernel, routine
+from streamcoder.kernels import Struct, inline, kernel, routine
 
-FIELDS = 4
+FIELDS = 4  # of a lead's array
+
+FIXARRAY, ARRAY16, BIN8, BIN32, UINT8, INT8 = 0x90, 0xDC, 0xC4, 0xC6, 0xCC, 0xD0
 
 
 class Scratch(Struct):
@@ -55,23 +54,12 @@ class Scratch(Struct):
 
 def make_scratch(length: int) -> Scratch:
     initial = priors()[:CORRECTION_WEIGHTS]
-    lead_state, memory, zeros, base = (
-        np.zeros(size, np.int64) for size in (CORRECTION_STATE, MEMORY, length, length)
-    )
+    sizes = CORRECTION_STATE, MEMORY, length, length
+    lead_state, memory, zeros, base = (np.zeros(size, np.int64) for size in sizes)
     corrector = Coder(np.empty(32 * length + 64, np.uint8))
     counts = np.zeros(length, np.int32)
-    return Scratch(
-        make_layers(length),
-        corrector,
-        initial,
-        initial.copy(),
-        lead_state,
-        memory,
-        zeros,
-        base,
-        counts,
-        make_delay_lines(length),
-    )
+    layers, lines = make_layers(length), make_delay_lines(length)
+    return Scratch(layers, corrector, initial, initial.copy(), lead_state, memory, zeros, base, counts, lines)
 
 
 @routine
@@ -85,9 +73,8 @@ def forget(values: Ints) -> Ints:
 def _code_afresh(coder: Coder, scratch: Scratch, length: int) -> bool:
     for i in range(len(scratch.weights)):
         scratch.weights[i] = scratch.priors[i]
-    return code_corrections(
-        coder, scratch.weights, forget(scratch.lead_state), scratch.zeros[:length], scratch.layers
-    )
+    zones = scratch.zeros[:length]
+    return code_corrections(coder, scratch.weights, forget(scratch.lead_state), zones, scratch.layers)
 
 
 @routine
@@ -140,7 +127,7 @@ def _read_lead(cursor: Coder, scratch: Scratch, atoms: int, length: int) -> bool
 
 
 @kernel
-def read_segments(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: Decoded, ends: Ints) -> bool:
+def read_plain(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: Decoded, ends: Ints) -> bool:
     """Decode a payload, and note where in it each segment ends. False if it is malformed."""
     total, leads = decoded.counts.shape
     cursor.at, cursor.end = 0, len(cursor.data)
@@ -153,9 +140,85 @@ def read_segments(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: De
             if not _read_lead(cursor, scratch, len(table.firsts), len(counts)):
                 return False
             add_atoms(table, scratch.layers, scratch.zeros, scratch.base)
-            correct(
-                scratch.layers, scratch.base, scratch.zeros, forget(scratch.memory), scratch.lines, counts
-            )
+            memory = forget(scratch.memory)
+            correct(scratch.layers, scratch.base, scratch.zeros, memory, scratch.lines, counts)
             deliver(decoded, segment, start, lead, counts, scratch.layers)
         ends[segment] = cursor.at
     return cursor.at == cursor.end
+
+
+@inline
+def _put_big_endian(cursor: Coder, size: int, value: int) -> None:
+    for place in range(size - 1, -1, -1):
+        put_byte(cursor, value >> 8 * place & 0xFF)
+
+
+@inline
+def _big_endian(cursor: Coder, size: int) -> int:
+    value = 0
+    for _ in range(size):
+        value = value << 8 | next_byte(cursor)
+    return value
+
+
+@routine
+def put_integer(cursor: Coder, value: int) -> None:
+    if -32 <= value < 128:
+        put_byte(cursor, value & 0xFF)
+        return
+    width = 0
+    while width < 3 and not -(1 << (8 << width) - 1) <= value < 1 << (8 << width):
+        width += 1
+    put_byte(cursor, (UINT8 if value > 0 else INT8) + width)
+    _put_big_endian(cursor, 1 << width, value)
+
+
+@routine
+def put_array(cursor: Coder, length: int) -> None:
+    put_byte(cursor, FIXARRAY + length if length < 16 else ARRAY16)
+    if length >= 16:
+        _put_big_endian(cursor, 2, length)
+
+
+@routine
+def put_binary(cursor: Coder, length: int) -> None:
+    put_byte(cursor, BIN8 if length < 256 else BIN32)
+    _put_big_endian(cursor, 1 if length < 256 else 4, length)
+
+
+@inline
+def get_integer(cursor: Coder) -> int:
+    marker = next_byte(cursor)
+    if marker < 0x80 or marker >= 0xE0:
+        return marker - 256 * (marker >= 0x80)
+    if not UINT8 <= marker < INT8 + 4:
+        return refuse(cursor)
+    size = 1 << (marker & 3)
+    value = _big_endian(cursor, size)
+    unused = 64 - 8 * size
+    return value << unused >> unused if marker >= INT8 else value if value >= 0 else refuse(cursor)
+
+
+@routine
+def get_array(cursor: Coder) -> int:
+    marker = next_byte(cursor)
+    if marker & 0xF0 == FIXARRAY:
+        return marker - FIXARRAY
+    return _big_endian(cursor, 2) if marker == ARRAY16 else refuse(cursor)
+
+
+@routine
+def get_binary(cursor: Coder) -> int:
+    marker = next_byte(cursor)
+    return _big_endian(cursor, 1 << marker - BIN8) if BIN8 <= marker <= BIN32 else refuse(cursor)
+
+
+@inline
+def refuse(cursor: Coder) -> int:
+    cursor.at = cursor.end + 1
+    return 0
+
+
+@inline
+def refused(cursor: Coder) -> bool:
+    return cursor.at > cursor.end

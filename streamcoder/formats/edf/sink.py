@@ -91,9 +91,8 @@ class EdfSink(SpoolingSink):
                 log.warning("%s: only the first %d gaps have an annotation", self.target, _MAX_GAP_NOTES)
                 del edges[2 * _MAX_GAP_NOTES :]
                 break
-        return [
-            (start, end - start) for start, end in zip(edges[::2], [*edges[1::2], position], strict=False)
-        ]
+        starts, ends = edges[::2], [*edges[1::2], position]
+        return [(start, end - start) for start, end in zip(starts, ends, strict=False)]
 
     def _scale(self, lead: Lead, low: int, high: int, bits: int) -> _Scale:
         top = 2 ** (bits - 1) - 1
@@ -121,9 +120,7 @@ class EdfSink(SpoolingSink):
         digital_max, peak = best_end(math.ceil((high - offset) / divisor) + 1, 1)
         if bottom == peak or "inf" in bottom + peak:
             raise OutputError(f"the range of {lead.name!r} does not fit an EDF header; write .hea or .npy")
-        label = re.sub(
-            r"(?i)^([EB]DF) (?=Annotations)", r"\1_", ascii_text(lead.name)
-        )  # that one is reserved
+        label = re.sub(r"(?i)^([EB]DF) (?=Annotations)", r"\1_", ascii_text(lead.name))  # a reserved one
         names = {"label": label, "unit": ascii_text(unit)}
         return _Scale(offset, divisor, names | _range_fields(digital_min, digital_max, bottom, peak))
 
@@ -137,12 +134,8 @@ class EdfSink(SpoolingSink):
 
 def _identity_fields(start: datetime) -> dict[str, object]:
     day = "X" if start.date() == UNKNOWN_DATE else f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}"
-    return {
-        "patient": "X X X X",
-        "recording": f"Startdate {day} X X X",
-        "date": f"{start:%d.%m.%y}",
-        "time": f"{start:%H.%M.%S}",
-    }
+    anonymous = {"patient": "X X X X", "recording": f"Startdate {day} X X X"}
+    return {**anonymous, "date": f"{start:%d.%m.%y}", "time": f"{start:%H.%M.%S}"}
 
 
 def _range_fields(low: int, high: int, bottom: str, top: str) -> dict[str, object]:

@@ -16,9 +16,8 @@ from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.edf.header import BLOCK, VERSIONS, Fields, read_header
 from streamcoder.formats.leads import SourceChannel, choose_leads
-from streamcoder.formats.options import Options
 from streamcoder.formats.packing import whole_bytes
-from streamcoder.formats.recording import Recording, spans
+from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.units import scaled_lead
 from streamcoder.signal import UNKNOWN_DATE, Lead, Signal
 from streamcoder.source import Dropout, Piece
@@ -72,17 +71,13 @@ class EdfSource(Recording):
         self._padding = self._count_padding()
         self.length = self._records * self._per_record + sum(self._holes.values()) - self._padding
         self.signal = Signal(rate, leads, self._start_time(fields))
-        kind = (
-            fields["variant"][:5]
-            if "DF+" in fields["variant"]
-            else {16: "EDF", 24: "BDF"}[self._packing.bits]
-        )
+        plain_kind = {16: "EDF", 24: "BDF"}[self._packing.bits]
+        kind = fields["variant"][:5] if "DF+" in fields["variant"] else plain_kind
         self.notes = (kind, rate_note, options.unit_note(units, "its header"), lead_note)
 
     def _lead(self, name: str, signal: Fields, unit: str) -> Lead:
-        low, high, bottom, top = (
-            _number(signal[field]) for field in ("digital_min", "digital_max", "physical_min", "physical_max")
-        )
+        low, high = _number(signal["digital_min"]), _number(signal["digital_max"])
+        bottom, top = _number(signal["physical_min"]), _number(signal["physical_max"])
         if low == high or bottom == top:
             log.warning("%s: %s has an empty range, so that its scale is unknown", self._path.name, name)
             return Lead(name)

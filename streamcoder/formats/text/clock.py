@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.formats.leads import SourceChannel
-from streamcoder.formats.options import MIN_ECG_RATE
+from streamcoder.formats.recording import MIN_ECG_RATE
 from streamcoder.formats.stamps import Pace, pace_of
 from streamcoder.formats.text.dates import DAY, TIME_NAME, read_moment, seconds_of_day
 from streamcoder.formats.text.table import TextColumn

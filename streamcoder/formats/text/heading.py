@@ -75,9 +75,8 @@ class Heading:
             key, value = [*re.split(r"[,;\t|=:]", line, maxsplit=1), ""][:2]
             moment = read_moment(value.strip(" \"',;\t"))
             if moment and moment.day and moment.seconds and not _PERSONAL.search(key):
-                return (
-                    None if re.search(r"export|print|saved|\bend|stop", key, re.I) else moment.as_datetime()
-                )
+                is_another_time = re.search(r"export|print|saved|\bend|stop", key, re.I)
+                return None if is_another_time else moment.as_datetime()
         return None
 
     def _channels(self) -> list[SourceChannel]:
@@ -85,10 +84,8 @@ class Heading:
         rows = self._header_rows(width)
         unit_row = next((row for row in rows if _is_unit_row(row)), [""] * width)
         name_rows = [row for row in rows if row is not unit_row]
-        names, kinds = self._described_columns(width) or (
-            max(name_rows, key=_familiarity, default=[""] * width),
-            [""] * width,
-        )
+        titles = max(name_rows, key=_familiarity, default=[""] * width)
+        names, kinds = self._described_columns(width) or (titles, [""] * width)
         channels = []
         for heading, kind, unit, column in zip(names, kinds, unit_row, self._table.columns, strict=True):
             name, own_unit = _name_and_unit(heading)
@@ -96,9 +93,8 @@ class Heading:
                 name = ""  # a greeting, or a title, which may name the patient
             label, suffix = label_and_unit(column.example)
             name = name or label or (self._stated_lead() if width == 1 else "")
-            unit = next(
-                (text for text in (unit.strip("()[]"), own_unit, suffix) if not is_unscaled(text)), ""
-            )
+            units = unit.strip("()[]"), own_unit, suffix
+            unit = next((text for text in units if not is_unscaled(text)), "")
             channels.append(SourceChannel(name[:MAX_NAME], unit[:32], kind))
         return channels
 
@@ -128,11 +124,8 @@ class Heading:
         if separator not in (SPACES, ONE_COLUMN):
             return split(line, separator)
         # Between columns of spaces, a name may have a space before its unit.
-        ways = (
-            split(line, separator),
-            re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line),
-            re.split(r"\s\s+|\t", line.strip()),
-        )
+        with_units = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line)
+        ways = split(line, separator), with_units, re.split(r"\s\s+|\t", line.strip())
         return next((row for row in ways if len(row) == width), ways[0])
 
     def _described_columns(self, width: int) -> tuple[list[str], list[str]] | None:
@@ -142,29 +135,22 @@ class Heading:
             with contextlib.suppress(ValueError, RecursionError):
                 json.loads(line.strip(" \t,;"), object_hook=found.append)
             for entry in found:
-                lists = {
-                    k.lower().removesuffix("s"): list(map(str, v))
-                    for k, v in entry.items()
-                    if type(v) is list
-                }
+                listed = ((key, values) for key, values in entry.items() if type(values) is list)
+                lists = {key.lower().removesuffix("s"): list(map(str, values)) for key, values in listed}
                 if len(names := lists.get("column", [])) == width:
                     sensors = dict(zip(lists.get("label", []), lists.get("sensor", []), strict=False))
                     return names, [sensors.get(name, "") for name in names]
         return None
 
     def _stated_lead(self) -> str:
-        values = (
-            fields[1] for fields in self._fields() if len(fields) == 2 and not _PERSONAL.search(fields[0])
-        )
+        values = (row[1] for row in self._fields() if len(row) == 2 and not _PERSONAL.search(row[0]))
         return next((value for value in values if LEAD_NAME.fullmatch(value) and len(value) > 1), "")
 
     @property
     def unit(self) -> str:
         """The voltage unit stated for all values, as in `Unit,µV` or `data in microvolts`."""
         stated = [fields[1] for fields in self._fields() if len(fields) == 2 and fields[1] not in "vV"]
-        stated += [
-            row[1] for row in self._fields() if len(row) > 1 and re.match("unit|einheit", row[0], re.I)
-        ]
+        stated += [row[1] for row in self._fields() if row[1:] and re.match("unit|einheit", row[0], re.I)]
         stated += [word for line in self._lines for word in re.findall(r"\bin (\w\w+)", line, re.I)]
         units = set(filter(None, map(voltage_unit, stated)))
         return units.pop() if len(units) == 1 else ""

@@ -10,7 +10,7 @@ import numpy as np
 from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.leads import choose_leads, default_names
-from streamcoder.formats.options import Options
+from streamcoder.formats.recording import Options
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import split
 from streamcoder.formats.text.clock import Clock, clock_in
@@ -30,9 +30,7 @@ class TextLayout:
         self.table = table = Table(lines)
         self._heading = Heading(lines[: table.start], table)
         named = [channel.is_ecg or voltage_unit(channel.unit) for channel in self._heading.channels]
-        readable = [
-            i for i, column in enumerate(table.columns) if column.parse and (column.example or named[i])
-        ]
+        readable = [i for i, one in enumerate(table.columns) if one.parse and (one.example or named[i])]
         readable = readable or [0] * (table.width == 1)  # a device whose leads are off has sent only marks
         if table.start >= len(lines) - 1 or not any(table.columns[index].parse for index in readable):
             raise DataError(
@@ -62,10 +60,7 @@ class TextLayout:
         ):
             return []
         day = next((column.example for column in columns if is_date(column.example)), "")
-        found = (
-            clock_in(i, columns[i], channels[i], values, day)
-            for i, values in zip(readable, head.T, strict=True)
-        )
+        found = (clock_in(i, columns[i], channels[i], head[:, at], day) for at, i in enumerate(readable))
         return list(filter(None, found))
 
     def _best(self, clocks: Sequence[Clock]) -> Clock | None:
@@ -84,15 +79,11 @@ class TextLayout:
         channels = [self._heading.channels[index] for index in columns]
         if not channels:
             raise DataError(f"{self._name} has columns of times and counters, but none of plain numbers")
-        channels = [
-            replace(channel, name=channel.name or default)
-            for channel, default in zip(channels, default_names(len(channels)), strict=True)
-        ]
+        defaults = default_names(len(channels))
+        channels = [replace(channel, name=channel.name or defaults[i]) for i, channel in enumerate(channels)]
         chosen, self._lead_note = choose_leads(self._name, channels, self._options.leads)
         self.names = [channels[index].name for index in chosen]
-        self.units = [
-            self._options.settle_unit(self._name, channels[index].unit or stated) for index in chosen
-        ]
+        self.units = [self._options.settle_unit(self._name, channels[i].unit or stated) for i in chosen]
         self._columns = [columns[index] for index in chosen]
 
     def read(self, lines: Sequence[str]) -> tuple[Floats, Floats, int]:
@@ -108,9 +99,8 @@ class TextLayout:
         found, origin = self._heading.rate, "its heading"
         if self.clock and self.clock.seconds and gaps:
             measured = gaps.rate(self.clock.seconds)
-            column = (
-                f"its time column {self._heading.channels[self.clock.column].name or self.clock.column + 1}"
-            )
+            index = self.clock.column
+            column = f"its time column {self._heading.channels[index].name or index + 1}"
             if found is None:
                 found, origin = measured, column
                 if self.clock.guessed and not self._options.rate:

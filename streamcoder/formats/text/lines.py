@@ -2,7 +2,7 @@
 
 import codecs
 
-MAX_LINE = 2**16
+MAX_LINE = 2**16  # characters
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

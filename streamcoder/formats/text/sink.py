@@ -8,7 +8,6 @@ import numpy as np
 
 from streamcoder.block import Block, sample_unit
 from streamcoder.errors import writing
-from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.sink import Sink
 from streamcoder.signal import Lead, Signal
 
@@ -20,7 +19,7 @@ class CsvSink(Sink):
 
     def __init__(self, path: Path | None, signal: Signal) -> None:
         super().__init__(path or "standard output", signal)
-        self._output = AtomicFile(path) if path else None
+        self._output = self._create(path) if path else None
         self._row = ",".join(["%.6f", *(f"%.{_decimals(lead)}f" for lead in signal.leads)]) + "\n"
         with writing(self.target):
             self._put(",".join(["time (s)", *map(_heading, signal.leads)]) + "\n")
@@ -39,10 +38,6 @@ class CsvSink(Sink):
     def _commit(self) -> None:
         if self._output:
             self._output.commit()
-
-    def _release(self) -> None:
-        if self._output:
-            self._output.abort()
 
 
 def _decimals(lead: Lead) -> int:

@@ -15,14 +15,13 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.errors import DataError
-from streamcoder.formats.options import Options
-from streamcoder.formats.recording import Recording
+from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
-from streamcoder.formats.stamps import Break, GapFinder
+from streamcoder.formats.stamps import Break, GapFinder, with_gaps
 from streamcoder.formats.text.layout import TextLayout
 from streamcoder.formats.text.lines import LineSplitter, encoding_of
 from streamcoder.signal import Signal
-from streamcoder.source import Dropout, Piece
+from streamcoder.source import Piece
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _DECOMPRESSORS: dict[bytes, Callable[[Path, str], Any]] = {
@@ -63,11 +62,10 @@ class TextSource(Recording):
         if gaps:
             gaps.finish()
         rate, notes = layout.settle(gaps)
-        self.signal = Signal(
-            rate, tuple(map(ScaleFinder.lead, finders, layout.names, layout.units)), layout.start_time
-        )
-        self._breaks = [(at, round(at.missing / gaps.period)) for at in gaps.breaks] if gaps else []
-        self.length = self._rows + sum(missing - at.repeated for at, missing in self._breaks)
+        leads = tuple(map(ScaleFinder.lead, finders, layout.names, layout.units))
+        self.signal = Signal(rate, leads, layout.start_time)
+        self._breaks, self._period = (gaps.breaks, gaps.period) if gaps else ([], 1.0)
+        self.length = self._rows + sum(round(at.missing / self._period) - at.repeated for at in self._breaks)
         if self.length > _MAX_GAP:
             raise DataError(f"the time column of {path.name} jumps by decades; correct it or remove it")
         faults = self._faults(gaps.resets if gaps else 0)
@@ -76,8 +74,8 @@ class TextSource(Recording):
         self.notes = ("text table", *notes, *faults)
 
     def _faults(self, resets: int) -> list[str]:
-        repeats = [at.repeated for at, _ in self._breaks if at.repeated]
-        holes = [missing for _, missing in self._breaks if missing]
+        repeats = [at.repeated for at in self._breaks if at.repeated]
+        holes = [rows for at in self._breaks if (rows := round(at.missing / self._period))]
         faults = {
             f"{sum(repeats)} repeated rows in {len(repeats)} place(s) are dropped": repeats,
             f"{sum(holes)} missing rows in {len(holes)} place(s) are gaps": holes,
@@ -112,15 +110,15 @@ class TextSource(Recording):
             yield self._layout.read(lines[:end])
 
     def _pieces(self) -> Iterator[Piece]:
-        breaks: deque[tuple[Break, int]] = deque(self._breaks)
-        first = row = 0  # of the table in hand, and the next to yield
+        breaks, first = deque(self._breaks), 0
         for _, values, _ in self._tables():
             values = values[: self._rows - first]  # a file that is still growing has more by now
             counts, end = whole_counts(exact_counts(values, self.signal.leads)), first + len(values)
-            while breaks and breaks[0][0].row < end:
-                at, missing = breaks.popleft()
-                yield counts[row - first : at.row - first]
-                yield Dropout(missing, "rows missing from the file")
-                row = max(row, at.row + at.repeated)
-            yield counts[row - first :]
-            first, row = end, max(row, end)
+            here = []
+            while breaks and breaks[0].row < end:
+                here.append(breaks.popleft())
+            if here and (beyond := here[-1].row + here[-1].repeated - end) > 0:
+                breaks.appendleft(Break(end, beyond))
+            here = [at._replace(row=at.row - first) for at in here]
+            yield from with_gaps(counts, here, self._period, "rows missing from the file")
+            first = end

@@ -59,9 +59,8 @@ class Table:
         headed = self._headed_width(lines)  # a named column may begin with a long gap, or be filled rarely
         self._used = max([1, *map(len, filled), min(headed, self.width)])
         self.widest = max(self.width, headed)
-        self._holds_values = [
-            _holds_values([row[i] for row in filled if i < len(row)]) for i in range(self._used)
-        ]
+        columns = ([row[i] for row in filled if i < len(row)] for i in range(self._used))
+        self._holds_values = list(map(_holds_values, columns))
         self.start = self._find_start(lines)
         spread = lines[self.start :: max(1, len(lines) // 1000) | 1]
         self.columns = self._columns([split(line, self.separator) for line in spread])
@@ -75,9 +74,8 @@ class Table:
         row = split(line, self.separator)
         expected = [cell for cell, holds in zip(row, self._holds_values, strict=False) if holds]
         fits = len(row) >= self._used and len(_trimmed(row)) <= self.widest and not _is_comment(line)
-        return (
-            fits and any(map(_is_value, expected)) and all(_is_value(c) or is_no_value(c) for c in expected)
-        )
+        readable = all(_is_value(cell) or is_no_value(cell) for cell in expected)
+        return fits and readable and any(map(_is_value, expected))
 
     def _is_mark(self, line: str) -> bool:
         """Whether `line` only says that a sample is missing."""
@@ -112,10 +110,8 @@ class Table:
         return counts_up and (indexed or all("." in cell for cell in second))
 
     def _columns(self, rows: list[list[str]]) -> list[TextColumn]:
-        columns = [
-            [row[index] for row in rows if len(row) >= self._used and _is_value(row[index])]
-            for index in range(self._used)
-        ]
+        whole = [row for row in rows if len(row) >= self._used]
+        columns = [[row[index] for row in whole if _is_value(row[index])] for index in range(self._used)]
         marks = [cells.decimal_mark(column) for column in columns]
         usual = next(filter(None, marks), ".")
         return [
@@ -132,9 +128,8 @@ class Table:
             rows, garbled = table, 0
         elif len(lines) > 256:
             step = max(256, len(lines) // 8)
-            parts = [
-                self.read(lines[i : i + step], wanted, stamped=stamped) for i in range(0, len(lines), step)
-            ]
+            pieces = (lines[first : first + step] for first in range(0, len(lines), step))
+            parts = [self.read(piece, wanted, stamped=stamped) for piece in pieces]
             rows, garbled = np.concatenate([part for part, _ in parts]), sum(count for _, count in parts)
         else:
             read = [row for line in lines if (row := self._read_line(line, wanted, stamped))]
@@ -227,9 +222,7 @@ def _column(values: Sequence[str], mark: str) -> TextColumn:
 
 def _probe(lines: Sequence[str]) -> list[str]:
     """Lines that are likely rows: some from the later part of those with digits."""
-    spread = lines[
-        :: (len(lines) // _PROBE_LINES) | 1
-    ]  # odd, so as not to meet only every other kind of line
+    spread = lines[:: (len(lines) // _PROBE_LINES) | 1]  # odd, or it may meet only every other kind of line
     numeric = [line for line in spread if re.search(r"\d", line) and not _is_comment(line)]
     return numeric[len(numeric) // 3 :]
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 NORMAL, VENTRICULAR, NOTE, SKIP, AUX = 1, 5, 22, 59, 63
-MAX_STEP = 2**10 - 1
+MAX_STEP = 2**10 - 1  # samples from one annotation to the next; more needs a SKIP
 MAX_SKIP = 2**31 - 1
-MAX_NOTE = 255
+MAX_NOTE = 255  # bytes
 
 
 def annotation_file(marks: Iterable[tuple[int, int, str]], rate: float) -> bytes:

@@ -94,6 +94,7 @@ class RecordSegment:
         names = {header.file_name[signal] for signal in signals if signal is not None} - {"~"}
         self._files = [_SignalFile(folder, header, name) for name in sorted(names)]
         self.frames: int = frames or min((file.frames for file in self._files), default=0)
+        self.length = self.frames * per_frame
         for file in self._files:
             if file.frames < self.frames:
                 log.warning(

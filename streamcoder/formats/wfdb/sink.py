@@ -40,13 +40,10 @@ class WfdbSink(SpoolingSink):
             sums = (sums + stored.sum(axis=0)) % 2**16
             data.file.write(stored.astype(f"<i{bits // 8}").tobytes())
         assert firsts is not None
-        lines = [self._record_line()] + [
-            f"{self._path.stem}.dat {bits} {_scale(lead, factor)} {bits} 0 {first} {checksum} 0 "
-            + ascii_text(lead.name)
-            for lead, factor, first, checksum in zip(
-                leads, factors, firsts, sums.astype(np.int16), strict=True
-            )
-        ]
+        lines, checksums = [self._record_line()], sums.astype(np.int16)
+        for lead, factor, first, checksum in zip(leads, factors, firsts, checksums, strict=True):
+            storage = f"{self._path.stem}.dat {bits} {_scale(lead, factor)} {bits} 0"
+            lines.append(f"{storage} {first} {checksum} 0 {ascii_text(lead.name)}")
         header = self._create(self._path)
         header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
         data.commit()

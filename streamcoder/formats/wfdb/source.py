@@ -12,8 +12,7 @@ import numpy as np
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
 from streamcoder.formats.leads import SourceChannel, choose_leads
-from streamcoder.formats.options import Options
-from streamcoder.formats.recording import Recording
+from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import exact_counts, whole_counts
 from streamcoder.formats.units import scaled_lead, voltage_unit
 from streamcoder.formats.wfdb.header import read_header
@@ -36,22 +35,15 @@ class WfdbSource(Recording):
         if layout is None:
             raise DataError(f"{path} has no segment with signals")
         self._layout: Any = layout
-        channels = [
-            SourceChannel(name, unit, rate=record.fs * (per_frame or 1))
-            for name, unit, per_frame in zip(
-                layout.sig_name, layout.units, layout.samps_per_frame, strict=True
-            )
-        ]
+        described = zip(layout.sig_name, layout.units, layout.samps_per_frame, strict=True)
+        channels = [SourceChannel(name, unit, rate=record.fs * (each or 1)) for name, unit, each in described]
         # A rate that no ECG has says more than the names do.
         options.settle_rate(path.name, None if options.rate else max(c.rate for c in channels), "its header")
         self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
         rate, rate_note = options.settle_rate(path.name, channels[self._chosen[0]].rate, "its header")
         self._per_frame = layout.samps_per_frame[self._chosen[0]] or 1
         self._segments = [self._segment(header, frames) for header, frames in parts if frames != 0]
-        self.length = sum(
-            part.length if isinstance(part, Dropout) else part.frames * self._per_frame
-            for part in self._segments
-        )
+        self.length = sum(part.length for part in self._segments)
         if not self.length:
             raise DataError(f"{path} has no samples")
         units = [options.settle_unit(path.name, channels[index].unit) for index in self._chosen]
@@ -64,10 +56,8 @@ class WfdbSource(Recording):
         """Each segment's header, or None for a hole, and its frames if they are told."""
         if not hasattr(record, "seg_name"):
             return [(record, record.sig_len or None)]
-        headers = [
-            None if name == "~" else read_header(self._path.with_name(f"{name}.hea"))
-            for name in record.seg_name
-        ]
+        paths = [None if name == "~" else self._path.with_name(f"{name}.hea") for name in record.seg_name]
+        headers = [path and read_header(path) for path in paths]
         if any(hasattr(header, "seg_name") for header in headers):
             raise DataError(f"{self._path} has a segment with segments of its own, which WFDB does not allow")
         return list(zip(headers, map(int, record.seg_len), strict=True))
@@ -96,11 +86,8 @@ class WfdbSource(Recording):
         if (signal := segment.signals[lead]) is None:
             return None
         header = segment.header
-        gain, own, common = (
-            header.adc_gain[signal],
-            header.units[signal],
-            self._layout.units[self._chosen[lead]],
-        )
+        gain = header.adc_gain[signal]
+        own, common = header.units[signal], self._layout.units[self._chosen[lead]]
         if own != common:
             own, common = voltage_unit(own), voltage_unit(common)
             if not (own and common):

@@ -1,26 +1,111 @@
-"""What is remembered of one stream. A history never changes, so it is read without a lock."""
+"""What is remembered of one stream: its recent samples, and its events with their strips.
+
+A history never changes, so it is read without a lock.
+"""
 
 import secrets
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from operator import attrgetter
 from statistics import fmean
+
+import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.monitor import Beat, Event, Finding, Sparsity
-from streamcoder.views.web.buffer import BufferedBlock, SampleBuffer
+from streamcoder.signal import Signal
 
-SECONDS = 600
-MAX_VALUES = 2_000_000  # samples x leads, once for the recent past and once for all strips
-MAX_SEGMENTS = 4096
-MAX_BEATS = 4096
-MAX_EPISODES = 200
+_START, _END, _SAMPLE = attrgetter("block.start"), attrgetter("block.end"), attrgetter("sample")
+_VOLUME = attrgetter("volume")
+_BLOCK_BYTES, _BEAT_BYTES = 800, 200  # what Python needs for each, beyond the samples
+
+SECONDS = 600  # of recent samples
+MAX_ENDED = 200  # events; open ones are always kept
+EPISODE_BYTES = 1000  # what Python needs for an event
+SAMPLES_SHARE = 0.45  # of a stream's memory, for its recent samples and again for its strips
 STRIP_BEFORE, STRIP_AFTER = 5, 15  # seconds around an event's start
 BEAT_DELAY = 5  # seconds by which a beat may follow its samples
 
 
 @dataclass(frozen=True)
+class BufferedBlock:
+    """A block, its mean sr over the leads, and the number of the revision that brought it."""
+
+    block: Block
+    sr: float | None
+    serial: int
+    size: int  # in bytes
+    volume: int  # the sizes of all blocks before it
+
+
+@dataclass(frozen=True)
+class SampleBuffer:
+    """Contiguous segments, and beats in order. Buffers share their segments, so a part costs little."""
+
+    signal: Signal
+    segments: tuple[BufferedBlock, ...] = ()
+    beats: tuple[Beat, ...] = ()
+
+    @property
+    def start(self) -> int:
+        return self.segments[0].block.start if self.segments else 0
+
+    @property
+    def end(self) -> int:
+        return self.segments[-1].block.end if self.segments else 0
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self._volume - self.segments[0].volume if self.segments else 0
+
+    @property
+    def _volume(self) -> int:
+        return self.segments[-1].volume + self.segments[-1].size if self.segments else 0
+
+    def extended(self, block: Block | None, findings: list[Finding], serial: int) -> "SampleBuffer":
+        segments, beats = self.segments, tuple(finding for finding in findings if isinstance(finding, Beat))
+        if block:
+            ratios = [finding.sr for finding in findings if isinstance(finding, Sparsity)]
+            # A copy keeps neither the block's cached floats nor a larger array that it is a view of.
+            own = replace(block, counts=block.counts if block.gap is not None else block.counts.copy())
+            size = _BLOCK_BYTES + _BEAT_BYTES * len(beats) + own.counts.nbytes * (block.gap is None)
+            segments += (BufferedBlock(own, fmean(ratios) if ratios else None, serial, size, self._volume),)
+        return SampleBuffer(self.signal, segments, self.beats + beats)
+
+    def newest(self, seconds: float, size: int) -> "SampleBuffer":
+        """The last `seconds`, as far as they fit in `size` bytes; but always the last block."""
+        fitting = bisect_left(self.segments, self._volume - size, hi=len(self.segments) - 1, key=_VOLUME)
+        start = max(self.end - self.samples_in(seconds), self.segments[fitting].block.start)
+        return self.between(start, self.end)
+
+    def samples_in(self, seconds: float) -> int:
+        return round(seconds * self.signal.rate)
+
+    def between(self, start: int, end: int) -> "SampleBuffer":
+        """The whole segments that overlap the samples from `start` up to `end`, and their beats."""
+        first = bisect_right(self.segments, start, key=_END)
+        segments = self.segments[first : bisect_left(self.segments, end, key=_START)]
+        if not segments:
+            return SampleBuffer(self.signal)
+        beats = self.beats_between(segments[0].block.start, segments[-1].block.end)
+        return SampleBuffer(self.signal, segments, beats)
+
+    def joined(self, start: int, end: int) -> Block | None:
+        """The samples from `start` up to `end` as one block, as far as there are any."""
+        blocks = [segment.block.between(start, end) for segment in self.between(start, end).segments]
+        if not blocks:
+            return None
+        return Block(self.signal, blocks[0].start, np.concatenate([block.counts for block in blocks]))
+
+    def beats_between(self, start: int, end: int) -> tuple[Beat, ...]:
+        first = bisect_left(self.beats, start, key=_SAMPLE)
+        return self.beats[first : bisect_left(self.beats, end, key=_SAMPLE)]
+
+
+@dataclass(frozen=True)
 class Revision:
-    """When something happened: its number among the page's changes, and the monotonic clock."""
+    """When something happened: its number among the page's revisions, and the monotonic clock."""
 
     serial: int
     time: float
@@ -57,20 +142,31 @@ class History:
     episodes_serial: int = 0
 
     def after(
-        self, revision: Revision, block: Block | None, findings: list[Finding], heart_rate: float | None
+        self,
+        revision: Revision,
+        room: int,
+        block: Block | None,
+        findings: list[Finding],
+        heart_rate: float | None,
     ) -> "History":
-        """This history, one update later."""
+        """This history, one update later, within `room` bytes."""
         history = self.continued_by(block, revision) if block else self
-        buffer = history.buffer and _extended(history.buffer, block, findings, revision.serial)
+        buffer = history.buffer and history.buffer.extended(block, findings, revision.serial)
         episodes = history.episodes
         for event in findings:
             if isinstance(event, Event):
                 episode = Episode(event, history.run, buffer.signal.rate if buffer else None, revision.time)
                 episodes = _with_episode(episodes, episode)
+        most = min(MAX_ENDED, round((1 - 2 * SAMPLES_SHARE) * room / EPISODE_BYTES))
+        if len(episodes) > most and (
+            surplus := [old for old in episodes if old.event.end is not None][:-most]
+        ):
+            dropped = {old.id for old in surplus}
+            episodes = tuple(old for old in episodes if old.id not in dropped)
         episodes_serial = history.episodes_serial if episodes is history.episodes else revision.serial
         if buffer and buffer.segments:
-            episodes = _with_strips(episodes, buffer, history.run)
-            buffer = buffer.between(buffer.end - _capacity(buffer), buffer.end)
+            episodes = _with_strips(episodes, buffer, history.run, round(SAMPLES_SHARE * room))
+            buffer = buffer.newest(SECONDS, round(SAMPLES_SHARE * room))
         return replace(
             history,
             changed=revision,
@@ -101,35 +197,12 @@ class History:
         return replace(self, changed=revision, episodes=episodes, episodes_serial=revision.serial)
 
 
-def _capacity(buffer: SampleBuffer) -> int:
-    return min(buffer.samples_in(SECONDS), MAX_VALUES // len(buffer.signal.leads))
-
-
-def _extended(
-    buffer: SampleBuffer, block: Block | None, findings: list[Finding], serial: int
-) -> SampleBuffer:
-    segments = buffer.segments
-    if block:
-        ratios = [finding.sr for finding in findings if isinstance(finding, Sparsity)]
-        # A copy keeps neither the block's cached floats nor a larger array that it is a view of.
-        own = replace(block, counts=block.counts if block.gap is not None else block.counts.copy())
-        segments = (
-            *segments[1 - MAX_SEGMENTS :],
-            BufferedBlock(own, fmean(ratios) if ratios else None, serial),
-        )
-    beats = tuple(finding for finding in findings if isinstance(finding, Beat))
-    return SampleBuffer(buffer.signal, segments, (buffer.beats + beats)[-MAX_BEATS:])
-
-
 def _with_episode(episodes: tuple[Episode, ...], new: Episode) -> tuple[Episode, ...]:
-    """An event that is reported again replaces itself. A new one may push out the oldest that has ended."""
+    """An event that is reported again replaces itself."""
     for index in reversed(range(len(episodes))):
         old = episodes[index]
         if _identity(old) == _identity(new):
             return (*episodes[:index], replace(old, event=new.event), *episodes[index + 1 :])
-    if len(episodes) == MAX_EPISODES:
-        oldest = next((old for old in episodes if old.event.end is not None), episodes[0])
-        episodes = tuple(old for old in episodes if old is not oldest)
     return (*episodes, new)
 
 
@@ -138,21 +211,21 @@ def _identity(episode: Episode) -> tuple[object, ...]:
     return episode.run, event.kind, event.lead, event.index, event.start
 
 
-def _with_strips(episodes: tuple[Episode, ...], buffer: SampleBuffer, run: str) -> tuple[Episode, ...]:
-    """Cut the strips that `buffer` can still add to, and keep the newest that fit."""
+def _with_strips(
+    episodes: tuple[Episode, ...], buffer: SampleBuffer, run: str, room: int
+) -> tuple[Episode, ...]:
+    """Cut the strips that `buffer` can still add to, and keep the newest that fit in `room` bytes."""
     before, after = buffer.samples_in(STRIP_BEFORE), buffer.samples_in(STRIP_AFTER)
     settled = buffer.segments[-1].block.start - after - buffer.samples_in(BEAT_DELAY)
-    # Events that start together share their segments, and so count once.
-    newest_first = dict.fromkeys((episode.run, episode.event.start) for episode in reversed(episodes))
-    kept = set(islice(newest_first, MAX_VALUES // ((before + after) * len(buffer.signal.leads))))
-
-    def with_strip(episode: Episode) -> Episode:
-        start = episode.event.start
-        if (episode.run, start) not in kept:
-            return episode if episode.strip is None else replace(episode, strip=None)
-        grows = episode.strip is None or (start >= settled and buffer.start <= episode.strip.start)
-        if episode.run == run and grows:
-            return replace(episode, strip=buffer.between(start - before, start + after))
-        return episode
-
-    return tuple(map(with_strip, episodes))
+    kept, counted = [], set()
+    for episode in reversed(episodes):
+        start, strip = episode.event.start, episode.strip
+        grows = strip is None or (start >= settled and buffer.start <= strip.start)
+        if room > 0 and episode.run == run and grows:
+            strip = buffer.between(start - before, start + after)
+        if strip and (episode.run, start) not in counted:  # events that start together share their blocks
+            counted.add((episode.run, start))
+            room -= strip.size
+        strip = strip if room > 0 else None
+        kept.append(episode if strip is episode.strip else replace(episode, strip=strip))
+    return tuple(reversed(kept))

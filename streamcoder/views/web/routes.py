@@ -19,15 +19,15 @@ from streamcoder.block import Block, sample_unit
 from streamcoder.monitor.sparsity import explain
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
+from streamcoder.views.decimation import extremes
 from streamcoder.views.web.access import RefusalError, Reply
-from streamcoder.views.web.buffer import SampleBuffer
-from streamcoder.views.web.history import BEAT_DELAY, Episode, History
+from streamcoder.views.web.history import BEAT_DELAY, Episode, History, SampleBuffer
 from streamcoder.views.web.state import PageState
 
 Query = dict[str, str]
 
 MAX_TRACE_SECONDS = 60
-MAX_NUMBER = 1e18
+MAX_NUMBER = 1e18  # in a query: beyond any sample, and still finite times the rate
 
 Json = dict[str, Any]
 
@@ -44,7 +44,7 @@ def answer(page: PageState, path: str, query: Query) -> Reply:
 
 
 def _streams(page: PageState, query: Query) -> Json:
-    """Every stream, with the news since the answer that `after` came from, unless another page gave it."""
+    """Every stream, with what is new since the answer that `after` came from, if this server gave it."""
     after = int(_number(query, "after")) if query.get("board") == page.id else 0
     serial, histories = page.snapshot()
     now = time.monotonic()
@@ -56,9 +56,8 @@ def _trace(page: PageState, query: Query) -> Json:
     buffer, run = _buffer(page, query)
     start = _number(query, "start")
     end = min(_number(query, "end"), start + MAX_TRACE_SECONDS)
-    return _trace_json(buffer, buffer.samples_in(start), buffer.samples_in(end), _lead(buffer, query)) | {
-        "run": run
-    }
+    first, last = buffer.samples_in(start), buffer.samples_in(end)
+    return _trace_json(buffer, first, last, _lead(buffer, query)) | {"run": run}
 
 
 def _atoms(page: PageState, query: Query) -> Json:
@@ -114,13 +113,9 @@ ROUTES: dict[str, Callable[[PageState, Query], Json]] = {
 
 def _stream_json(history: History, after: int, now: float) -> Json:
     """A stream's state, and what its tile lacks since the revision numbered `after`."""
-    view: Json = {
-        "name": history.name,
-        "run": history.run,
-        "ended": history.ended,
-        "age": None if history.arrived is None else round(now - history.arrived, 3),
-        "heartRate": _rounded(history.heart_rate),
-    }
+    view: Json = {"name": history.name, "run": history.run, "ended": history.ended}
+    view["age"] = None if history.arrived is None else round(now - history.arrived, 3)
+    view["heartRate"] = _rounded(history.heart_rate)
     if history.episodes_serial > after:
         rate = history.buffer.signal.rate if history.buffer else 1.0  # for events from before the first block
         view["events"] = [_event(episode, episode.rate or rate, now) for episode in history.episodes]
@@ -181,32 +176,17 @@ def _span(stretch: SampleBuffer | Block) -> Json:
 
 
 def _signal(signal: Signal) -> Json:
-    return {
-        "rate": signal.rate,
-        "leads": [{"name": lead.name, "unit": sample_unit(lead)} for lead in signal.leads],
-    }
+    leads = [{"name": lead.name, "unit": sample_unit(lead)} for lead in signal.leads]
+    return {"rate": signal.rate, "leads": leads}
 
 
 def _segment(block: Block, leads: slice, points_a_second: int) -> Json:
     if block.gap is not None:
         return _span(block) | {"gap": block.gap, "leads": []}
-    samples = _thinned(_samples(block)[:, leads], math.ceil(block.signal.rate / points_a_second))
+    samples = replace(block).samples[:, leads]  # of a copy, lest the remembered block cache them
+    if (factor := math.ceil(block.signal.rate / points_a_second)) > 1 and samples.size:
+        samples = np.take_along_axis(samples, extremes(samples, 2 * factor), axis=0)
     return _span(block) | {"gap": None, "leads": [_floats(lead) for lead in samples.T]}
-
-
-def _samples(block: Block) -> Floats:
-    """Taken from a copy, lest the remembered block cache them."""
-    return replace(block).samples
-
-
-def _thinned(samples: Floats, factor: int) -> Floats:
-    """Fewer samples by `factor`: the two extremes of each stretch in their order, so that spikes survive."""
-    if factor == 1:
-        return samples
-    padded = np.pad(samples, [(0, -len(samples) % (2 * factor)), (0, 0)], mode="edge")
-    stretches = padded.reshape(len(padded) // (2 * factor), 2 * factor, samples.shape[1])
-    extremes = np.sort([stretches.argmin(axis=1), stretches.argmax(axis=1)], axis=0).swapaxes(0, 1)
-    return np.concatenate(np.take_along_axis(stretches, extremes, axis=1))
 
 
 def _beats(buffer: SampleBuffer, start: int, end: int) -> list[tuple[float, bool]]:

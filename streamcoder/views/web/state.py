@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from streamcoder.block import Block
 from streamcoder.monitor import Finding
-from streamcoder.signal import Signal
-from streamcoder.views.web.buffer import SampleBuffer
+from streamcoder.stream.protocol import MAX_STREAMS
 from streamcoder.views.web.history import History, Revision, new_id
 
-MAX_STREAMS = 256
+MEMORY_BYTES = 4 * 10**9  # for all streams, which share it equally
+STREAM_BYTES = 20 * 10**6  # at most: ten minutes of ten leads at 360 Hz, and as much again for strips
 
 
 class PageState:
@@ -21,21 +21,18 @@ class PageState:
         self.id = new_id()
         self._serial = 0
         self._histories: dict[str, History] = {}
+        self._room = STREAM_BYTES
         self._lock = threading.Lock()
 
-    def add(self, stream: str, signal: Signal | None = None) -> None:
+    def add(self, stream: str) -> None:
         """Show a stream before its first block."""
-        blank = SampleBuffer(signal) if signal else None
-        self._edit(
-            stream,
-            lambda old, revision: replace(old, changed=revision, buffer=old.buffer or blank, ended=False),
-        )
+        self._edit(stream, lambda old, revision: replace(old, changed=revision))
 
     def update(
         self, stream: str, block: Block | None, findings: list[Finding], heart_rate: float | None
     ) -> None:
         """Add a decoded block, if there is one, and what the monitor found."""
-        self._edit(stream, lambda old, revision: old.after(revision, block, findings, heart_rate))
+        self._edit(stream, lambda old, revision: old.after(revision, self._room, block, findings, heart_rate))
 
     def end(self, stream: str) -> None:
         """Mark a stream as ended, until another block of it comes."""
@@ -50,7 +47,17 @@ class PageState:
         with self._lock:
             self._serial += 1
             revision = Revision(self._serial, time.monotonic())
-            self._histories[stream] = edit(self._histories.get(stream) or History(stream, revision), revision)
-            if len(self._histories) > MAX_STREAMS:
-                dullest = min(self._histories.values(), key=lambda old: (not old.ended, old.changed.serial))
-                del self._histories[dullest.name]
+            if stream not in self._histories:
+                self._admit(stream, revision)
+            self._histories[stream] = edit(self._histories[stream], revision)
+
+    def _admit(self, stream: str, revision: Revision) -> None:
+        """Past a daemon's limit, as with several publishers, a stream that has ended makes way."""
+        histories = self._histories
+        if len(histories) >= MAX_STREAMS and (ended := [old for old in histories.values() if old.ended]):
+            del histories[min(ended, key=lambda old: old.changed.serial).name]
+        histories[stream] = History(stream, revision)
+        if self._room * len(histories) > MEMORY_BYTES:
+            self._room = MEMORY_BYTES >> (len(histories) - 1).bit_length()  # in halves, so that this is rare
+            for name, old in histories.items():
+                histories[name] = old.after(revision, self._room, None, [], old.heart_rate)

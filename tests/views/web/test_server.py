@@ -7,8 +7,7 @@ import pytest
 
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.views.web.access import parse_address
-from streamcoder.views.web.listener import MAX_CONNECTIONS
-from streamcoder.views.web.server import WebServer
+from streamcoder.views.web.server import MAX_CONNECTIONS, WebServer
 
 
 def connect(server):

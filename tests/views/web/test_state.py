@@ -1,3 +1,4 @@
+import tracemalloc
 from base64 import b64decode
 from dataclasses import replace
 
@@ -7,8 +8,9 @@ import pytest
 from streamcoder.block import MISSING, Block
 from streamcoder.monitor import Beat, Event, Sparsity
 from streamcoder.signal import Lead, Signal
+from streamcoder.stream.protocol import MAX_STREAMS
 from streamcoder.views.web import history
-from streamcoder.views.web.state import MAX_STREAMS
+from streamcoder.views.web import state as module
 
 WEEK = 7 * 86400
 
@@ -123,9 +125,9 @@ def test_memory_is_bounded_and_an_open_event_is_not_forgotten(state, pulses):
         state.update("bed", block, [Event("bed", "noise", block.start, block.end, block.end)], None)
     kept = state.snapshot()[1]["bed"]
     strips = [episode.strip for episode in kept.episodes if episode.strip]
-    assert len(kept.buffer.segments) == 166 + 1  # two million values, in whole segments
-    assert 0 < sum(12 * (strip.end - strip.start) for strip in strips) <= history.MAX_VALUES
-    assert len(kept.episodes) == history.MAX_EPISODES
+    assert 8e6 < 4 * 12 * (kept.buffer.end - kept.buffer.start) < 9e6
+    assert 7e6 < sum(4 * 12 * (strip.end - strip.start) for strip in strips) < 9e6
+    assert len(kept.episodes) == history.MAX_ENDED + 1
     assert kept.episodes[0].event.kind == "no_signal"
 
 
@@ -154,3 +156,34 @@ def test_atoms_add_up_to_a_segment_however_the_blocks_were_cut(state, ask, real_
 def test_bad_questions_are_refused(ask, play, route, change, status):
     play("bed", 0, 1)
     assert ask(route, **{"stream": "bed", "start": 0, "end": 1, "at": 0, "lead": 0} | change) == status
+
+
+def test_open_events_are_kept_however_many(state, ask):
+    state.update("bed", None, [Event("bed", "noise", 0, None, 0, "a", index=n) for n in range(256)], None)
+    assert len(only_stream(ask)["events"]) == 256
+
+
+def test_every_stream_of_a_full_daemon_keeps_its_samples_and_alarms(state, pulses):
+    names = [f"bed{n}" for n in range(MAX_STREAMS)]
+    for name in names:
+        state.update(name, None, [event_at(0)], None)
+    for block in pulses(0, 3):
+        for name in names:
+            state.update(name, block, [], None)
+    kept = state.snapshot()[1]
+    assert list(kept) == names
+    assert {(one.buffer.start, one.buffer.end, one.episodes[0].event.end) for one in kept.values()} == {
+        (0, 1080, None)
+    }
+
+
+def test_the_streams_share_the_stated_memory(state, pulses, monkeypatch):
+    monkeypatch.setattr(module, "MEMORY_BYTES", 4_000_000)
+    tracemalloc.start()
+    for name in map(str, range(16)):  # each fills its share, and then has to give up some of it
+        for second, block in enumerate(pulses(0, 200)):
+            noise = [Event(name, "noise", block.start, block.end, block.end)] * (second % 25 == 0)
+            state.update(name, block, [Beat(name, block.start, False), *noise], None)
+    used = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert 2_000_000 < used < 4_000_000

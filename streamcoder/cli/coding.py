@@ -1,17 +1,24 @@
-"""streamcoder encode"""
+"""streamcoder encode, decode and model"""
 
 import contextlib
+import json
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
+
+from streamcoder.api import reading
 from streamcoder.api.batch import Job, Outcome, plan, run_here
 from streamcoder.api.cluster import run_on_cluster
-from streamcoder.cli.options import settings_of, source_options
+from streamcoder.api.modelling import model_source
+from streamcoder.cli.options import settings_of, source_of, source_options
 from streamcoder.cli.terminal import ProgressLine, duration, say, show
 from streamcoder.errors import DataError
+from streamcoder.sparse import dictionary_for
+from streamcoder.views.figure import check_figure, draw_figure
 
 
-def run(arguments: Namespace) -> None:
+def encode(arguments: Namespace) -> None:
     like = Job("", Path(), settings_of(arguments), source_options(arguments), arguments.verify)
     jobs, progress = plan(arguments.sources, arguments.output, like), ProgressLine()
     finished = failed = 0
@@ -48,4 +55,34 @@ def _summary(outcome: Outcome) -> str:
     return (
         f"{outcome.job.target}: {duration(outcome.samples / signal.rate)} of {', '.join(signal.names)} in "
         f"{outcome.size:,} bytes, {bits:.3g} bits a sample ({bounds}{', verified' * outcome.job.verify})"
+    )
+
+
+def decode(arguments: Namespace) -> None:
+    with source_of(arguments) as source:
+        reading.decode(source, arguments.output, arguments.start, arguments.end)
+
+
+def model(arguments: Namespace) -> None:
+    with source_of(arguments) as source:
+        if arguments.plot:
+            check_figure(Path(arguments.plot), source)
+        shape = settings_of(arguments).shape(source.signal.rate)
+        modelled = model_source(source, shape, arguments.prd, arguments.method)
+    if arguments.plot:
+        draw_figure(modelled, Path(arguments.plot))
+    result, atoms = modelled.approximation, sum(map(len, modelled.approximation.indices))
+    if arguments.json:
+        facts = {"lead": modelled.signal.names[0], "atoms": atoms, "starts": modelled.starts}
+        for name in ("sparsity_ratio", "prd", "local_sparsity", "local_prd", "missed"):
+            facts[name] = getattr(result, name)
+        print(json.dumps(facts, default=np.ndarray.tolist))
+        return
+    sr, prd = result.local_sparsity, result.local_prd
+    size = f"{shape.length} x {len(dictionary_for(shape).columns)}"
+    show(
+        f"{modelled.name}, lead {modelled.signal.names[0]}: {len(sr)} segments, {atoms} atoms",
+        f"dictionary      {shape.family}, levels {shape.levels[0]}:{shape.levels[-1]}, {size}",
+        f"sparsity ratio  {result.sparsity_ratio:.2f} (local {sr.min():.1f} to {sr.max():.1f})",
+        f"PRD             {result.prd:.3f}% (local {prd.min():.3f} to {prd.max():.3f})",
     )

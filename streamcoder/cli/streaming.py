@@ -1,0 +1,40 @@
+"""streamcoder publish, subscribe and keygen"""
+
+from argparse import Namespace
+
+from streamcoder.api import publishing
+from streamcoder.api.outputs import check_target
+from streamcoder.api.saving import PLACEHOLDER, save
+from streamcoder.api.subscribing import Subscription
+from streamcoder.cli.options import client_options, settings_of, source_of
+from streamcoder.cli.terminal import show
+from streamcoder.stream.keys import generate_keys
+from streamcoder.stream.producer import parse_speed
+from streamcoder.stream.subscriber import Subscriber
+
+
+def publish(arguments: Namespace) -> None:
+    settings, speed = settings_of(arguments), parse_speed(arguments.speed)
+    same_names = ("name", "wait_for", "history", "linger", "key", "allow", "insecure")
+    options = {name: getattr(arguments, name) for name in same_names}
+    publishing.publish(source_of(arguments), arguments.bind, settings, speed=speed, **options)
+
+
+def subscribe(arguments: Namespace) -> None:
+    if arguments.output:
+        check_target(arguments.output.replace(PLACEHOLDER, "stream"))
+    with Subscriber(
+        arguments.endpoints, arguments.name, arguments.since, **client_options(arguments)
+    ) as subscriber:
+        if arguments.output:
+            return save(subscriber, arguments.output)
+        for block in Subscription(subscriber):
+            ratios = "  ".join(map("{} {:.1f}".format, block.signal.names, block.sr))
+            what = f"sr  {ratios}" if block.gap is None else f"gap  {block.gap}"
+            show(f"{block.stream}  {block.start}:{block.end}  {what}")
+        return None
+
+
+def keygen(arguments: Namespace) -> None:
+    public, secret = generate_keys(arguments.name)
+    print(f"{public}: give this to the other side\n{secret}: keep this to yourself")

@@ -1,0 +1,141 @@
+"""The daemon's two consumers of a stream's messages. Neither's trouble reaches the stream or the other."""
+
+import contextlib
+import logging
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import methodcaller
+
+from streamcoder.archive import Journal
+from streamcoder.archive.journal import NOT_WRITTEN
+from streamcoder.block import Block
+from streamcoder.codec import Body, Decoder, End
+from streamcoder.monitor import Event, Finding, Monitor, Sparsity, Thresholds
+from streamcoder.signal import Signal
+from streamcoder.stream.pipeline import Consumer, Pipeline
+from streamcoder.stream.workers import Workers
+from streamcoder.views.text import describe
+from streamcoder.views.web.state import PageState
+
+JOURNAL_PATIENCE = 1.0  # seconds that subscribers wait for the disk
+STUCK_SECONDS = 5.0  # in a sync or a deletion, before that is reported; a busy memory card can take two
+MONITOR_PATIENCE = 30.0  # seconds, which is enough to compile
+FAILURE_SECONDS = 60.0  # for which a monitor that has failed counts as unhealthy
+
+log = logging.getLogger(__name__)
+
+
+class JournalConsumer(Consumer):
+    """Writes each message before the subscribers get it, unless the disk is too slow for that."""
+
+    def __init__(self, journal: Journal, pipeline: Pipeline, writers: Workers) -> None:
+        super().__init__(self._write, writers, JOURNAL_PATIENCE, NOT_WRITTEN)
+        self.journal, self._pipeline, self._stuck = journal, pipeline, False
+        pipeline.attach(self, write_ahead=True)
+
+    @property
+    def problem(self) -> str | None:
+        return "the journal's disk does not keep up" if self._stuck else self.journal.problem
+
+    def tick(self) -> None:
+        self._pipeline.release_if_late()
+        was_stuck, self._stuck = self._stuck, self.late or self.journal.busy_for > STUCK_SECONDS
+        if self._stuck and not was_stuck:
+            self.journal.errors += 1
+            log.error("the disk of the journal in %s does not keep up; delivery goes on", self.journal.folder)
+        elif was_stuck and not self._stuck:
+            log.info("the journal in %s has caught up", self.journal.folder)
+
+    def _write(self, message: Body) -> None:
+        if not isinstance(message, End):
+            self.journal.append(message)
+        self._pipeline.release(message.end)
+
+
+class MonitorConsumer(Consumer):
+    """Decodes and monitors, for the log, the metrics and the page. A monitor that fails is made anew."""
+
+    def __init__(
+        self, thresholds: Thresholds, page: PageState | None, pipeline: Pipeline, workers: Workers
+    ) -> None:
+        super().__init__(self._take, workers, MONITOR_PATIENCE, "the monitor fell behind")
+        self.monitor: Monitor | None = None
+        self.errors = 0
+        self.events = Counter[str]()
+        self.sr: dict[tuple[int, str], float] = {}
+        self._thresholds, self._page, self._channel = thresholds, page, pipeline.channel
+        self._decoder: Decoder | None = None
+        self._in_use = threading.Lock()
+        self._silent_since: float | None = None
+        self._failed_at = -math.inf
+        pipeline.attach(self)
+        if page:
+            page.add(self._channel.name)
+
+    @property
+    def problem(self) -> str | None:
+        if time.monotonic() - self._failed_at < FAILURE_SECONDS:
+            return "the monitor has failed"
+        return "the monitor does not keep up" if self.late else None
+
+    def tick(self) -> None:
+        """Notice silence. Messages that are waiting are none."""
+        if not self._channel.header or self._channel.ended or self.depth:
+            return
+        self._silent_since = self._silent_since or time.monotonic()
+        silence = time.monotonic() - self._silent_since
+        if silence >= self._thresholds.stale and self._in_use.acquire(blocking=False):
+            self._run(None, lambda monitor: monitor.idle(silence))
+            self._in_use.release()
+
+    def _take(self, message: Body) -> None:
+        with self._in_use:
+            if isinstance(message, End):
+                self._run(None, Monitor.finish)
+                if self._page:
+                    self._page.end(self._channel.name)
+            else:
+                with self._surviving():
+                    assert self._channel.header
+                    self._decoder = self._decoder or Decoder(self._channel.header, atoms=False)
+                    for block in self._decoder.decode(message):
+                        self._run(block, methodcaller("feed", block))
+            self._silent_since = time.monotonic()
+
+    def _run(self, block: Block | None, step: Callable[[Monitor], list[Finding]]) -> None:
+        assert self._channel.header
+        signal, findings, old = self._channel.header.signal, None, self.monitor
+        with self._surviving():
+            self.monitor = old or Monitor(signal, self._channel.name, self._thresholds)
+            findings = step(self.monitor)
+        if findings is None:  # its events end with it, and the next monitor raises those that still hold
+            self.monitor = None
+            findings = [replace(event, end=old.position) for event in old.events] if old else []
+        with self._surviving():
+            self._report(findings, signal)
+            if self._page and (block or findings):
+                heart_rate = self.monitor.heart_rate if self.monitor else None
+                self._page.update(self._channel.name, block, findings, heart_rate)
+
+    def _report(self, findings: list[Finding], signal: Signal) -> None:
+        for finding in findings:
+            if isinstance(finding, Sparsity):
+                self.sr[finding.index, finding.lead] = finding.sr
+            elif isinstance(finding, Event):
+                self.events[finding.kind] += finding.end is None
+                level = logging.WARNING if finding.end is None else logging.INFO
+                log.log(level, "%s", describe(finding, signal))
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            if time.monotonic() - self._failed_at >= FAILURE_SECONDS:
+                log.exception("%s: the monitor has failed, which costs findings only", self._channel.name)
+            self.errors += 1
+            self._failed_at = time.monotonic()

@@ -1,0 +1,186 @@
+"""The one way from a source to its messages and their consumers, for `publish`, `serve` and `demo`.
+
+    source -> segments -> lane -> encoder -+-> lane -> journal
+                                           +-> lane -> monitor
+                                           +-> channel -> each subscriber, at its own place
+
+Each lane is bounded, and is worked off by a pool of its own, so no consumer holds up another. What does not
+fit becomes a gap, for that consumer alone. A consumer is *late* once a message has waited for longer than
+its patience. Until then two things wait for it: a recording that plays faster than real time, and, for
+the journal alone, the subscribers, so that none has what a crash would lose.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+
+from streamcoder.block import Block
+from streamcoder.codec import Body, Encoder, End, Gap, Segment, is_restart
+from streamcoder.signal import Signal
+from streamcoder.source import Source
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.producer import paced, segments
+from streamcoder.stream.workers import Lane, Workers
+
+OVERRUN = "the encoder fell behind"
+BACKLOG_SECONDS = 120.0  # of a device, before the encoder
+FIRST_BACKLOG_SECONDS = 900.0  # until the encoder has once caught up: a slow machine compiles for minutes
+REPLAY_BACKLOG = 8  # segments; a source that can wait needs no more
+CONSUMER_BACKLOG = 512  # messages, before a late consumer: 12 minutes by default
+
+
+log = logging.getLogger(__name__)
+
+
+class Consumer(Lane[Body]):
+    """`consume` gets each message of a stream, or a gap of `cause` in its place. It must not raise."""
+
+    def __init__(
+        self, consume: Callable[[Body], None], workers: Workers, patience: float, cause: str
+    ) -> None:
+        super().__init__(consume, workers)
+        self.patience, self._cause, self._dropping = patience, cause, False
+
+    @property
+    def late(self) -> bool:
+        return self.delay > self.patience
+
+    def offer(self, message: Body) -> None:
+        full = self.depth >= CONSUMER_BACKLOG and self.late
+        # After a gap, only a restart point can be decoded.
+        self._dropping = full or (self._dropping and not is_restart(message))
+        if self._dropping and not isinstance(message, End):
+            self.put_gap(message.start, message.end, lambda start, end: Gap(start, end - start, self._cause))
+        else:
+            self.put(message)
+
+
+@dataclass
+class Totals:
+    """What a pipeline has sent."""
+
+    samples: int = 0
+    bits: int = 0
+    gap_samples: Counter[str] = field(default_factory=Counter)
+    lag: float = 0.0  # seconds from the latest segment's end to its message
+    last_sent: float = field(default_factory=time.monotonic)
+
+
+class Pipeline:
+    """One stream, whose recordings play at `speed` times real time. Open its channel, and then `play`."""
+
+    def __init__(self, channel: Channel, encoders: Workers, speed: float) -> None:
+        self.channel, self.speed, self.totals = channel, speed, Totals()
+        self.stopping = threading.Event()
+        self.encoding: Lane[Block] | None = None
+        self.before_segment: Callable[[], None] = lambda: None  # may hold a recording back
+        self._encoders = encoders
+        self._consumers: list[Consumer] = []
+        self._journal: Consumer | None = None
+        self._held: deque[Body] = deque()  # from the subscribers
+        self._releasing = threading.Lock()
+        self._position = self._room = 0
+        self._pace = 1.0  # samples a second on the clock
+
+    @property
+    def position(self) -> int:
+        """The sample after the last message."""
+        return max(self._position, self.channel.end)
+
+    def attach(self, consumer: Consumer, write_ahead: bool = False) -> None:
+        """With `write_ahead`, subscribers get a message once the consumer calls `release`, or is late."""
+        self._consumers.append(consumer)
+        self._journal = consumer if write_ahead else self._journal
+
+    def play(self, source: Source) -> None:
+        """Code `source` from the present position, until it ends or `stopping` is set."""
+        header, is_device = self.channel.header, source.live and source.endless
+        assert header
+        self._pace = header.signal.rate * (1 if source.live else self.speed)
+        self._room = self._segments_in(FIRST_BACKLOG_SECONDS * source.live)
+        lane = self.encoding = Lane(partial(self._encode, Encoder(header), source.live), self._encoders)
+        overrun = False
+        try:
+            for piece in segments(source, header, self.speed, self.stopping, self.position):
+                if not source.live:
+                    self._wait_for_consumers()
+                if lane.depth >= self._room and not is_device:
+                    lane.drain(down_to=self._room // 2)
+                if lane.depth >= self._room and is_device:
+                    if not overrun:
+                        log.warning("%s: %s; what does not fit becomes a gap", header.stream, OVERRUN)
+                    overrun = True
+                    lane.put_gap(piece.start, piece.end, partial(_overrun, header.signal))
+                else:
+                    overrun &= lane.depth > 0
+                    lane.put(piece)
+        finally:
+            lane.drain()
+
+    def forward(self, messages: Iterable[Segment | Gap]) -> None:
+        """Like `play`, for a recording that is coded already."""
+        assert self.channel.header
+        for message, clock in paced(messages, self.channel.header.signal.rate, self.speed, self.stopping):
+            self._wait_for_consumers()
+            self.emit(message._replace(time=clock) if isinstance(message, Segment) else message)
+
+    def emit(self, message: Body) -> None:
+        self._position = message.end
+        self._count(message)
+        self._held.append(message)
+        for consumer in self._consumers:
+            consumer.offer(message)
+        self.release_if_late()
+
+    def release(self, end: float) -> None:
+        """Let the subscribers have the messages up to sample `end`."""
+        with self._releasing:
+            while self._held and self._held[0].end <= end:
+                self.channel.append(self._held.popleft())
+
+    def release_if_late(self) -> None:
+        """Call this several times a second."""
+        if self._held and (self._journal is None or self._journal.late):
+            self.release(math.inf)
+
+    def end(self) -> None:
+        """Mark the stream as complete, and wait for its consumers."""
+        self.emit(End(self.position))
+        for consumer in self._consumers:
+            consumer.drain()
+
+    def _encode(self, encoder: Encoder, live: bool, piece: Block) -> None:
+        for message in encoder.encode(piece):
+            self.emit(message)
+        if live and self.encoding and self.encoding.depth == 1:
+            self._room = self._segments_in(BACKLOG_SECONDS)
+
+    def _segments_in(self, seconds: float) -> int:
+        header = self.channel.header
+        assert header
+        return max(round(seconds * header.signal.rate / header.segment), REPLAY_BACKLOG)
+
+    def _wait_for_consumers(self) -> None:
+        self.before_segment()
+        for consumer in self._consumers if self.speed > 1 else ():
+            while consumer.depth > REPLAY_BACKLOG and not consumer.late:
+                consumer.drain(REPLAY_BACKLOG // 2, consumer.patience - consumer.delay)
+
+    def _count(self, message: Body) -> None:
+        totals = self.totals
+        if isinstance(message, Gap):
+            totals.gap_samples[message.cause] += message.length
+        elif isinstance(message, Segment) and message.time:
+            totals.last_sent = time.monotonic()
+            totals.lag = max(time.time() - message.time - message.length / self._pace, 0)
+            totals.samples += message.length
+            totals.bits += 8 * len(message.payload)
+
+
+def _overrun(signal: Signal, start: int, end: int) -> Block:
+    return Block.missing(signal, start, end - start, OVERRUN)

@@ -1,0 +1,91 @@
+"""Public values travel to other processes, and take NumPy's scalars."""
+
+import copy
+import json
+import multiprocessing
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+
+import streamcoder
+from streamcoder import (
+    ArraySource,
+    Block,
+    Lead,
+    Settings,
+    Signal,
+    Thresholds,
+    approximate,
+    build_dictionary,
+    decode,
+    encode,
+    open_source,
+    read,
+    subscribe,
+    watch,
+)
+from tests.stream.helpers import publishing, tape
+
+SIM = "sim:?seconds=20"
+
+
+def test_a_dictionary_and_open_files_work_in_a_spawned_process(tmp_path, real_ecg, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = [f"a.{suffix}" for suffix in ("hea", "edf", "csv", "npy", "ecgz")]
+    for name in names:
+        decode(SIM, name)
+    sources = [open_source(name, leads=[1], rate=360 if "npy" in name else None) for name in names]
+    monkeypatch.chdir("/")
+    dictionary = build_dictionary("CW3", 300, range(4, 7))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        there = pool.submit(approximate, real_ecg[:3000], dictionary).result()
+        for source in sources:
+            with source:
+                assert np.allclose(pool.submit(read, source).result().samples, read(SIM).samples[:, 1:])
+    assert np.array_equal(there.reconstruction, approximate(real_ecg[:3000], dictionary).reconstruction)
+
+
+def test_every_public_value_pickles_and_copies(real_ecg):
+    block, dictionary = read(SIM), build_dictionary()
+    values = [block, block.signal, block.signal.leads[0], Settings(rms=5), Thresholds(), dictionary]
+    values += [approximate(real_ecg[:500], dictionary), ArraySource(real_ecg[:9], 360), open_source(SIM)]
+    values += {type(finding): finding for finding in watch(SIM)}.values()
+    kinds = [kind for name in streamcoder.__all__ if isinstance(kind := getattr(streamcoder, name), type)]
+    values += [kind("why") for kind in kinds if issubclass(kind, Exception)]
+    connections = {streamcoder.PushSource, streamcoder.Subscription}
+    assert {kind for kind in kinds if not any(isinstance(value, kind) for value in values)} == connections
+    for value in values:
+        for again in (pickle.loads(pickle.dumps(value)), copy.deepcopy(value)):
+            assert type(again) is type(value)
+            np.testing.assert_equal(vars(again), vars(value))
+
+
+def test_a_long_gap_stays_small_in_a_pickle():
+    gap = Block.missing(read(SIM).signal, 5, 10**12, "away", "bed")
+    again = pickle.loads(pickle.dumps(gap))
+    assert (again.start, len(again), again.gap, again.stream) == (5, 10**12, "away", "bed")
+
+
+def test_numpy_scalars_are_numbers():
+    given = {
+        "rms": np.float32(10),
+        "max_error": np.int64(50),
+        "segment": np.int32(250),
+        "restart": np.float16(8),
+    }
+    given |= {"shift": np.float32(0.5), "cosines": np.uint8(4), "levels": np.arange(3, 6)}
+    plain = Settings(rms=10, max_error=50, segment=250, restart=8, shift=0.5, cosines=4, levels=(3, 4, 5))
+    assert Settings(**given) == plain
+    source = open_source(SIM, leads=np.arange(2), rate=np.float32(360))
+    assert encode(source, None, Settings(**given), workers=np.int64(1)) == encode(SIM, None, plain)
+    assert len(read(SIM, np.float32(1), np.int64(3))) == 720
+    assert build_dictionary(length=np.int64(500), shift=np.float32(0.25)) is build_dictionary()
+    fast = [one.as_json() for one in watch(SIM, Thresholds(fast=np.int64(50), pause=np.float32(3)))]
+    assert '"limit": 50' in json.dumps(fast)
+    assert type(Signal(np.float32(360), (Lead("I", np.int16(200)),)).leads[0].gain) is int
+    with publishing(3) as publisher:
+        assert tape().matches(list(subscribe(publisher.endpoint, since=np.float32(0))), 0, 3)
+    with pytest.raises(streamcoder.UsageError):
+        Thresholds(pause=np.True_)
