@@ -9,6 +9,7 @@ from itertools import chain
 
 from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.archive import ArchiveSource, warn_of_recoding
+from streamcoder.arrays import plain
 from streamcoder.codec import Settings, Splitter
 from streamcoder.errors import UsageError
 from streamcoder.signal import starting_now
@@ -46,7 +47,7 @@ def publish(
     end subscribers get `linger` seconds to catch up. `key` is the publisher's secret key file and `allow`
     its clients' public ones. `on_bound` is told the endpoint, which is useful with port `*`.
     """
-    speed = parse_speed(speed)
+    speed, wait_for, history, linger = parse_speed(speed), plain(wait_for), plain(history), plain(linger)
     if wait_for < 0 or not history > 0 or not 0 <= linger < math.inf:
         raise UsageError(
             "the subscribers to wait for and the time to linger must be 0 or more, and history above 0"

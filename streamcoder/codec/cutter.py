@@ -13,11 +13,11 @@ class Cutter:
     """A preallocated ring of `size` samples: sample n goes to row n % size, and each turn is one piece.
 
     A gap, or an empty block from a stalled source, sends off the part of a turn that is there. With
-    `whole_turns`, only `flush` does: the part of a gap that shares a turn with samples is MISSING in it.
+    `whole_segments`, only `flush` does: the part of a gap that shares a turn with samples is MISSING in it.
     """
 
-    def __init__(self, signal: Signal, size: int, whole_turns: bool = False) -> None:
-        self._signal, self._whole_turns = signal, whole_turns
+    def __init__(self, signal: Signal, size: int, whole_segments: bool = False) -> None:
+        self._signal, self._whole_segments = signal, whole_segments
         self._ring = np.empty((size, len(signal.leads)), np.int32)
         self._start = 0  # of the samples held
         self._time: float | None = None
@@ -36,12 +36,12 @@ class Cutter:
             raise UsageError(
                 f"a block starts at sample {block.start}, but the one before ended at {self.end}"
             )
-        if not self._whole_turns and (block.gap is not None or not len(block)):
+        if not self._whole_segments and (block.gap is not None or not len(block)):
             yield from self.flush()
         while self.end < block.end:
             row = self.end % len(self._ring)
-            stop = block.end - block.end % len(self._ring) if self._whole_turns else block.end
-            if block.gap is not None and not (self._whole_turns and row) and self.end < stop:
+            stop = block.end - block.end % len(self._ring) if self._whole_segments else block.end
+            if block.gap is not None and not (self._whole_segments and row) and self.end < stop:
                 gap = block.between(self.end, stop)
                 self._start = self.end = stop
                 yield gap

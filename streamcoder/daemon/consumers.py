@@ -23,7 +23,7 @@ from streamcoder.views.web.state import PageState
 
 JOURNAL_PATIENCE = 1.0  # seconds that subscribers wait for the disk
 STUCK_SECONDS = 5.0  # in a sync or a deletion, before that is reported; a busy memory card can take two
-MONITOR_PATIENCE = 30.0  # seconds, which is enough to compile
+MONITOR_PATIENCE = 30.0  # seconds, which covers numba's first compilation
 FAILURE_SECONDS = 60.0  # for which a monitor that has failed counts as unhealthy
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class JournalConsumer(Consumer):
     def problem(self) -> str | None:
         return "the journal's disk does not keep up" if self._stuck else self.journal.problem
 
-    def tick(self) -> None:
+    def poll(self) -> None:
         self._pipeline.release_if_late()
         was_stuck, self._stuck = self._stuck, self.late or self.journal.busy_for > STUCK_SECONDS
         if self._stuck and not was_stuck:
@@ -82,8 +82,8 @@ class MonitorConsumer(Consumer):
             return "the monitor has failed"
         return "the monitor does not keep up" if self.late else None
 
-    def tick(self) -> None:
-        """Notice silence. Messages that are waiting are none."""
+    def poll(self) -> None:
+        """Raise `stale` after silence. A stream with queued messages is not silent."""
         if not self._channel.header or self._channel.ended or self.depth:
             return
         self._silent_since = self._silent_since or time.monotonic()

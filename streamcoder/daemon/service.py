@@ -23,7 +23,7 @@ from streamcoder.views.web.access import Route
 from streamcoder.views.web.server import WebServer
 from streamcoder.views.web.state import PageState
 
-TICK_SECONDS = 0.25  # between looks at the journals' delay and the streams' silence
+POLL_SECONDS = 0.25  # between looks at the journals' delay and the streams' silence
 JOURNAL_WRITERS = 4  # threads, so that one slow file does not hold up the other streams'
 STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
 FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked
@@ -91,10 +91,10 @@ def _run(streams: list[Supervisor], publisher: Publisher, config: Config) -> Non
         for stream in streams:
             stream.thread.start()
         while publisher.alive:
-            time.sleep(TICK_SECONDS)
+            time.sleep(POLL_SECONDS)
             for stream in streams:
                 for consumer in stream.consumers:
-                    consumer.tick()
+                    consumer.poll()
         raise LinkError("the publisher has stopped")
     except KeyboardInterrupt:
         pass

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Sequence
 
+import numpy as np
+
 from streamcoder.devices.live import StampedRows
 from streamcoder.formats.recording import Options
 from streamcoder.formats.scale import LiveScale
@@ -58,11 +60,11 @@ class LineDecoder:
             self._interrupted = False
             if len(lines[0]) > self._longest > 0:  # the halves of two lines
                 lines[0] = "\ufffd"
-        return self._decode(lines)
+        return self._decode(lines) if data else self._settled()
 
     def finish(self) -> list[Piece]:
         """The last line, at a proper end."""
-        return self._decode(self._splitter.finish())
+        return self._decode(self._splitter.finish()) + self._settled()
 
     def restart(self) -> None:
         """Forget half a line, and the device's clock."""
@@ -70,6 +72,11 @@ class LineDecoder:
         self._at_start, self._interrupted = True, False
         if self._stamped:
             self._stamped.restart()
+
+    def _settled(self) -> list[Piece]:
+        """The rows that were waiting for later ones."""
+        nothing = np.empty((0, len(self.signal.leads)), np.int32)
+        return self._stamped.pieces(np.empty(0), nothing, self.signal.rate) if self._stamped else []
 
     def _without_fragment(self, lines: list[str]) -> list[str]:
         """Drop a port's first line if it is shorter than any whole one."""
@@ -93,4 +100,6 @@ class LineDecoder:
             self._longest = max(self._longest, *map(len, lines))
         self._count_garbled(garbled)
         counts = self._scale.counts(values)
-        return self._stamped.pieces(stamps, counts, self.signal.rate) if self._stamped else [counts]
+        if self._stamped and len(counts):
+            return self._stamped.pieces(stamps, counts, self.signal.rate)
+        return [counts]

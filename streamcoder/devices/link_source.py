@@ -11,7 +11,7 @@ from datetime import datetime
 
 from streamcoder.devices.lines import LineDecoder
 from streamcoder.devices.links import Link
-from streamcoder.devices.live import LiveSource
+from streamcoder.devices.live import LiveSource, piece_length
 from streamcoder.errors import DataError, LinkError
 from streamcoder.formats.raw import RawDecoder, raw_format
 from streamcoder.formats.recording import Options
@@ -109,6 +109,9 @@ class LinkSource(LiveSource):
         except EOFError:
             self._ended = True
             pieces = self._decoder.finish()
+        except LinkError:  # the next read finds the same
+            if not any(map(piece_length, pieces := self._decoder.feed(b""))):
+                raise
         self.garbled = self._decoder.garbled
         return pieces
 

@@ -66,7 +66,7 @@ class LiveSource(Source):
 
     def _pieces(self) -> Iterator[Piece]:
         try:
-            yield from filter(_length, self._backlog)
+            yield from filter(piece_length, self._backlog)
             while not self._closing.is_set():
                 quiet_since = time.monotonic()
                 pieces = self._await(STALL)
@@ -87,7 +87,7 @@ class LiveSource(Source):
                 if not self._connected:
                     break
                 try:
-                    if pieces := [piece for piece in self._read() if _length(piece)]:
+                    if pieces := [piece for piece in self._read() if piece_length(piece)]:
                         return pieces
                 except LinkError as error:
                     log.warning("%s; reopening it", error)
@@ -122,7 +122,7 @@ class LiveSource(Source):
 
     def _catch_up(self, pieces: list[Piece], quiet_since: float) -> int:
         """Add what follows at once to `pieces`, and return how many samples are still owed."""
-        arrived = sum(map(_length, pieces))
+        arrived = sum(map(piece_length, pieces))
         least = math.inf
         deadline = time.monotonic() + CATCH_UP
         while True:
@@ -139,7 +139,7 @@ class LiveSource(Source):
             if not more:
                 return round(least)
             pieces += more
-            arrived += sum(map(_length, more))
+            arrived += sum(map(piece_length, more))
 
     def _reconnect(self) -> None:
         said = ""
@@ -159,7 +159,7 @@ class LiveSource(Source):
             self._disconnect()
 
 
-def _length(piece: Piece) -> int:
+def piece_length(piece: Piece) -> int:
     return piece.length if isinstance(piece, Dropout) else len(piece)
 
 
@@ -173,10 +173,13 @@ class StampedRows:
     def restart(self) -> None:
         """Forget the device's clock."""
         self._finder = GapFinder(self.pace)
+        self._held: list[Counts] = []
 
     def pieces(self, stamps: Floats, counts: Counts, rate: float) -> list[Piece]:
+        """What these rows settle. Call it without any when the device is silent or gone."""
         period, resets = self.pace.period, self._finder.resets
-        found = self._finder.take(stamps, counts.astype(float))
+        settled, found = self._finder.take(stamps, counts.astype(float))
+        counts, *self._held = np.split(np.concatenate([*self._held, counts]), [settled])
         breaks = [at for at in found if at.missing / period < MAX_GAP * rate]
         # A counter that goes back only wraps later than its first rows showed.
         if len(breaks) < len(found) or (self._finder.resets > resets and not self.pace.counts):

@@ -68,7 +68,7 @@ class LslSource(LiveSource):
         rate, rate_note = options.settle_rate(self.address, info.nominal_srate() or None, "its description")
         units = [options.settle_unit(self.address, channels[index].unit) for index in self._chosen]
         self._dtype = np.float32 if info.channel_format() == _pylsl().cf_float32 else np.float64
-        pace = Pace(1 / rate, tolerance=_STAMP_GAP * rate)
+        pace = Pace(1 / rate, tolerance=_STAMP_GAP * rate, reliable=True)
         self._stamped = StampedRows(self.address, pace, "samples missing from the LSL stream")
         started = datetime.now().astimezone()
         values, stamps = self._pull(3 * POLL)

@@ -17,6 +17,8 @@ from streamcoder.source import Dropout, Piece
 
 _LONG_STEP = 1.55  # periods; stamps rounded to 1 ms stay below it up to 640 Hz
 _MAX_REPEAT = 2048  # rows
+_MAX_FLAT_REPEAT = 256  # rows; further back, a flat line under equal stamps is a clock that was reset
+_PROOF = 4  # equal rows that prove a repeat
 _WINDOW = 2**16  # rows
 
 
@@ -32,6 +34,7 @@ class Pace:
     burst: float = 0.0
     tolerance: float = 0.6
     counts: bool = False  # a counter only ever goes forward
+    reliable: bool = False  # no row comes twice, and no stamp is garbled
 
     @property
     def steady(self) -> bool:
@@ -108,29 +111,36 @@ class GapFinder:
         self._margin = self._horizon + 2 * _MAX_REPEAT
         self._stamps = self._digests = np.empty(0)
         self._first = self._done = 0  # the rows at which the window and its unexamined part start
+        self._repeating = False  # the last row examined is part of a repeat
         self._sums = np.zeros(4)  # for the least-squares slope of the delay: xx, xy, yy, points
 
     def add(self, stamps: Floats, values: Floats) -> None:
         """Take more rows into account."""
-        weights = np.sqrt(np.arange(2, values.shape[1] + 2))  # so that only equal rows have equal digests
-        digests = (np.nan_to_num(values, nan=math.pi) * weights).sum(axis=1)
-        self._stamps = np.concatenate([self._stamps, stamps])
-        self._digests = np.concatenate([self._digests, digests])
+        self._append(stamps, values)
         if len(self._stamps) > _WINDOW + 2 * self._margin:
             self._examine(len(self._stamps) - self._margin)
             self._keep_last(2 * self._margin)
 
-    def take(self, stamps: Floats, values: Floats) -> list[Break]:
-        """For a live source, which cannot wait for later rows: the breaks among these, counted from 0."""
-        first = self._first + len(self._stamps)
-        steps = np.diff(stamps, prepend=self._stamps[-1:] if first else np.nan) / self._pace.period
-        self.add(stamps, values)
-        if not ((steps > 0) & (steps <= 1 + self._pace.tolerance)).all():
-            self.finish()
-        self._done = first + len(stamps)
+    def take(self, stamps: Floats, values: Floats) -> tuple[int, list[Break]]:
+        """For a live source: how many more rows are settled now, and the breaks among them, counted from 0.
+
+        An odd stamp waits for the few rows that tell what it means. No rows at all settle everything.
+        """
         self._keep_last(2 * _MAX_REPEAT)
-        breaks, self.breaks = self.breaks, []
-        return [at._replace(row=at.row - first) for at in breaks]
+        first = self._done
+        self._append(stamps, values)
+        start, end, pace = max(first - self._first - 1, 0), len(self._stamps), self._pace
+        steps = np.diff(self._stamps[start:])
+        steps = (steps % pace.cycle if pace.cycle else steps) / pace.period
+        ordinary = (steps <= 1 + pace.tolerance) & ((steps > 0) | pace.reliable)
+        odd = start + 1 + np.flatnonzero(~ordinary)
+        if len(stamps) and not pace.reliable:
+            end = int(odd[odd >= end - _PROOF].min(initial=end))
+        if self._repeating or (odd < end).any():
+            self._examine(end)
+        self._done = self._first + end
+        breaks, self.breaks = sorted(self.breaks), []
+        return self._done - first, [at._replace(row=at.row - first) for at in breaks]
 
     def finish(self) -> None:
         """There are no more rows."""
@@ -152,6 +162,12 @@ class GapFinder:
         roundings = (round(exact, digits) for digits in range(9))
         return next((rate for rate in roundings if abs(rate / exact - 1) <= slack), exact)
 
+    def _append(self, stamps: Floats, values: Floats) -> None:
+        weights = np.sqrt(np.arange(2, values.shape[1] + 2))  # so that only equal rows have equal digests
+        digests = (np.nan_to_num(values, nan=math.pi) * weights).sum(axis=1)
+        self._stamps = np.concatenate([self._stamps, stamps])
+        self._digests = np.concatenate([self._digests, digests])
+
     def _keep_last(self, rows: int) -> None:
         self._first += max(len(self._stamps) - rows, 0)
         self._stamps, self._digests = self._stamps[-rows:], self._digests[-rows:]
@@ -160,10 +176,11 @@ class GapFinder:
         """Note the breaks among the window's unexamined rows before `end`."""
         start, self._done = self._done - self._first, self._first + end
         kept = np.ones(len(self._stamps), bool)
-        for row, length in self._repeats():
+        for row, length in [] if self._pace.reliable else self._repeats():
             kept[row : row + length] = False
             if (repeated := min(row + length, end) - max(row, start)) > 0:
                 self.breaks.append(Break(self._first + max(row, start), repeated))
+        self._repeating = not kept[end - 1]
         rows = np.flatnonzero(kept)[1:]  # at which each step arrives
         if not len(rows):
             return
@@ -206,10 +223,17 @@ class GapFinder:
             wraps = np.abs(steps + self._pace.cycle - self._pace.period) < self._pace.period / 2
             steps[wraps] = self._pace.period
         suspects = steps < 0
-        if self._pace.steady:  # a row twice, with ordinary steps around it
-            ordinary = np.pad(np.abs(steps / self._pace.period - 1) < 0.55, 1, constant_values=True)
-            suspects |= (steps == 0) & ordinary[:-2] & ordinary[2:]
         repeats = [] if self._pace.steady else self._doubled_bursts(steps)
+        if self._pace.steady:
+            rows = np.pad(steps / self._pace.period, 1, constant_values=1)
+            # A row that comes again at once, unless a long step beside it shows that its stamp is just off.
+            moves = np.flatnonzero(rows)
+            after = np.searchsorted(moves, np.flatnonzero(rows == 0))
+            around, copies = rows[moves[[after - 1, after]]], moves[after] - moves[after - 1]
+            suspects[steps == 0] = ((np.abs(around - 1) < 0.55) | (around > copies + 0.55)).all(axis=0)
+            # Of two rows that changed places, the late one goes, and leaves a gap.
+            swapped = (np.rint([rows[:-2], rows[1:-1], rows[2:]]).T == (2, -1, 2)).all(axis=1)
+            repeats += [(row + 1, 1) for row in np.flatnonzero(swapped).tolist()]
         for row in (np.flatnonzero(suspects) + 1).tolist():
             if not any(at <= row < at + n for at, n in repeats[-1:]) and (length := self._repeated_at(row)):
                 repeats.append((row, length))
@@ -220,15 +244,16 @@ class GapFinder:
         reach = int(self._pace.cycle // 2) if self._pace.counts and self._pace.cycle else _MAX_REPEAT
         back = slice(max(0, row - min(reach, _MAX_REPEAT)), row)
         longest = 0
-        for origin in back.start + np.flatnonzero(
-            (stamps[back] == stamps[row]) & (digests[back] == digests[row])
-        ):
+        equal = (stamps[back] == stamps[row]) & (digests[back] == digests[row])
+        for origin in back.start + np.flatnonzero(equal):
             span = min(row - int(origin), len(stamps) - row)
             before, again = slice(origin, origin + span), slice(row, row + span)
             same = (stamps[before] == stamps[again]) & (digests[before] == digests[again])
             length = span if same.all() else int(same.argmin())
-            # A counter that wraps can meet an equal value by chance, so the window's end proves nothing.
-            if length >= 4 or length == (row - origin if self._pace.counts else span):
+            # A counter that wraps meets equal values by chance, and on a flat line always.
+            whole = length >= _PROOF or length == (row - origin if self._pace.counts else span)
+            near = row - origin <= (1 if self._pace.counts else _MAX_FLAT_REPEAT)
+            if whole and (near or np.ptp(digests[row : row + length])):
                 longest = max(longest, length)
         return longest
 

@@ -11,7 +11,7 @@ from streamcoder.monitor.classifier import Classifiers, Features
 from streamcoder.monitor.events import EventLog
 from streamcoder.monitor.fibrillation import WAVE_FEATURES, describe_waves
 from streamcoder.monitor.findings import Beat, Sparsity, Thresholds
-from streamcoder.monitor.levels import MILLIVOLT, STATS_COLUMNS, survey
+from streamcoder.monitor.levels import MILLIVOLT, STATS_COLUMNS, peak_and_background
 from streamcoder.monitor.preprocessing import BridgedSegment, FilteredLeads
 from streamcoder.monitor.qrs import Detection, QrsDetector
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
@@ -23,7 +23,7 @@ from streamcoder.signal import Signal
 
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
 ORGANISED_BEATS = 5  # of the last six, that repeat a known shape
-BEAT_LAG = 0.7  # seconds by which the beats that a segment settles come before it
+BEAT_LAG = 0.7  # seconds by which the reported beats trail their segment
 MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missing
 
 
@@ -36,8 +36,10 @@ class Analysis:
         self._signal, self._events, self._classifiers = signal, events, classifiers
         self._dictionary = dictionary_at(signal.rate)
         self._stats = np.ones((len(signal.leads), STATS_COLUMNS))
-        self._channels = [LeadQuality(i, lead, self._stats[i], events) for i, lead in enumerate(signal.leads)]
-        self._leads = [channel for channel in self._channels if channel.may_be_ecg] or self._channels
+        self._all_leads = [
+            LeadQuality(i, lead, self._stats[i], events) for i, lead in enumerate(signal.leads)
+        ]
+        self._ecg_leads = [lead for lead in self._all_leads if lead.may_be_ecg] or self._all_leads
         self._detector = QrsDetector(self._stats, classifiers)
         self._rhythm = Rhythm(signal.rate, thresholds, events)
         self._change = ShapeChange(signal.rate, self._detector.templates, events)
@@ -73,14 +75,14 @@ class Analysis:
             self._filtered = None
 
     def _inspect(self, segment: BridgedSegment) -> None:
-        outlines = np.empty((len(self._channels), 3))
+        outlines = np.empty((len(self._all_leads), 3))
         outline(segment.samples, outlines)
         rows = outlines.tolist()
-        for channel, (swing, _, _) in zip(self._channels, rows, strict=True):
-            channel.guess_scale(swing)
-        for lead in self._leads:
+        for lead, (swing, _, _) in zip(self._all_leads, rows, strict=True):
+            lead.guess_scale(swing)
+        for lead in self._ecg_leads:
             lead.inspect(segment, *rows[lead.index])
-        newly_flat = [lead for lead in self._leads if lead.newly_flat]
+        newly_flat = [lead for lead in self._ecg_leads if lead.newly_flat]
         if any(
             lead.state is LeadState.OFF for lead in newly_flat
         ):  # leads that go flat together share the cause
@@ -108,34 +110,36 @@ class Analysis:
     def _filter(self, filtered: FilteredLeads, segment: BridgedSegment, atoms: list[int]) -> None:
         self._span = range(self._span.start, segment.end)
         usable = self._wave_features.usable
-        for lead in self._leads:
+        for lead in self._ecg_leads:
             usable[lead.index] = lead.usable
         count = filtered.add(segment, usable)
         heights = np.empty((len(usable), 2))
-        survey(filtered.envelope, count, heights)
+        peak_and_background(filtered.envelope, count, heights)
         learn = not (self._change.suspected or self._events.get("pause"))
-        for lead in self._leads:
+        for lead in self._ecg_leads:
             i = lead.index
             length, hf_noise = segment.samples.shape[1], filtered.hf_noise.item(i)
             lead.measure(length, atoms[i], hf_noise, heights[i].tolist(), learn)
-            if lead.state is LeadState.DROWNED:
+            if lead.state is LeadState.INTERFERENCE:
                 usable[i], filtered.envelope[i, -count:] = False, 0
 
     def _detect_fibrillation(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
         waves = self._wave_features
         waves.sample = segment.end
         describe_waves(filtered.slope, filtered.envelope, self._stats, waves.usable, waves.named)
-        odds = self._classifiers.fibrillation(waves) if any(lead.usable for lead in self._leads) else -np.inf
+        log_odds = (
+            self._classifiers.fibrillation(waves) if any(lead.usable for lead in self._ecg_leads) else -np.inf
+        )
         organised = self._detector.holding and sum(self._known) >= ORGANISED_BEATS
-        self._change.add_odds(odds, segment.end, organised)
-        tachycardia = self._events.get("fast") and self._events.get("shape")
-        self._detector.counting = not (self._change.suspected or tachycardia)
+        self._change.add_log_odds(log_odds, segment.end, organised)
+        abnormal_tachycardia = self._events.get("fast") and self._events.get("shape")
+        self._detector.voting = not (self._change.suspected or abnormal_tachycardia)
 
     def _detect_noise(self, segment: BridgedSegment, beats: list[Detection]) -> None:
         if beats or not self._detector.holding:
             self._latest_beats = beats
         start = segment.start - round(BEAT_LAG * self._signal.rate)
-        for lead in self._leads:
+        for lead in self._ecg_leads:
             # The best fit counts, since one odd beat is no noise.
             misfit = min((beat.misfits[lead.index] for beat in self._latest_beats), default=None)
             lead.detect_noise(start, misfit, self._change.suspected)
@@ -151,7 +155,8 @@ class Analysis:
     def _detect_pause(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
         """Time without beats is a pause only if beats would have been seen."""
         if not any(
-            lead.would_show_beats and segment.present[lead.index] >= MOSTLY_PRESENT for lead in self._leads
+            lead.would_show_beats and segment.present[lead.index] >= MOSTLY_PRESENT
+            for lead in self._ecg_leads
         ):
             self._reset_after_loss(segment.start, segment.end)
         elif not self._beats_are_credible() or (self._change.fibrillating and not self._detector.holding):
@@ -163,7 +168,7 @@ class Analysis:
         """They are if they repeat in shape, or if some lead is clean."""
         if 2 * sum(self._known) >= len(self._known):
             return True
-        clean = any(lead.would_show_beats and not lead.noisy for lead in self._leads)
+        clean = any(lead.would_show_beats and not lead.noisy for lead in self._ecg_leads)
         return clean and not self._change.fibrillating
 
     def _reset_after_loss(self, start: int, end: int) -> None:

@@ -10,7 +10,7 @@ from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import kernel, routine
 from streamcoder.monitor.classifier import feature_layout
 from streamcoder.monitor.levels import AGREEMENT, EXCESS, LEVEL, MILLIVOLT, WEIGHT
-from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, spread
+from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, std
 from streamcoder.monitor.templates import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, cut_out
 
 _FORM = feature_layout("sharpness slope_variance slope_width concordance t_size p_size onset_pace")
@@ -65,7 +65,7 @@ def describe_beat(
             usual = dominant[lead] if dominant[lead, WAVE, CENTRE] != 0 else template[lead]
             row.excess_atoms, row.agreement = stats[lead, EXCESS], stats[lead, AGREEMENT]
             row.weight = log_ratio(stats[lead, WEIGHT], 10.0)
-            row.dominant_mv = log_ratio(min(spread(usual[WAVE]), small), small)
+            row.dominant_mv = log_ratio(min(std(usual[WAVE]), small), small)
             row.template_unlikeness = _unlikeness(beat[lead, WAVE], template[lead, WAVE])
             _form(usual, row.dominant)
             _contrast(beat[lead], usual, offset, row.beat)
@@ -93,11 +93,11 @@ def _contrast(beat: Floats, usual: Floats, offset: int, row: Any) -> None:
     row.slope_unlikeness = _unlikeness(slope[:qrs], usual_slope[:qrs])
     row.t_unlikeness = _unlikeness(wave[qrs : qrs + T_POINTS], usual_wave[qrs : qrs + T_POINTS])
     row.p_unlikeness = _unlikeness(p_wave, usual[SLOPE, QRS_START - P_POINTS : QRS_START + 3])
-    row.qrs_size = log_ratio(spread(wave[:qrs]), spread(usual_wave[:qrs]))
-    row.slope_size = log_ratio(spread(slope[:qrs]), spread(usual_slope[:qrs]))
-    row.t_size = log_ratio(spread(beat[WAVE, CENTRE + 8 :]), spread(usual[WAVE, CENTRE + 8 :]))
+    row.qrs_size = log_ratio(std(wave[:qrs]), std(usual_wave[:qrs]))
+    row.slope_size = log_ratio(std(slope[:qrs]), std(usual_slope[:qrs]))
+    row.t_size = log_ratio(std(beat[WAVE, CENTRE + 8 :]), std(usual[WAVE, CENTRE + 8 :]))
     whole = beat[WAVE, offset + QRS_START - 8 : offset + QRS_END + T_POINTS]
-    row.difference = log_ratio(_difference(whole, usual[WAVE, QRS_START - 8 :]), spread(usual[WAVE]))
+    row.difference = log_ratio(_difference(whole, usual[WAVE, QRS_START - 8 :]), std(usual[WAVE]))
     _form(beat, row.form)
 
 
@@ -110,14 +110,14 @@ def _form(beat: Floats, row: Any) -> None:
         moment += i * slope[i] ** 2
         second_moment += i * i * slope[i] ** 2
         size += abs(slope[i])
-    row.sharpness = log_ratio(spread(beat[SLOPE, QRS_START:QRS_END]), spread(beat[WAVE, QRS_START:QRS_END]))
+    row.sharpness = log_ratio(std(beat[SLOPE, QRS_START:QRS_END]), std(beat[WAVE, QRS_START:QRS_END]))
     row.slope_variance = log_ratio(max(second_moment / energy - (moment / energy) ** 2, 0.0), 25.0)
     row.slope_width = log_ratio(size**2 / energy, 15.0)
     onset = mean(beat[WAVE, QRS_START - 3 : QRS_START + 2])
     qrs = mean(beat[WAVE, CENTRE - 8 : CENTRE + 9]) - onset
     t_wave = mean(beat[WAVE, CENTRE + 18 : CENTRE + 40]) - onset
     row.concordance = math.tanh(qrs * t_wave / (covariance(beat[WAVE], beat[WAVE]) + TINY))
-    row.t_size = log_ratio(spread(beat[SLOPE, CENTRE + 16 :]), 0.3 * spread(slope))
-    row.p_size = log_ratio(spread(beat[SLOPE, CENTRE - 28 : CENTRE - 12]), 0.2 * spread(slope))
+    row.t_size = log_ratio(std(beat[SLOPE, CENTRE + 16 :]), 0.3 * std(slope))
+    row.p_size = log_ratio(std(beat[SLOPE, CENTRE - 28 : CENTRE - 12]), 0.2 * std(slope))
     rising, falling = beat[SLOPE, QRS_START : CENTRE + 1], beat[SLOPE, CENTRE:QRS_END]
-    row.onset_pace = log_ratio(spread(rising), spread(falling))
+    row.onset_pace = log_ratio(std(rising), std(falling))

@@ -101,10 +101,10 @@ def _forward(
             total += weight
             for i in range(len(hidden)):
                 pooled[i] += weight * hidden[i]
-    odds = output_layer[-1]
+    log_odds = output_layer[-1]
     for i in range(len(pooled_layer)):
         activation = pooled_layer[i, -1]
         for j in range(len(pooled)):
             activation += pooled_layer[i, j] * pooled[j] / total
-        odds += output_layer[i] * max(activation, 0.0)
-    return odds
+        log_odds += output_layer[i] * max(activation, 0.0)
+    return log_odds

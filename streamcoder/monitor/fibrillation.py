@@ -1,4 +1,4 @@
-"""The features of fibrillation and flutter: a wave that never rests, and swings at 2 to 9 Hz."""
+"""The features of ventricular fibrillation and flutter: a wave that never rests, and swings at 2 to 9 Hz."""
 
 from typing import Any
 

@@ -17,7 +17,7 @@ EXCESS = 5  # the log of its latest segment's atoms over the usual atoms
 AGREEMENT = 6  # the correlation of its recent beats with their templates
 STATS_COLUMNS = 7
 
-SURVEY_TICKS = ticks(2.5)  # which hold a beat down to 24 a minute
+PEAK_TICKS = ticks(2.5)  # which hold a beat down to 24 a minute
 LOWEST_LEVEL = 0.06  # mV of envelope; anything smaller is not magnified further
 DEEPEST_FADE = 0.4  # of the usual level, so that P waves in a pause stay small
 
@@ -57,7 +57,7 @@ class Levels:
 
 
 @kernel
-def survey(envelope: Floats, count: int, heights: Floats) -> None:
+def peak_and_background(envelope: Floats, count: int, heights: Floats) -> None:
     """Fill leads x 2: the highest envelope of late, and the background in the last `count` ticks."""
     for lead in range(len(envelope)):
         latest = envelope[lead, KEPT_TICKS - count :]
@@ -66,4 +66,4 @@ def survey(envelope: Floats, count: int, heights: Floats) -> None:
             if latest[i] <= limit:
                 total += latest[i]
                 below += 1
-        heights[lead, 0], heights[lead, 1] = peak(envelope[lead, -SURVEY_TICKS:]), total / below
+        heights[lead, 0], heights[lead, 1] = peak(envelope[lead, -PEAK_TICKS:]), total / below

@@ -33,13 +33,13 @@ def covariance(first: Floats, second: Floats) -> float:
 
 
 @routine
-def spread(values: Floats) -> float:
+def std(values: Floats) -> float:
     return math.sqrt(covariance(values, values) + TINY)
 
 
 @routine
 def correlation(first: Floats, second: Floats) -> float:
-    return covariance(first, second) / (spread(first) * spread(second))
+    return covariance(first, second) / (std(first) * std(second))
 
 
 @routine

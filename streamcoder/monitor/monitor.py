@@ -33,7 +33,7 @@ class Monitor:
         self.segment_length = default_shape(signal.rate).length
         self.position = 0  # the number of the next sample
         self._events = EventLog(stream, signal.names)
-        self._cutter = Cutter(signal, self.segment_length, whole_turns=True)
+        self._cutter = Cutter(signal, self.segment_length, whole_segments=True)
         self._analysis = Analysis(signal, thresholds, self._events, classifiers or trained_classifiers())
 
     @property

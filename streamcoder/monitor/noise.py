@@ -19,7 +19,7 @@ EXCESS_RECOVERY, MISFIT_RECOVERY = math.log(1.7), 0.3
 EVENT_LEARNING = 0.05  # the weight of each segment in an event's mean excess and misfit
 FIRST_MISFITS = 3  # are taken as usual
 STEEPNESS = 3.0  # evidence for each unit of log beyond the limits
-RAISING_EVIDENCE, ENDING_EVIDENCE = 1.5, 8.0  # a segment gives at most 1 either way
+RAISING_EVIDENCE, CUSUM_CEILING = 1.5, 8.0  # a segment gives at most 1 either way
 
 
 class NoiseFeatures(NamedTuple):
@@ -39,8 +39,8 @@ class NoiseDetector:
         self._index, self._events = index, events
         self._usual_misfit = RunningQuantile(120, 0.4)
         self._event_excess = self._event_misfit = 0.0
-        self._cusum = Cusum(RAISING_EVIDENCE, ENDING_EVIDENCE)
-        self._turned = 0
+        self._cusum = Cusum(RAISING_EVIDENCE, CUSUM_CEILING)
+        self._change_point = 0
 
     @property
     def open(self) -> bool:
@@ -69,14 +69,14 @@ class NoiseDetector:
     def add(self, weight: float, start: int, evidence: Evidence) -> None:
         """Count the segment that begins at `start`."""
         if self._cusum.phase is Phase.RAISED and not self.open:  # a gap has ended it
-            self._cusum = Cusum(RAISING_EVIDENCE, ENDING_EVIDENCE)
+            self._cusum = Cusum(RAISING_EVIDENCE, CUSUM_CEILING)
         cusum, self.likely = self._cusum, weight > 0
         if cusum.total == (cusum.ceiling if self.open else 0):
-            self._turned = start
+            self._change_point = start
         match cusum.add(weight):
             case Phase.RAISED:
                 cusum.total = cusum.ceiling
-                self._events.begin("noise", self._turned, evidence, self._index)
+                self._events.begin("noise", self._change_point, evidence, self._index)
             case Phase.ABSENT if self.open:
                 self._event_excess = self._event_misfit = 0
-                self._events.end("noise", self._turned, self._index)
+                self._events.end("noise", self._change_point, self._index)

@@ -31,7 +31,7 @@ ECTOPIC_ODDS = -0.4  # in log odds: a network is less sure of a patient whom it 
 
 @dataclass(frozen=True)
 class Detection:
-    """A classified beat. It is `usual` if like a dominant shape, and `known` if like any repeated one."""
+    """A beat is `usual` if like a shape accepted as normal, and `known` if like any repeated."""
 
     sample: int
     ectopic: bool
@@ -43,17 +43,17 @@ class Detection:
 @dataclass(frozen=True)
 class _Candidate:
     tick: int
-    odds: float
+    log_odds: float
     distance: float
 
 
 class QrsDetector:
-    """While `counting` is off, beats do not count towards which shape is dominant."""
+    """While `voting` is off, beats do not count towards which shape is dominant."""
 
     def __init__(self, stats: Floats, classifiers: Classifiers) -> None:
         leads = len(stats)
         self.templates = Templates(leads)
-        self.counting = True
+        self.voting = True
         self._stats = stats
         self._classifiers = classifiers
         self._intervals = RrIntervals()
@@ -86,10 +86,10 @@ class QrsDetector:
             tick = index - filtered.index(0)
             if self._held and tick - self._held.tick > LONGEST_WAIT:
                 beats += self.release(filtered)
-            if (candidate := self._weigh(filtered, tick)).odds > 0:
+            if (candidate := self._weigh(filtered, tick)).log_odds > 0:
                 if self._held and tick - self._held.tick >= REFRACTORY:
                     beats += self.release(filtered, tick)
-                if not self._held or candidate.odds > self._held.odds:
+                if not self._held or candidate.log_odds > self._held.log_odds:
                     self._held = candidate
             index += 1
         self._next = max(self._next, filtered.end - LOOK_AHEAD)
@@ -98,7 +98,7 @@ class QrsDetector:
         return beats
 
     def next_possible_beat(self, filtered: FilteredLeads) -> int:
-        """The sample up to which no beat follows those that `search` has returned."""
+        """The earliest sample at which an unreported beat could lie."""
         if self._held:
             return filtered.sample(self._held.tick)
         strong = np.flatnonzero(self._joint[-LOOK_AHEAD:] > STRONG_PEAK)
@@ -147,13 +147,13 @@ class QrsDetector:
         tallest = cut_out_beat(filtered.wave, filtered.slope, index, stats, features.usable, self._beat)
         misfits = templates.misfits(slot, self._beat)
         templates.absorb(slot, self._beat, stats, features.usable, rr_ratio, slot == self._previous_slot)
-        if self.counting:
+        if self.voting:
             templates.vote(slot, rr_ratio)
 
-        dominant = templates.reference(slot)
-        distance, dominant_shift = comparison[dominant] if dominant < len(comparison) else (0, shift)
-        own, usual_template = templates.waveforms[slot], templates.waveforms[dominant]
-        offset = round((dominant_shift - shift) / 2)
+        reference = templates.reference(slot)
+        distance, reference_shift = comparison[reference] if reference < len(comparison) else (0, shift)
+        own, usual_template = templates.waveforms[slot], templates.waveforms[reference]
+        offset = round((reference_shift - shift) / 2)
         describe_beat(self._beat, own, usual_template, offset, stats, features.usable, features.named)
         features.sample = filtered.sample(tallest - filtered.index(0))
         features.share(
@@ -166,7 +166,7 @@ class QrsDetector:
         ectopic = self._classifiers.ectopic(features) > ECTOPIC_ODDS
 
         if self._previous is not None:
-            intervals.add(held.tick - self._previous, slot == dominant, slot == self._previous_slot)
+            intervals.add(held.tick - self._previous, slot == reference, slot == self._previous_slot)
         self._held, self._previous = None, held.tick
         self._previous_slot, self._previous_distance = slot, held.distance
         self._previous_rr_ratio = rr_ratio

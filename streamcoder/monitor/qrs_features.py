@@ -7,7 +7,7 @@ from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import kernel
 from streamcoder.monitor.classifier import feature_layout
 from streamcoder.monitor.levels import AGREEMENT, BACKGROUND, EXCESS, LEVEL, MILLIVOLT, USUAL_LEVEL, WEIGHT
-from streamcoder.monitor.measures import TINY, correlation, log_ratio, mean, peak, spread
+from streamcoder.monitor.measures import TINY, correlation, log_ratio, mean, peak, std
 from streamcoder.monitor.preprocessing import KEPT_TICKS, ticks
 from streamcoder.monitor.templates import CENTRE, QRS_END, QRS_START, SHIFT, SLOPE, WAVE, cut_out
 
@@ -88,12 +88,12 @@ def describe_candidate(
                 cut_out(wave[lead], slope[lead], index + int(comparison[slot, SHIFT]), beat)
                 seen, known = beat[SLOPE, QRS_START:QRS_END], templates[slot, lead, SLOPE, QRS_START:QRS_END]
                 likeness.correlation = max(correlation(seen, known), 0.0) ** 3
-                likeness.size = log_ratio(spread(seen), spread(known))
+                likeness.size = log_ratio(std(seen), std(known))
 
         cut_out(wave[lead], slope[lead], index, beat)
         qrs = beat[WAVE, QRS_START:QRS_END]
-        row.sharpness = log_ratio(spread(beat[SLOPE, QRS_START:QRS_END]), spread(qrs))
-        row.width = log_ratio(spread(beat[WAVE]), spread(qrs))
+        row.sharpness = log_ratio(std(beat[SLOPE, QRS_START:QRS_END]), std(qrs))
+        row.width = log_ratio(std(beat[WAVE]), std(qrs))
         for i in range(len(SURROUNDINGS) - 1):
             around = peak(envelope[lead, index + SURROUNDINGS[i] : index + SURROUNDINGS[i + 1]])
             row.surroundings[i] = log_ratio(around + 0.05 * height, height)

@@ -32,7 +32,7 @@ RAIL_MARGIN = 0.02  # of the swing
 RAIL_SHARE = 0.9  # of the samples
 STEP = 0.25  # mV from the baseline: a flat line further away is a lead off, and no pause
 STEP_TO_ZERO = 0.08  # the same for a line at exactly zero, which is what many devices send for a lead off
-INTERFERENCE, HEAVY_INTERFERENCE = 0.15, 0.45  # mV of high-frequency noise that drown small beats, and any
+MASKS_SMALL_BEATS, MASKS_ALL_BEATS = 0.15, 0.45  # mV of high-frequency noise
 CLOSE_AGREEMENT = 0.98  # the correlation of beats with their templates
 SPARE_ATOMS = 4  # added to both sides of a ratio of atoms, so that a few more than very few are no alarm
 MOST_USUAL_ATOMS = 60  # no clean ECG needs more, so a stream that begins in noise does not learn it
@@ -42,7 +42,7 @@ class LeadState(Enum):
     """Each segment sets it anew, except that OFF lasts for as long as the lead is flat."""
 
     USABLE = auto()  # beats are sought
-    DROWNED = auto()  # in powerline interference or other high-frequency noise
+    INTERFERENCE = auto()  # from the powerline, or other high-frequency noise, masks the beats
     FLAT = auto()  # at its own baseline, as in asystole
     OFF = auto()  # flat elsewhere, or at a rail
 
@@ -91,8 +91,8 @@ class LeadQuality:
     def inspect(self, segment: BridgedSegment, swing: float, baseline: float, railed: float) -> None:
         """Take what `outline` saw in the samples."""
         self.absent, millivolt = not segment.present[self.index], self._stats[MILLIVOLT]
-        level = swing <= FLAT_MV * millivolt
-        if not level and railed <= RAIL_SHARE:
+        constant = swing <= FLAT_MV * millivolt
+        if not constant and railed <= RAIL_SHARE:
             self.state, self._flat_segments = LeadState.USABLE, 0
             self._baselines.append(baseline)
             self._events.end("no_signal", segment.start, self.index)
@@ -100,7 +100,7 @@ class LeadQuality:
         earlier = list(self._baselines)[:-1]  # the last segment may hold the step itself
         step = STEP_TO_ZERO if abs(baseline) <= FLAT_MV * millivolt else STEP
         stepped = all(abs(baseline - other) > step * millivolt for other in earlier)
-        off = self.state is LeadState.OFF or stepped or not level
+        off = self.state is LeadState.OFF or stepped or not constant
         self.state = LeadState.OFF if off else LeadState.FLAT
         if not self._flat_segments:
             self._flat_since = segment.start
@@ -113,9 +113,9 @@ class LeadQuality:
     def measure(self, length: int, atoms: int, hf_noise: float, heights: list[float], learn: bool) -> None:
         """Compare a segment of `length` samples with what is usual for this lead."""
         stats, (highest, background) = self._stats, heights
-        drowning = max(INTERFERENCE * stats[MILLIVOLT], 0.5 * highest)
-        if self.usable and hf_noise > min(drowning, HEAVY_INTERFERENCE * stats[MILLIVOLT]):
-            self.state = LeadState.DROWNED
+        masking = max(MASKS_SMALL_BEATS * stats[MILLIVOLT], 0.5 * highest)
+        if self.usable and hf_noise > min(masking, MASKS_ALL_BEATS * stats[MILLIVOLT]):
+            self.state = LeadState.INTERFERENCE
         usual = self._atoms.value or min(atoms, MOST_USUAL_ATOMS)
         stats[EXCESS] = math.log((atoms + SPARE_ATOMS) / (usual + SPARE_ATOMS))
         self._hf_noise = hf_noise
@@ -126,15 +126,15 @@ class LeadQuality:
             if learn and not self.noisy:
                 self._atoms.add(min(atoms, MOST_USUAL_ATOMS))
 
-    def detect_noise(self, start: int, misfit: float | None, fibrillating: bool) -> None:
+    def detect_noise(self, start: int, misfit: float | None, fibrillation_suspected: bool) -> None:
         """Take how far the lead's latest beats were from their templates."""
-        if self.state is LeadState.DROWNED:
+        if self.state is LeadState.INTERFERENCE:
             self._noise.add(1, start, {"cause": "hum or other interference", **self._evidence})
         elif not self.usable:
             self._noise.add(-1, start, {})
         else:
             level = max(self._stats.item(USUAL_LEVEL), FAINT * self._stats.item(MILLIVOLT))
-            if fibrillating:  # which lowers sr and fits no template, so that neither is a sign of noise
+            if fibrillation_suspected:  # it lowers sr and fits no template, so neither is a sign of noise
                 misfit = 0.0
             excess, background = self._stats.item(EXCESS), self._stats.item(BACKGROUND)
             misfit = misfit and misfit / level

@@ -23,7 +23,7 @@ class RrIntervals:
         self._unpaired = 0
 
     def add(self, interval: int, dominant: bool, repeated: bool) -> None:
-        """Take the interval before a beat that may be `dominant`, and shaped like the last one."""
+        """Add the interval before a beat. `repeated` says that it is of the same cluster as the last."""
         if interval > LONGEST_INTERVAL:
             return
         self._all.append(interval)

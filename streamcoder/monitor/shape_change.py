@@ -1,4 +1,4 @@
-"""The `shape` event: fibrillation or flutter, or a run of beats unlike the usual ones."""
+"""The `shape` event: ventricular fibrillation or flutter, or a run of beats unlike the usual ones."""
 
 from collections import deque
 
@@ -37,21 +37,21 @@ class ShapeChange:
         """Whether fibrillation is under way, or may be beginning."""
         return self._cusum.phase is not Phase.ABSENT
 
-    def add_odds(self, odds: float, end: int, organised: bool) -> None:
+    def add_log_odds(self, log_odds: float, end: int, organised: bool) -> None:
         """Take the log odds of fibrillation in the window up to sample `end`.
 
         Artefacts can hide fibrillation, so it ends slowly unless `organised` beats have returned.
         """
         if not self.suspected:
             self._first_sign = end - round(self._rate * WINDOW / TICK_RATE)
-        if odds > 0:
+        if log_odds > 0:
             self._last_sign = end
         was_fibrillating = self.fibrillating
         least = -DOUBTFUL_ODDS if was_fibrillating and not organised else -MOST_ODDS
-        match self._cusum.add(min(max(odds, least), MOST_ODDS)):
+        match self._cusum.add(min(max(log_odds, least), MOST_ODDS)):
             case Phase.RAISED:
                 self._events.end("shape", self._first_sign)  # a milder change must not hide this one
-                evidence: Evidence = {"cause": FIBRILLATION, "log_odds": round(odds, 1)}
+                evidence: Evidence = {"cause": FIBRILLATION, "log_odds": round(log_odds, 1)}
                 self._events.begin("shape", self._first_sign, evidence)
             case Phase.ABSENT if was_fibrillating:
                 self.reset(self._last_sign)

@@ -8,7 +8,7 @@ import numpy as np
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import kernel, routine
 from streamcoder.monitor.levels import AGREEMENT, LEVEL, WEIGHT
-from streamcoder.monitor.measures import TINY, correlation, mean, spread
+from streamcoder.monitor.measures import TINY, correlation, mean, std
 from streamcoder.monitor.preprocessing import FilteredLeads, ticks
 
 # A beat or template is leads x (WAVE, SLOPE) x POINTS: every other tick from 0.28 s before to 0.36 s after.
@@ -197,6 +197,6 @@ def _absorb(beat: Floats, step: float, stats: Floats, usable: Flags, template: F
                 for i in range(POINTS):
                     template[lead, row, i] += share * (beat[lead, row, i] - template[lead, row, i])
             weight = stats[lead, WEIGHT] / stats[lead, LEVEL]
-            slopes += weight * spread(template[lead, SLOPE, QRS_START:QRS_END])
-            waves += weight * spread(template[lead, WAVE, QRS_START:QRS_END])
+            slopes += weight * std(template[lead, SLOPE, QRS_START:QRS_END])
+            waves += weight * std(template[lead, WAVE, QRS_START:QRS_END])
     return slopes / waves

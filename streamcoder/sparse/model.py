@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Floats, plain
 from streamcoder.errors import UsageError
 from streamcoder.sparse.dictionary import Dictionary
 from streamcoder.sparse.pursuit import Found, Pursuit
@@ -42,6 +42,7 @@ def approximate(
 
     As in the paper, a tail shorter than a segment is left out.
     """
+    prd, workers = plain(prd), plain(workers)
     if not 0 < prd < np.inf:
         raise UsageError(f"prd must be a positive percentage, not {prd}")
     if method not in ("oomp", "omp"):

@@ -1,13 +1,16 @@
 """The one way from a source to its messages and their consumers, for `publish`, `serve` and `demo`.
 
-    source -> segments -> lane -> encoder -+-> lane -> journal
-                                           +-> lane -> monitor
-                                           +-> channel -> each subscriber, at its own place
+    source -> segments -> queue -> encoder -+-> queue -> journal
+                                            +-> queue -> monitor
+                                            +-> channel -> each subscriber, at its own place
 
-Each lane is bounded, and is worked off by a pool of its own, so no consumer holds up another. What does not
-fit becomes a gap, for that consumer alone. A consumer is *late* once a message has waited for longer than
-its patience. Until then two things wait for it: a recording that plays faster than real time, and, for
-the journal alone, the subscribers, so that none has what a crash would lose.
+A pool of its own works off each kind of queue, and these rules bound them:
+
+- A file or pipe waits for the encoder. A device cannot, so what does not fit is a gap for all.
+- A consumer is *late* once a message has waited for longer than its patience. If it is late and its queue
+  is full, it alone gets a gap, up to the next restart point.
+- A recording that plays faster than real time slows down for its consumers, but never below real time.
+- Until the journal is late, subscribers get only what it has written, so that none has what a crash loses.
 """
 
 import logging
@@ -25,7 +28,7 @@ from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.producer import paced, segments
-from streamcoder.stream.workers import Lane, Workers
+from streamcoder.stream.workers import SerialQueue, Workers
 
 OVERRUN = "the encoder fell behind"
 BACKLOG_SECONDS = 120.0  # of a device, before the encoder
@@ -37,7 +40,7 @@ CONSUMER_BACKLOG = 512  # messages, before a late consumer: 12 minutes by defaul
 log = logging.getLogger(__name__)
 
 
-class Consumer(Lane[Body]):
+class Consumer(SerialQueue[Body]):
     """`consume` gets each message of a stream, or a gap of `cause` in its place. It must not raise."""
 
     def __init__(
@@ -77,15 +80,15 @@ class Pipeline:
     def __init__(self, channel: Channel, encoders: Workers, speed: float) -> None:
         self.channel, self.speed, self.totals = channel, speed, Totals()
         self.stopping = threading.Event()
-        self.encoding: Lane[Block] | None = None
+        self.encoding: SerialQueue[Block] | None = None
         self.before_segment: Callable[[], None] = lambda: None  # may hold a recording back
         self._encoders = encoders
         self._consumers: list[Consumer] = []
         self._journal: Consumer | None = None
-        self._held: deque[Body] = deque()  # from the subscribers
+        self._held: deque[Body] = deque()  # not yet released to the subscribers
         self._releasing = threading.Lock()
-        self._position = self._room = 0
-        self._pace = 1.0  # samples a second on the clock
+        self._position = self._max_backlog = 0
+        self._samples_a_second = 1.0  # on the clock
 
     @property
     def position(self) -> int:
@@ -101,32 +104,34 @@ class Pipeline:
         """Code `source` from the present position, until it ends or `stopping` is set."""
         header, is_device = self.channel.header, source.live and source.endless
         assert header
-        self._pace = header.signal.rate * (1 if source.live else self.speed)
-        self._room = self._segments_in(FIRST_BACKLOG_SECONDS * source.live)
-        lane = self.encoding = Lane(partial(self._encode, Encoder(header), source.live), self._encoders)
+        self._samples_a_second = header.signal.rate * (1 if source.live else self.speed)
+        self._max_backlog = self._segments_in(FIRST_BACKLOG_SECONDS * source.live)
+        queue = self.encoding = SerialQueue(
+            partial(self._encode, Encoder(header), source.live), self._encoders
+        )
         overrun = False
         try:
             for piece in segments(source, header, self.speed, self.stopping, self.position):
                 if not source.live:
-                    self._wait_for_consumers()
-                if lane.depth >= self._room and not is_device:
-                    lane.drain(down_to=self._room // 2)
-                if lane.depth >= self._room and is_device:
+                    self._wait_for_consumers(len(piece) / header.signal.rate)
+                if queue.depth >= self._max_backlog and not is_device:
+                    queue.drain(down_to=self._max_backlog // 2)
+                if queue.depth >= self._max_backlog and is_device:
                     if not overrun:
                         log.warning("%s: %s; what does not fit becomes a gap", header.stream, OVERRUN)
                     overrun = True
-                    lane.put_gap(piece.start, piece.end, partial(_overrun, header.signal))
+                    queue.put_gap(piece.start, piece.end, partial(_overrun, header.signal))
                 else:
-                    overrun &= lane.depth > 0
-                    lane.put(piece)
+                    overrun &= queue.depth > 0
+                    queue.put(piece)
         finally:
-            lane.drain()
+            queue.drain()
 
     def forward(self, messages: Iterable[Segment | Gap]) -> None:
-        """Like `play`, for a recording that is coded already."""
+        """Like `play`, for a recording that is coded already and has no consumers to wait for."""
         assert self.channel.header
         for message, clock in paced(messages, self.channel.header.signal.rate, self.speed, self.stopping):
-            self._wait_for_consumers()
+            self.before_segment()
             self.emit(message._replace(time=clock) if isinstance(message, Segment) else message)
 
     def emit(self, message: Body) -> None:
@@ -158,18 +163,20 @@ class Pipeline:
         for message in encoder.encode(piece):
             self.emit(message)
         if live and self.encoding and self.encoding.depth == 1:
-            self._room = self._segments_in(BACKLOG_SECONDS)
+            self._max_backlog = self._segments_in(BACKLOG_SECONDS)
 
     def _segments_in(self, seconds: float) -> int:
         header = self.channel.header
         assert header
         return max(round(seconds * header.signal.rate / header.segment), REPLAY_BACKLOG)
 
-    def _wait_for_consumers(self) -> None:
+    def _wait_for_consumers(self, seconds: float) -> None:
+        """Before `seconds` of a recording, which are the most that it is held up."""
         self.before_segment()
+        deadline = time.monotonic() + seconds
         for consumer in self._consumers if self.speed > 1 else ():
-            while consumer.depth > REPLAY_BACKLOG and not consumer.late:
-                consumer.drain(REPLAY_BACKLOG // 2, consumer.patience - consumer.delay)
+            if consumer.depth > REPLAY_BACKLOG:
+                consumer.drain(REPLAY_BACKLOG // 2, deadline - time.monotonic())
 
     def _count(self, message: Body) -> None:
         totals = self.totals
@@ -177,7 +184,7 @@ class Pipeline:
             totals.gap_samples[message.cause] += message.length
         elif isinstance(message, Segment) and message.time:
             totals.last_sent = time.monotonic()
-            totals.lag = max(time.time() - message.time - message.length / self._pace, 0)
+            totals.lag = max(time.time() - message.time - message.length / self._samples_a_second, 0)
             totals.samples += message.length
             totals.bits += 8 * len(message.payload)
 

@@ -64,7 +64,7 @@ class Subscriber(Closing):
             raise UsageError("name at least one endpoint, such as tcp://127.0.0.1:5556")
         if not (since is None or math.isfinite(since)) or not (timeout is None or timeout > 0):
             raise UsageError("the time to start from must be finite, and the timeout above 0")
-        self._timeout = timeout
+        self._timeout = timeout = plain(timeout)
         self._context = zmq.Context()
         self._remotes: list[_Remote] = []
         self._labels: dict[tuple[str, str], str] = {}

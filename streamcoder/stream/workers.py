@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any, Generic, TypeVar
 
+from streamcoder.arrays import plain
 from streamcoder.errors import UsageError
 from streamcoder.source import Closing
 
@@ -26,7 +27,7 @@ class Workers(Closing):
     """A pool whose threads never hold up the program's exit. Its callers bound what they queue."""
 
     def __init__(self, count: int | None = None, name: str = "encoder") -> None:
-        self.count = core_count() if count is None else count
+        self.count = core_count() if count is None else plain(count)
         if not 1 <= self.count <= MAX_WORKERS:
             raise UsageError(f"workers must be from 1 to {MAX_WORKERS}, not {count}")
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
@@ -68,10 +69,10 @@ class Workers(Closing):
             job()
 
 
-class Lane(Generic[Item]):
+class SerialQueue(Generic[Item]):
     """One stream's queue before one consumer. Any worker may take the next item, but only one at a time.
 
-    If `consume` fails, the queue is emptied, and `put` and `drain` raise its error.
+    Whoever puts items in keeps it bounded. If `consume` fails, it is emptied, and its error raised to them.
     """
 
     def __init__(self, consume: Callable[[Item], None], workers: Workers) -> None:

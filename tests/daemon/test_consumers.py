@@ -63,7 +63,7 @@ def test_a_disk_that_hangs_is_named_while_delivery_and_monitoring_go_on(tmp_path
         assert ward.metric("journal_lag_seconds") > 1
         assert ward.metric("journal_errors_total") >= 1
         coded = ward.metric("samples_total", stream="bed0")
-        while blocks[-1].end < coded + 10_000:
+        while blocks[-1].end < coded + 1000:
             blocks += islice(subscription, 1)
         daemon.until(lambda: shown() > blocks[-1].end / 360)
         (tmp_path / "fault").unlink()

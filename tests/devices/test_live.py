@@ -15,10 +15,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import streamcoder
 from streamcoder.api.sources import open_source
+from streamcoder.block import MISSING
 from streamcoder.devices import live
+from streamcoder.devices.lines import LineDecoder
+from streamcoder.devices.live import StampedRows
 from streamcoder.devices.push import PushSource
 from streamcoder.errors import LinkError, UsageError
+from streamcoder.formats.recording import Options
+from streamcoder.formats.stamps import Pace
+from streamcoder.source import numbered
 from tests.formats.helpers import collect
 
 
@@ -257,3 +264,45 @@ def test_pushing_is_bounded_and_loses_nothing():
     first = next(blocks)
     source.push([600])
     assert_array_equal(values_of([first, next(blocks)]), range(601))
+
+
+FAULTY_ORDERS = {
+    "missing": ([*range(500), *range(510, 900)], range(500, 510)),
+    "resent": ([*range(500), *range(480, 900)], ()),
+    "thrice": ([*range(500), 499, 499, *range(500, 900)], ()),
+    "twice after a gap": ([*range(500), 505, *range(505, 900)], range(500, 505)),
+    "swapped": ([*range(500), 501, 500, *range(502, 900)], [500]),
+    "missing at the end": ([*range(890), 899], range(890, 899)),
+    "wild stamp": (range(900), ()),
+}
+
+
+@pytest.mark.parametrize("packet", [1, 7, 1000])
+@pytest.mark.parametrize("fault", FAULTY_ORDERS)
+def test_stamped_lines_read_live_as_they_do_in_a_file(tmp_path, fault, packet):
+    order, missing = FAULTY_ORDERS[fault]
+    values = np.random.default_rng(0).integers(0, 1024, 900)
+    wild = 100 * (fault == "wild stamp")
+    lines = ["time (ms),ecg\n", *(f"{4 * (n + wild * (n == 500))},{values[n]}\n" for n in order)]
+    decoder = LineDecoder("bed", "".join(lines[:200]).encode(), Options(), ended=False, joins_midway=False)
+    pieces = [*decoder.backlog]
+    for first in range(200, len(lines), packet):
+        pieces += decoder.feed("".join(lines[first : first + packet]).encode())
+    live = np.concatenate([block.counts for block in numbered(decoder.signal, pieces + decoder.feed(b""))])
+    (tmp_path / "a.csv").write_text("".join(lines))
+    values[list(missing)] = MISSING
+    assert (
+        live[:, 0].tolist() == streamcoder.read(tmp_path / "a.csv").counts[:, 0].tolist() == values.tolist()
+    )
+
+
+def test_equal_stamps_on_a_flat_line_are_no_repeat():
+    stamped = StampedRows("lsl:bed", Pace(0.004, tolerance=250, reliable=True), "")
+    stamps, flat = np.floor(np.arange(1000) * 0.8) * 0.005, np.zeros((5, 1), np.int32)
+    pieces = [piece for five in np.split(stamps, 200) for piece in stamped.pieces(five, flat, 250)]
+    assert sum(map(len, pieces)) == 1000
+    counted = StampedRows("bed", Pace(1.0, counts=True), "")  # it wraps later than its first rows showed
+    pieces = [
+        piece for five in np.split(np.arange(1000.0) % 128, 200) for piece in counted.pieces(five, flat, 250)
+    ]
+    assert sum(map(len, pieces)) == 1000

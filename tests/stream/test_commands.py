@@ -176,3 +176,12 @@ def test_a_users_mistake_gets_one_line(capsys):
             assert run(words) != 0
             (line,) = capsys.readouterr().err.splitlines()
             assert cause in line
+
+
+def test_publish_takes_numpy_scalars(caplog):
+    caplog.set_level("INFO")
+    numbers = {"speed": np.float16(999), "wait_for": np.int64(1), "linger": np.float16(200)}
+    endpoint, done = published("sim:?seconds=5", history=np.float16(900), **numbers)
+    wait_until(lambda: done.done() or "waiting for 1 subscriber" in caplog.text)
+    assert len(joined(subscribe(endpoint, timeout=np.float16(200)))) == 1800
+    done.result(PATIENCE)

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcoder import Block, DataError, Settings, Source, read
+from streamcoder.api.sources import open_source
 from streamcoder.codec import Encoder, Gap, Segment
 from streamcoder.stream import pipeline as module
 from streamcoder.stream import producer
@@ -169,15 +170,19 @@ def test_a_stuck_consumer_costs_only_itself_an_exact_gap_up_to_a_restart_point(p
     assert all(one.end == other.start for one, other in pairwise(slow))
 
 
-def test_a_quick_replay_waits_for_a_slow_consumer(pool):
-    pipeline, sent = opened(pool)
-    lead = []
-    with Workers(1) as other:
-        pipeline.attach(Consumer(lambda _: time.sleep(0.002) or lead.append(len(sent)), other, PATIENCE, ""))
-        pipeline.forward(tape().messages(0, 60))
+def test_a_quick_replay_slows_down_for_a_late_consumer_and_loses_it_nothing(pool, monkeypatch):
+    def consume(message):
+        time.sleep(0.002 if taken else 0.2)
+        taken.append(message)
+
+    monkeypatch.setattr(module, "CONSUMER_BACKLOG", 3 * module.REPLAY_BACKLOG)
+    (pipeline, sent), taken = opened(pool), []
+    with Workers(1) as other, open_source("sim:?seconds=200") as source:
+        pipeline.attach(Consumer(consume, other, 0, "late"))
+        pipeline.play(source)
         pipeline.end()
-    assert len(lead) == 61
-    assert max(ahead - taken for taken, ahead in enumerate(lead)) <= module.REPLAY_BACKLOG + 2
+    assert len(sent) == 145
+    assert taken == sent
 
 
 def test_subscribers_wait_for_the_journal_until_it_is_late(pool):
