@@ -69,8 +69,7 @@ class Signal:
     @property
     def labels(self) -> list[str]:
         """The names for people to read: with its index where leads share one."""
-        names = self.names
-        return [f"{name} [{index}]" if names.count(name) > 1 else name for index, name in enumerate(names)]
+        return distinct_labels(self.names)
 
     def time_of(self, sample: int) -> datetime | None:
         """When `sample` was taken, going by the start time and the rate."""
@@ -80,6 +79,10 @@ class Signal:
             return self.start_time + timedelta(seconds=sample / self.rate)
         except OverflowError:
             return None
+
+
+def distinct_labels(names: Sequence[str]) -> list[str]:
+    return [f"{name} [{index}]" if names.count(name) > 1 else name for index, name in enumerate(names)]
 
 
 def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]:

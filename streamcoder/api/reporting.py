@@ -25,6 +25,7 @@ class Reporter:
         self._report_path, self._annotations_path = report, annotations
         self._monitor: Monitor | None = None
         self._report: Report | None = None
+        self._first: int | None = None  # the sample with which a decoded record begins
         self._marks: list[Finding] = []
 
     def noting(self, observations: Iterable[Observation]) -> Iterator[Observation]:
@@ -37,7 +38,7 @@ class Reporter:
         if self._report and self._report_path:
             _write(self._report_path, self._report.html().encode())
         if self._monitor and self._annotations_path:
-            marks = wfdb_marks(self._marks)
+            marks = wfdb_marks(self._marks, self._first or 0)
             _write(self._annotations_path, annotation_file(marks, self._monitor.signal.rate))
 
     def _note(self, observation: Observation) -> None:
@@ -52,6 +53,8 @@ class Reporter:
             raise DataError(
                 f"{monitor.stream!r} has restarted with another signal; what came before is saved"
             )
+        if self._first is None and block is not None:
+            self._first = block.start
         if self._report:
             self._report.add(block, findings)
         if self._annotations_path:
@@ -63,15 +66,18 @@ def _write(path: str, content: bytes) -> None:
         output.file.write(content)
 
 
-def wfdb_marks(findings: Iterable[Finding]) -> Iterator[tuple[int, int, str]]:
-    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
+def wfdb_marks(findings: Iterable[Finding], first: int = 0) -> Iterator[tuple[int, int, str]]:
+    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)".
+
+    They count from sample `first`.
+    """
     begun = set()
     for finding in findings:
         if isinstance(finding, Beat):
-            yield finding.sample, VENTRICULAR if finding.ectopic else NORMAL, ""
+            yield finding.sample - first, VENTRICULAR if finding.ectopic else NORMAL, ""
         elif isinstance(finding, Event):
             if (key := (finding.kind, finding.index, finding.start)) not in begun:
                 begun.add(key)
-                yield finding.start, NOTE, f"({title(finding)}"
+                yield finding.start - first, NOTE, f"({title(finding)}"
             if finding.end is not None:
-                yield finding.end, NOTE, f"{title(finding)})"
+                yield finding.end - first, NOTE, f"{title(finding)})"

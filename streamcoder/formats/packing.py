@@ -88,14 +88,14 @@ def _split_311(groups: Bytes) -> Integers:
 _offset_binary = partial(whole_bytes, signed=False)
 
 WFDB_PACKINGS = {
-    "8": whole_bytes(8),  # of differences
-    "16": whole_bytes(16),
-    "24": whole_bytes(24),
-    "32": whole_bytes(32),
-    "61": whole_bytes(16, big_endian=True),
-    "80": _offset_binary(8, zero=2**7),
-    "160": _offset_binary(16, zero=2**15),
-    "212": Packing(12, 3, (2, 3), _split_212),
-    "310": Packing(10, 4, (2, 4, 4), _split_310),
-    "311": Packing(10, 4, (2, 3, 4), _split_311),
+    8: whole_bytes(8),  # of differences
+    16: whole_bytes(16),
+    24: whole_bytes(24),
+    32: whole_bytes(32),
+    61: whole_bytes(16, big_endian=True),
+    80: _offset_binary(8, zero=2**7),
+    160: _offset_binary(16, zero=2**15),
+    212: Packing(12, 3, (2, 3), _split_212),
+    310: Packing(10, 4, (2, 4, 4), _split_310),
+    311: Packing(10, 4, (2, 3, 4), _split_311),
 }

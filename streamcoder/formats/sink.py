@@ -1,9 +1,10 @@
 """What every output looks like to the rest of the package."""
 
+import contextlib
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Self
 
@@ -67,7 +68,11 @@ class Sink(ABC):
 
     @property
     def _start_time(self) -> datetime | None:
-        return self.signal.time_of(self._first)
+        """For headers without a zone, which mean local time: the signal's own, or for UTC this machine's."""
+        start = self.signal.time_of(self._first)
+        with contextlib.suppress(OverflowError, OSError, ValueError):
+            return start.astimezone() if start and start.utcoffset() == timedelta(0) else start
+        return start
 
     @abstractmethod
     def _write(self, block: Block) -> None: ...

@@ -1,4 +1,5 @@
-from datetime import datetime
+import time
+from datetime import UTC, datetime, timedelta, timezone
 
 import edfio
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from streamcoder.api.sources import open_source
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats import sink
 from streamcoder.formats.arrays import ArraySource
 from tests.formats.helpers import collect, copy, read, simulated
 
@@ -92,7 +94,7 @@ def test_output_keeps_values_gaps_and_start_time(tmp_path, suffix, rate):
     samples, found_rate, (onsets, durations, _) = in_pyedflib(path)
     assert_allclose(np.where(np.isnan(values), np.nan, samples[:5003]), values, atol=1e-9)
     assert found_rate == pytest.approx(rate, rel=1e-6) == signal.rate
-    assert [*onsets, *durations] == pytest.approx([1000 / rate, 500 / rate], abs=1e-4)
+    assert [onsets[0], durations[0]] == pytest.approx([1000 / rate, 500 / rate], abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["2", "data_101_6"])
@@ -132,3 +134,66 @@ def test_a_data_record_does_not_exceed_61440_bytes(tmp_path, rate, leads, missin
 def test_only_annotations_have_the_label_edf_annotations(tmp_path):
     path = copy(ArraySource(MILLIVOLTS, 250, "mV", ["EDF Annotations", "II"]), tmp_path / "out.edf")
     assert_allclose(in_pyedflib(path)[0], MILLIVOLTS, atol=1e-9)
+
+
+def test_other_readers_find_a_straight_line_in_gaps_and_padding(tmp_path, monkeypatch):
+    monkeypatch.setattr(sink, "PIECE_VALUES", 1000)  # so that gaps span pieces, and begin and end with them
+    values = np.round(MILLIVOLTS[:5003] + 3, 3)
+    for start, end, leads in [(0, 10, [0]), (500, 2000, [0, 1]), (2001, 2002, [1]), (4990, 5003, [1])]:
+        values[start:end, leads] = np.nan
+    path = copy(ArraySource(values, 250, "mV", ["I", "II"]), tmp_path / "out.edf")
+    assert_array_equal(read(path)[1], values)
+    written = edfio.read_edf(path)
+    for signal, lead in zip(written.signals, values.T, strict=True):
+        present = np.flatnonzero(~np.isnan(lead))
+        assert_allclose(signal.data, np.interp(np.arange(5250), present, lead[present]), atol=0.0026)
+    assert [(note.onset, note.text) for note in written.annotations] == [
+        (0, "Signal missing@@I"),
+        (2, "Signal missing"),
+        (8.004, "Signal missing@@II"),
+        (19.96, "Signal missing@@II"),
+        (20.012, "Recording ends"),
+    ]
+
+
+@pytest.mark.parametrize("names", [["ECG", "ECG"], ["a very long name, I", "a very long name, II"]])
+def test_any_number_of_gaps_stay_with_their_lead(tmp_path, names):
+    values = np.where(np.random.default_rng(0).random((60_000, 2)) < 0.2, np.nan, np.tile(MILLIVOLTS, (4, 1)))
+    path = copy(ArraySource(values, 250, "mV", names), tmp_path / "out.edf")
+    assert_array_equal(read(path)[1], values)
+    assert_array_equal(read(path, leads=[1])[1], values[:, 1:])
+
+
+def test_release_1_0_marked_gaps_and_padding_by_a_value(tmp_path):
+    path = edf(tmp_path / "a.edf", ["I", "II"], annotations=[edfio.EdfAnnotation(0, 0.008, "Signal missing")])
+    data, lowest = bytearray(path.read_bytes()), b"\x00\x80"
+    data[1024:1028] = lowest * 2
+    last = len(data) - (len(data) - 1024) // 60
+    data[last + 494 : last + 500] = data[last + 994 : last + 1000] = lowest * 3
+    path.write_bytes(data)
+    expected = MILLIVOLTS[:-3].copy()
+    expected[:2, 0] = np.nan
+    assert_array_equal(read(path)[1], expected)
+
+
+@pytest.mark.parametrize(("suffix", "bits"), [(".edf", 16), (".bdf", 24)])
+@pytest.mark.parametrize("shift", [0, 40_000])
+def test_a_lead_that_touches_both_rails_is_exact(tmp_path, caplog, suffix, bits, shift):
+    counts = np.resize([-(2 ** (bits - 1)), np.nan, 1, 2 ** (bits - 1) - 1], 250) + shift
+    path = copy(ArraySource(counts, 250, gain=1, unit="uV"), tmp_path / f"out{suffix}")
+    assert_allclose(read(path)[1][:, 0], counts / 1000, rtol=1e-12)
+    assert_allclose(in_pyedflib(path)[0][::4, 0], counts[::4])
+    assert not caplog.text
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="the time zone cannot be set")
+@pytest.mark.parametrize("suffix", [".edf", ".hea"])
+@pytest.mark.parametrize(("zone", "hour"), [(UTC, 5), (timezone(timedelta(hours=9)), 10), (None, 10)])
+def test_start_times_are_local(tmp_path, monkeypatch, suffix, zone, hour):
+    source = ArraySource(MILLIVOLTS, 250, "mV", start_time=datetime(2024, 1, 14, 10, tzinfo=zone))
+    with monkeypatch.context() as patched:
+        patched.setenv("TZ", "EST5")
+        time.tzset()
+        path = copy(source, tmp_path / f"out{suffix}")
+    time.tzset()
+    assert read(path)[0].start_time == datetime(2024, 1, 14, hour)

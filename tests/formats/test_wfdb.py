@@ -1,7 +1,9 @@
+import re
 from datetime import datetime
 
 import numpy as np
 import pytest
+import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamcoder.api.sources import open_source, recordings_in
@@ -9,10 +11,8 @@ from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats import recording
 from streamcoder.formats.arrays import ArraySource
-from streamcoder.formats.wfdb.header import import_wfdb
+from streamcoder.signal import Lead
 from tests.formats.helpers import collect, copy, read
-
-wfdb = import_wfdb()
 
 COUNTS = np.random.default_rng(0).integers(-2000, 2000, (101, 2))
 
@@ -176,3 +176,91 @@ def test_lines_may_not_contain_more_than_255_characters(tmp_path):
     path = copy(ArraySource(COUNTS, 250, "uV", ["I", "x" * 255]), tmp_path / "out.hea")
     assert max(map(len, path.read_text().splitlines(keepends=True))) == 255
     assert_array_equal(collect(open_source(path))[0], COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("base", "start"),
+    [
+        ("05:05:15 1/05/2000 ", datetime(2000, 5, 1, 5, 5, 15)),
+        ("05-Feb-2020 11:39:16", datetime(2020, 2, 5, 11, 39, 16)),
+        ("2013-05-01  23:10:00", datetime(2013, 5, 1, 23, 10)),
+        ("3:7.25", datetime(1985, 1, 1, 0, 3, 7, 250_000)),
+        ("13:5:0 0/0/0", datetime(1985, 1, 1, 13, 5)),
+        ("0:0:0 0/0/0", None),
+    ],
+)
+def test_base_times(tmp_path, caplog, base, start):
+    rewrite(record(tmp_path), "250 101", f"250 101 {base}")
+    assert read(tmp_path / "r")[0].start_time == start
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "base", ["0:0:0 2006", "10:00:00 02/01/199", "10:00:00 31/02/2020", "25:00:00", "noon"]
+)
+def test_a_bad_date_costs_only_the_start_time(tmp_path, caplog, base):
+    rewrite(record(tmp_path), "250 101", f"250 101 {base}")
+    source = open_source(tmp_path / "r")
+    assert source.signal.start_time is None
+    assert_array_equal(collect(source)[0], COUNTS)
+    assert base in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("line", "gain", "baseline", "unit", "name"),
+    [
+        ("16", 200, 0, "mV", "ch0"),
+        ("16 0 12 1024", 200, 1024, "mV", "ch0"),
+        ("16+0x1:0 +50.(-100.0)/uV 16 +5 0 0 0 lead 2 ECG", 50, -100, "uV", "lead 2 ECG"),
+        ("16\t-1e3/mV\t16\t0\t0\t0\t0\t12 lead V1", -1000, 0, "mV", "12 lead V1"),
+        ("16 100 11 1024 MLII", 100, 1024, "mV", "MLII"),
+        ("16 100uV 11 0 0 0 0 Dérivation I", 100, 0, "uV", "Dérivation I"),
+    ],
+)
+def test_signal_lines(tmp_path, line, gain, baseline, unit, name):
+    record(tmp_path, COUNTS[:, :1])
+    (tmp_path / "r.hea").write_text(f"r 1 +250/1000(3) 101\nr.dat {line}\n", "utf-8")
+    assert read(tmp_path / "r")[0].leads == (Lead(name, gain, baseline, unit),)
+
+
+@pytest.mark.parametrize(
+    ("named", "stored", "encoding"),
+    [
+        ("a.b.c.dat", "a.b.c.dat", "ascii"),
+        ("in/r.dat", "in/r.dat", "ascii"),
+        ("C:\\lost\\x.dat", "x.dat", "ascii"),
+        ("é.dat", "e\u0301.dat", "utf-8"),
+        ("é.dat", "é.dat", "cp1252"),
+    ],
+)
+def test_names_of_signal_files(tmp_path, named, stored, encoding):
+    header = record(tmp_path).with_suffix(".hea")
+    (tmp_path / "in").mkdir()
+    header.with_suffix(".dat").rename(tmp_path / stored)
+    header.write_text(header.read_text().replace("r.dat", named), encoding)
+    source = open_source(header)
+    assert_array_equal(collect(source)[0], COUNTS)
+    assert tmp_path / stored in source.files
+
+
+def test_a_null_signal_is_missing_and_extra_lines_are_reported(tmp_path, caplog):
+    record(tmp_path, COUNTS[:, :1])
+    (tmp_path / "r.hea").write_text("r 2 250 101\nr.dat 16\nnone.dat 0\nr.dat 16\n")
+    assert_array_equal(collect(open_source(tmp_path / "r"))[0].T, [COUNTS[:, 0], [MISSING] * 101])
+    assert "1 line(s) more" in caplog.text
+
+
+def test_a_damaged_signal_file_fails_its_checksum_once(tmp_path, caplog):
+    data = record(tmp_path).with_suffix(".dat")
+    data.write_bytes(data.read_bytes()[:42] + bytes(2) + data.read_bytes()[44:])
+    source = open_source(data)
+    collect(source), collect(source)
+    assert caplog.text.count("samples of II do not match the checksum") == 1
+
+
+def test_published_records_read_without_a_warning_about_their_files(data, caplog):
+    for header in [*sorted(data.glob("af2017/*.hea"))[::10], *recordings_in(data / "other")]:
+        collect(open_source(header))
+    for header in recordings_in(data / "wfdb-formats"):
+        collect(open_source(header, leads=[0], rate=250))
+    assert not re.search("checksum|start time|announces", caplog.text)

@@ -4,11 +4,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import wfdb
 
 from streamcoder.api.reporting import wfdb_marks
 from streamcoder.block import Block
 from streamcoder.formats.wfdb.annotations import annotation_file
-from streamcoder.formats.wfdb.header import import_wfdb
 from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.report import MEMORY_SECONDS, STRIPS_OF_A_KIND, Report
@@ -80,7 +80,7 @@ def test_wfdb_reads_the_annotations(tmp_path):
         Beat("", far, False),
     ]
     (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings), RATE))
-    read = import_wfdb().rdann(str(tmp_path / "out"), "ann")
+    read = wfdb.rdann(str(tmp_path / "out"), "ann")
     assert read.fs == RATE
     assert list(zip(read.sample, read.symbol, read.aux_note, strict=True)) == [
         (100, "N", ""),

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from wfdb.processing import compare_annotations
 
-from streamcoder.formats.wfdb.header import import_wfdb
 from streamcoder.monitor import Beat, Event, Finding
 from streamcoder.monitor.classifier import Classifiers
 from tools.training.monitor import MATCH_SECONDS, Lesson, gather_lessons, teach
@@ -41,9 +41,6 @@ def count_beats(record: Record, findings: list[Finding]) -> Counter[str]:
     samples, ectopic = np.array([beat.sample for beat in beats]), np.array([beat.ectopic for beat in beats])
     kept = ~within(samples, record.fibrillation)
     samples, ectopic = samples[kept], ectopic[kept]
-    import_wfdb()  # quietly
-    from wfdb.processing import compare_annotations
-
     matches = compare_annotations(record.beats, samples, round(MATCH_SECONDS * record.rate))
     symbols = np.full(len(samples), "")
     symbols[matches.matched_test_inds] = record.symbols[matches.matched_ref_inds]

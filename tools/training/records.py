@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
+import wfdb
 from numpy.typing import NDArray
 
 from streamcoder.api.sources import open_source
 from streamcoder.block import Block
 from streamcoder.codec import Settings
 from streamcoder.codec.header import Profile
-from streamcoder.formats.wfdb.header import import_wfdb
 from streamcoder.monitor import Finding, Monitor
 from streamcoder.monitor.classifier import Classifiers
 from tools import recordings
@@ -53,7 +53,7 @@ def records(database: str, profile: str, cache: Path | None = None) -> Iterator[
 def read_record(path: Path, profile: str, cache: Path | None = None) -> Record:
     """A record as `profile` decodes it at the default bound, or uncoded if that is "original"."""
     block = _decoded(path, profile, cache)
-    notes = import_wfdb().rdann(str(path), "atr")
+    notes = wfdb.rdann(str(path), "atr")
     marks = list(zip(notes.sample.tolist(), notes.symbol, notes.aux_note, strict=True))
     is_beat = np.isin(notes.symbol, list(BEATS))
     if is_beat.any():

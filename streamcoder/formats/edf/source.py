@@ -14,6 +14,7 @@ import numpy as np
 from streamcoder.arrays import Bytes, Counts
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.edf.gaps import EQUIPMENT, LeadGaps, read_marks
 from streamcoder.formats.edf.header import BLOCK, VERSIONS, Fields, read_header
 from streamcoder.formats.leads import SourceChannel, choose_leads
 from streamcoder.formats.packing import whole_bytes
@@ -63,12 +64,16 @@ class EdfSource(Recording):
 
         self._places = [places[ordinary[index]] for index in chosen]
         lowest = -(2 ** (self._packing.bits - 1))
+        # Release 1.0 wrote a missing sample as the lowest integer, below the declared range.
         self._invalid = [lowest if _number(signal["digital_min"]) > lowest else MISSING for signal in picked]
         self._header_size, self._record_size = BLOCK * (len(signals) + 1), sum(sizes)
         self._per_record = int(picked[0]["samples"])
         self._records = self._count_records(int(fields["records"]))
         self._holes = self._find_holes(float(duration)) if fields["variant"][3:5].upper() == "+D" else {}
+        self._gaps: list[LeadGaps] = []
         self._padding = self._count_padding()
+        if fields["recording"].split()[4:5] == [EQUIPMENT] and self._annotations and not self._holes:
+            self._read_gaps([signals[index]["label"] for index in ordinary], chosen, channels[chosen[0]].rate)
         self.length = self._records * self._per_record + sum(self._holes.values()) - self._padding
         self.signal = Signal(rate, leads, self._start_time(fields))
         plain_kind = {16: "EDF", 24: "BDF"}[self._packing.bits]
@@ -136,6 +141,14 @@ class EdfSource(Recording):
         absent = (self._counts(self._read(self._records - 1, self._records)) == MISSING).all(axis=1)
         return int(absent[::-1].argmin())
 
+    def _read_gaps(self, labels: list[str], chosen: list[int], rate: float) -> None:
+        records = (self._read(*span) for span in spans(self._records, self._record_size))
+        texts = (some[:, self._annotations].tobytes() for some in records)
+        gaps, end = read_marks(texts, labels, self._onset(self._read(0, 1)[0]) or 0, rate)
+        self._gaps = [gaps[index] for index in chosen]
+        if end is not None and 0 < (padding := self._records * self._per_record - end) < self._per_record:
+            self._padding = padding
+
     def _start_time(self, fields: Fields) -> datetime | None:
         with contextlib.suppress(ValueError, OverflowError):
             day, month, year = re.split(r"\D", fields["date"].replace("yy", "00"))
@@ -152,6 +165,9 @@ class EdfSource(Recording):
             yield Dropout(self._holes.get(first, 0), "a hole between the file's data records")
             for start, end in spans(last - first, self._record_size // 2):
                 counts = self._counts(self._read(first + start, first + end))
+                for column, gaps in zip(counts.T, self._gaps, strict=False):
+                    if len(gaps.starts):
+                        column[gaps.covers(start * self._per_record, len(column))] = MISSING
                 yield counts[: len(counts) - self._padding] if first + end == self._records else counts
 
 

@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 import numpy as np
 
 from streamcoder.arrays import Floats
+from streamcoder.formats.dates import DAY, TIME_NAME, read_moment, seconds_of_day
 from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.recording import MIN_ECG_RATE
 from streamcoder.formats.stamps import Pace, pace_of
-from streamcoder.formats.text.dates import DAY, TIME_NAME, read_moment, seconds_of_day
 from streamcoder.formats.text.table import TextColumn
 from streamcoder.formats.units import seconds_per, voltage_unit
 

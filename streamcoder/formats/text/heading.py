@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
+from streamcoder.formats.dates import TIME_NAME, read_moment
 from streamcoder.formats.leads import LEAD_NAME, SourceChannel
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
 from streamcoder.formats.text.clock import COUNTER_NAME
-from streamcoder.formats.text.dates import TIME_NAME, read_moment
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
 from streamcoder.signal import MAX_NAME

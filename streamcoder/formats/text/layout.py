@@ -9,12 +9,12 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.dates import TIME_NAME, is_date
 from streamcoder.formats.leads import choose_leads, default_names
 from streamcoder.formats.recording import Options
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import split
 from streamcoder.formats.text.clock import Clock, clock_in
-from streamcoder.formats.text.dates import TIME_NAME, is_date
 from streamcoder.formats.text.heading import Heading
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import voltage_unit

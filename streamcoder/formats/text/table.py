@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcoder.arrays import Floats
-from streamcoder.formats.text import cells
-from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, Parser, is_no_value, is_number, split
-from streamcoder.formats.text.dates import (
+from streamcoder.formats.dates import (
     TIME_NAME,
     dated_seconds,
     is_date,
@@ -19,6 +17,8 @@ from streamcoder.formats.text.dates import (
     read_moment,
     seconds_of_day,
 )
+from streamcoder.formats.text import cells
+from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, Parser, is_no_value, is_number, split
 
 COMMENT_MARKS = ("#", "%", "//", "```")
 _PROBE_LINES = 300

@@ -13,7 +13,9 @@ MAX_NOTE = 255  # bytes
 
 def annotation_file(marks: Iterable[tuple[int, int, str]], rate: float) -> bytes:
     """The file of `marks`, each a sample number, a code and a note."""
-    ordered = [(0, NOTE, f"## time resolution: {rate:.12g}"), *sorted(marks, key=lambda mark: mark[0])]
+    # Readers take a note at sample 0 for a definition, and drop it.
+    placed = [(max(sample, int(code == NOTE)), code, note) for sample, code, note in marks]
+    ordered = [(0, NOTE, f"## time resolution: {rate:.12g}"), *sorted(placed, key=lambda mark: mark[0])]
     steps = np.diff([sample for sample, _, _ in ordered], prepend=0).tolist()
     encoded = (_encode(step, code, note) for step, (_, code, note) in zip(steps, ordered, strict=True))
     return b"".join(encoded) + _word(0, 0)

@@ -1,85 +1,168 @@
-"""WFDB headers, and the files that they name."""
+"""WFDB headers, and the files that they name. The fields have their names from header(5)."""
 
-import codecs
 import contextlib
-import importlib
+import os
 import re
-import tempfile
-import warnings
-from functools import cache
+import unicodedata
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
 from pathlib import Path
-from types import ModuleType
-from typing import Any
-
-import numpy as np
 
 from streamcoder.errors import DataError
+from streamcoder.formats.dates import DAY, read_moment
+from streamcoder.formats.text.lines import encoding_of
+from streamcoder.signal import UNKNOWN_DATE
 
-_EXPONENT = re.compile(rb"^(\S+\s+\S+\s+)(-?[\d.]+[eE][-+]?\d+)")  # in a line's third field
+NULL = "~"  # as the name of a signal file or a segment: nothing is stored
+_DEFAULT_FREQUENCY = 250.0  # Hz
+_DEFAULT_GAIN = 200.0  # counts a millivolt
+
+_REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_RECORD_LINE = re.compile(
+    rf"\S+?(?:/(?P<segments>\d+))?\s+\+?(?P<signals>\d+)"
+    rf"(?:\s+(?P<frequency>{_REAL})(?:/\S*)?(?:\s+(?P<length>{_REAL})(?:\s+(?P<base>.*))?)?)?"
+)
+_SIGNAL_LINE = re.compile(
+    r"(?P<file_name>\S+)\s+(?P<format>\d+)(?P<modifiers>(?:[x:+]-?\d*)*)"
+    rf"(?:\s+(?P<gain>{_REAL})?(?:\((?P<baseline>{_REAL})\))?(?:(?<=\S)/?|/)(?P<units>\S*))?"
+    rf"(?P<integers>(?:\s+{_REAL}(?!\S)){{0,5}})(?:\s+(?P<description>.*))?"
+)
+_BASE_TIME = re.compile(
+    r"(?:(?:(?P<hour>\d+):)?(?P<minute>\d+):)?(?P<second>\d+(?:\.\d*)?)"
+    r"(?:\s+(?P<day>\d\d?)/(?P<month>\d\d?)/(?P<year>\d{4}|0))?"
+)
 
 
-@cache
-def import_wfdb() -> ModuleType:
-    """The wfdb package, which is slow to import and uses deprecated parts of pandas meanwhile."""
-    with warnings.catch_warnings(action="ignore"):
-        return importlib.import_module("wfdb")
+@dataclass(frozen=True)
+class SignalSpecification:
+    """A signal's line. `path` is None if nothing is stored, and `skew` is in frames."""
+
+    path: Path | None
+    format: int
+    samples_per_frame: int
+    skew: int
+    byte_offset: int
+    gain: float
+    baseline: float
+    units: str
+    initial_value: int
+    checksum: int | None
+    description: str
 
 
-def read_header(path: Path) -> Any:
-    """The wfdb package's record for header file `path`."""
-    text = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-    wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = text.decode("utf-16", "replace").encode() if wide else text
-    lines = [line for line in map(bytes.strip, text.splitlines()) if line and not line.startswith(b"#")]
-    if not lines:
-        raise DataError(f"{path} is no valid WFDB header: it describes no record")
+@dataclass(frozen=True)
+class RecordHeader:
+    """Has either `signals` or `segments`, which are each a header's path, or None for a hole, and frames."""
+
+    path: Path
+    frequency: float  # frames a second
+    frames: int | None
+    base: str  # the base time and date, as written
+    signals: tuple[SignalSpecification, ...] = ()
+    segments: tuple[tuple[Path | None, int], ...] = ()
+    extra_lines: int = 0  # beyond those that the first line announces
+
+    def start_time(self) -> datetime | None:
+        """The base time and date. Raises ValueError if they cannot be read."""
+        if match := _BASE_TIME.fullmatch(self.base):
+            hour, minute, second, *day = (float(part or 0) for part in match.groups())
+            since_midnight = timedelta(hours=hour, minutes=minute, seconds=second)
+            if since_midnight.total_seconds() >= DAY:
+                raise ValueError(self.base)
+            if any(day):
+                return datetime(int(day[2]), int(day[1]), int(day[0])) + since_midnight
+            unset = match["day"] and not since_midnight  # WFDB writes 0:0:0 0/0/0
+            return None if unset else datetime.combine(UNKNOWN_DATE, time()) + since_midnight
+        # Published records also have 2013-05-01 10:00:00 and 05-Feb-2020 11:39:16.
+        if (moment := read_moment(" ".join(self.base.split()))) and moment.day:
+            return moment.as_datetime()
+        if self.base:
+            raise ValueError(self.base)
+        return None
+
+
+def read_header(path: Path) -> RecordHeader:
+    """The header in file `path`. As in WFDB's own library, a number may be written in any way."""
+    data = path.read_bytes()
+    text = data.decode(encoding_of(data), "replace").lstrip("\ufeff")
+    lines = [
+        line for part in re.split(r"[\r\n]", text) if (line := part.strip(" \t\0\x1a")) and line[0] != "#"
+    ]
     try:
-        plain = [_EXPONENT.sub(_without_exponent, line) for line in lines]
-        as_it_is = plain == lines and not wide and path.suffix == ".hea"
-        header = _parse(path) if as_it_is else _parse_copy(b"\n".join(plain))
-    except Exception as error:  # its parser raises many kinds
+        if not lines:
+            raise ValueError("it describes no record")
+        return _header(path, lines[0], lines[1:])
+    except (ValueError, OverflowError) as error:
         raise DataError(f"{path} is no valid WFDB header: {error}") from error
-    if isinstance(header, import_wfdb().MultiRecord):
-        return header
-    del lines[0]
-    if not header.n_sig or len(lines) != header.n_sig:
-        raise DataError(f"{path} announces {header.n_sig} signals and describes {len(lines)}")
-    for index, line in enumerate(lines):  # the package drops what is not ASCII, which turns µV into V
-        if re.match(rb"\S+\s+\S+\s+\S+/[\x80-\xff]+V\b", line):
-            header.units[index] = "uV"
-        if not line.isascii() and len(fields := line.decode(errors="replace").split(maxsplit=8)) == 9:
-            header.sig_name[index] = fields[8]
-    header.sig_name = [name or f"ch{index}" for index, name in enumerate(header.sig_name)]
-    return header
 
 
-def _without_exponent(match: re.Match[bytes]) -> bytes:
-    """The package reads a rate of 3.6e2 as 3.6, and a gain of 2E2 as 2."""
-    return match[1] + np.format_float_positional(float(match[2])).encode()
+def _fields(form: re.Pattern[str], line: str) -> re.Match[str]:
+    if match := form.fullmatch(line):
+        return match
+    raise ValueError(f"the line {line[:80]!r} does not follow header(5)")
 
 
-def _parse(path: Path) -> Any:
-    return import_wfdb().rdheader(str(path.absolute().with_suffix("")))  # an absolute path is never remote
+def _header(path: Path, record_line: str, lines: list[str]) -> RecordHeader:
+    record = _fields(_RECORD_LINE, record_line)
+    kind = "segments" if int(record["segments"] or 0) else "signals"
+    count, frames = int(record[kind]), int(float(record["length"] or 0))
+    if not 0 < count <= len(lines):
+        raise ValueError(f"it announces {count} {kind} and describes {len(lines)}")
+    if frames < 0:
+        raise ValueError(f"it announces {frames} samples")
+    stated = path, float(record["frequency"] or _DEFAULT_FREQUENCY), frames or None, record["base"] or ""
+    extra = len(lines) - count
+    if kind == "segments":
+        segments = tuple(_segment(path.parent, line) for line in lines[:count])
+        return RecordHeader(*stated, segments=segments, extra_lines=extra)
+    signals = tuple(_signal(path.parent, index, line) for index, line in enumerate(lines[:count]))
+    return RecordHeader(*stated, signals=signals, extra_lines=extra)
 
 
-def _parse_copy(text: bytes) -> Any:
-    """The package reads only 8-bit files whose names end in .hea."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "copy.hea")
-        copy.write_bytes(text)
-        return _parse(copy)
+def _segment(folder: Path, line: str) -> tuple[Path | None, int]:
+    name, frames = _fields(re.compile(r"(\S+)\s+\+?(\d+).*"), line).groups()
+    return None if name == NULL else _locate(folder, f"{name}.hea"), int(frames)
+
+
+def _signal(folder: Path, index: int, line: str) -> SignalSpecification:
+    fields = _fields(_SIGNAL_LINE, line)
+    modifiers = {
+        sign: max(int(value), 0) for sign, value in re.findall(r"([x:+])(-?\d+)", fields["modifiers"])
+    }
+    samples_per_frame = modifiers.get("x") or 1
+    integers = [int(float(text)) for text in fields["integers"].split()]
+    _, adc_zero, initial_value, checksum = [*integers, None, None, None, None][:4]
+    stored = fields["file_name"] != NULL and int(fields["format"]) != 0
+    return SignalSpecification(
+        path=_locate(folder, fields["file_name"]) if stored else None,
+        format=int(fields["format"]),
+        samples_per_frame=samples_per_frame,
+        skew=int(modifiers.get(":", 0) / samples_per_frame + 0.5),
+        byte_offset=modifiers.get("+", 0),
+        gain=float(fields["gain"] or 0) or _DEFAULT_GAIN,
+        baseline=float(fields["baseline"] or adc_zero or 0),
+        units=fields["units"] or "mV",
+        initial_value=(adc_zero or 0) if initial_value is None else initial_value,
+        checksum=checksum or None,  # many writers put 0 in place of a sum
+        description=(fields["description"] or f"ch{index}").split("\t")[0],
+    )
+
+
+def _locate(folder: Path, name: str) -> Path:
+    """The file that a header calls `name`. A copy may have lost its folder, or spell accents otherwise."""
+    places = name, re.split(r"[/\\]", name)[-1]
+    spellings = [unicodedata.normalize(form, place) for place in places for form in ("NFC", "NFD")]
+    with contextlib.suppress(UnicodeError):
+        spellings.append(os.fsdecode(name.encode("cp1252")))
+    return next((path for text in spellings if os.path.isfile(path := folder / text)), folder / name)  # noqa: PTH113
 
 
 def parts_of(header: Path, nested: bool = False) -> list[Path]:
-    """The signal files that a header names, or its segments' headers and their signal files.
-
-    They are found without the wfdb package, which is slow to import.
-    """
-    with contextlib.suppress(OSError, ValueError):
-        lines = map(str.split, header.read_text("latin-1").splitlines())
-        record, *names = (fields[0] for fields in lines if fields and not fields[0].startswith("#"))
-        if nested or "/" not in record:
-            return [header.parent / name for name in names]
-        segments = [header.parent / f"{name}.hea" for name in names]
-        return segments + [part for segment in segments for part in parts_of(segment, nested=True)]
-    return []
+    """The signal files that a header names, or its segments' headers and their signal files."""
+    try:
+        record = read_header(header)
+    except (OSError, DataError):
+        return []
+    segments = [] if nested else [path for path, _ in record.segments if path]
+    files = [signal.path for signal in record.signals if signal.path]
+    return files + segments + [part for segment in segments for part in parts_of(segment, nested=True)]

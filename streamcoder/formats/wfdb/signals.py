@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from streamcoder.arrays import Counts
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
 from streamcoder.formats.packing import WFDB_PACKINGS, Integers
 from streamcoder.formats.recording import spans
+from streamcoder.formats.wfdb.header import RecordHeader, SignalSpecification
 from streamcoder.source import Dropout, Piece
 
-_FLAC_BITS = {"508": 8, "516": 16, "524": 24}
+_DIFFERENCES = 8  # the format that stores each sample less the one before
+_FLAC_BITS = {508: 8, 516: 16, 524: 24}
 _FLAC_SUBTYPE_BITS = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}
 
 log = logging.getLogger(__name__)
@@ -23,15 +24,18 @@ log = logging.getLogger(__name__)
 class _SignalFile:
     """A file of frames, each of which has some samples of each of the file's signals."""
 
-    def __init__(self, folder: Path, header: Any, file_name: str) -> None:
-        self.path = folder / file_name
-        signals = [index for index, name in enumerate(header.file_name) if name == file_name]
-        widths = [header.samps_per_frame[index] or 1 for index in signals]
+    def __init__(self, header: RecordHeader, path: Path) -> None:
+        self.path = path
+        signals = {index: signal for index, signal in enumerate(header.signals) if signal.path == path}
+        widths = [signal.samples_per_frame for signal in signals.values()]
         edges = np.cumsum([0, *widths]).tolist()
         self.columns = dict(zip(signals, map(slice, edges, edges[1:]), strict=True))
         self.width: int = edges[-1]
-        self.format: str = header.fmt[signals[0]]
-        self._offset: int = header.byte_offset[signals[0]] or 0
+        first = signals[min(signals)]
+        self.format, self._offset = first.format, first.byte_offset
+        if any(signal.format != self.format for signal in signals.values()):
+            raise DataError(f"{header.path} gives the signals of {path.name} different formats")
+        self._latest = (0, 0), np.empty((0, self.width), np.int64)  # the file's signals ask in turn
         size = self.path.stat().st_size
         if self.format in _FLAC_BITS:
             self.bits = _FLAC_BITS[self.format]
@@ -45,7 +49,13 @@ class _SignalFile:
 
     def read(self, start: int, end: int) -> Integers:
         """Frames x samples, which stops short at the end of the file."""
-        end = min(end, self.frames)
+        span, frames = self._latest
+        if span != (start, end):
+            frames = self._read(start, min(end, self.frames))
+            self._latest = (start, end), frames
+        return frames
+
+    def _read(self, start: int, end: int) -> Integers:
         if end <= start:
             return np.empty((0, self.width), np.int64)
         if self.format in _FLAC_BITS:
@@ -61,7 +71,7 @@ class _SignalFile:
         return samples[skip : skip + count].reshape(-1, self.width)
 
     def _open_flac(self) -> Any:
-        import soundfile  # comes with wfdb
+        import soundfile
 
         try:
             flac = soundfile.SoundFile(self.path)
@@ -88,13 +98,14 @@ class RecordSegment:
     """Some `signals` of a single-segment header, each with `per_frame` samples a frame. None is absent."""
 
     def __init__(
-        self, folder: Path, header: Any, signals: Sequence[int | None], per_frame: int, frames: int | None
+        self, header: RecordHeader, signals: Sequence[int | None], per_frame: int, frames: int | None
     ) -> None:
         self.header, self.signals, self._per_frame = header, signals, per_frame
-        names = {header.file_name[signal] for signal in signals if signal is not None} - {"~"}
-        self._files = [_SignalFile(folder, header, name) for name in sorted(names)]
+        paths = {header.signals[signal].path for signal in signals if signal is not None}
+        self._files = [_SignalFile(header, path) for path in sorted(filter(None, paths))]
         self.frames: int = frames or min((file.frames for file in self._files), default=0)
         self.length = self.frames * per_frame
+        self._verified = False
         for file in self._files:
             if file.frames < self.frames:
                 log.warning(
@@ -103,38 +114,59 @@ class RecordSegment:
 
     def peak(self) -> float:
         """A bound on how many counts any signal is from its baseline."""
-        bits = max((16 if file.format == "8" else file.bits for file in self._files), default=1)
-        return 2 ** (bits - 1) + max(map(abs, self.header.baseline))
+        bits = max((16 if file.format == _DIFFERENCES else file.bits for file in self._files), default=1)
+        return 2 ** (bits - 1) + max(abs(signal.baseline) for signal in self.header.signals)
 
     def pieces(self) -> Iterator[Piece]:
-        """The stored integers, samples x signals."""
+        """The stored integers, samples x signals. The first complete reading verifies the checksums."""
         stored = min(self.frames, max((file.frames for file in self._files), default=0))
-        levels = {signal: self._level_before(file, signal) for file in self._files for signal in file.columns}
+        cursors = [
+            (lead, _Cursor(file, signal, self.header.signals[signal]))
+            for file in self._files
+            for lead, signal in enumerate(self.signals)
+            if signal is not None and signal in file.columns
+        ]
         for start, end in spans(stored, sum(file.width for file in self._files)):
             counts = np.full(((end - start) * self._per_frame, len(self.signals)), MISSING, np.int32)
-            for file in self._files:
-                self._fill(counts, file, start, end, levels)
+            for lead, cursor in cursors:
+                values = cursor.read(start + cursor.skew, min(end + cursor.skew, self.frames))
+                counts[: len(values), lead] = values
             yield counts
+        if not self._verified and self.frames == self.header.frames:
+            self._verified = True
+            self._verify([cursor for _, cursor in cursors if cursor.file.frames >= self.frames])
         yield Dropout((self.frames - stored) * self._per_frame, "not in the record's signal files")
 
-    def _level_before(self, file: _SignalFile, signal: int) -> int:
-        """For format 8, the value to which the first difference after the skew is added."""
-        if file.format != "8":
-            return 0
-        skipped = file.read(0, self.header.skew[signal] or 0)[:, file.columns[signal]]
-        return (self.header.init_value[signal] or 0) + int(skipped.sum())
+    def _verify(self, cursors: Sequence["_Cursor"]) -> None:
+        if wrong := [cursor.specification.description for cursor in cursors if not cursor.sum_is_right]:
+            log.warning(
+                "%s: the samples of %s do not match the checksum in the header, so the signal file is "
+                "damaged or was edited; get a new copy",
+                *(self.header.path.name, ", ".join(wrong)),
+            )
 
-    def _fill(self, counts: Counts, file: _SignalFile, start: int, end: int, levels: dict[int, int]) -> None:
-        by_skew: dict[int, Integers] = {}
-        for lead, signal in enumerate(self.signals):
-            if signal is None or signal not in file.columns:
-                continue
-            skew = self.header.skew[signal] or 0
-            if skew not in by_skew:
-                by_skew[skew] = file.read(start + skew, min(end + skew, self.frames))
-            values = by_skew[skew][:, file.columns[signal]].reshape(-1)
-            if file.format == "8":
-                level, levels[signal] = levels[signal], levels[signal] + int(values.sum())
-                counts[: len(values), lead] = level + np.cumsum(values)
-            else:
-                counts[: len(values), lead] = np.where(values == -(2 ** (file.bits - 1)), MISSING, values)
+
+class _Cursor:
+    """Reads one signal's samples in order, and sums them."""
+
+    def __init__(self, file: _SignalFile, signal: int, specification: SignalSpecification) -> None:
+        self.file, self.specification, self.skew = file, specification, specification.skew
+        self._columns = file.columns[signal]
+        self._level, self._sum = specification.initial_value, 0
+        self.read(0, self.skew)  # these precede the record, but count towards the level and the checksum
+
+    def read(self, start: int, end: int) -> Integers:
+        """The samples of the next frames, which are those from `start` up to `end`."""
+        values = self.file.read(start, end)[:, self._columns].reshape(-1)
+        if self.file.format == _DIFFERENCES:
+            level, self._level = self._level, self._level + int(values.sum())
+            values = level + np.cumsum(values)
+        self._sum += int(values.sum())
+        if self.file.format == _DIFFERENCES:
+            return values
+        return np.where(values == -(2 ** (self.file.bits - 1)), MISSING, values)
+
+    @property
+    def sum_is_right(self) -> bool:
+        checksum = self.specification.checksum
+        return checksum is None or (self._sum - checksum) % 2**16 == 0

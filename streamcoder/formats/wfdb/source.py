@@ -1,11 +1,11 @@
 """WFDB records, of one segment or several, as sources."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +15,14 @@ from streamcoder.formats.leads import SourceChannel, choose_leads
 from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import exact_counts, whole_counts
 from streamcoder.formats.units import scaled_lead, voltage_unit
-from streamcoder.formats.wfdb.header import read_header
+from streamcoder.formats.wfdb.header import RecordHeader, read_header
 from streamcoder.formats.wfdb.signals import RecordSegment
-from streamcoder.signal import MILLIVOLTS_PER_UNIT, UNKNOWN_DATE, Lead, Signal
+from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead, Signal
 from streamcoder.source import Dropout, Piece
 
 _FINER = 1024  # how much finer than its finest segment a lead is, when its segments share no gain
+
+log = logging.getLogger(__name__)
 
 
 class WfdbSource(Recording):
@@ -29,19 +31,25 @@ class WfdbSource(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         self.name, self._path = path.stem, path
         record = read_header(path)
+        if record.extra_lines:
+            log.warning(
+                "%s has %d line(s) more than it announces, which are left out", path.name, record.extra_lines
+            )
         parts = self._parts(record)
         self._by_name = parts[0][1] == 0  # after a layout segment, each has its own choice of signals
         layout = next((header for header, _ in parts if header is not None), None)
         if layout is None:
             raise DataError(f"{path} has no segment with signals")
-        self._layout: Any = layout
-        described = zip(layout.sig_name, layout.units, layout.samps_per_frame, strict=True)
-        channels = [SourceChannel(name, unit, rate=record.fs * (each or 1)) for name, unit, each in described]
+        self._layout = layout.signals
+        channels = [
+            SourceChannel(signal.description, signal.units, rate=record.frequency * signal.samples_per_frame)
+            for signal in self._layout
+        ]
         # A rate that no ECG has says more than the names do.
         options.settle_rate(path.name, None if options.rate else max(c.rate for c in channels), "its header")
         self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
         rate, rate_note = options.settle_rate(path.name, channels[self._chosen[0]].rate, "its header")
-        self._per_frame = layout.samps_per_frame[self._chosen[0]] or 1
+        self._per_frame = self._layout[self._chosen[0]].samples_per_frame
         self._segments = [self._segment(header, frames) for header, frames in parts if frames != 0]
         self.length = sum(part.length for part in self._segments)
         if not self.length:
@@ -52,32 +60,29 @@ class WfdbSource(Recording):
         if any(lead.rounded for lead in self.signal.leads):
             self.notes += ("the segments differ in gain, and are rounded to a finer one",)
 
-    def _parts(self, record: Any) -> list[tuple[Any, int | None]]:
+    def _parts(self, record: RecordHeader) -> list[tuple[RecordHeader | None, int | None]]:
         """Each segment's header, or None for a hole, and its frames if they are told."""
-        if not hasattr(record, "seg_name"):
-            return [(record, record.sig_len or None)]
-        paths = [None if name == "~" else self._path.with_name(f"{name}.hea") for name in record.seg_name]
-        headers = [path and read_header(path) for path in paths]
-        if any(hasattr(header, "seg_name") for header in headers):
+        parts = [(read_header(path) if path else None, frames) for path, frames in record.segments]
+        if any(header and header.segments for header, _ in parts):
             raise DataError(f"{self._path} has a segment with segments of its own, which WFDB does not allow")
-        return list(zip(headers, map(int, record.seg_len), strict=True))
+        return [*parts] or [(record, record.frames)]
 
-    def _segment(self, header: Any, frames: int | None) -> RecordSegment | Dropout:
+    def _segment(self, header: RecordHeader | None, frames: int | None) -> RecordSegment | Dropout:
         if header is None:
             return Dropout((frames or 0) * self._per_frame, "a hole between the record's segments")
         signals = [self._find(header, index) for index in self._chosen]
-        if any((header.samps_per_frame[s] or 1) != self._per_frame for s in signals if s is not None):
+        if any(header.signals[s].samples_per_frame != self._per_frame for s in signals if s is not None):
             raise DataError(
-                f"segment {header.record_name} of {self._path} changes a lead's rate; read it alone"
+                f"segment {header.path.stem} of {self._path} changes a lead's rate; read it alone"
             )
-        return RecordSegment(self._path.parent, header, signals, self._per_frame, frames)
+        return RecordSegment(header, signals, self._per_frame, frames)
 
-    def _find(self, header: Any, index: int) -> int | None:
+    def _find(self, header: RecordHeader, index: int) -> int | None:
         """Which signal of a segment is the record's signal `index`."""
         if not self._by_name:
-            return index if index < header.n_sig else None
-        names = self._layout.sig_name
-        namesakes = [signal for signal, name in enumerate(header.sig_name) if name == names[index]]
+            return index if index < len(header.signals) else None
+        names = [signal.description for signal in self._layout]
+        namesakes = [i for i, signal in enumerate(header.signals) if signal.description == names[index]]
         earlier = names[:index].count(names[index])
         return namesakes[earlier] if earlier < len(namesakes) else None
 
@@ -85,19 +90,18 @@ class WfdbSource(Recording):
         """A lead's gain, in the record's unit, and baseline within `segment`."""
         if (signal := segment.signals[lead]) is None:
             return None
-        header = segment.header
-        gain = header.adc_gain[signal]
-        own, common = header.units[signal], self._layout.units[self._chosen[lead]]
-        if own != common:
-            own, common = voltage_unit(own), voltage_unit(common)
+        header, stated = segment.header, segment.header.signals[signal]
+        gain, units = stated.gain, (stated.units, self._layout[self._chosen[lead]].units)
+        if units[0] != units[1]:
+            own, common = map(voltage_unit, units)
             if not (own and common):
-                raise DataError(f"segment {header.record_name} of {self._path} changes a lead's unit")
+                raise DataError(f"segment {header.path.stem} of {self._path} changes a lead's unit")
             gain *= MILLIVOLTS_PER_UNIT[common] / MILLIVOLTS_PER_UNIT[own]
-        return float(gain), float(header.baseline[signal])
+        return gain, stated.baseline
 
     def _lead(self, lead: int, unit: str) -> Lead:
         """A lead on whose scale all of its segments fit."""
-        name = self._layout.sig_name[self._chosen[lead]]
+        name = self._layout[self._chosen[lead]].description
         segments = [part for part in self._segments if isinstance(part, RecordSegment)]
         scales = [scale for segment in segments if (scale := self._scale(segment, lead))]
         gains = {gain for gain, _ in scales}
@@ -130,7 +134,11 @@ class WfdbSource(Recording):
                 yield whole_counts(exact_counts(values, leads))
 
 
-def _start_time(record: Any) -> datetime | None:
-    if record.base_time is None:
+def _start_time(record: RecordHeader) -> datetime | None:
+    try:
+        return record.start_time()
+    except (ValueError, OverflowError):
+        log.warning(
+            "%s: %r is no time and date, so the start time is unknown", record.path.name, record.base[:40]
+        )
         return None
-    return datetime.combine(record.base_date or UNKNOWN_DATE, record.base_time)
