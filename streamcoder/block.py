@@ -88,7 +88,7 @@ class Block:
         end = max(min(end, self.end), start)
         if (start, end) == (self.start, self.end):
             return self
-        time = None if self.time is None else self.time + (start - self.start) / self.signal.rate
+        time = None if self.time is None else self.time + self.signal._seconds(self.start, start)
         counts = self.counts[start - self.start : end - self.start]
         return Block(self.signal, start, counts, self.gap, self.stream, time)
 

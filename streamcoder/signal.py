@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 
 from streamcoder.arrays import make_plain, plain
+from streamcoder.clockmap import ClockMap
 from streamcoder.errors import UsageError
 
 MAX_LEADS = 256
@@ -48,11 +49,15 @@ class Lead:
 
 @dataclass(frozen=True)
 class Signal:
-    """Leads sampled together at `rate` Hz. `start_time` is the time of sample 0, if known."""
+    """Leads sampled together at `rate` Hz. `start_time` is the time of sample 0, if known.
+
+    What is captured live also has a `_clock`, which grows as it is read and dates later samples.
+    """
 
     rate: float
     leads: tuple[Lead, ...]
     start_time: datetime | None = None
+    _clock: ClockMap | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -72,13 +77,21 @@ class Signal:
         return distinct_labels(self.names)
 
     def time_of(self, sample: int) -> datetime | None:
-        """When `sample` was taken, going by the start time and the rate."""
+        """When `sample` was taken: by the clock of its capture, or else by the start time and the rate."""
         if self.start_time is None:
             return None
         try:
+            if self._clock and self._clock.knots:
+                return datetime.fromtimestamp(self._clock.time_of(sample), self.start_time.tzinfo)
             return self.start_time + timedelta(seconds=sample / self.rate)
-        except OverflowError:
+        except (OverflowError, OSError, ValueError):
             return None
+
+    def _seconds(self, start: int, end: int) -> float:
+        """On the clock, from one sample to another."""
+        if self._clock and self._clock.knots:
+            return self._clock.time_of(end) - self._clock.time_of(start)
+        return (end - start) / self.rate
 
 
 def distinct_labels(names: Sequence[str]) -> list[str]:

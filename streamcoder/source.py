@@ -69,6 +69,10 @@ class Dropout(NamedTuple):
 Piece = Counts | Dropout
 
 
+def piece_length(piece: Piece) -> int:
+    return piece.length if isinstance(piece, Dropout) else len(piece)
+
+
 def numbered(signal: Signal, pieces: Iterable[Piece]) -> Iterator[Block]:
     """Consecutive `pieces` as blocks, from sample 0."""
     start = 0

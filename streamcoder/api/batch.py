@@ -6,6 +6,7 @@ import threading
 from collections import Counter
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ class Job:
     settings: Settings
     options: dict[str, Any] = field(default_factory=dict)  # for `open_source`
     verify: bool = False
+    start_time: datetime | None = None
     in_folder: bool = False  # its target's folder is made, and a finished target is kept
 
 
@@ -59,6 +61,8 @@ def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
             f"{output} is neither a name ending in .ecgz nor a folder; end a new folder's name in /"
         )
     places = dict(place for source in sources for place in _places(source))
+    if like.start_time and len(places) > 1:
+        raise UsageError("--start-time is for one recording; encode each by itself")
     stems = Counter(place.with_suffix("") for place in places.values())
     jobs = []
     for source, place in places.items():
@@ -92,7 +96,7 @@ def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Out
     """Whatever goes wrong comes back as the outcome, so that it cannot stop other jobs."""
     try:
         with open_source(job.source, **job.options) as source:
-            header = header_for(source, job.settings)
+            header = header_for(source, job.settings, job.start_time)
             if job.in_folder and _is_finished(job.target, source, header):
                 return Outcome(job)
             if job.in_folder:

@@ -1,10 +1,12 @@
 """A batch on a Dask cluster. Its workers open the paths themselves, so all must see the same files."""
 
 import logging
+import pickle
 import sys
 import threading
 from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
 
@@ -21,7 +23,8 @@ log = logging.getLogger(__name__)
 
 def run_on_cluster(jobs: list[Job], scheduler: str) -> Generator[Outcome, None, None]:
     """A recording is one task. Dask gives those of a worker that dies to another."""
-    remote = list(map(_with_absolute_paths, jobs))
+    # As bytes under a lambda, which is pickled whole, so that the scheduler need not import this package.
+    tasks = [pickle.dumps(partial(_run, _with_absolute_paths(job))) for job in jobs]
     distributed = require("distributed", "dask")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a traceback with each failure
     try:
@@ -33,7 +36,13 @@ def run_on_cluster(jobs: list[Job], scheduler: str) -> Generator[Outcome, None, 
     with client:
         if not client.nthreads():
             log.warning("the scheduler has no workers yet; waiting for one")
-        futures = dict(zip(client.map(_run, remote, pure=False), jobs, strict=True))
+        futures = dict(
+            zip(
+                client.map(lambda task: pickle.loads(task)(), tasks, key="encode", pure=False),
+                jobs,
+                strict=True,
+            )
+        )
         for future in distributed.as_completed(list(futures), loop=client.loop):
             if future.cancelled():
                 raise LinkError(f"the scheduler at {scheduler} is gone; run this again to do the rest")

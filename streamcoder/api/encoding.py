@@ -4,6 +4,8 @@ import io
 import logging
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from datetime import datetime, timedelta
 from functools import partial
 from typing import BinaryIO, overload
 
@@ -11,6 +13,7 @@ from streamcoder.api.inputs import Capture, SourceLike, opened
 from streamcoder.api.outputs import check_target, is_archive
 from streamcoder.archive import ArchiveWriter, warn_of_recoding
 from streamcoder.block import Block
+from streamcoder.clockmap import ClockMap
 from streamcoder.codec import Cutter, Decoder, Encoder, Gap, Header, Segment, Settings, pack, unpack
 from streamcoder.codec.verify import first_violation
 from streamcoder.errors import OutputError, UsageError, writing
@@ -32,6 +35,7 @@ def encode(
     *,
     workers: int | None = None,
     verify: bool = False,
+    start_time: datetime | None = None,
 ) -> bytes: ...
 @overload
 def encode(
@@ -41,6 +45,7 @@ def encode(
     *,
     workers: int | None = None,
     verify: bool = False,
+    start_time: datetime | None = None,
 ) -> None: ...
 def encode(
     source: SourceLike,
@@ -49,15 +54,17 @@ def encode(
     *,
     workers: int | None = None,
     verify: bool = False,
+    start_time: datetime | None = None,
 ) -> bytes | None:
     """Code `source` into the archive `target`, or into the bytes returned if there is none.
 
     The bytes do not depend on `workers`, which defaults to all cores. With `verify`, every segment is
-    decoded and checked against its bound. If anything fails, an existing `target` stays as it was;
-    but what a live source gave before it failed is written, and then its error is raised.
+    decoded and checked against its bound. `start_time` says when the first sample was taken. If anything
+    fails, an existing `target` stays as it was; but what a live source gave before it failed is written,
+    and then its error is raised.
     """
     with opened(source) as samples, Workers(workers) as pool:
-        header = header_for(samples, settings or Settings())
+        header = header_for(samples, settings or Settings(), start_time)
         if target is not None:
             encode_to_file(samples, target, header, pool, verify)
             return None
@@ -67,9 +74,13 @@ def encode(
         return file.getvalue()
 
 
-def header_for(source: Source, settings: Settings) -> Header:
-    is_device = source.live and source.endless
-    return settings.header(starting_now(source.signal) if is_device else source.signal, source.name)
+def header_for(source: Source, settings: Settings, start_time: datetime | None = None) -> Header:
+    signal = starting_now(source.signal) if source.live and source.endless else source.signal
+    if start_time is not None:
+        if not (isinstance(start_time, datetime) and 1970 < start_time.year < 9999):
+            raise UsageError(f"the start time must be a datetime after 1970, not {start_time!r}")
+        signal = replace(signal, start_time=start_time - timedelta(seconds=source.first / signal.rate))
+    return settings.header(signal, source.name)
 
 
 def encode_to_file(
@@ -102,17 +113,31 @@ def _write(
     writer, rate = ArchiveWriter(file, header, source.first, end), header.signal.rate
     periods = Cutter(header.signal, header.segment * header.restart).cut(blocks)
     leads, missing = len(header.signal.leads), 0
+    clock = None
     for messages in workers.map(partial(_encode_period, header, verify), periods):
+        clock = _clock_under(header, source)
         for message in messages:
-            writer.append(message)
+            stamped = (
+                clock and isinstance(message, Segment) and message._replace(time=clock.time_of(message.start))
+            )
+            writer.append(stamped or message)
             missing += _missing_values(message, leads)
         if progress:
             progress((writer.position - source.first) / rate, source.length and source.length / rate)
-    writer.finish()
+    writer.finish(clock)
     if missing:
         share = 100 * missing / leads / (writer.position - source.first)
         log.warning("%s: %.3g%% of the samples are missing, and stored as gaps", header.stream, share)
     return writer.position - source.first
+
+
+def _clock_under(header: Header, source: Source) -> ClockMap | None:
+    """The source's clock map so far, moved to the header's start time if that is another."""
+    clock, given = source.signal._clock, header.signal.time_of(source.first)
+    if not (clock and clock.knots and given):
+        return None
+    moved = header.signal.start_time != source.signal.start_time
+    return clock.later_by(given.timestamp() - clock.time_of(source.first)) if moved else clock
 
 
 def _missing_values(message: Segment | Gap, leads: int) -> int:

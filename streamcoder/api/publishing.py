@@ -12,11 +12,10 @@ from streamcoder.archive import ArchiveSource, warn_of_recoding
 from streamcoder.arrays import plain
 from streamcoder.codec import Settings, Splitter
 from streamcoder.errors import UsageError
-from streamcoder.signal import starting_now
 from streamcoder.source import Source
 from streamcoder.stream.keys import KeyFile
 from streamcoder.stream.pipeline import Pipeline
-from streamcoder.stream.producer import parse_speed, warm_up
+from streamcoder.stream.producer import live_header, parse_speed, warm_up
 from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
 
@@ -97,10 +96,9 @@ def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pi
     # An archive's very atoms are sent, so that the error stays within its bound.
     stored = source.archive if isinstance(source, ArchiveSource) and source.whole else None
     if stored and settings == Settings():
-        header = replace(stored.header, stream=channel.name)
+        header = replace(stored.header, stream=channel.name, stamped=False)
     else:
-        stored, signal = None, starting_now(source.signal) if source.live else source.signal
-        header = settings.header(signal, channel.name, live=True)
+        stored, header = None, live_header(source, settings, channel.name)
         warn_of_recoding(source, header)
     channel.open(header, source.first)
     if not (source.live or stored):

@@ -4,10 +4,11 @@ import contextlib
 import logging
 
 from streamcoder.api.outputs import check_room, is_archive, open_sink
-from streamcoder.archive import ArchiveWriter, file_name_for
+from streamcoder.archive import ArchiveWriter
 from streamcoder.codec import Body, Decoder, End, Header
 from streamcoder.errors import DataError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.disk import check_file_names, file_name_for
 from streamcoder.formats.sink import Sink
 from streamcoder.stream.subscriber import Subscriber
 
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 def save(subscriber: Subscriber, target: str) -> None:
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
     outputs: dict[str, _ArchiveOutput | _SampleOutput] = {}
+    streams: list[str] = []
     try:
         for stream, message, wanted in filter(None, subscriber):
             if isinstance(message, End):
@@ -31,6 +33,7 @@ def save(subscriber: Subscriber, target: str) -> None:
                     raise UsageError(
                         f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
                     )
+                check_file_names(streams := [*streams, stream])
                 path = _path_for(target, stream)
                 outputs[stream] = (_ArchiveOutput if is_archive(path) else _SampleOutput)(path, message)
             elif not outputs[stream].restart(message):

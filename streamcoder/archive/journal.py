@@ -6,31 +6,28 @@ an empty file TIMELINE_END.sent, which takes no room, tells the next start how f
 """
 
 import contextlib
-import hashlib
 import logging
 import math
 import os
-import re
 import secrets
-import sys
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.timeline import JournalFile, held_messages, journal_files
 from streamcoder.archive.writer import ArchiveWriter, closing
+from streamcoder.clocks import Epoch, wall_offset
 from streamcoder.codec import End, Gap, Header, Segment, is_restart
 from streamcoder.errors import DataError, OutputError
-
-if sys.platform != "win32":
-    import fcntl
+from streamcoder.formats.disk import claim, file_name_for, sync_file, sync_folder
 
 NOT_WRITTEN = "the journal could not be written"
 RETRY_SECONDS = 2.0
+CLOCK_STEP = 0.1  # seconds by which the wall clock must be set for a new file to begin
 
 log = logging.getLogger(__name__)
 
@@ -45,19 +42,12 @@ class Retention:
 
 
 class Resumption(NamedTuple):
-    """Where a journal stops: its header, its next sample, and the clock time of that."""
+    """Where a journal stops: its header and its next sample. Sample `dated` was taken `ago` seconds ago."""
 
     header: Header
     position: int
-    time: float
-
-
-def file_name_for(stream: str) -> str:
-    """A name that is safe in any folder, and that differs for different streams."""
-    plain = re.sub(r"[^A-Za-z0-9_-]", "_", stream)[:64].lstrip("-")
-    if plain == stream and plain:
-        return plain
-    return f"{plain}~{hashlib.sha256(stream.encode(errors='replace')).hexdigest()[:12]}"
+    dated: int
+    ago: float
 
 
 class Journal:
@@ -76,7 +66,8 @@ class Journal:
         self._retention = retention
         self._lock = threading.Lock()
         self._header: Header | None = None
-        self._open: tuple[BinaryIO, ArchiveWriter, int] | None = None  # with its first sample
+        self._open: ArchiveWriter | None = None
+        self._clock_was_set = False
         self._position = 0
         self._retry_at = 0.0
         self._finished: list[BinaryIO] = []  # which `flush` has yet to sync and close
@@ -106,7 +97,7 @@ class Journal:
         try:
             with self._at_disk():
                 last = _seal(path)
-                marks = [(mark, mark.stat().st_mtime) for mark in self.folder.glob(f"{timeline}_*[0-9].sent")]
+                marks = list(self.folder.glob(f"{timeline}_*[0-9].sent"))
         except (OSError, DataError) as error:
             log.warning("cannot go on from %s, so the sample numbers begin anew: %s", path, error)
             return None
@@ -115,12 +106,10 @@ class Journal:
                 "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
             )
             return None
-        self._header, self.timeline, self._position = last.header, timeline, last.position
-        if not marks:
-            return last
-        self._sent_mark, written = max(marks)
-        sent = int(self._sent_mark.stem[-16:])
-        return Resumption(last.header, sent, written) if sent > last.position else last
+        self._header = replace(last.header, stamped=header.stamped)
+        self.timeline, self._position, self._sent_mark = timeline, last.position, max(marks, default=None)
+        sent = int(self._sent_mark.stem[-16:]) if self._sent_mark else 0
+        return last._replace(header=self._header, position=max(last.position, sent))
 
     def append(self, message: Segment | Gap) -> None:
         with self._at_disk(), self._lock:
@@ -138,12 +127,14 @@ class Journal:
                 with self._lock:
                     files, self._finished = list(map(stack.enter_context, self._finished)), []
                     if self._open and self._unsynced:
-                        files.append(stack.enter_context(os.fdopen(os.dup(self._open[0].fileno()), "wb", 0)))
+                        files.append(
+                            stack.enter_context(os.fdopen(os.dup(self._open.file.fileno()), "wb", 0))
+                        )
                     renamed, self._renamed, self._unsynced = self._renamed, False, False
                 for file in files:
-                    os.fsync(file.fileno())
+                    sync_file(file.fileno())
                 if renamed:
-                    _sync_folder(self.folder)
+                    sync_folder(self.folder)
         except OSError as error:
             with self._lock:
                 self._fail(error)
@@ -162,7 +153,7 @@ class Journal:
         It looks at the folder only when a limit can have been reached.
         """
         with self._lock:
-            written = self._finished_bytes + (self._open[1].size if self._open else 0)
+            written = self._finished_bytes + (self._open.size if self._open else 0)
         if written <= self._full_at and time.time() < self._expires_at:
             return
         try:
@@ -187,36 +178,34 @@ class Journal:
     def _path_for(self, first: int) -> Path:
         return self.folder / f"{self.timeline}_{first:016}.ecgz"
 
-    def _is_full(self, writer: ArchiveWriter, first: int) -> bool:
+    def _is_full(self, writer: ArchiveWriter) -> bool:
         assert self._header
-        long = writer.position - first >= self._retention.rotate * self._header.signal.rate
-        return long or writer.size >= self._retention.max_bytes / 4
+        long = writer.position - writer.first >= self._retention.rotate * self._header.signal.rate
+        return long or self._clock_was_set or writer.size >= self._retention.max_bytes / 4
 
     def _begin(self, message: Segment | Gap) -> None:
         assert self._header
         self.folder.mkdir(parents=True, exist_ok=True)
         # A file gets its name only once it has a header, so that a crash never leaves one unreadable.
         draft = self.folder / "next.part"
-        file = draft.open("wb", buffering=0)
-        try:
-            _claim(file)
-            writer = ArchiveWriter(file, self._header, self._position)
+        with draft.open("wb", buffering=0) as file:
+            writer = ArchiveWriter(file, self._header, self._position, epoch=Epoch.now())
             if message.start > self._position:
                 writer.append(Gap(self._position, message.start - self._position, NOT_WRITTEN))
             writer.append(message)
-            draft.replace(self._path_for(self._position))
-        except OSError:
-            file.close()
-            raise
-        self._open, self._renamed = (file, writer, self._position), True
+        path = draft.replace(self._path_for(self._position))  # Windows cannot rename an open file
+        self._position, self._renamed = message.end, True
+        writer.file = path.open("ab", buffering=0)
+        claim(writer.file)
+        self._open = writer
 
     def _finish(self) -> None:
         if self._open:
-            file, writer, first = self._open
+            file, writer = self._open.file, self._open
             written = os.fstat(file.fileno()).st_mtime
             writer.finish()
             self._finished_bytes += writer.size
-            _backdate(self._path_for(first), written)
+            _backdate(self._path_for(writer.first), written)
             self._finished.append(file)
             self._open = None
 
@@ -229,15 +218,18 @@ class Journal:
             del self._busy_since[thread]
 
     def _write(self, message: Segment | Gap) -> None:
-        if self._open and is_restart(message) and self._is_full(self._open[1], self._open[2]):
+        if self._open and is_restart(message) and self._is_full(self._open):
             self._finish()
         if self._open:
-            self._open[1].append(message)
+            self._open.append(message)
         elif is_restart(message) and time.monotonic() >= self._retry_at:
             self._begin(message)
         else:
             return
         self._position, self._unsynced = message.end, True
+        # After the write, since this message was stamped before the step.
+        epoch = self._open and self._open.epoch
+        self._clock_was_set = bool(epoch and abs(epoch.wall_offset - wall_offset()) > CLOCK_STEP)
         if self._failing:
             self._failing = False
             log.info("the journal in %s is being written again", self.folder)
@@ -268,35 +260,16 @@ class Journal:
         self.errors += 1
         self._failing, self._retry_at = True, time.monotonic() + RETRY_SECONDS
         if self._open:
-            self._finished_bytes += self._open[1].size
+            self._finished_bytes += self._open.size
             with contextlib.suppress(OSError):
-                self._open[0].close()
+                self._open.file.close()
             self._open = None
 
 
-def _claim(file: BinaryIO) -> bool:
-    """Lock `file` until it is closed. False if another daemon has it."""
-    if sys.platform != "win32":
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # some file systems have no locks
-            return not isinstance(error, BlockingIOError)
-    return True
-
-
 def _backdate(path: Path, written: float) -> None:
-    """A file's time stays that of its last samples, which tells the next start how long the downtime was."""
+    """A file's time stays that of its last samples, from which its age counts."""
     with contextlib.suppress(OSError):
         os.utime(path, (written, written))
-
-
-def _sync_folder(folder: Path) -> None:
-    if sys.platform != "win32":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def _seal(path: Path) -> Resumption:
@@ -304,17 +277,27 @@ def _seal(path: Path) -> Resumption:
     written = path.stat().st_mtime
     with Archive(path) as archive:
         if archive.finished:
-            return Resumption(archive.header, archive.end, written)
+            return _resumption(archive, archive.end, written)
         size, position = archive.size, archive.first
         for frame, message in archive.stored():
             if not isinstance(message, End):
                 size, position = frame.end, message.end
         ending = closing(archive.opening, archive.rebuilt_index(), position)
+        resumption = _resumption(archive, position, written)
     # A full disk leaves it readable.
     with contextlib.suppress(OSError), path.open("r+b", buffering=0) as file:
-        if not _claim(file):
+        if not claim(file):
             raise OutputError(f"another daemon is writing {path}; stop it, or give this one its own folder")
         file.truncate(file.seek(size))
         file.write(ending)
     _backdate(path, written)
-    return Resumption(archive.header, position, written)
+    return resumption
+
+
+def _resumption(archive: Archive, position: int, written: float) -> Resumption:
+    dated, moment = position, written
+    for message in archive.messages(position - 1, warn=False):
+        if isinstance(message, Segment) and message.time is not None:
+            dated, moment = message.start, message.time
+    ago = archive.epoch.seconds_since(moment) if archive.epoch else time.time() - moment
+    return Resumption(archive.header, position, dated, ago)

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import math
 import os
 import zlib
 from abc import ABC, abstractmethod
@@ -11,11 +12,13 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate, islice
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
 from streamcoder.archive.writer import Index
 from streamcoder.block import Block
+from streamcoder.clockmap import ClockMap, Knot
+from streamcoder.clocks import Epoch
 from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, is_restart, unpack
 from streamcoder.codec.messages import MAX_POSITION, unpack_value
 from streamcoder.errors import DataError, reading
@@ -44,13 +47,18 @@ class Recorded(Closing, ABC):
     @abstractmethod
     def end(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def clock(self) -> ClockMap | None:
+        """When the samples were taken, if they were captured live."""
+
     @abstractmethod
     def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
         """Contiguous messages to the end, from a restart point at or before sample `start`."""
 
     def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
-        decoder = Decoder(self.header, atoms)
+        decoder = Decoder(self.header, atoms, self.clock)
         for message in self.messages(start):
             for block in decoder.decode_or_gap(message):
                 if len(part := block.between(start, end)):
@@ -68,6 +76,7 @@ class Recorded(Closing, ABC):
 class _Trailer(NamedTuple):
     end: int
     restarts: list[Place]
+    knots: list[Knot]
 
 
 class Archive(Recorded):
@@ -80,7 +89,7 @@ class Archive(Recorded):
             self._frames = Frames(self._file)
             self.size = self._frames.size
             self.opening = self._find_opening()
-            self.first, self._planned_end, self.header = _parse_opening(self.opening)
+            self.first, self._planned_end, self.header, self.epoch = _parse_opening(self.opening)
             self._seed = zlib.crc32(self.opening)
             self._trailer = self._read_trailer()
             self.finished = self._trailer is not None
@@ -96,6 +105,14 @@ class Archive(Recorded):
                 return message.end
             end = message.end
         return max(end, self._planned_end or 0)
+
+    @cached_property
+    def clock(self) -> ClockMap | None:
+        if not self.header.stamped:
+            return None
+        if self._trailer and self._trailer.knots:
+            return ClockMap(self.header.signal.rate, self._trailer.knots)
+        return self.rebuilt_index().clock
 
     def stored(self, place: Place | None = None) -> Iterator[tuple[Frame, Body]]:
         """The sound messages from `place` up to the end mark, each once and in the order of their samples."""
@@ -155,10 +172,10 @@ class Archive(Recorded):
         with contextlib.suppress(DataError):
             found = self._frames.last(INDEX, self._seed)
             match found and unpack_value(found.body):
-                case (int(end), tuple(steps), *_) if self.first <= end <= MAX_POSITION:
+                case (int(end), tuple(steps), *more) if self.first <= end <= MAX_POSITION:
                     if all(isinstance(step, int) and step >= 0 for step in steps):
                         samples, offsets = accumulate(steps[::2]), accumulate(steps[1::2])
-                        return _Trailer(end, list(zip(samples, offsets, strict=False)))
+                        return _Trailer(end, list(zip(samples, offsets, strict=False)), _knots(*more[:1]))
         return None
 
     def _sound(self, offset: int) -> Iterator[tuple[Frame, Body]]:
@@ -202,11 +219,27 @@ def _last_before(sample: int, places: list[Place]) -> Place | None:
     return places[at - 1] if at else None
 
 
-def _parse_opening(opening: bytes) -> tuple[int, int | None, Header]:
+def _knots(stored: Any = ()) -> list[Knot]:
+    """None, unless all are sound."""
+    knots: list[Knot] = []
+    for knot in stored if isinstance(stored, tuple) else ():
+        match knot:
+            case (int(sample), float(time), float(period)) if math.isfinite(time) and 0 < period < math.inf:
+                if not knots or sample > knots[-1].sample:
+                    knots.append(Knot(sample, time, period))
+                    continue
+        return []
+    return knots
+
+
+def _parse_opening(opening: bytes) -> tuple[int, int | None, Header, Epoch | None]:
     match unpack_value(opening):
-        case (int(first), int() | None as end, bytes(packed), *_):
+        case (int(first), int() | None as end, bytes(packed), *more):
             if 0 <= first <= (end or first) <= MAX_POSITION and isinstance(header := unpack(packed), Header):
-                return first, end, header
+                match more:
+                    case [_, (int(boot), float(offset)), *_] if math.isfinite(offset):
+                        return first, end, header, Epoch(boot, offset)
+                return first, end, header, None
     raise DataError("malformed archive: it does not open with a header")
 
 

@@ -25,7 +25,8 @@ class ArchiveSource(Source):
         try:
             header = self.archive.header
             self.chosen = lead_indices(header.signal.names, leads)
-            self.signal = replace(header.signal, leads=tuple(header.signal.leads[i] for i in self.chosen))
+            chosen = tuple(header.signal.leads[i] for i in self.chosen)
+            self.signal = replace(header.signal, leads=chosen, _clock=self.archive.clock)
             self.first, self.length = self.archive.first, self.archive.end - self.archive.first
         except BaseException:
             self.close()

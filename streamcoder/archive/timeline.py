@@ -4,10 +4,12 @@ import contextlib
 import logging
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from streamcoder.archive.reader import Archive, Recorded
+from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Gap, Segment
 from streamcoder.errors import DataError
 
@@ -60,6 +62,19 @@ class Timeline(Recorded):
     @property
     def end(self) -> int:
         return self._end
+
+    @cached_property
+    def clock(self) -> ClockMap | None:
+        if not self.header.stamped:
+            return None
+        signal, knots = self.header.signal, []
+        for file in self._files:
+            with contextlib.suppress(DataError), Archive(file.path) as archive:
+                if archive.clock:
+                    knots += archive.clock.knots
+                elif start := signal.time_of(archive.first):
+                    knots.append(Knot(archive.first, start.timestamp(), 1 / signal.rate))
+        return ClockMap(signal.rate, knots)
 
     def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
         position = max(start, self.first)

@@ -1,7 +1,8 @@
 """Every command's arguments."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from math import inf
 from typing import NoReturn
 
@@ -42,6 +43,13 @@ def make_parser() -> ArgumentParser:
         command.set_defaults(module=module)
         define(command, command.add_argument)
     return parser
+
+
+def _clock_time(text: str) -> datetime:
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is no ISO 8601 time, such as 2026-03-01T22:15:00+01:00") from None
 
 
 def _demo(parser: ArgumentParser, add: Add) -> None:
@@ -110,6 +118,9 @@ def _encode(parser: ArgumentParser, add: Add) -> None:
     add("sources", nargs="+", metavar="SOURCE", help=f"a folder of recordings, or {SOURCE}")
     add("-o", "--output", required=True, metavar="FILE.ecgz|FOLDER", help="a folder keeps finished archives")
     add("--verify", action="store_true", help="decode every segment and check its bound")
+    add(
+        "--start-time", type=_clock_time, metavar="TIME", help="of the first sample, such as 2026-03-01T22:15"
+    )
     add = parser.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="threads (default: all cores)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

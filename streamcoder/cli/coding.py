@@ -19,7 +19,8 @@ from streamcoder.views.figure import check_figure, draw_figure
 
 
 def encode(arguments: Namespace) -> None:
-    like = Job("", Path(), settings_of(arguments), source_options(arguments), arguments.verify)
+    settings, options = settings_of(arguments), source_options(arguments)
+    like = Job("", Path(), settings, options, arguments.verify, arguments.start_time)
     jobs, progress = plan(arguments.sources, arguments.output, like), ProgressLine()
     finished = failed = 0
 

@@ -1,9 +1,11 @@
 """Messages to samples."""
 
 import logging
+from dataclasses import replace
 
 from streamcoder.arrays import split_at
 from streamcoder.block import MISSING, Block
+from streamcoder.clockmap import ClockMap
 from streamcoder.codec.header import Header
 from streamcoder.codec.messages import Body, Gap, Segment
 from streamcoder.codec.profiles import Chain, make_reader, make_writer
@@ -21,11 +23,14 @@ class Decoder:
     """Turns the messages after a header into contiguous blocks. Whatever is absent becomes a gap.
 
     With `atoms` each block is one segment with its atoms; without, it is a whole message, which is
-    quicker. A malformed message raises DataError, and decoding may go on with the next.
+    quicker. A malformed message raises DataError, and decoding may go on with the next. Unless a stamped
+    stream's `clock` is given, it is fitted to the stamps as they come.
     """
 
-    def __init__(self, header: Header, atoms: bool = True) -> None:
+    def __init__(self, header: Header, atoms: bool = True, clock: ClockMap | None = None) -> None:
         self.header = header
+        self._fitted = ClockMap(header.signal.rate) if header.stamped and not clock else None
+        self.signal = replace(header.signal, _clock=clock or self._fitted)
         self.position: int | None = None
         self._atoms = atoms
         self._chain = Chain(header)
@@ -43,6 +48,8 @@ class Decoder:
             self._chain.cut()
             blocks.append(self._gap(message.start, message.end, message.cause))
         elif isinstance(message, Segment):
+            if self._fitted and message.time is not None:
+                self._fitted.add(message.start, message.time)
             blocks += self._decode_segment(message)
         self.position = message.end
         return blocks
@@ -56,7 +63,7 @@ class Decoder:
             return self.decode(Gap(message.start, message.end - message.start, MALFORMED))
 
     def _gap(self, start: int, end: int, cause: str) -> Block:
-        return Block.missing(self.header.signal, start, end - start, cause, self.header.stream)
+        return Block.missing(self.signal, start, end - start, cause, self.header.stream)
 
     def _decode_segment(self, message: Segment) -> list[Block]:
         header, profile = self.header, self._chain.profile_for(message)
@@ -72,14 +79,14 @@ class Decoder:
         if self._atoms:
             return self._with_atoms(message, decoded)
         time = self._time(message, 0)
-        return [Block(header.signal, message.start, decoded.counts, stream=header.stream, time=time)]
+        return [Block(self.signal, message.start, decoded.counts, stream=header.stream, time=time)]
 
     def _with_atoms(self, message: Segment, decoded: Decoded) -> list[Block]:
         header, leads, ends = self.header, len(self.header.signal.leads), decoded.ends.tolist()
         atoms, coefficients = split_at(decoded.atoms, ends), split_at(decoded.coefficients, ends)
         return [
             Block(
-                header.signal,
+                self.signal,
                 message.start + offset,
                 decoded.counts[offset : offset + header.segment],
                 stream=header.stream,
@@ -92,7 +99,9 @@ class Decoder:
         ]
 
     def _time(self, message: Segment, offset: int) -> float | None:
-        return None if message.time is None else message.time + offset / self.header.signal.rate
+        if message.time is None:
+            return None
+        return message.time + self.signal._seconds(message.start, message.start + offset)
 
 
 class Splitter:

@@ -43,7 +43,10 @@ class Bound:
 
 @dataclass(frozen=True)
 class Header:
-    """The first message of a stream. `restart` is the number of segments between restart points."""
+    """The first message of a stream. `restart` is the number of segments between restart points.
+
+    `stamped` says that each segment's time is when it was taken, and so counts for more than the start time.
+    """
 
     stream: str
     signal: Signal
@@ -52,6 +55,7 @@ class Header:
     table_hash: bytes
     bounds: tuple[Bound, ...]
     restart: int
+    stamped: bool = False
 
     def __post_init__(self) -> None:
         if len(self.stream) > MAX_NAME:
@@ -75,9 +79,9 @@ class Header:
             )
 
     def codes_like(self, other: "Header") -> bool:
-        """Whether the two differ in nothing but name and start time, so that one can continue the other."""
+        """Whether the two differ in nothing but name and clock time, so that one can continue the other."""
         signal = replace(other.signal, start_time=self.signal.start_time)
-        return replace(other, stream=self.stream, signal=signal) == self
+        return replace(other, stream=self.stream, signal=signal, stamped=self.stamped) == self
 
     @cached_property
     def dictionary(self) -> Dictionary:

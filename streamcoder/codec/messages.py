@@ -124,12 +124,32 @@ def _header_fields(header: Header) -> tuple[Any, ...]:
     ]
     start, profile = signal.start_time and signal.start_time.isoformat(), PROFILES.index(header.profile)
     sizes = shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines
-    return header.stream, _short(signal.rate), start, leads, profile, header.restart, sizes, header.table_hash
+    fields = (
+        header.stream,
+        _short(signal.rate),
+        start,
+        leads,
+        profile,
+        header.restart,
+        sizes,
+        header.table_hash,
+    )
+    return (*fields, {"stamped": True}) if header.stamped else fields
 
 
 def _header_from(fields: list[Any]) -> Header:
     match fields:
-        case (str(stream), rate, time, tuple(leads), 0 | 1 as profile, int(restart), size, bytes(digest), *_):
+        case (
+            str(stream),
+            rate,
+            time,
+            tuple(leads),
+            0 | 1 as profile,
+            int(restart),
+            size,
+            bytes(digest),
+            *more,
+        ):
             family, length, levels, shifts, cosines = size
         case _:
             raise ValueError("a field is absent or of the wrong type")
@@ -141,7 +161,9 @@ def _header_from(fields: list[Any]) -> Header:
     signal = Signal(float(rate), tuple(Lead(*lead[:4]) for lead in leads), start_time)
     shape = make_shape(family, length, levels, 1 / shifts, cosines)
     bounds = tuple(Bound(*lead[4:8]) for lead in leads)
-    return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart)
+    options = more[0] if more and isinstance(more[0], dict) else {}
+    stamped = options.get("stamped") is True
+    return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart, stamped)
 
 
 def _short(number: float | None) -> float | None:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Literal
 
 from streamcoder.arrays import make_plain
@@ -61,7 +61,8 @@ class Settings:
         Header.check_size(signal, shape)
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         digest = table_hash(dictionary_for(shape))
-        return Header(stream, signal, profile, shape, digest, self._bounds(signal), restart)
+        stamped, signal = signal._clock is not None, replace(signal, _clock=None)
+        return Header(stream, signal, profile, shape, digest, self._bounds(signal), restart, stamped)
 
     def shape(self, rate: float) -> Shape:
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)

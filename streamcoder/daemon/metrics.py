@@ -5,13 +5,20 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from streamcoder.daemon.supervisor import Supervisor
+from streamcoder.daemon.supervisor import DOWNTIME, FAILED, Supervisor
+from streamcoder.devices.arrivals import LOST, STALLED
+from streamcoder.devices.stamped import MISSING_FROM_LSL, MISSING_ROWS
 from streamcoder.errors import require
+from streamcoder.monitor.findings import KINDS
 from streamcoder.stream.channel import Channel
+from streamcoder.stream.pipeline import OVERRUN
 from streamcoder.stream.publisher import Publisher
 from streamcoder.views.web.access import Reply
 
 SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
+
+# increase() misses the first step of a series that did not begin at 0.
+_NONE = dict.fromkeys([STALLED, LOST, MISSING_ROWS, MISSING_FROM_LSL, OVERRUN, FAILED, DOWNTIME], 0)
 
 # By the part of a stream that is asked: name, meaning, further labels, and how to read it. A reading is a
 # number, None, or a number for each value of the labels. Names that end in _total only ever grow.
@@ -20,12 +27,12 @@ _METRICS: dict[Callable[[Supervisor], Any], list[Row]] = {
     lambda stream: stream: [
         ("up", "1 while the source is open", [], lambda s: s.state == "running"),
         ("source_failures_total", "Times that the source failed", [], lambda s: s.failures),
-        ("garbled_lines_total", "Lines that could not be read", [], lambda s: s.source and s.source.garbled),
+        ("garbled_lines_total", "Lines that could not be read", [], lambda s: s.garbled),
     ],
     lambda stream: stream.pipeline: [
         ("samples_total", "Samples coded, of each lead", [], lambda p: p.totals.samples),
         ("bits_total", "Bits of coded samples", [], lambda p: p.totals.bits),
-        ("gap_samples_total", "Samples marked as a gap", ["cause"], lambda p: p.totals.gap_samples),
+        ("gap_samples_total", "Samples marked as a gap", ["cause"], lambda p: _NONE | p.totals.gap_samples),
         ("unserved_samples_total", "Samples asked for but no longer held", [], lambda p: p.channel.unserved),
         ("lag_seconds", "From the latest segment's end to its message", [], lambda p: p.totals.lag),
         ("queue_depth", "Segments waiting for a worker", [], lambda p: p.encoding.depth if p.encoding else 0),
@@ -38,7 +45,7 @@ _METRICS: dict[Callable[[Supervisor], Any], list[Row]] = {
         ("monitor_errors_total", "Failures of the monitor", [], lambda m: m.errors),
         ("sr", "Local sparsity ratio of the latest segment", ["index", "lead"], lambda m: m.sr),
         ("heart_rate", "Beats a minute, if known", [], lambda m: (one := m.monitor) and one.heart_rate),
-        ("events_total", "Events raised", ["kind"], lambda m: m.events),
+        ("events_total", "Events raised", ["kind"], lambda m: dict.fromkeys(KINDS, 0) | m.events),
     ],
 }
 

@@ -15,6 +15,7 @@ from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.daemon.metrics import Metrics, health
 from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.errors import LinkError, UsageError
+from streamcoder.formats.disk import check_file_names
 from streamcoder.source import Source
 from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.publisher import Publisher
@@ -43,6 +44,7 @@ def run_daemon(config: Config, open_source: Callable[[StreamConfig], Source]) ->
         encoders = stack.enter_context(Workers(config.workers))
         writers = stack.enter_context(Workers(JOURNAL_WRITERS, "journal"))
         monitors = stack.enter_context(Workers(config.workers, "monitor"))
+        check_file_names(names if config.journal else ())
         streams = []
         for number, stream in enumerate(config.streams):
             pipeline = Pipeline(publisher.channels[stream.name], encoders, stream.speed)

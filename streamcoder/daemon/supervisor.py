@@ -13,14 +13,14 @@ import time
 from collections.abc import Callable
 
 from streamcoder.archive import warn_of_recoding
+from streamcoder.clocks import elapsed
 from streamcoder.codec import Gap, Header
 from streamcoder.daemon.config import StreamConfig
 from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.errors import DataError, StreamcoderError
-from streamcoder.signal import starting_now
 from streamcoder.source import Source
 from streamcoder.stream.pipeline import Pipeline
-from streamcoder.stream.producer import warm_up
+from streamcoder.stream.producer import live_header, warm_up
 
 DOWNTIME = "the daemon was not running"
 FAILED = "the source failed"
@@ -43,10 +43,15 @@ class Supervisor:
         self.thread = threading.Thread(target=self._run, name=f"stream {config.name}", daemon=True)
         self._config, self._open_source, self._stagger = config, open_source, stagger
         self._failed_at: float | None = None
+        self._garbled_before = 0  # by sources that were opened earlier
 
     @property
     def consumers(self) -> list[JournalConsumer | MonitorConsumer]:
         return [consumer for consumer in (self.journaling, self.monitoring) if consumer]
+
+    @property
+    def garbled(self) -> int:
+        return self._garbled_before + (self.source.garbled if self.source else 0)
 
     def stop(self) -> None:
         """Ask the thread to send what it holds and end."""
@@ -65,7 +70,7 @@ class Supervisor:
                 retry = FIRST_RETRY if pipeline.position > before else min(2 * retry, LAST_RETRY)
                 unexpected = not isinstance(error, StreamcoderError)
                 log.error("%s: %s; trying again in %g s", self.name, error, retry, exc_info=unexpected)
-                self.state, self._failed_at = "failed", self._failed_at or time.time()
+                self.state, self._failed_at = "failed", self._failed_at or elapsed()
                 self.failures += 1
                 pipeline.stopping.wait(retry)
         if not pipeline.stopping.is_set():
@@ -80,8 +85,8 @@ class Supervisor:
         """Send the source from its start to its end. Returns whether to do so again."""
         pipeline = self.pipeline
         with self._open_source() as source:
-            self.source = source
-            header = self._config.settings.header(starting_now(source.signal), self.name, live=True)
+            self._garbled_before, self.source = self.garbled, source
+            header = live_header(source, self._config.settings, self.name, self._config.speed)
             if pipeline.channel.header is None:
                 self._begin(source, header)
             elif not header.codes_like(pipeline.channel.header):
@@ -89,7 +94,8 @@ class Supervisor:
                     "the source's rate, leads or scale have changed; restart the daemon to take them"
                 )
             elif self._failed_at:
-                pipeline.emit(Gap(pipeline.position, self._samples_since(self._failed_at, source), FAILED))
+                missing = self._samples_in(elapsed() - self._failed_at, source)
+                pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))
             self.state, self._failed_at, start = "running", None, pipeline.position
             if not pipeline.stopping.is_set():  # or `stop` came too early to close the source
                 pipeline.play(source)
@@ -107,11 +113,15 @@ class Supervisor:
             return
         journal, first, downtime = self.journaling.journal, 0, 0
         if last := journal.resume(header):
-            header, first, downtime = last.header, last.position, self._samples_since(last.time, source)
+            header, first = last.header, last.position
+            downtime = max(last.dated + self._samples_in(last.ago, source) - first, 1)
         self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
             self.pipeline.emit(Gap(first, downtime, DOWNTIME))
 
-    def _samples_since(self, moment: float, source: Source) -> int:
+    def _samples_in(self, seconds: float, source: Source) -> int:
+        """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""
+        if source.live and source.signal._clock and (start := source.signal.start_time):
+            seconds -= time.time() - start.timestamp()
         speed = 1 if source.live or self._config.speed == math.inf else self._config.speed
-        return max(round((time.time() - moment) * source.signal.rate * speed), 1)
+        return round(seconds * source.signal.rate * speed)

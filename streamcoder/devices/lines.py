@@ -2,10 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
-import numpy as np
-
-from streamcoder.devices.live import StampedRows
+from streamcoder.devices.stamped import MISSING_ROWS, ArrivalStamps, StampedRows, SteadyStamps
 from streamcoder.formats.recording import Options
 from streamcoder.formats.scale import LiveScale
 from streamcoder.formats.stamps import GapFinder
@@ -18,21 +17,28 @@ log = logging.getLogger(__name__)
 
 
 class LineDecoder:
-    """Turns the bytes of source `name` into samples. Its `head` sets the layout, and yields `backlog`."""
+    """Turns the bytes of source `name` into samples.
 
-    def __init__(self, name: str, head: bytes, options: Options, *, ended: bool, joins_midway: bool) -> None:
+    The chunks of its `head` set the layout, and `backlog` has the pieces of each.
+    """
+
+    def __init__(
+        self, name: str, head: Sequence[bytes], options: Options, *, ended: bool, joins_midway: bool
+    ) -> None:
         self._name, self._joins_midway = name, joins_midway
         self.garbled = 0
-        encoding = "utf-8" if joins_midway else encoding_of(head)  # a port's first bytes are often noise
+        encoding = "utf-8" if joins_midway else encoding_of(b"".join(head))  # a port begins with noise
         self._splitter = LineSplitter(encoding)
-        lines = self._splitter.feed(head) + (self._splitter.finish() if ended else [])
+        by_chunk = [self._splitter.feed(chunk) for chunk in head]
+        by_chunk[-1] += self._splitter.finish() if ended else []
+        lines = [line for chunk in by_chunk for line in chunk]
         self._shortest = min((len(line) for line in lines[1:] if line[-1].isdigit()), default=0)
         self._at_start, self._interrupted = joins_midway, False
-        lines = self._without_fragment(lines)
-        self._layout = layout = TextLayout(name, lines, options)
-        rows = lines[layout.table.start :]
+        whole = self._without_fragment(lines)
+        self._layout = layout = TextLayout(name, whole, options)
+        first = len(lines) - len(whole) + layout.table.start
         self._longest = 0
-        stamps, values, _ = layout.read(rows)
+        stamps, values, _ = layout.read(lines[first:])
         pace = layout.clock.pace if layout.clock else None
         gaps = GapFinder(pace) if pace else None
         if gaps:
@@ -42,14 +48,18 @@ class LineDecoder:
         self.notes = ("lines of text", *notes)
         self._scale = LiveScale(name, values, layout.names, layout.units)
         self.signal = Signal(rate, self._scale.leads, layout.start_time)
-        cause = "lines missing from the source"
-        self._stamped = StampedRows(name, pace, cause) if pace and pace.steady else None
-        self.backlog = self._decode(rows)
+        self._stamped: StampedRows | None = None
+        if pace and pace.steady:
+            self._stamped = SteadyStamps(name, rate, MISSING_ROWS, pace)
+        elif layout.clock and layout.clock.seconds and not layout.clock.guessed:
+            self._stamped = ArrivalStamps(name, rate, MISSING_ROWS, layout.clock.seconds)
+        ends = [max(end, first) for end in accumulate(map(len, by_chunk), initial=0)]
+        self.backlog = [self._decode(lines[start:end]) for start, end in pairwise(ends)]
 
     @property
-    def tells_gaps(self) -> bool:
-        """Whether each line has the time at which it was sampled."""
-        return self._stamped is not None and not self._stamped.pace.counts
+    def unseen(self) -> float:
+        """Before the latest pieces, as in `Arrival`."""
+        return self._stamped.unseen if self._stamped else 1
 
     def feed(self, data: bytes) -> list[Piece]:
         """The samples that `data` completes. No data means silence, which may cut a line in two."""
@@ -60,11 +70,15 @@ class LineDecoder:
             self._interrupted = False
             if len(lines[0]) > self._longest > 0:  # the halves of two lines
                 lines[0] = "\ufffd"
-        return self._decode(lines) if data else self._settled()
+        return self._decode(lines)
+
+    def settle(self) -> list[Piece]:
+        """The rows that were waiting for later ones."""
+        return self._stamped.settle() if self._stamped else []
 
     def finish(self) -> list[Piece]:
         """The last line, at a proper end."""
-        return self._decode(self._splitter.finish()) + self._settled()
+        return self._decode(self._splitter.finish())
 
     def restart(self) -> None:
         """Forget half a line, and the device's clock."""
@@ -72,11 +86,6 @@ class LineDecoder:
         self._at_start, self._interrupted = True, False
         if self._stamped:
             self._stamped.restart()
-
-    def _settled(self) -> list[Piece]:
-        """The rows that were waiting for later ones."""
-        nothing = np.empty((0, len(self.signal.leads)), np.int32)
-        return self._stamped.pieces(np.empty(0), nothing, self.signal.rate) if self._stamped else []
 
     def _without_fragment(self, lines: list[str]) -> list[str]:
         """Drop a port's first line if it is shorter than any whole one."""
@@ -101,5 +110,5 @@ class LineDecoder:
         self._count_garbled(garbled)
         counts = self._scale.counts(values)
         if self._stamped and len(counts):
-            return self._stamped.pieces(stamps, counts, self.signal.rate)
+            return self._stamped.add(stamps, counts) or [counts[:0]]
         return [counts]

@@ -4,18 +4,16 @@ import contextlib
 import math
 import os
 import re
-import time
 from collections.abc import Iterator
-from dataclasses import replace
-from datetime import datetime
 
+from streamcoder import clocks
+from streamcoder.devices.arrivals import Arrival
 from streamcoder.devices.lines import LineDecoder
-from streamcoder.devices.links import Link
-from streamcoder.devices.live import LiveSource, piece_length
+from streamcoder.devices.links import READ_SIZE, Link
+from streamcoder.devices.live import LiveSource
 from streamcoder.errors import DataError, LinkError
 from streamcoder.formats.raw import RawDecoder, raw_format
 from streamcoder.formats.recording import Options
-from streamcoder.source import Piece
 
 _ROW = re.compile(rb"[\d!][^a-z\r\n]?[\r\n]")
 _HEAD_BYTES = 2**16
@@ -31,42 +29,39 @@ class LinkSource(LiveSource):
     def __init__(self, link: Link, options: Options) -> None:
         super().__init__(link.address)
         self._link, self.name, self.endless = link, link.name, link.is_device
-        self._ended = False
+        self._ended, self._read_at = False, clocks.elapsed()
         raw = RawDecoder(link.address, options) if raw_format(options.format) else None
         self._open()
-        self._started = datetime.now().astimezone()
         try:
-            self._decoder = raw or self._line_decoder(options)
+            self._decoder, head = (raw, []) if raw else self._line_decoder(options)
         except BaseException:
             self.close()
             raise
-        self.garbled = self._decoder.garbled
-        self.signal, self.notes = self._decoder.signal, self._decoder.notes
-        if link.is_device and self.signal.start_time is None:
-            self.signal = replace(self.signal, start_time=self._started)
+        self.garbled, self.notes = self._decoder.garbled, self._decoder.notes
+        self._begin(self._decoder.signal, head)
 
-    def _line_decoder(self, options: Options) -> LineDecoder:
+    def _line_decoder(self, options: Options) -> tuple[LineDecoder | RawDecoder, list[Arrival]]:
         link, midway = self._link, self._link.joins_midway
-        head = self._read_head(_HEAD_TIME if options.rate else _TIMED_HEAD_TIME)
+        chunks, times = self._read_head(_HEAD_TIME if options.rate else _TIMED_HEAD_TIME)
         try:
-            decoder = LineDecoder(link.address, head, options, ended=self._ended, joins_midway=midway)
+            decoder = LineDecoder(link.address, chunks, options, ended=self._ended, joins_midway=midway)
         except DataError as error:
             if midway:
                 raise DataError(f"{error}; check also the port's speed, as in ?baud=115200") from error
             raise
-        self._backlog = decoder.backlog
-        return decoder
+        return decoder, [
+            Arrival(*chunk, decoder.unseen) for chunk in zip(decoder.backlog, times, strict=True)
+        ]
 
-    def _read_head(self, linger: float) -> bytes:
-        head = b""
-        deadline = time.monotonic() + _FIRST_WORD if self._link.is_device else math.inf
+    def _read_head(self, linger: float) -> tuple[list[bytes], list[float]]:
+        """The first chunks, and when each came."""
+        head, chunks, times = b"", [], []
+        deadline = clocks.elapsed() + _FIRST_WORD if self._link.is_device else math.inf
         enough = False
-        while len(head) < _HEAD_BYTES and time.monotonic() < deadline:
-            if not head:
-                self._started = datetime.now().astimezone()
+        while len(head) < _HEAD_BYTES and clocks.elapsed() < deadline:
             try:
                 with self._failing("lost"):
-                    head += self._link.read()
+                    chunk = self._link.read()
             except EOFError:
                 self._ended = True
                 break
@@ -74,13 +69,17 @@ class LinkSource(LiveSource):
                 if not head:
                     raise
                 break
+            head += chunk
+            chunks.append(chunk)
+            times.append(clocks.elapsed())
             if not enough and (enough := len(_ROW.findall(head.replace(b"\0", b""))) >= _HEAD_LINES):
-                deadline = time.monotonic() + linger
+                deadline = clocks.elapsed() + linger
         if not head and self._link.is_device:
             raise LinkError(f"{self.address} sends nothing; check that the device is on and sending")
         if not head:
             raise DataError(f"{self.address} is empty")
-        return head
+        self._read_at = times[-1]
+        return chunks, times
 
     @contextlib.contextmanager
     def _failing(self, verb: str, cure: str = "") -> Iterator[None]:
@@ -100,23 +99,23 @@ class LinkSource(LiveSource):
         self._open()
         self._decoder.restart()
 
-    def _read(self) -> list[Piece]:
+    def _read(self) -> Arrival:
         if self._ended:
             raise EOFError
         try:
             with self._failing("lost"):
-                pieces = self._decoder.feed(self._link.read())
+                data = self._link.read()
         except EOFError:
             self._ended = True
-            pieces = self._decoder.finish()
-        except LinkError:  # the next read finds the same
-            if not any(map(piece_length, pieces := self._decoder.feed(b""))):
-                raise
-        self.garbled = self._decoder.garbled
-        return pieces
+            pieces, self.garbled = self._decoder.finish(), self._decoder.garbled
+            return Arrival(pieces, self._read_at)
+        self._read_at = clocks.elapsed() if data else self._read_at
+        pieces, self.garbled = self._decoder.feed(data), self._decoder.garbled
+        # With more waiting to be read, it is the reader who is late.
+        return Arrival(pieces, self._read_at, math.inf if len(data) >= READ_SIZE else self._decoder.unseen)
+
+    def _settle(self) -> Arrival:
+        return Arrival(self._decoder.settle(), self._read_at, self._decoder.unseen)
 
     def _disconnect(self) -> None:
         self._link.close()
-
-    def _tells_gaps(self) -> bool:
-        return self._decoder.tells_gaps

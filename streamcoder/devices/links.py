@@ -4,6 +4,8 @@ import os
 import re
 import select
 import socket
+import sys
+import time
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from urllib.parse import parse_qsl, urlsplit
 from streamcoder.devices.live import POLL
 from streamcoder.errors import UsageError, require
 
-_READ_SIZE = 2**16  # bytes
+READ_SIZE = 2**16  # bytes
 _CONNECT_TIMEOUT = 2.0  # seconds
 _DEFAULT_BAUD = 9600
 
@@ -49,14 +51,31 @@ class PipeLink(Link):
         self._descriptor = os.open(self._path, os.O_RDONLY) if self._path else os.dup(0)
 
     def read(self) -> bytes:
-        if os.name == "posix" and not select.select([self._descriptor], [], [], POLL)[0]:
+        if not _is_readable(self._descriptor):
             return b""
-        if data := os.read(self._descriptor, _READ_SIZE):
+        if data := os.read(self._descriptor, READ_SIZE):
             return data
         raise EOFError
 
     def close(self) -> None:
         os.close(self._descriptor)
+
+
+def _is_readable(descriptor: int) -> bool:
+    """Whether a read would return within POLL."""
+    if sys.platform != "win32":
+        return bool(select.select([descriptor], [], [], POLL)[0])
+    import _winapi
+    import msvcrt
+
+    for _ in range(20):  # select takes only sockets there
+        try:
+            if _winapi.PeekNamedPipe(msvcrt.get_osfhandle(descriptor))[0]:
+                return True
+        except OSError:  # it has ended, or is no pipe
+            return True
+        time.sleep(POLL / 20)
+    return False
 
 
 class TcpLink(Link):
@@ -79,7 +98,7 @@ class TcpLink(Link):
 
     def read(self) -> bytes:
         try:
-            data = self._socket.recv(_READ_SIZE)
+            data = self._socket.recv(READ_SIZE)
         except TimeoutError:
             return b""
         if not data:

@@ -1,43 +1,47 @@
-"""What all live sources do: report stalls, reopen with back-off, and turn missing time into gaps."""
+"""What all live sources do: report stalls, reopen with back-off, mark what never came, and keep the time."""
 
 import logging
 import math
 import threading
-import time
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
-from streamcoder.arrays import Counts, Floats
+from streamcoder import clocks
 from streamcoder.block import Block
+from streamcoder.clockmap import ClockMap
+from streamcoder.devices.arrivals import Arrival, DelayTracker
 from streamcoder.errors import LinkError
-from streamcoder.formats.stamps import GapFinder, Pace, with_gaps
-from streamcoder.source import Dropout, Piece, Source, numbered
+from streamcoder.signal import Signal
+from streamcoder.source import Piece, Source, numbered, piece_length
 
 # In seconds.
 POLL = 0.1  # the longest that a read waits, and so the time that `close` takes
 STALL = 1.5  # of silence before it is reported; bursts may be this far apart
-CATCH_UP = 0.3  # for a backlog to arrive after a stall, before the rest counts as missing
 REOPEN = 10.0  # of silence before the device is opened anew
 FIRST_RETRY, LAST_RETRY = 0.1, 5.0
-MAX_GAP = 3600.0  # by which a stamp may go forward; more is a clock that was set
+_SAME_CLOCK = 60.0  # by which a stated start may differ from now, and still be the present
+_REMINDER = 60.0  # at least, between warnings about the rate
+
+FAR_RATE = 0.04  # off the stated one, before it is reported
 
 log = logging.getLogger(__name__)
 
 
 class LiveSource(Source):
-    """A device that is open already, at `address`. `_backlog` is what opening it has read."""
+    """A device that is open already, at `address`. A subclass calls `_begin` once it knows the signal."""
 
     live = True
     endless = True  # and so is reopened when it falls silent
 
     def __init__(self, address: str) -> None:
         self.address = address
-        self._backlog: list[Piece] = []
         self._closing = threading.Event()
         self._in_use = threading.Lock()
-        self._connected = True
+        self._connected, self._resumed = True, False
         self._retry = FIRST_RETRY
 
     @abstractmethod
@@ -45,15 +49,32 @@ class LiveSource(Source):
         """Open the device again, or raise LinkError."""
 
     @abstractmethod
-    def _read(self) -> list[Piece]:
+    def _read(self) -> Arrival:
         """What arrives within POLL. Raises LinkError if the device is gone, and EOFError at a proper end."""
+
+    @abstractmethod
+    def _settle(self) -> Arrival:
+        """The rows that were waiting for later ones, which do not come."""
 
     @abstractmethod
     def _disconnect(self) -> None: ...
 
-    def _tells_gaps(self) -> bool:
-        """Whether the samples' own stamps tell what a stall has lost."""
-        return False
+    def _begin(self, signal: Signal, head: Iterable[Arrival]) -> None:
+        """`head` is what opening the device has read."""
+        self._tracker = tracker = DelayTracker(signal.rate)
+        self._reported_rate, self._reported_at = signal.rate, -math.inf
+        head = [arrival for arrival in head if arrival.length]
+        self._backlog = [piece for arrival in head for piece in tracker.add(arrival)]
+        began = tracker.time_of(0) if tracker.in_real_time else head[0].time if head else clocks.elapsed()
+        self._began = began + clocks.wall_offset()
+        stated, now = signal.start_time, datetime.fromtimestamp(self._began).astimezone()
+        if (
+            stated
+            and abs(stated - now.replace(tzinfo=stated.tzinfo and now.tzinfo)).total_seconds() > _SAME_CLOCK
+        ):
+            self.signal = signal  # a replay, or a device that keeps a time of its own
+        else:
+            self.signal = replace(signal, start_time=stated or now, _clock=ClockMap(signal.rate))
 
     def close(self) -> None:
         self._closing.set()
@@ -62,84 +83,97 @@ class LiveSource(Source):
             self._in_use.release()
 
     def __iter__(self) -> Iterator[Block]:
-        return numbered(self.signal, self._pieces())
+        tracker, clock = self._tracker, self.signal._clock
+        for block in numbered(self.signal, self._pieces()):
+            if clock and len(block) and tracker.in_real_time:
+                # A gap's own samples were never timed, but the next ones were.
+                sample = block.end if block.gap and clock.knots else block.start
+                clock.add(sample, tracker.time_of(sample) + clocks.wall_offset())
+            elif clock and len(block) and not clock.knots:
+                clock.add(0, self._began)
+            if block.gap:
+                seconds = len(block) / self.signal.rate
+                log.warning(
+                    "%s: %d missing sample(s), or %.3g s, are a gap", self.address, len(block), seconds
+                )
+            yield block
 
     def _pieces(self) -> Iterator[Piece]:
         try:
             yield from filter(piece_length, self._backlog)
             while not self._closing.is_set():
-                quiet_since = time.monotonic()
-                pieces = self._await(STALL)
-                if not pieces and not self._closing.is_set():
+                arrival = self._await(STALL)
+                if arrival is None and not self._closing.is_set():
+                    yield from self._held()
                     yield np.empty((0, len(self.signal.leads)), np.int32)
-                    pieces = self._recover(quiet_since)
-                yield from pieces
+                    arrival = self._recover()
+                yield from self._track(arrival)
         except EOFError:
-            return
+            pass
+        except Exception:
+            yield from self._held()
+            raise
         finally:
             self.close()
+        yield from self._held()
 
-    def _await(self, patience: float) -> list[Piece]:
-        """The next pieces, or none if the device is silent for `patience` seconds, gone or closed."""
-        deadline = time.monotonic() + patience
+    def _track(self, arrival: Arrival | None) -> list[Piece]:
+        if not (arrival and arrival.length):
+            return []
+        if self._resumed:  # the device's stamps and counter may have begun anew
+            arrival, self._resumed = arrival._replace(unseen=1, resumed=True), False
+        pieces = self._tracker.add(arrival)
+        self._check_rate(arrival.time)
+        return list(filter(piece_length, pieces))
+
+    def _held(self) -> list[Piece]:
+        return self._track(self._settle()) + list(filter(piece_length, self._tracker.settle()))
+
+    def _check_rate(self, now: float) -> None:
+        rate, stated = self._tracker.measured_rate, self.signal.rate
+        is_news = min(abs(rate / known - 1) for known in (stated, self._reported_rate)) > FAR_RATE
+        if is_news and now > self._reported_at + _REMINDER and (self.endless or self._tracker.in_real_time):
+            self._reported_rate, self._reported_at = rate, now
+            log.warning(
+                "%s sends %.0f samples a second, not %g, so durations and heart rates are wrong; "
+                "correct --rate, or check that the link is fast enough", self.address, rate, stated
+            )  # fmt: skip
+
+    def _await(self, patience: float) -> Arrival | None:
+        """None if the device is silent for `patience` seconds, gone or closed."""
+        deadline = clocks.elapsed() + patience
         while not self._closing.is_set():
             with self._in_use:
                 if not self._connected:
                     break
                 try:
-                    if pieces := [piece for piece in self._read() if piece_length(piece)]:
-                        return pieces
+                    if (arrival := self._read()).length:
+                        return arrival
+                    if arrival.pieces:  # it sends, but that is held back
+                        deadline = clocks.elapsed() + patience
                 except LinkError as error:
                     log.warning("%s; reopening it", error)
                     self._hang_up()
-            if time.monotonic() > deadline:
+            if clocks.elapsed() > deadline:
                 break
-        return []
+        return None
 
-    def _recover(self, quiet_since: float) -> list[Piece]:
-        """Wait for samples, and put a gap before them for the time that they do not make up."""
+    def _recover(self) -> Arrival | None:
+        """Wait for samples, unless the source is closed."""
         if self._connected:
             log.warning("%s has stalled; waiting for it", self.address)
-        pieces: list[Piece] = []
-        lost = False
-        while not pieces and not self._closing.is_set():
+        while not self._closing.is_set():
             if not self._connected:
-                lost = True
+                self._resumed = True
                 self._reconnect()
-            pieces = self._await(REOPEN)
-            if not pieces and self.endless:
+            if arrival := self._await(REOPEN):
+                log.warning("%s is back", self.address)
+                self._retry = FIRST_RETRY
+                return arrival
+            if self.endless:
                 with self._in_use:
                     self._hang_up()
-        self._retry = FIRST_RETRY
-        if not pieces or (self._tells_gaps() and not lost):
-            return pieces
-        missing = self._catch_up(pieces, quiet_since)
-        if missing < (1 if lost else self.signal.rate * STALL / 2):
-            log.warning("%s is back, with nothing missing", self.address)
-            return pieces
-        log.warning("%s is back; %.1f s are missing", self.address, missing / self.signal.rate)
-        return [Dropout(missing, "the source was lost" if lost else "the source stalled"), *pieces]
-
-    def _catch_up(self, pieces: list[Piece], quiet_since: float) -> int:
-        """Add what follows at once to `pieces`, and return how many samples are still owed."""
-        arrived = sum(map(piece_length, pieces))
-        least = math.inf
-        deadline = time.monotonic() + CATCH_UP
-        while True:
-            owed = (time.monotonic() - quiet_since) * self.signal.rate - arrived
-            if owed < least - CATCH_UP * self.signal.rate:  # a backlog is still pouring in
-                deadline = time.monotonic() + CATCH_UP
-            least = min(least, owed)
-            if least <= 0 or time.monotonic() > deadline:
-                return round(least)
-            try:
-                more = self._await(deadline - time.monotonic())
-            except EOFError:  # it comes again at the next read
-                more = []
-            if not more:
-                return round(least)
-            pieces += more
-            arrived += sum(map(piece_length, more))
+        return None
 
     def _reconnect(self) -> None:
         said = ""
@@ -157,35 +191,3 @@ class LiveSource(Source):
         if self._connected:
             self._connected = False
             self._disconnect()
-
-
-def piece_length(piece: Piece) -> int:
-    return piece.length if isinstance(piece, Dropout) else len(piece)
-
-
-class StampedRows:
-    """Turns the rows of device `address` into pieces as they arrive, going by their stamps or counter."""
-
-    def __init__(self, address: str, pace: Pace, cause: str) -> None:
-        self._address, self._cause, self.pace = address, cause, pace
-        self.restart()
-
-    def restart(self) -> None:
-        """Forget the device's clock."""
-        self._finder = GapFinder(self.pace)
-        self._held: list[Counts] = []
-
-    def pieces(self, stamps: Floats, counts: Counts, rate: float) -> list[Piece]:
-        """What these rows settle. Call it without any when the device is silent or gone."""
-        period, resets = self.pace.period, self._finder.resets
-        settled, found = self._finder.take(stamps, counts.astype(float))
-        counts, *self._held = np.split(np.concatenate([*self._held, counts]), [settled])
-        breaks = [at for at in found if at.missing / period < MAX_GAP * rate]
-        # A counter that goes back only wraps later than its first rows showed.
-        if len(breaks) < len(found) or (self._finder.resets > resets and not self.pace.counts):
-            log.warning("%s: its clock jumps; the samples are joined there", self._address)
-        if repeated := sum(at.repeated for at in breaks):
-            log.warning("%s: %d repeated sample(s) are dropped", self._address, repeated)
-        if missing := sum(round(at.missing / period) for at in breaks):
-            log.warning("%s: %d missing sample(s) are a gap", self._address, missing)
-        return list(with_gaps(counts, breaks, period, self._cause))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from streamcoder.errors import OutputError, UsageError, writing
+from streamcoder.formats.disk import sync_file
 from streamcoder.source import Source
 
 
@@ -27,7 +28,7 @@ class AtomicFile:
         try:
             with writing(self.target):
                 self.file.flush()
-                os.fsync(self.file.fileno())
+                sync_file(self.file.fileno())
                 self.file.close()
                 with contextlib.suppress(OSError):
                     self.path.chmod(self.target.stat().st_mode)

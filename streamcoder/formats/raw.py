@@ -37,7 +37,7 @@ class RawDecoder:
     """Turns the bytes of source `name` into counts of the chosen leads."""
 
     garbled = 0
-    tells_gaps = False
+    unseen = 1  # nothing in the bytes tells of a loss
 
     def __init__(self, name: str, options: Options) -> None:
         form = raw_format(options.format)
@@ -56,7 +56,10 @@ class RawDecoder:
         data = self._rest + data
         whole = len(data) - len(data) % (self.packing.size * self.width)
         self._rest = data[whole:]
-        return [self._unpack(data[:whole])]
+        return [self._unpack(data[:whole])] if whole else []
+
+    def settle(self) -> list[Piece]:
+        return []
 
     def finish(self) -> list[Piece]:
         """The last complete samples."""

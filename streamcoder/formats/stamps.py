@@ -34,7 +34,6 @@ class Pace:
     burst: float = 0.0
     tolerance: float = 0.6
     counts: bool = False  # a counter only ever goes forward
-    reliable: bool = False  # no row comes twice, and no stamp is garbled
 
     @property
     def steady(self) -> bool:
@@ -132,9 +131,9 @@ class GapFinder:
         start, end, pace = max(first - self._first - 1, 0), len(self._stamps), self._pace
         steps = np.diff(self._stamps[start:])
         steps = (steps % pace.cycle if pace.cycle else steps) / pace.period
-        ordinary = (steps <= 1 + pace.tolerance) & ((steps > 0) | pace.reliable)
+        ordinary = (steps <= 1 + pace.tolerance) & (steps > 0)
         odd = start + 1 + np.flatnonzero(~ordinary)
-        if len(stamps) and not pace.reliable:
+        if len(stamps):
             end = int(odd[odd >= end - _PROOF].min(initial=end))
         if self._repeating or (odd < end).any():
             self._examine(end)
@@ -176,7 +175,7 @@ class GapFinder:
         """Note the breaks among the window's unexamined rows before `end`."""
         start, self._done = self._done - self._first, self._first + end
         kept = np.ones(len(self._stamps), bool)
-        for row, length in [] if self._pace.reliable else self._repeats():
+        for row, length in self._repeats():
             kept[row : row + length] = False
             if (repeated := min(row + length, end) - max(row, start)) > 0:
                 self.breaks.append(Break(self._first + max(row, start), repeated))

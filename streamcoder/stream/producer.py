@@ -11,8 +11,9 @@ from typing import TypeVar
 import numpy as np
 
 from streamcoder.block import Block
-from streamcoder.codec import Cutter, Encoder, Gap, Header, Segment
+from streamcoder.codec import Cutter, Encoder, Gap, Header, Segment, Settings
 from streamcoder.errors import UsageError
+from streamcoder.signal import starting_now
 from streamcoder.source import Source
 
 Span = TypeVar("Span", Block, Segment | Gap)
@@ -26,6 +27,16 @@ def parse_speed(speed: float | str) -> float:
         if (factor := math.inf if speed == "max" else float(speed)) > 0:
             return factor
     raise UsageError(f"the speed must be a number above 0, or max; not {speed!r}")
+
+
+def live_header(source: Source, settings: Settings, stream: str, speed: float | None = None) -> Header:
+    """With a `speed`, a recording that lacks a start time is taken to be made as it plays."""
+    made_now = source.live or speed is not None
+    header = settings.header(starting_now(source.signal) if made_now else source.signal, stream, live=True)
+    # The stamps of any other replay are not its samples' times.
+    return replace(
+        header, stamped=header.stamped if source.live else speed == 1 and not source.signal.start_time
+    )
 
 
 def warm_up(header: Header) -> None:
@@ -42,6 +53,8 @@ def segments(
     if first != source.first:
         blocks = (replace(block, start=block.start + first - source.first) for block in source)
     pieces = _cut_to_the_last(blocks, header)
+    if source.live and (clock := source.signal._clock):
+        return (replace(piece, time=clock.time_of(piece.start - first + source.first)) for piece in pieces)
     if source.live:
         return (replace(piece, time=time.time() - len(piece) / header.signal.rate) for piece in pieces)
     return (replace(piece, time=clock) for piece, clock in paced(pieces, header.signal.rate, speed, stop))

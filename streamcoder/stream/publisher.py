@@ -68,6 +68,8 @@ class Publisher(Closing):
             self._context.destroy(linger=0)
             raise
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        if endpoint.startswith("tcp://*:"):
+            self.endpoint = self.endpoint.replace("[::]", "0.0.0.0")  # which any client can connect to
         self._reader = Workers(1, "backlog")
         self.roster = Roster(self.channels, lasting, awaited, self._reader)
         self._waker, self._woken = socket.socketpair()
@@ -96,7 +98,7 @@ class Publisher(Closing):
         router.sndhwm, router.rcvhwm = protocol.QUEUED_MESSAGES, 8
         router.maxmsgsize = protocol.MAX_REQUEST_BYTES
         router.tcp_keepalive, router.tcp_keepalive_idle = 1, 30
-        router.ipv6 = "[" in endpoint
+        router.ipv6 = "[" in endpoint or endpoint.startswith("tcp://*:")  # which takes IPv4 too
         if key:
             router.curve_publickey, router.curve_secretkey = key_pair(key)
             router.curve_server, router.zap_domain = True, b"streamcoder"

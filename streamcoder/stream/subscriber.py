@@ -29,7 +29,7 @@ TURN = 64  # messages from one publisher before the others get their turn
 log = logging.getLogger(__name__)
 
 
-class Arrival(NamedTuple):
+class Received(NamedTuple):
     """A message of `stream`. Samples before `wanted` were not asked for, but the decoder needs them."""
 
     stream: str
@@ -45,7 +45,7 @@ class _Remote:
 
 
 class Subscriber(Closing):
-    """Iterating gives Arrivals until every stream has ended, and None whenever nothing came for a TICK.
+    """Iterating gives what is Received until every stream has ended, and None if nothing came for a TICK.
 
     `timeout` is how long a publisher may be unreachable. One that fails does not stop the others: its error
     is raised when they have ended. Where two have a stream of one name, the second gets "@endpoint" added.
@@ -85,7 +85,7 @@ class Subscriber(Closing):
         """How many streams are known to be coming."""
         return max(sum(len(remote.follower.names or (1,)) for remote in self._remotes), len(self._labels))
 
-    def __iter__(self) -> Iterator[Arrival | None]:
+    def __iter__(self) -> Iterator[Received | None]:
         checked = time.monotonic()
         while self._remotes:
             sockets = [(one, zmq.POLLIN) for remote in self._remotes for one in remote.connection.pollable]
@@ -114,13 +114,13 @@ class Subscriber(Closing):
             self._drop(remote)
         self._context.destroy()
 
-    def _drain(self, remote: _Remote, frames: Frames | None) -> Iterator[Arrival]:
+    def _drain(self, remote: _Remote, frames: Frames | None) -> Iterator[Received]:
         for turn in range(TURN, 0, -1):
             if frames is None:
                 return
             messages = self._take(remote, frames)
             for name, message in messages:
-                yield Arrival(self._label(remote, name), message, remote.follower.places[name].wanted)
+                yield Received(self._label(remote, name), message, remote.follower.places[name].wanted)
             if (not messages or isinstance(messages[-1][1], End)) and remote.follower.ended:
                 self._drop(remote)
                 return

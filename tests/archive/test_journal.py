@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from streamcoder import MISSING, OutputError, read
-from streamcoder.archive import Archive, ArchiveWriter, Journal, Retention, file_name_for
+from streamcoder.archive import Archive, ArchiveWriter, Journal, Retention
 from streamcoder.archive import journal as module
 from streamcoder.codec import Gap
+from streamcoder.formats.disk import file_name_for
 from tests.stream.helpers import SEGMENT, tape
 
 both_profiles = pytest.mark.parametrize("profile", ["plain", "adaptive"])
@@ -91,12 +92,35 @@ def test_a_file_cut_at_any_byte_is_sealed_with_all_its_whole_messages(start, pro
             assert list(archive.messages()) == tape(profile).messages(0, kept)
 
 
-def test_the_downtime_counts_from_the_last_samples(start):
+def stamp(journal, first, end):
+    for message in tape("plain").messages(first, end):
+        journal.append(message._replace(time=time.time()))
+
+
+@pytest.mark.parametrize("step", [0, 3600, -3600])
+@pytest.mark.parametrize("while_running", [False, True])
+def test_the_downtime_does_not_follow_the_wall_clock(start, monkeypatch, step, while_running):
     journal, _ = start()
-    write(journal, 0, 2)
-    os.utime(files(journal)[0], (1e9, 1e9))
+    stamp(journal, 0, 2)
+    wall = time.time
+    if while_running:
+        monkeypatch.setattr(time, "time", lambda: wall() + step)
+    stamp(journal, 2, 4)
     journal.close()
-    assert start()[1].time == 1e9
+    monkeypatch.setattr(time, "time", lambda: wall() + step)
+    resumption = start()[1]
+    assert (resumption.position, resumption.dated) == (4 * SEGMENT, 3 * SEGMENT)
+    assert 0 < resumption.ago < 60
+
+
+def test_across_a_reboot_the_wall_clock_tells_the_downtime(start, monkeypatch):
+    journal, _ = start()
+    stamp(journal, 0, 2)
+    journal.close()
+    wall = time.time
+    monkeypatch.setattr(time, "time", lambda: wall() + 3600)
+    monkeypatch.setattr("streamcoder.clocks._boot_id", lambda: 1)
+    assert 3600 < start()[1].ago < 3660
 
 
 def test_another_coding_or_an_unreadable_file_begins_a_new_timeline_and_replaces_nothing(start):
@@ -160,7 +184,7 @@ def test_flush_syncs_each_file_that_has_news_and_append_syncs_none(start, monkey
 @both_profiles
 def test_a_full_disk_is_reported_once_and_leaves_a_gap(start, profile, monkeypatch, caplog):
     def half(writer, data):
-        writer._file.write(data[: len(data) // 2])
+        writer.file.write(data[: len(data) // 2])
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(module, "RETRY_SECONDS", 0)

@@ -123,7 +123,7 @@ def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):
 DOOM = """
 import os, signal
 from streamcoder.archive import ArchiveWriter
-ArchiveWriter.finish = lambda _: os.kill(os.getpid(), signal.SIGKILL)
+ArchiveWriter.finish = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 """
 
 
@@ -135,7 +135,8 @@ def test_a_cluster_whose_worker_is_killed_while_writing_gives_the_same_files(cli
 
     Path("doom.py").write_text(DOOM)
     common = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file dask.json"
-    spawn(f"scheduler --port 0 {common}", "dask", stderr=subprocess.DEVNULL)
+    Path("without.py").write_text("import sys; sys.modules['streamcoder'] = None")
+    spawn(f"scheduler --port 0 {common} --preload without.py", "dask", stderr=subprocess.DEVNULL)
     worker = f"worker --nthreads 1 --no-nanny --local-directory scratch {common}"
     doomed, survivor = spawn(f"{worker} --preload doom.py", "dask"), spawn(worker, "dask")
     assert all(any("Registered to" in line for line in one.stderr) for one in (doomed, survivor))

@@ -293,3 +293,26 @@ def test_the_simulated_ward_runs_as_it_is(tmp_path):
                 break
         assert daemon.stop(signal.SIGINT) == 0
     assert {path.parent.name for path in (tmp_path / "journal").rglob("*.ecgz")} == seen
+
+
+def test_clock_time_holds_through_a_restart_and_a_step_of_the_wall_clock(tmp_path):
+    ward = Ward(tmp_path, {"name": "bed", "source": "sim"}, monitor={"enabled": True})
+    later = "import time; now = time.time; time.time = lambda: now() + 3600"
+    moments = []
+    for prelude in ("pass", later):
+        with ward.serve(program=("-c", f"{prelude}; from streamcoder.cli import main; main()")) as daemon:
+            daemon.until(lambda: ward.metric("samples_total"))
+            counters = ward.get("/metrics")[1]
+            with subscribe(ward.endpoint) as blocks:
+                moments.append((next(block for block in blocks if not block.gap), time.time()))
+            assert daemon.stop() == 0
+    (first, first_at), (last, last_at) = moments
+    assert (last.start - first.start) / 360 == pytest.approx(last.time - 3600 - first.time, abs=0.1)
+    assert 0 < first_at - first.time < 60
+    assert 0 < last_at + 3600 - last.time < 60
+    signal = read(ward.journal / "bed").signal
+    for block in (first, last):
+        assert signal.time_of(block.start).timestamp() == pytest.approx(block.time, abs=0.1)
+        assert block.signal.time_of(block.start).timestamp() == pytest.approx(block.time, abs=0.1)
+    assert 'events_total{kind="pause",stream="bed"} 0' in counters
+    assert 'gap_samples_total{cause="the source stalled",stream="bed"} 0' in counters

@@ -20,8 +20,8 @@ from streamcoder.api.sources import open_source
 from streamcoder.block import MISSING
 from streamcoder.devices import live
 from streamcoder.devices.lines import LineDecoder
-from streamcoder.devices.live import StampedRows
 from streamcoder.devices.push import PushSource
+from streamcoder.devices.stamped import LslStamps, SteadyStamps
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.formats.recording import Options
 from streamcoder.formats.stamps import Pace
@@ -79,12 +79,14 @@ def device():
 
 
 def test_250_hz_in_bursts_every_half_second_has_no_gaps(device):
+    began = time.monotonic()
     source, peer = device(lines(range(1000, 1125)), rate=250)
     blocks = iter(source)
     taken = take(blocks, 125)
-    for start in range(1125, 1500, 125):
-        threading.Timer(0.5, peer.sendall, [lines(range(start, start + 125))]).start()
-        taken += take(blocks, 125)
+    for burst in (1, 2, 3):
+        data, due = lines(np.arange(1000, 1125) + 125 * burst), began + burst / 2
+        threading.Timer(due - time.monotonic(), peer.sendall, [data]).start()
+    taken += take(blocks, 375)
     assert_array_equal(values_of(taken), range(1000, 1500))
     assert taken[-1].end == 500
     assert source.live
@@ -111,6 +113,34 @@ def test_a_backlog_after_a_stall_is_no_gap(device, quick_stalls):
     until_stall(blocks)
     peer.sendall(lines([600] * 1000))
     assert take(blocks, 1000)[-1].end == 1020
+
+
+def play(send, line):
+    """Seven seconds at 250 Hz, of which one half is late and another lost. Returns the time of sample 0."""
+    began, began_at = time.monotonic(), time.time()
+    for first in [*range(0, 750, 10), *range(875, 1750, 10)]:
+        due = max(first + 10, 375) if first >= 250 else first + 10
+        time.sleep(max(began + due / 250 - time.monotonic(), 0))
+        send("".join(map(line, range(first, first + 10))).encode())
+    return began_at
+
+
+def assert_one_loss(blocks, began_at):
+    (gap,) = (block for block in blocks if block.gap)
+    assert gap.start == 750
+    assert len(gap) == pytest.approx(125, abs=20)
+    assert_array_equal(values_of(blocks), np.r_[0:750, 875:1755])
+    assert gap.signal.time_of(gap.end).timestamp() == pytest.approx(began_at + 875 / 250, abs=0.1)
+
+
+def test_a_tcp_device_without_stamps_loses_half_a_second():
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
+        opening = pool.submit(open_source, f"tcp://127.0.0.1:{server.getsockname()[1]}", rate=250)
+        with server.accept()[0] as peer:
+            peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            playing = pool.submit(play, peer.sendall, lambda n: f"{n}.0\n")
+            with opening.result() as source:
+                assert_one_loss(take(iter(source), 1630), playing.result())
 
 
 def test_a_vanished_device_is_reopened(device):
@@ -217,6 +247,15 @@ def test_an_ad8232_on_a_serial_port_with_half_lines_and_replugging(tmp_path, por
     assert source.garbled == 3
 
 
+def test_a_serial_device_without_stamps_loses_half_a_second(tmp_path, port_opened):
+    with ThreadPoolExecutor() as pool, terminal(tmp_path / "tty") as sketch:
+        opening = pool.submit(open_source, f"serial:{tmp_path}/tty?baud=115200", rate=250)
+        assert port_opened()
+        playing = pool.submit(play, lambda data: os.write(sketch, data), lambda n: f"{n:06.1f}\r\n")
+        with opening.result() as source:
+            assert_one_loss(take(iter(source), 1630), playing.result())
+
+
 def test_leads_that_are_off_from_the_start(device):
     source, peer = device(lines(["!"] * 20), rate=250)
     peer.sendall(lines([460]))
@@ -241,6 +280,17 @@ def test_standard_input(tmp_path, piped):
         given = {"input": file.read()} if piped else {"stdin": file}
         output = subprocess.check_output([sys.executable, "-c", READ_STDIN], **given)
     assert json.loads(output) == [piped, 360, values]
+
+
+def test_a_pipe_starts_when_its_first_bytes_come_unless_a_time_is_given(tmp_path):
+    command = [sys.executable, "-m", "streamcoder", "encode", "-", "--rate", "250", "-o", tmp_path / "a.ecgz"]
+    before = time.time()
+    subprocess.run(command, input=lines([500, 501] * 9000), check=True)
+    signal = streamcoder.read(tmp_path / "a.ecgz").signal
+    assert before < signal.start_time.timestamp() < time.time()
+    assert (signal.time_of(18000) - signal.start_time).total_seconds() == pytest.approx(72)
+    subprocess.run([*command, "--start-time", "2026-03-01T22:15+01:00"], input=lines([5, 7] * 99), check=True)
+    assert streamcoder.read(tmp_path / "a.ecgz").signal.time_of(0).isoformat() == "2026-03-01T22:15:00+01:00"
 
 
 def test_pushed_blocks_and_skips():
@@ -284,11 +334,11 @@ def test_stamped_lines_read_live_as_they_do_in_a_file(tmp_path, fault, packet):
     values = np.random.default_rng(0).integers(0, 1024, 900)
     wild = 100 * (fault == "wild stamp")
     lines = ["time (ms),ecg\n", *(f"{4 * (n + wild * (n == 500))},{values[n]}\n" for n in order)]
-    decoder = LineDecoder("bed", "".join(lines[:200]).encode(), Options(), ended=False, joins_midway=False)
-    pieces = [*decoder.backlog]
+    decoder = LineDecoder("bed", ["".join(lines[:200]).encode()], Options(), ended=False, joins_midway=False)
+    pieces = [*decoder.backlog[0]]
     for first in range(200, len(lines), packet):
         pieces += decoder.feed("".join(lines[first : first + packet]).encode())
-    live = np.concatenate([block.counts for block in numbered(decoder.signal, pieces + decoder.feed(b""))])
+    live = np.concatenate([block.counts for block in numbered(decoder.signal, pieces + decoder.settle())])
     (tmp_path / "a.csv").write_text("".join(lines))
     values[list(missing)] = MISSING
     assert (
@@ -297,12 +347,12 @@ def test_stamped_lines_read_live_as_they_do_in_a_file(tmp_path, fault, packet):
 
 
 def test_equal_stamps_on_a_flat_line_are_no_repeat():
-    stamped = StampedRows("lsl:bed", Pace(0.004, tolerance=250, reliable=True), "")
+    stamped = LslStamps("lsl:bed", 250, "")
     stamps, flat = np.floor(np.arange(1000) * 0.8) * 0.005, np.zeros((5, 1), np.int32)
-    pieces = [piece for five in np.split(stamps, 200) for piece in stamped.pieces(five, flat, 250)]
+    pieces = [piece for five in np.split(stamps, 200) for piece in stamped.add(five, flat)]
     assert sum(map(len, pieces)) == 1000
-    counted = StampedRows("bed", Pace(1.0, counts=True), "")  # it wraps later than its first rows showed
-    pieces = [
-        piece for five in np.split(np.arange(1000.0) % 128, 200) for piece in counted.pieces(five, flat, 250)
-    ]
+    counted = SteadyStamps(
+        "bed", 250, "", Pace(1.0, counts=True)
+    )  # it wraps later than its first rows showed
+    pieces = [piece for five in np.split(np.arange(1000.0) % 128, 200) for piece in counted.add(five, flat)]
     assert sum(map(len, pieces)) == 1000

@@ -1,12 +1,7 @@
 """Real pylsl, which multicasts, so that each scenario runs in a network namespace of its own."""
 
-import json
-import shutil
-import subprocess
-import sys
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,23 +10,9 @@ from streamcoder.api.outputs import open_sink
 from streamcoder.api.sources import open_source
 from streamcoder.block import Block
 from streamcoder.devices import lsl
-from streamcoder.errors import DataError, LinkError
+from streamcoder.errors import DataError, LinkError, UsageError
 from streamcoder.signal import Lead, Signal
-
-NAMESPACE = ["unshare", "--net", "--map-root-user"]
-LOOPBACK = 'ip link set lo up multicast on && ip route add 224.0.0.0/4 dev lo && exec "$@"'
-
-
-def isolated(scenario):
-    if (
-        not (shutil.which("unshare") and shutil.which("ip"))
-        or subprocess.run([*NAMESPACE, "true"]).returncode
-    ):
-        pytest.skip("needs a network namespace: Linux, with unshare and ip")
-    command = [*NAMESPACE, "sh", "-c", LOOPBACK, "sh", sys.executable, str(Path(__file__)), scenario.__name__]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+from tests.namespace import isolated
 
 
 def send(values, received, device="strap"):
@@ -98,6 +79,68 @@ def an_outlet():
     return [description, str(samples), np.diff(stamps).round(6).tolist()]
 
 
+def outlet_of(name, device):
+    import pylsl
+
+    return pylsl.StreamOutlet(pylsl.StreamInfo(name, "ECG", 1, 250, "float32", device))
+
+
+def gaps_from(push, numbers):
+    """Send `numbers` in real time, in bursts of 300."""
+    import pylsl
+
+    outlet = outlet_of("strap", "strap")
+
+    def play():
+        outlet.wait_for_consumers(30)
+        began = pylsl.local_clock()
+        for burst in np.split(numbers, range(300, len(numbers), 300)):
+            time.sleep(max(began + burst[-1] / 250 - pylsl.local_clock(), 0))
+            push(outlet, burst, began + burst / 250)
+
+    threading.Thread(target=play).start()
+    gaps, received = [], 0
+    with open_source("lsl:strap") as source:
+        for block in source:
+            gaps += [[block.start, len(block)]] if block.gap else []
+            if (received := received + len(block) * (not block.gap)) == len(numbers):
+                break
+    return gaps
+
+
+def stamps_of_capture():
+    numbers = np.delete(np.arange(1001), [100, *range(400, 500)])
+    return gaps_from(
+        lambda outlet, n, stamps: outlet.push_chunk(n[:, None].tolist(), stamps.tolist()), numbers
+    )
+
+
+def stamps_of_arrival():
+    return gaps_from(lambda outlet, n, _: [outlet.push_sample([one]) for one in n], np.arange(1200))
+
+
+def two_of_one_name():
+    outlets = [outlet_of("strap", device) for device in ("left", "right")]
+    with pytest.raises(UsageError) as caught:
+        open_source("lsl:strap")
+    threading.Thread(target=lambda: (outlets[1].wait_for_consumers(30), outlets[1].push_sample([7]))).start()
+    with open_source("lsl:strap?source_id=right") as source:
+        return [str(caught.value), next(iter(source)).samples.tolist()]
+
+
+def an_outlet_of_a_live_stream():
+    import pylsl
+
+    signal = Signal(250, (Lead("II", 200),))
+    with open_sink("lsl:decoded", signal) as sink:
+        inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "decoded", timeout=30)[0])
+        inlet.open_stream(30)
+        time.sleep(0.2)
+        taken = pylsl.local_clock() - 2.5
+        sink.write(Block(signal, 0, np.ones((350, 1), np.int32), time=time.time() - 2.5))
+        return inlet.pull_chunk(30, 350)[1][0] - taken
+
+
 def nobody_sending():
     lsl._FIRST_SEARCH = 0.2
     with pytest.raises(LinkError) as caught:
@@ -117,9 +160,23 @@ def test_an_outlet_describes_its_leads_and_marks_gaps():
     assert isolated(an_outlet) == [[250, "II", "millivolts"], "[[0.005], [0.01], [nan]]", [0.004, 0.004]]
 
 
+def test_stamps_of_capture_show_a_single_missing_sample():
+    assert isolated(stamps_of_capture) == [[100, 1], [400, 100]]
+
+
+def test_bursts_with_stamps_of_arrival_are_no_gaps():
+    assert isolated(stamps_of_arrival) == []
+
+
+def test_two_outlets_of_one_name_need_a_choice():
+    error, samples = isolated(two_of_one_name)
+    assert all(part in error for part in ("'left'", "'right'", "lsl:strap?source_id=ID"))
+    assert samples == [[7]]
+
+
+def test_an_outlet_stamps_samples_with_their_time_of_capture():
+    assert abs(isolated(an_outlet_of_a_live_stream)) < 0.1
+
+
 def test_an_absent_stream():
     assert "no LSL stream named 'strap'" in isolated(nobody_sending)
-
-
-if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]]()))

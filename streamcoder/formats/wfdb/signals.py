@@ -120,25 +120,25 @@ class RecordSegment:
     def pieces(self) -> Iterator[Piece]:
         """The stored integers, samples x signals. The first complete reading verifies the checksums."""
         stored = min(self.frames, max((file.frames for file in self._files), default=0))
-        cursors = [
-            (lead, _Cursor(file, signal, self.header.signals[signal]))
+        readers = [
+            (lead, _SignalReader(file, signal, self.header.signals[signal]))
             for file in self._files
             for lead, signal in enumerate(self.signals)
             if signal is not None and signal in file.columns
         ]
         for start, end in spans(stored, sum(file.width for file in self._files)):
             counts = np.full(((end - start) * self._per_frame, len(self.signals)), MISSING, np.int32)
-            for lead, cursor in cursors:
-                values = cursor.read(start + cursor.skew, min(end + cursor.skew, self.frames))
+            for lead, reader in readers:
+                values = reader.read(start + reader.skew, min(end + reader.skew, self.frames))
                 counts[: len(values), lead] = values
             yield counts
         if not self._verified and self.frames == self.header.frames:
             self._verified = True
-            self._verify([cursor for _, cursor in cursors if cursor.file.frames >= self.frames])
+            self._verify([reader for _, reader in readers if reader.file.frames >= self.frames])
         yield Dropout((self.frames - stored) * self._per_frame, "not in the record's signal files")
 
-    def _verify(self, cursors: Sequence["_Cursor"]) -> None:
-        if wrong := [cursor.specification.description for cursor in cursors if not cursor.sum_is_right]:
+    def _verify(self, readers: Sequence["_SignalReader"]) -> None:
+        if wrong := [reader.specification.description for reader in readers if not reader.sum_is_right]:
             log.warning(
                 "%s: the samples of %s do not match the checksum in the header, so the signal file is "
                 "damaged or was edited; get a new copy",
@@ -146,7 +146,7 @@ class RecordSegment:
             )
 
 
-class _Cursor:
+class _SignalReader:
     """Reads one signal's samples in order, and sums them."""
 
     def __init__(self, file: _SignalFile, signal: int, specification: SignalSpecification) -> None:
