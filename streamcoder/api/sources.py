@@ -1,5 +1,6 @@
 """The tables of sources: how a spec or a file's name leads to its reader."""
 
+import contextlib
 import os
 import re
 import stat
@@ -18,9 +19,11 @@ from streamcoder.devices.simulator import Simulator
 from streamcoder.errors import DataError, UsageError, reading
 from streamcoder.formats.arrays import NpySource
 from streamcoder.formats.edf.source import EdfSource
+from streamcoder.formats.foreign import check_kind, is_binary
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
 from streamcoder.formats.recording import Options
-from streamcoder.formats.text.source import COMPRESSED_SUFFIXES, TextSource
+from streamcoder.formats.text.files import COMPRESSED_SUFFIXES
+from streamcoder.formats.text.source import TextSource
 from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
 from streamcoder.source import Source
@@ -64,9 +67,6 @@ _LINKS: dict[str, Callable[[str], Link]] = {
     r"tcp:": TcpLink,
     r"serial:|/dev/(?:tty.|cu\.|serial/|rfcomm|pts/)|(?i:COM\d+)(?:$|\?)": SerialLink,
 }
-_FOREIGN = {b"PK\x03\x04": "a zip archive or a workbook", b"\xd0\xcf\x11\xe0": "a workbook", b"%PDF": "a PDF"}
-_FOREIGN |= {b"MATLAB ": "a MATLAB file", b"\x89HDF": "an HDF5 file", b"<?xml": "XML"}
-_FOREIGN |= dict.fromkeys([b'{"', b"{\n", b"{\r", b"[{", b"[\n", b"[\r"], "JSON")
 
 
 def open_source(
@@ -76,9 +76,21 @@ def open_source(
     rate: float | None = None,
     unit: str | None = None,
     format: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    skip_rows: int = 0,
+    time_column: str | int | None = None,
 ) -> Source:
     """The source that `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME` or `sim`."""
-    options = _options(format, leads=leads, rate=rate, unit=unit)
+    for_text = {
+        "separator": separator,
+        "decimal": decimal,
+        "skip_rows": skip_rows,
+        "time_column": time_column,
+    }
+    options = _options(format, leads=leads, rate=rate, unit=unit, **for_text)
+    if raw_format(format) or (isinstance(spec, str) and (spec.startswith("lsl:") or _is_simulator(spec))):
+        options.check_not_text(spec)
     if link := _link(spec, options):
         return LinkSource(link, options)
     if isinstance(spec, str) and spec.startswith("lsl:"):
@@ -151,6 +163,11 @@ def _open_stored(spec: Spec, options: Options) -> Source:
     with reading(path):
         header = _header_of(path) if options.format in (None, *WFDB.names) else None
         source = WfdbSource(header, options) if header else _open_file(path, options)
+    if not isinstance(source, TextSource):
+        with contextlib.ExitStack() as on_failure:
+            on_failure.enter_context(source)
+            options.check_not_text(path.name)
+            on_failure.pop_all()
     source.files = (header, *parts_of(header)) if header else (path,)
     source._reopen = partial(_open_stored, path.absolute(), options)
     return source
@@ -186,14 +203,20 @@ def _format_of(path: Path, options: Options) -> FileFormat:
     if options.format:
         return next(kind for kind in FILE_FORMATS if options.format in kind.names)
     with path.open("rb") as file:
-        start = file.read(80)
+        start = file.read(4096)
     if not start:
         raise DataError(f"{path} is empty")
-    if foreign := next((name for magic, name in _FOREIGN.items() if start.startswith(magic)), None):
-        raise DataError(f"{path} is {foreign}, which cannot be read; export the samples as CSV, EDF or WFDB")
-    lines = start.isascii() and b"\n" in start  # a table of numbers can begin as EDF does
-    by_content = (kind for kind in FILE_FORMATS if start.startswith(kind.magic) and not lines)
-    return format_by_name(path) or next(by_content, TEXT)
+    lines = start[:80].isascii() and b"\n" in start[:80]  # a table of numbers can begin as EDF does
+    by_content = next((kind for kind in FILE_FORMATS if start.startswith(kind.magic) and not lines), None)
+    if by_content is None:
+        check_kind(path, start)
+    kind = format_by_name(path) or by_content
+    if kind is None and is_binary(start):
+        raise DataError(
+            f"{path} is of no known format. Only if it is raw integers without any header, add --rate and "
+            "the --format that its maker states"
+        )
+    return kind or TEXT
 
 
 def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:

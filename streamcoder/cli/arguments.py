@@ -173,6 +173,10 @@ def _source(parser: ArgumentParser) -> None:
     add("--rate", type=float, metavar="HZ")
     add("--unit", metavar="mV|uV|V")
     add("--format", help="wfdb, edf, npy, text, ecgz, or raw integers such as int16, int16x3 or ubit11")
+    add("--separator", metavar="SIGN|tab|space", help="between a text's columns")
+    add("--decimal", metavar=".|,", help="a text's decimal mark")
+    add("--skip-rows", type=int, metavar="N", help="lines to ignore at the top of a text")
+    add("--time-column", metavar="NAME|INDEX|none", help="of a text; all its columns count, from 0")
 
 
 def _fidelity(parser: ArgumentParser, profile: str) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 from streamcoder.api.sources import open_source
 from streamcoder.codec import Settings
 from streamcoder.errors import UsageError
+from streamcoder.formats.recording import Options
 from streamcoder.source import Source
 from streamcoder.sparse import parse_levels
 
-_OF_SOURCES = ("lead", "unit", "speed")
+_OF_SOURCES = ("lead", "unit", "speed", "separator", "decimal", "skip_rows", "time_column")
 _OF_PUBLISHERS = ("name", "since", "timeout", "key", "server_key")
 
 
@@ -28,7 +29,7 @@ def settings_of(arguments: Namespace) -> Settings:
 
 
 def source_options(arguments: Namespace) -> dict[str, Any]:
-    return {"leads": arguments.lead} | {name: getattr(arguments, name) for name in ("rate", "unit", "format")}
+    return {"leads": arguments.lead} | given(arguments, Options)
 
 
 def source_of(arguments: Namespace, spec: str | None = None) -> Source:

@@ -42,6 +42,7 @@ _JOURNAL: Schema = {"folder": TEXT, **dict.fromkeys(["flush", "rotate", "max_day
 _MONITOR: Schema = {"enabled": FLAG, **dict.fromkeys(["pause", "fast", "slow", "stale"], NUMBER)}
 _HTTP: Schema = {"address": TEXT, "token": TEXT}
 _SOURCE: Schema = {"leads": LIST, "rate": NUMBER, "unit": TEXT, "format": TEXT}
+_SOURCE |= {"separator": TEXT, "decimal": TEXT, "skip_rows": INTEGER, "time_column": TEXT + INTEGER}
 _BOUNDS = ("rms", "max_error", "prd", "prdn")
 _SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
 _SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGER, "cosines": INTEGER}

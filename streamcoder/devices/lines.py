@@ -28,7 +28,7 @@ class LineDecoder:
         self._name, self._joins_midway = name, joins_midway
         self.garbled = 0
         encoding = "utf-8" if joins_midway else encoding_of(b"".join(head))  # a port begins with noise
-        self._splitter = LineSplitter(encoding)
+        self._splitter = LineSplitter(encoding, options.skip_rows)
         by_chunk = [self._splitter.feed(chunk) for chunk in head]
         by_chunk[-1] += self._splitter.finish() if ended else []
         lines = [line for chunk in by_chunk for line in chunk]
@@ -38,15 +38,15 @@ class LineDecoder:
         self._layout = layout = TextLayout(name, whole, options)
         first = len(lines) - len(whole) + layout.table.start
         self._longest = 0
-        stamps, values, _ = layout.read(lines[first:])
+        stamps, values, _ = layout.read("\n".join(lines[first:]))
         pace = layout.clock.pace if layout.clock else None
         gaps = GapFinder(pace) if pace else None
         if gaps:
-            gaps.add(stamps, values)
+            gaps.add(stamps, values.T)
             gaps.finish()
         rate, notes = layout.settle(gaps)
         self.notes = ("lines of text", *notes)
-        self._scale = LiveScale(name, values, layout.names, layout.units)
+        self._scale = LiveScale(name, values.T, layout.names, layout.units)
         self.signal = Signal(rate, self._scale.leads, layout.start_time)
         self._stamped: StampedRows | None = None
         if pace and pace.steady:
@@ -104,11 +104,11 @@ class LineDecoder:
     def _decode(self, lines: Sequence[str]) -> list[Piece]:
         if not lines:
             return []
-        stamps, values, garbled = self._layout.read(lines)
+        stamps, values, garbled = self._layout.read("\n".join(lines))
         if not garbled:
             self._longest = max(self._longest, *map(len, lines))
         self._count_garbled(garbled)
-        counts = self._scale.counts(values)
+        counts = self._scale.counts(values.T)
         if self._stamped and len(counts):
             return self._stamped.add(stamps, counts) or [counts[:0]]
         return [counts]

@@ -77,13 +77,33 @@ def read_moment(cell: str) -> Moment | None:
     if match is None:
         return None
     day = match["before"] or match["after"]
-    has_hours = bool(match["third"] or match["half"] or (day and not match["fraction"]))
+    has_hours = _has_hours(match)
     parts = [int(match[name] or 0) for name in ("first", "second", "third")]
     hours, minutes, seconds = parts if has_hours else (0, *parts[:2])
     if match["half"]:
         hours = hours % 12 + (12 if match["half"] in "pP" else 0)
     total = hours * HOUR + minutes * 60 + seconds + float(f"0.{match['fraction'] or 0}")
     return Moment(total, read_date(day) if day else None, _zone(match["zone"]), DAY if has_hours else HOUR)
+
+
+def clock_digits(cell: str) -> dict[int, float]:
+    """The seconds that each digit of the minutes, seconds and fraction in `cell` is worth, by its place."""
+    match = _MOMENT.search(cell)
+    if match is None:
+        return {}
+    parts = {"second": 60.0, "third": 1.0} if _has_hours(match) else {"first": 60.0, "second": 1.0}
+    parts["fraction"] = 10.0 ** -len(match["fraction"] or "")
+    return {
+        place: worth * 10 ** (match.end(part) - 1 - place)
+        for part, worth in parts.items()
+        for place in range(*match.span(part))
+    }
+
+
+def _has_hours(match: re.Match[str]) -> bool:
+    return bool(
+        match["third"] or match["half"] or ((match["before"] or match["after"]) and not match["fraction"])
+    )
 
 
 @lru_cache(maxsize=16)

@@ -17,9 +17,9 @@ LEAD_NAME = re.compile(
 )
 _ECG = re.compile(r"e[ck]g|ele[ck]tro[ck]ardio|экг|心电|心電", re.IGNORECASE)
 _NOT_ECG = re.compile(
-    r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda\b|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"
+    r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda(?![a-z])|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"
     r"|heart.?rate|marker|event|status|annot|trigger|quality|label|lead.?off"
-    r"|(?<![a-z])(?:hr|hrv|rr|ibi|other|acc|mag|[an]?i?bp|art|pap|cvp|icp|lo)(?![a-z])",
+    r"|(?<![a-z])(?:hr|hrv|rri?|r-r|nni|ibi|rsp|skt|egg|other|acc|mag|[an]?i?bp|art|pap|cvp|icp|lo)(?![a-z])",
     re.IGNORECASE,
 )
 

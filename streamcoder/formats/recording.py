@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,8 +15,7 @@ from streamcoder.signal import MAX_RATE
 from streamcoder.source import Piece, Source, numbered
 
 MIN_ECG_RATE = 25.0  # Hz; anything slower is a trend, such as a heart rate
-
-
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 PIECE_VALUES = 2**16  # read at a time, over all channels
 
 log = logging.getLogger(__name__)
@@ -23,12 +23,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Options:
-    """The values of --lead, --rate, --unit and --format. They win over what a source says of itself."""
+    """The values of --lead, --rate and the like. They win over what a source says of itself."""
 
     leads: Sequence[str | int] = ()
     rate: float | None = None
     unit: str | None = None
     format: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    skip_rows: int = 0
+    time_column: str | int | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -36,6 +40,21 @@ class Options:
             raise UsageError(f"--rate must be from 1 to {MAX_RATE:g} Hz, not {self.rate:g}")
         if self.unit is not None and voltage_unit(self.unit) is None:
             raise UsageError(f"--unit must be mV, uV or V, not {self.unit!r}")
+        if self.separator is not None:
+            vars(self)["separator"] = separator = _SEPARATORS.get(self.separator, self.separator)
+            if not (isinstance(separator, str) and re.fullmatch(r"[\t !#-*,/:;<=>?@^_|~]", separator)):
+                raise UsageError(
+                    f"--separator must be a sign such as , or ; or tab or space, not {separator!r}"
+                )
+        if self.decimal not in (None, ".", ",") or self.decimal == (self.separator or ""):
+            raise UsageError(f"--decimal must be . or , and not the separator; it is {self.decimal!r}")
+        if type(self.skip_rows) is not int or self.skip_rows < 0:
+            raise UsageError(f"--skip-rows must be a whole number of 0 or more, not {self.skip_rows!r}")
+
+    def check_not_text(self, name: object) -> None:
+        """Raise if there are options that only a text has any use for."""
+        if self.separator or self.decimal or self.skip_rows or self.time_column is not None:
+            raise UsageError(f"{name} is no text; drop --separator, --decimal, --skip-rows and --time-column")
 
     def settle_rate(self, name: str, found: float | None = None, origin: str = "") -> tuple[float, str]:
         """The rate of source `name`, whose `origin` gives `found`, and a note on where it is from."""

@@ -33,7 +33,7 @@ class ScaleFinder:
 
     def __init__(self, dtype: DTypeLike = np.float64) -> None:
         self._epsilon = float(np.finfo(dtype).eps) if np.dtype(dtype).kind == "f" else 0.0
-        self._peak = 0.0
+        self.peak, self.is_empty = 0.0, True
         self._detail = math.inf  # a typical change from one value to the next
         self.decimals = 0
         self._divisor = 0  # of all values, in units of the last decimal
@@ -47,14 +47,15 @@ class ScaleFinder:
         values = np.unique(values)
         if not len(values):
             return
-        self._peak = max(self._peak, -values[0], values[-1])
+        self.is_empty = False
+        self.peak = max(self.peak, -values[0], values[-1])
         self._add_decimals(values)
         if self._levels is not None:
             levels = np.union1d(self._levels, values)
             self._levels = levels if len(levels) <= _MAX_LEVELS else None
 
     def _add_decimals(self, values: Floats) -> None:
-        while self.decimals <= _MAX_DECIMALS and self._peak < 2**53 / 10**self.decimals:
+        while self.decimals <= _MAX_DECIMALS and self.peak < 2**53 / 10**self.decimals:
             scaled = values * 10**self.decimals
             whole = np.rint(scaled)
             if (np.abs(scaled - whole) <= np.minimum(2 * self._epsilon * np.abs(scaled), 0.01)).all():
@@ -66,16 +67,16 @@ class ScaleFinder:
 
     def lead(self, name: str, unit: str) -> Lead:
         """The lead whose counts stand for the values seen, which are in `unit`."""
-        if self.decimals == 0 and self._peak <= MAX_COUNT:
+        if self.decimals == 0 and self.peak <= MAX_COUNT:
             return scaled_lead(name, 1.0, 0.0, unit)
         exact = [scale for scale in (self._decimal_scale(), self._grid_scale()) if scale]
         if exact:
             gain, baseline = min(exact, key=lambda scale: round(math.log(scale[0]), 1))
             return scaled_lead(name, gain, baseline, unit)
-        gain = 10.0 ** math.floor(math.log10(_FINE_COUNT / self._peak))
+        gain = 10.0 ** math.floor(math.log10(_FINE_COUNT / self.peak))
         if gain * self._detail < 10:
             raise DataError(
-                f"lead {name!r} reaches {self._peak:g} but moves in steps near {self._detail:g}, which "
+                f"lead {name!r} reaches {self.peak:g} but moves in steps near {self._detail:g}, which "
                 "32 bits cannot hold; if such a value marks a missing sample, replace it with NaN"
             )
         return scaled_lead(name, gain, 0.0, unit, rounded=True)
@@ -84,13 +85,13 @@ class ScaleFinder:
         if self.decimals > _MAX_DECIMALS:
             return None
         gain = 10**self.decimals / self._divisor
-        return (gain, 0.0) if self._peak * gain <= _ROOMY_COUNT else None
+        return (gain, 0.0) if self.peak * gain <= _ROOMY_COUNT else None
 
     def _grid_scale(self) -> tuple[float, float] | None:
         """The gain and baseline of the converter that the values came from, if they show one."""
         if self._levels is None or len(self._levels) < 16:
             return None
-        levels, tolerance = self._levels, 4 * self._epsilon * self._peak
+        levels, tolerance = self._levels, 4 * self._epsilon * self.peak
         steps = np.diff(levels)
         smallest = steps[steps > tolerance].min(initial=math.inf)
         if not 16 * tolerance < smallest < math.inf:
@@ -103,7 +104,7 @@ class ScaleFinder:
             gain = float(f"{fitted:.{digits}g}")
             for baseline in (0.0, float(np.mean(counts - levels * gain))):
                 if np.abs((counts - baseline) / gain - levels).max() <= tolerance and abs(baseline) <= 1:
-                    return (gain, baseline) if self._peak * gain <= _ROOMY_COUNT else None
+                    return (gain, baseline) if self.peak * gain <= _ROOMY_COUNT else None
         return None
 
 

@@ -59,7 +59,7 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
     if not (steps > 0).any() or (steps < 0).mean() > 0.3:
         return None
     usual = float(np.median(steps))
-    long = np.flatnonzero(steps > _LONG_STEP * max(usual, 0))
+    long = np.flatnonzero(steps > max(_LONG_STEP * usual, _between_bursts(steps) / 8))
     if usual > 0 and _is_steady(steps / usual, long):
         return _refined(Pace(float(steps[np.abs(steps / usual - 1) < 0.55].mean()), cycle), stamps)
     ends = long if len(long) > 2 else np.array([0, len(steps)])
@@ -70,8 +70,16 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
         return None
     burst = max(1.0, float(np.median(np.diff(places)))) if len(long) > 2 else 1.0
     jitter = float(np.median(np.abs(np.diff(times / period - places))))
-    pace = Pace(period, cycle, burst, min(max(6 * jitter, 2), max(burst / 2, 32)))
+    least = max(min(burst / 2, 32), 2) if jitter > 0.1 else 2  # what is lost from bursts is whole packets
+    pace = Pace(period, cycle, burst, min(max(6 * jitter, least), max(burst / 2, 32)))
     return _refined(pace, stamps) if jitter > 0.1 else pace
+
+
+def _between_bursts(steps: Floats) -> float:
+    """The size of step in which most time passes, but for the few longest."""
+    ordered = np.sort(steps[steps > 0])[:-4]
+    totals = np.cumsum(ordered)
+    return float(ordered[np.searchsorted(totals, totals[-1] / 2)]) if len(ordered) else 0.0
 
 
 def _is_steady(steps: Floats, long: NDArray[np.intp]) -> bool:
@@ -163,7 +171,10 @@ class GapFinder:
 
     def _append(self, stamps: Floats, values: Floats) -> None:
         weights = np.sqrt(np.arange(2, values.shape[1] + 2))  # so that only equal rows have equal digests
-        digests = (np.nan_to_num(values, nan=math.pi) * weights).sum(axis=1)
+        digests = sum(
+            np.where(np.isnan(lead), math.pi, lead) * weight
+            for lead, weight in zip(values.T, weights, strict=True)
+        )
         self._stamps = np.concatenate([self._stamps, stamps])
         self._digests = np.concatenate([self._digests, digests])
 
@@ -174,6 +185,9 @@ class GapFinder:
     def _examine(self, end: int) -> None:
         """Note the breaks among the window's unexamined rows before `end`."""
         start, self._done = self._done - self._first, self._first + end
+        if self._pace.steady and self._is_even(start, end):
+            self._repeating = False
+            return
         kept = np.ones(len(self._stamps), bool)
         for row, length in self._repeats():
             kept[row : row + length] = False
@@ -197,6 +211,17 @@ class GapFinder:
         ends = steps > 1.5  # of bursts, whose other rows say nothing about the rate
         fitted = np.flatnonzero(due & (ends | (ends.sum() * self._pace.burst < len(steps) / 2)))
         self._fit(fitted.astype(float), delays[fitted], runs[fitted])
+
+    def _is_even(self, start: int, end: int) -> bool:
+        """The quick way for the usual window, which has nothing to note and only tells the period."""
+        steps, period = np.diff(self._stamps), self._pace.period
+        if not (len(steps) and 0.55 * period < steps.min() and steps.max() < 1.5 * period and end > start):
+            return False
+        x = np.arange(end - start) - (end - start - 1) / 2
+        y = (self._stamps[start:end] - self._stamps[start]) / period - x
+        y -= y.mean()
+        self._sums += [np.einsum("i,i", *pair) for pair in ((x, x), (x, y), (y, y))] + [len(x)]
+        return True
 
     def _missing(self, steps: Floats, delays: Floats) -> Floats:
         """How many rows are missing in each step."""

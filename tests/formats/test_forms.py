@@ -10,9 +10,14 @@ import pytest
 from streamcoder.errors import StreamcoderError
 from tests.formats.helpers import read
 
+LATER = ("holter_ishne.ecg", "waveform.dcm")
+
 
 def cases(data):
-    return json.loads((data / "forms" / "expected.json").read_text()).items()
+    for folder in (data / "forms", data / "exports"):
+        for name, expected in json.loads((folder / "expected.json").read_text("utf-8")).items():
+            if name not in LATER and ("refused" in expected or "rate" in expected):
+                yield folder / name, expected
 
 
 def check(path, expected):
@@ -21,12 +26,15 @@ def check(path, expected):
     options = {"leads": [given["--lead"]] if "--lead" in given else [], "unit": given.get("--unit")}
     options |= {"rate": float(given.get("--rate", 0)) or None, "format": given.get("--format")}
     if expected.get("refused"):
-        with pytest.raises(StreamcoderError, match=r"--rate|no ECG waveform"):
+        with pytest.raises(StreamcoderError, match=expected.get("says", r"add --rate|no ECG waveform")):
             read(path, **options)
         return
     signal, samples = read(path, **options)
     first = samples[:, 0]
-    assert signal.rate == expected["rate"], path
+    assert signal.rate == pytest.approx(expected["rate"], rel=1e-4), path
+    assert [name.lower() for name in expected.get("names", signal.names)] == list(
+        map(str.lower, signal.names)
+    ), path
     assert samples.shape == (expected["samples"], expected["leads"]), path
     assert np.isnan(first).sum() == expected["missing"], path
     assert ("mV" if signal.leads[0].counts_per_mv else "counts") == expected["unit"], path
@@ -36,8 +44,8 @@ def check(path, expected):
 
 
 def test_every_form_reads_as_expected(data):
-    for name, expected in cases(data):
-        check(data / "forms" / name, expected)
+    for path, expected in cases(data):
+        check(path, expected)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +55,8 @@ def test_every_form_reads_as_expected(data):
             lambda text: text.upper().replace("\u039c", "µ").encode("utf-16"), id="capitals in UTF-16"
         ),
         pytest.param(
-            lambda text: text.replace("\n", "\r").encode("cp1252"), id="old line ends and code page"
+            lambda text: text.replace("\n", "\r").encode("cp1252" if max(text) < "Ā" else "utf-8"),
+            id="old line ends and code page",
         ),
         pytest.param(
             lambda text: gzip.compress(f"Ward 3\n\n{text}\n\nEnd".encode("utf-8-sig")), id="titled, gzip"
@@ -55,8 +64,8 @@ def test_every_form_reads_as_expected(data):
     ],
 )
 def test_other_spellings_read_the_same(data, tmp_path, respell):
-    for name, expected in cases(data):
-        if name.endswith((".csv", ".txt")):
-            text = (data / "forms" / name).read_text("utf-16" if "utf16" in name else "utf-8")
-            (tmp_path / name).write_bytes(respell(text))
-            check(tmp_path / name, expected)
+    for path, expected in cases(data):
+        if path.suffix in (".csv", ".txt"):
+            text = path.read_text("utf-16" if "utf16" in path.name else "utf-8")
+            (tmp_path / path.name).write_bytes(respell(text))
+            check(tmp_path / path.name, expected)

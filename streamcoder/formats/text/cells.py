@@ -3,10 +3,14 @@
 import csv
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
+
+from streamcoder.formats.dates import is_date, read_moment
 
 ONE_COLUMN = "\n"  # as a separator, which no line has
 SPACES = " "
+COMMENT_MARKS = ("#", "%", "//", "```")
 
 _LABEL = r"(?:[^\W\d][\w ]*[:=] ?)"  # as in the Arduino plotter's ecg:512
 _NUMBER = re.compile(
@@ -14,6 +18,7 @@ _NUMBER = re.compile(
     r" ?([mµμu]?v|[mµμun]?s)?",
     re.IGNORECASE,
 )
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
 _NO_VALUE = re.compile(
     r"|[-!?.*]+|[-+]?(?:nan|inf\w*)|n/?a|#n/?[av]|#[\w/]+[!?]|null|none|nil|missing", re.IGNORECASE
 )
@@ -47,32 +52,51 @@ def is_no_value(cell: str) -> bool:
     return _NO_VALUE.fullmatch(cell) is not None
 
 
+def is_value(cell: str) -> bool:
+    return is_number(cell) or read_moment(cell) is not None or is_date(cell)
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(COMMENT_MARKS) and not is_no_value(re.split(r"[,;|\s]", line.strip())[0])
+
+
 def label_and_unit(cell: str) -> tuple[str, str]:
     """What a cell such as `ecg:512` or `0.3 mV` has before and after its number."""
     match = _NUMBER.fullmatch(cell)
     return (cell[: match.start(1)].strip(":= "), match[2] or "") if match else ("", "")
 
 
-def decimal_mark(cells: Sequence[str]) -> str | None:
-    """The decimal mark that a column's `cells` show, if they show one."""
-    numbers = [match[1].lstrip("+-") for cell in cells if (match := _NUMBER.fullmatch(cell))]
-    if both := next((number for number in numbers if "," in number and "." in number), None):
-        return max(",.", key=both.rfind)
-    mark, other = sorted(".,", key=lambda sign: -sum(sign in number for number in numbers))
-    marked = [number for number in numbers if mark in number]
-    if not marked:
-        return None
-    # 955 beside 1,024 shows that the mark groups thousands.
-    unmarked = [int(number) for number in numbers if number.isdecimal()]
-    grouped = all(re.fullmatch(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+", number) for number in marked)
-    if grouped and any(number.count(mark) > 1 for number in marked):
-        return other
-    smallest = min(float(re.sub(r"\D", "", number)) for number in marked)
-    return other if grouped and 500 <= max(unmarked, default=0) < 1000 <= smallest < 2000 else mark
+def digits_of(cells: Sequence[str]) -> list[str]:
+    """The numbers in `cells`, without signs, labels and units."""
+    return [match[1].lstrip("+-") for cell in cells if (match := _NUMBER.fullmatch(cell))]
 
 
-def number_parser(mark: str) -> Parser:
-    """Reads numbers whose decimal mark is `mark`."""
+def could_be_thousands(number: str) -> bool:
+    return _GROUPED.fullmatch(number) is not None
+
+
+def are_whole(numbers: Sequence[str]) -> bool:
+    """Whether a column's `numbers` are whole, so that 1.024 beside 955 can only be a thousand and more."""
+    plain = {int(number) for number in numbers if number.isdecimal()}
+    marked = [number for number in numbers if "." in number or "," in number]
+    is_varied = len(plain) > 2 or (bool(marked) and len(min(marked, key=len)) == len("1.024"))
+    return is_varied and 100 <= max(plain, default=0) < 1000 and all(map(could_be_thousands, marked))
+
+
+def decimal_mark(numbers: Sequence[str]) -> str | None:
+    """The decimal mark that a column's `numbers` prove, if they do."""
+    votes = Counter[str]()
+    for number in numbers:
+        if marks := [sign for sign in number if sign in ".,"]:
+            if len(set(marks)) > 1 or (len(marks) == 1 and not could_be_thousands(number)):
+                votes[marks[-1]] += 1
+            elif len(marks) > 1:
+                votes[".,".replace(marks[0], "")] += 1
+    return max(votes, key=votes.__getitem__, default=None)
+
+
+def number_parser(mark: str, whole: bool = False) -> Parser:
+    """Reads numbers whose decimal mark is `mark`. Among `whole` ones, either mark may group thousands."""
     grouping = "[,' ]" if mark == "." else "[.' ]"
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+(?:[{mark}]\d*)?")
 
@@ -82,6 +106,8 @@ def number_parser(mark: str) -> Parser:
             if is_no_value(cell):
                 return math.nan
             raise ValueError(cell)
+        if whole and could_be_thousands(match[1].lstrip("+-")):
+            return float(re.sub("[.,]", "", match[1]))
         number = re.sub(grouping, "", match[1]) if grouped.fullmatch(match[1]) else match[1]
         return float(number.replace(mark, "."))
 

@@ -9,20 +9,17 @@ from typing import Any
 
 from streamcoder.formats.dates import TIME_NAME, read_moment
 from streamcoder.formats.leads import LEAD_NAME, SourceChannel
+from streamcoder.formats.text import words
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
-from streamcoder.formats.text.clock import COUNTER_NAME
 from streamcoder.formats.text.table import Table
+from streamcoder.formats.text.words import COUNTER, PERSONAL, SETTING
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
 from streamcoder.signal import MAX_NAME
 
 _NUMBER = r"(\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)"
-_RATE_KEY = (
-    r"sampl\w*[ _.-]*(?:rate|freq\w*)|abtast(?:rate|freq\w*)|messrate|[ée]chantillonnage|muestreo"
-    r"|campionamento|amostragem|samples per second|\b(?:fs|srate|sfreq)(?![a-z])"
-)
-_RATE_UNIT = r"(k?hz|hertz|sps|samples? ?(?:/|per )s\w*)"
+_RATE_UNIT = rf"({words.HERTZ})"
 _RATE_FORMS = (
-    re.compile(rf"(?:{_RATE_KEY})(?P<hint>[^\d]{{0,20}}){_NUMBER}\W*{_RATE_UNIT}?", re.I),
+    re.compile(rf"(?:{words.RATE})(?P<hint>[^\d]{{0,20}}){_NUMBER}\W*{_RATE_UNIT}?", re.I),
     re.compile(
         rf"^(?!.*(?:filt|notch|pass|mains|band|cut|netz|line))(?P<hint>).*?{_NUMBER} ?{_RATE_UNIT}", re.I
     ),
@@ -31,12 +28,11 @@ _INTERVAL_FORMS = (
     re.compile(rf"(?:^|sampl\w*[ _]?|abtast)(?:intervall?|period)\W+{_NUMBER}\W*(\w+)", re.I),
     re.compile(rf"{_NUMBER} ?(\w+) ?(?:/|per )sample", re.I),
 )
-_PERSONAL = re.compile(
-    r"(?<!un)name|patient|subject|proband|birth|born|\bdob\b|geb|naissance|nacimiento|nascita", re.I
+_NAMES_KEY = re.compile(
+    r"(?:channel|column|signal)?[ _]?(?:titles?|labels?)|(?:channel|column)[ _]?names?", re.I
 )
-_KEY = re.compile(
-    rf"{_RATE_KEY}|^(?:units?|einheit|unit[ée]|unidad|lead|ableitung|device|nom|nombre)\W*$", re.I
-)
+_UNITS_KEY = re.compile(rf"(?:{words.UNIT})(?:[ _]?names?)?", re.I)
+_KEYED = re.compile(r"([^\W\d][\w ]*?) ?(?::?=|:(?!\d))(.*)")  # as in ChannelTitle=
 _BRACKETED_UNIT = re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]")
 _TRAILING_UNIT = re.compile(r"(.*?)( in |[ _/,-]+|^)([^ _/,-]+)")
 _OTHER_UNIT = re.compile(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
@@ -49,7 +45,8 @@ class Heading:
     def __init__(self, lines: Sequence[str], table: Table) -> None:
         self._lines = [text for line in lines if (text := re.sub(r"^\s*(?:[#%]+|//) *", "", line)).strip()]
         self._table = table
-        self.rate = self._rate()
+        self.rate = rate_in(self._lines)
+        self.listed = self._listed_channels()
         self.start_time = self._start_time()
         self.channels = self._channels()
 
@@ -57,24 +54,11 @@ class Heading:
         rows = ([field.strip(" \"'") for field in _FIELD.split(line)] for line in self._lines)
         return [fields for row in rows if (fields := list(filter(None, row)))]
 
-    def _rate(self) -> float | None:
-        for form in _RATE_FORMS:
-            for match in filter(None, map(form.search, self._lines)):
-                kilo = "khz" in f"{match['hint']}{match[3]}".lower()
-                number = match[2] if kilo else re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", match[2])  # 1,000 Hz
-                if rate := _number(number):
-                    return rate * 1000 if kilo else rate
-        for form in _INTERVAL_FORMS:
-            for match in filter(None, map(form.search, self._lines)):
-                if interval := _number(match[1]) * (seconds_per(match[2]) or 0):
-                    return round(1 / interval, 6)
-        return None
-
     def _start_time(self) -> datetime | None:
         for line in self._lines:
             key, value = [*re.split(r"[,;\t|=:]", line, maxsplit=1), ""][:2]
             moment = read_moment(value.strip(" \"',;\t"))
-            if moment and moment.day and moment.seconds and not _PERSONAL.search(key):
+            if moment and moment.day and moment.seconds and not PERSONAL.search(key):
                 is_another_time = re.search(r"export|print|saved|\bend|stop", key, re.I)
                 return None if is_another_time else moment.as_datetime()
         return None
@@ -85,6 +69,12 @@ class Heading:
         unit_row = next((row for row in rows if _is_unit_row(row)), [""] * width)
         name_rows = [row for row in rows if row is not unit_row]
         titles = max(name_rows, key=_familiarity, default=[""] * width)
+        # A list is of the last columns, as a time column comes first and is left out.
+        for row, listed in zip(
+            (titles, unit_row), self.listed or map(self._keyed, (_NAMES_KEY, _UNITS_KEY)), strict=True
+        ):
+            if 0 < len(listed) <= width:
+                row[width - len(listed) :] = listed
         names, kinds = self._described_columns(width) or (titles, [""] * width)
         channels = []
         for heading, kind, unit, column in zip(names, kinds, unit_row, self._table.columns, strict=True):
@@ -98,6 +88,27 @@ class Heading:
             channels.append(SourceChannel(name[:MAX_NAME], unit[:32], kind))
         return channels
 
+    def _listed_channels(self) -> tuple[list[str], list[str]] | None:
+        """The names and units under a line like `2 channels`, each on a line of its own."""
+        lines = [line.strip(' \t,;"') for line in self._lines]
+        for at, line in enumerate(lines, 1):
+            if match := re.fullmatch(r"(\d{1,3}) channels?", line, re.I):
+                listing = lines[at : at + 2 * int(match[1])]
+                if len(listing) == 2 * int(match[1]) and any(map(_is_unit, listing[1::2])):
+                    return listing[::2], listing[1::2]
+        return None
+
+    def _keyed(self, key: re.Pattern[str]) -> list[str]:
+        """The cells after a `key`, as in `UnitName= mV mmHg`, if each column but the time has one."""
+        width = len(self._table.columns)
+        for match in filter(None, map(_KEYED.fullmatch, (line.replace('"', "") for line in self._lines))):
+            if key.fullmatch(match[1]):
+                row = split(re.sub(r"^ *[\t,;|]?", "", match[2]), self._table.separator)
+                row = row[: max(width - 1, *(i + 1 for i, cell in enumerate(row) if cell), 1)]
+                if width - 1 <= len(row) <= width:
+                    return [cell.strip("*") for cell in row]
+        return []
+
     def _header_rows(self, width: int) -> list[list[str]]:
         """The rows just above the table that have a cell for each column, nearest first."""
         rows = []
@@ -108,8 +119,10 @@ class Heading:
                 continue
             row += [""] * (width - len(row))
             is_title = width > 1 and not any(row[1:])
-            is_setting = narrow and (_KEY.search(row[0]) or _PERSONAL.search(row[0]))
+            is_setting = narrow and (SETTING.search(row[0]) or PERSONAL.search(row[0]))
             is_prose = width == 1 and _FIELD.search(row[0])
+            if row[0].endswith("="):
+                break
             if any(row[self._table.widest :]) or is_title or is_setting or is_prose:
                 break
             if sum(map(bool, row)) < width - 1 and not _is_unit_row(row):
@@ -139,21 +152,36 @@ class Heading:
                 lists = {key.lower().removesuffix("s"): list(map(str, values)) for key, values in listed}
                 if len(names := lists.get("column", [])) == width:
                     sensors = dict(zip(lists.get("label", []), lists.get("sensor", []), strict=False))
-                    return names, [sensors.get(name, "") for name in names]
+                    return names, [sensors.get(name, "other" if sensors else "") for name in names]
         return None
 
     def _stated_lead(self) -> str:
-        values = (row[1] for row in self._fields() if len(row) == 2 and not _PERSONAL.search(row[0]))
+        values = (row[1] for row in self._fields() if len(row) == 2 and not PERSONAL.search(row[0]))
         return next((value for value in values if LEAD_NAME.fullmatch(value) and len(value) > 1), "")
 
     @property
     def unit(self) -> str:
         """The voltage unit stated for all values, as in `Unit,µV` or `data in microvolts`."""
         stated = [fields[1] for fields in self._fields() if len(fields) == 2 and fields[1] not in "vV"]
-        stated += [row[1] for row in self._fields() if row[1:] and re.match("unit|einheit", row[0], re.I)]
+        stated += [row[1] for row in self._fields() if row[1:] and re.match(words.UNIT, row[0], re.I)]
         stated += [word for line in self._lines for word in re.findall(r"\bin (\w\w+)", line, re.I)]
         units = set(filter(None, map(voltage_unit, stated)))
         return units.pop() if len(units) == 1 else ""
+
+
+def rate_in(lines: Sequence[str]) -> float | None:
+    """The sampling rate that `lines` state."""
+    for form in _RATE_FORMS:
+        for match in filter(None, map(form.search, lines)):
+            kilo = "khz" in f"{match['hint']}{match[3]}".lower()
+            number = match[2] if kilo else re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", match[2])  # 1,000 Hz
+            if rate := _number(number):
+                return rate * 1000 if kilo else rate
+    for form in _INTERVAL_FORMS:
+        for match in filter(None, map(form.search, lines)):
+            if interval := _number(match[1]) * (seconds_per(match[2]) or 0):
+                return round(1 / interval, 6)
+    return None
 
 
 def _number(text: str) -> float:
@@ -182,10 +210,10 @@ def _impersonal(row: list[str]) -> list[str]:
 
     def is_known(cell: str) -> bool:
         name = _name_and_unit(cell)[0]
-        known = SourceChannel(name).is_ecg or TIME_NAME.match(name) or COUNTER_NAME.fullmatch(name)
-        return bool(known) and not _PERSONAL.search(cell)
+        known = SourceChannel(name).is_ecg or TIME_NAME.match(name) or COUNTER.fullmatch(name)
+        return bool(known) and not PERSONAL.search(cell)
 
-    return [cell if is_known(cell) else "" for cell in row] if any(map(_PERSONAL.search, row)) else row
+    return [cell if is_known(cell) else "" for cell in row] if any(map(PERSONAL.search, row)) else row
 
 
 def _familiarity(row: Sequence[str]) -> int:

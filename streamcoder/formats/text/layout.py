@@ -9,13 +9,15 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats.dates import TIME_NAME, is_date
 from streamcoder.formats.leads import choose_leads, default_names
-from streamcoder.formats.recording import Options
+from streamcoder.formats.recording import MIN_ECG_RATE, Options
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import split
-from streamcoder.formats.text.clock import Clock, clock_in
+from streamcoder.formats.text.checks import check_marks, check_one_kind, check_same_table, is_flag
+from streamcoder.formats.text.clock import Clock, best_clock, find_clocks
+from streamcoder.formats.text.dialect import find_separator
 from streamcoder.formats.text.heading import Heading
+from streamcoder.formats.text.rows import read_rows
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import voltage_unit
 
@@ -27,23 +29,49 @@ class TextLayout:
 
     def __init__(self, name: str, lines: Sequence[str], options: Options) -> None:
         self._name, self._options = name, options
-        self.table = table = Table(lines)
-        self._heading = Heading(lines[: table.start], table)
-        named = [channel.is_ecg or voltage_unit(channel.unit) for channel in self._heading.channels]
-        readable = [i for i, one in enumerate(table.columns) if one.parse and (one.example or named[i])]
-        readable = readable or [0] * (table.width == 1)  # a device whose leads are off has sent only marks
-        if table.start >= len(lines) - 1 or not any(table.columns[index].parse for index in readable):
+        separator = options.separator or find_separator(name, lines, options.decimal)
+        self.table = table = Table(lines, separator, options.decimal)
+        self._heading = heading = Heading(lines[: table.start], table)
+        readable = self._readable()
+        if table.start >= len(lines) - 1 or not readable:
             raise DataError(
-                f"{name} has no table of numbers; for raw integers add --format, such as int16 or ubit11"
+                f"{name} has no table of numbers; if it should, check --separator and --skip-rows"
             )
-        head, _ = table.read(lines[table.start :], readable, stamped=False)
-        clocks = self._clocks(readable, head)
-        self.clock = self._best(clocks)
-        if self.clock and np.isnan(head[:2, readable.index(self.clock.column)]).tolist() == [True, False]:
+        check_one_kind(name, table, heading)
+        self._kind = [index for index, column in enumerate(table.columns) if column.words and column.parse][
+            :1
+        ]
+        self._skip_lengths(lines)
+        self.other_rows = 0  # so far, of another kind than ECG
+        values, _ = self._read("\n".join(lines[table.start :]), readable, stamped=False)
+        head, self.other_rows = dict(zip(readable, values, strict=True)), 0
+        clocks = find_clocks(name, table.columns, heading.channels, head, options.time_column)
+        self.clock = best_clock(clocks, rate_is_told=bool(options.rate or heading.rate))
+        if self.clock and np.isnan(head[self.clock.column][:2]).tolist() == [True, False]:
             self._skip_untimed(lines[table.start], self.clock)
-        starts = [clock.start_time for clock in clocks] + [self._heading.start_time]
+        starts = [clock.start_time for clock in clocks] + [heading.start_time]
         self.start_time = max(filter(None, starts), key=lambda start: start.year > 1985, default=None)
-        self._choose([index for index in readable if index not in {clock.column for clock in clocks}])
+        for clock in clocks:
+            del head[clock.column]
+        self._choose(head)
+
+    def _readable(self) -> list[int]:
+        """The columns of numbers and times. A lead may have none yet, as while its electrodes are off."""
+        return [
+            index
+            for index, (column, channel) in enumerate(
+                zip(self.table.columns, self._heading.channels, strict=True)
+            )
+            if (column.mark or column.is_time)
+            and (column.example or channel.is_ecg or voltage_unit(channel.unit) or self.table.width == 1)
+        ]
+
+    def _skip_lengths(self, lines: Sequence[str]) -> None:
+        """Under a list of channels, the first row of numbers may say how many samples each has."""
+        row = [cell for cell in split(lines[self.table.start], self.table.separator) if cell]
+        rows = (len(lines) - self.table.start) // 2
+        if self._heading.listed and all(cell.isdecimal() and int(cell) >= rows for cell in row):
+            self.table.start += 1
 
     def _skip_untimed(self, line: str, clock: Clock) -> None:
         """Without a time, a first row of numbers is a heading, such as each channel's length."""
@@ -51,48 +79,43 @@ class TextLayout:
             log.warning("%s: the first row of numbers has no time, and is taken for a heading", self._name)
             self.table.start += 1
 
-    def _clocks(self, readable: Sequence[int], head: Floats) -> list[Clock]:
-        columns, channels = self.table.columns, self._heading.channels
-        if (
-            len(readable) == 1
-            and columns[readable[0]].mark
-            and not TIME_NAME.search(channels[readable[0]].name)
-        ):
-            return []
-        day = next((column.example for column in columns if is_date(column.example)), "")
-        found = (clock_in(i, columns[i], channels[i], head[:, at], day) for at, i in enumerate(readable))
-        return list(filter(None, found))
-
-    def _best(self, clocks: Sequence[Clock]) -> Clock | None:
-        """The smoothest time column. A counter does better than stamps of arrival, if the rate is told."""
-        told = bool(self._options.rate or self._heading.rate)
-
-        def rank(clock: Clock) -> tuple[int, bool, float]:
-            if clock.seconds is None:
-                return 1 if told else 3, False, 0.0
-            return 0 if clock.pace and clock.pace.steady else 2, clock.guessed, clock.roughness
-
-        return min((clock for clock in clocks if clock.pace), key=rank, default=None)
-
-    def _choose(self, columns: Sequence[int]) -> None:
-        stated = self._heading.unit
-        channels = [self._heading.channels[index] for index in columns]
+    def _choose(self, head: dict[int, Floats]) -> None:
+        """Find the leads among the columns whose first values are in `head`."""
+        name, options, heading = self._name, self._options, self._heading
+        columns, channels = list(head), [heading.channels[index] for index in head]
         if not channels:
-            raise DataError(f"{self._name} has columns of times and counters, but none of plain numbers")
-        defaults = default_names(len(channels))
-        channels = [replace(channel, name=channel.name or defaults[i]) for i, channel in enumerate(channels)]
-        chosen, self._lead_note = choose_leads(self._name, channels, self._options.leads)
-        self.names = [channels[index].name for index in chosen]
-        self.units = [self._options.settle_unit(self._name, channels[i].unit or stated) for i in chosen]
-        self._columns = [columns[index] for index in chosen]
+            raise DataError(f"{name} holds no ECG waveform: its columns are times, intervals or counters")
+        self._names_ecg = any(channel.is_ecg for channel in channels)
+        defaults, flags = default_names(len(channels)), list(map(is_flag, head.values()))
+        for i, channel in enumerate(channels):
+            if flags[i] and not (all(flags) or channel.is_ecg or voltage_unit(channel.unit)):
+                channel = replace(channel, kind="other")
+            if "exg" in channel.name.lower() and not self._names_ecg:  # an amplifier for any biopotential
+                channel = replace(channel, kind="ECG")
+            channels[i] = replace(channel, name=channel.name or defaults[i])
+        chosen, self._lead_note = choose_leads(name, channels, options.leads)
+        self.names = [channels[i].name for i in chosen]
+        self.units = [options.settle_unit(name, channels[i].unit or heading.unit) for i in chosen]
+        self._columns = [columns[i] for i in chosen]
+        for index, unit in zip(self._columns, self.units, strict=True):
+            check_marks(name, self.table.columns[index], unit, head[index])
 
-    def read(self, lines: Sequence[str]) -> tuple[Floats, Floats, int]:
-        """The stamps and the leads' values in `lines`, and how many of them are garbled."""
+    def read(self, text: str) -> tuple[Floats, Floats, int]:
+        """The stamps and the leads x rows in `text`, and how many of its lines are garbled."""
         if self.clock is None:
-            values, garbled = self.table.read(lines, self._columns, stamped=False)
-            return np.full(len(values), np.nan), values, garbled
-        rows, garbled = self.table.read(lines, [self.clock.column, *self._columns], stamped=True)
-        return rows[:, 0], rows[:, 1:], garbled
+            values, garbled = self._read(text, self._columns, stamped=False)
+            return np.full(values.shape[1], np.nan), values, garbled
+        rows, garbled = self._read(text, [self.clock.column, *self._columns], stamped=True)
+        return rows[0], rows[1:], garbled
+
+    def _read(self, text: str, columns: Sequence[int], *, stamped: bool) -> tuple[Floats, int]:
+        values, garbled, strays = read_rows(self.table, text, [*columns, *self._kind], stamped=stamped)
+        for line in set(strays):
+            check_same_table(self._name, self.table, self._heading, line)
+        if self._kind:
+            self.other_rows += int((values[-1] == 0).sum())
+            values = values[:-1, values[-1] != 0]
+        return values, garbled
 
     def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
         """The rate, given the `gaps` of the rows read, and notes on all that was understood."""
@@ -112,5 +135,12 @@ class TextLayout:
                 raise UsageError(
                     f"{self._name} states {found:g} Hz, but {column} gives {measured:g} Hz; add --rate HZ"
                 )
+        if (self._options.rate or MIN_ECG_RATE) < MIN_ECG_RATE and not (
+            self._names_ecg or self._options.leads
+        ):
+            raise DataError(
+                f"{self._name} is no ECG waveform at {self._options.rate:g} Hz, but perhaps a heart rate; "
+                "to read it all the same, add --lead 0"
+            )
         rate, rate_note = self._options.settle_rate(self._name, found, origin)
         return rate, (rate_note, self._options.unit_note(self.units, "its heading"), self._lead_note)

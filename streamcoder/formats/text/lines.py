@@ -1,6 +1,7 @@
 """From bytes in any usual encoding to lines."""
 
 import codecs
+import io
 
 MAX_LINE = 2**16  # characters
 
@@ -32,22 +33,33 @@ def encoding_of(head: bytes) -> str:
 
 
 class LineSplitter:
-    """Cuts bytes into lines with any line end. `partial` is the line that has not ended yet."""
+    """Cuts bytes at line ends of any kind, less the first `skip` lines. `partial` has not ended yet."""
 
-    def __init__(self, encoding: str) -> None:
-        self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+    def __init__(self, encoding: str, skip: int = 0, longest: int = MAX_LINE) -> None:
+        self._decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+        self._skip, self._longest = skip, longest
         self.partial = ""
 
-    def feed(self, data: bytes) -> list[str]:
-        """The lines that `data` completes, without the empty ones."""
+    def text(self, data: bytes) -> str:
+        """The lines that `data` completes, each ending in a newline."""
         text = self._decoder.decode(data)
+        if self._decoder.getstate()[1] & 1:  # a device that ends lines in CR need not wait for the next
+            text += "\n" * (not self._skip)
         if not text.isascii() or "\x1a" in text:
             text = text.translate(_TRANSLATION)
-        *lines, partial = (self.partial + text).replace("\r", "\n").split("\n")
-        self.partial = partial if len(partial) <= MAX_LINE else "\ufffd"
-        return list(filter(None, lines))
+        text = self.partial + text
+        end = text.rfind("\n") + 1
+        text, self.partial = text[:end], text[end:] if len(text) - end <= self._longest else "\ufffd"
+        if self._skip:
+            *skipped, text = text.split("\n", self._skip)
+            self._skip -= len(skipped)
+        return text
+
+    def feed(self, data: bytes) -> list[str]:
+        """The same as a list, without the empty ones."""
+        return list(filter(None, self.text(data).split("\n")))
 
     def finish(self) -> list[str]:
         """The last line of a text without a final line end."""
         partial, self.partial = self.partial, ""
-        return [partial] if partial else []
+        return [partial] if partial and not self._skip else []

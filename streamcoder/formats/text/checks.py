@@ -1,0 +1,108 @@
+"""Whether what was read could be a recording."""
+
+import logging
+import math
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from streamcoder.arrays import Floats
+from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.stamps import GapFinder
+from streamcoder.formats.text.cells import is_value, split
+from streamcoder.formats.text.heading import Heading, rate_in
+from streamcoder.formats.text.table import Table, TextColumn
+from streamcoder.signal import MILLIVOLTS_PER_UNIT
+
+_TELLING_ROWS = 500  # fewer may be a quiet stretch of any lead
+_SPAN = (0.01, 20_000.0)  # mV: from below any ECG to above any amplifier's output
+_WILD = 500  # times a lead's usual span
+_RR_INTERVALS = (0.25, 2.5)  # seconds
+
+log = logging.getLogger(__name__)
+
+
+def is_flag(values: Floats) -> bool:
+    """Whether a column is constant, or switches between two values."""
+    known = values[np.isfinite(values)]
+    return len(known) >= _TELLING_ROWS and bool(((known == known.min()) | (known == known.max())).all())
+
+
+def check_one_kind(name: str, table: Table, heading: Heading) -> None:
+    """Raise if a column of words shows that the rows belong to several channels."""
+    for index, column in enumerate(table.columns):
+        usual = [word for word, count in Counter(column.words).items() if count > len(column.words) / 20]
+        takes_turns = sum(a != b for a, b in pairwise(column.words)) > 0.4 * len(column.words)
+        if sum(SourceChannel(word).is_ecg for word in usual) > 1 or (
+            usual[1:] and takes_turns and not column.parse
+        ):
+            raise DataError(
+                f"{name} has rows of several channels, going by its column "
+                f"{heading.channels[index].name or index + 1}; give each channel a column of its own"
+            )
+
+
+def check_same_table(name: str, table: Table, heading: Heading, line: str) -> None:
+    """Raise if `line`, of words among the rows, begins a table of another rate or other columns."""
+    row, rate = split(line, table.separator), rate_in([line])
+    if rate and heading.rate and not math.isclose(rate, heading.rate, rel_tol=1e-3):
+        raise DataError(f"{name} goes on at {rate:g} Hz; give each rate a file of its own")
+    is_titles = len(row) >= max(len(table.columns), 2) and not any(map(is_value, row))
+    if (
+        is_titles
+        and table.start
+        and not table.is_heading(line)
+        and any(SourceChannel(x.split(" ")[0]).is_ecg for x in row)
+    ):
+        raise DataError(f"{name} goes on under other titles; give each table a file of its own")
+
+
+def check_marks(name: str, column: TextColumn, unit: str, first: Floats) -> None:
+    """Where 1.085 could be a thousand and more, the `unit` has to tell."""
+    sizes = np.abs(first[np.isfinite(first)])
+    if not column.is_doubtful or not len(sizes) or np.median(sizes) > 100:
+        return
+    ways = f"{column.example} has decimals, or is a whole number with a thousands mark"
+    other = "," if column.mark == "." else "."
+    if unit == "uV" or sizes.max() > 50 * np.median(sizes):
+        raise UsageError(
+            f"{name} can be read in two ways: {ways}; add --decimal {column.mark} for the first, or "
+            f"--decimal {other} for the second"
+        )
+    if not unit:  # then only the unknown scale differs
+        log.warning("%s: %s; taking the first, unless you add --decimal %s", name, ways, other)
+
+
+def check_duration(name: str, rows: int, gaps: GapFinder, rate: float) -> None:
+    """Raise if the time column tears the rows into shreds, as it does when it is misunderstood."""
+    missing = [at.missing / gaps.period for at in gaps.breaks if at.missing]
+    if sum(missing) > 2**40:
+        raise DataError(f"the time column of {name} jumps by decades; correct it, or add --time-column none")
+    if len(missing) >= 10 and sum(missing) > rows and rows / len(missing) < rate:
+        seconds = sum(missing) / rate
+        raise UsageError(
+            f"{name} can be read in two ways: as {rows} rows at {rate:g} Hz with {seconds:.0f} s of gaps, as "
+            "its time column says, or without gaps; for the second, add --time-column none --rate HZ"
+        )
+
+
+def doubts_about(lead: str, unit: str, first: Floats, peak: float) -> list[str]:
+    """What speaks against an ECG in `unit` whose `first` values are given, and whose largest is `peak`."""
+    known = first[np.isfinite(first)]
+    if len(known) < _TELLING_ROWS // 5 or not (span := float(np.ptp(np.quantile(known, [0.001, 0.999])))):
+        return []
+    doubts = []
+    millivolts = span * MILLIVOLTS_PER_UNIT.get(unit, np.nan)
+    if len(known) >= _TELLING_ROWS and (millivolts < _SPAN[0] or millivolts > _SPAN[1]):
+        doubts.append(f"{lead} spans {span:g} {unit}, which no ECG does; check --unit and --decimal")
+    if peak > abs(float(np.median(known))) + _WILD * span:
+        doubts.append(f"{lead} reaches {peak:g}, but usually spans {span:g}; check that row")
+    is_rough = np.median(np.abs(np.diff(known))) > 0.15 * known.std()
+    in_range = any(
+        _RR_INTERVALS[0] < known.min() * k and known.max() * k < _RR_INTERVALS[1] for k in (1, 1e-3)
+    )
+    if not unit and is_rough and in_range and len(known) < 20 * _TELLING_ROWS:
+        doubts.append(f"{lead} looks like RR intervals, which are no ECG waveform")
+    return doubts

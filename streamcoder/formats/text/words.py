@@ -1,0 +1,18 @@
+"""Words that mean something above a table, in the languages of devices that have been met."""
+
+import re
+
+RATE = (
+    r"sampl\w*[ _.-]*(?:rate|freq\w*)|abtast(?:rate|freq\w*)|messrate|[ée]chantillonnage|muestreo"
+    r"|campionamento|amostragem|samples per second|\b(?:fs|srate|sfreq)(?![a-z])"
+    r"|bemonstering|дискретизац|サンプリング|サンプルレート|[采取][样樣]|샘플"
+)
+HERTZ = r"k?hz|h[eé]r[tc]?z|hercios?|гц|герц\w*|ヘルツ|赫[兹茲]|헤르츠|sps|samples? ?(?:/|per )s\w*"
+UNIT = r"units?|einheit|unit[éeà]|unidade?|eenheid|единиц\w*|[単单單]位|단위"
+SETTING = re.compile(rf"{RATE}|^(?:{UNIT}|lead|ableitung|device|nom|nombre)\W*$", re.I)
+PERSONAL = re.compile(
+    r"(?<!un)name|patient|subject|proband|birth|born|\bdob\b|geb|naissance|nacimiento|nascita"
+    r"|имя|рождени|名前|[氏姓]名|生年月日|出生|이름|생년월일",
+    re.I,
+)
+COUNTER = re.compile(r"index|idx|sample|seq|count|packet|frame|row|^(?:#|n|nr|no|id|unnamed)\b|^#$", re.I)
