@@ -38,7 +38,7 @@ class LineDecoder:
         self._layout = layout = TextLayout(name, whole, options)
         first = len(lines) - len(whole) + layout.table.start
         self._longest = 0
-        stamps, values, _ = layout.read("\n".join(lines[first:]))
+        stamps, values, *_ = layout.read("\n".join(lines[first:]))
         pace = layout.clock.pace if layout.clock else None
         gaps = GapFinder(pace) if pace else None
         if gaps:
@@ -104,7 +104,7 @@ class LineDecoder:
     def _decode(self, lines: Sequence[str]) -> list[Piece]:
         if not lines:
             return []
-        stamps, values, garbled = self._layout.read("\n".join(lines))
+        stamps, values, garbled, _ = self._layout.read("\n".join(lines))
         if not garbled:
             self._longest = max(self._longest, *map(len, lines))
         self._count_garbled(garbled)

@@ -41,10 +41,11 @@ class ScaleFinder:
 
     def add(self, values: NDArray[Any]) -> None:
         """Take more values into account. Those that are not finite are missing."""
-        values = values[np.isfinite(values)].astype(np.float64)
-        if math.isinf(self._detail) and (changes := np.abs(np.diff(values))).any():
+        values = values.astype(np.float64, copy=False)
+        if math.isinf(self._detail) and (changes := np.abs(np.diff(values[np.isfinite(values)]))).any():
             self._detail = float(np.median(changes[changes > 0]))
         values = np.unique(values)
+        values = values[np.isfinite(values)]
         if not len(values):
             return
         self.is_empty = False
@@ -117,8 +118,10 @@ def exact_counts(values: NDArray[Any], leads: Sequence[Lead]) -> Floats:
 
 def whole_counts(exact: NDArray[Any]) -> Counts:
     """Round to counts. What is not finite is missing, and what does not fit is an error."""
+    whole = np.rint(exact, dtype=np.float64)
+    if whole.min(initial=0) >= -MAX_COUNT and whole.max(initial=0) <= MAX_COUNT:  # and so none is NaN
+        return whole.astype(np.int32)
     present = np.isfinite(exact)
-    whole = np.rint(exact.astype(np.float64))
     if (peak := np.abs(whole[present]).max(initial=0)) > MAX_COUNT:
         raise DataError(f"a value of {peak:g} counts does not fit in 32 bits; check the unit and the gain")
     return np.where(present, whole, MISSING).astype(np.int32)

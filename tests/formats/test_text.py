@@ -49,6 +49,7 @@ def rows(form):
         ("time,I (mV),II (mV)", "0 days 00:00:{s:09.6f},{a},{b}"),
         ("time,I,II", "{s},{a} mV,{b} mV"),
         ("stamp,I (mV),II (mV)", "{at:%Y-%m-%dT%H:%M:%S.%f}Z,{a},{b}"),
+        ("stamp,I (mV),II (mV),a,b,c,d", "{at:%Y-%m-%d %H:%M:%S.%f},{a},{b},so,far,all,good"),
         ("stamp;I (mV);II (mV)", "{at:%d.%m.%Y %H:%M:%S,%f};{a};{b}"),
         ("stamp,I (mV),II (mV)", "{at:%m/%d/%Y %I:%M:%S.%f %p},{a},{b}"),
         ("stamp,I (mV),II (mV)", "{at:%d-%b-%Y %H:%M:%S.%f},{a},{b}"),
@@ -198,3 +199,120 @@ def test_leads_may_share_a_name(text_file):
 def test_refusals_name_the_cause(text_file, lines, error, message):
     with pytest.raises(error, match=message):
         open_source(text_file(lines))
+
+
+LONG = simulated(20, rate=250)
+
+
+def long_rows(form):
+    return [form.format(n=n, s=n / 250, a=a, b=b) for n, (a, b) in enumerate(LONG.tolist())]
+
+
+@pytest.mark.parametrize("odd", ["", ",,", "# 1,2,3", "time,I,II", '"', "   ", "Leads were moved, at 12"])
+@pytest.mark.parametrize("separator", [",", " "])
+def test_an_odd_line_among_many_costs_no_sample(text_file, odd, separator):
+    table = ["time,I,II", *long_rows("{s},{a},{b}")]
+    lines = [line.replace(",", separator) for line in [*table[:3000], odd, *table[3000:]]]
+    assert_array_equal(read(text_file(lines))[1], LONG)
+
+
+def test_the_spool_is_only_a_short_cut(text_file, monkeypatch):
+    path = text_file(["time,I,II", *long_rows("{s},{a},{b}")])
+    monkeypatch.setattr("streamcoder.formats.text.files._HEAD", 2**12)
+    monkeypatch.setattr("streamcoder.formats.text.files._PIECE", 2**12)
+    monkeypatch.setattr("streamcoder.formats.text.spool._MOST", 20_000)
+    assert_array_equal(read(path)[1], LONG)
+
+
+def test_two_readings_are_named_and_each_can_be_chosen(text_file):
+    counts = np.rint(MILLIVOLTS[:, 0] * 200 + 500)
+    path = text_file(f"0,{count:.0f}" for count in counts)
+    with pytest.raises(UsageError, match=r"two ways.*--separator , .*--decimal , "):
+        open_source(path, rate=250)
+    assert_array_equal(read(path, rate=250, separator=",")[1][:, 0], counts)
+    assert_allclose(read(path, rate=250, decimal=",")[1][:, 0], counts / 1000)
+
+
+def test_microvolts_that_may_be_thousands_need_a_decimal_mark(text_file):
+    path = text_file(["t;ecg (uV)", *(f"{4 * n};{a / 2 + 2:.3f}" for n, a in enumerate(MILLIVOLTS[:, 0]))])
+    with pytest.raises(UsageError, match="thousands"):
+        open_source(path)
+    assert_allclose(read(path, decimal=",")[1], MILLIVOLTS[:, :1] / 2 + 2, atol=1e-3)
+
+
+def test_rows_to_skip_and_a_chosen_time_column(text_file):
+    table = (f"{n * 2},{n / 250},{a}" for n, a in enumerate(MILLIVOLTS[:, 0]))
+    path = text_file(["7,8,9", "", "7,8,9", "time (ms),device (s),ecg", *table], "utf-16")
+    for choice in ("device", "Device (s)", 1, "1"):
+        signal, samples = read(path, skip_rows=3, time_column=choice)
+        assert signal.rate == 250
+        assert_array_equal(samples, MILLIVOLTS[:, :1])
+    assert read(path, skip_rows=3, time_column="none", rate=100)[0].rate == 100
+    with pytest.raises(UsageError, match="no time column 'when'"):
+        open_source(path, skip_rows=3, time_column="when")
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["Rate: 250 Hz", *rows("{a}"), "Rate: 500 Hz", *rows("{a}")], "goes on at 500 Hz"),
+        (["time,I,II", *rows("{s},{a},{b}"), "time,II,I", *rows("{s},{b},{a}")], "other titles"),
+        (["time,lead,value", *"\n".join(rows("{s},I,{a}\n{s},II,{b}")).split()], "several channels"),
+        (["time,which,value", *"\n".join(rows("{s},one,{a}\n{s},two,{b}")).split()], "several channels"),
+    ],
+)
+def test_rows_that_are_no_one_recording_are_refused(text_file, lines, message):
+    with pytest.raises(DataError, match=message):
+        open_source(text_file(lines))
+
+
+@pytest.mark.parametrize(
+    ("values", "unit", "doubt"),
+    [
+        (MILLIVOLTS[:, 0], "uV", "which no ECG does"),
+        (np.r_[LONG[:, 0], 45293], "mV", "reaches 45293"),
+        (np.random.default_rng(0).normal(850, 40, 400).round(), None, "RR intervals"),
+    ],
+)
+def test_values_that_no_ecg_has_get_a_warning(text_file, caplog, values, unit, doubt):
+    open_source(text_file(values), rate=250, unit=unit)
+    assert doubt in caplog.text
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " ", ", ", ";"])
+def test_samples_along_rows(text_file, separator):
+    lines = [separator.join([name, *map(str, lead)]) for name, lead in zip(["I", "II"], LONG.T, strict=True)]
+    signal, samples = read(text_file(["Sample rate: 250 Hz", *lines]))
+    assert signal.names == ["I", "II"]
+    assert_array_equal(samples, LONG)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "kind"),
+    [
+        ("a.ecg", bytes(16) + b"SCPECG", "SCP-ECG"),
+        ("a.xml", '<?xml version="1.0"?><restingecgdata>'.encode("utf-16"), "Philips XML"),
+        ("a.csv", b"<ecg>\n<lead>", "XML"),
+        ("a.acq", bytes(2) + b"-" + bytes(99), "AcqKnowledge"),
+        ("a.xdf", b"XDF:\x01", "XDF"),
+        ("a.dat", b"\x89HDF\r\n", "HDF5"),
+        ("a.csv", b"PK\x03\x04..[Content_Types].xml", "Excel"),
+        ("a.bin", bytes(range(256)), "no known format"),
+    ],
+)
+def test_a_foreign_file_is_named_and_not_taken_for_integers(tmp_path, name, start, kind):
+    (tmp_path / name).write_bytes(start + b"12\n13\n" * 9)
+    with pytest.raises(DataError, match=kind) as caught:
+        open_source(tmp_path / name, rate=250)
+    assert "int16" not in str(caught.value)
+
+
+def test_options_for_text_are_refused_elsewhere():
+    with pytest.raises(UsageError, match="no text"):
+        open_source("sim", decimal=",")
+
+
+def test_a_row_of_totals_does_not_set_the_decimal_mark(text_file):
+    counts = np.rint(MILLIVOLTS[:401, 0] * 200 + 990).astype(int)
+    table = (f"{n};{count:,}".replace(",", ".") for n, count in enumerate(counts[1:]))
+    assert_array_equal(read(text_file([*table, "Total;3960.25"]), rate=250)[1][:, 0], counts[1:])

@@ -58,7 +58,13 @@ def memory(folder: Path, longest: int) -> Iterator[list[object]]:
             halves += 1
         ours = cost(sys.executable, "-c", ITERATE, path)
         theirs = cost(sys.executable, "-c", "import sys, pandas; pandas.read_csv(sys.argv[1])", path)
-        yield [hours, ours.seconds, ours.seconds / theirs.seconds, round(ours.megabytes), round(theirs.megabytes)]
+        yield [
+            hours,
+            ours.seconds,
+            ours.seconds / theirs.seconds,
+            round(ours.megabytes),
+            round(theirs.megabytes),
+        ]
 
 
 def main() -> None:

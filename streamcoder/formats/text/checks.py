@@ -32,15 +32,16 @@ def is_flag(values: Floats) -> bool:
 
 def check_one_kind(name: str, table: Table, heading: Heading) -> None:
     """Raise if a column of words shows that the rows belong to several channels."""
-    for index, column in enumerate(table.columns):
-        usual = [word for word, count in Counter(column.words).items() if count > len(column.words) / 20]
-        takes_turns = sum(a != b for a, b in pairwise(column.words)) > 0.4 * len(column.words)
-        if sum(SourceChannel(word).is_ecg for word in usual) > 1 or (
-            usual[1:] and takes_turns and not column.parse
-        ):
+    for index, (column, channel) in enumerate(zip(table.columns, heading.channels, strict=True)):
+        counts = Counter(column.words)
+        usual = [word for word, count in counts.items() if count > len(column.words) / 20]
+        names_leads = sum(SourceChannel(word).is_ecg for word in usual) > 1
+        takes_turns = usual[1:] and sum(a != b for a, b in pairwise(column.words)) > 0.4 * len(column.words)
+        names_kinds = len(counts) > 1 and channel.name.lower() in ("kind", "channel", "sensor", "signal")
+        if names_leads or (not column.parse and (takes_turns or names_kinds)):
             raise DataError(
-                f"{name} has rows of several channels, going by its column "
-                f"{heading.channels[index].name or index + 1}; give each channel a column of its own"
+                f"{name} has rows of several channels, going by its column {channel.name or index + 1}; "
+                "give each channel a column of its own"
             )
 
 

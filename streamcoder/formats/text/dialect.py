@@ -47,7 +47,7 @@ def find_separator(name: str, lines: Sequence[str], decimal: str | None) -> str:
     if best == "," and sum(bool(_NUMBER_OR_PAIR.fullmatch(row)) for row in rows) >= 0.95 * len(rows):
         return ONE_COLUMN if _is_one_column(name, lines, decimal) else ","
     # In 0,345 120,5 the middle would be a grouped number.
-    if best == "," and shares[SPACES] == shares[best] and all(re.search(r"\d \d", row) for row in rows):
+    if best == "," and shares[SPACES] == 1 and all(re.search(r"\d \d", row) for row in rows):
         return SPACES
     return best
 
@@ -56,7 +56,7 @@ def _share_of_values(body: Sequence[str], separator: str) -> float:
     rows = [split(line, separator) for line in body]
     if separator != ONE_COLUMN and 2 * sum(len(row) > 1 for row in rows) <= len(rows):
         return 0.0
-    told = [cell for row in rows for cell in row if not is_no_value(cell)]
+    told = [cell for row in rows for cell in row if re.search(r"\d", cell) and not is_no_value(cell)]
     return round(sum(map(is_value, told)) / max(len(told), 1), 1)
 
 

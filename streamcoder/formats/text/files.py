@@ -37,7 +37,7 @@ def texts_of(path: Path, options: Options) -> Iterator[str]:
             text = splitter.text(data)
             while len(text) + len(splitter.partial) < _HEAD // 8 and (data := file.read(_HEAD)):
                 text += splitter.text(data)
-            line = max(splitter.partial, *text.rsplit("\n", 3)[-3:], key=len)
+            line = max(splitter.partial, *text.rsplit("\n", 9)[-9:], key=len)
             separator = options.separator or next((x for x in ("\t", ";", "|", ", ", " ") if x in line), ",")
             if _runs_sideways(_cells(line, separator)):
                 text += splitter.text(file.read(_MAX_SIDEWAYS)) + "".join(splitter.finish())

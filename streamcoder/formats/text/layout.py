@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ from streamcoder.formats.units import voltage_unit
 log = logging.getLogger(__name__)
 
 
+class Parsed(NamedTuple):
+    """`values` is leads x rows. `other_rows` were left out, as a column says that they are no ECG."""
+
+    stamps: Floats
+    values: Floats
+    garbled: int
+    other_rows: int
+
+
 class TextLayout:
     """The table of text `name`, its chosen leads and its `clock`, going by its first `lines`."""
 
@@ -42,9 +52,8 @@ class TextLayout:
             :1
         ]
         self._skip_lengths(lines)
-        self.other_rows = 0  # so far, of another kind than ECG
-        values, _ = self._read("\n".join(lines[table.start :]), readable, stamped=False)
-        head, self.other_rows = dict(zip(readable, values, strict=True)), 0
+        values = self._read("\n".join(lines[table.start :]), readable, stamped=False).values
+        head = dict(zip(readable, values, strict=True))
         clocks = find_clocks(name, table.columns, heading.channels, head, options.time_column)
         self.clock = best_clock(clocks, rate_is_told=bool(options.rate or heading.rate))
         if self.clock and np.isnan(head[self.clock.column][:2]).tolist() == [True, False]:
@@ -84,7 +93,9 @@ class TextLayout:
         name, options, heading = self._name, self._options, self._heading
         columns, channels = list(head), [heading.channels[index] for index in head]
         if not channels:
-            raise DataError(f"{name} holds no ECG waveform: its columns are times, intervals or counters")
+            raise DataError(
+                f"{name} holds no ECG waveform: its columns are times, intervals, counters or words"
+            )
         self._names_ecg = any(channel.is_ecg for channel in channels)
         defaults, flags = default_names(len(channels)), list(map(is_flag, head.values()))
         for i, channel in enumerate(channels):
@@ -100,22 +111,19 @@ class TextLayout:
         for index, unit in zip(self._columns, self.units, strict=True):
             check_marks(name, self.table.columns[index], unit, head[index])
 
-    def read(self, text: str) -> tuple[Floats, Floats, int]:
-        """The stamps and the leads x rows in `text`, and how many of its lines are garbled."""
+    def read(self, text: str) -> Parsed:
+        """The rows in `text`. Threads may call this at once."""
         if self.clock is None:
-            values, garbled = self._read(text, self._columns, stamped=False)
-            return np.full(values.shape[1], np.nan), values, garbled
-        rows, garbled = self._read(text, [self.clock.column, *self._columns], stamped=True)
-        return rows[0], rows[1:], garbled
+            return self._read(text, self._columns, stamped=False)
+        parsed = self._read(text, [self.clock.column, *self._columns], stamped=True)
+        return parsed._replace(stamps=parsed.values[0], values=parsed.values[1:])
 
-    def _read(self, text: str, columns: Sequence[int], *, stamped: bool) -> tuple[Floats, int]:
+    def _read(self, text: str, columns: Sequence[int], *, stamped: bool) -> Parsed:
         values, garbled, strays = read_rows(self.table, text, [*columns, *self._kind], stamped=stamped)
         for line in set(strays):
             check_same_table(self._name, self.table, self._heading, line)
-        if self._kind:
-            self.other_rows += int((values[-1] == 0).sum())
-            values = values[:-1, values[-1] != 0]
-        return values, garbled
+        ecg = values[:-1, values[-1] != 0] if self._kind else values
+        return Parsed(np.broadcast_to(np.nan, ecg.shape[1]), ecg, garbled, values.shape[1] - ecg.shape[1])
 
     def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
         """The rate, given the `gaps` of the rows read, and notes on all that was understood."""

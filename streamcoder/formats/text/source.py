@@ -7,6 +7,7 @@ import logging
 import re
 from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from pathlib import Path
 
@@ -19,10 +20,12 @@ from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
 from streamcoder.formats.stamps import Break, GapFinder, with_gaps
 from streamcoder.formats.text.checks import check_duration, doubts_about
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES, texts_of
-from streamcoder.formats.text.layout import TextLayout
+from streamcoder.formats.text.layout import Parsed, TextLayout
 from streamcoder.formats.text.spool import Spool
 from streamcoder.signal import Signal
 from streamcoder.source import Piece
+
+_PARSERS = 2  # threads
 
 log = logging.getLogger(__name__)
 
@@ -40,11 +43,12 @@ class TextSource(Recording):
             layout.settle(None)  # a missing rate need not wait for the rows
         finders, first = [ScaleFinder() for _ in layout.names], np.empty((len(layout.names), 0))
         self._spool = Spool()
-        self._rows = 0
-        for stamps, values, garbled in self._tables():
+        self._rows = self._other_rows = 0
+        for stamps, values, garbled, other_rows in self._tables():
             first = first if self._rows else values
             self._rows += values.shape[1]
             self.garbled += garbled
+            self._other_rows += other_rows
             for finder, lead in zip(finders, values, strict=True):
                 finder.add(lead)
             if gaps:
@@ -83,11 +87,21 @@ class TextSource(Recording):
             f"{sum(holes)} missing rows in {len(holes)} place(s) are gaps": holes,
             f"the clock or counter goes back {resets} time(s); the rows are joined there": resets,
             f"{self.garbled} line(s) are garbled; their samples are missing": self.garbled,
-            f"{self._layout.other_rows} row(s) that are no ECG are left out": self._layout.other_rows,
+            f"{self._other_rows} row(s) that are no ECG are left out": self._other_rows,
         }
         return [fault for fault, found in faults.items() if found]
 
-    def _tables(self) -> Iterator[tuple[Floats, Floats, int]]:
+    def _tables(self) -> Iterator[Parsed]:
+        """The pieces, of which the next few are being parsed meanwhile."""
+        with ThreadPoolExecutor(_PARSERS) as pool:
+            coming: deque[Future[Parsed]] = deque()
+            for text in self._rows_as_text():
+                coming.append(pool.submit(self._layout.read, text))
+                if len(coming) > _PARSERS:
+                    yield coming.popleft().result()
+            yield from (future.result() for future in coming)
+
+    def _rows_as_text(self) -> Iterator[str]:
         table, texts = self._layout.table, texts_of(self._path, self._options)
         head = (
             re.split(r"\n+", next(texts).lstrip("\n"), maxsplit=table.start)[-1]
@@ -104,7 +118,7 @@ class TextSource(Recording):
                     break
                 end = start
             held = text[end:]
-            yield self._layout.read(text[:end])
+            yield text[:end]
 
     def _values(self) -> Iterator[Floats]:
         spooled = 0
@@ -112,7 +126,7 @@ class TextSource(Recording):
             spooled += 1
             yield values
         if self._spool.closed:
-            yield from (values for _, values, _ in islice(self._tables(), spooled, None))
+            yield from (parsed.values for parsed in islice(self._tables(), spooled, None))
 
     def _pieces(self) -> Iterator[Piece]:
         breaks, first = deque(self._breaks), 0

@@ -18,7 +18,7 @@ from streamcoder.formats.text.cells import Parser, is_comment, is_no_value, is_n
 from streamcoder.formats.text.dialect import probe
 
 _WORD = re.compile(r"[^\W\d_]{2}")
-_SAMPLED_CELLS = 1500
+_SAMPLED_CELLS = 900
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,10 @@ class Table:
         self._holds_values = list(map(_holds_values, columns))
         self.start = self._find_start(lines)
         self._heading = set(map(self._skeleton, lines[: self.start]))
-        spread = lines[self.start :: max(1, len(lines) * self._used // _SAMPLED_CELLS) | 1]
-        self.columns = self._columns([split(line, self.separator) for line in spread])
+        spread = lines[self.start :: max(1, len(lines) * min(self._used, 4) // _SAMPLED_CELLS) | 1]
+        self.columns = self._columns(
+            [split(line, self.separator) for line in spread if not self.is_words(line)]
+        )
 
     def _headed_width(self, lines: Sequence[str]) -> int:
         """How many names a header that starts with a time column has."""
@@ -116,15 +118,15 @@ class Table:
         by_column = [[row[index] for row in rows] for index in range(self._used)]
         numbers = [cells.digits_of(column) for column in by_column]
         # What one column proves of the marks holds for those that prove nothing.
-        decimal = self._decimal or next(filter(None, map(cells.decimal_mark, numbers)), None)
+        marks = [self._decimal or cells.decimal_mark(column) for column in numbers]
+        decimal = next(filter(None, marks), None)
         thousands = next(
             (_first_mark(column) for column in numbers if cells.are_whole(column) and _first_mark(column)),
             None,
         )
         columns = []
-        for column, digits, holds in zip(by_column, numbers, self._holds_values, strict=True):
-            example = next(filter(is_value, column), "")
-            own, seen = self._decimal or cells.decimal_mark(digits), _first_mark(digits)
+        for column, digits, own, holds in zip(by_column, numbers, marks, self._holds_values, strict=True):
+            example, seen = next(filter(is_value, column), ""), _first_mark(digits)
             if not holds:
                 columns.append(_word_column([cell for cell in column if cell]))
             elif example and not is_number(example):
@@ -181,7 +183,8 @@ def _word_column(words: Sequence[str]) -> TextColumn:
     usual = Counter(words).most_common(1)[0][0] if words else ""
     is_kind = SourceChannel(usual).is_ecg
     return TextColumn(
-        parse=(lambda cell: float(cell == usual)) if is_kind else None, words=tuple(words) or ("",)
+        parse=(lambda cell: float(SourceChannel(cell).is_ecg)) if is_kind else None,
+        words=tuple(words) or ("",),
     )
 
 
