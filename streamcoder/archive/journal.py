@@ -15,7 +15,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.timeline import JournalFile, held_messages, journal_files
@@ -70,7 +70,7 @@ class Journal:
         self._clock_was_set = False
         self._position = 0
         self._retry_at = 0.0
-        self._finished: list[BinaryIO] = []  # which `flush` has yet to sync and close
+        self._finished: list[Path] = []  # which `flush` has yet to sync
         self._unsynced = self._renamed = False
         self._finished_bytes = 0
         self._full_at = 0.0  # `expire` is due when this many bytes have been written,
@@ -125,12 +125,15 @@ class Journal:
         try:
             with self._at_disk(), contextlib.ExitStack() as stack:
                 with self._lock:
-                    files, self._finished = list(map(stack.enter_context, self._finished)), []
+                    finished, self._finished, files = self._finished, [], []
                     if self._open and self._unsynced:
                         files.append(
                             stack.enter_context(os.fdopen(os.dup(self._open.file.fileno()), "wb", 0))
                         )
                     renamed, self._renamed, self._unsynced = self._renamed, False, False
+                for path in finished:
+                    with contextlib.suppress(FileNotFoundError), path.open("r+b") as done:
+                        sync_file(done.fileno())
                 for file in files:
                     sync_file(file.fileno())
                 if renamed:
@@ -205,8 +208,9 @@ class Journal:
             written = os.fstat(file.fileno()).st_mtime
             writer.finish()
             self._finished_bytes += writer.size
-            _backdate(self._path_for(writer.first), written)
-            self._finished.append(file)
+            file.close()  # Windows cannot delete an open file
+            _backdate(path := self._path_for(writer.first), written)
+            self._finished.append(path)
             self._open = None
 
     @contextlib.contextmanager

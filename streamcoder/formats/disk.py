@@ -49,7 +49,7 @@ def claim(file: BinaryIO) -> bool:
         else:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:  # some file systems have no locks
-        return not isinstance(error, PermissionError if sys.platform == "win32" else BlockingIOError)
+        return sys.platform != "win32" and not isinstance(error, BlockingIOError)
     return True
 
 

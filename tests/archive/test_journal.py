@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ import pytest
 from streamcoder import MISSING, OutputError, read
 from streamcoder.archive import Archive, ArchiveWriter, Journal, Retention
 from streamcoder.archive import journal as module
+from streamcoder.clocks import Epoch
 from streamcoder.codec import Gap
-from streamcoder.formats.disk import file_name_for
+from streamcoder.errors import UsageError
+from streamcoder.formats.disk import check_file_names, file_name_for
 from tests.stream.helpers import SEGMENT, tape
 
 both_profiles = pytest.mark.parametrize("profile", ["plain", "adaptive"])
@@ -97,6 +100,7 @@ def stamp(journal, first, end):
         journal.append(message._replace(time=time.time()))
 
 
+@pytest.mark.skipif(not Epoch.now().boot, reason="the system does not tell its boot")
 @pytest.mark.parametrize("step", [0, 3600, -3600])
 @pytest.mark.parametrize("while_running", [False, True])
 def test_the_downtime_does_not_follow_the_wall_clock(start, monkeypatch, step, while_running):
@@ -178,7 +182,7 @@ def test_flush_syncs_each_file_that_has_news_and_append_syncs_none(start, monkey
     assert synced == []
     journal.flush()
     journal.flush()
-    assert synced == [path.stat().st_ino for path in (*files(journal), journal.folder)]
+    assert synced == [path.stat().st_ino for path in files(journal) + [journal.folder] * (os.name != "nt")]
 
 
 @both_profiles
@@ -254,3 +258,13 @@ def test_a_failure_to_delete_is_reported_once_and_tried_again(start, monkeypatch
     assert caplog.text.count(f"cannot delete {files(journal)[0]}") == 1
     journal.expire()
     assert (journal.problem, len(files(journal))) == (None, 1)
+
+
+def test_names_that_windows_reserves_or_takes_for_one(monkeypatch):
+    assert file_name_for("bed") == "bed"
+    with monkeypatch.context() as windows:
+        windows.setattr("streamcoder.formats.disk.sys", SimpleNamespace(platform="win32"))
+        assert file_name_for("COM3").startswith("COM3~")
+        check_file_names(["bed", "bed2"])
+        with pytest.raises(UsageError, match="'bed' and 'Bed'"):
+            check_file_names(["bed", "Bed"])
