@@ -157,3 +157,14 @@ def test_every_command_takes_every_source(cli, source):
     assert cli(f"decode {source} -o -").out.count("\n") == 3601
     assert "10 s of" in cli(f"encode {source} -o out.ecgz").out
     assert "publishing" in cli(f"publish {source} --bind tcp://127.0.0.1:* --speed max --linger 0").err
+
+
+def test_annotations_line_up_with_the_record_decoded_from_an_archive_that_begins_late(cli, archive):
+    cli("decode a.ecgz -o late.ecgz --start 16")
+    cli("decode late.ecgz -o late.hea")
+    beats = [x["sample"] for x in cli("monitor late.hea --json").objects if x["type"] == "beat"]
+    cli("monitor late.ecgz --annotations late.ann")
+    marks = wfdb.rdann("late", "ann")
+    assert read("late.ecgz").start == 16 * 360
+    written = [at for at, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol in "NV"]
+    assert written[-20:] == pytest.approx(beats[-20:], abs=2)

@@ -120,3 +120,8 @@ def test_the_report_keeps_a_bounded_number_of_strips_and_samples():
     assert report.html().count("<figure>") == STRIPS_OF_A_KIND
     assert '200 <b class="noise">' in report.html()
     assert sum(map(len, report._blocks)) <= MEMORY_SECONDS * RATE + 5000
+
+
+def test_wfdb_reads_an_event_that_begins_at_the_first_sample(tmp_path):
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks([NOISE], first=NOISE.start), RATE))
+    assert wfdb.rdann(str(tmp_path / "out"), "ann").aux_note == ["(noise on II"]
