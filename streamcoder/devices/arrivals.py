@@ -27,6 +27,7 @@ LEAST_LOSS = 0.15
 LASTING = 3.0  # for which a delay must have stopped shrinking
 LONGEST_HOLD = 20.0
 _BURST = 0.05  # arrivals within this time count as one
+_OPENING = 1.0  # in which a backlog from before comes in
 _RECENT = 8.0  # of signal, in which the floor is looked for
 _HISTORY = 60.0  # of signal, to which its slope is fitted
 
@@ -62,6 +63,7 @@ class DelayTracker:
         self._end = 0  # the sample after those passed on
         self._bursts: deque[tuple[int, float]] = deque()  # where each ended, and when; its least late point
         self._burst_began = self._fitted_at = -math.inf
+        self._opened_at = math.inf
         self._origin = math.inf  # the floor at sample 0
         self._held: list[Arrival] = []
         self._held_length = 0
@@ -72,9 +74,10 @@ class DelayTracker:
         """False for a recording that is poured in, whose pauses mean nothing."""
         if self._slope is not None:
             return self._slope * self._rate > 1 / WILDEST_RATE
-        return (
-            bool(self._bursts) and self._end / self._rate < self._bursts[-1][1] - self._bursts[0][1] + LASTING
-        )
+        if not self._bursts:
+            return False
+        (backlog, began), (_, latest) = self._bursts[0], self._bursts[-1]
+        return (self._end - backlog * (latest > began)) / self._rate < latest - began + LASTING
 
     @property
     def measured_rate(self) -> float:
@@ -166,7 +169,8 @@ class DelayTracker:
         """How many arrivals poured in at once. A full buffer keeps the oldest, so the loss is after those."""
         held = self._held
         count = next((i for i, one in enumerate(held) if one.time > held[0].time + _BURST), 0)
-        seconds = sum(one.length for one in held[:count]) * self._period
+        pieces = (piece for one in held[:count] for piece in one.pieces)
+        seconds = sum(len(piece) for piece in pieces if not isinstance(piece, Dropout)) * self._period
         is_backlog = len(self._bursts) >= _FEWEST and seconds > 1.5 * self._spacing() + 2 * LEAST_LOSS
         return count if is_backlog and not held[0].resumed else 0
 
@@ -190,6 +194,11 @@ class DelayTracker:
         return pieces
 
     def _note(self, time: float) -> None:
+        self._opened_at = min(self._opened_at, time)
+        end, then = self._bursts[0] if self._bursts else (self._end, time)
+        if time < self._opened_at + _OPENING and (self._end - end) / self._rate > time - then + _OPENING:
+            self._bursts.clear()  # those were a backlog from before the device was opened
+            self._burst_began, self._slope, self._period = -math.inf, None, 1 / self._rate
         if not 0 <= time - self._burst_began < _BURST:
             self._burst_began = time
             self._bursts.append((self._end, time))

@@ -15,7 +15,7 @@ from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap
 from streamcoder.devices.arrivals import Arrival, DelayTracker
 from streamcoder.errors import LinkError
-from streamcoder.signal import Signal
+from streamcoder.signal import UNKNOWN_DATE, Signal
 from streamcoder.source import Piece, Source, numbered, piece_length
 
 # In seconds.
@@ -67,14 +67,14 @@ class LiveSource(Source):
         self._backlog = [piece for arrival in head for piece in tracker.add(arrival)]
         began = tracker.time_of(0) if tracker.in_real_time else head[0].time if head else clocks.elapsed()
         self._began = began + clocks.wall_offset()
-        stated, now = signal.start_time, datetime.fromtimestamp(self._began).astimezone()
-        if (
-            stated
-            and abs(stated - now.replace(tzinfo=stated.tzinfo and now.tzinfo)).total_seconds() > _SAME_CLOCK
-        ):
+        now = datetime.fromtimestamp(self._began).astimezone()
+        stated = signal.start_time or now
+        if stated.date() == UNKNOWN_DATE:  # only the time of day
+            stated = datetime.combine(now.date(), stated.timetz())
+        if abs(stated.timestamp() - self._began) > _SAME_CLOCK:
             self.signal = signal  # a replay, or a device that keeps a time of its own
         else:
-            self.signal = replace(signal, start_time=stated or now, _clock=ClockMap(signal.rate))
+            self.signal = replace(signal, start_time=stated, _clock=ClockMap(signal.rate))
 
     def close(self) -> None:
         self._closing.set()

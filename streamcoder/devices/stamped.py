@@ -61,8 +61,9 @@ class SteadyStamps(StampedRows):
         settled, found = self._finder.take(stamps, counts.astype(float))
         counts, *self._held = np.split(np.concatenate([*self._held, counts]), [settled])
         breaks = [at for at in found if at.missing / pace.period < MAX_GAP * self._rate]
-        self.unseen = (pace.counts and pace.cycle) or math.inf
-        if self._finder.resets > resets and pace.counts:  # it wraps later than its first rows showed
+        # A counter that has not wrapped yet may have any cycle.
+        self.unseen = (pace.cycle or 1) if pace.counts else math.inf
+        if self._finder.resets > resets and pace.counts:
             self.unseen = 1
         elif self._finder.resets > resets or len(breaks) < len(found):
             self._note_jump()

@@ -18,7 +18,7 @@ LEAD_NAME = re.compile(
 _ECG = re.compile(r"e[ck]g|ele[ck]tro[ck]ardio|экг|心电|心電", re.IGNORECASE)
 _NOT_ECG = re.compile(
     r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda(?![a-z])|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"
-    r"|heart.?rate|marker|event|status|annot|trigger|quality|label|lead.?off"
+    r"|heart.?rate|to_?hr|marker|event|status|annot|trigger|quality|label|lead.?off"
     r"|(?<![a-z])(?:hr|hrv|rri?|r-r|nni|ibi|rsp|skt|egg|other|acc|mag|[an]?i?bp|art|pap|cvp|icp|lo)(?![a-z])",
     re.IGNORECASE,
 )
@@ -56,7 +56,7 @@ def choose_leads(
     A voltage with an unknown name passes for ECG, unless `by_name_only` and some channel has an ECG's name.
     """
     names = [channel.name for channel in channels]
-    chosen = lead_indices(names, wanted) if wanted else _ecg_indices(channels, by_name_only)
+    chosen = lead_indices(names, wanted) if wanted else ecg_indices(channels, by_name_only)
     if not chosen:
         raise DataError(
             f"{source} holds no ECG waveform, going by its channels' names and units: {lead_listing(names)}; "
@@ -76,7 +76,7 @@ def choose_leads(
     return chosen, f"{note}; left out: {left_out}" if left_out else note
 
 
-def _ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool) -> list[int]:
+def ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool = False) -> list[int]:
     if not any(channel.is_ecg for channel in channels):
         return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
     voltages = [not by_name_only and one.may_be_ecg and voltage_unit(one.unit) for one in channels]

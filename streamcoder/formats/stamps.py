@@ -20,6 +20,7 @@ _MAX_REPEAT = 2048  # rows
 _MAX_FLAT_REPEAT = 256  # rows; further back, a flat line under equal stamps is a clock that was reset
 _PROOF = 4  # equal rows that prove a repeat
 _WINDOW = 2**16  # rows
+_OTHER_RATE = 0.02  # more than any clock drifts
 
 
 @dataclass(frozen=True)
@@ -113,13 +114,16 @@ class GapFinder:
     def __init__(self, pace: Pace) -> None:
         self.breaks: list[Break] = []
         self.resets = 0
-        self._pace = pace
-        self._horizon = 256 if pace.steady else int(min(max(1024, 8 * pace.burst), _WINDOW))
+        self._pace = self._first_pace = pace
         self._margin = self._horizon + 2 * _MAX_REPEAT
         self._stamps = self._digests = np.empty(0)
         self._first = self._done = 0  # the rows at which the window and its unexamined part start
         self._repeating = False  # the last row examined is part of a repeat
         self._sums = np.zeros(4)  # for the least-squares slope of the delay: xx, xy, yy, points
+
+    @property
+    def _horizon(self) -> int:
+        return 256 if self._pace.steady else int(min(max(1024, 8 * self._pace.burst), _WINDOW))
 
     def add(self, stamps: Floats, values: Floats) -> None:
         """Take more rows into account."""
@@ -169,6 +173,12 @@ class GapFinder:
         roundings = (round(exact, digits) for digits in range(9))
         return next((rate for rate in roundings if abs(rate / exact - 1) <= slack), exact)
 
+    def changes_rate(self, rows: float) -> bool:
+        """Whether no one rate explains the stamps, which are typically more than so many `rows` off."""
+        xx, xy, yy, points = self._sums
+        misfit, rows = yy - xy * xy / (xx or 1), rows + 4 * self._pace.burst
+        return bool(misfit > points * rows**2 and misfit > xx * _OTHER_RATE**2)
+
     def _append(self, stamps: Floats, values: Floats) -> None:
         weights = np.sqrt(np.arange(2, values.shape[1] + 2))  # so that only equal rows have equal digests
         digests = sum(
@@ -188,6 +198,7 @@ class GapFinder:
         if self._pace.steady and self._is_even(start, end):
             self._repeating = False
             return
+        self._pace = self._present_pace()
         kept = np.ones(len(self._stamps), bool)
         for row, length in self._repeats():
             kept[row : row + length] = False
@@ -209,8 +220,19 @@ class GapFinder:
             self.breaks.append(Break(row, missing=missing[index] * self._pace.period))
         runs = np.concatenate([[0], np.cumsum((missing > 0) | resets)])
         ends = steps > 1.5  # of bursts, whose other rows say nothing about the rate
-        fitted = np.flatnonzero(due & (ends | (ends.sum() * self._pace.burst < len(steps) / 2)))
+        is_bursty = self._pace.burst > 1 and ends.sum() * self._pace.burst >= len(steps) / 2
+        fitted = np.flatnonzero(due & ends if is_bursty else due)
         self._fit(fitted.astype(float), delays[fitted], runs[fitted])
+
+    def _present_pace(self) -> Pace:
+        """Stamps with a fixed number of digits get coarser as they grow, until rows share them."""
+        pace, ties = self._first_pace, np.diff(self._stamps) == 0
+        ticks = np.cumsum(~ties)
+        shared = np.unique(ticks[ties & (np.diff(self._digests) != 0)])
+        if not pace.steady or pace.counts or (np.diff(shared) < 8).sum() < 8:
+            return pace
+        burst = float(np.median(np.bincount(ticks)[shared[-8:]]))
+        return replace(pace, burst=burst, tolerance=max(2.0, min(burst / 2, 32)))
 
     def _is_even(self, start: int, end: int) -> bool:
         """The quick way for the usual window, which has nothing to note and only tells the period."""

@@ -17,7 +17,7 @@ from streamcoder.formats.recording import Options
 from streamcoder.source import Dropout, piece_length
 
 NOON = 1.8e9
-SEEDS = range(int(os.environ.get("SEEDS", 24)))
+SEEDS = range(int(os.environ.get("SEEDS", 25)))
 
 
 @dataclass
@@ -63,20 +63,23 @@ def night(seed, drift=None, seconds=100, faults=("loss", "stall", "loss", "sleep
 LINES = {
     "bare": lambda n, rate, came: f"{n}.0",
     "counter": lambda n, rate, came: f"{n % 16},{n}.0",
+    "long counter": lambda n, rate, came: f"{n % 256},{n}.0",
     "millis": lambda n, rate, came: f"{n * 1000 / rate:.3f},{n}.0",
     "relayed": lambda n, rate, came: f"{came * 1000:.0f},{n}.0",
 }
-TITLES = {"bare": "ecg", "counter": "seq,ecg", "millis": "time (ms),ecg", "relayed": "time (ms),ecg"}
+TITLES = {"bare": "ecg", "counter": "seq,ecg", "long counter": "seq,ecg"}
 
 
 class SimulatedLink(Link):
     address = name = "bed"
 
     def __init__(self, made, form, monkeypatch):
-        self.now, self._packets = 0.0, []
+        self.now, self._packets = made.packets[0][0], []
         for came, numbers in made.packets:
             text = "".join(LINES[form](n, made.rate, came) + "\n" for n in numbers.tolist())
-            self._packets.append((came, (TITLES[form] + "\n") * (not self._packets) + text))
+            self._packets.append(
+                (came, (TITLES.get(form, "time (ms),ecg") + "\n") * (not self._packets) + text)
+            )
         self._packets.reverse()
         monkeypatch.setattr(clocks, "elapsed", lambda: self.now)
         monkeypatch.setattr(clocks, "wall_offset", lambda: made.wall(self.now) - self.now)
@@ -110,7 +113,7 @@ def placed(block):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_drift_bursts_losses_steps_and_sleep(seed, monkeypatch):
-    made, form = night(seed), list(LINES)[seed % 4]
+    made, form = night(seed), list(LINES)[seed % len(LINES)]
     block = capture(made, form, monkeypatch)
     places, numbers = placed(block)
     assert numbers.tolist() == np.concatenate([numbers for _, numbers in made.packets]).tolist()
@@ -135,6 +138,30 @@ def test_a_rate_far_from_the_stated_one_is_reported_within_seconds(speed, monkey
     (warning,) = (record for record in caplog.records if "samples a second" in record.message)
     assert warning.args[1] == pytest.approx(made.rate * speed, rel=0.03)
     assert places.tolist() == numbers.tolist()
+
+
+@pytest.mark.parametrize("form", ["bare", "millis"])
+@pytest.mark.parametrize("backlog", [2, 5, 9])
+@pytest.mark.parametrize("seed", [3, 11])
+def test_a_backlog_from_before_the_start(seed, backlog, form, monkeypatch, caplog):
+    made = night(seed, 1, seconds=50, faults=("loss", "loss"))
+    made.packets = [(max(came, backlog + came / 50), numbers) for came, numbers in made.packets]
+    block = capture(made, form, monkeypatch)
+    places, numbers = placed(block)
+    assert (numbers[np.flatnonzero(np.diff(places) > 1)] + 1).tolist() == [first for first, _ in made.losses]
+    assert np.abs(places - numbers).max() < 0.1 * made.rate
+    assert "samples a second" not in caplog.text
+    for place, number in zip(places[::50].tolist(), numbers[::50], strict=True):
+        assert abs(block.signal.time_of(place).timestamp() - made.wall(made.taken[number])) < 0.1
+
+
+def test_times_of_day_on_a_live_source_are_today(monkeypatch):
+    def arduino_monitor(n, rate, came):
+        return f"{datetime.fromtimestamp(NOON + came):%H:%M:%S.%f},{n}.0"
+
+    monkeypatch.setitem(LINES, "monitor", arduino_monitor)
+    block = capture(night(3, 1, seconds=8, faults=()), "monitor", monkeypatch)
+    assert block.signal.time_of(1000).timestamp() == pytest.approx(NOON + 1000 / block.signal.rate, abs=0.1)
 
 
 def test_a_given_start_time_keeps_the_drift(monkeypatch):

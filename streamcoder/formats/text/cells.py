@@ -95,14 +95,19 @@ def decimal_mark(numbers: Sequence[str]) -> str | None:
     return max(votes, key=votes.__getitem__, default=None)
 
 
-def number_parser(mark: str, whole: bool = False) -> Parser:
+def has_other_label(cell: str, label: str) -> bool:
+    """Whether `cell` has a label that is not `label`, nor what a cut line leaves of it."""
+    return not label.endswith(label_and_unit(cell)[0])
+
+
+def number_parser(mark: str, label: str, whole: bool) -> Parser:
     """Reads numbers whose decimal mark is `mark`. Among `whole` ones, either mark may group thousands."""
     grouping = "[,' ]" if mark == "." else "[.' ]"
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+(?:[{mark}]\d*)?")
 
     def parse(cell: str) -> float:
         match = _NUMBER.fullmatch(cell)
-        if match is None:
+        if match is None or (match.start(1) and has_other_label(cell, label)):
             if is_no_value(cell):
                 return math.nan
             raise ValueError(cell)

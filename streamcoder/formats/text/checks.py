@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -19,7 +20,8 @@ from streamcoder.signal import MILLIVOLTS_PER_UNIT
 _TELLING_ROWS = 500  # fewer may be a quiet stretch of any lead
 _SPAN = (0.01, 20_000.0)  # mV: from below any ECG to above any amplifier's output
 _WILD = 500  # times a lead's usual span
-_RR_INTERVALS = (0.25, 2.5)  # seconds
+_BEAT_SERIES = ((0.25, 2.5), (250, 2500), (25, 250))  # RR intervals in s and ms, and beats a minute
+_CLOCK_ERROR = 0.1  # seconds
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,7 @@ def is_flag(values: Floats) -> bool:
 def check_one_kind(name: str, table: Table, heading: Heading) -> None:
     """Raise if a column of words shows that the rows belong to several channels."""
     for index, (column, channel) in enumerate(zip(table.columns, heading.channels, strict=True)):
-        counts = Counter(column.words)
+        counts = Counter(filter(None, column.words))
         usual = [word for word, count in counts.items() if count > len(column.words) / 20]
         names_leads = sum(SourceChannel(word).is_ecg for word in usual) > 1
         takes_turns = usual[1:] and sum(a != b for a, b in pairwise(column.words)) > 0.4 * len(column.words)
@@ -51,13 +53,23 @@ def check_same_table(name: str, table: Table, heading: Heading, line: str) -> No
     if rate and heading.rate and not math.isclose(rate, heading.rate, rel_tol=1e-3):
         raise DataError(f"{name} goes on at {rate:g} Hz; give each rate a file of its own")
     is_titles = len(row) >= max(len(table.columns), 2) and not any(map(is_value, row))
-    if (
-        is_titles
-        and table.start
-        and not table.is_heading(line)
-        and any(SourceChannel(x.split(" ")[0]).is_ecg for x in row)
-    ):
-        raise DataError(f"{name} goes on under other titles; give each table a file of its own")
+    names_ecg = is_titles and any(SourceChannel(cell.split(" ")[0]).is_ecg for cell in row)
+    if table.alters_heading(line) or (names_ecg and table.start and not table.is_heading(line)):
+        raise DataError(f"{name} goes on under other titles or units; give each table a file of its own")
+
+
+def check_one_sample_a_row(name: str, leads: Sequence[Floats]) -> None:
+    """Raise if the waveform runs along each row, and on into the next."""
+    rows = np.column_stack([lead[: min(map(len, leads))] for lead in leads])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    if len(leads) < 3 or len(rows) < _TELLING_ROWS // 10:
+        return
+    across, down = (np.abs(np.diff(rows, axis=axis)).mean() for axis in (1, 0))
+    if max(across, np.abs(rows[1:, 0] - rows[:-1, -1]).mean()) < 0.7 * down:
+        raise UsageError(
+            f"{name} can be read in two ways: as {len(leads)} samples of one lead in each row, or as "
+            f"{len(leads)} leads; give each sample a row, or name the leads with --lead"
+        )
 
 
 def check_marks(name: str, column: TextColumn, unit: str, first: Floats) -> None:
@@ -81,6 +93,11 @@ def check_duration(name: str, rows: int, gaps: GapFinder, rate: float) -> None:
     missing = [at.missing / gaps.period for at in gaps.breaks if at.missing]
     if sum(missing) > 2**40:
         raise DataError(f"the time column of {name} jumps by decades; correct it, or add --time-column none")
+    if gaps.changes_rate(_CLOCK_ERROR * rate):
+        raise UsageError(
+            f"the rate of {name} changes, going by its time column; give each rate a file of its own, or add "
+            "--time-column none --rate HZ"
+        )
     if len(missing) >= 10 and sum(missing) > rows and rows / len(missing) < rate:
         seconds = sum(missing) / rate
         raise UsageError(
@@ -100,10 +117,18 @@ def doubts_about(lead: str, unit: str, first: Floats, peak: float) -> list[str]:
         doubts.append(f"{lead} spans {span:g} {unit}, which no ECG does; check --unit and --decimal")
     if peak > abs(float(np.median(known))) + _WILD * span:
         doubts.append(f"{lead} reaches {peak:g}, but usually spans {span:g}; check that row")
-    is_rough = np.median(np.abs(np.diff(known))) > 0.15 * known.std()
-    in_range = any(
-        _RR_INTERVALS[0] < known.min() * k and known.max() * k < _RR_INTERVALS[1] for k in (1, 1e-3)
-    )
-    if not unit and is_rough and in_range and len(known) < 20 * _TELLING_ROWS:
-        doubts.append(f"{lead} looks like RR intervals, which are no ECG waveform")
+    if not unit and _is_beat_series(known):
+        doubts.append(f"{lead} looks like RR intervals or heart rates, which are no ECG waveform")
     return doubts
+
+
+def _is_beat_series(values: Floats) -> bool:
+    """These are rough all along, and their steepest steps come alone, not in runs as along a QRS complex."""
+    low, high = np.quantile(values, [0.02, 0.98])
+    steps = np.pad(np.diff(values), 1)
+    parts = np.array_split(np.arange(1, len(values)), max(len(values) // _TELLING_ROWS, 4))
+    steepest = np.array([part[np.abs(steps[part]).argmax()] for part in parts])
+    beside = (steps[[steepest - 1, steepest + 1]] * np.sign(steps[steepest])).max(axis=0)
+    has_runs = (beside > 0.3 * np.abs(steps[steepest])).mean() > 0.5
+    is_rough = np.median(np.abs(steps)) > 0.04 * (high - low)
+    return is_rough and not has_runs and any(least < low and high < most for least, most in _BEAT_SERIES)

@@ -55,6 +55,11 @@ def find_clocks(
         return []
     day = next((column.example for column in columns if is_date(column.example)), "")
     clocks = [clock for i in head if (clock := _clock_in(i, columns[i], channels[i], head[i], day))]
+    for clock in clocks:
+        if choice is None and not clock.pace and (np.diff(head[clock.column]) < 0).mean() > 0.7:
+            raise UsageError(
+                f"the times in {name} run backwards; put the oldest row first, or add --time-column none"
+            )
     if given is not None and not any(clock.pace for clock in clocks if clock.column == given):
         raise DataError(f"the --time-column of {name} does not advance; choose another, or none")
     return [
@@ -88,7 +93,7 @@ def best_clock(clocks: Sequence[Clock], rate_is_told: bool) -> Clock | None:
 
     def rank(clock: Clock) -> tuple[int, bool, float]:
         if clock.seconds is None:
-            return 1 if rate_is_told else 3, False, 0.0
+            return 1 if rate_is_told else 3, False, clock.pace.burst if clock.pace else 0.0
         return 0 if clock.pace and clock.pace.steady else 2, clock.guessed, clock.roughness
 
     return min((clock for clock in clocks if clock.pace), key=rank, default=None)
@@ -107,11 +112,12 @@ def _clock_in(
     named_time = bool(TIME_NAME.search(channel.name) or seconds_per(channel.unit))
     if voltage_unit(channel.unit) or (channel.is_ecg and not named_time):
         return None
-    known = values[np.isfinite(values)]
-    if len(known) < 2:
+    if np.isfinite(values).sum() < 2:
         return Clock(index) if named_time else None
-    seconds = seconds_per(channel.unit)
-    epoch = next((unit for unit in _SUBUNITS if _UNIX_SECONDS[0] < known[0] * unit < _UNIX_SECONDS[1]), None)
+    seconds, middle = seconds_per(channel.unit), np.nanmedian(values)
+    epoch = next((unit for unit in _SUBUNITS if _UNIX_SECONDS[0] < middle * unit < _UNIX_SECONDS[1]), None)
+    values = without_zeros(values) if epoch else values
+    known = values[np.isfinite(values)]
     steps = np.diff(known)
     named_counter = bool(COUNTER.search(channel.name))
     is_likely = index == 0 or named_counter or named_time or len(steps) > _TELLING_STEPS
@@ -123,7 +129,15 @@ def _clock_in(
         climbs = (steps < 0).mean() < 0.002 and (steps > 0).sum() >= 10
     if named_time or (rising and (epoch or (is_likely and climbs and not named_counter))):
         return _numeric_clock(index, values, known[0], seconds, epoch)
-    return Clock(index) if named_counter and (steps >= 0).mean() > 0.9 and rising else None
+    if not (named_counter and rising):
+        return None
+    numbers_packets = (steps[steps != 0] == 1).mean() > 0.7
+    return Clock(index, pace_of(values, _cycle(known)) if numbers_packets else None)
+
+
+def without_zeros(dates: Floats) -> Floats:
+    """Among Unix times, 0 is a clock that was not set yet."""
+    return np.where(dates == 0, np.nan, dates)
 
 
 def _numeric_clock(

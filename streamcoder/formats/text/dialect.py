@@ -47,7 +47,7 @@ def find_separator(name: str, lines: Sequence[str], decimal: str | None) -> str:
     if best == "," and sum(bool(_NUMBER_OR_PAIR.fullmatch(row)) for row in rows) >= 0.95 * len(rows):
         return ONE_COLUMN if _is_one_column(name, lines, decimal) else ","
     # In 0,345 120,5 the middle would be a grouped number.
-    if best == "," and shares[SPACES] == 1 and all(re.search(r"\d \d", row) for row in rows):
+    if best == "," and shares[SPACES] == 1 and all(re.search(r"\d \d(?!\d?:)", row) for row in rows):
         return SPACES
     return best
 
@@ -88,9 +88,7 @@ def _behaves_like_decimals(pairs: Sequence[tuple[str, str]]) -> bool | None:
     """Of consecutive rows, each cut at its comma. None if they do not tell."""
     wholes = np.array([float(whole.replace(".", "")) for whole, _ in pairs])
     fractions, lengths = [fraction for _, fraction in pairs], {len(fraction) for _, fraction in pairs}
-    if any("." in whole for whole, _ in pairs) and any(
-        whole[-3:].isdecimal() and len(whole) == 3 for whole, _ in pairs
-    ):
+    if any("." in whole for whole, _ in pairs) and any(re.fullmatch(r"\d{3}", whole) for whole, _ in pairs):
         return True  # 1.024,5 beside 955,5
     if any(whole == "-0" for whole, _ in pairs) and len(set(wholes)) < 20:
         return True
@@ -101,9 +99,7 @@ def _behaves_like_decimals(pairs: Sequence[tuple[str, str]]) -> bool | None:
     if (np.diff(wholes) > 0).mean() > 0.9:
         return False
     # Decimals jump when the whole part moves on. A second column does not care.
-    jumps = np.abs(
-        np.diff([float(f"0.{x}") if len(lengths) == 1 else int(x) / 10 ** max(lengths) for x in fractions])
-    )
+    jumps = np.abs(np.diff([int(fraction) / 10 ** max(lengths) for fraction in fractions]))
     moved = np.diff(wholes) != 0
     share = (jumps[moved] > _JUMP).mean() if moved.any() else np.nan
     if share > 0.5 or np.median(jumps) > _JUMP:

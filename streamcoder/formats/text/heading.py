@@ -16,10 +16,12 @@ from streamcoder.formats.text.words import COUNTER, PERSONAL, SETTING
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
 from streamcoder.signal import MAX_NAME
 
-_NUMBER = r"(\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)"
+_DIGITS = r"\d+(?:[.,]\d+)*(?:e[-+]?\d+)?"
+_NUMBER = f"({_DIGITS})"
+_GROUPED = rf"(\d\d?[ ']\d{{3}}(?!\d)|{_DIGITS})"
 _RATE_UNIT = rf"({words.HERTZ})"
 _RATE_FORMS = (
-    re.compile(rf"(?:{words.RATE})(?P<hint>[^\d]{{0,20}}){_NUMBER}\W*{_RATE_UNIT}?", re.I),
+    re.compile(rf"(?:{words.RATE})(?P<hint>[^\d]{{0,20}}){_GROUPED}\W*{_RATE_UNIT}?", re.I),
     re.compile(
         rf"^(?!.*(?:filt|notch|pass|mains|band|cut|netz|line))(?P<hint>).*?{_NUMBER} ?{_RATE_UNIT}", re.I
     ),
@@ -170,9 +172,14 @@ class Heading:
 
 
 def rate_in(lines: Sequence[str]) -> float | None:
-    """The sampling rate that `lines` state."""
+    """The sampling rate that `lines` state; of several, the ECG's."""
+
+    def about_other_sensors(match: re.Match[str]) -> tuple[bool, bool]:
+        subject = SourceChannel(match.string[: match.start(2)])
+        return not subject.is_ecg, not subject.may_be_ecg
+
     for form in _RATE_FORMS:
-        for match in filter(None, map(form.search, lines)):
+        for match in sorted(filter(None, map(form.search, lines)), key=about_other_sensors):
             kilo = "khz" in f"{match['hint']}{match[3]}".lower()
             number = match[2] if kilo else re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", match[2])  # 1,000 Hz
             if rate := _number(number):
@@ -185,6 +192,7 @@ def rate_in(lines: Sequence[str]) -> float | None:
 
 
 def _number(text: str) -> float:
+    text = re.sub("[ ']", "", text)
     try:
         return float(text.replace(",", "") if "." in text else text.replace(",", "."))
     except ValueError:

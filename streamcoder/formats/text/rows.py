@@ -16,11 +16,15 @@ _INFINITE = 1e100
 
 
 class Rows(NamedTuple):
-    """`values` is columns x rows, with NaN for what is missing. `strays` are lines of words among them."""
+    """`values` is columns x rows, with NaN for what is missing. `strays` are lines of words among them.
+
+    `others` were left out as values of something else.
+    """
 
     values: Floats
     garbled: int = 0
     strays: Sequence[str] = ()
+    others: int = 0
 
 
 def read_rows(table: Table, text: str, wanted: Sequence[int], *, stamped: bool) -> Rows:
@@ -39,12 +43,15 @@ def read_rows(table: Table, text: str, wanted: Sequence[int], *, stamped: bool) 
     odd = (values == UNREAD).any(axis=0) | np.isnan(values).all(axis=0)
     if has_comment:
         odd |= [line.lstrip().startswith(COMMENT_MARKS) for line in lines]
-    kept, garbled, strays = ~odd, 0, []
+    kept, garbled, strays, others = ~odd, 0, [], 0
     for row in np.flatnonzero(odd).tolist():
         line = lines[row]
         if is_stray := table.is_words(line):
             strays.append(line)
         if is_comment(line) or table.is_blank(line) or (is_stray and table.is_heading(line)):
+            continue
+        if table.is_other_quantity(line):
+            others += 1
             continue
         values[:, row], is_garbled = (
             (math.nan, True) if is_stray else _read_line(table, line, wanted, stamped)
@@ -52,7 +59,7 @@ def read_rows(table: Table, text: str, wanted: Sequence[int], *, stamped: bool) 
         kept[row] = not (stamped and np.isnan(values[:, row]).all())
         garbled += is_garbled
     values[np.abs(values) > _INFINITE] = np.nan
-    return Rows(values if kept.all() else values[:, kept], garbled, strays)
+    return Rows(values if kept.all() else values[:, kept], garbled, strays, others)
 
 
 def _read_line(table: Table, line: str, wanted: Sequence[int], stamped: bool) -> tuple[list[float], bool]:

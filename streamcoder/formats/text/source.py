@@ -36,13 +36,31 @@ class TextSource(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         self._path, self._options = path, options
         self.name = (path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path).stem
-        head = list(filter(None, next(texts_of(path, options)).split("\n")))
-        self._layout = layout = TextLayout(path.name, head, options)
+        texts = texts_of(path, options)
+        head = list(filter(None, next(texts).split("\n")))
+        self._layout = layout = TextLayout(path.name, head, options, later=texts)
         gaps = GapFinder(layout.clock.pace) if layout.clock and layout.clock.pace else None
         if not (layout.clock and layout.clock.seconds):
             layout.settle(None)  # a missing rate need not wait for the rows
-        finders, first = [ScaleFinder() for _ in layout.names], np.empty((len(layout.names), 0))
         self._spool = Spool()
+        finders, first = self._scan(gaps)
+        rate, notes = layout.settle(gaps)
+        if gaps:
+            check_duration(path.name, self._rows, gaps, rate)
+        leads = tuple(map(ScaleFinder.lead, finders, layout.names, layout.units))
+        self.signal = Signal(rate, leads, layout.start_time)
+        self._breaks, self._period = (gaps.breaks, gaps.period) if gaps else ([], 1.0)
+        self.length = self._rows + sum(round(at.missing / self._period) - at.repeated for at in self._breaks)
+        faults, peaks = self._faults(gaps.resets if gaps else 0), [finder.peak for finder in finders]
+        faults += chain(*map(doubts_about, layout.names, layout.units, first, peaks))
+        for fault in faults:
+            log.warning("%s: %s", path.name, fault)
+        self.notes = ("text table", *notes, *faults)
+
+    def _scan(self, gaps: GapFinder | None) -> tuple[list[ScaleFinder], Floats]:
+        """Spool all rows, and show them to `gaps`. Returns each lead's scale, and its first values."""
+        finders = [ScaleFinder() for _ in self._layout.names]
+        first = np.empty((len(finders), 0))
         self._rows = self._other_rows = 0
         for stamps, values, garbled, other_rows in self._tables():
             first = first if self._rows else values
@@ -56,25 +74,11 @@ class TextSource(Recording):
             self._spool.add(values)
         if all(finder.is_empty for finder in finders) or 2 * self.garbled > self._rows:
             raise DataError(
-                f"{path.name} has too few lines that read as samples; check that it is an ECG export"
+                f"{self._path.name} has too few lines that read as samples; check that it is an ECG export"
             )
         if gaps:
             gaps.finish()
-        rate, notes = layout.settle(gaps)
-        if gaps:
-            check_duration(path.name, self._rows, gaps, rate)
-        self.signal = Signal(
-            rate, tuple(map(ScaleFinder.lead, finders, layout.names, layout.units)), layout.start_time
-        )
-        self._breaks, self._period = (gaps.breaks, gaps.period) if gaps else ([], 1.0)
-        self.length = self._rows + sum(round(at.missing / self._period) - at.repeated for at in self._breaks)
-        faults = self._faults(gaps.resets if gaps else 0)
-        faults += chain(
-            *map(doubts_about, layout.names, layout.units, first, (finder.peak for finder in finders))
-        )
-        for fault in faults:
-            log.warning("%s: %s", path.name, fault)
-        self.notes = ("text table", *notes, *faults)
+        return finders, first
 
     def close(self) -> None:
         self._spool.close()
@@ -103,11 +107,9 @@ class TextSource(Recording):
 
     def _rows_as_text(self) -> Iterator[str]:
         table, texts = self._layout.table, texts_of(self._path, self._options)
-        head = (
-            re.split(r"\n+", next(texts).lstrip("\n"), maxsplit=table.start)[-1]
-            if table.start
-            else next(texts)
-        )
+        head = next(texts)
+        if table.start:
+            head = re.split(r"\n+", head.lstrip("\n"), maxsplit=table.start)[-1]
         held = ""  # words that are a footer, unless rows follow
         for piece in chain([head], texts):
             text = held + piece

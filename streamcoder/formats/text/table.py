@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 from streamcoder.formats.dates import (
     TIME_NAME,
@@ -16,6 +17,8 @@ from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.text import cells
 from streamcoder.formats.text.cells import Parser, is_comment, is_no_value, is_number, is_value, split
 from streamcoder.formats.text.dialect import probe
+from streamcoder.formats.text.words import REMARK
+from streamcoder.formats.units import voltage_unit
 
 _WORD = re.compile(r"[^\W\d_]{2}")
 _SAMPLED_CELLS = 900
@@ -60,14 +63,13 @@ class Table:
         headed = self._headed_width(lines)  # a named column may begin with a long gap, or be filled rarely
         self._used = max([1, *map(len, filled), min(headed, self.width)])
         self.widest = max(self.width, headed)
-        columns = ([row[i] for row in filled if i < len(row)] for i in range(self._used))
+        columns = [[row[i] for row in filled if i < len(row)] for i in range(self._used)]
         self._holds_values = list(map(_holds_values, columns))
+        self._is_empty = [bool(filled) and not any(column) for column in columns]  # so far; words may come
         self.start = self._find_start(lines)
         self._heading = set(map(self._skeleton, lines[: self.start]))
-        spread = lines[self.start :: max(1, len(lines) * min(self._used, 4) // _SAMPLED_CELLS) | 1]
-        self.columns = self._columns(
-            [split(line, self.separator) for line in spread if not self.is_words(line)]
-        )
+        self._heading_words = set(map(self._words_but_units, lines[: self.start]))
+        self.columns = self.columns_in(lines[self.start :])
 
     def _headed_width(self, lines: Sequence[str]) -> int:
         """How many names a header that starts with a time column has."""
@@ -76,8 +78,9 @@ class Table:
 
     def _is_row(self, line: str) -> bool:
         row = split(line, self.separator)
-        expected = [cell for cell, holds in zip(row, self._holds_values, strict=False) if holds]
-        fits = len(row) >= self._used and len(_trimmed(row)) <= self.widest and not is_comment(line)
+        cells_of_values = compress(zip(row, self._is_empty, strict=False), self._holds_values)
+        expected = [cell for cell, is_empty in cells_of_values if is_value(cell) or not is_empty]
+        fits = len(row) >= self._used and not any(map(is_number, row[self.widest :])) and not is_comment(line)
         readable = all(is_value(cell) or is_no_value(cell) for cell in expected)
         return fits and readable and any(map(is_value, expected))
 
@@ -113,7 +116,10 @@ class Table:
         counts_up = len(first) > 1 and names == [str(index) for index in range(len(names))]
         return counts_up and (indexed or all("." in cell for cell in second))
 
-    def _columns(self, rows: list[list[str]]) -> list[TextColumn]:
+    def columns_in(self, lines: Sequence[str]) -> list[TextColumn]:
+        """How the columns are spelled in some `lines` of the table."""
+        spread = lines[:: max(1, len(lines) * min(self._used, 4) // _SAMPLED_CELLS) | 1]
+        rows = [split(line, self.separator) for line in spread if not self.is_words(line)]
         rows = [row for row in rows if len(row) >= self._used]
         by_column = [[row[index] for row in rows] for index in range(self._used)]
         numbers = [cells.digits_of(column) for column in by_column]
@@ -126,47 +132,53 @@ class Table:
         )
         columns = []
         for column, digits, own, holds in zip(by_column, numbers, marks, self._holds_values, strict=True):
-            example, seen = next(filter(is_value, column), ""), _first_mark(digits)
+            label, seen = _usual_label(column), _first_mark(digits)
+            example = next((x for x in column if is_value(x) and cells.label_and_unit(x)[0] == label), "")
             if not holds:
-                columns.append(_word_column([cell for cell in column if cell]))
+                columns.append(_word_column(column))
             elif example and not is_number(example):
                 columns.append(_time_column(example))
-            elif not own and (cells.are_whole(digits) or (seen and seen == thousands != decimal)):
-                mark = decimal or "."
-                columns.append(
-                    TextColumn(example, cells.number_parser(mark, whole=True), mark, is_whole=True)
-                )
             else:
-                mark, is_doubtful = own or seen or decimal or ".", not own and seen not in (None, decimal)
-                columns.append(TextColumn(example, cells.number_parser(mark), mark, is_doubtful=is_doubtful))
+                groups_thousands = seen is not None and seen == thousands != decimal
+                is_whole = not own and (cells.are_whole(digits) or groups_thousands)
+                is_doubtful = not (own or is_whole) and seen not in (None, decimal)
+                mark = (None if is_whole else own or seen) or decimal or "."
+                parse = cells.number_parser(mark, label, is_whole)
+                columns.append(TextColumn(example, parse, mark, is_whole, is_doubtful))
         return columns
 
     def is_words(self, line: str) -> bool:
         """Whether `line` has words where a row has values, and is no row with one bad cell."""
         if not _WORD.search(line) or self._is_row(line) or self.is_mark(line):
             return False
-        row = [
-            cell
-            for cell, holds in zip(split(line, self.separator), self._holds_values, strict=False)
-            if holds
-        ]
-        return not (row and is_value(row[0]) and 2 * sum(map(is_value, row)) >= len(row)) or self.is_heading(
-            line
-        )
+        row = list(compress(split(line, self.separator), self._holds_values))
+        is_mostly_values = row and is_value(row[0]) and 2 * sum(map(is_value, row)) >= len(row)
+        return not is_mostly_values or self.is_heading(line)
 
     def is_heading(self, line: str) -> bool:
         """Whether `line` is one from above the table again, perhaps with other numbers."""
         return self._skeleton(line) in self._heading
 
+    def alters_heading(self, line: str) -> bool:
+        """Whether `line` is one from above the table, but with other units or in another order."""
+        return self._words_but_units(line) in self._heading_words and not self.is_heading(line)
+
+    def is_other_quantity(self, line: str) -> bool:
+        """Whether `line` has only values with labels of their own, as `bpm:72` has among `ecg:512`."""
+        labels = [cells.label_and_unit(column.example)[0] for column in self.columns]
+        row = _trimmed(split(line, self.separator))
+        return bool(row) and all(cells.has_other_label(cell, label) for cell in row for label in labels)
+
     def is_blank(self, line: str) -> bool:
         return not any(split(line, self.separator)) and line.strip() != '""'
 
     def _skeleton(self, line: str) -> tuple[str, ...]:
-        return tuple(
-            _trimmed(
-                [re.sub(r"(?<![^\W\d])\d[\d.,:/e+-]*", "0", cell) for cell in split(line, self.separator)]
-            )
-        )
+        row = [re.sub(r"(?<![^\W\d])\d[\d.,:/e+-]*", "0", cell) for cell in split(line, self.separator)]
+        return tuple(_trimmed(row))
+
+    def _words_but_units(self, line: str) -> tuple[str, ...]:
+        words = re.findall(r"[^\W\d_][^\W_]*", line)
+        return tuple(sorted("V" if voltage_unit(word) else word for word in words))
 
 
 def _first_mark(numbers: Sequence[str]) -> str | None:
@@ -178,14 +190,21 @@ def _holds_values(column: Sequence[str]) -> bool:
     return 2 * sum(map(is_value, told)) >= len(told)
 
 
+def _usual_label(column: Sequence[str]) -> str:
+    """Where lines such as `ecg:512` and `bpm:72` take turns, it is the ECG's."""
+    counts = Counter(cells.label_and_unit(cell)[0] for cell in column if is_value(cell))
+    usual = [label for label, count in counts.most_common() if count > len(column) / 10]
+    return max(usual, key=lambda label: SourceChannel(label).is_ecg, default=next(iter(counts), ""))
+
+
 def _word_column(words: Sequence[str]) -> TextColumn:
     """One that mostly says ECG tells the kind of each row, and reads as 1 for those and 0 for others."""
+
+    def is_ecg(cell: str) -> float:
+        return float(not cell or SourceChannel(cell).is_ecg or bool(REMARK.search(cell)))
+
     usual = Counter(words).most_common(1)[0][0] if words else ""
-    is_kind = SourceChannel(usual).is_ecg
-    return TextColumn(
-        parse=(lambda cell: float(SourceChannel(cell).is_ecg)) if is_kind else None,
-        words=tuple(words) or ("",),
-    )
+    return TextColumn(parse=is_ecg if SourceChannel(usual).is_ecg else None, words=tuple(words) or ("",))
 
 
 def _time_column(example: str) -> TextColumn:

@@ -16,3 +16,5 @@ PERSONAL = re.compile(
     re.I,
 )
 COUNTER = re.compile(r"index|idx|sample|seq|count|packet|frame|row|^(?:#|n|nr|no|id|unnamed)\b|^#$", re.I)
+REMARK = re.compile(r"nois|motion|arti?e?fact|off\b|\b(?:bad|poor|good|ok)\b", re.I)  # on an ECG's quality
+NANOSECONDS = re.compile(r"n(?:ano)?secs?$", re.I)  # beside whole seconds, as ROS has them
