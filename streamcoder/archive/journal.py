@@ -258,11 +258,11 @@ class Journal:
             self._full_at += status.st_size
 
     def _fail(self, error: Exception) -> None:
-        if not self._failing:
+        self.errors += 1
+        is_news, self._failing, self._retry_at = not self._failing, True, time.monotonic() + RETRY_SECONDS
+        if is_news:
             reason = getattr(error, "strerror", None) or repr(error)
             log.error("cannot write the journal in %s: %s; live delivery goes on", self.folder, reason)
-        self.errors += 1
-        self._failing, self._retry_at = True, time.monotonic() + RETRY_SECONDS
         if self._open:
             self._finished_bytes += self._open.size
             with contextlib.suppress(OSError):
