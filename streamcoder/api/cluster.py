@@ -36,13 +36,8 @@ def run_on_cluster(jobs: list[Job], scheduler: str) -> Generator[Outcome, None, 
     with client:
         if not client.nthreads():
             log.warning("the scheduler has no workers yet; waiting for one")
-        futures = dict(
-            zip(
-                client.map(lambda task: pickle.loads(task)(), tasks, key="encode", pure=False),
-                jobs,
-                strict=True,
-            )
-        )
+        submitted = client.map(lambda task: pickle.loads(task)(), tasks, key="encode", pure=False)
+        futures = dict(zip(submitted, jobs, strict=True))
         for future in distributed.as_completed(list(futures), loop=client.loop):
             if future.cancelled():
                 raise LinkError(f"the scheduler at {scheduler} is gone; run this again to do the rest")

@@ -117,10 +117,9 @@ def _write(
     for messages in workers.map(partial(_encode_period, header, verify), periods):
         clock = _clock_under(header, source)
         for message in messages:
-            stamped = (
-                clock and isinstance(message, Segment) and message._replace(time=clock.time_of(message.start))
-            )
-            writer.append(stamped or message)
+            if clock and isinstance(message, Segment):
+                message = message._replace(time=clock.time_of(message.start))
+            writer.append(message)
             missing += _missing_values(message, leads)
         if progress:
             progress((writer.position - source.first) / rate, source.length and source.length / rate)

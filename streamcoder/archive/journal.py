@@ -125,17 +125,15 @@ class Journal:
         try:
             with self._at_disk(), contextlib.ExitStack() as stack:
                 with self._lock:
-                    finished, self._finished, files = self._finished, [], []
+                    finished, self._finished, unsynced = self._finished, [], None
                     if self._open and self._unsynced:
-                        files.append(
-                            stack.enter_context(os.fdopen(os.dup(self._open.file.fileno()), "wb", 0))
-                        )
+                        unsynced = stack.enter_context(os.fdopen(os.dup(self._open.file.fileno()), "wb", 0))
                     renamed, self._renamed, self._unsynced = self._renamed, False, False
                 for path in finished:
                     with contextlib.suppress(FileNotFoundError), path.open("r+b") as done:
                         sync_file(done.fileno())
-                for file in files:
-                    sync_file(file.fileno())
+                if unsynced:
+                    sync_file(unsynced.fileno())
                 if renamed:
                     sync_folder(self.folder)
         except OSError as error:
@@ -259,8 +257,9 @@ class Journal:
 
     def _fail(self, error: Exception) -> None:
         self.errors += 1
-        is_news, self._failing, self._retry_at = not self._failing, True, time.monotonic() + RETRY_SECONDS
-        if is_news:
+        self._retry_at = time.monotonic() + RETRY_SECONDS
+        if not self._failing:
+            self._failing = True  # first, so that health agrees with the log
             reason = getattr(error, "strerror", None) or repr(error)
             log.error("cannot write the journal in %s: %s; live delivery goes on", self.folder, reason)
         if self._open:

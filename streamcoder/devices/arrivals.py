@@ -76,8 +76,9 @@ class DelayTracker:
             return self._slope * self._rate > 1 / WILDEST_RATE
         if not self._bursts:
             return False
-        (backlog, began), (_, latest) = self._bursts[0], self._bursts[-1]
-        return (self._end - backlog * (latest > began)) / self._rate < latest - began + LASTING
+        (first_end, began), (_, latest) = self._bursts[0], self._bursts[-1]
+        backlog = first_end if latest > began else 0  # a lone burst may be all of a recording
+        return (self._end - backlog) / self._rate < latest - began + LASTING
 
     @property
     def measured_rate(self) -> float:

@@ -57,9 +57,8 @@ def sync_file(descriptor: int) -> None:
     """Return once its bytes would survive a power cut."""
     os.fsync(descriptor)
     if full_sync := sys.platform == "darwin" and getattr(fcntl, "F_FULLFSYNC", None):
-        with contextlib.suppress(
-            OSError
-        ):  # fsync leaves them in the drive's cache; network drives refuse this
+        # fsync leaves them in the drive's cache. Network drives refuse this.
+        with contextlib.suppress(OSError):
             fcntl.fcntl(descriptor, full_sync)
 
 

@@ -71,9 +71,14 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
         return None
     burst = max(1.0, float(np.median(np.diff(places)))) if len(long) > 2 else 1.0
     jitter = float(np.median(np.abs(np.diff(times / period - places))))
-    least = max(min(burst / 2, 32), 2) if jitter > 0.1 else 2  # what is lost from bursts is whole packets
+    least = _least_loss(burst) if jitter > 0.1 else 2
     pace = Pace(period, cycle, burst, min(max(6 * jitter, least), max(burst / 2, 32)))
     return _refined(pace, stamps) if jitter > 0.1 else pace
+
+
+def _least_loss(burst: float) -> float:
+    """In rows. What is lost from bursts is whole packets."""
+    return max(min(burst / 2, 32), 2)
 
 
 def _between_bursts(steps: Floats) -> float:
@@ -226,13 +231,16 @@ class GapFinder:
 
     def _present_pace(self) -> Pace:
         """Stamps with a fixed number of digits get coarser as they grow, until rows share them."""
-        pace, ties = self._first_pace, np.diff(self._stamps) == 0
+        pace = self._first_pace
+        if not pace.steady or pace.counts:
+            return pace
+        ties = np.diff(self._stamps) == 0
         ticks = np.cumsum(~ties)
         shared = np.unique(ticks[ties & (np.diff(self._digests) != 0)])
-        if not pace.steady or pace.counts or (np.diff(shared) < 8).sum() < 8:
+        if (np.diff(shared) < 8).sum() < 8:
             return pace
         burst = float(np.median(np.bincount(ticks)[shared[-8:]]))
-        return replace(pace, burst=burst, tolerance=max(2.0, min(burst / 2, 32)))
+        return replace(pace, burst=burst, tolerance=_least_loss(burst))
 
     def _is_even(self, start: int, end: int) -> bool:
         """The quick way for the usual window, which has nothing to note and only tells the period."""

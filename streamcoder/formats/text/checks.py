@@ -60,9 +60,11 @@ def check_same_table(name: str, table: Table, heading: Heading, line: str) -> No
 
 def check_one_sample_a_row(name: str, leads: Sequence[Floats]) -> None:
     """Raise if the waveform runs along each row, and on into the next."""
+    if len(leads) < 3:
+        return
     rows = np.column_stack([lead[: min(map(len, leads))] for lead in leads])
     rows = rows[np.isfinite(rows).all(axis=1)]
-    if len(leads) < 3 or len(rows) < _TELLING_ROWS // 10:
+    if len(rows) < _TELLING_ROWS // 10:
         return
     across, down = (np.abs(np.diff(rows, axis=axis)).mean() for axis in (1, 0))
     if max(across, np.abs(rows[1:, 0] - rows[:-1, -1]).mean()) < 0.7 * down:

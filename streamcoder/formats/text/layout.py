@@ -28,6 +28,7 @@ from streamcoder.formats.text.rows import read_rows
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.text.words import NANOSECONDS
 from streamcoder.formats.units import voltage_unit
+from streamcoder.signal import UNKNOWN_DATE
 
 _FEW_VALUES = 8  # as a flag or a code has
 
@@ -60,8 +61,8 @@ class TextLayout:
                 f"{name} has no table of numbers; if it should, check --separator and --skip-rows"
             )
         check_one_kind(name, table, heading)
-        self._kind = [index for index, column in enumerate(table.columns) if column.words and column.parse]
-        del self._kind[1:]
+        kinds = [index for index, column in enumerate(table.columns) if column.words and column.parse]
+        self._kind = kinds[:1]
         self._skip_lengths(lines)
         values = self._read("\n".join(lines[table.start :]), readable, stamped=False).values
         head = dict(zip(readable, values, strict=True))
@@ -74,7 +75,7 @@ class TextLayout:
         if self.clock and np.isnan(head[self.clock.column][:2]).tolist() == [True, False]:
             self._skip_untimed(lines[table.start], self.clock)
         starts = [clock.start_time for clock in clocks] + [heading.start_time]
-        self.start_time = max(filter(None, starts), key=lambda start: start.year > 1985, default=None)
+        self.start_time = max(filter(None, starts), key=lambda at: at.year > UNKNOWN_DATE.year, default=None)
         for clock in clocks:
             del head[clock.column]
         self._await_flat_leads(head, later)

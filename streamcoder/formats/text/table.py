@@ -21,6 +21,7 @@ from streamcoder.formats.text.words import REMARK
 from streamcoder.formats.units import voltage_unit
 
 _WORD = re.compile(r"[^\W\d_]{2}")
+_LETTER = re.compile(r"[^\W\d]")
 _SAMPLED_CELLS = 900
 
 
@@ -36,6 +37,7 @@ class TextColumn:
     mark: str | None = None
     is_whole: bool = False
     is_doubtful: bool = False
+    label: str = ""
     words: tuple[str, ...] = ()
 
     @property
@@ -144,7 +146,7 @@ class Table:
                 is_doubtful = not (own or is_whole) and seen not in (None, decimal)
                 mark = (None if is_whole else own or seen) or decimal or "."
                 parse = cells.number_parser(mark, label, is_whole)
-                columns.append(TextColumn(example, parse, mark, is_whole, is_doubtful))
+                columns.append(TextColumn(example, parse, mark, is_whole, is_doubtful, label))
         return columns
 
     def is_words(self, line: str) -> bool:
@@ -165,9 +167,10 @@ class Table:
 
     def is_other_quantity(self, line: str) -> bool:
         """Whether `line` has only values with labels of their own, as `bpm:72` has among `ecg:512`."""
-        labels = [cells.label_and_unit(column.example)[0] for column in self.columns]
+        if not _LETTER.search(line):  # the quick way for most lines of a live source
+            return False
         row = _trimmed(split(line, self.separator))
-        return bool(row) and all(cells.has_other_label(cell, label) for cell in row for label in labels)
+        return bool(row) and all(cells.has_other_label(x, one.label) for x in row for one in self.columns)
 
     def is_blank(self, line: str) -> bool:
         return not any(split(line, self.separator)) and line.strip() != '""'
