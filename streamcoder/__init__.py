@@ -7,12 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from streamcoder.annotation import Annotation
     from streamcoder.api.encoding import encode
     from streamcoder.api.publishing import publish
     from streamcoder.api.reading import decode, read
     from streamcoder.api.sources import open_source
     from streamcoder.api.subscribing import Subscription, subscribe
     from streamcoder.api.watching import watch
+    from streamcoder.api.windows import ArchiveReader, open_archive
     from streamcoder.block import MISSING, Block
     from streamcoder.codec import Settings
     from streamcoder.devices.push import PushSource
@@ -26,19 +28,22 @@ if TYPE_CHECKING:
 __version__ = "1.0.0"
 
 __all__ = [
-    "MISSING", "Approximation", "ArraySource", "Beat", "Block", "DataError", "Dictionary", "Event", "Lead",
-    "LinkError", "OutputError", "PushSource", "Settings", "Signal", "Source", "Sparsity", "StreamcoderError",
-    "Subscription", "Thresholds", "UsageError", "approximate", "build_dictionary", "decode", "encode",
-    "open_source", "publish", "read", "subscribe", "watch",
+    "MISSING", "Annotation", "Approximation", "ArchiveReader", "ArraySource", "Beat", "Block", "DataError",
+    "Dictionary", "Event", "Lead", "LinkError", "OutputError", "PushSource", "Settings", "Signal", "Source",
+    "Sparsity", "StreamcoderError", "Subscription", "Thresholds", "UsageError", "approximate",
+    "build_dictionary", "decode", "encode", "open_archive", "open_source", "publish", "read", "subscribe",
+    "watch",
 ]  # fmt: skip
 
 # Each is imported on first use, so that `streamcoder --help` starts at once.
 _HOMES = {
+    "annotation": ["Annotation"],
     "api.encoding": ["encode"],
     "api.publishing": ["publish"],
     "api.reading": ["decode", "read"],
     "api.subscribing": ["Subscription", "subscribe"],
     "api.watching": ["watch"],
+    "api.windows": ["ArchiveReader", "open_archive"],
     "block": ["MISSING", "Block"],
     "codec": ["Settings"],
     "errors": ["DataError", "LinkError", "OutputError", "StreamcoderError", "UsageError"],

@@ -1,15 +1,22 @@
 """The one sample block type: sources and decoders yield it; encoders, monitors and sinks take it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, SupportsIndex
+from typing import TYPE_CHECKING, Any, Literal, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcoder.annotation import Annotations, within
 from streamcoder.arrays import Counts, Floats
+from streamcoder.errors import require
 from streamcoder.signal import Lead, Signal
+
+if TYPE_CHECKING:
+    import pandas
+
+Fill = Literal["linear"] | float | None
 
 MISSING = -(2**31)  # the count of a sample that does not exist
 
@@ -30,6 +37,7 @@ class Block:
     If `gap` is set, the whole block is missing and `gap` is the cause. `time` is the publisher's clock
     at the first sample, in Unix seconds. A decoded segment also has, for each lead, the indices of its
     `atoms` in the stream's dictionary and their `coefficients` in counts, and the `bits` that it took.
+    `annotations` begin in the block; those before or after a whole recording go with its first or last.
     """
 
     signal: Signal
@@ -41,6 +49,8 @@ class Block:
     atoms: tuple[NDArray[np.int32], ...] = ()
     coefficients: tuple[Floats, ...] = ()
     bits: int = 0
+    annotations: Annotations = ()
+    _fill: Fill = field(default=None, repr=False)  # what `samples` has in gaps
 
     @classmethod
     def missing(cls, signal: Signal, start: int, length: int, cause: str, stream: str = "") -> "Block":
@@ -51,7 +61,8 @@ class Block:
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         if self.gap is None:
             return super().__reduce_ex__(protocol)
-        return Block.missing, (self.signal, self.start, len(self), self.gap, self.stream), {"time": self.time}
+        state = {"time": self.time, "annotations": self.annotations}
+        return Block.missing, (self.signal, self.start, len(self), self.gap, self.stream), state
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -63,7 +74,7 @@ class Block:
 
     @cached_property
     def samples(self) -> Floats:
-        """Samples x leads in mV, with NaN in gaps.
+        """Samples x leads in mV, with NaN in gaps unless they were to be filled.
 
         A lead of unknown scale is in counts, and one that is no voltage is in its own unit.
         """
@@ -73,8 +84,23 @@ class Block:
         baselines = [0.0 if lead.gain is None else lead.baseline for lead in leads]
         gains = [lead.counts_per_mv or lead.gain or 1.0 for lead in leads]
         samples = (self.counts - np.array(baselines, float)) / gains
-        samples[self.counts == MISSING] = np.nan
+        if (absent := self.counts == MISSING).any():
+            samples[absent] = np.nan if self._fill is None else 0 if self._fill == "linear" else self._fill
+            for lead, holes in zip(samples.T, absent.T, strict=True) if self._fill == "linear" else ():
+                if len(present := np.flatnonzero(~holes)):
+                    lead[holes] = np.interp(np.flatnonzero(holes), present, lead[present])
         return samples
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """`samples` with a column for each lead, indexed by clock time if known, and else by seconds."""
+        pd, signal = require("pandas", "pandas"), self.signal
+        if signal.start_time is None:
+            index = pd.Index(np.arange(self.start, self.end) / signal.rate, name="seconds")
+        else:
+            index = pd.DatetimeIndex(signal._clock_times(self.start, self.end), name="time")
+            if zone := signal.start_time.tzinfo:
+                index = index.tz_localize("UTC").tz_convert(zone)
+        return pd.DataFrame(self.samples, index, signal.labels, copy=True)
 
     @property
     def sr(self) -> Floats:
@@ -90,7 +116,22 @@ class Block:
             return self
         time = None if self.time is None else self.time + self.signal._seconds(self.start, start)
         counts = self.counts[start - self.start : end - self.start]
-        return Block(self.signal, start, counts, self.gap, self.stream, time)
+        own = self._annotations_between(start, end)
+        return Block(
+            self.signal, start, counts, self.gap, self.stream, time, annotations=own, _fill=self._fill
+        )
+
+    def _moved(self, samples: int) -> "Block":
+        """With sample numbers that are so many higher."""
+        annotations = tuple(replace(one, sample=one.sample + samples) for one in self.annotations)
+        return replace(self, start=self.start + samples, annotations=annotations)
+
+    def _annotations_between(self, start: int, end: int) -> Annotations:
+        if not self.annotations or start == end:
+            return ()
+        return within(
+            self.annotations, start if start > self.start else None, end if end < self.end else None
+        )
 
     def pieces(self, length: int) -> Iterator["Block"]:
         """This block in parts of at most `length` samples."""

@@ -4,6 +4,9 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 TOLERANCE = 0.015  # seconds by which a stamp may lie off the map
 WILDEST_RATE = 8.0  # times the stated one, or a fraction as small; beyond it, nothing is sampled as it comes
 
@@ -31,6 +34,22 @@ class ClockMap:
         """In Unix seconds. There must be a knot."""
         index = bisect_right(self.knots, sample, key=lambda knot: knot.sample)
         return self.knots[max(index - 1, 0)].time_of(sample)
+
+    def times_of(self, samples: NDArray[np.int64]) -> NDArray[np.int64]:
+        """In whole Unix nanoseconds, which a float is too short for. `samples` rise."""
+        first, last = (bisect_right(self.knots, at, key=lambda knot: knot.sample) for at in samples[[0, -1]])
+        starts, times, periods = np.array(self.knots[max(first - 1, 0) : max(last, 1)]).T
+        own = np.maximum(np.searchsorted(starts, samples, "right") - 1, 0)
+        since_knot = np.rint((samples - starts[own]) * periods[own] * 1e9).astype(np.int64)
+        return np.rint(times * 1e6).astype(np.int64)[own] * 1000 + since_knot
+
+    def sample_at(self, time: float) -> int:
+        """The first sample taken at `time`, or the next if the clock jumped over it."""
+        for knot, following in zip(self.knots, [*self.knots[1:], None], strict=True):
+            sample = knot.sample + round((time - knot.time) / knot.period)
+            if following is None or sample < following.sample:
+                break
+        return sample if knot is self.knots[0] else max(sample, knot.sample)
 
     def add(self, sample: int, time: float) -> None:
         """Take a stamp into account, unless there is a later one."""

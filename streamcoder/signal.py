@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streamcoder.arrays import make_plain, plain
 from streamcoder.clockmap import ClockMap
 from streamcoder.errors import UsageError
@@ -21,7 +24,7 @@ class Lead:
     """One channel. A count `c` stands for `(c - baseline) / gain` of `unit`.
 
     `gain` is None when the scale is unknown. `rounded` says that the source holds finer values than
-    whole counts, so that the encoder leaves half a count of its bound unused.
+    whole counts, so that the encoder leaves half a count of its bound unused. `prefiltering` is EDF's field.
     """
 
     name: str
@@ -29,6 +32,7 @@ class Lead:
     baseline: float = 0.0
     unit: str = "mV"
     rounded: bool = field(default=False, compare=False)
+    prefiltering: str = field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -51,12 +55,14 @@ class Lead:
 class Signal:
     """Leads sampled together at `rate` Hz. `start_time` is the time of sample 0, if known.
 
+    `comments` are the lines of a WFDB header, if they were asked for.
     What is captured live also has a `_clock`, which grows as it is read and dates later samples.
     """
 
     rate: float
     leads: tuple[Lead, ...]
     start_time: datetime | None = None
+    comments: tuple[str, ...] = field(default=(), compare=False, repr=False)
     _clock: ClockMap | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -83,9 +89,29 @@ class Signal:
         try:
             if self._clock and self._clock.knots:
                 return datetime.fromtimestamp(self._clock.time_of(sample), self.start_time.tzinfo)
-            return self.start_time + timedelta(seconds=sample / self.rate)
+            elapsed, zone = timedelta(seconds=sample / self.rate), self.start_time.tzinfo
+            # By way of UTC, since a zone's summer time may begin meanwhile.
+            return (
+                (self.start_time.astimezone(UTC) + elapsed).astimezone(zone)
+                if zone
+                else self.start_time + elapsed
+            )
         except (OverflowError, OSError, ValueError):
             return None
+
+    def _clock_times(self, start: int, end: int) -> NDArray[np.datetime64]:
+        """Of the samples from `start` up to `end`: in UTC if the start time has a zone, and else as it is."""
+        first, samples = self.time_of(start), np.arange(start, max(end, start + 1))
+        if not (first and (last := self.time_of(end)) and first.year > 1678 and last.year < 2262):
+            raise UsageError("the recording has no clock time; `encode --start-time` gives it one")
+        if self._clock and self._clock.knots:
+            nanoseconds = self._clock.times_of(samples)
+            nanoseconds = nanoseconds - nanoseconds[0]
+        else:
+            first = self.start_time or first
+            nanoseconds = np.rint(samples * (1e9 / self.rate)).astype(np.int64)
+        origin = first.astimezone(UTC).replace(tzinfo=None) if first.tzinfo else first
+        return (np.datetime64(origin, "ns") + nanoseconds.view("m8[ns]"))[: end - start]
 
     def _seconds(self, start: int, end: int) -> float:
         """On the clock, from one sample to another."""
@@ -127,3 +153,8 @@ def lead_listing(names: Sequence[str]) -> str:
 def starting_now(signal: Signal) -> Signal:
     """`signal`, with the present as its start time if it has none."""
     return signal if signal.start_time else replace(signal, start_time=datetime.now(UTC))
+
+
+def without_remarks(signal: Signal) -> Signal:
+    """`signal` without its free text: comments and prefiltering."""
+    return replace(signal, leads=tuple(replace(lead, prefiltering="") for lead in signal.leads), comments=())

@@ -1,13 +1,20 @@
 """What every file, device and simulator looks like to the rest of the package."""
 
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self, SupportsIndex
 
+from streamcoder.annotation import Annotation, Annotations
 from streamcoder.arrays import Counts
 from streamcoder.block import Block
+from streamcoder.errors import UsageError
 from streamcoder.signal import Signal
+
+log = logging.getLogger(__name__)
 
 
 class Closing:
@@ -37,8 +44,10 @@ class Source(Closing, ABC):
     first: int = 0  # the number of the first sample
     length: int | None = None  # samples, gaps included, if known before reading
     notes: tuple[str, ...] = ()  # what was understood and from where, for `info`
+    left_out: tuple[str, ...] = ()  # what it holds besides samples and does not give, for a warning
     files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
+    _gives_annotations: bool = True
     _reopen: "Callable[[], Source] | None" = None  # a file is pickled as the way to open it
 
     @abstractmethod
@@ -47,16 +56,34 @@ class Source(Closing, ABC):
     def between(self, start: int, end: int) -> Iterator[Block]:
         """Iterate over the samples from `start` up to `end` only."""
         for block in self:
-            if len(part := block.between(start, end)):
+            if len(part := block.between(start, end)) or part.annotations:
                 yield part
             if block.end >= end:
                 return
 
+    def annotate(self, label: str, text: str = "", *, length: int = 0) -> None:
+        """Mark this moment of a live source, or `length` samples from it. Any thread may call this."""
+        raise UsageError("only a live source, such as a PushSource or a device, takes annotations")
+
     def close(self) -> None:
         """Release the source. From any thread, this makes a live source's iteration end promptly."""
 
+    def _stored_annotations(self) -> Iterable[Annotation]:
+        """All that a file holds, in any order, without decoding its samples."""
+        return ()
+
+    def _around(self, time: datetime) -> "Source":
+        """The source to read `time` from. Only a journal whose leads have changed has a choice."""
+        return self
+
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         return (self._reopen, ()) if self._reopen else super().__reduce_ex__(protocol)
+
+
+def warn_of_left_out(name: str, left_out: Sequence[str]) -> None:
+    """Once for all that a stored or sent copy of recording `name` lacks, besides samples."""
+    if left_out:
+        log.warning("%s: left out: %s", name, "; ".join(left_out))
 
 
 class Dropout(NamedTuple):
@@ -84,3 +111,13 @@ def numbered(signal: Signal, pieces: Iterable[Piece]) -> Iterator[Block]:
         )
         start = block.end
         yield block
+
+
+def annotated(blocks: Iterable[Block], take: Callable[[int, int | None], Annotations]) -> Iterator[Block]:
+    """`blocks`, each with what `take` gives for its start and end. An empty one brings what is left."""
+    block = None
+    for block in blocks:
+        due = take(block.start, block.end) if len(block) else ()
+        yield replace(block, annotations=due) if due else block
+    if block is not None and (rest := take(block.end, None)):
+        yield replace(block.between(block.end, block.end), annotations=rest)

@@ -10,11 +10,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from streamcoder.annotation import by_sample
 from streamcoder.api.encoding import Progress, encode_to_file, header_for
 from streamcoder.api.outputs import is_archive
 from streamcoder.api.sources import is_live, open_source, recordings_in
-from streamcoder.archive import Archive
-from streamcoder.codec import Header, Settings
+from streamcoder.archive import Archive, ArchiveSource
+from streamcoder.codec import Header, Settings, pack
 from streamcoder.errors import DataError, OutputError, StreamcoderError, UsageError, reading, writing
 from streamcoder.formats.atomic import remove_drafts
 from streamcoder.source import Source
@@ -43,6 +44,7 @@ class Outcome:
     header: Header | None = None
     samples: int = 0
     size: int = 0
+    left_out: tuple[str, ...] = ()
 
 
 def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
@@ -103,7 +105,7 @@ def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Out
                 with writing(job.target.parent):
                     job.target.parent.mkdir(parents=True, exist_ok=True)
             samples = encode_to_file(source, job.target, header, workers, job.verify, progress)
-        return Outcome(job, header=header, samples=samples, size=job.target.stat().st_size)
+        return Outcome(job, None, header, samples, job.target.stat().st_size, source.left_out)
     except StreamcoderError as error:
         return Outcome(job, error)
     except Exception as error:
@@ -117,7 +119,7 @@ def _places(source: str) -> list[tuple[str, Path]]:
     with reading(source):
         if found := recordings_in(source):
             return [(str(path), path.relative_to(source)) for path in found]
-    raise DataError(f"{source} holds no WFDB, EDF, .npy or text recordings; name other files one by one")
+    raise DataError(f"{source} holds no recordings, going by the extensions; name other files one by one")
 
 
 def _is_folder(source: str) -> bool:
@@ -126,9 +128,11 @@ def _is_folder(source: str) -> bool:
 
 
 def _is_finished(target: Path, source: Source, header: Header) -> bool:
-    """Whether `target` has its end, is coded as asked, and is newer than every file of its source."""
+    """Whether `target` has its end, is coded and annotated as asked, and is newer than its source's files."""
     with contextlib.suppress(DataError, OSError), Archive(target) as archive:
         changed = max((file.stat().st_mtime for file in source.files if file.exists()), default=math.inf)
-        same = archive.header == header and source.length in (None, archive.end - archive.first)
-        return archive.finished and same and target.stat().st_mtime >= changed
+        same = pack(archive.header) == pack(header) and source.length in (None, archive.end - archive.first)
+        if archive.finished and same and target.stat().st_mtime >= changed:
+            wanted = sorted(source._stored_annotations(), key=by_sample) if source._gives_annotations else []
+            return list(ArchiveSource(archive)._stored_annotations()) == wanted
     return False

@@ -21,13 +21,20 @@ def describe_source(source: Source) -> Facts:
     """An endless source is not read, so its `samples` are None."""
     facts = {"name": source.name, **_signal_facts(source.signal), "samples": source.length}
     holes: Iterable[Hole] = ()
+    notes = []
     if isinstance(source, ArchiveSource):
         facts |= _coding_facts(source.archive.header, source.chosen)
         facts |= {"first": source.first, "bytes": source.archive.size, "finished": source.archive.finished}
-        holes = _stored_holes(source)
+        holes, headers = _stored_holes(source), source.archive.headers
+        for number, header in enumerate(headers if headers[1:] else (), 1):
+            bounds = " or ".join(dict.fromkeys(str(header.bounds[lead]) for lead in source.chosen))
+            notes.append(f"timeline {number} of {len(headers)}: {header.profile}, {bounds}")
     elif not source.endless:
         holes = _holes(source, facts)
-    return facts | {"gaps": _merged(holes, len(source.signal.leads)), "notes": list(source.notes)}
+    facts["gaps"], signal = _merged(holes, len(source.signal.leads)), source.signal
+    facts["annotations"] = sum(1 for _ in source._stored_annotations()) if source._gives_annotations else 0
+    facts |= {"prefiltering": [lead.prefiltering for lead in signal.leads], "comments": list(signal.comments)}
+    return facts | {"notes": [*source.notes, *notes, *(f"left out: {words}" for words in source.left_out)]}
 
 
 def describe_stream(stream: Listed) -> Facts:

@@ -19,7 +19,7 @@ from streamcoder.codec.verify import first_violation
 from streamcoder.errors import OutputError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.signal import starting_now
-from streamcoder.source import Source
+from streamcoder.source import Source, warn_of_left_out
 from streamcoder.stream.workers import Workers
 
 Progress = Callable[[float, float | None], None]  # is told the seconds done, and of how many
@@ -65,6 +65,7 @@ def encode(
     """
     with opened(source) as samples, Workers(workers) as pool:
         header = header_for(samples, settings or Settings(), start_time)
+        warn_of_left_out(samples.name, samples.left_out)
         if target is not None:
             encode_to_file(samples, target, header, pool, verify)
             return None

@@ -7,15 +7,16 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any, Self
 
 from streamcoder.api.sources import open_source
 from streamcoder.archive import ArchiveSource
-from streamcoder.arrays import plain
 from streamcoder.block import Block
-from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import UsageError
+from streamcoder.formats.arrays import ArraySource
 from streamcoder.source import Source
+from streamcoder.times import When, describe_time, parse_time, sample_at
 
 SourceLike = Source | str | os.PathLike[str] | bytes
 log = logging.getLogger(__name__)
@@ -28,6 +29,8 @@ def opened(source: SourceLike) -> Iterator[Source]:
         source = ArchiveSource(bytes(source))
     elif isinstance(source, str | os.PathLike):
         source = open_source(source)
+    elif not isinstance(source, Source) and hasattr(source, "iloc"):  # from pandas
+        source = ArraySource(source)
     elif not isinstance(source, Source):
         raise UsageError(
             f"{type(source).__name__} is no kind of source; give a file's name, an archive's bytes, "
@@ -38,28 +41,47 @@ def opened(source: SourceLike) -> Iterator[Source]:
 
 
 class Excerpt(Source):
-    """The part of `source` from `start` up to `end` seconds after its first sample."""
+    """The part of `source` from `start` up to `end`, whose seconds count from its first sample."""
 
-    def __init__(self, source: Source, start: float | None, end: float | None) -> None:
-        start, end, rate = plain(start) or 0, math.inf if end is None else plain(end), source.signal.rate
-        if not 0 <= start < end:
-            raise UsageError(f"the start ({start:g} s) must be 0 or more, and before the end ({end:g} s)")
-        skipped, reach = (round(min(seconds * rate, MAX_POSITION)) for seconds in (start, end))
+    def __init__(self, source: Source, start: When | None, end: When | None) -> None:
+        start, end = parse_time(0 if start is None else start), parse_time(math.inf if end is None else end)
+        self._opened = source
+        source = source._around(start) if isinstance(start, datetime) else source
+        first, last = (sample_at(source.signal, time, source.first) for time in (start, end))
+        if isinstance(start, float) and isinstance(end, float):
+            in_order = 0 <= start < end
+        else:
+            in_order = first < last and (isinstance(start, datetime) or start >= 0)
+        if last <= source.first and isinstance(end, datetime):
+            raise UsageError(f"the end ({describe_time(end)}) is before the recording's {_extent(source)}")
+        if not in_order:
+            times = map(describe_time, (start, end))
+            raise UsageError("the start ({}) must be 0 or more, and before the end ({})".format(*times))
+        if source.length is not None and start and first >= source.first + source.length:
+            raise UsageError(f"the start ({describe_time(start)}) is past the recording's {_extent(source)}")
+        if first < source.first:
+            log.warning("the start (%s) is before the recording's %s", describe_time(start), _extent(source))
+        self.first, self._end, self._source = max(first, source.first), last, source
         if source.length is not None:
-            if start and skipped >= source.length:
-                raise UsageError(
-                    f"the start ({start:g} s) is past the recording's {source.length / rate:g} s"
-                )
-            self.length = min(reach, source.length) - skipped
+            self.length = min(last, source.first + source.length) - self.first
         self.signal, self.name, self.live = source.signal, source.name, source.live
-        self.first, self.endless = source.first + skipped, source.endless and end == math.inf
-        self._source, self._end = source, source.first + reach
+        self.endless, self.files, self.left_out = (
+            source.endless and end == math.inf,
+            source.files,
+            source.left_out,
+        )
 
     def __iter__(self) -> Iterator[Block]:
         return self._source.between(self.first, self._end)
 
     def close(self) -> None:
-        self._source.close()
+        self._opened.close()
+
+
+def _extent(source: Source) -> str:
+    length = "samples" if source.length is None else f"{source.length / source.signal.rate:g} s"
+    began = source.signal.time_of(source.first)
+    return f"{length}, which begin at {began.isoformat(timespec='seconds')}" if began else length
 
 
 class Capture:

@@ -31,10 +31,14 @@ def is_archive(target: str | os.PathLike[str]) -> bool:
     return os.fspath(target).lower().endswith(_ARCHIVE)
 
 
-def check_target(target: str | os.PathLike[str], source: Source | None = None) -> None:
+def check_target(
+    target: str | os.PathLike[str], source: Source | None = None, clock_time: bool = False
+) -> None:
     """Raise if `target` cannot be an output of `source`, without touching it."""
     if target == "-":
         return
+    if clock_time and not os.fspath(target).lower().endswith(".csv"):
+        raise UsageError("only CSV has a column for the clock time; drop --clock-time, or write .csv")
     if isinstance(target, str) and target.startswith("lsl:"):
         lsl_name(target)
         return
@@ -50,11 +54,11 @@ def check_target(target: str | os.PathLike[str], source: Source | None = None) -
     check_path(path, source)
 
 
-def open_sink(target: str | os.PathLike[str], signal: Signal) -> Sink:
+def open_sink(target: str | os.PathLike[str], signal: Signal, clock_time: bool = False) -> Sink:
     """The output that `target` names: a file by its extension, `-`, or `lsl:NAME`."""
     check_target(target)
-    if target == "-":
-        return CsvSink(None, signal)
+    if target == "-" or clock_time:
+        return CsvSink(None if target == "-" else Path(target), signal, clock_time)
     if isinstance(target, str) and target.startswith("lsl:"):
         return LslSink(target, signal)
     path = Path(target)

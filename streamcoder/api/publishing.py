@@ -11,8 +11,9 @@ from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.archive import ArchiveSource, warn_of_recoding
 from streamcoder.arrays import plain
 from streamcoder.codec import Settings, Splitter
+from streamcoder.codec.annotations import without_annotations
 from streamcoder.errors import UsageError
-from streamcoder.source import Source
+from streamcoder.source import Source, warn_of_left_out
 from streamcoder.stream.keys import KeyFile
 from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.producer import live_header, parse_speed, warm_up
@@ -95,8 +96,15 @@ def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pi
     channel = pipeline.channel
     # An archive's very atoms are sent, so that the error stays within its bound.
     stored = source.archive if isinstance(source, ArchiveSource) and source.whole else None
+    warn_of_left_out(channel.name, source.left_out)
+    if stored and len(stored.headers) > 1 and settings == Settings():
+        settings = Settings(
+            max_error=0
+        )  # a stream has one header, and any other bound would add to the error
     if stored and settings == Settings():
-        header = replace(stored.header, stream=channel.name, stamped=False)
+        header = replace(
+            stored.header, stream=channel.name, signal=replace(source.signal, _clock=None), stamped=False
+        )
     else:
         stored, header = None, live_header(source, settings, channel.name)
         warn_of_recoding(source, header)
@@ -110,6 +118,9 @@ def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pi
     if pipeline.speed == math.inf:
         pipeline.before_segment = lambda: publisher.wait_for(lambda roster: roster.has_room(channel))
     if stored:
-        pipeline.forward(chain.from_iterable(map(Splitter(header).split, stored.messages())))
+        messages = (
+            stored.messages() if source._gives_annotations else map(without_annotations, stored.messages())
+        )
+        pipeline.forward(chain.from_iterable(map(Splitter(header).split, messages)))
     else:
         pipeline.play(source)

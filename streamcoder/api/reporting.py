@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from streamcoder.annotation import Annotation
 from streamcoder.api.watching import Observation
 from streamcoder.errors import DataError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile, check_path
-from streamcoder.formats.wfdb.annotations import NORMAL, NOTE, VENTRICULAR, annotation_file
+from streamcoder.formats.wfdb.annotations import NOTE, annotation_file
 from streamcoder.monitor import Beat, Event, Finding, Monitor, Sparsity
 from streamcoder.source import Source
 from streamcoder.views.report import Report
@@ -38,8 +39,8 @@ class Reporter:
         if self._report and self._report_path:
             _write(self._report_path, self._report.html().encode())
         if self._monitor and self._annotations_path:
-            marks = wfdb_marks(self._marks, self._first or 0)
-            _write(self._annotations_path, annotation_file(marks, self._monitor.signal.rate))
+            marks, rate = wfdb_marks(self._marks), self._monitor.signal.rate
+            _write(self._annotations_path, annotation_file(marks, self._first or 0, rate))
 
     def _note(self, observation: Observation) -> None:
         monitor, block, findings, _ = observation
@@ -66,18 +67,15 @@ def _write(path: str, content: bytes) -> None:
         output.file.write(content)
 
 
-def wfdb_marks(findings: Iterable[Finding], first: int = 0) -> Iterator[tuple[int, int, str]]:
-    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)".
-
-    They count from sample `first`.
-    """
+def wfdb_marks(findings: Iterable[Finding]) -> Iterator[Annotation]:
+    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
     begun = set()
     for finding in findings:
         if isinstance(finding, Beat):
-            yield finding.sample - first, VENTRICULAR if finding.ectopic else NORMAL, ""
+            yield Annotation(finding.sample, label="V" if finding.ectopic else "N")
         elif isinstance(finding, Event):
             if (key := (finding.kind, finding.index, finding.start)) not in begun:
                 begun.add(key)
-                yield finding.start - first, NOTE, f"({title(finding)}"
+                yield Annotation(finding.start, label=NOTE, text=f"({title(finding)}")
             if finding.end is not None:
-                yield finding.end - first, NOTE, f"{title(finding)})"
+                yield Annotation(finding.end, label=NOTE, text=f"{title(finding)})")

@@ -10,6 +10,7 @@ from streamcoder.errors import DataError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.disk import check_file_names, file_name_for
 from streamcoder.formats.sink import Sink
+from streamcoder.source import warn_of_left_out
 from streamcoder.stream.subscriber import Subscriber
 
 PLACEHOLDER = "{stream}"
@@ -18,7 +19,7 @@ NOTHING_ARRIVED = "no samples arrived, so %s is not written"
 log = logging.getLogger(__name__)
 
 
-def save(subscriber: Subscriber, target: str) -> None:
+def save(subscriber: Subscriber, target: str, clock_time: bool = False) -> None:
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
     outputs: dict[str, _ArchiveOutput | _SampleOutput] = {}
     streams: list[str] = []
@@ -35,7 +36,11 @@ def save(subscriber: Subscriber, target: str) -> None:
                     )
                 check_file_names(streams := [*streams, stream])
                 path = _path_for(target, stream)
-                outputs[stream] = (_ArchiveOutput if is_archive(path) else _SampleOutput)(path, message)
+                outputs[stream] = (
+                    _ArchiveOutput(path, message)
+                    if is_archive(path)
+                    else _SampleOutput(path, message, clock_time)
+                )
             elif not outputs[stream].restart(message):
                 raise DataError(
                     f"{stream!r} has restarted with another signal or coding; what came before is saved"
@@ -54,8 +59,8 @@ def _path_for(target: str, stream: str) -> str:
 
 
 class _SampleOutput:
-    def __init__(self, path: str, header: Header) -> None:
-        self._path, self._decoder = path, Decoder(header, atoms=False)
+    def __init__(self, path: str, header: Header, clock_time: bool) -> None:
+        self._path, self._clock_time, self._decoder = path, clock_time, Decoder(header, atoms=False)
         self._sink: Sink | None = None
 
     def restart(self, header: Header) -> bool:
@@ -71,12 +76,13 @@ class _SampleOutput:
             if block.gap is not None:
                 check_room(self._path, block)
                 log.warning("%s: samples %d to %d are missing: %a", self._path, start, end, block.gap)
-            self._sink = self._sink or open_sink(self._path, block.signal)
+            self._sink = self._sink or open_sink(self._path, block.signal, self._clock_time)
             self._sink.write(block)
 
     def close(self) -> None:
         if self._sink:
             self._sink.close()
+            warn_of_left_out(self._decoder.header.stream, self._sink.left_out)
         else:
             log.warning(NOTHING_ARRIVED, self._path)
 

@@ -5,7 +5,7 @@ import os
 import re
 import stat
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,12 @@ from streamcoder.formats.edf.source import EdfSource
 from streamcoder.formats.foreign import check_kind, is_binary
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
 from streamcoder.formats.recording import Options
+from streamcoder.formats.sink import free_text
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES
 from streamcoder.formats.text.source import TextSource
 from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
+from streamcoder.signal import without_remarks
 from streamcoder.source import Source
 
 Spec = str | os.PathLike[str]
@@ -80,15 +82,23 @@ def open_source(
     decimal: str | None = None,
     skip_rows: int = 0,
     time_column: str | int | None = None,
+    annotations: bool = True,
+    comments: bool = False,
 ) -> Source:
-    """The source that `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME` or `sim`."""
+    """The source that `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME` or `sim`.
+
+    Free text can hold personal details: so a file's `annotations` can be left out, and a WFDB header's
+    `comments` are, unless they are asked for.
+    """
     for_text = {
         "separator": separator,
         "decimal": decimal,
         "skip_rows": skip_rows,
         "time_column": time_column,
     }
-    options = _options(format, leads=leads, rate=rate, unit=unit, **for_text)
+    options = _options(
+        format, leads=leads, rate=rate, unit=unit, annotations=annotations, comments=comments, **for_text
+    )
     if raw_format(format) or (isinstance(spec, str) and (spec.startswith("lsl:") or _is_simulator(spec))):
         options.check_not_text(spec)
     if link := _link(spec, options):
@@ -170,7 +180,25 @@ def _open_stored(spec: Spec, options: Options) -> Source:
             on_failure.pop_all()
     source.files = (header, *parts_of(header)) if header else (path,)
     source._reopen = partial(_open_stored, path.absolute(), options)
+    _withhold(source, options)
     return source
+
+
+def _withhold(source: Source, options: Options) -> None:
+    """Take the free text from `source` that is not to be passed on, and name it in its `left_out`."""
+    signal = source.signal
+    # An archive has comments only because they were asked for once.
+    comments = options.comments or (options.annotations and isinstance(source, ArchiveSource))
+    if not options.annotations:
+        with reading(source.name):
+            count = sum(1 for _ in source._stored_annotations())
+        source._gives_annotations, source.signal = False, without_remarks(signal)
+        source.left_out += tuple(free_text(count, signal.leads, ()))
+    if signal.comments:
+        source.signal = replace(source.signal, comments=signal.comments if comments else ())
+        source.left_out += (
+            () if comments else (f"{free_text(0, (), signal.comments)[0]} (--comments keeps all)",)
+        )
 
 
 def _open_file(path: Path, options: Options) -> Source:

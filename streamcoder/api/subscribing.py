@@ -13,7 +13,9 @@ from streamcoder.signal import MAX_NAME
 from streamcoder.source import Closing
 from streamcoder.sparse import Dictionary
 from streamcoder.stream.keys import KeyFile
+from streamcoder.stream.protocol import Request
 from streamcoder.stream.subscriber import Subscriber
+from streamcoder.times import When
 
 
 class Ended(NamedTuple):
@@ -97,7 +99,9 @@ class Subscription(Closing):
 def subscribe(
     *endpoints: str,
     name: str | Sequence[str] = (),
-    since: float | None = None,
+    since: When | None = None,
+    until: When | None = None,
+    annotations: bool = False,
     key: KeyFile | None = None,
     server_key: KeyFile | Sequence[KeyFile] | None = None,
     timeout: float | None = None,
@@ -105,9 +109,11 @@ def subscribe(
     """Follow the streams at `endpoints`, or those that `name` picks, until they end.
 
     Each stream's blocks are contiguous: what cannot be filled in after an outage comes as a gap block.
-    `since` asks for history, in seconds from the stream's start or, if negative, before now. `key` is your
-    secret key file and `server_key` the publisher's public one, or a list with one for each endpoint.
+    `since` asks for history: a clock time, or seconds from the stream's start or, if negative, before now.
+    With `until`, each stream ends after the segment that reaches it. Blocks have `annotations` on request.
+    `key` is your secret key file and `server_key` the publisher's public one, or one for each endpoint.
     After `timeout` seconds without a publisher, iteration raises LinkError.
     """
     names = [name] if isinstance(name, str) else name
-    return Subscription(Subscriber(endpoints, names, since, key, server_key, timeout))
+    wish = Request.subscription(since, until, annotations)
+    return Subscription(Subscriber(endpoints, names, wish, key, server_key, timeout))

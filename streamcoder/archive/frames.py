@@ -1,10 +1,10 @@
 """Frames: a mark, a kind, a length and a checksum around some bytes."""
 
-import os
 import zlib
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
+from streamcoder.archive.store import Store
 from streamcoder.codec.messages import MAX_MESSAGE_BYTES
 
 MAGIC = b"ECGZ"
@@ -32,15 +32,22 @@ def frame(kind: bytes, body: bytes, seed: int = 0) -> bytes:
 
 
 class Frames:
-    """The sound frames of a file, which may be damaged anywhere."""
+    """The sound frames of a file, which may be damaged anywhere.
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.size = file.seek(0, os.SEEK_END)
+    It reads ahead, but not past the offset `enough` unless it is asked for what lies there.
+    """
+
+    def __init__(self, store: Store, ahead: int = 2**11, enough: int = 0) -> None:
+        self._store, self._ahead, self._enough = store, ahead, enough
+        self._held = 0, b""  # bytes with their offset
+        self.size = store.size
 
     def bytes_at(self, offset: int, count: int) -> bytes:
-        self._file.seek(offset)
-        return self._file.read(count)
+        start, data = self._held
+        if not start <= offset <= min(offset + count, self.size) <= start + len(data):
+            ahead = min(self._ahead, self._enough - offset) if offset < self._enough else self._ahead
+            start, data = self._held = offset, self._store.read(offset, max(count, ahead))
+        return data[offset - start : offset - start + count]
 
     def at(self, offset: int, kind: bytes, seed: int = 0) -> Frame | None:
         """The frame at `offset`, if it is of this kind and sound."""
@@ -48,7 +55,7 @@ class Frames:
 
     def last(self, kind: bytes, seed: int) -> Frame | None:
         """The frame that ends the file, followed only by its size, if it is of this kind and sound."""
-        length = int.from_bytes(self.bytes_at(self.size - 4, 4), "little")
+        length = int.from_bytes(self.bytes_at(max(self.size - 4, 0), 4), "little")
         return self.at(self.size - 4 - length, kind, seed)
 
     def scan(self, offset: int, kind: bytes, seed: int = 0) -> Iterator[Frame]:

@@ -18,8 +18,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamcoder.archive.reader import Archive
-from streamcoder.archive.timeline import JournalFile, held_messages, journal_files
+from streamcoder.archive.timeline import JournalFile, Timeline, held_messages, journal_files
 from streamcoder.archive.writer import ArchiveWriter, closing
+from streamcoder.clockmap import Knot
 from streamcoder.clocks import Epoch, wall_offset
 from streamcoder.codec import End, Gap, Header, Segment, is_restart
 from streamcoder.errors import DataError, OutputError
@@ -172,6 +173,13 @@ class Journal:
         files = [file for file in self._files() if file.timeline == self.timeline]
         yield from held_messages(files, start, warn=False)
 
+    def knots(self) -> list[Knot]:
+        """The clock map of what is held."""
+        files = [file for file in self._files() if file.timeline == self.timeline]
+        with contextlib.suppress(DataError):
+            return Timeline(files).knots if files else []
+        return []
+
     def _files(self) -> list[JournalFile]:
         """Oldest first, and the present timeline last even if the clock has gone back."""
         return sorted(journal_files(self.folder), key=lambda file: file.timeline == self.timeline)
@@ -285,7 +293,7 @@ def _seal(path: Path) -> Resumption:
         for frame, message in archive.stored():
             if not isinstance(message, End):
                 size, position = frame.end, message.end
-        ending = closing(archive.opening, archive.rebuilt_index(), position)
+        ending = closing(archive.opening, archive.rebuilt_index, position)
         resumption = _resumption(archive, position, written)
     # A full disk leaves it readable.
     with contextlib.suppress(OSError), path.open("r+b", buffering=0) as file:

@@ -1,7 +1,6 @@
 """Reading an archive: every undamaged stretch, and gaps for the rest."""
 
 import contextlib
-import io
 import logging
 import math
 import os
@@ -9,12 +8,13 @@ import zlib
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, islice
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
+from streamcoder.archive.store import FileStore, MemoryStore, Store
 from streamcoder.archive.writer import Index
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap, Knot
@@ -22,11 +22,13 @@ from streamcoder.clocks import Epoch
 from streamcoder.codec import Body, Decoder, End, Gap, Header, Segment, is_restart, unpack
 from streamcoder.codec.messages import MAX_POSITION, unpack_value
 from streamcoder.errors import DataError, reading
+from streamcoder.signal import Signal
 from streamcoder.source import Closing
 
 DAMAGED = "the archive is damaged"
 CUT = "the archive is cut short"
 MAX_OPENINGS = 8  # that are weighed against each other, each by a pass over the file
+READ_AHEAD = 2**18  # bytes
 
 Place = tuple[int, int]  # a message's first sample, and its frame's offset
 
@@ -52,15 +54,25 @@ class Recorded(Closing, ABC):
     def clock(self) -> ClockMap | None:
         """When the samples were taken, if they were captured live."""
 
+    @cached_property
+    def signal(self) -> Signal:
+        """The header's, with the clock."""
+        return replace(self.header.signal, _clock=self.clock)
+
+    @property
+    def headers(self) -> list[Header]:
+        """Each under which some of the messages were coded."""
+        return [self.header]
+
     @abstractmethod
-    def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
-        """Contiguous messages to the end, from a restart point at or before sample `start`."""
+    def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
+        """Contiguous messages from a restart point at or before sample `start`. The caller stops at `end`."""
 
     def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
         decoder = Decoder(self.header, atoms, self.clock)
-        for message in self.messages(start):
-            for block in decoder.decode_or_gap(message):
+        for message in self.messages(start, end=end):
+            for block in decoder.decode_or_gap(decoder.shortened(message, end)):
                 if len(part := block.between(start, end)):
                     yield part
             if message.end >= end:
@@ -80,14 +92,16 @@ class _Trailer(NamedTuple):
 
 
 class Archive(Recorded):
-    """An archive in a file or in bytes."""
+    """An archive in a file, in bytes or in any other store. Several threads may read it at once."""
 
-    def __init__(self, source: str | os.PathLike[str] | bytes) -> None:
-        self.name = "the archive" if isinstance(source, bytes) else os.fspath(source)
-        with reading(self.name), contextlib.ExitStack() as on_failure:
-            self._file = on_failure.enter_context(_open(source))
-            self._frames = Frames(self._file)
-            self.size = self._frames.size
+    def __init__(self, source: str | os.PathLike[str] | bytes | Store) -> None:
+        with (
+            reading(source if isinstance(source, str | os.PathLike) else "the archive"),
+            contextlib.ExitStack() as on_failure,
+        ):
+            self._store = on_failure.enter_context(contextlib.closing(_store_of(source)))
+            self._frames = Frames(self._store)
+            self.name, self.size = self._store.name, self._store.size
             self.opening = self._find_opening()
             self.first, self._planned_end, self.header, self.epoch = _parse_opening(self.opening)
             self._seed = zlib.crc32(self.opening)
@@ -112,22 +126,27 @@ class Archive(Recorded):
             return None
         if self._trailer and self._trailer.knots:
             return ClockMap(self.header.signal.rate, self._trailer.knots)
-        return self.rebuilt_index().clock
+        return self.rebuilt_index.clock
 
-    def stored(self, place: Place | None = None) -> Iterator[tuple[Frame, Body]]:
+    def stored(
+        self, place: Place | None = None, frames: Frames | None = None
+    ) -> Iterator[tuple[Frame, Body]]:
         """The sound messages from `place` up to the end mark, each once and in the order of their samples."""
         position, offset = place or (self.first, 0)
-        for found, message in self._in_order(position, offset):
+        for found, message in self._in_order(position, offset, frames):
             if message.start >= position:
                 yield found, message
                 position = message.end
                 if isinstance(message, End):
                     return
 
-    def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
-        place = self._restart_before(start)
+    def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
+        restarts = self._trailer.restarts if self._trailer else []
+        after = bisect_left(restarts, (end, 0))
+        frames = Frames(self._store, READ_AHEAD, restarts[after][1] if after < len(restarts) else 0)
+        place = self._restart_before(start, frames)
         position, lost = place[0], False
-        for _, message in self.stored(place):
+        for _, message in self.stored(place, frames):
             lost |= message.start > position
             if lost and not is_restart(message):
                 continue
@@ -139,6 +158,7 @@ class Archive(Recorded):
         if self.end > position:
             yield self._loss(position, self.end, DAMAGED if self.finished else CUT, warn)
 
+    @cached_property
     def rebuilt_index(self) -> Index:
         index = Index(self.header)
         for found, message in self.stored():
@@ -147,13 +167,13 @@ class Archive(Recorded):
         return index
 
     def close(self) -> None:
-        self._file.close()
+        self._store.close()
 
     def _find_opening(self) -> bytes:
         leading = self._frames.at(len(MAGIC), OPENING)
         if leading and self._frames.last(INDEX, zlib.crc32(leading.body)):
             return leading.body
-        openings = list(dict.fromkeys(f.body for f in islice(self._frames.scan(0, OPENING), MAX_OPENINGS)))
+        openings = list(dict.fromkeys(f.body for f in islice(self._scanner().scan(0, OPENING), MAX_OPENINGS)))
         if len(openings) > 1:
             log.warning("%s holds parts of several archives; reading only the largest", self.name)
             return max(openings, key=self._bytes_under)
@@ -165,8 +185,11 @@ class Archive(Recorded):
             raise DataError(f"{self.name} is no .ecgz archive; `streamcoder encode` makes one")
         raise DataError(f"{self.name} has no undamaged header, so none of it can be decoded")
 
+    def _scanner(self) -> Frames:
+        return Frames(self._store, READ_AHEAD)
+
     def _bytes_under(self, opening: bytes) -> int:
-        return sum(len(found.body) for found in self._frames.scan(0, MESSAGE, zlib.crc32(opening)))
+        return sum(len(found.body) for found in self._scanner().scan(0, MESSAGE, zlib.crc32(opening)))
 
     def _read_trailer(self) -> _Trailer | None:
         with contextlib.suppress(DataError):
@@ -178,10 +201,10 @@ class Archive(Recorded):
                         return _Trailer(end, list(zip(samples, offsets, strict=False)), _knots(*more[:1]))
         return None
 
-    def _sound(self, offset: int) -> Iterator[tuple[Frame, Body]]:
+    def _sound(self, offset: int, frames: Frames | None = None) -> Iterator[tuple[Frame, Body]]:
         """The sound messages from `offset`, as they lie in the file."""
         with reading(self.name):
-            for found in self._frames.scan(offset, MESSAGE, self._seed):
+            for found in (frames or self._scanner()).scan(offset, MESSAGE, self._seed):
                 try:
                     message = unpack(found.body)
                 except DataError:
@@ -189,29 +212,30 @@ class Archive(Recorded):
                 if not isinstance(message, Header):
                     yield found, message
 
-    def _in_order(self, position: int, offset: int) -> Iterator[tuple[Frame, Body]]:
-        for found, message in self._sound(offset):
+    def _in_order(self, position: int, offset: int, frames: Frames | None) -> Iterator[tuple[Frame, Body]]:
+        frames = frames or self._scanner()
+        for found, message in self._sound(offset, frames):
             if message.start != position:
                 break
             yield found, message
             position = message.end
         # Something is lost or out of place, or the caller would have stopped. The rest may be anywhere.
         for _, at in self._places[bisect_left(self._places, (position, 0)) :]:
-            yield from islice(self._sound(at), 1)
+            yield from islice(self._sound(at, frames), 1)
 
     @cached_property
     def _places(self) -> list[Place]:
         return sorted((message.start, found.offset) for found, message in self._sound(0))
 
-    def _restart_before(self, sample: int) -> Place:
+    def _restart_before(self, sample: int, frames: Frames) -> Place:
         if sample <= self.first:
             return self.first, 0
         if place := _last_before(sample, self._trailer.restarts if self._trailer else []):
             # Bytes lost or added in the middle leave a sound index that points astray.
-            there = next(self._sound(place[1]), None)
+            there = next(self._sound(place[1], frames), None)
             if there and there[1].start == place[0] >= self.first:
                 return place
-        return _last_before(sample, self.rebuilt_index().entries) or (self.first, 0)
+        return _last_before(sample, self.rebuilt_index.entries) or (self.first, 0)
 
 
 def _last_before(sample: int, places: list[Place]) -> Place | None:
@@ -243,5 +267,7 @@ def _parse_opening(opening: bytes) -> tuple[int, int | None, Header, Epoch | Non
     raise DataError("malformed archive: it does not open with a header")
 
 
-def _open(source: str | os.PathLike[str] | bytes) -> BinaryIO:
-    return io.BytesIO(source) if isinstance(source, bytes) else Path(source).open("rb")
+def _store_of(source: str | os.PathLike[str] | bytes | Store) -> Store:
+    if isinstance(source, str | os.PathLike):
+        return FileStore(source)
+    return MemoryStore(source) if isinstance(source, bytes) else source

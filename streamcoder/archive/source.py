@@ -4,52 +4,87 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
+from streamcoder.annotation import Annotation
+from streamcoder.archive.folder import JournalFolder, timelines_in
 from streamcoder.archive.reader import Archive, Recorded
-from streamcoder.archive.timeline import Timeline
+from streamcoder.archive.store import Store
 from streamcoder.block import Block
 from streamcoder.codec import Header
-from streamcoder.signal import lead_indices
+from streamcoder.codec.annotations import annotations_of
+from streamcoder.signal import Signal, lead_indices, without_remarks
 from streamcoder.source import Source
 
 log = logging.getLogger(__name__)
 
 
+def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
+    """Warns of what it cannot give."""
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        folder = JournalFolder(timelines_in(Path(source)))
+        if others := len(folder.timelines) - len(folder.parts):
+            log.warning(
+                "%s has %d timeline(s) of another rate or other leads; a clock time as the start reads those",
+                *(folder.name, others),
+            )
+        recorded: Recorded = folder
+    else:
+        recorded = Archive(source)
+    if not recorded.finished:
+        log.warning("%s lacks its end: it is cut short, damaged or being written", recorded.name)
+    return recorded
+
+
 class ArchiveSource(Source):
     """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
 
-    def __init__(self, source: str | os.PathLike[str] | bytes, leads: Sequence[str | int] = ()) -> None:
-        folder = not isinstance(source, bytes) and Path(source).is_dir()
-        self.archive: Recorded = Timeline(Path(os.fsdecode(source))) if folder else Archive(source)
+    def __init__(
+        self, source: str | os.PathLike[str] | bytes | Recorded, leads: Sequence[str | int] = ()
+    ) -> None:
+        self.archive = archive = source if isinstance(source, Recorded) else open_recorded(source)
+        self._leads, signal = leads, archive.header.signal
         try:
-            header = self.archive.header
-            self.chosen = lead_indices(header.signal.names, leads)
-            chosen = tuple(header.signal.leads[i] for i in self.chosen)
-            self.signal = replace(header.signal, leads=chosen, _clock=self.archive.clock)
-            self.first, self.length = self.archive.first, self.archive.end - self.archive.first
+            self.chosen = lead_indices(signal.names, leads)
+            self.whole = self.chosen == list(range(len(signal.leads)))
+            self.signal: Signal = archive.signal
+            if not self.whole:
+                self.signal = replace(self.signal, leads=tuple(signal.leads[i] for i in self.chosen))
+            self.first, self.length = archive.first, archive.end - archive.first
         except BaseException:
-            self.close()
+            if archive is not source:
+                self.close()
             raise
-        self.name = header.stream or ("archive" if isinstance(source, bytes) else Path(source).stem)
-        self.whole = self.chosen == list(range(len(header.signal.leads)))
-        if not self.archive.finished:
-            log.warning("%s lacks its end: it is cut short, damaged or being written", self.archive.name)
+        self.name = archive.header.stream or Path(archive.name.removeprefix("the ")).stem
 
     def __iter__(self) -> Iterator[Block]:
         return self.between(self.first, self.archive.end)
 
     def between(self, start: int, end: int) -> Iterator[Block]:
         for block in self.archive.blocks(start, min(end, self.archive.end)):
-            if block.gap is not None:
-                yield Block.missing(self.signal, block.start, len(block), block.gap, block.stream)
-            elif self.whole:
+            if self.whole and self._gives_annotations:
                 yield block
-            else:
-                yield replace(block, signal=self.signal, counts=block.counts[:, self.chosen])
+                continue
+            # A gap's counts are one number, which choosing columns would spread out.
+            counts = block.counts[:, self.chosen if block.gap is None else slice(len(self.chosen))]
+            annotations = block.annotations if self._gives_annotations else ()
+            yield replace(block, signal=self.signal, counts=counts, annotations=annotations)
 
     def close(self) -> None:
         self.archive.close()
+
+    def _stored_annotations(self) -> Iterator[Annotation]:
+        return (one for message in self.archive.messages(warn=False) for one in annotations_of(message))
+
+    def _around(self, time: datetime) -> Source:
+        if not isinstance(self.archive, JournalFolder):
+            return self
+        source = ArchiveSource(JournalFolder(self.archive.timelines, time), self._leads)
+        if not self._gives_annotations:
+            source._gives_annotations, source.signal = False, without_remarks(source.signal)
+        source.left_out = self.left_out
+        return source
 
 
 def warn_of_recoding(source: Source, header: Header) -> None:

@@ -1,9 +1,9 @@
-"""A journal's files, read as one recording."""
+"""The files of a journal, and those of one timeline read as one recording."""
 
 import contextlib
-import logging
 import re
 from collections.abc import Iterator
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +11,12 @@ from typing import NamedTuple
 from streamcoder.archive.reader import Archive, Recorded
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Gap, Segment
-from streamcoder.errors import DataError
+from streamcoder.codec.messages import MAX_POSITION
+from streamcoder.errors import DataError, reading
 
 NOT_HELD = "not in the journal"
 
 _FILE_NAME = re.compile(r"(\d{8}T\d{6}Z-[0-9a-f]{4})_(\d{16})\.ecgz")
-
-log = logging.getLogger(__name__)
 
 
 class JournalFile(NamedTuple):
@@ -35,50 +34,52 @@ def journal_files(folder: Path) -> list[JournalFile]:
     return sorted(JournalFile(match[1], int(match[2]), folder / match[0]) for match in matches if match)
 
 
-def held_messages(files: list[JournalFile], start: int, warn: bool) -> Iterator[Segment | Gap]:
+def held_messages(
+    files: list[JournalFile], start: int, warn: bool, end: int = MAX_POSITION
+) -> Iterator[Segment | Gap]:
     """What one timeline's files hold from a restart point at or before `start`. Lost files leave holes."""
     skipped = max(sum(file.first <= start for file in files) - 1, 0)
     for file in files[skipped:]:
         with contextlib.suppress(DataError), Archive(file.path) as archive:
-            yield from archive.messages(start, warn)
+            yield from archive.messages(start, warn, end)
 
 
 class Timeline(Recorded):
-    """The timeline in `folder` that was written last, as far as it reaches now."""
+    """The `files` of one timeline, as far as they reach now. `written` is from when to when, in Unix time."""
 
-    def __init__(self, folder: Path) -> None:
-        files = journal_files(folder)
-        latest = max(files, key=lambda file: (file.path.stat().st_mtime, file))
-        self._files = [file for file in files if file.timeline == latest.timeline]
-        if older := len(files) - len(self._files):
-            log.warning(
-                "%s has %d files of other timelines, which are left out; name one to read it", folder, older
-            )
-        with Archive(self._files[-1].path) as last:
+    def __init__(self, files: list[JournalFile]) -> None:
+        self._files = files
+        with reading(files[-1].path), Archive(files[-1].path) as last:
             self.header, self._end, self.finished = last.header, last.end, last.finished
-        self.name, self.first = str(folder), self._files[0].first
-        self.size = sum(file.path.stat().st_size for file in self._files)
+            self.written = _begun(files[0].timeline), files[-1].path.stat().st_mtime
+        self.name, self.first, self.size = str(files[0].path.parent), files[0].first, 0
+        for file in files:
+            with contextlib.suppress(OSError):  # it has expired just now
+                self.size += file.path.stat().st_size
 
     @property
     def end(self) -> int:
         return self._end
 
-    @cached_property
+    @property
     def clock(self) -> ClockMap | None:
-        if not self.header.stamped:
-            return None
+        return ClockMap(self.header.signal.rate, self.knots) if self.header.stamped else None
+
+    @cached_property
+    def knots(self) -> list[Knot]:
+        """Of each file's clock map, or else from the start time and the rate."""
         signal, knots = self.header.signal, []
-        for file in self._files:
+        for file in self._files if self.header.stamped else self._files[:1]:
             with contextlib.suppress(DataError), Archive(file.path) as archive:
-                if archive.clock:
+                if archive.clock and archive.clock.knots:
                     knots += archive.clock.knots
                 elif start := signal.time_of(archive.first):
                     knots.append(Knot(archive.first, start.timestamp(), 1 / signal.rate))
-        return ClockMap(signal.rate, knots)
+        return knots
 
-    def messages(self, start: int = 0, warn: bool = True) -> Iterator[Segment | Gap]:
+    def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
         position = max(start, self.first)
-        for message in held_messages(self._files, start, warn):
+        for message in held_messages(self._files, start, warn, end):
             if message.start >= self.end:  # written since
                 break
             if message.start > position:
@@ -87,3 +88,10 @@ class Timeline(Recorded):
             position = message.end
         if self.end > position:
             yield self._loss(position, self.end, NOT_HELD, warn)
+
+
+def _begun(timeline: str) -> float:
+    try:
+        return datetime.fromisoformat(timeline.partition("-")[0]).timestamp()
+    except ValueError:
+        return 0.0

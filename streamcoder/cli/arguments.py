@@ -1,22 +1,28 @@
 """Every command's arguments."""
 
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from math import inf
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from streamcoder import __version__
 
 SOURCE = "a WFDB record, EDF, text, .npy or .ecgz file; -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
 OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
 HTTP = "serve the live page, such as 127.0.0.1:8080"
+CLOCK_TIME = "in a CSV's first column, in place of seconds"
 INSECURE = "bind beyond this machine without keys"
 
 Add = Callable[..., object]  # `add_argument`
 
 
 class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -0:10:00 is a value, as -600 is
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"streamcoder: error: {message}; see `{self.prog} --help`\n")
 
@@ -84,7 +90,7 @@ def _publish(parser: ArgumentParser, add: Add) -> None:
     add("--key", metavar="FILE", help="the publisher's .key_secret file")
     add("--allow", action="append", default=[], metavar="FILE", help="a client's .key file; repeatable")
     add("--insecure", action="store_true", help=INSECURE)
-    _source(parser)
+    _source(parser, passed_on=True)
     _fidelity(parser, "plain")
     _dictionary(parser)
 
@@ -93,6 +99,8 @@ def _subscribe(parser: ArgumentParser, add: Add) -> None:
     """Receive streams until they end, and save them."""
     add("endpoints", nargs="+", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
     add("-o", "--output", metavar="OUT", help=f"{OUTPUT}. {{stream}} is the stream's name. Default: print sr")
+    add("--annotations", action="store_true", help="ask for annotations, prefiltering and comments too")
+    add("--clock-time", action="store_true", help=CLOCK_TIME)
     _client(parser, following=True)
 
 
@@ -124,7 +132,7 @@ def _encode(parser: ArgumentParser, add: Add) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="threads (default: all cores)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    _source(parser)
+    _source(parser, passed_on=True)
     _fidelity(parser, "adaptive")
     _dictionary(parser)
 
@@ -133,9 +141,9 @@ def _decode(parser: ArgumentParser, add: Add) -> None:
     """Write an archive's samples in another format."""
     add("source", metavar="FILE.ecgz", help="or any other source, to convert it")
     add("-o", "--output", required=True, metavar="OUT", help=OUTPUT)
-    add("--start", type=float, metavar="SECONDS", help="from the first sample")
-    add("--end", type=float, metavar="SECONDS", help="from the first sample")
-    _source(parser)
+    add("--clock-time", action="store_true", help=CLOCK_TIME)
+    _range(parser)
+    _source(parser, passed_on=True)
 
 
 def _info(parser: ArgumentParser, add: Add) -> None:
@@ -166,7 +174,21 @@ _COMMANDS = {
 }  # fmt: skip
 
 
-def _source(parser: ArgumentParser) -> None:
+def _range(parser: ArgumentParser, *aliases: str) -> None:
+    description = (
+        "A TIME is seconds or H:MM:SS from the first sample, or a clock time such as 2026-03-01T22:15."
+    )
+    add = parser.add_argument_group("range", description).add_argument
+    history = "of a publisher: its history from then on; if negative, before now" if aliases else None
+    add("--start", "--from", *aliases, metavar="TIME", help=history)
+    add("--end", metavar="TIME")
+
+
+def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
+    if passed_on:
+        add = parser.add_argument_group("free text, which can hold personal details").add_argument
+        add("--no-annotations", action="store_true", help="leave out annotations and prefiltering")
+        add("--comments", action="store_true", help="keep a WFDB header's comments")
     add = parser.add_argument_group("source, where the file does not tell").add_argument
     leads = "from 0; repeatable (default: all ECG leads)"
     add("--lead", action="append", default=[], metavar="NAME|INDEX", help=leads)
@@ -204,8 +226,7 @@ def _client(parser: ArgumentParser, following: bool) -> None:
     add = parser.add_argument_group("publishers").add_argument
     if following:
         add("--name", action="append", default=[], help="only this stream; repeatable")
-        history = "history: from the stream's start, or if negative before now"
-        add("--since", "--from", type=float, metavar="SECONDS", help=history)
+        _range(parser, "--since")
     add("--timeout", type=float, metavar="SECONDS", help="that a publisher may be away; inf for no limit")
     add("--key", metavar="FILE", help="your .key_secret file")
     add("--server-key", action="append", metavar="FILE", help="the publisher's .key file, or one for each")

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from streamcoder.api.modelling import model_source
 from streamcoder.cli.options import settings_of, source_of, source_options
 from streamcoder.cli.terminal import ProgressLine, duration, say, show
 from streamcoder.errors import DataError
+from streamcoder.source import warn_of_left_out
 from streamcoder.sparse import dictionary_for
 from streamcoder.views.figure import check_figure, draw_figure
 
@@ -23,6 +25,7 @@ def encode(arguments: Namespace) -> None:
     like = Job("", Path(), settings, options, arguments.verify, arguments.start_time)
     jobs, progress = plan(arguments.sources, arguments.output, like), ProgressLine()
     finished = failed = 0
+    left_out: dict[str, tuple[str, ...]] = {}
 
     def advance(seconds: float, whole: float | None) -> None:
         of_whole = f" of {duration(whole)}, {seconds / whole:.0%}" if whole else ""
@@ -36,6 +39,8 @@ def encode(arguments: Namespace) -> None:
         for outcome in outcomes:
             progress.clear()
             finished += 1
+            if outcome.left_out:
+                left_out[outcome.job.source] = outcome.left_out
             if outcome.error is None:
                 with contextlib.suppress(BrokenPipeError):  # the archives are still wanted
                     show(_summary(outcome))
@@ -44,6 +49,12 @@ def encode(arguments: Namespace) -> None:
             else:
                 failed += 1
                 say(f"error: {outcome.job.source}: {outcome.error}")
+    if left_out:
+        # A database's records have the same kinds of thing, in differing numbers.
+        each = [words for own in left_out.values() for words in own]
+        kinds = dict.fromkeys(re.sub(r"^[\d,]+ ([a-z ]*?)s?(?= \(|$)", r"\1s", words) for words in each)
+        name, *others = left_out
+        warn_of_left_out(*((f"{len(left_out)} recordings", list(kinds)) if others else (name, each)))
     if failed:
         raise DataError(f"{failed} of {len(jobs)} recordings failed; a rerun tries only those")
 
@@ -61,7 +72,9 @@ def _summary(outcome: Outcome) -> str:
 
 def decode(arguments: Namespace) -> None:
     with source_of(arguments) as source:
-        reading.decode(source, arguments.output, arguments.start, arguments.end)
+        reading.decode(
+            source, arguments.output, arguments.start, arguments.end, clock_time=arguments.clock_time
+        )
 
 
 def model(arguments: Namespace) -> None:

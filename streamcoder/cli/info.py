@@ -44,7 +44,12 @@ def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
         yield "start", facts["start_time"] + " (of sample 0)" * bool(first)
     for index, (name, gain) in enumerate(zip(facts["leads"], facts["gains"], strict=True)):
         scale = gain and f"{gain:g} counts a {facts['units'][index]}, baseline {facts['baselines'][index]:g}"
-        yield f"lead {index}", f"{name}: {scale or 'scale unknown'}"
+        filters = facts["prefiltering"][index] if "prefiltering" in facts else ""
+        yield f"lead {index}", f"{name}: {scale or 'scale unknown'}" + f"; {filters}" * bool(filters)
+    if count := facts.get("annotations"):
+        yield "labels", f"{count:,} annotation{'s' * (count > 1)}"
+    for comment in facts.get("comments", []):
+        yield "comment", comment
     if "profile" in facts:
         bounds = dict.fromkeys(str(Bound(**bound)) for bound in facts["bounds"])
         segments = f"segments of {facts['dictionary']['segment']} samples"

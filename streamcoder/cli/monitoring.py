@@ -1,10 +1,12 @@
 """streamcoder monitor and demo"""
 
+import contextlib
 import math
 from argparse import Namespace
 from collections import deque
 
 from streamcoder.api.demonstration import Demonstration, Summary
+from streamcoder.api.inputs import Excerpt
 from streamcoder.api.reporting import Reporter
 from streamcoder.api.subscribing import Subscription, subscribe
 from streamcoder.api.watching import observe
@@ -41,11 +43,15 @@ def monitor(arguments: Namespace) -> None:
 
 def _open(arguments: Namespace) -> Source | Subscription:
     if names_publishers(arguments, *arguments.endpoints):
-        options = client_options(arguments)
-        return subscribe(*arguments.endpoints, name=arguments.name, since=arguments.since, **options)
+        options = client_options(arguments) | {"since": arguments.start, "until": arguments.end}
+        return subscribe(*arguments.endpoints, name=arguments.name, **options)
     if len(arguments.endpoints) > 1:
         raise UsageError("give either endpoints such as tcp://127.0.0.1:5556, or a single file")
-    return source_of(arguments, arguments.endpoints[0])
+    with contextlib.ExitStack() as on_failure:
+        source = on_failure.enter_context(source_of(arguments, arguments.endpoints[0]))
+        part = Excerpt(source, arguments.start, arguments.end) if arguments.start or arguments.end else source
+        on_failure.pop_all()
+        return part
 
 
 def demo(arguments: Namespace) -> None:

@@ -12,7 +12,7 @@ from streamcoder.source import Source
 from streamcoder.sparse import parse_levels
 
 _OF_SOURCES = ("lead", "unit", "speed", "separator", "decimal", "skip_rows", "time_column")
-_OF_PUBLISHERS = ("name", "since", "timeout", "key", "server_key")
+_OF_PUBLISHERS = ("name", "timeout", "key", "server_key")
 
 
 def given(arguments: Namespace, kind: Any) -> dict[str, Any]:
@@ -29,7 +29,9 @@ def settings_of(arguments: Namespace) -> Settings:
 
 
 def source_options(arguments: Namespace) -> dict[str, Any]:
-    return {"leads": arguments.lead} | given(arguments, Options)
+    # `monitor` has an --annotations of its own, which names an output.
+    annotations = not getattr(arguments, "no_annotations", False)
+    return given(arguments, Options) | {"leads": arguments.lead, "annotations": annotations}
 
 
 def source_of(arguments: Namespace, spec: str | None = None) -> Source:

@@ -10,6 +10,7 @@ from streamcoder.cli.options import client_options, settings_of, source_of
 from streamcoder.cli.terminal import show
 from streamcoder.stream.keys import generate_keys
 from streamcoder.stream.producer import parse_speed
+from streamcoder.stream.protocol import Request
 from streamcoder.stream.subscriber import Subscriber
 
 
@@ -22,16 +23,17 @@ def publish(arguments: Namespace) -> None:
 
 def subscribe(arguments: Namespace) -> None:
     if arguments.output:
-        check_target(arguments.output.replace(PLACEHOLDER, "stream"))
-    with Subscriber(
-        arguments.endpoints, arguments.name, arguments.since, **client_options(arguments)
-    ) as subscriber:
+        check_target(arguments.output.replace(PLACEHOLDER, "stream"), clock_time=arguments.clock_time)
+    wish = Request.subscription(arguments.start, arguments.end, arguments.annotations)
+    with Subscriber(arguments.endpoints, arguments.name, wish, **client_options(arguments)) as subscriber:
         if arguments.output:
-            return save(subscriber, arguments.output)
+            return save(subscriber, arguments.output, arguments.clock_time)
         for block in Subscription(subscriber):
             ratios = "  ".join(map("{} {:.1f}".format, block.signal.names, block.sr))
             what = f"sr  {ratios}" if block.gap is None else f"gap  {block.gap}"
             show(f"{block.stream}  {block.start}:{block.end}  {what}")
+            for annotation in block.annotations:
+                show(f"{block.stream}  {annotation.sample}  annotation  {annotation._words}")
         return None
 
 

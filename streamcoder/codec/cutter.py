@@ -1,12 +1,16 @@
 """Blocks of any size to pieces that end on a grid."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from streamcoder.annotation import Annotations
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
 from streamcoder.signal import Signal
+
+UNSAMPLED = "the source ended before an annotated sample"
 
 
 class Cutter:
@@ -21,6 +25,7 @@ class Cutter:
         self._ring = np.empty((size, len(signal.leads)), np.int32)
         self._start = 0  # of the samples held
         self._time: float | None = None
+        self._annotations: Annotations = ()
         self.end: int | None = None
 
     def cut(self, blocks: Iterable[Block]) -> Iterator[Block]:
@@ -36,6 +41,12 @@ class Cutter:
             raise UsageError(
                 f"a block starts at sample {block.start}, but the one before ended at {self.end}"
             )
+        if block.annotations and not len(block):  # made after the last sample
+            if self._start < self.end:
+                self._annotations += block.annotations
+            else:  # only a message can carry them, and none is empty
+                gap = Block.missing(self._signal, self.end, 1, UNSAMPLED)
+                block = replace(gap, annotations=block.annotations)
         if not self._whole_segments and (block.gap is not None or not len(block)):
             yield from self.flush()
         while self.end < block.end:
@@ -51,6 +62,7 @@ class Cutter:
             if self._start == self.end:
                 self._time = part.time
             self.end = part.end
+            self._annotations += part.annotations
             if self.end % len(self._ring) == 0:
                 yield from self.flush()
 
@@ -60,4 +72,5 @@ class Cutter:
             start, row, self._start = self._start, self._start % len(self._ring), self.end
             # Lead by lead is how the encoder reads them.
             counts = self._ring[row : row + self.end - start].copy(order="F")
-            yield Block(self._signal, start, counts, time=self._time)
+            annotations, self._annotations = self._annotations, ()
+            yield Block(self._signal, start, counts, time=self._time, annotations=annotations)

@@ -3,11 +3,13 @@
 import logging
 from dataclasses import replace
 
+from streamcoder.annotation import Annotations, within
 from streamcoder.arrays import split_at
 from streamcoder.block import MISSING, Block
 from streamcoder.clockmap import ClockMap
+from streamcoder.codec.annotations import annotations_of, pack_annotations
 from streamcoder.codec.header import Header
-from streamcoder.codec.messages import Body, Gap, Segment
+from streamcoder.codec.messages import Body, Gap, Segment, as_gap
 from streamcoder.codec.profiles import Chain, make_reader, make_writer
 from streamcoder.codec.table import Decoded, make_decoded
 from streamcoder.errors import DataError
@@ -52,6 +54,8 @@ class Decoder:
                 self._fitted.add(message.start, message.time)
             blocks += self._decode_segment(message)
         self.position = message.end
+        if annotations := annotations_of(message):
+            return [replace(block, annotations=_share(annotations, block, message)) for block in blocks]
         return blocks
 
     def decode_or_gap(self, message: Body) -> list[Block]:
@@ -60,7 +64,14 @@ class Decoder:
             return self.decode(message)
         except DataError as error:
             log.warning("%s; marking it as a gap", error)
-            return self.decode(Gap(message.start, message.end - message.start, MALFORMED))
+            return self.decode(as_gap(message, MALFORMED))
+
+    def shortened(self, message: Segment | Gap, end: int) -> Segment | Gap:
+        """`message` without its segments after the one with sample `end`, where that saves decoding them."""
+        if message.end <= end or isinstance(message, Gap) or self.header.profile == "plain":
+            return message
+        segments = max(end - message.start, 0) // self.header.segment + 1
+        return message._replace(length=min(segments * self.header.segment, message.length))
 
     def _gap(self, start: int, end: int, cause: str) -> Block:
         return Block.missing(self.signal, start, end - start, cause, self.header.stream)
@@ -118,7 +129,7 @@ class Splitter:
             return [message]
         profile, size = self._chain.profile_for(message), self._header.segment
         if profile is None:
-            return [Gap(message.start, message.length, NO_RESTART)]
+            return [as_gap(message, NO_RESTART)]
         payloads = profile.split(make_reader(message.payload), self._writer, message.length)
         if payloads is None:
             raise DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")
@@ -129,8 +140,19 @@ class Splitter:
                 missing[i].append((lead, first, end - first))
         chained = self._header.profile == "adaptive"
         parts: list[Segment | Gap] = []
+        annotations = annotations_of(message)
         for i, payload in enumerate(payloads):
             start, depth = message.start + i * size, message.depth + i * chained
             length = min(size, message.end - start)
-            parts.append(Segment(message.number + i, start, length, None, depth, tuple(missing[i]), payload))
+            part = Segment(message.number + i, start, length, None, depth, tuple(missing[i]), payload)
+            parts.append(
+                part._replace(annotations=pack_annotations(_share(annotations, part, message), start))
+            )
         return parts
+
+
+def _share(annotations: Annotations, part: Block | Segment, whole: Body) -> Annotations:
+    if part.end <= whole.start:  # a loss before it
+        return ()
+    start, end = part.start if part.start > whole.start else None, part.end if part.end < whole.end else None
+    return within(annotations, start, end)

@@ -4,6 +4,7 @@ import numpy as np
 
 from streamcoder.arrays import Counts
 from streamcoder.block import Block, missing_runs
+from streamcoder.codec.annotations import pack_annotations
 from streamcoder.codec.header import MAX_SEGMENT_VALUES, Header
 from streamcoder.codec.messages import Gap, Segment
 from streamcoder.codec.profiles import RUN_BYTES, ProfileCoder, make_profile, make_writer
@@ -29,7 +30,7 @@ class Encoder:
             return []
         if block.gap is not None:
             self._period = -1
-            return [Gap(block.start, len(block), block.gap)]
+            return [Gap(block.start, len(block), block.gap, pack_annotations(block.annotations, block.start))]
         by_lead = np.require(block.counts.T, np.int32, ["C", "W"])
         messages: list[Segment | Gap] = [self._encode_run(block, by_lead, block.start)]
         while messages[-1].end < block.end:
@@ -53,4 +54,6 @@ class Encoder:
         self._depth += chained * -((first - end) // header.segment)
         time = None if block.time is None else block.time + first / header.signal.rate
         missing = missing_runs(by_lead[:, first:end])
-        return Segment(number, start, end - first, time, depth, missing, writer.data[:size].tobytes())
+        annotations = pack_annotations(block._annotations_between(start, block.start + end), start)
+        payload = writer.data[:size].tobytes()
+        return Segment(number, start, end - first, time, depth, missing, payload, annotations)

@@ -38,7 +38,7 @@ class Bound:
             return "lossless"
         forms = {"rms": "{:g} µV RMS", "max_error": "{:g} µV peak", "prd": "PRD {:g}%", "prdn": "PRDN {:g}%"}
         given = {name: limit for name, limit in asdict(self).items() if limit is not None}
-        return ", ".join(forms[name].format(limit) for name, limit in given.items())
+        return ", ".join(forms[name].format(limit) for name, limit in given.items()) or "no common bound"
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """The four messages of the wire and the archive, and their msgpack form. docs/format.md specifies them."""
 
 import math
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from datetime import datetime
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import msgpack
@@ -25,6 +26,7 @@ class Segment(NamedTuple):
 
     `number` is that of the first segment. `depth` is how many segments have been coded since the last
     restart point, so decoding can begin where it is 0. `missing` lists (lead, offset, length).
+    `annotations` are packed, and not sent at all if there are none.
     """
 
     number: int
@@ -34,6 +36,7 @@ class Segment(NamedTuple):
     depth: int
     missing: tuple[tuple[int, int, int], ...]
     payload: bytes
+    annotations: bytes = b""
 
     @property
     def end(self) -> int:
@@ -46,6 +49,7 @@ class Gap(NamedTuple):
     start: int
     length: int
     cause: str
+    annotations: bytes = b""
 
     @property
     def end(self) -> int:
@@ -71,13 +75,19 @@ def is_restart(message: Body) -> bool:
     return not isinstance(message, Segment) or message.depth == 0
 
 
+def as_gap(message: Body, cause: str) -> Gap:
+    """In place of `message`, whose annotations it keeps."""
+    return Gap(message.start, message.end - message.start, cause, getattr(message, "annotations", b""))
+
+
 def pack(message: Message) -> bytes:
     """A message as bytes."""
     match message:
         case Segment():
-            return msgpack.packb((_SEGMENT, *message))
-        case Gap(start, length, cause):
-            return msgpack.packb((_GAP, start, length, cause[:MAX_NAME]), unicode_errors="replace")
+            return msgpack.packb((_SEGMENT, *(message if message.annotations else message[:-1])))
+        case Gap(start, length, cause, annotations):
+            more = [annotations] if annotations else []
+            return msgpack.packb((_GAP, start, length, cause[:MAX_NAME], *more), unicode_errors="replace")
         case End(start):
             return msgpack.packb((_END, start))
     return msgpack.packb((_HEADER, VERSION, *_header_fields(message)), unicode_errors="replace")
@@ -86,14 +96,14 @@ def pack(message: Message) -> bytes:
 def unpack(data: bytes) -> Message:
     """The message in `data`. Fields beyond the known ones are ignored."""
     match unpack_value(data):
-        case (1, int(number), int(start), int(length), time, int(depth), tuple(missing), bytes(payload), *_):
+        case (1, int(number), int(start), int(length), time, int(depth), tuple(runs), bytes(payload), *more):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
             _check(time is None or (type(time) is float and math.isfinite(time)), "a time is no number")
-            _check(all(_is_run(run, length) for run in missing), "missing samples lie outside their segment")
-            return Segment(number, start, length, time, depth, missing, payload)
-        case (2, int(start), int(length), str(cause), *_):
+            _check(all(_is_run(run, length) for run in runs), "missing samples lie outside their segment")
+            return Segment(number, start, length, time, depth, runs, payload, _annotations(*more[:1]))
+        case (2, int(start), int(length), str(cause), *more):
             _check(_is_span(start, length), "a gap's position is out of range")
-            return Gap(start, length, cause[:MAX_NAME])
+            return Gap(start, length, cause[:MAX_NAME], _annotations(*more[:1]))
         case (3, int(start), *_):
             _check(0 <= start <= MAX_POSITION, "the end's position is out of range")
             return End(start)
@@ -134,7 +144,14 @@ def _header_fields(header: Header) -> tuple[Any, ...]:
         sizes,
         header.table_hash,
     )
-    return (*fields, {"stamped": True}) if header.stamped else fields
+    filters = [lead.prefiltering for lead in signal.leads]
+    options = {
+        "stamped": header.stamped,
+        "prefiltering": any(filters) and filters,
+        "comments": signal.comments,
+    }
+    options = {key: value for key, value in options.items() if value}
+    return (*fields, options) if options else fields
 
 
 def _header_from(fields: list[Any]) -> Header:
@@ -158,12 +175,22 @@ def _header_from(fields: list[Any]) -> Header:
     if not all(isinstance(name, str) and isinstance(unit, str) for name, _, _, unit, *_ in leads):
         raise ValueError("a lead's name or unit is no text")
     start_time = None if time is None else datetime.fromisoformat(time)
-    signal = Signal(float(rate), tuple(Lead(*lead[:4]) for lead in leads), start_time)
+    options = more[0] if more and isinstance(more[0], dict) else {}
+    filters = chain(_texts(options.get("prefiltering")), repeat(""))
+    own = tuple(replace(Lead(*lead[:4]), prefiltering=next(filters)) for lead in leads)
+    signal = Signal(float(rate), own, start_time, _texts(options.get("comments")))
     shape = make_shape(family, length, levels, 1 / shifts, cosines)
     bounds = tuple(Bound(*lead[4:8]) for lead in leads)
-    options = more[0] if more and isinstance(more[0], dict) else {}
     stamped = options.get("stamped") is True
     return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart, stamped)
+
+
+def _annotations(element: Any = b"") -> bytes:
+    return element if isinstance(element, bytes) else b""
+
+
+def _texts(option: Any) -> tuple[str, ...]:
+    return option if isinstance(option, tuple) and all(isinstance(text, str) for text in option) else ()
 
 
 def _short(number: float | None) -> float | None:

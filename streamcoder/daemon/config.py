@@ -43,6 +43,7 @@ _MONITOR: Schema = {"enabled": FLAG, **dict.fromkeys(["pause", "fast", "slow", "
 _HTTP: Schema = {"address": TEXT, "token": TEXT}
 _SOURCE: Schema = {"leads": LIST, "rate": NUMBER, "unit": TEXT, "format": TEXT}
 _SOURCE |= {"separator": TEXT, "decimal": TEXT, "skip_rows": INTEGER, "time_column": TEXT + INTEGER}
+_SOURCE |= {"annotations": FLAG, "comments": FLAG}
 _BOUNDS = ("rms", "max_error", "prd", "prdn")
 _SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
 _SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGER, "cosines": INTEGER}

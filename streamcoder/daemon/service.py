@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from streamcoder.archive import Journal
+from streamcoder.daemon.annotating import annotate
 from streamcoder.daemon.config import Config, StreamConfig
 from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.daemon.metrics import Metrics, health
@@ -56,8 +57,10 @@ def run_daemon(config: Config, open_source: Callable[[StreamConfig], Source]) ->
                 supervisor.monitoring = MonitorConsumer(config.thresholds, page, pipeline, monitors)
             streams.append(supervisor)
         if config.http:
-            routes = _routes(streams, publisher)
-            web = stack.enter_context(WebServer(config.http, page, token=config.token, routes=routes))
+            routes, actions = _routes(streams, publisher), {"/api/annotations": partial(annotate, streams)}
+            web = stack.enter_context(
+                WebServer(config.http, page, token=config.token, routes=routes, actions=actions)
+            )
             url = web.url.partition("?")[0] if config.token else web.url
             log.info("%s/metrics and /health are at %s", "the page, " * bool(page), url)
         log.info("publishing %d stream%s at %s", len(names), "s" * (len(names) > 1), publisher.endpoint)

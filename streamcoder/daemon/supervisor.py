@@ -18,7 +18,7 @@ from streamcoder.codec import Gap, Header
 from streamcoder.daemon.config import StreamConfig
 from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.errors import DataError, StreamcoderError
-from streamcoder.source import Source
+from streamcoder.source import Source, warn_of_left_out
 from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.producer import live_header, warm_up
 
@@ -41,7 +41,7 @@ class Supervisor:
         self.journaling: JournalConsumer | None = None
         self.monitoring: MonitorConsumer | None = None
         self.thread = threading.Thread(target=self._run, name=f"stream {config.name}", daemon=True)
-        self._config, self._open_source, self._stagger = config, open_source, stagger
+        self.config, self._open_source, self._stagger = config, open_source, stagger
         self._failed_at: float | None = None
         self._garbled_before = 0  # by sources that were opened earlier
 
@@ -77,6 +77,8 @@ class Supervisor:
             pipeline.end()
             self.state = "ended"
             log.info("%s: the source has ended", self.name)
+        else:
+            pipeline.flush_annotations()
         if self.journaling:
             self.journaling.drain()
             self.journaling.journal.close()
@@ -86,7 +88,7 @@ class Supervisor:
         pipeline = self.pipeline
         with self._open_source() as source:
             self._garbled_before, self.source = self.garbled, source
-            header = live_header(source, self._config.settings, self.name, self._config.speed)
+            header = live_header(source, self.config.settings, self.name, self.config.speed)
             if pipeline.channel.header is None:
                 self._begin(source, header)
             elif not header.codes_like(pipeline.channel.header):
@@ -99,14 +101,15 @@ class Supervisor:
             self.state, self._failed_at, start = "running", None, pipeline.position
             if not pipeline.stopping.is_set():  # or `stop` came too early to close the source
                 pipeline.play(source)
-            return self._config.loop and not source.live and pipeline.position > start
+            return self.config.loop and not source.live and pipeline.position > start
 
     def _begin(self, source: Source, header: Header) -> None:
         """Open the channel, where the journal left off if there is one."""
         warn_of_recoding(source, header)
+        warn_of_left_out(self.name, source.left_out)
         if not source.live:
             warm_up(header)
-            if period := header.segment / header.signal.rate / self._config.speed:
+            if period := header.segment / header.signal.rate / self.config.speed:
                 self.pipeline.stopping.wait((self._stagger * period - time.monotonic()) % period)
         if not self.journaling:
             self.pipeline.channel.open(header)
@@ -115,6 +118,7 @@ class Supervisor:
         if last := journal.resume(header):
             header, first = last.header, last.position
             downtime = max(last.dated + self._samples_in(last.ago, source) - first, 1)
+        self.pipeline.channel.earlier_knots = journal.knots
         self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
             self.pipeline.emit(Gap(first, downtime, DOWNTIME))
@@ -123,5 +127,5 @@ class Supervisor:
         """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""
         if source.live and source.signal._clock and (start := source.signal.start_time):
             seconds -= time.time() - start.timestamp()
-        speed = 1 if source.live or self._config.speed == math.inf else self._config.speed
+        speed = 1 if source.live or self.config.speed == math.inf else self.config.speed
         return round(seconds * source.signal.rate * speed)

@@ -88,6 +88,9 @@ class DelayTracker:
         """When a recent sample was taken, but for the least delay, which no arrival shows."""
         return self._origin + (sample + 1) * self._period
 
+    def sample_at(self, time: float) -> int:
+        return max(round((time - self._origin) / self._period) - 1, 0)
+
     def add(self, arrival: Arrival) -> list[Piece]:
         """The pieces that are settled now."""
         self._held.append(arrival)

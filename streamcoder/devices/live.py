@@ -11,12 +11,13 @@ from datetime import datetime
 import numpy as np
 
 from streamcoder import clocks
+from streamcoder.annotation import Inbox
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap
 from streamcoder.devices.arrivals import Arrival, DelayTracker
-from streamcoder.errors import LinkError
+from streamcoder.errors import LinkError, UsageError
 from streamcoder.signal import UNKNOWN_DATE, Signal
-from streamcoder.source import Piece, Source, numbered, piece_length
+from streamcoder.source import Piece, Source, annotated, numbered, piece_length
 
 # In seconds.
 POLL = 0.1  # the longest that a read waits, and so the time that `close` takes
@@ -43,6 +44,7 @@ class LiveSource(Source):
         self._in_use = threading.Lock()
         self._connected, self._resumed = True, False
         self._retry = FIRST_RETRY
+        self._inbox = Inbox()
 
     @abstractmethod
     def _connect(self) -> None:
@@ -76,6 +78,14 @@ class LiveSource(Source):
         else:
             self.signal = replace(signal, start_time=stated, _clock=ClockMap(signal.rate))
 
+    def annotate(self, label: str, text: str = "", *, length: int = 0) -> None:
+        if self._closing.is_set():
+            raise UsageError("the source is closed, and takes no more annotations")
+        tracker = self._tracker
+        # Samples that are poured in have no present, so it goes with the next that are read.
+        sample = tracker.sample_at(clocks.elapsed()) if tracker.in_real_time else 0
+        self._inbox.post(sample, length, label, text)
+
     def close(self) -> None:
         self._closing.set()
         if self._in_use.acquire(timeout=3 * POLL):  # else the reader hangs up, once it has connected
@@ -84,14 +94,14 @@ class LiveSource(Source):
 
     def __iter__(self) -> Iterator[Block]:
         tracker, clock = self._tracker, self.signal._clock
-        for block in numbered(self.signal, self._pieces()):
+        for block in annotated(numbered(self.signal, self._pieces()), self._inbox.take):
             if clock and len(block) and tracker.in_real_time:
                 # A gap's own samples were never timed, but the next ones were.
                 sample = block.end if block.gap and clock.knots else block.start
                 clock.add(sample, tracker.time_of(sample) + clocks.wall_offset())
             elif clock and len(block) and not clock.knots:
                 clock.add(0, self._began)
-            if block.gap:
+            if block.gap and len(block):
                 seconds = len(block) / self.signal.rate
                 log.warning(
                     "%s: %d missing sample(s), or %.3g s, are a gap", self.address, len(block), seconds

@@ -4,10 +4,12 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamcoder.annotation import Inbox
 from streamcoder.block import Block
 from streamcoder.devices.live import STALL
 from streamcoder.errors import LinkError, UsageError
@@ -15,7 +17,7 @@ from streamcoder.formats.arrays import as_table
 from streamcoder.formats.recording import Options
 from streamcoder.formats.scale import exact_counts, microvolt_gain, rounding_in, whole_counts
 from streamcoder.signal import Lead, Signal
-from streamcoder.source import Dropout, Piece, Source, numbered
+from streamcoder.source import Dropout, Piece, Source, annotated, numbered, piece_length
 
 _BUFFER_SECONDS = 60
 
@@ -39,7 +41,8 @@ class PushSource(Source):
         self.signal = Signal(float(rate), tuple(leads))
         self._timeout = timeout
         self._waiting: deque[Piece] = deque()
-        self._load = 0
+        self._load = self._pushed = 0
+        self._inbox = Inbox()
         self._closed = False
         self._changed = threading.Condition()
 
@@ -65,6 +68,17 @@ class PushSource(Source):
         if length:
             self._put(Dropout(int(length), "skipped by the sender"))
 
+    def annotate(self, label: str, text: str = "", *, length: int = 0, sample: int | None = None) -> None:
+        """Mark the next sample to be pushed or a later `sample`, or `length` samples from there."""
+        with self._changed:
+            if self._closed:
+                raise UsageError("the source is closed, and takes no more annotations")
+            if isinstance(sample, Integral) and sample < self._pushed:
+                raise UsageError(
+                    f"sample {sample} may have been sent already; annotate it before you push it"
+                )
+            self._inbox.post(self._pushed if sample is None else sample, length, label, text)
+
     def close(self) -> None:
         """End the signal. What was pushed is still delivered."""
         with self._changed:
@@ -80,6 +94,7 @@ class PushSource(Source):
                 raise UsageError("the source is closed, and takes no more samples")
             self._waiting.append(piece)
             self._load += _weight(piece)
+            self._pushed += piece_length(piece)
             self._changed.notify_all()
 
     def _take(self, timeout: float | None) -> Piece | None:
@@ -102,7 +117,7 @@ class PushSource(Source):
                 yield np.empty((0, len(self.signal.leads)), np.int32)
 
     def __iter__(self) -> Iterator[Block]:
-        return numbered(self.signal, self._pieces())
+        return annotated(numbered(self.signal, self._pieces()), self._inbox.take)
 
 
 def _weight(piece: Piece) -> int:

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.frame_index import read_index
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
 from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.scale import ScaleFinder, exact_counts, rounding_in, whole_counts
 from streamcoder.formats.sink import Sink
+from streamcoder.formats.stamps import Break, all_with_gaps, rows_added
 from streamcoder.signal import MAX_LEADS, Lead, Signal
 from streamcoder.source import Piece
 
@@ -37,14 +39,17 @@ class ArraySource(Recording):
 
     The values are in `unit`. With a `gain`, they are counts: `(count - baseline) / gain` is in `unit`,
     which then defaults to mV. `gain` and `baseline` are one number, or one a lead.
+    The index of a DataFrame or Series gives the rate, the start time and any gaps, if it holds times.
     """
 
     name = "array"
+    _breaks: Sequence[Break] = ()
+    _period = 1.0
 
     def __init__(
         self,
         samples: ArrayLike,
-        rate: float,
+        rate: float | None = None,
         unit: str | None = None,
         names: Sequence[str] | None = None,
         gain: float | Sequence[float] | None = None,
@@ -71,7 +76,10 @@ class ArraySource(Recording):
             raise UsageError("a baseline needs a gain; give gain=1 if a count is one unit")
         else:
             leads = self._find_leads(names, unit)
-        self.signal = Signal(float(rate), tuple(leads), start_time)
+        index = read_index(getattr(samples, "index", None), rate)
+        self._breaks, self._period = index.breaks, index.period
+        self.length += rows_added(self._breaks, self._period)
+        self.signal = Signal(index.rate, tuple(leads), start_time or index.start_time)
 
     def _tables(self) -> Iterator[NDArray[Any]]:
         return (self._table[start:end] for start, end in spans(*self._table.shape))
@@ -84,8 +92,11 @@ class ArraySource(Recording):
         return [finder.lead(name, unit) for finder, name in zip(finders, names, strict=True)]
 
     def _pieces(self) -> Iterator[Piece]:
-        for table in self._tables():
-            yield whole_counts(table if self._holds_counts else exact_counts(table, self.signal.leads))
+        tables, leads = self._tables(), self.signal.leads
+        counts = (
+            whole_counts(table if self._holds_counts else exact_counts(table, leads)) for table in tables
+        )
+        return all_with_gaps(counts, self._breaks, self._period, "rows missing from the index")
 
 
 class NpySource(ArraySource):

@@ -5,8 +5,9 @@ import math
 import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from streamcoder.annotation import by_sample, within
 from streamcoder.arrays import make_plain
 from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError, reading
@@ -33,6 +34,8 @@ class Options:
     decimal: str | None = None
     skip_rows: int = 0
     time_column: str | int | None = None
+    annotations: bool = True
+    comments: bool = False
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -87,6 +90,14 @@ class Options:
         return f"unit {known}, from {'--unit' if self.unit else origin}"
 
 
+def utf8_or_latin1(data: bytes) -> str:
+    """For a binary format's text, whose writers differ."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
 def spans(length: int, width: int) -> Iterator[tuple[int, int]]:
     """Starts and ends of the pieces in which to read `length` rows of `width` values."""
     step = max(1, PIECE_VALUES // max(width, 1))
@@ -101,4 +112,9 @@ class Recording(Source):
 
     def __iter__(self) -> Iterator[Block]:
         with reading(self.name):
-            yield from (block for block in numbered(self.signal, self._pieces()) if len(block))
+            annotations = sorted(self._stored_annotations(), key=by_sample) if self._gives_annotations else []
+            for block in filter(len, numbered(self.signal, self._pieces())):
+                own = within(
+                    annotations, block.start or None, None if block.end == self.length else block.end
+                )
+                yield replace(block, annotations=own) if own else block

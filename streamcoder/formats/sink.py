@@ -3,36 +3,47 @@
 import contextlib
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from streamcoder.annotation import Annotation
 from streamcoder.arrays import Ints
 from streamcoder.block import MISSING, Block
 from streamcoder.errors import OutputError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.recording import PIECE_VALUES
 from streamcoder.formats.scale import MAX_COUNT
-from streamcoder.signal import Signal
+from streamcoder.signal import Lead, Signal
 
 
 class Sink(ABC):
     """Takes the consecutive blocks of one signal. The output begins at the first of them."""
+
+    keeps_annotations = False  # and prefiltering
+    keeps_comments = False
 
     def __init__(self, target: object, signal: Signal) -> None:
         self.target, self.signal = target, signal
         self._first = 0
         self._length = 0
         self._closed = False
+        self._annotations: list[Annotation] = []
+        self._unkept = 0  # annotations
+        self._left_out: list[str] = []
         self._files: list[AtomicFile] = []
 
     def write(self, block: Block) -> None:
         """Add `block`, which must start where the one before ended."""
         if self._closed:
             raise UsageError(f"{self.target} is closed")
+        if self.keeps_annotations:
+            self._annotations += block.annotations
+        else:
+            self._unkept += len(block.annotations)
         if not len(block):
             return
         if not self._length:
@@ -43,6 +54,16 @@ class Sink(ABC):
             for piece in block.pieces(PIECE_VALUES // len(self.signal.leads)):
                 self._write(piece)
                 self._length += len(piece)
+
+    @property
+    def left_out(self) -> list[str]:
+        """What the format has no place for, once the output is closed."""
+        unkept = free_text(
+            self._unkept,
+            () if self.keeps_annotations else self.signal.leads,
+            () if self.keeps_comments else self.signal.comments,
+        )
+        return [f"{words} (no place in {self.target})" for words in unkept + self._left_out]
 
     def close(self) -> None:
         """Complete the output, and put it in the target's place."""
@@ -121,6 +142,16 @@ class SpoolingSink(Sink):
         for start in range(0, self._length, step):
             data = self._spool.read(4 * width * min(step, self._length - start))
             yield np.frombuffer(data, "<i4").reshape(-1, width).astype(np.int64)
+
+
+def free_text(annotations: int, leads: Sequence[Lead], comments: Sequence[str]) -> list[str]:
+    """Names so many `annotations`, the prefiltering of `leads` and the `comments`, where there are any."""
+    found = {
+        f"{annotations:,} annotation{'s' * (annotations > 1)}": annotations,
+        "the prefiltering": any(lead.prefiltering for lead in leads),
+        f"{len(comments)} header comment{'s' * (len(comments) > 1)}": comments,
+    }
+    return [words for words, present in found.items() if present]
 
 
 def ascii_text(text: str) -> str:

@@ -5,6 +5,7 @@ delay vary, but it keeps coming back to its floor. Only missing rows raise the f
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -339,3 +340,23 @@ def with_gaps(counts: Counts, breaks: Iterable[Break], period: float, cause: str
         yield Dropout(round(at.missing / period), cause)
         row = max(row, at.row + at.repeated)
     yield counts[row:]
+
+
+def all_with_gaps(
+    tables: Iterable[Counts], breaks: Iterable[Break], period: float, cause: str
+) -> Iterator[Piece]:
+    """The same for consecutive `tables`, whose rows the `breaks` number from the first on."""
+    coming, first = deque(breaks), 0
+    for counts in tables:
+        here, end = [], first + len(counts)
+        while coming and coming[0].row < end:
+            here.append(coming.popleft())
+        if here and (beyond := here[-1].row + here[-1].repeated - end) > 0:
+            coming.appendleft(Break(end, beyond))
+        yield from with_gaps(counts, [at._replace(row=at.row - first) for at in here], period, cause)
+        first = end
+
+
+def rows_added(breaks: Iterable[Break], period: float) -> int:
+    """Those that are missing, less those that are repeated."""
+    return sum(round(at.missing / period) - at.repeated for at in breaks)

@@ -6,9 +6,13 @@ import threading
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, pack
+from streamcoder.codec.annotations import without_annotations
+from streamcoder.signal import Signal, without_remarks
 
 Backlog = Callable[[int], Iterator[Segment | Gap]]
 
@@ -20,7 +24,8 @@ class Entry(NamedTuple):
     start: int
     end: int
     data: bytes
-    cause: str | None  # of a gap
+    annotated: bytes  # the same, with its annotations
+    is_gap: bool
     volume: int  # of all entries before this one
 
 
@@ -42,6 +47,8 @@ class Channel:
         self.volume = 0
         self.unserved = 0  # samples that subscribers asked for too late
         self.backlog: Backlog = lambda _: iter(())
+        self.earlier_knots: Callable[[], list[Knot]] = list  # of the backlog's clock map
+        self._clock: ClockMap | None = None
         self._on_change, self._history = on_change, history
         self._entries: list[Entry] = []
         self._restarts: deque[Entry] = deque()
@@ -63,7 +70,8 @@ class Channel:
         self._downtime_end = first + downtime
         self.origin, self.backlog = (0, backlog) if backlog else (first, self.backlog)
         self.token = f"{timeline or secrets.token_hex(8)}/{secrets.token_hex(4)}"
-        self.packed_header = pack(header)
+        self._clock = ClockMap(header.signal.rate) if header.stamped else None
+        self.packed_header = pack(replace(header, signal=without_remarks(header.signal)))
         self.header = header  # last, since other threads take it as the sign that the rest is set
         self.changed()
 
@@ -71,11 +79,14 @@ class Channel:
         if isinstance(message, End):
             self.ended = True
         else:
-            cause = message.cause if isinstance(message, Gap) else None
-            entry = Entry(message.start, message.end, pack(message), cause, self.volume)
+            data = pack(without_annotations(message))
+            annotated, extra = (pack(message), len(data)) if message.annotations else (data, 0)
+            entry = Entry(message.start, message.end, data, annotated, isinstance(message, Gap), self.volume)
+            if self._clock and isinstance(message, Segment) and message.time is not None:
+                self._clock.add(message.start, message.time)
             with self._lock:
                 self._entries.append(entry)
-                self.end, self.volume = entry.end, self.volume + len(entry.data) + _ENTRY_BYTES
+                self.end, self.volume = entry.end, self.volume + len(annotated) + extra + _ENTRY_BYTES
                 if is_restart(message):
                     self._restarts.append(entry)
                 self._trim()
@@ -88,6 +99,14 @@ class Channel:
     def oldest(self) -> int:
         with self._lock:
             return self._restarts[0].start if self._restarts else self.end
+
+    def dated_signal(self) -> Signal:
+        """The signal with the clock map of the backlog and of this run so far. It may wait for the disk."""
+        assert self.header
+        if not self._clock:
+            return self.header.signal
+        knots = [knot for knot in self.earlier_knots() if knot.sample < self.first] + self._clock.knots
+        return replace(self.header.signal, _clock=ClockMap(self.header.signal.rate, knots))
 
     def entry_at(self, position: int) -> Entry | None:
         """The message that holds sample `position`, if that is in memory."""
@@ -104,7 +123,7 @@ class Channel:
                 return self.end
             if at := bisect_right(self._restarts, position, key=lambda entry: entry.start):
                 entry = self._restarts[at - 1]
-                return entry.start if entry.cause is None else min(position, entry.end)
+                return min(position, entry.end) if entry.is_gap else entry.start
         return None
 
     def continues(self, token: str, position: int) -> bool:

@@ -1,13 +1,20 @@
 """A subscriber's place in one stream."""
 
+import math
 from collections.abc import Callable, Generator, Iterator
-from itertools import islice
+from datetime import datetime
+from itertools import islice, takewhile
 from typing import TypeVar
 
-from streamcoder.codec import End, Gap, Segment, is_restart, pack
+from streamcoder.annotation import within
+from streamcoder.codec import End, Gap, Message, Segment, is_restart, pack, unpack
+from streamcoder.codec.annotations import annotations_of, pack_annotations, without_annotations
+from streamcoder.codec.messages import MAX_POSITION
+from streamcoder.errors import UsageError
 from streamcoder.stream.channel import Channel
-from streamcoder.stream.protocol import Frames, notice
+from streamcoder.stream.protocol import Frames, Request, notice
 from streamcoder.stream.workers import Workers
+from streamcoder.times import When, parse_time, sample_at
 
 Result = TypeVar("Result")
 Feed = Iterator[list[Frames]]  # an empty list means: nothing until the channel changes
@@ -22,44 +29,73 @@ class Cursor:
     The backlog is read by `reader`, so that no other subscriber waits for the disk.
     """
 
-    def __init__(self, channel: Channel, position: int, reader: Workers) -> None:
+    def __init__(self, channel: Channel, position: int, request: Request, reader: Workers) -> None:
         self.position = position
         self.done = False
-        self._channel, self._reader = channel, reader
+        self._channel, self._request, self._reader = channel, request, reader
+        self._annotations = request.annotations
         self._name = channel.name.encode()
 
     def feed(self, resumed: bool) -> Feed:
         """All that is to be sent. Unless it has `resumed`, the decoder is led in from a restart point."""
-        channel, wanted = self._channel, self.position
+        channel, request = self._channel, self._request
+        try:
+            if request.start and channel.name not in request.resume:
+                self.position = max((yield from self._sample_at(request.start)), channel.origin)
+            last = math.inf if request.end is None else (yield from self._sample_at(request.end))
+            if request.end and last <= self.position and channel.name not in request.resume:
+                raise UsageError("the end asked for is not after the start, which is now unless it is given")
+        except UsageError as error:
+            self.done = True
+            yield [notice("refused", reason=f"{channel.name}: {error}")]
+            return
+        wanted = self.position
         if not resumed:
             start = channel.restart_before(wanted)
             self.position = (yield from self._aside(self._restart_in_backlog)) if start is None else start
         place = {"token": channel.token, "resumed": resumed, "position": self.position, "wanted": wanted}
-        yield [notice("start", stream=channel.name, **place), [self._name, channel.packed_header]]
+        header = pack(channel.header) if self._annotations and channel.header else channel.packed_header
+        yield [notice("start", stream=channel.name, **place), [self._name, header]]
         while not self.done:
             ended = channel.ended  # read first: the last segment may come in between
-            if entry := channel.entry_at(self.position):
-                whole = entry.start == self.position
-                data = entry.data if whole else pack(_gap(self.position, entry.end, entry.cause))
+            if self.position >= last and request.end:  # the clock may have drifted since it was first asked
+                last = yield from self._sample_at(request.end)
+                self.done = self.position >= last
+                if self.done:
+                    yield self._step(self.position, pack(End(self.position)))
+            elif entry := channel.entry_at(self.position):
+                data = entry.annotated if self._annotations else entry.data
+                if entry.start != self.position:
+                    data = pack(_part(unpack(data), self.position, entry.end))
                 yield self._step(entry.end, data)
             elif self.position < (oldest := channel.oldest):
-                yield from self._fill_in(self._older(self.position, oldest))
+                yield from self._fill_in(self._older(self.position, oldest), last)
             elif ended:
                 self.done = True
                 yield self._step(self.position, pack(End(self.position)))
             else:
                 yield []
 
+    def _sample_at(self, when: When) -> Generator[list[Frames], None, int]:
+        channel, time = self._channel, parse_time(when)
+        assert channel.header
+        by_clock = isinstance(time, datetime)
+        signal = (yield from self._aside(channel.dated_signal)) if by_clock else channel.header.signal
+        return min(sample_at(signal, time, channel.origin), MAX_POSITION)
+
     def _step(self, end: int, data: bytes) -> list[Frames]:
         self.position = end
         return [[self._name, data]]
 
-    def _fill_in(self, older: Iterator[Segment | Gap]) -> Feed:
+    def _fill_in(self, older: Iterator[Segment | Gap], last: float) -> Feed:
+        older = takewhile(lambda message: message.start < last, older)
         while batch := (yield from self._aside(lambda: list(islice(older, BATCH)))):
             for message in batch:
                 if isinstance(message, Gap) and message.cause == NOT_HELD:
                     self._channel.unserved += message.length
-                yield self._step(message.end, pack(message))
+                yield self._step(
+                    message.end, pack(message if self._annotations else without_annotations(message))
+                )
 
     def _aside(self, work: Callable[[], Result]) -> Generator[list[Frames], None, Result]:
         result = self._reader.submit(work)
@@ -92,12 +128,19 @@ class Cursor:
                 position = message.start
             if (end := min(message.end, until)) > position:
                 whole = (message.start, message.end) == (position, end)
-                yield message if whole else _gap(position, end, getattr(message, "cause", None))
+                yield message if whole else _part(message, position, end)
                 position = end
             if position == until:
                 return
         yield _gap(position, until)
 
 
-def _gap(start: int, end: int, cause: str | None = None) -> Gap:
-    return Gap(start, end - start, cause or NOT_HELD)
+def _gap(start: int, end: int) -> Gap:
+    return Gap(start, end - start, NOT_HELD)
+
+
+def _part(message: Message, start: int, end: int) -> Gap:
+    """A part of a message can only be sent as a gap."""
+    assert isinstance(message, Segment | Gap)
+    annotations = pack_annotations(within(annotations_of(message), start, end), start)
+    return Gap(start, end - start, message.cause if isinstance(message, Gap) else NOT_HELD, annotations)

@@ -4,8 +4,7 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamcoder.codec import Body, Gap, Header, Message, Segment, unpack
 from streamcoder.codec.messages import MAX_POSITION
@@ -32,13 +31,12 @@ class StreamPosition:
 class Follower:
     """The subscriber's side of the protocol, without sockets. DataError means: ask again."""
 
-    def __init__(self, streams: Sequence[str] = (), since: float | None = None) -> None:
+    def __init__(self, wish: Request) -> None:
         self.names: tuple[str, ...] | None = None  # once the publisher has said
         self.places: dict[str, StreamPosition] = {}
         self.lasting = False
         self.closing = False
-        self._streams, self._since = tuple(streams) or None, since
-        self._client = secrets.token_hex(8)
+        self._wish = replace(wish, client=secrets.token_hex(8))
         self._states: dict[str, str] = {}
         self._announced: dict[str, tuple[str, bool, int, int]] = {}
 
@@ -48,10 +46,10 @@ class Follower:
 
     def request(self) -> Request:
         resume = {name: (place.token, place.position) for name, place in self.places.items()}
-        return Request("subscribe", self._streams, self._since, self._client, resume)
+        return replace(self._wish, resume=resume)
 
     def farewell(self) -> Request:
-        return Request("bye", client=self._client)
+        return Request("bye", client=self._wish.client)
 
     def take(self, frames: Frames) -> list[tuple[str, Message]]:
         """The messages, each with its stream's name, that these frames give."""
@@ -84,6 +82,8 @@ class Follower:
             case {"notice": "welcome", "streams": tuple(names), "lasting": bool(lasting)}:
                 if len(names) > MAX_STREAMS or not all(isinstance(name, str) for name in names):
                     raise DataError("malformed message: a list of streams is past the limits")
+                if (self._wish.start or self._wish.end) and not fields.get("ranges"):
+                    raise LinkError("the publisher takes neither a clock time nor an end; upgrade it")
                 self.names, self.lasting, self.closing = names, lasting, False
                 ended = {name: state for name, state in self._states.items() if state == "ended"}
                 self._states = dict.fromkeys(names, "listed") | ended

@@ -19,11 +19,15 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
+from streamcoder.annotation import Inbox, by_sample
 from streamcoder.block import Block
 from streamcoder.codec import Body, Encoder, End, Gap, Segment, is_restart
+from streamcoder.codec.annotations import annotations_of, pack_annotations
+from streamcoder.codec.cutter import UNSAMPLED
+from streamcoder.codec.messages import as_gap
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.stream.channel import Channel
@@ -35,6 +39,7 @@ BACKLOG_SECONDS = 120.0  # of a device, before the encoder
 FIRST_BACKLOG_SECONDS = 900.0  # until the encoder has once caught up: a slow machine compiles for minutes
 REPLAY_BACKLOG = 8  # segments; a source that can wait needs no more
 CONSUMER_BACKLOG = 512  # messages, before a late consumer: 12 minutes by default
+ANNOTATED_GAPS = 2048  # more in a full queue, since an annotation outlives its samples
 
 
 log = logging.getLogger(__name__)
@@ -57,10 +62,12 @@ class Consumer(SerialQueue[Body]):
         full = self.depth >= CONSUMER_BACKLOG and self.late
         # After a gap, only a restart point can be decoded.
         self._dropping = full or (self._dropping and not is_restart(message))
-        if self._dropping and not isinstance(message, End):
-            self.put_gap(message.start, message.end, lambda start, end: Gap(start, end - start, self._cause))
-        else:
+        if not self._dropping or isinstance(message, End):
             self.put(message)
+        elif message.annotations and self.depth < CONSUMER_BACKLOG + ANNOTATED_GAPS:
+            self.put(as_gap(message, self._cause))
+        else:
+            self.put_gap(message.start, message.end, lambda start, end: Gap(start, end - start, self._cause))
 
 
 @dataclass
@@ -89,6 +96,8 @@ class Pipeline:
         self._releasing = threading.Lock()
         self._position = self._max_backlog = 0
         self._samples_a_second = 1.0  # on the clock
+        self._inbox = Inbox()
+        self._stamp: tuple[int, float] | None = None  # the latest sample whose time is known
 
     @property
     def position(self) -> int:
@@ -120,7 +129,11 @@ class Pipeline:
                     if not overrun:
                         log.warning("%s: %s; what does not fit becomes a gap", header.stream, OVERRUN)
                     overrun = True
-                    queue.put_gap(piece.start, piece.end, partial(_overrun, header.signal))
+                    if piece.annotations and queue.depth < self._max_backlog + ANNOTATED_GAPS:
+                        gap = _overrun(header.signal, piece.start, piece.end)
+                        queue.put(replace(gap, annotations=piece.annotations))
+                    else:
+                        queue.put_gap(piece.start, piece.end, partial(_overrun, header.signal))
                 else:
                     overrun &= queue.depth > 0
                     queue.put(piece)
@@ -134,7 +147,26 @@ class Pipeline:
             self.before_segment()
             self.emit(message._replace(time=clock) if isinstance(message, Segment) else message)
 
+    def annotate(self, label: str, text: str, length: int) -> int:
+        """Mark the sample that is being taken now, whether or not the source delivers. Returns its number."""
+        sample = self.position
+        if self._stamp and self._samples_a_second < math.inf:
+            sample = max(
+                self._stamp[0] + round((time.time() - self._stamp[1]) * self._samples_a_second), sample
+            )
+        self._inbox.post(sample, length, label, text)
+        return sample
+
+    def flush_annotations(self) -> None:
+        """No more samples come, so a gap carries the annotations that wait for them."""
+        if waiting := self._inbox.waiting:
+            self.emit(Gap(self.position, max(waiting[-1].sample - self.position, 0) + 1, UNSAMPLED))
+
     def emit(self, message: Body) -> None:
+        if self._inbox.waiting and not isinstance(message, End):
+            both = annotations_of(message) + self._inbox.take(message.start, message.end)
+            packed = pack_annotations(tuple(sorted(both, key=by_sample)), message.start)
+            message = message._replace(annotations=packed)
         self._position = message.end
         self._count(message)
         self._held.append(message)
@@ -155,6 +187,7 @@ class Pipeline:
 
     def end(self) -> None:
         """Mark the stream as complete, and wait for its consumers."""
+        self.flush_annotations()
         self.emit(End(self.position))
         for consumer in self._consumers:
             consumer.drain()
@@ -183,6 +216,7 @@ class Pipeline:
         if isinstance(message, Gap):
             totals.gap_samples[message.cause] += message.length
         elif isinstance(message, Segment) and message.time:
+            self._stamp = message.start, message.time
             totals.last_sent = time.monotonic()
             totals.lag = max(time.time() - message.time - message.length / self._samples_a_second, 0)
             totals.samples += message.length

@@ -51,7 +51,7 @@ def segments(
     """The source's segments, numbered from sample `first`, each when its last sample is due."""
     blocks: Iterable[Block] = source
     if first != source.first:
-        blocks = (replace(block, start=block.start + first - source.first) for block in source)
+        blocks = (block._moved(first - source.first) for block in source)
     pieces = _cut_to_the_last(blocks, header)
     if source.live and (clock := source.signal._clock):
         return (replace(piece, time=clock.time_of(piece.start - first + source.first)) for piece in pieces)

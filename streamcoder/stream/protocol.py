@@ -12,6 +12,7 @@ import ipaddress
 import math
 import re
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import msgpack
@@ -19,6 +20,7 @@ import msgpack
 from streamcoder.codec.messages import unpack_value
 from streamcoder.errors import DataError, UsageError
 from streamcoder.signal import MAX_NAME
+from streamcoder.times import When, parse_time
 
 Frames = list[bytes]
 
@@ -47,6 +49,28 @@ class Request:
     since: float | None = None  # seconds from the stream's start, or if negative before its latest sample
     client: str | None = None  # the same through reconnections
     resume: dict[str, tuple[str, int]] = field(default_factory=dict)  # each stream's token and position
+    annotations: bool = False  # and a header's comments and prefiltering
+    start: str | None = None  # a clock time in ISO 8601, in place of `since`
+    end: float | str | None = None  # seconds from the stream's start, or a clock time
+
+    @classmethod
+    def subscription(
+        cls, since: When | None = None, until: When | None = None, annotations: bool = False
+    ) -> "Request":
+        start, end = (None if when is None else parse_time(when) for when in (since, until))
+        if any(isinstance(time, float) and not math.isfinite(time) for time in (start, end)):
+            raise UsageError("the times to start from and to end at must be finite")
+        if isinstance(end, float) and end <= max(start if isinstance(start, float) else 0, 0):
+            raise UsageError(
+                f"the end ({end:g} s) counts from the stream's start, and must be after the start"
+            )
+        return cls(
+            "subscribe",
+            since=start if isinstance(start, float) else None,
+            annotations=bool(annotations),
+            start=start.isoformat() if isinstance(start, datetime) else None,
+            end=end.isoformat() if isinstance(end, datetime) else end,
+        )
 
     def pack(self) -> bytes:
         return msgpack.packb(vars(self), unicode_errors="replace")
@@ -54,7 +78,7 @@ class Request:
     @classmethod
     def unpack(cls, data: bytes) -> "Request":
         fields = unpack_map(data)
-        names = ("streams", "since", "client", "resume")
+        names = ("streams", "since", "client", "resume", "annotations", "start", "end")
         given = {key: fields[key] for key in names if fields.get(key) is not None}
         request = cls(fields.get("ask", ""), **given)
         if not request._is_sound():
@@ -69,12 +93,26 @@ class Request:
             and all(isinstance(name, str) for name in streams)
             and (self.since is None or (isinstance(self.since, int | float) and math.isfinite(self.since)))
             and (self.client is None or (isinstance(self.client, str) and len(self.client) <= MAX_NAME))
+            and isinstance(self.annotations, bool)
+            and (self.start is None or _is_clock_time(self.start))
+            and (
+                self.end is None
+                or _is_clock_time(self.end)
+                or (isinstance(self.end, int | float) and self.end > 0)
+            )
             and isinstance(self.resume, dict)
             and all(
                 isinstance(place, tuple) and [*map(type, place)] == [str, int]
                 for place in self.resume.values()
             )
         )
+
+
+def _is_clock_time(value: object) -> bool:
+    try:
+        return isinstance(value, str) and isinstance(parse_time(value), datetime)
+    except UsageError:
+        return False
 
 
 def notice(kind: str, **fields: Any) -> Frames:

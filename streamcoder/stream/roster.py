@@ -85,7 +85,7 @@ class Peer:
             position = place[1] if resumed else channel.first
         elif (position := self.joined[channel.name]) == FROM_FIRST:
             position = self._wanted(channel, channel.first)
-        cursor = self.cursors[channel] = Cursor(channel, position, self._reader)
+        cursor = self.cursors[channel] = Cursor(channel, position, self.request, self._reader)
         return self._feeds.setdefault(channel, cursor.feed(resumed))
 
 
@@ -110,7 +110,7 @@ class Roster:
             raise UsageError(f"it has its limit of {protocol.MAX_SUBSCRIBERS} subscribers already")
         joined = earlier.joined if earlier else dict.fromkeys(names if self.awaited else (), FROM_FIRST)
         peer = Peer(request, map(self._channels.__getitem__, names), joined, self._reader)
-        peer.outbox.append(notice("welcome", streams=names, lasting=self._lasting))
+        peer.outbox.append(notice("welcome", streams=names, lasting=self._lasting, ranges=True))
         self.forget(identity, request.client)
         self.connected[identity] = peer
         if self.awaited and not earlier:

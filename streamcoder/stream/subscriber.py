@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from streamcoder.source import Closing
 from streamcoder.stream.connection import Connection, list_streams
 from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
-from streamcoder.stream.protocol import Frames
+from streamcoder.stream.protocol import Frames, Request
 
 # In seconds.
 TICK = 0.05
@@ -25,6 +25,7 @@ LOST_REPLAY = 30.0  # to wait for a `publish` that vanished; a daemon is awaited
 CLOSED_SERVICE = 10.0  # to wait for a daemon that was stopped, in case that is a restart
 MAX_FAULTS = 3  # malformed messages with no good one between, before giving up
 TURN = 64  # messages from one publisher before the others get their turn
+EVERYTHING_NEW = Request("subscribe")
 
 log = logging.getLogger(__name__)
 
@@ -55,15 +56,15 @@ class Subscriber(Closing):
         self,
         endpoints: Sequence[str],
         streams: Sequence[str] = (),
-        since: float | None = None,
+        wish: Request = EVERYTHING_NEW,
         key: KeyFile | None = None,
         server_key: KeyFile | Sequence[KeyFile] | None = None,
         timeout: float | None = None,
     ) -> None:
         if not endpoints:
             raise UsageError("name at least one endpoint, such as tcp://127.0.0.1:5556")
-        if not (since is None or math.isfinite(since)) or not (timeout is None or timeout > 0):
-            raise UsageError("the time to start from must be finite, and the timeout above 0")
+        if not (timeout is None or timeout > 0):
+            raise UsageError("the timeout must be above 0")
         self._timeout = timeout = plain(timeout)
         self._context = zmq.Context()
         self._remotes: list[_Remote] = []
@@ -73,7 +74,7 @@ class Subscriber(Closing):
             server_keys = _key_of_each(endpoints, server_key)
             shares = _share_out(server_keys, streams, key, timeout)
             for endpoint, names in shares.items():
-                follower = Follower(names, plain(since))
+                follower = Follower(replace(wish, streams=tuple(names) or None))
                 connection = Connection(self._context, endpoint, follower.request, key, server_keys[endpoint])
                 self._remotes.append(_Remote(connection, follower))
         except BaseException:

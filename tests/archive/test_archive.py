@@ -113,7 +113,7 @@ def test_the_rebuilt_index_is_the_stored_one(profile):
     data = specimen(profile)
     with Archive(data) as whole, Archive(data[:-1]) as cut:
         assert (whole.finished, cut.finished) == (True, False)
-        assert cut.rebuilt_index().entries == whole._trailer.restarts
+        assert cut.rebuilt_index.entries == whole._trailer.restarts
         assert len(whole._trailer.restarts) == 7
 
 

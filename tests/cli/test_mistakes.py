@@ -66,7 +66,7 @@ OF_THE_WORLD = [
     ("info absent", "no file or WFDB record absent"),
     ("info junk.ecgz", "streamcoder encode"),
     ("info " + "x" * 300, "too long"),
-    ("encode empty -o out", "holds no WFDB"),
+    ("encode empty -o out", "holds no recordings"),
     ("encode r -o nowhere/b.ecgz", "create it first"),
     ("encode r -o r.csv/out", "cannot write"),
     ("decode a.ecgz -o pipe.csv", "device or a pipe"),

@@ -11,7 +11,7 @@ from tools.recordings import load, round_trip
 
 
 def archive_bytes(record, settings, *leads):
-    with streamcoder.open_source(record, leads=leads) as source:
+    with streamcoder.open_source(record, leads=leads, annotations=False) as source:
         return len(streamcoder.encode(source, settings=settings))
 
 

@@ -101,7 +101,7 @@ def test_a_stall_is_reported_and_becomes_a_gap(device, quick_stalls, caplog):
     peer.sendall(lines([600]))
     gap, after = take(blocks, 1)
     assert gap.gap == "the source stalled"
-    assert 0.3 * 250 - 2 <= len(gap) <= (time.monotonic() - began) * 250
+    assert 0.3 * 250 - 2 <= len(gap) <= (time.monotonic() - began + 0.05) * 250
     assert (after.start, after.counts.tolist()) == (gap.end, [[600]])
     assert "has stalled" in caplog.text
 

@@ -15,6 +15,7 @@ from streamcoder.stream import connection, protocol, subscriber
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
 from streamcoder.stream.follower import RESTARTED
+from streamcoder.stream.protocol import Request
 from streamcoder.stream.publisher import Publisher
 from tests.processes import PATIENCE, Child, Relay, free_endpoint, wait_until
 from tests.stream.helpers import ANY_PORT, SEGMENT, ask, dealer, gaps, in_background, publishing, tape
@@ -86,7 +87,7 @@ def test_a_subscriber_that_reads_nothing_holds_up_no_other():
         ask(frozen, ask="subscribe")
         channel = publisher.channels["bed"]
         tape().play(channel, 60_000, end=True)
-        with subscriber.Subscriber([publisher.endpoint], since=0) as other:
+        with subscriber.Subscriber([publisher.endpoint], wish=Request.subscription(since=0)) as other:
             assert sum(1 for arrival in other if arrival) == 60_002
         assert publisher.roster.lag(channel) > 0
 

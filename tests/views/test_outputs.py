@@ -79,7 +79,7 @@ def test_wfdb_reads_the_annotations(tmp_path):
         replace(NOISE, end=5400),
         Beat("", far, False),
     ]
-    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings), RATE))
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings), 0, RATE))
     read = wfdb.rdann(str(tmp_path / "out"), "ann")
     assert read.fs == RATE
     assert list(zip(read.sample, read.symbol, read.aux_note, strict=True)) == [
@@ -123,5 +123,5 @@ def test_the_report_keeps_a_bounded_number_of_strips_and_samples():
 
 
 def test_wfdb_reads_an_event_that_begins_at_the_first_sample(tmp_path):
-    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks([NOISE], first=NOISE.start), RATE))
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks([NOISE]), NOISE.start, RATE))
     assert wfdb.rdann(str(tmp_path / "out"), "ann").aux_note == ["(noise on II"]

@@ -5,24 +5,21 @@ bridged by a straight line, and only an annotation tells that it is one. The ann
 single lead ends in @@ and the lead's label, as MNE and EDFbrowser write it.
 """
 
-import re
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 
 import numpy as np
 
 from streamcoder.arrays import Ints
 from streamcoder.block import MISSING
+from streamcoder.formats.edf.annotations import Note
 from streamcoder.signal import distinct_labels
 
 EQUIPMENT = "streamcoder"  # in the recording field of the files whose annotations mean this
 MISSING_TEXT = "Signal missing"
 END_TEXT = "Recording ends"  # a standard text; what follows only fills up the last data record
-
-_MARK = re.compile(rf"\+([\d.]+)\x15([\d.]+)\x14({MISSING_TEXT}|{END_TEXT})(?:@@([^\x14]*))?\x14")
 
 
 @dataclass(frozen=True)
@@ -88,23 +85,22 @@ def gap_marks(bridges: Sequence[Bridge], labels: Sequence[str]) -> list[tuple[in
     ]
 
 
-def mark_text(start: int, end: int, text: str, origin: Decimal, period: Decimal) -> str:
-    """A time-stamped annotation list. Sample 0 is at `origin` seconds, and each takes `period`."""
-    return f"+{origin + start * period:.6f}\x15{(end - start) * period:.6f}\x14{text}\x14\0"
-
-
 def read_marks(
-    texts: Iterable[bytes], labels: Sequence[str], origin: float, rate: float
+    notes: Iterable[Note], labels: Sequence[str], rate: float
 ) -> tuple[list[LeadGaps], int | None]:
     """The gaps of each lead, and the sample at which the recording ends, if the annotations tell."""
     spans: dict[str, list[tuple[int, int]]] = {label: [] for label in distinct_labels(labels)}
     end = None
-    for text in texts:
-        for onset, duration, kind, label in _MARK.findall(text.decode("latin-1")):
-            start = round((float(onset) - origin) * rate)
-            if kind == END_TEXT:
-                end = start
-                continue
-            for lead in [label] if label else spans:
-                spans.get(lead, []).append((start, start + round(float(duration) * rate)))
+    for mark in (note.placed(rate) for note in notes if is_mark(note)):
+        kind, _, label = mark.text.partition("@@")
+        if kind == END_TEXT:
+            end = mark.sample
+            continue
+        for lead in [label] if label else spans:
+            spans.get(lead, []).append((mark.sample, mark.sample + mark.length))
     return [LeadGaps(*np.sort(np.array(own, int).reshape(-1, 2), axis=0).T) for own in spans.values()], end
+
+
+def is_mark(note: Note) -> bool:
+    """Whether `note` tells of missing samples, if it is in one of our own files."""
+    return bool(note.duration) and note.text.partition("@@")[0] in (MISSING_TEXT, END_TEXT)

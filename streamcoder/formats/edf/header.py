@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import BinaryIO
 
+from streamcoder.formats.recording import utf8_or_latin1
+
 BLOCK = 256  # bytes, of the file's part and of each signal's
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 VERSIONS = {16: "0", 24: "\xffBIOSEMI"}  # by the bits of a sample
@@ -27,7 +29,7 @@ _SIGNAL_FIELDS = {
     "physical_max": 8,
     "digital_min": 8,
     "digital_max": 8,
-    "filters": 80,
+    "prefiltering": 80,
     "samples": 8,
     "reserved": 32,
 }
@@ -42,10 +44,7 @@ def read_header(file: BinaryIO) -> tuple[Fields, list[Fields]]:
         data = file.read(size)
         if len(data) < size:
             raise ValueError("its header is cut short")
-        try:
-            return data.decode().strip(" \0")
-        except UnicodeDecodeError:
-            return data.decode("latin-1").strip(" \0")
+        return utf8_or_latin1(data).strip(" \0")
 
     fields = {name: field(size) for name, size in _FILE_FIELDS.items()}
     signals: list[Fields] = [{} for _ in range(int(fields["signals"]))]

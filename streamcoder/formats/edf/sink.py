@@ -15,7 +15,8 @@ from fractions import Fraction
 import numpy as np
 
 from streamcoder.errors import OutputError
-from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, gap_marks, mark_text
+from streamcoder.formats.edf.annotations import Note
+from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, gap_marks
 from streamcoder.formats.edf.header import MONTHS, VERSIONS, header_bytes
 from streamcoder.formats.sink import SpoolingSink, ascii_text
 from streamcoder.signal import UNKNOWN_DATE, Lead
@@ -23,7 +24,7 @@ from streamcoder.signal import UNKNOWN_DATE, Lead
 _FIELD = 8  # characters of a number in the header
 _LABEL = 16  # characters
 _MAX_RECORD = 61_440  # bytes
-_MAX_NOTE = 84  # bytes of any one annotation
+_MAX_NOTE = 84  # bytes of the annotation of a gap
 _TIMEKEEPING = 30  # bytes of the annotation that tells a data record's time
 
 log = logging.getLogger(__name__)
@@ -41,24 +42,28 @@ class _Scale:
 class EdfSink(SpoolingSink):
     """Keeps a lead's integers if they fit, shifts them if that is enough, and else says what is lost."""
 
+    keeps_annotations = True
+
     def _commit(self) -> None:
         kind, bits = ("BDF", 24) if self._path.suffix.lower() == ".bdf" else ("EDF", 16)
         size, leads = bits // 8, self.signal.leads
         scales = [self._scale(lead, *span, bits) for lead, span in zip(leads, self._ranges(), strict=True)]
         bridges = self._bridges()
-        marks = gap_marks(bridges, list(map(_label, leads)))
-        row_size = size * len(leads) + _MAX_NOTE * len(marks) / self._length  # with its share of the notes
-        most = int((_MAX_RECORD - 3 * _MAX_NOTE) / row_size)
-        per_record, duration = _record_shape(self.signal.rate, self._length, most)
-        records = -(-self._length // per_record)
-        start = self._storable_start()
+        start, rate = self._storable_start(), self.signal.rate
         origin = Decimal(start.microsecond) / 10**6
-        period = Decimal(duration) / per_record
+        marks = gap_marks(bridges, list(map(_label, leads)))
+        notes = [Note.of(one, self._first, rate) for one in self._annotations]
+        text_bytes = _MAX_NOTE * len(marks) + sum(len(note.tal(origin)) for note in notes)
+        row_size = size * len(leads) + text_bytes / self._length  # with its share of the text
+        most = max(int((_MAX_RECORD - 3 * _MAX_NOTE) / row_size), 1)
+        per_record, duration = _record_shape(rate, self._length, most)
+        records = -(-self._length // per_record)
         if records * per_record > self._length:
             marks.append((self._length, records * per_record, END_TEXT))
-        notes = [mark_text(*mark, origin, period) for mark in marks]
-        notes_each = -(-len(notes) // records)
-        text_size = size * math.ceil((_TIMEKEEPING + notes_each * max(map(len, notes), default=0)) / size)
+        period = float(duration) / per_record
+        notes += [Note(round(a * period, 6), round((b - a) * period, 6), text) for a, b, text in marks]
+        texts = _spread([note.tal(origin) for note in sorted(notes, key=lambda note: note.onset)], records)
+        text_size = size * math.ceil((_TIMEKEEPING + max(map(len, texts), default=0)) / size)
 
         output = self._create(self._path)
         fields = {"version": VERSIONS[bits], "variant": f"{kind}+C", "records": records, "duration": duration}
@@ -67,9 +72,8 @@ class EdfSink(SpoolingSink):
         signals.append({"label": f"{kind} Annotations", "samples": text_size // size, **full_range})
         output.file.write(header_bytes(fields | _identity_fields(start), signals))
         for index, samples in enumerate(self._records(scales, bridges, per_record, bits)):
-            text = f"+{origin + index * Decimal(duration):f}\x14\x14\0"
-            text += "".join(notes[index * notes_each : (index + 1) * notes_each])
-            output.file.write(samples + text.encode().ljust(text_size, b"\0"))
+            text = f"+{origin + index * Decimal(duration):f}\x14\x14\0".encode()
+            output.file.write(samples + b"".join([text, *texts[index : index + 1]]).ljust(text_size, b"\0"))
         output.commit()
 
     def _bridges(self) -> list[Bridge]:
@@ -123,7 +127,11 @@ class EdfSink(SpoolingSink):
         digital_max, peak = best_end(math.ceil((high - offset) / divisor) + 1, 1)
         if bottom == peak or "inf" in bottom + peak:
             raise OutputError(f"the range of {lead.name!r} does not fit an EDF header; write .hea or .npy")
-        names = {"label": _label(lead), "unit": ascii_text(unit)}
+        names = {
+            "label": _label(lead),
+            "unit": ascii_text(unit),
+            "prefiltering": ascii_text(lead.prefiltering),
+        }
         return _Scale(offset, divisor, names | _range_fields(digital_min, digital_max, bottom, peak))
 
     def _storable_start(self) -> datetime:
@@ -132,6 +140,16 @@ class EdfSink(SpoolingSink):
             return start
         log.warning("%s: EDF cannot hold the year %d; only the time of day is kept", self.target, start.year)
         return datetime.combine(UNKNOWN_DATE, start.time())
+
+
+def _spread(tals: list[bytes], records: int) -> list[bytes]:
+    """`tals` in order, shared evenly among at most so many `records`, which all have one size."""
+    share, texts = sum(map(len, tals)) / records, [b""]
+    for tal in tals:
+        if len(texts[-1]) >= share:
+            texts.append(b"")
+        texts[-1] += tal
+    return texts
 
 
 def _label(lead: Lead) -> str:

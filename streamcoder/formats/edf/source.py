@@ -4,17 +4,22 @@ import contextlib
 import logging
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, timedelta
+from decimal import Decimal
 from fractions import Fraction
-from itertools import accumulate, pairwise
+from functools import cached_property
+from itertools import accumulate, compress, pairwise
 from pathlib import Path
 
 import numpy as np
 
+from streamcoder.annotation import Annotation
 from streamcoder.arrays import Bytes, Counts
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats.edf.gaps import EQUIPMENT, LeadGaps, read_marks
+from streamcoder.formats.edf.annotations import Note, read_notes
+from streamcoder.formats.edf.gaps import EQUIPMENT, LeadGaps, is_mark, read_marks
 from streamcoder.formats.edf.header import BLOCK, VERSIONS, Fields, read_header
 from streamcoder.formats.leads import SourceChannel, choose_leads
 from streamcoder.formats.packing import whole_bytes
@@ -50,7 +55,7 @@ class EdfSource(Recording):
             raise ValueError("it has no signals, or a negative number of samples")
         places = [slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))]
         is_text = [signal["label"].lower() in ("edf annotations", "bdf annotations") for signal in signals]
-        self._annotations = places[is_text.index(True)] if any(is_text) else None
+        self._tal_places = list(compress(places, is_text))
         ordinary = [index for index, size in enumerate(sizes) if size and not is_text[index]]
         duration = _number(fields["duration"])
         if not ordinary or duration <= 0:
@@ -60,7 +65,10 @@ class EdfSource(Recording):
         rate, rate_note = options.settle_rate(name, channels[chosen[0]].rate, "its header")
         units = [options.settle_unit(name, channels[index].unit) for index in chosen]
         picked = [signals[ordinary[index]] for index in chosen]
-        leads = tuple(map(self._lead, [channels[index].name for index in chosen], picked, units))
+        leads = tuple(
+            replace(self._lead(channels[index].name, signal, unit), prefiltering=signal["prefiltering"])
+            for index, signal, unit in zip(chosen, picked, units, strict=True)
+        )
 
         self._places = [places[ordinary[index]] for index in chosen]
         lowest = -(2 ** (self._packing.bits - 1))
@@ -72,8 +80,10 @@ class EdfSource(Recording):
         self._holes = self._find_holes(float(duration)) if fields["variant"][3:5].upper() == "+D" else {}
         self._gaps: list[LeadGaps] = []
         self._padding = self._count_padding()
-        if fields["recording"].split()[4:5] == [EQUIPMENT] and self._annotations and not self._holes:
-            self._read_gaps([signals[index]["label"] for index in ordinary], chosen, channels[chosen[0]].rate)
+        self._stated_rate = channels[chosen[0]].rate
+        self._has_marks = fields["recording"].split()[4:5] == [EQUIPMENT] and not self._holes
+        if self._has_marks:
+            self._read_gaps([signals[index]["label"] for index in ordinary], chosen)
         self.length = self._records * self._per_record + sum(self._holes.values()) - self._padding
         self.signal = Signal(rate, leads, self._start_time(fields))
         plain_kind = {16: "EDF", 24: "BDF"}[self._packing.bits]
@@ -118,7 +128,7 @@ class EdfSource(Recording):
 
     def _onset(self, record: Bytes) -> float | None:
         """When a record starts, in seconds from the time in the header."""
-        match = self._annotations and _ONSET.match(record[self._annotations].tobytes())
+        match = self._tal_places and _ONSET.match(record[self._tal_places[0]].tobytes())
         return float(match[1]) if match else None
 
     def _find_holes(self, duration: float) -> dict[int, int]:
@@ -141,10 +151,24 @@ class EdfSource(Recording):
         absent = (self._counts(self._read(self._records - 1, self._records)) == MISSING).all(axis=1)
         return int(absent[::-1].argmin())
 
-    def _read_gaps(self, labels: list[str], chosen: list[int], rate: float) -> None:
-        records = (self._read(*span) for span in spans(self._records, self._record_size))
-        texts = (some[:, self._annotations].tobytes() for some in records)
-        gaps, end = read_marks(texts, labels, self._onset(self._read(0, 1)[0]) or 0, rate)
+    @cached_property
+    def _notes(self) -> list[Note]:
+        if not self._tal_places:
+            return []
+        records = (self._read(*span) for span in spans(self._records, self._record_size // 16))
+        # The zero ends a list that fills its place.
+        tals = (
+            np.pad(some[:, at], ((0, 0), (0, 1))).tobytes() for some in records for at in self._tal_places
+        )
+        origin = Decimal(repr(self._onset(self._read(0, 1)[0]) or 0))
+        return list(read_notes(self._path.name, tals, origin))
+
+    def _stored_annotations(self) -> Iterator[Annotation]:
+        notes = (note for note in self._notes if not (self._has_marks and is_mark(note)))
+        return (note.placed(self._stated_rate) for note in notes)
+
+    def _read_gaps(self, labels: list[str], chosen: list[int]) -> None:
+        gaps, end = read_marks(self._notes, labels, self._stated_rate)
         self._gaps = [gaps[index] for index in chosen]
         if end is not None and 0 < (padding := self._records * self._per_record - end) < self._per_record:
             self._padding = padding

@@ -1,10 +1,12 @@
-"""Output as CSV: a column of seconds, a column a lead, and empty cells in gaps."""
+"""Output as CSV: a column of seconds or of clock time, a column a lead, and empty cells in gaps."""
 
 import math
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcoder.block import Block, sample_unit
 from streamcoder.errors import writing
@@ -17,12 +19,17 @@ _SPARE_DECIMALS = 4  # below one count, where no number of decimals is exact
 class CsvSink(Sink):
     """Writes to the file `path`, or to standard output if that is None."""
 
-    def __init__(self, path: Path | None, signal: Signal) -> None:
+    def __init__(self, path: Path | None, signal: Signal, clock_time: bool = False) -> None:
         super().__init__(path or "standard output", signal)
-        self._output = self._create(path) if path else None
-        self._row = ",".join(["%.6f", *(f"%.{_decimals(lead)}f" for lead in signal.leads)]) + "\n"
+        if clock_time:
+            signal._clock_times(0, 0)  # raises if there is none, before anything is written
+        self._clock_time, self._output = clock_time, self._create(path) if path else None
+        self._row = (
+            ",".join(["%s" if clock_time else "%.6f", *(f"%.{_decimals(lead)}f" for lead in signal.leads)])
+            + "\n"
+        )
         with writing(self.target):
-            self._put(",".join(["time (s)", *map(_heading, signal.leads)]) + "\n")
+            self._put(",".join(["time" if clock_time else "time (s)", *map(_heading, signal.leads)]) + "\n")
 
     def _put(self, text: str) -> None:
         if self._output:
@@ -32,8 +39,23 @@ class CsvSink(Sink):
             sys.stdout.flush()
 
     def _write(self, block: Block) -> None:
-        table = np.column_stack([np.arange(block.start, block.end) / self.signal.rate, block.samples])
+        times = (
+            self._stamps(block) if self._clock_time else np.arange(block.start, block.end) / self.signal.rate
+        )
+        table = np.column_stack([times, block.samples])
         self._put((self._row * len(block) % tuple(table.ravel().tolist())).replace("nan", ""))
+
+    def _stamps(self, block: Block) -> NDArray[np.object_]:
+        """In ISO 8601, to a microsecond. All have the start time's offset from UTC, if it has one."""
+        start = self.signal.start_time
+        assert start
+        offset, suffix = start.utcoffset() or timedelta(0), start.isoformat(timespec="seconds")[19:]
+        times = (
+            block.signal._clock_times(block.start, block.end)
+            + np.timedelta64(offset)
+            + np.timedelta64(500, "ns")
+        )
+        return np.datetime_as_string(times, "us").astype(object) + suffix
 
     def _commit(self) -> None:
         if self._output:

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Counts, Floats
 from streamcoder.errors import DataError
 from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
-from streamcoder.formats.stamps import Break, GapFinder, with_gaps
+from streamcoder.formats.stamps import GapFinder, all_with_gaps, rows_added
 from streamcoder.formats.text.checks import check_duration, doubts_about
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES, texts_of
 from streamcoder.formats.text.layout import Parsed, TextLayout
@@ -50,7 +50,7 @@ class TextSource(Recording):
         leads = tuple(map(ScaleFinder.lead, finders, layout.names, layout.units))
         self.signal = Signal(rate, leads, layout.start_time)
         self._breaks, self._period = (gaps.breaks, gaps.period) if gaps else ([], 1.0)
-        self.length = self._rows + sum(round(at.missing / self._period) - at.repeated for at in self._breaks)
+        self.length = self._rows + rows_added(self._breaks, self._period)
         faults, peaks = self._faults(gaps.resets if gaps else 0), [finder.peak for finder in finders]
         faults += chain(*map(doubts_about, layout.names, layout.units, first, peaks))
         for fault in faults:
@@ -130,16 +130,12 @@ class TextSource(Recording):
         if self._spool.closed:
             yield from (parsed.values for parsed in islice(self._tables(), spooled, None))
 
-    def _pieces(self) -> Iterator[Piece]:
-        breaks, first = deque(self._breaks), 0
+    def _counts(self) -> Iterator[Counts]:
+        left = self._rows
         for by_lead in self._values():
-            values = by_lead.T[: self._rows - first]  # a file that is still growing has more by now
-            counts, end = whole_counts(exact_counts(values, self.signal.leads)), first + len(values)
-            here = []
-            while breaks and breaks[0].row < end:
-                here.append(breaks.popleft())
-            if here and (beyond := here[-1].row + here[-1].repeated - end) > 0:
-                breaks.appendleft(Break(end, beyond))
-            here = [at._replace(row=at.row - first) for at in here]
-            yield from with_gaps(counts, here, self._period, "rows missing from the file")
-            first = end
+            values = by_lead.T[:left]  # a file that is still growing has more by now
+            left -= len(values)
+            yield whole_counts(exact_counts(values, self.signal.leads))
+
+    def _pieces(self) -> Iterator[Piece]:
+        return all_with_gaps(self._counts(), self._breaks, self._period, "rows missing from the file")

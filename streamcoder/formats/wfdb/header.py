@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from streamcoder.formats.text.lines import encoding_of
 from streamcoder.signal import UNKNOWN_DATE
 
 NULL = "~"  # as the name of a signal file or a segment: nothing is stored
+PREFILTERING = re.compile(r"prefiltering of signal (\d{1,3}): (.*)")  # a comment, for want of a field
 _DEFAULT_FREQUENCY = 250.0  # Hz
 _DEFAULT_GAIN = 200.0  # counts a millivolt
 
@@ -61,6 +62,7 @@ class RecordHeader:
     signals: tuple[SignalSpecification, ...] = ()
     segments: tuple[tuple[Path | None, int], ...] = ()
     extra_lines: int = 0  # beyond those that the first line announces
+    comments: tuple[str, ...] = ()
 
     def start_time(self) -> datetime | None:
         """The base time and date. Raises ValueError if they cannot be read."""
@@ -85,13 +87,13 @@ def read_header(path: Path) -> RecordHeader:
     """The header in file `path`. As in WFDB's own library, a number may be written in any way."""
     data = path.read_bytes()
     text = data.decode(encoding_of(data), "replace").lstrip("\ufeff")
-    lines = [
-        line for part in re.split(r"[\r\n]", text) if (line := part.strip(" \t\0\x1a")) and line[0] != "#"
-    ]
+    every = [line for part in re.split(r"[\r\n]", text) if (line := part.strip(" \t\0\x1a"))]
+    lines = [line for line in every if line[0] != "#"]
+    comments = tuple(words for line in every if line[0] == "#" and (words := line[1:].strip()))
     try:
         if not lines:
             raise ValueError("it describes no record")
-        return _header(path, lines[0], lines[1:])
+        return replace(_header(path, lines[0], lines[1:]), comments=comments)
     except (ValueError, OverflowError) as error:
         raise DataError(f"{path} is no valid WFDB header: {error}") from error
 

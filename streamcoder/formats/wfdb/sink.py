@@ -2,15 +2,27 @@
 
 import logging
 import re
+import textwrap
+from collections import defaultdict
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 
 from streamcoder.block import MISSING
-from streamcoder.errors import UsageError
+from streamcoder.errors import OutputError, UsageError
+from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.formats.sink import SpoolingSink, ascii_text
+from streamcoder.formats.wfdb.annotations import (
+    ANNOTATOR,
+    MAX_AUX,
+    REFERENCE,
+    annotation_file,
+    annotation_paths,
+    aux_of,
+    is_annotation_file,
+)
 from streamcoder.signal import UNKNOWN_DATE, Lead
 
 _MAX_LINE = 255  # characters, with the line feed
@@ -26,6 +38,8 @@ def check_record_name(path: Path) -> None:
 
 class WfdbSink(SpoolingSink):
     """Keeps integers, gains and baselines. Gaps are WFDB's invalid samples."""
+
+    keeps_annotations = keeps_comments = True
 
     def _commit(self) -> None:
         leads = self.signal.leads
@@ -46,8 +60,41 @@ class WfdbSink(SpoolingSink):
             lines.append(f"{storage} {first} {checksum} 0 {ascii_text(lead.name)}")
         header = self._create(self._path)
         header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
-        data.commit()
-        header.commit()
+        header.file.write(self._comments().encode(errors="replace"))
+        for file in (data, *self._annotation_files(), header):
+            file.commit()
+
+    def _comments(self) -> str:
+        filters = [(index, lead.prefiltering) for index, lead in enumerate(self.signal.leads)]
+        texts = [
+            *self.signal.comments,
+            *(f"prefiltering of signal {i}: {text}" for i, text in filters if text),
+        ]
+        # A line break in one would begin a line that is no comment.
+        lines = (line for text in texts for line in textwrap.wrap(" ".join(text.splitlines()), _MAX_LINE - 3))
+        return "".join(f"# {line}\n" for line in lines)
+
+    def _annotation_files(self) -> list[AtomicFile]:
+        """One for each annotator."""
+        by_annotator = defaultdict(list)
+        for one in self._annotations:
+            by_annotator[one.annotator if ANNOTATOR.fullmatch(one.annotator) else REFERENCE].append(one)
+        files = {self._path.with_suffix(f".{name}"): own for name, own in by_annotator.items()}
+        for path in files:
+            # Its name comes from the source, and not from the user.
+            if path.exists() and path.suffix != f".{REFERENCE}" and not is_annotation_file(path):
+                raise OutputError(f"{path} is in the way of an annotation file; choose another name")
+        for path in annotation_paths(self._path, files):
+            if is_annotation_file(path):
+                log.warning("%s was there before, and may not fit the new record", path)
+        if stretches := sum(one.length > 0 for one in self._annotations):
+            self._left_out.append(f"the length of {stretches:,} annotation(s)")
+        if long := sum(len(aux_of(one)) > MAX_AUX for one in self._annotations if one.text or one.label[1:]):
+            self._left_out.append(f"the end of {long:,} long text(s)")
+        outputs = [self._create(path) for path in files]
+        for output, own in zip(outputs, files.values(), strict=True):
+            output.file.write(annotation_file(own, self._first))
+        return outputs
 
     def _factor(self, lead: Lead, peak: int) -> int:
         """What to multiply a lead's counts by, so that its baseline is whole, as WFDB demands."""

@@ -5,17 +5,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
+from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
 
+from streamcoder.annotation import Annotation
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
 from streamcoder.formats.leads import SourceChannel, choose_leads
 from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import exact_counts, whole_counts
 from streamcoder.formats.units import scaled_lead, voltage_unit
-from streamcoder.formats.wfdb.header import RecordHeader, read_header
+from streamcoder.formats.wfdb.annotations import annotation_paths, read_annotations
+from streamcoder.formats.wfdb.header import PREFILTERING, RecordHeader, read_header
 from streamcoder.formats.wfdb.signals import RecordSegment
 from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead, Signal
 from streamcoder.source import Dropout, Piece
@@ -55,10 +58,22 @@ class WfdbSource(Recording):
         if not self.length:
             raise DataError(f"{path} has no samples")
         units = [options.settle_unit(path.name, channels[index].unit) for index in self._chosen]
-        self.signal = Signal(rate, tuple(map(self._lead, range(len(units)), units)), _start_time(record))
+        leads = map(self._lead, range(len(units)), units)
+        filters = {int(one[1]): one[2] for one in map(PREFILTERING.fullmatch, record.comments) if one}
+        comments = tuple(filterfalse(PREFILTERING.fullmatch, record.comments))
+        own = (
+            replace(lead, prefiltering=filters.get(i, ""))
+            for lead, i in zip(leads, self._chosen, strict=True)
+        )
+        self.signal = Signal(rate, tuple(own), _start_time(record), comments)
+        self._frequency = record.frequency
         self.notes = ("WFDB record", rate_note, options.unit_note(units, "its header"), lead_note)
         if any(lead.rounded for lead in self.signal.leads):
             self.notes += ("the segments differ in gain, and are rounded to a finer one",)
+
+    def _stored_annotations(self) -> Iterator[Annotation]:
+        for path in annotation_paths(self._path, self.files):
+            yield from read_annotations(path, self._frequency, self._per_frame)
 
     def _parts(self, record: RecordHeader) -> list[tuple[RecordHeader | None, int | None]]:
         """Each segment's header, or None for a hole, and its frames if they are told."""

@@ -9,12 +9,14 @@ from collections.abc import Callable
 from email.message import Message
 from http import HTTPStatus
 from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import Any
 from urllib.parse import urlencode
 
 from streamcoder.errors import UsageError
 
 Reply = tuple[int, str, bytes]  # status, content type and body
 Route = Callable[[], Reply]
+Action = Callable[[dict[str, Any]], Reply]  # takes the JSON object of a POST
 
 LOOPBACK = "127.0.0.1"
 MAX_PORT = 65535

@@ -1,9 +1,10 @@
 """The HTTP server: it admits a request, finds its route and sends the reply.
 
-A few GET routes need no more than the standard library's server, and so no web framework is a dependency.
+A few routes need no more than the standard library's server, and so no web framework is a dependency.
 """
 
 import errno
+import json
 import logging
 import socket
 import sys
@@ -20,10 +21,19 @@ from urllib.parse import parse_qsl
 
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.source import Closing
-from streamcoder.views.web.access import Access, RefusalError, Reply, Route, format_address, parse_address
+from streamcoder.views.web.access import (
+    Access,
+    Action,
+    RefusalError,
+    Reply,
+    Route,
+    format_address,
+    parse_address,
+)
 from streamcoder.views.web.routes import ROUTES, answer
 from streamcoder.views.web.state import PageState
 
+MAX_BODY = 2**14  # bytes
 MAX_CONNECTIONS = 64
 MAX_THREADS = 2 * MAX_CONNECTIONS  # a thread outlives its connection while a route is still working
 CURES = {
@@ -101,7 +111,7 @@ def _hang_up(connections: list[socket.socket]) -> None:
 
 
 class WebServer(Closing):
-    """Serves the `page`, if there is one, and the extra GET `routes`, until it is closed.
+    """Serves the `page`, if there is one, extra GET `routes` and POST `actions`, until it is closed.
 
     A `token` that is given is always required. Off loopback, one is made up if need be; `url` holds it.
     """
@@ -113,10 +123,11 @@ class WebServer(Closing):
         *,
         token: str | None = None,
         routes: Mapping[str, Route] = {},
+        actions: Mapping[str, Action] = {},
     ) -> None:
         host, port = parse_address(address)
         self._page = page
-        self._routes = dict(routes)
+        self._routes, self._actions = dict(routes), dict(actions)
         self._files = {} if page is None else _page_files()
         self._listener = Listener(host, port, lambda *connection: _Handler(self, *connection))
         try:
@@ -156,6 +167,9 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         self.wfile.write(self._send_head())
 
+    def do_POST(self) -> None:
+        self.do_GET()
+
     def do_HEAD(self) -> None:
         self._send_head()
 
@@ -178,12 +192,24 @@ class _Handler(BaseHTTPRequestHandler):
         query = dict(parse_qsl(query_string, keep_blank_values=True))
         try:
             cookie = self._site._access.admit(self.headers, query.get("token"))
-            return self._site._answer(path, query), cookie
+            return self._act(path) if self.command == "POST" else self._site._answer(path, query), cookie
         except RefusalError as refusal:
             return refusal.reply, None
         except Exception:
             log.exception("cannot answer %r", path)
             return RefusalError(HTTPStatus.INTERNAL_SERVER_ERROR, "This failed; see the log.").reply, None
+
+    def _act(self, path: str) -> Reply:
+        if path not in self._site._actions:
+            raise RefusalError(HTTPStatus.NOT_IMPLEMENTED, "Nothing can be posted here.")
+        # A form on another site cannot send this type.
+        if self.headers.get_content_type() != "application/json":
+            raise RefusalError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send Content-Type: application/json.")
+        with suppress(ValueError, RecursionError, TimeoutError):
+            size = int(self.headers.get("Content-Length", ""))
+            if 0 < size <= MAX_BODY and isinstance(fields := json.loads(self.rfile.read(size)), dict):
+                return self._site._actions[path](fields)
+        raise RefusalError(HTTPStatus.BAD_REQUEST, f"Send a JSON object of at most {MAX_BODY} bytes.")
 
     def end_headers(self) -> None:
         for name, value in HEADERS.items():

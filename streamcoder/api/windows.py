@@ -1,0 +1,65 @@
+"""An archive that stays open, for reading many windows of it."""
+
+import os
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from streamcoder.api.inputs import Excerpt
+from streamcoder.api.reading import joined
+from streamcoder.archive.source import ArchiveSource, open_recorded
+from streamcoder.archive.store import URL, RemoteStore
+from streamcoder.block import Block, Fill
+from streamcoder.errors import UsageError
+from streamcoder.source import Closing
+from streamcoder.times import When
+
+
+class ArchiveReader(Closing):
+    """Has a `signal`, and a `length` in samples or `duration` in seconds. Make one with `open_archive`."""
+
+    def __init__(self, source: str | bytes) -> None:
+        self._source = source
+        remote = RemoteStore(source) if isinstance(source, str) and URL.match(source) else None
+        self._recorded = open_recorded(remote or source)
+        self._release = weakref.finalize(self, self._recorded.close)  # a data loader closes nothing
+        self.signal = self._recorded.signal
+        self.length = self._recorded.end - self._recorded.first
+        self.duration = self.length / self.signal.rate
+
+    def read(
+        self,
+        start: When | None = None,
+        end: When | None = None,
+        leads: Sequence[str | int] = (),
+        *,
+        fill: Fill = None,
+    ) -> Block:
+        """As `streamcoder.read`, of the `leads` named or numbered. Several threads may call it at once."""
+        if not self._release.alive:
+            raise UsageError(f"{self._recorded.name} is closed; open it again")
+        window = Excerpt(ArchiveSource(self._recorded, leads), start, end)
+        return joined(window, window, fill)
+
+    def close(self) -> None:
+        self._release()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ArchiveReader, (self._source,)
+
+
+def open_archive(path_or_url: str | os.PathLike[str] | bytes) -> ArchiveReader:
+    """Open an archive, a journal's folder or an archive's bytes, and read its index.
+
+    Of a URL that fsspec takes, only the index and the bytes of each window are fetched.
+
+    >>> with open_archive("night.ecgz") as archive:
+    ...     window = archive.read(600, 610, leads=["II"]).samples
+    """
+    if isinstance(path_or_url, bytes | bytearray | memoryview):
+        return ArchiveReader(bytes(path_or_url))
+    if not isinstance(path_or_url, str | os.PathLike):
+        raise UsageError(f"{type(path_or_url).__name__} is no archive; give its name, URL or bytes")
+    name = os.fspath(path_or_url)
+    return ArchiveReader(name if URL.match(name) else str(Path(name).absolute()))
