@@ -15,15 +15,22 @@ from streamcoder.archive.timeline import journal_files
 from streamcoder.devices.link_source import LinkSource
 from streamcoder.devices.links import Link, PipeLink, SerialLink, TcpLink
 from streamcoder.devices.lsl import LslSource, lsl_name
+from streamcoder.devices.polar import PolarSource, strap_name
 from streamcoder.devices.simulator import Simulator
 from streamcoder.errors import DataError, UsageError, reading
 from streamcoder.formats.arrays import NpySource
 from streamcoder.formats.edf.source import EdfSource
 from streamcoder.formats.foreign import check_kind, is_binary
+from streamcoder.formats.hospital.aecg import AecgSource
+from streamcoder.formats.hospital.dicom import DicomSource
+from streamcoder.formats.hospital.ishne import IshneSource
+from streamcoder.formats.hospital.muse import MuseSource
+from streamcoder.formats.matlab import MatlabSource
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
 from streamcoder.formats.recording import Options
 from streamcoder.formats.sink import free_text
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES
+from streamcoder.formats.text.lines import encoding_of
 from streamcoder.formats.text.source import TextSource
 from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
@@ -37,12 +44,26 @@ _DATABASE_NOTES = ("readme", "license", "licence", "sha256sums", "md5sums", "rec
 
 @dataclass(frozen=True)
 class FileFormat:
-    """A reader, and the --format names, extensions and first bytes that call for it."""
+    """A reader, and the --format names and extensions that call for it.
+
+    `content` is a pattern of the first bytes. Without extensions, a format is known by that alone.
+    """
 
     open: Callable[[Path, Options], Source]
     names: tuple[str, ...]
-    suffixes: tuple[str, ...]
-    magic: tuple[bytes, ...] = ()
+    suffixes: tuple[str, ...] = ()
+    content: bytes | None = None
+
+    def fits(self, start: bytes) -> bool:
+        return bool(self.content and re.match(self.content, start, re.DOTALL))
+
+
+def _xml(root: str) -> bytes:
+    """The pattern of XML with this `root`, after any declarations and comments."""
+    return (
+        rb"\s*(?:<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^[>]*(?:\[.*?\]\s*)?>\s*)*+<(?:\w+:)?%b[\s>]"
+        % root.encode()
+    )
 
 
 def _open_archive(path: Path, options: Options) -> Source:
@@ -56,11 +77,18 @@ _TEXT_SUFFIXES = tuple(
 )
 TEXT = FileFormat(TextSource, ("text", "csv"), _TEXT_SUFFIXES)
 WFDB = FileFormat(WfdbSource, ("wfdb",), (".hea",))
-ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",), (b"ECGZ\xec",))
+ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",), rb"ECGZ\xec")
+MATLAB = FileFormat(MatlabSource, ("mat",), (".mat",), rb"MATLAB \d\.\d MAT-file")
 FILE_FORMATS = (
     WFDB,
-    FileFormat(EdfSource, ("edf", "bdf"), (".edf", ".bdf"), (b"0       ", b"\xffBIOSEMI")),
-    FileFormat(NpySource, ("npy",), (".npy",), (b"\x93NUMPY",)),
+    # A table of numbers can begin as EDF does, but soon has a line's end.
+    FileFormat(EdfSource, ("edf", "bdf"), (".edf", ".bdf"), rb"0 {7}(?![^\x80-\xff]{0,71}\n)|\xffBIOSEMI"),
+    FileFormat(NpySource, ("npy",), (".npy",), rb"\x93NUMPY"),
+    FileFormat(DicomSource, ("dicom",), content=rb".{128}DICM"),
+    FileFormat(IshneSource, ("ishne",), content=rb"ISHNE1\.0"),
+    FileFormat(MuseSource, ("muse",), content=_xml("RestingECG")),
+    FileFormat(AecgSource, ("aecg",), content=_xml("AnnotatedECG")),
+    MATLAB,
     TEXT,
     ARCHIVE,
 )
@@ -68,6 +96,11 @@ _LINKS: dict[str, Callable[[str], Link]] = {
     r"-$": lambda _: PipeLink(),
     r"tcp:": TcpLink,
     r"serial:|/dev/(?:tty.|cu\.|serial/|rfcomm|pts/)|(?i:COM\d+)(?:$|\?)": SerialLink,
+}
+# Devices with a protocol of their own: how to open one, and how to check its name without touching it.
+_DEVICES: dict[str, tuple[Callable[[str, Options], Source], Callable[[str, Options], str]]] = {
+    "lsl:": (LslSource, lambda spec, _: lsl_name(spec)),
+    "ble:": (PolarSource, strap_name),
 }
 
 
@@ -85,7 +118,7 @@ def open_source(
     annotations: bool = True,
     comments: bool = False,
 ) -> Source:
-    """The source that `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME` or `sim`.
+    """What `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME`, `ble:NAME` or `sim`.
 
     Free text can hold personal details: so a file's `annotations` can be left out, and a WFDB header's
     `comments` are, unless they are asked for.
@@ -99,32 +132,36 @@ def open_source(
     options = _options(
         format, leads=leads, rate=rate, unit=unit, annotations=annotations, comments=comments, **for_text
     )
-    if raw_format(format) or (isinstance(spec, str) and (spec.startswith("lsl:") or _is_simulator(spec))):
+    if raw_format(format) or _device(spec) or (isinstance(spec, str) and _is_simulator(spec)):
         options.check_not_text(spec)
     if link := _link(spec, options):
         return LinkSource(link, options)
-    if isinstance(spec, str) and spec.startswith("lsl:"):
-        return LslSource(spec, options)
+    if device := _device(spec):
+        return _DEVICES[device][0](str(spec), options)
     return _open_stored(spec, options)
 
 
 def check_device(spec: str, **given: Any) -> None:
     """Raise what `open_source` would for a live source, as far as that is known without touching it."""
     options = _options(**given)
-    if not (link := _link(spec, options)):
-        lsl_name(spec)
-    elif raw_format(options.format):
+    if device := _device(spec):
+        _DEVICES[device][1](spec, options)
+    elif (link := _link(spec, options)) and raw_format(options.format):
         RawDecoder(link.address, options)
 
 
 def is_live(spec: Spec) -> bool:
     """Whether opening `spec` would touch a device, a pipe or the network."""
-    return _link(spec, Options()) is not None or (isinstance(spec, str) and spec.startswith("lsl:"))
+    return _link(spec, Options()) is not None or _device(spec) is not None
 
 
 def is_path(spec: str) -> bool:
     """Whether `spec` is written as a file's name, rather than as a device or the simulator."""
-    return not re.match("|".join([*_LINKS, "lsl:"]), spec) and not _is_simulator(spec)
+    return not re.match("|".join([*_LINKS, *_DEVICES]), spec) and not _is_simulator(spec)
+
+
+def _device(spec: Spec) -> str | None:
+    return next((prefix for prefix in _DEVICES if isinstance(spec, str) and spec.startswith(prefix)), None)
 
 
 def _is_simulator(spec: str) -> bool:
@@ -207,7 +244,7 @@ def _open_file(path: Path, options: Options) -> Source:
     if path.is_dir():
         raise UsageError(f"{path} is a folder; name a recording in it")
     if not path.exists():
-        hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
+        hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME, ble:NAME or sim"
         raise DataError(f"there is no file or WFDB record {path}; {hint}")
     if raw_format(options.format):
         return RawSource(path, options)
@@ -221,24 +258,34 @@ def format_by_name(path: Path) -> FileFormat | None:
 
 def _header_of(path: Path) -> Path | None:
     """The WFDB header that `path` means: itself, a record's name, or a record's signal file."""
-    if format_by_name(path) and path.is_file():
+    if format_by_name(path) not in (None, MATLAB) and path.is_file():
         return path if format_by_name(path) is WFDB else None
     headers = [Path(f"{path}.hea")] + ([path.with_suffix(".hea")] if path.suffix in (".dat", ".mat") else [])
     return next((header for header in headers if header.is_file()), None)
 
 
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _format_by_content(start: bytes) -> FileFormat | None:
+    as_text = start.decode(encoding_of(start), "replace").lstrip("\ufeff").encode()
+    return next((kind for kind in FILE_FORMATS if kind.fits(start) or kind.fits(as_text)), None)
+
+
 def _format_of(path: Path, options: Options) -> FileFormat:
     if options.format:
         return next(kind for kind in FILE_FORMATS if options.format in kind.names)
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if not start:
+    if not (start := _start_of(path)):
         raise DataError(f"{path} is empty")
-    lines = start[:80].isascii() and b"\n" in start[:80]  # a table of numbers can begin as EDF does
-    by_content = next((kind for kind in FILE_FORMATS if start.startswith(kind.magic) and not lines), None)
-    if by_content is None:
+    if (by_content := _format_by_content(start)) is None:
         check_kind(path, start)
-    kind = format_by_name(path) or by_content
+    # Text is what any file may be named as.
+    by_name = format_by_name(path)
+    if by_name is MATLAB and not is_binary(start):  # `save -ascii`
+        by_name = TEXT
+    kind = by_content if by_content and by_name in (None, TEXT, MATLAB) else by_name
     if kind is None and is_binary(start):
         raise DataError(
             f"{path} is of no known format. Only if it is raw integers without any header, add --rate and "
@@ -248,17 +295,27 @@ def _format_of(path: Path, options: Options) -> FileFormat:
 
 
 def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:
-    """The files under `folder` that are recordings by their extension, sorted, without archives.
+    """The files under `folder` that are recordings, sorted, without archives.
 
     A WFDB record is listed once, by its header. Hidden files and a database's notes are passed over.
     """
-    found = [
+    found = {
         path
         for path in Path(folder).rglob("*")
-        if format_by_name(path) not in (None, ARCHIVE)
-        and path.is_file()
+        if path.is_file()
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not (path.suffix.lower() == ".txt" and path.stem.lower() in _DATABASE_NOTES)
-    ]
-    parts = {part for path in found if format_by_name(path) is WFDB for part in parts_of(path)}
-    return sorted(set(found) - parts)
+    }
+    headers = [path for path in found if format_by_name(path) is WFDB]
+    found -= {part for path in headers for part in parts_of(path)}
+    unwanted = (ARCHIVE, MATLAB) if headers else (ARCHIVE,)  # beside WFDB records, a .mat holds their labels
+    kinds = ((path, format_by_name(path)) for path in sorted(found))
+    return [path for path, kind in kinds if (kind not in unwanted if kind else _is_unnamed_recording(path))]
+
+
+def _is_unnamed_recording(path: Path) -> bool:
+    try:
+        kind = _format_by_content(_start_of(path))
+    except OSError:
+        return False
+    return kind is not None and not kind.suffixes

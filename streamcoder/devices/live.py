@@ -37,6 +37,7 @@ class LiveSource(Source):
 
     live = True
     endless = True  # and so is reopened when it falls silent
+    clock_runs_on = False  # its stamps tell what was lost between two connections too
 
     def __init__(self, address: str) -> None:
         self.address = address
@@ -174,7 +175,7 @@ class LiveSource(Source):
             log.warning("%s has stalled; waiting for it", self.address)
         while not self._closing.is_set():
             if not self._connected:
-                self._resumed = True
+                self._resumed = not self.clock_runs_on
                 self._reconnect()
             if arrival := self._await(REOPEN):
                 log.warning("%s is back", self.address)

@@ -9,10 +9,7 @@ from streamcoder.formats.text.lines import encoding_of
 
 _BY_BYTES = {
     rb".{16}SCPECG": "an SCP-ECG file",
-    rb".{128}DICM": "a DICOM file",
-    rb"ISHNE1\.0": "an ISHNE file",
     rb"XDF:": "an XDF file",
-    rb"MATLAB \d": "a MATLAB file",
     rb"\x89HDF": "an HDF5 file",
     rb"PK\x03\x04.*(?:xl/|Content_Types)": "an Excel workbook",
     rb"PK\x03\x04.*opendocument": "a spreadsheet",
@@ -34,7 +31,7 @@ _BY_TEXT = {
 }
 # For those whose first bytes could be anything.
 _BY_SUFFIX = {".acq": "an AcqKnowledge file", ".scp": "an SCP-ECG file", ".adicht": "a LabChart file"}
-_BY_SUFFIX |= {".mat": "a MATLAB file", ".h5": "an HDF5 file", ".xls": "an Excel workbook"}
+_BY_SUFFIX |= {".h5": "an HDF5 file", ".xls": "an Excel workbook"}
 
 
 def check_kind(path: Path, start: bytes) -> None:

@@ -10,13 +10,11 @@ import pytest
 from streamcoder.errors import StreamcoderError
 from tests.formats.helpers import read
 
-LATER = ("holter_ishne.ecg", "waveform.dcm")
-
 
 def cases(data):
-    for folder in (data / "forms", data / "exports"):
+    for folder in (data / "forms", data / "exports", data / "hospital"):
         for name, expected in json.loads((folder / "expected.json").read_text("utf-8")).items():
-            if name not in LATER and ("refused" in expected or "rate" in expected):
+            if "refused" in expected or "rate" in expected:
                 yield folder / name, expected
 
 
