@@ -21,6 +21,7 @@ bench: .venv/has-bench
 	$(BIN)/python -m tools.benchmarks.compression
 	$(BIN)/python -m tools.benchmarks.speed
 	$(BIN)/python -m tools.benchmarks.reading
+	$(BIN)/python -m tools.benchmarks.windows
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("streamcoder needs Python 3.11 or later: make PYTHON=...")'

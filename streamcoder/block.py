@@ -83,7 +83,7 @@ class Block:
         leads = self.signal.leads
         baselines = [0.0 if lead.gain is None else lead.baseline for lead in leads]
         gains = [lead.counts_per_mv or lead.gain or 1.0 for lead in leads]
-        samples = (self.counts - np.array(baselines, float)) / gains
+        samples = np.subtract(self.counts, _shared(baselines), dtype=float) / _shared(gains)
         if (absent := self.counts == MISSING).any():
             samples[absent] = np.nan if self._fill is None else 0 if self._fill == "linear" else self._fill
             for lead, holes in zip(samples.T, absent.T, strict=True) if self._fill == "linear" else ():
@@ -137,6 +137,11 @@ class Block:
         """This block in parts of at most `length` samples."""
         for start in range(self.start, self.end, length):
             yield self.between(start, start + length)
+
+
+def _shared(values: list[float]) -> Floats:
+    """As one number if all leads have the same, since NumPy is slow along a short axis."""
+    return np.array(values if len(set(values)) > 1 else values[0], float)
 
 
 def sample_unit(lead: Lead) -> str:

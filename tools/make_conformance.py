@@ -1,4 +1,4 @@
-"""Make the conformance files of format version 1, and expected.json beside them.
+"""Make a set of conformance files, and expected.json beside them.
 
 The files are kept for good, so that every later decoder is held to them: nothing is ever overwritten.
 A later encoder may well choose other bytes for the same samples. docs/format.md describes the files.
@@ -20,6 +20,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcoder.annotation import Annotation, AsWritten, by_sample, within
 from streamcoder.archive import Archive, ArchiveWriter
 from streamcoder.block import MISSING, Block
 from streamcoder.codec import (
@@ -47,7 +48,6 @@ from streamcoder.errors import DataError
 from streamcoder.formats.recording import Options
 from streamcoder.signal import Lead, Signal
 
-FOLDER = Path(__file__).parents[1] / "tests" / "conformance" / "v1"
 LOSSLESS = Settings(max_error=0)
 PLAIN = Settings(profile="plain")
 
@@ -215,6 +215,61 @@ def adaptive_cases() -> Iterator[Case]:
     signal, counts = simulated(560, 1, seed=15, rate=40)
     covers = "40 Hz, below the limit of beat timing"
     yield Case("adaptive-40-hz.ecgz", covers, code(blocks_of(signal, counts), Settings()))
+
+
+def annotated_cases() -> Iterator[Case]:
+    signal, counts = simulated(9000, 1, seed=19)
+    signal = replace(
+        signal, leads=(replace(signal.leads[0], prefiltering="HP:0.1Hz"),), comments=("Dx: none",)
+    )
+    steps = np.random.default_rng(19).integers(250, 330, 30)
+    labels = [
+        Annotation(int(sample), label="NNNV"[number % 4], annotator="atr")
+        for number, sample in enumerate(steps.cumsum())
+    ]
+    labels += [
+        Annotation(-40, text="before the first sample"),
+        Annotation(18, 0, "+", "(AFIB", "atr", _written=AsWritten(zero_ended=True)),
+        Annotation(18, 0, "~", "", "qrs", -1, 255, -128),
+        Annotation(700, 450, text="Événement 心", _written=AsWritten(shift=-0.001, duration=1.25)),
+        Annotation(3200, label="button", text="in a gap"),
+        Annotation(4000, 0, "X", "a", "atr", _written=AsWritten(aux=b"a\0b", definition="42 X own label")),
+        Annotation(2**40, text="after the last sample"),
+    ]
+    labels.sort(key=by_sample)
+    blocks = [
+        replace(
+            block, annotations=within(labels, block.start or None, None if block.end == 9000 else block.end)
+        )
+        for block in blocks_of(signal, counts, gaps=[range(3100, 3333)])
+    ]
+    covers = "every field, two at one sample, in a gap, before and after the samples; header options"
+    yield Case("adaptive-annotated.ecgz", covers, code(blocks, Settings(restart=10)))
+    coded = code(blocks, PLAIN, live=True)
+    yield Case("plain-annotated.msgpack", "the same, a segment a message", coded)
+
+    def element(kinds: object, bits: str) -> bytes:
+        bits = bits.replace(" ", "")
+        return msgpack.packb(kinds) + (int(bits, 2) << -len(bits) % 8).to_bytes(-(-len(bits) // 8))
+
+    later_field = ["N", 0, "", False, "atr", 0, 0.0, None, 0, 0, None, "", "a later field"]
+    elements = [
+        element([[], later_field], "100 1 011 010 1" + "0" * 20),  # the only valid one
+        b"\xc1",
+        element("N", "100 1 1"),
+        element([["N"]], "100 010 1"),
+        element([["N"]], "100 1 00000001"),
+        element([["N"]], "100 1 1 1 010"),
+        element([["N"]], "100 1" + "0" * 57 + "1" * 58),
+        element([["N"]], "000 111101 1" + "1" * 58),
+        element([["N", 128]], "100 1 1"),
+        element([[7]], "100 1 1"),
+        element([["N", 0, "", False, "atr", -1]], "100 1 1"),
+        element([["N", 0, "", False, "atr", 0, 1.5]], "100 1 1"),
+    ]
+    messages = [one._replace(annotations=bad) for one, bad in zip(coded.messages, elements, strict=False)]
+    covers = "kinds with no field and an unknown one; then invalid annotations, which cost no samples"
+    yield Case("damaged-annotations.msgpack", covers, Coded(coded.header, messages))
 
 
 def damaged_cases() -> Iterator[Case]:
@@ -457,6 +512,11 @@ def expectation(case: Case, data: bytes) -> dict[str, Any]:
         if block.gap is not None:
             start = gaps.pop()[0] if gaps and gaps[-1][1] == block.start else block.start
             gaps.append([start, block.end])
+    labels = [
+        [one.sample, one.length, one.label, one.text, one.annotator]
+        for block in blocks
+        for one in block.annotations
+    ]
     return {
         "covers": case.covers,
         "profile": header.profile,
@@ -467,18 +527,23 @@ def expectation(case: Case, data: bytes) -> dict[str, Any]:
         "gaps": gaps,
         "sha256": digest(blocks),
         "source_sha256": case.coded.source and digest(case.coded.source),
-    }
+    } | ({"annotations": labels} if labels else {})
+
+
+SETS = {"v1": (plain_cases, adaptive_cases, damaged_cases, unusual_cases), "annotated": (annotated_cases,)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", default=FOLDER, help="an empty or new folder")
-    folder = parser.parse_args().folder
+    parser.add_argument("set", choices=SETS)
+    parser.add_argument("folder", type=Path, help="an empty or new folder")
+    arguments = parser.parse_args()
+    folder = arguments.folder
     if folder.exists() and any(folder.iterdir()):
         parser.error(f"{folder} is not empty, and conformance files are never overwritten; name a new folder")
     logging.disable(logging.WARNING)  # the damage is on purpose
     files, entries = {}, []
-    for case in [*plain_cases(), *adaptive_cases(), *damaged_cases(), *unusual_cases()]:
+    for case in (case for cases in SETS[arguments.set] for case in cases()):
         whole = case.coded.archive if case.name.endswith(".ecgz") else case.coded.capture
         files[case.name] = data = case.data or whole()
         fields = [f'    "{key}": {json.dumps(value)}' for key, value in expectation(case, data).items()]

@@ -119,7 +119,7 @@ def _places(source: str) -> list[tuple[str, Path]]:
     with reading(source):
         if found := recordings_in(source):
             return [(str(path), path.relative_to(source)) for path in found]
-    raise DataError(f"{source} holds no recordings, going by the extensions; name other files one by one")
+    raise DataError(f"{source} holds no recordings of a known kind; name other files one by one")
 
 
 def _is_folder(source: str) -> bool:

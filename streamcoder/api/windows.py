@@ -12,12 +12,17 @@ from streamcoder.archive.source import ArchiveSource, open_recorded
 from streamcoder.archive.store import URL, RemoteStore
 from streamcoder.block import Block, Fill
 from streamcoder.errors import UsageError
+from streamcoder.signal import Signal
 from streamcoder.source import Closing
 from streamcoder.times import When
 
 
 class ArchiveReader(Closing):
-    """Has a `signal`, and a `length` in samples or `duration` in seconds. Make one with `open_archive`."""
+    """An archive that stays open. Make one with `open_archive`."""
+
+    signal: Signal
+    length: int  # samples
+    duration: float  # seconds
 
     def __init__(self, source: str | bytes) -> None:
         self._source = source

@@ -70,13 +70,26 @@ class Recorded(Closing, ABC):
 
     def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
-        decoder = Decoder(self.header, atoms, self.clock)
-        for message in self.messages(start, end=end):
-            for block in decoder.decode_or_gap(decoder.shortened(message, end)):
-                if len(part := block.between(start, end)):
-                    yield part
-            if message.end >= end:
-                return
+        idle = self._idle_decoders[atoms]
+        try:
+            decoder = idle.pop()
+        except IndexError:
+            decoder = Decoder(self.header, atoms, self.clock)
+        try:
+            for message in self.messages(start, end=end):
+                for block in decoder.decode_or_gap(decoder.shortened(message, end)):
+                    if len(part := block.between(start, end)):
+                        yield part
+                if message.end >= end:
+                    return
+        finally:
+            decoder.rewind()
+            idle.append(decoder)
+
+    @cached_property
+    def _idle_decoders(self) -> dict[bool, list[Decoder]]:
+        """Without and with atoms. Making one takes as long as decoding ten seconds."""
+        return {False: [], True: []}
 
     def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
         if warn:

@@ -9,7 +9,9 @@ from typing import Any, NoReturn
 
 from streamcoder import __version__
 
-SOURCE = "a WFDB record, EDF, text, .npy or .ecgz file; -, tcp://HOST:PORT, serial:PORT, lsl:NAME or sim"
+SOURCE = (
+    "a recording's file or a journal's folder; -, tcp://HOST:PORT, serial:PORT, lsl:NAME, ble:NAME or sim"
+)
 OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
 HTTP = "serve the live page, such as 127.0.0.1:8080"
 CLOCK_TIME = "in a CSV's first column, in place of seconds"
@@ -194,7 +196,8 @@ def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
     add("--lead", action="append", default=[], metavar="NAME|INDEX", help=leads)
     add("--rate", type=float, metavar="HZ")
     add("--unit", metavar="mV|uV|V")
-    add("--format", help="wfdb, edf, npy, text, ecgz, or raw integers such as int16, int16x3 or ubit11")
+    formats = "wfdb, edf, dicom, ishne, muse, aecg, mat, npy, text, ecgz"
+    add("--format", help=f"{formats}, or raw integers such as int16, int16x3 or ubit11")
     add("--separator", metavar="SIGN|tab|space", help="between a text's columns")
     add("--decimal", metavar=".|,", help="a text's decimal mark")
     add("--skip-rows", type=int, metavar="N", help="lines to ignore at the top of a text")

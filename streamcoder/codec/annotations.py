@@ -1,8 +1,8 @@
 """The annotations of one message, as bytes. Their places count from its start, so that it can be moved.
 
-A *kind* is all of an annotation but its sample. The bytes list each kind once. Then Exp-Golomb codes give each
-annotation's kind, by how lately it was used, and its step from the one before, as a change. Beats are regular,
-so one takes about a byte.
+A *kind* is all of an annotation but its sample. The bytes list each kind once. Then Exp-Golomb codes give
+each annotation's kind, by how lately it was used, and its step from the one before, as a change. Beats are
+regular, so one takes about a byte.
 """
 
 import io

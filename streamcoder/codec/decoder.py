@@ -66,6 +66,11 @@ class Decoder:
             log.warning("%s; marking it as a gap", error)
             return self.decode(as_gap(message, MALFORMED))
 
+    def rewind(self) -> None:
+        """Be ready for any restart point of the stream."""
+        self.position = None
+        self._chain.cut()
+
     def shortened(self, message: Segment | Gap, end: int) -> Segment | Gap:
         """`message` without its segments after the one with sample `end`, where that saves decoding them."""
         if message.end <= end or isinstance(message, Gap) or self.header.profile == "plain":

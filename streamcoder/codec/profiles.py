@@ -19,6 +19,7 @@ from streamcoder.codec.plain.syntax import make_scratch, read_plain
 from streamcoder.codec.rangecoder import Coder
 from streamcoder.codec.table import Decoded, atom_table, make_decoded, table_hash
 from streamcoder.errors import DataError, UsageError
+from streamcoder.kernels import Snapshot
 from streamcoder.sparse.dictionary import borrow
 
 RUN_BYTES = 4096  # an archive's message ends with the segment that takes it to this size
@@ -77,6 +78,15 @@ class Adaptive:
     def _search(self) -> Search:
         return make_search(self.state.layout, lead_limits(self._header), self._use_templates)
 
+    def restart(self) -> None:
+        """A reader calls this at each restart point, the first too."""
+        self._fresh.restore()
+        vars(self).pop("_copy", None)
+
+    @cached_property
+    def _fresh(self) -> Snapshot:
+        return Snapshot(self.state, self.state.layout)
+
     @cached_property
     def _copy(self) -> ContextModel:
         return make_model(self.state.layout, len(self._header.signal.leads))
@@ -127,8 +137,8 @@ class Chain:
                 f"parameters give {built.hex()} here), so its samples would be wrong"
             )
         self._header = header
-        self._profile: ProfileCoder | None = None
-        self._depth = 0
+        self._profile = make_profile(header)
+        self._depth: int | None = None  # that the next message must have
 
     def profile_for(self, message: Segment) -> ProfileCoder | None:
         """The state in which to read `message`, or None if what it builds on is lost."""
@@ -138,15 +148,15 @@ class Chain:
             raise DataError("malformed message: a segment lies off the stream's grid")
         if message.length * leads > MAX_MESSAGE_VALUES or any(run[0] >= leads for run in message.missing):
             raise DataError("malformed message: a segment is past the format's limits")
-        if header.profile == "plain":
-            self._profile = self._profile or make_profile(header)
-        elif message.depth == 0:
-            self._profile = make_profile(header)
-        elif message.depth != self._depth:
-            self._profile = None
-        self._depth = message.depth + -(-message.length // header.segment)
+        if isinstance(self._profile, Adaptive):
+            if message.depth == 0:
+                self._profile.restart()
+            elif message.depth != self._depth:
+                self.cut()
+                return None
+            self._depth = message.depth + -(-message.length // header.segment)
         return self._profile
 
     def cut(self) -> None:
         """Something was lost, so wait for a restart point."""
-        self._profile = None
+        self._depth = None

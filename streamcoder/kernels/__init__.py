@@ -2,6 +2,6 @@
 
 from streamcoder.kernels.compiler import inline, kernel, routine
 from streamcoder.kernels.lanes import bit_length
-from streamcoder.kernels.structs import Struct
+from streamcoder.kernels.structs import Snapshot, Struct
 
-__all__ = ["Struct", "bit_length", "inline", "kernel", "routine"]
+__all__ = ["Snapshot", "Struct", "bit_length", "inline", "kernel", "routine"]

@@ -51,15 +51,19 @@ def test_every_public_value_pickles_and_copies(real_ecg):
     block, dictionary = read(SIM), build_dictionary()
     values = [block, block.signal, block.signal.leads[0], Settings(rms=5), Thresholds(), dictionary]
     values += [approximate(real_ecg[:500], dictionary), ArraySource(real_ecg[:9], 360), open_source(SIM)]
+    values += [streamcoder.Annotation(5, label="N")]
     values += {type(finding): finding for finding in watch(SIM)}.values()
     kinds = [kind for name in streamcoder.__all__ if isinstance(kind := getattr(streamcoder, name), type)]
     values += [kind("why") for kind in kinds if issubclass(kind, Exception)]
-    connections = {streamcoder.PushSource, streamcoder.Subscription}
+    connections = {streamcoder.PushSource, streamcoder.Subscription, streamcoder.ArchiveReader}
     assert {kind for kind in kinds if not any(isinstance(value, kind) for value in values)} == connections
     for value in values:
         for again in (pickle.loads(pickle.dumps(value)), copy.deepcopy(value)):
             assert type(again) is type(value)
-            np.testing.assert_equal(vars(again), vars(value))
+            if isinstance(value, streamcoder.Annotation):
+                assert again == value
+            else:
+                np.testing.assert_equal(vars(again), vars(value))
 
 
 def test_a_long_gap_stays_small_in_a_pickle():

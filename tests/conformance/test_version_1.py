@@ -19,8 +19,8 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
 LOSSLESS = [name for name, expected in EXPECTED.items() if expected["source_sha256"]]
 
 
-def decode(name):
-    data = (FOLDER / name).read_bytes()
+def decode(name, folder=FOLDER):
+    data = (folder / name).read_bytes()
     if name.endswith(".ecgz"):
         with Archive(data) as archive:
             return archive.header, list(archive.blocks())

@@ -106,8 +106,14 @@ def add_templates(
 @inline
 def _interpolate(source: Ints, quarter: int, sign: int, out: Ints) -> None:
     a, b, c, d = CUBIC[quarter, 0], CUBIC[quarter, 1], CUBIC[quarter, 2], CUBIC[quarter, 3]
+    flip = sign >> 1  # all ones to subtract; without AVX-512, a product of 64 bits is dear
+    if quarter == 0:
+        for t in range(len(out)):
+            out[t] += (source[t + 1] ^ flip) - flip
+        return
     for t in range(len(out)):
-        out[t] += sign * rounded(a * source[t] + b * source[t + 1] + c * source[t + 2] + d * source[t + 3], 7)
+        value = rounded(a * source[t] + b * source[t + 1] + c * source[t + 2] + d * source[t + 3], 7)
+        out[t] += (value ^ flip) - flip
 
 
 @inline
@@ -172,6 +178,10 @@ def add_mains(layout: Layout, model: ContextModel, memory: Memory, lead: int, ch
     cosine, sine = layout.mains_waves[row], layout.mains_waves[row + 1]
     mains, prediction = memory.mains, memory.prediction
     along, across = choices.cosine * step, choices.sine * step
+    if not step:
+        for t in range(len(mains)):
+            mains[t] = 0
+        return
     for t in range(len(mains)):
         mains[t] = rounded(along * cosine[t] + across * sine[t], MAINS_BITS)
         prediction[t] += mains[t]

@@ -7,6 +7,7 @@ It needs only the standard library and msgpack, and it prefers the page's names 
     2         values          msgpack values and their limits
     2.1-2.2   messages        bytes to checked messages
     2.3-2.4   stream          messages to samples and gaps; wire captures
+    2.5       annotations     labels that ride on messages
     3         atom_table      the dictionary, as integers
     3.1, 4.2  tables          the two normative tables, read as data
     4         range_decoder   bytes to bits and numbers
@@ -26,9 +27,17 @@ Both entry points raise InvalidError if the header is unusable. Other damage bec
         print(piece.start, piece.cause if isinstance(piece, Gap) else piece.leads)
 """
 
-from .archive import decode_archive
+from .archive import archive_annotations, decode_archive
 from .conventions import InvalidError
 from .messages import Gap
-from .stream import Samples, decode_capture
+from .stream import Samples, capture_annotations, decode_capture
 
-__all__ = ["Gap", "InvalidError", "Samples", "decode_archive", "decode_capture"]
+__all__ = [
+    "Gap",
+    "InvalidError",
+    "Samples",
+    "archive_annotations",
+    "capture_annotations",
+    "decode_archive",
+    "decode_capture",
+]

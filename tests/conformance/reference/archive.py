@@ -3,6 +3,7 @@
 from itertools import islice
 from zlib import crc32
 
+from .annotations import annotations_in
 from .conventions import InvalidError, require
 from .messages import End, Gap, Segment, read_header
 from .stream import Decoder, readable
@@ -86,7 +87,7 @@ def stored_messages(data, seed, first):
             continue
         goes_on = isinstance(message, Segment) and message.depth != 0
         lost = goes_on and (lost or message.start > position)
-        yield Gap(message.start, message.length, "waiting for a restart point") if lost else message
+        yield Gap(message.start, message.length, "no restart point", message.annotations) if lost else message
         position = message.start + message.length
 
 
@@ -103,3 +104,9 @@ def decode_archive(data):
     # It also drops an End that lies before `position`, so this one never cuts samples off.
     messages = [*stored_messages(data, seed, first), End(end)]
     return header, Decoder(header, position=first).follow(messages)
+
+
+def archive_annotations(data):
+    """Each (sample, Kind) of an .ecgz file."""
+    opening = find_opening(data)
+    return annotations_in(stored_messages(data, crc32(opening), read_opening(opening)[0]))

@@ -41,17 +41,20 @@ class Segment(NamedTuple):
     depth: int
     missing: list[list[int]]
     payload: bytes
+    annotations: bytes = b""
 
 
 class Gap(NamedTuple):
     start: int
     length: int
     cause: str
+    annotations: bytes = b""
 
 
 class End(NamedTuple):
     start: int
     length: int = 0
+    annotations: bytes = b""
 
 
 def read_header(data):
@@ -102,14 +105,14 @@ def read_message(data):
         start, length, cause = leading(array[1:], 3)
         check_place(start, length)
         require(type(cause) is str, "bad cause")
-        return Gap(start, length, cause[:255])
+        return Gap(start, length, cause[:255], annotations_at(array, 4))
     [start] = leading(array[1:], 1)
     require(is_integer(start, 0, MAX_SAMPLE), "bad start")
     return End(start)
 
 
 def read_segment(array):
-    segment = Segment(*leading(array, 7))
+    segment = Segment(*leading(array, 7), annotations_at(array, 7))
     check_place(segment.start, segment.length)
     require(is_integer(segment.number), "bad number")
     require(segment.time is None or (type(segment.time) is float and is_number(segment.time)), "bad time")
@@ -121,6 +124,10 @@ def read_segment(array):
         require(1 <= count <= segment.length - offset, "missing run outside the message")
     require(type(segment.payload) is bytes, "bad payload")
     return segment
+
+
+def annotations_at(array, index):
+    return array[index] if len(array) > index and type(array[index]) is bytes else b""
 
 
 def check_place(start, length):

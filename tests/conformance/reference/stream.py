@@ -6,6 +6,7 @@ from typing import NamedTuple
 import msgpack
 
 from . import adaptive, plain
+from .annotations import annotations_in
 from .conventions import InvalidError
 from .layout import Layout
 from .messages import End, Gap, Segment, check_fit, read_header, read_message
@@ -38,7 +39,7 @@ class Decoder:
                 case Segment():
                     yield self.samples_or_gap(message)
                 case Gap():
-                    yield self.gap(*message)
+                    yield self.gap(message.start, message.length, message.cause)
                 case End():
                     return
 
@@ -98,3 +99,8 @@ def decode_capture(capture):
     bodies = split(capture)
     header = read_header(next(bodies, b""))
     return header, Decoder(header).follow(readable(bodies))
+
+
+def capture_annotations(capture):
+    """Each (sample, Kind) of a wire capture that is valid but for its annotations."""
+    return annotations_in(readable(split(capture)))

@@ -1,0 +1,173 @@
+"""open_archive: windows from a file, from threads and processes, and over HTTP."""
+
+import contextlib
+import multiprocessing
+import pickle
+import re
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from datetime import datetime
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from operator import methodcaller
+
+import numpy as np
+import pytest
+from sleepecg import detect_heartbeats
+
+import streamcoder as sc
+from streamcoder import MISSING, DataError, LinkError, Settings, UsageError
+from tests.processes import free_port
+
+STARTS = np.random.default_rng(0).integers(0, 590 * 360, 40).tolist()
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """Ten minutes of three leads as a file, and all of it decoded."""
+    path = tmp_path_factory.mktemp("windows") / "a.ecgz"
+    sc.encode("sim:?seconds=600&leads=3", path, Settings(restart=10))
+    return path, sc.read(path)
+
+
+def window(start):
+    return methodcaller("read", start / 360, start / 360 + 10)
+
+
+def check(blocks, whole):
+    for start, block in zip(STARTS, blocks, strict=True):
+        assert block.start == start
+        assert np.array_equal(block.counts, whole.counts[start : start + 3600])
+
+
+@contextlib.contextmanager
+def serving(data, ranges=True):
+    """The URL of `data`, and the sizes of the replies so far."""
+    sent = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            asked = ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+            body = data[int(asked[1]) : int(asked[2]) + 1] if asked else data
+            self.send_response(404 if "a.ecgz" not in self.path else 206 if asked else 200)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            return body
+
+        def do_GET(self):
+            sent.append(len(body := self.do_HEAD()))
+            self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}/a.ecgz", sent
+        finally:
+            server.shutdown()
+
+
+def test_any_window_of_any_leads_from_many_threads(stored):
+    path, whole = stored
+    with sc.open_archive(path) as archive, ThreadPoolExecutor(8) as pool:
+        assert (archive.length, archive.duration, archive.signal) == (216_000, 600, whole.signal)
+        check(pool.map(lambda start: window(start)(archive), STARTS), whole)
+        some = archive.read(595, 700, leads=[2, "II"])
+        assert some.signal.names == [whole.signal.names[2], "II"]
+        assert np.array_equal(some.samples, whole.samples[595 * 360 :, [2, 0]])
+
+
+def test_it_travels_to_spawned_workers(stored, monkeypatch):
+    path, whole = stored
+    monkeypatch.chdir(path.parent)
+    with sc.open_archive(path.name) as archive:
+        monkeypatch.chdir("/")
+        assert len(pickle.dumps(archive)) < 500
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            check([one.result() for one in [pool.submit(window(start), archive) for start in STARTS]], whole)
+
+
+def test_over_http_only_the_index_and_the_windows_bytes_are_fetched(stored):
+    path, whole = stored
+    size = path.stat().st_size
+    with serving(path.read_bytes()) as (url, sent), sc.open_archive(url) as archive:
+        assert len(sent) <= 3 and sum(sent) < 3000 < size / 10
+        sent.clear()
+        check((window(start)(archive) for start in STARTS), whole)
+        assert len(sent) == len(STARTS) and max(sent) < size / 10 and np.mean(sent) < size / 25
+        with pickle.loads(pickle.dumps(archive)) as again, ThreadPoolExecutor(4) as pool:
+            check(pool.map(lambda start: window(start)(again), STARTS), whole)
+
+
+def test_a_server_without_ranges_is_reported_and_asked_once(stored, caplog):
+    path, whole = stored
+    with (
+        serving(path.read_bytes(), ranges=False) as (url, sent),
+        sc.open_archive(f"{url}?key=secret") as archive,
+    ):
+        check((window(start)(archive) for start in STARTS), whole)
+    assert len(sent) == 1
+    assert "does not send byte ranges" in caplog.text and "secret" not in caplog.text
+
+
+def test_a_damaged_remote_archive_reads_as_a_local_one(stored):
+    data = stored[0].read_bytes()
+    data = data[:9000] + data[9100:-50]
+    with serving(data) as (url, _), sc.open_archive(url) as archive:
+        assert np.array_equal(archive.read().counts, sc.read(data).counts)
+        assert np.array_equal(archive.read(500, 510).counts, sc.read(data, 500, 510).counts)
+
+
+def test_a_link_that_fails_is_an_error_and_no_gap(stored):
+    with serving(stored[0].read_bytes()) as (url, _):
+        archive = sc.open_archive(url)
+        with pytest.raises(DataError, match="there is no file"):
+            sc.open_archive(url.replace("a.ecgz", "b.ecgz"))
+    with pytest.raises(LinkError, match="cannot fetch"):
+        archive.read(100, 110)
+    with pytest.raises(LinkError, match="cannot fetch"):
+        sc.open_archive(f"http://127.0.0.1:{free_port()}/a.ecgz")
+    with pytest.raises(UsageError, match="nosuch"):
+        sc.open_archive("nosuch://a.ecgz")
+
+
+def test_gaps_are_filled_on_request_and_stay_marked_in_the_counts():
+    samples = sc.read("sim:?seconds=30").samples.copy()
+    beats = len(detect_heartbeats(samples[:, 0], 360))
+    samples[:3] = samples[1000:1010] = samples[:, 1] = np.nan
+    data = sc.encode(sc.ArraySource(samples, 360, "mV"), settings=Settings(max_error=0))
+    assert np.isnan(sc.read(data).samples[1000, 0])
+    filled = sc.open_archive(data).read(fill="linear")
+    assert np.allclose(filled.samples[999:1011, 0], np.linspace(samples[999, 0], samples[1010, 0], 12))
+    assert np.allclose(filled.samples[:3, 0], samples[3, 0]) and not filled.samples[:, 1].any()
+    assert np.array_equal(filled.counts == MISSING, np.isnan(samples))
+    assert len(detect_heartbeats(filled.samples[:, 0], 360)) == beats
+    assert np.allclose(sc.read(data, fill=-9).samples, np.nan_to_num(samples, nan=-9))
+
+
+def test_misuse_gets_the_packages_own_errors(stored):
+    source, archive = sc.open_source(stored[0]), sc.open_archive(stored[0])
+    sc.read(source)
+    for misuse, cure in [
+        (lambda: sc.read(source), "is closed"),
+        (lambda: archive.read(datetime(2026, 1, 1)), "no clock time"),
+        (lambda: archive.read("soon"), "H:MM:SS"),
+        (lambda: archive.read([1]), "is no time"),
+        (lambda: archive.read(float("nan")), "is no time"),
+        (lambda: archive.read(5, 5), "before the end"),
+        (lambda: archive.read(600), "past the recording"),
+        (lambda: archive.read(leads="V9"), "no lead"),
+        (lambda: archive.read(fill=[0]), "linear"),
+        (lambda: sc.open_archive(7), "no archive"),
+        (lambda: archive.close() or archive.read(), "is closed"),
+    ]:
+        with pytest.raises(UsageError, match=cure):
+            misuse()
+
+
+@pytest.mark.parametrize("suffix", ["hea", "edf", "csv"])
+def test_a_file_that_needs_nothing_held_open_can_be_read_again(tmp_path, suffix):
+    sc.decode("sim:?seconds=5", tmp_path / f"a.{suffix}")
+    source = sc.open_source(tmp_path / f"a.{suffix}")
+    assert np.array_equal(sc.read(source).counts, sc.read(source).counts)
