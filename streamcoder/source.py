@@ -73,7 +73,7 @@ class Source(Closing, ABC):
         return ()
 
     def _around(self, time: datetime) -> "Source":
-        """The source to read `time` from. Only a journal whose leads have changed has a choice."""
+        """The source to read `time` from. Only a journal whose rate has changed has a choice."""
         return self
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:

@@ -27,7 +27,7 @@ def describe_source(source: Source) -> Facts:
         facts |= {"first": source.first, "bytes": source.archive.size, "finished": source.archive.finished}
         holes, headers = _stored_holes(source), source.archive.headers
         for number, header in enumerate(headers if headers[1:] else (), 1):
-            bounds = " or ".join(dict.fromkeys(str(header.bounds[lead]) for lead in source.chosen))
+            bounds = " or ".join(dict.fromkeys(map(str, header.bounds)))
             notes.append(f"timeline {number} of {len(headers)}: {header.profile}, {bounds}")
     elif not source.endless:
         holes = _holes(source, facts)
@@ -51,7 +51,7 @@ def _signal_facts(signal: Signal) -> Facts:
         "units": ["counts" if lead.gain is None else lead.unit for lead in signal.leads],
         "gains": [lead.gain for lead in signal.leads],
         "baselines": [lead.baseline for lead in signal.leads],
-        "start_time": signal.start_time and signal.start_time.isoformat(),
+        "start_time": (began := signal.time_of(0)) and began.isoformat(),
     }
 
 

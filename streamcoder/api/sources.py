@@ -1,6 +1,7 @@
 """The tables of sources: how a spec or a file's name leads to its reader."""
 
 import contextlib
+import logging
 import os
 import re
 import stat
@@ -40,6 +41,8 @@ from streamcoder.source import Source
 Spec = str | os.PathLike[str]
 
 _DATABASE_NOTES = ("readme", "license", "licence", "sha256sums", "md5sums", "records", "annotators")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -306,11 +309,21 @@ def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not (path.suffix.lower() == ".txt" and path.stem.lower() in _DATABASE_NOTES)
     }
-    headers = [path for path in found if format_by_name(path) is WFDB]
-    found -= {part for path in headers for part in parts_of(path)}
-    unwanted = (ARCHIVE, MATLAB) if headers else (ARCHIVE,)  # beside WFDB records, a .mat holds their labels
-    kinds = ((path, format_by_name(path)) for path in sorted(found))
-    return [path for path, kind in kinds if (kind not in unwanted if kind else _is_unnamed_recording(path))]
+    found -= {part for path in found if format_by_name(path) is WFDB for part in parts_of(path)}
+    kinds = {path: format_by_name(path) for path in found}
+    named = {path for path, kind in kinds.items() if kind not in (None, ARCHIVE, MATLAB)}
+    others = {
+        path for path, kind in kinds.items() if kind is MATLAB or (not kind and _is_unnamed_recording(path))
+    }
+    # Beside another recording of its name, or among WFDB records, such a file mostly holds labels or a copy.
+    taken = {path.with_suffix("") for path in named} | {path.parent for path in named if kinds[path] is WFDB}
+    beside = {one for one in others if one.with_suffix("") in taken or (kinds[one] and one.parent in taken)}
+    if beside:
+        log.warning(
+            "passing over %d file(s) that lie beside other recordings, such as %s; name one to encode it",
+            *(len(beside), min(beside)),
+        )
+    return sorted(named | others - beside)
 
 
 def _is_unnamed_recording(path: Path) -> bool:

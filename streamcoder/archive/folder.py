@@ -1,12 +1,14 @@
 """A journal's folder as one recording: its timelines in turn, with the time between them as gaps."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import astuple, replace
 from datetime import datetime
 from functools import cached_property
-from itertools import groupby, pairwise
+from itertools import accumulate, groupby, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from streamcoder.archive.reader import Recorded
 from streamcoder.archive.timeline import Timeline, journal_files
@@ -15,7 +17,7 @@ from streamcoder.clockmap import ClockMap
 from streamcoder.codec import Bound, Gap, Header, Segment
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError
-from streamcoder.signal import Signal
+from streamcoder.signal import Lead
 from streamcoder.times import sample_at
 
 BEGAN_ANEW = "the journal began anew"
@@ -37,79 +39,100 @@ def timelines_in(folder: Path) -> list[Timeline]:
     return sorted(timelines, key=lambda timeline: timeline.written)
 
 
-class JournalFolder(Recorded):
-    """The `timelines` that have the rate and leads of the one at clock time `at`, or else of the latest.
+class _Part(NamedTuple):
+    """A timeline's sample n is the folder's n + `shift`, and its leads are the folder's `columns`."""
 
-    Each has sample numbers of its own, from 0. Here those of the oldest run on through the others.
+    timeline: Timeline
+    shift: int
+    columns: list[int]
+
+
+class JournalFolder(Recorded):
+    """The `timelines` that have the rate of the one at clock time `at`, or else of the latest.
+
+    Each has sample numbers of its own, from 0. Here those of the oldest run on through the others. The leads
+    are those of the latest, and then any others. Where a timeline lacks one, it is missing.
     """
 
     def __init__(self, timelines: list[Timeline], at: datetime | None = None) -> None:
-        self.timelines = timelines
         reaching = (one for one in timelines if at and sample_at(one.signal, at) < one.end)
-        chosen = next(reaching, timelines[-1]).signal
-        self.parts = parts = [one for one in timelines if _same_signal(one.signal, chosen)]
-        self._shifts = [0]
-        for before, after in pairwise(parts):
-            self._shifts.append(self._shifts[-1] + before.end + _samples_between(before, after) - after.first)
-        self.name, self.first, self.finished = parts[0].name, parts[0].first, parts[-1].finished
-        self.size = sum(part.size for part in parts)
-        bounds = tuple(map(_loosest, *(part.header.bounds for part in parts))) if parts[1:] else None
-        latest = parts[-1].header
-        self.header = replace(latest, signal=parts[0].header.signal, bounds=bounds or latest.bounds)
+        rate = next(reaching, timelines[-1]).signal.rate
+        joined = [one for one in timelines if one.signal.rate == rate]
+        self.timelines, self.others = timelines, [one for one in timelines if one not in joined]
+        steps = (one.end + _samples_between(one, later) - later.first for one, later in pairwise(joined))
+        columns: dict[tuple[Lead, int], int] = {}  # by each lead, and how many like it come before it
+        bounds = defaultdict(list)
+        self._parts: list[_Part] = []
+        for timeline, shift in reversed(list(zip(joined, accumulate(steps, initial=0), strict=True))):
+            leads = timeline.signal.leads
+            own = [
+                columns.setdefault((one, leads[:i].count(one)), len(columns)) for i, one in enumerate(leads)
+            ]
+            for column, bound in zip(own, timeline.header.bounds, strict=True):
+                bounds[column].append(bound)
+            self._parts.insert(0, _Part(timeline, shift, own))
+        oldest, latest = joined[0], joined[-1]
+        self.name, self.first, self.finished = oldest.name, oldest.first, latest.finished
+        self.size = sum(one.size for one in joined)
+        every, began = tuple(lead for lead, _ in columns), oldest.signal.start_time
+        signal = replace(latest.header.signal, leads=every, start_time=began)
+        self.header = replace(latest.header, signal=signal, bounds=tuple(map(_loosest, bounds.values())))
 
     @property
     def end(self) -> int:
-        return self.parts[-1].end + self._shifts[-1]
+        return self._parts[-1].timeline.end + self._parts[-1].shift
 
     @property
     def headers(self) -> list[Header]:
-        return [part.header for part in self.parts]
+        return [part.timeline.header for part in self._parts]
 
     @cached_property
     def clock(self) -> ClockMap | None:
-        if not self.parts[1:]:
-            return self.parts[0].clock
+        if not self._parts[1:]:
+            return self._parts[0].timeline.clock
         knots = [
-            knot._replace(sample=knot.sample + shift) for part, shift in self._placed for knot in part.knots
+            knot._replace(sample=knot.sample + shift) for one, shift, _ in self._parts for knot in one.knots
         ]
         return ClockMap(self.header.signal.rate, knots)
 
     def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
-        for stretch in self._stretches(start, end):
-            if isinstance(stretch, Gap):
-                yield stretch
+        """Only with one timeline can their payloads be decoded under `header`."""
+        for part in self._reaching(start, end):
+            if isinstance(part, Gap):
+                yield part
                 continue
-            part, shift = stretch
-            for message in part.messages(start - shift, warn, end - shift):
+            timeline, shift, columns = part
+            absent = sorted({*range(len(self.header.bounds))} - {*columns})
+            for message in timeline.messages(start - shift, warn, end - shift):
+                if isinstance(message, Segment):
+                    runs = [(columns[i], at, count) for i, at, count in message.missing if i < len(columns)]
+                    message = message._replace(
+                        missing=(*runs, *((lead, 0, message.length) for lead in absent))
+                    )
                 yield message._replace(start=message.start + shift)
 
     def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
-        signal = self.signal
-        for stretch in self._stretches(start, end):
-            if isinstance(stretch, Gap):
-                yield Block.missing(signal, *stretch[:3], self.header.stream).between(start, end)
+        for part in self._reaching(start, end):
+            if isinstance(part, Gap):
+                yield Block.missing(self.signal, *part[:3], self.header.stream).between(start, end)
                 continue
-            part, shift = stretch
-            for block in part.blocks(start - shift, end - shift, atoms):
-                yield replace(block._moved(shift), signal=signal)
+            timeline, shift, columns = part
+            for block in timeline.blocks(start - shift, end - shift, atoms):
+                counts = Block.missing(self.signal, 0, len(block), "").counts
+                if block.gap is None:
+                    counts = counts.copy()
+                    counts[:, columns] = block.counts
+                yield replace(block._moved(shift), signal=self.signal, counts=counts)
 
-    @property
-    def _placed(self) -> list[tuple[Timeline, int]]:
-        return list(zip(self.parts, self._shifts, strict=True))
-
-    def _stretches(self, start: int, end: int) -> Iterator[tuple[Timeline, int] | Gap]:
-        """The timelines with their shifts, and the gaps between, as far as they reach into the range."""
+    def _reaching(self, start: int, end: int) -> Iterator[_Part | Gap]:
+        """The parts, and the gaps between them, that reach into the range."""
         position = self.first
-        for part, shift in self._placed:
-            first = part.first + shift
+        for part in self._parts:
+            first = part.timeline.first + part.shift
             if max(position, start) < min(first, end):
                 yield Gap(position, first - position, BEGAN_ANEW)
-            if max(first, start) < min(position := part.end + shift, end):
-                yield part, shift
-
-
-def _same_signal(one: Signal, other: Signal) -> bool:
-    return (one.rate, one.leads) == (other.rate, other.leads)
+            if max(first, start) < min(position := part.timeline.end + part.shift, end):
+                yield part
 
 
 def _samples_between(before: Timeline, after: Timeline) -> int:
@@ -120,11 +143,8 @@ def _samples_between(before: Timeline, after: Timeline) -> int:
     return max(round(seconds * after.signal.rate), 1) if seconds < longest else 1
 
 
-def _loosest(*bounds: Bound) -> Bound:
+def _loosest(bounds: list[Bound]) -> Bound:
     """What all of them keep."""
-    lossy = [astuple(bound) for bound in bounds if 0 not in astuple(bound)]
-    return (
-        Bound(*(None if None in each else max(each) for each in zip(*lossy, strict=True)))
-        if lossy
-        else bounds[0]
-    )
+    if not (lossy := [astuple(bound) for bound in bounds if 0 not in astuple(bound)]):
+        return bounds[0]
+    return Bound(*(None if None in each else max(each) for each in zip(*lossy, strict=True)))

@@ -107,7 +107,8 @@ class Journal:
                 "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
             )
             return None
-        self._header = replace(last.header, stamped=header.stamped)
+        began = last.header.signal.start_time
+        self._header = replace(header, signal=replace(header.signal, start_time=began))
         self.timeline, self._position, self._sent_mark = timeline, last.position, max(marks, default=None)
         sent = int(self._sent_mark.stem[-16:]) if self._sent_mark else 0
         return last._replace(header=self._header, position=max(last.position, sent))

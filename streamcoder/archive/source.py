@@ -24,10 +24,11 @@ def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
     """Warns of what it cannot give."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         folder = JournalFolder(timelines_in(Path(source)))
-        if others := len(folder.timelines) - len(folder.parts):
+        for other in folder.others:
+            began = other.signal.time_of(other.first)
             log.warning(
-                "%s has %d timeline(s) of another rate or other leads; a clock time as the start reads those",
-                *(folder.name, others),
+                "%s has a timeline at %g Hz, which only a start within it reads, such as %s",
+                *(folder.name, other.signal.rate, began and began.isoformat()),
             )
         recorded: Recorded = folder
     else:

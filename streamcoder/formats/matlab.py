@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from streamcoder.errors import DataError
 from streamcoder.formats.arrays import ArraySource
-from streamcoder.formats.dates import TIME_NAME
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
 from streamcoder.formats.recording import Options
 from streamcoder.signal import MAX_LEADS
@@ -37,34 +36,27 @@ class MatlabSource(ArraySource):
 
     def __init__(self, path: Path, options: Options) -> None:
         arrays = dict(_numeric(_load(path), ""))
-        tables = {name: _by_time(one) for name, one in arrays.items() if one.ndim in (1, 2)}
-        tables = {
-            name: one for name, one in tables.items() if len(one) >= _SHORTEST and one.shape[1] <= MAX_LEADS
-        }
-        times = [tables.pop(name) for name in list(tables) if _is_time(name, tables[name])]
-        if not tables:
-            raise DataError(f"{path} holds no array of samples: 1-D or 2-D, and of {_SHORTEST} or more")
-        length = max(map(len, tables.values()))
-        if shorter := [name for name, table in tables.items() if len(table) < length]:
-            log.warning("%s: left out as shorter than the longest array: %s", path.name, ", ".join(shorter))
-        tables = {name: table for name, table in tables.items() if len(table) == length}
-        names = _names(tables)
-        chosen, lead_note = choose_leads(path.name, list(map(SourceChannel, names)), options.leads)
-        rates = {
-            name: float(one)
-            for name, one in arrays.items()
-            if not one.ndim and _RATE_NAME.fullmatch(_last(name))
-        }
-        origin, found = next(iter(rates.items())) if len(set(rates.values())) == 1 else ("", None)
-        rate, rate_note = options.settle_rate(path.name, found, f"its variable {origin}")
-        if any(np.ptp(steps := np.diff(one[:, 0].astype(float))) > np.median(steps) for one in times):
+        tables = _longest_tables(path, arrays)
+        times = [column for table in tables.values() for column in table.T if _is_time(column)]
+        if any(np.ptp(steps) > np.median(steps) for steps in (np.diff(one.astype(float)) for one in times)):
             log.warning("%s: its times are uneven, but the samples are taken to follow each other", path.name)
-        columns = [column for table in tables.values() for column in table.T]
-        table = np.column_stack([columns[index] for index in chosen])
+        columns = [(name, one) for name, table in tables.items() for one in table.T if not _is_time(one)]
+        if not columns:
+            raise DataError(f"{path} holds no array of samples: 1-D or 2-D, and of {_SHORTEST} or more")
+        variables = [name for name, _ in columns]
+        names = _names(variables)
+        chosen, lead_note = choose_leads(path.name, list(map(SourceChannel, names)), options.leads)
+        rate, rate_note = options.settle_rate(path.name, *_stated_rate(arrays, variables[chosen[0]]))
+        table = np.column_stack([columns[index][1] for index in chosen])
         super().__init__(table, rate, options.unit, [names[index] for index in chosen])
         self.name = path.stem
         unit_note = options.unit_note([options.settle_unit(path.name, "")], "")
-        self.notes = (f"MATLAB, variable {', '.join(tables)}", rate_note, unit_note, lead_note)
+        self.notes = (
+            f"MATLAB, variable {', '.join(dict.fromkeys(variables))}",
+            rate_note,
+            unit_note,
+            lead_note,
+        )
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -135,24 +127,38 @@ def _numeric(value: Any, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
         yield name, np.asarray(value)
 
 
-def _by_time(array: NDArray[Any]) -> NDArray[Any]:
-    table = np.atleast_2d(array)
-    return table.T if table.shape[1] > len(table) else table
+def _longest_tables(path: Path, arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """Each samples x channels. One whose name says ECG goes before any that is longer."""
+    tables = {name: np.atleast_2d(one) for name, one in arrays.items() if one.ndim in (1, 2)}
+    tables = {name: one.T if one.shape[1] > len(one) else one for name, one in tables.items()}
+    tables = {
+        name: one for name, one in tables.items() if len(one) >= _SHORTEST and one.shape[1] <= MAX_LEADS
+    }
+    named = [one for name, one in tables.items() if SourceChannel(name).is_ecg]
+    length = max(map(len, named or tables.values()), default=0)
+    if others := [name for name, table in tables.items() if len(table) != length]:
+        log.warning("%s: left out as of another length than the samples: %s", path.name, ", ".join(others))
+    return {name: table for name, table in tables.items() if len(table) == length}
 
 
-def _is_time(name: str, table: NDArray[Any]) -> bool:
-    return bool(TIME_NAME.search(_last(name)) and table.shape[1] == 1 and (table[1:] >= table[:-1]).all())
+def _is_time(column: NDArray[Any]) -> bool:
+    return bool((column[1:] >= column[:-1]).all() and (column[1:] > column[:-1]).mean() > 0.5)
 
 
-def _last(name: str) -> str:
-    return name.rpartition(".")[2]
+def _stated_rate(arrays: dict[str, NDArray[Any]], samples: str) -> tuple[float | None, str]:
+    """The number that is named as a rate in the struct of the `samples`, or in the nearest around that."""
+    for name in sorted(arrays, key=lambda name: -name.count(".")):
+        struct_name, dot, field = name.rpartition(".")
+        if not arrays[name].ndim and _RATE_NAME.fullmatch(field) and samples.startswith(struct_name + dot):
+            return float(arrays[name]), f"its variable {name}"
+    return None, ""
 
 
-def _names(tables: dict[str, NDArray[Any]]) -> list[str]:
-    if len(tables) == 1:
-        return default_names(next(iter(tables.values())).shape[1])
+def _names(variables: list[str]) -> list[str]:
+    """Of channels that lie in these variables."""
+    if len(set(variables)) == 1:
+        return default_names(len(variables))
+    fields = [name.rpartition(".")[2][:64] for name in variables]
     return [
-        f"{_last(name)[:64]} {index}" if table.shape[1] > 1 else _last(name)[:64]
-        for name, table in tables.items()
-        for index in range(table.shape[1])
+        f"{one} {fields[:i].count(one)}" if fields.count(one) > 1 else one for i, one in enumerate(fields)
     ]

@@ -12,7 +12,7 @@ from streamcoder.codec.annotations import annotations_of, pack_annotations, with
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import UsageError
 from streamcoder.stream.channel import Channel
-from streamcoder.stream.protocol import Frames, Request, notice
+from streamcoder.stream.protocol import EARLIER, Frames, Request, notice
 from streamcoder.stream.workers import Workers
 from streamcoder.times import When, parse_time, sample_at
 
@@ -39,11 +39,15 @@ class Cursor:
     def feed(self, resumed: bool) -> Feed:
         """All that is to be sent. Unless it has `resumed`, the decoder is led in from a restart point."""
         channel, request = self._channel, self._request
+        early = False
         try:
             if request.start and channel.name not in request.resume:
-                self.position = max((yield from self._sample_at(request.start)), channel.origin)
+                asked = yield from self._sample_at(request.start)
+                self.position, early = max(asked, channel.origin), asked < channel.origin
             last = math.inf if request.end is None else (yield from self._sample_at(request.end))
             if request.end and last <= self.position and channel.name not in request.resume:
+                if last <= channel.origin:
+                    raise UsageError(f"it began after the end asked for; {EARLIER}")
                 raise UsageError("the end asked for is not after the start, which is now unless it is given")
         except UsageError as error:
             self.done = True
@@ -54,6 +58,7 @@ class Cursor:
             start = channel.restart_before(wanted)
             self.position = (yield from self._aside(self._restart_in_backlog)) if start is None else start
         place = {"token": channel.token, "resumed": resumed, "position": self.position, "wanted": wanted}
+        place |= {"early": True} if early else {}
         header = pack(channel.header) if self._annotations and channel.header else channel.packed_header
         yield [notice("start", stream=channel.name, **place), [self._name, header]]
         while not self.done:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from streamcoder.codec import Body, Gap, Header, Message, Segment, unpack
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, LinkError
-from streamcoder.stream.protocol import MAX_STREAMS, NEXT_STATE, Frames, Request, unpack_map
+from streamcoder.stream.protocol import EARLIER, MAX_STREAMS, NEXT_STATE, Frames, Request, unpack_map
 
 RESTARTED = "the publisher restarted"
 
@@ -98,6 +98,8 @@ class Follower:
                 if not 0 <= position <= MAX_POSITION or len(token) > 100:
                     raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
                 self._advance(name, "start")
+                if fields.get("early"):
+                    log.warning("%r began after the start asked for; %s", name, EARLIER)
                 self._announced[name] = token, resumed, position, wanted
             case {"notice": "refused", "reason": str(reason)}:
                 raise LinkError(f"the request is refused: {''.join(filter(str.isprintable, reason[:1000]))}")

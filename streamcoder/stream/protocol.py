@@ -30,6 +30,7 @@ MAX_REQUEST_BYTES = 2**22
 MAX_REQUESTS_A_SECOND = 20  # of one connection
 QUEUED_MESSAGES = 256  # in each socket; the rest wait in the channel
 HEARTBEAT_SECONDS = 1.0
+EARLIER = "what a daemon coded in another way before is only in its journal's folder"
 NEXT_STATE = {
     # state       on          next state
     ("listed",    "start"):   "announced",

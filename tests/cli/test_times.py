@@ -152,19 +152,19 @@ def test_rows_that_an_index_skips_are_a_gap_and_an_index_that_tells_nothing_is_r
     assert "does not advance at one rate" in caplog.text
 
 
-def capture(seconds_ago, settings, leads=2, drift=1.0):
+def capture(seconds_ago, settings, leads=2, drift=1.0, rate=360):
     """Twenty segments in the journal bed/, from so long ago. Returns their start, samples and journal."""
     block, began = (
-        sc.read(f"sim:?seconds=28&leads={leads}"),
+        sc.read(sc.open_source(f"sim:?seconds=28&leads={leads}", rate=rate)),
         datetime.now(UTC) - timedelta(seconds=seconds_ago),
     )
     header = replace(settings.header(replace(block.signal, start_time=began), "bed", live=True), stamped=True)
     journal, encoder = Journal(Path(), "bed", Retention()), Encoder(header)
     assert journal.resume(header) is None
     journal.timeline = f"{began:%Y%m%dT%H%M%SZ}-0000"
-    for piece in block.between(0, 10_000).pieces(500):
+    for piece in block.between(0, 10_000).pieces(header.segment):
         button = (sc.Annotation(piece.start + 7, label="button"),) * (piece.start == 500)
-        stamp = began.timestamp() + piece.start / 360 * drift
+        stamp = began.timestamp() + piece.start / rate * drift
         journal.append(*encoder.encode(replace(piece, time=stamp, annotations=button)))
     journal.close()
     return began, block.samples[:10_000], journal
@@ -195,12 +195,36 @@ def test_a_journal_is_read_across_its_timelines(cli, caplog):
     assert "timeline" not in caplog.text
 
 
-def test_a_timeline_of_other_leads_is_named_and_read_by_its_time(caplog):
-    first, samples, _ = capture(300, Settings(max_error=0), leads=3)
+def test_a_lead_that_a_timeline_lacks_is_missing_there(cli):
+    _, samples, _ = capture(300, Settings(max_error=0), leads=3)
+    _, later, _ = capture(200, Settings(max_error=0))
+    whole = sc.read("bed").samples
+    assert np.array_equal(whole[:10_000], samples) and np.array_equal(whole[-10_000:, :2], later)
+    assert np.isnan(whole[10_000:, 2]).all()
+    assert cli("info bed --json").json["gaps"][-1]["leads"] == [2]
+
+
+def test_a_timeline_of_another_rate_is_named_and_read_by_its_time(caplog):
+    first, samples, _ = capture(300, Settings(max_error=0), rate=500)
     capture(200, Settings())
-    assert sc.read("bed").counts.shape == (10_000, 2)
-    assert "1 timeline(s) of another rate or other leads" in caplog.text
+    assert (sc.read("bed").signal.rate, len(sc.read("bed"))) == (360, 10_000)
+    assert "a timeline at 500 Hz" in caplog.text
     assert np.array_equal(sc.read("bed", first).samples, samples)
+
+
+def test_a_resumed_journal_has_only_the_comments_that_are_wanted_now():
+    _, _, journal = capture(300, Settings())
+    for comments in (("Dx: none",), ()):
+        header = replace(journal._header, signal=replace(journal._header.signal, comments=comments))
+        assert Journal(Path(), "bed", Retention()).resume(header).header.signal.comments == comments
+
+
+def test_a_start_before_a_publishers_history_is_reported(dated, caplog):
+    with publishing(dated) as endpoint, sc.subscribe(endpoint, since="2026-03-01") as blocks:
+        assert next(iter(blocks)).start == 0
+    assert "began after the start asked for" in caplog.text
+    with publishing(dated, linger=0) as endpoint, pytest.raises(LinkError, match="began after the end"):
+        list(sc.subscribe(endpoint, since="2026-02-01", until="2026-02-02"))
 
 
 def test_a_journal_and_its_publisher_go_by_the_clock_map_and_not_the_rate():

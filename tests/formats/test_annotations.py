@@ -211,3 +211,21 @@ def test_an_annotators_name_cannot_replace_another_file(record, tmp_path, caplog
     assert [path.read_text() for path in tmp_path.glob("*out*")] == ["precious"]
     sc.decode(SIM, tmp_path / "a.hea")
     assert "a.atr was there before" in caplog.text
+
+
+def test_a_text_like_our_own_marks_stays_an_annotation(tmp_path):
+    source = sc.PushSource(360, "II", "mV")
+    for text in ("Signal missing", " Signal missing", "Recording ends"):
+        source.annotate("", text, sample=100, length=50)
+    source.push(np.ones(720))
+    source.close()
+    sc.decode(archive := sc.encode(source), tmp_path / "a.edf")
+    assert sc.read(tmp_path / "a.edf").annotations == sc.read(archive).annotations
+    assert np.isfinite(sc.read(tmp_path / "a.edf").samples).sum() == 720
+
+
+def test_a_first_note_that_begins_with_a_number_and_a_backup_define_nothing(record, tmp_path):
+    wfdb.wrann("a", "atr", np.array([0, 100]), ['"', "N"], aux_note=["1 mg given", ""], write_dir=tmp_path)
+    for backup in (".atr-", ".bak"):
+        shutil.copy(record.with_suffix(".atr"), record.with_suffix(backup))
+    assert [(one.label, one.text) for one in sc.read(record).annotations] == [('"', "1 mg given"), ("N", "")]

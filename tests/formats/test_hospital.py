@@ -201,9 +201,17 @@ def test_matlab_layouts(tmp_path, caplog):
     block = read(path, rate=None, unit="mV")
     assert (block.signal.rate, block.signal.names) == (250, ["ecg"])
     assert np.allclose(block.samples[:, 0], WAVE / 100)
-    assert "no ECG: resp" in caplog.text and "longest array: rr" in caplog.text
+    assert "no ECG: resp" in caplog.text and "than the samples: rr" in caplog.text
     for table in (np.stack([WAVE, -WAVE]), np.stack([WAVE, -WAVE], axis=1)):
         assert np.array_equal(read(written(path, matlab(val=table))).counts[:, 1], -WAVE)
+    times = np.arange(500) / 200
+    for variables in (
+        {"tm": times, "signal": WAVE, "Fs": 200},
+        {"data": np.column_stack([times, WAVE]), "fs": 200},
+        {"ecg": {"data": WAVE, "fs": 200}, "audio": {"data": np.tile(WAVE, 9), "fs": 8000}},
+    ):
+        block = read(written(path, matlab(**variables)), rate=None)
+        assert (block.signal.rate, block.counts.T.tolist()) == (200, [WAVE.tolist()])
     assert len(read(written(path, "\n".join(map(str, WAVE))))) == 500
     for content, cure in [
         (matlab(val=WAVE), "--rate"),
@@ -212,3 +220,22 @@ def test_matlab_layouts(tmp_path, caplog):
     ]:
         with pytest.raises(StreamcoderError, match=cure):
             read(written(path, content), rate=None)
+
+
+def test_files_beside_a_recording_of_their_name_are_passed_over_aloud(tmp_path, caplog):
+    for name in ("a/one.edf", "b/two.hea"):
+        (tmp_path / name).parent.mkdir()
+        sc.decode("sim:?seconds=2", tmp_path / name)
+    for name in ("a/one.mat", "a/three.mat", "b/labels.mat"):
+        written(tmp_path / name, matlab(val=WAVE))
+    written(tmp_path / "a/one.xml", muse())
+    assert [path.name for path in recordings_in(tmp_path)] == ["one.edf", "three.mat", "two.hea"]
+    assert "passing over 3 file(s)" in caplog.text
+
+
+@pytest.mark.parametrize("day", ["03-25-2020", "25-03-2020", "03/25/2020", "25.03.2020", "Lady Day"])
+def test_muse_dates(tmp_path, caplog, day):
+    when = f"<AcquisitionDate>{day}</AcquisitionDate><AcquisitionTime>10:00:00</AcquisitionTime>"
+    block = read(written(tmp_path / "a.xml", muse(extra=f"<TestDemographics>{when}</TestDemographics>")))
+    assert block.signal.start_time == (None if day == "Lady Day" else datetime(2020, 3, 25, 10))
+    assert ("start time is unknown" in caplog.text) == (day == "Lady Day")

@@ -101,6 +101,15 @@ def read_marks(
     return [LeadGaps(*np.sort(np.array(own, int).reshape(-1, 2), axis=0).T) for own in spans.values()], end
 
 
+def escaped(note: Note) -> Note:
+    """A user's annotation that reads like one of our marks gets a space before it."""
+    return note._replace(text=f" {note.text}") if is_mark(note._replace(text=note.text.lstrip(" "))) else note
+
+
+def unescaped(note: Note) -> Note:
+    return note if escaped(note) is note else note._replace(text=note.text[1:])
+
+
 def is_mark(note: Note) -> bool:
     """Whether `note` tells of missing samples, if it is in one of our own files."""
     return bool(note.duration) and note.text.partition("@@")[0] in (MISSING_TEXT, END_TEXT)

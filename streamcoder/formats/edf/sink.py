@@ -16,7 +16,7 @@ import numpy as np
 
 from streamcoder.errors import OutputError
 from streamcoder.formats.edf.annotations import Note
-from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, gap_marks
+from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, escaped, gap_marks
 from streamcoder.formats.edf.header import MONTHS, VERSIONS, header_bytes
 from streamcoder.formats.sink import SpoolingSink, ascii_text
 from streamcoder.signal import UNKNOWN_DATE, Lead
@@ -52,7 +52,7 @@ class EdfSink(SpoolingSink):
         start, rate = self._storable_start(), self.signal.rate
         origin = Decimal(start.microsecond) / 10**6
         marks = gap_marks(bridges, list(map(_label, leads)))
-        notes = [Note.of(one, self._first, rate) for one in self._annotations]
+        notes = [escaped(Note.of(one, self._first, rate)) for one in self._annotations]
         text_bytes = _MAX_NOTE * len(marks) + sum(len(note.tal(origin)) for note in notes)
         row_size = size * len(leads) + text_bytes / self._length  # with its share of the text
         most = max(int((_MAX_RECORD - 3 * _MAX_NOTE) / row_size), 1)

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from itertools import accumulate, compress, pairwise
+from itertools import accumulate, compress, filterfalse, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from streamcoder.arrays import Bytes, Counts
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.edf.annotations import Note, read_notes
-from streamcoder.formats.edf.gaps import EQUIPMENT, LeadGaps, is_mark, read_marks
+from streamcoder.formats.edf.gaps import EQUIPMENT, LeadGaps, is_mark, read_marks, unescaped
 from streamcoder.formats.edf.header import BLOCK, VERSIONS, Fields, read_header
 from streamcoder.formats.leads import SourceChannel, choose_leads
 from streamcoder.formats.packing import whole_bytes
@@ -164,7 +164,7 @@ class EdfSource(Recording):
         return list(read_notes(self._path.name, tals, origin))
 
     def _stored_annotations(self) -> Iterator[Annotation]:
-        notes = (note for note in self._notes if not (self._has_marks and is_mark(note)))
+        notes = map(unescaped, filterfalse(is_mark, self._notes)) if self._has_marks else self._notes
         return (note.placed(self._stated_rate) for note in notes)
 
     def _read_gaps(self, labels: list[str], chosen: list[int]) -> None:

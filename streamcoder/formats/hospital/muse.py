@@ -35,7 +35,7 @@ class MuseSource(StripSource):
                 log.warning("%s announces %g leads, and has %d", path.name, stated, len(traces))
         has_findings = any(root.find(name) is not None for name in ("RestingECGMeasurements", "Diagnosis"))
         left_out = [MEDIAN_BEATS] * (len(every) > len(strips)) + [FINDINGS] * has_findings
-        return Strip(traces, _start_time(root), left_out)
+        return Strip(traces, _start_time(path.name, root), left_out)
 
 
 def _trace(file: str, lead: Element, rate: float) -> Trace:
@@ -66,9 +66,11 @@ def _number(parent: Element, name: str, default: float | None = None) -> float:
         raise ValueError(f"<{name}> is absent or no number") from None
 
 
-def _start_time(root: Element) -> datetime | None:
+def _start_time(file: str, root: Element) -> datetime | None:
     day, time = (_text(root, f"TestDemographics/Acquisition{part}") for part in ("Date", "Time"))
-    for order in ("%m-%d-%Y", "%Y-%m-%d"):
+    for order in ("%d.%m.%Y", "%m-%d-%Y", "%Y-%m-%d", "%d-%m-%Y"):
         with contextlib.suppress(ValueError):
-            return datetime.strptime(f"{day} {time}", f"{order} %H:%M:%S")
+            return datetime.strptime(f"{day.replace('/', '-')} {time}", f"{order} %H:%M:%S")
+    if day:
+        log.warning("%s: its date or time cannot be read, so the start time is unknown", file)
     return None

@@ -17,7 +17,8 @@ from typing import Any
 from streamcoder.annotation import Annotation, AsWritten, by_sample
 from streamcoder.formats.recording import utf8_or_latin1
 
-ANNOTATOR = re.compile(r"(?!(?i:hea|dat|mat|ecgz)$)[A-Za-z0-9][\w-]{0,31}", re.ASCII)  # a file's extension
+# A file's extension, but for those of other files and of backups.
+ANNOTATOR = re.compile(r"(?!(?i:hea|dat|mat|ecgz|bak|old|orig)$)[A-Za-z0-9][\w-]{0,31}(?<!-)", re.ASCII)
 REFERENCE = "atr"  # the annotator of labels that have no other
 NOTE = '"'
 MAX_AUX = 255  # bytes
@@ -88,15 +89,20 @@ def read_annotations(path: Path, frequency: float, per_frame: int) -> list[Annot
         reason = getattr(error, "strerror", error)
         log.warning("%s: %s; only %d annotations could be read", path.name, reason, len(entries))
     annotations: list[Annotation] = []
-    defined, scale = {}, float(per_frame)
+    defined, defining, scale = {}, False, float(per_frame)
     for ticks, code, subtype, chan, num, aux in entries:
         text, written = _text(aux)
         if ticks == 0 and code == _CODES[NOTE] and not annotations:
             if (resolution := _resolution(text)) and 1e-3 < resolution / frequency < 1e6:
                 scale = per_frame * frequency / resolution
-            if definition := _DEFINITION.fullmatch(text):
+            defining = text == _DEFINITIONS[0] or (defining and text != _DEFINITIONS[1])
+            # WFDB's C library writes bare definitions, but "1 mg given" is not to rename the normal beats.
+            if (definition := _DEFINITION.fullmatch(text)) and (
+                defining or int(definition[1]) not in _CODES.values()
+            ):
                 defined[int(definition[1])] = definition
-            if definition or text.startswith("## "):
+                continue
+            if text.startswith("## "):
                 continue
         if definition := defined.get(code):
             label, written = definition[2], written._replace(definition=definition[0])
