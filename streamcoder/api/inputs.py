@@ -65,11 +65,8 @@ class Excerpt(Source):
         if source.length is not None:
             self.length = min(last, source.first + source.length) - self.first
         self.signal, self.name, self.live = source.signal, source.name, source.live
-        self.endless, self.files, self.left_out = (
-            source.endless and end == math.inf,
-            source.files,
-            source.left_out,
-        )
+        self.endless = source.endless and end == math.inf
+        self.files, self.left_out = source.files, source.left_out
 
     def __iter__(self) -> Iterator[Block]:
         return self._source.between(self.first, self._end)
