@@ -59,6 +59,12 @@ def within(annotations: Sequence[Annotation], start: int | None, end: int | None
     return tuple(annotations[first:last])
 
 
+def share(annotations: Sequence[Annotation], part: tuple[int, int], whole: tuple[int, int]) -> Annotations:
+    """Those of a part, given as start and end. At an edge of the whole it takes any that lie beyond, too."""
+    start, end = part
+    return within(annotations, start if start > whole[0] else None, end if end < whole[1] else None)
+
+
 class Inbox:
     """Annotations that any thread posts on a live stream. Each waits for the samples that it marks."""
 

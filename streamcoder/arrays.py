@@ -31,3 +31,10 @@ def split_at(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:
     """The parts between consecutive `ends`."""
     used = values[: ends[-1]].copy()  # which frees the unused room
     return [used[start:end] for start, end in pairwise(ends)]
+
+
+def bridge(samples: Floats) -> int:
+    """Replace NaN by straight lines between the samples that exist, and say how many of those there are."""
+    known = np.flatnonzero(~np.isnan(samples))
+    samples[:] = np.interp(np.arange(len(samples)), known, samples[known]) if len(known) else 0.0
+    return len(known)

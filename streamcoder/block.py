@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, SupportsIndex
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.annotation import Annotations, within
-from streamcoder.arrays import Counts, Floats
+from streamcoder.annotation import Annotations, share
+from streamcoder.arrays import Counts, Floats, bridge
 from streamcoder.errors import require
 from streamcoder.signal import Lead, Signal
 
@@ -85,10 +85,10 @@ class Block:
         gains = [lead.counts_per_mv or lead.gain or 1.0 for lead in leads]
         samples = np.subtract(self.counts, _shared(baselines), dtype=float) / _shared(gains)
         if (absent := self.counts == MISSING).any():
-            samples[absent] = np.nan if self._fill is None else 0 if self._fill == "linear" else self._fill
-            for lead, holes in zip(samples.T, absent.T, strict=True) if self._fill == "linear" else ():
-                if len(present := np.flatnonzero(~holes)):
-                    lead[holes] = np.interp(np.flatnonzero(holes), present, lead[present])
+            samples[absent] = np.nan if self._fill in (None, "linear") else self._fill
+            if self._fill == "linear":
+                for lead in samples.T:
+                    bridge(lead)
         return samples
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -129,9 +129,7 @@ class Block:
     def _annotations_between(self, start: int, end: int) -> Annotations:
         if not self.annotations or start == end:
             return ()
-        return within(
-            self.annotations, start if start > self.start else None, end if end < self.end else None
-        )
+        return share(self.annotations, (start, end), (self.start, self.end))
 
     def pieces(self, length: int) -> Iterator["Block"]:
         """This block in parts of at most `length` samples."""

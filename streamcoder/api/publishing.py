@@ -98,9 +98,8 @@ def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pi
     stored = source.archive if isinstance(source, ArchiveSource) and source.whole else None
     warn_of_left_out(channel.name, source.left_out)
     if stored and len(stored.headers) > 1 and settings == Settings():
-        settings = Settings(
-            max_error=0
-        )  # a stream has one header, and any other bound would add to the error
+        # A stream has one header, and any other bound would add to the error.
+        settings = Settings(max_error=0)
     if stored and settings == Settings():
         header = replace(
             stored.header, stream=channel.name, signal=replace(source.signal, _clock=None), stamped=False

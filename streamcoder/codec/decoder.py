@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 
-from streamcoder.annotation import Annotations, within
+from streamcoder.annotation import Annotations, share
 from streamcoder.arrays import split_at
 from streamcoder.block import MISSING, Block
 from streamcoder.clockmap import ClockMap
@@ -159,5 +159,4 @@ class Splitter:
 def _share(annotations: Annotations, part: Block | Segment, whole: Body) -> Annotations:
     if part.end <= whole.start:  # a loss before it
         return ()
-    start, end = part.start if part.start > whole.start else None, part.end if part.end < whole.end else None
-    return within(annotations, start, end)
+    return share(annotations, (part.start, part.end), (whole.start, whole.end))

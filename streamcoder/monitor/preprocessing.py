@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamcoder.arrays import Flags, Floats
+from streamcoder.arrays import Flags, Floats, bridge
 from streamcoder.block import MISSING, Block
 from streamcoder.kernels import kernel
 
@@ -53,13 +53,6 @@ class BridgedSegment:
         if len(piece) < length or piece.counts.min() == MISSING:
             present = [bridge(lead) / len(piece) for lead in samples]
         return cls(origin, piece.start, piece.end, samples, present)
-
-
-def bridge(samples: Floats) -> int:
-    """Replace NaN by straight lines between the samples that exist, and say how many of those there are."""
-    known = np.flatnonzero(~np.isnan(samples))
-    samples[:] = np.interp(np.arange(len(samples)), known, samples[known]) if len(known) else 0.0
-    return len(known)
 
 
 class FilteredLeads:

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Floats, bridge
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
-from streamcoder.monitor.preprocessing import bridge
 from streamcoder.sparse import Column, Dictionary, Found, Pursuit, default_shape, dictionary_for
 
 ERROR = 0.025  # mV RMS: the paper's PRD of 0.53 on MIT-BIH, and well above the coder's default bound
