@@ -1,5 +1,6 @@
-"""Download the PhysioNet recordings that the published figures were measured on: about 70 MB.
+"""Download the PhysioNet recordings that the figures were measured on and the monitor was trained on.
 
+That is about 100 MB. --challenges adds all the training records of two challenges, several hundred MB.
 Each database has its own licence and asks to be cited: see its page at https://physionet.org.
 """
 
@@ -13,17 +14,28 @@ SERVER = "https://physionet.org/files"
 ANNOTATED = "hea dat atr"
 MITDB = """101 102 106 107 108 109 112 114 115 116 117 118 119 122 124
 201 202 203 205 207 208 209 215 220 223 230 231"""
+AFDB = """00735 03665 04015 04043 04048 04126 04746 04908 04936 05091 05121 05261 06426
+06453 06995 07162 07859 07879 07910 08215 08219 08378 08405 08434 08455"""
+LUDB_LEADS = "i ii iii avr avl avf v1 v2 v3 v4 v5 v6"
 
 # The folder here, the folder there, the records, and the extensions of their files.
 RECORDINGS = [
     ("mitdb", "mitdb/1.0.0", MITDB, ANNOTATED),
     ("nstdb", "nstdb/1.0.0", "118e00 118e06 118e12 118e24", ANNOTATED),
-    ("vfdb", "vfdb/1.0.0", "418 422 426", ANNOTATED),
+    ("vfdb", "vfdb/1.0.0", "418 421 422 423 425 426 427 602 605 609 611 615", ANNOTATED),
+    ("cudb", "cudb/1.0.0", " ".join(f"cu{number:02}" for number in range(1, 36, 2)), ANNOTATED),
+    ("afdb", "afdb/1.0.0", AFDB, "atr qrs"),
+    ("ludb", "ludb/1.0.1/data", " ".join(map(str, range(1, 51))), f"hea dat {LUDB_LEADS}"),
     ("other", "svdb/1.0.0", "800", ANNOTATED),
     ("other", "ptbdb/1.0.0/patient001", "s0010_re", "hea dat xyz"),
     ("other", "ptb-xl/1.0.3/records100/00000", "00001_lr", "hea dat"),
     ("other", "ptb-xl/1.0.3/records500/00000", "00001_hr", "hea dat"),
     ("other", "cpsc2021/1.0.0/Training_set_II", "data_101_6", ANNOTATED),
+]
+# The folder here, the list of records with their labels, that list's columns, and where a record lies.
+CHALLENGES = [
+    ("alarms", "challenge-2015/1.0.0/training/ALARMS", "record,alarm,true", "{0}"),
+    ("af2017", "challenge-2017/1.0.0/REFERENCE-v3.csv", "record,label", "training/{0:.3}/{0}"),
 ]
 
 
@@ -37,10 +49,26 @@ def wanted() -> dict[str, str]:
     }
 
 
-def download(folder: Path, server: str = SERVER) -> int:
+def download(folder: Path, server: str = SERVER, challenges: bool = False) -> int:
     """Fetch the files that `folder` lacks. Returns how many failed."""
+    failures = _fetch(wanted(), folder, server)
+    for here, listing, columns, place in CHALLENGES if challenges else ():
+        there, _, name = listing.rpartition("/")
+        if _fetch({f"{here}/{name}": listing}, folder, server):
+            failures += 1
+            continue
+        rows = (folder / here / name).read_text().split()
+        (folder / here / "labels.csv").write_text("\n".join([columns, *rows, ""]))
+        files = [row.split(",")[0] + extension for row in rows for extension in (".hea", ".mat")]
+        failures += _fetch(
+            {f"{here}/{file}": f"{there}/{place.format(file)}" for file in files}, folder, server
+        )
+    return failures
+
+
+def _fetch(files: dict[str, str], folder: Path, server: str) -> int:
     failures = 0
-    for name, remote in wanted().items():
+    for name, remote in files.items():
         if (path := folder / name).exists():
             continue
         try:
@@ -61,6 +89,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path("data"))
     parser.add_argument("--server", default=SERVER, help="a mirror of %(default)s")
+    parser.add_argument("--challenges", action="store_true", help="which the monitor's training needs too")
     arguments = parser.parse_args()
-    if failed := download(arguments.folder, arguments.server):
+    if failed := download(arguments.folder, arguments.server, arguments.challenges):
         sys.exit(f"{failed} files failed; run this again to fetch only those")
