@@ -68,11 +68,11 @@ def _write(path: str, content: bytes) -> None:
 
 
 def wfdb_marks(findings: Iterable[Finding]) -> Iterator[Annotation]:
-    """Beats as N or V, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
+    """Each beat with its label, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
     begun = set()
     for finding in findings:
         if isinstance(finding, Beat):
-            yield Annotation(finding.sample, label="V" if finding.ectopic else "N")
+            yield Annotation(finding.sample, label=finding.label.replace("Q", "/"))
         elif isinstance(finding, Event):
             if (key := (finding.kind, finding.index, finding.start)) not in begun:
                 begun.add(key)

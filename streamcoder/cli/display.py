@@ -6,10 +6,12 @@ import shutil
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from streamcoder.api.watching import Observation
 from streamcoder.cli.terminal import say, show
 from streamcoder.monitor import Event, Finding, Monitor, Sparsity
+from streamcoder.monitor.findings import KINDS, most_specific
 from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import Tally, clock, describe
 from streamcoder.views.web.server import WebServer
@@ -58,11 +60,16 @@ def print_live(observations: Iterable[Observation]) -> None:
 
 
 def print_review(observations: Iterable[Observation]) -> None:
-    """A recording's events, and then its totals."""
-    tally = Tally()
+    """A recording's events, but for those that others explain, and then its totals."""
+    tally, waiting = Tally(), list[Event]()
     for monitor, _, findings, _ in observations:
-        _print_events(monitor, findings)
         tally.add(findings)
+        waiting += [finding for finding in findings if isinstance(finding, Event)]
+        if waiting and not any(KINDS[event.kind].urgency != "technical" for event in monitor.events):
+            ended = [event for event in waiting if event.end is not None]
+            hidden = {replace(event, end=None) for event in set(ended) - set(most_specific(ended, 0))}
+            _print_events(monitor, [event for event in waiting if replace(event, end=None) not in hidden])
+            waiting.clear()
     show(f"in all: {tally}")
 
 

@@ -1,30 +1,30 @@
 """From one segment to its findings: the order in which the monitor's parts work, and what each is told.
 
-lead quality -> local sr -> band-pass -> fibrillation -> QRS detection -> noise -> shape and rate -> pause
+lead quality -> local sr -> band-pass -> waves -> QRS detection -> noise -> interpretation
 """
-
-from collections import deque
 
 import numpy as np
 
+from streamcoder.arrays import Floats
 from streamcoder.monitor.classifier import Classifiers, Features
 from streamcoder.monitor.events import EventLog
-from streamcoder.monitor.fibrillation import WAVE_FEATURES, describe_waves
-from streamcoder.monitor.findings import Beat, Sparsity, Thresholds
-from streamcoder.monitor.levels import MILLIVOLT, STATS_COLUMNS, peak_and_background
-from streamcoder.monitor.preprocessing import BridgedSegment, FilteredLeads
+from streamcoder.monitor.findings import Sparsity, Thresholds
+from streamcoder.monitor.interpretation import Interpretation
+from streamcoder.monitor.levels import MILLIVOLT, STATS_COLUMNS, measure_heights
+from streamcoder.monitor.preprocessing import BridgedSegment, FilteredLeads, ticks
 from streamcoder.monitor.qrs import Detection, QrsDetector
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
-from streamcoder.monitor.quality import LeadQuality, LeadState, outline
-from streamcoder.monitor.rhythm import Rhythm
-from streamcoder.monitor.shape_change import ShapeChange
+from streamcoder.monitor.quality import LeadQuality, LeadState, are_drowned, extent
 from streamcoder.monitor.sparsity import dictionary_at, pursue
+from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, Waves
+from streamcoder.monitor.wave_features import WAVE_FEATURES, WINDOW, describe_waves
 from streamcoder.signal import Signal
 
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
-ORGANISED_BEATS = 5  # of the last six, that repeat a known shape
 BEAT_LAG = 0.7  # seconds by which the reported beats trail their segment
 MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missing
+FINE_FIBRILLATION = 2.0  # the log odds from which waves count, however small
+LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing else explains it
 
 
 class Analysis:
@@ -41,17 +41,21 @@ class Analysis:
         ]
         self._ecg_leads = [lead for lead in self._all_leads if lead.may_be_ecg] or self._all_leads
         self._detector = QrsDetector(self._stats, classifiers)
-        self._rhythm = Rhythm(signal.rate, thresholds, events)
-        self._change = ShapeChange(signal.rate, self._detector.templates, events)
+        self._interpretation = Interpretation(
+            signal.rate, thresholds, events, classifiers, self._detector, self._ecg_leads, self._stats
+        )
         self._wave_features = Features(len(signal.leads), WAVE_FEATURES)
-        self._known: deque[bool] = deque(maxlen=6)  # whether each of the last beats repeated a shape
         self._latest_beats: list[Detection] = []
         self._filtered: FilteredLeads | None = None
         self._span = range(0)  # the samples since the last break
 
     @property
     def heart_rate(self) -> float | None:
-        return self._rhythm.heart_rate
+        return self._interpretation.rhythm.heart_rate
+
+    def is_at_rail(self, samples: Floats) -> bool:
+        """Of one sample of each lead."""
+        return any(lead.is_at_rail(samples[lead.index]) for lead in self._ecg_leads)
 
     def add(self, segment: BridgedSegment) -> None:
         self._inspect(segment)
@@ -60,32 +64,36 @@ class Analysis:
             return
         filtered = self._filtered or self._begin_filtering(segment)
         self._filter(filtered, segment, atoms)
-        self._detect_fibrillation(filtered, segment)
+        waves = self._classify_waves(filtered, segment)
+        window = range(filtered.sample(filtered.end - WINDOW), filtered.sample(filtered.end))
+        self._interpretation.add_waves(waves, window)
         beats = self._detector.search(filtered)
-        self._detect_noise(segment, beats)
-        self._report(beats)
-        self._detect_pause(filtered, segment)
+        self._detect_noise(filtered, segment, waves, beats)
+        self._interpretation.add_beats(beats, self._span)
+        self._account_for_silence(filtered, segment)
 
     def interrupt(self) -> None:
         """Report the last beats before a gap or the end. What was learned is kept."""
         if filtered := self._filtered:
             filtered.hold(LOOK_AHEAD, self._wave_features.usable)
-            self._report(self._detector.search(filtered) + self._detector.release(filtered))
-            self._reset_after_loss(self._span.stop, self._span.stop)
+            beats = self._detector.search(filtered) + self._detector.release(filtered)
+            self._interpretation.add_beats(beats, self._span)
+            self._interpretation.lose_signal(self._span.stop, self._span.stop)
             self._filtered = None
 
     def _inspect(self, segment: BridgedSegment) -> None:
-        outlines = np.empty((len(self._all_leads), 3))
-        outline(segment.samples, outlines)
-        rows = outlines.tolist()
+        extents = np.empty((len(self._all_leads), 3))
+        extent(segment.samples, extents)
+        rows = extents.tolist()
         for lead, (swing, _, _) in zip(self._all_leads, rows, strict=True):
-            lead.guess_scale(swing)
+            lead.add_swing(swing, self._interpretation.calm, self._interpretation.settled)
+        all_tiny = all(lead.is_tiny for lead in self._ecg_leads)
+        for lead in self._all_leads:
+            lead.set_scale(all_tiny)
         for lead in self._ecg_leads:
             lead.inspect(segment, *rows[lead.index])
         newly_flat = [lead for lead in self._ecg_leads if lead.newly_flat]
-        if any(
-            lead.state is LeadState.OFF for lead in newly_flat
-        ):  # leads that go flat together share the cause
+        if any(lead.state is LeadState.OFF for lead in newly_flat):  # they share the cause
             for lead in newly_flat:
                 lead.state = LeadState.OFF
 
@@ -104,7 +112,7 @@ class Analysis:
         self._filtered = FilteredLeads(self._signal.rate, segment)
         self._span = range(segment.start, segment.start)
         self._detector.restart(self._filtered.end)
-        self._rhythm.reset(segment.start, segment.start)
+        self._interpretation.lose_sight(segment.start, segment.start)
         return self._filtered
 
     def _filter(self, filtered: FilteredLeads, segment: BridgedSegment, atoms: list[int]) -> None:
@@ -113,64 +121,51 @@ class Analysis:
         for lead in self._ecg_leads:
             usable[lead.index] = lead.usable
         count = filtered.add(segment, usable)
-        heights = np.empty((len(usable), 2))
-        peak_and_background(filtered.envelope, count, heights)
-        learn = not (self._change.suspected or self._events.get("pause"))
+        heights = np.empty((len(usable), 3))
+        measure_heights(filtered.envelope, filtered.slope, count, heights)
+        calm, settled = self._interpretation.calm, self._interpretation.settled
         for lead in self._ecg_leads:
             i = lead.index
             length, hf_noise = segment.samples.shape[1], filtered.hf_noise.item(i)
-            lead.measure(length, atoms[i], hf_noise, heights[i].tolist(), learn)
+            lead.measure(length, atoms[i], hf_noise, heights[i].tolist(), calm, settled)
             if lead.state is LeadState.INTERFERENCE:
                 usable[i], filtered.envelope[i, -count:] = False, 0
 
-    def _detect_fibrillation(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
-        waves = self._wave_features
-        waves.sample = segment.end
-        describe_waves(filtered.slope, filtered.envelope, self._stats, waves.usable, waves.named)
-        log_odds = (
-            self._classifiers.fibrillation(waves) if any(lead.usable for lead in self._ecg_leads) else -np.inf
-        )
-        organised = self._detector.holding and sum(self._known) >= ORGANISED_BEATS
-        self._change.add_log_odds(log_odds, segment.end, organised)
-        abnormal_tachycardia = self._events.get("fast") and self._events.get("shape")
-        self._detector.voting = not (self._change.suspected or abnormal_tachycardia)
+    def _classify_waves(self, filtered: FilteredLeads, segment: BridgedSegment) -> Waves:
+        if not (usable := [lead for lead in self._ecg_leads if lead.usable]):
+            # One flat segment says nothing of the ones before.
+            return FAINT_WAVES if any(lead.would_show_beats for lead in self._ecg_leads) else NO_WAVES
+        features, traces = self._wave_features, (filtered.wave, filtered.slope, filtered.envelope)
+        features.sample = segment.end
+        describe_waves(*traces, self._stats, features.usable, features.named)
+        waves = Waves(*self._classifiers.waves(features))
+        if waves.ventricular < FINE_FIBRILLATION and all(lead.quiet for lead in usable):
+            return QUIET_WAVES
+        return FAINT_WAVES if are_drowned(usable) and waves.ventricular > 0 else waves
 
-    def _detect_noise(self, segment: BridgedSegment, beats: list[Detection]) -> None:
+    def _detect_noise(
+        self, filtered: FilteredLeads, segment: BridgedSegment, waves: Waves, beats: list[Detection]
+    ) -> None:
         if beats or not self._detector.holding:
             self._latest_beats = beats
-        start = segment.start - round(BEAT_LAG * self._signal.rate)
+        start, events = segment.start - round(BEAT_LAG * self._signal.rate), self._events
+        suspected, named = self._interpretation.ventricular, events.get("vf") or events.get("vt")
+        beatless = filtered.end - self._detector.last_sure > LONGEST_BEATLESS and waves.quiet < 0
+        unreadable = (beatless or are_drowned(self._ecg_leads)) and not (suspected or events.get("pause"))
         for lead in self._ecg_leads:
             # The best fit counts, since one odd beat is no noise.
             misfit = min((beat.misfits[lead.index] for beat in self._latest_beats), default=None)
-            lead.detect_noise(start, misfit, self._change.suspected)
+            # A suspicion keeps noise from being raised, but does not end it.
+            excused = bool(named) or (suspected and not events.get("noise", lead.index))
+            lead.detect_noise(start, misfit, excused, unreadable)
 
-    def _report(self, beats: list[Detection]) -> None:
-        for beat in beats:
-            self._known.append(beat.known)
-            self._change.add_beat(beat, self._beats_are_credible())
-            if beat.sample in self._span and (beat.known or not self._change.fibrillating):
-                self._events.findings.append(Beat(self._events.stream, beat.sample, beat.ectopic))
-                self._rhythm.add_beat(beat.sample)
-
-    def _detect_pause(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
+    def _account_for_silence(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
         """Time without beats is a pause only if beats would have been seen."""
-        if not any(
-            lead.would_show_beats and segment.present[lead.index] >= MOSTLY_PRESENT
-            for lead in self._ecg_leads
-        ):
-            self._reset_after_loss(segment.start, segment.end)
-        elif not self._beats_are_credible() or (self._change.fibrillating and not self._detector.holding):
-            self._rhythm.reset(segment.start, segment.end)
-        elif not self._change.suspected:
-            self._rhythm.wait_until(self._detector.next_possible_beat(filtered))
-
-    def _beats_are_credible(self) -> bool:
-        """They are if they repeat in shape, or if some lead is clean."""
-        if 2 * sum(self._known) >= len(self._known):
-            return True
-        clean = any(lead.would_show_beats and not lead.noisy for lead in self._ecg_leads)
-        return clean and not self._change.fibrillating
-
-    def _reset_after_loss(self, start: int, end: int) -> None:
-        self._rhythm.reset(start, end)
-        self._change.reset(start)
+        present = [segment.present[lead.index] for lead in self._ecg_leads if lead.would_show_beats]
+        if not present:
+            self._interpretation.lose_signal(segment.start, segment.end)
+        elif max(present) < MOSTLY_PRESENT:
+            self._interpretation.lose_sight(segment.start, segment.end)
+        else:
+            next_beat = self._detector.next_possible_beat(filtered)
+            self._interpretation.wait_until(next_beat, range(segment.start, segment.end))

@@ -1,4 +1,4 @@
-"""The features that tell whether a beat is ventricular: how it and its template differ from the dominant one.
+"""The features that tell a beat's class: how it and its template differ from the dominant one.
 
 Morphology beside RR intervals is de Chazal, O'Dwyer and Reilly's plan (2004, doi:10.1109/TBME.2004.827359).
 """
@@ -9,8 +9,8 @@ from typing import Any
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import kernel, routine
 from streamcoder.monitor.classifier import feature_layout
-from streamcoder.monitor.levels import AGREEMENT, EXCESS, LEVEL, MILLIVOLT, WEIGHT
-from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, std
+from streamcoder.monitor.levels import AGREEMENT, EXCESS, LEVEL, WEIGHT
+from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, peak, std
 from streamcoder.monitor.templates import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, cut_out
 
 _FORM = feature_layout("sharpness slope_variance slope_width concordance t_size p_size onset_pace")
@@ -19,7 +19,8 @@ _CONTRAST = feature_layout(
     ("form", _FORM),
 )
 BEAT_FEATURES = feature_layout(
-    "excess_atoms agreement weight dominant_mv template_unlikeness",
+    "excess_atoms agreement weight template_unlikeness",
+    "spike_over_qrs spike_over_kinks spike_over_noise",
     ("dominant", _FORM),
     ("beat", _CONTRAST),
     ("template", _CONTRAST),
@@ -27,6 +28,8 @@ BEAT_FEATURES = feature_layout(
     "rr_ratio rr_over_mean next_rr_ratio next_rr_over_rr uncompensated rr_over_resting irregularity distance",
     "is_reference cluster_share cluster_youth cluster_rr_ratio reference_rr_ratio cluster_sharpness",
     "like_previous cluster_repeats previous_rr_ratio",
+    "rr_over_last rr_over_second_last rr_over_long rr_over_jump least_steps usual_step",
+    "steadiness intervals_known qrs_odds cluster_spike",
 )
 P_POINTS, T_POINTS = 12, 22  # before and after the QRS complex: 0.1 s and 0.18 s
 
@@ -61,15 +64,28 @@ def describe_beat(
     """Fill each lead's own BEAT_FEATURES. The beat fits `dominant` best `offset` points later."""
     for lead in range(len(beat)):
         if usable[lead]:
-            row, small = features[lead], 0.15 * stats[lead, MILLIVOLT]
+            row = features[lead]
             usual = dominant[lead] if dominant[lead, WAVE, CENTRE] != 0 else template[lead]
             row.excess_atoms, row.agreement = stats[lead, EXCESS], stats[lead, AGREEMENT]
             row.weight = log_ratio(stats[lead, WEIGHT], 10.0)
-            row.dominant_mv = log_ratio(min(std(usual[WAVE]), small), small)
             row.template_unlikeness = _unlikeness(beat[lead, WAVE], template[lead, WAVE])
             _form(usual, row.dominant)
             _contrast(beat[lead], usual, offset, row.beat)
             _contrast(template[lead], usual, offset, row.template)
+
+
+@kernel
+def describe_spike(sharp: Floats, envelope: Floats, index: int, usable: Flags, features: Any) -> float:
+    """Fill in how a kink before the QRS complex at `index` stands out. Returns the plainest lead's."""
+    plainest = -3.0
+    for lead in range(len(sharp)):
+        if usable[lead]:
+            row, spike = features[lead], peak(sharp[lead, index - 50 : index - 8])
+            row.spike_over_qrs = log_ratio(spike, 0.3 * peak(envelope[lead, index - 8 : index + 9]))
+            row.spike_over_kinks = log_ratio(spike, peak(sharp[lead, index - 8 : index + 25]))
+            row.spike_over_noise = log_ratio(spike, 4 * mean(sharp[lead, index - 110 : index - 50]))
+            plainest = max(plainest, min(row.spike_over_kinks, row.spike_over_noise))
+    return plainest
 
 
 @routine

@@ -5,6 +5,8 @@ closes it, each with a finding; both do nothing if it is so already. These decid
 
     gap, stale           monitor.py        at once
     pause, fast, slow    rhythm.py         by thresholds on the RR intervals, with hysteresis
+    vf, vt               ventricular.py    by a CUSUM of the waves, and by runs of beats
+    af                   atrial.py         by a CUSUM over the beats
     no_signal            quality.py        by the lead's state
     noise, shape         noise.py, shape_change.py    by a CUSUM, so that no single segment decides
 """

@@ -1,15 +1,41 @@
 """What a monitor reports, and the user's limits. Positions are sample numbers, and ends are exclusive."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from streamcoder.arrays import make_plain
 from streamcoder.errors import UsageError
 
 Evidence = dict[str, float | str]
 
-KINDS = ("stale", "gap", "shape", "pause", "fast", "slow", "no_signal", "noise")  # most urgent first
+Label = Literal["N", "S", "V", "Q"]  # AAMI's classes: normal, supraventricular, ventricular, paced
+LABELS: tuple[Label, ...] = ("N", "S", "V", "Q")
+
+
+class EventKind(NamedTuple):
+    """`explains` lists the kinds that say nothing more while an event of this one lasts."""
+
+    title: str
+    urgency: Literal["critical", "warning", "technical"]
+    explains: tuple[str, ...] = ()
+
+
+# Most urgent first.
+KINDS = {
+    "vf": EventKind("Ventricular fibrillation", "critical", ("vt", "fast", "slow", "shape", "noise")),
+    "pause": EventKind("Pause", "critical"),
+    "vt": EventKind("Ventricular tachycardia", "critical", ("fast", "shape", "noise")),
+    "slow": EventKind("Slow", "warning"),
+    "fast": EventKind("Fast", "warning"),
+    "af": EventKind("Atrial fibrillation", "warning"),
+    "shape": EventKind("Shape change", "warning"),
+    "stale": EventKind("Stale", "technical"),
+    "gap": EventKind("Gap", "technical"),
+    "no_signal": EventKind("No signal", "technical"),
+    "noise": EventKind("Noise", "technical"),
+}
 
 
 @dataclass(frozen=True)
@@ -29,11 +55,16 @@ class Sparsity:
 
 @dataclass(frozen=True)
 class Beat:
-    """A heartbeat. `ectopic` says that it looks ventricular."""
+    """A heartbeat. `ectopic` says that its `label` is V."""
 
     stream: str
     sample: int
     ectopic: bool
+    label: Label = "N"
+
+    def __post_init__(self) -> None:
+        if self.ectopic:
+            vars(self)["label"] = "V"
 
     def as_json(self) -> dict[str, Any]:
         return {"type": "beat", **vars(self)}
@@ -61,6 +92,33 @@ class Event:
 
 
 Finding = Sparsity | Beat | Event
+
+
+def urgency_rank(kind: str) -> int:
+    """0 for the most urgent."""
+    return list(KINDS).index(kind)
+
+
+def most_specific(events: Iterable[Event], now: int) -> list[Event]:
+    """Those that people are shown: not one that lies mostly within others that explain it.
+
+    The events that are still open reach to sample `now`.
+    """
+    spans = [
+        (event, event.start, max(now if event.end is None else event.end, event.start + 1))
+        for event in events
+    ]
+    causes = [span for span in spans if KINDS[span[0].kind].explains]
+
+    def is_explained(event: Event, start: int, end: int) -> bool:
+        own = [
+            (max(start, first), min(end, last))
+            for one, first, last in causes
+            if event.kind in KINDS[one.kind].explains
+        ]
+        return sum(max(last - first, 0) for first, last in own) > (end - start) / 2
+
+    return [span[0] for span in spans if not is_explained(*span)]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """How high each lead's QRS complexes usually stand, and the other statistics that the kernels know of it."""
 
+import math
 from collections import deque
 
 from streamcoder.arrays import Floats
@@ -18,8 +19,10 @@ AGREEMENT = 6  # the correlation of its recent beats with their templates
 STATS_COLUMNS = 7
 
 PEAK_TICKS = ticks(2.5)  # which hold a beat down to 24 a minute
-LOWEST_LEVEL = 0.06  # mV of envelope; anything smaller is not magnified further
-DEEPEST_FADE = 0.4  # of the usual level, so that P waves in a pause stay small
+WANDER_REACH = ticks(0.128)  # to each side, over which the waves of fibrillation cancel out
+LOWEST_LEVEL = 0.05  # mV of envelope; anything smaller is not magnified further
+DEEPEST_FADE = 0.25  # of the usual level, so that P waves in a pause stay small
+FORGETTING_FALL = 0.4  # of the level or the swing, before the first beats have repeated
 
 
 class RunningQuantile:
@@ -45,8 +48,13 @@ class Levels:
         self._recent = RunningQuantile(5)
         self._usual = RunningQuantile(45)
 
-    def update(self, lead_stats: Floats, highest: float, background: float, learn: bool) -> None:
+    def update(
+        self, lead_stats: Floats, highest: float, background: float, learn: bool, settled: bool
+    ) -> None:
+        """Until the stream is `settled`, nothing is usual: a swing at switch-on is forgotten at once."""
         floor = LOWEST_LEVEL * lead_stats[MILLIVOLT]
+        if not settled and highest < FORGETTING_FALL * self._usual.value:
+            self._recent, self._usual = RunningQuantile(5), RunningQuantile(45)
         self._recent.add(highest)
         if learn or not self._usual:
             self._usual.add(max(highest, 0.6 * self._usual.value))
@@ -57,8 +65,11 @@ class Levels:
 
 
 @kernel
-def peak_and_background(envelope: Floats, count: int, heights: Floats) -> None:
-    """Fill leads x 2: the highest envelope of late, and the background in the last `count` ticks."""
+def measure_heights(envelope: Floats, slope: Floats, count: int, heights: Floats) -> None:
+    """Fill leads x 3: the highest envelope of late, the same without baseline wander, and the background.
+
+    The background is that of the last `count` ticks.
+    """
     for lead in range(len(envelope)):
         latest = envelope[lead, KEPT_TICKS - count :]
         limit, total, below = mean(latest), 0.0, 1e-9
@@ -66,4 +77,9 @@ def peak_and_background(envelope: Floats, count: int, heights: Floats) -> None:
             if latest[i] <= limit:
                 total += latest[i]
                 below += 1
-        heights[lead, 0], heights[lead, 1] = peak(envelope[lead, -PEAK_TICKS:]), total / below
+        liveliest = 0.0
+        for i in range(KEPT_TICKS - PEAK_TICKS, KEPT_TICKS, 4):
+            wander = mean(slope[lead, i - WANDER_REACH : i + WANDER_REACH : 4])
+            liveliest = max(liveliest, envelope[lead, i] ** 2 - wander**2)
+        heights[lead, 0], heights[lead, 1] = peak(envelope[lead, -PEAK_TICKS:]), math.sqrt(liveliest)
+        heights[lead, 2] = total / below

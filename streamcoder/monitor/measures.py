@@ -6,6 +6,7 @@ from streamcoder.arrays import Floats
 from streamcoder.kernels import routine
 
 TINY = 1e-30  # keeps a flat lead from dividing by zero
+BASELINE_POINTS = 12  # to each side
 
 
 @routine
@@ -46,3 +47,18 @@ def correlation(first: Floats, second: Floats) -> float:
 def log_ratio(value: float, reference: float) -> float:
     """Limited, so that no input takes a network far from what it was trained on."""
     return min(max(math.log((value + TINY) / (reference + TINY)), -3.0), 3.0)
+
+
+@routine
+def outline(wave: Floats, last: int, stride: int, least: float, out: Floats) -> None:
+    """Every `stride`-th value up to `last`, without baseline, at a standard size, with peaks compressed."""
+    size, count = 0.0, len(out)
+    for i in range(count):
+        at, baseline = last - stride * (count - 1 - i), 0.0
+        for j in range(-BASELINE_POINTS, BASELINE_POINTS + 1):
+            baseline += wave[min(at + stride * j, len(wave) - 1)]
+        out[i] = wave[at] - baseline / (2 * BASELINE_POINTS + 1)
+        size += abs(out[i])
+    for i in range(count):
+        scaled = out[i] / (size / count + least)
+        out[i] = scaled / math.sqrt(1 + abs(scaled))

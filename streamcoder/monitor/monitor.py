@@ -15,6 +15,8 @@ from streamcoder.monitor.preprocessing import BridgedSegment
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
 
+LONGEST_CLIPPING = 1.0  # seconds; WFDB and others mark a sample at the rail as missing
+
 
 class Monitor:
     """Finds local sr, beats and events, causally. How the stream is split into blocks makes no difference."""
@@ -32,6 +34,9 @@ class Monitor:
         self.thresholds = thresholds = thresholds or Thresholds()
         self.segment_length = default_shape(signal.rate).length
         self.position = 0  # the number of the next sample
+        self._last_sample: Block | None = None  # that exists
+        self._missing_from: int | None = None
+        self._gap_due = 0
         self._events = EventLog(stream, signal.names)
         self._cutter = Cutter(signal, self.segment_length, whole_segments=True)
         self._analysis = Analysis(signal, thresholds, self._events, classifiers or trained_classifiers())
@@ -81,13 +86,24 @@ class Monitor:
     def _take(self, block: Block) -> None:
         for run, is_gap in _runs(block):
             self._events.seen = run.start
-            if is_gap:
-                self._events.begin("gap", run.start, {"cause": block.gap or "missing samples"})
-            else:
+            if not is_gap:
                 self._events.end("gap", run.start)
-            for piece in self._cutter.push(run):
-                self._analyse(piece)
+                self._missing_from, self._last_sample = None, run.between(run.end - 1, run.end)
+            elif self._missing_from is None:
+                self._missing_from = self._gap_due = run.start
+                if self._last_sample and self._analysis.is_at_rail(self._last_sample.samples[0]):
+                    self._gap_due += round(LONGEST_CLIPPING * self.signal.rate)
+            due = run.start if block.gap else self._gap_due
+            if self._missing_from is not None and due < run.end:
+                self._push(run.between(run.start, due))
+                run, self._events.seen = run.between(due, run.end), max(due, run.start)
+                self._events.begin("gap", self._missing_from, {"cause": block.gap or "missing samples"})
+            self._push(run)
         self.position, self._events.seen = block.end, block.end - 1
+
+    def _push(self, run: Block) -> None:
+        for piece in self._cutter.push(run):
+            self._analyse(piece)
 
     def _analyse(self, piece: Block) -> None:
         self._events.seen = min(piece.end, piece.start + self.segment_length) - 1

@@ -13,7 +13,7 @@ from streamcoder.monitor.levels import RunningQuantile
 # Logs of a segment's atoms over the usual atoms.
 LINGERING_EXCESS, SOME_EXCESS, GREAT_EXCESS = math.log(0.85), math.log(1.12), math.log(1.6)
 MISFIT_RISE = 2.4  # times the usual misfit
-LEAST_MISFIT, LOUD_HF_NOISE, BUSY_BACKGROUND = 0.08, 0.1, 0.1  # shares of the QRS level
+LEAST_MISFIT, LOUD_HF_NOISE, BUSY_BACKGROUND = 0.07, 0.072, 0.1  # shares of the QRS level
 # Templates that loud noise has spoiled fit badly for a while, so an event also ends when it has eased a lot.
 EXCESS_RECOVERY, MISFIT_RECOVERY = math.log(1.7), 0.3
 EVENT_LEARNING = 0.05  # the weight of each segment in an event's mean excess and misfit

@@ -22,11 +22,12 @@ def ticks(seconds: float) -> int:
 
 
 KEPT_TICKS = ticks(4.096)  # a segment, and the longest that a beat in it waits for the next
-CUTOFF = 28.0  # Hz, which leaves less than 1% of powerline interference
-FILTER_SECONDS = 0.05  # to each side
+CUTOFF = 36.0  # Hz, which leaves less than 1% of powerline interference
+FILTER_SECONDS = 0.07  # to each side
 PHASES = 32  # fractions of a sample, each with a filter of its own
 SLOPE_REACH = ticks(0.016)  # to each side, which favours the 15 Hz of a QRS complex
-ENVELOPE_REACH = ticks(0.048)  # to each side, so that the window is as wide as a QRS complex
+QUICK_GAIN = 4.0  # of the band around 35 Hz, in which a small, narrow complex stands out
+ENVELOPE_REACH = ticks(0.044)  # to each side, so that the window is as wide as a QRS complex
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,11 @@ class BridgedSegment:
 
 
 class FilteredLeads:
-    """Leads x ticks of the `wave`, its `slope`, and the `envelope` of the slope, up to tick `end`.
+    """Leads x ticks of the `wave`, its `slope`, its `quick` swings and their `envelope`, up to tick `end`.
 
-    The envelope is zero where a lead is not usable. `hf_noise` is each lead's high-frequency noise: the
-    mean size of what the low-pass took from the latest segment.
+    The envelope is zero where a lead is not usable. `sharp` is the size of the raw second difference, in
+    which a pacemaker's spike stands out. `hf_noise` is each lead's high-frequency noise: the mean size of
+    what the low-pass took from the latest segment.
     """
 
     def __init__(self, rate: float, first: BridgedSegment) -> None:
@@ -69,7 +71,7 @@ class FilteredLeads:
         self._tail = np.zeros((leads, self._taps.shape[1]))
         self._next_sample = first.origin
         self.end = math.ceil((first.origin - self._taps.shape[1] // 2) / self.samples_per_tick)
-        self.wave, self.slope, self.envelope = np.zeros((3, leads, KEPT_TICKS))
+        self.wave, self.slope, self.quick, self.envelope, self.sharp = np.zeros((5, leads, KEPT_TICKS))
         self.hf_noise = np.zeros(leads)
         self._absent = set(range(leads))
 
@@ -99,8 +101,8 @@ class FilteredLeads:
         raw = np.concatenate([self._tail, samples], axis=1)
         first = self.end * self.samples_per_tick - self._next_sample + width // 2
         count = math.ceil((samples.shape[1] - first) / self.samples_per_tick)
-        _resample(raw, first, self.samples_per_tick, count, self._taps, self.wave, self.hf_noise)
-        _differentiate(self.wave, count, usable, self.slope, self.envelope)
+        _resample(raw, first, self.samples_per_tick, count, self._taps, self.wave, self.sharp, self.hf_noise)
+        _differentiate(self.wave, count, usable, self.slope, self.quick, self.envelope)
         self._tail = raw[:, -width:]
         self._next_sample += samples.shape[1]
         self.end += count
@@ -119,12 +121,19 @@ def _low_pass(rate: float) -> Floats:
 
 @kernel
 def _resample(
-    raw: Floats, first: float, step: float, count: int, taps: Floats, wave: Floats, hf_noise: Floats
+    raw: Floats,
+    first: float,
+    step: float,
+    count: int,
+    taps: Floats,
+    wave: Floats,
+    sharp: Floats,
+    hf_noise: Floats,
 ) -> None:
     width = taps.shape[1]
     for lead in range(len(raw)):
         for i in range(KEPT_TICKS - count):
-            wave[lead, i] = wave[lead, i + count]
+            wave[lead, i], sharp[lead, i] = wave[lead, i + count], sharp[lead, i + count]
         removed = 0.0
         for i in range(count):
             position = max(first + i * step, 0.0)
@@ -137,19 +146,28 @@ def _resample(
                 odd += weights[2 * j + 1] * near[2 * j + 1]
             wave[lead, KEPT_TICKS - count + i] = even + odd
             removed += abs(near[width // 2 - (position - whole < 0.5)] - even - odd)
+            kink, reach = 0.0, max(round(step), 1)
+            for j in range(width // 2 - 1, width // 2 - 1 + math.ceil(step)):
+                kink = max(kink, abs(2 * near[j] - near[j - reach] - near[j + reach]))
+            sharp[lead, KEPT_TICKS - count + i] = kink
         hf_noise[lead] = removed / count
 
 
 @kernel
-def _differentiate(wave: Floats, count: int, usable: Flags, slope: Floats, envelope: Floats) -> None:
+def _differentiate(
+    wave: Floats, count: int, usable: Flags, slope: Floats, quick: Floats, envelope: Floats
+) -> None:
     """The last few ticks lack their future, so the next call does them again."""
     for lead in range(len(wave)):
         for i in range(KEPT_TICKS - count):
             slope[lead, i], envelope[lead, i] = slope[lead, i + count], envelope[lead, i + count]
+            quick[lead, i] = quick[lead, i + count]
         for i in range(KEPT_TICKS - count - SLOPE_REACH, KEPT_TICKS):
             slope[lead, i] = wave[lead, min(i + SLOPE_REACH, KEPT_TICKS - 1)] - wave[lead, i - SLOPE_REACH]
+            near, far = wave[lead, min(i + 1, KEPT_TICKS - 1)], wave[lead, min(i + 3, KEPT_TICKS - 1)]
+            quick[lead, i] = QUICK_GAIN * (near - wave[lead, i - 1] - (far - wave[lead, i - 3]) / 3)
         for i in range(KEPT_TICKS - count - SLOPE_REACH - ENVELOPE_REACH, KEPT_TICKS):
             energy = 0.0
-            for j in range(2 - ENVELOPE_REACH, min(ENVELOPE_REACH, KEPT_TICKS - i), 2):
-                energy += (ENVELOPE_REACH - abs(j)) * slope[lead, i + j] ** 2
-            envelope[lead, i] = math.sqrt(2 * energy + 1e-30) / ENVELOPE_REACH if usable[lead] else 0.0
+            for j in range(1 - ENVELOPE_REACH, min(ENVELOPE_REACH, KEPT_TICKS - i)):
+                energy += (ENVELOPE_REACH - abs(j)) * (slope[lead, i + j] ** 2 + quick[lead, i + j] ** 2)
+            envelope[lead, i] = math.sqrt(energy + 1e-30) / ENVELOPE_REACH if usable[lead] else 0.0

@@ -1,7 +1,8 @@
 """QRS detection, and the classification of each beat once the next is known.
 
 Each peak of the envelope is a candidate. One that the classifier accepts is held; a likelier one within the
-refractory period replaces it, and the next one after that releases it.
+refractory period replaces it, and the next one after that releases it. Then the rhythm settles a doubt: the
+best rejected candidate may fill a double interval, and a weak beat that splits a single one is dropped.
 """
 
 import math
@@ -9,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamcoder.arrays import Floats
-from streamcoder.monitor.beat_features import BEAT_FEATURES, cut_out_beat, describe_beat
+from streamcoder.arrays import Flags, Floats
+from streamcoder.monitor.beat_features import BEAT_FEATURES, cut_out_beat, describe_beat, describe_spike
 from streamcoder.monitor.classifier import Classifiers, Features
+from streamcoder.monitor.findings import LABELS, Label
+from streamcoder.monitor.levels import MILLIVOLT
 from streamcoder.monitor.preprocessing import KEPT_TICKS, FilteredLeads, ticks
 from streamcoder.monitor.qrs_features import (
     LOOK_AHEAD,
@@ -25,8 +28,17 @@ from streamcoder.monitor.rr_intervals import LONGEST_INTERVAL, LONGEST_WAIT, RrI
 from streamcoder.monitor.templates import DISTANCE, POINTS, Templates
 
 REFRACTORY = ticks(0.2)  # the heart cannot beat again sooner
+SMALLEST_QRS = 0.022  # mV of envelope, which a converter's last bit can reach
+# The log odds that a beat needs.
+LEAST_ODDS, SURE_BEAT = 0.2, 2.0
+FIRST_ODDS = -1.0  # while no template speaks for it
+SEARCH_BACK_ODDS = -1.5  # where a regular rhythm lacks a beat
+EXTRA_BEAT_ODDS = 1.5  # where it has no room for one
+WARY_ODDS = 1.0  # more, where a tremor could pass for beats
+REGULAR = 0.08  # the median error of the dominant interval, as a share
+ON_TIME = 0.7, 1.2  # of the dominant interval
+LONGEST_FAST_INTERVAL = ticks(0.6)
 STRONG_PEAK = 0.35  # of the QRS level: a peak this high that is not yet classified may be a beat
-ECTOPIC_ODDS = -0.4  # in log odds: a network is less sure of a patient whom it has not met
 
 
 @dataclass(frozen=True)
@@ -34,10 +46,14 @@ class Detection:
     """A beat is `usual` if like a shape accepted as normal, and `known` if like any repeated."""
 
     sample: int
-    ectopic: bool
+    label: Label
+    ventricular: float  # the log odds of that
+    certainty: float  # the log odds that it is a beat at all
     usual: bool
     known: bool
     misfits: list[float]  # for each lead, the RMS difference from its template
+    waveform: Floats  # laid out like a template
+    usable: Flags
 
 
 @dataclass(frozen=True)
@@ -48,12 +64,12 @@ class _Candidate:
 
 
 class QrsDetector:
-    """While `voting` is off, beats do not count towards which shape is dominant."""
+    """While `voting` is off, beats do not count towards which shape is dominant. `wary` asks more of them."""
 
     def __init__(self, stats: Floats, classifiers: Classifiers) -> None:
         leads = len(stats)
         self.templates = Templates(leads)
-        self.voting = True
+        self.voting, self.wary = True, False
         self._stats = stats
         self._classifiers = classifiers
         self._intervals = RrIntervals()
@@ -65,8 +81,10 @@ class QrsDetector:
 
     def restart(self, tick: int) -> None:
         """Go on at `tick` after a break, remembering templates and intervals."""
-        self._next = tick
+        self._next, self._last_peak = tick, tick - KEPT_TICKS
+        self.last_sure = tick  # of the latest sure beat, or of the break
         self._held: _Candidate | None = None
+        self._runner_up: _Candidate | None = None
         self._previous: int | None = None
         self._previous_distance = 0.0
         self._previous_slot = -1
@@ -86,11 +104,9 @@ class QrsDetector:
             tick = index - filtered.index(0)
             if self._held and tick - self._held.tick > LONGEST_WAIT:
                 beats += self.release(filtered)
-            if (candidate := self._weigh(filtered, tick)).log_odds > 0:
-                if self._held and tick - self._held.tick >= REFRACTORY:
-                    beats += self.release(filtered, tick)
-                if not self._held or candidate.log_odds > self._held.log_odds:
-                    self._held = candidate
+            visible = (filtered.envelope[:, index] > SMALLEST_QRS * self._stats[:, MILLIVOLT]).any()
+            if visible:
+                beats += self._consider(filtered, self._weigh(filtered, tick))
             index += 1
         self._next = max(self._next, filtered.end - LOOK_AHEAD)
         if self._held and self._next - self._held.tick > LONGEST_WAIT:
@@ -104,6 +120,31 @@ class QrsDetector:
         strong = np.flatnonzero(self._joint[-LOOK_AHEAD:] > STRONG_PEAK)
         return filtered.sample(filtered.end - LOOK_AHEAD + int(strong[0]) if len(strong) else filtered.end)
 
+    def _consider(self, filtered: FilteredLeads, candidate: _Candidate) -> list[Detection]:
+        """Hold it if it is a beat, and return those that it settles."""
+        beats, held, runner_up, tick = [], self._held, self._runner_up, candidate.tick
+        earliest, latest = (max(share * self._intervals.dominant, REFRACTORY) for share in ON_TIME)
+        if candidate.log_odds >= SURE_BEAT:
+            self.last_sure = tick
+        if candidate.log_odds <= (LEAST_ODDS if self.templates.established.any() else FIRST_ODDS):
+            last = held.tick if held else self._previous
+            least = runner_up.log_odds if runner_up else SEARCH_BACK_ODDS
+            regular = self._intervals.irregularity < REGULAR
+            if regular and last is not None and tick - last > earliest and candidate.log_odds > least:
+                self._runner_up = candidate
+        elif held and tick - held.tick < REFRACTORY:
+            self._held = max(held, candidate, key=lambda one: one.log_odds)
+        else:
+            no_room = self._previous is not None and tick - self._previous < latest
+            if runner_up and earliest < tick - runner_up.tick < LONGEST_WAIT:
+                beats += self.release(filtered, runner_up.tick)
+                self._held = runner_up
+            elif held and no_room and held.log_odds < EXTRA_BEAT_ODDS:
+                self._held = None
+            beats += self.release(filtered, tick)
+            self._held, self._runner_up = candidate, None
+        return beats
+
     def _weigh(self, filtered: FilteredLeads, tick: int) -> _Candidate:
         features, templates = self._qrs_features, self.templates
         index = filtered.index(tick)
@@ -114,8 +155,9 @@ class QrsDetector:
         known = [(distance, slot) for slot, distance in enumerate(distances) if templates.established[slot]]
         distance, nearest = min(known, default=(0.5, templates.dominant))
         describe_candidate(
-            filtered.wave, filtered.slope, filtered.envelope, index, self._stats, features.usable,
-            templates.waveforms, comparison, templates.dominant, nearest, self._beat[0], features.named,
+            filtered.wave, filtered.slope, filtered.quick, filtered.sharp, filtered.envelope, index,
+            self._stats, features.usable, templates.waveforms, comparison, templates.dominant, nearest,
+            self._beat[0], features.named,
         )  # fmt: skip
         last, last_distance = self._previous, self._previous_distance
         if self._held and tick - self._held.tick >= REFRACTORY:
@@ -127,7 +169,7 @@ class QrsDetector:
             has_template=bool(known),
             **self._intervals.candidate_features(LONGEST_INTERVAL if last is None else tick - last),
         )
-        return _Candidate(tick, self._classifiers.beat(features), distance)
+        return _Candidate(tick, self._classifiers.qrs(features)[1] - WARY_ODDS * self.wary, distance)
 
     def release(self, filtered: FilteredLeads, following: int | None = None) -> list[Detection]:
         """Classify and learn the beat that is held, given the tick of the one `following` it."""
@@ -146,11 +188,14 @@ class QrsDetector:
         index = filtered.index(tick + shift)
         tallest = cut_out_beat(filtered.wave, filtered.slope, index, stats, features.usable, self._beat)
         misfits = templates.misfits(slot, self._beat)
-        templates.absorb(slot, self._beat, stats, features.usable, rr_ratio, slot == self._previous_slot)
+        spike = describe_spike(filtered.sharp, filtered.envelope, index, features.usable, features.named)
+        templates.absorb(
+            slot, self._beat, stats, features.usable, rr_ratio, slot == self._previous_slot, spike
+        )
         if self.voting:
             templates.vote(slot, rr_ratio)
 
-        reference = templates.reference(slot)
+        reference = templates.reference(slot, comparison)
         distance, reference_shift = comparison[reference] if reference < len(comparison) else (0, shift)
         own, usual_template = templates.waveforms[slot], templates.waveforms[reference]
         offset = round((reference_shift - shift) / 2)
@@ -158,16 +203,24 @@ class QrsDetector:
         features.sample = filtered.sample(tallest - filtered.index(0))
         features.share(
             distance=math.sqrt(abs(distance)),
+            qrs_odds=min(held.log_odds, 4.0),
             like_previous=slot == self._previous_slot,
             previous_rr_ratio=self._previous_rr_ratio,
             **intervals.beat_features(before, after),
-            **templates.features(slot),
+            **templates.features(slot, reference),
         )
-        ectopic = self._classifiers.ectopic(features) > ECTOPIC_ODDS
+        log_odds = self._classifiers.beat(features)
+        if templates.is_long_dominant(reference) and slot == reference and before > LONGEST_FAST_INTERVAL:
+            log_odds[LABELS.index("V")] = -math.inf  # however wide, as in pacing or a bundle branch block
+        label, ventricular = LABELS[log_odds.index(max(log_odds))], log_odds[LABELS.index("V")]
 
         if self._previous is not None:
             intervals.add(held.tick - self._previous, slot == reference, slot == self._previous_slot)
         self._held, self._previous = None, held.tick
         self._previous_slot, self._previous_distance = slot, held.distance
         self._previous_rr_ratio = rr_ratio
-        return [Detection(features.sample, ectopic, usual, bool(templates.established[slot]), misfits)]
+        if tallest - filtered.index(0) - self._last_peak < REFRACTORY // 2:  # two ends of one wide complex
+            return []
+        self._last_peak = tallest - filtered.index(0)
+        known, seen = bool(templates.established[slot]), (self._beat.copy(), features.usable.copy())
+        return [Detection(features.sample, label, ventricular, held.log_odds, usual, known, misfits, *seen)]

@@ -1,33 +1,33 @@
 """Peaks of the leads' joint envelope, and the features that tell whether one is a QRS complex."""
 
-import math
 from typing import Any
 
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import kernel
 from streamcoder.monitor.classifier import feature_layout
 from streamcoder.monitor.levels import AGREEMENT, BACKGROUND, EXCESS, LEVEL, MILLIVOLT, USUAL_LEVEL, WEIGHT
-from streamcoder.monitor.measures import TINY, correlation, log_ratio, mean, peak, std
+from streamcoder.monitor.measures import TINY, correlation, log_ratio, mean, outline, peak, std
 from streamcoder.monitor.preprocessing import KEPT_TICKS, ticks
 from streamcoder.monitor.templates import CENTRE, QRS_END, QRS_START, SHIFT, SLOPE, WAVE, cut_out
 
-LOWEST_PEAK = 0.1  # of the QRS level
+LOWEST_PEAK = 0.08  # of the QRS level
 PEAK_REACH = ticks(0.088)  # to each side, in which a candidate is highest
 LOOK_AHEAD = ticks(0.5)  # of a candidate's future that its features take in
 SURROUNDINGS = (-125, -95, -70, -50, -35, -24, -15, -8, 8, 15, 24, 35, 50, 70, 95, 125)  # edges, in ticks
-OUTLINE = (-20, -15, -11, -8, -6, -4, -2, 0, 2, 4, 6, 8, 11, 15, 20, 27, 35)  # points from the centre
+POINTS = 96  # of the waveform, at 125 Hz
 
 _LIKENESS = feature_layout("correlation size")
 QRS_FEATURES = feature_layout(
     "height_over_level height_over_usual height_mv background prominence excess_atoms agreement weight",
     ("like_dominant", _LIKENESS),
     ("like_nearest", _LIKENESS),
-    "sharpness width",
+    "sharpness width slope_prominence quick_prominence quick_share quick_rank sharp_prominence",
     ("surroundings", (float, len(SURROUNDINGS) - 1)),
-    ("outline", (float, len(OUTLINE))),
     # The same for all leads:
     "joint_height distance last_distance",
     "rr_ratio rr_deviation rr_over_mean rr_seconds irregularity has_template",
+    # Each lead's own again:
+    ("waveform", (float, POINTS)),
 )
 
 
@@ -57,6 +57,8 @@ def next_peak(joint: Floats, first: int) -> int:
 def describe_candidate(
     wave: Floats,
     slope: Floats,
+    quick: Floats,
+    sharp: Floats,
     envelope: Floats,
     index: int,
     stats: Floats,
@@ -97,7 +99,11 @@ def describe_candidate(
         for i in range(len(SURROUNDINGS) - 1):
             around = peak(envelope[lead, index + SURROUNDINGS[i] : index + SURROUNDINGS[i + 1]])
             row.surroundings[i] = log_ratio(around + 0.05 * height, height)
-        level = mean(qrs)
-        scale = math.copysign(2 * height + TINY, mean(beat[WAVE, CENTRE - 5 : CENTRE + 6]) - level)
-        for i in range(len(OUTLINE)):
-            row.outline[i] = math.tanh((beat[WAVE, CENTRE + OUTLINE[i]] - level) / scale)
+        near, wide = slice(index - 12, index + 13), slice(index - LOOK_AHEAD, index + LOOK_AHEAD)
+        row.slope_prominence = log_ratio(std(slope[lead, near]), std(slope[lead, wide]))
+        row.quick_prominence = log_ratio(std(quick[lead, near]), std(quick[lead, wide]))
+        row.quick_share = log_ratio(std(quick[lead, near]), std(slope[lead, near]))
+        sides = max(peak(quick[lead, index - 70 : index - 20]), peak(quick[lead, index + 20 : index + 70]))
+        row.quick_rank = log_ratio(abs(peak(quick[lead, index - 20 : index + 20])), abs(sides))
+        row.sharp_prominence = log_ratio(mean(sharp[lead, near]), mean(sharp[lead, wide]))
+        outline(wave[lead], index + POINTS, 2, 0.002 * lead_stats[MILLIVOLT], row.waveform)

@@ -1,5 +1,6 @@
 """The heart rate, and the events that follow from the times of beats: `pause`, `fast` and `slow`."""
 
+import math
 from collections import deque
 from itertools import pairwise
 from statistics import median
@@ -18,13 +19,14 @@ class Rhythm:
         self._rate, self._thresholds, self._events = rate, thresholds, events
         self._beats: deque[int] = deque()
         self._quiet_since: int | None = None
+        self._last_beat = -1
 
     def add_beat(self, sample: int) -> None:
         if self._quiet_since is not None and sample < self._quiet_since:
             return
         self.wait_until(sample)
         self._events.end("pause", sample)
-        self._quiet_since = sample
+        self._quiet_since = self._last_beat = sample
         beats = self._beats
         beats.append(sample)
         while len(beats) > FEWEST_INTERVALS + 1 and sample - beats[1] >= RATE_SECONDS * self._rate:
@@ -33,6 +35,19 @@ class Rhythm:
             self.heart_rate = 60 * self._rate * (len(beats) - 1) / (sample - beats[0])
             if len(beats) > FEWEST_INTERVALS and sample - beats[0] >= RATE_SECONDS * self._rate:
                 self._check_limits(self.heart_rate)
+
+    def silent_since(self, sample: int) -> bool:
+        """Whether beats have been looked for from `sample` on, and none found."""
+        return self._quiet_since is not None and self._quiet_since <= sample
+
+    def is_overdue(self, sample: int) -> bool:
+        """Whether a beat at `sample` would end a pause."""
+        return self.silent_since(sample - math.ceil(self._thresholds.pause * self._rate))
+
+    def add_quiet(self, start: int) -> None:
+        """Be told that the waves show no beat from `start` on, though beats could not be told there."""
+        if self._quiet_since is not None:
+            self._quiet_since = min(self._quiet_since, max(start, self._last_beat))
 
     def wait_until(self, sample: int) -> None:
         """Be told that no beat came before `sample`."""

@@ -39,6 +39,7 @@ class Cluster:
     rr_ratio: float = 0.0  # the mean of its beats
     repeats: float = 0.0  # the share of its beats that followed one of its own
     sharpness: float = 0.0  # the size of its slope over that of its wave
+    spike: float = 0.0  # how plain a pacemaker's spike is before its beats
     usual: bool = False  # it was dominant while all was calm
 
 
@@ -90,7 +91,14 @@ class Templates:
         return [math.sqrt(lead @ lead / POINTS) for lead in difference]
 
     def absorb(
-        self, slot: int, beat: Floats, stats: Floats, usable: Flags, rr_ratio: float, repeated: bool
+        self,
+        slot: int,
+        beat: Floats,
+        stats: Floats,
+        usable: Flags,
+        rr_ratio: float,
+        repeated: bool,
+        spike: float,
     ) -> None:
         """Move a template towards a beat."""
         cluster = self.clusters[slot]
@@ -98,6 +106,7 @@ class Templates:
         step = max(1 / cluster.beats, SLOWEST_LEARNING)
         cluster.rr_ratio += step * (rr_ratio - cluster.rr_ratio)
         cluster.repeats += step * (repeated - cluster.repeats)
+        cluster.spike += step * (spike - cluster.spike)
         cluster.sharpness = _absorb(beat, step, stats, usable, self.waveforms[slot])
         self.established[slot] = cluster.beats >= ESTABLISHED
 
@@ -112,13 +121,22 @@ class Templates:
         self.dominant = scores.index(max(scores))
         self.clusters[slot].dominant_beats += slot == self.dominant and rr_ratio >= EARLY
 
-    def reference(self, slot: int) -> int:
-        """The cluster to contrast with. One that was long dominant, as in on-and-off pacing, is its own."""
-        return slot if self.clusters[slot].dominant_beats >= LONG_DOMINANCE else self.dominant
+    def is_long_dominant(self, slot: int) -> bool:
+        return self.clusters[slot].dominant_beats >= LONG_DOMINANCE
 
-    def features(self, slot: int) -> dict[str, float]:
+    def reference(self, slot: int, comparison: Floats) -> int:
+        """The cluster to contrast a beat with: the dominant one, unless the beat is like one that long was.
+
+        Two shapes take turns in on-and-off pacing, or where a bundle branch block comes and goes.
+        """
+        distances = [*comparison[:, DISTANCE].tolist(), 0.0]
+        usual = filter(self.is_long_dominant, range(len(self.clusters)))
+        alike = [other for other in usual if distances[other] < SIMILAR_SHAPE]
+        return min(alike, key=distances.__getitem__, default=self.dominant) if slot != self.dominant else slot
+
+    def features(self, slot: int, reference_slot: int) -> dict[str, float]:
         """How the cluster in `slot` has behaved, beside its reference."""
-        cluster, reference = self.clusters[slot], self.clusters[self.reference(slot)]
+        cluster, reference = self.clusters[slot], self.clusters[reference_slot]
         return {
             "is_reference": cluster is reference,
             "cluster_share": math.sqrt(cluster.share / sum(other.share + 1e-9 for other in self.clusters)),
@@ -126,6 +144,7 @@ class Templates:
             "cluster_rr_ratio": cluster.rr_ratio,
             "reference_rr_ratio": reference.rr_ratio,
             "cluster_sharpness": math.log(cluster.sharpness / reference.sharpness),
+            "cluster_spike": cluster.spike,
             "cluster_repeats": math.sqrt(cluster.repeats),
         }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.block import Block
-from streamcoder.monitor.findings import Beat, Event
+from streamcoder.monitor.findings import KINDS, Beat, Event
 from streamcoder.views.decimation import extremes
 from streamcoder.views.text import clock, printable, title
 
@@ -67,7 +67,7 @@ def strip(block: Block, leads: Sequence[int], beats: Iterable[Beat], event: Even
                 name += f" ({10 / 2**halvings:.3g} mm/mV)" if halvings else ""
             parts.append(_line(positions * WIDTH / len(span), top + LEAD_HEIGHT / 2 - gain * values))
         parts.append(_label(4, top + 14, name))
-    parts += [_label(_x(beat.sample, span), 15, "V" if beat.ectopic else "•", "middle") for beat in beats]
+    parts += [_label(_x(beat.sample, span), 15, beat.label.replace("N", "•"), "middle") for beat in beats]
     return _svg(height + LABEL_HEIGHT, [*parts, *_time_axis(span, signal.rate, height + 14)])
 
 
@@ -92,7 +92,8 @@ def _time_axis(span: range, rate: float, y: float) -> list[str]:
 def _band(event: Event, span: range, y: float, height: float) -> str:
     left, right = _x(event.start, span), _x(span.stop if event.end is None else event.end, span)
     return (
-        f'<rect class="band {event.kind}" x="{left:.1f}" y="{y}" width="{max(right - left, 1.5):.1f}" '
+        f'<rect class="band {KINDS[event.kind].urgency}" x="{left:.1f}" y="{y}" '
+        f'width="{max(right - left, 1.5):.1f}" '
         f'height="{height}"><title>{html_text(title(event))}</title></rect>'
     )
 

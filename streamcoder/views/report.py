@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.block import MISSING, Block
-from streamcoder.monitor.findings import KINDS, Beat, Event, Finding, Sparsity
+from streamcoder.monitor.findings import KINDS, Beat, Event, Finding, Sparsity, most_specific, urgency_rank
 from streamcoder.signal import Signal
 from streamcoder.views import charts
 from streamcoder.views.charts import STRIP_SECONDS, html_text
@@ -34,10 +34,9 @@ text { font-size: 12px; fill: #465063 }
 .fine { stroke: #fbe6e6; stroke-width: .5 }
 .coarse { fill: none; stroke: #f0bcbc }
 .band { fill: currentColor; opacity: .25 }
-.shape, .pause { color: #c1121f }
-.fast, .slow { color: #7b2cbf }
-.noise { color: #b36b00 }
-.gap, .stale, .no_signal { color: #52606d }
+.critical { color: #c1121f }
+.warning { color: #7b2cbf }
+.technical { color: #b36b00 }
 """
 
 
@@ -104,9 +103,9 @@ class Report:
         """The page, which holds no script and loads nothing."""
         for entry in self._waiting:
             self._keep_strip(entry)
-        entries = sorted(
-            self._entries.values(), key=lambda entry: (KINDS.index(entry.event.kind), entry.event.start)
-        )
+        shown = set(most_specific((entry.event for entry in self._entries.values()), self._span.stop))
+        entries = [entry for entry in self._entries.values() if entry.event in shown]
+        entries.sort(key=lambda entry: (urgency_rank(entry.event.kind), entry.event.start))
         return "\n".join(
             [
                 '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -117,7 +116,8 @@ class Report:
                 *self._trends([entry.event for entry in entries]),
                 f"<h2>Events</h2><p>{self._event_totals()}</p>",
                 *map(self._figure, entries),
-                "<footer>A large square is 0.2 s by 0.5 mV unless marked. • is a beat, V an ectopic one.",
+                "<footer>A large square is 0.2 s by 0.5 mV unless marked. ",
+                "• is a normal beat, S a supraventricular, V a ventricular and Q a paced one.",
                 "Made by streamcoder, which is not a medical device.</footer></html>",
             ]
         )
@@ -180,19 +180,19 @@ class Report:
 
     def _event_totals(self) -> str:
         totals = {kind: count for kind in KINDS if (count := self._tally.counts[kind])}
-        counted = [f'{count:,} <b class="{kind}">{kind}</b>' for kind, count in totals.items()]
+        counted = [f'{count:,} <b class="{KINDS[kind].urgency}">{kind}</b>' for kind, count in totals.items()]
         text = ", ".join(counted) or "None"
         if max(totals.values(), default=0) > STRIPS_OF_A_KIND:
             return f"{text}. The first {STRIPS_OF_A_KIND} of each kind are shown."
         return f"{text}." + " The most urgent kinds come first." * (len(totals) > 1)
 
     def _figure(self, entry: _Listing) -> str:
-        event, rate = entry.event, self._signal.rate
+        event, rate, urgency = entry.event, self._signal.rate, KINDS[entry.event.kind].urgency
         assert entry.samples is not None
         leads = sorted(range(len(self._signal.leads)), key=lambda lead: lead != event.index)[:STRIP_LEADS]
         lasting = "to the end" if event.end is None else f"for {(event.end - event.start) / rate:.1f} s"
         return (
-            f'<figure><figcaption><b class="{event.kind}">{html_text(title(event, self._signal))}</b> from '
+            f'<figure><figcaption><b class="{urgency}">{html_text(title(event, self._signal))}</b> from '
             f"{clock(event.start, rate)} {lasting}: {html_text(reasons(event))}</figcaption>"
             f"{charts.strip(entry.samples, sorted(leads), entry.beats, event)}</figure>"
         )

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 
-from streamcoder.monitor.findings import KINDS, Event, Finding, Sparsity
+from streamcoder.monitor.findings import Event, Finding, Sparsity, most_specific, urgency_rank
 from streamcoder.monitor.monitor import Monitor
 from streamcoder.views.text import clock, describe, printable, title
 
@@ -40,7 +40,9 @@ class TerminalTable:
         return "\n".join(line[:width] for line in lines)
 
     def _row(self, monitor: Monitor) -> tuple[str, ...]:
-        events = sorted(monitor.events, key=lambda event: KINDS.index(event.kind))
+        events = sorted(
+            most_specific(monitor.events, monitor.position), key=lambda one: urgency_rank(one.kind)
+        )
         cells = (
             monitor.stream,
             clock(monitor.position, monitor.signal.rate),

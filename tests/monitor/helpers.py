@@ -33,6 +33,14 @@ def steady(seconds, rate=72):
     return ecg(np.arange(0.5, seconds, 60 / rate), seconds)
 
 
+def with_flutter(start, end, seconds):
+    times = np.arange(0.5, seconds, 0.8)
+    samples = ecg(times[(times < start) | (times > end)], seconds)
+    clock = np.arange(len(samples))[during(start, end)] / RATE
+    samples[during(start, end)] += np.outer(np.sin(2 * np.pi * 4.6 * clock + np.sin(3 * clock)), [0.6, 0.4])
+    return samples
+
+
 def noise(length, rms, leads=1):
     return np.random.default_rng(length).normal(0, rms, (length, leads))
 

@@ -20,19 +20,12 @@ from tests.monitor.helpers import (
     seconds_of,
     steady,
     watch,
+    with_flutter,
 )
 
 
 def with_pause(last_beat, length, seconds=50):
     return ecg([*np.arange(last_beat, 0, -0.8), *np.arange(last_beat + length, seconds, 0.8)], seconds)
-
-
-def with_flutter(start, end, seconds):
-    times = np.arange(0.5, seconds, 0.8)
-    samples = ecg(times[(times < start) | (times > end)], seconds)
-    clock = np.arange(len(samples))[during(start, end)] / RATE
-    samples[during(start, end)] += np.outer(np.sin(2 * np.pi * 4.6 * clock + np.sin(3 * clock)), [0.6, 0.4])
-    return samples
 
 
 def with_new_shape(start, end, seconds):

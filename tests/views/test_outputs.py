@@ -7,14 +7,16 @@ import pytest
 import wfdb
 
 from streamcoder.api.reporting import wfdb_marks
+from streamcoder.api.watching import Observation
 from streamcoder.block import Block
+from streamcoder.cli.display import print_review
 from streamcoder.formats.wfdb.annotations import annotation_file
 from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.report import MEMORY_SECONDS, STRIPS_OF_A_KIND, Report
 from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import describe
-from tests.monitor.helpers import RATE, as_block, during, simulated, steady
+from tests.monitor.helpers import RATE, as_block, during, simulated, steady, with_flutter
 
 SIGNAL = Signal(RATE, (Lead("II", 200.0),))
 NOISE = Event("bed", "noise", 3600, None, 4499, "II", {"sr": 5.1, "usual_sr": 24.0}, 0)
@@ -57,6 +59,19 @@ def test_the_table_shows_rate_state_sr_and_recent_events():
     assert re.fullmatch(r"bed2 +0:00:30.0 +72 +no_signal on V1 +II [\d.]+  V1 \?", second)
     assert event.endswith("no_signal on V1 began (missing samples)")
     assert max(map(len, table.render(width=20).splitlines())) == 20
+
+
+def test_table_report_and_review_show_fibrillation_and_not_the_shape_that_it_explains(capsys):
+    block, table = as_block(with_flutter(20, 40, 60)), TerminalTable()
+    table.watch(monitor := Monitor(block.signal, "bed"))
+    monitor.feed(block.between(0, 35 * RATE))
+    assert {"vf", "shape"} <= {event.kind for event in monitor.events}
+    assert re.search(r"  vf +II", table.render())
+    assert re.findall('<figcaption><b class="(\\w+)">(\\w+)', report_of(block).html()) == [("critical", "vf")]
+    monitor = Monitor(block.signal, "bed")
+    print_review(Observation(monitor, piece, monitor.feed(piece), False) for piece in block.pieces(RATE))
+    began, ended, totals = capsys.readouterr().out.splitlines()
+    assert "vf began" in began and "vf ended" in ended and "1 shape" in totals
 
 
 def test_control_characters_do_not_reach_the_terminal():
@@ -118,7 +133,7 @@ def test_the_report_keeps_a_bounded_number_of_strips_and_samples():
             Block(SIGNAL, start, np.zeros((5000, 1), np.int32)), [raised, replace(raised, end=start + 9)]
         )
     assert report.html().count("<figure>") == STRIPS_OF_A_KIND
-    assert '200 <b class="noise">' in report.html()
+    assert '200 <b class="technical">noise<' in report.html()
     assert sum(map(len, report._blocks)) <= MEMORY_SECONDS * RATE + 5000
 
 

@@ -1,152 +1,198 @@
-"""Trains the monitor's networks on mitdb and vfdb, and writes streamcoder/monitor/weights.json.
+"""Trains the monitor's networks, and writes streamcoder/monitor/weights.npz.
 
-Run it from the checkout, with STREAMCODER_DATA set: python -m tools.training.monitor
+Run it from the checkout, with the extra `train` and STREAMCODER_DATA set: python -m tools.training.monitor
+With --folds FOLDER it writes a set of networks for each fold of patients, trained without that fold.
 """
 
 import argparse
-import json
-from collections.abc import Callable
+import logging
+import multiprocessing
+import pickle
+import zlib
+from collections.abc import Iterable
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcoder.monitor.classifier import WEIGHTS, Classifier, Classifiers, Features
-from streamcoder.monitor.fibrillation import WINDOW
-from streamcoder.monitor.preprocessing import TICK_RATE
-from tools.recordings import data_folder
+from streamcoder.monitor import atrial, qrs_features
+from streamcoder.monitor.beat_features import BEAT_FEATURES
+from streamcoder.monitor.classifier import NETWORKS, WEIGHTS, Classifiers, Features, Network
+from streamcoder.monitor.events import Cusum, Phase
+from streamcoder.monitor.findings import LABELS
+from streamcoder.monitor.qrs_features import QRS_FEATURES
+from streamcoder.monitor.templates import ESTABLISHED
+from streamcoder.monitor.ventricular import RunBeat, run_length
+from streamcoder.monitor.wave_features import POINTS, WAVE_FEATURES
 from tools.training.augmentation import variant
-from tools.training.network import Examples, Recipe, fit
-from tools.training.records import Record, read_record, records, within
+from tools.training.lessons import Examples, Lesson, annotated_classifiers, study, study_intervals
+from tools.training.network import Recipe, fit
+from tools.training.records import (
+    ALARM_RATE,
+    ALARM_SECONDS,
+    FOLDS,
+    SOUNDING_SECONDS,
+    fold_of,
+    names_in,
+    read_record,
+)
 
+CONVOLUTIONS = (8, 16), (6, 16), (6, 16), (6, 16)
 RECIPES = {
-    "beat": Recipe(lead_units=24, pooled_units=12, steps=6000, decay=0.03, jitter=0.1),
-    "ectopic": Recipe(lead_units=12, pooled_units=6, steps=5000, decay=0.1, jitter=0.2),
-    "fibrillation": Recipe(lead_units=10, pooled_units=6, steps=1500, decay=0.1, jitter=0.2),
+    "qrs": Recipe(48, 32, 6000, 0.03, 0.1, 192, qrs_features.POINTS, CONVOLUTIONS[:3]),
+    "beat": Recipe(48, 16, steps=3000, decay=0.1, jitter=0.3, members=4),
+    "waves": Recipe(32, 16, 4000, 0.1, 0.1, 128, POINTS, CONVOLUTIONS),
+    "intervals": Recipe(32, 16, steps=3000, decay=0.05, jitter=0.1),
+    "atria": Recipe(16, 8, steps=1500, decay=0.05, jitter=0.1),
 }
-VARIANTS = 21  # of each record
-VFDB_WEIGHT = 3.0  # real fibrillation is scarce
-MATCH_SECONDS = 0.15
-FLUTTER_MARGIN = 30  # seconds around an episode of vfdb, in which a "normal" rhythm is often much like it
+LAYOUTS = {
+    "qrs": QRS_FEATURES,
+    "beat": BEAT_FEATURES,
+    "waves": WAVE_FEATURES,
+    "atria": atrial.ATRIAL_FEATURES,
+}
+VARIANTS = {"mitdb": 80, "cudb": 20, "vfdb": 30, "ludb": 12, "alarms": 1, "af2017": 0}  # of each record
+# Each database's share of a network's examples.
+SHARES = {
+    "qrs": {"mitdb": 0.84, "cudb": 0.1, "ludb": 0.06},
+    "beat": {"mitdb": 0.86, "vfdb": 0.02, "ludb": 0.03, "af2017": 0.06, "cudb": 0.03},
+    "waves": {"mitdb": 0.3, "cudb": 0.25, "vfdb": 0.2, "alarms": 0.17, "af2017": 0.07, "ludb": 0.01},
+    "intervals": {"afdb": 0.55, "af2017": 0.28, "mitdb": 0.17},
+    "atria": {"af2017": 0.7, "mitdb": 0.3},
+}
+EMPHASIS = {"beat": (1.0, 1.6, 1.4, 1.0), "waves": (1.0, 1.0, 1.0, 2.0)}  # on each class, as some are rare
+FALSE_AF_COST = 6.0  # of `af` on a normal record, against a missed one
+MISSED_VT_COST = 5.0  # against a false alarm, as in Challenge 2015
 
-Lesson = dict[str, Examples]  # by network
-Samples = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-
-
-class Recorder:
-    """A classifier that keeps the features that it is shown."""
-
-    def __init__(self, classifier: Classifier) -> None:
-        self._classifier = classifier
-        self._seen: list[tuple[int, NDArray[np.float32], Flags]] = []
-
-    def __call__(self, features: Features) -> float:
-        self._seen.append((features.sample, features.values.astype(np.float32), features.usable.copy()))
-        return self._classifier(features)
-
-    def examples(self, record: Record, label: Callable[[Record, Samples], tuple[Flags, Flags]]) -> Examples:
-        samples, values, usable = map(np.array, zip(*self._seen, strict=True))
-        if usable.shape[1] == 1:
-            values, usable = values.repeat(2, axis=1), np.column_stack([usable, np.zeros_like(usable)])
-        labels, clear = label(record, samples)
-        clear &= usable.any(axis=1)
-        weight = 1.0 if len(record.beats) else VFDB_WEIGHT
-        return Examples(values[clear], usable[clear], labels[clear], np.full(clear.sum(), weight, np.float32))
+# A record's name, its verdict if it is whole and unchanged, and its lesson.
+Lessons = list[tuple[str, tuple[str, ...], Lesson]]
 
 
-def _nearest(samples: Samples, targets: Samples) -> Samples:
-    """The index of the target nearest to each sample."""
-    return np.searchsorted((targets[1:] + targets[:-1]) / 2, samples)
+def _lessons_of(classifiers: Classifiers | None, name: str) -> Lessons:
+    logging.disable(logging.WARNING)  # of unknown scales
+    database = name.partition("/")[0]
+    random = np.random.default_rng([zlib.crc32(name.encode()), bool(classifiers)])
+    if database == "afdb":
+        return [(name, (), study_intervals(name, random))]
+    record = read_record(name)
+    count = VARIANTS[database] if classifiers else -(-VARIANTS[database] // 6)
+    versions = [variant(record, random) for _ in range(count)]
+    if classifiers and record.block.counts.shape[1] <= 2:
+        versions.append(record)
+    return [(name, one.verdict, study(one, classifiers or annotated_classifiers(one))) for one in versions]
 
 
-def _label_beats(record: Record, samples: Samples) -> tuple[Flags, Flags]:
-    beat = record.beats[_nearest(samples, record.beats)]
-    near = np.abs(samples - beat) < MATCH_SECONDS * record.rate
-    labels = near & (samples[_nearest(beat, samples)] == samples)
-    return labels, (labels | ~near) & ~within(samples, record.fibrillation)
+def _gather(databases: Iterable[str], classifiers: Classifiers | None) -> Lessons:
+    names = [name for database in databases for name in names_in(database)]
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        return [lesson for some in pool.imap(partial(_lessons_of, classifiers), names) for lesson in some]
 
 
-def _label_ectopic(record: Record, samples: Samples) -> tuple[Flags, Flags]:
-    nearest = _nearest(samples, record.beats)
-    near = np.abs(samples - record.beats[nearest]) < MATCH_SECONDS * record.rate
-    symbols = record.symbols[nearest]
-    return np.isin(symbols, ["V", "E"]), near & (symbols != "Q")
+def gather_lessons() -> Lessons:
+    """A first set of networks drives the monitor, so that the next meets its mistakes."""
+    first = _gather(["mitdb", "cudb", "ludb"], None)
+    networks = {
+        name: fit(_examples(first, name), RECIPES[name]._replace(steps=1500, members=1)) for name in NETWORKS
+    }
+    return _gather([*VARIANTS, "afdb"], Classifiers(**networks, vt_threshold=-1.0))
 
 
-def _label_fibrillation(record: Record, ends: Samples) -> tuple[Flags, Flags]:
-    moments = [ends - round(share * record.rate * WINDOW / TICK_RATE) for share in (0.05, 0.5, 0.95)]
-    inside = np.sum([within(moment, record.fibrillation) for moment in moments], axis=0)
-    unclear = np.any([within(moment, record.unclear) for moment in moments], axis=0)
-    margin = round(FLUTTER_MARGIN * record.rate) * (not len(record.beats))
-    beside = within(ends, [(start - margin, end + margin) for start, end in record.fibrillation])
-    labels = inside == len(moments)
-    return labels, labels | ((inside == 0) & ~unclear & ~beside)
-
-
-LABELS = {"beat": _label_beats, "ectopic": _label_ectopic, "fibrillation": _label_fibrillation}
-
-
-def _annotated_classifiers(record: Record) -> Classifiers:
-    """Classifiers that read the annotations, to drive the monitor before there are networks."""
-
-    def beat(features: Features) -> float:
-        return 0.1 - np.abs(record.beats - features.sample).min(initial=10**9) / record.rate
-
-    return Classifiers(beat, lambda _: -1.0, lambda _: -1.0)
-
-
-def study(record: Record, classifiers: Classifiers | None) -> Lesson:
-    """The examples that the monitor meets in a record when `classifiers` drive it."""
-    recorders = dict(
-        zip(Classifiers._fields, map(Recorder, classifiers or _annotated_classifiers(record)), strict=True)
-    )
-    record.findings(Classifiers(**recorders))
-    names = Classifiers._fields if len(record.beats) else ["fibrillation"]
-    return {name: recorders[name].examples(record, LABELS[name]) for name in names}
-
-
-def teach(lessons: list[Lesson]) -> Classifiers:
-    examples = {name: Examples.joined([each[name] for each in lessons if name in each]) for name in RECIPES}
-    return Classifiers(**{name: fit(examples[name], recipe) for name, recipe in RECIPES.items()})
-
-
-def electrode_motion() -> NDArray[np.float64]:
-    """The noise that nstdb added to record 118, at unit RMS."""
-    noisy, clean = (read_record(data_folder() / name, "original") for name in ("nstdb/118e00", "mitdb/118"))
-    seconds = np.arange(len(clean.block)) / clean.rate
-    added = (noisy.block.samples - clean.block.samples)[(seconds > 300) & ((seconds - 300) % 240 < 120)]
-    return ((added - added.mean(axis=0)) / added.std(axis=0)).T.ravel()
-
-
-def gather_lessons(
-    cache: Path | None, profiles: tuple[str, ...] = ("original", "plain", "adaptive")
-) -> list[tuple[str, Lesson]]:
-    """Lessons by record name. A first set of networks drives the monitor, so the next meets its mistakes."""
-    random, motion = np.random.default_rng(0), electrode_motion()
-    versions = [[*records("mitdb", profile, cache), *records("vfdb", profile, cache)] for profile in profiles]
-
-    def variants(count: int) -> list[Record]:
-        return [
-            variant(record, motion, random) for i in range(count) for record in versions[i % len(profiles)]
+def _examples(lessons: Lessons, network: str) -> Examples:
+    parts = []
+    for database, share in SHARES[network].items():
+        own = [
+            lesson[network] for name, _, lesson in lessons if name.startswith(database) and network in lesson
         ]
+        if own and (examples := Examples.joined(own)).weights.any():
+            examples = Examples(*(part[examples.weights > 0] for part in examples))
+            parts.append(examples._replace(weights=examples.weights * share / examples.weights.sum()))
+    examples = Examples.joined(parts)
+    emphasis = np.where(examples.allowed, EMPHASIS.get(network, 1.0), np.inf).min(axis=1)
+    return examples._replace(weights=examples.weights * emphasis)
 
-    classifiers = teach([study(record, None) for record in variants(2)])
-    return [(record.name, study(record, classifiers)) for record in [*versions[1], *variants(VARIANTS)]]
+
+def _log_odds(network: Network, examples: Examples, column: int) -> list[float]:
+    features = Features(2, np.dtype([("all", float, examples.values.shape[2])]))
+    odds = []
+    for features.values[:], features.usable[:] in zip(examples.values, examples.usable, strict=True):
+        odds.append(network(features)[column])
+    return odds
+
+
+def _vt_thresholds(lessons: Lessons, network: Network, without_sr: bool) -> tuple[float, float]:
+    """Those at which runs tell the true ventricular alarms from the false at the least cost."""
+    excesses = [np.inf] if without_sr else np.arange(0.8, 0, -0.1).tolist()
+    costs = dict.fromkeys(product(np.arange(0, -4.1, -0.5).tolist(), excesses), 0.0)
+    for _, verdict, lesson in lessons:
+        if verdict and verdict[0].startswith("Ventricular") and (examples := lesson.get("beat")):
+            named = examples.values.astype(float).view(BEAT_FEATURES)[..., 0]
+            known = named["cluster_youth"][:, 0] < (ESTABLISHED - 0.5) ** -0.5
+            excess = np.where(known, 0, named["excess_atoms"].min(axis=1, where=examples.usable, initial=9))
+            odds = _log_odds(network, examples, LABELS.index("V"))
+            beats = list(map(RunBeat, (examples.samples / ALARM_RATE).tolist(), odds, excess.tolist()))
+            ends = [
+                end for end, beat in enumerate(beats, 1) if beat.seconds > ALARM_SECONDS - SOUNDING_SECONDS
+            ]
+            for limits in costs:
+                sounded = any(run_length(beats[:end], *limits) for end in ends)
+                costs[limits] += MISSED_VT_COST * (not sounded) if verdict[1] == "1" else sounded
+    return min(costs, key=costs.__getitem__)
+
+
+def _af_threshold(lessons: Lessons, intervals: Network, atria: Network) -> float:
+    """The same for `af` on the records of af2017 that are fibrillation or normal."""
+    costs = dict.fromkeys(np.arange(-2, 3.1, 0.25).tolist(), 0.0)
+    for _, verdict, lesson in lessons:
+        if verdict in (("A",), ("N",)) and "atria" in lesson:
+            by_intervals = _log_odds(intervals, lesson["intervals"], 1)
+            odds = list(zip(by_intervals, _log_odds(atria, lesson["atria"], 1), strict=True))
+            for threshold in costs:
+                cusum = Cusum(atrial.RAISING_ODDS, atrial.HIGHEST_ODDS)
+                raised = any(
+                    cusum.add(atrial.atrial_evidence(*pair, threshold)) is Phase.RAISED for pair in odds
+                )
+                costs[threshold] += (not raised) if verdict == ("A",) else FALSE_AF_COST * raised
+    return min(costs, key=costs.__getitem__)
+
+
+def teach(lessons: Lessons, without_sr: bool) -> Classifiers:
+    networks = {}
+    for name, recipe in RECIPES.items():
+        unseen = [LAYOUTS[name].fields["excess_atoms"][1] // 8] if without_sr and name in LAYOUTS else []
+        networks[name] = fit(_examples(lessons, name), recipe, unseen)
+    vt_thresholds = _vt_thresholds(lessons, networks["beat"], without_sr)
+    af_threshold = _af_threshold(lessons, networks["intervals"], networks["atria"])
+    return Classifiers._make([*networks.values(), *vt_thresholds, af_threshold])
 
 
 def save(classifiers: Classifiers, path: Path) -> None:
-    networks = {
-        name: [part.tolist() for part in vars(network).values()]
-        for name, network in classifiers._asdict().items()
+    parts = {
+        f"{name}.{key}": part for name in NETWORKS for key, part in vars(getattr(classifiers, name)).items()
     }
-    path.write_text(json.dumps(networks, separators=(",", ":")) + "\n", encoding="ascii")
+    np.savez_compressed(path, thresholds=classifiers[len(NETWORKS) :], **parts)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep decoded records")
-    save(teach([lesson for _, lesson in gather_lessons(parser.parse_args().cache)]), WEIGHTS)
+    parser.add_argument("--folds", type=Path, metavar="FOLDER", help="for tools.benchmarks.monitor")
+    parser.add_argument("--without-sr", action="store_true", help="hide local sr from the networks")
+    parser.add_argument(
+        "--cache", type=Path, metavar="FILE", help="keeps the examples; delete it if a feature changes"
+    )
+    options = parser.parse_args()
+    if options.cache and options.cache.exists():
+        lessons = pickle.loads(options.cache.read_bytes())
+    else:
+        lessons = gather_lessons()
+        if options.cache:
+            options.cache.write_bytes(pickle.dumps(lessons))
+    if not options.folds:
+        save(teach(lessons, options.without_sr), WEIGHTS)
+    for fold in range(FOLDS) if options.folds else ():
+        options.folds.mkdir(parents=True, exist_ok=True)
+        others = [lesson for lesson in lessons if fold_of(lesson[0]) != fold]
+        save(teach(others, options.without_sr), options.folds / f"{fold}.npz")
 
 
 if __name__ == "__main__":

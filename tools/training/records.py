@@ -1,95 +1,183 @@
 """Annotated recordings, as the monitor's scoring and training read them."""
 
-import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import csv
+import zlib
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cache
 from pathlib import Path
 from typing import cast
 
 import numpy as np
-import wfdb
 from numpy.typing import NDArray
 
-from streamcoder.api.sources import open_source
-from streamcoder.block import Block
-from streamcoder.codec import Settings
+from streamcoder import Annotation, Block, Settings, read
 from streamcoder.codec.header import Profile
 from streamcoder.monitor import Finding, Monitor
 from streamcoder.monitor.classifier import Classifiers
-from tools import recordings
-from tools.recordings import round_trip
+from tools.recordings import data_folder, round_trip
 
 BEATS = "NLRBAaJSVrFejnE/fQ"
-FIBRILLATION = re.compile(r"\((VF|VFL|VFIB)\b")
+FOLDS = 5
+ALARM_SECONDS = 75  # of a record of Challenge 2015, up to its alarm at 300 s
+ALARM_RATE, SOUNDING_SECONDS = 250, 12  # an alarm is sounded by an event that reaches into the last seconds
+PACED = ("ludb/8", "ludb/34", "ludb/45")  # by the comments in their headers
+SAME_PATIENT = {"mitdb/202": "mitdb/201"}
 
 Span = tuple[int, int]
+Samples = NDArray[np.int64]
+
+
+class Rhythm(IntEnum):
+    """What is known of a moment."""
+
+    UNKNOWN = 0
+    PLAIN = 1  # any rhythm but those below, with or without noise
+    AF = 2  # or atrial flutter
+    NOT_VENTRICULAR = 3  # one of those two
+    NOT_VF = 4
+    VT = 5
+    VF = 6  # or ventricular flutter
+    VT_OR_VF = 7  # vfdb calls much fibrillation VT
+    QUIET = 8
+
+
+_RHYTHMS = {"(AFIB": Rhythm.AF, "(AFL": Rhythm.AF, "(VT": Rhythm.VT, "(VFL": Rhythm.VF}
+_VFDB_RHYTHMS = {"(VT": Rhythm.VT_OR_VF, **dict.fromkeys(["(VF", "(VFL", "(VFIB"], Rhythm.VF)}
+_VFDB_RHYTHMS |= dict.fromkeys(["(N", "(AFIB", "(PM", "(B", "(SVTA"], Rhythm.NOT_VENTRICULAR)
 
 
 @dataclass(frozen=True)
 class Record:
-    """`symbols` has the label of each beat. In the `unclear` spans, the rhythm may or may not be flutter."""
+    """`symbols` has each beat's label, or ? if that is unknown. Only where `marked` are all beats listed.
 
-    name: str
+    `rhythm` and `marked` have a value for each sample. `verdict` is the label of a whole short record.
+    """
+
+    name: str  # with its database, as in mitdb/101
     block: Block
-    beats: NDArray[np.int64]
+    beats: Samples
     symbols: NDArray[np.str_]
-    fibrillation: list[Span]
-    unclear: list[Span]
+    rhythm: NDArray[np.int8]
+    marked: NDArray[np.bool_]
+    verdict: tuple[str, ...] = ()
 
     @property
     def rate(self) -> float:
         return self.block.signal.rate
+
+    def spans(self, *rhythms: Rhythm) -> list[Span]:
+        edges = np.flatnonzero(np.diff(np.isin(self.rhythm, rhythms), prepend=False, append=False)).tolist()
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+    def between(self, start: int, end: int) -> "Record":
+        """With its samples numbered from 0 again."""
+        inside = (start <= self.beats) & (self.beats < end)
+        block = Block(self.block.signal, 0, self.block.counts[start:end])
+        labels = (
+            self.beats[inside] - start,
+            self.symbols[inside],
+            self.rhythm[start:end],
+            self.marked[start:end],
+        )
+        return Record(self.name, block, *labels)
+
+    def lead(self, index: int) -> "Record":
+        return replace(self, block=_only(self.block, [index]))
+
+    def decoded(self, profile: str) -> "Record":
+        """As `profile` gives it at the default bound."""
+        blocks = round_trip([self.block], self.block.signal, Settings(profile=cast(Profile, profile)))
+        return replace(
+            self, block=Block(self.block.signal, 0, np.concatenate([one.counts for one in blocks]))
+        )
 
     def findings(self, classifiers: Classifiers | None = None) -> list[Finding]:
         monitor = Monitor(self.block.signal, self.name, classifiers=classifiers)
         return monitor.feed(self.block) + monitor.finish()
 
 
-def records(database: str, profile: str, cache: Path | None = None) -> Iterator[Record]:
-    for header in recordings.records(database):
-        yield read_record(header.with_suffix(""), profile, cache)
+def _only(block: Block, leads: list[int]) -> Block:
+    signal = replace(block.signal, leads=tuple(block.signal.leads[index] for index in leads))
+    return Block(signal, 0, block.counts[:, leads])
 
 
-def read_record(path: Path, profile: str, cache: Path | None = None) -> Record:
-    """A record as `profile` decodes it at the default bound, or uncoded if that is "original"."""
-    block = _decoded(path, profile, cache)
-    notes = wfdb.rdann(str(path), "atr")
-    marks = list(zip(notes.sample.tolist(), notes.symbol, notes.aux_note, strict=True))
-    is_beat = np.isin(notes.symbol, list(BEATS))
-    if is_beat.any():
-        rhythms = [
-            (sample, "(VFL" if symbol == "[" else "(N") for sample, symbol, _ in marks if symbol in "[]"
-        ]
-    else:
-        rhythms = [(sample, note) for sample, symbol, note in marks if symbol == "+"]
-    ends = [*(sample for sample, _ in rhythms[1:]), len(block)]
-    spans = [((start, end), note) for (start, note), end in zip(rhythms, ends, strict=False)]
-    return Record(
-        path.name,
-        block,
-        notes.sample[is_beat],
-        np.array(notes.symbol)[is_beat],
-        [span for span, note in spans if FIBRILLATION.match(note)],
-        [span for span, note in spans if not FIBRILLATION.match(note) and note.strip("\0") != "(N"],
-    )
+def names_in(database: str) -> list[str]:
+    if database in ("alarms", "af2017"):
+        return [f"{database}/{name}" for name in _verdicts(database)]
+    pattern = "*.qrs" if database == "afdb" else "*.hea"
+    return [f"{database}/{path.stem}" for path in sorted((data_folder() / database).glob(pattern))]
 
 
-def _decoded(path: Path, profile: str, cache: Path | None) -> Block:
-    kept = cache / f"{path.name}.{profile}.npy" if cache else None
-    with open_source(str(path)) as source:
-        if kept and kept.exists():
-            return Block(source.signal, 0, np.load(kept))
-        blocks: Iterable[Block] = source
-        if profile != "original":
-            blocks = round_trip(source, source.signal, Settings(profile=cast(Profile, profile)))
-        counts = np.concatenate([block.counts for block in blocks])
-    if kept:
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        np.save(kept, counts)
-    return Block(source.signal, 0, counts)
+@cache
+def fold_of(name: str) -> int:
+    """By patient, where patients are known, and else by record."""
+    name = "mitdb/118" if name.startswith("nstdb") else SAME_PATIENT.get(name, name)
+    database = name.partition("/")[0]
+    if database in ("alarms", "af2017", "other"):
+        return zlib.crc32(name.encode()) % FOLDS
+    return [one for one in names_in(database) if one not in SAME_PATIENT].index(name) % FOLDS
 
 
-def within(samples: NDArray[np.int64], spans: list[Span]) -> NDArray[np.bool_]:
+@cache
+def _verdicts(database: str) -> dict[str, tuple[str, ...]]:
+    with (data_folder() / database / "labels.csv").open(newline="") as file:
+        return {name: tuple(verdict) for name, *verdict in list(csv.reader(file))[1:]}
+
+
+def read_record(name: str) -> Record:
+    database, _, stem = name.partition("/")
+    block = read(data_folder() / name)
+    verdict = _verdicts(database)[stem] if database in ("alarms", "af2017") else ()
+    if database == "alarms" and len(block) > ALARM_SECONDS * block.signal.rate:  # as PhysioNet has it
+        block = block.between((300 - ALARM_SECONDS) * ALARM_RATE, 300 * ALARM_RATE)
+        block = _only(block, [i for i, lead in enumerate(block.signal.leads) if lead.counts_per_mv])
+    marks = [one for one in block.annotations if one.annotator == ("ii" if database == "ludb" else "atr")]
+    beats = [one for one in marks if one.label in BEATS and one.label]
+    samples = np.array([one.sample for one in beats], int)
+    symbols = np.array([one.label for one in beats], "U1")
+    rhythm = rhythm_of(database, marks, len(block), verdict)
+    marked = np.full(len(block), len(beats) > 0) & (rhythm != Rhythm.VF)
+    if database in ("cudb", "ludb"):
+        symbols[:] = "/" if name in PACED else "?"
+    if database == "ludb":  # its first and last beats are not annotated
+        marked[: samples[0] - 50] = marked[samples[-1] + 50 :] = False
+    return Record(name, Block(block.signal, 0, block.counts), samples, symbols, rhythm, marked, verdict)
+
+
+def rhythm_of(
+    database: str, marks: list[Annotation], length: int, verdict: tuple[str, ...] = ()
+) -> NDArray[np.int8]:
+    whole = {"A": Rhythm.AF, "N": Rhythm.PLAIN, "O": Rhythm.PLAIN, "~": Rhythm.NOT_VENTRICULAR}
+    if database == "af2017":
+        return np.full(length, whole[verdict[0]], np.int8)
+    if database == "alarms":
+        alarm, true = verdict[0], verdict[1] == "1"
+        known = Rhythm.NOT_VF if true or "Fib" in alarm else Rhythm.NOT_VENTRICULAR
+        return np.full(
+            length, Rhythm.UNKNOWN if true and alarm.startswith(("Vent", "Asys")) else known, np.int8
+        )
+    usual = {"cudb": Rhythm.NOT_VF, "ludb": Rhythm.NOT_VENTRICULAR}.get(database, Rhythm.PLAIN)
+    rhythm = np.full(length, usual, np.int8)
+    for mark in marks:
+        if database == "vfdb" and mark.label == "+":
+            rhythm[mark.sample :] = _VFDB_RHYTHMS.get(mark.text, Rhythm.UNKNOWN)
+        elif mark.label in ("[", "]", "+"):
+            rhythm[mark.sample :] = Rhythm.VF if mark.label == "[" else _RHYTHMS.get(mark.text, usual)
+    return rhythm
+
+
+def read_intervals(name: str) -> tuple[Samples, NDArray[np.int8]]:
+    """The beats of a record of afdb, at 250 Hz, and the rhythm at each sample."""
+    import wfdb
+
+    beats, rhythms = (wfdb.rdann(str(Path(data_folder(), name)), annotator) for annotator in ("qrs", "atr"))
+    pairs = zip(rhythms.sample.tolist(), rhythms.aux_note, strict=True)
+    marks = [Annotation(sample, label="+", text=text.strip("\0")) for sample, text in pairs]
+    return beats.sample, rhythm_of("afdb", marks, beats.sample[-1] + 1)
+
+
+def within(samples: Samples, spans: list[Span]) -> NDArray[np.bool_]:
     inside = np.zeros(len(samples), bool)
     for start, end in spans:
         inside |= (start <= samples) & (samples < end)

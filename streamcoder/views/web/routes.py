@@ -16,6 +16,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.block import Block, sample_unit
+from streamcoder.monitor.findings import KINDS, Event, most_specific, urgency_rank
 from streamcoder.monitor.sparsity import explain
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
@@ -118,7 +119,9 @@ def _stream_json(history: History, after: int, now: float) -> Json:
     view["heartRate"] = _rounded(history.heart_rate)
     if history.episodes_serial > after:
         rate = history.buffer.signal.rate if history.buffer else 1.0  # for events from before the first block
-        view["events"] = [_event(episode, episode.rate or rate, now) for episode in history.episodes]
+        current = (episode.event for episode in history.episodes)
+        shown = set(most_specific(current, history.buffer.end if history.buffer else 0))
+        view["events"] = [_event(episode, episode.rate or rate, now, shown) for episode in history.episodes]
     if history.buffer and history.changed.serial > after:
         view |= _tile(history.buffer, after)
     return view
@@ -130,7 +133,7 @@ def _trace_json(buffer: SampleBuffer, start: int, end: int, first_lead: int) -> 
     part = buffer.between(start, end)
     return _extent(buffer) | {
         "segments": [_segment(segment.block, leads, TRACE_POINTS) for segment in part.segments],
-        "beats": _beats(buffer, part.start - buffer.samples_in(BEAT_DELAY), part.end),
+        **_beats(buffer, part.start - buffer.samples_in(BEAT_DELAY), part.end),
     }
 
 
@@ -158,7 +161,7 @@ def _tile(buffer: SampleBuffer, after: int) -> Json:
             for segment in recent.segments
             if segment.serial > after
         ],
-        "beats": _beats(buffer, recent.start, recent.end),
+        **_beats(buffer, recent.start, recent.end),
         "trend": [
             [round(segment.block.end / buffer.signal.rate, 2), _rounded(segment.sr)]
             for segment in buffer.segments
@@ -189,17 +192,24 @@ def _segment(block: Block, leads: slice, points_a_second: int) -> Json:
     return _span(block) | {"gap": None, "leads": [_floats(lead) for lead in samples.T]}
 
 
-def _beats(buffer: SampleBuffer, start: int, end: int) -> list[tuple[float, bool]]:
-    rate = buffer.signal.rate
-    return [(round(beat.sample / rate, 3), bool(beat.ectopic)) for beat in buffer.beats_between(start, end)]
+def _beats(buffer: SampleBuffer, start: int, end: int) -> Json:
+    rate, beats = buffer.signal.rate, buffer.beats_between(start, end)
+    return {
+        "beats": [(round(beat.sample / rate, 3), bool(beat.ectopic)) for beat in beats],
+        "labels": "".join(beat.label for beat in beats),
+    }
 
 
-def _event(episode: Episode, rate: float, now: float) -> Json:
+def _event(episode: Episode, rate: float, now: float, shown: set[Event]) -> Json:
     event = episode.event
     return {
         "id": episode.id,
         "run": episode.run,
         "kind": event.kind,
+        "title": KINDS[event.kind].title,
+        "urgency": KINDS[event.kind].urgency,
+        "rank": urgency_rank(event.kind),
+        "explained": event not in shown,
         "lead": event.lead,
         "index": event.index,
         "start": event.start / rate,

@@ -113,6 +113,19 @@ def test_an_event_appears_and_opens_its_strip_long_after(page, server, state, pl
     expect(page.locator("#position")).to_contain_text("11:")
 
 
+def test_the_most_specific_and_urgent_event_is_shown_and_beats_by_their_label(page, server, state, play):
+    play("bed", 0, 5)
+    findings = [Event("bed", kind, 720, None, 1080) for kind in ("af", "shape", "vf")]
+    state.update("bed", None, [Beat("bed", 540, False, "S"), *findings], None)
+    page.goto(server.url)
+    expect(page.locator(".pill:visible:not(#link)")).to_have_text("Ventricular fibrillation")
+    expect(page.locator(".event")).to_have_count(2)
+    expect(page.locator(".event", has_text="Shape")).to_have_count(0)
+    state.update("bed", None, [replace(event, end=1080) for event in findings], None)
+    expect(page.locator(".pill:visible:not(#link)")).to_have_text("Live")
+    ink(page, "#chart", "caution")
+
+
 def test_noise_on_many_leads_is_one_entry_until_the_last_lead_is_clean(page, server, state, play):
     play("bed", 0, 5)
     first, second = (Event("bed", "noise", 360, None, 720, "same name", index=lead) for lead in range(2))

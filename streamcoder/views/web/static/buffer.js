@@ -7,10 +7,10 @@ export class SampleBuffer {
   start = 0; // the server holds from `start` to `end`
   end = 0;
   segments = [];
-  beats = new Map(); // from time to whether it is ectopic
+  beats = new Map(); // from time to its label
   #changedFrom = Infinity;
 
-  add({ signal, start, end, segments, beats }) {
+  add({ signal, start, end, segments, beats, labels }) {
     Object.assign(this, { signal, start, end });
     const held = new Set(this.segments.map((segment) => segment.start));
     for (const segment of segments.filter((segment) => !held.has(segment.start))) {
@@ -18,8 +18,9 @@ export class SampleBuffer {
       this.#changedFrom = Math.min(this.#changedFrom, segment.start);
     }
     this.segments.sort((one, other) => one.start - other.start);
-    for (const [time, ectopic] of beats.filter(([time]) => !this.beats.has(time))) {
-      this.beats.set(time, ectopic);
+    for (const [index, [time]] of beats.entries()) {
+      if (this.beats.has(time)) continue;
+      this.beats.set(time, labels[index]);
       this.#changedFrom = Math.min(this.#changedFrom, time);
     }
   }

@@ -51,7 +51,7 @@ function render() {
   else for (const tile of tiles.values()) tile.update();
   showEvents(viewer.stream ? [viewer.stream] : streams, viewer.event);
   byId("no-streams").hidden = streams.length > 0;
-  const troubled = streams.filter(({ state }) => ["warn", "alert"].includes(state.tone)).length;
+  const troubled = streams.filter(({ state }) => ["warn", "caution", "alert"].includes(state.tone)).length;
   setText(byId("summary"), count(streams.length, "stream") + (troubled ? ` · ${troubled} to look at` : ""));
   document.title = `${troubled ? `(${troubled}) ` : ""}streamcoder`;
 }

@@ -62,13 +62,20 @@ export function drawGaps(sheet, buffer) {
   }
 }
 
-/** A dot for a beat and a triangle for an ectopic one, so that colour is not the only sign. */
+/** The corners of each label's mark, so that colour is not the only sign. A normal beat has a dot. */
+const MARKS = {
+  V: { tone: "alert", corners: [[-5, -4], [5, -4], [0, 5]] },
+  S: { tone: "caution", corners: [[0, -5], [4, 0], [0, 5], [-4, 0]] },
+  Q: { tone: "muted", corners: [[-1, -5], [1, -5], [1, 5], [-1, 5]] },
+};
+
 export function drawBeats({ context, from, to, x }, beats, y) {
-  for (const [time, ectopic] of beats) {
+  for (const [time, label] of beats) {
     if (time < from - 1 || time > to + 1) continue;
-    context.fillStyle = colour(ectopic ? "alert" : "muted");
+    const { tone, corners } = MARKS[label] ?? { tone: "muted" };
+    context.fillStyle = colour(tone);
     context.beginPath();
-    if (ectopic) for (const [dx, dy] of [[-5, -4], [5, -4], [0, 5]]) context.lineTo(x(time) + dx, y + dy);
+    if (corners) for (const [dx, dy] of corners) context.lineTo(x(time) + dx, y + dy);
     else context.arc(x(time), y, 2, 0, 2 * Math.PI);
     context.fill();
   }

@@ -23,7 +23,10 @@ export class Stream {
     this.ended = update.ended;
     this.heartRate = update.heartRate;
     this.arrived = update.age === null ? null : now() - update.age;
-    if (update.events) Object.assign(this, { events: update.events, incidents: incidentsOf(update.events) });
+    if (update.events) {
+      this.events = update.events.filter((event) => !event.explained);
+      this.incidents = incidentsOf(this.events);
+    }
     if (!update.signal) return;
     this.lead = update.lead;
     this.buffer.add(update);
@@ -38,8 +41,9 @@ export class Stream {
     if (this.ended) return { label: "Ended", tone: "quiet", fresh: false };
     if (this.arrived === null) return { label: "Waiting", tone: "quiet", fresh: false };
     const silence = now() - this.arrived;
-    const event = mostUrgent(this.incidents.filter((event) => event.end === null));
-    if (!this.connected || event?.kind === "stale" || silence > this.playhead.patience) {
+    const open = this.incidents.filter((event) => event.end === null);
+    const event = mostUrgent(open);
+    if (!this.connected || open.some(({ kind }) => kind === "stale") || silence > this.playhead.patience) {
       return { label: `Stale · ${duration(silence)}`, tone: "warn", fresh: false };
     }
     return { ...(event ? kindOf(event) : { label: "Live", tone: "good" }), fresh: true };

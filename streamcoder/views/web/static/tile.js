@@ -60,6 +60,6 @@ export class Tile {
     const row = { top: 10, bottom: sheet.height - 2 };
     drawGaps(sheet, buffer);
     drawTrace(sheet, buffer, 0, this.#scale.within(row), row);
-    drawBeats(sheet, [...buffer.beats].filter(([, ectopic]) => ectopic), 5);
+    drawBeats(sheet, [...buffer.beats].filter(([, label]) => label === "V"), 5);
   }
 }

@@ -1,25 +1,11 @@
 // Events and times in words.
 
-/** The kinds of event, most urgent first. */
-const KINDS = {
-  stale: { label: "Stale", tone: "warn" },
-  gap: { label: "Gap", tone: "warn" },
-  shape: { label: "Shape change", tone: "alert" },
-  pause: { label: "Pause", tone: "alert" },
-  fast: { label: "Fast", tone: "alert" },
-  slow: { label: "Slow", tone: "alert" },
-  no_signal: { label: "No signal", tone: "warn" },
-  noise: { label: "Noise", tone: "warn" },
-};
-
+const TONES = { critical: "alert", warning: "caution", technical: "warn" }; // by urgency
 const UNITS = { rate: "bpm", seconds: "s" }; // evidence that its unit names well enough
 
-export const kindOf = (event) => KINDS[event.kind] ?? { label: event.kind, tone: "warn" };
+export const kindOf = (event) => ({ label: event.title, tone: TONES[event.urgency] });
 
-export function mostUrgent(events) {
-  const rank = (event) => Object.keys(KINDS).indexOf(event.kind);
-  return events.toSorted((one, other) => rank(one) - rank(other))[0];
-}
+export const mostUrgent = (events) => events.toSorted((one, other) => one.rank - other.rank)[0];
 
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 
