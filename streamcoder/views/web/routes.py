@@ -10,6 +10,7 @@ from base64 import b64encode
 from collections.abc import Callable
 from dataclasses import replace
 from http import HTTPStatus
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -119,9 +120,13 @@ def _stream_json(history: History, after: int, now: float) -> Json:
     view["heartRate"] = _rounded(history.heart_rate)
     if history.episodes_serial > after:
         rate = history.buffer.signal.rate if history.buffer else 1.0  # for events from before the first block
-        current = (episode.event for episode in history.episodes)
-        shown = set(most_specific(current, history.buffer.end if history.buffer else 0))
-        view["events"] = [_event(episode, episode.rate or rate, now, shown) for episode in history.episodes]
+        end, view["events"] = history.buffer.end if history.buffer else 0, []
+        for _, group in groupby(
+            history.episodes, key=lambda episode: episode.run
+        ):  # each counts samples anew
+            episodes = list(group)
+            shown = set(most_specific((episode.event for episode in episodes), end))
+            view["events"] += [_event(episode, episode.rate or rate, now, shown) for episode in episodes]
     if history.buffer and history.changed.serial > after:
         view |= _tile(history.buffer, after)
     return view

@@ -90,6 +90,14 @@ def test_an_event_that_ends_stays_one_event(state, ask, play):
     assert (ended["id"], raised["end"], ended["end"]) == (raised["id"], None, 2)
 
 
+def test_an_event_explains_none_of_a_later_run(state, ask, play):
+    for kinds in (["vf", "shape"], ["vt"]):
+        play("bed", 0, 10)
+        state.update("bed", None, [Event("bed", kind, 360, 3000, 720) for kind in kinds], None)
+    explained = {event["kind"]: event["explained"] for event in only_stream(ask)["events"]}
+    assert explained == {"vf": False, "shape": True, "vt": False}
+
+
 def test_a_strip_outlasts_the_recent_samples_and_a_restart(state, ask, play):
     play("bed", 0, 21)
     state.update("bed", None, [event_at(20)], None)
