@@ -94,7 +94,9 @@ def test_noisy_time_is_flagged_and_raises_no_alarm(data, name):
     assert not events(findings, *ALARMS, "shape", "fast", "no_signal")
 
 
-@pytest.mark.parametrize(("name", "start"), [("vfdb/418", 780), ("vfdb/426", 540), ("cudb/cu07", 100)])
+@pytest.mark.parametrize(
+    ("name", "start"), [("vfdb/418", 780), ("vfdb/426", 540), ("vfdb/426", 1740), ("cudb/cu07", 100)]
+)
 def test_fibrillation_and_flutter_are_named_within_ten_seconds(data, name, start):
     record = excerpt(name, start, start + 180).decoded("plain")
     [delay] = episode_delays(record, record.findings()).values()
@@ -105,6 +107,11 @@ def test_fibrillation_and_flutter_are_named_within_ten_seconds(data, name, start
 def test_a_record_with_artefacts_and_a_faint_lead_raises_no_alarm(data, lead):
     record = read_record("mitdb/101")
     assert not events((record if lead is None else record.lead(lead)).findings(), *ALARMS)
+
+
+def test_decoded_it_raises_no_alarm_and_no_lesser_event_on_both_leads(data):
+    findings = excerpt("mitdb/101", 0, 1080).decoded("plain").findings()
+    assert not events(findings, *ALARMS, "shape", "fast", "no_signal")
 
 
 def test_true_ventricular_tachycardia_alarms_sound(data):
