@@ -39,11 +39,7 @@ RAIL_SHARE = 0.9  # of the samples
 STEP = 0.25  # mV from the baseline: a flat line further away is a lead off, and no pause
 STEP_TO_ZERO = 0.08  # the same for a line at exactly zero, which is what many devices send for a lead off
 MASKS_SMALL_BEATS, MASKS_ALL_BEATS = 0.15, 0.45  # mV of high-frequency noise
-FAIR_AGREEMENT, GOOD_AGREEMENT, CLOSE_AGREEMENT = (
-    0.85,
-    0.94,
-    0.98,
-)  # the correlation of beats with their templates
+FAIR_AGREEMENT, GOOD_AGREEMENT, CLOSE_AGREEMENT = 0.85, 0.94, 0.98  # correlations of beats with templates
 SPARE_ATOMS = 4  # added to both sides of a ratio of atoms, so that a few more than very few are no alarm
 MOST_USUAL_ATOMS = 60  # no clean ECG needs more, so a stream that begins in noise does not learn it
 

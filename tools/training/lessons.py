@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from streamcoder.monitor.atrial import AtrialFibrillation
 from streamcoder.monitor.classifier import NETWORKS, Classifier, Classifiers, Features
 from streamcoder.monitor.events import EventLog
+from streamcoder.monitor.levels import STATS_COLUMNS
 from streamcoder.monitor.preprocessing import TICK_RATE
 from streamcoder.monitor.wave_features import WINDOW
 from tools.training.records import Record, Rhythm, Samples, read_intervals
@@ -163,7 +164,7 @@ def study(record: Record, classifiers: Classifiers) -> Lesson:
 def follow_intervals(beats: Samples, classifiers: Classifiers) -> EventLog:
     """The `af` events of beats that have no waveform, as in afdb."""
     events = EventLog("", [])
-    detector = AtrialFibrillation(AFDB_RATE, np.ones((1, 7)), classifiers, events)
+    detector = AtrialFibrillation(AFDB_RATE, np.ones((1, STATS_COLUMNS)), classifiers, events)
     for sample in beats.tolist():
         detector.add_beat(sample, None, np.ones(1, bool))
     detector.reset(int(beats[-1]))
