@@ -32,8 +32,10 @@ class ClockMap:
 
     def time_of(self, sample: int) -> float:
         """In Unix seconds. There must be a knot."""
-        index = bisect_right(self.knots, sample, key=lambda knot: knot.sample)
-        return self.knots[max(index - 1, 0)].time_of(sample)
+        return self.knot_at(sample).time_of(sample)
+
+    def knot_at(self, sample: int) -> Knot:
+        return self.knots[max(bisect_right(self.knots, sample, key=lambda knot: knot.sample) - 1, 0)]
 
     def times_of(self, samples: NDArray[np.int64]) -> NDArray[np.int64]:
         """In whole Unix nanoseconds, which a float is too short for. `samples` rise."""

@@ -50,6 +50,10 @@ class Lead:
             return None
         return self.gain / MILLIVOLTS_PER_UNIT[self.unit]
 
+    @property
+    def _may_be_ecg(self) -> bool:
+        return self.gain is None or self.counts_per_mv is not None
+
 
 @dataclass(frozen=True)
 class Signal:

@@ -63,7 +63,7 @@ def sample_at(signal: Signal, when: Time, first: int = 0) -> int:
         )
     try:
         if start.tzinfo and not when.tzinfo:
-            when = when.astimezone() if _is_local(start) else when.replace(tzinfo=start.tzinfo)
+            when = when.astimezone() if is_local(start) else when.replace(tzinfo=start.tzinfo)
         if signal._clock and signal._clock.knots:
             return signal._clock.sample_at(when.timestamp())
         # Two times of one zone would be subtracted as the clock's face shows them, summer time or not.
@@ -73,6 +73,6 @@ def sample_at(signal: Signal, when: Time, first: int = 0) -> int:
     return round(seconds * signal.rate)
 
 
-def _is_local(start: datetime) -> bool:
+def is_local(start: datetime) -> bool:
     """Whether a recording that began at `start` goes by this machine's zone, with its summer time."""
     return start.utcoffset() in (timedelta(0), start.astimezone().utcoffset())

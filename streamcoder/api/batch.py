@@ -11,12 +11,21 @@ from pathlib import Path
 from typing import Any
 
 from streamcoder.annotation import by_sample
+from streamcoder.api.cluster import map_on_cluster
 from streamcoder.api.encoding import Progress, encode_to_file, header_for
 from streamcoder.api.outputs import is_archive
-from streamcoder.api.sources import is_live, open_source, recordings_in
+from streamcoder.api.sources import is_live, is_path, open_source, recordings_in
 from streamcoder.archive import Archive, ArchiveSource
 from streamcoder.codec import Header, Settings, pack
-from streamcoder.errors import DataError, OutputError, StreamcoderError, UsageError, reading, writing
+from streamcoder.errors import (
+    DataError,
+    LinkError,
+    OutputError,
+    StreamcoderError,
+    UsageError,
+    reading,
+    writing,
+)
 from streamcoder.formats.atomic import remove_drafts
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
@@ -94,6 +103,16 @@ def run_here(jobs: list[Job], workers: int | None, progress: Progress) -> Genera
             remove_drafts(job.target for job in jobs if job.in_folder)
 
 
+def run_on_cluster(jobs: list[Job], scheduler: str) -> Generator[Outcome, None, None]:
+    """A recording is one task."""
+    originals = {job.target.absolute(): job for job in jobs}
+    for task, result in map_on_cluster(_attempt_alone, list(map(_with_absolute_paths, jobs)), scheduler):
+        if isinstance(result, Exception):
+            result = Outcome(task, LinkError(f"the cluster could not code it: {result!r}"))
+        yield replace(result, job=originals[task.target])
+    remove_drafts(job.target for job in jobs)
+
+
 def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Outcome:
     """Whatever goes wrong comes back as the outcome, so that it cannot stop other jobs."""
     try:
@@ -110,6 +129,17 @@ def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Out
         return Outcome(job, error)
     except Exception as error:
         return Outcome(job, OutputError(f"coding failed unexpectedly, with {error!r}"))
+
+
+def _attempt_alone(job: Job) -> Outcome:
+    with Workers(1) as workers:
+        return attempt(job, workers)
+
+
+def _with_absolute_paths(job: Job) -> Job:
+    if not is_path(job.source) or is_live(job.source):
+        raise UsageError(f"a cluster codes only files, and {job.source} is none; drop --scheduler")
+    return replace(job, source=str(Path(job.source).absolute()), target=job.target.absolute())
 
 
 def _places(source: str) -> list[tuple[str, Path]]:

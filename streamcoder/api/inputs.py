@@ -61,7 +61,7 @@ class Excerpt(Source):
             raise UsageError(f"the start ({describe_time(start)}) is past the recording's {_extent(source)}")
         if first < source.first:
             log.warning("the start (%s) is before the recording's %s", describe_time(start), _extent(source))
-        self.first, self._end, self._source = max(first, source.first), last, source
+        self.first, self._end, self.whole = max(first, source.first), last, source
         if source.length is not None:
             self.length = min(last, source.first + source.length) - self.first
         self.signal, self.name, self.live = source.signal, source.name, source.live
@@ -69,7 +69,7 @@ class Excerpt(Source):
         self.files, self.left_out = source.files, source.left_out
 
     def __iter__(self) -> Iterator[Block]:
-        return self._source.between(self.first, self._end)
+        return self.whole.between(self.first, self._end)
 
     def close(self) -> None:
         self._opened.close()

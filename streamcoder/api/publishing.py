@@ -39,6 +39,7 @@ def publish(
     allow: Sequence[KeyFile] = (),
     insecure: bool = False,
     on_bound: Callable[[str], None] | None = None,
+    pub: str | None = None,
 ) -> None:
     """Publish `source` at the endpoint `bind` until it ends.
 
@@ -46,6 +47,7 @@ def publish(
     (`math.inf` for no pause). Missed messages are filled in from the last `history` seconds, and at the
     end subscribers get `linger` seconds to catch up. `key` is the publisher's secret key file and `allow`
     its clients' public ones. `on_bound` is told the endpoint, which is useful with port `*`.
+    At the endpoint `pub`, a plain PUB socket sends the messages too, without filling anything in.
     """
     speed, wait_for, history, linger = parse_speed(speed), plain(wait_for), plain(history), plain(linger)
     if wait_for < 0 or not history > 0 or not 0 <= linger < math.inf:
@@ -55,9 +57,11 @@ def publish(
     with opened(source) as samples, Workers(1) as workers:
         name = samples.name if name is None else name
         with Publisher(
-            bind, [name], history=history, key=key, allow=allow, insecure=insecure, awaited=wait_for
+            bind, [name], history=history, key=key, allow=allow, insecure=insecure, awaited=wait_for, pub=pub
         ) as publisher:
             log.info("publishing %r at %s", name, publisher.endpoint)
+            if publisher.broadcast:
+                log.info("the PUB socket is at %s", publisher.broadcast.endpoint)
             if on_bound:
                 on_bound(publisher.endpoint)
             pipeline = Pipeline(publisher.channels[name], workers, speed)
@@ -72,6 +76,8 @@ def publish(
             publisher.wait_for(lambda roster: not roster.unconfirmed(), linger)
             if behind := publisher.roster.unconfirmed():
                 log.warning("after %g s, %d of the subscribers had not confirmed the end", linger, behind)
+            elif pub:
+                publisher.close(linger)  # its clients confirm nothing, but ZeroMQ knows what is still queued
 
 
 def _play_interruptibly(

@@ -1,6 +1,7 @@
-"""One stream's findings, kept for a report and for WFDB annotations."""
+"""One stream's findings, kept for reports, for the page and for WFDB annotations."""
 
-from collections.abc import Iterable, Iterator
+import json
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from streamcoder.annotation import Annotation
@@ -9,46 +10,57 @@ from streamcoder.errors import DataError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile, check_path
 from streamcoder.formats.wfdb.annotations import NOTE, annotation_file
 from streamcoder.monitor import Beat, Event, Finding, Monitor, Sparsity
-from streamcoder.source import Source
-from streamcoder.views.report import Report
+from streamcoder.source import Closing, Source
+from streamcoder.views.holter.report import Report, table_of
+from streamcoder.views.holter.summary import Json, as_csv
+from streamcoder.views.spool import SampleSpool
+from streamcoder.views.study import Study
 from streamcoder.views.text import title
 
 
-class Reporter:
-    """Pass the observations through `noting`, then `save`. Without either path, it keeps nothing."""
+class Reporter(Closing):
+    """Pass the observations through `noting`, then `save`. It keeps only what is asked for.
 
-    def __init__(self, report: str | None, annotations: str | None, source: Source | None) -> None:
-        self.paths = [Path(path) for path in (report, annotations) if path]
-        for path in self.paths:
-            check_path(path, source)
-        if len({path.resolve() for path in self.paths}) < len(self.paths):
-            raise UsageError(f"the report and the annotations cannot both be {report}; give each a name")
-        self._report_path, self._annotations_path = report, annotations
+    The `study` is there from the first sample on, if there are `reports` or it is `for_page`.
+    """
+
+    def __init__(
+        self, reports: Sequence[str], annotations: str | None, source: Source | None, for_page: bool = False
+    ) -> None:
+        self.paths = check_outputs([*reports, *filter(None, [annotations])], source)
+        self.study: Study | None = None
+        self._reports, self._annotations_path, self._for_page = reports, annotations, for_page
         self._monitor: Monitor | None = None
-        self._report: Report | None = None
+        self._spool: SampleSpool | None = None
         self._first: int | None = None  # the sample with which a decoded record begins
         self._marks: list[Finding] = []
 
     def noting(self, observations: Iterable[Observation]) -> Iterator[Observation]:
         for observation in observations:
-            if self.paths:
+            if self.paths or self._for_page:
                 self._note(observation)
             yield observation
 
     def save(self) -> None:
-        if self._report and self._report_path:
-            _write(self._report_path, self._report.html().encode())
+        if self.study and self._reports:
+            report = Report(self.study)
+            for path in self._reports:
+                _write(path, (_as_data(path, report.summary) or report.html()).encode())
         if self._monitor and self._annotations_path:
             marks, rate = wfdb_marks(self._marks), self._monitor.signal.rate
             _write(self._annotations_path, annotation_file(marks, self._first or 0, rate))
 
+    def close(self) -> None:
+        for part in (self.study, self._spool):
+            if part:
+                part.close()
+
     def _note(self, observation: Observation) -> None:
-        monitor, block, findings, _ = observation
-        if self._monitor is None:
-            self._monitor = monitor
-            self._report = Report(monitor.signal, monitor.stream) if self._report_path else None
+        monitor, block, findings, ended = observation
+        self._monitor = self._monitor or monitor
         if monitor.stream != self._monitor.stream:
-            self._monitor = self._report = None
+            self.close()
+            self._monitor = self.study = None
             raise UsageError("a report or annotations cover one stream; choose it with --name")
         if monitor is not self._monitor:
             raise DataError(
@@ -56,10 +68,42 @@ class Reporter:
             )
         if self._first is None and block is not None:
             self._first = block.start
-        if self._report:
-            self._report.add(block, findings)
+            if self._for_page or any(map(_is_html, self._reports)):
+                self._spool = SampleSpool(monitor.signal, block.start)
+            if self._for_page or self._reports:
+                self.study = Study(monitor.stream, monitor.signal, self._spool, block.start, block.start)
+        if self._spool and block:
+            self._spool.add(block)
+        if self.study:
+            self.study.add(block, findings, monitor.heart_rate)
+            self.study.finished = ended
         if self._annotations_path:
             self._marks += (finding for finding in findings if not isinstance(finding, Sparsity))
+
+
+def check_outputs(names: Sequence[str], source: Source | None = None) -> list[Path]:
+    paths = list(map(Path, names))
+    for path in paths:
+        check_path(path, source)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise UsageError(f"two of {', '.join(names)} are the same file; give each a name")
+    return paths
+
+
+def save_rows(path: str, name: str, summaries: list[Json]) -> None:
+    _write(path, (_as_data(path, summaries) or table_of(name, summaries)).encode())
+
+
+def _is_html(path: str) -> bool:
+    return Path(path).suffix.lower() not in (".json", ".csv")
+
+
+def _as_data(path: str, summaries: Json | list[Json]) -> str | None:
+    if _is_html(path):
+        return None
+    if Path(path).suffix.lower() == ".json":
+        return json.dumps(summaries, indent=1) + "\n"
+    return as_csv(summaries if isinstance(summaries, list) else [summaries])
 
 
 def _write(path: str, content: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Callable
 
 from streamcoder.api.outputs import check_room, is_archive, open_sink
 from streamcoder.archive import ArchiveWriter
@@ -11,6 +12,7 @@ from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.disk import check_file_names, file_name_for
 from streamcoder.formats.sink import Sink
 from streamcoder.source import warn_of_left_out
+from streamcoder.stream.findings import FindingObject
 from streamcoder.stream.subscriber import Subscriber
 
 PLACEHOLDER = "{stream}"
@@ -19,14 +21,26 @@ NOTHING_ARRIVED = "no samples arrived, so %s is not written"
 log = logging.getLogger(__name__)
 
 
-def save(subscriber: Subscriber, target: str, clock_time: bool = False) -> None:
+def save(
+    subscriber: Subscriber,
+    target: str,
+    clock_time: bool = False,
+    on_finding: Callable[[FindingObject], None] = print,
+) -> None:
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
     outputs: dict[str, _ArchiveOutput | _SampleOutput] = {}
     streams: list[str] = []
     try:
         for stream, message, wanted in filter(None, subscriber):
-            if isinstance(message, End):
+            if isinstance(message, dict):
+                on_finding(message | {"stream": stream})
+            elif PLACEHOLDER not in target and streams and stream != streams[0]:
+                if isinstance(message, Header):
+                    log.warning("the new stream %r is not saved, as -o has no %s", stream, PLACEHOLDER)
+            elif isinstance(message, End):
                 outputs.pop(stream).close()
+                if PLACEHOLDER not in target:
+                    return
             elif not isinstance(message, Header):
                 outputs[stream].write(message, wanted)
             elif stream not in outputs:

@@ -1,16 +1,22 @@
 """The daemon, joined to the table of sources."""
 
 import contextlib
+from collections.abc import Callable, Sequence
 
 from streamcoder.api.sources import check_device, is_live, is_path, open_source
 from streamcoder.daemon.config import Config, StreamConfig, blaming
-from streamcoder.daemon.service import run_daemon
+from streamcoder.daemon.service import Daemon
 from streamcoder.errors import DataError, LinkError
 
 
-def check_sources(config: Config, tolerated: tuple[type[Exception], ...] = ()) -> None:
+def check_sources(
+    config: Config, tolerated: tuple[type[Exception], ...] = (), but: Sequence[StreamConfig] = ()
+) -> None:
     """Raise what starting would, as far as that is known without touching a device."""
+    known = {stream.name: stream for stream in but}
     for stream in config.streams:
+        if known.get(stream.name) == stream:
+            continue
         with contextlib.suppress(*tolerated), blaming(f"stream {stream.name!r}"):
             if is_live(spec := spec_of(config, stream)):
                 check_device(spec, **stream.options)
@@ -20,10 +26,20 @@ def check_sources(config: Config, tolerated: tuple[type[Exception], ...] = ()) -
                     stream.settings.header(source.signal, stream.name, live=True)
 
 
-def serve(config: Config) -> None:
+def serve(load: Callable[[], Config], reload_asked: Callable[[], bool]) -> None:
     """Run until KeyboardInterrupt."""
-    check_sources(config, (DataError, LinkError))  # a source that is absent now is tried again
-    run_daemon(config, lambda stream: open_source(spec_of(config, stream), **stream.options))
+
+    def checked(old: Config | None = None) -> Config:
+        config = load()
+        check_sources(
+            config, (DataError, LinkError), old.streams if old else ()
+        )  # an absent one is tried again
+        return config
+
+    config = checked()
+    Daemon(config, lambda stream: open_source(spec_of(config, stream), **stream.options), checked).run(
+        reload_asked
+    )
 
 
 def spec_of(config: Config, stream: StreamConfig) -> str:

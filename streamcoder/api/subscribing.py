@@ -4,11 +4,12 @@ import asyncio
 import threading
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple, Self
+from typing import Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar, Unpack, cast, overload
 
 from streamcoder.block import Block
 from streamcoder.codec import Decoder, End, Header
-from streamcoder.errors import UsageError
+from streamcoder.errors import DataError, UsageError
+from streamcoder.monitor.findings import Finding, finding_of
 from streamcoder.signal import MAX_NAME
 from streamcoder.source import Closing
 from streamcoder.sparse import Dictionary
@@ -22,11 +23,12 @@ class Ended(NamedTuple):
     stream: str
 
 
-Step = Block | Ended | None
+Step = Block | Ended | Finding | None
+Item = TypeVar("Item", bound=Block | Finding)
 
 
-class Subscription(Closing):
-    """Decoded blocks, a segment each, for `for` or `async for`. Make one with `subscribe`."""
+class Subscription(Closing, Generic[Item]):
+    """Decoded blocks, a segment each, and any findings, for `for` or `async for`. See `subscribe`."""
 
     def __init__(self, subscriber: Subscriber) -> None:
         self._subscriber = subscriber
@@ -42,13 +44,13 @@ class Subscription(Closing):
             raise UsageError(f"nothing of a stream {stream!r} has arrived yet")
         return self._decoders[stream].header.dictionary
 
-    def __iter__(self) -> Iterator[Block]:
-        return (step for step in self._each_step() if isinstance(step, Block))
+    def __iter__(self) -> Iterator[Item]:
+        return (cast(Item, step) for step in self._each_step() if isinstance(step, Block | Finding))
 
-    async def __aiter__(self) -> AsyncIterator[Block]:
+    async def __aiter__(self) -> AsyncIterator[Item]:
         while (step := await self._await_step()) is not False:
-            if isinstance(step, Block):
-                yield step
+            if isinstance(step, Block | Finding):
+                yield cast(Item, step)
 
     def close(self) -> None:
         """Leave the publishers. From any thread, this ends the iteration."""
@@ -70,7 +72,7 @@ class Subscription(Closing):
         return fetch.result()
 
     def _each_step(self) -> Iterator[Step]:
-        """Blocks, ends of streams, and None whenever nothing came for a moment."""
+        """Blocks, findings, ends of streams, and None whenever nothing came for a moment."""
         while (step := self._next_step()) is not False:
             yield step
 
@@ -87,6 +89,12 @@ class Subscription(Closing):
                     yield None
                     continue
                 stream, message, wanted = arrival
+                if isinstance(message, dict):
+                    try:
+                        yield finding_of(message | {"stream": stream[:MAX_NAME]})
+                    except KeyError as error:
+                        raise DataError(f"malformed message: a finding lacks {error}") from error
+                    continue
                 if isinstance(message, Header):
                     self._decoders[stream] = Decoder(replace(message, stream=stream[:MAX_NAME]))
                     continue
@@ -96,24 +104,44 @@ class Subscription(Closing):
                     yield Ended(stream[:MAX_NAME])
 
 
+class _Wishes(TypedDict, total=False):
+    name: str | Sequence[str]
+    since: When | None
+    until: When | None
+    annotations: bool
+    key: KeyFile | None
+    server_key: KeyFile | Sequence[KeyFile] | None
+    timeout: float | None
+
+
+@overload
+def subscribe(
+    *endpoints: str, findings: Literal[False] = False, **options: Unpack[_Wishes]
+) -> Subscription[Block]: ...
+@overload
+def subscribe(
+    *endpoints: str, findings: bool, **options: Unpack[_Wishes]
+) -> Subscription[Block | Finding]: ...
 def subscribe(
     *endpoints: str,
     name: str | Sequence[str] = (),
     since: When | None = None,
     until: When | None = None,
     annotations: bool = False,
+    findings: bool = False,
     key: KeyFile | None = None,
     server_key: KeyFile | Sequence[KeyFile] | None = None,
     timeout: float | None = None,
-) -> Subscription:
+) -> Subscription[Any]:
     """Follow the streams at `endpoints`, or those that `name` picks, until they end.
 
     Each stream's blocks are contiguous: what cannot be filled in after an outage comes as a gap block.
     `since` asks for history: a clock time, or seconds from the stream's start or, if negative, before now.
     With `until`, each stream ends after the segment that reaches it. Blocks have `annotations` on request.
+    With `findings`, a daemon's Sparsity, Beat and Event objects come between the blocks.
     `key` is your secret key file and `server_key` the publisher's public one, or one for each endpoint.
     After `timeout` seconds without a publisher, iteration raises LinkError.
     """
     names = [name] if isinstance(name, str) else name
-    wish = Request.subscription(since, until, annotations)
+    wish = Request.subscription(since, until, annotations, findings)
     return Subscription(Subscriber(endpoints, names, wish, key, server_key, timeout))

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.api.subscribing import Ended, Step, Subscription
@@ -31,14 +31,14 @@ class Observation(NamedTuple):
     ended: bool = False
 
 
-def watch(source: SourceLike | Subscription, thresholds: Thresholds | None = None) -> Iterator[Finding]:
+def watch(source: SourceLike | Subscription[Any], thresholds: Thresholds | None = None) -> Iterator[Finding]:
     """Each segment's Sparsity, each Beat, and each Event when it is raised and again when it ends."""
     for observation in observe(source, thresholds or Thresholds()):
         yield from observation.findings
 
 
 def observe(
-    source: SourceLike | Subscription, thresholds: Thresholds, speed: float = math.inf
+    source: SourceLike | Subscription[Any], thresholds: Thresholds, speed: float = math.inf
 ) -> Iterator[Observation]:
     if isinstance(source, Subscription):
         with source:
@@ -56,7 +56,7 @@ def _monitor(steps: Iterable[Step], thresholds: Thresholds, live: bool) -> Itera
     ticked = time.monotonic()
     for step in steps:
         old = monitors.get(step.stream) if step else None
-        if old and (isinstance(step, Ended) or (step and step.signal != old.signal)):
+        if old and (isinstance(step, Ended) or (isinstance(step, Block) and step.signal != old.signal)):
             yield Observation(old, None, monitors.pop(old.stream).finish(), ended=True)
         if isinstance(step, Block):
             if step.stream not in monitors:

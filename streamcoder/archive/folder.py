@@ -13,7 +13,7 @@ from typing import NamedTuple
 from streamcoder.archive.reader import Recorded
 from streamcoder.archive.timeline import Timeline, journal_files
 from streamcoder.block import Block
-from streamcoder.clockmap import ClockMap
+from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Bound, Gap, Header, Segment
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError
@@ -90,10 +90,18 @@ class JournalFolder(Recorded):
     def clock(self) -> ClockMap | None:
         if not self._parts[1:]:
             return self._parts[0].timeline.clock
-        knots = [
+        return ClockMap(self.header.signal.rate, self.knots)
+
+    @cached_property
+    def knots(self) -> list[Knot]:
+        return [
             knot._replace(sample=knot.sample + shift) for one, shift, _ in self._parts for knot in one.knots
         ]
-        return ClockMap(self.header.signal.rate, knots)
+
+    @property
+    def shifts(self) -> dict[str, int]:
+        """By each timeline's id, the number here of its sample 0."""
+        return {part.timeline.id: part.shift for part in self._parts}
 
     def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
         """Only with one timeline can their payloads be decoded under `header`."""
@@ -111,13 +119,15 @@ class JournalFolder(Recorded):
                     )
                 yield message._replace(start=message.start + shift)
 
-    def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
+    def blocks(
+        self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False, warn: bool = True
+    ) -> Iterator[Block]:
         for part in self._reaching(start, end):
             if isinstance(part, Gap):
                 yield Block.missing(self.signal, *part[:3], self.header.stream).between(start, end)
                 continue
             timeline, shift, columns = part
-            for block in timeline.blocks(start - shift, end - shift, atoms):
+            for block in timeline.blocks(start - shift, end - shift, atoms, warn):
                 counts = Block.missing(self.signal, 0, len(block), "").counts
                 if block.gap is None:
                     counts = counts.copy()

@@ -150,24 +150,31 @@ class Journal:
                 self._fail(error)
         self.flush()
 
-    def expire(self) -> None:
+    def retain(self, retention: Retention) -> None:
+        if retention != self._retention:
+            self._retention, self._expires_at = retention, -math.inf
+
+    def expire(self, besides: int = 0) -> dict[str, int] | None:
         """Delete the oldest files while the limits on age or size are passed. The newest always stays.
 
-        It looks at the folder only when a limit can have been reached.
+        So many bytes `besides` count towards the size. It looks at the folder only when a limit can have been
+        reached, and then returns the first sample that is left of each timeline.
         """
         with self._lock:
-            written = self._finished_bytes + (self._open.size if self._open else 0)
+            written = besides + self._finished_bytes + (self._open.size if self._open else 0)
         if written <= self._full_at and time.time() < self._expires_at:
-            return
+            return None
         try:
             with self._at_disk(), contextlib.suppress(FileNotFoundError):  # someone else has deleted it
-                self._delete_oldest(written)
+                self._delete_oldest(written, besides)
             self._undeletable = False
         except OSError as error:
             if not self._undeletable:
                 log.error("cannot delete %s from the journal: %s", error.filename, error.strerror)
             self.errors += 1
             self._undeletable, self._expires_at = True, -math.inf
+        held = {file.timeline: file.first for file in reversed(self._files())}
+        return {self.timeline: 0} | held if held else None
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
         """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
@@ -254,9 +261,11 @@ class Journal:
             if old:
                 old.unlink()
 
-    def _delete_oldest(self, written: int) -> None:
+    def _delete_oldest(self, written: int, besides: int) -> None:
         files = [(path, path.stat()) for *_, path in self._files()]
-        self._full_at = written + self._retention.max_bytes - sum(status.st_size for _, status in files)
+        self._full_at = (
+            written + self._retention.max_bytes - besides - sum(status.st_size for _, status in files)
+        )
         for path, status in files:
             self._expires_at = status.st_mtime + self._retention.max_age
             if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):

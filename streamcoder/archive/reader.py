@@ -68,7 +68,9 @@ class Recorded(Closing, ABC):
     def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
         """Contiguous messages from a restart point at or before sample `start`. The caller stops at `end`."""
 
-    def blocks(self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False) -> Iterator[Block]:
+    def blocks(
+        self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False, warn: bool = True
+    ) -> Iterator[Block]:
         """The decoded samples from `start` up to `end`."""
         idle = self._idle_decoders[atoms]
         try:
@@ -76,7 +78,7 @@ class Recorded(Closing, ABC):
         except IndexError:
             decoder = Decoder(self.header, atoms, self.clock)
         try:
-            for message in self.messages(start, end=end):
+            for message in self.messages(start, warn, end):
                 for block in decoder.decode_or_gap(decoder.shortened(message, end)):
                     if len(part := block.between(start, end)):
                         yield part

@@ -41,6 +41,8 @@ def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
 class ArchiveSource(Source):
     """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
 
+    warns = True  # of each damaged stretch, as it is read
+
     def __init__(
         self, source: str | os.PathLike[str] | bytes | Recorded, leads: Sequence[str | int] = ()
     ) -> None:
@@ -63,7 +65,7 @@ class ArchiveSource(Source):
         return self.between(self.first, self.archive.end)
 
     def between(self, start: int, end: int) -> Iterator[Block]:
-        for block in self.archive.blocks(start, min(end, self.archive.end)):
+        for block in self.archive.blocks(start, min(end, self.archive.end), warn=self.warns):
             if self.whole and self._gives_annotations:
                 yield block
                 continue

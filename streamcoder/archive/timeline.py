@@ -48,7 +48,7 @@ class Timeline(Recorded):
     """The `files` of one timeline, as far as they reach now. `written` is from when to when, in Unix time."""
 
     def __init__(self, files: list[JournalFile]) -> None:
-        self._files = files
+        self._files, self.id = files, files[0].timeline
         with reading(files[-1].path), Archive(files[-1].path) as last:
             self.header, self._end, self.finished = last.header, last.end, last.finished
             self.written = _begun(files[0].timeline), files[-1].path.stat().st_mtime

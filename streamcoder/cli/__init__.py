@@ -15,6 +15,7 @@ from streamcoder.cli.arguments import parse
 from streamcoder.errors import StreamcoderError, UsageError
 
 FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
+RELOAD_SIGNAL = signal.Signals["SIGBREAK" if sys.platform == "win32" else "SIGHUP"]
 
 
 def main() -> NoReturn:
@@ -27,6 +28,8 @@ def main() -> NoReturn:
     # An extension module that is interrupted while it loads fails loudly, and there is nothing to save yet.
     _on_interrupt(lambda *_: os._exit(INTERRUPTED))
     arguments = parse(sys.argv[1:])
+    if arguments.command == "serve":
+        signal.signal(RELOAD_SIGNAL, signal.SIG_IGN)  # the configuration is yet to be read
     _command(arguments)
     _on_interrupt(signal.default_int_handler)
     status = _run(arguments)

@@ -83,6 +83,7 @@ def _publish(parser: ArgumentParser, add: Add) -> None:
     """Code a source and send it to subscribers."""
     add("source", metavar="SOURCE", help=SOURCE)
     add("--bind", required=True, metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
+    add("--pub", metavar="ENDPOINT", help="also send on a plain PUB socket, which fills nothing in")
     add("--name", help="of the stream (default: the source's)")
     add("--speed", default="1", metavar="X|max", help="times real time (default 1)")
     add("--wait-for", type=int, default=0, metavar="N", help="start once N subscribers are there")
@@ -102,24 +103,38 @@ def _subscribe(parser: ArgumentParser, add: Add) -> None:
     add("endpoints", nargs="+", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
     add("-o", "--output", metavar="OUT", help=f"{OUTPUT}. {{stream}} is the stream's name. Default: print sr")
     add("--annotations", action="store_true", help="ask for annotations, prefiltering and comments too")
+    add("--findings", action="store_true", help="print a daemon's segments, beats and events as JSON lines")
     add("--clock-time", action="store_true", help=CLOCK_TIME)
     _client(parser, following=True)
 
 
 def _monitor(parser: ArgumentParser, add: Add) -> None:
     """Show local sr, heart rate and events, live or for a file."""
-    add("endpoints", nargs="+", metavar="ENDPOINT|FILE", help="publishers, or one source")
+    add(
+        "endpoints",
+        nargs="+",
+        metavar="ENDPOINT|FILE|FOLDER",
+        help="publishers, one source, or recordings to sum up",
+    )
     add("--json", action="store_true", help="print each segment, beat and event as a line of JSON")
     add("--http", metavar="HOST:PORT", help=HTTP)
     add("--speed", metavar="X|max", help="times real time (default max for a file, or 1 with --http)")
-    add("--report", metavar="OUT.html", help="write a one-page report of one stream")
+    reports = "a Holter report as .html, or its figures as .json or .csv; a row each for a folder; repeatable"
+    add("--report", action="append", default=[], metavar="OUT", help=reports)
     add("--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB")
-    add = parser.add_argument_group("thresholds").add_argument
-    add("--pause", type=float, metavar="SECONDS", help="without a beat (default 4)")
-    add("--fast", type=float, metavar="N", help="beats a minute (default 130)")
-    add("--slow", type=float, metavar="N", help="beats a minute (default 40)")
-    add("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
+    _batch(parser, "processes, for a folder")
+    _thresholds(parser)("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
     _client(parser, following=True)
+    _source(parser)
+
+
+def _view(parser: ArgumentParser, add: Add) -> None:
+    """Look through a recording in a browser."""
+    add("source", metavar="SOURCE", help="a recording's file, an archive, or a stream's folder in a journal")
+    add("--against", metavar="ORIGINAL", help="draw the file that was encoded beneath it, with the error")
+    add("--http", metavar="HOST:PORT", help="(default 127.0.0.1:8080, or else a free port)")
+    _range(parser)
+    _thresholds(parser)
     _source(parser)
 
 
@@ -131,9 +146,7 @@ def _encode(parser: ArgumentParser, add: Add) -> None:
     add(
         "--start-time", type=_clock_time, metavar="TIME", help="of the first sample, such as 2026-03-01T22:15"
     )
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--workers", type=int, metavar="N", help="threads (default: all cores)")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _batch(parser, "threads")
     _source(parser, passed_on=True)
     _fidelity(parser, "adaptive")
     _dictionary(parser)
@@ -171,9 +184,23 @@ def _keygen(_: ArgumentParser, add: Add) -> None:
 # Each command, and the module that has a function of its name.
 _COMMANDS = {
     _demo: "monitoring", _model: "coding", _publish: "streaming", _subscribe: "streaming",
-    _monitor: "monitoring", _encode: "coding", _decode: "coding", _info: "info", _serve: "serve",
-    _keygen: "streaming",
+    _monitor: "monitoring", _view: "viewing", _encode: "coding", _decode: "coding", _info: "info",
+    _serve: "serve", _keygen: "streaming",
 }  # fmt: skip
+
+
+def _batch(parser: ArgumentParser, workers: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help=f"{workers} (default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _thresholds(parser: ArgumentParser) -> Add:
+    add = parser.add_argument_group("thresholds").add_argument
+    add("--pause", type=float, metavar="SECONDS", help="without a beat (default 4)")
+    add("--fast", type=float, metavar="N", help="beats a minute (default 130)")
+    add("--slow", type=float, metavar="N", help="beats a minute (default 40)")
+    return add
 
 
 def _range(parser: ArgumentParser, *aliases: str) -> None:

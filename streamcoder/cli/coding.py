@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from streamcoder.api import reading
-from streamcoder.api.batch import Job, Outcome, plan, run_here
-from streamcoder.api.cluster import run_on_cluster
+from streamcoder.api.batch import Job, Outcome, plan, run_here, run_on_cluster
 from streamcoder.api.modelling import model_source
 from streamcoder.cli.options import settings_of, source_of, source_options
 from streamcoder.cli.terminal import ProgressLine, duration, say, show

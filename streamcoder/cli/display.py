@@ -5,13 +5,14 @@ import json
 import shutil
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from streamcoder.api.watching import Observation
 from streamcoder.cli.terminal import say, show
 from streamcoder.monitor import Event, Finding, Monitor, Sparsity
 from streamcoder.monitor.findings import KINDS, most_specific
+from streamcoder.views.review import Review
 from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import Tally, clock, describe
 from streamcoder.views.web.server import WebServer
@@ -21,7 +22,11 @@ REDRAW_SECONDS = 0.25
 
 
 @contextlib.contextmanager
-def on_page(address: str | None, observations: Iterable[Observation]) -> Iterator[Iterable[Observation]]:
+def on_page(
+    address: str | None,
+    observations: Iterable[Observation],
+    review: Callable[[], Review | None] = lambda: None,
+) -> Iterator[Iterable[Observation]]:
     """`observations`, shown on the live page as they pass, if one is asked for."""
     if address is None:
         yield observations
@@ -30,6 +35,7 @@ def on_page(address: str | None, observations: Iterable[Observation]) -> Iterato
 
     def shown(observation: Observation) -> Observation:
         monitor, block, findings, ended = observation
+        page.add(monitor.stream, review())
         page.update(monitor.stream, block, findings, monitor.heart_rate)
         if ended:
             page.end(monitor.stream)

@@ -5,24 +5,28 @@ import os
 import signal
 import threading
 from argparse import Namespace
+from functools import partial
 from typing import NoReturn
 
 from streamcoder.api import serving
+from streamcoder.cli import RELOAD_SIGNAL
 from streamcoder.daemon.config import load_config
 
 EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
 
 
 def serve(arguments: Namespace) -> None:
-    config = load_config(arguments.config, arguments.insecure)
+    load = partial(load_config, arguments.config, arguments.insecure)
     if arguments.check:
-        serving.check_sources(config)
+        serving.check_sources(config := load())
         count = len(config.streams)
         print(f"{arguments.config} is valid: {count} stream{'s' * (count > 1)} at {config.bind}")
         return
+    asked: set[bool] = set()  # not an Event, whose lock a signal could find taken
+    signal.signal(RELOAD_SIGNAL, lambda *_: asked.add(True))
     with contextlib.suppress(KeyboardInterrupt):
         _handle_signals(_stop)
-        serving.serve(config)
+        serving.serve(load, lambda: bool(asked) and asked.pop())
 
 
 def _handle_signals(handler: "signal._HANDLER") -> None:

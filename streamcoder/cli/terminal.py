@@ -21,6 +21,14 @@ def say(text: str, prefix: str = "streamcoder: ") -> None:
         print(ERASE_LINE * sys.stderr.isatty() + prefix + lines, file=sys.stderr, flush=True)
 
 
+def stay_up(done: str) -> None:
+    """Until Ctrl-C, which is then the ordinary end."""
+    with contextlib.suppress(KeyboardInterrupt):
+        say(f"{done}; the page stays up until Ctrl-C")
+        while True:
+            time.sleep(3600)
+
+
 def duration(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     return f"{seconds:.4g} s" if seconds < 120 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"

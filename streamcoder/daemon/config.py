@@ -11,10 +11,12 @@ from typing import Any
 
 from streamcoder.archive import Retention
 from streamcoder.codec import Settings
+from streamcoder.daemon.alerts import Webhook
 from streamcoder.errors import DataError, StreamcoderError, UsageError
 from streamcoder.monitor import Thresholds
+from streamcoder.monitor.findings import KINDS
 from streamcoder.sparse import parse_levels
-from streamcoder.stream.keys import check_access
+from streamcoder.stream.keys import check_access, public_key
 from streamcoder.stream.producer import parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.workers import MAX_WORKERS
@@ -28,10 +30,11 @@ _WORDS |= {list: "a list in brackets", dict: "a table"}
 
 _TOP: Schema = {
     "stream": LIST + TABLE,
-    **dict.fromkeys(["publish", "journal", "monitor", "http", "defaults"], TABLE),
+    **dict.fromkeys(["publish", "journal", "monitor", "http", "alerts", "defaults"], TABLE),
 }
 _PUBLISH: Schema = {
     "bind": TEXT,
+    "pub": TEXT,
     "history": NUMBER,
     "workers": INTEGER,
     "key": TEXT,
@@ -41,6 +44,7 @@ _PUBLISH: Schema = {
 _JOURNAL: Schema = {"folder": TEXT, **dict.fromkeys(["flush", "rotate", "max_days", "max_megabytes"], NUMBER)}
 _MONITOR: Schema = {"enabled": FLAG, **dict.fromkeys(["pause", "fast", "slow", "stale"], NUMBER)}
 _HTTP: Schema = {"address": TEXT, "token": TEXT}
+_ALERTS: Schema = {"webhook": TEXT, "kinds": LIST}
 _SOURCE: Schema = {"leads": LIST, "rate": NUMBER, "unit": TEXT, "format": TEXT}
 _SOURCE |= {"separator": TEXT, "decimal": TEXT, "skip_rows": INTEGER, "time_column": TEXT + INTEGER}
 _SOURCE |= {"annotations": FLAG, "comments": FLAG}
@@ -105,15 +109,19 @@ class JournalConfig:
 class Config:
     folder: Path
     bind: str
+    pub: str | None
     history: float
     workers: int | None
     key: Path | None
     allow: list[Path]
+    public_key: bytes | None  # as the files were when this was read
+    allowed_keys: list[bytes]
     insecure: bool
     journal: JournalConfig | None
     thresholds: Thresholds | None  # None if the streams are not monitored
     http: str | None
     token: str | None
+    webhook: Webhook | None
     streams: list[StreamConfig]
 
 
@@ -135,7 +143,9 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
     publish = checked(document.get("publish", {}), "[publish]", _PUBLISH, ("bind",))
     http = checked(document["http"], "[http]", _HTTP, ("address",)) if "http" in document else {}
     monitor = dict(checked(document.get("monitor", {}), "[monitor]", _MONITOR))
-    monitored = monitor.pop("enabled", "monitor" in document or bool(http))
+    monitored = monitor.pop("enabled", bool(document.keys() & {"monitor", "http", "alerts"}))
+    if "alerts" in document and not monitored:
+        raise UsageError("[alerts] needs the monitor; remove `enabled = false` from [monitor]")
     with blaming("[monitor]"):
         thresholds = Thresholds(**monitor)
     if http:
@@ -145,23 +155,60 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
             Access(host, "127.0.0.1", port, http.get("token"))
     if not 1 <= publish.get("workers", 1) <= MAX_WORKERS:
         raise UsageError(f"[publish]: workers must be from 1 to {MAX_WORKERS}, not {publish['workers']}")
-    config = Config(
+    key, insecure = (
+        folder / publish["key"] if "key" in publish else None,
+        insecure or publish.get("insecure", False),
+    )
+    allow = [folder / str(name) for name in publish.get("allow", [])]
+    for endpoint in ("bind", "pub"):
+        if endpoint in publish:
+            with blaming(f"[publish] {endpoint}, key and allow"):
+                check_access(publish[endpoint], key, allow, insecure)
+    return Config(
         folder=folder,
         bind=publish["bind"],
+        pub=publish.get("pub"),
         history=positive(publish, "[publish]", "history", 600),
         workers=publish.get("workers"),
-        key=folder / publish["key"] if "key" in publish else None,
-        allow=[folder / str(name) for name in publish.get("allow", [])],
-        insecure=insecure or publish.get("insecure", False),
+        key=key,
+        allow=allow,
+        public_key=public_key(key) if key else None,
+        allowed_keys=list(map(public_key, allow)),
+        insecure=insecure,
         journal=_journal(document["journal"], folder) if "journal" in document else None,
         thresholds=thresholds if monitored else None,
         http=http.get("address"),
         token=http.get("token"),
+        webhook=_webhook(document["alerts"]) if "alerts" in document else None,
         streams=_streams(document),
     )
-    with blaming("[publish] bind, key and allow"):
-        check_access(config.bind, config.key, config.allow, config.insecure)
-    return config
+
+
+def check_reloadable(old: Config, new: Config) -> None:
+    """Raise if they differ in what only a restart can change."""
+
+    def fixed(config: Config) -> dict[str, object]:
+        return {
+            **{f"[publish] {key}": getattr(config, key) for key in ("bind", "pub", "history", "workers")},
+            "[publish] key": config.public_key,
+            "[journal] folder": config.journal and config.journal.folder,
+            "[monitor] enabled": config.thresholds is not None,
+            "[http] address": config.http,
+        }
+
+    if keys := [key for key, value in fixed(old).items() if value != fixed(new)[key]]:
+        raise UsageError(f"only a restart can change {' and '.join(keys)}; undo that, or restart the daemon")
+
+
+def _webhook(values: Any) -> Webhook:
+    alerts = checked(values, "[alerts]", _ALERTS, ("webhook",))
+    for kind in (kinds := alerts.get("kinds", list(KINDS))):
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise UsageError(f"[alerts] kinds: there is no kind {kind!r}; choose from {', '.join(KINDS)}")
+    if not kinds:
+        raise UsageError("[alerts] kinds is empty, so nothing would be sent; name some, or leave the key out")
+    with blaming("[alerts] webhook"):
+        return Webhook(alerts["webhook"], frozenset(kinds))
 
 
 def _journal(values: Any, folder: Path) -> JournalConfig:

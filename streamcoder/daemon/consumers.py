@@ -13,12 +13,16 @@ from operator import methodcaller
 from streamcoder.archive import Journal
 from streamcoder.archive.journal import NOT_WRITTEN
 from streamcoder.block import Block
+from streamcoder.clockmap import Knot
 from streamcoder.codec import Body, Decoder, End
+from streamcoder.daemon.findings import StreamFindings
+from streamcoder.errors import OutputError
 from streamcoder.monitor import Event, Finding, Monitor, Sparsity, Thresholds
 from streamcoder.signal import Signal
 from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
 from streamcoder.views.text import describe
+from streamcoder.views.web.history import MAX_ENDED
 from streamcoder.views.web.state import PageState
 
 JOURNAL_PATIENCE = 1.0  # seconds that subscribers wait for the disk
@@ -57,24 +61,34 @@ class JournalConsumer(Consumer):
 
 
 class MonitorConsumer(Consumer):
-    """Decodes and monitors, for the log, the metrics and the page. A monitor that fails is made anew."""
+    """Decodes and monitors, for the log, the metrics, the page and `findings`. A failed one is made anew."""
 
     def __init__(
-        self, thresholds: Thresholds, page: PageState | None, pipeline: Pipeline, workers: Workers
+        self,
+        thresholds: Thresholds,
+        page: PageState | None,
+        findings: StreamFindings,
+        pipeline: Pipeline,
+        workers: Workers,
     ) -> None:
         super().__init__(self._take, workers, MONITOR_PATIENCE, "the monitor fell behind")
+        self.thresholds, self.page, self.findings = thresholds, page, findings
         self.monitor: Monitor | None = None
-        self.errors = 0
+        self.position = self.errors = 0
         self.events = Counter[str]()
         self.sr: dict[tuple[int, str], float] = {}
-        self._thresholds, self._page, self._channel = thresholds, page, pipeline.channel
+        self.last_stamp: Knot | None = None  # of the run before, which dates the time between
+        self._channel = pipeline.channel
         self._decoder: Decoder | None = None
         self._in_use = threading.Lock()
         self._silent_since: float | None = None
-        self._failed_at = -math.inf
+        self._failed_at, self._finished = -math.inf, False
         pipeline.attach(self)
-        if page:
-            page.add(self._channel.name)
+
+    @property
+    def signal(self) -> Signal | None:
+        """With its clock, once a message has come."""
+        return self._decoder.signal if self._decoder else None
 
     @property
     def problem(self) -> str | None:
@@ -84,42 +98,67 @@ class MonitorConsumer(Consumer):
 
     def poll(self) -> None:
         """Raise `stale` after silence. A stream with queued messages is not silent."""
-        if not self._channel.header or self._channel.ended or self.depth:
+        if not self._channel.header or self._finished or self.depth:
             return
         self._silent_since = self._silent_since or time.monotonic()
         silence = time.monotonic() - self._silent_since
-        if silence >= self._thresholds.stale and self._in_use.acquire(blocking=False):
+        if silence >= self.thresholds.stale and self._in_use.acquire(blocking=False):
             self._run(None, lambda monitor: monitor.idle(silence))
             self._in_use.release()
+
+    def recall(self) -> None:
+        """Put the events of earlier runs on the page."""
+        if page := self.page:
+            with contextlib.suppress(OutputError):  # which the database reports
+                page.recall(self._channel.name, self.findings.earlier_events(MAX_ENDED))
+
+    def show_failure(self, reason: str | None) -> None:
+        if page := self.page:
+            page.set_failure(self._channel.name, reason)
 
     def _take(self, message: Body) -> None:
         with self._in_use:
             if isinstance(message, End):
-                self._run(None, Monitor.finish)
-                if self._page:
-                    self._page.end(self._channel.name)
+                if self.monitor:
+                    self._run(None, Monitor.finish)
+                self.findings.close()
+                self._finished = True
+                if page := self.page:
+                    page.end(self._channel.name)
             else:
                 with self._surviving():
-                    assert self._channel.header
-                    self._decoder = self._decoder or Decoder(self._channel.header, atoms=False)
+                    self._decoder = self._decoder or self._new_decoder()
                     for block in self._decoder.decode(message):
+                        self.position = block.end
                         self._run(block, methodcaller("feed", block))
             self._silent_since = time.monotonic()
 
+    def _new_decoder(self) -> Decoder:
+        assert self._channel.header
+        decoder = Decoder(self._channel.header, atoms=False)
+        if decoder.signal._clock and self.last_stamp:
+            decoder.signal._clock.knots.append(self.last_stamp)
+        return decoder
+
     def _run(self, block: Block | None, step: Callable[[Monitor], list[Finding]]) -> None:
         assert self._channel.header
-        signal, findings, old = self._channel.header.signal, None, self.monitor
+        signal, findings, old = self.signal or self._channel.header.signal, None, self.monitor
         with self._surviving():
-            self.monitor = old or Monitor(signal, self._channel.name, self._thresholds)
+            self.monitor = old or Monitor(signal, self._channel.name)
+            self.monitor.thresholds = self.thresholds
             findings = step(self.monitor)
         if findings is None:  # its events end with it, and the next monitor raises those that still hold
             self.monitor = None
             findings = [replace(event, end=old.position) for event in old.events] if old else []
+        if not (block or findings):
+            return
+        heart_rate = self.monitor.heart_rate if self.monitor else None
+        with self._surviving():
+            self.findings.add(signal, self.position, block, findings, heart_rate)
         with self._surviving():
             self._report(findings, signal)
-            if self._page and (block or findings):
-                heart_rate = self.monitor.heart_rate if self.monitor else None
-                self._page.update(self._channel.name, block, findings, heart_rate)
+            if page := self.page:
+                page.update(self._channel.name, block, findings, heart_rate)
 
     def _report(self, findings: list[Finding], signal: Signal) -> None:
         for finding in findings:

@@ -3,22 +3,27 @@
 import json
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
-from streamcoder.daemon.supervisor import DOWNTIME, FAILED, Supervisor
+from streamcoder.daemon.alerts import Alerts
+from streamcoder.daemon.supervisor import DOWNTIME, FAILED, RECONFIGURED, Supervisor
 from streamcoder.devices.arrivals import LOST, STALLED
 from streamcoder.devices.stamped import MISSING_FROM_LSL, MISSING_ROWS
 from streamcoder.errors import require
 from streamcoder.monitor.findings import KINDS
+from streamcoder.store.database import Database
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.pipeline import OVERRUN
 from streamcoder.stream.publisher import Publisher
-from streamcoder.views.web.access import Reply
+from streamcoder.views.web.access import Query, Reply
 
 SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
 
 # increase() misses the first step of a series that did not begin at 0.
-_NONE = dict.fromkeys([STALLED, LOST, MISSING_ROWS, MISSING_FROM_LSL, OVERRUN, FAILED, DOWNTIME], 0)
+_NONE = dict.fromkeys(
+    [STALLED, LOST, MISSING_ROWS, MISSING_FROM_LSL, OVERRUN, FAILED, DOWNTIME, RECONFIGURED], 0
+)
 
 # By the part of a stream that is asked: name, meaning, further labels, and how to read it. A reading is a
 # number, None, or a number for each value of the labels. Names that end in _total only ever grow.
@@ -50,26 +55,57 @@ _METRICS: dict[Callable[[Supervisor], Any], list[Row]] = {
 }
 
 
+@dataclass
+class Status:
+    """The parts that belong to no stream, and why the last reload failed, if it did."""
+
+    database: Database | None = None
+    alerts: Alerts | None = None
+    reload_error: str | None = None
+
+
+_OF_THE_DAEMON: dict[Callable[[Status], Any], list[Row]] = {
+    lambda status: status: [
+        ("reload_ok", "0 if the last reload has failed", [], lambda s: s.reload_error is None),
+    ],
+    lambda status: status.database: [
+        ("findings_errors_total", "Failures to store findings", [], lambda d: d.errors),
+    ],
+    lambda status: status.alerts if status.alerts and status.alerts.enabled else None: [
+        ("alerts_sent_total", "Alerts that the webhook has taken", [], lambda a: a.sent),
+        ("alert_failures_total", "Posts to the webhook that failed", [], lambda a: a.failures),
+        ("alerts_dropped_total", "Alerts given up, as too many waited", [], lambda a: a.dropped),
+        ("alerts_pending", "Alerts that wait for the webhook", [], lambda a: a.depth),
+        ("alert_lag_seconds", "For which the next alert has waited", [], lambda a: a.delay),
+    ],
+}
+
+
 class Metrics:
     """Reads the streams when it is asked, so that they pay nothing in between."""
 
-    def __init__(self, streams: list[Supervisor], publisher: Publisher) -> None:
+    def __init__(self, streams: list[Supervisor], publisher: Publisher, status: Status) -> None:
         self._prometheus = require("prometheus_client", "metrics")
         self._core = require("prometheus_client.core", "metrics")
-        self._streams, self._publisher = streams, publisher
+        self._streams, self._publisher, self._status = streams, publisher, status
         self._registry = self._prometheus.CollectorRegistry()
         self._registry.register(self)
         self._prometheus.ProcessCollector(registry=self._registry)
 
-    def reply(self) -> Reply:
+    def reply(self, _: Query) -> Reply:
         return 200, self._prometheus.CONTENT_TYPE_LATEST, self._prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Any]:
         gauge, counter = self._core.GaugeMetricFamily, self._core.CounterMetricFamily
         yield gauge("streamcoder_subscribers", "Subscribers connected", len(self._publisher.roster.connected))
+        for own_part, rows in _OF_THE_DAEMON.items():
+            for name, meaning, _, read in rows if (own := own_part(self._status)) else ():
+                yield (counter if name.endswith("_total") else gauge)(
+                    f"streamcoder_{name}", meaning, read(own)
+                )
         behind: Row = ("subscriber_lag_seconds", "Signal unsent to the slowest subscriber", [], self._behind)
         for part_of, rows in [*_METRICS.items(), (lambda stream: stream.pipeline.channel, [behind])]:
-            parts = [(stream.name, part) for stream in self._streams if (part := part_of(stream))]
+            parts = [(stream.name, part) for stream in self._streams[:] if (part := part_of(stream))]
             for name, meaning, labels, read in rows:
                 kind = counter if name.endswith("_total") else gauge
                 family = kind(f"streamcoder_{name}", meaning, labels=["stream", *labels])
@@ -84,7 +120,7 @@ class Metrics:
         return self._publisher.roster.lag(channel) / channel.header.signal.rate if channel.header else None
 
 
-def health(streams: list[Supervisor], publisher: Publisher) -> Reply:
+def health(streams: list[Supervisor], publisher: Publisher, status: Status) -> Reply:
     """200 if all is well, or else 503 with what is not."""
     problems = [] if publisher.alive else ["the publisher has stopped"]
     for stream in streams:
@@ -94,6 +130,10 @@ def health(streams: list[Supervisor], publisher: Publisher) -> Reply:
         elif stream.state != "ended" and silence > SILENT_SECONDS:
             problems.append(f"{stream.name}: nothing was sent for {SILENT_SECONDS:g} s")
         problems += (f"{stream.name}: {problem}" for one in stream.consumers if (problem := one.problem))
+    problems += (problem for one in (status.database, status.alerts) if one and (problem := one.problem))
     states = {stream.name: stream.state for stream in streams}
-    body = json.dumps({"ok": not problems, "problems": problems, "streams": states})
+    # A failed reload is no ill health: a restart on that account would fail on the same file.
+    body = json.dumps(
+        {"ok": not problems, "problems": problems, "streams": states, "reload_error": status.reload_error}
+    )
     return 503 if problems else 200, "application/json", body.encode()

@@ -13,9 +13,10 @@ import time
 from collections.abc import Callable
 
 from streamcoder.archive import warn_of_recoding
+from streamcoder.clockmap import Knot
 from streamcoder.clocks import elapsed
-from streamcoder.codec import Gap, Header
-from streamcoder.daemon.config import StreamConfig
+from streamcoder.codec import End, Gap, Header
+from streamcoder.daemon.config import Config, StreamConfig
 from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.source import Source, warn_of_left_out
@@ -23,6 +24,7 @@ from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.producer import live_header, warm_up
 
 DOWNTIME = "the daemon was not running"
+RECONFIGURED = "the stream was reconfigured"
 FAILED = "the source failed"
 FIRST_RETRY, LAST_RETRY = 0.5, 30.0  # seconds
 
@@ -30,10 +32,18 @@ log = logging.getLogger(__name__)
 
 
 class Supervisor:
-    """`stagger`, from 0 to 1, is the phase of a replay's segments on the clock, to spread the load."""
+    """`stagger`, from 0 to 1, is the phase of a replay's segments on the clock, to spread the load.
+
+    `downtime` is the cause of the gap since the journal's end.
+    """
 
     def __init__(
-        self, config: StreamConfig, open_source: Callable[[], Source], pipeline: Pipeline, stagger: float
+        self,
+        config: StreamConfig,
+        open_source: Callable[[], Source],
+        pipeline: Pipeline,
+        stagger: float,
+        downtime: str,
     ) -> None:
         self.name, self.pipeline = config.name, pipeline
         self.state, self.failures = "starting", 0
@@ -42,6 +52,7 @@ class Supervisor:
         self.monitoring: MonitorConsumer | None = None
         self.thread = threading.Thread(target=self._run, name=f"stream {config.name}", daemon=True)
         self.config, self._open_source, self._stagger = config, open_source, stagger
+        self._downtime, self._removed = downtime, False
         self._failed_at: float | None = None
         self._garbled_before = 0  # by sources that were opened earlier
 
@@ -53,14 +64,41 @@ class Supervisor:
     def garbled(self) -> int:
         return self._garbled_before + (self.source.garbled if self.source else 0)
 
-    def stop(self) -> None:
-        """Ask the thread to send what it holds and end."""
+    def adopt(self, config: Config) -> None:
+        """Take the limits and thresholds of a reloaded configuration."""
+        if self.journaling and config.journal:
+            self.journaling.journal.retain(config.journal.retention)
+        if self.monitoring and config.thresholds:
+            self.monitoring.thresholds = config.thresholds
+
+    def keep(self) -> None:
+        """Flush the journal, and delete what has expired."""
+        journal = self.journaling.journal if self.journaling else None
+        if journal:
+            journal.flush()
+        if self.monitoring:
+            self.monitoring.findings.expire(journal)
+        elif journal:
+            journal.expire()
+
+    def stop(self, for_good: bool = False) -> None:
+        """Ask the thread to send what it holds and end. Only `for_good` are subscribers told that it has."""
+        self._removed = for_good
         self.pipeline.stopping.set()
         if self.source and self.source.live:
             threading.Thread(target=self.source.close, daemon=True).start()  # a device may take a moment
 
+    def join(self, patience: float) -> None:
+        """After `stop`. From then on it leaves the page alone, where another may take its name."""
+        if self.thread.is_alive():
+            self.thread.join(patience)
+        if self.monitoring:
+            self.monitoring.page = None
+
     def _run(self) -> None:
         pipeline, retry = self.pipeline, FIRST_RETRY
+        if self.monitoring:
+            self.monitoring.recall()
         while not pipeline.stopping.is_set():
             before = pipeline.position
             try:
@@ -70,18 +108,30 @@ class Supervisor:
                 retry = FIRST_RETRY if pipeline.position > before else min(2 * retry, LAST_RETRY)
                 unexpected = not isinstance(error, StreamcoderError)
                 log.error("%s: %s; trying again in %g s", self.name, error, retry, exc_info=unexpected)
-                self.state, self._failed_at = "failed", self._failed_at or elapsed()
+                self._enter("failed", str(error))
+                self._failed_at = self._failed_at or elapsed()
                 self.failures += 1
                 pipeline.stopping.wait(retry)
         if not pipeline.stopping.is_set():
             pipeline.end()
-            self.state = "ended"
+            self._enter("ended")
             log.info("%s: the source has ended", self.name)
-        else:
+        elif pipeline.channel.header:
             pipeline.flush_annotations()
+            if self._removed:
+                pipeline.emit(End(pipeline.position))
+            elif self.monitoring:
+                self.monitoring.offer(End(pipeline.position))
         if self.journaling:
             self.journaling.drain()
             self.journaling.journal.close()
+        if self.monitoring:
+            self.monitoring.drain()
+
+    def _enter(self, state: str, failure: str | None = None) -> None:
+        self.state = state
+        if self.monitoring:
+            self.monitoring.show_failure(failure)
 
     def _play(self) -> bool:
         """Send the source from its start to its end. Returns whether to do so again."""
@@ -89,6 +139,8 @@ class Supervisor:
         with self._open_source() as source:
             self._garbled_before, self.source = self.garbled, source
             header = live_header(source, self.config.settings, self.name, self.config.speed)
+            if pipeline.stopping.is_set():  # it opened too late: the journal may have another writer by now
+                return False
             if pipeline.channel.header is None:
                 self._begin(source, header)
             elif not header.codes_like(pipeline.channel.header):
@@ -98,7 +150,8 @@ class Supervisor:
             elif self._failed_at:
                 missing = self._samples_in(elapsed() - self._failed_at, source)
                 pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))
-            self.state, self._failed_at, start = "running", None, pipeline.position
+            self._enter("running")
+            self._failed_at, start = None, pipeline.position
             if not pipeline.stopping.is_set():  # or `stop` came too early to close the source
                 pipeline.play(source)
             return self.config.loop and not source.live and pipeline.position > start
@@ -118,10 +171,12 @@ class Supervisor:
         if last := journal.resume(header):
             header, first = last.header, last.position
             downtime = max(last.dated + self._samples_in(last.ago, source) - first, 1)
+            if self.monitoring:
+                self.monitoring.last_stamp = Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate)
         self.pipeline.channel.earlier_knots = journal.knots
         self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
-            self.pipeline.emit(Gap(first, downtime, DOWNTIME))
+            self.pipeline.emit(Gap(first, downtime, self._downtime))
 
     def _samples_in(self, seconds: float, source: Source) -> int:
         """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""

@@ -15,6 +15,7 @@ from streamcoder.monitor.preprocessing import BridgedSegment, FilteredLeads, tic
 from streamcoder.monitor.qrs import Detection, QrsDetector
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
 from streamcoder.monitor.quality import LeadQuality, LeadState, are_drowned, extent
+from streamcoder.monitor.rhythm import Rhythm
 from streamcoder.monitor.sparsity import dictionary_at, pursue
 from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, Waves
 from streamcoder.monitor.wave_features import WAVE_FEATURES, WINDOW, describe_waves
@@ -50,8 +51,8 @@ class Analysis:
         self._span = range(0)  # the samples since the last break
 
     @property
-    def heart_rate(self) -> float | None:
-        return self._interpretation.rhythm.heart_rate
+    def rhythm(self) -> Rhythm:
+        return self._interpretation.rhythm
 
     def is_at_rail(self, samples: Floats) -> bool:
         """Of one sample of each lead."""

@@ -1,8 +1,10 @@
 """What a monitor reports, and the user's limits. Positions are sample numbers, and ends are exclusive."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
 from streamcoder.arrays import make_plain
@@ -94,6 +96,14 @@ class Event:
 Finding = Sparsity | Beat | Event
 
 
+def finding_of(json: dict[str, Any]) -> Finding | None:
+    """The reverse of `as_json`. A type or a key that a later release has added is passed over."""
+    types: dict[str, type[Finding]] = {"segment": Sparsity, "beat": Beat, "event": Event}
+    if (kind := types.get(json["type"])) is None:
+        return None
+    return kind(**{key.name: json[key.name] for key in fields(kind)})
+
+
 def urgency_rank(kind: str) -> int:
     """0 for the most urgent."""
     return list(KINDS).index(kind)
@@ -108,15 +118,21 @@ def most_specific(events: Iterable[Event], now: int) -> list[Event]:
         (event, event.start, max(now if event.end is None else event.end, event.start + 1))
         for event in events
     ]
-    causes = [span for span in spans if KINDS[span[0].kind].explains]
+    # Events of one kind on the whole stream do not overlap, so their ends are in order too.
+    causes = {
+        kind: sorted(span[1:] for span in spans if span[0].kind == kind)
+        for kind in KINDS
+        if KINDS[kind].explains
+    }
 
     def is_explained(event: Event, start: int, end: int) -> bool:
-        own = [
-            (max(start, first), min(end, last))
-            for one, first, last in causes
-            if event.kind in KINDS[one.kind].explains
-        ]
-        return sum(max(last - first, 0) for first, last in own) > (end - start) / 2
+        overlaps = (
+            min(end, last) - max(start, first)
+            for kind, own in causes.items()
+            if event.kind in KINDS[kind].explains
+            for first, last in own[bisect_right(own, start, key=itemgetter(1)) : bisect_left(own, (end,))]
+        )
+        return sum(overlaps) > (end - start) / 2
 
     return [span[0] for span in spans if not is_explained(*span)]
 

@@ -31,7 +31,7 @@ class Monitor:
     ) -> None:
         self.signal = signal
         self.stream = stream
-        self.thresholds = thresholds = thresholds or Thresholds()
+        thresholds = thresholds or Thresholds()
         self.segment_length = default_shape(signal.rate).length
         self.position = 0  # the number of the next sample
         self._last_sample: Block | None = None  # that exists
@@ -40,6 +40,14 @@ class Monitor:
         self._events = EventLog(stream, signal.names)
         self._cutter = Cutter(signal, self.segment_length, whole_segments=True)
         self._analysis = Analysis(signal, thresholds, self._events, classifiers or trained_classifiers())
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return self._analysis.rhythm.thresholds
+
+    @thresholds.setter
+    def thresholds(self, thresholds: Thresholds) -> None:
+        self._analysis.rhythm.thresholds = thresholds
 
     @property
     def events(self) -> list[Event]:
@@ -51,7 +59,7 @@ class Monitor:
         """Beats a minute, or None when that is not known."""
         if self._events.get("gap") or self._events.get("stale"):
             return None
-        return self._analysis.heart_rate
+        return self._analysis.rhythm.heart_rate
 
     def feed(self, block: Block) -> list[Finding]:
         """Take the next block. Samples that it skips count as a gap, and ones that it repeats are ignored."""

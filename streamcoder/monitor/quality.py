@@ -61,7 +61,7 @@ class LeadQuality:
         self.absent = False  # no sample of the latest segment exists
         self.quiet = False  # nothing of late was large enough for a beat or for coarse fibrillation
         self.indistinct = False  # it is and has been very faint, and its beats repeat poorly
-        self.may_be_ecg = lead.gain is None or lead.counts_per_mv is not None
+        self.may_be_ecg = lead._may_be_ecg
         self._stats, self._events = stats, events
         self._calibrated, self._swing = lead.counts_per_mv is not None, RunningQuantile(45)
         self._levels = Levels()

@@ -16,7 +16,7 @@ HYSTERESIS = 0.08  # of a threshold
 class Rhythm:
     def __init__(self, rate: float, thresholds: Thresholds, events: EventLog) -> None:
         self.heart_rate: float | None = None
-        self._rate, self._thresholds, self._events = rate, thresholds, events
+        self._rate, self.thresholds, self._events = rate, thresholds, events
         self._beats: deque[int] = deque()
         self._quiet_since: int | None = None
         self._last_beat = -1
@@ -42,7 +42,7 @@ class Rhythm:
 
     def is_overdue(self, sample: int) -> bool:
         """Whether a beat at `sample` would end a pause."""
-        return self.silent_since(sample - math.ceil(self._thresholds.pause * self._rate))
+        return self.silent_since(sample - math.ceil(self.thresholds.pause * self._rate))
 
     def add_quiet(self, start: int) -> None:
         """Be told that the waves show no beat from `start` on, though beats could not be told there."""
@@ -54,7 +54,7 @@ class Rhythm:
         if self._quiet_since is None:
             self._quiet_since = sample
         seconds = (sample - self._quiet_since) / self._rate
-        if seconds >= self._thresholds.pause:
+        if seconds >= self.thresholds.pause:
             self.heart_rate = None
             self._events.end("fast", self._quiet_since)
             self._events.begin("pause", self._quiet_since, {"seconds": round(seconds, 1)})
@@ -67,7 +67,7 @@ class Rhythm:
             self._events.end(kind, start)
 
     def _check_limits(self, heart_rate: float) -> None:
-        events, beats, fast, slow = self._events, self._beats, self._thresholds.fast, self._thresholds.slow
+        events, beats, fast, slow = self._events, self._beats, self.thresholds.fast, self.thresholds.slow
         if heart_rate > fast:
             quick = next(one for one, other in pairwise(beats) if 60 * self._rate / (other - one) > fast)
             events.begin("fast", quick, {"rate": round(heart_rate), "limit": fast})

@@ -13,6 +13,7 @@ from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, pack
 from streamcoder.codec.annotations import without_annotations
 from streamcoder.signal import Signal, without_remarks
+from streamcoder.stream.findings import FindingFeed
 
 Backlog = Callable[[int], Iterator[Segment | Gap]]
 
@@ -39,7 +40,8 @@ class Channel:
         self.name = name
         self.header: Header | None = None
         self.packed_header = b""
-        self.token = ""
+        self.token = self.timeline = ""
+        self.findings: FindingFeed | None = None
         self.origin = 0  # the first sample of all
         self.first = self.end = 0  # of this run
         self._downtime_end = 0
@@ -69,7 +71,8 @@ class Channel:
         self.first = self.end = first
         self._downtime_end = first + downtime
         self.origin, self.backlog = (0, backlog) if backlog else (first, self.backlog)
-        self.token = f"{timeline or secrets.token_hex(8)}/{secrets.token_hex(4)}"
+        self.timeline = timeline or secrets.token_hex(8)
+        self.token = f"{self.timeline}/{secrets.token_hex(4)}"
         self._clock = ClockMap(header.signal.rate) if header.stamped else None
         self.packed_header = pack(replace(header, signal=without_remarks(header.signal)))
         self.header = header  # last, since other threads take it as the sign that the rest is set
@@ -131,8 +134,7 @@ class Channel:
         if token == self.token:
             return 0 <= position <= max(self.end, self._downtime_end)
         # An earlier run may have sent more than its journal took. This one has a gap there.
-        same_timeline = token.partition("/")[0] == self.token.partition("/")[0]
-        return same_timeline and 0 <= position <= self._downtime_end
+        return token.partition("/")[0] == self.timeline and 0 <= position <= self._downtime_end
 
     def _trim(self) -> None:
         assert self.header

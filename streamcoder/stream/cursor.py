@@ -12,6 +12,7 @@ from streamcoder.codec.annotations import annotations_of, pack_annotations, with
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import UsageError
 from streamcoder.stream.channel import Channel
+from streamcoder.stream.findings import FindingCursor
 from streamcoder.stream.protocol import EARLIER, Frames, Request, notice
 from streamcoder.stream.workers import Workers
 from streamcoder.times import When, parse_time, sample_at
@@ -31,7 +32,8 @@ class Cursor:
 
     def __init__(self, channel: Channel, position: int, request: Request, reader: Workers) -> None:
         self.position = position
-        self.done = False
+        self.done = self.begun = False
+        self.findings: FindingCursor | None = None
         self._channel, self._request, self._reader = channel, request, reader
         self._annotations = request.annotations
         self._name = channel.name.encode()
@@ -57,17 +59,20 @@ class Cursor:
         if not resumed:
             start = channel.restart_before(wanted)
             self.position = (yield from self._aside(self._restart_in_backlog)) if start is None else start
-        place = {"token": channel.token, "resumed": resumed, "position": self.position, "wanted": wanted}
-        place |= {"early": True} if early else {}
-        header = pack(channel.header) if self._annotations and channel.header else channel.packed_header
-        yield [notice("start", stream=channel.name, **place), [self._name, header]]
+        if request.findings and channel.findings and channel.header:
+            reached = request.reached.get(channel.name, wanted) if resumed else wanted
+            run = channel.name, channel.header.signal.rate, channel.first
+            self.findings = FindingCursor(channel.findings, *run, reached, self._aside)
+        self.begun = True
+        yield self.opening(resumed=resumed, wanted=wanted, **({"early": True} if early else {}))
         while not self.done:
+            if self.findings:
+                yield from self.findings.due(self.position, last)
             ended = channel.ended  # read first: the last segment may come in between
             if self.position >= last and request.end:  # the clock may have drifted since it was first asked
                 last = yield from self._sample_at(request.end)
-                self.done = self.position >= last
-                if self.done:
-                    yield self._step(self.position, pack(End(self.position)))
+                if self.position >= last:
+                    yield from self._end(self.position)
             elif entry := channel.entry_at(self.position):
                 data = entry.annotated if self._annotations else entry.data
                 if entry.start != self.position:
@@ -76,10 +81,27 @@ class Cursor:
             elif self.position < (oldest := channel.oldest):
                 yield from self._fill_in(self._older(self.position, oldest), last)
             elif ended:
-                self.done = True
-                yield self._step(self.position, pack(End(self.position)))
+                yield from self._end(last)
             else:
                 yield []
+
+    def opening(self, **place: object) -> list[Frames]:
+        """The `start` notice and the header. By default they say that the stream goes on."""
+        channel = self._channel
+        place = {
+            "token": channel.token,
+            "resumed": True,
+            "position": self.position,
+            "wanted": self.position,
+        } | place
+        header = pack(channel.header) if self._annotations and channel.header else channel.packed_header
+        return [notice("start", stream=channel.name, **place), [self._name, header]]
+
+    def _end(self, last: float) -> Feed:
+        if self.findings:
+            yield from self.findings.rest(last)
+        self.done = True
+        yield self._step(self.position, pack(End(self.position)))
 
     def _sample_at(self, when: When) -> Generator[list[Frames], None, int]:
         channel, time = self._channel, parse_time(when)
@@ -101,6 +123,8 @@ class Cursor:
                 yield self._step(
                     message.end, pack(message if self._annotations else without_annotations(message))
                 )
+            if self.findings:
+                yield from self.findings.due(self.position, last)
 
     def _aside(self, work: Callable[[], Result]) -> Generator[list[Frames], None, Result]:
         result = self._reader.submit(work)

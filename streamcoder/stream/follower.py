@@ -1,14 +1,16 @@
 """One publisher's streams as a subscriber sees them: each a single sequence, through breaks and restarts."""
 
+import contextlib
 import logging
 import math
 import secrets
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from streamcoder.codec import Body, Gap, Header, Message, Segment, unpack
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, LinkError
+from streamcoder.stream.findings import POSITIONS, FindingObject, RepeatFilter
 from streamcoder.stream.protocol import EARLIER, MAX_STREAMS, NEXT_STATE, Frames, Request, unpack_map
 
 RESTARTED = "the publisher restarted"
@@ -24,8 +26,10 @@ class StreamPosition:
     position: int
     wanted: int  # earlier samples come only to lead the decoder in
     header: Header
+    reached: int  # it has all findings before this sample
     offset: int = 0
-    last_arrival: float = 0.0
+    last_arrival: float = field(default_factory=time.monotonic)
+    repeats: RepeatFilter = field(default_factory=RepeatFilter)
 
 
 class Follower:
@@ -46,17 +50,21 @@ class Follower:
 
     def request(self) -> Request:
         resume = {name: (place.token, place.position) for name, place in self.places.items()}
-        return replace(self._wish, resume=resume)
+        reached = {name: place.reached for name, place in self.places.items() if self._wish.findings}
+        return replace(self._wish, resume=resume, reached=reached)
 
     def farewell(self) -> Request:
         return Request("bye", client=self._wish.client)
 
-    def take(self, frames: Frames) -> list[tuple[str, Message]]:
-        """The messages, each with its stream's name, that these frames give."""
+    def take(self, frames: Frames) -> list[tuple[str, Message | FindingObject]]:
+        """The messages or findings, each with its stream's name, that these frames give."""
         if len(frames) != 2:
             raise DataError(f"malformed message: it has {len(frames)} frames, not 2")
         if not frames[0]:
-            self._note(unpack_map(frames[1]))
+            fields = unpack_map(frames[1])
+            if fields.get("notice") == "findings" and self._wish.findings:
+                return self._findings(fields)
+            self._note(fields)
             return []
         name, message = frames[0].decode(errors="replace"), unpack(frames[1])
         if self._states.get(name) == "ended":
@@ -84,6 +92,11 @@ class Follower:
                     raise DataError("malformed message: a list of streams is past the limits")
                 if (self._wish.start or self._wish.end) and not fields.get("ranges"):
                     raise LinkError("the publisher takes neither a clock time nor an end; upgrade it")
+                if self._wish.findings and not fields.get("findings"):
+                    raise LinkError("the publisher has no findings; only a daemon with a monitor does")
+                for name in sorted(self._states.keys() - set(names)):
+                    if self._states[name] != "ended":
+                        log.warning("%r is no longer published", name)
                 self.names, self.lasting, self.closing = names, lasting, False
                 ended = {name: state for name, state in self._states.items() if state == "ended"}
                 self._states = dict.fromkeys(names, "listed") | ended
@@ -106,11 +119,37 @@ class Follower:
             case {"notice": "closing"}:
                 self.closing = True
 
+    def _findings(self, fields: dict[str, object]) -> list[tuple[str, Message | FindingObject]]:
+        match fields:
+            case {"stream": str(name), "findings": tuple(findings), "reached": int(reached)} if (
+                name in self.places
+            ):
+                place = self.places[name]
+                if "lost" in fields:
+                    log.warning(
+                        "findings of %r from sample %d on are missing: %a",
+                        name,
+                        reached + place.offset,
+                        fields["lost"],
+                    )
+                place.reached = reached
+                with contextlib.suppress(KeyError, TypeError):
+                    fresh = place.repeats.new(findings) if self._states[name] != "ended" else []
+                    return [
+                        (
+                            name,
+                            one
+                            | {key: one[key] + place.offset for key in POSITIONS if one.get(key) is not None},
+                        )
+                        for one in fresh
+                    ]
+        raise DataError("malformed message: it is no list of findings")
+
     def _start(self, name: str, header: Header) -> list[Message]:
         token, resumed, position, wanted = self._announced.pop(name)
         old = self.places.get(name)
         if old is None:
-            self.places[name] = StreamPosition(token, position, wanted, header, last_arrival=time.monotonic())
+            self.places[name] = StreamPosition(token, position, wanted, header, wanted)
             return [header]
         if token != old.token:
             log.warning("the publisher of %r has restarted", name)
@@ -121,7 +160,7 @@ class Follower:
         end = old.position + old.offset
         away = max(round((time.monotonic() - old.last_arrival) * header.signal.rate), 1)
         offset = math.ceil((end + away - position) / header.segment) * header.segment
-        self.places[name] = StreamPosition(token, position, old.wanted, header, offset, time.monotonic())
+        self.places[name] = StreamPosition(token, position, old.wanted, header, wanted, offset)
         gap = Gap(end, position + offset - end, RESTARTED)
         return [gap] if header.codes_like(old.header) else [gap, header]
 

@@ -62,18 +62,39 @@ class Guard:
     """Answers ZeroMQ's authentication requests. Without one, CURVE would admit any client."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], allowed: Iterable[bytes]) -> None:
-        self._allowed = {z85.decode(key) for key in allowed}
+        self._allowed = set(allowed)
+        self._admitted: set[tuple[bytes, bytes]] = set()  # keys, each with the domain of a socket
         self._reported: set[bytes] = set()
         self.socket = context.socket(zmq.REP)
         self.socket.bind("inproc://zeromq.zap.01")
 
+    def allows(self, key: bytes) -> bool:
+        return key in self._allowed
+
+    def allow(self, keys: Iterable[bytes]) -> set[bytes]:
+        """From now on only `keys`. Returns the domains that have admitted any other."""
+        self._allowed = set(keys)
+        revoked = {(key, domain) for key, domain in self._admitted if not self.allows(key)}
+        self._admitted -= revoked
+        return {domain for _, domain in revoked}
+
+    @staticmethod
+    def key_of(frame: zmq.Frame) -> bytes:
+        """The public key of the client that sent `frame`."""
+        try:
+            return str(frame.get("User-Id")).encode()
+        except zmq.ZMQError:
+            return b""
+
     def answer(self) -> None:
-        version, request, _domain, address, _identity, mechanism, *keys = self.socket.recv_multipart()
-        admitted = mechanism == b"CURVE" and keys[0] in self._allowed
-        if not admitted and address not in self._reported and len(self._reported) < 1000:
+        version, request, domain, address, _identity, mechanism, *keys = self.socket.recv_multipart()
+        key = z85.encode(keys[0]) if mechanism == b"CURVE" else b""
+        if admitted := self.allows(key):
+            self._admitted.add((key, domain))
+        elif address not in self._reported and len(self._reported) < 1000:
             self._reported.add(address)
             log.warning("refused a client at %s: its key is not allowed", address.decode(errors="replace"))
-        self.socket.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
+        self.socket.send_multipart([version, request, b"200" if admitted else b"400", b"", key, b""])
 
 
 def check_access(endpoint: str, key: KeyFile | None, allow: Sequence[KeyFile], insecure: bool) -> None:

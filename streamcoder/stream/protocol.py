@@ -3,9 +3,10 @@
 A subscriber (DEALER) sends one frame, a msgpack map. The publisher (ROUTER) sends two: a stream's name
 and one of its messages, or an empty name and a notice, which is a map too. docs/streaming.md lists them.
 
-Each connection begins with a request that says where the subscriber is in each stream, and a `welcome`.
-Then each stream goes through NEXT_STATE. Anything else, or a message that does not begin where the last one
-ended, makes the subscriber drop the connection and ask again. So nothing is skipped or repeated.
+Each connection begins with a request that says where the subscriber is in each stream, and a `welcome`,
+which is repeated when a daemon's streams change. Then each stream goes through NEXT_STATE. Anything else, or
+a message that does not begin where the last one ended, makes the subscriber drop the connection and ask
+again. So nothing is skipped or repeated.
 """
 
 import ipaddress
@@ -17,7 +18,7 @@ from typing import Any
 
 import msgpack
 
-from streamcoder.codec.messages import unpack_value
+from streamcoder.codec.messages import MAX_POSITION, unpack_value
 from streamcoder.errors import DataError, UsageError
 from streamcoder.signal import MAX_NAME
 from streamcoder.times import When, parse_time
@@ -53,10 +54,16 @@ class Request:
     annotations: bool = False  # and a header's comments and prefiltering
     start: str | None = None  # a clock time in ISO 8601, in place of `since`
     end: float | str | None = None  # seconds from the stream's start, or a clock time
+    findings: bool = False
+    reached: dict[str, int] = field(default_factory=dict)  # of each stream resumed: where its findings go on
 
     @classmethod
     def subscription(
-        cls, since: When | None = None, until: When | None = None, annotations: bool = False
+        cls,
+        since: When | None = None,
+        until: When | None = None,
+        annotations: bool = False,
+        findings: bool = False,
     ) -> "Request":
         start, end = (None if when is None else parse_time(when) for when in (since, until))
         if any(isinstance(time, float) and not math.isfinite(time) for time in (start, end)):
@@ -69,6 +76,7 @@ class Request:
             "subscribe",
             since=start if isinstance(start, float) else None,
             annotations=bool(annotations),
+            findings=bool(findings),
             start=start.isoformat() if isinstance(start, datetime) else None,
             end=end.isoformat() if isinstance(end, datetime) else end,
         )
@@ -79,7 +87,7 @@ class Request:
     @classmethod
     def unpack(cls, data: bytes) -> "Request":
         fields = unpack_map(data)
-        names = ("streams", "since", "client", "resume", "annotations", "start", "end")
+        names = ("streams", "since", "client", "resume", "annotations", "start", "end", "findings", "reached")
         given = {key: fields[key] for key in names if fields.get(key) is not None}
         request = cls(fields.get("ask", ""), **given)
         if not request._is_sound():
@@ -101,6 +109,9 @@ class Request:
                 or _is_clock_time(self.end)
                 or (isinstance(self.end, int | float) and self.end > 0)
             )
+            and isinstance(self.findings, bool)
+            and isinstance(self.reached, dict)
+            and all(type(sample) is int and 0 <= sample <= MAX_POSITION for sample in self.reached.values())
             and isinstance(self.resume, dict)
             and all(
                 isinstance(place, tuple) and [*map(type, place)] == [str, int]

@@ -5,26 +5,28 @@ place in each stream's history, so a slow one only falls behind, and live delive
 """
 
 import contextlib
-import errno
 import math
+import queue
 import socket
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import zmq
 
-from streamcoder.errors import DataError, LinkError, UsageError
+from streamcoder.errors import DataError, UsageError
 from streamcoder.source import Closing
-from streamcoder.stream import protocol
+from streamcoder.stream import broadcast, protocol
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, public_key
 from streamcoder.stream.protocol import Frames, Request, notice
 from streamcoder.stream.roster import Peer, Roster
+from streamcoder.stream.sockets import bind
 from streamcoder.stream.workers import Workers
 
+REVOKED = "your key is no longer allowed"
 TURN = 64  # messages to one subscriber, or requests read, before the others get their turn
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
 
@@ -35,7 +37,8 @@ _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
 class Publisher(Closing):
     """Serves the `streams` named from a thread of its own. Fill `channels` from any thread.
 
-    `lasting` tells subscribers that this is a service, which is worth waiting for when it goes away.
+    `lasting` tells subscribers that this is a service, which is worth waiting for when it goes away. With
+    `findings`, each channel is given a feed of those. `pub` is the endpoint of a PUB socket.
     """
 
     def __init__(
@@ -49,29 +52,37 @@ class Publisher(Closing):
         insecure: bool = False,
         lasting: bool = False,
         awaited: int = 0,
+        pub: str | None = None,
+        findings: bool = False,
     ) -> None:
-        check_access(endpoint, key, allow, insecure)
+        for bound in filter(None, (endpoint, pub)):
+            check_access(bound, key, allow, insecure)
         for name in streams:
             protocol.check_stream_name(name)
         self.channels = {name: Channel(name, self._changed, history) for name in streams}
+        self._history = history
         self._requests: Counter[bytes] = Counter()
+        self._commands: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._updated: set[Channel] = set()
         self._waking = False  # since `_updated` was last emptied
         self._closing_at = math.inf
         self.alive = True
         self._progress = threading.Condition()
         self._context = zmq.Context()
+        self._reader = Workers(1, "backlog")
+        self.roster = Roster(self.channels, lasting, awaited, self._reader, findings)
         try:
+            keys = key_pair(key) if key else None
             self._guard = Guard(self._context, map(public_key, allow)) if key else None
-            self._socket = self._bind(endpoint, key)
+            self._socket = self._router()
+            self.endpoint = bind(self._socket, endpoint, keys, b"streamcoder")
+            self.broadcast = (
+                broadcast.Broadcast(self._context, pub, keys, self.roster.add_listener()) if pub else None
+            )
         except BaseException:
+            self._reader.close()
             self._context.destroy(linger=0)
             raise
-        self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        if endpoint.startswith("tcp://*:"):
-            self.endpoint = self.endpoint.replace("[::]", "0.0.0.0")  # which any client can connect to
-        self._reader = Workers(1, "backlog")
-        self.roster = Roster(self.channels, lasting, awaited, self._reader)
         self._waker, self._woken = socket.socketpair()
         self._waker.setblocking(False)
         self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
@@ -92,25 +103,50 @@ class Publisher(Closing):
             self._waker.close()
             self._woken.close()
 
-    def _bind(self, endpoint: str, key: KeyFile | None) -> zmq.Socket[bytes]:
+    def open_anew(self, names: Iterable[str]) -> None:
+        """Add channels, or replace those that have stopped. Their subscribers go on with the new ones."""
+        self._run_there(
+            lambda: self.channels.update(
+                {name: Channel(name, self._changed, self._history) for name in names}
+            )
+        )
+
+    def remove(self, names: Iterable[str]) -> None:
+        """Offer streams no longer. Their subscribers still get the rest."""
+        self._run_there(lambda: [self.channels.pop(name) for name in names])
+
+    def allow(self, keys: Iterable[bytes]) -> None:
+        """Admit these public keys only, and drop the clients that have any other."""
+
+        def revoke(guard: Guard) -> None:
+            if broadcast.DOMAIN in guard.allow(keys) and self.broadcast:
+                self.broadcast.hang_up()
+            for identity, peer in list(self.roster.connected.items()):
+                if not guard.allows(peer.key):
+                    self._reply(identity, notice("refused", reason=REVOKED))
+                    del self.roster.connected[identity]
+
+        if self._guard:
+            self._run_there(partial(revoke, self._guard))
+
+    def _run_there(self, command: Callable[[], object]) -> None:
+        """In the publisher's thread."""
+        done = threading.Event()
+
+        def run() -> None:
+            command()
+            self.roster.follow_changes()
+            done.set()
+
+        self._commands.put(run)
+        self._wake()
+        self.wait_for(lambda _: done.is_set())
+
+    def _router(self) -> zmq.Socket[bytes]:
         router = self._context.socket(zmq.ROUTER)
         router.router_mandatory = True  # a full or absent subscriber raises, rather than losing the message
         router.sndhwm, router.rcvhwm = protocol.QUEUED_MESSAGES, 8
         router.maxmsgsize = protocol.MAX_REQUEST_BYTES
-        router.tcp_keepalive, router.tcp_keepalive_idle = 1, 30
-        router.ipv6 = "[" in endpoint or endpoint.startswith("tcp://*:")  # which takes IPv4 too
-        if key:
-            router.curve_publickey, router.curve_secretkey = key_pair(key)
-            router.curve_server, router.zap_domain = True, b"streamcoder"
-        try:
-            if endpoint.startswith("ipc://") and _is_taken(Path(endpoint.removeprefix("ipc://"))):
-                raise zmq.ZMQError(errno.EADDRINUSE)
-            router.bind(protocol.parse_endpoint(endpoint)[0])
-        except zmq.ZMQError as error:
-            router.close(linger=0)
-            in_use = error.errno == errno.EADDRINUSE
-            cure = "stop what uses it, or choose another" if in_use else "check the address"
-            raise LinkError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}; {cure}") from error
         return router
 
     def _changed(self, channel: Channel) -> None:
@@ -142,7 +178,7 @@ class Publisher(Closing):
         next_heartbeat = 0.0
         while True:
             now = time.monotonic()
-            due = [peer.retry_at for peer in self.roster.connected.values() if peer.busy]
+            due = [peer.retry_at for peer in self.roster.served if peer.busy]
             if now > self._closing_at or (self._closing_at < math.inf and not due and not self._updated):
                 break
             ready = dict(poller.poll(math.ceil(1000 * max(min([next_heartbeat, *due]) - now, 0))))
@@ -152,6 +188,8 @@ class Publisher(Closing):
                 self._guard.answer()
             if self._socket in ready:
                 self._read_requests()
+            while not self._commands.empty():
+                self._commands.get()()
             if now >= next_heartbeat:
                 next_heartbeat = now + protocol.HEARTBEAT_SECONDS
                 self._heartbeat(now)
@@ -164,17 +202,20 @@ class Publisher(Closing):
     def _heartbeat(self, now: float) -> None:
         self._requests.clear()
         self.roster.forget_absent(now)
+        self.roster.follow_changes()
         for peer in self.roster.connected.values():
             if not peer.outbox:
                 peer.outbox.append(notice("alive"))
 
     def _deliver(self) -> None:
-        self._waking = False
+        self._waking, served = False, self.roster.served
         while self._updated:
             channel = self._updated.pop()
-            for peer in self.roster.connected.values():
+            for peer in served:
                 peer.wake(channel)
         now = time.monotonic()
+        if self.broadcast:
+            self.broadcast.deliver(now)
         for identity, peer in list(self.roster.connected.items()):
             if peer.busy and now >= peer.retry_at:
                 self._send_turn(identity, peer)
@@ -203,20 +244,24 @@ class Publisher(Closing):
     def _read_requests(self) -> None:
         for _ in range(TURN):
             try:
-                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
+                first, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
             except zmq.Again:
                 return
+            identity = first.bytes
             self._requests[identity] += 1
             if self._requests[identity] > protocol.MAX_REQUESTS_A_SECOND:
                 continue
             try:
-                self._answer(identity, Request.unpack(frames[-1]))
+                key = self._guard.key_of(frames[-1]) if self._guard else b""
+                if self._guard and not self._guard.allows(key):
+                    raise UsageError(REVOKED)
+                self._answer(identity, Request.unpack(frames[-1].bytes), key)
             except (DataError, UsageError) as error:
                 self._reply(identity, notice("refused", reason=str(error)))
 
-    def _answer(self, identity: bytes, request: Request) -> None:
+    def _answer(self, identity: bytes, request: Request, key: bytes) -> None:
         if request.ask == "subscribe":
-            self.roster.subscribe(identity, request)
+            self.roster.subscribe(identity, request, key)
         elif request.ask == "bye":
             self.roster.forget(identity, request.client)
         else:
@@ -225,11 +270,3 @@ class Publisher(Closing):
                 for one in self.channels.values()
             ]
             self._reply(identity, notice("streams", streams=streams))
-
-
-def _is_taken(path: Path) -> bool:
-    """ZeroMQ would delete whatever is at an ipc path: a file, or another publisher's socket."""
-    if not path.is_socket():
-        return path.exists()
-    with socket.socket(socket.AF_UNIX) as probe:
-        return probe.connect_ex(str(path)) == 0

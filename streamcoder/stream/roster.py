@@ -11,6 +11,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 
 from streamcoder.errors import UsageError
 from streamcoder.stream import protocol
@@ -28,9 +29,14 @@ class Peer:
     """`joined` is where each stream began for this client, in case its link broke before it was told."""
 
     def __init__(
-        self, request: Request, channels: Iterable[Channel], joined: dict[str, int], reader: Workers
+        self,
+        request: Request,
+        channels: Iterable[Channel],
+        joined: dict[str, int],
+        reader: Workers,
+        key: bytes = b"",
     ) -> None:
-        self.request = request
+        self.request, self.key = request, key
         self.joined = joined
         self.outbox: deque[Frames] = deque()
         self.cursors: dict[Channel, Cursor | None] = dict.fromkeys(channels)
@@ -66,6 +72,37 @@ class Peer:
                 self._ready[channel] = None
         return self.outbox[0] if self.outbox else None
 
+    def announce(self) -> None:
+        """Say again where it is in each stream that flows, with the header."""
+        for cursor in self.cursors.values():
+            if cursor and cursor.begun and not cursor.done:
+                self.outbox += cursor.opening()
+
+    def follow(self, offered: dict[str, Channel]) -> bool:
+        """Take up the channels that are new, or have replaced one that it has read to the end.
+
+        Returns whether it needs a new `welcome`. A removed channel is read to its end too.
+        """
+        changed, own = False, {channel.name: channel for channel in self.cursors}
+        for name, old in own.items():
+            cursor, new = self.cursors[old], offered.get(name)
+            if new is old or (old.header and not _has_read(cursor, old)):
+                continue
+            changed |= bool(new or not old.header)
+            del self.cursors[old]
+            self._feeds.pop(old, None)
+            self._ready.pop(old, None)
+            if cursor:
+                resume = self.request.resume | {name: (old.token, cursor.position)}
+                reached = self.request.reached | ({name: cursor.findings.reached} if cursor.findings else {})
+                self.request = replace(self.request, resume=resume, reached=reached)
+        kept = {channel.name for channel in self.cursors}
+        for name in offered if self.request.streams is None else self.request.streams:
+            if name in offered and name not in kept:
+                changed, self.joined[name], self.cursors[offered[name]] = True, FROM_FIRST, None
+                self.wake(offered[name])
+        return changed
+
     def lose(self, now: float) -> None:
         """Its connection is gone. If it comes back, it says where it is."""
         self.lost_at = now
@@ -89,19 +126,41 @@ class Peer:
         return self._feeds.setdefault(channel, cursor.feed(resumed))
 
 
+def _has_read(cursor: Cursor | None, channel: Channel) -> bool:
+    """Whether it has all of a channel that has stopped."""
+    return bool(
+        cursor and (cursor.done or (cursor.begun and not channel.ended and cursor.position >= channel.end))
+    )
+
+
 class Roster:
     """The first `awaited` subscribers get the streams from their start. Other threads may only read it."""
 
-    def __init__(self, channels: dict[str, Channel], lasting: bool, awaited: int, reader: Workers) -> None:
+    def __init__(
+        self, channels: dict[str, Channel], lasting: bool, awaited: int, reader: Workers, findings: bool
+    ) -> None:
         self.connected: dict[bytes, Peer] = {}  # by ZeroMQ's identity
         self.awaited = awaited
         self._absent: dict[str, Peer] = {}  # by client id
-        self._channels, self._lasting, self._reader = channels, lasting, reader
+        self._listeners: list[Peer] = []
+        self._channels, self._reader = channels, reader
+        self._abilities = {"lasting": lasting, "ranges": True, "findings": findings}
 
-    def subscribe(self, identity: bytes, request: Request) -> None:
-        names = list(self._channels if request.streams is None else dict.fromkeys(request.streams))
-        for name in names:
-            if name not in self._channels:
+    @property
+    def served(self) -> list[Peer]:
+        return [*self.connected.values(), *self._listeners]
+
+    def add_listener(self) -> Peer:
+        """A subscriber of every stream from its start, which has no connection and is always there."""
+        self._listeners.append(Peer(Request("subscribe"), self._channels.values(), {}, self._reader))
+        return self._listeners[-1]
+
+    def subscribe(self, identity: bytes, request: Request, key: bytes) -> None:
+        asked = list(self._channels if request.streams is None else dict.fromkeys(request.streams))
+        names = [name for name in asked if name in self._channels]
+        for name in asked:
+            # One that was removed while the subscriber was away must not cost it the others.
+            if name not in self._channels and not (names and request.resume):
                 listing = ", ".join(map(repr, list(self._channels)[:20]))
                 raise UsageError(f"there is no stream {name[:100]!r}; choose from {listing}")
         namesakes = (peer for peer in self._expected() if peer.request.client == request.client)
@@ -109,12 +168,18 @@ class Roster:
         if len(self.connected) >= protocol.MAX_SUBSCRIBERS and not earlier:
             raise UsageError(f"it has its limit of {protocol.MAX_SUBSCRIBERS} subscribers already")
         joined = earlier.joined if earlier else dict.fromkeys(names if self.awaited else (), FROM_FIRST)
-        peer = Peer(request, map(self._channels.__getitem__, names), joined, self._reader)
-        peer.outbox.append(notice("welcome", streams=names, lasting=self._lasting, ranges=True))
+        peer = Peer(request, map(self._channels.__getitem__, names), joined, self._reader, key)
+        self._welcome(peer)
         self.forget(identity, request.client)
         self.connected[identity] = peer
         if self.awaited and not earlier:
             self.awaited -= 1
+
+    def follow_changes(self) -> None:
+        """After channels were added, replaced or removed, and again until each subscriber has followed."""
+        for peer in self.served:
+            if peer.cursors.keys() != self._wanted_by(peer) and peer.follow(self._channels):
+                self._welcome(peer)
 
     def lose(self, identity: bytes) -> None:
         peer = self.connected[identity]
@@ -147,7 +212,16 @@ class Roster:
 
     def unconfirmed(self) -> int:
         """How many subscribers have not confirmed the end."""
-        return sum(bool(peer.request.client) or not peer.done for peer in self._expected())
+        peers = [*self._expected(), *self._listeners]
+        return sum(bool(peer.request.client) or not peer.done for peer in peers)
+
+    def _wanted_by(self, peer: Peer) -> set[Channel]:
+        names = self._channels if peer.request.streams is None else peer.request.streams
+        return {self._channels[name] for name in names if name in self._channels}
+
+    def _welcome(self, peer: Peer) -> None:
+        peer.outbox.append(notice("welcome", streams=[one.name for one in peer.cursors], **self._abilities))
+        peer.announce()
 
     def _expected(self) -> list[Peer]:
         return [*self.connected.copy().values(), *self._absent.copy().values()]

@@ -15,6 +15,7 @@ from streamcoder.codec import End, Message
 from streamcoder.errors import DataError, LinkError, UsageError
 from streamcoder.source import Closing
 from streamcoder.stream.connection import Connection, list_streams
+from streamcoder.stream.findings import FindingObject
 from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
 from streamcoder.stream.protocol import Frames, Request
@@ -31,10 +32,10 @@ log = logging.getLogger(__name__)
 
 
 class Received(NamedTuple):
-    """A message of `stream`. Samples before `wanted` were not asked for, but the decoder needs them."""
+    """A message or a finding of `stream`. Samples before `wanted` come only to lead the decoder in."""
 
     stream: str
-    message: Message
+    message: Message | FindingObject
     wanted: int
 
 
@@ -127,7 +128,7 @@ class Subscriber(Closing):
                 return
             frames = remote.connection.receive() if turn > 1 else None
 
-    def _take(self, remote: _Remote, frames: Frames) -> list[tuple[str, Message]]:
+    def _take(self, remote: _Remote, frames: Frames) -> list[tuple[str, Message | FindingObject]]:
         try:
             messages = remote.follower.take(frames)
         except (LinkError, DataError) as error:

@@ -23,13 +23,18 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def worker_count(asked: int | None) -> int:
+    count = core_count() if asked is None else plain(asked)
+    if not 1 <= count <= MAX_WORKERS:
+        raise UsageError(f"workers must be from 1 to {MAX_WORKERS}, not {asked}")
+    return count
+
+
 class Workers(Closing):
     """A pool whose threads never hold up the program's exit. Its callers bound what they queue."""
 
     def __init__(self, count: int | None = None, name: str = "encoder") -> None:
-        self.count = core_count() if count is None else plain(count)
-        if not 1 <= self.count <= MAX_WORKERS:
-            raise UsageError(f"workers must be from 1 to {MAX_WORKERS}, not {count}")
+        self.count = worker_count(count)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         for _ in range(self.count):
             threading.Thread(target=self._work, name=name, daemon=True).start()

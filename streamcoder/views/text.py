@@ -61,3 +61,13 @@ class Tally:
         counts = self.counts
         events = ", ".join(f"{counts[kind]} {kind}" for kind in KINDS if counts[kind]) or "none"
         return f"{counts['beats']:,} beats, {counts['ectopic']:,} of them ectopic; events: {events}"
+
+
+def duration(seconds: float) -> str:
+    """As 4.2 s, 12 min 5 s or 23 h 59 min."""
+    if seconds < 59.95:
+        return f"{round(seconds, 1):g} s"
+    big, small, units = (*divmod(round(seconds), 60), ("min", "s"))
+    if big >= 60:
+        big, small, units = (*divmod(round(seconds / 60), 60), ("h", "min"))
+    return f"{big} {units[0]}" + f" {small} {units[1]}" * bool(small)

@@ -12,7 +12,7 @@ from streamcoder.cli import run
 from streamcoder.codec import Settings
 from streamcoder.daemon import config
 from streamcoder.daemon.config import load_config
-from streamcoder.daemon.metrics import SILENT_SECONDS, health
+from streamcoder.daemon.metrics import SILENT_SECONDS, Status, health
 from streamcoder.stream.pipeline import Totals
 from tests.processes import ROOT
 
@@ -110,4 +110,4 @@ def test_the_docs_name_every_key_and_their_example_is_valid(check):
 def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, code):
     totals = Totals(last_sent=time.monotonic() - SILENT_SECONDS - 1)
     stream = SimpleNamespace(name="bed", state=state, pipeline=SimpleNamespace(totals=totals), consumers=[])
-    assert health([stream], SimpleNamespace(alive=True))[0] == code
+    assert health([stream], SimpleNamespace(alive=True), Status())[0] == code

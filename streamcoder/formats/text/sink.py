@@ -76,7 +76,12 @@ def _decimals(lead: Lead) -> int:
 
 
 def _heading(lead: Lead) -> str:
-    text = " ".join(f"{lead.name} ({sample_unit(lead)})".split())
+    return csv_text(f"{lead.name} ({sample_unit(lead)})")
+
+
+def csv_text(text: str) -> str:
+    """A cell that stays text."""
+    text = " ".join(text.split())
     text = "".join(filter(str.isprintable, text))
     if text.startswith(("=", "+", "-", "@")):  # a spreadsheet would run it as a formula
         text = "'" + text

@@ -15,7 +15,8 @@ from urllib.parse import urlencode
 from streamcoder.errors import UsageError
 
 Reply = tuple[int, str, bytes]  # status, content type and body
-Route = Callable[[], Reply]
+Query = dict[str, str]
+Route = Callable[[Query], Reply]
 Action = Callable[[dict[str, Any]], Reply]  # takes the JSON object of a POST
 
 LOOPBACK = "127.0.0.1"

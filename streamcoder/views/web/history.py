@@ -6,14 +6,15 @@ A history never changes, so it is read without a lock.
 import secrets
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from operator import attrgetter
 from statistics import fmean
-
-import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.monitor import Beat, Event, Finding, Sparsity
 from streamcoder.signal import Signal
+from streamcoder.views.clock import local_time
+from streamcoder.views.review import Review
 
 _START, _END, _SAMPLE = attrgetter("block.start"), attrgetter("block.end"), attrgetter("sample")
 _VOLUME = attrgetter("volume")
@@ -33,6 +34,7 @@ class BufferedBlock:
 
     block: Block
     sr: float | None
+    heart_rate: float | None
     serial: int
     size: int  # in bytes
     volume: int  # the sizes of all blocks before it
@@ -63,14 +65,18 @@ class SampleBuffer:
     def _volume(self) -> int:
         return self.segments[-1].volume + self.segments[-1].size if self.segments else 0
 
-    def extended(self, block: Block | None, findings: list[Finding], serial: int) -> "SampleBuffer":
+    def extended(
+        self, block: Block | None, findings: list[Finding], heart_rate: float | None, serial: int
+    ) -> "SampleBuffer":
         segments, beats = self.segments, tuple(finding for finding in findings if isinstance(finding, Beat))
         if block:
             ratios = [finding.sr for finding in findings if isinstance(finding, Sparsity)]
             # A copy keeps neither the block's cached floats nor a larger array that it is a view of.
             own = replace(block, counts=block.counts if block.gap is not None else block.counts.copy())
             size = _BLOCK_BYTES + _BEAT_BYTES * len(beats) + own.counts.nbytes * (block.gap is None)
-            segments += (BufferedBlock(own, fmean(ratios) if ratios else None, serial, size, self._volume),)
+            segments += (
+                BufferedBlock(own, fmean(ratios) if ratios else None, heart_rate, serial, size, self._volume),
+            )
         return SampleBuffer(self.signal, segments, self.beats + beats)
 
     def newest(self, seconds: float, size: int) -> "SampleBuffer":
@@ -90,13 +96,6 @@ class SampleBuffer:
             return SampleBuffer(self.signal)
         beats = self.beats_between(segments[0].block.start, segments[-1].block.end)
         return SampleBuffer(self.signal, segments, beats)
-
-    def joined(self, start: int, end: int) -> Block | None:
-        """The samples from `start` up to `end` as one block, as far as there are any."""
-        blocks = [segment.block.between(start, end) for segment in self.between(start, end).segments]
-        if not blocks:
-            return None
-        return Block(self.signal, blocks[0].start, np.concatenate([block.counts for block in blocks]))
 
     def beats_between(self, start: int, end: int) -> tuple[Beat, ...]:
         first = bisect_left(self.beats, start, key=_SAMPLE)
@@ -123,6 +122,7 @@ class Episode:
     run: str
     rate: float | None
     raised_at: float
+    time: datetime | None  # of its start, on the clock
     strip: SampleBuffer | None = None
     id: str = field(default_factory=new_id)
 
@@ -138,6 +138,8 @@ class History:
     arrived: float | None = None  # when the last block came
     heart_rate: float | None = None
     ended: bool = False
+    failure: str | None = None  # of its source
+    review: Review | None = None  # what there is beyond the buffer
     episodes: tuple[Episode, ...] = ()
     episodes_serial: int = 0
 
@@ -151,11 +153,14 @@ class History:
     ) -> "History":
         """This history, one update later, within `room` bytes."""
         history = self.continued_by(block, revision) if block else self
-        buffer = history.buffer and history.buffer.extended(block, findings, revision.serial)
+        buffer = history.buffer and history.buffer.extended(block, findings, heart_rate, revision.serial)
         episodes = history.episodes
         for event in findings:
             if isinstance(event, Event):
-                episode = Episode(event, history.run, buffer.signal.rate if buffer else None, revision.time)
+                rate, time = (
+                    (buffer.signal.rate, local_time(buffer.signal, event.start)) if buffer else (None, None)
+                )
+                episode = Episode(event, history.run, rate, revision.time, time)
                 episodes = _with_episode(episodes, episode)
         most = min(MAX_ENDED, round((1 - 2 * SAMPLES_SHARE) * room / EPISODE_BYTES))
         if len(episodes) > most and (

@@ -1,48 +1,44 @@
-"""The page's questions, and their answers in JSON. Times are seconds since sample 0, and ages seconds ago.
+"""The page's questions. Times are seconds since sample 0, and ages seconds ago.
 
 The page polls, so the server keeps nothing for a browser, and a slow one skips ahead.
 """
 
+import contextlib
 import json
 import math
 import time
-from base64 import b64encode
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from http import HTTPStatus
-from itertools import groupby
-from typing import Any
 
 import numpy as np
 
-from streamcoder.arrays import Floats
-from streamcoder.block import Block, sample_unit
-from streamcoder.monitor.findings import KINDS, Event, most_specific, urgency_rank
-from streamcoder.monitor.sparsity import explain
+from streamcoder.block import Block
+from streamcoder.monitor.findings import KINDS, most_specific
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
-from streamcoder.views.decimation import extremes
-from streamcoder.views.web.access import RefusalError, Reply
-from streamcoder.views.web.history import BEAT_DELAY, Episode, History, SampleBuffer
+from streamcoder.store.database import Database
+from streamcoder.views.holter.report import Report
+from streamcoder.views.review import Review
+from streamcoder.views.study import Study
+from streamcoder.views.web import answers
+from streamcoder.views.web.access import Query, RefusalError, Reply
+from streamcoder.views.web.answers import Json
+from streamcoder.views.web.history import History, SampleBuffer
+from streamcoder.views.web.recent import RecentReview
 from streamcoder.views.web.state import PageState
 
-Query = dict[str, str]
-
 MAX_TRACE_SECONDS = 60
-MAX_NUMBER = 1e18  # in a query: beyond any sample, and still finite times the rate
-
-Json = dict[str, Any]
-
-TILE_SECONDS = 24
-TILE_POINTS = 180  # a second
-TRACE_POINTS = 1000  # a second
-TRACE_LEADS = 16
-ATOM_POINTS = 1000  # a segment
+MAX_NUMBER = 1e13  # in a query: beyond any sample, and times any rate still within SQLite's integers
+MARKS = ("S", "V", "note")
+NO_SAMPLES = "There are no samples of this stream."
 
 
-def answer(page: PageState, path: str, query: Query) -> Reply:
-    body = json.dumps(ROUTES[path](page, query), separators=(",", ":"), allow_nan=False)
-    return HTTPStatus.OK, "application/json", body.encode()
+def _as_json(route: Callable[[PageState, Query], Json]) -> Callable[[PageState, Query], Reply]:
+    def reply(page: PageState, query: Query) -> Reply:
+        body = json.dumps(route(page, query), separators=(",", ":"), allow_nan=False)
+        return HTTPStatus.OK, "application/json", body.encode()
+
+    return reply
 
 
 def _streams(page: PageState, query: Query) -> Json:
@@ -50,187 +46,134 @@ def _streams(page: PageState, query: Query) -> Json:
     after = int(_number(query, "after")) if query.get("board") == page.id else 0
     serial, histories = page.snapshot()
     now = time.monotonic()
-    streams = [_stream_json(history, after, now) for history in histories.values()]
+    streams = [answers.stream(history, after, now) for history in histories.values()]
     return {"board": page.id, "after": serial, "streams": streams}
 
 
 def _trace(page: PageState, query: Query) -> Json:
-    buffer, run = _buffer(page, query)
-    start = _number(query, "start")
+    buffer, review, run = _samples(page, query)
+    start, rate = _number(query, "start"), buffer.signal.rate
     end = min(_number(query, "end"), start + MAX_TRACE_SECONDS)
-    first, last = buffer.samples_in(start), buffer.samples_in(end)
-    return _trace_json(buffer, first, last, _lead(buffer, query)) | {"run": run}
+    # Outwards, but not for a rounding error: the page asks from where its last segment ends.
+    first, last = math.floor(start * rate + 1e-3), math.ceil(end * rate - 1e-3)
+    answer = answers.trace(buffer, review, first, last, _lead(buffer.signal, query)) | {"run": run}
+    page.asked.set()
+    return answer
 
 
 def _atoms(page: PageState, query: Query) -> Json:
-    buffer, _ = _buffer(page, query)
+    buffer, review, _ = _samples(page, query)
     sample = buffer.samples_in(_number(query, "at"))
     length = default_shape(buffer.signal.rate).length  # the monitor's segments, however the blocks were cut
     start = sample - sample % length
-    block = buffer.joined(start, start + length)
-    if block is None:
+    blocks = answers.older_blocks(buffer, review, start, start + length)
+    blocks += [
+        one.block.between(start, start + length) for one in buffer.between(start, start + length).segments
+    ]
+    if not blocks:
         raise RefusalError(HTTPStatus.NOT_FOUND, "This segment is no longer kept.")
-    return _atoms_json(block, _lead(buffer, query))
+    segment = Block(buffer.signal, blocks[0].start, np.concatenate([block.counts for block in blocks]))
+    return answers.atoms(segment, _lead(buffer.signal, query))
 
 
-def _buffer(page: PageState, query: Query) -> tuple[SampleBuffer, str | None]:
-    """The stream's recent samples and their run; or the strip of an event that has left them, and no run."""
-    history = page.snapshot()[1].get(query.get("stream", ""))
-    if history is None or history.buffer is None:
-        raise RefusalError(HTTPStatus.NOT_FOUND, "There are no samples of this stream.")
+def _overview(page: PageState, query: Query) -> Json:
+    with _review(page, query) as review:
+        rate = review.signal.rate
+        start = round(_number(query, "start") * rate) if "start" in query else review.start
+        end = round(_number(query, "end") * rate) if "end" in query else review.end
+        return answers.overview(review, max(start, review.start), min(end, review.end))
+
+
+def _next(page: PageState, query: Query) -> Json:
+    """Where the next event or mark of a kind is. Events that others explain are passed over."""
+    kind, backwards = query.get("kind", "any"), "before" in query
+    if kind not in ("any", *KINDS, *MARKS):
+        raise RefusalError(HTTPStatus.BAD_REQUEST, f"kind must be any, {', '.join([*KINDS, *MARKS])}.")
+    with _review(page, query) as review:
+        rate = review.signal.rate
+        sample: int | None = round(_number(query, "before" if backwards else "after") * rate)
+        while sample is not None and (sample := review.nearest(kind, sample, backwards)) is not None:
+            if kind in MARKS or _begins_shown(review, kind, sample):
+                return {"at": sample / rate}
+        return {"at": None}
+
+
+def _begins_shown(review: Review, kind: str, sample: int) -> bool:
+    own = [
+        one for one in review.events(sample, sample + 1) if one.start == sample and kind in ("any", one.kind)
+    ]
+    reach = max((review.end if one.end is None else one.end for one in own), default=sample)
+    return bool(
+        {*own} & {*most_specific(review.events(sample, reach + 1, answers.MAX_EVENTS) + own, review.end)}
+    )
+
+
+def _report(page: PageState, query: Query) -> Reply:
+    if not isinstance(study := _history(page, query).review, Study):
+        raise RefusalError(
+            HTTPStatus.NOT_FOUND, "Only a recording has a report; see `streamcoder monitor --report`."
+        )
+    if not study.finished:
+        raise RefusalError(HTTPStatus.CONFLICT, "The analysis has not finished yet.")
+    return HTTPStatus.OK, "text/html; charset=utf-8", Report(study, served=True).html().encode()
+
+
+def _history(page: PageState, query: Query) -> History:
+    if (history := page.snapshot()[1].get(query.get("stream", ""))) is None:
+        raise RefusalError(HTTPStatus.NOT_FOUND, NO_SAMPLES)
+    return history
+
+
+@contextlib.contextmanager
+def _review(page: PageState, query: Query) -> Iterator[Review]:
+    history = _history(page, query)
+    if history.review and history.review.has_signal:
+        yield history.review
+    elif history.buffer:
+        with Database() as database:
+            yield RecentReview(history, history.buffer, database)
+    else:
+        raise RefusalError(HTTPStatus.NOT_FOUND, NO_SAMPLES)
+
+
+def _samples(page: PageState, query: Query) -> tuple[SampleBuffer, Review | None, str | None]:
+    """The recent samples, any older ones, and their run; or the strip of an event that has left them."""
+    history = _history(page, query)
+    if history.review and history.review.has_signal and "event" not in query:
+        return history.buffer or SampleBuffer(history.review.signal), history.review, history.run
+    if history.buffer is None:
+        raise RefusalError(HTTPStatus.NOT_FOUND, NO_SAMPLES)
     if "event" not in query:
-        return history.buffer, history.run
+        return history.buffer, None, history.run
     for episode in history.episodes:
         if episode.id == query["event"]:
             start = episode.strip.start if episode.strip else episode.event.start
             if episode.run == history.run and start >= history.buffer.start:
-                return history.buffer, history.run
+                return history.buffer, None, history.run
             if episode.strip and episode.strip.segments:
-                return episode.strip, None
+                return episode.strip, None, None
     raise RefusalError(HTTPStatus.NOT_FOUND, "This event's strip is no longer kept.")
 
 
-def _lead(buffer: SampleBuffer, query: Query) -> int:
+def _lead(signal: Signal, query: Query) -> int:
     lead = _number(query, "lead")
-    if not 0 <= lead < len(buffer.signal.leads):
-        raise RefusalError(HTTPStatus.BAD_REQUEST, f"lead must be from 0 to {len(buffer.signal.leads) - 1}.")
+    if not 0 <= lead < len(signal.leads):
+        raise RefusalError(HTTPStatus.BAD_REQUEST, f"lead must be from 0 to {len(signal.leads) - 1}.")
     return int(lead)
 
 
 def _number(query: Query, name: str) -> float:
-    try:
+    with contextlib.suppress(KeyError, ValueError):
         if abs(value := float(query[name])) < MAX_NUMBER:
             return value
-    except (KeyError, ValueError):
-        pass
     raise RefusalError(HTTPStatus.BAD_REQUEST, f"{name} must be given as a number.")
 
 
-ROUTES: dict[str, Callable[[PageState, Query], Json]] = {
-    "/api/streams": _streams,
-    "/api/trace": _trace,
-    "/api/atoms": _atoms,
+ROUTES: dict[str, Callable[[PageState, Query], Reply]] = {
+    "/api/streams": _as_json(_streams),
+    "/api/trace": _as_json(_trace),
+    "/api/atoms": _as_json(_atoms),
+    "/api/overview": _as_json(_overview),
+    "/api/next": _as_json(_next),
+    "/report": _report,
 }
-
-
-def _stream_json(history: History, after: int, now: float) -> Json:
-    """A stream's state, and what its tile lacks since the revision numbered `after`."""
-    view: Json = {"name": history.name, "run": history.run, "ended": history.ended}
-    view["age"] = None if history.arrived is None else round(now - history.arrived, 3)
-    view["heartRate"] = _rounded(history.heart_rate)
-    if history.episodes_serial > after:
-        rate = history.buffer.signal.rate if history.buffer else 1.0  # for events from before the first block
-        end, view["events"] = history.buffer.end if history.buffer else 0, []
-        for _, group in groupby(
-            history.episodes, key=lambda episode: episode.run
-        ):  # each counts samples anew
-            episodes = list(group)
-            shown = set(most_specific((episode.event for episode in episodes), end))
-            view["events"] += [_event(episode, episode.rate or rate, now, shown) for episode in episodes]
-    if history.buffer and history.changed.serial > after:
-        view |= _tile(history.buffer, after)
-    return view
-
-
-def _trace_json(buffer: SampleBuffer, start: int, end: int, first_lead: int) -> Json:
-    """The segments from sample `start` up to `end`, of as many leads as the page shows at once."""
-    leads = slice(first_lead, first_lead + TRACE_LEADS)
-    part = buffer.between(start, end)
-    return _extent(buffer) | {
-        "segments": [_segment(segment.block, leads, TRACE_POINTS) for segment in part.segments],
-        **_beats(buffer, part.start - buffer.samples_in(BEAT_DELAY), part.end),
-    }
-
-
-def _atoms_json(block: Block, lead: int) -> Json:
-    """One lead of one segment, and the atoms that make it up."""
-    stride = math.ceil(len(block) / ATOM_POINTS)
-    return _span(block) | {
-        "length": len(block),
-        "samples": _floats(block.samples[::stride, lead]),
-        "atoms": [
-            {"label": label, "coefficient": _rounded(coefficient), "samples": _floats(samples[::stride])}
-            for label, coefficient, samples in explain(block, lead)
-        ],
-    }
-
-
-def _tile(buffer: SampleBuffer, after: int) -> Json:
-    names = buffer.signal.names
-    lead = names.index("II") if "II" in names else 0  # the usual rhythm lead
-    recent = buffer.between(buffer.end - buffer.samples_in(TILE_SECONDS), buffer.end)
-    return _extent(buffer) | {
-        "lead": lead,
-        "segments": [
-            _segment(segment.block, slice(lead, lead + 1), TILE_POINTS)
-            for segment in recent.segments
-            if segment.serial > after
-        ],
-        **_beats(buffer, recent.start, recent.end),
-        "trend": [
-            [round(segment.block.end / buffer.signal.rate, 2), _rounded(segment.sr)]
-            for segment in buffer.segments
-            if segment.serial > after and (segment.sr is not None or segment.block.gap is not None)
-        ],
-    }
-
-
-def _extent(buffer: SampleBuffer) -> Json:
-    return _span(buffer) | {"signal": _signal(buffer.signal)}
-
-
-def _span(stretch: SampleBuffer | Block) -> Json:
-    return {"start": stretch.start / stretch.signal.rate, "end": stretch.end / stretch.signal.rate}
-
-
-def _signal(signal: Signal) -> Json:
-    leads = [{"name": lead.name, "unit": sample_unit(lead)} for lead in signal.leads]
-    return {"rate": signal.rate, "leads": leads}
-
-
-def _segment(block: Block, leads: slice, points_a_second: int) -> Json:
-    if block.gap is not None:
-        return _span(block) | {"gap": block.gap, "leads": []}
-    samples = replace(block).samples[:, leads]  # of a copy, lest the remembered block cache them
-    if (factor := math.ceil(block.signal.rate / points_a_second)) > 1 and samples.size:
-        samples = np.take_along_axis(samples, extremes(samples, 2 * factor), axis=0)
-    return _span(block) | {"gap": None, "leads": [_floats(lead) for lead in samples.T]}
-
-
-def _beats(buffer: SampleBuffer, start: int, end: int) -> Json:
-    rate, beats = buffer.signal.rate, buffer.beats_between(start, end)
-    return {
-        "beats": [(round(beat.sample / rate, 3), bool(beat.ectopic)) for beat in beats],
-        "labels": "".join(beat.label for beat in beats),
-    }
-
-
-def _event(episode: Episode, rate: float, now: float, shown: set[Event]) -> Json:
-    event = episode.event
-    return {
-        "id": episode.id,
-        "run": episode.run,
-        "kind": event.kind,
-        "title": KINDS[event.kind].title,
-        "urgency": KINDS[event.kind].urgency,
-        "rank": urgency_rank(event.kind),
-        "explained": event not in shown,
-        "lead": event.lead,
-        "index": event.index,
-        "start": event.start / rate,
-        "end": None if event.end is None else event.end / rate,
-        "age": round(now - episode.raised_at, 1),
-        "evidence": {
-            name: value if isinstance(value, str) else _rounded(value)
-            for name, value in event.evidence.items()
-        },
-    }
-
-
-def _floats(values: Floats) -> str:
-    return b64encode(values.astype("<f4").tobytes()).decode()
-
-
-def _rounded(value: float | None) -> float | None:
-    """Four digits of a number, or None for one that JSON cannot hold."""
-    return float(f"{value:.4g}") if value is not None and math.isfinite(value) else None

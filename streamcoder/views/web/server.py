@@ -19,7 +19,7 @@ from socketserver import BaseRequestHandler, ThreadingTCPServer
 from typing import Any
 from urllib.parse import parse_qsl
 
-from streamcoder.errors import LinkError, UsageError
+from streamcoder.errors import LinkError, StreamcoderError, UsageError
 from streamcoder.source import Closing
 from streamcoder.views.web.access import (
     Access,
@@ -30,7 +30,7 @@ from streamcoder.views.web.access import (
     format_address,
     parse_address,
 )
-from streamcoder.views.web.routes import ROUTES, answer
+from streamcoder.views.web.routes import ROUTES
 from streamcoder.views.web.state import PageState
 
 MAX_BODY = 2**14  # bytes
@@ -125,20 +125,23 @@ class WebServer(Closing):
         routes: Mapping[str, Route] = {},
         actions: Mapping[str, Action] = {},
     ) -> None:
-        host, port = parse_address(address)
+        self._host, port = parse_address(address)
         self._page = page
         self._routes, self._actions = dict(routes), dict(actions)
         self._files = {} if page is None else _page_files()
-        self._listener = Listener(host, port, lambda *connection: _Handler(self, *connection))
+        self._listener = Listener(self._host, port, lambda *connection: _Handler(self, *connection))
         try:
-            ip, port = self._listener.socket.getsockname()[:2]
-            self._access = Access(host, ip, port, token)
+            self.set_token(token)
         except BaseException:
             self._listener.server_close()
             raise
-        self.url = self._access.url
         serve = self._listener.serve_forever
         threading.Thread(target=serve, args=[STOP_CHECK_SECONDS], name="http", daemon=True).start()
+
+    def set_token(self, token: str | None) -> None:
+        ip, port = self._listener.socket.getsockname()[:2]
+        self._access = Access(self._host, ip, port, token)
+        self.url = self._access.url
 
     def close(self) -> None:
         """Free the port and hang up on every client, without waiting for any."""
@@ -147,11 +150,11 @@ class WebServer(Closing):
 
     def _answer(self, path: str, query: dict[str, str]) -> Reply:
         if path in self._routes:
-            return self._routes[path]()
+            return self._routes[path](query)
         if path in self._files:
             return self._files[path]
         if path in ROUTES and self._page is not None:
-            return answer(self._page, path, query)
+            return ROUTES[path](self._page, query)
         raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such page.")
 
 
@@ -195,6 +198,11 @@ class _Handler(BaseHTTPRequestHandler):
             return self._act(path) if self.command == "POST" else self._site._answer(path, query), cookie
         except RefusalError as refusal:
             return refusal.reply, None
+        except StreamcoderError as error:  # such as a disk that fails
+            reason = str(error)
+            return RefusalError(
+                HTTPStatus.SERVICE_UNAVAILABLE, f"{reason[:1].upper()}{reason[1:]}."
+            ).reply, None
         except Exception:
             log.exception("cannot answer %r", path)
             return RefusalError(HTTPStatus.INTERNAL_SERVER_ERROR, "This failed; see the log.").reply, None

@@ -2,13 +2,18 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from datetime import datetime
 
 from streamcoder.block import Block
 from streamcoder.monitor import Finding
+from streamcoder.store.reading import StoredEvent, event_of
+from streamcoder.store.writing import unix_time
 from streamcoder.stream.protocol import MAX_STREAMS
-from streamcoder.views.web.history import History, Revision, new_id
+from streamcoder.views.clock import localised
+from streamcoder.views.review import Review
+from streamcoder.views.web.history import Episode, History, Revision, new_id
 
 MEMORY_BYTES = 4 * 10**9  # for all streams, which share it equally
 STREAM_BYTES = 20 * 10**6  # at most: ten minutes of ten leads at 360 Hz, and as much again for strips
@@ -19,14 +24,45 @@ class PageState:
 
     def __init__(self) -> None:
         self.id = new_id()
+        self.asked = threading.Event()  # for a trace
         self._serial = 0
         self._histories: dict[str, History] = {}
         self._room = STREAM_BYTES
         self._lock = threading.Lock()
 
-    def add(self, stream: str) -> None:
-        """Show a stream before its first block."""
-        self._edit(stream, lambda old, revision: replace(old, changed=revision))
+    def add(self, stream: str, review: Review | None = None) -> None:
+        """Show a stream, even before its first block. With a `review`, the page scrolls back through that."""
+        self._edit(stream, lambda old, revision: replace(old, changed=revision, review=review))
+
+    def remove(self, streams: Iterable[str]) -> None:
+        with self._lock:
+            for stream in streams:
+                self._histories.pop(stream, None)
+
+    def set_failure(self, stream: str, reason: str | None) -> None:
+        self._edit(stream, lambda old, revision: replace(old, changed=revision, failure=reason))
+
+    def recall(self, stream: str, events: Iterable[StoredEvent]) -> None:
+        """List the events of earlier runs before any others."""
+        episodes = []
+        for stored, timeline, rate in events:
+            began = datetime.fromisoformat(stored["time"]) if stored["time"] else None
+            age = max(time.time() - (unix_time(stored["time"]) or 0), 0)
+            episodes.append(
+                Episode(
+                    event_of(stored),
+                    timeline,
+                    rate,
+                    time.monotonic() - age,
+                    began and localised(began, began),
+                )
+            )
+        self._edit(
+            stream,
+            lambda old, revision: replace(
+                old, episodes=(*episodes, *old.episodes), episodes_serial=revision.serial
+            ),
+        )
 
     def update(
         self, stream: str, block: Block | None, findings: list[Finding], heart_rate: float | None

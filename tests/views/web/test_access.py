@@ -11,7 +11,7 @@ from streamcoder.views.web.server import WebServer
 @pytest.fixture
 def guarded(state):
     with WebServer(
-        ":0", state, token="a+b&c", routes={"/health": lambda: (200, "text/plain", b"")}
+        ":0", state, token="a+b&c", routes={"/health": lambda _: (200, "text/plain", b"")}
     ) as server:
         yield server
 

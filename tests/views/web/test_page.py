@@ -195,10 +195,10 @@ def test_the_keyboard_scrolls_back_and_shows_atoms(page, server, state):
     page.keyboard.press("ArrowRight")
     expect(page.locator("#position")).to_have_text("Paused at 0:07")
     page.keyboard.press("Enter")
-    expect(page.locator("#atoms-about")).to_contain_text("II at 0:02 · 500 samples in")
+    expect(page.locator("#atoms-about")).to_contain_text("II at 0:04 · 500 samples in")
     assert page.locator("#atom-list li").count() > 5
     page.keyboard.press("ArrowDown")
-    expect(page.locator("#atoms-about")).to_contain_text("V1 at 0:02")
+    expect(page.locator("#atoms-about")).to_contain_text("V1 at 0:04")
     page.keyboard.press("Escape")
     expect(page.locator("#atoms")).to_be_hidden()
     page.keyboard.press("Escape")

@@ -52,7 +52,7 @@ def test_ipv6(state, get):
 
 
 def test_extra_routes_work_without_a_page(get):
-    with WebServer(":0", None, routes={"/health": lambda: (503, "text/plain", b"down")}) as server:
+    with WebServer(":0", None, routes={"/health": lambda _: (503, "text/plain", b"down")}) as server:
         response = get(server, "/health?verbose")
         assert (response.status, response.headers["Content-Type"], response.body) == (
             503,
@@ -64,7 +64,7 @@ def test_extra_routes_work_without_a_page(get):
 
 
 def test_a_failing_route_is_logged_and_answered(get, caplog):
-    with WebServer(":0", None, routes={"/metrics": lambda: 1 / 0}) as server:
+    with WebServer(":0", None, routes={"/metrics": lambda _: 1 / 0}) as server:
         assert get(server, "/metrics").status == 500
     assert "ZeroDivisionError" in caplog.text
 
@@ -89,7 +89,7 @@ def test_idle_connections_lock_nobody_out(server, get):
 def test_close_waits_for_no_client_and_frees_the_port():
     entered, released = threading.Event(), threading.Event()
 
-    def stuck():
+    def stuck(_):
         entered.set()
         released.wait()
         return 200, "text/plain", b"late"

@@ -3,7 +3,7 @@
 import { byId, element, pathThrough, setText, sketch, svg } from "./dom.js";
 import { extent } from "./numbers.js";
 import { ask, causeOf, floats } from "./server.js";
-import { clock, count, digits } from "./words.js";
+import { count, digits } from "./words.js";
 
 export class AtomsPanel {
   #query = null;
@@ -16,13 +16,13 @@ export class AtomsPanel {
   }
 
   /** Shows the segment of `lead` that holds the time `at`. */
-  async open(fetched, lead, at) {
+  async open(fetched, lead, at, clock) {
     const query = (this.#query = { ...fetched.query, lead, at });
     const answer = await ask("atoms", query).catch((error) => error);
     if (query !== this.#query) return;
     const { start = at, end = at } = answer;
     this.onSelect({ start, end, lead });
-    const where = `${fetched.signal.leads[lead].name} at ${clock(start)}`;
+    const where = `${fetched.signal.leads[lead].name} at ${clock.text(start)}`;
     setText(byId("atoms-about"), `${where} · ${summary(answer)}`);
     byId("atoms-body").hidden = !answer.atoms?.length;
     if (answer.atoms?.length) this.#show(answer);

@@ -12,9 +12,11 @@ export class SampleBuffer {
 
   add({ signal, start, end, segments, beats, labels }) {
     Object.assign(this, { signal, start, end });
-    const held = new Set(this.segments.map((segment) => segment.start));
-    for (const segment of segments.filter((segment) => !held.has(segment.start))) {
-      this.segments.push({ ...segment, leads: segment.leads.map(floats) });
+    const isHeld = ({ start, end }) => this.segments.some((held) => held.start <= start && held.end >= end);
+    for (const segment of segments.filter((segment) => !isHeld(segment))) {
+      const [leads, original] = [segment.leads, segment.original ?? []].map((series) => series.map(floats));
+      const error = original.map((values, row) => values.map((value, index) => leads[row][index] - value));
+      this.segments.push({ ...segment, leads, original, error });
       this.#changedFrom = Math.min(this.#changedFrom, segment.start);
     }
     this.segments.sort((one, other) => one.start - other.start);
@@ -36,6 +38,11 @@ export class SampleBuffer {
     return this.segments.filter((segment) => segment.end > from && segment.start < to);
   }
 
+  annotations(from, to) {
+    const all = this.segments.flatMap((segment) => segment.annotations ?? []);
+    return all.filter(({ start, end }) => end >= from && start < to);
+  }
+
   keep(from, to) {
     this.segments = this.between(from, to);
     const earliest = Math.max(from - 60, this.segments[0]?.start ?? from);
@@ -47,7 +54,7 @@ export class SampleBuffer {
     let [start, end] = [Math.max(from, this.start), Math.min(to, this.end)];
     for (const segment of this.between(start, end)) {
       if (segment.start > start) return { start, end: segment.start };
-      start = segment.end;
+      start = Math.max(start, segment.end);
     }
     return start < end ? { start, end } : null;
   }
@@ -57,7 +64,7 @@ export class SampleBuffer {
     const gaps = [];
     for (const { start, end, gap: cause } of this.segments) {
       const last = gaps.at(-1);
-      if (last?.end === start && last.cause === cause) last.end = end;
+      if (last?.end >= start && last.cause === cause) last.end = Math.max(last.end, end);
       else if (cause !== null) gaps.push({ start, end, cause });
     }
     return gaps.filter((gap) => gap.end > from && gap.start < to);

@@ -4,7 +4,7 @@ import { element } from "./dom.js";
 import { clamp } from "./numbers.js";
 
 const SPARE = 240; // pixels by which the canvas is wider than its frame
-const FONT = `11px ${getComputedStyle(document.body).fontFamily}`;
+export const FONT = `11px ${getComputedStyle(document.body).fontFamily}`;
 
 const papers = new WeakMap();
 const sizes = new ResizeObserver((entries) => {

@@ -8,11 +8,11 @@ export const CAPTION_SPACING = 300; // pixels, and the most that one takes
 const STROKE_POINTS = 48;
 
 /** One row of a buffer, with `y(value)`. Missing samples are hatched from `top` to `bottom`, never bridged. */
-export function drawTrace(sheet, buffer, row, y, { top, bottom }) {
+export function drawTrace(sheet, buffer, row, y, { top, bottom }, { series = "leads", ink = "trace", width = 1.3 } = {}) {
   const { context, from, to, x } = sheet;
-  const renderer = new TraceRenderer(context);
+  const renderer = new TraceRenderer(context, ink, width);
   let [reached, holes] = [null, null];
-  for (const { start, end, leads } of buffer.between(from, to)) {
+  for (const { start, end, [series]: leads = [] } of buffer.between(from, to)) {
     const values = leads[row] ?? [];
     const [left, step] = [x(start), (x(end) - x(start)) / values.length];
     if (start !== reached || !values.length) renderer.lift();
@@ -24,15 +24,15 @@ export function drawTrace(sheet, buffer, row, y, { top, bottom }) {
     reached = end;
   }
   renderer.lift();
-  if (holes) hatch(sheet, holes);
+  if (holes && series === "leads") hatch(sheet, holes);
 }
 
 /** Draws a line in short strokes and without steps too small to see. One long path is far slower. */
 class TraceRenderer {
   #points = 0;
 
-  constructor(context) {
-    this.context = Object.assign(context, { strokeStyle: colour("trace"), lineWidth: 1.3, lineJoin: "bevel" });
+  constructor(context, ink, lineWidth) {
+    this.context = Object.assign(context, { strokeStyle: colour(ink), lineWidth, lineJoin: "bevel" });
     context.beginPath();
   }
 

@@ -36,6 +36,10 @@ export class Scale {
     const pixels = (bottom - top) / this.range;
     return (value) => (top + bottom) / 2 - (value - this.centre) * pixels;
   }
+
+  valueAt(y, { top, bottom }) {
+    return this.centre + (((top + bottom) / 2 - y) * this.range) / (bottom - top);
+  }
 }
 
 /** The least range worth filling a row with: below it, a flat line would look like a signal. */

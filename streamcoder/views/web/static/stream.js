@@ -6,6 +6,7 @@ import { SampleBuffer } from "./buffer.js";
 import { duration, kindOf, mostUrgent } from "./words.js";
 
 const TILE_SECONDS = 24;
+const NO_SIGNAL_RANK = 2.5; // a patient who is not watched comes right after the critical events
 
 export class Stream {
   events = [];
@@ -20,8 +21,7 @@ export class Stream {
     if (update.run !== this.run) {
       Object.assign(this, { run: update.run, buffer: new SampleBuffer(), playhead: new Playhead(), trend: [], lead: 0 });
     }
-    this.ended = update.ended;
-    this.heartRate = update.heartRate;
+    for (const key of ["ended", "heartRate", "failure", "scrollsBack", "recording"]) this[key] = update[key];
     this.arrived = update.age === null ? null : now() - update.age;
     if (update.events) {
       this.events = update.events.filter((event) => !event.explained);
@@ -36,8 +36,45 @@ export class Stream {
     if (last) this.playhead.arrive(last.end, this.arrived, last.end - last.start);
   }
 
-  /** A label, its tone, and whether what is shown is current. */
+  /** Whether it is only looked through, and not played. */
+  get isRecording() {
+    return Boolean(this.recording) && this.arrived === null;
+  }
+
+  get end() {
+    return this.isRecording ? this.recording.end : this.buffer.end;
+  }
+
+  /** The time that a recording's analysis has reached, or null if there is none under way. */
+  get analysed() {
+    return this.isRecording && !this.recording.finished && !this.failure ? this.recording.analysed : null;
+  }
+
+  /** Changes whenever there are new findings. */
+  get progress() {
+    return [this.end, this.analysed, this.ended, this.events.length].join();
+  }
+
+  /** The `stored` events of the present run, with the live ones in their place. */
+  withLive(stored) {
+    return merged(stored, this.events.filter(({ run }) => run === this.run));
+  }
+
+  incidentsWith(stored) {
+    return this.scrollsBack ? incidentsOf(this.withLive(stored).map((event) => ({ ...event, run: this.run }))) : this.incidents;
+  }
+
+  /** A label, its tone, and whether what is shown is current. Its `rank` is 0 for the most urgent. */
   get state() {
+    const state = this.#state();
+    const event = mostUrgent(this.incidents.filter(({ end }) => end === null));
+    const rank = state.fresh && event ? event.rank : state.tone === "warn" ? NO_SIGNAL_RANK : Infinity;
+    return { ...state, rank };
+  }
+
+  #state() {
+    if (this.failure) return { label: "Failed", tone: "warn", fresh: false };
+    if (this.isRecording) return { label: this.analysed === null ? "Analysed" : "Analysing", tone: "quiet", fresh: true };
     if (this.ended) return { label: "Ended", tone: "quiet", fresh: false };
     if (this.arrived === null) return { label: "Waiting", tone: "quiet", fresh: false };
     const silence = now() - this.arrived;
@@ -57,6 +94,11 @@ export class Stream {
   get srText() {
     return this.trend.at(-1)?.[1]?.toFixed(0) ?? "–";
   }
+}
+
+/** Of two reports of an event, the `newer` counts. */
+export function merged(older, newer) {
+  return [...new Map([...older, ...newer].map((event) => [[event.kind, event.index, event.start].join(), event])).values()];
 }
 
 /** An incident is its first event, with all the `leads`, and lasts until the last of them ends. */

@@ -27,9 +27,15 @@ export function followTheme(button) {
   });
   systemIsDark.addEventListener("change", () => apply(system()));
   apply(remembered((store) => store.getItem("theme")) ?? system());
+  let onScreen = null;
+  addEventListener("beforeprint", () => {
+    onScreen = root.style.colorScheme;
+    apply("light");
+  });
+  addEventListener("afterprint", () => apply(onScreen));
 }
 
-function remembered(use) {
+export function remembered(use) {
   try {
     return use(localStorage);
   } catch {

@@ -14,13 +14,14 @@ export class Tile {
   #state = element("span", "pill");
   #rate = element("b");
   #lead = element("span", "lead");
+  #failure = element("p", "failure");
   #sr = element("span", "note");
   #trend = new Trend(50);
   #scale = new Scale();
 
   constructor(stream) {
     this.stream = stream;
-    const frame = element("div", "paper", this.#lead);
+    const frame = element("div", "paper", this.#lead, this.#failure);
     const name = element("h2", "", stream.name);
     const rate = element("p", "rate", this.#rate, " bpm");
     const header = element("header", "", name, this.#state);
@@ -36,6 +37,7 @@ export class Tile {
     const { state } = stream;
     setPill(this.#state, state);
     setText(this.#rate, stream.rateText);
+    setText(this.#failure, stream.failure ?? "");
     Object.assign(this.node.dataset, { tone: state.tone, fresh: state.fresh });
     if (this.shownTrend === stream.trend) return; // any update replaces the trend
     this.shownTrend = stream.trend;

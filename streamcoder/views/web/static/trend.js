@@ -22,20 +22,20 @@ export class Trend {
     this.from = clamp(start, end - LONGEST, end - SHORTEST);
     const trend = averaged(stream.trend, 2 ** Math.ceil(Math.log2((this.to - this.from) / this.most)));
     const top = 1.15 * extent(trend.map(([, sr]) => sr))[1];
-    const points = trend.map(([time, sr]) => [this.x(time), 100 - (100 * sr) / top]);
+    const points = trend.map(([time, sr]) => [this.#x(time), 100 - (100 * sr) / top]);
     this.#line.setAttribute("d", pathThrough(points));
     const events = stream.incidents.filter((event) => event.run === stream.run && (event.end ?? end) > this.from);
     this.#events.replaceChildren(...events.map((event) => this.#band(event)));
   }
 
   /** A time as a percentage of the width. */
-  x(time) {
+  #x(time) {
     return clamp((100 * (time - this.from)) / (this.to - this.from), 0, 100);
   }
 
   #band(event) {
-    const x = this.x(event.start);
-    const width = Math.max(this.x(event.end ?? this.to) - x, 0.4);
+    const x = this.#x(event.start);
+    const width = Math.max(this.#x(event.end ?? this.to) - x, 0.4);
     return svg("rect", { x, width, height: 100, "data-tone": kindOf(event).tone });
   }
 }

@@ -1,55 +1,100 @@
 // One stream opened: it follows the live trace, or is held at a time or an event.
 
 import { AtomsPanel } from "./atoms.js";
-import { Chart, LEADS_AT_ONCE } from "./chart.js";
-import { byId, element, setPill, setText } from "./dom.js";
-import { watchGestures } from "./gestures.js";
-import { clamp } from "./numbers.js";
+import { Calipers } from "./calipers.js";
+import { Chart } from "./chart.js";
+import { Clock } from "./clock.js";
+import { errorLimits, showComparison } from "./comparison.js";
+import { byId, setText } from "./dom.js";
 import { FetchingBuffer } from "./fetcher.js";
+import { watchGestures } from "./gestures.js";
+import { offerLeads, showNotes, showRate, showState } from "./heading.js";
+import { hasTwelve, LEADS_AT_ONCE } from "./layout.js";
+import { clamp } from "./numbers.js";
 import { linkTo } from "./route.js";
-import { Trend } from "./trend.js";
-import { clock, count, digits, duration, kindOf } from "./words.js";
+import { ask, causeOf } from "./server.js";
+import { Timeline } from "./timeline.js";
+import { kindOf } from "./words.js";
+
+const LEAD_IN = 0.25; // of the chart's width, before the place that it is at
+const USUAL_SPEED = 25;
+const NARROW = 700; // pixels, below which twelve leads are stacked unless the user says otherwise
+const ADDRESS_MS = 300; // browsers limit how often the address may change
 
 export class Viewer {
   stream = null;
-  event = null;
+  event = null; // one whose strip is shown, of a stream that does not scroll back
   #held = null; // the time at the right edge, or null while following
+  #place = null; // the time that was asked for, until the chart is moved
+  #wanted = null; // the same as text, until the clock is known
+  #selection = null;
   #chart = new Chart();
-  #atoms = new AtomsPanel((selection) => this.#highlight(selection));
-  #trend = new Trend(450);
-  #window = element("div", "window");
+  #calipers = new Calipers(this.#chart);
+  #atoms = new AtomsPanel((selection) => this.#onSelection(selection));
+  #timeline = new Timeline({
+    go: (time) => this.#centre(time),
+    zoom: (steps, time) => this.#zoom(steps, time),
+    changed: () => this.#onSamples(),
+  });
 
   constructor() {
-    byId("trend").prepend(this.#trend.node, this.#window);
-    byId("pause").addEventListener("click", () => this.#togglePause());
-    byId("lead-group").addEventListener("change", ({ target }) => this.#load(Number(target.value)));
-    byId("scrub").addEventListener("input", ({ target }) => this.#jump(target.valueAsNumber));
-    for (const setting of ["speed", "gain"]) {
-      const select = byId(setting);
-      this.#chart[setting] = Number(select.value);
-      select.addEventListener("change", () => {
-        this.#chart[setting] = Number(select.value);
-        this.#chart.load(this.fetched);
-      });
-    }
+    const on = (id, type, listener) => byId(id).addEventListener(type, listener);
+    on("pause", "click", () => this.#togglePause());
+    on("measure", "click", () => this.#toggleCalipers());
+    on("lead-group", "change", ({ target }) => this.#load(Number(target.value)));
+    on("layout", "change", () => this.#load(this.fetched.query.lead));
+    on("speed", "change", () => this.#applyScales());
+    on("gain", "change", () => this.#applyScales());
+    on("zoom-in", "click", () => this.#zoom(1));
+    on("zoom-out", "click", () => this.#zoom(-1));
+    on("previous", "click", () => this.#step("before"));
+    on("next", "click", () => this.#step("after"));
+    on("go-to", "keydown", ({ key, target }) => key === "Enter" && this.#goToText(target.value) && byId("chart").focus());
+    const scroll = (pixels) => this.#hold(this.#right + pixels / this.#chart.pace);
     watchGestures(byId("chart"), {
-      scroll: (pixels) => this.#hold(this.#right + pixels / this.#chart.pace),
-      pick: (x, y) => this.#select(this.#left + x / this.#chart.pace, this.#chart.leadAt(y)),
+      scroll,
+      pick: (point) => this.#select(this.#left + point.x / this.#chart.pace, this.#chart.rowAt(point)?.index),
+      drag: (point, { from, last, shiftKey }) => {
+        if (!shiftKey && byId("measure").ariaPressed !== "true") return scroll(last.x - point.x);
+        this.#hold(this.#right);
+        this.#calipers.drag(from, point, this.#left, last === from);
+      },
     });
     addEventListener("keydown", (key) => this.stream && this.#onKey(key));
+    Object.assign(this.#chart, chosenScales());
   }
 
-  /** Shows `stream` live, or at `event`. Without a stream, it closes. */
-  open(stream, event = null) {
-    const entering = stream !== this.stream;
+  get clock() {
+    return this.event && this.event.run !== this.stream.run ? new Clock() : this.#timeline.clock;
+  }
+
+  /** The time that the chart is at, which is what its address names. */
+  get place() {
+    return this.#place ?? this.#left + LEAD_IN * this.#chart.span;
+  }
+
+  /** The events to list: those of the timeline, if the stream scrolls back. */
+  get incidents() {
+    return this.stream.incidentsWith(this.#timeline.answer?.events ?? []);
+  }
+
+  /** Shows `stream` live, or at an `event`, or `at` a time. Without a stream, it closes. */
+  open(stream, event = null, at = null) {
+    const entering = stream !== this.stream || stream?.run !== this.run;
+    const reloads = entering || event || this.event;
     Object.assign(this, { stream, event, run: stream?.run });
     byId("viewer").hidden = !stream;
-    this.#atoms.close();
+    clearTimeout(this.addressTimer);
+    [this.#held, this.#place] = [null, null];
+    this.#wanted = at ?? (event ? `+${event.start}` : stream?.isRecording ? `+${stream.recording.start}` : null);
+    if (reloads) this.#atoms.close();
     if (!stream) return;
-    const span = byId("chart").clientWidth / this.#chart.pace;
-    this.#held = event && event.start + 0.75 * span;
-    this.#load(LEADS_AT_ONCE * Math.floor((event?.index ?? 0) / LEADS_AT_ONCE));
-    if (entering) byId("chart").focus({ preventScroll: true });
+    if (entering) {
+      this.#timeline.open(stream);
+      byId("layout").value = stream.isRecording && !stream.recording.comparison && innerWidth > NARROW ? "twelve" : "stacked";
+      byId("chart").focus({ preventScroll: true });
+    }
+    if (reloads) this.#load(LEADS_AT_ONCE * Math.floor((event?.index ?? 0) / LEADS_AT_ONCE));
     scrollTo(0, 0);
   }
 
@@ -57,31 +102,31 @@ export class Viewer {
   update() {
     const { stream } = this;
     if (stream.run !== this.run) this.open(stream, this.event);
-    const { state } = stream;
-    setText(byId("name"), stream.name);
-    setText(byId("about"), about(stream));
-    setText(byId("rate"), stream.rateText);
-    setPill(byId("state"), state);
-    byId("viewer").dataset.fresh = state.fresh || stream.ended || this.#held !== null;
-    if (this.shownTrend === stream.trend) return; // any update replaces the trend
-    this.shownTrend = stream.trend;
-    this.#trend.show(stream);
-    setText(byId("trend-title"), `Sparsity ratio, mean of the leads: ${stream.srText}`);
-    setText(byId("trend-span"), `last ${duration(this.#trend.to - this.#trend.from)}`);
+    byId("viewer").dataset.fresh = stream.state.fresh || stream.ended || this.#held !== null;
+    showState(stream);
+    showComparison(stream, this.clock);
     this.fetched.follow(stream);
     this.#onSamples();
   }
 
   animate() {
-    const { span, pace, paper } = this.#chart;
+    const { span } = this.#chart;
     if (!span) return;
-    const [wanted, right] = [this.#held ?? this.stream.playhead.read(), this.#right];
-    if (this.stream.buffer.signal) this.fetched.cover(wanted - span, this.#held ?? this.stream.buffer.end);
-    paper.show(right, pace);
+    if (this.#wanted !== null && this.#timeline.extent) this.#goToText(this.#wanted);
+    const [right, extent] = [this.#right, this.#timeline.extent];
+    this.#timeline.animate(right - span, right);
+    if (this.#wanted !== null) return;
+    // A stream whose source has not opened yet has only its past to show.
+    if (this.#held === null && !this.stream.buffer.signal && extent) return this.#hold(extent.end);
+    const wanted = this.#held ?? this.stream.playhead.read();
+    if (this.stream.buffer.signal || extent) this.fetched.cover(wanted - span, this.#held ?? this.stream.buffer.end);
+    this.#chart.show(right);
+    this.#calipers.show(this.#left);
     setText(byId("pause"), this.#held === null ? "Pause" : "Resume");
     setText(byId("position"), this.#position(right));
-    const [from, to] = [right - span, right].map((time) => this.#trend.x(time).toFixed(1));
-    Object.assign(this.#window.style, { left: `${from}%`, width: `${to - from}%` });
+    showRate(this.stream, this.fetched, this.#left, right);
+    showNotes(this.fetched, this.#left, right, this.clock);
+    byId("chart").ariaBusy = !this.fetched.signal || this.fetched.lacking(this.#left, right) !== null;
   }
 
   get #right() {
@@ -92,86 +137,182 @@ export class Viewer {
     return this.#right - this.#chart.span;
   }
 
+  /** All that the chart can be moved over. */
+  get #extent() {
+    const { fetched, event } = this;
+    const whole = this.#timeline.extent;
+    if (event || !whole) return { start: fetched.earliest, end: fetched.end };
+    return { start: Math.min(whole.start, fetched.segments[0]?.start ?? Infinity), end: whole.end };
+  }
+
   #position(right) {
-    if (this.event) return `${kindOf(this.event).label} at ${clock(this.event.start)}`;
-    return `${this.#held === null ? "" : "Paused at "}${clock(right)}`;
+    const { clock, stream } = this;
+    const begins = ({ start }) => this.#place !== null && Math.abs(start - this.#place) < 0.05;
+    const event = this.event ?? stream.withLive(this.fetched.events).find(begins);
+    if (event) return `${kindOf(event).label} at ${clock.text(event.start, { day: true })}`;
+    if (stream.isRecording || this.#place !== null) return `At ${clock.text(this.place, { day: true })}`;
+    return this.#held === null ? clock.text(right) : `Paused at ${clock.text(right, { day: true })}`;
   }
 
   #load(lead) {
     const query = { stream: this.stream.name, lead, ...(this.event && { event: this.event.id }) };
     this.fetched = new FetchingBuffer(query, () => this.stream && this.#onSamples());
-    this.shownTrend = null;
+    this.#calipers.clear();
     this.#onSamples();
   }
 
   #onSamples() {
-    const { fetched, stream } = this;
-    const run = this.event?.run ?? stream.run;
-    this.#chart.load(fetched, stream.events.filter((event) => event.run === run));
-    const note = stream.arrived === null ? "No samples yet." : !fetched.segments.length && fetched.problem;
+    const { fetched, stream, clock } = this;
+    if (!stream || !fetched) return;
+    const events = this.event ? stream.events.filter(({ run }) => run === this.event.run) : stream.withLive(fetched.events);
+    const leads = fetched.signal?.leads ?? [];
+    const offersTwelve = hasTwelve(leads.slice(fetched.query.lead, fetched.query.lead + LEADS_AT_ONCE));
+    offerLeads(leads.length, fetched.query.lead, offersTwelve);
+    this.#chart.twelve = offersTwelve && byId("layout").value === "twelve";
+    this.#chart.load(fetched, { events, clock, selection: this.#selection, errorLimits: errorLimits(stream.recording ?? {}) });
+    const waiting = stream.arrived === null && !stream.isRecording && !this.#timeline.extent;
+    const note = waiting ? "No samples yet." : !fetched.segments.length && fetched.problem;
     Object.assign(byId("chart-note"), { hidden: !note, textContent: note });
-    const [min, max] = [this.#trend.from ?? 0, this.#trend.to ?? 0];
-    Object.assign(byId("scrub"), { min, max, value: this.#right - this.#chart.span / 2 });
-    if (fetched.signal) offerLeadGroups(fetched.signal.leads.length, fetched.query.lead);
+    byId("go-to").placeholder = clock.known ? "Go to 22:15" : "Go to 0:12:30";
   }
 
-  #hold(right) {
-    const { earliest, end } = this.fetched;
+  #hold(right, place = null) {
+    const { start, end } = this.#extent;
+    const first = start + this.#chart.span;
     // An event may have been opened at a time beyond the ends, which must not jump.
-    const low = Math.min(earliest + this.#chart.span, end, this.#right);
-    this.#held = clamp(right, low, Math.max(end, this.#right));
+    const [low, high] = this.stream.isRecording ? [first, Math.max(end, first)] : [Math.min(first, end), end];
+    const now = place === null && (this.event || this.#held === null) && this.fetched.signal ? this.#right : low;
+    this.#held = this.event && place !== null ? right : clamp(right, Math.min(low, now), Math.max(high, now));
+    this.#place = place;
+    setText(byId("notice"), "");
+    clearTimeout(this.addressTimer);
+    if (!this.event) this.addressTimer = setTimeout(() => this.#writeAddress(), place === null ? ADDRESS_MS : 0);
   }
 
-  /** Leaves any event, for the recent samples around `middle`. */
-  #jump(middle) {
+  /** By the clock where the sample numbers may begin anew. */
+  #writeAddress() {
+    const { clock, stream, place } = this;
+    const at = clock.known && !stream.recording ? clock.stamp(place) : Number(place.toFixed(3));
+    history.replaceState(null, "", linkTo(stream, this.#held === null ? {} : { at }));
+  }
+
+  #goTo(time) {
+    this.#hold(time + (1 - LEAD_IN) * this.#chart.span, time);
+  }
+
+  #goToText(text) {
+    const { clock, event } = this;
+    const fromLink = this.#wanted !== null;
+    if (event && !fromLink) this.#follow();
+    const { start, end } = this.#timeline.extent ?? {};
+    const time = clock.parse(text, { start, end }, this.#held === null ? end : this.place);
+    // A recording that is still being read may yet reach that far.
+    if (fromLink && time > end && this.stream.recording?.analysed === start && !this.stream.failure) return false;
+    this.#wanted = null;
+    if (time !== null || this.stream.isRecording) this.#goTo(this.event ? time : clamp(time ?? this.place, start, end));
+    const [first, last] = [start, end].map((edge) => clock.text(edge, { day: true }));
+    if (time === null) setText(byId("notice"), `That is no time. Write it like ${last}, or +0:10:00 from the start.`);
+    else if (!this.event && (time < start - 1 || time > end + 1)) setText(byId("notice"), `There is only ${first} to ${last}.`);
+    return time !== null;
+  }
+
+  /** Leaves any event, for the samples around `middle`. */
+  #centre(middle) {
     if (this.event) this.#follow();
-    const { start, end } = this.stream.buffer;
-    const { span } = this.#chart;
-    this.#held = Math.min(Math.max(middle + span / 2, start + span), end);
+    this.#held ??= this.#right;
+    this.#hold(middle + this.#chart.span / 2);
+  }
+
+  /** The timeline zooms as far as it goes, and then the chart does. */
+  #zoom(steps, time = null) {
+    if (!this.#timeline.extent) return;
+    const { speed, span } = this.#chart;
+    const ofChart = steps < 0 && speed > USUAL_SPEED;
+    if (!ofChart && this.#timeline.zoom(steps, time ?? this.#left + span / 2)) return;
+    if (time !== null && steps > 0 && speed <= USUAL_SPEED) this.#centre(time);
+    const select = byId("speed");
+    select.selectedIndex = clamp(select.selectedIndex + steps, ofChart || steps > 0 ? 0 : select.selectedIndex, select.length - 1);
+    this.#applyScales();
+  }
+
+  /** What was asked for stays in its place, and else the middle does. */
+  #applyScales() {
+    const middle = this.#left + this.#chart.span / 2;
+    Object.assign(this.#chart, chosenScales());
+    if (this.#place !== null) this.#goTo(this.#place);
+    else if (this.#held !== null) this.#hold(middle + this.#chart.span / 2);
+    this.#onSamples();
+  }
+
+  async #step(direction) {
+    const { stream } = this;
+    const [kind] = byId("kind").selectedOptions;
+    // From a place that was not asked for, those in sight count as still to come.
+    const from = this.#place ?? (direction === "after" ? this.#left - 1e-2 : this.#held === null ? this.#right : this.#left);
+    const margin = this.#place === null ? 0 : direction === "after" ? 0.02 : -0.02; // a link's time is rounded
+    const answer = await ask("next", { stream: stream.name, kind: kind.value, [direction]: from + margin }).catch((error) => error);
+    if (stream !== this.stream) return;
+    if (answer instanceof Error) return setText(byId("notice"), causeOf(answer));
+    const yet = stream.analysed === null ? "" : ", as far as the analysis has come";
+    if (answer.at === null) return setText(byId("notice"), `${kind.text}: none ${direction} this${yet}.`);
+    if (this.event) this.#follow();
+    this.#goTo(answer.at);
   }
 
   #follow() {
-    this.#held = null;
-    if (!this.event) return;
+    if (this.stream.isRecording) return this.#centre(Infinity);
     history.replaceState(null, "", linkTo(this.stream));
     this.open(this.stream);
   }
 
   #togglePause() {
     if (this.#held === null) this.#hold(this.#right);
-    else this.#follow();
+    else if (!this.stream.isRecording) this.#follow();
+  }
+
+  #toggleCalipers() {
+    byId("measure").ariaPressed = byId("measure").ariaPressed !== "true";
+    this.#calipers.clear();
   }
 
   #select(time, lead) {
     const shown = this.#chart.rows.some((row) => row.index === lead);
     if (!shown || !this.fetched.between(time, time + 1e-6).length) return;
-    this.#hold(this.#right);
-    this.#atoms.open(this.fetched, lead, time);
+    if (this.#held === null) this.#hold(this.#right);
+    this.#atoms.open(this.fetched, lead, time, this.clock);
   }
 
-  #highlight(selection) {
-    this.#chart.selection = selection;
-    this.#chart.paper.refresh();
+  #onSelection(selection) {
+    this.#selection = selection;
+    this.#onSamples();
   }
 
   #onKey(key) {
     const inControl = key.target.closest("select, input, #atom-list");
     const activates = key.target.closest("a, button") && [" ", "Enter"].includes(key.key);
     if (key.altKey || key.ctrlKey || key.metaKey || activates || (inControl && key.key !== "Escape")) return;
-    const { span, selection, rows } = this.#chart;
-    const step = key.shiftKey ? span : 1;
+    const [{ span, rows }, selection] = [this.#chart, this.#selection];
+    const step = key.shiftKey ? span : Math.min(1, span / 5);
     const middle = Math.max(this.#right - span / 2, this.fetched.earliest);
     const selectLead = (by) => this.#select(selection.start, selection.lead + by);
+    const leave = () => this.stream.isRecording || location.assign("#");
     const action = {
       " ": () => this.#togglePause(),
       ArrowLeft: () => this.#hold(this.#right - step),
       ArrowRight: () => this.#hold(this.#right + step),
       ArrowUp: selection && (() => selectLead(-1)),
       ArrowDown: selection && (() => selectLead(1)),
-      Home: () => this.#jump(-Infinity),
+      Home: () => this.#centre(-Infinity),
       End: () => this.#follow(),
       Enter: () => this.#select(middle, selection?.lead ?? rows[0]?.index),
-      Escape: () => (selection ? this.#atoms.close() : location.assign("#")),
+      Escape: () => (this.#calipers.isSet ? this.#calipers.clear() : selection ? this.#atoms.close() : leave()),
+      "+": () => this.#zoom(1),
+      "=": () => this.#zoom(1),
+      "-": () => this.#zoom(-1),
+      n: () => this.#step("after"),
+      p: () => this.#step("before"),
+      c: () => this.#toggleCalipers(),
+      g: () => byId("go-to").select(),
     }[key.key];
     if (!action) return;
     key.preventDefault();
@@ -179,21 +320,4 @@ export class Viewer {
   }
 }
 
-function about({ buffer: { signal }, playhead: { speed } }) {
-  if (!signal) return "";
-  const replay = speed === 1 ? "" : ` · ${digits(Number(speed.toPrecision(1)))}× real time`;
-  return `${count(signal.leads.length, "lead")} · ${Number(signal.rate.toFixed(2))} Hz${replay}`;
-}
-
-function offerLeadGroups(leads, chosen) {
-  const select = byId("lead-group");
-  if (select.dataset.leads !== String(leads)) {
-    select.dataset.leads = leads;
-    select.replaceChildren();
-    for (let first = 0; first < leads; first += LEADS_AT_ONCE) {
-      select.add(new Option(`Leads ${first + 1}–${Math.min(first + LEADS_AT_ONCE, leads)}`, first));
-    }
-  }
-  select.value = chosen;
-  select.hidden = leads <= LEADS_AT_ONCE;
-}
+const chosenScales = () => ({ speed: Number(byId("speed").value), gain: Number(byId("gain").value) });

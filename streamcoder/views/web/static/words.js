@@ -12,7 +12,7 @@ export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "
 export const digits = (number) => String(Number(number.toPrecision(3))).replace("-", "−");
 
 /** Seconds since the stream's first sample, as 2:03 or 1:02:03. */
-export function clock(seconds) {
+export function elapsed(seconds) {
   const whole = Math.max(0, Math.floor(seconds));
   const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60];
   const padded = (number) => String(number).padStart(2, "0");
@@ -33,5 +33,7 @@ export function reasons(event) {
   };
   return Object.entries(event.evidence).map(reason).filter(Boolean).join(", ");
 }
+
+export const errorText = (error, unit) => (unit === "mV" ? `${digits(1000 * error)} µV` : `${digits(error)} ${unit}`);
 
 export const ago = (seconds) => (seconds < 60 ? "just now" : `${duration(seconds)} ago`);

@@ -1,0 +1,208 @@
+"""Events to a webhook: at least once, in order, and from a thread that nobody waits for."""
+
+import base64
+import hashlib
+import http.client
+import json
+import logging
+import threading
+import time
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from sqlite3 import Connection
+from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from streamcoder.errors import UsageError
+from streamcoder.source import Closing
+from streamcoder.store.database import Database
+from streamcoder.store.writing import EventObject
+
+TIMEOUT = 10.0  # seconds for the receiver to answer
+FIRST_RETRY, LAST_RETRY = 0.5, 30.0  # seconds
+SLOW_SECONDS = 5.0  # for which an alert may wait, before that is reported
+MAX_WAITING = 100_000
+_OF_THE_ALERT = (400, 409, 413, 422)  # statuses that say nothing of the next one
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Webhook:
+    """The `url` may hold a secret, so it is never shown or stored."""
+
+    url: str
+    kinds: frozenset[str]
+
+    def __post_init__(self) -> None:
+        with suppress(ValueError):
+            parts = urlsplit(self.url)
+            is_plain = all("!" <= character <= "~" for character in self.url)
+            if is_plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+                return
+        raise UsageError(
+            "it is no URL; write it like https://example.org/alerts, in ASCII and without spaces"
+        )
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.url.encode()).hexdigest()[:8]
+
+    def post(self, alert_id: str, body: str) -> int:
+        """The answer's status. A redirection is not followed, as that would drop the body."""
+        parts = urlsplit(self.url)
+        kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
+        headers = {"Content-Type": "application/json", "Idempotency-Key": alert_id}
+        headers["User-Agent"] = "streamcoder"
+        credentials, _, host = parts.netloc.rpartition("@")
+        if credentials:
+            headers["Authorization"] = f"Basic {base64.b64encode(unquote(credentials).encode()).decode()}"
+        with closing(kind(host, timeout=TIMEOUT)) as connection:
+            target = (parts.path or "/") + f"?{parts.query}" * bool(parts.query)
+            connection.request("POST", target, body.encode(), headers)
+            with connection.getresponse() as answer:
+                return answer.status
+
+
+class _Alert(NamedTuple):
+    body: str
+    queued: float  # on the monotonic clock
+
+
+class Alerts(Closing):
+    """Alerts wait in memory, so a failing disk holds none back, and in the `database` for the next run.
+
+    Daemons may share that. Each takes up what is for its webhook, or of its `streams`.
+    """
+
+    def __init__(self, webhook: Webhook | None, database: Database, streams: list[str]) -> None:
+        self.sent = self.failures = self.dropped = 0
+        self._webhook, self._database = webhook, database
+        self._waiting: dict[str, _Alert] = {}  # by id, in order
+        self._failure: str | None = None
+        self._changed = threading.Condition()
+        self._closed = self._resumed = False
+        self.configure(webhook, streams)
+        threading.Thread(target=self._run, name="alerts", daemon=True).start()
+
+    @property
+    def enabled(self) -> bool:
+        return self._webhook is not None
+
+    @property
+    def depth(self) -> int:
+        return len(self._waiting)
+
+    @property
+    def delay(self) -> float:
+        """The seconds for which the next alert has waited."""
+        with self._changed:
+            return next((time.monotonic() - alert.queued for alert in self._waiting.values()), 0.0)
+
+    @property
+    def problem(self) -> str | None:
+        if self.enabled and self._failure:
+            return f"the webhook does not take the alerts: {self._failure}"
+        return (
+            "the webhook is slow to take the alerts" if self.enabled and self.delay > SLOW_SECONDS else None
+        )
+
+    def configure(self, webhook: Webhook | None, streams: list[str]) -> None:
+        """What is waiting goes to the new webhook, or waits until there is one."""
+
+        def resume(connection: Connection) -> None:
+            rows = connection.execute(
+                "SELECT id, stream, webhook, object FROM alerts ORDER BY rowid"
+            ).fetchall()
+            own, digest, now = set(streams), webhook and webhook.digest, time.monotonic()
+            earlier = {key: _Alert(body, now) for key, name, to, body in rows if name in own or to == digest}
+            with self._changed:
+                self._waiting = earlier | self._waiting
+                self._changed.notify_all()
+
+        with self._changed:
+            self._webhook = webhook
+            self._changed.notify_all()
+        if webhook and not self._resumed:
+            self._resumed = True
+            self._database.write(resume, vital=True)
+
+    def add(self, event: EventObject, within: Connection | None = None) -> None:
+        """Queue an event that has been raised or has ended. It is stored `within` a transaction, if given."""
+        if not (webhook := self._webhook) or event["kind"] not in webhook.kinds:
+            return
+        key = event["id"] + "-end" * (event["end"] is not None)
+        body = json.dumps(event | {"id": key})
+
+        def store(connection: Connection) -> None:
+            row = key, event["stream"], webhook.digest, body
+            connection.execute("INSERT OR IGNORE INTO alerts VALUES (?, ?, ?, ?)", row)
+
+        if within:
+            store(within)
+        else:
+            self._database.write(store, vital=True)
+        with self._changed:
+            self._waiting[key] = _Alert(body, time.monotonic())
+            self._changed.notify_all()
+            oldest = next(iter(self._waiting))
+        if self.depth > MAX_WAITING and not within:
+            if not self.dropped:
+                log.error("%d alerts wait for the webhook; from now on the oldest are dropped", MAX_WAITING)
+            self.dropped += 1
+            self._forget(oldest)
+
+    def close(self, patience: float = 0.2) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not (self._waiting and self.enabled) or self._failure, patience)
+            self._closed = True
+            self._changed.notify_all()
+
+    def _run(self) -> None:
+        self._database.commit(1.0)  # so that those of the last run come first
+        retry = FIRST_RETRY
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._closed or (self._waiting and self._webhook))
+                if self._closed or not (webhook := self._webhook):
+                    return
+                key, alert = next(iter(self._waiting.items()))
+            if self._send(webhook, key, alert):
+                retry = FIRST_RETRY
+                continue
+            self._back_off(webhook, retry)
+            retry = min(2 * retry, LAST_RETRY)
+
+    def _back_off(self, failed: Webhook, seconds: float) -> None:
+        with self._changed:
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._closed or self._webhook != failed, seconds)
+
+    def _send(self, webhook: Webhook, key: str, alert: _Alert) -> bool:
+        try:
+            status = webhook.post(key, alert.body)
+            failure = None if 200 <= status < 300 else f"it answers {status}"
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            status, failure = 0, getattr(error, "strerror", None) or type(error).__name__
+        before, self._failure = self._failure, failure
+        if failure is None:
+            self.sent += 1
+            self._forget(key)
+            if before:
+                log.info("the webhook takes the alerts again")
+            return True
+        self.failures += 1
+        if not before:
+            log.error("%s; trying again", self.problem)
+        with self._changed:
+            if status in _OF_THE_ALERT and key in self._waiting:  # it must not block the others
+                self._waiting[key] = self._waiting.pop(key)
+        return False
+
+    def _forget(self, key: str) -> None:
+        with self._changed:
+            self._waiting.pop(key, None)
+            self._changed.notify_all()
+        self._database.write(
+            lambda database: database.execute("DELETE FROM alerts WHERE id = ?", [key]), True
+        )

@@ -1,0 +1,75 @@
+"""Where a stream's findings go besides the page: to the alerts, the store and the subscribers."""
+
+from collections.abc import Sequence
+
+from streamcoder.archive import Journal
+from streamcoder.block import Block
+from streamcoder.daemon.alerts import Alerts
+from streamcoder.errors import OutputError
+from streamcoder.monitor import Event, Finding
+from streamcoder.signal import Signal
+from streamcoder.store.database import Database
+from streamcoder.store.reading import FindingReader, StoredEvent, latest_events
+from streamcoder.store.writing import FindingWriter, event_object
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.findings import FindingFeed, FindingObject
+
+EVENT_PATIENCE = 0.25  # seconds that an event waits for the disk, before it is logged and shown regardless
+READ_PATIENCE = 1.0
+EVENTS_WITHOUT_JOURNAL = 1000
+
+
+class StreamFindings:
+    def __init__(self, channel: Channel, database: Database, alerts: Alerts) -> None:
+        self.database, self._channel, self._alerts = database, channel, alerts
+        self._writer = FindingWriter(database, channel.name)
+        self._feed = channel.findings = FindingFeed(self._stored)
+        self._writer.recover(alerts.add)
+
+    @property
+    def size(self) -> int:
+        return self._writer.size
+
+    def add(
+        self,
+        signal: Signal,
+        position: int,
+        block: Block | None,
+        findings: Sequence[Finding],
+        rate: float | None,
+    ) -> None:
+        """`rate` is the heart's."""
+        timeline, events = self._channel.timeline, [one for one in findings if isinstance(one, Event)]
+        for event in events:  # first, so that no crash leaves a stored event without its alert
+            self._alerts.add(event_object(event, signal, timeline))
+        self._writer.add(timeline, signal, position, block, findings, rate)
+        if events:
+            self.database.commit(EVENT_PATIENCE)
+        self._feed.append(position, [one.as_json() for one in findings])
+        self._channel.changed()
+
+    def close(self) -> None:
+        self._feed.closed = True
+        self._channel.changed()
+
+    def earlier_events(self, limit: int) -> list[StoredEvent]:
+        return (
+            latest_events(self.database, self._channel.name, limit)
+            if self.database.commit(READ_PATIENCE)
+            else []
+        )
+
+    def expire(self, journal: Journal | None) -> None:
+        """Findings go with their samples, and count towards the journal's size."""
+        if journal is None:
+            self._writer.forget({self._channel.timeline: self._channel.oldest}, EVENTS_WITHOUT_JOURNAL)
+        elif held := journal.expire(besides=self.size):
+            self._writer.forget(held)
+
+    def _stored(self, start: int, safe: int, end: int) -> tuple[list[FindingObject], int]:
+        if not self.database.commit(READ_PATIENCE):
+            raise OutputError(self.database.problem or "the findings' disk is slow")
+        reader = FindingReader(self.database, self._channel.name, self._channel.timeline)
+        if (stop := reader.replay_end(start)) is None or stop > safe:
+            stop = end
+        return [finding.as_json() for finding in reader.replay(start, stop)], stop

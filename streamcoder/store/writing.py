@@ -1,0 +1,171 @@
+"""Findings into the database, and out of it again when they have expired."""
+
+import hashlib
+import json
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+from sqlite3 import Connection
+from statistics import fmean
+from typing import Any
+
+from streamcoder.annotation import Annotation
+from streamcoder.block import Block
+from streamcoder.monitor import Beat, Event, Finding, Sparsity
+from streamcoder.signal import Signal
+from streamcoder.store.database import Database
+from streamcoder.store.schema import EXPIRY
+
+EventObject = dict[str, Any]  # as `Event.as_json` gives it, with `id`, `time` and `end_time`
+
+WAVE_LABELS = frozenset("NLRBAaJSVrFejnE/fQ?!x()ptu")  # WFDB's, for beats and their waves
+
+
+def is_note(annotation: Annotation) -> bool:
+    """Whether it is worth finding again, as a change of rhythm or a patient's button is."""
+    return bool(annotation.text) or annotation.label not in WAVE_LABELS
+
+
+def event_object(event: Event, signal: Signal, timeline: str) -> EventObject:
+    identity = json.dumps([event.stream, timeline, event.kind, event.index, event.start])
+    return event.as_json() | {
+        "id": hashlib.sha256(identity.encode()).hexdigest()[:20],
+        "time": _clock_time(signal, event.start),
+        "end_time": _clock_time(signal, event.end),
+    }
+
+
+def unix_time(text: str | None) -> float | None:
+    try:
+        return datetime.fromisoformat(text).timestamp() if text else None
+    except (OverflowError, OSError, ValueError):  # before or after what the system can count
+        return None
+
+
+class FindingWriter:
+    """One stream's. A timeline is a run of sample numbers, as in the journal. `size` is about its bytes."""
+
+    def __init__(self, database: Database, stream: str) -> None:
+        self.size = 0
+        self._database, self._stream = database, stream
+
+    def add(
+        self,
+        timeline: str,
+        signal: Signal,
+        position: int,
+        block: Block | None,
+        findings: Sequence[Finding],
+        heart_rate: float | None,
+    ) -> None:
+        """What a monitor has found on reaching sample `position`, in a block or without one."""
+        segments: dict[tuple[int, int], dict[int, float]] = defaultdict(dict)
+        for one in findings:
+            if isinstance(one, Sparsity):
+                segments[one.start, one.end][one.index] = round(one.sr, 3)
+        notes = filter(is_note, block.annotations if block else ())
+        rows: dict[str, list[tuple[Any, ...]]] = {
+            "beats": [(one.sample, one.label) for one in findings if isinstance(one, Beat)],
+            "trends": [
+                (*span, heart_rate, fmean(srs.values()), _json([*map(srs.get, range(max(srs) + 1))]))
+                for span, srs in segments.items()
+            ],
+            "events": [
+                _event_row(event_object(one, signal, timeline), position)
+                for one in findings
+                if isinstance(one, Event)
+            ],
+            "notes": [(one.sample,) for one in notes],
+        }
+        reached = position, _clock_time(signal, position)
+
+        def store(connection: Connection) -> None:
+            number, size = self._timeline(connection, timeline, signal), 0
+            for table, own in rows.items():
+                size += _insert(connection, table, number, own)
+            connection.execute(
+                "UPDATE timelines SET reached = ?, reached_time = ?, bytes = bytes + ? WHERE id = ?",
+                (*reached, size, number),
+            )
+            self.size += size
+
+        self._database.write(store, vital=bool(rows["events"]))
+
+    def recover(self, on_ended: Callable[[EventObject, Connection], None]) -> None:
+        """End the events that a crash has left open, at the last sample that was monitored."""
+
+        def end_all(connection: Connection) -> None:
+            for number, reached, reached_time, text in connection.execute(
+                "SELECT id, reached, reached_time, object FROM timelines JOIN events ON timeline = id "
+                "WHERE stream = ? AND end IS NULL",
+                [self._stream],
+            ).fetchall():
+                event = json.loads(text) | {"end": reached, "end_time": reached_time}
+                _insert(connection, "events", number, [_event_row(event, reached)])
+                on_ended(event, connection)
+            self._weigh(connection)
+
+        self._database.write(end_all, vital=True)
+
+    def forget(self, held: Mapping[str, int], spared_events: int = 0) -> None:
+        """Keep only the timelines `held`, each from that sample on, and at least the newest events."""
+
+        def delete(connection: Connection) -> None:
+            query = "SELECT id, name FROM timelines WHERE stream = ?"
+            for number, name in connection.execute(query, [self._stream]).fetchall():
+                for table, (column, size, text) in EXPIRY.items():
+                    past = f"FROM {table} WHERE timeline = :number AND {column} < :first"
+                    if table == "events" and spared_events:
+                        past += " AND start < (SELECT start FROM events WHERE timeline = :number"
+                        past += f" ORDER BY start DESC LIMIT 1 OFFSET {spared_events - 1})"
+                    values = {"number": number, "first": held.get(name, math.inf)}
+                    each = f"{size} + length({text})" if text else size
+                    freed = f"bytes = max(bytes - (SELECT total({each}) {past}), 0)"
+                    connection.execute(f"UPDATE timelines SET {freed} WHERE id = :number", values)
+                    connection.execute(f"DELETE {past}", values)
+                if name not in held:
+                    connection.execute("DELETE FROM events WHERE timeline = ?", [number])
+                    connection.execute("DELETE FROM timelines WHERE id = ?", [number])
+            self._weigh(connection)
+
+        self._database.write(delete, vital=True)
+
+    def _timeline(self, connection: Connection, name: str, signal: Signal) -> int:
+        key = self._stream, name
+        if row := connection.execute(
+            "SELECT id FROM timelines WHERE stream = ? AND name = ?", key
+        ).fetchone():
+            return row[0]
+        insert = "INSERT INTO timelines (stream, name, rate, leads) VALUES (?, ?, ?, ?)"
+        return connection.execute(insert, (*key, signal.rate, _json(signal.names))).lastrowid or 0
+
+    def _weigh(self, connection: Connection) -> None:
+        query = "SELECT total(bytes) FROM timelines WHERE stream = ?"
+        self.size = round(connection.execute(query, [self._stream]).fetchone()[0])
+
+
+def _insert(connection: Connection, table: str, timeline: int, rows: list[tuple[Any, ...]]) -> int:
+    """Returns about their bytes. An event counts once it has ended, as only then can it expire."""
+    if not rows:
+        return 0
+    connection.executemany(f"REPLACE INTO {table} VALUES ({timeline}{', ?' * len(rows[0])})", rows)
+    counted = [row for row in rows if table != "events" or row[3] is not None]
+    _, size, text = EXPIRY[table]
+    return sum(size + (len(row[-1]) if text else 0) for row in counted)
+
+
+def _event_row(event: EventObject, position: int) -> tuple[Any, ...]:
+    lead = -1 if event["index"] is None else event["index"]  # in a key, no NULL equals another
+    settled = None if event["end"] is None else position
+    times = unix_time(event["time"]), unix_time(event["end_time"])
+    return event["start"], event["kind"], lead, event["end"], event["raised"], settled, *times, _json(event)
+
+
+def _clock_time(signal: Signal, sample: int | None) -> str | None:
+    time = None if sample is None else signal.time_of(sample)
+    return time.isoformat(timespec="milliseconds") if time else None
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"))

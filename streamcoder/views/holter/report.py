@@ -1,0 +1,294 @@
+"""The Holter report, and the table of a folder's recordings. Neither holds a script."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.resources import files
+from urllib.parse import urlencode
+
+import numpy as np
+
+from streamcoder.arrays import Floats
+from streamcoder.block import MISSING, Block
+from streamcoder.monitor.findings import KINDS
+from streamcoder.views.clock import local_time, time_text
+from streamcoder.views.holter import charts
+from streamcoder.views.holter.charts import STRIP_SECONDS, html_text
+from streamcoder.views.holter.examples import Example, examples
+from streamcoder.views.holter.figures import RATE_INTERVALS, HolterFigures
+from streamcoder.views.holter.summary import ECTOPY, Json, summarise
+from streamcoder.views.study import Study
+from streamcoder.views.text import duration
+
+TREND_POINTS = 340
+MAX_BANDS = 2000  # the most urgent events, in the trends
+STRIP_LEADS = 2
+TWELVE_LEADS = (("i", "avr", "v1", "v4"), ("ii", "avl", "v2", "v5"), ("iii", "avf", "v3", "v6"), ("ii",))
+_LABEL_NAMES = {"N": "Normal", "S": "Supraventricular", "V": "Ventricular", "Q": "Paced"}
+_METHOD = (
+    "A large square is 0.2 s by 0.5 mV unless marked, and the pulse is 1 mV. The least and greatest heart "
+    f"rate are over {RATE_INTERVALS} intervals. Rates, pauses and variability leave out unusable time and "
+    "ventricular fibrillation."
+)
+_CAUTION = (
+    "Made automatically by streamcoder, which is not a medical device. Check each finding on its strip."
+)
+
+
+class Report:
+    """One that is `served` beside the page links into that. Any other loads nothing."""
+
+    def __init__(self, study: Study, served: bool = False) -> None:
+        self._study, self._served, self._signal = study, served, study.signal
+        self._figures = HolterFigures(study)
+        self.summary = summarise(study.name, self._figures)
+        self._examples = examples(self._figures)
+        began, ended = (local_time(study.signal, sample) for sample in (study.start, study.end))
+        self._over_days = bool(began and ended and began.date() != ended.date())
+
+    def html(self) -> str:
+        body = [
+            f"<p>{self._about()}</p>",
+            '<div class="cards">',
+            *(self._card(*card) for card in self._cards()),
+            "</div><h2>Trends</h2>",
+            *self._trends(),
+            "<h2>By the hour</h2>",
+            self._hours(),
+            "<h2>Strips</h2>",
+            *self._strips(),
+            f"<footer>{_METHOD} {_CAUTION}</footer>",
+        ]
+        return _page(self._study.name, [charts.GRID, *body], self._served)
+
+    def _about(self) -> str:
+        study, signal, summary = self._study, self._signal, self.summary
+        began = local_time(signal, study.start)
+        zone = f" (UTC{began.isoformat()[-6:]})" if began and began.tzinfo else ""
+        when = f"from {time_text(signal, study.start, True)}{zone}" if began else "without clock time"
+        usable = _percent(summary["usable_seconds"], summary["seconds"])
+        leads = f"{html_text(', '.join(signal.labels))} at {signal.rate:g} Hz"
+        return f"{duration(summary['seconds'])} {when}, {usable} usable. {leads}."
+
+    def _cards(self) -> Iterator[tuple[str, list[tuple[str, str, str]]]]:
+        """Each one's heading and rows. A row has the topic of its strip, its name and its value."""
+        summary = self.summary
+        rate, beats, hrv, pause = (summary[key] for key in ("heart_rate", "beats", "hrv", "longest_pause"))
+        yield "Heart rate", [
+            ("min", "Least", _number(rate["min"], " bpm") + self._at(rate["min_sample"])),
+            ("mean", "Mean", _number(rate["mean"], " bpm")),
+            ("max", "Greatest", _number(rate["max"], " bpm") + self._at(rate["max_sample"])),
+            ("longest", "Longest pause (RR)", _number(pause["seconds"], " s", 2) + self._at(pause["sample"])),
+            ("", "SDNN, RMSSD", f"{_number(hrv['sdnn'], ' ms')}, {_number(hrv['rmssd'], ' ms')}"),
+        ]  # fmt: skip
+        labelled = [
+            ("", f"{name} ({label})", _remarked(beats[label], _percent(beats[label], beats["total"])))
+            for label, name in _LABEL_NAMES.items()
+        ]
+        yield "Beats", [("", "All", f"{beats['total']:,}"), *labelled]
+        for label, word in ECTOPY.items():
+            own, run = summary[word], summary[word]["longest_run"]
+            longest = f"{run['beats']} beats at {run['heart_rate']:.0f} bpm" if run["beats"] else "–"
+            counts = [
+                (f"{label}-{key}", key.capitalize(), f"{own[key]:,}")
+                for key in ("singles", "couplets", "runs")
+            ]
+            yield (
+                f"{word.capitalize()} ectopy",
+                [*counts, (f"{label}-runs", "Longest run", longest + self._at(run["sample"]))],
+            )
+        rhythm: list[tuple[str, str, str]] = []
+        technical: list[tuple[str, str, str]] = []
+        for kind, (title, urgency, _) in KINDS.items():
+            if count := (own := summary["events"][kind])["count"]:
+                row = kind, f'<b class="{urgency}">{title}</b>', _remarked(count, duration(own["seconds"]))
+                (technical if urgency == "technical" else rhythm).append(row)
+        yield "Rhythm events", [*rhythm, ("af", "AF burden", _number(summary["af_burden"], "%", 1))]
+        yield "Signal", [*technical, ("", "Usable time", duration(summary["usable_seconds"]))]
+
+    def _card(self, heading: str, rows: list[tuple[str, str, str]]) -> str:
+        topics = {example.topic for example in self._examples}
+        named = (
+            (f'<a href="#{topic}">{name}</a>' if topic in topics else name, value)
+            for topic, name, value in rows
+        )
+        return f"<section><h2>{heading}</h2>{_table([], named)}</section>"
+
+    def _at(self, sample: int | None) -> str:
+        return "" if sample is None else f" <small>{self._time(sample)}</small>"
+
+    def _time(self, sample: int, shortened: bool = False) -> str:
+        text = time_text(self._signal, sample, self._over_days)[: -3 if shortened else None]
+        if not self._served:
+            return text
+        place = urlencode(
+            {"stream": self._study.name, "at": round(sample / self._signal.rate, 3)}, errors="replace"
+        )
+        return f'<a href="./#{html_text(place)}">{text}</a>'
+
+    def _trends(self) -> Iterator[str]:
+        figures, signal, span = self._figures, self._signal, range(self._study.start, self._study.end)
+        count = min(max(round(len(span) / signal.rate / 3), 1), TREND_POINTS)
+        events = figures.events[:MAX_BANDS][::-1]
+        rhythm = [event for event in events if event.index is None]
+        bins = _binned(figures.rate_samples, figures.rates, span, count)
+        yield charts.trend("Heart rate, bpm, with its range and the events", signal, span, bins, rhythm, 130)
+        for label, word in ECTOPY.items():
+            if len(own := figures.samples[figures.labels == label]):
+                minutes = max(len(span) / signal.rate / 60, 1)
+                counts = np.histogram(own, min(round(minutes), TREND_POINTS // 2), (span.start, span.stop))[0]
+                bins = np.outer([0, 1, 1], counts * len(counts) / minutes)
+                yield charts.trend(
+                    f"{word.capitalize()} beats a minute", signal, span, bins, [], 46, bars=True
+                )
+        trend = self._study.trend(span.start, span.stop, max(len(span) // (3 * count), 1))
+        ratios = np.array([one.sr for one in trend])
+        ratios = (
+            ratios.clip(max=2 * np.median(ratios)) if trend else ratios
+        )  # a flat line would squash the rest
+        bins = _binned(np.array([one.start for one in trend]), ratios, span, count)
+        of_leads = [event for event in events if event.index is not None]
+        yield charts.trend(
+            "Local sr, mean of the leads, with noise and leads that are off", signal, span, bins, of_leads, 46
+        )
+
+    def _hours(self) -> str:
+        clocked = self._signal.start_time is not None
+        rows = ([self._time(hour["start"], clocked), *_period_cells(hour)] for hour in self.summary["hours"])
+        return _table(
+            ["From", *_PERIOD_HEADINGS], [*rows, ["All", *_period_cells(self.summary)]], "wide totalled"
+        )
+
+    def _strips(self) -> Iterator[str]:
+        """Examples that show the same seconds share a strip."""
+        groups: list[list[Example]] = []
+        for example in self._examples:
+            near = (group for group in groups if abs(group[0].start - example.start) <= self._signal.rate)
+            if group := next(near, None):
+                group.append(example)
+            else:
+                groups.append([example])
+        names = [name.casefold() for name in self._signal.names]
+        linked: set[str] = set()
+        for group in groups:
+            event = next((example.event for example in group if example.event), None)
+            preferred = sorted(
+                range(len(names)),
+                key=lambda lead: (lead != (event and event.index), names[lead] not in ("ii", "v1")),
+            )
+            rows = [[lead] for lead in sorted(preferred[:STRIP_LEADS])]
+            if any(one.topic in ("mean", "start") for one in group) and {*sum(TWELVE_LEADS, ())} <= {*names}:
+                rows = [list(map(names.index, row)) for row in TWELVE_LEADS]
+            captions = []
+            for example in group:
+                anchor = f' id="{example.topic}"' * (example.topic not in linked)
+                tone = KINDS[example.event.kind].urgency if example.event else ""
+                captions.append(
+                    f'<b{anchor} class="{tone}">{html_text(example.caption)}</b>{self._at(example.at)}'
+                )
+                linked.add(example.topic)
+            block = self._samples(group[0].start)
+            picture = charts.strip(block, rows, self._study.beats(block.start, block.end), event)
+            yield f"<figure><figcaption>{'<br/>'.join(captions)}</figcaption>{picture}</figure>"
+
+    def _samples(self, start: int) -> Block:
+        counts = np.full(
+            (round(STRIP_SECONDS * self._signal.rate), len(self._signal.leads)), MISSING, np.int32
+        )
+        for block in self._study.blocks(start, start + len(counts)):
+            counts[block.start - start : block.end - start] = block.counts
+        return Block(self._signal, start, counts)
+
+
+def table_of(name: str, summaries: Sequence[Json]) -> str:
+    """A page with a row for each recording."""
+    headings = ["Recording", *_PERIOD_HEADINGS, "V runs", "Longest RR", "SDNN", "Critical events"]
+    rows = []
+    for summary in summaries:
+        if "error" in summary:
+            cells = [*["–"] * (len(headings) - 2), html_text(summary["error"])]
+        else:
+            critical = (
+                f"{own['count']} {kind}"
+                for kind, own in summary["events"].items()
+                if own["count"] and KINDS[kind].urgency == "critical"
+            )
+            cells = [*_period_cells(summary), str(summary["ventricular"]["runs"])]
+            cells += [
+                _number(summary["longest_pause"]["seconds"], " s", 2),
+                _number(summary["hrv"]["sdnn"], " ms"),
+                ", ".join(critical),
+            ]
+        rows.append([html_text(summary["name"]), *cells])
+    return _page(name, [_table(headings, rows, "wide many"), f"<footer>{_CAUTION}</footer>"], served=False)
+
+
+_PERIOD_HEADINGS = [
+    "Length",
+    "Usable",
+    "Beats",
+    "Least bpm",
+    "Mean bpm",
+    "Greatest bpm",
+    "V",
+    "S",
+    "Paced",
+    "AF",
+]
+
+
+def _period_cells(period: Json) -> list[str]:
+    beats, usable = period["beats"], period["usable_seconds"]
+    return [
+        duration(period["seconds"]),
+        _percent(usable, period["seconds"]),
+        f"{beats['total']:,}",
+        *(_number(period["heart_rate"][key]) for key in ("min", "mean", "max")),
+        *(f"{beats[label]:,}" for label in "VSQ"),
+        _percent(period["af_seconds"], usable),
+    ]
+
+
+def _page(name: str, body: list[str], served: bool) -> str:
+    style = files("streamcoder.views.web").joinpath("static/report.css").read_text("utf-8")
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            f'<meta name="viewport" content="width=device-width"><title>{html_text(name)}</title>',
+            '<link rel="stylesheet" href="static/report.css">' if served else f"<style>{style}</style>",
+            f"<h1>{html_text(name)}</h1>",
+            *body,
+            "</html>",
+        ]
+    )
+
+
+def _table(headings: list[str], rows: Iterable[Sequence[str]], kind: str = "") -> str:
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join(
+        f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>" for name, *cells in rows
+    )
+    head = head and f"<thead><tr>{head}</tr></thead>"
+    return f'<div class="{kind}"><table>{head}<tbody>{body}</tbody></table></div>'
+
+
+def _binned(samples: np.ndarray, values: Floats, span: range, count: int) -> Floats:
+    """The least, mean and greatest of the `values` at `samples`, in each of `count` parts of `span`."""
+    edges = np.searchsorted(samples, np.linspace(span.start, span.stop, count + 1)[1:-1])
+    parts = np.split(values, edges)
+    return np.transpose(
+        [(part.min(), part.mean(), part.max()) if len(part) else (np.nan,) * 3 for part in parts]
+    )
+
+
+def _number(value: float | None, unit: str = "", decimals: int = 0) -> str:
+    return "–" if value is None else f"{value:.{decimals}f}{unit}"
+
+
+def _remarked(count: int, remark: str) -> str:
+    return f"{count:,} <small>{remark}</small>"
+
+
+def _percent(part: float, whole: float) -> str:
+    """Never 0% or 100% unless it is."""
+    if not whole or part in (0, whole):
+        return f"{100 * part / whole:.0f}%" if whole else "–"
+    return "&lt;0.1%" if part < whole / 1000 else f"{min(100 * part / whole, 99.9):.1f}%"
