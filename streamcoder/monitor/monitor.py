@@ -57,7 +57,7 @@ class Monitor:
     @property
     def heart_rate(self) -> float | None:
         """Beats a minute, or None when that is not known."""
-        if self._events.get("gap") or self._events.get("stale"):
+        if any(map(self._events.get, ("gap", "stale", "vf"))):
             return None
         return self._analysis.rhythm.heart_rate
 

@@ -1,20 +1,23 @@
-"""Measure the live page in headless Chromium: frame times with many streams, and the server's costs."""
+"""Measure the page in headless Chromium: frame times with many live streams, and `view` of a whole day."""
 
 import argparse
 import shutil
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from itertools import cycle
+from pathlib import Path
 
 import numpy as np
-from playwright.sync_api import Page, sync_playwright
+from playwright.sync_api import Browser, Page, sync_playwright
 
 from streamcoder.api.sources import open_source
 from streamcoder.block import Block
 from streamcoder.monitor import Finding, Monitor
 from streamcoder.views.web.server import WebServer
 from streamcoder.views.web.state import PageState
+from tools.benchmarks.review import measure_review
 
 SEGMENT = 500
 RATE = 360
@@ -70,9 +73,19 @@ def main() -> None:
     parser.add_argument("--leads", type=int, default=12)
     parser.add_argument("--seconds", type=float, default=10, help="of measuring, for each view")
     parser.add_argument("--screenshot", help="a PNG file for the tiles")
+    parser.add_argument("--only", choices=["live", "review"])
+    parser.add_argument("--archive", type=Path, help="the day's; it is made from mitdb unless it exists")
     options = parser.parse_args()
     chromium = shutil.which("chromium") or parser.error("chromium is not on PATH")
+    with sync_playwright() as driver, tempfile.TemporaryDirectory() as folder:
+        browser = driver.chromium.launch(executable_path=chromium, args=FLAGS)
+        if options.only != "live":
+            measure_review(browser, options.archive or Path(folder, "day.ecgz"))
+        if options.only != "review":
+            measure_live(browser, options)
 
+
+def measure_live(browser: Browser, options: argparse.Namespace) -> None:
     updates = monitored(HISTORY_SECONDS + 2 * options.seconds + 120, options.leads)
     streams = {f"bed {number + 1}": iter(updates) for number in range(options.streams)}
     state, stop, rounds = PageState(), threading.Event(), HISTORY_SECONDS * RATE // SEGMENT
@@ -83,8 +96,7 @@ def main() -> None:
 
     pause = SEGMENT / RATE / len(streams)
     threading.Thread(target=feed, args=(state, streams, pause, stop), daemon=True).start()
-    with WebServer(":0", state) as server, sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium, args=FLAGS)
+    with WebServer(":0", state) as server:
         page = browser.new_page(viewport={"width": 1920, "height": 1080})
         page.goto(f"{server.url}#")
         report(f"{len(streams)} tiles", page, options.seconds)

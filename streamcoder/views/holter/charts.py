@@ -20,28 +20,17 @@ STRIP_SECONDS = 7  # and 5 mm for the calibration pulse
 PULSE_WIDTH = 5 * MM
 MAX_ROW = 40 * MM  # a taller lead gets half the gain
 LABEL_HEIGHT = 5 * MM
-AXIS_WIDTH = 34
+LANE_HEIGHT = 4 * MM
+AXIS_WIDTH = 50
 TICK_SECONDS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
-
-GRID = """<svg class="definitions"><pattern id="grid" width="20" height="20" patternUnits="userSpaceOnUse">
-<path class="fine" d="M4 0v20M8 0v20M12 0v20M16 0v20M0 4h20M0 8h20M0 12h20M0 16h20"/>
-<path class="coarse" d="M0 0h20v20h-20z"/></pattern></svg>"""
 
 
 def html_text(text: str) -> str:
     return escape(printable(text))
 
 
-def trend(
-    label: str,
-    signal: Signal,
-    span: range,
-    bins: Floats,
-    events: Iterable[Event],
-    height: int,
-    bars: bool = False,
-) -> str:
-    """`bins` are the least, mean and greatest values x equal stretches of `span`, drawn over the `events`."""
+def trend(signal: Signal, span: range, bins: Floats, height: int, bars: bool = False) -> str:
+    """`bins` are the least, mean and greatest values x equal stretches of `span`."""
     low, mean, high = bins
     greatest = np.nanmax(high, initial=1)
     step = next(
@@ -50,19 +39,12 @@ def trend(
         for unit in (1, 2, 5)
         if (step := unit * 10**power) * (height // 22) >= greatest
     )
-    top, floor, width = step * math.ceil(greatest / step), LABEL_HEIGHT + height, WIDTH - AXIS_WIDTH
-    parts = [_label(AXIS_WIDTH, 13, label, kind="heading")]
-    parts += [_band(event, span, AXIS_WIDTH, LABEL_HEIGHT, height) for event in events]
+    top, floor, width = step * math.ceil(greatest / step), 2 * MM + height, WIDTH - AXIS_WIDTH
+    parts = _time_axis(signal, span, 2 * MM, floor)
     for value in range(0, top + 1, step):
         y = floor - value * height / top
-        parts += [
-            f'<path class="rule" d="M{AXIS_WIDTH} {y:.1f}h{width}"/>',
-            _label(AXIS_WIDTH - 5, y + 4, str(value), "end"),
-        ]
-    for sample, text in _ticks(signal, span):
-        x = _x(sample, span, AXIS_WIDTH)
-        parts.append(f'<path class="rule" d="M{x:.1f} {LABEL_HEIGHT}v{height + 4}"/>')
-        parts.append(_label(x, floor + 15, text, "end" if x > WIDTH - 25 else "middle"))
+        parts.append(f'<path class="rule" d="M{AXIS_WIDTH} {y:.1f}h{width}"/>')
+        parts.append(_label(AXIS_WIDTH - 5, y + 4, str(value), "end"))
     xs = AXIS_WIDTH + (np.arange(len(mean)) + 0.5) * width / max(len(mean), 1)
     ranges = np.transpose([xs, floor - low * height / top, floor - high * height / top])[high > low]
     columns = "".join(f"M{x:.1f} {bottom:.1f}V{upper:.1f}" for x, bottom, upper in ranges)
@@ -70,7 +52,22 @@ def trend(
     parts.append(f'<path class="{kind}" stroke-width="{thickness:.2f}" d="{columns}"/>')
     if not bars:
         parts.append(_line(xs, floor - mean * height / top))
-    return _svg(floor + LABEL_HEIGHT, parts)
+    return _svg(floor + LABEL_HEIGHT, parts, "trend")
+
+
+def episodes(signal: Signal, span: range, by_kind: dict[str, list[tuple[int, int]]]) -> str:
+    """A line for each kind of event, with a bar from each start to its end."""
+    floor = LANE_HEIGHT * len(by_kind)
+    parts = _time_axis(signal, span, 0, floor)
+    for line, (kind, ranges) in enumerate(by_kind.items()):
+        edges = {
+            (round(_x(start, span, AXIS_WIDTH)), round(_x(end, span, AXIS_WIDTH))) for start, end in ranges
+        }
+        top = line * LANE_HEIGHT
+        bars = "".join(f"M{left} {top + 8}H{max(right, left + 1)}" for left, right in sorted(edges))
+        parts.append(f'<path class="episodes {KINDS[kind].urgency}" d="{bars}"/>')
+        parts.append(_label(AXIS_WIDTH - 5, top + 12, kind.replace("_", " "), "end", "kind"))
+    return _svg(floor + LABEL_HEIGHT, parts, "trend")
 
 
 def strip(
@@ -87,14 +84,14 @@ def strip(
         height, drawn = _row(block, leads, len(span), top)
         parts += drawn
         top += height
-    parts += [_band(event, span, PULSE_WIDTH, 0, LABEL_HEIGHT)] if event else []
+    parts += [_band(event, span)] if event else []
     for sample, text in _ticks(signal, span):
         x = _x(sample, span, PULSE_WIDTH)
         parts += [
             f'<path class="tick" d="M{x:.1f} {top}v5"/>',
             _label(x, top + 16, text, "middle") * bool(25 < x < WIDTH - 25),
         ]
-    return _svg(top + LABEL_HEIGHT, [f'<rect fill="url(#grid)" width="{WIDTH}" height="{top}"/>', *parts])
+    return _svg(top + LABEL_HEIGHT, [_grid(top), *parts], "strip")
 
 
 def _row(block: Block, leads: Sequence[int], length: int, top: int) -> tuple[int, list[str]]:
@@ -119,6 +116,25 @@ def _row(block: Block, leads: Sequence[int], length: int, top: int) -> tuple[int
         parts.append(_line(left + kept * (WIDTH - PULSE_WIDTH) / length, baseline - gain * values[kept]))
         parts.append(_label(left + 3, top + 12, signal.labels[lead] + remark, kind="lead"))
     return height, parts
+
+
+def _grid(height: int) -> str:
+    """Each set of lines is one wide, dashed stroke. A pattern would print blurred."""
+    strokes = [(f"M0 {height / 2}H{WIDTH}", height), (f"M{WIDTH / 2} 0V{height}", WIDTH)]
+    return "".join(
+        f'<path class="{kind}" stroke-width="{width}" d="{path}"/>'
+        for kind in ("fine", "coarse")
+        for path, width in strokes
+    )
+
+
+def _time_axis(signal: Signal, span: range, top: int, floor: int) -> list[str]:
+    parts = []
+    for sample, text in _ticks(signal, span):
+        x = _x(sample, span, AXIS_WIDTH)
+        parts.append(f'<path class="rule" d="M{x:.1f} {top}V{floor + 4}"/>')
+        parts.append(_label(x, floor + 17, text, "middle") if x < WIDTH - 30 else "")
+    return parts
 
 
 def _ticks(signal: Signal, span: range) -> list[tuple[int, str]]:
@@ -146,23 +162,19 @@ def _x(sample: int, span: range, left: float) -> float:
     return left + min(max((sample - span.start) / max(len(span), 1), 0), 1) * (WIDTH - left)
 
 
-def _svg(height: int, parts: list[str]) -> str:
-    return f'<div class="picture"><svg viewBox="0 0 {WIDTH} {height}">{"".join(parts)}</svg></div>'
+def _svg(height: int, parts: list[str], kind: str) -> str:
+    return f'<div class="{kind}"><svg viewBox="0 0 {WIDTH} {height}">{"".join(parts)}</svg></div>'
 
 
 def _label(x: float, y: float, text: str, anchor: str = "start", kind: str = "") -> str:
     return f'<text class="{kind}" x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}">{html_text(text)}</text>'
 
 
-def _band(event: Event, span: range, margin: float, y: float, height: float) -> str:
-    left, right = (
-        _x(event.start, span, margin),
-        _x(span.stop if event.end is None else event.end, span, margin),
-    )
+def _band(event: Event, span: range) -> str:
+    left, right = (_x(span.stop if at is None else at, span, PULSE_WIDTH) for at in (event.start, event.end))
     return (
-        f'<rect class="band {KINDS[event.kind].urgency}" x="{left:.1f}" y="{y}" '
-        f'width="{max(right - left, 1):.1f}" height="{height}">'
-        f"<title>{html_text(title(event))}</title></rect>"
+        f'<rect class="band {KINDS[event.kind].urgency}" x="{left:.1f}" width="{max(right - left, 1):.1f}" '
+        f'height="{LABEL_HEIGHT}"><title>{html_text(title(event))}</title></rect>'
     )
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS
 from streamcoder.views.holter.charts import STRIP_SECONDS
@@ -51,7 +49,7 @@ def _around(
 def _of_rates(figures: HolterFigures) -> Iterator[Example]:
     rates, mean = figures.rates, figures.mean_rate(figures.start, figures.end)
     if len(rates) and mean:
-        picks = {"min": rates.argmin(), "mean": np.abs(rates - mean).argmin(), "max": rates.argmax()}
+        picks = {"min": rates.argmin(), "mean": figures.steadiest_near(mean), "max": rates.argmax()}
         words = {"min": "Least heart rate", "mean": "At the mean heart rate", "max": "Greatest heart rate"}
         for topic, pick in picks.items():
             at = int(figures.rate_samples[pick])

@@ -53,8 +53,15 @@ class HolterFigures:
         intervals = self.intervals[own][self.usable[own]]
         return float(60 / intervals.mean()) if len(intervals) else None
 
+    def steadiest_near(self, rate: float) -> int:
+        """The index among the `rates` of the most regular stretch at about `rate`."""
+        near = np.flatnonzero((off := np.abs(self.rates - rate)) <= off.min() + 1)
+        middles = np.searchsorted(self.samples, self.rate_samples[near])
+        around = middles[:, None] + np.arange(RATE_INTERVALS) - RATE_INTERVALS // 2
+        return int(near[self.intervals.take(around, mode="clip").std(axis=1).argmin()])
+
     def runs(self, label: str) -> list[EctopicRun]:
-        own = self.labels == label
+        own = (self.labels == label) & ~self.episodes["vf"].holds(self.samples)
         joined = (
             own[:-1]
             & own[1:]

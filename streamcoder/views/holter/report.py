@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Floats, Ints
 from streamcoder.block import MISSING, Block
 from streamcoder.monitor.findings import KINDS
 from streamcoder.views.clock import local_time, time_text
@@ -19,7 +19,6 @@ from streamcoder.views.study import Study
 from streamcoder.views.text import duration
 
 TREND_POINTS = 340
-MAX_BANDS = 2000  # the most urgent events, in the trends
 STRIP_LEADS = 2
 TWELVE_LEADS = (("i", "avr", "v1", "v4"), ("ii", "avl", "v2", "v5"), ("iii", "avf", "v3", "v6"), ("ii",))
 _LABEL_NAMES = {"N": "Normal", "S": "Supraventricular", "V": "Ventricular", "Q": "Paced"}
@@ -41,8 +40,7 @@ class Report:
         self._figures = HolterFigures(study)
         self.summary = summarise(study.name, self._figures)
         self._examples = examples(self._figures)
-        began, ended = (local_time(study.signal, sample) for sample in (study.start, study.end))
-        self._over_days = bool(began and ended and began.date() != ended.date())
+        self._over_days = self.summary["seconds"] > 86400  # or the time of day is enough
 
     def html(self) -> str:
         body = [
@@ -57,7 +55,7 @@ class Report:
             *self._strips(),
             f"<footer>{_METHOD} {_CAUTION}</footer>",
         ]
-        return _page(self._study.name, [charts.GRID, *body], self._served)
+        return _page(self._study.name, body, self._served)
 
     def _about(self) -> str:
         study, signal, summary = self._study, self._signal, self.summary
@@ -86,7 +84,7 @@ class Report:
         yield "Beats", [("", "All", f"{beats['total']:,}"), *labelled]
         for label, word in ECTOPY.items():
             own, run = summary[word], summary[word]["longest_run"]
-            longest = f"{run['beats']} beats at {run['heart_rate']:.0f} bpm" if run["beats"] else "–"
+            longest = f"{run['beats']:,} beats, {run['heart_rate']:.0f} bpm" if run["beats"] else "–"
             counts = [
                 (f"{label}-{key}", key.capitalize(), f"{own[key]:,}")
                 for key in ("singles", "couplets", "runs")
@@ -113,7 +111,7 @@ class Report:
         return f"<section><h2>{heading}</h2>{_table([], named)}</section>"
 
     def _at(self, sample: int | None) -> str:
-        return "" if sample is None else f" <small>{self._time(sample)}</small>"
+        return "" if sample is None else f" <small>at {self._time(sample)}</small>"
 
     def _time(self, sample: int, shortened: bool = False) -> str:
         text = time_text(self._signal, sample, self._over_days)[: -3 if shortened else None]
@@ -127,28 +125,23 @@ class Report:
     def _trends(self) -> Iterator[str]:
         figures, signal, span = self._figures, self._signal, range(self._study.start, self._study.end)
         count = min(max(round(len(span) / signal.rate / 3), 1), TREND_POINTS)
-        events = figures.events[:MAX_BANDS][::-1]
-        rhythm = [event for event in events if event.index is None]
-        bins = _binned(figures.rate_samples, figures.rates, span, count)
-        yield charts.trend("Heart rate, bpm, with its range and the events", signal, span, bins, rhythm, 130)
+        yield "<h3>Heart rate in bpm, with its range</h3>"
+        yield charts.trend(signal, span, _binned(figures.rate_samples, figures.rates, span, count), 130)
+        if by_kind := {kind: spans.ranges for kind, spans in figures.episodes.items() if spans.ranges}:
+            yield "<h3>Events</h3>" + charts.episodes(signal, span, by_kind)
         for label, word in ECTOPY.items():
             if len(own := figures.samples[figures.labels == label]):
                 minutes = max(len(span) / signal.rate / 60, 1)
                 counts = np.histogram(own, min(round(minutes), TREND_POINTS // 2), (span.start, span.stop))[0]
-                bins = np.outer([0, 1, 1], counts * len(counts) / minutes)
+                yield f"<h3>{word.capitalize()} beats a minute</h3>"
                 yield charts.trend(
-                    f"{word.capitalize()} beats a minute", signal, span, bins, [], 46, bars=True
+                    signal, span, np.outer([0, 1, 1], counts * len(counts) / minutes), 46, bars=True
                 )
-        trend = self._study.trend(span.start, span.stop, max(len(span) // (3 * count), 1))
-        ratios = np.array([one.sr for one in trend])
-        ratios = (
-            ratios.clip(max=2 * np.median(ratios)) if trend else ratios
-        )  # a flat line would squash the rest
-        bins = _binned(np.array([one.start for one in trend]), ratios, span, count)
-        of_leads = [event for event in events if event.index is not None]
-        yield charts.trend(
-            "Local sr, mean of the leads, with noise and leads that are off", signal, span, bins, of_leads, 46
-        )
+        if trend := self._study.trend(span.start, span.stop, max(len(span) // (3 * count), 1)):
+            starts, ratios = np.array([(one.start, one.sr) for one in trend]).T
+            ratios = ratios.clip(max=2 * np.median(ratios))  # a flat line's would squash the rest
+            yield "<h3>Local sr, mean of the leads</h3>"
+            yield charts.trend(signal, span, _binned(starts, ratios, span, count), 46)
 
     def _hours(self) -> str:
         clocked = self._signal.start_time is not None
@@ -253,7 +246,9 @@ def _page(name: str, body: list[str], served: bool) -> str:
         [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             f'<meta name="viewport" content="width=device-width"><title>{html_text(name)}</title>',
-            '<link rel="stylesheet" href="static/report.css">' if served else f"<style>{style}</style>",
+            '<link rel="stylesheet" href="static/report.css"><link rel="icon" href="static/icon.svg">'
+            if served
+            else f"<style>{style}</style>",
             f"<h1>{html_text(name)}</h1>",
             *body,
             "</html>",
@@ -270,7 +265,7 @@ def _table(headings: list[str], rows: Iterable[Sequence[str]], kind: str = "") -
     return f'<div class="{kind}"><table>{head}<tbody>{body}</tbody></table></div>'
 
 
-def _binned(samples: np.ndarray, values: Floats, span: range, count: int) -> Floats:
+def _binned(samples: Floats | Ints, values: Floats, span: range, count: int) -> Floats:
     """The least, mean and greatest of the `values` at `samples`, in each of `count` parts of `span`."""
     edges = np.searchsorted(samples, np.linspace(span.start, span.stop, count + 1)[1:-1])
     parts = np.split(values, edges)
@@ -284,7 +279,7 @@ def _number(value: float | None, unit: str = "", decimals: int = 0) -> str:
 
 
 def _remarked(count: int, remark: str) -> str:
-    return f"{count:,} <small>{remark}</small>"
+    return f"{count:,} <small>({remark})</small>"
 
 
 def _percent(part: float, whole: float) -> str:

@@ -37,7 +37,7 @@ export class Chart {
   }
 
   /**
-   * Takes in what is new on `fetched`, and the `scene`: the `events`, the `clock`, and any `selection` or
+   * Takes in what is new on `fetched`, and the `scene`: the `events`, the `clock`, whether it is `annotated`, and any `selection` or
    * `errorLimits`, which hold for each lead the error that fills its row and its bound.
    */
   load(fetched, scene) {
@@ -111,7 +111,7 @@ export class Chart {
   }
 
   #draw(sheet, rows) {
-    const { events, selection } = this.#scene;
+    const { events, selection, annotated } = this.#scene;
     this.#drawGrid(sheet);
     if (!this.fetched.signal) return;
     for (const event of events) if (event.kind !== "gap") this.#drawEvent(sheet, rows, event);
@@ -123,7 +123,7 @@ export class Chart {
       drawTrace(sheet, this.fetched, row.number, y, row);
     }
     drawBeats(sheet, this.fetched.beats, 10);
-    this.#drawAnnotations(sheet, rows);
+    if (annotated) this.#drawAnnotations(sheet, rows);
   }
 
   #drawGrid({ context, width, height, from, to, x }) {

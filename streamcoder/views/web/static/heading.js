@@ -16,6 +16,7 @@ export function showState(stream) {
   setText(byId("name"), stream.name);
   setText(byId("about"), about(stream));
   setPill(byId("state"), stream.state);
+  byId("state").hidden = isRecording && recording.finished;
   setText(byId("failure"), stream.failure ?? "");
   document.body.classList.toggle("recording", isRecording);
   Object.assign(byId("report"), { hidden: !recording?.finished, search: new URLSearchParams({ stream: stream.name }) });

@@ -17,7 +17,7 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
   context.font = FONT;
   const x = (time) => clamp((width * (time - start)) / (end - start), -9, width + 9);
   const floor = height - AXIS;
-  const lanes = { rate: [2, 0.55 * floor], sr: [0.58 * floor, floor - 3 * MARK_HEIGHT - 2] };
+  const lanes = { rate: [3, 0.58 * floor], sr: [0.62 * floor, floor - 3 * MARK_HEIGHT - 2] };
   const fill = (ink, alpha, ...box) => {
     Object.assign(context, { fillStyle: colour(ink), globalAlpha: alpha }).fillRect(...box);
     context.globalAlpha = 1;
@@ -28,10 +28,10 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
     const top = event.index === null ? 0 : lanes.sr[0];
     const box = [x(event.start), top, Math.max(x(event.end ?? Math.max(last, end)) - x(event.start), 1.5), floor - top];
     fill("card", 1, ...box);
-    fill(kindOf(event).tone, event.urgency === "critical" ? 0.5 : 0.25, ...box);
+    fill(kindOf(event).tone, event.kind === "vf" ? 0.65 : 0.25, ...box);
   }
   if (analysed !== null) fill("muted", 0.15, x(analysed), 0, width, floor);
-  for (const [time, label] of clock.ticks(Math.max(start, clock.known ? start : 0), end, width / 85)) {
+  for (const [time, label] of clock.ticks(clock.known ? start : Math.max(start, 0), end, width / 85)) {
     fill("muted", 0.25, Math.round(x(time)), 0, 1, height);
     context.fillStyle = colour("muted");
     if (x(time) + context.measureText(label).width < width - 4) context.fillText(label, x(time) + 4, height - 3);
@@ -42,7 +42,11 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
     fill(ink, density, x(time) - 1, floor - (3 - line) * MARK_HEIGHT, 2, MARK_HEIGHT - 1);
   }
 
-  const shown = trend.filter(([from, to]) => to > start && from < end);
+  // Fibrillation is dated back over beats that the monitor had taken for a rate.
+  const fibrillates = (time) => events.some((one) => one.kind === "vf" && time > one.start && time < (one.end ?? Infinity));
+  const shown = trend
+    .filter(([from, to]) => to > start && from < end)
+    .map((bin) => (fibrillates((bin[0] + bin[1]) / 2) ? [bin[0], bin[1], null, null, null, bin[5]] : bin));
   const rates = shown.filter(([, , slowest]) => slowest !== null);
   const [slowest, fastest] = extent(rates.flatMap(([, , slowest, , fastest]) => [slowest, fastest]));
   const bpm = [Math.min(20 * Math.floor(slowest / 20), 60), Math.max(20 * Math.ceil(fastest / 20), 100)];
@@ -63,11 +67,19 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
     }
     Object.assign(context, { strokeStyle: colour(ink), lineWidth: 1, lineJoin: "round" }).stroke();
   }
-  const labels = [[`${bpm[1]} bpm`, lanes.rate[0] + 9], [bpm[0], lanes.rate[1]], [`sr 0–${sr[1]}`, lanes.sr[1]]];
-  for (const [text, y] of labels) {
-    fill("card", 0.75, 1, y - 9, context.measureText(text).width + 5, 11);
-    Object.assign(context, { fillStyle: colour("muted") }).fillText(text, 3, y);
+  fill("line", 1, 0, Math.round(lanes.sr[0]) - 1, width, 1);
+  const label = (text, y, atRight) => {
+    const room = context.measureText(text).width + 6;
+    fill("card", 0.7, atRight ? width - room : 0, y - 9, room, 11);
+    Object.assign(context, { fillStyle: colour("muted") }).fillText(text, atRight ? width - room + 3 : 3, y);
+  };
+  const every = [20, 50, 100].find((step) => rateY(bpm[0]) - rateY(bpm[0] + step) >= 12) ?? 200;
+  for (let guide = every * Math.ceil(bpm[0] / every); guide <= bpm[1]; guide += every) {
+    fill("muted", 0.2, 0, Math.round(rateY(guide)), width, 1);
+    label(String(guide), clamp(rateY(guide) + 4, 10, lanes.rate[1]), true);
   }
+  label("bpm", 11);
+  label(`sr 0–${sr[1]}`, lanes.sr[0] + 10);
 }
 
 const scale = ([low, high], [top, bottom]) => (value) =>

@@ -21,6 +21,7 @@ export class Timeline {
   #window = element("div", "window");
   #stream = null;
   #asked = null;
+  #answered = null; // the range of the answer
   #drawn = null;
   #shown = null; // the chart's stretch
 
@@ -65,6 +66,7 @@ export class Timeline {
   /** Marks the chart's stretch, from `left` to `right`, and follows it when it moves out of sight. */
   animate(left, right) {
     this.#refresh();
+    this.#frame.ariaBusy = this.#answered !== this.#zoomed;
     if (!this.extent) return;
     this.extent.end = Math.max(this.extent.end, this.#stream.end);
     const middle = (left + right) / 2;
@@ -109,6 +111,7 @@ export class Timeline {
     const pause = stream.isRecording || !answer ? 0.7 : clamp(answer.step, 1, SLOWEST_REFRESH);
     Object.assign(asked, { pending: false, failed: !answer, again: now() + pause });
     if (!answer) return;
+    this.#answered = range;
     Object.assign(this, { answer, clock: new Clock(answer.clock), extent: { start: answer.start, end: answer.end } });
     this.changed();
   }

@@ -43,6 +43,7 @@ export class Viewer {
     on("measure", "click", () => this.#toggleCalipers());
     on("lead-group", "change", ({ target }) => this.#load(Number(target.value)));
     on("layout", "change", () => this.#load(this.fetched.query.lead));
+    on("annotated", "change", () => this.#onSamples());
     on("speed", "change", () => this.#applyScales());
     on("gain", "change", () => this.#applyScales());
     on("zoom-in", "click", () => this.#zoom(1));
@@ -169,7 +170,8 @@ export class Viewer {
     const offersTwelve = hasTwelve(leads.slice(fetched.query.lead, fetched.query.lead + LEADS_AT_ONCE));
     offerLeads(leads.length, fetched.query.lead, offersTwelve);
     this.#chart.twelve = offersTwelve && byId("layout").value === "twelve";
-    this.#chart.load(fetched, { events, clock, selection: this.#selection, errorLimits: errorLimits(stream.recording ?? {}) });
+    const scene = { events, clock, selection: this.#selection, annotated: byId("annotated").checked };
+    this.#chart.load(fetched, { ...scene, errorLimits: errorLimits(stream.recording ?? {}) });
     const waiting = stream.arrived === null && !stream.isRecording && !this.#timeline.extent;
     const note = waiting ? "No samples yet." : !fetched.segments.length && fetched.problem;
     Object.assign(byId("chart-note"), { hidden: !note, textContent: note });
@@ -250,7 +252,9 @@ export class Viewer {
     // From a place that was not asked for, those in sight count as still to come.
     const from = this.#place ?? (direction === "after" ? this.#left - 1e-2 : this.#held === null ? this.#right : this.#left);
     const margin = this.#place === null ? 0 : direction === "after" ? 0.02 : -0.02; // a link's time is rounded
+    byId("kind").ariaBusy = true;
     const answer = await ask("next", { stream: stream.name, kind: kind.value, [direction]: from + margin }).catch((error) => error);
+    byId("kind").ariaBusy = false;
     if (stream !== this.stream) return;
     if (answer instanceof Error) return setText(byId("notice"), causeOf(answer));
     const yet = stream.analysed === null ? "" : ", as far as the analysis has come";
