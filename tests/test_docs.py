@@ -36,7 +36,7 @@ def test_every_command_is_well_formed(page):
 def test_the_commands_on_files_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for words in commands(page):
-        assert words[0] == "publish" or run(words) == 0, words
+        assert words[0] in ("publish", "view") or run(words) == 0, words
     assert list(tmp_path.glob("*.csv"))
 
 

@@ -23,7 +23,7 @@ PROMISES = Path(__file__).with_name("surface.txt").read_text(encoding="utf-8").s
 DAEMON = """
 publish = {bind = "tcp://127.0.0.1:*"}
 http = {address = "127.0.0.1:0"}
-stream = [{name = "bed", source = "sim"}]
+stream = [{name = "bed", source = "sim", speed = 20}]
 """
 QUERY = "stream=bed&lead=0&start=0&end=9&at=0"
 
@@ -91,6 +91,9 @@ def json_surface(folder, capsys):
     yield from keys_of("info", printed("info", archive))
     for finding in printed("monitor", archive):
         yield from keys_of(f"monitor {finding['type']}", finding)
+    assert run(["monitor", archive, "--report", str(folder / "a.json")]) == 0
+    capsys.readouterr()
+    yield from keys_of("summary", json.loads((folder / "a.json").read_text()))
     with publishing(archive) as endpoint:
         until(lambda: "rate" in printed("info", endpoint)[0]["streams"][0])
         yield from keys_of("info", printed("info", endpoint))
@@ -113,6 +116,7 @@ def http_surface(folder):
         try:
             url = next(filter(None, (re.search(r"http://[\d.:]+", line) for line in daemon.stderr)))[0]
             until(lambda: get(f"/api/atoms?{QUERY}")[0] == 200)
+            until(lambda: b"kind" in get("/api/events")[1])
             for route in (line.split()[1] for line in PROMISES if re.fullmatch(r"http [/\w]+", line)):
                 status, body = get(f"{route}?{QUERY}")
                 if status in (200, 503):

@@ -18,9 +18,7 @@ from streamcoder.views.spool import SampleSpool
 from streamcoder.views.study import Study
 from streamcoder.views.web.state import PageState
 
-HEAD_START_SECONDS = (
-    1.0  # for a browser to get its first strip, before the monitor's imports hold all else up
-)
+HEAD_START_SECONDS = 1.0  # for a browser to get its first strip, before loading the monitor holds all else up
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +106,7 @@ class Viewing(Closing):
         samples, study, original = self._samples, self.study, self._original
         try:
             self._wait_for_copies()
+            next(iter(samples), None)  # loads the decoder while the browser loads the page
             self.page.asked.wait(HEAD_START_SECONDS)
             if original and not original.first <= samples.first <= samples.end <= original.end:
                 log.warning("the original lacks some of the recording's samples, which are not compared")

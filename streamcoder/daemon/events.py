@@ -20,9 +20,6 @@ UNIX_FROM = 1e9  # seconds: no stream has run for 31 years
 
 
 def stored_events(streams: list[Supervisor], database: Database, query: Query) -> Reply:
-    if unknown := query.keys() - {"stream", "from", "to", "offset", "token"}:
-        reason = f"{min(unknown)[:40]!r} is unknown; the keys are stream, from, to and offset."
-        raise RefusalError(HTTPStatus.BAD_REQUEST, reason)
     if not re.fullmatch(r"[0-9]{0,15}", offset := query.get("offset", "")):
         raise RefusalError(HTTPStatus.BAD_REQUEST, "offset must be a whole number.")
     database.commit(1.0)

@@ -73,7 +73,7 @@ class DiskDatabase(Database):
         self.path, self.flush = path, flush
         self._reader, self._reading = None, threading.Lock()
         self._writer: sqlite3.Connection | None = None
-        self._waiting: list[Transaction] = []
+        self._waiting: list[Transaction] = [lambda _: None]  # so that `commit` waits for it to open
         self._committed = 0  # transactions
         self._changed = threading.Condition()
         self._hurried = self._closing = self._failing = self._dropping = False

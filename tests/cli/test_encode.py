@@ -150,6 +150,11 @@ def test_a_cluster_whose_worker_is_killed_while_writing_gives_the_same_files(cli
     assert "1 of 6 recordings failed" in err
     assert "left out as no ECG: SpO2" in err
 
+    cli(f"monitor there --report there.json --scheduler {address}")
+    cli("monitor here --report here.json --workers 1")
+    assert len(json.loads(Path("there.json").read_text())) == 5
+    assert Path("there.json").read_text() == Path("here.json").read_text()
+
 
 def test_missing_samples_are_reported(cli):
     Path("off.csv").write_text("II (mV)\n" + "0.5\n" * 300 + "!\n" * 100)

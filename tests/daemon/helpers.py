@@ -1,5 +1,6 @@
 import json
 import urllib.error
+import urllib.parse
 import urllib.request
 
 import numpy as np
@@ -8,6 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from streamcoder.archive import Archive
 from tests.processes import PATIENCE, Child, free_endpoint, free_port
 
+MONITORED = {"enabled": True}
+
 
 class Ward:
     """A configuration in `folder`, on ports of its own. Keywords are tables, added to the defaults."""
@@ -15,27 +18,49 @@ class Ward:
     def __init__(self, folder, *streams, **tables):
         self.endpoint, self._http = free_endpoint(), f"127.0.0.1:{free_port()}"
         self.journal, self.path = folder / "journal", folder / "ward.toml"
+        self.configure(*streams, **tables)
+
+    def configure(self, *streams, **tables):
+        """A table that is None is left out."""
         defaults = {
             "publish": {"bind": self.endpoint},
             "http": {"address": self._http},
             "journal": {"folder": "journal"},
             "monitor": {"enabled": False},
             "defaults": {},
-        }
-        sections = [(f"[{name}]", keys | tables.get(name, {})) for name, keys in defaults.items()]
+        } | ({"alerts": {}} if "alerts" in tables else {})
+        sections = [
+            (f"[{name}]", keys | own)
+            for name, keys in defaults.items()
+            if (own := tables.get(name, {})) is not None
+        ]
         lines = []
         for title, keys in sections + [("[[stream]]", stream) for stream in streams]:
             lines += [title, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
         self.path.write_text("\n".join(lines))
 
+    @property
+    def url(self):
+        return f"http://{self._http}"
+
+    def events(self, **query):
+        status, body = self.get(f"/api/events?{urllib.parse.urlencode(query)}")
+        return json.loads(body)["events"] if status == 200 else []
+
+    def health(self):
+        return json.loads(self.get("/health")[1] or "{}")
+
     def serve(self, **options):
         return Child("serve", self.path, **options)
 
-    def get(self, path):
+    def get(self, path, posted=None, **headers):
         """The status and body, or 0 and nothing if nobody listens."""
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
-            reply = direct.open(f"http://{self._http}{path}", timeout=PATIENCE)
+            request = urllib.request.Request(
+                self.url + path, posted, {"Content-Type": "application/json"} | headers
+            )
+            reply = direct.open(request, timeout=PATIENCE)
         except urllib.error.HTTPError as error:
             reply = error
         except urllib.error.URLError:

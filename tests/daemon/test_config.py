@@ -19,6 +19,7 @@ from tests.processes import ROOT
 PUBLISH = '[publish]\nbind = "tcp://127.0.0.1:5556"\n'
 STREAM = '[[stream]]\nname = "bed"\nsource = "sim"\n'
 SOUND = PUBLISH + STREAM
+ALERTS = SOUND + '[alerts]\nwebhook = "http://localhost/"\n'
 
 
 @pytest.fixture
@@ -64,6 +65,16 @@ def check(tmp_path, capsys):
         (SOUND + '[journal]\nfolder = "j"\nflush = -1', "[journal]: flush must be above 0"),
         (SOUND + '[http]\naddress = "localhost"', "[http] address"),
         (SOUND + '[http]\naddress = ":8080"\ntoken = "a b"', "[http] token"),
+        (
+            PUBLISH + 'pub = "tcp://*:5557"\n' + STREAM,
+            "[publish] pub, key and allow: tcp://*:5557 can be reached",
+        ),
+        (SOUND + "[alerts]", "[alerts] lacks the key 'webhook'"),
+        (SOUND + '[alerts]\nwebhook = "file:///etc/passwd"', "[alerts] webhook: it is no URL"),
+        (SOUND + '[alerts]\nwebhook = "http://localhost:port/"', "[alerts] webhook: it is no URL"),
+        (ALERTS + 'kinds = ["asystole"]', "there is no kind 'asystole'; choose from vf, pause"),
+        (ALERTS + "kinds = []", "nothing would be sent"),
+        (ALERTS + "[monitor]\nenabled = false", "[alerts] needs the monitor"),
         (SOUND + "[monitor]\nslow = 200", "[monitor]: the slow threshold"),
     ],
     ids=lambda text: text[-30:],
@@ -100,8 +111,15 @@ def test_each_example_is_valid(path, tmp_path, request):
 
 
 def test_the_docs_name_every_key_and_their_example_is_valid(check):
-    page = (ROOT / "docs/daemon.md").read_text()
-    keys = {*config._PUBLISH, *config._JOURNAL, *config._MONITOR, *config._HTTP, *config._STREAM}
+    page = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("daemon", "events"))
+    keys = {
+        *config._PUBLISH,
+        *config._JOURNAL,
+        *config._MONITOR,
+        *config._HTTP,
+        *config._ALERTS,
+        *config._STREAM,
+    }
     assert keys <= set(re.findall(r"`(\w+)`", page))
     assert check(re.findall(r"```toml\n(.*?)```", page, re.S)[0]) == (0, "")
 

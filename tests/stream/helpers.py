@@ -110,3 +110,14 @@ def impostor(*scripts):
         finally:
             done.set()
             serving.result()
+
+
+@contextlib.contextmanager
+def listener(endpoint, **options):
+    """A stock SUB socket."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        for name, value in ({"linger": 0, "rcvtimeo": round(1000 * PATIENCE), "rcvhwm": 0} | options).items():
+            setattr(socket, name, value)
+        socket.subscribe(b"")
+        socket.connect(endpoint)
+        yield socket

@@ -1,6 +1,5 @@
 import re
 from dataclasses import replace
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -13,22 +12,13 @@ from streamcoder.cli.display import print_review
 from streamcoder.formats.wfdb.annotations import annotation_file
 from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.signal import Lead, Signal
-from streamcoder.views.report import MEMORY_SECONDS, STRIPS_OF_A_KIND, Report
 from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import describe
-from tests.monitor.helpers import RATE, as_block, during, simulated, steady, with_flutter
+from tests.monitor.helpers import RATE, as_block, during, steady, with_flutter
+from tests.views.helpers import HOSTILE, report_of
 
 SIGNAL = Signal(RATE, (Lead("II", 200.0),))
 NOISE = Event("bed", "noise", 3600, None, 4499, "II", {"sr": 5.1, "usual_sr": 24.0}, 0)
-HOSTILE = "<img src=x onerror=alert(1)>\x1b[2J\u202e"
-
-
-def report_of(*blocks, name="record"):
-    monitor, report = Monitor(blocks[0].signal), Report(blocks[0].signal, name)
-    for block in blocks:
-        report.add(block, monitor.feed(block))
-    report.add(None, monitor.finish())
-    return report
 
 
 @pytest.mark.parametrize(
@@ -67,7 +57,8 @@ def test_table_report_and_review_show_fibrillation_and_not_the_shape_that_it_exp
     monitor.feed(block.between(0, 35 * RATE))
     assert {"vf", "shape"} <= {event.kind for event in monitor.events}
     assert re.search(r"  vf +II", table.render())
-    assert re.findall('<figcaption><b class="(\\w+)">(\\w+)', report_of(block).html()) == [("critical", "vf")]
+    strips = re.findall('<b[^>]* class="(\\w+)">([\\w ]+) for', report_of(block))
+    assert strips == [("critical", "Ventricular fibrillation")]
     monitor = Monitor(block.signal, "bed")
     print_review(Observation(monitor, piece, monitor.feed(piece), False) for piece in block.pieces(RATE))
     began, ended, totals = capsys.readouterr().out.splitlines()
@@ -104,37 +95,6 @@ def test_wfdb_reads_the_annotations(tmp_path):
         (5400, '"', "noise on II)"),
         (far, "N", ""),
     ]
-
-
-def test_the_report_has_trends_and_a_strip_for_each_event():
-    block, truth = simulated(150)
-    page = report_of(*block.pieces(1000)).html()
-    assert f"{len(truth)} beats, {sum(beat.ectopic for beat in truth)} of them ectopic" in page
-    assert "Local sr of V1" in page
-    strips = [ElementTree.fromstring(figure) for figure in re.findall("<figure>.*?</figure>", page)]
-    assert len(strips) == 6
-    assert all(
-        [len(path.get("d").split()) > 1000 for path in strip.iter("path")] == [True, True] for strip in strips
-    )
-
-
-def test_names_in_the_report_stay_text():
-    signal = Signal(RATE, (Lead(HOSTILE),))
-    page = report_of(Block.missing(signal, 0, 10**10, HOSTILE), name=HOSTILE).html()
-    assert "&lt;img" in page
-    assert not re.search("<img|<script|http|\x1b", page)
-
-
-def test_the_report_keeps_a_bounded_number_of_strips_and_samples():
-    report = Report(SIGNAL, "long")
-    for start in range(0, 10**6, 5000):
-        raised = replace(NOISE, start=start)
-        report.add(
-            Block(SIGNAL, start, np.zeros((5000, 1), np.int32)), [raised, replace(raised, end=start + 9)]
-        )
-    assert report.html().count("<figure>") == STRIPS_OF_A_KIND
-    assert '200 <b class="technical">noise<' in report.html()
-    assert sum(map(len, report._blocks)) <= MEMORY_SECONDS * RATE + 5000
 
 
 def test_wfdb_reads_an_event_that_begins_at_the_first_sample(tmp_path):

@@ -23,7 +23,8 @@ SETTLING = """async ([action, value]) => {
     const frame = () => new Promise(requestAnimationFrame);
     const began = performance.now();
     const node = document.getElementById(action);
-    if (action === "go-to") Object.assign(node, { value }).dispatchEvent(new KeyboardEvent("keydown", { key: "Enter" }));
+    const enter = new KeyboardEvent("keydown", { key: "Enter" });
+    if (action === "go-to") Object.assign(node, { value }).dispatchEvent(enter);
     else node.click();
     do await frame(); while (document.querySelector("[aria-busy=true]"));
     await frame();

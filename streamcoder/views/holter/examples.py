@@ -49,7 +49,7 @@ def _around(
 def _of_rates(figures: HolterFigures) -> Iterator[Example]:
     rates, mean = figures.rates, figures.mean_rate(figures.start, figures.end)
     if len(rates) and mean:
-        picks = {"min": rates.argmin(), "mean": figures.steadiest_near(mean), "max": rates.argmax()}
+        picks = {"min": int(rates.argmin()), "mean": figures.steadiest_near(mean), "max": int(rates.argmax())}
         words = {"min": "Least heart rate", "mean": "At the mean heart rate", "max": "Greatest heart rate"}
         for topic, pick in picks.items():
             at = int(figures.rate_samples[pick])

@@ -1,4 +1,5 @@
 import json
+import shutil
 from http.client import HTTPConnection
 from urllib.parse import urlencode, urlsplit
 
@@ -9,6 +10,31 @@ from streamcoder.block import Block
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.web.server import WebServer
 from streamcoder.views.web.state import PageState
+
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        pytest.skip("needs chromium on PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    """A page that must get by without script errors, dialogs, breaches of its policy or outside requests."""
+    faults = []
+    with browser.new_context(viewport={"width": 1000, "height": 600}, color_scheme="dark") as context:
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog))
+        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: "//127.0.0.1:" in request.url or faults.append(request.url))
+        yield page
+    assert faults == []
 
 
 @pytest.fixture

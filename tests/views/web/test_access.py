@@ -5,6 +5,7 @@ import pytest
 
 from streamcoder.errors import UsageError
 from streamcoder.views.web.access import Access, RefusalError
+from streamcoder.views.web.routes import ROUTES
 from streamcoder.views.web.server import WebServer
 
 
@@ -48,6 +49,15 @@ def test_on_loopback_only_loopback_hosts_pass(server, get, host, status):
 def test_only_the_own_origin_passes(server, get, origin):
     assert get(server, "/api/streams", Origin=origin).status == 403
     assert get(server, "/api/streams", Origin=server.url.rstrip("/")).status == 200
+
+
+@pytest.mark.parametrize("path", ROUTES)
+def test_no_route_of_the_page_answers_a_stranger(guarded, get, path):
+    token = {"Authorization": "Bearer a+b&c"}
+    assert get(guarded, path).status == 401
+    assert get(guarded, path, **token, Host="elsewhere.example").status == 403
+    assert get(guarded, path, **token, Origin="http://elsewhere.example").status == 403
+    assert get(guarded, f"{path}?stream=../../etc/passwd", **token).status in (200, 404)
 
 
 @pytest.mark.parametrize("path", ["/", "/static/main.js", "/api/streams", "/health"])

@@ -1,6 +1,5 @@
 """The page in a real Chromium."""
 
-import shutil
 import time
 from dataclasses import replace
 from urllib.parse import urlsplit
@@ -14,62 +13,9 @@ from streamcoder.monitor.sparsity import explain
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.web.server import WebServer
 from streamcoder.views.web.state import PageState
+from tests.views.web.browser import MARKUP, expect, ink
 
-playwright = pytest.importorskip("playwright.sync_api")
-expect = playwright.expect
-expect.set_options(timeout=20_000)
-
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-MARKUP = "<img src=x onerror=alert(1)>"
 PAUSE = Event("bed", "pause", 3600, None, 5040, evidence={"seconds": 4.2})
-
-# The box around a canvas's pixels that are close to one of the page's colours, or null.
-INK = """async (canvas, name) => {
-    const { colour } = await import("/static/theme.js");
-    const ink = colour(name).match(/\\d+/g);
-    const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-    const [xs, ys] = [new Set(), new Set()];
-    for (let at = 0; at < data.length; at += 4) {
-        const differs = ink.some((value, channel) => Math.abs(data[at + channel] - value) > 20);
-        if (differs || data[at + 3] < 30) continue;
-        xs.add((at / 4) % width);
-        ys.add(Math.floor(at / 4 / width));
-    }
-    const extent = (values) => Math.max(...values) - Math.min(...values);
-    return xs.size ? { width: extent(xs), height: extent(ys) } : null;
-}"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        pytest.skip("needs chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium, args=FLAGS)
-
-
-@pytest.fixture
-def page(browser):
-    """A page that must get by without script errors, dialogs, breaches of its policy or outside requests."""
-    faults = []
-    with browser.new_context(viewport={"width": 1000, "height": 600}, color_scheme="dark") as context:
-        page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: faults.append(dialog))
-        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda request: "//127.0.0.1:" in request.url or faults.append(request.url))
-        yield page
-    assert faults == []
-
-
-def ink(page, frame, colour, until=lambda box: True):
-    """Wait for a box of `colour` on the canvas in `frame` that satisfies `until`."""
-    deadline = time.monotonic() + 20
-    while not ((box := page.locator(f"{frame} canvas").evaluate(INK, colour)) and until(box)):
-        assert time.monotonic() < deadline, f"the box of {colour} is {box}"
-        page.wait_for_timeout(50)
-    return box
 
 
 def test_a_tile_follows_its_stream_from_waiting_to_ended(page, server, state, play):
@@ -91,7 +37,7 @@ def test_the_chart_is_to_scale_and_marks_beats_and_gaps(page, server, state, pla
     page.goto(server.url)
     trace = ink(page, "#chart", "trace", until=lambda box: box["width"] > 290)
     millimetre = 4
-    assert trace == pytest.approx({"width": 3 * 25 * millimetre, "height": 10 * millimetre}, abs=3)
+    assert (trace["width"], trace["height"]) == pytest.approx((3 * 25 * millimetre, 10 * millimetre), abs=3)
     assert ink(page, "#chart", "warn", until=lambda box: box["width"] > 90)["width"] <= 25 * millimetre
     assert ink(page, "#chart", "alert")["width"] < 12
 

@@ -28,7 +28,7 @@ export class Clock {
     return this.dated ? iso(face).slice(0, 10) : `day ${Math.floor((face - UNKNOWN_DATE) / DAY) + 1},`;
   }
 
-  /** Text that `parse` takes back, whatever the sample numbers are by then. */
+  /** In ISO 8601. */
   stamp(time) {
     const [start, unix, slope] = this.#lineAt(time);
     return iso(unix + (time - start) * slope + 0.5e-3).slice(0, this.zoned ? 24 : 23);
@@ -44,7 +44,7 @@ export class Clock {
     return ticks;
   }
 
-  /** The time that `text` names, or null. Of several, the one from `start` to `end` that is nearest to `near`. */
+  /** The times from `start` to `end` that `text` names, the nearest to `near` first; or else any that it does. */
   parse(text, { start, end }, near) {
     const [date, day] = [DATE_AND_TIME, TIME_OF_DAY].map((form) => this.known && text.trim().match(form));
     let times = [];
@@ -61,7 +61,7 @@ export class Clock {
     }
     const outside = (time) => Math.max(start - 1 - time, time - end, 0);
     times.sort((one, other) => outside(one) - outside(other) || Math.abs(one - near) - Math.abs(other - near));
-    return times[0] ?? null;
+    return times.filter((time, index) => !index || !outside(time));
   }
 
   #tickLabel(time, step) {

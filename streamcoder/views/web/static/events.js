@@ -3,6 +3,7 @@
 import { byId, element, setChildren, setText } from "./dom.js";
 import { now } from "./numbers.js";
 import { linkTo } from "./route.js";
+import { beginsAt } from "./stream.js";
 import { ago, duration, elapsed, kindOf, reasons } from "./words.js";
 
 const MOST = 200;
@@ -27,7 +28,7 @@ export function showEventsOf({ stream, incidents, event: opened, place }) {
   const first = Math.max(Math.min((MOST / 4) * Math.floor((4 * here) / MOST - 1), chosen.length - MOST), 0);
   const entries = chosen.slice(first, first + MOST).map((event) => ({ stream, event }));
   if (!stream.isRecording) entries.reverse().sort((one, other) => goesOn(other) - goesOn(one));
-  show(entries, chosen.length, (event) => (opened ? event.id === opened.id : stream.scrollsBack && Math.abs(event.start - place) < 0.05));
+  show(entries, chosen.length, (event) => (opened ? event.id === opened.id : stream.scrollsBack && beginsAt(event, place)));
   setText(byId("no-events"), stream.recording?.finished ? "None were found." : "Nothing so far.");
 }
 

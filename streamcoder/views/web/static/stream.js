@@ -96,6 +96,9 @@ export class Stream {
   }
 }
 
+/** As nearly as a link can say. */
+export const beginsAt = (event, time) => Math.abs(event.start - time) < 0.05;
+
 /** Of two reports of an event, the `newer` counts. */
 export function merged(older, newer) {
   return [...new Map([...older, ...newer].map((event) => [[event.kind, event.index, event.start].join(), event])).values()];

@@ -21,6 +21,7 @@ export class Timeline {
   #window = element("div", "window");
   #stream = null;
   #asked = null;
+  #whole = null; // the slowest answer, kept for zooming out again
   #answered = null; // the range of the answer
   #drawn = null;
   #shown = null; // the chart's stretch
@@ -44,7 +45,7 @@ export class Timeline {
 
   open(stream) {
     Object.assign(this, { answer: null, clock: new Clock(), extent: null });
-    [this.#stream, this.#zoomed, this.#asked, this.#shown] = [stream, null, null, null];
+    [this.#stream, this.#zoomed, this.#asked, this.#whole, this.#shown] = [stream, null, null, null, null];
   }
 
   get range() {
@@ -106,8 +107,10 @@ export class Timeline {
     const news = last && progress !== last.progress && now() > last.again;
     if (last?.pending || (last && range === last.range && !news && !(last.failed && now() > last.again))) return;
     const asked = (this.#asked = { range, progress, pending: true });
-    const answer = await ask("overview", { stream: stream.name, ...range }).catch(() => null);
+    const kept = !range && this.#whole?.progress === progress && this.#whole.answer;
+    const answer = kept || (await ask("overview", { stream: stream.name, ...range }).catch(() => null));
     if (asked !== this.#asked) return;
+    if (!range) this.#whole = { progress, answer };
     const pause = stream.isRecording || !answer ? 0.7 : clamp(answer.step, 1, SLOWEST_REFRESH);
     Object.assign(asked, { pending: false, failed: !answer, again: now() + pause });
     if (!answer) return;

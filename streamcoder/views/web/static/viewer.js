@@ -14,6 +14,7 @@ import { clamp } from "./numbers.js";
 import { linkTo } from "./route.js";
 import { ask, causeOf } from "./server.js";
 import { Timeline } from "./timeline.js";
+import { beginsAt } from "./stream.js";
 import { kindOf } from "./words.js";
 
 const LEAD_IN = 0.25; // of the chart's width, before the place that it is at
@@ -113,7 +114,7 @@ export class Viewer {
   animate() {
     const { span } = this.#chart;
     if (!span) return;
-    if (this.#wanted !== null && this.#timeline.extent) this.#goToText(this.#wanted);
+    if (this.#wanted !== null) this.#goToText(this.#wanted);
     const [right, extent] = [this.#right, this.#timeline.extent];
     this.#timeline.animate(right - span, right);
     if (this.#wanted !== null) return;
@@ -148,8 +149,7 @@ export class Viewer {
 
   #position(right) {
     const { clock, stream } = this;
-    const begins = ({ start }) => this.#place !== null && Math.abs(start - this.#place) < 0.05;
-    const event = this.event ?? stream.withLive(this.fetched.events).find(begins);
+    const event = this.event ?? stream.withLive(this.fetched.events).find((one) => beginsAt(one, this.#place ?? NaN));
     if (event) return `${kindOf(event).label} at ${clock.text(event.start, { day: true })}`;
     if (stream.isRecording || this.#place !== null) return `At ${clock.text(this.place, { day: true })}`;
     return this.#held === null ? clock.text(right) : `Paused at ${clock.text(right, { day: true })}`;
@@ -191,10 +191,11 @@ export class Viewer {
     if (!this.event) this.addressTimer = setTimeout(() => this.#writeAddress(), place === null ? ADDRESS_MS : 0);
   }
 
-  /** By the clock where the sample numbers may begin anew. */
+  /** By the clock where the sample numbers may begin anew, unless it has shown that time twice. */
   #writeAddress() {
     const { clock, stream, place } = this;
-    const at = clock.known && !stream.recording ? clock.stamp(place) : Number(place.toFixed(3));
+    const byClock = clock.known && !stream.recording && clock.parse(clock.stamp(place), this.#extent, place).length === 1;
+    const at = byClock ? clock.stamp(place) : Number(place.toFixed(3));
     history.replaceState(null, "", linkTo(stream, this.#held === null ? {} : { at }));
   }
 
@@ -203,11 +204,13 @@ export class Viewer {
   }
 
   #goToText(text) {
+    if (!this.#timeline.extent) return false;
     const { clock, event } = this;
     const fromLink = this.#wanted !== null;
     if (event && !fromLink) this.#follow();
-    const { start, end } = this.#timeline.extent ?? {};
-    const time = clock.parse(text, { start, end }, this.#held === null ? end : this.place);
+    const { start, end } = this.#timeline.extent;
+    const times = clock.parse(text, { start, end }, this.#held === null ? end : this.place);
+    const time = times.find((one) => fromLink && this.incidents.some((event) => beginsAt(event, one))) ?? times[0] ?? null;
     // A recording that is still being read may yet reach that far.
     if (fromLink && time > end && this.stream.recording?.analysed === start && !this.stream.failure) return false;
     this.#wanted = null;

@@ -1,0 +1,89 @@
+"""monitor's reports of a file and of a folder, and view."""
+
+import csv
+import json
+import re
+import signal
+from pathlib import Path
+from urllib.request import urlopen
+
+import pytest
+
+from streamcoder import ArraySource, decode, encode, read
+from tests.cli.helpers import PATIENCE, until
+
+
+def test_one_pass_writes_the_report_and_the_same_figures_as_data(cli, archive):
+    beats = [one for one in cli("monitor a.ecgz --json").objects if one["type"] == "beat"]
+    cli("monitor a.ecgz --report a.html --report a.json --report a.csv")
+    summary, [row] = (
+        json.loads(Path("a.json").read_text()),
+        csv.DictReader(Path("a.csv").read_text().splitlines()),
+    )
+    assert summary["beats"]["total"] == int(row["beats.total"]) == len(beats)
+    assert summary["beats"]["V"] == summary["ventricular"]["singles"] == sum(one["ectopic"] for one in beats)
+    assert f">{summary['heart_rate']['mean']:.0f} bpm<" in Path("a.html").read_text()
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_folder_gives_a_row_for_each_recording_even_a_broken_one(cli, workers):
+    Path("in/journal/bed").mkdir(parents=True)
+    decode("sim:?seconds=20", "in/a.hea")
+    encode("sim:?seconds=30", "in/b.ecgz")
+    encode("sim:?seconds=10", f"in/journal/bed/20260101T000000Z-0000_{0:016}.ecgz")
+    Path("in/c.edf").write_text("rubbish")
+    result = cli(
+        f"monitor in --report rows.json --report rows.csv --report rows.html --workers {workers}", status=1
+    )
+    assert "error: c.edf:" in result.err and "1 of 4 recordings failed" in result.err
+    assert re.match(r"a.hea: 20 s, \d+ beats at \d+ bpm, 1 V", result.out)
+    rows = json.loads(Path("rows.json").read_text())
+    assert [(row["name"], row.get("seconds")) for row in rows] == [
+        ("a.hea", 20),
+        ("b.ecgz", 30),
+        ("c.edf", None),
+        ("journal/bed", 10),
+    ]
+    cli("monitor in/b.ecgz --report b.json")
+    assert json.loads(Path("b.json").read_text()) | {"name": "b.ecgz"} == rows[1]
+    assert len(Path("rows.csv").read_text().splitlines()) == Path("rows.html").read_text().count("<tr>") == 5
+    assert cli("monitor in --json --workers 1", status=1).objects == rows
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("view sim", "is no recording"),
+        ("view a.ecgz --against slow.ecgz", "the original has 250 Hz"),
+        ("view a.ecgz --against one.ecgz", "the original has no lead 'V1'"),
+        ("view a.ecgz --against raw.ecgz", "give the --unit"),
+        ("monitor . --http :0", "--http is for one recording"),
+        ("monitor a.ecgz --workers 2", "--workers is for a folder"),
+        ("monitor . --report a.ecgz", "would be read as a recording"),
+    ],
+)
+def test_mistakes(cli, line, words):
+    for name, source in {
+        "a": "sim:?seconds=2",
+        "slow": ArraySource([[0.0]], 250, unit="mV"),
+        "one": "sim:?seconds=2&leads=1",
+    }.items():
+        encode(source, f"{name}.ecgz")
+    encode(ArraySource(read("a.ecgz").counts, 360), "raw.ecgz")
+    assert words in cli(line, status=2).err
+
+
+@pytest.mark.parametrize("line", ["view a.ecgz", "monitor a.ecgz --speed max --report a.json"])
+def test_the_page_stays_up_at_the_end_until_ctrl_c(spawn, archive, line):
+    child = spawn(f"{line} --http :0")
+    url = re.search(r"http://\S+", child.stderr.readline())[0]
+    until(lambda: "stays up" in child.stderr.readline())
+    with (
+        urlopen(f"{url}api/trace?stream=sim&lead=0&start=0&end=5") as trace,
+        urlopen(f"{url}report?stream=sim") as report,
+    ):
+        assert len(json.load(trace)["beats"]) >= 5
+        assert b'href="./#stream=sim&amp;at=' in report.read()
+    assert Path("a.json").exists() == ("--report" in line)
+    child.send_signal(signal.SIGINT)
+    assert child.wait(PATIENCE) == 0

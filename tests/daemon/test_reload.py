@@ -1,0 +1,163 @@
+"""A reload changes what was changed, and nothing else."""
+
+import contextlib
+import json
+import signal
+
+import msgpack
+import numpy as np
+import pytest
+
+from streamcoder import LinkError, read, subscribe
+from streamcoder.stream.keys import generate_keys, key_pair, public_key
+from tests.daemon.helpers import MONITORED, Ward, joined, journalled
+from tests.processes import PATIENCE, Child, Relay, free_endpoint
+from tests.stream.helpers import gaps, in_background, listener
+
+
+def bed(name, **more):
+    return {"name": name, "source": "sim", "speed": 40, "max_error": 0} | more
+
+
+def reload(daemon):
+    before = daemon.log.count("reloaded")
+    daemon.send(signal.SIGHUP)
+    daemon.until(lambda: daemon.log.count("reloaded") > before)
+
+
+def of(name, blocks):
+    return [block for block in blocks[:] if block.stream == name]
+
+
+def goes_on(daemon, received):
+    count = len(received())
+    daemon.until(lambda: len(received()) > count + 20)
+
+
+def is_whole(blocks):
+    return not gaps(blocks) and np.array_equal(joined(blocks), read("sim", end=blocks[-1].end / 360).counts)
+
+
+def test_streams_are_added_changed_and_removed_under_load_while_the_others_lose_nothing(tmp_path):
+    steady = [bed(f"steady{n}", profile=["plain", "adaptive"][n % 2]) for n in range(4)]
+    ward = Ward(tmp_path, *steady, bed("moved"), bed("recoded"), bed("gone"), monitor=MONITORED)
+    blocks, gone = [], []
+    with ward.serve() as daemon, subscribe(ward.endpoint, since=0, timeout=PATIENCE) as subscription:
+        following = in_background(blocks.extend, subscription)
+        leaving = in_background(gone.extend, subscribe(ward.endpoint, name="gone", since=0, timeout=PATIENCE))
+        daemon.until(lambda: gone and len({block.stream for block in blocks[:]}) == 7)
+        changed = bed("moved", source="sim:?seed=5"), bed("recoded", source="sim:?leads=3"), bed("new")
+        for _ in range(2):  # the second changes nothing
+            ward.configure(*steady, *changed, monitor=MONITORED)
+            reload(daemon)
+            for name in ("steady0", "moved", "recoded", "new"):
+                goes_on(daemon, lambda name=name: of(name, blocks))
+        leaving.result(PATIENCE)
+        assert "added new; changed moved, recoded; removed gone" in daemon.log
+        names = {"steady0", "steady1", "steady2", "steady3", "moved", "recoded", "new"}
+        assert {one["name"] for one in json.loads(ward.get("/api/streams")[1])["streams"]} == names
+        assert ward.health()["streams"] == dict.fromkeys(names, "running")
+        assert [one["stream"] for one in ward.events() if one["kind"] == "gap"] == ["moved"]
+        subscription.close()
+        following.result(PATIENCE)
+        assert daemon.stop() == 0
+    assert all(is_whole(of(name, blocks)) for name in names - {"moved", "recoded"} | {"gone"})
+    assert gone[-1].end == of("gone", blocks)[-1].end == journalled(ward, "gone")[-1].end
+    assert [cause for *_, cause in gaps(of("moved", blocks))] == ["the stream was reconfigured"]
+    assert np.array_equal(
+        read(ward.journal / "moved").counts[: of("moved", blocks)[-1].end], joined(of("moved", blocks))
+    )
+    assert (len(gaps(of("recoded", blocks))), of("recoded", blocks)[-1].counts.shape[1]) == (1, 3)
+    assert all(message.cause is None for message in journalled(ward, "steady1") if hasattr(message, "cause"))
+
+
+def test_a_bad_file_changes_nothing_and_a_good_one_takes_thresholds_and_token(tmp_path):
+    ward = Ward(tmp_path, bed("a"), monitor=MONITORED)
+    with ward.serve() as daemon:
+        daemon.until(lambda: ward.health().get("ok") and ward.metric("samples_total"))
+        for mistake, words in [
+            (lambda: ward.path.write_text("[publish"), "not valid TOML"),
+            (ward.path.unlink, "cannot read"),
+            (lambda: ward.configure(bed("b"), bed("c", leads=["V9"]), monitor=MONITORED), "no lead 'V9'"),
+            (
+                lambda: ward.configure(bed("b"), publish={"workers": 7}, monitor=MONITORED),
+                "only a restart can change [publish] workers",
+            ),
+        ]:
+            mistake()
+            reload(daemon)
+            health = daemon.until(
+                lambda words=words: words in (ward.health()["reload_error"] or "") and ward.health()
+            )
+            assert (health["ok"], health["streams"], ward.metric("reload_ok")) == (True, {"a": "running"}, 0)
+            assert words in daemon.log
+        assert ward.get("/api/reload", b"{}")[0] == 400
+        ward.configure(bed("a"), monitor=MONITORED | {"fast": 50})
+        assert ward.get("/api/reload", b"{}") == (200, '{"added": [], "changed": [], "removed": []}')
+        daemon.until(lambda: ward.metric("events_total", kind="fast"))
+        assert (ward.metric("reload_ok"), ward.metric("gap_samples_total")) == (1, 0)
+        ward.configure(bed("a"), monitor=MONITORED, http={"token": "new"})
+        reload(daemon)
+        for path, posted in [("/api/events", None), ("/api/reload", b"{}")]:
+            assert ward.get(path, posted)[0] == 401
+            assert ward.get(path, posted, Authorization="Bearer new", Origin="http://a.example")[0] == 403
+            assert ward.get(path, posted, Authorization="Bearer new")[0] == 200
+        assert daemon.stop() == 0
+
+
+def test_a_revoked_key_is_cut_off_at_once_on_both_sockets(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("ward", "stays", "goes"):
+        generate_keys(name)
+    pub = free_endpoint()
+    publish = {"pub": pub, "key": "ward.key_secret", "allow": ["stays.key", "goes.key"]}
+    ward, blocks, following, listeners = Ward(tmp_path, bed("a"), publish=publish), {}, {}, {}
+    with ward.serve() as daemon, contextlib.ExitStack() as stack:
+        for name in ("stays", "goes"):
+            keys = {"key": f"{name}.key_secret", "server_key": "ward.key"}
+            subscription = stack.enter_context(subscribe(ward.endpoint, since=0, timeout=PATIENCE, **keys))
+            following[name] = in_background(blocks.setdefault(name, []).extend, subscription)
+            curve = dict(zip(["curve_publickey", "curve_secretkey"], key_pair(keys["key"]), strict=True))
+            listeners[name] = stack.enter_context(
+                listener(pub, curve_serverkey=public_key("ward.key"), **curve)
+            )
+        daemon.until(lambda: all(blocks.values()) and all(one.poll(0) for one in listeners.values()))
+        ward.configure(bed("a"), publish=publish | {"allow": ["stays.key"]})
+        reload(daemon)
+        revoked_at = ward.metric("samples_total")
+        with pytest.raises(LinkError, match="your key"):
+            following["goes"].result(PATIENCE)
+        spans = []
+        while not spans or spans[-1][1] < revoked_at + 30_000:
+            if (message := msgpack.unpackb(listeners["stays"].recv_multipart()[1]))[0] == 1:
+                spans.append((message[2], message[2] + message[3]))
+        last = 0
+        while listeners["goes"].poll(0):
+            message = msgpack.unpackb(listeners["goes"].recv_multipart()[1])
+            last = message[2] if message[0] == 1 else last
+        assert max(last, blocks["goes"][-1].start) < revoked_at
+        assert [start for start, _ in spans[1:]] == [end for _, end in spans[:-1]]
+        assert is_whole(blocks["stays"][:])
+
+
+def test_a_client_that_was_away_or_saves_one_file_goes_on_with_what_is_left(tmp_path):
+    ward, blocks = Ward(tmp_path, bed("a"), bed("b")), []
+    with ward.serve() as daemon, Relay(ward.endpoint) as relay:
+        daemon.says("publishing")
+        with subscribe(relay.endpoint, name=["a", "b"], since=0, timeout=PATIENCE) as subscription:
+            in_background(blocks.extend, subscription)
+            daemon.until(lambda: of("a", blocks) and of("b", blocks))
+            with relay.down():
+                ward.configure(bed("a"))
+                reload(daemon)
+            goes_on(daemon, lambda: of("a", blocks))
+        with Child("subscribe", ward.endpoint, "--from", 0, "-o", tmp_path / "a.npy") as saver:
+            saver.until(lambda: list(tmp_path.glob(".a.npy*")))
+            ward.configure(bed("a"), bed("c"))
+            reload(daemon)
+            saver.says("the new stream 'c' is not saved")
+            ward.configure(bed("c"))
+            reload(daemon)
+            assert saver.wait() == 0
+    assert is_whole(of("a", blocks))
+    assert len(np.load(tmp_path / "a.npy")) == journalled(ward, "a")[-1].end

@@ -1,0 +1,67 @@
+-- 22 s of the simulator, as version 1 of the store holds it. This file never changes.
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE alerts (id TEXT PRIMARY KEY, stream TEXT, webhook TEXT, object TEXT);
+CREATE TABLE beats (
+    timeline INTEGER, sample INTEGER, label TEXT, PRIMARY KEY (timeline, sample)
+) WITHOUT ROWID;
+INSERT INTO "beats" VALUES(1,192,'N');
+INSERT INTO "beats" VALUES(1,505,'N');
+INSERT INTO "beats" VALUES(1,821,'N');
+INSERT INTO "beats" VALUES(1,1129,'N');
+INSERT INTO "beats" VALUES(1,1431,'N');
+INSERT INTO "beats" VALUES(1,1745,'N');
+INSERT INTO "beats" VALUES(1,2069,'N');
+INSERT INTO "beats" VALUES(1,2392,'N');
+INSERT INTO "beats" VALUES(1,2704,'N');
+INSERT INTO "beats" VALUES(1,3014,'N');
+INSERT INTO "beats" VALUES(1,3332,'N');
+INSERT INTO "beats" VALUES(1,3656,'N');
+INSERT INTO "beats" VALUES(1,3984,'N');
+INSERT INTO "beats" VALUES(1,4189,'V');
+INSERT INTO "beats" VALUES(1,4612,'N');
+INSERT INTO "beats" VALUES(1,4932,'N');
+INSERT INTO "beats" VALUES(1,5263,'N');
+INSERT INTO "beats" VALUES(1,5593,'N');
+INSERT INTO "beats" VALUES(1,5907,'N');
+INSERT INTO "beats" VALUES(1,6221,'N');
+INSERT INTO "beats" VALUES(1,6539,'N');
+INSERT INTO "beats" VALUES(1,6864,'N');
+INSERT INTO "beats" VALUES(1,7186,'N');
+INSERT INTO "beats" VALUES(1,7491,'N');
+INSERT INTO "beats" VALUES(1,7793,'N');
+CREATE TABLE events (
+    timeline INTEGER, start INTEGER, kind TEXT, lead INTEGER, end INTEGER, raised INTEGER, settled INTEGER,
+    start_time REAL, end_time REAL, object TEXT, PRIMARY KEY (timeline, start, kind, lead)
+);
+INSERT INTO "events" VALUES(1,5248,'noise',0,7920,6499,7920,1772402414.577,1772402422.0,'{"type":"event","stream":"bed","kind":"noise","start":5248,"end":7920,"raised":6499,"lead":"II","evidence":{"sr":3.9,"usual_sr":38.5,"hiss":0.14,"misfit":0.07},"index":0,"id":"82c0785f510c0dd26298","time":"2026-03-01T22:00:14.577+00:00","end_time":"2026-03-01T22:00:22.000+00:00"}');
+INSERT INTO "events" VALUES(1,4248,'noise',1,7920,6499,7920,1772402411.8,1772402422.0,'{"type":"event","stream":"bed","kind":"noise","start":4248,"end":7920,"raised":6499,"lead":"V1","evidence":{"sr":3.9,"usual_sr":50.0,"hiss":0.29,"misfit":0.14},"index":1,"id":"016d5e0ab8ba4c2bcb0d","time":"2026-03-01T22:00:11.800+00:00","end_time":"2026-03-01T22:00:22.000+00:00"}');
+CREATE TABLE notes (timeline INTEGER, sample INTEGER, PRIMARY KEY (timeline, sample)) WITHOUT ROWID;
+CREATE TABLE timelines (
+    id INTEGER PRIMARY KEY, stream TEXT, name TEXT, rate REAL, leads TEXT,
+    reached INTEGER, reached_time TEXT, bytes INTEGER DEFAULT 0, UNIQUE (stream, name)
+);
+INSERT INTO "timelines" VALUES(1,'bed','a',360.0,'["II","V1"]',7920,'2026-03-01T22:00:22.000+00:00',2027);
+CREATE TABLE trends (
+    timeline INTEGER, start INTEGER, end INTEGER, heart_rate REAL, sr REAL, ratios TEXT,
+    PRIMARY KEY (timeline, start)
+) WITHOUT ROWID;
+INSERT INTO "trends" VALUES(1,0,500,NULL,52.0835,'[41.667,62.5]');
+INSERT INTO "trends" VALUES(1,500,1000,NULL,39.394,'[33.333,45.455]');
+INSERT INTO "trends" VALUES(1,1000,1500,6.86804451510333819914e+01,38.462,'[38.462,38.462]');
+INSERT INTO "trends" VALUES(1,1500,2000,6.97336561743341434285e+01,64.394,'[45.455,83.333]');
+INSERT INTO "trends" VALUES(1,2000,2500,69.5428203477141,33.482,'[31.25,35.714]');
+INSERT INTO "trends" VALUES(1,2500,3000,6.86804451510333819914e+01,60.8975,'[38.462,83.333]');
+INSERT INTO "trends" VALUES(1,3000,3500,6.88263409453000463145e+01,38.3525,'[31.25,45.455]');
+INSERT INTO "trends" VALUES(1,3500,4000,6.81746449237243581356e+01,41.6665,'[33.333,50.0]');
+INSERT INTO "trends" VALUES(1,4000,4500,6.767624020887728875e+01,48.6115,'[41.667,55.556]');
+INSERT INTO "trends" VALUES(1,4500,5000,7.13207547169811277836e+01,37.088,'[35.714,38.462]');
+INSERT INTO "trends" VALUES(1,5000,5500,6.75703858185610073405e+01,4.732,'[4.464,5.0]');
+INSERT INTO "trends" VALUES(1,5500,6000,6.71154842050750914932e+01,3.906,'[3.906,3.906]');
+INSERT INTO "trends" VALUES(1,6000,6500,6.73946957878315089374e+01,3.906,'[3.906,3.906]');
+INSERT INTO "trends" VALUES(1,6500,7000,6.37795275590551185001e+01,31.746,'[27.778,35.714]');
+INSERT INTO "trends" VALUES(1,7000,7500,67.0807453416149,46.875,'[31.25,62.5]');
+INSERT INTO "trends" VALUES(1,7500,7920,NULL,43.75,'[35.0,52.5]');
+CREATE INDEX ectopic_beats ON beats (timeline, sample, label) WHERE label IN ('S', 'V');
+CREATE INDEX events_by_time ON events (start_time);
+COMMIT;

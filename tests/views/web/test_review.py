@@ -1,0 +1,264 @@
+"""Looking through a recording and a journal, in a real Chromium."""
+
+import contextlib
+import re
+import signal
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from streamcoder import Annotation, Settings, Thresholds, decode, encode, open_source, read
+from streamcoder.api.viewing import Viewing
+from streamcoder.block import Block
+from streamcoder.monitor import Event
+from streamcoder.signal import Lead, Signal
+from streamcoder.source import Source
+from streamcoder.views.web.server import WebServer
+from tests.daemon.helpers import MONITORED, Ward
+from tests.views.web.browser import MARKUP, expect, ink
+
+
+class Given(Source):
+    def __init__(self, block, name="rec"):
+        self.signal, self.name, self.length, self._block = block.signal, name, len(block), block
+
+    def __iter__(self):
+        yield self._block
+
+
+@contextlib.contextmanager
+def viewed(source, original=None, analysed=True):
+    with (
+        source,
+        Viewing(source, original, None, None, Thresholds()) as viewing,
+        WebServer(":0", viewing.page) as server,
+    ):
+        viewing.page.asked.set()
+        if analysed:
+            viewing.analyse()
+        server.viewing = viewing
+        yield server
+
+
+@pytest.fixture(scope="module")
+def night():
+    """Ten minutes over midnight, with a burst of noise in each, and a button pressed."""
+    block = read("sim:?seconds=600")
+    notes = (Annotation(100 * 360, label="button", text=MARKUP),)
+    signal = replace(block.signal, start_time=datetime(2026, 3, 1, 23, 55))
+    with viewed(Given(replace(block, signal=signal, annotations=notes), MARKUP)) as server:
+        yield server
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def go_to(page, text):
+    page.get_by_label("Go to time").fill(text)
+    page.keyboard.press("Enter")
+
+
+def drag(page, start, end):
+    box = page.locator("#chart").bounding_box()
+    page.mouse.move(box["x"] + start[0], box["y"] + start[1])
+    page.mouse.down()
+    page.mouse.move(box["x"] + end[0], box["y"] + end[1], steps=3)
+    page.mouse.up()
+
+
+def settled(page):
+    expect(page.locator("#chart")).to_have_attribute("aria-busy", "false")
+
+
+def test_a_place_is_found_by_its_time_and_has_an_address(page, night):
+    page.goto(night.url)
+    expect(page.locator("#position")).to_have_text("At 2026-03-01 23:55:00")
+    for text, shown in [
+        ("0:02", "03-02 00:02:00"),
+        ("2026-03-01 23:59:30", "03-01 23:59:30"),
+        ("+0:01:05", "03-01 23:56:05"),
+        ("200", "03-01 23:58:20"),
+    ]:
+        go_to(page, text)
+        expect(page.locator("#position")).to_have_text(f"At 2026-{shown}")
+    expect(page).to_have_url(re.compile("&at=200$"))
+    page.reload()
+    expect(page.locator("#position")).to_have_text("At 2026-03-01 23:58:20")
+    page.goto(f"{night.url}#at=2026-03-02T00:01")
+    expect(page.locator("#position")).to_have_text("At 2026-03-02 00:01:00")
+    go_to(page, "noon")
+    expect(page.locator("#notice")).to_contain_text("That is no time")
+    go_to(page, "12:00")
+    expect(page.locator("#notice")).to_have_text("There is only 2026-03-01 23:55:00 to 2026-03-02 00:05:00.")
+
+
+def test_next_and_previous_go_by_kind_and_markup_stays_text(page, night):
+    page.goto(night.url)
+    expect(page.locator("#name")).to_have_text(MARKUP)
+    settled(page)
+    go_to(page, "23:56")
+    for button, minute in [("Next", 56), ("Next", 57), ("Previous", 56)]:
+        page.get_by_role("button", name=button).click()
+        expect(page.locator("#position")).to_contain_text(f"Noise at 2026-03-01 23:{minute}:1")
+        expect(page.locator(".event[aria-current]")).to_contain_text(f"23:{minute}:1")
+    page.get_by_label("Kind").select_option("note")
+    page.get_by_role("button", name="Next").click()
+    expect(page.locator("#notes")).to_have_text(f"23:56:40.0 button {MARKUP}")
+    page.get_by_role("button", name="Next").click()
+    expect(page.locator("#notice")).to_have_text("Annotation: none after this.")
+    page.get_by_label("Kind").select_option("V")
+    page.get_by_role("button", name="Next").click()
+    ink(page, "#chart", "alert")
+    assert page.locator("main img").count() == 0
+    page.get_by_role("link", name="Report").click()
+    expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP)
+    page.locator("figcaption", has_text="Noise").get_by_role("link").last.click()
+    expect(page.locator("#position")).to_contain_text("Noise at 2026-03")
+
+
+def test_the_overview_zooms_from_the_whole_down_to_one_beat(page, night):
+    page.goto(f"{night.url}#at=300")
+    timeline = page.locator("#timeline")
+    expect(timeline).to_have_attribute("data-seconds", "600")
+    timeline.click(position={"x": timeline.bounding_box()["width"] / 4, "y": 30})
+    expect(page.locator("#position")).to_contain_text("23:57:2")
+    page.mouse.wheel(0, -100)
+    expect(timeline).to_have_attribute("data-seconds", "300")
+    for _ in range(7):
+        page.keyboard.press("+")
+    expect(timeline).to_have_attribute("data-seconds", "20")
+    expect(page.get_by_label("Paper speed")).to_have_value("200")  # under a second across
+    expect(page.locator("#position")).to_contain_text("23:57:2")
+    for _ in range(9):
+        page.keyboard.press("-")
+    expect(timeline).to_have_attribute("data-seconds", "600")
+    expect(page.get_by_label("Paper speed")).to_have_value("25")
+
+
+def test_calipers_measure_a_known_pulse_at_any_scale(page):
+    counts = np.zeros((2000, 1), np.int32)
+    counts[400:800] = 300  # 1.5 mV for 800 ms
+    with viewed(Given(Block(Signal(500, (Lead("I", 200),)), 0, counts))) as server:
+        page.goto(server.url)
+        page.get_by_role("button", name="Calipers").click()
+        for speed, gain in [(25, 10), (50, 20)]:
+            page.get_by_label("Paper speed").select_option(str(speed))
+            page.get_by_label("Gain").select_option(str(gain))
+            page.locator("#chart").press("Home")
+            box = ink(page, "#chart", "trace", until=lambda box, gain=gain: abs(box["height"] - 6 * gain) < 4)
+            left, right = (round(seconds * speed * 4) for seconds in (0.8, 1.6))
+            assert (box["topLeft"], box["topRight"]) == pytest.approx(
+                (left, right), abs=2
+            )  # where it is drawn
+            if speed == 25:
+                drag(page, (left, box["top"] + 60), (right, box["top"]))
+            expect(page.locator("#measurement")).to_have_text("800 ms (75 bpm) · 1.50 mV")
+            size = page.locator("#calipers").bounding_box()
+            assert (size["width"], size["height"]) == pytest.approx((right - left, 6 * gain), abs=0.5)
+        top = size["y"] - page.locator("#chart").bounding_box()["y"]
+        drag(page, (right, top), (left + 24, top + 80))
+        expect(page.locator("#measurement")).to_have_text("120 ms · 0.50 mV")
+
+
+def test_twelve_leads_fit_a_laptop_in_their_usual_places(page):
+    page.set_viewport_size({"width": 1366, "height": 630})
+    with viewed(open_source("sim:?leads=12&seconds=10")) as server:
+        page.goto(server.url)
+        expect(page.locator("#chart .lead")).to_have_count(13)
+        boxes = [(label.bounding_box(), label.inner_text()) for label in page.locator("#chart .lead").all()]
+        names = [name for _, name in sorted(boxes, key=lambda one: (one[0]["y"], one[0]["x"]))]
+        assert " ".join(names) == "I aVR V1 V4 II aVL V2 V5 III aVF V3 V6 II"
+        chart = page.locator("#chart").bounding_box()
+        assert chart["y"] + chart["height"] <= 630 and chart["width"] >= 10 * 25 * 4
+        assert ink(page, ".column:last-child", "trace")["height"] > 200
+        page.get_by_label("Layout").select_option("stacked")
+        expect(page.locator("#chart .lead")).to_have_count(12)
+        page.set_viewport_size({"width": 360, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_the_strip_shows_before_the_analysis_and_gets_its_beats_later(page):
+    encode("sim:?seconds=30", "a.ecgz")
+    with viewed(open_source("a.ecgz"), analysed=False) as server:
+        page.goto(f"{server.url}#at=10")
+        ink(page, "#chart", "trace")
+        expect(page.get_by_role("progressbar")).to_be_visible()
+        expect(page.locator("#rate")).to_have_text("–")
+        server.viewing.analyse()
+        expect(page.locator("#rate")).to_have_text(re.compile(r"\d\d"))
+        expect(page.locator(".event")).to_contain_text(["Noise on II"])
+        expect(page.get_by_role("progressbar")).to_be_hidden()
+
+
+def test_the_original_is_drawn_beneath_with_the_true_error(page):
+    decode("sim:?seconds=30", "a.hea")
+    encode("a.hea", "a.ecgz", Settings(rms=40, max_error=200))
+    error = np.abs(read("a.ecgz").samples - read("a.hea").samples)
+    with viewed(open_source("a.ecgz", leads=["V1", "II"]), open_source("a.hea")) as server:
+        page.goto(server.url)
+        worst = f"Bound: 40 µV RMS, 200 µV peak. Worst error: {1000 * error.max():.0f} µV peak"
+        expect(page.locator("#comparison")).to_contain_text(worst)
+        page.locator("#comparison a").first.click()
+        expect(page.locator("#position")).to_contain_text(f"0:{error.max(axis=1).argmax() // 360:02}")
+        assert ink(page, "#chart", "original")["width"] > 500 < ink(page, "#chart", "caution")["width"]
+        expect(page.locator("#comparison b")).to_have_count(0)
+    with viewed(open_source("a.ecgz"), open_source("sim:?seconds=30&seed=9")) as server:
+        page.goto(server.url)
+        expect(page.locator("#comparison b")).to_contain_text("beyond the bound")
+
+
+def test_tiles_sort_by_urgency_a_failure_shows_its_reason_and_an_alarm_sounds(page, server, state, play):
+    page.add_init_script(
+        "window.tones = 0; OscillatorNode.prototype.start = OscillatorNode.prototype.stop = () => tones++"
+    )
+    for name in "abcd":
+        play(name, 0, 3)
+    state.set_failure("c", f"there is no file {MARKUP}")
+    state.update("b", None, [Event("b", "af", 0, None, 0)], None)
+    page.goto(server.url)
+    expect(page.locator(".tile h2")).to_have_text(["c", "b", "a", "d"])
+    expect(page.locator(".tile").first).to_contain_text(f"FailedIthere is no file {MARKUP}")
+    expect(page.locator("#summary")).to_contain_text("to look at")
+    page.get_by_role("button", name="Sound off").click()
+    expect(page.get_by_role("button", name="Sound on")).to_be_visible()
+    page.wait_for_timeout(600)
+    assert page.evaluate("tones") == 2  # only the one that shows how loud it is
+    state.update("d", None, [Event("d", "vf", 0, None, 0)], None)
+    play("d", 3, 4)
+    expect(page.locator(".tile h2").first).to_have_text("d")
+    assert page.evaluate("tones") > 2
+
+
+def test_the_daemons_page_scrolls_back_past_restarts(page, tmp_path):
+    ward = Ward(tmp_path, {"name": "bed", "source": "sim:?seconds=100", "speed": "max"}, monitor=MONITORED)
+    with ward.serve() as daemon:
+        daemon.says("has ended")
+        first = ward.events()[0]
+        daemon.stop(signal.SIGKILL)
+    clock = datetime.fromisoformat(first["time"]).astimezone().strftime("%Y-%m-%d %H:%M:%S")
+    # As it was; with another bound, and so a new timeline; and with its source gone.
+    for change in [
+        {"source": "sim:?seconds=9"},
+        {"source": "sim:?seconds=9", "rms": 5},
+        {"source": "absent.edf"},
+    ]:
+        ward.configure({"name": "bed", "speed": "max"} | change, monitor=MONITORED)
+        with ward.serve() as daemon:
+            daemon.says("has ended|trying again")
+            page.goto("about:blank")
+            page.goto(f"{ward.url}/#")
+            page.locator(".event", has_text=clock[11:]).last.click()
+            expect(page.locator("#position")).to_have_text(f"Noise at {clock}")
+            ink(page, "#chart", "trace", until=lambda box: box["width"] > 600)
+            ink(page, "#chart", "warn")
+            page.keyboard.press("Enter")
+            expect(page.locator("#atoms-about")).to_contain_text("500 samples in")
+            page.get_by_label("Kind").select_option("gap")
+            page.get_by_role("button", name="Next").click()
+            expect(page.locator(".event[aria-current]")).to_contain_text("the daemon was not running")
+            failure = "there is no file" if "absent" in change["source"] else ""
+            expect(page.locator("#failure")).to_contain_text(failure)
