@@ -11,7 +11,8 @@ from streamcoder.formats.atomic import AtomicFile, check_path
 from streamcoder.formats.wfdb.annotations import NOTE, annotation_file
 from streamcoder.monitor import Beat, Event, Finding, Monitor, Sparsity
 from streamcoder.source import Closing, Source
-from streamcoder.views.holter.report import Report, table_of
+from streamcoder.views.holter.report import Report
+from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.summary import Json, as_csv
 from streamcoder.views.spool import SampleSpool
 from streamcoder.views.study import Study

@@ -30,13 +30,15 @@ def save(
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
     outputs: dict[str, _ArchiveOutput | _SampleOutput] = {}
     streams: list[str] = []
+    unsaved: set[str] = set()
     try:
         for stream, message, wanted in filter(None, subscriber):
             if isinstance(message, dict):
                 on_finding(message | {"stream": stream})
-            elif PLACEHOLDER not in target and streams and stream != streams[0]:
-                if isinstance(message, Header):
-                    log.warning("the new stream %r is not saved, as -o has no %s", stream, PLACEHOLDER)
+            elif stream not in outputs and streams and (stream in streams or PLACEHOLDER not in target):
+                if stream not in unsaved:  # a daemon's reload has added it
+                    log.warning("the new stream %r is not saved, as its file is taken", stream)
+                unsaved.add(stream)
             elif isinstance(message, End):
                 outputs.pop(stream).close()
                 if PLACEHOLDER not in target:

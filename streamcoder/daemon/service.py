@@ -166,17 +166,25 @@ class Daemon:
 
     def _reload(self) -> dict[str, Any]:
         """All is read and checked before anything changes."""
+        outcome = "was not reloaded, so nothing has changed"
         try:
             config = self._load(self._config)
             check_reloadable(self._config, config)
             check_file_names([stream.name for stream in config.streams] if config.journal else ())
+            outcome = "was reloaded only in part"
+            changes = self._apply(config)
         except Exception as error:
-            unexpected = not isinstance(error, StreamcoderError)
             log.error(
-                "the configuration was not reloaded, so nothing has changed: %s", error, exc_info=unexpected
+                "the configuration %s: %s", outcome, error, exc_info=not isinstance(error, StreamcoderError)
             )
             self._status.reload_error = str(error)
             return {"error": str(error)}
+        self._status.reload_error = None
+        listed = "; ".join(f"{how} {', '.join(names)}" for how, names in changes.items() if names)
+        log.info("the configuration is reloaded: %s", listed or "the streams are as before")
+        return changes
+
+    def _apply(self, config: Config) -> dict[str, list[str]]:
         old, self._config = self._config, config
         self._publisher.allow(config.allowed_keys)
         if self._web and config.token != old.token:
@@ -190,9 +198,6 @@ class Daemon:
         changes = self._change_streams(old.streams, config.streams)
         for stream in self._streams:
             stream.adopt(config)
-        self._status.reload_error = None
-        listed = "; ".join(f"{how} {', '.join(names)}" for how, names in changes.items() if names)
-        log.info("the configuration is reloaded: %s", listed or "the streams are as before")
         return changes
 
     def _change_streams(self, old: list[StreamConfig], new: list[StreamConfig]) -> dict[str, list[str]]:

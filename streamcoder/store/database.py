@@ -150,9 +150,9 @@ class DiskDatabase(Database):
 
     def _open(self) -> sqlite3.Connection:
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        reader = _connect(self.path)
+        reader = self._reader or _connect(self.path)
         with self._reading:
-            self._reader = self._reader or reader
+            self._reader = reader
         self._writer = _connect(self.path)
         return self._writer
 

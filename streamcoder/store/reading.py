@@ -45,8 +45,9 @@ def events_between(
     """Those that reach into the Unix times from `start` up to `end`, oldest first."""
     rows = database.query(
         "SELECT object FROM events JOIN timelines ON id = timeline "
-        "WHERE coalesce(stream = :stream, 1) AND coalesce(start_time < :end AND end_time >= :start, "
-        "start_time < :end, 1) ORDER BY start_time, events.rowid LIMIT :limit OFFSET :offset",
+        f"WHERE {'stream = :stream AND' * bool(stream)} start_time < :end "
+        "AND coalesce(end_time >= :start, 1) "
+        "ORDER BY start_time, stream, kind, lead LIMIT :limit OFFSET :offset",
         **{"stream": stream, "start": start, "end": end, "limit": limit, "offset": offset},
     )
     return [json.loads(text) for (text,) in rows]

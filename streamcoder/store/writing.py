@@ -158,7 +158,7 @@ def _insert(connection: Connection, table: str, timeline: int, rows: list[tuple[
 def _event_row(event: EventObject, position: int) -> tuple[Any, ...]:
     lead = -1 if event["index"] is None else event["index"]  # in a key, no NULL equals another
     settled = None if event["end"] is None else position
-    times = unix_time(event["time"]), unix_time(event["end_time"])
+    times = unix_time(event["time"]) or 0, unix_time(event["end_time"])
     return event["start"], event["kind"], lead, event["end"], event["raised"], settled, *times, _json(event)
 
 

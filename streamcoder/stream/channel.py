@@ -46,6 +46,7 @@ class Channel:
         self.first = self.end = 0  # of this run
         self._downtime_end = 0
         self.ended = False
+        self.by_reload = False  # it was added or replaced while the publisher ran
         self.volume = 0
         self.unserved = 0  # samples that subscribers asked for too late
         self.backlog: Backlog = lambda _: iter(())

@@ -88,12 +88,8 @@ class Cursor:
     def opening(self, **place: object) -> list[Frames]:
         """The `start` notice and the header. By default they say that the stream goes on."""
         channel = self._channel
-        place = {
-            "token": channel.token,
-            "resumed": True,
-            "position": self.position,
-            "wanted": self.position,
-        } | place
+        usual = {"token": channel.token, "resumed": True, "position": self.position, "wanted": self.position}
+        place = usual | place | ({"reloaded": True} if channel.by_reload else {})
         header = pack(channel.header) if self._annotations and channel.header else channel.packed_header
         return [notice("start", stream=channel.name, **place), [self._name, header]]
 

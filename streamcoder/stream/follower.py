@@ -110,6 +110,8 @@ class Follower:
             }:
                 if not 0 <= position <= MAX_POSITION or len(token) > 100:
                     raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
+                if fields.get("reloaded") and name in self.places and token != self.places[name].token:
+                    self._states[name] = "listed"  # even if it had ended
                 self._advance(name, "start")
                 if fields.get("early"):
                     log.warning("%r began after the start asked for; %s", name, EARLIER)

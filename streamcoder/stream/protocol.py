@@ -38,7 +38,7 @@ NEXT_STATE = {
     ("announced", "header"):  "flowing",
     ("flowing",   "segment"): "flowing",
     ("flowing",   "gap"):     "flowing",
-    ("flowing",   "end"):     "ended",  # for good: what a restarted publisher plays again is ignored
+    ("flowing",   "end"):     "ended",  # only a reload revives it, and no restart of a replay
 }  # fmt: skip
 
 

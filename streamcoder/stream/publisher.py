@@ -105,11 +105,10 @@ class Publisher(Closing):
 
     def open_anew(self, names: Iterable[str]) -> None:
         """Add channels, or replace those that have stopped. Their subscribers go on with the new ones."""
-        self._run_there(
-            lambda: self.channels.update(
-                {name: Channel(name, self._changed, self._history) for name in names}
-            )
-        )
+        channels = {name: Channel(name, self._changed, self._history) for name in names}
+        for channel in channels.values():
+            channel.by_reload = True
+        self._run_there(lambda: self.channels.update(channels))
 
     def remove(self, names: Iterable[str]) -> None:
         """Offer streams no longer. Their subscribers still get the rest."""
@@ -135,7 +134,7 @@ class Publisher(Closing):
 
         def run() -> None:
             command()
-            self.roster.follow_changes()
+            self.roster.follow_changes(anew=True)
             done.set()
 
         self._commands.put(run)

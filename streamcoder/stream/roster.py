@@ -143,6 +143,7 @@ class Roster:
         self.awaited = awaited
         self._absent: dict[str, Peer] = {}  # by client id
         self._listeners: list[Peer] = []
+        self._lagging: list[Peer] = []  # which may still read channels that are no longer offered
         self._channels, self._reader = channels, reader
         self._abilities = {"lasting": lasting, "ranges": True, "findings": findings}
 
@@ -175,10 +176,12 @@ class Roster:
         if self.awaited and not earlier:
             self.awaited -= 1
 
-    def follow_changes(self) -> None:
-        """After channels were added, replaced or removed, and again until each subscriber has followed."""
-        for peer in self.served:
-            if peer.cursors.keys() != self._wanted_by(peer) and peer.follow(self._channels):
+    def follow_changes(self, anew: bool = False) -> None:
+        """Call it `anew` when channels were added, replaced or removed, and then now and again."""
+        lagging = self.served if anew else set(self._lagging).intersection(self.served)
+        self._lagging = [peer for peer in lagging if peer.cursors.keys() != self._wanted_by(peer)]
+        for peer in self._lagging:
+            if peer.follow(self._channels):
                 self._welcome(peer)
 
     def lose(self, identity: bytes) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from streamcoder import LinkError, read, subscribe
+from streamcoder.codec import Gap
 from streamcoder.stream.keys import generate_keys, key_pair, public_key
 from tests.daemon.helpers import MONITORED, Ward, joined, journalled
 from tests.processes import PATIENCE, Child, Relay, free_endpoint
@@ -58,17 +59,22 @@ def test_streams_are_added_changed_and_removed_under_load_while_the_others_lose_
         assert {one["name"] for one in json.loads(ward.get("/api/streams")[1])["streams"]} == names
         assert ward.health()["streams"] == dict.fromkeys(names, "running")
         assert [one["stream"] for one in ward.events() if one["kind"] == "gap"] == ["moved"]
+        removed_at = len(of("gone", blocks))
+        ward.configure(*steady, *changed, bed("gone"), monitor=MONITORED)
+        reload(daemon)
+        goes_on(daemon, lambda: of("gone", blocks))
         subscription.close()
         following.result(PATIENCE)
         assert daemon.stop() == 0
-    assert all(is_whole(of(name, blocks)) for name in names - {"moved", "recoded"} | {"gone"})
-    assert gone[-1].end == of("gone", blocks)[-1].end == journalled(ward, "gone")[-1].end
+    assert all(is_whole(of(name, blocks)) for name in names - {"moved", "recoded"})
+    assert is_whole(gone) and len(gone) == removed_at
+    assert [start for start, *_ in gaps(of("gone", blocks))] == [gone[-1].end]
     assert [cause for *_, cause in gaps(of("moved", blocks))] == ["the stream was reconfigured"]
     assert np.array_equal(
         read(ward.journal / "moved").counts[: of("moved", blocks)[-1].end], joined(of("moved", blocks))
     )
     assert (len(gaps(of("recoded", blocks))), of("recoded", blocks)[-1].counts.shape[1]) == (1, 3)
-    assert all(message.cause is None for message in journalled(ward, "steady1") if hasattr(message, "cause"))
+    assert not any(isinstance(message, Gap) for message in journalled(ward, "steady1"))
 
 
 def test_a_bad_file_changes_nothing_and_a_good_one_takes_thresholds_and_token(tmp_path):

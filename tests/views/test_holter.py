@@ -19,7 +19,8 @@ from streamcoder.monitor import Beat, Event
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.clock import clock_lines
 from streamcoder.views.holter.figures import HolterFigures
-from streamcoder.views.holter.report import Report, table_of
+from streamcoder.views.holter.report import Report
+from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.spans import Spans
 from streamcoder.views.holter.summary import as_csv, summarise
 from streamcoder.views.spool import SampleSpool

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from html import escape
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from streamcoder.monitor.findings import KINDS, Event
 from streamcoder.signal import Signal
 from streamcoder.views.clock import local_time, time_text
 from streamcoder.views.decimation import extremes
-from streamcoder.views.text import printable, title
+from streamcoder.views.holter.markup import html_text
+from streamcoder.views.text import title
 
 MM = 4
 WIDTH = 180 * MM  # which fits A4 and Letter
@@ -23,10 +23,6 @@ LABEL_HEIGHT = 5 * MM
 LANE_HEIGHT = 4 * MM
 AXIS_WIDTH = 50
 TICK_SECONDS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
-
-
-def html_text(text: str) -> str:
-    return escape(printable(text))
 
 
 def trend(signal: Signal, span: range, bins: Floats, height: int, bars: bool = False) -> str:

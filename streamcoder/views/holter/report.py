@@ -1,20 +1,21 @@
-"""The Holter report, and the table of a folder's recordings. Neither holds a script."""
+"""The Holter report: one page of HTML, without a script."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from importlib.resources import files
+from collections.abc import Iterator
 from urllib.parse import urlencode
 
 import numpy as np
 
 from streamcoder.arrays import Floats, Ints
 from streamcoder.block import MISSING, Block
-from streamcoder.monitor.findings import KINDS
+from streamcoder.monitor.findings import KINDS, Event
 from streamcoder.views.clock import local_time, time_text
 from streamcoder.views.holter import charts
-from streamcoder.views.holter.charts import STRIP_SECONDS, html_text
+from streamcoder.views.holter.charts import STRIP_SECONDS
 from streamcoder.views.holter.examples import Example, examples
 from streamcoder.views.holter.figures import RATE_INTERVALS, HolterFigures
-from streamcoder.views.holter.summary import ECTOPY, Json, summarise
+from streamcoder.views.holter.markup import CAUTION, html_text, number, page, percent, remarked, table
+from streamcoder.views.holter.rows import PERIOD_HEADINGS, period_cells
+from streamcoder.views.holter.summary import ECTOPY, summarise
 from streamcoder.views.study import Study
 from streamcoder.views.text import duration
 
@@ -26,9 +27,6 @@ _METHOD = (
     "A large square is 0.2 s by 0.5 mV unless marked, and the pulse is 1 mV. The least and greatest heart "
     f"rate are over {RATE_INTERVALS} intervals. Rates, pauses and variability leave out unusable time and "
     "ventricular fibrillation."
-)
-_CAUTION = (
-    "Made automatically by streamcoder, which is not a medical device. Check each finding on its strip."
 )
 
 
@@ -53,16 +51,16 @@ class Report:
             self._hours(),
             "<h2>Strips</h2>",
             *self._strips(),
-            f"<footer>{_METHOD} {_CAUTION}</footer>",
+            f"<footer>{_METHOD} {CAUTION}</footer>",
         ]
-        return _page(self._study.name, body, self._served)
+        return page(self._study.name, body, self._served)
 
     def _about(self) -> str:
         study, signal, summary = self._study, self._signal, self.summary
         began = local_time(signal, study.start)
         zone = f" (UTC{began.isoformat()[-6:]})" if began and began.tzinfo else ""
         when = f"from {time_text(signal, study.start, True)}{zone}" if began else "without clock time"
-        usable = _percent(summary["usable_seconds"], summary["seconds"])
+        usable = percent(summary["usable_seconds"], summary["seconds"])
         leads = f"{html_text(', '.join(signal.labels))} at {signal.rate:g} Hz"
         return f"{duration(summary['seconds'])} {when}, {usable} usable. {leads}."
 
@@ -71,14 +69,14 @@ class Report:
         summary = self.summary
         rate, beats, hrv, pause = (summary[key] for key in ("heart_rate", "beats", "hrv", "longest_pause"))
         yield "Heart rate", [
-            ("min", "Least", _number(rate["min"], " bpm") + self._at(rate["min_sample"])),
-            ("mean", "Mean", _number(rate["mean"], " bpm")),
-            ("max", "Greatest", _number(rate["max"], " bpm") + self._at(rate["max_sample"])),
-            ("longest", "Longest pause (RR)", _number(pause["seconds"], " s", 2) + self._at(pause["sample"])),
-            ("", "SDNN, RMSSD", f"{_number(hrv['sdnn'], ' ms')}, {_number(hrv['rmssd'], ' ms')}"),
+            ("min", "Least", number(rate["min"], " bpm") + self._at(rate["min_sample"])),
+            ("mean", "Mean", number(rate["mean"], " bpm")),
+            ("max", "Greatest", number(rate["max"], " bpm") + self._at(rate["max_sample"])),
+            ("longest", "Longest pause (RR)", number(pause["seconds"], " s", 2) + self._at(pause["sample"])),
+            ("", "SDNN, RMSSD", f"{number(hrv['sdnn'], ' ms')}, {number(hrv['rmssd'], ' ms')}"),
         ]  # fmt: skip
         labelled = [
-            ("", f"{name} ({label})", _remarked(beats[label], _percent(beats[label], beats["total"])))
+            ("", f"{name} ({label})", remarked(beats[label], percent(beats[label], beats["total"])))
             for label, name in _LABEL_NAMES.items()
         ]
         yield "Beats", [("", "All", f"{beats['total']:,}"), *labelled]
@@ -97,9 +95,9 @@ class Report:
         technical: list[tuple[str, str, str]] = []
         for kind, (title, urgency, _) in KINDS.items():
             if count := (own := summary["events"][kind])["count"]:
-                row = kind, f'<b class="{urgency}">{title}</b>', _remarked(count, duration(own["seconds"]))
+                row = kind, f'<b class="{urgency}">{title}</b>', remarked(count, duration(own["seconds"]))
                 (technical if urgency == "technical" else rhythm).append(row)
-        yield "Rhythm events", [*rhythm, ("af", "AF burden", _number(summary["af_burden"], "%", 1))]
+        yield "Rhythm events", [*rhythm, ("af", "AF burden", number(summary["af_burden"], "%", 1))]
         yield "Signal", [*technical, ("", "Usable time", duration(summary["usable_seconds"]))]
 
     def _card(self, heading: str, rows: list[tuple[str, str, str]]) -> str:
@@ -108,7 +106,7 @@ class Report:
             (f'<a href="#{topic}">{name}</a>' if topic in topics else name, value)
             for topic, name, value in rows
         )
-        return f"<section><h2>{heading}</h2>{_table([], named)}</section>"
+        return f"<section><h2>{heading}</h2>{table([], named)}</section>"
 
     def _at(self, sample: int | None) -> str:
         return "" if sample is None else f" <small>at {self._time(sample)}</small>"
@@ -145,9 +143,9 @@ class Report:
 
     def _hours(self) -> str:
         clocked = self._signal.start_time is not None
-        rows = ([self._time(hour["start"], clocked), *_period_cells(hour)] for hour in self.summary["hours"])
-        return _table(
-            ["From", *_PERIOD_HEADINGS], [*rows, ["All", *_period_cells(self.summary)]], "wide totalled"
+        rows = ([self._time(hour["start"], clocked), *period_cells(hour)] for hour in self.summary["hours"])
+        return table(
+            ["From", *PERIOD_HEADINGS], [*rows, ["All", *period_cells(self.summary)]], "wide totalled"
         )
 
     def _strips(self) -> Iterator[str]:
@@ -159,17 +157,10 @@ class Report:
                 group.append(example)
             else:
                 groups.append([example])
-        names = [name.casefold() for name in self._signal.names]
         linked: set[str] = set()
         for group in groups:
             event = next((example.event for example in group if example.event), None)
-            preferred = sorted(
-                range(len(names)),
-                key=lambda lead: (lead != (event and event.index), names[lead] not in ("ii", "v1")),
-            )
-            rows = [[lead] for lead in sorted(preferred[:STRIP_LEADS])]
-            if any(one.topic in ("mean", "start") for one in group) and {*sum(TWELVE_LEADS, ())} <= {*names}:
-                rows = [list(map(names.index, row)) for row in TWELVE_LEADS]
+            rows = self._rows(event, is_typical=any(one.topic in ("mean", "start") for one in group))
             captions = []
             for example in group:
                 anchor = f' id="{example.topic}"' * (example.topic not in linked)
@@ -182,6 +173,14 @@ class Report:
             picture = charts.strip(block, rows, self._study.beats(block.start, block.end), event)
             yield f"<figure><figcaption>{'<br/>'.join(captions)}</figcaption>{picture}</figure>"
 
+    def _rows(self, event: Event | None, is_typical: bool) -> list[list[int]]:
+        """The leads of each row of a strip."""
+        names, own = [name.casefold() for name in self._signal.names], event.index if event else None
+        if is_typical and all(name in names for row in TWELVE_LEADS for name in row):
+            return [list(map(names.index, row)) for row in TWELVE_LEADS]
+        preferred = sorted(range(len(names)), key=lambda lead: (lead != own, names[lead] not in ("ii", "v1")))
+        return [[lead] for lead in sorted(preferred[:STRIP_LEADS])]
+
     def _samples(self, start: int) -> Block:
         counts = np.full(
             (round(STRIP_SECONDS * self._signal.rate), len(self._signal.leads)), MISSING, np.int32
@@ -191,80 +190,6 @@ class Report:
         return Block(self._signal, start, counts)
 
 
-def table_of(name: str, summaries: Sequence[Json]) -> str:
-    """A page with a row for each recording."""
-    headings = ["Recording", *_PERIOD_HEADINGS, "V runs", "Longest RR", "SDNN", "Critical events"]
-    rows = []
-    for summary in summaries:
-        if "error" in summary:
-            cells = [*["–"] * (len(headings) - 2), html_text(summary["error"])]
-        else:
-            critical = (
-                f"{own['count']} {kind}"
-                for kind, own in summary["events"].items()
-                if own["count"] and KINDS[kind].urgency == "critical"
-            )
-            cells = [*_period_cells(summary), str(summary["ventricular"]["runs"])]
-            cells += [
-                _number(summary["longest_pause"]["seconds"], " s", 2),
-                _number(summary["hrv"]["sdnn"], " ms"),
-                ", ".join(critical),
-            ]
-        rows.append([html_text(summary["name"]), *cells])
-    return _page(name, [_table(headings, rows, "wide many"), f"<footer>{_CAUTION}</footer>"], served=False)
-
-
-_PERIOD_HEADINGS = [
-    "Length",
-    "Usable",
-    "Beats",
-    "Least bpm",
-    "Mean bpm",
-    "Greatest bpm",
-    "V",
-    "S",
-    "Paced",
-    "AF",
-]
-
-
-def _period_cells(period: Json) -> list[str]:
-    beats, usable = period["beats"], period["usable_seconds"]
-    return [
-        duration(period["seconds"]),
-        _percent(usable, period["seconds"]),
-        f"{beats['total']:,}",
-        *(_number(period["heart_rate"][key]) for key in ("min", "mean", "max")),
-        *(f"{beats[label]:,}" for label in "VSQ"),
-        _percent(period["af_seconds"], usable),
-    ]
-
-
-def _page(name: str, body: list[str], served: bool) -> str:
-    style = files("streamcoder.views.web").joinpath("static/report.css").read_text("utf-8")
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><meta charset="utf-8">',
-            f'<meta name="viewport" content="width=device-width"><title>{html_text(name)}</title>',
-            '<link rel="stylesheet" href="static/report.css"><link rel="icon" href="static/icon.svg">'
-            if served
-            else f"<style>{style}</style>",
-            f"<h1>{html_text(name)}</h1>",
-            *body,
-            "</html>",
-        ]
-    )
-
-
-def _table(headings: list[str], rows: Iterable[Sequence[str]], kind: str = "") -> str:
-    head = "".join(f"<th>{heading}</th>" for heading in headings)
-    body = "".join(
-        f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>" for name, *cells in rows
-    )
-    head = head and f"<thead><tr>{head}</tr></thead>"
-    return f'<div class="{kind}"><table>{head}<tbody>{body}</tbody></table></div>'
-
-
 def _binned(samples: Floats | Ints, values: Floats, span: range, count: int) -> Floats:
     """The least, mean and greatest of the `values` at `samples`, in each of `count` parts of `span`."""
     edges = np.searchsorted(samples, np.linspace(span.start, span.stop, count + 1)[1:-1])
@@ -272,18 +197,3 @@ def _binned(samples: Floats | Ints, values: Floats, span: range, count: int) -> 
     return np.transpose(
         [(part.min(), part.mean(), part.max()) if len(part) else (np.nan,) * 3 for part in parts]
     )
-
-
-def _number(value: float | None, unit: str = "", decimals: int = 0) -> str:
-    return "–" if value is None else f"{value:.{decimals}f}{unit}"
-
-
-def _remarked(count: int, remark: str) -> str:
-    return f"{count:,} <small>({remark})</small>"
-
-
-def _percent(part: float, whole: float) -> str:
-    """Never 0% or 100% unless it is."""
-    if not whole or part in (0, whole):
-        return f"{100 * part / whole:.0f}%" if whole else "–"
-    return "&lt;0.1%" if part < whole / 1000 else f"{min(100 * part / whole, 99.9):.1f}%"

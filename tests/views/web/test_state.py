@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 from base64 import b64decode
 from dataclasses import replace
@@ -7,6 +8,7 @@ import pytest
 
 from streamcoder.block import MISSING, Block
 from streamcoder.monitor import Beat, Event, Sparsity
+from streamcoder.monitor.findings import KINDS
 from streamcoder.signal import Lead, Signal
 from streamcoder.stream.protocol import MAX_STREAMS
 from streamcoder.views.web import history
@@ -195,3 +197,23 @@ def test_the_streams_share_the_stated_memory(state, pulses, monkeypatch):
     used = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert 2_000_000 < used < 4_000_000
+
+
+def test_the_page_offers_every_kind_that_can_be_looked_for(server, get, ask, play):
+    play("bed", 0, 1)
+    select = re.search('<select id="kind".*?</select>', get(server, "/").body.decode(), re.DOTALL)[0]
+    kinds = re.findall('value="(.*?)"', select)
+    assert kinds == ["any", *KINDS, "V", "S", "note"]
+    assert all(ask("next", stream="bed", kind=kind, after=0) == {"at": None} for kind in kinds)
+    assert ask("next", stream="bed", kind="' OR 1", after=0) == ask("overview", stream="bed", end=1e99) == 400
+
+
+def test_the_next_event_is_never_one_that_another_explains(state, ask, play):
+    play("bed", 0, 30)
+    spans = {"vf": (5, 15), "shape": (6, 14), "slow": (20, 25)}
+    state.update(
+        "bed", None, [replace(event_at(at, kind), end=360 * end) for kind, (at, end) in spans.items()], None
+    )
+    assert [ask("next", stream="bed", after=at)["at"] for at in (0, 5, 20)] == [5, 20, None]
+    assert ask("next", stream="bed", before=20)["at"] == 5
+    assert [one["kind"] for one in ask("overview", stream="bed")["events"]] == ["vf", "slow"]

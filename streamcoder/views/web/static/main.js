@@ -67,7 +67,7 @@ function followRoute(navigated) {
   const event = stream?.events.find(({ id }) => id === eventId) ?? null;
   const left = stream ? null : viewer.stream;
   const ranked = [...tiles.values()].map(({ node, stream }) => ({ node, rank: stream.state.rank }));
-  setChildren(byId("tiles"), ranked.sort((one, other) => one.rank - other.rank || 0).map(({ node }) => node));
+  setChildren(byId("tiles"), ranked.sort((one, other) => one.rank - other.rank).map(({ node }) => node));
   byId("overview").hidden = stream !== null;
   if (navigated || stream !== viewer.stream || event?.id !== viewer.event?.id) viewer.open(stream, event, at);
   if (left) tiles.get(left.name)?.node.focus();

@@ -6,7 +6,6 @@ import { SampleBuffer } from "./buffer.js";
 import { duration, kindOf, mostUrgent } from "./words.js";
 
 const TILE_SECONDS = 24;
-const NO_SIGNAL_RANK = 2.5; // a patient who is not watched comes right after the critical events
 
 export class Stream {
   events = [];
@@ -68,7 +67,9 @@ export class Stream {
   get state() {
     const state = this.#state();
     const event = mostUrgent(this.incidents.filter(({ end }) => end === null));
-    const rank = state.fresh && event ? event.rank : state.tone === "warn" ? NO_SIGNAL_RANK : Infinity;
+    // A patient who is not watched comes right after the critical events.
+    const tier = state.fresh ? { critical: 0, warning: 2, technical: 2 }[event?.urgency] : state.tone === "warn" ? 1 : 3;
+    const rank = 100 * (tier ?? 3) + (state.fresh ? (event?.rank ?? 0) : 0);
     return { ...state, rank };
   }
 
