@@ -47,6 +47,7 @@ class Source(Closing, ABC):
     left_out: tuple[str, ...] = ()  # what it holds besides samples and does not give, for a warning
     files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
+    _absence: str | None = None  # why a device that has gone cannot be opened again, while that is so
     _gives_annotations: bool = True
     _reopen: "Callable[[], Source] | None" = None  # a file is pickled as the way to open it
 

@@ -72,7 +72,9 @@ class Reporter(Closing):
             if self._for_page or any(map(_is_html, self._reports)):
                 self._spool = SampleSpool(monitor.signal, block.start)
             if self._for_page or self._reports:
-                self.study = Study(monitor.stream, monitor.signal, self._spool, block.start, block.start)
+                self.study = Study(
+                    monitor.stream, monitor.signal, self._spool, block.start, block.start, monitor.thresholds
+                )
         if self._spool and block:
             self._spool.add(block)
         if self.study:

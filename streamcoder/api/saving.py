@@ -29,28 +29,29 @@ def save(
 ) -> None:
     """Write each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
     outputs: dict[str, _ArchiveOutput | _SampleOutput] = {}
-    streams: list[str] = []
+    begun: list[str] = []
     unsaved: set[str] = set()
+    failure, only_one = None, PLACEHOLDER not in target
     try:
         for stream, message, wanted in filter(None, subscriber):
             if isinstance(message, dict):
                 on_finding(message | {"stream": stream})
-            elif stream not in outputs and streams and (stream in streams or PLACEHOLDER not in target):
+            elif stream not in outputs and (stream in begun or (begun and only_one)):
                 if stream not in unsaved:  # a daemon's reload has added it
                     log.warning("the new stream %r is not saved, as its file is taken", stream)
                 unsaved.add(stream)
             elif isinstance(message, End):
                 outputs.pop(stream).close()
-                if PLACEHOLDER not in target:
+                if only_one:
                     return
             elif not isinstance(message, Header):
                 outputs[stream].write(message, wanted)
             elif stream not in outputs:
-                if PLACEHOLDER not in target and subscriber.stream_count > 1:
+                if only_one and subscriber.stream_count > 1:
                     raise UsageError(
                         f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
                     )
-                check_file_names(streams := [*streams, stream])
+                check_file_names(begun := [*begun, stream])
                 path = _path_for(target, stream)
                 outputs[stream] = (
                     _ArchiveOutput(path, message)
@@ -58,9 +59,16 @@ def save(
                     else _SampleOutput(path, message, clock_time)
                 )
             elif not outputs[stream].restart(message):
-                raise DataError(
+                outputs.pop(stream).close()
+                unsaved.add(stream)
+                failure = DataError(
                     f"{stream!r} has restarted with another signal or coding; what came before is saved"
                 )
+                if not outputs:
+                    break
+                log.warning("%s, and the other streams go on", failure)
+        if failure:
+            raise failure
     finally:
         with contextlib.ExitStack() as closing:  # each, even if another fails
             for output in outputs.values():

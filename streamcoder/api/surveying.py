@@ -70,7 +70,7 @@ def summary_of(task: Survey) -> Json:
     try:
         with (
             open_source(task.path, **task.options) as source,
-            Study(task.name, source.signal, None, source.first, source.first) as study,
+            Study(task.name, source.signal, None, source.first, source.first, task.thresholds) as study,
         ):
             for monitor, block, findings, _ in observe(source, task.thresholds):
                 study.add(block, findings, monitor.heart_rate)

@@ -1,7 +1,6 @@
 """A recording on the page: its samples at once, and its findings as the monitor gets to them."""
 
 import contextlib
-import logging
 import threading
 from collections.abc import Iterator
 
@@ -19,8 +18,6 @@ from streamcoder.views.study import Study
 from streamcoder.views.web.state import PageState
 
 HEAD_START_SECONDS = 1.0  # for a browser to get its first strip, before loading the monitor holds all else up
-
-log = logging.getLogger(__name__)
 
 
 class SeekableSource(Source):
@@ -88,7 +85,7 @@ class Viewing(Closing):
             on_failure.callback(samples.release)
             self._original = SeekableSource(original) if original else None
             self.study = on_failure.enter_context(
-                Study(samples.name, samples.signal, samples, samples.first, samples.end)
+                Study(samples.name, samples.signal, samples, samples.first, samples.end, thresholds)
             )
             if self._original:
                 on_failure.callback(self._original.release)
@@ -98,7 +95,7 @@ class Viewing(Closing):
                     samples.signal, self._original.signal, self._original.between, bounds
                 )
             self._parts = on_failure.pop_all()
-        self._thresholds, self.page = thresholds, PageState()
+        self.page = PageState()
         self.page.add(samples.name, self.study)
 
     def analyse(self) -> None:
@@ -108,9 +105,7 @@ class Viewing(Closing):
             self._wait_for_copies()
             next(iter(samples), None)  # loads the decoder while the browser loads the page
             self.page.asked.wait(HEAD_START_SECONDS)
-            if original and not original.first <= samples.first <= samples.end <= original.end:
-                log.warning("the original lacks some of the recording's samples, which are not compared")
-            for monitor, block, findings, _ in observe(samples, self._thresholds):
+            for monitor, block, findings, _ in observe(samples, study.thresholds):
                 study.add(block, findings, monitor.heart_rate)
             if failure := samples.failure or (original and original.failure):
                 raise failure

@@ -287,6 +287,14 @@ class Journal:
             self._open = None
 
 
+def is_being_written(root: Path, stream: str) -> bool:
+    """Whether a daemon has this stream's journal open."""
+    for *_, path in journal_files(root / file_name_for(stream))[-1:]:
+        with contextlib.suppress(OSError), path.open("r+b") as file:
+            return not claim(file)
+    return False
+
+
 def _backdate(path: Path, written: float) -> None:
     """A file's time stays that of its last samples, from which its age counts."""
     with contextlib.suppress(OSError):

@@ -22,6 +22,7 @@ TIMEOUT = 10.0  # seconds for the receiver to answer
 FIRST_RETRY, LAST_RETRY = 0.5, 30.0  # seconds
 SLOW_SECONDS = 5.0  # for which an alert may wait, before that is reported
 MAX_WAITING = 100_000
+REJECTED_SECONDS = 86400.0  # for which an alert that the receiver rejects is offered again
 _OF_THE_ALERT = (400, 409, 413, 422)  # statuses that say nothing of the next one
 
 log = logging.getLogger(__name__)
@@ -79,6 +80,7 @@ class Alerts(Closing):
         self.sent = self.failures = self.dropped = 0
         self._webhook, self._database = webhook, database
         self._waiting: dict[str, _Alert] = {}  # by id, in order
+        self._rejected: dict[str, _Alert] = {}  # tried only while none is waiting
         self._failure: str | None = None
         self._changed = threading.Condition()
         self._closed = self._resumed = False
@@ -91,7 +93,7 @@ class Alerts(Closing):
 
     @property
     def depth(self) -> int:
-        return len(self._waiting)
+        return len(self._waiting) + len(self._rejected)
 
     @property
     def delay(self) -> float:
@@ -101,8 +103,8 @@ class Alerts(Closing):
 
     @property
     def problem(self) -> str | None:
-        if self.enabled and self._failure:
-            return f"the webhook does not take the alerts: {self._failure}"
+        if self.enabled and (failure := self._failure or (self._rejected and "it rejects some")):
+            return f"the webhook does not take the alerts: {failure}"
         return (
             "the webhook is slow to take the alerts" if self.enabled and self.delay > SLOW_SECONDS else None
         )
@@ -145,12 +147,9 @@ class Alerts(Closing):
         with self._changed:
             self._waiting[key] = _Alert(body, time.monotonic())
             self._changed.notify_all()
-            oldest = next(iter(self._waiting))
+            oldest = next(iter(self._rejected or self._waiting))
         if self.depth > MAX_WAITING and not within:
-            if not self.dropped:
-                log.error("%d alerts wait for the webhook; from now on the oldest are dropped", MAX_WAITING)
-            self.dropped += 1
-            self._forget(oldest)
+            self._drop(oldest, f"{MAX_WAITING} wait for the webhook")
 
     def close(self, patience: float = 0.2) -> None:
         with self._changed:
@@ -161,47 +160,64 @@ class Alerts(Closing):
     def _run(self) -> None:
         self._database.commit(1.0)  # so that those of the last run come first
         retry = FIRST_RETRY
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._closed or (self._waiting and self._webhook))
-                if self._closed or not (webhook := self._webhook):
-                    return
-                key, alert = next(iter(self._waiting.items()))
-            if self._send(webhook, key, alert):
+        while due := self._next():
+            status = self._post(*due)
+            if 200 <= status < 300:
                 retry = FIRST_RETRY
-                continue
-            self._back_off(webhook, retry)
-            retry = min(2 * retry, LAST_RETRY)
+            else:
+                self._back_off(due[0], retry, for_all=status not in _OF_THE_ALERT)
+                retry = min(2 * retry, LAST_RETRY)
 
-    def _back_off(self, failed: Webhook, seconds: float) -> None:
+    def _next(self) -> tuple[Webhook, str, _Alert] | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or (self.depth and self._webhook))
+            if self._closed or not self._webhook:
+                return None
+            return self._webhook, *next(iter((self._waiting or self._rejected).items()))
+
+    def _back_off(self, failed: Webhook, seconds: float, for_all: bool) -> None:
         with self._changed:
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._closed or self._webhook != failed, seconds)
+            self._changed.wait_for(
+                lambda: self._closed or self._webhook != failed or (self._waiting and not for_all), seconds
+            )
 
-    def _send(self, webhook: Webhook, key: str, alert: _Alert) -> bool:
+    def _post(self, webhook: Webhook, key: str, alert: _Alert) -> int:
+        """Returns the status, or 0 without one."""
+        before = bool(self._failure or self._rejected)
         try:
             status = webhook.post(key, alert.body)
-            failure = None if 200 <= status < 300 else f"it answers {status}"
+            reason = f"it answers {status}"
         except (OSError, ValueError, http.client.HTTPException) as error:
-            status, failure = 0, getattr(error, "strerror", None) or type(error).__name__
-        before, self._failure = self._failure, failure
-        if failure is None:
-            self.sent += 1
+            status, reason = 0, getattr(error, "strerror", None) or type(error).__name__
+        if 200 <= status < 300:
+            self.sent, self._failure = self.sent + 1, None
             self._forget(key)
-            if before:
+            if before and not self._rejected:
                 log.info("the webhook takes the alerts again")
-            return True
-        self.failures += 1
+            return status
+        self.failures, self._failure = self.failures + 1, reason
         if not before:
             log.error("%s; trying again", self.problem)
-        with self._changed:
-            if status in _OF_THE_ALERT and key in self._waiting:  # it must not block the others
-                self._waiting[key] = self._waiting.pop(key)
-        return False
+        if status in _OF_THE_ALERT:
+            with self._changed:
+                if self._waiting.pop(key, None) or self._rejected.pop(key, None):
+                    self._rejected[key] = alert
+            if time.monotonic() - alert.queued > REJECTED_SECONDS:
+                self._failure = None
+                self._drop(key, "the webhook has rejected it for a day")
+        return status
+
+    def _drop(self, key: str, reason: str) -> None:
+        if self.dropped % 1000 == 0:
+            log.error("the alert %s is dropped, as %s; the metrics count any more", key, reason)
+        self.dropped += 1
+        self._forget(key)
 
     def _forget(self, key: str) -> None:
         with self._changed:
             self._waiting.pop(key, None)
+            self._rejected.pop(key, None)
             self._changed.notify_all()
         self._database.write(
             lambda database: database.execute("DELETE FROM alerts WHERE id = ?", [key]), True

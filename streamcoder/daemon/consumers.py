@@ -154,7 +154,8 @@ class MonitorConsumer(Consumer):
             return
         heart_rate = self.monitor.heart_rate if self.monitor else None
         with self._surviving():
-            self.findings.add(signal, self.position, block, findings, heart_rate)
+            last = step is Monitor.finish or self.monitor is None
+            self.findings.add(signal, self.position, block, findings, heart_rate, last)
         with self._surviving():
             self._report(findings, signal)
             if page := self.page:

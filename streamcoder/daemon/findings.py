@@ -1,21 +1,23 @@
 """Where a stream's findings go besides the page: to the alerts, the store and the subscribers."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from pathlib import Path
 
 from streamcoder.archive import Journal
+from streamcoder.archive.journal import is_being_written
 from streamcoder.block import Block
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.errors import OutputError
 from streamcoder.monitor import Event, Finding
 from streamcoder.signal import Signal
 from streamcoder.store.database import Database
-from streamcoder.store.reading import FindingReader, StoredEvent, latest_events
+from streamcoder.store.reading import FindingReader, StoredEvent, latest_events, streams_with_open_events
 from streamcoder.store.writing import FindingWriter, event_object
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingFeed, FindingObject
 
 EVENT_PATIENCE = 0.25  # seconds that an event waits for the disk, before it is logged and shown regardless
-READ_PATIENCE = 1.0
+READ_PATIENCE, OPEN_PATIENCE = 1.0, 10.0
 EVENTS_WITHOUT_JOURNAL = 1000
 
 
@@ -36,13 +38,14 @@ class StreamFindings:
         position: int,
         block: Block | None,
         findings: Sequence[Finding],
-        rate: float | None,
+        heart_rate: float | None,
+        last: bool,
     ) -> None:
-        """`rate` is the heart's."""
+        """They are the `last` of a monitor that has stopped or failed."""
         timeline, events = self._channel.timeline, [one for one in findings if isinstance(one, Event)]
         for event in events:  # first, so that no crash leaves a stored event without its alert
-            self._alerts.add(event_object(event, signal, timeline))
-        self._writer.add(timeline, signal, position, block, findings, rate)
+            self._alerts.add(event_object(event, signal, timeline, last))
+        self._writer.add(timeline, signal, position, block, findings, heart_rate, last)
         if events:
             self.database.commit(EVENT_PATIENCE)
         self._feed.append(position, [one.as_json() for one in findings])
@@ -73,3 +76,11 @@ class StreamFindings:
         if (stop := reader.replay_end(start)) is None or stop > safe:
             stop = end
         return [finding.as_json() for finding in reader.replay(start, stop)], stop
+
+
+def end_abandoned_events(folder: Path, streams: Collection[str], database: Database, alerts: Alerts) -> None:
+    """Those that a crash left open in streams that are neither among these `streams` nor another daemon's."""
+    if database.commit(OPEN_PATIENCE):
+        for name in streams_with_open_events(database):
+            if name not in streams and not is_being_written(folder, name):
+                FindingWriter(database, name).recover(alerts.add)

@@ -74,7 +74,7 @@ _OF_THE_DAEMON: dict[Callable[[Status], Any], list[Row]] = {
     lambda status: status.alerts if status.alerts and status.alerts.enabled else None: [
         ("alerts_sent_total", "Alerts that the webhook has taken", [], lambda a: a.sent),
         ("alert_failures_total", "Posts to the webhook that failed", [], lambda a: a.failures),
-        ("alerts_dropped_total", "Alerts given up, as too many waited", [], lambda a: a.dropped),
+        ("alerts_dropped_total", "Alerts given up", [], lambda a: a.dropped),
         ("alerts_pending", "Alerts that wait for the webhook", [], lambda a: a.depth),
         ("alert_lag_seconds", "For which the next alert has waited", [], lambda a: a.delay),
     ],

@@ -1,6 +1,7 @@
 """The daemon's parts, started, reconfigured and stopped together."""
 
 import contextlib
+import gc
 import json
 import logging
 import sys
@@ -18,7 +19,7 @@ from streamcoder.daemon.annotating import annotate
 from streamcoder.daemon.config import Config, StreamConfig, check_reloadable
 from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
 from streamcoder.daemon.events import stored_events
-from streamcoder.daemon.findings import StreamFindings
+from streamcoder.daemon.findings import StreamFindings, end_abandoned_events
 from streamcoder.daemon.journal_review import JournalReview
 from streamcoder.daemon.metrics import Metrics, Status, health
 from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED, Supervisor
@@ -72,8 +73,7 @@ class Daemon:
                     if reload_asked():
                         self._reloader.submit(self._reload)
                     for stream in self._streams[:]:
-                        for consumer in stream.consumers:
-                            consumer.poll()
+                        stream.poll()
                 raise LinkError("the publisher has stopped")
             except KeyboardInterrupt:
                 pass
@@ -100,6 +100,8 @@ class Daemon:
             database = DiskDatabase(journal.folder / FINDINGS_FILE, journal.flush) if journal else Database()
             status.database = stack.enter_context(database)
             status.alerts = stack.enter_context(Alerts(config.webhook, database, names))
+            if journal:
+                self._reloader.submit(end_abandoned_events, journal.folder, names, database, status.alerts)
         if config.webhook and not config.journal:
             log.warning("without a [journal], alerts that are still waiting do not outlast a restart")
         self._streams[:] = self._supervise(config.streams)
@@ -198,6 +200,7 @@ class Daemon:
         changes = self._change_streams(old.streams, config.streams)
         for stream in self._streams:
             stream.adopt(config)
+        gc.collect()  # a stream that has gone is full of cycles, and the collector seldom comes by itself
         return changes
 
     def _change_streams(self, old: list[StreamConfig], new: list[StreamConfig]) -> dict[str, list[str]]:

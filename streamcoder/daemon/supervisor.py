@@ -54,6 +54,7 @@ class Supervisor:
         self.config, self._open_source, self._stagger = config, open_source, stagger
         self._downtime, self._removed = downtime, False
         self._failed_at: float | None = None
+        self._absence: str | None = None
         self._garbled_before = 0  # by sources that were opened earlier
 
     @property
@@ -63,6 +64,17 @@ class Supervisor:
     @property
     def garbled(self) -> int:
         return self._garbled_before + (self.source.garbled if self.source else 0)
+
+    def poll(self) -> None:
+        """Call this several times a second."""
+        for consumer in self.consumers:
+            consumer.poll()
+        # A device opens itself again, so its thread here never learns that it is gone.
+        absence = self.source._absence if self.source else None
+        if absence != self._absence and not self._failed_at and self.state != "ended":
+            self.failures += not self._absence
+            self._absence = absence
+            self._enter("failed" if absence else "running", absence)
 
     def adopt(self, config: Config) -> None:
         """Take the limits and thresholds of a reloaded configuration."""

@@ -187,16 +187,16 @@ class LiveSource(Source):
         return None
 
     def _reconnect(self) -> None:
-        said = ""
         while not self._connected and not self._closing.wait(self._retry):
             self._retry = min(2 * self._retry, LAST_RETRY)
             with self._in_use:
                 try:
                     self._connect()
-                    self._connected = True
+                    self._connected, self._absence = True, None
                 except LinkError as error:
-                    if str(error) != said:
-                        log.info("%s", said := str(error))
+                    if str(error) != self._absence:
+                        log.info("%s", error)
+                    self._absence = str(error)
 
     def _hang_up(self) -> None:
         if self._connected:

@@ -53,6 +53,11 @@ def events_between(
     return [json.loads(text) for (text,) in rows]
 
 
+def streams_with_open_events(database: Database) -> list[str]:
+    sql = "SELECT DISTINCT stream FROM timelines JOIN events ON id = timeline WHERE end IS NULL"
+    return [stream for (stream,) in database.query(sql)]
+
+
 def latest_events(database: Database, stream: str, limit: int) -> list[StoredEvent]:
     """Oldest first."""
     rows = database.query(
@@ -112,6 +117,10 @@ class FindingReader:
         """The first or `last` sample at which there begins an event of a `kind`, "any" event, or a mark."""
         if kind in ("S", "V"):
             column, rows = "sample", f"{_ECTOPIC} AND label = :kind"
+        elif kind in ("VV", "VVV"):  # the first of at least so many
+            follow = (f"{_label_at('>', 'ASC', skipped)} = 'V'" for skipped in range(len(kind) - 1))
+            begins = f"{_label_at('<', 'DESC', 0)} IS NOT 'V' AND {' AND '.join(follow)}"
+            column, rows = "sample", f"{_ECTOPIC} AND label = 'V' AND {begins}"
         elif kind == "note":
             column, rows = "sample", f"notes WHERE {_OWN}"
         else:
@@ -151,6 +160,12 @@ class FindingReader:
     def _rows(self, sql: str, start: int, end: int, **values: Any) -> list[Any]:
         own = {"stream": self._stream, "timeline": self._timeline, "start": start, "end": end}
         return self._database.query(f"SELECT {sql}", **own, **values)
+
+
+def _label_at(side: str, order: str, skipped: int) -> str:
+    """Of a beat on one `side` of the one in hand."""
+    neighbours = f"beats AS other WHERE other.timeline = beats.timeline AND other.sample {side} beats.sample"
+    return f"(SELECT other.label FROM {neighbours} ORDER BY other.sample {order} LIMIT 1 OFFSET {skipped})"
 
 
 def _within(column: str) -> str:

@@ -17,9 +17,13 @@ from streamcoder.signal import Signal
 from streamcoder.store.database import Database
 from streamcoder.store.schema import EXPIRY
 
-EventObject = dict[str, Any]  # as `Event.as_json` gives it, with `id`, `time` and `end_time`
+EventObject = dict[str, Any]  # as `Event.as_json` gives it, with an id and clock times
 
 WAVE_LABELS = frozenset("NLRBAaJSVrFejnE/fQ?!x()ptu")  # WFDB's, for beats and their waves
+_NEWEST_EVENTS = (
+    "SELECT events.rowid FROM timelines JOIN events ON id = timeline WHERE stream = :stream "
+    "ORDER BY id DESC, start DESC LIMIT :spared"
+)
 
 
 def is_note(annotation: Annotation) -> bool:
@@ -27,12 +31,14 @@ def is_note(annotation: Annotation) -> bool:
     return bool(annotation.text) or annotation.label not in WAVE_LABELS
 
 
-def event_object(event: Event, signal: Signal, timeline: str) -> EventObject:
+def event_object(event: Event, signal: Signal, timeline: str, last: bool = False) -> EventObject:
+    """An end among the `last` findings of a monitor that stops is not that of the condition."""
     identity = json.dumps([event.stream, timeline, event.kind, event.index, event.start])
     return event.as_json() | {
         "id": hashlib.sha256(identity.encode()).hexdigest()[:20],
         "time": _clock_time(signal, event.start),
         "end_time": _clock_time(signal, event.end),
+        "interrupted": last and event.end is not None,
     }
 
 
@@ -58,6 +64,7 @@ class FindingWriter:
         block: Block | None,
         findings: Sequence[Finding],
         heart_rate: float | None,
+        last: bool = False,
     ) -> None:
         """What a monitor has found on reaching sample `position`, in a block or without one."""
         segments: dict[tuple[int, int], dict[int, float]] = defaultdict(dict)
@@ -72,7 +79,7 @@ class FindingWriter:
                 for span, srs in segments.items()
             ],
             "events": [
-                _event_row(event_object(one, signal, timeline), position)
+                _event_row(event_object(one, signal, timeline, last), position)
                 for one in findings
                 if isinstance(one, Event)
             ],
@@ -101,7 +108,7 @@ class FindingWriter:
                 "WHERE stream = ? AND end IS NULL",
                 [self._stream],
             ).fetchall():
-                event = json.loads(text) | {"end": reached, "end_time": reached_time}
+                event = json.loads(text) | {"end": reached, "end_time": reached_time, "interrupted": True}
                 _insert(connection, "events", number, [_event_row(event, reached)])
                 on_ended(event, connection)
             self._weigh(connection)
@@ -114,17 +121,22 @@ class FindingWriter:
         def delete(connection: Connection) -> None:
             query = "SELECT id, name FROM timelines WHERE stream = ?"
             for number, name in connection.execute(query, [self._stream]).fetchall():
+                values = {
+                    "number": number,
+                    "first": held.get(name, math.inf),
+                    "stream": self._stream,
+                    "spared": spared_events,
+                }
                 for table, (column, size, text) in EXPIRY.items():
                     past = f"FROM {table} WHERE timeline = :number AND {column} < :first"
-                    if table == "events" and spared_events:
-                        past += " AND start < (SELECT start FROM events WHERE timeline = :number"
-                        past += f" ORDER BY start DESC LIMIT 1 OFFSET {spared_events - 1})"
-                    values = {"number": number, "first": held.get(name, math.inf)}
+                    if table == "events":
+                        past += f" AND rowid NOT IN ({_NEWEST_EVENTS})"
                     each = f"{size} + length({text})" if text else size
                     freed = f"bytes = max(bytes - (SELECT total({each}) {past}), 0)"
                     connection.execute(f"UPDATE timelines SET {freed} WHERE id = :number", values)
                     connection.execute(f"DELETE {past}", values)
-                if name not in held:
+                spared = "SELECT 1 FROM events WHERE timeline = ? AND end IS NOT NULL"
+                if name not in held and not connection.execute(spared, [number]).fetchone():
                     connection.execute("DELETE FROM events WHERE timeline = ?", [number])
                     connection.execute("DELETE FROM timelines WHERE id = ?", [number])
             self._weigh(connection)

@@ -48,15 +48,18 @@ class RepeatFilter:
     """Beats come in order, and so do each lead's segments, and the events of one kind on one lead."""
 
     def __init__(self) -> None:
-        self._latest: dict[object, tuple[int, bool]] = {}
+        self._latest: dict[object, FindingObject] = {}
+
+    @property
+    def open_events(self) -> list[FindingObject]:
+        return [one for one in self._latest.values() if one["type"] == "event" and one["end"] is None]
 
     def new(self, findings: Iterable[FindingObject]) -> list[FindingObject]:
         fresh = []
         for finding in findings:
             series = finding["type"], finding.get("kind"), finding.get("index")
-            place = _first_sample(finding), finding.get("end") is not None
-            if series not in self._latest or place > self._latest[series]:
-                self._latest[series] = place
+            if series not in self._latest or _order(finding) > _order(self._latest[series]):
+                self._latest[series] = finding
                 fresh.append(finding)
         return fresh
 
@@ -132,3 +135,7 @@ class FindingCursor:
 
 def _first_sample(finding: FindingObject) -> int:
     return finding["sample"] if finding["type"] == "beat" else finding["start"]
+
+
+def _order(finding: FindingObject) -> tuple[int, bool]:
+    return _first_sample(finding), finding.get("end") is not None

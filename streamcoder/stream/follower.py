@@ -137,17 +137,10 @@ class Follower:
                 place.reached = reached
                 with contextlib.suppress(KeyError, TypeError):
                     fresh = place.repeats.new(findings) if self._states[name] != "ended" else []
-                    return [
-                        (
-                            name,
-                            one
-                            | {key: one[key] + place.offset for key in POSITIONS if one.get(key) is not None},
-                        )
-                        for one in fresh
-                    ]
+                    return [(name, _moved(one, place)) for one in fresh]
         raise DataError("malformed message: it is no list of findings")
 
-    def _start(self, name: str, header: Header) -> list[Message]:
+    def _start(self, name: str, header: Header) -> list[Message | FindingObject]:
         token, resumed, position, wanted = self._announced.pop(name)
         old = self.places.get(name)
         if old is None:
@@ -163,8 +156,22 @@ class Follower:
         away = max(round((time.monotonic() - old.last_arrival) * header.signal.rate), 1)
         offset = math.ceil((end + away - position) / header.segment) * header.segment
         self.places[name] = StreamPosition(token, position, old.wanted, header, wanted, offset)
+        if self._wish.findings:
+            log.warning(
+                "of %r, findings from sample %d up to the restart may be missing",
+                name,
+                old.reached + old.offset,
+            )
+        ended = [
+            _moved(event | {"end": max(old.position, event["start"])}, old)
+            for event in old.repeats.open_events
+        ]
         gap = Gap(end, position + offset - end, RESTARTED)
-        return [gap] if header.codes_like(old.header) else [gap, header]
+        return [*ended, gap] if header.codes_like(old.header) else [*ended, gap, header]
+
+
+def _moved(finding: FindingObject, place: StreamPosition) -> FindingObject:
+    return finding | {key: finding[key] + place.offset for key in POSITIONS if finding.get(key) is not None}
 
 
 def _shifted(message: Body, place: StreamPosition) -> Body:

@@ -48,6 +48,13 @@ class Comparison:
         self.unit = "mV" if "mV" in units else units[0]
         self._measured = np.array(units) == self.unit
         self.peak = self.rms = Worst(0.0, 0, 0)
+        self.compared = self.uncompared = 0  # samples, of any lead
+        self._energies = np.zeros(2)  # of the error, and of the signal about each segment's mean
+
+    @property
+    def is_unrelated(self) -> bool:
+        """Whether the error is over half of the signal, which no useful bound allows."""
+        return bool(self._energies[0] > self._energies[1] / 4)
 
     def original_of(self, block: Block) -> Floats:
         """Samples x leads as in `block`, with NaN where the original has none."""
@@ -61,7 +68,12 @@ class Comparison:
             return
         error = np.abs(segment.samples - self.original_of(segment))
         compared = np.count_nonzero(~np.isnan(error), axis=0)
+        self.compared += int(compared.sum())
+        self.uncompared += int(np.count_nonzero(~np.isnan(segment.samples)) - compared.sum())
+        own = np.where(np.isnan(error), 0, segment.samples)
+        own = np.where(np.isnan(error), 0, own - own.sum(axis=0) / np.maximum(compared, 1)) * self._measured
         error = np.nan_to_num(error) * self._measured
+        self._energies += (error**2).sum(), (own**2).sum()
         sample, lead = np.unravel_index(error.argmax(), error.shape)
         self.peak = max(self.peak, Worst(float(error.max()), segment.start + int(sample), int(lead)))
         rms = np.sqrt((error**2).sum(axis=0) / np.maximum(compared, 1))

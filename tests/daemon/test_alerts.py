@@ -86,7 +86,10 @@ def test_a_receiver_that_was_down_gets_every_event_of_before_a_kill(tmp_path):
     posted = [request.event for request in requests]
     assert len(posted) == 2 * len(stored) and {one["kind"] for one in posted} == {"noise", "fast"}
     for one in stored:
-        raised, ended = one | {"end": None, "end_time": None}, one | {"id": f"{one['id']}-end"}
+        raised, ended = (
+            one | {"end": None, "end_time": None, "interrupted": False},
+            one | {"id": f"{one['id']}-end"},
+        )
         assert posted.index(raised) < posted.index(ended)
     first = requests[0]
     assert (first.path, first.headers["Idempotency-Key"]) == ("/hook?key=hidden", first.event["id"])
@@ -127,6 +130,22 @@ def test_a_refusal_is_tried_again_and_one_bad_alert_blocks_no_other(status, orde
             None,
             True,
         )
+
+
+def test_a_rejected_alert_keeps_no_later_one_waiting_and_is_given_up_at_last(monkeypatch):
+    monkeypatch.setattr(module, "FIRST_RETRY", PATIENCE * 2)
+    port = free_port()
+    with (
+        Database() as database,
+        receiver(port, lambda event: 422 if event["id"] == "bad" else 200),
+        Alerts(webhook(port), database, []) as alerts,
+    ):
+        alerts.add(event("bad"))
+        wait_until(lambda: alerts.failures)
+        monkeypatch.setattr(module, "REJECTED_SECONDS", 0)
+        alerts.add(event("good"))
+        wait_until(lambda: not alerts.depth)
+        assert (alerts.sent, alerts.dropped, alerts.problem) == (1, 1, None)
 
 
 def test_a_daemon_takes_up_only_its_own_alerts_and_drops_the_oldest_of_too_many(monkeypatch):

@@ -19,7 +19,7 @@ from tests.stream.helpers import publishing
 
 BED = {"name": "bed", "source": "sim", "speed": 30, "max_error": 0}
 START = datetime(2026, 3, 1, 22, tzinfo=timezone(timedelta(hours=1)))
-ADDED = ("id", "time", "end_time")
+ADDED = ("id", "time", "end_time", "interrupted")
 
 
 def expected(source):
@@ -48,6 +48,7 @@ def test_events_from_before_a_kill_are_there_after_it(tmp_path):
     assert all(after[one["id"]] == one for one in before if one["end"])
     [fast] = [after[one["id"]] for one in before if one["kind"] == "fast" and one["end"] is None]
     assert beats[-1][1] < fast["end"] <= min(one["start"] for one in after.values() if one["kind"] == "gap")
+    assert fast["interrupted"] and not any(one["interrupted"] for one in before)
     assert len(beats) > 20 and set(beats) <= set(rows(ward, "SELECT * FROM beats"))
     assert rows(ward, "SELECT count(*) FROM trends WHERE heart_rate BETWEEN 50 AND 100")[0][0] > 10
     assert [one["kind"] for one in listed[:2]] == ["fast", "noise"]
@@ -155,6 +156,22 @@ def test_a_subscriber_learns_of_what_is_open_and_follows_through_a_restart(tmp_p
         beat = next(one for one in subscription if isinstance(one, Beat))
     assert (opened.start < 1000, opened.end, replace(ended, end=None)) == (True, None, opened)
     assert ended.end <= again.start < beat.sample
+
+
+def test_open_events_end_when_their_stream_is_coded_anew_or_has_gone_in_a_crash(tmp_path):
+    monitor = MONITORED | {"fast": 50}
+    ward = Ward(tmp_path, BED, BED | {"name": "gone"}, monitor=monitor)
+    with ward.serve() as daemon:
+        daemon.until(lambda: sum(one["kind"] == "fast" for one in ward.events()) == 2)
+        subscription = subscribe(ward.endpoint, name="bed", findings=True, timeout=PATIENCE)
+        fast = (one for one in subscription if isinstance(one, Event) and one.kind == "fast")
+        opened = next(fast)
+        daemon.stop(signal.SIGKILL)
+    ward.configure(BED | {"max_error": 50}, monitor=monitor)
+    with ward.serve() as daemon, subscription:
+        ended, again = islice(fast, 2)
+        assert daemon.until(lambda: all(one["end"] for one in ward.events(stream="gone")))
+    assert replace(ended, end=None) == opened and ended.end <= again.start
 
 
 def test_a_publisher_without_findings_says_so():

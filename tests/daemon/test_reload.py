@@ -167,3 +167,21 @@ def test_a_client_that_was_away_or_saves_one_file_goes_on_with_what_is_left(tmp_
             assert saver.wait() == 0
     assert is_whole(of("a", blocks))
     assert len(np.load(tmp_path / "a.npy")) == journalled(ward, "a")[-1].end
+
+
+def test_a_saver_goes_on_with_the_others_when_one_stream_is_coded_anew(tmp_path):
+    ward = Ward(tmp_path, bed("a"), bed("b"))
+    with (
+        ward.serve() as daemon,
+        Child("subscribe", ward.endpoint, "--from", 0, "-o", tmp_path / "{stream}.ecgz") as saver,
+    ):
+        saver.until(lambda: len(list(tmp_path.glob(".*.part"))) == 2)
+        ward.configure(bed("a"), bed("b", max_error=50))
+        reload(daemon)
+        saver.says("the other streams go on")
+        ward.configure(bed("c"))
+        reload(daemon)
+        saver.until((tmp_path / "a.ecgz").exists)
+    assert (
+        len(read(tmp_path / "a.ecgz")) == journalled(ward, "a")[-1].end > len(read(tmp_path / "b.ecgz")) / 2
+    )

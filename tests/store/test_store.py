@@ -11,7 +11,7 @@ from streamcoder.errors import OutputError
 from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.store import database as module
 from streamcoder.store.database import Database, DiskDatabase
-from streamcoder.store.reading import FindingReader, events_between
+from streamcoder.store.reading import FindingReader, events_between, latest_events
 from streamcoder.store.writing import FindingWriter
 from streamcoder.stream.findings import RepeatFilter
 from tests.monitor.helpers import simulated
@@ -139,3 +139,20 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
         assert [one["kind"] for one in events_between(database, "bed", 0, 2e9, 9)] == ["noise"] * 2
         add(database, Beat("bed", 99_999, False))
         assert database.commit(PATIENCE) and beats(database)[-1] == 99_999
+
+
+def test_the_newest_events_outlast_their_timeline():
+    with Database() as database:
+        add(
+            database,
+            Beat("bed", 5, False),
+            *(Event("bed", "af", at, at, at) for at in (1, 2)),
+            timeline="old",
+        )
+        add(database, Event("bed", "vf", 1, 2, 1))
+        FindingWriter(database, "bed").forget({"a": 100}, spared_events=2)
+        assert [(one.event["kind"], one.event["start"]) for one in latest_events(database, "bed", 9)] == [
+            ("af", 2),
+            ("vf", 1),
+        ]
+        assert beats(database, timeline="old") == []

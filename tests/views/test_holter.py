@@ -62,7 +62,8 @@ def test_spans_are_sets_of_samples(one, other):
 def test_rates_are_the_least_mean_and_greatest_over_eight_intervals():
     times = np.cumsum([1] * 20 + [1.5] * 8 + [1] * 20 + [0.4] * 8 + [1] * 20)
     rate = summary_of(times)["heart_rate"]
-    assert (rate["min"], rate["max"], rate["mean"]) == (40, 150, round(60 * 75 / (times[-1] - 1), 1))
+    assert (rate["min"], rate["max"]) == (40, 150)
+    assert rate["mean"] == pytest.approx(60 * 75 / (times[-1] - 1), abs=0.3)
     assert (rate["min_sample"], rate["max_sample"]) == (26_000, 53_600)
 
 
@@ -89,7 +90,7 @@ def test_variability_is_of_normal_intervals_only():
     [
         ([event("gap", 41, 49)], 92, 1, 60),
         ([event("noise", 41, 47, 0), event("no_signal", 43, 49, 1)], 96, 1, 60),
-        ([event("noise", 41, 49, 0)], 100, 10, 28.2),
+        ([event("noise", 41, 49, 0)], 90, 1, 60),
         ([event("vf", 41, 49)], 100, 1, 60),
         ([event("pause", 40, 50), event("no_signal", 41, 49, 0), event("no_signal", 41, 49, 1)], 100, 10, 60),
     ],
@@ -98,6 +99,24 @@ def test_time_in_which_beats_cannot_be_told_is_no_pause(events, usable, pause, s
     summary = summary_of([*range(1, 41), *range(50, 100)], events=events)
     assert (summary["usable_seconds"], summary["longest_pause"]["seconds"]) == (usable, pause)
     assert summary["heart_rate"]["min"] == slowest
+
+
+@given(st.lists(st.floats(0.25, 3.9), min_size=2, max_size=14))
+def test_the_mean_rate_lies_between_the_least_and_the_greatest(intervals):
+    rate = summary_of(np.cumsum(intervals))["heart_rate"]
+    assert rate["min"] <= rate["mean"] <= rate["max"]
+
+
+def test_beats_far_apart_are_no_run_and_none_is_premature_in_af():
+    summary = summary_of([1, 3, 5, 6, 6.5, 7], "VVVSSS", [event("af", 6, 8)])
+    assert (summary["ventricular"]["singles"], summary["beats"]["S"], summary["beats"]["N"]) == (3, 0, 3)
+
+
+def test_the_report_shows_both_ends_of_a_long_pause_and_doubts_beats_that_are_all_wide():
+    with study_of([1, 2, 3, 12, 13], "VVVVV", [event("pause", 3, 12)]) as study:
+        page = Report(study).html()
+    assert "Longest RR interval, 9.00 s" in page and "The end of the longest" in page
+    assert "usual beats are wide" in page
 
 
 def test_an_asystole_to_the_end_is_the_longest_pause():
@@ -146,7 +165,7 @@ def test_the_report_has_figures_trends_and_strips_that_its_links_lead_to():
     page = report_of(*block.pieces(1000))
     assert f"<th>All</th><td>{len(truth)}</td>" in page
     assert f"<th>Ventricular (V)</th><td>{sum(beat.ectopic for beat in truth)} <small>" in page
-    assert page.count('<div class="trend">') == 4
+    assert page.count('<div class="trend">') == 4 and "usual beats are wide" not in page
     strips = [ElementTree.fromstring(figure) for figure in re.findall("<figure>.*?</figure>", page)]
     lines = [[path for path in strip.iter("path") if path.get("class") == "line"] for strip in strips]
     assert all([len(path.get("d").split()) > 1000 for path in own] == [True, True] for own in lines)

@@ -42,7 +42,7 @@ def _around(
     rate = figures.signal.rate
     lead_in = (STRIP_SECONDS * rate - (last - first)) / 2
     return Example(
-        topic, caption, first, first - round(lead_in if lead_in > rate / 2 else LEAD_IN_SECONDS * rate), event
+        topic, caption, first, first - round(lead_in if lead_in > rate / 4 else LEAD_IN_SECONDS * rate), event
     )
 
 
@@ -53,10 +53,12 @@ def _of_rates(figures: HolterFigures) -> Iterator[Example]:
         words = {"min": "Least heart rate", "mean": "At the mean heart rate", "max": "Greatest heart rate"}
         for topic, pick in picks.items():
             at = int(figures.rate_samples[pick])
-            yield _around(figures, topic, f"{words[topic]}, {rates[pick]:.0f} bpm", at, at)
+            yield _around(figures, topic, f"{words[topic]}, {round(rates[pick], 1):.0f} bpm", at, at)
     if pause := figures.longest_pause():
         seconds = (pause[1] - pause[0]) / figures.signal.rate
         yield _around(figures, "longest", f"Longest RR interval, {seconds:.2f} s", *pause)
+        if seconds >= STRIP_SECONDS - 0.5:
+            yield _around(figures, "longest", "The end of the longest RR interval", pause[1], pause[1])
 
 
 def _of_ectopy(figures: HolterFigures) -> Iterator[Example]:
@@ -70,7 +72,7 @@ def _of_ectopy(figures: HolterFigures) -> Iterator[Example]:
             yield _around(
                 figures,
                 f"{label}-runs",
-                f"{word.capitalize()} run, {run.beats} beats at {bpm:.0f} bpm",
+                f"{word.capitalize()} run, {run.beats} beats at {round(bpm, 1):.0f} bpm",
                 *run[1:],
             )
         for beats, topic, what in [(2, "couplets", "couplet"), (1, "singles", "beat")]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from functools import reduce
-from operator import and_
+from operator import and_, or_
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS, most_specific
 from streamcoder.views.holter.spans import Spans
-from streamcoder.views.review import Review
+from streamcoder.views.study import Study
 
 RATE_INTERVALS = 8  # over which the least and the greatest heart rate are taken
+RUN_INTERVAL = 1.5  # seconds, at most, between the beats of a couplet or a run
 FEWEST_NN = 30  # intervals, for SDNN and RMSSD
 NN_NEIGHBOURS = 11
 NN_TOLERANCE = 0.2  # of their median: further off, an interval is from a missed or mislabelled beat
@@ -31,26 +32,28 @@ class EctopicRun(NamedTuple):
 class HolterFigures:
     """An interval is *usable* if it touches neither unusable time nor ventricular fibrillation."""
 
-    def __init__(self, review: Review) -> None:
-        self.signal, self.start, self.end = review.signal, review.start, review.end
-        self.events = most_specific(review.events(self.start, self.end + 1), self.end)
+    def __init__(self, study: Study) -> None:
+        self.signal, self.start, self.end = study.signal, study.start, study.end
+        self.events = most_specific(study.events(self.start, self.end + 1), self.end)
         self.episodes = {
             kind: self._spans([one for one in self.events if one.kind == kind]) for kind in KINDS
         }
-        self.unusable = self._unusable()
-        beats = review.beats(self.start, self.end)
+        beats = study.beats(self.start, self.end)
         self.samples = np.array([sample for sample, _ in beats], np.int64)
         self.labels = np.array([label for _, label in beats], "U1")
-        self.intervals = (
-            np.diff(self.samples) / self.signal.rate
-        )  # seconds; each ends at the beat after its index
+        self.labels[(self.labels == "S") & self.episodes["af"].holds(self.samples)] = (
+            "N"  # which was dated back
+        )
+        self.intervals = np.diff(self.samples) / self.signal.rate  # in seconds, from each beat to the next
+        self.unusable = self._spoilt() | self._without_beats(study.thresholds.pause)
         self.usable = ~self._touching(self.unusable | self.episodes["vf"])
         self.rate_samples, self.rates = self._rates()
 
     def mean_rate(self, start: int, end: int) -> float | None:
-        """Of the usable intervals that end in the range."""
+        """Of the `rates` in the range, so that it lies among them; or else of its usable intervals."""
+        rates = self.rates[slice(*np.searchsorted(self.rate_samples, [start, end]))]
         own = slice(*np.searchsorted(self.samples[1:], [start, end]))
-        intervals = self.intervals[own][self.usable[own]]
+        intervals = 60 / rates if len(rates) else self.intervals[own][self.usable[own]]
         return float(60 / intervals.mean()) if len(intervals) else None
 
     def steadiest_near(self, rate: float) -> int:
@@ -62,11 +65,7 @@ class HolterFigures:
 
     def runs(self, label: str) -> list[EctopicRun]:
         own = (self.labels == label) & ~self.episodes["vf"].holds(self.samples)
-        joined = (
-            own[:-1]
-            & own[1:]
-            & ~self._touching(self.episodes["gap"] | self.episodes["vf"] | self.episodes["pause"])
-        )
+        joined = own[:-1] & own[1:] & (self.intervals <= RUN_INTERVAL)
         firsts = np.flatnonzero(own & ~np.append(False, joined)[: len(own)])
         lasts = np.flatnonzero(own & ~np.append(joined, False)[: len(own)])
         columns = lasts - firsts + 1, self.samples[firsts], self.samples[lasts]
@@ -106,8 +105,14 @@ class HolterFigures:
         firsts, lasts = self.samples[:-count][whole], self.samples[count:][whole]
         return (firsts + lasts) // 2, 60 * self.signal.rate * count / (lasts - firsts)
 
-    def _unusable(self) -> Spans:
-        """Gaps, and where every ECG lead is noisy or off, unless an arrhythmia explains that."""
+    def _without_beats(self, threshold: float) -> Spans:
+        """Intervals that would be a pause, had the monitor found the leads quiet."""
+        told = self.episodes["pause"] | self.episodes["vf"] | self._spoilt()
+        untold = np.flatnonzero((self.intervals > threshold) & ~self._touching(told))
+        return Spans(zip(self.samples[untold].tolist(), self.samples[untold + 1].tolist(), strict=True))
+
+    def _spoilt(self) -> Spans:
+        """Gaps, and where every ECG lead is noisy or off, unless the monitor tells an arrhythmia there."""
         by_lead = defaultdict(list)
         for event in self.events:
             if event.kind in ("noise", "no_signal"):
@@ -115,9 +120,8 @@ class HolterFigures:
         leads = self.signal.leads
         ecg = [index for index, lead in enumerate(leads) if lead._may_be_ecg] or range(len(leads))
         spoilt = reduce(and_, (self._spans(by_lead[index]) for index in ecg)) | self._spans(by_lead[None])
-        return self.episodes["gap"] | (
-            spoilt - (self.episodes["pause"] | self.episodes["vf"] | self.episodes["vt"])
-        )
+        arrhythmias = reduce(or_, (self.episodes[kind] for kind in ("pause", "vf", "vt", "af")))
+        return self.episodes["gap"] | (spoilt - arrhythmias)
 
     def _spans(self, events: list[Event]) -> Spans:
         return Spans((one.start, self.end if one.end is None else one.end) for one in events)

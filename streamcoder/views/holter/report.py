@@ -23,6 +23,12 @@ TREND_POINTS = 340
 STRIP_LEADS = 2
 TWELVE_LEADS = (("i", "avr", "v1", "v4"), ("ii", "avl", "v2", "v5"), ("iii", "avf", "v3", "v6"), ("ii",))
 _LABEL_NAMES = {"N": "Normal", "S": "Supraventricular", "V": "Ventricular", "Q": "Paced"}
+MOSTLY = 0.8
+_WIDE_BEATS = (
+    '<p class="doubt">Nearly all beats are labelled ventricular. The monitor cannot tell a lasting '
+    "ventricular rhythm from a patient whose usual beats are wide, as in bundle branch block. If they are, "
+    "the ventricular counts and the tachycardia below are wrong.</p>"
+)
 _METHOD = (
     "A large square is 0.2 s by 0.5 mV unless marked, and the pulse is 1 mV. The least and greatest heart "
     f"rate are over {RATE_INTERVALS} intervals. Rates, pauses and variability leave out unusable time and "
@@ -43,6 +49,7 @@ class Report:
     def html(self) -> str:
         body = [
             f"<p>{self._about()}</p>",
+            _WIDE_BEATS * (self.summary["beats"]["V"] > MOSTLY * self.summary["beats"]["total"]),
             '<div class="cards">',
             *(self._card(*card) for card in self._cards()),
             "</div><h2>Trends</h2>",

@@ -145,6 +145,9 @@ def _recording(study: Study) -> Json:
                 for name, (error, at, lead) in worst.items()
             },
             "unit": comparison.unit,
+            "compared": comparison.compared,
+            "uncompared": comparison.uncompared,
+            "unrelated": comparison.is_unrelated,
             "bounds": [
                 {"text": str(one), "peak": one.max_error, "rms": one.rms} for one in comparison.bounds
             ],

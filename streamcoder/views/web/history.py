@@ -186,7 +186,8 @@ class History:
     def continued_by(self, block: Block, revision: Revision) -> "History":
         """This history if `block` continues it, and otherwise a new run."""
         if self.buffer is None or not self.buffer.segments:
-            return replace(self, buffer=SampleBuffer(block.signal))
+            # Until now, a journal was numbered by its last timeline, which need not be this one.
+            return replace(self, buffer=SampleBuffer(block.signal), run=new_id() if self.review else self.run)
         if (block.signal, block.start) == (self.buffer.signal, self.buffer.end):
             return self
         return replace(self.with_events_ended(revision), buffer=SampleBuffer(block.signal), run=new_id())

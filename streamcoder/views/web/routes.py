@@ -29,7 +29,7 @@ from streamcoder.views.web.state import PageState
 
 MAX_TRACE_SECONDS = 60
 MAX_NUMBER = 1e13  # in a query: beyond any sample, and times any rate still within SQLite's integers
-MARKS = ("S", "V", "note")
+MARKS = ("V", "VV", "VVV", "S", "note")
 NO_SAMPLES = "There are no samples of this stream."
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import signal
+import socket
 from dataclasses import replace
 from datetime import datetime
 
@@ -90,6 +91,9 @@ def test_a_place_is_found_by_its_time_and_has_an_address(page, night):
     expect(page.locator("#position")).to_have_text("At 2026-03-01 23:58:20")
     page.goto(f"{night.url}#at=2026-03-02T00:01")
     expect(page.locator("#position")).to_have_text("At 2026-03-02 00:01:00")
+    go_to(page, "2026-03-02 0:03")
+    page.go_back()
+    expect(page.locator("#position")).to_have_text("At 2026-03-02 00:01:00")
     go_to(page, "noon")
     expect(page.locator("#notice")).to_contain_text("That is no time")
     go_to(page, "12:00")
@@ -106,7 +110,7 @@ def test_next_and_previous_go_by_kind_and_markup_stays_text(page, night):
         expect(page.locator("#position")).to_contain_text(f"Noise at 2026-03-01 23:{minute}:1")
         expect(page.locator(".event[aria-current]")).to_contain_text(f"23:{minute}:1")
     page.get_by_label("Kind").select_option("note")
-    page.get_by_role("button", name="Next").click()
+    page.get_by_label("Kind").press("N")
     expect(page.locator("#notes")).to_have_text(f"23:56:40.0 button {MARKUP}")
     page.get_by_role("button", name="Next").click()
     expect(page.locator("#notice")).to_have_text("Annotation: none after this.")
@@ -194,6 +198,13 @@ def test_the_strip_shows_before_the_analysis_and_gets_its_beats_later(page):
         expect(page.get_by_role("progressbar")).to_be_hidden()
 
 
+def test_an_open_event_reaches_no_further_than_the_analysis():
+    with viewed(Given(read("sim:?seconds=30")), analysed=False) as server:
+        study = server.viewing.study
+        study.add(read("sim:?seconds=10"), [Event("rec", "vf", 360, None, 720)], None)
+        assert ([event.end for event in study.events(0, 9000)], study.events(7200, 9000)) == ([3600], [])
+
+
 def test_the_original_is_drawn_beneath_with_the_true_error(page):
     decode("sim:?seconds=30", "a.hea")
     encode("a.hea", "a.ecgz", Settings(rms=40, max_error=200))
@@ -209,6 +220,9 @@ def test_the_original_is_drawn_beneath_with_the_true_error(page):
     with viewed(open_source("a.ecgz"), open_source("sim:?seconds=30&seed=9")) as server:
         page.goto(server.url)
         expect(page.locator("#comparison b")).to_contain_text("beyond the bound")
+    with viewed(open_source("a.hea"), open_source("sim:?seconds=15&seed=9")) as server:
+        page.goto(server.url)
+        expect(page.locator("#comparison b")).to_contain_text(["hardly alike", "The original lacks 50%"])
 
 
 def test_tiles_sort_by_urgency_a_failure_shows_its_reason_and_an_alarm_sounds(page, server, state, play):
@@ -262,3 +276,26 @@ def test_the_daemons_page_scrolls_back_past_restarts(page, tmp_path):
             expect(page.locator(".event[aria-current]")).to_contain_text("the daemon was not running")
             failure = "there is no file" if "absent" in change["source"] else ""
             expect(page.locator("#failure")).to_contain_text(failure)
+
+
+def test_a_live_view_follows_on_through_a_reload_and_shows_a_device_that_has_gone(page, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as device:
+        source = f"tcp://127.0.0.1:{device.getsockname()[1]}"
+        wired = {"name": "wired", "source": source, "rate": 250, "format": "int16"}
+        ward = Ward(tmp_path, {"name": "bed", "source": "sim"}, wired, monitor=MONITORED)
+        with ward.serve() as daemon:
+            with device, device.accept()[0] as link:
+                link.sendall(bytes(4000))
+                daemon.until(lambda: ward.metric("samples_total", stream="wired"))
+            page.goto(f"{ward.url}/#stream=bed")
+            ink(page, "#chart", "trace")
+            ward.configure({"name": "bed", "source": "sim", "rms": 5}, wired, monitor=MONITORED)
+            daemon.send(signal.SIGHUP)
+            daemon.says("begin anew")
+            shown = page.locator("#position").inner_text()
+            page.wait_for_timeout(2500)
+            expect(page.locator("#position")).not_to_have_text(shown)
+            expect(page.locator("#pause")).to_have_text("Pause")
+            page.keyboard.press("Escape")
+            expect(page.locator(".tile").first).to_contain_text(re.compile("wiredFailed.*refused"))
+            assert ward.health()["streams"]["wired"] == "failed"

@@ -203,7 +203,7 @@ def test_the_page_offers_every_kind_that_can_be_looked_for(server, get, ask, pla
     play("bed", 0, 1)
     select = re.search('<select id="kind".*?</select>', get(server, "/").body.decode(), re.DOTALL)[0]
     kinds = re.findall('value="(.*?)"', select)
-    assert kinds == ["any", *KINDS, "V", "S", "note"]
+    assert kinds == ["any", *KINDS, "V", "VV", "VVV", "S", "note"]
     assert all(ask("next", stream="bed", kind=kind, after=0) == {"at": None} for kind in kinds)
     assert ask("next", stream="bed", kind="' OR 1", after=0) == ask("overview", stream="bed", end=1e99) == 400
 
@@ -217,3 +217,11 @@ def test_the_next_event_is_never_one_that_another_explains(state, ask, play):
     assert [ask("next", stream="bed", after=at)["at"] for at in (0, 5, 20)] == [5, 20, None]
     assert ask("next", stream="bed", before=20)["at"] == 5
     assert [one["kind"] for one in ask("overview", stream="bed")["events"]] == ["vf", "slow"]
+
+
+def test_couplets_and_runs_are_found_by_their_first_beat(state, ask, play):
+    play("bed", 0, 30)
+    beats = [Beat("bed", 360 * at, label == "V", label) for at, label in enumerate("NVNVVSVVVVNVV")]
+    state.update("bed", None, beats, None)
+    assert [ask("next", stream="bed", kind="VV", after=at)["at"] for at in (0, 3, 6, 11)] == [3, 6, 11, None]
+    assert [ask("next", stream="bed", kind="VVV", before=at)["at"] for at in (20, 6)] == [6, None]

@@ -49,7 +49,10 @@ export class Alarm {
   #play(notes) {
     for (const note of notes) {
       const at = this.#audio.currentTime + note;
-      const [tone, volume] = [new OscillatorNode(this.#audio, { frequency: 880 }), new GainNode(this.#audio, { gain: 0 })];
+      const [tone, volume] = [
+        new OscillatorNode(this.#audio, { frequency: 880 }),
+        new GainNode(this.#audio, { gain: 0 }),
+      ];
       volume.gain.setTargetAtTime(0.4, at, 0.005).setTargetAtTime(0, at + 0.1, 0.01);
       tone.connect(volume).connect(this.#audio.destination);
       tone.start(at);

@@ -59,6 +59,9 @@ export class Calipers {
   #places(left) {
     const row = this.chart.rows[this.#row];
     if (!row) return [];
-    return this.#points.map(({ time, value }) => ({ x: (time - left) * this.chart.pace, y: row.scale.within(row)(value) }));
+    return this.#points.map(({ time, value }) => ({
+      x: (time - left) * this.chart.pace,
+      y: row.scale.within(row)(value),
+    }));
   }
 }

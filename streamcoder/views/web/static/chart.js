@@ -37,8 +37,8 @@ export class Chart {
   }
 
   /**
-   * Takes in what is new on `fetched`, and the `scene`: the `events`, the `clock`, whether it is `annotated`, and any `selection` or
-   * `errorLimits`, which hold for each lead the error that fills its row and its bound.
+   * Takes in what is new on `fetched`, and the `scene`: the `events`, the `clock`, whether it is `annotated`, and
+   * any `selection` or `errorLimits`.
    */
   load(fetched, scene) {
     const events = scene.events.map(({ kind, index, start, end }) => [kind, index, start, end]);
@@ -58,7 +58,10 @@ export class Chart {
   }
 
   rowAt({ x, y }) {
-    const column = Math.max(this.#used.findLastIndex(({ start }) => start <= x), 0);
+    const column = Math.max(
+      this.#used.findLastIndex(({ start }) => start <= x),
+      0,
+    );
     const rows = this.rows.filter((row) => row.columns.includes(column));
     return rows.find((row) => y < (row.error ?? row).bottom) ?? rows.at(-1);
   }
@@ -102,11 +105,24 @@ export class Chart {
     this.rows = rows.map((row) => {
       const lead = leads[row.number];
       const errorLabel = row.error && label("error-scale", "", row.error, row.columns);
-      return { ...row, lead, index: first + row.number, label: label("lead", lead.name, row, row.columns), errorLabel, scale: new Scale() };
+      return {
+        ...row,
+        lead,
+        index: first + row.number,
+        label: label("lead", lead.name, row, row.columns),
+        errorLabel,
+        scale: new Scale(),
+      };
     });
     this.#frame.style.height = `${height}px`;
-    setChildren(byId("columns"), this.#used.map(({ frame }) => frame));
-    setChildren(byId("lead-names"), this.rows.flatMap((row) => [row.label, row.errorLabel].filter(Boolean)));
+    setChildren(
+      byId("columns"),
+      this.#used.map(({ frame }) => frame),
+    );
+    setChildren(
+      byId("lead-names"),
+      this.rows.flatMap((row) => [row.label, row.errorLabel].filter(Boolean)),
+    );
     this.#refresh();
   }
 
@@ -129,7 +145,10 @@ export class Chart {
   #drawGrid({ context, width, height, from, to, x }) {
     const hair = Math.round(devicePixelRatio / 1.5) / devicePixelRatio;
     const snap = (pixels) => Math.round(pixels * devicePixelRatio) / devicePixelRatio;
-    for (const [step, ink] of [[MM, "grid-fine"], [5 * MM, "grid"]]) {
+    for (const [step, ink] of [
+      [MM, "grid-fine"],
+      [5 * MM, "grid"],
+    ]) {
       context.fillStyle = colour(ink);
       for (let left = x(0) % step; left < width; left += step) context.fillRect(snap(left), 0, hair, height);
       for (let top = step; top < height; top += step) context.fillRect(0, snap(top), width, hair);
@@ -152,8 +171,11 @@ export class Chart {
       caption(sheet, stretch, label, row.top + 32, tone);
     }
     if (event.index !== null) return;
-    const overlaps = (other) => other.index === null && other.start < stretch.end && (other.end ?? Infinity) > event.start;
-    const above = new Set(this.#scene.events.filter((other) => other.rank < event.rank && overlaps(other)).map(({ kind }) => kind));
+    const overlaps = (other) =>
+      other.index === null && other.start < stretch.end && (other.end ?? Infinity) > event.start;
+    const above = new Set(
+      this.#scene.events.filter((other) => other.rank < event.rank && overlaps(other)).map(({ kind }) => kind),
+    );
     this.#shade(sheet, stretch, { top: 0, bottom: sheet.height }, tone);
     caption(sheet, stretch, label, HEAD - 1 + LINE * above.size, tone);
   }
@@ -165,10 +187,16 @@ export class Chart {
     sheet.context.fillStyle = colour("card");
     sheet.context.fillRect(0, top, sheet.width, bottom - top);
     sheet.context.fillStyle = colour("muted");
-    for (const limit of bound ? [-bound, bound] : []) sheet.context.fillRect(0, Math.round(errorY(limit)), sheet.width, 0.6);
+    for (const limit of bound ? [-bound, bound] : [])
+      sheet.context.fillRect(0, Math.round(errorY(limit)), sheet.width, 0.6);
     drawTrace(sheet, this.fetched, row.number, y, row, { series: "original", ink: "original", width: 2.6 });
     drawTrace(sheet, this.fetched, row.number, errorY, row.error, { series: "error", ink: "caution", width: 0.9 });
-    setText(row.errorLabel, bound ? `error, with its bound of ±${errorText(bound, row.lead.unit)}` : `error, ±${errorText(range, row.lead.unit)}`);
+    setText(
+      row.errorLabel,
+      bound
+        ? `error, with its bound of ±${errorText(bound, row.lead.unit)}`
+        : `error, ±${errorText(range, row.lead.unit)}`,
+    );
   }
 
   /** Beats' labels go on top, notes below, and what is of one lead in that one's row. */
@@ -176,12 +204,22 @@ export class Chart {
     const { context, from, to, x, height } = sheet;
     const names = this.fetched.signal.leads.map(({ name }) => name.toLowerCase());
     context.fillStyle = colour("accent");
-    for (const { start, end, text, annotator, note } of this.fetched.annotations(from - CAPTION_SPACING / this.pace, to + 1)) {
+    for (const { start, end, text, annotator, note } of this.fetched.annotations(
+      from - CAPTION_SPACING / this.pace,
+      to + 1,
+    )) {
       const own = rows.filter(({ lead }) => lead.name.toLowerCase() === annotator.toLowerCase());
-      const lines = names.includes(annotator.toLowerCase()) ? own.map(({ top }) => top + 10) : [note ? height - 22 : 27];
+      const lines = names.includes(annotator.toLowerCase())
+        ? own.map(({ top }) => top + 10)
+        : [note ? height - 22 : 27];
       for (const y of lines) {
         context.textAlign = note ? "left" : "center";
-        context.fillText(text.length > 40 ? `${text.slice(0, 39)}…` : text, x(start) + 4 * note, y, CAPTION_SPACING - 8);
+        context.fillText(
+          text.length > 40 ? `${text.slice(0, 39)}…` : text,
+          x(start) + 4 * note,
+          y,
+          CAPTION_SPACING - 8,
+        );
         if (!note) continue;
         const [left, width] = place(sheet, { start, end });
         context.fillRect(left, y - 16, 1, 20);

@@ -6,7 +6,7 @@ const DAY = 86400;
 const UNKNOWN_DATE = Date.UTC(1985, 0, 1) / 1000;
 const STEPS = [0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, DAY];
 const TIME_OF_DAY = /^(?:day\s*(\d+),?\s*)?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d*)?))?$/i;
-const DATE_AND_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ]\s*(\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+ -]\d\d:\d\d)?)?$/i;
+const DATE_AND_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ]\s*(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)(Z|[+ -]\d\d:\d\d)?)?$/i;
 const ELAPSED = /^\+?(?:(?:(\d+):)?(\d+):)?(-?\d+(?:\.\d*)?)$/;
 
 export class Clock {
@@ -50,7 +50,10 @@ export class Clock {
     let times = [];
     if (date) {
       const zone = date[3]?.replace(" ", "+").toUpperCase();
-      times = this.#timesAt(Date.parse(`${date[1]}T${date[2] ?? "00:00"}${zone ?? "Z"}`) / 1000, !zone);
+      times = this.#timesAt(
+        Date.parse(`${date[1]}T${(date[2] ?? "00:00").replace(/^\d:/, "0$&")}${zone ?? "Z"}`) / 1000,
+        !zone,
+      );
     } else if (day && day[2] < 24) {
       const today = Math.floor(this.#face(near) / DAY);
       const days = day[1] ? [UNKNOWN_DATE / DAY + Number(day[1]) - 1] : [today - 1, today, today + 1];
@@ -77,7 +80,9 @@ export class Clock {
     if (Number.isNaN(seconds)) return [];
     const times = this.lines.map(([start, unix, slope, offset]) => start + (seconds - unix - local * offset) / slope);
     const onLine = times.filter((time, index) => this.#lineAt(time) === this.lines[index]);
-    return onLine.length ? onLine : [this.lines.find(([start], index) => index && times[index] < start)?.[0] ?? times[0]];
+    return onLine.length
+      ? onLine
+      : [this.lines.find(([start], index) => index && times[index] < start)?.[0] ?? times[0]];
   }
 
   #lineAt(time) {

@@ -26,12 +26,29 @@ export function showComparison(stream, clock) {
   const { bounds, unit } = comparison;
   const link = (name, words) => {
     const { error, at, lead } = comparison[name];
-    const anchor = element("a", "", `${errorText(error, unit)} ${words} on ${signal.leads[lead].name} at ${clock.text(at)}`);
+    const anchor = element(
+      "a",
+      "",
+      `${errorText(error, unit)} ${words} on ${signal.leads[lead].name} at ${clock.text(at)}`,
+    );
     return Object.assign(anchor, { href: linkTo(stream, { at: at.toFixed(3) }) });
   };
-  const exceeds = (name) => unit === "mV" && 1000 * comparison[name].error > MARGIN * (bounds[comparison[name].lead]?.[name] ?? Infinity);
   const stated = [...new Set(bounds.map(({ text }) => text))].join(" or ");
   const worst = comparison.peak.error ? [link("peak", "peak"), ", and ", link("rms", "RMS in a segment")] : ["none"];
-  node.replaceChildren(`${stated && `Bound: ${stated}. `}Worst error${finished ? "" : " so far"}: `, ...worst, ".");
-  if (exceeds("peak")) node.append(element("b", "", " That is beyond the bound: is this the file that was encoded?"));
+  const errors = comparison.compared ? [`Worst error${finished ? "" : " so far"}: `, ...worst, ". "] : [];
+  node.replaceChildren(
+    stated && `Bound: ${stated}. `,
+    ...errors,
+    ...doubts(comparison).map((text) => element("b", "", text)),
+  );
+}
+
+function doubts({ peak, unit, bounds, compared, uncompared, unrelated }) {
+  const question = "is this the file that was encoded, from the same first sample? ";
+  const lacking = Math.ceil((100 * uncompared) / (compared + uncompared));
+  const exceeds = unit === "mV" && 1000 * peak.error > MARGIN * (bounds[peak.lead]?.peak ?? Infinity);
+  return [
+    exceeds ? `That is beyond the bound: ${question}` : unrelated && `The two are hardly alike: ${question}`,
+    uncompared && `The original lacks ${lacking}% of these samples, which are not compared.`,
+  ].filter(Boolean);
 }

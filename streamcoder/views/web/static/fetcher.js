@@ -52,7 +52,7 @@ export class FetchingBuffer extends SampleBuffer {
     this.#askAfter = Infinity;
     try {
       const answer = await ask("trace", { ...this.query, ...wanted });
-      this.#take(answer, start, end);
+      this.#take(answer, wanted, start, end);
       const near = (one) => one !== wanted && one.end > start - KEPT && one.start < end + KEPT;
       const early = answer.analysed !== null && wanted.end + SETTLED >= answer.analysed;
       this.#unanalysed = [...this.#unanalysed.filter(near), ...(early ? [wanted] : [])];
@@ -64,12 +64,14 @@ export class FetchingBuffer extends SampleBuffer {
     this.onChange();
   }
 
-  #take(answer, start, end) {
+  #take(answer, wanted, start, end) {
     if (this.run && answer.run && answer.run !== this.run) return; // restarted: the viewer will start afresh
     this.run = answer.run;
     this.problem = null;
     this.add(answer);
     this.keep(start - KEPT, end + KEPT);
-    this.events = merged(this.events, answer.events).filter((one) => one.start < end + KEPT && (one.end ?? end) > start - KEPT);
+    const within = (from, to) => (event) => event.start < to && (event.end ?? Infinity) >= from;
+    const others = this.events.filter((event) => !within(wanted.start, wanted.end)(event));
+    this.events = merged(others, answer.events).filter(within(start - KEPT, end + KEPT));
   }
 }

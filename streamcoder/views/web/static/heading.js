@@ -59,5 +59,7 @@ function rateBetween(fetched, left, right) {
   const times = [...fetched.beats.keys()].filter((time) => time >= left && time <= right);
   const [first, last] = [Math.min(...times), Math.max(...times)];
   const hidesBeats = ({ kind, start, end }) => ["vf", "gap"].includes(kind) && start < right && (end ?? right) > left;
-  return times.length < 2 || fetched.events.some(hidesBeats) ? "–" : ((60 * (times.length - 1)) / (last - first)).toFixed(0);
+  return times.length < 2 || fetched.events.some(hidesBeats)
+    ? "–"
+    : ((60 * (times.length - 1)) / (last - first)).toFixed(0);
 }

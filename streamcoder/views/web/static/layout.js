@@ -8,7 +8,12 @@ export const HEAD = 10 * MM; // room for beats, annotations and events
 const FOOT = 5 * MM; // room for times
 const SQUARE = 5 * MM;
 const ERROR_HEIGHT = 3 * SQUARE;
-const TWELVE = [["i", "ii", "iii"], ["avr", "avl", "avf"], ["v1", "v2", "v3"], ["v4", "v5", "v6"]];
+const TWELVE = [
+  ["i", "ii", "iii"],
+  ["avr", "avl", "avf"],
+  ["v1", "v2", "v3"],
+  ["v4", "v5", "v6"],
+];
 
 const namesOf = (leads) => leads.map(({ name }) => name.toLowerCase());
 
@@ -21,7 +26,9 @@ export const hasTwelve = (leads) => TWELVE.flat().every((name) => namesOf(leads)
 export function layOut(leads, { twelve, gain, room, withError }) {
   const numberOf = (name) => namesOf(leads).indexOf(name);
   const cells = twelve
-    ? TWELVE.flatMap((names, column) => names.map((name, line) => ({ number: numberOf(name), line, columns: [column] })))
+    ? TWELVE.flatMap((names, column) =>
+        names.map((name, line) => ({ number: numberOf(name), line, columns: [column] })),
+      )
     : leads.map((_, number) => ({ number, line: number, columns: [0] }));
   if (twelve) cells.push({ number: numberOf("ii"), line: 3, columns: [0, 1, 2, 3] });
   const [lines, extra] = [cells.at(-1).line + 1, withError ? ERROR_HEIGHT : 0];

@@ -35,7 +35,10 @@ function take({ board, after, streams }) {
   tiles = new Map(streams.map(({ name }) => [name, tiles.get(name) ?? new Tile(new Stream(name))]));
   for (const update of streams) tiles.get(update.name).stream.update(update);
   const { name, at } = currentRoute();
-  const opens = streams.length === 1 && name === null && (at || streams[0].recording || (!cursor.board && !location.href.includes("#")));
+  const opens =
+    streams.length === 1 &&
+    name === null &&
+    (at || streams[0].recording || (!cursor.board && !location.href.includes("#")));
   if (opens) history.replaceState(null, "", linkTo(streams[0], at ? { at } : {}));
   cursor = { board, after };
   alarm.update([...tiles.values()].map((tile) => tile.stream));
@@ -67,7 +70,10 @@ function followRoute(navigated) {
   const event = stream?.events.find(({ id }) => id === eventId) ?? null;
   const left = stream ? null : viewer.stream;
   const ranked = [...tiles.values()].map(({ node, stream }) => ({ node, rank: stream.state.rank }));
-  setChildren(byId("tiles"), ranked.sort((one, other) => one.rank - other.rank).map(({ node }) => node));
+  setChildren(
+    byId("tiles"),
+    ranked.sort((one, other) => one.rank - other.rank).map(({ node }) => node),
+  );
   byId("overview").hidden = stream !== null;
   if (navigated || stream !== viewer.stream || event?.id !== viewer.event?.id) viewer.open(stream, event, at);
   if (left) tiles.get(left.name)?.node.focus();

@@ -43,7 +43,8 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
   }
 
   // Fibrillation is dated back over beats that the monitor had taken for a rate.
-  const fibrillates = (time) => events.some((one) => one.kind === "vf" && time > one.start && time < (one.end ?? Infinity));
+  const fibrillates = (time) =>
+    events.some((one) => one.kind === "vf" && time > one.start && time < (one.end ?? Infinity));
   const shown = trend
     .filter(([from, to]) => to > start && from < end)
     .map((bin) => (fibrillates((bin[0] + bin[1]) / 2) ? [bin[0], bin[1], null, null, null, bin[5]] : bin));
@@ -56,7 +57,10 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
   }
   const ratios = shown.map((bin) => bin[5]);
   const sr = [0, Math.ceil(Math.min(extent(ratios)[1], 2 * median(ratios)) / 10) * 10 || 10]; // a flat line's is huge
-  for (const [ink, column, y] of [["trace", 3, rateY], ["accent", 5, scale(sr, lanes.sr)]]) {
+  for (const [ink, column, y] of [
+    ["trace", 3, rateY],
+    ["accent", 5, scale(sr, lanes.sr)],
+  ]) {
     context.beginPath();
     let reached = null;
     for (const bin of shown) {
@@ -82,5 +86,7 @@ export function drawOverview(canvas, { trend, step, marks, events, end: last, an
   label(`sr 0–${sr[1]}`, lanes.sr[0] + 10);
 }
 
-const scale = ([low, high], [top, bottom]) => (value) =>
-  bottom - ((bottom - top) * (clamp(value, low, high) - low)) / (high - low);
+const scale =
+  ([low, high], [top, bottom]) =>
+  (value) =>
+    bottom - ((bottom - top) * (clamp(value, low, high) - low)) / (high - low);

@@ -8,7 +8,14 @@ export const CAPTION_SPACING = 300; // pixels, and the most that one takes
 const STROKE_POINTS = 48;
 
 /** One row of a buffer, with `y(value)`. Missing samples are hatched from `top` to `bottom`, never bridged. */
-export function drawTrace(sheet, buffer, row, y, { top, bottom }, { series = "leads", ink = "trace", width = 1.3 } = {}) {
+export function drawTrace(
+  sheet,
+  buffer,
+  row,
+  y,
+  { top, bottom },
+  { series = "leads", ink = "trace", width = 1.3 } = {},
+) {
   const { context, from, to, x } = sheet;
   const renderer = new TraceRenderer(context, ink, width);
   let [reached, holes] = [null, null];
@@ -64,9 +71,32 @@ export function drawGaps(sheet, buffer) {
 
 /** The corners of each label's mark, so that colour is not the only sign. A normal beat has a dot. */
 const MARKS = {
-  V: { tone: "alert", corners: [[-5, -4], [5, -4], [0, 5]] },
-  S: { tone: "caution", corners: [[0, -5], [4, 0], [0, 5], [-4, 0]] },
-  Q: { tone: "muted", corners: [[-1, -5], [1, -5], [1, 5], [-1, 5]] },
+  V: {
+    tone: "alert",
+    corners: [
+      [-5, -4],
+      [5, -4],
+      [0, 5],
+    ],
+  },
+  S: {
+    tone: "caution",
+    corners: [
+      [0, -5],
+      [4, 0],
+      [0, 5],
+      [-4, 0],
+    ],
+  },
+  Q: {
+    tone: "muted",
+    corners: [
+      [-1, -5],
+      [1, -5],
+      [1, 5],
+      [-1, 5],
+    ],
+  },
 };
 
 export function drawBeats({ context, from, to, x }, beats, y) {

@@ -18,7 +18,13 @@ export class Stream {
 
   update(update) {
     if (update.run !== this.run) {
-      Object.assign(this, { run: update.run, buffer: new SampleBuffer(), playhead: new Playhead(), trend: [], lead: 0 });
+      Object.assign(this, {
+        run: update.run,
+        buffer: new SampleBuffer(),
+        playhead: new Playhead(),
+        trend: [],
+        lead: 0,
+      });
     }
     for (const key of ["ended", "heartRate", "failure", "scrollsBack", "recording"]) this[key] = update[key];
     this.arrived = update.age === null ? null : now() - update.age;
@@ -56,11 +62,16 @@ export class Stream {
 
   /** The `stored` events of the present run, with the live ones in their place. */
   withLive(stored) {
-    return merged(stored, this.events.filter(({ run }) => run === this.run));
+    return merged(
+      stored,
+      this.events.filter(({ run }) => run === this.run),
+    );
   }
 
   incidentsWith(stored) {
-    return this.scrollsBack ? incidentsOf(this.withLive(stored).map((event) => ({ ...event, run: this.run }))) : this.incidents;
+    return this.scrollsBack
+      ? incidentsOf(this.withLive(stored).map((event) => ({ ...event, run: this.run })))
+      : this.incidents;
   }
 
   /** A label, its tone, and whether what is shown is current. Its `rank` is 0 for the most urgent. */
@@ -68,14 +79,19 @@ export class Stream {
     const state = this.#state();
     const event = mostUrgent(this.incidents.filter(({ end }) => end === null));
     // A patient who is not watched comes right after the critical events.
-    const tier = state.fresh ? { critical: 0, warning: 2, technical: 2 }[event?.urgency] : state.tone === "warn" ? 1 : 3;
+    const tier = state.fresh
+      ? { critical: 0, warning: 2, technical: 2 }[event?.urgency]
+      : state.tone === "warn"
+        ? 1
+        : 3;
     const rank = 100 * (tier ?? 3) + (state.fresh ? (event?.rank ?? 0) : 0);
     return { ...state, rank };
   }
 
   #state() {
     if (this.failure) return { label: "Failed", tone: "warn", fresh: false };
-    if (this.isRecording) return { label: this.analysed === null ? "Analysed" : "Analysing", tone: "quiet", fresh: true };
+    if (this.isRecording)
+      return { label: this.analysed === null ? "Analysed" : "Analysing", tone: "quiet", fresh: true };
     if (this.ended) return { label: "Ended", tone: "quiet", fresh: false };
     if (this.arrived === null) return { label: "Waiting", tone: "quiet", fresh: false };
     const silence = now() - this.arrived;
@@ -102,7 +118,9 @@ export const beginsAt = (event, time) => Math.abs(event.start - time) < 0.05;
 
 /** Of two reports of an event, the `newer` counts. */
 export function merged(older, newer) {
-  return [...new Map([...older, ...newer].map((event) => [[event.kind, event.index, event.start].join(), event])).values()];
+  return [
+    ...new Map([...older, ...newer].map((event) => [[event.kind, event.index, event.start].join(), event])).values(),
+  ];
 }
 
 /** An incident is its first event, with all the `leads`, and lasts until the last of them ends. */

@@ -48,6 +48,10 @@ export class Timeline {
     [this.#stream, this.#zoomed, this.#asked, this.#whole, this.#shown] = [stream, null, null, null, null];
   }
 
+  get isZoomed() {
+    return this.#zoomed !== null;
+  }
+
   get range() {
     const { start, end } = this.extent;
     return this.#zoomed ?? { start: this.#stream.isRecording ? start : Math.min(start, end - LIVE_SECONDS), end };
@@ -127,7 +131,8 @@ export class Timeline {
     const events = stream.withLive(this.answer.events);
     drawOverview(this.#canvas, { ...this.answer, events, analysed: stream.analysed }, range, this.clock);
     Object.assign(byId("scrub"), { min: range.start, max: range.end, value: this.#shown });
-    setText(byId("timeline-range"), `${this.clock.text(Math.max(range.start, this.extent.start), { day: true })} to ${this.clock.text(range.end, { day: true })}`);
+    const ends = [Math.max(range.start, this.extent.start), range.end];
+    setText(byId("timeline-range"), ends.map((time) => this.clock.text(time, { day: true })).join(" to "));
     this.#frame.dataset.seconds = Math.round(range.end - range.start);
   }
 }

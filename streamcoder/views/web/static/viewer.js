@@ -10,9 +10,9 @@ import { FetchingBuffer } from "./fetcher.js";
 import { watchGestures } from "./gestures.js";
 import { offerLeads, showNotes, showRate, showState } from "./heading.js";
 import { hasTwelve, LEADS_AT_ONCE } from "./layout.js";
+import { addressOf, goToNext, goToText, notify } from "./navigation.js";
 import { clamp } from "./numbers.js";
-import { linkTo } from "./route.js";
-import { ask, causeOf } from "./server.js";
+import { currentRoute, linkTo } from "./route.js";
 import { Timeline } from "./timeline.js";
 import { beginsAt } from "./stream.js";
 import { kindOf } from "./words.js";
@@ -27,7 +27,7 @@ export class Viewer {
   event = null; // one whose strip is shown, of a stream that does not scroll back
   #held = null; // the time at the right edge, or null while following
   #place = null; // the time that was asked for, until the chart is moved
-  #wanted = null; // the same as text, until the clock is known
+  #wanted = null; // what the address asks for, until the clock is known; empty for the start or the event
   #selection = null;
   #chart = new Chart();
   #calipers = new Calipers(this.#chart);
@@ -51,7 +51,12 @@ export class Viewer {
     on("zoom-out", "click", () => this.#zoom(-1));
     on("previous", "click", () => this.#step("before"));
     on("next", "click", () => this.#step("after"));
-    on("go-to", "keydown", ({ key, target }) => key === "Enter" && this.#goToText(target.value) && byId("chart").focus());
+    on("go-to", "keydown", ({ key, target }) => {
+      if (key !== "Enter" || !this.extent) return;
+      if (!goToText(this, target.value, false)) return;
+      history.pushState(null, "", addressOf(this)); // so that Back undoes it
+      byId("chart").focus({ preventScroll: true });
+    });
     const scroll = (pixels) => this.#hold(this.#right + pixels / this.#chart.pace);
     watchGestures(byId("chart"), {
       scroll,
@@ -75,6 +80,19 @@ export class Viewer {
     return this.#place ?? this.#left + LEAD_IN * this.#chart.span;
   }
 
+  get isFollowing() {
+    return this.#held === null;
+  }
+
+  get isZoomed() {
+    return this.#timeline.isZoomed;
+  }
+
+  /** The `start` and `end` of all that there is of the stream, once that is known. */
+  get extent() {
+    return this.#timeline.extent;
+  }
+
   /** The events to list: those of the timeline, if the stream scrolls back. */
   get incidents() {
     return this.stream.incidentsWith(this.#timeline.answer?.events ?? []);
@@ -88,22 +106,29 @@ export class Viewer {
     byId("viewer").hidden = !stream;
     clearTimeout(this.addressTimer);
     [this.#held, this.#place] = [null, null];
-    this.#wanted = at ?? (event ? `+${event.start}` : stream?.isRecording ? `+${stream.recording.start}` : null);
+    this.#wanted = at ?? (event || stream?.isRecording ? "" : null);
     if (reloads) this.#atoms.close();
     if (!stream) return;
     if (entering) {
       this.#timeline.open(stream);
-      byId("layout").value = stream.isRecording && !stream.recording.comparison && innerWidth > NARROW ? "twelve" : "stacked";
+      byId("layout").value =
+        stream.isRecording && !stream.recording.comparison && innerWidth > NARROW ? "twelve" : "stacked";
       byId("chart").focus({ preventScroll: true });
     }
     if (reloads) this.#load(LEADS_AT_ONCE * Math.floor((event?.index ?? 0) / LEADS_AT_ONCE));
     scrollTo(0, 0);
   }
 
+  /** Leaves any event's strip for that `time`. */
+  goTo(time) {
+    if (this.event) this.#follow();
+    this.#showPlace(time);
+  }
+
   /** Takes in the stream's update. */
   update() {
     const { stream } = this;
-    if (stream.run !== this.run) this.open(stream, this.event);
+    if (stream.run !== this.run) this.open(stream, this.event, currentRoute().at);
     byId("viewer").dataset.fresh = stream.state.fresh || stream.ended || this.#held !== null;
     showState(stream);
     showComparison(stream, this.clock);
@@ -114,16 +139,17 @@ export class Viewer {
   animate() {
     const { span } = this.#chart;
     if (!span) return;
-    if (this.#wanted !== null) this.#goToText(this.#wanted);
+    if (this.#wanted !== null && this.extent) this.#arrive();
     const [right, extent] = [this.#right, this.#timeline.extent];
     this.#timeline.animate(right - span, right);
     if (this.#wanted !== null) return;
-    // A stream whose source has not opened yet has only its past to show.
-    if (this.#held === null && !this.stream.buffer.signal && extent) return this.#hold(extent.end);
-    const wanted = this.#held ?? this.stream.playhead.read();
-    if (this.stream.buffer.signal || extent) this.fetched.cover(wanted - span, this.#held ?? this.stream.buffer.end);
+    const wanted = this.#held ?? this.#now;
+    if (this.stream.buffer.signal || extent)
+      this.fetched.cover(wanted - span, this.#held ?? Math.max(wanted, this.stream.end));
     this.#chart.show(right);
     this.#calipers.show(this.#left);
+    byId("place").hidden = this.#place === null;
+    byId("place").style.left = `${(this.place - this.#left) * this.#chart.pace}px`;
     setText(byId("pause"), this.#held === null ? "Pause" : "Resume");
     setText(byId("position"), this.#position(right));
     showRate(this.stream, this.fetched, this.#left, right);
@@ -132,7 +158,12 @@ export class Viewer {
   }
 
   get #right() {
-    return this.#held ?? Math.min(this.stream.playhead.read(), this.fetched.reached);
+    return this.#held ?? Math.min(this.#now, this.fetched.reached);
+  }
+
+  /** A stream whose source has not opened yet has only its past to show. */
+  get #now() {
+    return this.stream.buffer.signal ? this.stream.playhead.read() : (this.#timeline.extent?.end ?? 0);
   }
 
   get #left() {
@@ -140,7 +171,7 @@ export class Viewer {
   }
 
   /** All that the chart can be moved over. */
-  get #extent() {
+  get #limits() {
     const { fetched, event } = this;
     const whole = this.#timeline.extent;
     if (event || !whole) return { start: fetched.earliest, end: fetched.end };
@@ -165,7 +196,9 @@ export class Viewer {
   #onSamples() {
     const { fetched, stream, clock } = this;
     if (!stream || !fetched) return;
-    const events = this.event ? stream.events.filter(({ run }) => run === this.event.run) : stream.withLive(fetched.events);
+    const events = this.event
+      ? stream.events.filter(({ run }) => run === this.event.run)
+      : stream.withLive(fetched.events);
     const leads = fetched.signal?.leads ?? [];
     const offersTwelve = hasTwelve(leads.slice(fetched.query.lead, fetched.query.lead + LEADS_AT_ONCE));
     offerLeads(leads.length, fetched.query.lead, offersTwelve);
@@ -179,46 +212,39 @@ export class Viewer {
   }
 
   #hold(right, place = null) {
-    const { start, end } = this.#extent;
+    const { start, end } = this.#limits;
     const first = start + this.#chart.span;
     // An event may have been opened at a time beyond the ends, which must not jump.
     const [low, high] = this.stream.isRecording ? [first, Math.max(end, first)] : [Math.min(first, end), end];
     const now = place === null && (this.event || this.#held === null) && this.fetched.signal ? this.#right : low;
     this.#held = this.event && place !== null ? right : clamp(right, Math.min(low, now), Math.max(high, now));
     this.#place = place;
-    setText(byId("notice"), "");
+    notify("");
     clearTimeout(this.addressTimer);
-    if (!this.event) this.addressTimer = setTimeout(() => this.#writeAddress(), place === null ? ADDRESS_MS : 0);
+    if (!this.event)
+      this.addressTimer = setTimeout(
+        () => history.replaceState(null, "", addressOf(this)),
+        place === null ? ADDRESS_MS : 0,
+      );
   }
 
-  /** By the clock where the sample numbers may begin anew, unless it has shown that time twice. */
-  #writeAddress() {
-    const { clock, stream, place } = this;
-    const byClock = clock.known && !stream.recording && clock.parse(clock.stamp(place), this.#extent, place).length === 1;
-    const at = byClock ? clock.stamp(place) : Number(place.toFixed(3));
-    history.replaceState(null, "", linkTo(stream, this.#held === null ? {} : { at }));
-  }
-
-  #goTo(time) {
+  #showPlace(time) {
     this.#hold(time + (1 - LEAD_IN) * this.#chart.span, time);
   }
 
-  #goToText(text) {
-    if (!this.#timeline.extent) return false;
-    const { clock, event } = this;
-    const fromLink = this.#wanted !== null;
-    if (event && !fromLink) this.#follow();
-    const { start, end } = this.#timeline.extent;
-    const times = clock.parse(text, { start, end }, this.#held === null ? end : this.place);
-    const time = times.find((one) => fromLink && this.incidents.some((event) => beginsAt(event, one))) ?? times[0] ?? null;
-    // A recording that is still being read may yet reach that far.
-    if (fromLink && time > end && this.stream.recording?.analysed === start && !this.stream.failure) return false;
+  #arrive() {
+    const [{ stream, event, extent }, text] = [this, this.#wanted];
+    const stillRead = stream.analysed === extent.start; // so it may yet reach that far
+    if (text && stillRead && this.clock.parse(text, extent, extent.start)[0] > extent.end) return;
     this.#wanted = null;
-    if (time !== null || this.stream.isRecording) this.#goTo(this.event ? time : clamp(time ?? this.place, start, end));
-    const [first, last] = [start, end].map((edge) => clock.text(edge, { day: true }));
-    if (time === null) setText(byId("notice"), `That is no time. Write it like ${last}, or +0:10:00 from the start.`);
-    else if (!this.event && (time < start - 1 || time > end + 1)) setText(byId("notice"), `There is only ${first} to ${last}.`);
-    return time !== null;
+    if (event || stream.isRecording) this.#showPlace(event ? event.start : extent.start);
+    if (text && !event) goToText(this, text, true);
+  }
+
+  /** From a place that was not asked for, those in sight count as still to come. */
+  #step(direction) {
+    const edge = direction === "before" && this.isFollowing ? this.#right : this.#left;
+    goToNext(this, direction, this.#place ?? (direction === "after" ? edge - 0.1 : edge));
   }
 
   /** Leaves any event, for the samples around `middle`. */
@@ -236,7 +262,11 @@ export class Viewer {
     if (!ofChart && this.#timeline.zoom(steps, time ?? this.#left + span / 2)) return;
     if (time !== null && steps > 0 && speed <= USUAL_SPEED) this.#centre(time);
     const select = byId("speed");
-    select.selectedIndex = clamp(select.selectedIndex + steps, ofChart || steps > 0 ? 0 : select.selectedIndex, select.length - 1);
+    select.selectedIndex = clamp(
+      select.selectedIndex + steps,
+      ofChart || steps > 0 ? 0 : select.selectedIndex,
+      select.length - 1,
+    );
     this.#applyScales();
   }
 
@@ -244,26 +274,9 @@ export class Viewer {
   #applyScales() {
     const middle = this.#left + this.#chart.span / 2;
     Object.assign(this.#chart, chosenScales());
-    if (this.#place !== null) this.#goTo(this.#place);
+    if (this.#place !== null) this.#showPlace(this.#place);
     else if (this.#held !== null) this.#hold(middle + this.#chart.span / 2);
     this.#onSamples();
-  }
-
-  async #step(direction) {
-    const { stream } = this;
-    const [kind] = byId("kind").selectedOptions;
-    // From a place that was not asked for, those in sight count as still to come.
-    const from = this.#place ?? (direction === "after" ? this.#left - 1e-2 : this.#held === null ? this.#right : this.#left);
-    const margin = this.#place === null ? 0 : direction === "after" ? 0.02 : -0.02; // a link's time is rounded
-    byId("kind").ariaBusy = true;
-    const answer = await ask("next", { stream: stream.name, kind: kind.value, [direction]: from + margin }).catch((error) => error);
-    byId("kind").ariaBusy = false;
-    if (stream !== this.stream) return;
-    if (answer instanceof Error) return setText(byId("notice"), causeOf(answer));
-    const yet = stream.analysed === null ? "" : ", as far as the analysis has come";
-    if (answer.at === null) return setText(byId("notice"), `${kind.text}: none ${direction} this${yet}.`);
-    if (this.event) this.#follow();
-    this.#goTo(answer.at);
   }
 
   #follow() {
@@ -295,7 +308,8 @@ export class Viewer {
   }
 
   #onKey(key) {
-    const inControl = key.target.closest("select, input, #atom-list");
+    const isLetter = key.key.length === 1 && key.key !== " ";
+    const inControl = key.target.closest(isLetter ? "#go-to" : "select, input, #atom-list");
     const activates = key.target.closest("a, button") && [" ", "Enter"].includes(key.key);
     if (key.altKey || key.ctrlKey || key.metaKey || activates || (inControl && key.key !== "Escape")) return;
     const [{ span, rows }, selection] = [this.#chart, this.#selection];
@@ -320,7 +334,7 @@ export class Viewer {
       p: () => this.#step("before"),
       c: () => this.#toggleCalipers(),
       g: () => byId("go-to").select(),
-    }[key.key];
+    }[isLetter ? key.key.toLowerCase() : key.key];
     if (!action) return;
     key.preventDefault();
     action();

@@ -26,9 +26,11 @@ export function duration(seconds) {
   return `${Math.round(seconds / 86400)} days`;
 }
 
-export function reasons(event) {
+/** An event's evidence: `all` of it, or what needs no knowledge of the monitor and still holds. */
+export function reasons(event, all = false) {
   const reason = ([name, value]) => {
     if (typeof value !== "number") return value;
+    if (!all && !(name === "rate" || (name === "seconds" && event.end === null))) return "";
     return name in UNITS ? `${digits(value)} ${UNITS[name]}` : `${name.replaceAll("_", " ")} ${digits(value)}`;
   };
   return Object.entries(event.evidence).map(reason).filter(Boolean).join(", ");
