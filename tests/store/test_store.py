@@ -68,8 +68,8 @@ def test_the_estimate_of_size_follows_the_file(tmp_path):
 def test_forgetting_spares_other_streams_open_events_and_the_newest():
     events = [Event("bed", "fast", start, start + 1, start) for start in (10, 20, 30)]
     with Database() as database:
-        add(database, Beat("bed", 5, False), Beat("bed", 500, False), *events, Event("bed", "af", 0, None, 0))
         add(database, Beat("bed", 500, False), replace(events[0], end=None), timeline="old")
+        add(database, Beat("bed", 5, False), Beat("bed", 500, False), *events, Event("bed", "af", 0, None, 0))
         add(database, Beat("other", 5, False), stream="other")
         reader = FindingReader(database, "bed", "a")
         FindingWriter(database, "bed").forget({"a": 100}, spared_events=2)

@@ -53,7 +53,9 @@ export class Viewer {
     on("next", "click", () => this.#step("after"));
     on("go-to", "keydown", ({ key, target }) => {
       if (key !== "Enter" || !this.extent) return;
+      const before = addressOf(this);
       if (!goToText(this, target.value, false)) return;
+      history.replaceState(null, "", before);
       history.pushState(null, "", addressOf(this)); // so that Back undoes it
       byId("chart").focus({ preventScroll: true });
     });
@@ -221,11 +223,9 @@ export class Viewer {
     this.#place = place;
     notify("");
     clearTimeout(this.addressTimer);
-    if (!this.event)
-      this.addressTimer = setTimeout(
-        () => history.replaceState(null, "", addressOf(this)),
-        place === null ? ADDRESS_MS : 0,
-      );
+    const write = () => this.event || history.replaceState(null, "", addressOf(this));
+    if (place === null) this.addressTimer = setTimeout(write, ADDRESS_MS);
+    else write();
   }
 
   #showPlace(time) {
