@@ -138,9 +138,11 @@ class FindingReader:
         """About as the monitor gave them, after the events that were open at the start."""
         stream = self._stream
         found: list[tuple[int, Finding]] = []
+        # A crash ends events at the last sample stored, which a subscriber may have been well past.
+        unseen = f"NOT EXISTS (SELECT 1 FROM trends WHERE {_OWN} AND start >= settled AND start < :start)"
         for text, settled in self._rows(
-            f"object, settled FROM events WHERE {_OWN} AND raised < :end AND coalesce(settled >= :start, 1) "
-            "ORDER BY start, lead",
+            f"object, settled FROM events WHERE {_OWN} AND raised < :end AND (coalesce(settled >= :start, 1) "
+            f"OR json_extract(object, '$.interrupted') AND {unseen}) ORDER BY start, lead",
             *(start, end),
         ):
             stored = json.loads(text)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from streamcoder.errors import OutputError
-from streamcoder.monitor import Beat, Event, Monitor
+from streamcoder.monitor import Beat, Event, Monitor, Sparsity
 from streamcoder.store import database as module
 from streamcoder.store.database import Database, DiskDatabase
 from streamcoder.store.reading import FindingReader, events_between, latest_events
@@ -51,6 +51,17 @@ def test_replays_give_every_finding_as_the_monitor_did():
             start = end
     assert sum(isinstance(finding, Event) for finding in found) >= 8
     assert sorted(map(str, replayed)) == sorted(str(finding.as_json()) for finding in found)
+
+
+def test_a_replay_from_beyond_what_a_crash_left_still_ends_the_open_events():
+    with Database() as database:
+        writer, reader = FindingWriter(database, "bed"), FindingReader(database, "bed", "a")
+        event = Event("bed", "fast", 100, None, 400, None, {})
+        writer.add("a", SIGNAL, 500, None, [event, Sparsity("bed", "II", 0, 0, 500, 20.0)], None)
+        writer.recover(lambda *_: None)
+        writer.add("a", SIGNAL, 9500, None, [Sparsity("bed", "II", 0, 9000, 9500, 20.0)], None)
+        assert reader.replay(5000, 6000) == [event, replace(event, end=500)]
+        assert reader.replay(9500, 10_000) == []
 
 
 def test_the_estimate_of_size_follows_the_file(tmp_path):
