@@ -121,10 +121,13 @@ class Decoder:
 
 
 class Splitter:
-    """Cuts an archive's runs into a message for each segment, with the very same atoms, for replay."""
+    """Cuts an archive's runs into a message for each segment, with the very same atoms, for replay.
 
-    def __init__(self, header: Header) -> None:
-        self._header = header
+    The messages are of the header's format version, or of the earlier `version`.
+    """
+
+    def __init__(self, header: Header, version: int | None = None) -> None:
+        self._header, self._version = header, version or header.version
         self._chain = Chain(header)
         self._writer = make_writer(header)
 
@@ -135,7 +138,7 @@ class Splitter:
         profile, size = self._chain.profile_for(message), self._header.segment
         if profile is None:
             return [as_gap(message, NO_RESTART)]
-        payloads = profile.split(make_reader(message.payload), self._writer, message.length)
+        payloads = profile.split(make_reader(message.payload), self._writer, message.length, self._version)
         if payloads is None:
             raise DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")
         missing: list[list[tuple[int, int, int]]] = [[] for _ in payloads]

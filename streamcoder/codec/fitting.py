@@ -9,9 +9,9 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
-from streamcoder.codec.corrections import MAX_UNIT
 from streamcoder.codec.header import Header
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, DelayLines, make_delay_lines, run_filter
+from streamcoder.codec.quantiser import MAX_UNIT, first_unit, try_again
 from streamcoder.codec.rounding import Trials, make_trials, quantise
 from streamcoder.codec.table import (
     ATOM_BITS,
@@ -245,17 +245,12 @@ def fit_residual(
     A unit of 1 is lossless, so this always ends within the bound. The filter's `memory` is left as it
     is, and what it would become is in `fitter.lines.trial`.
     """
-    trial = fitter.lines.trial
-    unit = min(2 * fitter.peak + 1, int(math.sqrt(12 * fitter.energy / len(original) + 1)), MAX_UNIT)
+    trial, quantiser = fitter.lines.trial, fitter.lines.quantiser
     layers.mode = RESIDUAL
-    for attempt in range(ROUNDS + 1):
-        layers.unit = unit if attempt < ROUNDS else 1
+    first_unit(quantiser, fitter.energy, fitter.peak, len(original), layers)
+    while True:
         for i in range(len(memory)):
             trial[i] = memory[i]
         run_filter(layers, fitter.base, guide, trial, fitter.lines, out, original)
-        energy = 0.0
-        for t in range(len(original)):
-            energy += float(original[t] - out[t]) ** 2 if original[t] != MISSING else 0.0
-        if energy <= fitter.energy:
-            break
-        unit = max(min(unit - 1, int(unit * math.sqrt(fitter.energy / energy))), 1)
+        if not try_again(quantiser, layers):
+            return

@@ -11,6 +11,7 @@ from streamcoder.sparse import Dictionary, Shape, dictionary_for
 
 Profile = Literal["plain", "adaptive"]
 PROFILES: tuple[Profile, ...] = ("plain", "adaptive")
+VERSIONS = (1, 2)
 
 MAX_SEGMENT = 8192  # samples; these limits bound what a header can make a decoder build
 MAX_SEGMENT_VALUES = 2**19  # samples x leads
@@ -56,6 +57,7 @@ class Header:
     bounds: tuple[Bound, ...]
     restart: int
     stamped: bool = False
+    version: int = 1  # of the format
 
     def __post_init__(self) -> None:
         if len(self.stream) > MAX_NAME:

@@ -3,17 +3,16 @@
 import math
 from dataclasses import astuple, replace
 from datetime import datetime
-from itertools import chain, repeat
+from itertools import accumulate, chain, pairwise, repeat
 from typing import Any, NamedTuple
 
 import msgpack
 
-from streamcoder.codec.header import MAX_SEGMENT, PROFILES, Bound, Header
+from streamcoder.codec.header import MAX_SEGMENT, PROFILES, VERSIONS, Bound, Header
 from streamcoder.errors import DataError, UsageError
 from streamcoder.signal import MAX_LEADS, MAX_NAME, Lead, Signal
 from streamcoder.sparse import make_shape
 
-VERSION = 1
 MAX_MESSAGE_BYTES = 2**23
 MAX_MESSAGE_VALUES = 2**22  # samples x leads
 MAX_POSITION = 2**53  # samples: the most that a float, and so JSON, holds exactly
@@ -90,7 +89,7 @@ def pack(message: Message) -> bytes:
             return msgpack.packb((_GAP, start, length, cause[:MAX_NAME], *more), unicode_errors="replace")
         case End(start):
             return msgpack.packb((_END, start))
-    return msgpack.packb((_HEADER, VERSION, *_header_fields(message)), unicode_errors="replace")
+    return msgpack.packb((_HEADER, message.version, *_header_fields(message)), unicode_errors="replace")
 
 
 def unpack(data: bytes) -> Message:
@@ -108,10 +107,10 @@ def unpack(data: bytes) -> Message:
             _check(0 <= start <= MAX_POSITION, "the end's position is out of range")
             return End(start)
         case (0, int(version), *rest):
-            if version != VERSION:
+            if version not in VERSIONS:
                 raise DataError(f"format version {version} is unknown here; upgrade streamcoder to read it")
             try:
-                return _header_from(rest)
+                return _header_from(version, rest)
             except (UsageError, TypeError, ValueError, OverflowError) as error:
                 raise DataError(f"malformed header: {error}") from error
     raise DataError("malformed message: it is no header, segment, gap or end")
@@ -132,6 +131,8 @@ def _header_fields(header: Header) -> tuple[Any, ...]:
         (lead.name, _short(lead.gain), _short(lead.baseline), lead.unit, *map(_short, astuple(bound)))
         for lead, bound in zip(signal.leads, header.bounds, strict=True)
     ]
+    if header.version > 1:
+        leads[1:] = [_without_repeats(lead, before) for before, lead in pairwise(leads)]
     start, profile = signal.start_time and signal.start_time.isoformat(), PROFILES.index(header.profile)
     sizes = shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines
     fields = (
@@ -154,7 +155,7 @@ def _header_fields(header: Header) -> tuple[Any, ...]:
     return (*fields, options) if options else fields
 
 
-def _header_from(fields: list[Any]) -> Header:
+def _header_from(version: int, fields: list[Any]) -> Header:
     match fields:
         case (
             str(stream),
@@ -172,6 +173,8 @@ def _header_from(fields: list[Any]) -> Header:
             raise ValueError("a field is absent or of the wrong type")
     if not (len(leads) <= MAX_LEADS and length <= MAX_SEGMENT and restart >= 1 and shifts >= 1):
         raise ValueError("a size is past the format's limits")
+    if version > 1:
+        leads = tuple(accumulate(leads, lambda before, lead: (*lead, *before[len(lead) : 8])))
     if not all(isinstance(name, str) and isinstance(unit, str) for name, _, _, unit, *_ in leads):
         raise ValueError("a lead's name or unit is no text")
     start_time = None if time is None else datetime.fromisoformat(time)
@@ -182,7 +185,11 @@ def _header_from(fields: list[Any]) -> Header:
     shape = make_shape(family, length, levels, 1 / shifts, cosines)
     bounds = tuple(Bound(*lead[4:8]) for lead in leads)
     stamped = options.get("stamped") is True
-    return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart, stamped)
+    return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart, stamped, version)
+
+
+def _without_repeats(lead: tuple[Any, ...], before: tuple[Any, ...]) -> tuple[Any, ...]:
+    return next(lead[:kept] for kept in range(1, len(lead) + 1) if lead[kept:] == before[kept:])
 
 
 def _annotations(element: Any = b"") -> bytes:

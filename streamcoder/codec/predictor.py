@@ -4,6 +4,7 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Ints
 from streamcoder.block import MISSING
+from streamcoder.codec.quantiser import Quantiser, correction_for, spend
 from streamcoder.codec.table import FINE, FRACTION_BITS, MAX_COUNT, Layers, clamp, rounded, to_count
 from streamcoder.kernels import Struct, inline, routine
 
@@ -27,11 +28,12 @@ class DelayLines(Struct):
     guide: Ints
     inputs: Ints  # TAPS
     trial: Ints  # MEMORY: a filter on which the encoder tries a unit
+    quantiser: Quantiser
 
 
 def make_delay_lines(length: int) -> DelayLines:
     own, base, guide = np.zeros((3, length + OWN_TAPS), np.int64)
-    return DelayLines(own, base, guide, np.zeros(TAPS, np.int64), np.zeros(MEMORY, np.int64))
+    return DelayLines(own, base, guide, np.zeros(TAPS, np.int64), np.zeros(MEMORY, np.int64), Quantiser())
 
 
 @routine
@@ -81,8 +83,10 @@ def run_filter(
         side = 1 if fine >= guess * FINE else -1
         if len(original):
             miss = 0 if original[t] == MISSING else (original[t] - guess) * side
-            layers.corrections[t] = (abs(miss) + (unit - 1) // 2) // unit * (1 if miss > 0 else -1)
+            layers.corrections[t] = correction_for(lines.quantiser, miss, unit)
         out[t] = clamp(guess + side * layers.corrections[t] * unit, MAX_COUNT)
+        if len(original) and original[t] != MISSING:
+            spend(lines.quantiser, original[t] - out[t])
         now = (np.int64(out[t]) << FRACTION_BITS) - base[t]
         change = past[OWN_TAPS] = clamp(now - left, MAX_CHANGE) if t else 0
         left = now

@@ -9,8 +9,9 @@ import numpy as np
 from streamcoder.arrays import Counts
 from streamcoder.codec.adaptive.layout import layout_for
 from streamcoder.codec.adaptive.model import ContextModel, make_model
-from streamcoder.codec.adaptive.reading import copy_segment, make_state, read_adaptive
+from streamcoder.codec.adaptive.reading import make_state, read_adaptive
 from streamcoder.codec.adaptive.search import Search, make_search, write_adaptive
+from streamcoder.codec.adaptive.splitting import copy_segment
 from streamcoder.codec.fitting import lead_limits, make_fitter
 from streamcoder.codec.header import Header
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES, Segment
@@ -36,8 +37,8 @@ class ProfileCoder(Protocol):
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         """Decode a payload. False if it is malformed."""
 
-    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
-        """The same symbols as a payload for each segment, or None if they are malformed."""
+    def split(self, reader: Coder, writer: Coder, length: int, version: int) -> list[bytes] | None:
+        """The same atoms and samples as a payload of `version` for each segment. None if it is malformed."""
 
 
 class Plain:
@@ -60,7 +61,7 @@ class Plain:
         self._ends = np.empty(-(-len(decoded.counts) // self._header.segment), np.int64)
         return read_plain(coder, self._table, self._scratch, decoded, self._ends)
 
-    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
+    def split(self, reader: Coder, writer: Coder, length: int, version: int) -> list[bytes] | None:
         if not self.read(reader, make_decoded(length, len(self._limits), 0)):
             return None
         return [reader.data[start:end].tobytes() for start, end in pairwise([0, *self._ends])]
@@ -72,7 +73,9 @@ class Adaptive:
     def __init__(self, header: Header, use_templates: bool = True) -> None:
         self._header = header
         self._use_templates = use_templates
-        self.state = make_state(layout_for(header.dictionary, header.signal.rate), len(header.signal.leads))
+        self._copy: ContextModel | None = None
+        layout = layout_for(header.dictionary, header.signal.rate)
+        self.state = make_state(layout, len(header.signal.leads), header.version)
 
     @cached_property
     def _search(self) -> Search:
@@ -81,15 +84,11 @@ class Adaptive:
     def restart(self) -> None:
         """A reader calls this at each restart point, the first too."""
         self._fresh.restore()
-        vars(self).pop("_copy", None)
+        self._copy = None
 
     @cached_property
     def _fresh(self) -> Snapshot:
         return Snapshot(self.state, self.state.layout)
-
-    @cached_property
-    def _copy(self) -> ContextModel:
-        return make_model(self.state.layout, len(self._header.signal.leads))
 
     def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
         with borrow(make_fitter, self._header.dictionary) as fitter:
@@ -98,7 +97,8 @@ class Adaptive:
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         return read_adaptive(coder, self.state, decoded)
 
-    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
+    def split(self, reader: Coder, writer: Coder, length: int, version: int) -> list[bytes] | None:
+        self._copy = self._copy or make_model(self.state.layout, len(self._header.signal.leads), version)
         payloads = []
         for start in range(0, length, self._header.segment):
             part = min(self._header.segment, length - start)

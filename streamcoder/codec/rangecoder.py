@@ -25,7 +25,9 @@ BITS_FOR_ONE = np.array([-math.log2(p / ONE) for p in PROBABILITIES], np.float32
 EXPONENTS, MANTISSAS = 10, 4
 NUMBER = EXPONENTS + MANTISSAS
 MAX_EXPONENT = 40  # so that no payload can make a number overflow
-RATE = 5  # weights move by 2**-RATE of each error
+RATE_BITS = 5  # a weight is stored above its rate r, and moves by 2**-r of each error
+
+Rows = tuple[int, ...]  # where rows of weights begin
 
 
 class Coder(Struct):
@@ -94,29 +96,41 @@ def _code(coder: Coder, probability: int, bit: bool) -> bool:
 
 
 @inline
-def odds_index(total: int) -> int:
-    """Where a sum of weights lies in PROBABILITIES and BITS_FOR_ONE."""
-    return min(max(total >> ODDS_SHIFT, -ODDS_RANGE), ODDS_RANGE - 1) + ODDS_RANGE
+def odds_of(weights: Ints, rows: Rows, column: int) -> int:
+    """The sum of a column of weights."""
+    total = 0
+    for row in rows:
+        total += weights[np.uint64(row + column)] >> RATE_BITS
+    return total
 
 
 @inline
-def code_weighted(coder: Coder, weights: Ints, contexts: tuple[int, ...], rate: int, bit: bool) -> bool:
-    """A bit whose odds are the sum of the weights at `contexts`."""
-    total = 0
-    for context in contexts:
-        total += weights[np.uint64(context)]
-    probability = PROBABILITIES[np.uint64(odds_index(total))]
+def _odds_index(odds: int) -> np.uint64:
+    return np.uint64(min(max(odds >> ODDS_SHIFT, -ODDS_RANGE), ODDS_RANGE - 1) + ODDS_RANGE)
+
+
+@inline
+def bits_for(odds: int, bit: bool) -> float:
+    return BITS_FOR_ONE[_odds_index(odds if bit else -odds)]
+
+
+@inline
+def code_weighted(coder: Coder, weights: Ints, rows: Rows, column: int, bit: bool) -> bool:
+    """A bit whose odds are the sum of a column of weights."""
+    probability = PROBABILITIES[_odds_index(odds_of(weights, rows, column))]
     bit = _code(coder, probability, bit)
-    change = (bit * ONE - probability + (1 << rate >> 1)) >> rate
-    for context in contexts:
-        weights[np.uint64(context)] += change
+    twice_the_error = 2 * (bit * ONE - probability)
+    for row in rows:
+        weight = weights[np.uint64(row + column)]
+        change = (twice_the_error >> (weight & (1 << RATE_BITS) - 1)) + 1 >> 1
+        weights[np.uint64(row + column)] = weight + (change << RATE_BITS)
     return bit
 
 
 @routine
 def code_flag(coder: Coder, weights: Ints, context: int, bit: bool) -> bool:
     """A bit with one context."""
-    return code_weighted(coder, weights, (context,), RATE - 2, bit)
+    return code_weighted(coder, weights, (context,), 0, bit)
 
 
 @routine
@@ -129,41 +143,37 @@ def code_raw(coder: Coder, bits: int, value: int) -> int:
 
 
 @routine
-def code_number(coder: Coder, weights: Ints, row: int, other_row: int, value: int) -> int:
-    """A number from 0, as an Exp-Golomb code whose odds are the sums of two rows of weights."""
+def code_number(coder: Coder, weights: Ints, rows: Rows, value: int) -> int:
+    """A number from 0, as an Exp-Golomb code."""
     wanted, exponent = bit_length(value + 1) - 1, 0
     while exponent < MAX_EXPONENT:
-        at = min(exponent, EXPONENTS - 1)
-        if not code_weighted(coder, weights, (row + at, other_row + at), RATE, exponent < wanted):
+        if not code_weighted(coder, weights, rows, min(exponent, EXPONENTS - 1), exponent < wanted):
             break
         exponent += 1
     if exponent == 0:
         return 0
-    at, rest = EXPONENTS + min(exponent, MANTISSAS) - 1, exponent - 1
-    lead = code_weighted(coder, weights, (row + at, other_row + at), RATE, (value + 1) >> rest & 1 == 1)
+    column, rest = EXPONENTS + min(exponent, MANTISSAS) - 1, exponent - 1
+    lead = code_weighted(coder, weights, rows, column, (value + 1) >> rest & 1 == 1)
     return ((2 + lead) << rest) + code_raw(coder, rest, value + 1) - 1
 
 
 @routine
-def code_signed(coder: Coder, weights: Ints, row: int, other_row: int, value: int) -> int:
+def code_signed(coder: Coder, weights: Ints, rows: Rows, value: int) -> int:
     """A number's size, then its sign at even odds unless it is 0."""
-    size = code_number(coder, weights, row, other_row, abs(value))
+    size = code_number(coder, weights, rows, abs(value))
     return -size if size and code_raw(coder, 1, int(value < 0)) else size
 
 
 @routine
-def number_bits(weights: Ints, row: int, other_row: int, value: int) -> float:
+def number_bits(weights: Ints, rows: Rows, value: int) -> float:
     """What `code_number` would spend, for an encoder that weighs its choices."""
     exponent = bit_length(value + 1) - 1
     bits = float(max(exponent - 1, 0))
     for i in range(exponent + 1):
-        at = min(i, EXPONENTS - 1)
-        total = weights[row + at] + weights[other_row + at]
-        bits += BITS_FOR_ONE[odds_index(total if i < exponent else -total)]
+        bits += bits_for(odds_of(weights, rows, min(i, EXPONENTS - 1)), i < exponent)
     if exponent:
-        at = EXPONENTS + min(exponent, MANTISSAS) - 1
-        total = weights[row + at] + weights[other_row + at]
-        bits += BITS_FOR_ONE[odds_index(total if (value + 1) >> (exponent - 1) & 1 else -total)]
+        odds = odds_of(weights, rows, EXPONENTS + min(exponent, MANTISSAS) - 1)
+        bits += bits_for(odds, (value + 1) >> (exponent - 1) & 1 == 1)
     return bits
 
 

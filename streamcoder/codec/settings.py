@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass, replace
 from typing import Literal
 
 from streamcoder.arrays import make_plain
-from streamcoder.codec.header import PROFILES, Bound, Header, Profile
+from streamcoder.codec.header import PROFILES, VERSIONS, Bound, Header, Profile
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
@@ -43,12 +43,15 @@ class Settings:
     shift: float | None = None
     cosines: int | None = None
     restart: float | None = None
+    format_version: int | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
         self._bound()
         if self.profile not in (None, *PROFILES):
             raise UsageError(f"the profile is 'plain' or 'adaptive', not {self.profile!r}")
+        if self.format_version not in (None, *VERSIONS):
+            raise UsageError(f"the format version is 1 or 2, not {self.format_version!r}")
         if self.restart is not None and not 0 < self.restart <= MAX_RESTART_SECONDS:
             raise UsageError(f"restart must be above 0 and at most {MAX_RESTART_SECONDS:g} seconds")
 
@@ -62,7 +65,8 @@ class Settings:
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         digest = table_hash(dictionary_for(shape))
         stamped, signal = signal._clock is not None, replace(signal, _clock=None)
-        return Header(stream, signal, profile, shape, digest, self._bounds(signal), restart, stamped)
+        version = int(self.format_version or (1 if live else VERSIONS[-1]))
+        return Header(stream, signal, profile, shape, digest, self._bounds(signal), restart, stamped, version)
 
     def shape(self, rate: float) -> Shape:
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)

@@ -93,6 +93,16 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
 
 
 @intrinsic
+def product(_: Any, left: Any, right: Any) -> Any:
+    """Unlike `*`, this is never fused with a sum, so it gives the same on every CPU."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.fmul(*arguments)
+
+    return left(left, right), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start bringing the lanes at flat index `at` into the cache."""
 

@@ -13,7 +13,7 @@ from streamcoder.codec import Segment
 from streamcoder.codec.weights import priors
 from streamcoder.sparse import default_shape
 from tools.benchmarks import peers
-from tools.benchmarks.measuring import source_of, table
+from tools.benchmarks.measuring import Loaded, table
 from tools.recordings import data_folder, load, records
 from tools.training.priors import train, training_records
 
@@ -33,7 +33,7 @@ lead_0 = cache(lambda record: load(record, 0))
 
 
 def archive(block: Block, settings: Settings) -> bytes:
-    return encode(source_of(block), settings=settings, verify=True)
+    return encode(Loaded(block), settings=settings, verify=True)
 
 
 def ratios(size: Callable[[Block], int]) -> np.ndarray:

@@ -5,13 +5,13 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder import ArraySource, Block
+from streamcoder import Block, Source
 
 STREAMCODER = [sys.executable, "-m", "streamcoder"]
 
@@ -51,10 +51,14 @@ def free_endpoint() -> str:
         return f"tcp://127.0.0.1:{server.getsockname()[1]}"
 
 
-def source_of(block: Block) -> ArraySource:
-    leads = block.signal.leads
-    gains, baselines = [lead.counts_per_mv or 1 for lead in leads], [lead.baseline for lead in leads]
-    return ArraySource(block.counts, block.signal.rate, "mV", block.signal.names, gains, baselines)
+class Loaded(Source):
+    """A block as a source."""
+
+    def __init__(self, block: Block) -> None:
+        self.signal, self.name, self.length, self._block = block.signal, "", len(block), block
+
+    def __iter__(self) -> Iterator[Block]:
+        yield self._block
 
 
 def machine() -> str:

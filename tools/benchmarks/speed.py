@@ -15,7 +15,7 @@ from streamcoder import Block, Settings, approximate, build_dictionary, decode, 
 from streamcoder.codec import Cutter, Encoder, pack
 from streamcoder.sparse import Pursuit
 from tools.benchmarks import live_load, peers
-from tools.benchmarks.measuring import STREAMCODER, cost, free_endpoint, machine, race, run, source_of, table
+from tools.benchmarks.measuring import STREAMCODER, Loaded, cost, free_endpoint, machine, race, run, table
 from tools.recordings import data_folder, load, records
 
 PRD = 0.53
@@ -36,7 +36,7 @@ def pursuit(_: Path) -> Rows:
             seconds[record.stem] = race(
                 spams,
                 partial(approximate, lead.counts, dictionary, PRD),
-                lambda lead=lead: encode(source_of(lead), settings=Settings(prd=PRD), workers=1),
+                lambda lead=lead: encode(Loaded(lead), settings=Settings(prd=PRD), workers=1),
                 partial(Pursuit(dictionary).run, segments, np.full(len(segments), 1e9)),
             ) * (1e6 / len(segments))
         # SPAMS gives up early on a few segments, whose atoms are then no fair count.
@@ -63,7 +63,7 @@ def decoding(_: Path) -> Rows:
     for name, settings in choices.items():
 
         def encode_all(settings: Settings = settings) -> list[bytes]:
-            return [encode(source_of(lead), settings=settings, workers=1) for lead in leads]
+            return [encode(Loaded(lead), settings=settings, workers=1) for lead in leads]
 
         archives = encode_all()
         coding, reading = race(encode_all, lambda archives=archives: [len(read(a)) for a in archives])
@@ -75,7 +75,7 @@ def decoding(_: Path) -> Rows:
 def write_long_record(folder: Path, hours: int) -> Path:
     whole = [load(record) for record in records()[: 2 * hours]]
     path = folder / f"hours{hours}.hea"
-    decode(source_of(Block(whole[0].signal, 0, np.concatenate([block.counts for block in whole]))), path)
+    decode(Loaded(Block(whole[0].signal, 0, np.concatenate([block.counts for block in whole]))), path)
     return path
 
 
@@ -97,7 +97,7 @@ def workers(folder: Path) -> Rows:
 def length(folder: Path) -> Rows:
     short = load(write_long_record(folder, 1))
     long = folder / "long.hea"
-    decode(source_of(Block(short.signal, 0, np.tile(short.counts, (10, 1)))), long)
+    decode(Loaded(Block(short.signal, 0, np.tile(short.counts, (10, 1)))), long)
     sources = folder / "hours1.hea", long
     one, ten = race(*(partial(encode, source, folder / "out.ecgz") for source in sources), rounds=3)
     yield "time for ten times the length", times(ten / one), f"{ten:.2f} s for 10 hours of two leads"

@@ -1,77 +1,173 @@
-"""Train the weights that the range coder starts from, on every second record of MIT-BIH.
+"""Train the weights that the range coder starts from in format version 2, and the rates at which they learn.
 
-The priors are part of the format: new ones need a new format version. This script records how those of
-version 1 were made. It codes short stretches at several bounds, and after each moves the priors part of
-the way to what the coder had learned.
+The priors are part of the format: new ones need a new format version. They are trained on every second record
+of each database. Stretches are coded at several bounds while each modelled bit is noted. The cost of those bits,
+with the coder's own learning, is then minimised by its exact gradient. The encoder's choices follow the prices,
+so all this is done several times.
 """
 
 import argparse
 import json
+import math
 from pathlib import Path
+from typing import NamedTuple
 
+import numba
 import numpy as np
 
+from streamcoder.arrays import Floats, Ints
 from streamcoder.block import Block
-from streamcoder.codec import Settings
+from streamcoder.codec import Settings, corrections, rangecoder
+from streamcoder.codec.adaptive import atoms, residual, search
+from streamcoder.codec.fitting import make_fitter
 from streamcoder.codec.profiles import Adaptive
-from streamcoder.codec.rangecoder import ODDS_SHIFT, Coder
+from streamcoder.codec.rangecoder import ODDS_SHIFT, ONE, RATE_BITS, Coder, Rows, code_weighted
 from streamcoder.codec.weights import TABLES, offset, priors
-from streamcoder.signal import Signal
+from streamcoder.kernels import inline
 from tools.recordings import load, records
 
-# Each bound with the seconds coded: fine bounds give many symbols a second.
+LOSSLESS = Settings(max_error=0)
+# The database, the bound, the seconds of a stretch, how many stretches, and how much they count together.
 LESSONS = [
-    (Settings(prd=0.53), 120),
-    (Settings(prd=1.71), 240),
-    (Settings(), 60),
-    (Settings(max_error=0), 10),
-    (Settings(rms=5), 10),
-    (Settings(max_error=40), 20),
-    (Settings(rms=50), 120),
+    ("mitdb", Settings(prd=0.53), 300, 70, 6),
+    ("mitdb", Settings(prd=1.71), 300, 30, 1),
+    ("mitdb", Settings(), 300, 40, 3),
+    ("mitdb", Settings(rms=5), 30, 10, 0.5),
+    ("mitdb", Settings(max_error=40), 60, 10, 0.5),
+    ("mitdb", LOSSLESS, 120, 14, 2),
+    ("ludb", Settings(), 10, 25, 1),
+    ("ludb", Settings(rms=7, max_error=25), 10, 25, 2),
+    ("ludb", LOSSLESS, 10, 8, 1),
+    *[(name, Settings(), 60, 60, 1) for name in ("af2017", "alarms", "cudb", "vfdb")],
+    *[(name, LOSSLESS, 30, 30, 1) for name in ("af2017", "alarms", "cudb")],
 ]
+UNUSED = [name for name in TABLES if name.startswith("residual")]  # by version 2
+TABLE_OF = np.repeat(np.arange(len(TABLES)), list(map(math.prod, TABLES.values())))  # each weight
+NATS = math.log(2) / ONE  # of odds, in a unit of weight
 
 
-def training_records() -> list[Path]:
-    return records()[::2]
+class Noting(Coder):
+    """Notes, for each modelled bit, its weights and then -1 - the bit."""
+
+    notes: Ints = None  # type: ignore[assignment]
+    noted: int = 0
 
 
-def learn(block: Block, settings: Settings) -> np.ndarray:
-    profile = Adaptive(settings.header(block.signal))
-    discarding = Coder(np.empty(0, np.uint8))
-    profile.write(discarding, block.counts.T.copy(), 0, len(block), 2**30)
-    return profile.state.model.weights
+@inline
+def _code_and_note(coder: Noting, weights: Ints, rows: Rows, column: int, bit: bool) -> bool:
+    for row in rows:
+        coder.notes[coder.noted] = row + column
+        coder.noted += 1
+    coder.notes[coder.noted] = -1 - bit
+    coder.noted += 1
+    return code_weighted(coder, weights, rows, column, bit)
 
 
-def train(paths: list[Path], rounds: int = 4000) -> np.ndarray:
-    random = np.random.default_rng(1)
-    recordings = [load(record) for record in paths]
-    weights = priors()  # the very array that new models copy
-    shipped = weights.copy()
-    weights[:] = 0
-    weights[offset("cell_busy") : offset("member")] = -6 << 16  # most cells are unused
-    for turn in range(rounds):
-        settings, seconds = LESSONS[turn % len(LESSONS)]
-        whole = recordings[random.integers(len(recordings))]
-        length = round(seconds * whole.signal.rate)
-        start, leads = random.integers(len(whole) - length), 1 + random.integers(2)
-        signal = Signal(whole.signal.rate, whole.signal.leads[:leads])
-        learned = learn(Block(signal, 0, whole.counts[start : start + length, :leads]), settings)
-        weights += ((learned - weights) * min(1, 2.1 - 2 * turn / rounds) ** 1.5).astype(np.int64)
-    trained = (weights + (1 << ODDS_SHIFT - 1)) >> ODDS_SHIFT << ODDS_SHIFT
-    weights[:] = shipped
-    return trained
+class Stretch(NamedTuple):
+    notes: Ints
+    importance: float  # of each of its bits
+
+
+def training_records(database: str) -> list[Path]:
+    return records(database)[::2]
+
+
+def stretches(recordings: dict[str, list[Block]], random: np.random.Generator) -> list[Stretch]:
+    found, room = [], np.empty(2**24, np.int16)
+    for database, settings, seconds, count, share in LESSONS:
+        for turn in random.permutation(max(count, len(recordings[database])))[:count]:
+            whole = recordings[database][turn % len(recordings[database])]
+            length = min(round(seconds * whole.signal.rate), len(whole))
+            counts = whole.counts[random.integers(len(whole) - length + 1) :][:length].T.copy()
+            header = settings.header(whole.signal)
+            profile, coder = Adaptive(header), Noting(np.empty(0, np.uint8), notes=room)
+            fitter = make_fitter(header.dictionary)
+            _write(coder, profile.state, profile._search, fitter, counts, 0, length, 2**30)
+            bits = 8 * coder.peek("at") + 1000  # so that a flat line does not rule
+            found.append(Stretch(room[: coder.peek("noted")].copy(), share / count / bits))
+    return found
+
+
+@numba.njit(nogil=True)
+def _cost(notes: Ints, start: Floats, rates: Floats, by_start: Floats, by_rate: Floats) -> float:
+    """The nats that the noted bits take. Sets their slopes by each weight's start, and by its rate's log."""
+    weights, ends = start.copy(), np.flatnonzero(notes < 0)
+    chances, nats, first = np.empty(len(ends)), 0.0, 0
+    for k, end in enumerate(ends):
+        odds, bit = 0.0, -1 - notes[end]
+        for i in range(first, end):
+            odds += weights[notes[i]]
+        chance = chances[k] = 1 / (1 + math.exp(-min(max(odds, -8.3), 8.3)))
+        nats -= math.log(chance if bit else 1 - chance)
+        for i in range(first, end):
+            weights[notes[i]] += rates[notes[i]] * (bit - chance)
+        first = end + 1
+    for k in range(len(ends) - 1, -1, -1):
+        first, end = ends[k - 1] + 1 if k else 0, ends[k]
+        error, later = -1 - notes[end] - chances[k], 0.0
+        for i in range(first, end):
+            effect = rates[notes[i]] * by_start[notes[i]]
+            later += effect
+            by_rate[notes[i]] += effect * error
+        for i in range(first, end):
+            by_start[notes[i]] -= error + later * chances[k] * (1 - chances[k])
+    return nats
+
+
+def descend(
+    found: list[Stretch], start: Floats, shifts: Floats, pace: float, whole: bool, random: np.random.Generator
+) -> float:
+    """Improve the starting weights by Adagrad, and each table's shift unless it is to stay `whole`."""
+    start_squares, shift_squares = np.full(len(start), 1e-7), np.full(len(shifts), 1e-9)
+    for epoch in range(4):
+        cost = 0.0
+        for batch in np.array_split(random.permutation(len(found)), 40):
+            slopes, rates = np.zeros((2, len(start))), math.log(2) * 2.0 ** -shifts[TABLE_OF]
+            for notes, importance in map(found.__getitem__, batch):
+                cost += importance * _cost(notes, start, rates, *(own := np.zeros_like(slopes)))
+                slopes += importance * own
+            by_shift = -np.bincount(TABLE_OF, slopes[1])
+            start_squares += slopes[0] ** 2
+            shift_squares += by_shift**2
+            start -= pace * (1 - epoch / 4) * (slopes[0] + 1e-6 * start) / np.sqrt(start_squares)
+            if not whole:
+                shifts[:] = np.clip(shifts - pace * by_shift / np.sqrt(shift_squares), 2, 11)
+    return cost / math.log(2)
+
+
+def train(rounds: int) -> tuple[Ints, Ints]:
+    """The entries of all tables, and the rate of each table. It starts from the priors that there are."""
+    random, in_use = np.random.default_rng(1), priors(2)  # the very array that new models copy
+    recordings = {name: list(map(load, training_records(name))) for name in {lesson[0] for lesson in LESSONS}}
+    start = (in_use >> RATE_BITS) * NATS
+    shifts = np.minimum(in_use[list(map(offset, TABLES))] % 2**RATE_BITS, 11.0)
+    for left in range(rounds, 0, -1):
+        shifts = shifts if left > 1 else shifts.round()
+        cost = descend(stretches(recordings, random), start, shifts, 0.15 + 0.05 * left, left == 1, random)
+        print(f"{cost / sum(lesson[-1] for lesson in LESSONS):.4f} of the bits are left as modelled ones")
+        entries, rates = np.rint(start / NATS / 2**ODDS_SHIFT).astype(np.int64), shifts.round().astype(int)
+        in_use[:] = entries << ODDS_SHIFT + RATE_BITS | rates[TABLE_OF]
+    return entries, rates
+
+
+_write = numba.njit(nogil=True, error_model="numpy")(search.write_adaptive.py_func)  # type: ignore[attr-defined]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", type=Path, help="the JSON file to write")
+    parser.add_argument("--rounds", type=int, default=4)
     arguments = parser.parse_args()
-    weights, tables = train(training_records()) >> ODDS_SHIFT, []
-    for name, (rows, columns) in TABLES.items():
-        table = weights[offset(name) :][: rows * columns].reshape(rows, columns).tolist()
+    for module in (rangecoder, corrections, atoms, residual):
+        module.code_weighted = _code_and_note  # type: ignore[attr-defined, assignment]
+    entries, rates = train(arguments.rounds)
+    used = {name: int(rate) for name, rate in zip(TABLES, rates, strict=True) if name not in UNUSED}
+    parts = [f'"rates": {json.dumps(used)}']
+    for name in used:
+        table = entries[offset(name) :][: math.prod(TABLES[name])].reshape(TABLES[name]).tolist()
         lines = ",\n".join(json.dumps(row, separators=(",", ":")) for row in table)
-        tables.append(f'"{name}": [\n{lines}]')
-    arguments.output.write_text("{\n" + ",\n".join(tables) + "\n}\n")
+        parts.append(f'"{name}": [\n{lines}]')
+    arguments.output.write_text("{\n" + ",\n".join(parts) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -4,34 +4,37 @@ import numpy as np
 
 from streamcoder.arrays import Ints, Singles
 from streamcoder.codec.adaptive.layout import NEAR_BINS, SCALING_CLASS, Layout
-from streamcoder.codec.adaptive.model import BUSY, STEP, ContextModel
+from streamcoder.codec.adaptive.model import BUSY, STEP, USUAL_STEP, ContextModel
 from streamcoder.codec.corrections import code_corrections
 from streamcoder.codec.rangecoder import (
-    BITS_FOR_ONE,
     NUMBER,
     Coder,
+    Rows,
+    bits_for,
     code_flag,
     code_number,
     code_signed,
     code_weighted,
     log_scale,
     number_bits,
-    odds_index,
+    odds_of,
 )
-from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Layers, atoms_in_range
-from streamcoder.codec.weights import CLASSES, ZONES, offset
+from streamcoder.codec.table import MAX_ATOMS, MAX_MULTIPLE, Layers, atoms_in_range, rounded
+from streamcoder.codec.weights import ZONES, offset
 from streamcoder.kernels import bit_length, inline, routine
 
 ANY_ATOMS, STEP_CHANGE, MEMBER, SIZE_CLASS, SIZE_LAST, SIGN = map(
     offset, ["any_atoms", "step", "member", "size_class", "size_last", "sign"]
 )
-ZONE, AGE, EDGE, USAGE, NEAR, CROWD = (
-    offset(f"cell_{n}") for n in ["zone", "age", "edge", "usage", "near", "busy"]
+ZONE, AGE, EDGE, USAGE, NEAR, CROWD, COUNT = (
+    offset(f"cell_{n}") for n in ["zone", "age", "edge", "usage", "near", "busy", "count"]
+)
+MEMBER_ZONE, SIZE_AGE, SIZE_COUNT, SIZE_STEP = map(
+    offset, ["member_zone", "size_age", "size_count", "size_step"]
 )
 
 MAX_STEP_INDEX = 87  # its step is 2**29 FINE units
 FIRST_STEP_INDEX = 21  # at a restart point: a step of 8 counts
-CELL_RATE = 6  # the weights move by 2**-CELL_RATE of each error
 
 
 @inline
@@ -50,21 +53,21 @@ def begin_lead(model: ContextModel, lead: int) -> None:
 def code_layers(
     coder: Coder, layout: Layout, model: ContextModel, lead: int, length: int, layers: Layers
 ) -> bool:
-    """Code a lead's atoms and corrections. False if they break a limit."""
+    """Code a lead's atoms and corrections, but for a residual layer. False if they break a limit."""
     lead_state = model.leads[lead]
     if code_flag(coder, model.weights, ANY_ATOMS + _busy(model, lead), layers.count > 0):
-        row, other_row = _step_rows(model, lead)
         change = _index_of(layers.step) - last_step_index(model, lead)
-        lead_state[STEP] += code_signed(coder, model.weights, row, other_row, change)
+        lead_state[STEP] += code_signed(coder, model.weights, _step_rows(model, lead), change)
         if not 0 <= last_step_index(model, lead) <= MAX_STEP_INDEX:
             return False
         layers.step = step_of(last_step_index(model, lead))
         if not (_code_atoms(coder, layout, model, lead, layers) and atoms_in_range(layers)):
             return False
+        lead_state[USUAL_STEP] += (16 * lead_state[STEP] - lead_state[USUAL_STEP]) >> 2
     else:
         layers.count, layers.step = 0, 1
     lead_state[BUSY] += (16 * layers.count - lead_state[BUSY]) >> 1
-    return code_corrections(coder, model.weights, lead_state, model.zones[model.muted][:length], layers)
+    return code_corrections(coder, model.weights, lead_state, length, layers)
 
 
 @inline
@@ -90,6 +93,11 @@ def _step_rows(model: ContextModel, lead: int) -> tuple[int, int]:
 
 
 @inline
+def _crowd(count: int) -> int:
+    return min(log_scale(count + 4) // 2 - 2, 7)
+
+
+@inline
 def _region(zone: int) -> int:
     """0 far from a beat or before its QRS, 1 in the QRS, 2 after it."""
     return (zone > 6) + (zone > 16)
@@ -97,8 +105,8 @@ def _region(zone: int) -> int:
 
 @inline
 def _cell_contexts(
-    layout: Layout, model: ContextModel, usage: Ints, cell: int, near: int, crowd: int
-) -> tuple[int, ...]:
+    layout: Layout, model: ContextModel, usage: Ints, cell: int, near: int, busy: int, count: int
+) -> Rows:
     kind, centre = layout.cell_classes[cell], np.uint64(layout.cell_centres[cell])
     muted = np.uint64(model.muted)
     zone, age = (model.zones[muted, centre], model.ages[muted, centre]) if kind >= SCALING_CLASS else (0, 0)
@@ -108,7 +116,8 @@ def _cell_contexts(
         EDGE + kind * 5 + layout.cell_edges[cell],
         USAGE + (2 * kind + model.muted) * 10 + bit_length(usage[cell] >> 3),
         NEAR + kind * 12 + near,
-        CROWD + crowd,
+        CROWD + 8 * busy + _crowd(count),
+        COUNT + kind * 12 + min(count, 11),
     )
 
 
@@ -119,11 +128,29 @@ def _nearness(layout: Layout, model: ContextModel, cell: int, after_used: bool) 
 
 
 @inline
-def _size_row(layout: Layout, model: ContextModel, cell: int) -> int:
+def _member_rows(layout: Layout, model: ContextModel, cell: int, found: bool) -> Rows:
+    kind, zone = layout.cell_classes[cell], model.zones[model.muted, layout.cell_centres[cell]]
+    by_zone = (
+        ZONES * (kind > SCALING_CLASS + 2) + zone if found else 2 * ZONES + max(kind - 4, 0) * ZONES + zone
+    )
+    return MEMBER + 8 * kind + 4 * found, MEMBER_ZONE + 4 * by_zone
+
+
+@inline
+def _size_rows(
+    layout: Layout, model: ContextModel, lead: int, cell: int, usual_size: int, count: int, step_index: int
+) -> Rows:
     kind, centre, muted = layout.cell_classes[cell], layout.cell_centres[cell], model.muted
     in_qrs = kind >= SCALING_CLASS and _region(model.zones[muted, centre]) == 1
-    place = 1 + (model.ages[muted, centre] == 1) if in_qrs else 0
-    return SIZE_CLASS + (3 * kind + place) * NUMBER
+    age = model.ages[muted, centre] if kind >= SCALING_CLASS else 0
+    coarser = step_index - FIRST_STEP_INDEX - rounded(model.leads[lead, USUAL_STEP], 4)
+    return (
+        SIZE_CLASS + (3 * kind + in_qrs * (1 + (age == 1))) * NUMBER,
+        SIZE_LAST + min(log_scale(usual_size) // 2 - 4, 11) * NUMBER,
+        SIZE_AGE + (5 * _busy(model, lead) + age) * NUMBER,
+        SIZE_COUNT + _crowd(count) * NUMBER,
+        SIZE_STEP + min(max(coarser + 4, 0), 8) * NUMBER,
+    )
 
 
 @routine
@@ -134,27 +161,34 @@ def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, la
     busy, count, used, usual_size, opening = _busy(model, lead), 0, False, 24, 0
     for cell in range(len(usage)):
         end, kind = layout.cell_starts[cell + 1], layout.cell_classes[cell]
-        crowd = 8 * busy + min(log_scale(count + 4) // 2 - 2, 7)
-        contexts = _cell_contexts(layout, model, usage, cell, _nearness(layout, model, cell, used), crowd)
+        contexts = _cell_contexts(
+            layout, model, usage, cell, _nearness(layout, model, cell, used), busy, count
+        )
         holds_next = count < wanted and layers.atoms[count] < end
-        used = code_weighted(coder, weights, contexts, CELL_RATE, holds_next)
+        used = code_weighted(coder, weights, contexts, 0, holds_next)
         usage[cell] += (4095 * used - usage[cell]) >> 5
         if not used:
             continue
         found = False
         for atom in range(layout.cell_starts[cell], end):
-            member = MEMBER + 8 * kind + 4 * found + layout.phases[atom]
+            member = _member_rows(layout, model, cell, found)
             forced = atom == end - 1 and not found
             if not (
-                forced or code_flag(coder, weights, member, count < wanted and layers.atoms[count] == atom)
+                forced
+                or code_weighted(
+                    coder,
+                    weights,
+                    member,
+                    layout.phases[atom],
+                    count < wanted and layers.atoms[count] == atom,
+                )
             ):
                 continue
             if count == MAX_ATOMS:
                 return False
             multiple = layers.multiples[count] if wanted else 1
-            last_row = SIZE_LAST + min(log_scale(usual_size) // 2 - 4, 11) * NUMBER
-            row = _size_row(layout, model, cell)
-            size = 1 + code_number(coder, weights, row, last_row, abs(multiple) - 1)
+            rows = _size_rows(layout, model, lead, cell, usual_size, count, last_step_index(model, lead))
+            size = 1 + code_number(coder, weights, rows, abs(multiple) - 1)
             if size > MAX_MULTIPLE:
                 return False
             # The prediction goes on from the last sample, so the atoms tend to cancel at the first.
@@ -174,41 +208,31 @@ def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, la
 
 
 @routine
-def price_cells(layout: Layout, model: ContextModel, lead: int, prices: Singles) -> float:
-    """How many more bits it takes to use each cell than not to. Returns the bits for using none."""
-    weights, usage, overhead = model.weights, model.usage[lead], np.float32(0)
-    crowd = 8 * _busy(model, lead) + min(log_scale(model.leads[lead, BUSY] // 24 + 4) // 2 - 2, 7)
+def price_atoms(layout: Layout, model: ContextModel, lead: int, prices: Singles) -> float:
+    """About how many more bits it takes to name each atom than not to. Returns the bits for naming none."""
+    weights, usage, overhead = model.weights, model.usage[lead], 0.0
+    busy, count = _busy(model, lead), model.leads[lead, BUSY] // 24
     for cell in range(len(usage)):
-        total = 0
-        for context in _cell_contexts(
-            layout, model, usage, cell, _nearness(layout, model, cell, False), crowd
-        ):
-            total += weights[np.uint64(context)]
-        unused = BITS_FOR_ONE[np.uint64(odds_index(-total))]
-        prices[cell] = BITS_FOR_ONE[np.uint64(odds_index(total))] - unused
-        overhead += unused
-    return float(overhead)
-
-
-@routine
-def price_members(model: ContextModel, shifts: int, prices: Singles) -> None:
-    """About the bits that pick each quarter of a used cell of each class, with one for the sign."""
-    for kind in range(CLASSES):
-        bits = 1.0
-        for phase in range(0, 4, max(4 // shifts, 1)):
-            odds = model.weights[MEMBER + 8 * kind + phase]
-            last = kind < SCALING_CLASS or phase + 4 / shifts >= 4
-            prices[4 * kind + phase] = bits + (0 if last else BITS_FOR_ONE[odds_index(odds)])
-            bits += BITS_FOR_ONE[odds_index(-odds)] * (kind >= SCALING_CLASS)
+        near = _nearness(layout, model, cell, False)
+        odds = odds_of(weights, _cell_contexts(layout, model, usage, cell, near, busy, count), 0)
+        overhead += bits_for(odds, False)
+        bits = 1 + bits_for(odds, True) - bits_for(odds, False)  # with one for the sign
+        rows, last = _member_rows(layout, model, cell, False), layout.cell_starts[cell + 1] - 1
+        for atom in range(layout.cell_starts[cell], last):
+            odds = odds_of(weights, rows, layout.phases[np.uint64(atom)])
+            prices[np.uint64(atom)] = bits + bits_for(odds, True)
+            bits += bits_for(odds, False)
+        prices[last] = bits
+    return overhead
 
 
 @inline
-def size_bits(layout: Layout, model: ContextModel, cell: int, size: int) -> float:
-    return number_bits(model.weights, _size_row(layout, model, cell), SIZE_LAST + 3 * NUMBER, size - 1)
+def size_bits(layout: Layout, model: ContextModel, lead: int, cell: int, size: int, step_index: int) -> float:
+    rows = _size_rows(layout, model, lead, cell, 24, model.leads[lead, BUSY] // 24, step_index)
+    return number_bits(model.weights, rows, size - 1)
 
 
 @inline
 def step_bits(model: ContextModel, lead: int, step_index: int) -> float:
-    row, other_row = _step_rows(model, lead)
     change = abs(step_index - last_step_index(model, lead))
-    return number_bits(model.weights, row, other_row, change) + (change > 0)
+    return number_bits(model.weights, _step_rows(model, lead), change) + (change > 0)

@@ -21,7 +21,7 @@ from streamcoder.codec.rangecoder import (
     log_scale,
     number_bits,
 )
-from streamcoder.codec.table import clamp
+from streamcoder.codec.table import clamp, rounded
 from streamcoder.codec.weights import offset
 from streamcoder.kernels import Struct, bit_length, inline, routine
 
@@ -30,6 +30,7 @@ FORM, RANK, FORK, GRAIN, KIND, SPREAD = (
 )
 
 MAX_GRAIN = 8  # beat positions are multiples of 2**grain quarter samples
+SWAY_BITS = 12  # fractional bits of the taps that predict a miss of the usual interval
 
 # The forms of a beat. A tentative one, whose QRS is NEAR the segment's end or FAR beyond it, ends the
 # list, is predicted in this segment only, and tells the next where to expect it.
@@ -48,7 +49,7 @@ class BeatSymbol(Struct):
 @routine
 def code_grain(coder: Coder, model: ContextModel, grain: int) -> bool:
     """Begin a segment, in which a grain is 2**grain quarter samples. False if that is out of range."""
-    model.grain += code_signed(coder, model.weights, GRAIN, GRAIN + NUMBER, grain - model.grain)
+    model.grain += code_signed(coder, model.weights, (GRAIN, GRAIN + NUMBER), grain - model.grain)
     return 0 <= model.grain <= MAX_GRAIN
 
 
@@ -60,14 +61,13 @@ def code_beat(coder: Coder, layout: Layout, model: ContextModel, length: int, be
     if beat.form == NO_BEAT:
         model.hinted = NO_BEAT
         return True
-    row, other_row = _rank_rows(model, beat.form)
-    beat.rank = code_number(coder, weights, row, other_row, beat.rank)
+    beat.rank = code_number(coder, weights, _rank_rows(model, beat.form), beat.rank)
     if beat.rank > model.known or (beat.rank == model.known and beat.form != FIRM):
         return False
     may_fork = beat.rank < model.known and beat.form == FIRM
     beat.fork = may_fork and code_flag(coder, weights, FORK + min(beat.rank, 2), beat.fork != 0)
-    row, other_row = _shift_rows(layout, model, beat)
-    beat.shift = code_signed(coder, weights, row, other_row, beat.shift)
+    lean = _lean(layout, model, beat)
+    beat.shift = lean + code_signed(coder, weights, _shift_rows(layout, model, beat), beat.shift - lean)
     position = expected_position(layout, model, beat) + (beat.shift << grain_of(layout, model, beat.form))
     if not earliest_position(layout, model) <= position < (length + layout.before) * QUARTERS:
         return False
@@ -78,10 +78,17 @@ def code_beat(coder: Coder, layout: Layout, model: ContextModel, length: int, be
 @routine
 def beat_bits(layout: Layout, model: ContextModel, beat: BeatSymbol) -> float:
     """What a beat's rank and shift would cost."""
-    rank_row, other_rank_row = _rank_rows(model, beat.form)
-    row, other_row = _shift_rows(layout, model, beat)
-    bits = number_bits(model.weights, rank_row, other_rank_row, beat.rank)
-    return bits + number_bits(model.weights, row, other_row, abs(beat.shift)) + (beat.shift != 0)
+    miss = abs(beat.shift - _lean(layout, model, beat))
+    bits = number_bits(model.weights, _rank_rows(model, beat.form), beat.rank)
+    return bits + number_bits(model.weights, _shift_rows(layout, model, beat), miss) + (miss != 0)
+
+
+@inline
+def _lean(layout: Layout, model: ContextModel, beat: BeatSymbol) -> int:
+    """The shift that the last intervals foretell, as breathing sways them."""
+    if model.version == 1 or model.hinted:
+        return 0
+    return rounded(model.sway, SWAY_BITS + grain_of(layout, model, beat.form))
 
 
 @inline
@@ -186,7 +193,20 @@ def _learn_rhythm(layout: Layout, model: ContextModel, template: int, position: 
     else:
         model.interval += usual_miss >> 1
         model.delays[model.template, template] += miss >> 1
+    _learn_sway(model, usual_miss, template == model.template)
     model.interval = min(max(model.interval, layout.closest * QUARTERS), longest)
+
+
+@inline
+def _learn_sway(model: ContextModel, miss: int, regular: bool) -> None:
+    """Predict the next miss from the last ones, by least mean squares with the error's sign."""
+    taps, misses = model.sways[0], model.sways[1]
+    pull = regular * (1 if miss << SWAY_BITS > model.sway else -1) * 192
+    model.sway = 0
+    for i in range(len(taps) - 1, -1, -1):
+        taps[i] = clamp(taps[i] + pull * misses[i] // (model.spread + 4), 1 << SWAY_BITS)
+        misses[i] = misses[i - 1] if i else miss * regular
+        model.sway += taps[i] * misses[i]
 
 
 @routine

@@ -40,8 +40,8 @@ def _code_mains(coder: Coder, weights: Ints, lead_state: Ints, choices: Choices)
         return True
     choices.mains = lead_state[MAINS] = 1 + code_flag(coder, weights, context + 1, choices.mains == 2)
     row = MAINS_PART + (1 + min(bit_length(lead_state[MAINS_SIZE]), 9)) * NUMBER
-    choices.cosine = code_signed(coder, weights, MAINS_PART, row, choices.cosine)
-    choices.sine = code_signed(coder, weights, MAINS_PART, row, choices.sine)
+    choices.cosine = code_signed(coder, weights, (MAINS_PART, row), choices.cosine)
+    choices.sine = code_signed(coder, weights, (MAINS_PART, row), choices.sine)
     lead_state[MAINS_SIZE] = max(abs(choices.cosine), abs(choices.sine))
     return lead_state[MAINS_SIZE] <= MAX_MAINS
 
@@ -55,7 +55,7 @@ def _code_mix(coder: Coder, model: ContextModel, lead: int, mix: Ints) -> bool:
     if count and code_flag(coder, model.weights, MIX_CHANGE, changed):
         for i in range(count):
             row = MIX_WEIGHT + (1 + (current[i] != 0)) * NUMBER
-            current[i] += code_signed(coder, model.weights, MIX_WEIGHT, row, mix[i] - current[i])
+            current[i] += code_signed(coder, model.weights, (MIX_WEIGHT, row), mix[i] - current[i])
             if abs(current[i]) > MAX_MIX:
                 return False
     for i in range(count):

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from streamcoder.arrays import Ints
+from streamcoder.arrays import Floats, Ints
 from streamcoder.codec.table import AtomTable, atom_table
 from streamcoder.codec.weights import CLASSES
 from streamcoder.kernels import Struct
@@ -20,6 +20,7 @@ SCALING_CLASS = 3  # of a cell; cosines are below it, and wavelets above
 NEAR_BINS = 64  # equal parts of a segment, in which atoms are counted as a context
 MAINS_HERTZ = (50, 60)
 MAINS_BITS = 14  # fractional bits of the mains waves
+MAINS_POLE = 1 - 2**-8  # of the resonators that follow mains interference
 
 # Where zones 1 and up begin, in ms from a beat. Zone 0 is far from any beat.
 ZONE_STARTS = (
@@ -39,6 +40,7 @@ class Layout(Struct):
     calm: int  # a level is the mean of this many samples
     zones: Ints  # of each sample of a template
     mains_waves: Ints  # the cosine and sine of each mains frequency, of about unit norm, times 2**MAINS_BITS
+    mains_feedback: Floats  # of the resonator at each frequency
     table: AtomTable
     cell_starts: Ints  # each cell's first atom, and then the number of atoms
     cell_classes: Ints
@@ -56,7 +58,9 @@ def layout_for(dictionary: Dictionary, rate: float) -> Layout:
     zones = np.searchsorted([samples(start) for start in ZONE_STARTS], np.arange(-before, after), "right")
     timing = before, after, samples(120), samples(30), samples(20)
     length, table, cells = dictionary.shape.length, atom_table(dictionary), _cells(dictionary)
-    return Layout(length, *timing, zones.astype(np.int64), _mains_waves(length, rate), table, *cells)
+    cosines = np.floor([2**20 * math.cos(2 * math.pi * hertz / rate) + 0.5001 for hertz in MAINS_HERTZ])
+    mains = _mains_waves(length, rate), MAINS_POLE * cosines / 2**19
+    return Layout(length, *timing, zones.astype(np.int64), *mains, table, *cells)
 
 
 @lru_cache(maxsize=256)  # a miss costs a stream half a millisecond at a restart point

@@ -1,14 +1,16 @@
-"""All that the syntax remembers between symbols. It depends on no decoded sample."""
+"""All that the syntax remembers between symbols."""
 
 import numpy as np
 
-from streamcoder.arrays import Ints
+from streamcoder.arrays import Bytes, Ints
 from streamcoder.codec.adaptive.layout import NEAR_BINS, QUARTERS, Layout
 from streamcoder.codec.corrections import CORRECTION_STATE
 from streamcoder.codec.weights import ZONES, priors
 from streamcoder.kernels import Struct
 
 TEMPLATES = 16  # beat shapes that are remembered
+SWAYS = 8
+TALLIES = 4096  # counts that differ by a multiple of this are tallied together
 REFERENCES = 11  # a lead is predicted from at most this many of those just before it
 
 # The columns of `ContextModel.beats`. SOURCE is the template copied to begin a new one.
@@ -16,7 +18,7 @@ POSITION, TEMPLATE, SOURCE, AGE = range(4)
 MATCHED, BLANK = -1, -2  # in place of a SOURCE
 
 # The columns of `ContextModel.leads`, after those of the corrections.
-STEP, BUSY, MUTED, MAINS, MAINS_SIZE = range(CORRECTION_STATE, CORRECTION_STATE + 5)
+STEP, USUAL_STEP, BUSY, MUTED, MAINS, MAINS_SIZE = range(CORRECTION_STATE, CORRECTION_STATE + 6)
 
 
 class ContextModel(Struct):
@@ -27,15 +29,19 @@ class ContextModel(Struct):
     order: Ints  # templates, the most recently used first
     uses: Ints  # of each template
     delays: Ints  # TEMPLATES x TEMPLATES: how much later than the usual RR interval one follows another
+    sways: Ints  # 2 x SWAYS: taps, and the last misses of the usual RR interval
     leads: Ints  # leads x the columns above
     mix: Ints  # leads x REFERENCES, in 64ths
     usage: Ints  # leads x cells: how often each has been used lately
     zones: Ints  # of each sample of the segment, then the same for a muted lead
     ages: Ints  # of the template at each sample: 0 for none, then 1 for new to 3 for settled; 4 if muted
     near: Ints  # atoms so far in each of NEAR_BINS parts of this lead's segment, and of the lead before
+    tallies: Bytes  # leads x TALLIES: how often the residual layer has given each count
+    version: int  # of the format
     last: int  # the last firm beat's position
     interval: int  # the usual RR interval
     spread: int = 0  # four times the usual miss of that
+    sway: int = 0  # the next miss, as the taps foretell it
     template: int = 0  # the last firm beat's
     rank: int = 0  # the same
     listed: int = 0  # rows of `beats` in use
@@ -46,24 +52,27 @@ class ContextModel(Struct):
     hint: int = 0  # its position
 
 
-def make_model(layout: Layout, leads: int) -> ContextModel:
+def make_model(layout: Layout, leads: int, version: int) -> ContextModel:
     def zeros(*shape: int) -> Ints:
         return np.zeros(shape, np.int64)
 
     interval = QUARTERS * (layout.before + layout.after)
     most_beats = (layout.length + 2 * (layout.before + layout.after)) // layout.closest + 8
     return ContextModel(
-        weights=priors().copy(),
+        weights=priors(version).copy(),
         beats=zeros(most_beats, 4),
         order=np.arange(TEMPLATES, dtype=np.int64),
         uses=zeros(TEMPLATES),
         delays=zeros(TEMPLATES, TEMPLATES),
-        leads=zeros(leads, CORRECTION_STATE + 5),
+        sways=zeros(2, SWAYS),
+        leads=zeros(leads, CORRECTION_STATE + 6),
         mix=zeros(leads, REFERENCES),
         usage=zeros(leads, len(layout.cell_classes)),
         zones=np.repeat([[0], [ZONES - 1]], layout.length, axis=1),
         ages=np.repeat([[0], [4]], layout.length, axis=1),
         near=zeros(2, NEAR_BINS),
+        tallies=np.zeros((leads, TALLIES), np.uint8),
+        version=version,
         last=-interval,
         interval=interval,
     )

@@ -1,19 +1,30 @@
-"""Decoding an adaptive payload, and cutting one into a payload for each segment."""
+"""Decoding an adaptive payload."""
 
 import numpy as np
 
 from streamcoder.arrays import Counts, Ints
-from streamcoder.codec.adaptive import templates
+from streamcoder.codec.adaptive import forecast, templates
 from streamcoder.codec.adaptive.atoms import begin_lead, code_layers
-from streamcoder.codec.adaptive.beats import FIRM, BeatSymbol, advance, code_beat, code_grain, map_zones
+from streamcoder.codec.adaptive.beats import FIRM, BeatSymbol, code_beat, code_grain, map_zones
 from streamcoder.codec.adaptive.choices import Choices, code_choices
+from streamcoder.codec.adaptive.forecast import Forecaster, make_forecaster
 from streamcoder.codec.adaptive.layout import Layout
 from streamcoder.codec.adaptive.model import REFERENCES, ContextModel, make_model
+from streamcoder.codec.adaptive.residual import code_sample
 from streamcoder.codec.adaptive.templates import Memory, make_memory
-from streamcoder.codec.predictor import DelayLines, correct, make_delay_lines
-from streamcoder.codec.rangecoder import Coder, finish_writing, start_reading, start_writing
-from streamcoder.codec.table import Decoded, Layers, add_atoms, deliver, make_layers
-from streamcoder.kernels import Struct, inline, kernel
+from streamcoder.codec.corrections import MAX_CORRECTION, code_golomb
+from streamcoder.codec.predictor import RESIDUAL, DelayLines, correct, make_delay_lines
+from streamcoder.codec.rangecoder import Coder, start_reading
+from streamcoder.codec.table import (
+    MAX_COUNT,
+    Decoded,
+    Layers,
+    add_atoms,
+    clamp,
+    deliver,
+    make_layers,
+)
+from streamcoder.kernels import Struct, inline, kernel, routine
 
 
 class State(Struct):
@@ -28,12 +39,13 @@ class State(Struct):
     base: Ints
     counts: Counts
     lines: DelayLines
+    forecaster: Forecaster
 
 
-def make_state(layout: Layout, leads: int) -> State:
+def make_state(layout: Layout, leads: int, version: int) -> State:
     return State(
         layout=layout,
-        model=make_model(layout, leads),
+        model=make_model(layout, leads, version),
         memory=make_memory(layout, leads),
         beat=BeatSymbol(),
         choices=Choices(np.zeros(REFERENCES, np.int64)),
@@ -41,6 +53,7 @@ def make_state(layout: Layout, leads: int) -> State:
         base=np.zeros(layout.length, np.int64),
         counts=np.zeros(layout.length, np.int32),
         lines=make_delay_lines(layout.length),
+        forecaster=make_forecaster(layout.length, leads if version > 1 else 0),
     )
 
 
@@ -51,10 +64,15 @@ def read_adaptive(coder: Coder, state: State, decoded: Decoded) -> bool:
     start_reading(coder, 0, len(coder.data))
     for start in range(0, total, layout.length):
         counts = state.counts[: total - start]
-        if not _read_beats(coder, state, len(counts)):
+        if not code_grain(coder, model, 0):
             return False
+        while True:
+            if not read_beat(coder, state, len(counts)):
+                return False
+            if state.beat.form != FIRM:
+                break
         for lead in range(len(model.leads)):
-            if not _read_lead(coder, state, lead, counts):
+            if not read_lead(coder, state, lead, counts):
                 return False
             deliver(decoded, start // layout.length, start, lead, counts, state.layers)
         templates.end_segment(layout, model, state.memory, len(counts))
@@ -62,19 +80,19 @@ def read_adaptive(coder: Coder, state: State, decoded: Decoded) -> bool:
 
 
 @inline
-def _read_beats(coder: Coder, state: State, length: int) -> bool:
-    if not code_grain(coder, state.model, 0):
+def read_beat(coder: Coder, state: State, length: int) -> bool:
+    """Take a beat, or the end of the list."""
+    if not code_beat(coder, state.layout, state.model, length, state.beat):
         return False
-    while code_beat(coder, state.layout, state.model, length, state.beat):
-        if state.beat.form != FIRM:
-            map_zones(state.layout, state.model)
-            return True
+    if state.beat.form == FIRM:
         templates.start_template(state.model, state.memory)
-    return False
+    else:
+        map_zones(state.layout, state.model)
+    return True
 
 
 @inline
-def _read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
+def read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
     layout, model, memory, choices = state.layout, state.model, state.memory, state.choices
     begin_lead(model, lead)
     if not code_choices(coder, model, lead, choices):
@@ -82,39 +100,35 @@ def _read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
     templates.predict_own(layout, model, memory, lead, choices.muted)
     templates.predict(memory, lead, choices.mix)
     templates.add_mains(layout, model, memory, lead, choices)
-    if not code_layers(coder, layout, model, lead, len(counts), state.layers):
+    layers = state.layers
+    if not code_layers(coder, layout, model, lead, len(counts), layers):
         return False
-    add_atoms(layout.table, state.layers, memory.prediction, state.base)
-    correct(state.layers, state.base, memory.innovations[lead], memory.filters[lead], state.lines, counts)
+    add_atoms(layout.table, layers, memory.prediction, state.base)
+    if layers.mode == RESIDUAL and model.version > 1:
+        if not _read_forecast(coder, state, lead, counts):
+            return False
+    else:
+        zones = model.zones[model.muted][: len(counts)]
+        if layers.mode == RESIDUAL and not code_golomb(
+            coder, model.weights, model.leads[lead], zones, layers
+        ):
+            return False
+        correct(layers, state.base, memory.innovations[lead], memory.filters[lead], state.lines, counts)
     templates.remember(memory, lead, counts)
     return True
 
 
-@kernel
-def copy_segment(
-    reader: Coder, writer: Coder, state: State, copy: ContextModel, length: int, first: bool
-) -> int:
-    """Read one segment's symbols and write them as a payload of their own. Returns its size, or 0."""
-    layout, sides = state.layout, ((reader, state.model), (writer, copy))
-    if first:
-        start_reading(reader, 0, len(reader.data))
-    start_writing(writer)
-    if not (code_grain(reader, state.model, 0) and code_grain(writer, copy, state.model.grain)):
-        return 0
-    state.beat.form = FIRM
-    while state.beat.form == FIRM:
-        for coder, model in sides:
-            if not code_beat(coder, layout, model, length, state.beat):
-                return 0
-    for _, model in sides:
-        map_zones(layout, model)
-    for lead in range(len(copy.leads)):
-        for coder, model in sides:
-            begin_lead(model, lead)
-            if not code_choices(coder, model, lead, state.choices):
-                return 0
-            if not code_layers(coder, layout, model, lead, length, state.layers):
-                return 0
-    for _, model in sides:
-        advance(layout, model, length)
-    return finish_writing(writer)
+@routine
+def _read_forecast(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
+    """Version 2's residual layer, in which each sample's odds follow from the samples before."""
+    forecaster, memory, layers = state.forecaster, state.memory, state.layers
+    forecast.begin(forecaster, memory, lead, state.base[: len(counts)])
+    for t in range(len(counts)):
+        guess = forecast.forecast(forecaster, memory, lead, t)
+        layers.corrections[t] = code_sample(coder, state.model, forecaster, lead, t, layers.unit, 0)
+        if abs(layers.corrections[t]) > MAX_CORRECTION:
+            return False
+        counts[t] = count = clamp(guess + layers.corrections[t] * layers.unit, MAX_COUNT)
+        forecast.learn(forecaster, state.layout, memory, t, count)
+    forecast.keep(forecaster, lead, len(counts))
+    return True

@@ -7,7 +7,7 @@ import numpy as np
 from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
 from streamcoder.codec import fitting
-from streamcoder.codec.adaptive import atoms, filtering, templates
+from streamcoder.codec.adaptive import atoms, filtering, forecast, templates
 from streamcoder.codec.adaptive.beats import map_zones
 from streamcoder.codec.adaptive.choices import MAX_MAINS, Choices, code_choices
 from streamcoder.codec.adaptive.layout import MAINS_BITS, Layout
@@ -15,16 +15,19 @@ from streamcoder.codec.adaptive.matching import Matcher, make_matcher, write_bea
 from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, note_decoded
 from streamcoder.codec.adaptive.model import MUTED
 from streamcoder.codec.adaptive.reading import State
+from streamcoder.codec.adaptive.residual import write_residual
 from streamcoder.codec.adaptive.selection import Prices, fit_atoms, make_prices
 from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.predictor import MEMORY, RESIDUAL, correct
+from streamcoder.codec.quantiser import correction_for, first_unit, spend, try_again
 from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
-from streamcoder.codec.table import FINE, clamp, rounded
+from streamcoder.codec.table import FINE, MAX_COUNT, clamp, rounded
 from streamcoder.kernels import Struct, inline, kernel, routine
 
 # Templates can cost more than they save, in fibrillation or noise. So beats are paid for from a credit,
 # which gets what templates were last measured to save, plus the share WASTE of all bits to try again.
 MOST_CREDIT, WAKING_CREDIT, WASTE = 200.0, 20.0, 0.01
+EXACT_SHARE = 0.03  # of the bits of a lossless segment, which templates are taken to save
 DOUBT = 0.06  # a saving below this share of a segment's bits may be luck
 LONGEST_WAIT = 16  # segments between measurements of the saving
 SWITCH_BITS, MAINS_BITS_SENT, ATOM_BITS_SENT = 6, 8, 7  # about what each costs
@@ -79,7 +82,11 @@ def write_adaptive(
         search.credit -= bits_written(coder)
         map_zones(layout, model)
         for lead in range(len(counts)):
-            _choose_lead(state, search, fitter, lead, counts[lead][done : done + length])
+            original = counts[lead][done : done + length]
+            if model.version > 1 and not fitting.set_allowance(fitter, original, search.limits[lead]):
+                _choose_exact(state, search, fitter, lead, original)
+            else:
+                _choose_lead(state, search, fitter, lead, original)
             _write_lead(coder, state, search, fitter, lead, length)
         search.credit = min(search.credit, MOST_CREDIT)
         search.resting = search.credit < (WAKING_CREDIT if search.resting else 0)
@@ -87,6 +94,15 @@ def write_adaptive(
         done += length
     finish_writing(coder)
     return done
+
+
+@inline
+def _choose_exact(state: State, search: Search, fitter: Fitter, lead: int, original: Counts) -> None:
+    """Version 2's filters weigh the templates and the other leads by themselves."""
+    atoms.begin_lead(state.model, lead)
+    for i in range(len(state.choices.mix)):
+        state.choices.mix[i] = 0
+    search.credit += EXACT_SHARE * _fit_lead(state, search, fitter, lead, 0, original)
 
 
 @inline
@@ -123,12 +139,16 @@ def _write_lead(coder: Coder, state: State, search: Search, fitter: Fitter, lead
     code_choices(coder, state.model, lead, state.choices)
     atoms.code_layers(coder, state.layout, state.model, lead, length, layers)
     if layers.mode == RESIDUAL:
+        write_residual(coder, state.model, state.forecaster, lead, length, layers)
+    if layers.mode != RESIDUAL:
+        correct(layers, fitter.base, memory.innovations[lead], memory.filters[lead], fitter.lines, decoded)
+    elif state.model.version > 1:
+        forecast.keep(state.forecaster, lead, length)
+    else:
         for i in range(MEMORY):
             memory.filters[lead, i] = fitter.lines.trial[i]
-    else:
-        correct(layers, fitter.base, memory.innovations[lead], memory.filters[lead], fitter.lines, decoded)
     templates.remember(memory, lead, decoded)
-    if len(search.limits) > 1:
+    if len(search.limits) > 1 and (fitter.goal > 0 or state.model.version == 1):
         note_decoded(state.layout, state.model, memory, search.mixer, lead, length)
 
 
@@ -181,12 +201,39 @@ def _choose_mains(
 @routine
 def _fit_residual(state: State, fitter: Fitter, lead: int, original: Counts) -> float:
     memory, layers, prediction, base = state.memory, state.layers, state.memory.prediction, fitter.base
-    layers.count = 0
+    layers.count, layers.mode = 0, RESIDUAL
     for t in range(len(base)):
         base[t] = prediction[t]
     guide, decoded = memory.innovations[lead], state.counts[: len(original)]
-    fitting.fit_residual(fitter, original, guide, memory.filters[lead], layers, decoded)
+    if state.model.version == 1:
+        fitting.fit_residual(fitter, original, guide, memory.filters[lead], layers, decoded)
+    else:
+        _fit_forecast(state, fitter, lead, original)
     return _entropy(layers.corrections[: len(original)])
+
+
+@inline
+def _fit_forecast(state: State, fitter: Fitter, lead: int, original: Counts) -> None:
+    """Like `fitting.fit_residual`, for version 2."""
+    forecaster, memory, layers, quantiser = (
+        state.forecaster,
+        state.memory,
+        state.layers,
+        fitter.lines.quantiser,
+    )
+    first_unit(quantiser, fitter.energy, fitter.peak, len(original), layers)
+    while True:
+        forecast.begin(forecaster, memory, lead, fitter.base[: len(original)])
+        for t in range(len(original)):
+            guess, present = forecast.forecast(forecaster, memory, lead, t), original[t] != MISSING
+            wanted = original[t] if present else clamp(forecaster.previous // FINE, MAX_COUNT)
+            layers.corrections[t] = correction_for(quantiser, wanted - guess, layers.unit)
+            state.counts[t] = count = clamp(guess + layers.corrections[t] * layers.unit, MAX_COUNT)
+            if present:
+                spend(quantiser, wanted - count)
+            forecast.learn(forecaster, state.layout, memory, t, count)
+        if not try_again(quantiser, layers):
+            return
 
 
 @inline

@@ -14,7 +14,6 @@ from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
 from streamcoder.codec.rounding import TRIALS, keep_trial
 from streamcoder.codec.table import FINE
-from streamcoder.codec.weights import CLASSES
 from streamcoder.kernels import Struct, inline, routine
 
 SIZE_BITS, SPIKE_BITS = 3, 14  # about what an atom's coefficient and a spike cost
@@ -22,42 +21,34 @@ DEAD_ZONE = 0.12  # how far rounding leans toward zero, where the bound allows
 
 
 class Prices(Struct):
-    """The bits that name an atom are those of its cell plus those of its place in that."""
-
-    cells: Singles
-    members: Singles
+    names: Singles  # the bits that name each atom
     cell_of: NDArray[np.uint32]
-    member_of: NDArray[np.uint32]
-    shifts: int
+    knobs: Singles
+
+
+KN = np.zeros(20, np.float32)
+KN[:4] = 0, 0.4, 100, 3
 
 
 def make_prices(layout: Layout) -> Prices:
     sizes = np.diff(layout.cell_starts)
-    cell_of = np.repeat(np.arange(len(sizes)), sizes)
-    member_of = 4 * layout.cell_classes[cell_of] + layout.phases
-    cells, members = np.zeros(len(sizes), np.float32), np.zeros(4 * CLASSES, np.float32)
-    return Prices(cells, members, cell_of.astype(np.uint32), member_of.astype(np.uint32), int(sizes.max()))
-
-
-@inline
-def _name_bits(prices: Prices, atom: int) -> float:
-    return prices.cells[prices.cell_of[atom]] + prices.members[prices.member_of[atom]]
+    cell_of = np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
+    return Prices(np.zeros(len(cell_of), np.float32), cell_of, KN)
 
 
 @routine
 def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts) -> float:
     """Meet the bound with atoms and spikes. Returns about their bits, or infinity if that fails."""
     layout, model, layers, prediction = state.layout, state.model, state.layers, state.memory.prediction
-    overhead = atoms.price_cells(layout, model, lead, prices.cells)
-    atoms.price_members(model, prices.shifts, prices.members)
+    overhead = atoms.price_atoms(layout, model, lead, prices.names)
     fitting.start_pursuit(fitter, original, prediction)
     fewest = 0
     for attempt in range(ROUNDS):
         weights = fitter.work.weights[: len(prices.cell_of)]
         for atom in range(len(weights)):
-            weights[atom] = _name_bits(prices, atom)
-        for atom in range(len(weights)):  # a loop of its own, which vectorises
-            weights[atom] = np.float32(1) / max(weights[atom] + np.float32(SIZE_BITS), np.float32(SIZE_BITS))
+            weights[atom] = np.float32(1) / max(
+                prices.names[atom] + np.float32(SIZE_BITS), np.float32(SIZE_BITS)
+            )
         if not fitting.pursue_while_promising(fitter, fitter.goal):
             break
         bits = _choose_step(state, prices, fitter, lead, fewest)
@@ -107,7 +98,7 @@ def _try_steps(
         for trial in range(2 * (top - bottom + 1)):
             if waiting >> trial // 2 & 1 and left + trials.added[trial] <= fitter.goal:
                 waiting ^= 1 << trial // 2
-                bits = _bits(layout, model, prices, fitter, steps, trial)
+                bits = _bits(layout, model, prices, fitter, lead, steps, trial, top - trial // 2)
                 bits += atoms.step_bits(model, lead, top - trial // 2) if bits else 0.0
                 if bits < least:
                     least, best = bits, (steps, trial)
@@ -122,7 +113,14 @@ def _try_steps(
 
 @inline
 def _bits(
-    layout: Layout, model: ContextModel, prices: Prices, fitter: Fitter, steps: int, trial: int
+    layout: Layout,
+    model: ContextModel,
+    prices: Prices,
+    fitter: Fitter,
+    lead: int,
+    steps: int,
+    trial: int,
+    step_index: int,
 ) -> float:
     bits = 0.0
     for k in range(steps + 1):
@@ -130,5 +128,5 @@ def _bits(
         if size:
             atom = fitter.work.chosen[k - 1] if k else 0
             cell = np.int64(prices.cell_of[atom]).item()
-            bits += _name_bits(prices, atom) + atoms.size_bits(layout, model, cell, size)
+            bits += prices.names[atom] + atoms.size_bits(layout, model, lead, cell, size, step_index)
     return bits

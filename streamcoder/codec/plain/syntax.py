@@ -7,8 +7,8 @@ Coder. Reading past its end, or meeting another form, moves it beyond the end fo
 import numpy as np
 
 from streamcoder.arrays import Counts, Ints
-from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections
-from streamcoder.codec.predictor import MEMORY, NONE, DelayLines, correct, make_delay_lines
+from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections, code_golomb
+from streamcoder.codec.predictor import MEMORY, NONE, RESIDUAL, DelayLines, correct, make_delay_lines
 from streamcoder.codec.rangecoder import (
     Coder,
     finish_writing,
@@ -53,7 +53,7 @@ class Scratch(Struct):
 
 
 def make_scratch(length: int) -> Scratch:
-    initial = priors()[:CORRECTION_WEIGHTS]
+    initial = priors(1)[:CORRECTION_WEIGHTS]
     sizes = CORRECTION_STATE, MEMORY, length, length
     lead_state, memory, zeros, base = (np.zeros(size, np.int64) for size in sizes)
     corrector = Coder(np.empty(32 * length + 64, np.uint8))
@@ -73,8 +73,10 @@ def forget(values: Ints) -> Ints:
 def _code_afresh(coder: Coder, scratch: Scratch, length: int) -> bool:
     for i in range(len(scratch.weights)):
         scratch.weights[i] = scratch.priors[i]
-    zones = scratch.zeros[:length]
-    return code_corrections(coder, scratch.weights, forget(scratch.lead_state), zones, scratch.layers)
+    weights, lead_state, layers = scratch.weights, forget(scratch.lead_state), scratch.layers
+    if not code_corrections(coder, weights, lead_state, length, layers):
+        return False
+    return layers.mode != RESIDUAL or code_golomb(coder, weights, lead_state, scratch.zeros[:length], layers)
 
 
 @routine
