@@ -13,6 +13,7 @@ from streamcoder.codec import Body, End, Header, Segment, is_restart, pack
 from streamcoder.errors import UsageError
 
 MAX_INDEX_ENTRIES = 2**19  # five years of restart points, and well within a frame
+BRIEF_SECONDS = 30
 MAX_KNOTS = 2**16  # in the index; a reader fits more than that to the stamps
 
 
@@ -20,6 +21,7 @@ class Index:
     """The sample and file offset of the first restart point in each period, and the `clock` map."""
 
     def __init__(self, header: Header) -> None:
+        self._header = header
         self._period = header.restart * header.segment
         self.entries: list[tuple[int, int]] = []
         self.clock = ClockMap(header.signal.rate) if header.stamped else None
@@ -31,6 +33,14 @@ class Index:
         if self.clock and isinstance(message, Segment) and message.time is not None:
             self.clock.add(message.start, message.time)
 
+    def is_brief(self, end: int) -> bool:
+        """Whether a spare opening would be a large part of the file, and guard little: damage to the first
+        message would lose all the same.
+        """
+        header = self._header
+        chained = header.version > 1 and header.profile == "adaptive" and len(self.entries) == 1
+        return chained and end - self.entries[0][0] <= BRIEF_SECONDS * header.signal.rate
+
 
 def closing(opening: bytes, index: Index, end: int) -> bytes:
     """What follows the last samples: the end, a spare opening, the index, and where that begins."""
@@ -39,7 +49,8 @@ def closing(opening: bytes, index: Index, end: int) -> bytes:
     knots = [index.clock.knots] if index.clock and len(index.clock.knots) <= MAX_KNOTS else []
     last = frame(INDEX, msgpack.packb([end, steps, *knots]), seed)
     end_mark = frame(MESSAGE, pack(End(end)), seed)
-    return end_mark + frame(OPENING, opening) + last + len(last).to_bytes(4, "little")
+    spare = b"" if index.is_brief(end) else frame(OPENING, opening)
+    return end_mark + spare + last + len(last).to_bytes(4, "little")
 
 
 class ArchiveWriter:

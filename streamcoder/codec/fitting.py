@@ -48,6 +48,7 @@ class Fitter(Struct):
     peak: int = 0  # the largest error allowed
     goal: float = 0  # the energy that the quantised atoms should leave
     mean: float = 0  # of the target
+    whole: float = 0  # its energy about that
     steps: int = 0  # atoms chosen besides the constant
     left: float = 0  # the energy that they leave before quantisation
     most: int = MAX_ATOMS  # steps worth taking
@@ -115,11 +116,17 @@ def start_pursuit(fitter: Fitter, original: Counts, prediction: Ints) -> None:
             held = target[t] if original[t] != MISSING else held
         for t in range(len(target)):
             held = target[t] = target[t] if t < len(original) and original[t] != MISSING else held
-    mean, fitter.left = moments(target, True)
+    mean, fitter.whole = moments(target, True)
     for t in range(len(target)):
         fitter.work.segments[0, t] = target[t] - mean
-    fitter.mean, fitter.steps = mean, 0
+    fitter.mean = mean
     oomp.correlate_first(fitter.tables, fitter.work)
+    restart_pursuit(fitter)
+
+
+@routine
+def restart_pursuit(fitter: Fitter) -> None:
+    fitter.steps, fitter.left = 0, fitter.whole
     oomp.begin(fitter.tables, fitter.work, 0)
 
 

@@ -29,9 +29,9 @@ from tools.recordings import load, records
 LOSSLESS = Settings(max_error=0)
 # The database, the bound, the seconds of a stretch, how many stretches, and how much they count together.
 LESSONS = [
-    ("mitdb", Settings(prd=0.53), 300, 70, 6),
+    ("mitdb", Settings(prd=0.53), 300, 140, 8),
     ("mitdb", Settings(prd=1.71), 300, 30, 1),
-    ("mitdb", Settings(), 300, 40, 3),
+    ("mitdb", Settings(), 300, 56, 3),
     ("mitdb", Settings(rms=5), 30, 10, 0.5),
     ("mitdb", Settings(max_error=40), 60, 10, 0.5),
     ("mitdb", LOSSLESS, 120, 14, 2),

@@ -8,6 +8,7 @@ from streamcoder.codec.adaptive.model import BUSY, STEP, USUAL_STEP, ContextMode
 from streamcoder.codec.corrections import code_corrections
 from streamcoder.codec.rangecoder import (
     NUMBER,
+    ONE,
     Coder,
     Rows,
     bits_for,
@@ -216,12 +217,12 @@ def price_atoms(layout: Layout, model: ContextModel, lead: int, prices: Singles)
         near = _nearness(layout, model, cell, False)
         odds = odds_of(weights, _cell_contexts(layout, model, usage, cell, near, busy, count), 0)
         overhead += bits_for(odds, False)
-        bits = 1 + bits_for(odds, True) - bits_for(odds, False)  # with one for the sign
+        bits = 1 - max(odds / ONE, -12.0)  # with one for the sign
         rows, last = _member_rows(layout, model, cell, False), layout.cell_starts[cell + 1] - 1
         for atom in range(layout.cell_starts[cell], last):
             odds = odds_of(weights, rows, layout.phases[np.uint64(atom)])
-            prices[np.uint64(atom)] = bits + bits_for(odds, True)
             bits += bits_for(odds, False)
+            prices[np.uint64(atom)] = bits - odds / ONE
         prices[last] = bits
     return overhead
 

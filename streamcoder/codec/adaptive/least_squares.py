@@ -12,7 +12,7 @@ from streamcoder.kernels.lanes import LANES, aligned, load, product, splat, stor
 WIDTH = 2 * LANES  # of an example: the inputs, then the value to predict
 INPUTS = WIDTH - 1
 REGIMES = 3
-SOONEST, LATEST = 4, 128  # examples between two fits; a young filter is fitted often
+SOONEST, LATEST = 4, 256  # examples between two fits; a young filter is fitted often
 HORIZON = 2048  # about how many examples are remembered
 RIDGE = 1.0
 MAX_TAP = 1024.0

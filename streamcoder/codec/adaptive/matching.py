@@ -11,7 +11,7 @@ from streamcoder.codec.adaptive.templates import Memory, start_template
 from streamcoder.codec.rangecoder import Coder
 from streamcoder.kernels import Struct, inline, routine
 
-BIT_PRICE = 0.012  # the share of a segment's allowed energy that one bit is worth
+BIT_PRICE = 0.015  # the share of a segment's allowed energy that one bit is worth
 # Shares of a beat's energy that its template takes away: enough to use it, to copy it, to trust it.
 USEFUL, SIMILAR, GOOD = 0.3, 0.5, 0.7
 UNUSUAL = 1.8  # a match that leaves this many times the usual power begins a new template
@@ -179,7 +179,7 @@ def _consider(
     beat.form, beat.rank, beat.fork = form, rank, False
     expected, grain = beats.expected_position(layout, model, beat), beats.grain_of(layout, model, form)
     below = math.floor((exact * QUARTERS - expected) / (1 << grain))
-    price = BIT_PRICE * layout.length * (1 if form == FIRM else 0.7)  # a hint repays some of its bits
+    price = BIT_PRICE * layout.length
     # Of the positions that can be sent: the two around the best, one nearer the expected, and that itself.
     for shift in (below, below + 1, below + 2 if below < -1 else below - 1, 0):
         beat.shift, position = shift, expected + (shift << grain)

@@ -43,6 +43,7 @@ class Search(Struct):
     waits: Ints  # segments until each lead is next tried both with and without templates
     savings: Floats  # the bits that templates saved then
     usual_bits: Floats  # of each lead's segment
+    rivals: Floats  # the usual bits above which the residual layer may be cheaper
     credit: float = 80
     resting: bool = False  # no beats are sent until there is credit again
     templates: bool = True  # False only to measure what they are worth
@@ -51,8 +52,8 @@ class Search(Struct):
 def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
     leads = len(limits)
     matcher, mixer, prices = make_matcher(layout, leads), make_mixer(layout, leads), make_prices(layout)
-    waits, (savings, usual_bits) = np.zeros(leads, np.int64), np.zeros((2, leads))
-    return Search(limits, matcher, mixer, prices, waits, savings, usual_bits, templates=use_templates)
+    waits, (savings, usual_bits, rivals) = np.zeros(leads, np.int64), np.zeros((3, leads))
+    return Search(limits, matcher, mixer, prices, waits, savings, usual_bits, rivals, templates=use_templates)
 
 
 @kernel
@@ -166,8 +167,9 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
     templates.add_mains(layout, model, memory, lead, choices)
     if lossy:
         # Where many atoms were needed lately, the residual layer sets the figure to beat.
-        busy = search.usual_bits[lead] > len(original)
+        busy = search.usual_bits[lead] > max(len(original), search.rivals[lead])
         rival = _fit_residual(state, fitter, lead, original) if busy else math.inf
+        search.rivals[lead] = 0.8 * rival if busy else 0.97 * search.rivals[lead]
         fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
         bits = fit_atoms(state, search.prices, fitter, lead, original)
         if bits < rival:

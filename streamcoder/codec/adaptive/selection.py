@@ -13,50 +13,47 @@ from streamcoder.codec.adaptive.model import ContextModel
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
 from streamcoder.codec.rounding import TRIALS, keep_trial
-from streamcoder.codec.table import FINE
+from streamcoder.codec.table import FINE, Layers, make_layers
 from streamcoder.kernels import Struct, inline, routine
 
-SIZE_BITS, SPIKE_BITS = 3, 14  # about what an atom's coefficient and a spike cost
-DEAD_ZONE = 0.12  # how far rounding leans toward zero, where the bound allows
+SIZE_BITS, SPIKE_BITS = 2.5, 14  # about what an atom's coefficient and a spike cost
+DEAD_ZONES = 0.2, 0.04  # how far rounding leans toward zero, where the bound allows
+# A greedy pursuit is seldom the cheapest. A short one is made again, with its atoms valued at this share.
+MOST_REPEATS, REPEATED_ATOMS, SHUNNED = 3, 24, 0.88
 
 
 class Prices(Struct):
     names: Singles  # the bits that name each atom
     cell_of: NDArray[np.uint32]
-    knobs: Singles
-
-
-KN = np.zeros(20, np.float32)
-KN[:4] = 0, 0.4, 100, 3
+    rival: Layers  # scratch space for another choice of atoms
 
 
 def make_prices(layout: Layout) -> Prices:
     sizes = np.diff(layout.cell_starts)
     cell_of = np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
-    return Prices(np.zeros(len(cell_of), np.float32), cell_of, KN)
+    return Prices(np.zeros(len(cell_of), np.float32), cell_of, make_layers(layout.length))
 
 
 @routine
 def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts) -> float:
     """Meet the bound with atoms and spikes. Returns about their bits, or infinity if that fails."""
-    layout, model, layers, prediction = state.layout, state.model, state.layers, state.memory.prediction
-    overhead = atoms.price_atoms(layout, model, lead, prices.names)
+    layers, prediction = state.layers, state.memory.prediction
+    overhead = atoms.price_atoms(state.layout, state.model, lead, prices.names)
     fitting.start_pursuit(fitter, original, prediction)
     fewest = 0
     for attempt in range(ROUNDS):
-        weights = fitter.work.weights[: len(prices.cell_of)]
-        for atom in range(len(weights)):
-            weights[atom] = np.float32(1) / max(
-                prices.names[atom] + np.float32(SIZE_BITS), np.float32(SIZE_BITS)
-            )
+        for atom in range(len(prices.names)):
+            cost = max(prices.names[atom], np.float32(0)) + np.float32(SIZE_BITS)
+            fitter.work.weights[atom] = np.float32(1) / cost
         if not fitting.pursue_while_promising(fitter, fitter.goal):
             break
-        bits = _choose_step(state, prices, fitter, lead, fewest)
+        bits = _choose_step(state, prices, fitter, lead, fewest, layers)
         if bits == math.inf:
             break
         outcome = fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
         if outcome == FITS:
-            return bits + overhead * (layers.count > 0) + SPIKE_BITS * fitter.spikes
+            bits = _repeat(state, prices, fitter, lead, original, bits + SPIKE_BITS * fitter.spikes)
+            return bits + overhead * (layers.count > 0)
         if outcome == HOPELESS:
             break
         if outcome == WIDE_PEAK:
@@ -65,8 +62,33 @@ def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original:
     return math.inf
 
 
+@inline
+def _repeat(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts, least: float) -> float:
+    """Look for atoms that meet the bound in fewer bits than `least`, which those in the state take."""
+    layers, rival, prediction, disturbed = state.layers, prices.rival, state.memory.prediction, False
+    for _ in range(min(MOST_REPEATS, REPEATED_ATOMS // fitter.steps) if fitter.steps else 0):
+        for k in range(fitter.steps):
+            fitter.work.weights[fitter.work.chosen[k]] *= SHUNNED
+        fitting.restart_pursuit(fitter)
+        if not fitting.pursue(fitter, fitter.goal):
+            break
+        bits = _choose_step(state, prices, fitter, lead, 0, rival)
+        if bits >= least:
+            continue
+        fits, disturbed = fitting.check(fitter, original, prediction, rival, False) == FITS, True
+        if fits and bits + SPIKE_BITS * fitter.spikes < least:
+            least, layers.count, layers.step = bits + SPIKE_BITS * fitter.spikes, rival.count, rival.step
+            for k in range(rival.count):
+                layers.atoms[k], layers.multiples[k] = rival.atoms[k], rival.multiples[k]
+    if disturbed:  # the base and the spikes must be those of the atoms kept
+        fitting.check(fitter, original, prediction, layers, False)
+    return least
+
+
 @routine
-def _choose_step(state: State, prices: Prices, fitter: Fitter, lead: int, fewest: int) -> float:
+def _choose_step(
+    state: State, prices: Prices, fitter: Fitter, lead: int, fewest: int, layers: Layers
+) -> float:
     """Try several steps, each with as many atoms as it needs. Keeps the cheapest, and returns its bits."""
     z, needed, left = fitter.work.z, fitter.steps, fitter.left
     while needed > fewest and left + z[needed - 1] ** 2 <= fitter.goal:
@@ -74,30 +96,39 @@ def _choose_step(state: State, prices: Prices, fitter: Fitter, lead: int, fewest
         left += z[needed] ** 2
     # The best step is about the size of the smallest coefficient worth sending.
     natural = min(0.45 * math.sqrt(fitter.goal), abs(z[needed - 1]) if needed else math.inf)
-    middle = min(int(3 * math.log2(max(natural * FINE, 1.0)) + 0.5), atoms.MAX_STEP_INDEX)
+    middle = min(int(3 * math.log2(max(1.2 * natural * FINE, 1.0)) + 0.5), atoms.MAX_STEP_INDEX)
     reach = 4 if needed < 8 else 2 if needed < 24 else 1
     top, bottom, bits = min(middle + reach, atoms.MAX_STEP_INDEX), middle - min(reach, 2), math.inf
     while top >= 0 and bits == math.inf:
-        bits = _try_steps(state, prices, fitter, lead, needed, left, top, max(bottom, 0))
+        bits = _try_steps(state, prices, fitter, lead, needed, left, top, max(bottom, 0), layers)
         top, bottom = bottom - 1, bottom - 3
     return bits
 
 
 @inline
 def _try_steps(
-    state: State, prices: Prices, fitter: Fitter, lead: int, needed: int, left: float, top: int, bottom: int
+    state: State,
+    prices: Prices,
+    fitter: Fitter,
+    lead: int,
+    needed: int,
+    left: float,
+    top: int,
+    bottom: int,
+    layers: Layers,
 ) -> float:
-    """Add atoms to those `needed` until each step meets the goal once rounded, dead zone or not."""
+    """Add atoms to those `needed` until each step meets the goal once rounded, with either dead zone."""
     layout, model, trials = state.layout, state.model, fitter.trials
     for trial in range(TRIALS):
         trials.steps[trial] = atoms.step_of(max(top - trial // 2, 0))
-        trials.dead_zones[trial] = 0 if trial % 2 else DEAD_ZONE
+        trials.dead_zones[trial] = DEAD_ZONES[trial % 2]
     least, best, waiting = math.inf, (0, 0), (2 << top - bottom) - 1  # a bit for each step
     for steps in range(needed, needed + 4 + needed // 3):
         fitting.round_atoms(fitter, steps)
+        unmet = waiting
         for trial in range(2 * (top - bottom + 1)):
-            if waiting >> trial // 2 & 1 and left + trials.added[trial] <= fitter.goal:
-                waiting ^= 1 << trial // 2
+            if unmet >> trial // 2 & 1 and left + trials.added[trial] <= fitter.goal:
+                waiting &= ~(1 << trial // 2)
                 bits = _bits(layout, model, prices, fitter, lead, steps, trial, top - trial // 2)
                 bits += atoms.step_bits(model, lead, top - trial // 2) if bits else 0.0
                 if bits < least:
@@ -107,7 +138,7 @@ def _try_steps(
         left -= fitter.work.z[steps] ** 2
     if least < math.inf:
         fitting.round_atoms(fitter, best[0])
-        keep_trial(fitter.work, best[0], trials, best[1], state.layers)
+        keep_trial(fitter.work, best[0], trials, best[1], layers)
     return least
 
 
