@@ -56,10 +56,15 @@ def _signal_facts(signal: Signal) -> Facts:
 
 
 def _coding_facts(header: Header, leads: Iterable[int]) -> Facts:
-    bounds, shape = [asdict(header.bounds[lead]) for lead in leads], header.shape
+    bounds, shape = [header.bounds[lead] for lead in leads], header.shape
     dictionary = {name: getattr(shape, name) for name in ("family", "levels", "shift", "cosines")}
     dictionary |= {"segment": shape.length, "hash": header.table_hash.hex()}
-    return {"profile": header.profile, "bounds": bounds, "dictionary": dictionary}
+    qualities = {bound.quality for bound in bounds}
+    facts: Facts = {"profile": header.profile, "quality": None if len(qualities) > 1 else qualities.pop()}
+    limits = [
+        {k: v for k, v in asdict(bound).items() if k != "level_error" or v is not None} for bound in bounds
+    ]
+    return facts | {"bounds": limits, "dictionary": dictionary, "format_version": header.version}
 
 
 def _holes(source: Source, facts: Facts) -> Iterator[Hole]:

@@ -92,5 +92,5 @@ class ArchiveSource(Source):
 
 def warn_of_recoding(source: Source, header: Header) -> None:
     """Say so if coding `source` under `header` adds a second error to a first."""
-    if isinstance(source, ArchiveSource) and any(str(bound) != "lossless" for bound in header.bounds):
+    if isinstance(source, ArchiveSource) and any(bound.quality != "lossless" for bound in header.bounds):
         log.warning("%s: coded again, so the new bound adds to the error of its archive", header.stream)

@@ -232,14 +232,18 @@ def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
 
 
 def _fidelity(parser: ArgumentParser, profile: str) -> None:
-    description = "All that are given hold for each segment and lead. Default: --rms 15 --max-error 75."
+    description = "Name a quality, or give bounds. All that are given hold for each segment and lead."
     add = parser.add_argument_group("fidelity", description).add_argument
+    qualities = "monitor (the default) is --rms 15 --max-error 75; diagnostic keeps the waves' amplitudes"
+    add("--quality", choices=["monitor", "diagnostic", "lossless"], help=qualities)
     add("--rms", type=float, metavar="UV")
     add("--max-error", type=float, metavar="UV", help="0 is lossless")
     add("--prd", type=float, metavar="PERCENT", help="of the stored integers, as in the paper")
     add("--prdn", type=float, metavar="PERCENT", help="the same without the segment's mean")
     add("--profile", choices=["plain", "adaptive"], help=f"(default {profile})")
     add("--restart", type=float, metavar="SECONDS", help="between an adaptive stream's restart points")
+    version = f"1 is read by every release, 2 is smaller (default {1 + (profile == 'adaptive')})"
+    add("--format-version", type=int, choices=[1, 2], help=version)
 
 
 def _dictionary(parser: ArgumentParser) -> None:

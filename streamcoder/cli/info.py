@@ -54,6 +54,7 @@ def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
         bounds = dict.fromkeys(str(Bound(**bound)) for bound in facts["bounds"])
         segments = f"segments of {facts['dictionary']['segment']} samples"
         yield "coding", f"{facts['profile']}, {' or '.join(bounds)}, {segments}"
+        yield "format", f"version {facts['format_version']}"
     if "bytes" in facts:
         yield "size", f"{facts['bytes']:,} bytes"
     for gap in facts.get("gaps", [])[:SHOWN_GAPS]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
-from streamcoder.codec.header import Header
+from streamcoder.codec.header import Header, level_reach
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, DelayLines, make_delay_lines, run_filter
 from streamcoder.codec.quantiser import MAX_UNIT, first_unit, try_again
 from streamcoder.codec.rounding import Trials, make_trials, quantise
@@ -28,7 +28,7 @@ from streamcoder.sparse import Dictionary, oomp
 from streamcoder.sparse.pursuit import moments
 from streamcoder.sparse.tables import Tables, Work, make_work, tables_for
 
-RMS, PEAK, PRD, PRDN, SLACK, MICROVOLT = range(6)  # the columns of `lead_limits`
+RMS, PEAK, PRD, PRDN, LEVEL, REACH, SLACK, MICROVOLT = range(8)  # the columns of `lead_limits`
 FITS, TOO_MUCH_ENERGY, WIDE_PEAK, HOPELESS = range(4)  # what `check` finds
 ROUNDS = 12  # of checking and adding atoms, before the residual layer takes over
 STRETCH = 24  # atoms over which the fall of the energy is measured
@@ -44,8 +44,10 @@ class Fitter(Struct):
     trials: Trials
     base: Ints  # a segment: prediction plus atoms, in FINE units
     lines: DelayLines
+    tolerances: Ints  # a segment: the largest error allowed at each sample
     energy: float = 0  # the sum of squared errors allowed
-    peak: int = 0  # the largest error allowed
+    peak: int = 0  # the largest error that is allowed at every sample
+    widest: int = 0  # and at some
     goal: float = 0  # the energy that the quantised atoms should leave
     mean: float = 0  # of the target
     whole: float = 0  # its energy about that
@@ -61,17 +63,20 @@ def make_fitter(dictionary: Dictionary) -> Fitter:
     cap = max(1, min(length // 3, MAX_ATOMS - 1))  # beyond this the residual layer is cheaper
     tables, work = tables_for(dictionary, np.float32), make_work(dictionary, np.float32, cap)
     target, base, lines = np.zeros(length), np.zeros(length, np.int64), make_delay_lines(length)
-    return Fitter(tables, work, atom_table(dictionary), target, make_trials(cap), base, lines)
+    return Fitter(tables, work, atom_table(dictionary), target, make_trials(cap), base, lines, base.copy())
 
 
 def lead_limits(header: Header) -> Floats:
-    """Leads x 6: each lead's bound in counts and fractions, with infinity for what is not bounded."""
+    """Leads x 8: each lead's bound in counts and fractions, with infinity for what is not bounded."""
     rows = []
     for lead, bound in zip(header.signal.leads, header.bounds, strict=True):
         microvolt = abs(lead.counts_per_mv or 0) / 1000
         limits = (bound.rms, microvolt), (bound.max_error, microvolt), (bound.prd, 0.01), (bound.prdn, 0.01)
-        scaled = [math.inf if limit is None else min(limit * scale, 2**32) for limit, scale in limits]
-        rows.append([*scaled, 0.5 * lead.rounded, microvolt])
+        scaled = [
+            math.inf if limit is None else min(limit * scale, 2**32)
+            for limit, scale in (*limits, (bound.level_error, microvolt))
+        ]
+        rows.append([*scaled, level_reach(header.signal.rate), 0.5 * lead.rounded, microvolt])
     return np.array(rows)
 
 
@@ -99,7 +104,26 @@ def set_allowance(fitter: Fitter, original: Counts, limits: Floats) -> bool:
     fitter.energy = rms**2 * present * (1 - 1e-9)
     # Rounding to counts adds 1/12 a sample. With only a peak to meet, a third of it is a fair start.
     fitter.goal = min(rms, fitter.peak / 3 if rms == fitter.peak else rms) ** 2 * present - present / 12
+    _set_tolerances(fitter, original, limits)
     return fitter.goal > 0
+
+
+@inline
+def _set_tolerances(fitter: Fitter, original: Counts, limits: Floats) -> None:
+    """Amplitudes are measured where the signal is level or turns. On a slope, an error only shifts it."""
+    widest = fitter.widest = fitter.peak
+    reach = int(limits[REACH])
+    for t in range(len(original)):
+        fitter.tolerances[t] = widest
+    if limits[LEVEL] == math.inf:
+        return
+    # Rounding the source can move both a sample and the extreme beside it.
+    fitter.peak = min(max(int(limits[LEVEL] - 3 * limits[SLACK] - 1e-6), 0), widest)
+    for t in range(len(original)):
+        low = high = value = np.int64(original[t]).item()
+        for near in original[max(t - reach, 0) : t + reach + 1]:
+            low, high = (low, high) if near == MISSING else (min(low, near), max(high, near))
+        fitter.tolerances[t] = min(fitter.peak + min(high - value, value - low), widest)
 
 
 @routine
@@ -182,15 +206,15 @@ def check(fitter: Fitter, original: Counts, prediction: Ints, layers: Layers, pa
     layers.mode, over = NONE, 0
     for t in range(len(original)):
         errors[t] = original[t] - to_count(fitter.base[t]) if original[t] != MISSING else 0
-        over += abs(errors[t]) > fitter.peak
+        over += abs(errors[t]) > fitter.tolerances[t]
     if over and patient and _find_wide_peak(fitter, errors):
         return WIDE_PEAK
     if over > len(original) // 8 + 1:
         return HOPELESS
     fitter.spikes = over
     if over:
-        layers.mode, layers.unit = SPIKES, max(min(fitter.peak, MAX_UNIT), 1)
-    excess = _mend_spikes(errors, fitter.peak, layers.unit) if over else _energy(errors)
+        layers.mode, layers.unit = SPIKES, max(min(7 * fitter.peak // 4, fitter.widest, MAX_UNIT), 1)
+    excess = _mend_spikes(errors, fitter.tolerances, layers.unit) if over else _energy(errors)
     if excess <= fitter.energy:
         return FITS
     fitter.goal *= min(0.995 * fitter.energy / excess, 0.995)
@@ -198,12 +222,12 @@ def check(fitter: Fitter, original: Counts, prediction: Ints, layers: Layers, pa
 
 
 @inline
-def _mend_spikes(errors: Ints, peak: int, unit: int) -> float:
-    """Replace the errors by the corrections of those past `peak`. Returns the energy left."""
+def _mend_spikes(errors: Ints, tolerances: Ints, unit: int) -> float:
+    """Replace the errors by the corrections of those not tolerated. Returns the energy left."""
     energy = 0.0
     for t in range(len(errors)):
         error = errors[t]
-        errors[t] = (error + unit // 2) // unit if abs(error) > peak else 0
+        errors[t] = (error + unit // 2) // unit if abs(error) > tolerances[t] else 0
         energy += float(error - errors[t] * unit) ** 2
     return energy
 
@@ -227,7 +251,7 @@ def _find_wide_peak(fitter: Fitter, errors: Ints) -> bool:
     worst = 0.0
     for t in range(1, len(errors) - 1):
         around = (errors[t - 1] + errors[t + 1]) * (1 if errors[t] > 0 else -1)
-        if abs(errors[t]) > max(fitter.peak, worst) and around > 0.8 * abs(errors[t]):
+        if abs(errors[t]) > max(fitter.tolerances[t], worst) and around > 1.3 * abs(errors[t]):
             worst, fitter.worst = abs(errors[t]), t
     return worst > 0
 

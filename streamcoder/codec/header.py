@@ -1,7 +1,7 @@
 """The header: all that a decoder must know before the first segment."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -11,6 +11,7 @@ from streamcoder.sparse import Dictionary, Shape, dictionary_for
 
 Profile = Literal["plain", "adaptive"]
 PROFILES: tuple[Profile, ...] = ("plain", "adaptive")
+Quality = Literal["monitor", "diagnostic", "lossless"]
 VERSIONS = (1, 2)
 
 MAX_SEGMENT = 8192  # samples; these limits bound what a header can make a decoder build
@@ -22,12 +23,17 @@ MAX_COSINES = 256
 
 @dataclass(frozen=True)
 class Bound:
-    """The error allowed in each segment of a lead: `rms` and `max_error` in µV, `prd` and `prdn` in %."""
+    """The error allowed in each segment of a lead: `prd` and `prdn` in %, and the others in µV.
+
+    `level_error` holds where the signal is level or turns. On a slope it grows by a sample's distance to the
+    nearer of the two extremes within `level_reach` of it.
+    """
 
     rms: float | None = None
     max_error: float | None = None
     prd: float | None = None
     prdn: float | None = None
+    level_error: float | None = None
 
     def __post_init__(self) -> None:
         for name, limit in asdict(self).items():
@@ -35,11 +41,29 @@ class Bound:
                 raise UsageError(f"{name} must be a number of 0 or more, not {limit!r}")
 
     def __str__(self) -> str:
-        if 0 in asdict(self).values():
+        if self.quality == "lossless":
             return "lossless"
-        forms = {"rms": "{:g} µV RMS", "max_error": "{:g} µV peak", "prd": "PRD {:g}%", "prdn": "PRDN {:g}%"}
-        given = {name: limit for name, limit in asdict(self).items() if limit is not None}
-        return ", ".join(forms[name].format(limit) for name, limit in given.items()) or "no common bound"
+        forms = "{:g} µV RMS", "{:g} µV peak", "PRD {:g}%", "PRDN {:g}%", "{:g} µV where level"
+        given = [form.format(limit) for form, limit in zip(forms, astuple(self), strict=True) if limit]
+        return f"{self.quality}: " * bool(self.quality) + (", ".join(given) or "no common bound")
+
+    @property
+    def quality(self) -> Quality | None:
+        if 0 in astuple(self):
+            return "lossless"
+        return next((name for name, bound in QUALITIES.items() if bound == self), None)
+
+
+QUALITIES: dict[Quality, Bound] = {
+    "monitor": Bound(rms=15, max_error=75),
+    "diagnostic": Bound(rms=10, max_error=50, level_error=17),
+    "lossless": Bound(max_error=0),
+}
+
+
+def level_reach(rate: float) -> int:
+    """The samples in 8 ms."""
+    return math.floor(rate * 8 / 1000)
 
 
 @dataclass(frozen=True)

@@ -127,8 +127,15 @@ def unpack_value(data: bytes) -> Any:
 
 def _header_fields(header: Header) -> tuple[Any, ...]:
     signal, shape = header.signal, header.shape
+    limits = 4 + any(bound.level_error is not None for bound in header.bounds)
     leads = [
-        (lead.name, _short(lead.gain), _short(lead.baseline), lead.unit, *map(_short, astuple(bound)))
+        (
+            lead.name,
+            _short(lead.gain),
+            _short(lead.baseline),
+            lead.unit,
+            *map(_short, astuple(bound)[:limits]),
+        )
         for lead, bound in zip(signal.leads, header.bounds, strict=True)
     ]
     if header.version > 1:
@@ -174,7 +181,7 @@ def _header_from(version: int, fields: list[Any]) -> Header:
     if not (len(leads) <= MAX_LEADS and length <= MAX_SEGMENT and restart >= 1 and shifts >= 1):
         raise ValueError("a size is past the format's limits")
     if version > 1:
-        leads = tuple(accumulate(leads, lambda before, lead: (*lead, *before[len(lead) : 8])))
+        leads = tuple(accumulate(leads, lambda before, lead: (*lead, *before[len(lead) : 9])))
     if not all(isinstance(name, str) and isinstance(unit, str) for name, _, _, unit, *_ in leads):
         raise ValueError("a lead's name or unit is no text")
     start_time = None if time is None else datetime.fromisoformat(time)
@@ -183,7 +190,7 @@ def _header_from(version: int, fields: list[Any]) -> Header:
     own = tuple(replace(Lead(*lead[:4]), prefiltering=next(filters)) for lead in leads)
     signal = Signal(float(rate), own, start_time, _texts(options.get("comments")))
     shape = make_shape(family, length, levels, 1 / shifts, cosines)
-    bounds = tuple(Bound(*lead[4:8]) for lead in leads)
+    bounds = tuple(Bound(*lead[4:8], *filter(_is_limit, lead[8:9])) for lead in leads)
     stamped = options.get("stamped") is True
     return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart, stamped, version)
 
@@ -205,6 +212,10 @@ def _short(number: float | None) -> float | None:
     if number is None:
         return None
     return int(number) if abs(number) < 2**31 and number == int(number) else float(number)
+
+
+def _is_limit(element: Any) -> bool:
+    return type(element) in (int, float) and 0 <= element < math.inf
 
 
 def _is_span(start: int, length: int) -> bool:

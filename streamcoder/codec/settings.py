@@ -3,18 +3,17 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from streamcoder.arrays import make_plain
-from streamcoder.codec.header import PROFILES, VERSIONS, Bound, Header, Profile
+from streamcoder.codec.header import PROFILES, QUALITIES, VERSIONS, Bound, Header, Profile
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
 from streamcoder.signal import Signal
 from streamcoder.sparse import Family, Shape, default_shape, dictionary_for
 
-DEFAULT_BOUND = Bound(rms=15, max_error=75)
 UNSCALED_BOUND = Bound(prdn=5)
 MAX_RESTART_SECONDS = 300.0  # the most that one damaged byte can take with it
 LIVE_RESTART_SECONDS = 60.0  # the most that a late subscriber decodes and discards
@@ -26,12 +25,14 @@ log = logging.getLogger(__name__)
 class Settings:
     """How to code. Every bound that is given holds for every segment of every lead.
 
-    `rms` and `max_error` are in µV, `prd` and `prdn` in percent; `max_error=0` is lossless. With none,
-    the bound is 15 µV RMS and 75 µV peak, or PRDN 5 for a lead of unknown scale. The profile defaults
-    to "plain" live and "adaptive" in archives, and the dictionary follows the sampling rate. `restart`
-    is the time in seconds between points from which an adaptive stream can be decoded.
+    `quality` names a bound: "monitor", which is the default, "diagnostic" or "lossless". Or give your own:
+    `rms` and `max_error` in µV, `prd` and `prdn` in percent. The default for a lead of unknown scale is
+    PRDN 5. A live stream defaults to the profile "plain" and to `format_version` 1, which every client reads,
+    and an archive to "adaptive" and 2. The dictionary follows the sampling rate. `restart` is the time in
+    seconds between points from which an adaptive stream can be decoded.
     """
 
+    quality: Literal["monitor", "diagnostic", "lossless"] | None = None
     rms: float | None = None
     max_error: float | None = None
     prd: float | None = None
@@ -47,7 +48,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         make_plain(self)
-        self._bound()
+        if self.quality not in (None, *QUALITIES):
+            raise UsageError(f"the quality is 'monitor', 'diagnostic' or 'lossless', not {self.quality!r}")
+        if self._own_bound() != Bound() and self.quality:
+            raise UsageError(f"the quality {self.quality!r} is a bound in itself; give either it or your own")
         if self.profile not in (None, *PROFILES):
             raise UsageError(f"the profile is 'plain' or 'adaptive', not {self.profile!r}")
         if self.format_version not in (None, *VERSIONS):
@@ -71,13 +75,14 @@ class Settings:
     def shape(self, rate: float) -> Shape:
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
 
-    def _bound(self) -> Bound:
+    def _own_bound(self) -> Bound:
         return Bound(self.rms, self.max_error, self.prd, self.prdn)
 
     def _bounds(self, signal: Signal) -> tuple[Bound, ...]:
-        bound = self._bound()
+        # `monitor` is the default, which also serves leads of unknown scale.
+        bound = self._own_bound() if self.quality in (None, "monitor") else QUALITIES[self.quality]
         unscaled = [lead.name for lead in signal.leads if lead.counts_per_mv is None]
-        if any(limit is not None for limit in astuple(bound)):
+        if bound != Bound():
             if unscaled and (bound.rms or bound.max_error):
                 raise UsageError(
                     f"a bound in µV needs a scale, and lead {unscaled[0]!r} has none: "
@@ -88,4 +93,5 @@ class Settings:
             log.warning(
                 "the scale of %s is unknown, so the bound is --prdn 5", ", ".join(map(repr, unscaled))
             )
-        return tuple(UNSCALED_BOUND if lead.counts_per_mv is None else DEFAULT_BOUND for lead in signal.leads)
+        default = QUALITIES["monitor"]
+        return tuple(UNSCALED_BOUND if lead.counts_per_mv is None else default for lead in signal.leads)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from streamcoder.arrays import Floats
 from streamcoder.block import MISSING, Block
-from streamcoder.codec.header import Header
+from streamcoder.codec.header import Header, level_reach
 
 
 def first_violation(header: Header, original: Block, decoded: Block) -> str | None:
@@ -25,9 +26,23 @@ def first_violation(header: Header, original: Block, decoded: Block) -> str | No
             "prd": (bound.prd, size, np.linalg.norm(counts) / 100),
             "prdn": (bound.prdn, size, np.linalg.norm(counts - counts.mean()) / 100),
         }
+        if bound.level_error is not None:
+            slopes = _slopes(
+                np.where(present, original.counts[:, index], np.nan), level_reach(header.signal.rate)
+            )
+            if (np.abs(errors) - slopes[present]).max() > bound.level_error * microvolt * (1 + 1e-9):
+                return _breach(lead.name, "--quality diagnostic", original.start)
         for name, (limit, error, scale) in checks.items():
             if limit is not None and error > limit * scale * (1 + 1e-9):
-                return (
-                    f"lead {lead.name!r} breaks --{name} {limit:g} in the segment at sample {original.start}"
-                )
+                return _breach(lead.name, f"--{name} {limit:g}", original.start)
     return None
+
+
+def _breach(lead: str, option: str, start: int) -> str:
+    return f"lead {lead!r} breaks {option} in the segment at sample {start}"
+
+
+def _slopes(counts: Floats, reach: int) -> Floats:
+    """How far each count is from the nearer extreme of those within `reach`. NaN is no count."""
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(counts, reach, "edge"), 2 * reach + 1)
+    return np.minimum(np.fmax.reduce(around, axis=1) - counts, counts - np.fmin.reduce(around, axis=1))

@@ -48,9 +48,10 @@ _ALERTS: Schema = {"webhook": TEXT, "kinds": LIST}
 _SOURCE: Schema = {"leads": LIST, "rate": NUMBER, "unit": TEXT, "format": TEXT}
 _SOURCE |= {"separator": TEXT, "decimal": TEXT, "skip_rows": INTEGER, "time_column": TEXT + INTEGER}
 _SOURCE |= {"annotations": FLAG, "comments": FLAG}
-_BOUNDS = ("rms", "max_error", "prd", "prdn")
+_BOUNDS = ("quality", "rms", "max_error", "prd", "prdn")
 _SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
-_SETTINGS |= {"profile": TEXT, "family": TEXT, "levels": TEXT, "segment": INTEGER, "cosines": INTEGER}
+_SETTINGS |= dict.fromkeys(["quality", "profile", "family", "levels"], TEXT)
+_SETTINGS |= dict.fromkeys(["segment", "cosines", "format_version"], INTEGER)
 _DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
 _STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
 

@@ -1,9 +1,9 @@
 """Train the weights that the range coder starts from in format version 2, and the rates at which they learn.
 
-The priors are part of the format: new ones need a new format version. They are trained on every second record
-of each database. Stretches are coded at several bounds while each modelled bit is noted. The cost of those bits,
-with the coder's own learning, is then minimised by its exact gradient. The encoder's choices follow the prices,
-so all this is done several times.
+The priors are part of the format: new ones need a new format version. They are trained on every second
+record of each database. Stretches are coded at several bounds while each modelled bit is noted. The cost of
+those bits, with the coder's own learning, is then minimised by its exact gradient. The encoder's choices
+follow the prices, so all this is done several times.
 """
 
 import argparse
@@ -26,17 +26,18 @@ from streamcoder.codec.weights import TABLES, offset, priors
 from streamcoder.kernels import inline
 from tools.recordings import load, records
 
-LOSSLESS = Settings(max_error=0)
+DIAGNOSTIC, LOSSLESS = Settings(quality="diagnostic"), Settings(quality="lossless")
 # The database, the bound, the seconds of a stretch, how many stretches, and how much they count together.
 LESSONS = [
-    ("mitdb", Settings(prd=0.53), 300, 140, 8),
+    ("mitdb", Settings(prd=0.53), 300, 168, 9),
     ("mitdb", Settings(prd=1.71), 300, 30, 1),
     ("mitdb", Settings(), 300, 56, 3),
     ("mitdb", Settings(rms=5), 30, 10, 0.5),
     ("mitdb", Settings(max_error=40), 60, 10, 0.5),
     ("mitdb", LOSSLESS, 120, 14, 2),
     ("ludb", Settings(), 10, 25, 1),
-    ("ludb", Settings(rms=7, max_error=25), 10, 25, 2),
+    ("ludb", DIAGNOSTIC, 10, 25, 3),
+    *[(name, DIAGNOSTIC, 30, 15, 0.5) for name in ("mitdb", "af2017")],
     ("ludb", LOSSLESS, 10, 8, 1),
     *[(name, Settings(), 60, 60, 1) for name in ("af2017", "alarms", "cudb", "vfdb")],
     *[(name, LOSSLESS, 30, 30, 1) for name in ("af2017", "alarms", "cudb")],
@@ -131,7 +132,7 @@ def descend(
             shift_squares += by_shift**2
             start -= pace * (1 - epoch / 4) * (slopes[0] + 1e-6 * start) / np.sqrt(start_squares)
             if not whole:
-                shifts[:] = np.clip(shifts - pace * by_shift / np.sqrt(shift_squares), 2, 11)
+                shifts[:] = np.clip(shifts - pace * by_shift / np.sqrt(shift_squares), 1, 11)
     return cost / math.log(2)
 
 

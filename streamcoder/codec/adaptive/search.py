@@ -16,7 +16,7 @@ from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, not
 from streamcoder.codec.adaptive.model import MUTED
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.adaptive.residual import write_residual
-from streamcoder.codec.adaptive.selection import Prices, fit_atoms, make_prices
+from streamcoder.codec.adaptive.selection import Prices, fit_atoms, improve_atoms, make_prices
 from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.predictor import MEMORY, RESIDUAL, correct
 from streamcoder.codec.quantiser import correction_for, first_unit, spend, try_again
@@ -122,11 +122,15 @@ def _choose_lead(state: State, search: Search, fitter: Fitter, lead: int, origin
     if compare:
         saved = bits - other if muted else other - bits
         search.savings[lead] = max(saved - DOUBT * bits, 0.0)
-        search.waits[lead] = min(int(20 * saved / (bits + 20)), LONGEST_WAIT) - 1
+        # A dear segment is slow to try twice, but young templates change quickly.
+        patience = min(bits / 200, state.memory.clock / len(original) / 8)
+        search.waits[lead] = min(int(max(20 * saved / (bits + 20), patience)), LONGEST_WAIT) - 1
         if other + SWITCH_BITS < bits:
             bits = _fit_lead(state, search, fitter, lead, 1 - muted, original)
     elif muted:
         search.savings[lead] = 0
+    if model.version > 1 and state.layers.mode != RESIDUAL:  # version 1 is for live streams, in a hurry
+        improve_atoms(state, search.prices, fitter, lead, original)
     if bits > 2 * search.usual_bits[lead] + 20:  # the signal has changed
         search.waits[lead] = 0
     search.usual_bits[lead] += (bits - search.usual_bits[lead]) / 4

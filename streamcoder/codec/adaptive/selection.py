@@ -18,14 +18,15 @@ from streamcoder.kernels import Struct, inline, routine
 
 SIZE_BITS, SPIKE_BITS = 2.5, 14  # about what an atom's coefficient and a spike cost
 DEAD_ZONES = 0.2, 0.04  # how far rounding leans toward zero, where the bound allows
-# A greedy pursuit is seldom the cheapest. A short one is made again, with its atoms valued at this share.
-MOST_REPEATS, REPEATED_ATOMS, SHUNNED = 3, 24, 0.88
+# A greedy pursuit is seldom the cheapest. A short one is repeated, with its atoms valued at this share.
+SHORT, SHUNNED = 18, 0.88
 
 
 class Prices(Struct):
     names: Singles  # the bits that name each atom
     cell_of: NDArray[np.uint32]
     rival: Layers  # scratch space for another choice of atoms
+    bits: float = 0  # of the atoms and spikes chosen
 
 
 def make_prices(layout: Layout) -> Prices:
@@ -52,8 +53,8 @@ def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original:
             break
         outcome = fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
         if outcome == FITS:
-            bits = _repeat(state, prices, fitter, lead, original, bits + SPIKE_BITS * fitter.spikes)
-            return bits + overhead * (layers.count > 0)
+            prices.bits = bits + SPIKE_BITS * fitter.spikes
+            return prices.bits + overhead * (layers.count > 0)
         if outcome == HOPELESS:
             break
         if outcome == WIDE_PEAK:
@@ -62,14 +63,16 @@ def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original:
     return math.inf
 
 
-@inline
-def _repeat(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts, least: float) -> float:
-    """Look for atoms that meet the bound in fewer bits than `least`, which those in the state take."""
+@routine
+def improve_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts) -> None:
+    """After `fit_atoms`, look for others that meet the bound in fewer bits."""
     layers, rival, prediction, disturbed = state.layers, prices.rival, state.memory.prediction, False
-    for _ in range(min(MOST_REPEATS, REPEATED_ATOMS // fitter.steps) if fitter.steps else 0):
+    least, goal = prices.bits, 1.01 * fitter.goal  # a repeat may gamble on how the counts round
+    for _ in range((SHORT - fitter.steps) // 3 if fitter.steps else 0):
         for k in range(fitter.steps):
             fitter.work.weights[fitter.work.chosen[k]] *= SHUNNED
         fitting.restart_pursuit(fitter)
+        fitter.goal = goal
         if not fitting.pursue(fitter, fitter.goal):
             break
         bits = _choose_step(state, prices, fitter, lead, 0, rival)
@@ -82,7 +85,6 @@ def _repeat(state: State, prices: Prices, fitter: Fitter, lead: int, original: C
                 layers.atoms[k], layers.multiples[k] = rival.atoms[k], rival.multiples[k]
     if disturbed:  # the base and the spikes must be those of the atoms kept
         fitting.check(fitter, original, prediction, layers, False)
-    return least
 
 
 @routine
@@ -133,7 +135,10 @@ def _try_steps(
                 bits += atoms.step_bits(model, lead, top - trial // 2) if bits else 0.0
                 if bits < least:
                     least, best = bits, (steps, trial)
-        if not waiting or (steps == fitter.steps and not fitting.add_atom(fitter)):
+        # Further atoms would serve only coarser steps, which seldom make up for more than these.
+        if not waiting or (least < math.inf and steps > best[0] + needed // 16):
+            break
+        if steps == fitter.steps and not fitting.add_atom(fitter):
             break
         left -= fitter.work.z[steps] ** 2
     if least < math.inf:
