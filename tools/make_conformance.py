@@ -9,9 +9,10 @@ import hashlib
 import io
 import json
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ from streamcoder.codec.adaptive import atoms, beats
 from streamcoder.codec.adaptive.choices import MAX_MAINS, MAX_MIX, Choices, code_choices
 from streamcoder.codec.adaptive.layout import QUARTERS, Layout, layout_for
 from streamcoder.codec.adaptive.model import REFERENCES, ContextModel, make_model
+from streamcoder.codec.corrections import code_golomb
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES
 from streamcoder.codec.profiles import make_writer
 from streamcoder.codec.rangecoder import Coder, finish_writing, start_writing
@@ -49,7 +51,7 @@ from streamcoder.formats.recording import Options
 from streamcoder.signal import Lead, Signal
 
 LOSSLESS = Settings(max_error=0)
-PLAIN = Settings(profile="plain")
+PLAIN = Settings(profile="plain", format_version=1)
 
 Counts = NDArray[np.integer]
 
@@ -98,8 +100,8 @@ def blocks_of(signal: Signal, counts: Counts, first: int = 0, gaps: Sequence[ran
     return [*blocks, whole.between(at, len(whole))]
 
 
-def code(blocks: list[Block], settings: Settings, live: bool = False) -> Coded:
-    header = settings.header(blocks[0].signal, "sim")
+def code(blocks: list[Block], settings: Settings, live: bool = False, version: int = 1) -> Coded:
+    header = replace(settings, format_version=version).header(blocks[0].signal, "sim")
     encoder = Encoder(header, runs=not live)
     cutter = Cutter(header.signal, header.segment * (1 if live else header.restart))
     messages = [message for piece in cutter.cut(blocks) for message in encoder.encode(piece)]
@@ -144,10 +146,11 @@ def plain_cases() -> Iterator[Case]:
     yield Case("plain-own-filters.ecgz", covers, code(blocks_of(signal, counts), settings))
 
 
-def adaptive_cases() -> Iterator[Case]:
+def adaptive_cases(version: int = 1) -> Iterator[Case]:
+    coding = partial(code, version=version)
     signal, counts = simulated(12_200, 1, seed=5)
     covers = "one lead, firm and tentative beats, an ectopic beat, a burst of noise, a short last segment"
-    yield Case("adaptive-basic.ecgz", covers, code(blocks_of(signal, counts), Settings()))
+    yield Case("adaptive-basic.ecgz", covers, coding(blocks_of(signal, counts), Settings()))
 
     signal, counts = simulated(3000, 12, seed=6)
     counts[:, 3] = counts[:, 0] - counts[:, 2]
@@ -155,7 +158,7 @@ def adaptive_cases() -> Iterator[Case]:
     start = datetime(2024, 2, 29, 12, 30, 15, 250_000, UTC)
     signal = Signal(360, (*signal.leads, Lead("Σ", 0.2, -12.5, "uV")), start)
     covers = "13 leads, prediction between leads, a start time, a lead with its own scale"
-    yield Case("adaptive-13-leads.ecgz", covers, code(blocks_of(signal, counts), Settings()))
+    yield Case("adaptive-13-leads.ecgz", covers, coding(blocks_of(signal, counts), Settings()))
 
     signal, counts = simulated(12_000, 12, seed=7, rate=128)
     random = np.random.default_rng(7)
@@ -165,14 +168,14 @@ def adaptive_cases() -> Iterator[Case]:
     ]
     blocks = blocks_of(replace(signal, leads=signal.leads[:3]), np.concatenate(views))
     covers = "changing beat shapes: copied, blank and evicted templates; 128 Hz, shift 1/2"
-    yield Case("adaptive-templates.ecgz", covers, code(blocks, Settings(rms=40)))
+    yield Case("adaptive-templates.ecgz", covers, coding(blocks, Settings(rms=40)))
 
     signal, counts = simulated(5000, 3, seed=8)
     counts[:, 0] += mains(5000, 50, 25)
     counts[1000:4000, 1] += mains(3000, 60, 300)
     counts[:, 2] = np.random.default_rng(8).integers(-6, 7, 5000).cumsum()
     covers = "50 Hz and 60 Hz mains, a muted lead that is no ECG"
-    yield Case("adaptive-hum.ecgz", covers, code(blocks_of(signal, counts), Settings()))
+    yield Case("adaptive-hum.ecgz", covers, coding(blocks_of(signal, counts), Settings()))
 
     signal, counts = troubled(9001, seed=9)
     blocks = blocks_of(signal, counts, gaps=[range(3205, 3205), range(3210, 3210), range(4100, 4777)])
@@ -180,41 +183,41 @@ def adaptive_cases() -> Iterator[Case]:
         "spikes, the lossy residual layer, missing samples, segments in parts, a gap, restarts, "
         "a one-sample tail"
     )
-    coded = code(blocks, Settings(restart=10), live=True)
+    coded = coding(blocks, Settings(restart=10), live=True)
     yield Case("adaptive-troubled.msgpack", covers, coded)
 
     signal, counts = simulated(14_000, 2, seed=10)
     covers = "the residual filter at every age, with a guide; several messages on one state"
-    yield Case("adaptive-lossless.ecgz", covers, code(blocks_of(signal, counts), LOSSLESS))
+    yield Case("adaptive-lossless.ecgz", covers, coding(blocks_of(signal, counts), LOSSLESS))
 
     _, counts = simulated(3000, 2, seed=11, rate=1000)
     counts = counts * 2**14 + np.random.default_rng(11).integers(-(2**12), 2**12, counts.shape)
     counts[2000:2040, 0], counts[2040:2080, 0] = 2**23 - 1, -(2**23)
     blocks = blocks_of(Signal(1000, (Lead("a"), Lead("b"))), counts)
-    coded = code(blocks, replace(LOSSLESS, profile="adaptive"), live=True)
+    coded = coding(blocks, replace(LOSSLESS, profile="adaptive"), live=True)
     yield Case("adaptive-24-bit.msgpack", "24-bit values with rails, unknown gain, 1000 Hz", coded)
 
     _, counts = simulated(2000, 2, seed=12)
     counts = np.clip(counts * 2**24, 1 - 2**31, 2**31 - 1)
     counts[1200:1300] = np.random.default_rng(12).choice([1 - 2**31, 2**31 - 1], (100, 2))
     blocks = blocks_of(Signal(360, (Lead("a"), Lead("b"))), counts)
-    yield Case("adaptive-32-bit.ecgz", "the widest values, lossless", code(blocks, LOSSLESS))
+    yield Case("adaptive-32-bit.ecgz", "the widest values, lossless", coding(blocks, LOSSLESS))
     covers = "the widest values, lossy: every clamp of the residual filter"
-    yield Case("adaptive-32-bit-lossy.ecgz", covers, code(blocks, Settings(prdn=5)))
+    yield Case("adaptive-32-bit-lossy.ecgz", covers, coding(blocks, Settings(prdn=5)))
 
     signal, counts = simulated(4000, 1, seed=13, rate=257.5)
     settings = Settings(prdn=4, family="Db4", segment=300, levels=range(4, 7), shift=0.125, cosines=6)
     covers = "Db4, shift 1/8, a rate that is no whole number"
-    yield Case("adaptive-db4.ecgz", covers, code(blocks_of(signal, counts), settings))
+    yield Case("adaptive-db4.ecgz", covers, coding(blocks_of(signal, counts), settings))
 
     signal, counts = simulated(18_000, 1, seed=14, rate=5000)
     settings = Settings(family="CW2", segment=1000, levels=range(2, 9), shift=1)
     covers = "5000 Hz, above the limit of beat timing; segments shorter than a beat; CW2, seven levels"
-    yield Case("adaptive-5000-hz.ecgz", covers, code(blocks_of(signal, counts), settings))
+    yield Case("adaptive-5000-hz.ecgz", covers, coding(blocks_of(signal, counts), settings))
 
     signal, counts = simulated(560, 1, seed=15, rate=40)
     covers = "40 Hz, below the limit of beat timing"
-    yield Case("adaptive-40-hz.ecgz", covers, code(blocks_of(signal, counts), Settings()))
+    yield Case("adaptive-40-hz.ecgz", covers, coding(blocks_of(signal, counts), Settings()))
 
 
 def annotated_cases() -> Iterator[Case]:
@@ -295,6 +298,34 @@ def damaged_cases() -> Iterator[Case]:
     yield Case("damaged-wire.msgpack", covers, Coded(coded.header, messages))
 
 
+def random_case(version: int) -> Case:
+    signal, _ = simulated(1, 3, seed=0, rate=100)
+    header = Settings(format_version=version).header(signal, "unusual")
+    covers = "random bytes as payloads, which reach contexts and states that real signals rarely do"
+    return Case("adaptive-random.msgpack", covers, Coded(header, random_segments(header, 60)))
+
+
+def version_2_cases() -> Iterator[Case]:
+    yield from adaptive_cases(2)
+    yield random_case(2)
+
+    signal, counts = simulated(1100, 9, seed=19)
+    counts[:, 2] = counts[:, 1] - counts[:, 0]
+    counts[:, 3:6] = np.rint((counts[:, 3:6] + mains(1100, 50, 9)[:, None]) * [1.7, 4.2, 9.1])
+    counts[:, 6], counts[700:760, 7] = 5, MISSING
+    covers = "lossless: seven leads before, one that they determine, counts that never come, a flat lead"
+    yield Case("adaptive-9-leads.ecgz", covers, code(blocks_of(signal, counts), LOSSLESS, version=2))
+
+    signal, counts = troubled(4000, seed=20)
+    counts[:, 1] += mains(4000, 60, 40) + np.random.default_rng(20).integers(-9, 10, 4000)
+    covers = "the diagnostic bound; the lossy residual layer on a mains tone"
+    coded = code(blocks_of(signal, counts), Settings(quality="diagnostic"), version=2)
+    yield Case("adaptive-diagnostic.ecgz", covers, coded)
+
+    covers = "the plain profile, whose payloads are those of version 1"
+    yield Case("plain-troubled.ecgz", covers, code(blocks_of(signal, counts), PLAIN, version=2))
+
+
 def unusual_cases() -> Iterator[Case]:
     """Valid streams that the encoder would never write."""
     signal, _ = simulated(1, 1, seed=0)
@@ -313,13 +344,10 @@ def unusual_cases() -> Iterator[Case]:
     data = b"".join([pack(header), *longer, pack(End(2500))])
     yield Case("plain-unusual.msgpack", covers, Coded(header, list(segments)), data)
 
-    signal, _ = simulated(1, 3, seed=0, rate=100)
-    header = Settings().header(signal, "unusual")
-    covers = "random bytes as payloads, which reach contexts and states that real signals rarely do"
-    yield Case("adaptive-random.msgpack", covers, Coded(header, random_segments(header, 60)))
+    yield random_case(1)
 
     signal, _ = simulated(1, 2, seed=0, rate=100)
-    header = Settings(segment=200, levels=range(3, 7), shift=0.25).header(signal, "unusual")
+    header = Settings(segment=200, levels=range(3, 7), shift=0.25, format_version=1).header(signal, "unusual")
     covers = (
         "beats as close as allowed, one too short to learn from, the oldest template copied onto itself, "
         "the limits of grain, mains, mix, step, atoms and spikes, clamped templates"
@@ -420,7 +448,7 @@ def scripted(header: Header, scripts: Iterable[Script], first: int = 0) -> list[
         len(header.signal.leads),
         header.segment,
     )
-    coder, model = make_writer(header), make_model(layout, leads)
+    coder, model = make_writer(header), make_model(layout, leads, 1)
     segments: list[Segment | Gap] = []
     for depth, script in enumerate(scripts):
         listed = np.array([*script.beats, (beats.NO_BEAT, 0, 0, 0)], np.int64)
@@ -465,7 +493,8 @@ def _write_lead(
 ) -> None:
     atoms.begin_lead(model, lead)
     code_choices(coder, model, lead, choices)
-    atoms.code_layers(coder, layout, model, lead, layout.length, layers)
+    if atoms.code_layers(coder, layout, model, lead, layout.length, layers) and layers.mode == RESIDUAL:
+        code_golomb(coder, model.weights, model.leads[lead], model.zones[model.muted], layers)
 
 
 @numba.njit(_nrt=False)
@@ -530,7 +559,11 @@ def expectation(case: Case, data: bytes) -> dict[str, Any]:
     } | ({"annotations": labels} if labels else {})
 
 
-SETS = {"v1": (plain_cases, adaptive_cases, damaged_cases, unusual_cases), "annotated": (annotated_cases,)}
+SETS: dict[str, Sequence[Callable[[], Iterator[Case]]]] = {
+    "v1": (plain_cases, adaptive_cases, damaged_cases, unusual_cases),
+    "v2": (version_2_cases,),
+    "annotated": (annotated_cases,),
+}
 
 
 def main() -> None:

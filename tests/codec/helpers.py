@@ -1,9 +1,14 @@
 import numpy as np
 
-from streamcoder import MISSING, Block, Lead, Signal, open_source
+from streamcoder import MISSING, Block, Lead, Settings, Signal, open_source
 from streamcoder.codec import Cutter, Decoder, Encoder, pack, unpack
 
 PROFILES = ["plain", "adaptive"]
+CODINGS = {
+    "plain": {"profile": "plain"},
+    "adaptive 1": {"profile": "adaptive", "format_version": 1},
+    "adaptive 2": {"profile": "adaptive", "format_version": 2},
+}
 GAIN = 200  # so a count is 5 µV
 
 
@@ -45,9 +50,15 @@ def assert_within(settings, original, decoded):
     """The definition of each bound, on each decoded segment and lead."""
     assert (decoded[0].start, decoded[-1].end) == (original.start, original.end)
     microvolts = 1000 / original.signal.leads[0].gain
+    diagnostic, reach = settings.quality == "diagnostic", int(original.signal.rate * 0.008)
+    settings = Settings(rms=10, max_error=50) if diagnostic else settings
     for block in decoded:
         for given, got in zip(original.between(block.start, block.end).counts.T, block.counts.T, strict=True):
             assert np.array_equal(given == MISSING, got == MISSING)
+            for t in np.flatnonzero(abs(got - given.astype(float)) * microvolts > 17) if diagnostic else ():
+                near = [int(count) for count in given[max(t - reach, 0) : t + reach + 1] if count != MISSING]
+                slope = min(max(near) - int(given[t]), int(given[t]) - min(near))
+                assert (abs(int(got[t]) - int(given[t])) - slope) * microvolts <= 17
             given, got = given[given != MISSING].astype(float), got[got != MISSING].astype(float)
             if not (errors := got - given).any():
                 continue

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from streamcoder import MISSING, Block, Lead, Settings, Signal, UsageError
 from streamcoder.codec.verify import first_violation
-from tests.codec.helpers import PROFILES, assert_within, block_of, decode, encode, joined, simulated
+from tests.codec.helpers import CODINGS, PROFILES, assert_within, block_of, decode, encode, joined, simulated
 
 LARGEST = 2**31 - 1
 BOUNDS = [
@@ -15,7 +15,9 @@ BOUNDS = [
     {"max_error": 0},
     {"max_error": 5},
     {"max_error": 200},
+    {"quality": "diagnostic"},
     {"rms": 1},
+    {"rms": 5},
     {"rms": 100},
     {"prd": 0.53},
     {"prdn": 5},
@@ -48,14 +50,14 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("coding", CODINGS)
 @pytest.mark.parametrize("kind", HARD)
-def test_hard_signals_meet_every_bound(real_ecg, kind, profile):
+def test_hard_signals_meet_every_bound(real_ecg, kind, coding):
     ecg = real_ecg[:5001].astype(np.int64)  # with a tail of one sample
     hard = HARD[kind](ecg, np.random.default_rng(0))
     original = block_of(np.column_stack([hard, ecg, hard]))
     for bound in BOUNDS:
-        chosen = Settings(profile=profile, **bound)
+        chosen = Settings(**CODINGS[coding], **bound)
         assert_within(chosen, original, decode(*encode([original], chosen)))
 
 
@@ -72,28 +74,28 @@ def patchworks(draw, ecg):
     return block_of(np.column_stack(leads), rate, gain, start=draw(st.integers(0, 2000)))
 
 
-@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("coding", CODINGS)
 @settings(max_examples=120)
 @given(st.data(), st.sampled_from(BOUNDS), st.sampled_from([None, 72]), st.booleans())
-def test_any_signal_meets_its_bound(real_ecg, profile, source, bound, segment, runs):
+def test_any_signal_meets_its_bound(real_ecg, coding, source, bound, segment, runs):
     original = source.draw(patchworks(real_ecg))
-    chosen = Settings(profile=profile, segment=segment, **bound)
+    chosen = Settings(**CODINGS[coding], segment=segment, **bound)
     assert_within(chosen, original, decode(*encode([original], chosen, runs)))
 
 
-@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("coding", CODINGS)
 @given(st.data(), st.booleans())
-def test_lossless_returns_the_integers(real_ecg, profile, source, runs):
+def test_lossless_returns_the_integers(real_ecg, coding, source, runs):
     original = source.draw(patchworks(real_ecg))
-    decoded = decode(*encode([original], Settings(profile=profile, max_error=0), runs))
+    decoded = decode(*encode([original], Settings(**CODINGS[coding], max_error=0), runs))
     assert np.array_equal(joined(decoded), original.counts)
 
 
-@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("coding", CODINGS)
 @pytest.mark.parametrize("rate", [1, 50, 128, 250, 2000, 8000])
-def test_any_rate_has_a_dictionary(profile, rate):
+def test_any_rate_has_a_dictionary(coding, rate):
     original = simulated(6 if rate > 50 else 100, rate=rate)
-    chosen = Settings(profile=profile, rms=15, max_error=75)
+    chosen = Settings(**CODINGS[coding], rms=15, max_error=75)
     assert_within(chosen, original, decode(*encode([original], chosen)))
 
 
@@ -114,14 +116,32 @@ def test_any_dictionary_meets_the_bound(real_ecg, profile, dictionary):
 
 def test_the_default_is_15_and_75_microvolts_or_prdn_5_without_a_scale(caplog):
     header = Settings().header(Signal(360, (Lead("I", 200), Lead("raw"))))
-    assert list(map(str, header.bounds)) == ["15 µV RMS, 75 µV peak", "PRDN 5%"]
+    assert list(map(str, header.bounds)) == ["monitor: 15 µV RMS, 75 µV peak", "PRDN 5%"]
     assert "the scale of 'raw' is unknown" in caplog.text
+
+
+@pytest.mark.parametrize(("quality", "own"), [("monitor", {}), ("lossless", {"max_error": 0})])
+def test_a_quality_is_only_a_name_for_its_bound(quality, own):
+    signal = Signal(360, (Lead("I", 200), Lead("raw")))
+    assert Settings(quality=quality).header(signal) == Settings(**own).header(signal)
+    assert Settings(**own).header(signal).bounds[0].quality == quality
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_a_bound_near_the_noise_is_used_up(real_ecg, coding):
+    original = block_of(real_ecg[:20_000])
+    errors = joined(decode(*encode([original], Settings(rms=5, **CODINGS[coding])))) - original.counts
+    assert 4.7 < 5 * np.sqrt(np.mean(errors**2)) <= 5
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"rms": 15}, "needs a scale"),
+        ({"quality": "diagnostic"}, "needs a scale"),
+        ({"quality": "best"}, "'monitor', 'diagnostic' or 'lossless'"),
+        ({"quality": "monitor", "rms": 5}, "either it or your own"),
+        ({"format_version": 3}, "1 or 2"),
         ({"rms": -1}, "0 or more"),
         ({"prd": float("nan")}, "0 or more"),
         ({"profile": "best"}, "'plain' or 'adaptive'"),
@@ -140,6 +160,7 @@ def test_settings_that_cannot_work_are_refused(options, message):
     [
         ({"max_error": 75}, (slice(7, 8), 16), "--max-error 75"),
         ({"rms": 15}, (slice(None), 4), "--rms 15"),
+        ({"quality": "diagnostic"}, (slice(7, 8), 8), "--quality diagnostic"),
         ({"prd": 0.3}, (slice(None), 4), "--prd 0.3"),
         ({"prdn": 1}, (slice(None), 4), "--prdn 1"),
     ],

@@ -1,3 +1,5 @@
+from collections import defaultdict
+
 import numpy as np
 import pytest
 from sleepecg import compare_heartbeats, detect_heartbeats
@@ -7,6 +9,8 @@ from streamcoder import Settings
 from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.rangecoder import Coder
 from tests.codec.helpers import block_of, joined, payload_bytes, simulated
+from tools.benchmarks.amplitudes import AMPLITUDES, measure
+from tools.benchmarks.peers import flac_bytes
 from tools.recordings import load, round_trip
 
 
@@ -16,11 +20,29 @@ def archive_bytes(record, settings, *leads):
 
 
 @pytest.mark.parametrize(
-    ("bound", "floor"), [({"prd": 0.53}, 58), ({"prd": 1.71}, 190), ({"max_error": 0}, 3.2)]
+    ("bound", "floor"), [({"prd": 0.53}, 63.5), ({"prd": 1.71}, 200), ({"max_error": 0}, 3.33)]
 )
 def test_the_mean_ratio_on_mitdb(data, bound, floor):
     sizes = [archive_bytes(record, Settings(**bound), 0) for record in sorted(data.glob("mitdb/*.hea"))]
     assert np.mean(650_000 * 11 / 8 / np.array(sizes)) > floor
+
+
+@pytest.mark.parametrize("database", ["alarms", "cudb", "af2017", "ludb"])
+def test_lossless_is_smaller_than_flac_on_records_left_out_of_training(data, database):
+    records = sorted(data.glob(f"{database}/*.hea"))[1::2][:8]
+    ours = sum(archive_bytes(record, Settings(quality="lossless")) for record in records)
+    assert sum(flac_bytes(load(record).counts) for record in records) > 1.08 * ours
+
+
+def test_diagnostic_keeps_the_amplitudes_of_records_left_out_of_training(data):
+    kept, size, values = defaultdict(list), 0, 0
+    for record in sorted(data.glob("ludb/*.hea"))[1::2]:
+        original, archive = load(record), streamcoder.encode(record, settings=Settings(quality="diagnostic"))
+        size, values = size + len(archive), values + original.counts.size
+        for one in measure(record, original, streamcoder.read(archive)):
+            kept[one.name].append(one.excess <= 1)
+    assert min(np.mean(kept[name]) for name in AMPLITUDES) >= 0.995
+    assert 8 * size / values < 0.37
 
 
 def test_twelve_leads_together_are_smaller_than_apart(data):

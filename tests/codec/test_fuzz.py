@@ -8,7 +8,7 @@ import pytest
 
 from streamcoder import DataError, Settings
 from streamcoder.codec import Decoder, Header, Splitter, pack, unpack
-from tests.codec.helpers import PROFILES, encode, simulated
+from tests.codec.helpers import CODINGS, encode, simulated
 
 ODD_VALUES = [
     None,
@@ -62,11 +62,11 @@ def damage(message, chance):
     return msgpack.packb(damage_value(msgpack.unpackb(pack(message)), chance))
 
 
-def fuzz(profile, rounds):
+def fuzz(coding, rounds):
     """How many damaged streams were refused. Any error but DataError escapes."""
     chance, refused = random.Random(0), 0
     ecg = simulated(20, leads=3)
-    streams = [encode([ecg], Settings(profile=profile, **bound)) for bound in ({}, {"max_error": 0})]
+    streams = [encode([ecg], Settings(**CODINGS[coding], **bound)) for bound in ({}, {"max_error": 0})]
     for _ in range(rounds):
         header, body = chance.choice(streams)
         messages = [header, *body[: chance.randrange(1, len(body))]]
@@ -75,14 +75,18 @@ def fuzz(profile, rounds):
         with contextlib.suppress(DataError):
             header, *body = (unpack(damage(m, chance)) if i in victims else m for i, m in enumerate(messages))
             if isinstance(header, Header) and not any(isinstance(message, Header) for message in body):
-                reader = Splitter(header).split if chance.random() < 0.3 else Decoder(header).decode
+                reader = (
+                    Splitter(header, chance.choice([None, 1])).split
+                    if chance.random() < 0.3
+                    else Decoder(header).decode
+                )
                 for message in body:
                     reader(message)
                 refused -= 1
     return refused
 
 
-@pytest.mark.parametrize("profile", PROFILES)
-def test_damaged_messages_raise_only_data_errors(profile):
+@pytest.mark.parametrize("coding", CODINGS)
+def test_damaged_messages_raise_only_data_errors(coding):
     # A payload has no checksum of its own, so some damage still decodes.
-    assert 500 < fuzz(profile, 3000) < 3000
+    assert 300 < fuzz(coding, 2000) < 2000

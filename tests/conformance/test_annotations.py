@@ -11,7 +11,7 @@ from streamcoder.codec import Gap
 from streamcoder.codec.annotations import MAX_KINDS, annotations_of, pack_annotations
 from tests.conformance import reference, test_reference
 from tests.conformance.reference.annotations import annotations_in
-from tests.conformance.test_version_1 import decode, digest
+from tests.conformance.test_files import decode, digest
 
 FOLDER = Path(__file__).with_name("annotated")
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))

@@ -1,12 +1,10 @@
 """The reference decoder, written from docs/format.md alone, agrees with the files and with the package."""
 
 import hashlib
-import json
 import struct
 import subprocess
 import sys
 import zlib
-from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -15,13 +13,11 @@ import pytest
 from streamcoder import MISSING, Settings
 from streamcoder.archive import Archive
 from streamcoder.codec import pack
-from tests.codec.helpers import PROFILES, block_of, decode, encode, joined
+from tests.codec.helpers import CODINGS, PROFILES, block_of, decode, encode, joined
 from tests.conformance.reference import Gap, decode_archive, decode_capture
 from tests.conformance.reference.atom_table import Dictionary, build_atoms, table_hash
 from tests.conformance.reference.tables import FAMILIES
-
-FOLDER = Path(__file__).with_name("v1")
-EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
+from tests.conformance.test_files import EXPECTED, FOLDER
 
 
 def rows(header, output):
@@ -64,14 +60,14 @@ def test_file_decodes_as_expected(name):
     assert found == {key: EXPECTED[name][key] for key in found}
 
 
-@pytest.mark.parametrize("profile", PROFILES)
+@pytest.mark.parametrize("coding", CODINGS)
 @pytest.mark.parametrize(
-    "bounds", [{"rms": 25}, {"prdn": 9, "max_error": 60}, {"max_error": 0}], ids=["rms", "peak", "lossless"]
+    "bounds", [{"rms": 25}, {"prdn": 9, "max_error": 60}, {"rms": 4}, {"max_error": 0}], ids=str
 )
-def test_real_ecg_decodes_as_in_the_package(real_ecg, profile, bounds):
+def test_real_ecg_decodes_as_in_the_package(real_ecg, coding, bounds):
     first, other = real_ecg[:5200], real_ecg[20_000:25_200]
     block = block_of(np.column_stack([first, first // 2 + other // 8]))
-    header, messages = encode([block], Settings(profile=profile, **bounds))
+    header, messages = encode([block], Settings(**CODINGS[coding], **bounds))
     found = rows(*decode_capture(b"".join(map(pack, [header, *messages]))))
     assert found == joined(decode(header, messages)).tolist()
     assert (found == block.counts.tolist()) == (bounds == {"max_error": 0})
@@ -127,6 +123,6 @@ def test_atom_table_has_the_hash_of_the_package(family):
 
 def test_importing_it_imports_neither_the_package_nor_numpy():
     program = "import sys, tests.conformance.reference; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", program], cwd=FOLDER.parents[2], text=True)
+    modules = subprocess.check_output([sys.executable, "-c", program], cwd=FOLDER.parents[1], text=True)
     assert "tests.conformance.reference.adaptive" in modules.split()
     assert not {"streamcoder", "numpy"} & set(modules.split())

@@ -1,8 +1,9 @@
 """What a cardiologist measures in the records of LUDB, at the boundaries that its experts marked."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,11 +39,16 @@ class Measurement(NamedTuple):
         return abs(self.decoded - self.original) / max(TOLERANCE, SHARE * abs(self.original))
 
 
-def beats(record: Path, names: list[str]) -> Iterator[Beat]:
+@cache
+def _marks(record: Path, name: str) -> Any:
     import wfdb
 
+    return wfdb.rdann(str(record.with_suffix("")), name.lower())
+
+
+def beats(record: Path, names: list[str]) -> Iterator[Beat]:
     for lead, name in enumerate(names):
-        marks = wfdb.rdann(str(record.with_suffix("")), name.lower())
+        marks = _marks(record, name)
         labels, samples = ["", "", "", *marks.symbol, "", "", ""], [0, 0, 0, *marks.sample.tolist()]
         for i, label in enumerate(labels):
             if label == "N" and labels[i - 1] == "(" and labels[i + 1] == ")":
@@ -62,8 +68,8 @@ def amplitudes(microvolts: Floats, rate: float, beat: Beat) -> dict[str, float]:
     return {name: value - mean(beat.onset, -20, 0) for name, value in found.items()}
 
 
-def measure(record: Path, marked: list[Beat], original: Block, decoded: Block) -> Iterator[Measurement]:
+def measure(record: Path, original: Block, decoded: Block) -> Iterator[Measurement]:
     both = 1000 * np.stack([original.samples, decoded.samples])
-    for beat in marked:
+    for beat in beats(record, original.signal.names):
         before, after = (amplitudes(samples[:, beat.lead], original.signal.rate, beat) for samples in both)
         yield from (Measurement(record, beat, name, before[name], after[name]) for name in before)

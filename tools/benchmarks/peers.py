@@ -1,15 +1,17 @@
-"""The other coders that the benchmarks run: SPAMS, SZ3, FLAC and zstd."""
+"""The other coders that the benchmarks run: SPAMS, SZ3, SPERR, FLAC, WavPack and zstd."""
 
 import io
 import os
-from collections.abc import Callable
+import subprocess
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
 from numpy.typing import NDArray
 
-from streamcoder import Dictionary
+from streamcoder import MISSING, Dictionary
+from streamcoder.arrays import bridge
 
 Counts = NDArray[np.int32]
 
@@ -55,13 +57,61 @@ def sz3_bytes(counts: Counts, prd: float) -> int:
     return size
 
 
+def _as_audio(counts: Counts) -> NDArray[np.int16]:
+    """Audio has no missing samples, so the peers get straight lines, and need not mark them."""
+    leads = np.where(counts == MISSING, np.nan, counts).reshape(len(counts), -1).T.copy()
+    for lead in leads:
+        bridge(lead)
+    assert abs(leads).max() <= 2**15
+    return np.rint(leads.T).astype(np.int16)
+
+
+def _best_grouping(size: Callable[[NDArray[np.int16]], int], counts: Counts) -> int:
+    """An audio coder predicts within a pair of channels: take the better of pairs and single leads."""
+    audio = _as_audio(counts)
+    pairs = [audio[:, lead : lead + 2] for lead in range(0, audio.shape[1], 2)]
+    return sum(min(size(pair), sum(size(lead[:, None]) for lead in pair.T)) for pair in pairs)
+
+
 def flac_bytes(counts: Counts) -> int:
     """At level 8, the best. FLAC's block size does not follow the rate, so any rate serves."""
     import soundfile
 
-    file = io.BytesIO()
-    soundfile.write(file, counts.astype(np.int16), 44100, "PCM_16", format="FLAC", compression_level=1.0)
-    return len(file.getvalue())
+    def size(audio: NDArray[np.int16]) -> int:
+        soundfile.write(file := io.BytesIO(), audio, 44100, "PCM_16", format="FLAC", compression_level=1.0)
+        return len(file.getvalue())
+
+    return _best_grouping(size, counts)
+
+
+def wavpack_bytes(counts: Counts) -> int:
+    """With -hh -x3, its best mode and a middling search. It needs the program `wavpack`."""
+
+    def size(audio: NDArray[np.int16]) -> int:
+        command = ["wavpack", "-q", "-hh", "-x3", f"--raw-pcm=44100,16,{audio.shape[1]}", "-", "-o", "-"]
+        return len(subprocess.run(command, input=audio.tobytes(), capture_output=True, check=True).stdout)
+
+    return _best_grouping(size, counts)
+
+
+def sperr_bytes(counts: Counts, rms: Sequence[float]) -> int:
+    """The size at which each whole lead, not each segment, is within its `rms` in counts. No peak is bounded.
+
+    SPERR takes two or three dimensions, so a lead is an image of one row.
+    """
+    from imagecodecs import sperr_decode, sperr_encode
+
+    total = 0
+    for lead, allowed in zip(_as_audio(counts).T.astype(float), rms, strict=True):
+        (low, high), size = (0.0, 140.0), 0
+        for _ in range(11):
+            packed = sperr_encode(lead[None, :].copy(), (low + high) / 2, "psnr")
+            if np.mean((sperr_decode(packed).ravel() - lead) ** 2) <= allowed**2:
+                high, size = (low + high) / 2, len(packed)
+            else:
+                low = (low + high) / 2
+        total += size
+    return total
 
 
 def zstd_bytes(counts: Counts) -> int:

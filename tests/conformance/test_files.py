@@ -1,4 +1,4 @@
-"""The files of format version 1 decode as they always have. A failure here means a broken format."""
+"""The files of every format version decode as they always have. A failure here means a broken format."""
 
 import hashlib
 import io
@@ -11,11 +11,15 @@ import pytest
 
 from streamcoder.archive import Archive
 from streamcoder.codec import Decoder, unpack
-from streamcoder.codec.rangecoder import ODDS_SHIFT, PROBABILITIES
-from streamcoder.codec.weights import priors
+from streamcoder.codec.rangecoder import PROBABILITIES
+from streamcoder.codec.weights import PRIORS_FILES
 
-FOLDER = Path(__file__).with_name("v1")
-EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
+FOLDER = Path(__file__).parent
+EXPECTED = {
+    f"{version}/{name}": expected
+    for version in ("v1", "v2")
+    for name, expected in json.loads((FOLDER / version / "expected.json").read_text(encoding="utf-8")).items()
+}
 LOSSLESS = [name for name, expected in EXPECTED.items() if expected["source_sha256"]]
 
 
@@ -46,7 +50,8 @@ def joined_gaps(blocks):
 
 
 def test_every_file_is_listed():
-    assert {path.name for path in FOLDER.iterdir()} == {*EXPECTED, "expected.json"}
+    found = {path.relative_to(FOLDER).as_posix() for path in FOLDER.glob("v?/*")}
+    assert found == {*EXPECTED, "v1/expected.json", "v2/expected.json"}
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -63,7 +68,8 @@ def test_file_decodes_as_expected(name, caplog):
     }
     assert found == {key: EXPECTED[name][key] for key in found}
     warnings = [record for record in caplog.records if record.name != "streamcoder.jit"]
-    assert bool(warnings) == name.startswith("damaged")
+    assert bool(warnings) == ("/damaged" in name)
+    assert name.startswith(f"v{header.version}/")
 
 
 @pytest.mark.parametrize("name", LOSSLESS)
@@ -73,5 +79,8 @@ def test_lossless_file_equals_its_source(name):
 
 
 def test_tables_that_no_header_hashes_are_unchanged():
-    assert digest(priors() >> ODDS_SHIFT).startswith("b1b236d2f6825954")
+    for version, expected in {1: "b1b236d2f6825954", 2: "69de39d3e1afd77b"}.items():
+        tables = json.loads(PRIORS_FILES[version].read_text(encoding="utf-8"))
+        rates = list(tables.pop("rates", {}).values())
+        assert digest(*map(np.ravel, tables.values()), rates).startswith(expected)
     assert digest(PROBABILITIES).startswith("504cb478e338ca3d")
