@@ -1,10 +1,12 @@
-"""Section 7: the adaptive profile. This is its outline, and the parts are in the modules it imports."""
+"""Sections 7 and 9: the outline of the adaptive profile. The parts are in the modules it imports."""
 
 from .beats import Rhythm
 from .cells import BINS, AtomReader
-from .corrections import Corrections, compute_base
+from .corrections import RESIDUAL, Corrections, compute_base
 from .prediction import Predictor
 from .range_decoder import RangeDecoder, initial_weights
+from .residual import Residual
+from .version2 import AtomReader2, Rhythm2
 
 MUTED_ZONE, MUTED_MATURITY = 24, 4
 
@@ -13,9 +15,11 @@ class State:
     """All that carries on from one restart point to the next (7.2)."""
 
     def __init__(self, header, layout):
-        self.weights = initial_weights()
-        self.rhythm = Rhythm(layout)
-        self.leads = [LeadState(layout, self.rhythm, index) for index in range(len(header.leads))]
+        self.weights = initial_weights(header.version)
+        self.rhythm = Rhythm(layout) if header.version == 1 else Rhythm2(layout)
+        self.leads = []
+        for _ in header.leads:
+            self.leads.append(LeadState(header, layout, self.rhythm, leads_before=self.leads))
 
     def decode_payload(self, payload, sizes):
         """Each lead's counts, over segments of these sizes."""
@@ -46,15 +50,20 @@ class State:
 
 
 class LeadState:
-    def __init__(self, layout, rhythm, index):
+    def __init__(self, header, layout, rhythm, leads_before):
         self.N = layout.N
-        self.predictor = Predictor(layout, rhythm, leads_before=index)
-        self.atoms = AtomReader(layout.cells)
+        self.predictor = Predictor(layout, rhythm, len(leads_before))
         self.corrections = Corrections()
+        if header.version == 1:
+            self.atoms, self.residual = AtomReader(layout.cells), None
+        else:
+            self.atoms = AtomReader2(layout.cells)
+            others = [lead.predictor for lead in reversed(leads_before)]
+            self.residual = Residual(header.rate, rhythm, self.predictor, others)
 
     def decode(self, coder, n, zones, innovation, near_before):
         """The lead's counts and its innovation, given the innovation of the leads before it."""
-        predictor = self.predictor
+        predictor, corrections = self.predictor, self.corrections
         predictor.read_choices(coder)
         zone, maturity = ([MUTED_ZONE] * self.N, [MUTED_MATURITY] * self.N) if predictor.is_muted else zones
 
@@ -65,8 +74,12 @@ class LeadState:
 
         pairs = self.atoms.read(coder, zone, maturity, predictor.is_muted, near_before)
         base = compute_base(prediction, pairs, self.atoms.step)
-        c = self.corrections.read(coder, n, zone)
-        out = self.corrections.apply(base, c, guide=innovation[-1] if innovation else [0] * n)
+        corrections.read_mode(coder)
+        if self.residual and corrections.last_mode == RESIDUAL:
+            out = self.residual.decode(coder, base, tone, zone, corrections.last_unit)
+        else:
+            c = corrections.read(coder, n, zone)
+            out = corrections.apply(base, c, guide=innovation[-1] if innovation else [0] * n)
 
         for t in range(n):
             predictor.history[t] = 16 * out[t] - tone[t]

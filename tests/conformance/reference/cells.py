@@ -34,6 +34,11 @@ class AtomReader:
     def busy(self):
         return min(logscale(self.load >> 3) // 2, 9)
 
+    @property
+    def filled(self):
+        """The number of pairs so far, on a scale from 0 to 7."""
+        return min(logscale(len(self.pairs) + 4) // 2 - 2, 7)
+
     def read(self, coder, zone, maturity, is_muted, near_before):
         """This segment's pairs. It also sets `step` and `near`."""
         w = coder.weights
@@ -57,31 +62,30 @@ class AtomReader:
                 w.cell_edge[kind][cell.edge],
                 w.cell_usage[2 * kind + is_muted][bitlen(self.usage[index] >> 3)],
                 w.cell_near[kind][min(self.near[b], 2) + 3 * used + 6 * (near_before[b] > 0)],
-                w.cell_busy[self.busy][min(logscale(len(self.pairs) + 4) // 2 - 2, 7)],
+                *self.count_weights(w, kind),
             ]
             used = coder.bit(6, weights)
             self.usage[index] += (4095 * used - self.usage[index]) >> 5
             if not used:
                 continue
-            self.read_members(coder, cell, part=1 + (a == 1) if region(z) == 1 else 0)
+            self.read_members(coder, cell, z, a)
             if kind > 4:
                 for i in range(cell.low_bin, cell.high_bin + 1):
                     self.near[i] += 1
 
-    def read_members(self, coder, cell, part):
+    def read_members(self, coder, cell, z, a):
         """A used cell has at least one pair, so its last atom needs no flag if none came before."""
         found = 0
         for i, (atom, phase) in enumerate(cell.members):
             certain = not found and i == len(cell.members) - 1
-            if certain or coder.flag(coder.weights.member[cell.kind][4 * found + phase]):
-                self.read_pair(coder, atom, cell.kind, part)
+            if certain or self.read_member(coder, cell.kind, z, found, phase):
+                self.read_pair(coder, atom, cell.kind, z, a)
                 found = 1
 
-    def read_pair(self, coder, atom, kind, part):
+    def read_pair(self, coder, atom, kind, z, a):
         w = coder.weights
         require(len(self.pairs) < MAX_PAIRS, "too many atoms")
-        row = min(logscale(self.usual_size) // 2 - 4, 11)
-        size = 1 + coder.number(w.size_class[3 * kind + part], w.size_last[row])
+        size = 1 + coder.number(*self.size_rows(w, kind, z, a))
         check_multiple(size, self.step)
 
         # The atoms tend to cancel at the segment's first sample.
@@ -94,3 +98,16 @@ class AtomReader:
         self.pairs.append((atom, multiple))
         self.opening += v * multiple
         self.usual_size += (8 * size - self.usual_size) >> 1
+
+    # The odds to which version 2 adds (9.4)
+
+    def count_weights(self, w, kind):
+        """Those weights of the bit `used` that go by the number of pairs so far."""
+        return [w.cell_busy[self.busy][self.filled]]
+
+    def read_member(self, coder, kind, z, found, phase):
+        return coder.flag(coder.weights.member[kind][4 * found + phase])
+
+    def size_rows(self, w, kind, z, a):
+        part = 1 + (a == 1) if region(z) == 1 else 0
+        return [w.size_class[3 * kind + part], w.size_last[min(logscale(self.usual_size) // 2 - 4, 11)]]

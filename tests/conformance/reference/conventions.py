@@ -20,7 +20,7 @@ def rnd(v, k):
 
 
 def clip(v, lo, hi):
-    return min(max(v, lo), hi)
+    return lo if v < lo else hi if v > hi else v
 
 
 def clamp(v, m):

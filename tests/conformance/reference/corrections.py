@@ -33,15 +33,20 @@ class Corrections:
 
     # 5.2 Reading the corrections
 
-    def read(self, coder, n, zone):
-        """Set this segment's mode and unit, and return c."""
+    def read_mode(self, coder):
+        """Set this segment's mode and unit."""
         w = coder.weights
         if not coder.flag(w.mode[self.last_mode][0]):
             self.last_mode = NONE
-            return [0] * n
+            return
         self.last_mode = RESIDUAL if coder.flag(w.mode[self.last_mode][1]) else SPIKES
         self.last_unit += coder.signed(w.unit[0], w.unit[1])
         require(1 <= self.last_unit <= 2**28, "bad unit of corrections")
+
+    def read(self, coder, n, zone):
+        """The integers c, which follow the mode and unit."""
+        if self.last_mode == NONE:
+            return [0] * n
         if self.last_mode == SPIKES:
             return read_spikes(coder, n)
         return [self.read_residual(coder, zone[t]) for t in range(n)]

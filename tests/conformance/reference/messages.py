@@ -1,4 +1,4 @@
-"""Sections 2.1 and 2.2: the four messages and their limits."""
+"""Sections 2.1, 2.2 and 9.1: the four messages and their limits."""
 
 from datetime import datetime
 from typing import NamedTuple
@@ -20,9 +20,11 @@ class Lead(NamedTuple):
     max_error: float | None
     prd: float | None
     prdn: float | None
+    level_error: float | None = None
 
 
 class Header(NamedTuple):
+    version: int
     stream: str
     rate: float
     start_time: datetime | None
@@ -61,7 +63,7 @@ def read_header(data):
     array = unpack_array(data)
     kind, version = leading(array, 2)
     require(is_integer(kind, HEADER, HEADER), "not a header")
-    require(is_integer(version, 1, 1), "not version 1")
+    require(is_integer(version, 1, 2), "unknown version")
     stream, rate, start_time, leads, profile, restart, dictionary, expected_hash = leading(array[2:], 8)
     require(is_name(stream), "bad stream name")
     require(is_number(rate, 1, 100_000), "bad rate")
@@ -69,12 +71,12 @@ def read_header(data):
     require(is_integer(profile, 0, 1), "unknown profile")
     require(is_integer(restart, 1), "bad restart period")
     start_time = None if start_time is None else read_time(start_time)
-    leads = [read_lead(lead) for lead in leads]
+    leads = read_leads(leads, version)
     dictionary = Dictionary(dictionary)
     require(dictionary.N * len(leads) <= 2**19, "segments too large")
     atoms = build_atoms(dictionary)
     require(table_hash(atoms) == expected_hash, "the atom table has another hash")
-    return Header(stream, rate, start_time, leads, PROFILES[profile], restart, dictionary, atoms)
+    return Header(version, stream, rate, start_time, leads, PROFILES[profile], restart, dictionary, atoms)
 
 
 def read_time(text):
@@ -84,14 +86,25 @@ def read_time(text):
         raise InvalidError("bad start time") from error
 
 
+def read_leads(arrays, version):
+    """In version 2, a lead takes the elements that its array lacks from the lead before."""
+    leads = []
+    for array in arrays:
+        require(is_array(array), "bad lead")
+        inherited = leads[-1][len(array) :] if version == 2 and leads else []
+        leads.append(read_lead([*array, *inherited]))
+    return leads
+
+
 def read_lead(array):
-    lead = Lead(*leading(array, 8))
+    require(is_array(array, 8), "too few elements")
+    lead = Lead(*array[:9])
     bounds = [lead.rms, lead.max_error, lead.prd, lead.prdn]
     require(is_name(lead.name) and is_name(lead.unit), "bad lead name or unit")
     require(lead.gain is None or (is_number(lead.gain) and 1e-30 < abs(lead.gain) < 1e30), "bad gain")
     require(is_number(lead.baseline), "bad baseline")
     require(all(bound is None or is_number(bound, 0) for bound in bounds), "bad bound")
-    return lead
+    return lead if is_number(lead.level_error, 0) else lead._replace(level_error=None)
 
 
 def read_message(data):

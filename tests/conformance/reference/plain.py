@@ -1,4 +1,4 @@
-"""Section 6: the plain profile."""
+"""Section 6: the plain profile, which is the same in both versions."""
 
 from .conventions import require, to_count
 from .corrections import MAX_PAIRS, Corrections, check_multiple, compute_base
@@ -73,5 +73,7 @@ def decode_lead(payload, table, n):
     if not coded:
         return [to_count(fine) for fine in base]
     corrections = Corrections()
-    c = corrections.read(RangeDecoder(coded, initial_weights()), n, zone=zeros)
+    coder = RangeDecoder(coded, initial_weights(version=1))
+    corrections.read_mode(coder)
+    c = corrections.read(coder, n, zone=zeros)
     return corrections.apply(base, c, guide=zeros)

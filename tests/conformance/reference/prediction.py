@@ -8,7 +8,8 @@ CUBIC = [[0, 128, 0, 0], [-9, 111, 29, -3], [-8, 72, 72, -8], [-3, 29, 111, -9]]
 
 def cubic(x, i, q):
     """x at i + q / 4."""
-    return rnd(sum(CUBIC[q][k] * x[i - 1 + k] for k in range(4)), 7)
+    a, b, c, d = CUBIC[q]
+    return rnd(a * x[i - 1] + b * x[i] + c * x[i + 1] + d * x[i + 2], 7)
 
 
 class Predictor:

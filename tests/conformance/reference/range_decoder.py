@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 
 from .conventions import clip, rnd
-from .tables import PRIORS
+from .tables import PRIORS, PRIORS2, RATES2
 
 P = {i: round(65536 / (1 + 2 ** (-(i + 0.5) / 32))) for i in range(-384, 384)}
 
@@ -14,11 +14,16 @@ class Weight:
     """A place in a table, so that a bit can both read it and teach it."""
 
     value: int
+    rate: int | None  # its table's, in version 2
 
 
-def initial_weights():
-    """The tables of 4.2 as attributes: `weights.mode[row][column]` is one Weight."""
-    tables = {name: [[Weight(2048 * e) for e in row] for row in rows] for name, rows in PRIORS.items()}
+def initial_weights(version):
+    """The tables of 4.2 or 9.2 as attributes: `weights.mode[row][column]` is one Weight."""
+    priors, rates = (PRIORS, {}) if version == 1 else (PRIORS2, RATES2)
+    tables = {
+        name: [[Weight(2048 * e, rates.get(name)) for e in row] for row in rows]
+        for name, rows in priors.items()
+    }
     return SimpleNamespace(**tables)
 
 
@@ -52,9 +57,8 @@ class RangeDecoder:
     def bit(self, rate, weights):
         p = P[clip(sum(weight.value for weight in weights) >> 11, -384, 383)]
         b = self.decode(p)
-        lesson = rnd(65536 * b - p, rate)
         for weight in weights:
-            weight.value += lesson
+            weight.value += rnd(65536 * b - p, weight.rate or rate)
         return b
 
     # 4.3 Flags and numbers
@@ -68,15 +72,15 @@ class RangeDecoder:
             v = 2 * v + self.decode(32768)
         return v
 
-    def number(self, a, b):
-        """An Exp-Golomb code, modelled by two rows of 14 weights."""
+    def number(self, *rows):
+        """An Exp-Golomb code, modelled by two or more rows of 14 weights."""
         e = 0
-        while e < 40 and self.bit(5, [a[min(e, 9)], b[min(e, 9)]]):
+        while e < 40 and self.bit(5, [row[min(e, 9)] for row in rows]):
             e += 1
         if e == 0:
             return 0
         c = 9 + min(e, 4)
-        top = 2 + self.bit(5, [a[c], b[c]])
+        top = 2 + self.bit(5, [row[c] for row in rows])
         return (top << (e - 1)) + self.raw(e - 1) - 1
 
     def signed(self, a, b):

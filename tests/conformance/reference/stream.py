@@ -95,7 +95,7 @@ def split(capture):
 
 
 def decode_capture(capture):
-    """The header of a wire capture (section 9), and an iterator over its Samples and Gaps."""
+    """The header of a wire capture (section 10), and an iterator over its Samples and Gaps."""
     bodies = split(capture)
     header = read_header(next(bodies, b""))
     return header, Decoder(header).follow(readable(bodies))

@@ -1,4 +1,4 @@
-"""The two normative tables, read as data: the wavelet families (3.1) and the initial weights (4.2)."""
+"""The normative tables, read as data: the wavelet families (3.1) and the initial weights (4.2, 9.2)."""
 
 import json
 import re
@@ -30,3 +30,5 @@ def read_families():
 
 FAMILIES = read_families()
 PRIORS = json.loads((FOLDER / "codec/priors.json").read_text(encoding="utf-8"))
+PRIORS2 = json.loads((FOLDER / "codec/priors2.json").read_text(encoding="utf-8"))
+RATES2 = PRIORS2.pop("rates")

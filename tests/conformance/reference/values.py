@@ -23,7 +23,7 @@ def unpack_array(data):
 
 
 def leading(array, count):
-    """The elements that version 1 knows. Further ones are ignored."""
+    """The elements that the format knows. Further ones are ignored."""
     require(is_array(array, count), "too few elements")
     return array[:count]
 
