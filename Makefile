@@ -19,6 +19,7 @@ lint: .venv/has-test .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m tools.benchmarks.compression
+	$(BIN)/python -m tools.benchmarks.fidelity
 	$(BIN)/python -m tools.benchmarks.speed
 	$(BIN)/python -m tools.benchmarks.reading
 	$(BIN)/python -m tools.benchmarks.windows

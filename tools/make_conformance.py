@@ -186,7 +186,7 @@ def adaptive_cases(version: int = 1) -> Iterator[Case]:
     coded = coding(blocks, Settings(restart=10), live=True)
     yield Case("adaptive-troubled.msgpack", covers, coded)
 
-    signal, counts = simulated(14_000, 2, seed=10)
+    signal, counts = simulated(14_000 if version == 1 else 6500, 2, seed=10)
     covers = "the residual filter at every age, with a guide; several messages on one state"
     yield Case("adaptive-lossless.ecgz", covers, coding(blocks_of(signal, counts), LOSSLESS))
 

@@ -24,6 +24,15 @@ def records(database: str = "mitdb") -> list[Path]:
     return sorted((data_folder() / database).glob("*.hea"))
 
 
+def training_records(database: str) -> list[Path]:
+    """Those that the range coder's priors are trained on."""
+    return records(database)[::2]
+
+
+def held_out_records(database: str) -> list[Path]:
+    return records(database)[1::2]
+
+
 def load(record: Path, *leads: int) -> Block:
     """A whole record as one block: the given leads, or all its ECG leads."""
     with open_source(record, leads=leads) as source:

@@ -39,6 +39,17 @@ def test_publish_replays_an_archive_exactly_with_its_damage_as_a_gap(cli, archiv
     assert np.array_equal(np.load("b.npy"), read(archive).samples, equal_nan=True)
 
 
+@pytest.mark.parametrize("asked", [None, 2])
+@pytest.mark.parametrize("quality", ["diagnostic", "lossless"])
+def test_an_archive_of_version_2_is_sent_as_version_1_unless_asked(cli, quality, asked):
+    assert f"({quality}" in cli(f"encode {SHORT} -o a.ecgz --quality {quality}").err
+    with publishing("a.ecgz", Settings(format_version=asked)) as endpoint:
+        cli(f"subscribe {endpoint} -o b.ecgz")
+    facts = [json.loads(cli(f"info {name} --json").out) for name in ("a.ecgz", "b.ecgz")]
+    assert [(one["quality"], one["format_version"]) for one in facts] == [(quality, 2), (quality, asked or 1)]
+    assert np.array_equal(read("a.ecgz").counts, read("b.ecgz").counts)
+
+
 def test_each_stream_gets_a_file_inside_the_folder(cli):
     with publishing(MINUTE, name="bed1") as one, publishing("sim:?seconds=5", name="../2") as two:
         cli(f"subscribe {one} {two} -o {{stream}}.ecgz")

@@ -10,12 +10,10 @@ import numpy as np
 from streamcoder import Block, Settings, encode, read
 from streamcoder.archive import Archive
 from streamcoder.codec import Segment
-from streamcoder.codec.weights import priors
 from streamcoder.sparse import default_shape
 from tools.benchmarks import peers
 from tools.benchmarks.measuring import Loaded, table
-from tools.recordings import data_folder, load, records
-from tools.training.priors import train, training_records
+from tools.recordings import data_folder, held_out_records, load, records
 
 BITS = 11  # of a MIT-BIH sample
 PUBLISHED = {0.53: 23.17, 1.71: 62.5}  # Rebollo-Neira, Scientific Reports 9, 2019, on all 48 records
@@ -28,6 +26,9 @@ OTHER_RATES = [
     "other/00001_hr",
     "other/s0010_re",
 ]
+
+DATABASES = ["mitdb", "alarms", "cudb", "vfdb", "nstdb", "af2017", "ludb"]
+MOST_RECORDS = 40  # of a database
 
 lead_0 = cache(lambda record: load(record, 0))
 
@@ -50,17 +51,8 @@ def sz3(prd: float) -> float:
     return ratios(lambda block: peers.sz3_bytes(block.counts, prd)).mean()
 
 
-def cross_validated(settings: Settings, others_priors: np.ndarray) -> float:
-    """The mean ratio when each record is coded with priors trained on the half that it is not in."""
-    shipped, with_shipped = priors().copy(), ours(settings)
-    priors()[:] = others_priors
-    with_others = ours.__wrapped__(settings)
-    priors()[:] = shipped
-    return np.where([record in training_records() for record in records()], with_others, with_shipped).mean()
-
-
 def mitdb_rows() -> Iterable[Iterable[object]]:
-    others_priors = train([record for record in records() if record not in training_records()])
+    held_out = np.isin(list(map(str, records())), list(map(str, held_out_records("mitdb"))))
     flac, zstd = (
         ratios(lambda b, size=size: size(b.counts)).mean() for size in (peers.flac_bytes, peers.zstd_bytes)
     )
@@ -69,19 +61,45 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
         for p, r in PUBLISHED.items()
     ]
     bounds += [
-        ("default", Settings, ""),
-        ("lossless", partial(Settings, max_error=0), f"FLAC {flac:.2f}, zstd {zstd:.2f}"),
+        ("`monitor`", Settings, ""),
+        ("`diagnostic`", partial(Settings, quality="diagnostic"), ""),
+        ("`lossless`", partial(Settings, max_error=0), f"FLAC {flac:.2f}, zstd {zstd:.2f}"),
     ]
     for name, settings, others in bounds:
-        adaptive = ours(settings())
+        adaptive, first = ours(settings()), ours(settings(format_version=1))
         yield (
             name,
             adaptive.mean(),
-            cross_validated(settings(), others_priors),
+            first.mean(),
+            f"{adaptive[held_out].mean():.2f} against {first[held_out].mean():.2f}",
             adaptive.min(),
             ours(settings(profile="plain")).mean(),
             others,
         )
+
+
+def database_row(database: str) -> Iterable[object]:
+    def coded(settings: Settings) -> Callable[[Block], int]:
+        return lambda block: len(archive(block, settings))
+
+    def sperr(block: Block) -> int:
+        return peers.sperr_bytes(
+            block.counts, [0.015 * (lead.counts_per_mv or 1) for lead in block.signal.leads]
+        )
+
+    every = held_out_records(database)
+    blocks = list(map(load, every[:: -(-len(every) // MOST_RECORDS)]))
+    coders = [
+        coded(Settings()),
+        sperr,
+        coded(Settings(quality="diagnostic")),
+        coded(Settings(quality="lossless")),
+        coded(Settings(quality="lossless", format_version=1)),
+        lambda block: peers.flac_bytes(block.counts),
+        lambda block: peers.wavpack_bytes(block.counts),
+    ]
+    values = sum(block.counts.size for block in blocks)
+    return f"`{database}`", len(blocks), *(8 * sum(map(size, blocks)) / values for size in coders)
 
 
 def rate_rows() -> Iterable[Iterable[object]]:
@@ -98,7 +116,7 @@ def rate_rows() -> Iterable[Iterable[object]]:
         ]
         others = [f"{len(archive(block, choice)) / size - 1:+.0%}" for choice in choices]
         lossless = len(archive(block, Settings(max_error=0)))
-        flac = sum(peers.flac_bytes(lead) for lead in block.counts.T)
+        flac = peers.flac_bytes(block.counts)
         bits = round(8 * size * rate / block.counts.size)
         yield name, f"{rate:g}", len(block.signal.leads), bits, *others, flac / lossless
 
@@ -157,8 +175,23 @@ def main() -> None:
     arguments = parser.parse_args()
     table(
         f"Mean ratio of whole files, lead 0 of {len(records())} MIT-BIH records of {BITS} bits",
-        ["bound", "adaptive", "cross-validated", "worst record", "plain", "others"],
+        ["bound", "adaptive", "version 1", "left out of training", "worst record", "plain", "others"],
         mitdb_rows(),
+    )
+    table(
+        "Bits a sample, on all leads of records left out of training",
+        [
+            "database",
+            "records",
+            "`monitor`",
+            "SPERR",
+            "`diagnostic`",
+            "`lossless`",
+            "version 1",
+            "FLAC",
+            "WavPack",
+        ],
+        map(database_row, filter(records, DATABASES)),
     )
     table(
         "Other rates: the default, how the size changes with other choices, and lossless",

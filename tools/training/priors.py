@@ -24,7 +24,7 @@ from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.rangecoder import ODDS_SHIFT, ONE, RATE_BITS, Coder, Rows, code_weighted
 from streamcoder.codec.weights import TABLES, offset, priors
 from streamcoder.kernels import inline
-from tools.recordings import load, records
+from tools.recordings import load, training_records
 
 DIAGNOSTIC, LOSSLESS = Settings(quality="diagnostic"), Settings(quality="lossless")
 # The database, the bound, the seconds of a stretch, how many stretches, and how much they count together.
@@ -67,10 +67,6 @@ def _code_and_note(coder: Noting, weights: Ints, rows: Rows, column: int, bit: b
 class Stretch(NamedTuple):
     notes: Ints
     importance: float  # of each of its bits
-
-
-def training_records(database: str) -> list[Path]:
-    return records(database)[::2]
 
 
 def stretches(recordings: dict[str, list[Block]], random: np.random.Generator) -> list[Stretch]:

@@ -17,18 +17,19 @@ from streamcoder.codec.adaptive.model import MUTED
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.adaptive.residual import write_residual
 from streamcoder.codec.adaptive.selection import Prices, fit_atoms, improve_atoms, make_prices
+from streamcoder.codec.corrections import LAST_MODE
 from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.predictor import MEMORY, RESIDUAL, correct
 from streamcoder.codec.quantiser import correction_for, first_unit, spend, try_again
 from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
 from streamcoder.codec.table import FINE, MAX_COUNT, clamp, rounded
-from streamcoder.kernels import Struct, inline, kernel, routine
+from streamcoder.kernels import Struct, bit_length, inline, kernel, routine
 
 # Templates can cost more than they save, in fibrillation or noise. So beats are paid for from a credit,
 # which gets what templates were last measured to save, plus the share WASTE of all bits to try again.
-MOST_CREDIT, WAKING_CREDIT, WASTE = 200.0, 20.0, 0.01
+MOST_CREDIT, WAKING_CREDIT, WASTE = 2000.0, 20.0, 0.02
 EXACT_SHARE = 0.03  # of the bits of a lossless segment, which templates are taken to save
-DOUBT = 0.06  # a saving below this share of a segment's bits may be luck
+DOUBT = 0.02  # a saving below this share of a segment's bits may be luck
 LONGEST_WAIT = 16  # segments between measurements of the saving
 SWITCH_BITS, MAINS_BITS_SENT, ATOM_BITS_SENT = 6, 8, 7  # about what each costs
 
@@ -171,7 +172,8 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
     templates.add_mains(layout, model, memory, lead, choices)
     if lossy:
         # Where many atoms were needed lately, the residual layer sets the figure to beat.
-        busy = search.usual_bits[lead] > max(len(original), search.rivals[lead])
+        busy = search.usual_bits[lead] > max(len(original) / 3, search.rivals[lead])
+        busy |= model.leads[lead, LAST_MODE] == RESIDUAL
         rival = _fit_residual(state, fitter, lead, original) if busy else math.inf
         search.rivals[lead] = 0.8 * rival if busy else 0.97 * search.rivals[lead]
         fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
@@ -244,13 +246,14 @@ def _fit_forecast(state: State, fitter: Fitter, lead: int, original: Counts) -> 
 
 @inline
 def _entropy(corrections: Ints) -> float:
-    """In bits, by a two-sided geometric law fitted to each short stretch."""
+    """In bits, by a two-sided geometric law fitted to each short stretch, or as lone values among zeros."""
     bits = 0.0
     for start in range(0, len(corrections), 32):
-        stretch, total = corrections[start : start + 32], 0
+        stretch, total, lone = corrections[start : start + 32], 0, 2
         for t in range(len(stretch)):
             total += abs(stretch[t])
+            lone += (12 + 3 * bit_length(abs(stretch[t]))) * (stretch[t] != 0)
         mean = (total + 0.1) / len(stretch)
         root = math.sqrt(1 + mean * mean)
-        bits += len(stretch) * (math.log2(mean + root) + mean * math.log2((1 + root) / mean))
+        bits += min(len(stretch) * (math.log2(mean + root) + mean * math.log2((1 + root) / mean)), lone)
     return bits
