@@ -109,3 +109,9 @@ def test_beats_found_in_the_decoded_signal_match_the_originals(data):
     matched, extra, lost = totals
     assert matched / (matched + extra) >= 0.995
     assert matched / (matched + lost) >= 0.995
+
+
+@pytest.mark.parametrize(("seconds", "version", "openings"), [(30, 2, 1), (31, 2, 2), (10, 1, 2)])
+def test_only_a_brief_archive_of_version_2_does_without_a_spare_opening(seconds, version, openings):
+    archive = streamcoder.encode(f"sim:?seconds={seconds}", settings=Settings(format_version=version))
+    assert archive.count(b"CDF97") == openings

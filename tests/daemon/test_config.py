@@ -3,6 +3,7 @@
 import re
 import shutil
 import time
+from itertools import permutations
 from types import SimpleNamespace
 
 import pytest
@@ -100,6 +101,13 @@ def test_a_streams_own_bound_replaces_the_default_and_paths_count_from_the_file(
     assert first.settings == Settings(rms=5, profile="adaptive")
     assert second.settings == Settings(prdn=2, profile="adaptive")
     assert spec_of(loaded, second) == str(tmp_path / "com1_export.csv")
+
+
+@pytest.mark.parametrize(("default", "own"), list(permutations([{"rms": 5}, {"quality": "diagnostic"}])))
+def test_a_quality_and_a_bound_replace_each_other(tmp_path, default, own):
+    first, second = ("{} = {!r}\n".format(*next(iter(keys.items()))) for keys in (default, own))
+    (tmp_path / "ward.toml").write_text(f"{PUBLISH}[defaults]\nformat_version = 2\n{first}{STREAM}{second}")
+    assert load_config(tmp_path / "ward.toml").streams[0].settings == Settings(format_version=2, **own)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)

@@ -131,10 +131,8 @@ def _nearness(layout: Layout, model: ContextModel, cell: int, after_used: bool) 
 @inline
 def _member_rows(layout: Layout, model: ContextModel, cell: int, found: bool) -> Rows:
     kind, zone = layout.cell_classes[cell], model.zones[model.muted, layout.cell_centres[cell]]
-    by_zone = (
-        ZONES * (kind > SCALING_CLASS + 2) + zone if found else 2 * ZONES + max(kind - 4, 0) * ZONES + zone
-    )
-    return MEMBER + 8 * kind + 4 * found, MEMBER_ZONE + 4 * by_zone
+    group = int(kind > SCALING_CLASS + 2) if found else 2 + max(kind - SCALING_CLASS - 1, 0)
+    return MEMBER + 8 * kind + 4 * found, MEMBER_ZONE + 4 * (ZONES * group + zone)
 
 
 @inline
@@ -162,9 +160,8 @@ def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, la
     busy, count, used, usual_size, opening = _busy(model, lead), 0, False, 24, 0
     for cell in range(len(usage)):
         end, kind = layout.cell_starts[cell + 1], layout.cell_classes[cell]
-        contexts = _cell_contexts(
-            layout, model, usage, cell, _nearness(layout, model, cell, used), busy, count
-        )
+        near = _nearness(layout, model, cell, used)
+        contexts = _cell_contexts(layout, model, usage, cell, near, busy, count)
         holds_next = count < wanted and layers.atoms[count] < end
         used = code_weighted(coder, weights, contexts, 0, holds_next)
         usage[cell] += (4095 * used - usage[cell]) >> 5
@@ -173,17 +170,9 @@ def _code_atoms(coder: Coder, layout: Layout, model: ContextModel, lead: int, la
         found = False
         for atom in range(layout.cell_starts[cell], end):
             member = _member_rows(layout, model, cell, found)
+            is_next = count < wanted and layers.atoms[count] == atom
             forced = atom == end - 1 and not found
-            if not (
-                forced
-                or code_weighted(
-                    coder,
-                    weights,
-                    member,
-                    layout.phases[atom],
-                    count < wanted and layers.atoms[count] == atom,
-                )
-            ):
+            if not (forced or code_weighted(coder, weights, member, layout.phases[atom], is_next)):
                 continue
             if count == MAX_ATOMS:
                 return False

@@ -51,6 +51,7 @@ class Forecaster(Struct):
 
 
 def make_forecaster(length: int, leads: int) -> Forecaster:
+    """With no `leads`, a small stand-in for version 1, whose state is of the same type."""
     memories, stride = aligned((leads + 1, MEMORY), np.float64), PAST + length + 1
     memories[:, FAST : USUAL + 1], memories[:, SHARES:RINGING] = 4, FIRST_SHARES
     sources = [
@@ -61,7 +62,7 @@ def make_forecaster(length: int, leads: int) -> Forecaster:
     return Forecaster(
         memories=memories[1:],
         trial=memories[0],
-        solver=make_solver(),
+        solver=make_solver() if leads else make_solver(0),
         signals=signals,
         flat=signals.ravel(),
         sources=np.array(sources, np.int64),

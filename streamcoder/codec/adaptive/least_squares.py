@@ -32,9 +32,9 @@ class Solver(Struct):
     system: Floats  # WIDTH x WIDTH
 
 
-def make_solver() -> Solver:
-    examples, system = aligned((REGIMES, LATEST, WIDTH), np.float64), aligned((WIDTH, WIDTH), np.float64)
-    return Solver(examples, np.zeros(REGIMES, np.int64), system)
+def make_solver(regimes: int = REGIMES) -> Solver:
+    examples, system = aligned((regimes, LATEST, WIDTH), np.float64), aligned((WIDTH, WIDTH), np.float64)
+    return Solver(examples, np.zeros(regimes, np.int64), system)
 
 
 @inline

@@ -9,7 +9,7 @@ from streamcoder.codec.weights import ZONES, priors
 from streamcoder.kernels import Struct
 
 TEMPLATES = 16  # beat shapes that are remembered
-SWAYS = 8
+SWAYS = 8  # RR intervals from which the next is foretold
 TALLIES = 4096  # counts that differ by a multiple of this are tallied together
 REFERENCES = 11  # a lead is predicted from at most this many of those just before it
 

@@ -15,15 +15,7 @@ from streamcoder.codec.adaptive.templates import Memory, make_memory
 from streamcoder.codec.corrections import MAX_CORRECTION, code_golomb
 from streamcoder.codec.predictor import RESIDUAL, DelayLines, correct, make_delay_lines
 from streamcoder.codec.rangecoder import Coder, start_reading
-from streamcoder.codec.table import (
-    MAX_COUNT,
-    Decoded,
-    Layers,
-    add_atoms,
-    clamp,
-    deliver,
-    make_layers,
-)
+from streamcoder.codec.table import MAX_COUNT, Decoded, Layers, add_atoms, clamp, deliver, make_layers
 from streamcoder.kernels import Struct, inline, kernel, routine
 
 
@@ -66,11 +58,10 @@ def read_adaptive(coder: Coder, state: State, decoded: Decoded) -> bool:
         counts = state.counts[: total - start]
         if not code_grain(coder, model, 0):
             return False
-        while True:
+        state.beat.form = FIRM
+        while state.beat.form == FIRM:
             if not read_beat(coder, state, len(counts)):
                 return False
-            if state.beat.form != FIRM:
-                break
         for lead in range(len(model.leads)):
             if not read_lead(coder, state, lead, counts):
                 return False
@@ -108,10 +99,8 @@ def read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
         if not _read_forecast(coder, state, lead, counts):
             return False
     else:
-        zones = model.zones[model.muted][: len(counts)]
-        if layers.mode == RESIDUAL and not code_golomb(
-            coder, model.weights, model.leads[lead], zones, layers
-        ):
+        zones, lead_state = model.zones[model.muted][: len(counts)], model.leads[lead]
+        if layers.mode == RESIDUAL and not code_golomb(coder, model.weights, lead_state, zones, layers):
             return False
         correct(layers, state.base, memory.innovations[lead], memory.filters[lead], state.lines, counts)
     templates.remember(memory, lead, counts)

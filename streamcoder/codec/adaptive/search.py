@@ -7,9 +7,10 @@ import numpy as np
 from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
 from streamcoder.codec import fitting
-from streamcoder.codec.adaptive import atoms, filtering, forecast, templates
+from streamcoder.codec.adaptive import atoms, filtering, templates
 from streamcoder.codec.adaptive.beats import map_zones
 from streamcoder.codec.adaptive.choices import MAX_MAINS, Choices, code_choices
+from streamcoder.codec.adaptive.fallback import fit_residual, keep_residual
 from streamcoder.codec.adaptive.layout import MAINS_BITS, Layout
 from streamcoder.codec.adaptive.matching import Matcher, make_matcher, write_beats
 from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, note_decoded
@@ -19,11 +20,10 @@ from streamcoder.codec.adaptive.residual import write_residual
 from streamcoder.codec.adaptive.selection import Prices, fit_atoms, improve_atoms, make_prices
 from streamcoder.codec.corrections import LAST_MODE
 from streamcoder.codec.fitting import Fitter
-from streamcoder.codec.predictor import MEMORY, RESIDUAL, correct
-from streamcoder.codec.quantiser import correction_for, first_unit, spend, try_again
+from streamcoder.codec.predictor import RESIDUAL, correct
 from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
-from streamcoder.codec.table import FINE, MAX_COUNT, clamp, rounded
-from streamcoder.kernels import Struct, bit_length, inline, kernel, routine
+from streamcoder.codec.table import FINE, clamp, rounded
+from streamcoder.kernels import Struct, inline, kernel, routine
 
 # Templates can cost more than they save, in fibrillation or noise. So beats are paid for from a credit,
 # which gets what templates were last measured to save, plus the share WASTE of all bits to try again.
@@ -146,15 +146,11 @@ def _write_lead(coder: Coder, state: State, search: Search, fitter: Fitter, lead
     atoms.code_layers(coder, state.layout, state.model, lead, length, layers)
     if layers.mode == RESIDUAL:
         write_residual(coder, state.model, state.forecaster, lead, length, layers)
-    if layers.mode != RESIDUAL:
-        correct(layers, fitter.base, memory.innovations[lead], memory.filters[lead], fitter.lines, decoded)
-    elif state.model.version > 1:
-        forecast.keep(state.forecaster, lead, length)
+        keep_residual(state, fitter, lead, length)
     else:
-        for i in range(MEMORY):
-            memory.filters[lead, i] = fitter.lines.trial[i]
+        correct(layers, fitter.base, memory.innovations[lead], memory.filters[lead], fitter.lines, decoded)
     templates.remember(memory, lead, decoded)
-    if len(search.limits) > 1 and (fitter.goal > 0 or state.model.version == 1):
+    if len(search.limits) > 1 and (fitter.goal > 0 or state.model.version == 1):  # see _choose_exact
         note_decoded(state.layout, state.model, memory, search.mixer, lead, length)
 
 
@@ -174,13 +170,13 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
         # Where many atoms were needed lately, the residual layer sets the figure to beat.
         busy = search.usual_bits[lead] > max(len(original) / 3, search.rivals[lead])
         busy |= model.leads[lead, LAST_MODE] == RESIDUAL
-        rival = _fit_residual(state, fitter, lead, original) if busy else math.inf
+        rival = fit_residual(state, fitter, lead, original) if busy else math.inf
         search.rivals[lead] = 0.8 * rival if busy else 0.97 * search.rivals[lead]
         fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
         bits = fit_atoms(state, search.prices, fitter, lead, original)
         if bits < rival:
             return bits + MAINS_BITS_SENT * (choices.mains > 0)
-    return _fit_residual(state, fitter, lead, original)
+    return fit_residual(state, fitter, lead, original)
 
 
 @inline
@@ -204,56 +200,3 @@ def _choose_mains(
             choices.mains, best = mains, energy
             choices.cosine = clamp(rounded(along // step, MAINS_BITS), MAX_MAINS)
             choices.sine = clamp(rounded(across // step, MAINS_BITS), MAX_MAINS)
-
-
-@routine
-def _fit_residual(state: State, fitter: Fitter, lead: int, original: Counts) -> float:
-    memory, layers, prediction, base = state.memory, state.layers, state.memory.prediction, fitter.base
-    layers.count, layers.mode = 0, RESIDUAL
-    for t in range(len(base)):
-        base[t] = prediction[t]
-    guide, decoded = memory.innovations[lead], state.counts[: len(original)]
-    if state.model.version == 1:
-        fitting.fit_residual(fitter, original, guide, memory.filters[lead], layers, decoded)
-    else:
-        _fit_forecast(state, fitter, lead, original)
-    return _entropy(layers.corrections[: len(original)])
-
-
-@inline
-def _fit_forecast(state: State, fitter: Fitter, lead: int, original: Counts) -> None:
-    """Like `fitting.fit_residual`, for version 2."""
-    forecaster, memory, layers, quantiser = (
-        state.forecaster,
-        state.memory,
-        state.layers,
-        fitter.lines.quantiser,
-    )
-    first_unit(quantiser, fitter.energy, fitter.peak, len(original), layers)
-    while True:
-        forecast.begin(forecaster, memory, lead, fitter.base[: len(original)])
-        for t in range(len(original)):
-            guess, present = forecast.forecast(forecaster, memory, lead, t), original[t] != MISSING
-            wanted = original[t] if present else clamp(forecaster.previous // FINE, MAX_COUNT)
-            layers.corrections[t] = correction_for(quantiser, wanted - guess, layers.unit)
-            state.counts[t] = count = clamp(guess + layers.corrections[t] * layers.unit, MAX_COUNT)
-            if present:
-                spend(quantiser, wanted - count)
-            forecast.learn(forecaster, state.layout, memory, t, count)
-        if not try_again(quantiser, layers):
-            return
-
-
-@inline
-def _entropy(corrections: Ints) -> float:
-    """In bits, by a two-sided geometric law fitted to each short stretch, or as lone values among zeros."""
-    bits = 0.0
-    for start in range(0, len(corrections), 32):
-        stretch, total, lone = corrections[start : start + 32], 0, 2
-        for t in range(len(stretch)):
-            total += abs(stretch[t])
-            lone += (12 + 3 * bit_length(abs(stretch[t]))) * (stretch[t] != 0)
-        mean = (total + 0.1) / len(stretch)
-        root = math.sqrt(1 + mean * mean)
-        bits += min(len(stretch) * (math.log2(mean + root) + mean * math.log2((1 + root) / mean)), lone)
-    return bits
