@@ -42,7 +42,7 @@ def test_publish_replays_an_archive_exactly_with_its_damage_as_a_gap(cli, archiv
 @pytest.mark.parametrize("asked", [None, 2])
 @pytest.mark.parametrize("quality", ["diagnostic", "lossless"])
 def test_an_archive_of_version_2_is_sent_as_version_1_unless_asked(cli, quality, asked):
-    assert f"({quality}" in cli(f"encode {SHORT} -o a.ecgz --quality {quality}").err
+    assert f"({quality}" in cli(f"encode {SHORT} -o a.ecgz --quality {quality}").out
     with publishing("a.ecgz", Settings(format_version=asked)) as endpoint:
         cli(f"subscribe {endpoint} -o b.ecgz")
     facts = [json.loads(cli(f"info {name} --json").out) for name in ("a.ecgz", "b.ecgz")]

@@ -3,7 +3,9 @@
 import io
 import os
 import subprocess
+import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -88,8 +90,11 @@ def wavpack_bytes(counts: Counts) -> int:
     """With -hh -x3, its best mode and a middling search. It needs the program `wavpack`."""
 
     def size(audio: NDArray[np.int16]) -> int:
-        command = ["wavpack", "-q", "-hh", "-x3", f"--raw-pcm=44100,16,{audio.shape[1]}", "-", "-o", "-"]
-        return len(subprocess.run(command, input=audio.tobytes(), capture_output=True, check=True).stdout)
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "a.raw").write_bytes(audio.tobytes())
+            command = ["wavpack", "-q", "-hh", "-x3", f"--raw-pcm=44100,16,{audio.shape[1]}", "a.raw"]
+            subprocess.run(command, cwd=folder, check=True)
+            return Path(folder, "a.wv").stat().st_size
 
     return _best_grouping(size, counts)
 
@@ -103,8 +108,9 @@ def sperr_bytes(counts: Counts, rms: Sequence[float]) -> int:
 
     total = 0
     for lead, allowed in zip(_as_audio(counts).T.astype(float), rms, strict=True):
-        (low, high), size = (0.0, 140.0), 0
-        for _ in range(11):
+        psnr = 20 * np.log10(max(np.ptp(lead), 4 * allowed) / allowed)  # which SPERR meets only roughly
+        (low, high), size = (psnr - 8, psnr + 4), 0
+        for _ in range(6):
             packed = sperr_encode(lead[None, :].copy(), (low + high) / 2, "psnr")
             if np.mean((sperr_decode(packed).ravel() - lead) ** 2) <= allowed**2:
                 high, size = (low + high) / 2, len(packed)
