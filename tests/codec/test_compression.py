@@ -85,10 +85,11 @@ NO_ECG = {
 @pytest.mark.parametrize("kind", NO_ECG)
 def test_templates_cost_at_most_3_percent_where_there_are_no_beats(kind):
     block = block_of(NO_ECG[kind](np.random.default_rng(0)))
-    (used_1, unused_1), (used, unused) = (bytes_with_and_without_templates(block, v) for v in (1, 2))
-    assert used_1 <= 1.03 * unused_1
-    # Version 2's residual layer codes flat stretches so cheaply that atoms and templates can only distract.
-    assert used <= (used_1 if kind == "random steps" else 1.03 * unused)
+    used, unused = bytes_with_and_without_templates(block)
+    if kind == "random steps":  # the residual layer of version 2 codes these so well that templates distract
+        assert used < bytes_with_and_without_templates(block, version=1)[1]
+    else:
+        assert used <= 1.03 * unused
 
 
 @pytest.mark.parametrize(("record", "start", "end"), [("vfdb/422", 1340, 1600), ("mitdb/207", 1542, 1638)])

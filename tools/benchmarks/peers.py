@@ -1,6 +1,7 @@
 """The other coders that the benchmarks run: SPAMS, SZ3, SPERR, FLAC, WavPack and zstd."""
 
 import io
+import math
 import os
 import subprocess
 import tempfile
@@ -102,17 +103,19 @@ def wavpack_bytes(counts: Counts) -> int:
 def sperr_bytes(counts: Counts, rms: Sequence[float]) -> int:
     """The size at which each whole lead, not each segment, is within its `rms` in counts. No peak is bounded.
 
-    SPERR takes two or three dimensions, so a lead is an image of one row.
+    SPERR takes two or three dimensions, so a lead is folded into a square, which suits it far better than one row.
     """
     from imagecodecs import sperr_decode, sperr_encode
 
     total = 0
     for lead, allowed in zip(_as_audio(counts).T.astype(float), rms, strict=True):
+        side = math.isqrt(len(lead) - 1) + 1
+        image = np.pad(lead, (0, side**2 - len(lead)), "edge").reshape(side, side)
         psnr = 20 * np.log10(max(np.ptp(lead), 4 * allowed) / allowed)  # which SPERR meets only roughly
         (low, high), size = (psnr - 8, psnr + 4), 0
         for _ in range(6):
-            packed = sperr_encode(lead[None, :].copy(), (low + high) / 2, "psnr")
-            if np.mean((sperr_decode(packed).ravel() - lead) ** 2) <= allowed**2:
+            packed = sperr_encode(image, (low + high) / 2, "psnr")
+            if np.mean((sperr_decode(packed).ravel()[: len(lead)] - lead) ** 2) <= allowed**2:
                 high, size = (low + high) / 2, len(packed)
             else:
                 low = (low + high) / 2

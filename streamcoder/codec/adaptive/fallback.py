@@ -11,7 +11,7 @@ from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.predictor import MEMORY, RESIDUAL
 from streamcoder.codec.quantiser import correction_for, first_unit, spend, try_again
 from streamcoder.codec.table import FINE, MAX_COUNT, clamp
-from streamcoder.kernels import bit_length, inline, routine
+from streamcoder.kernels import inline, routine
 
 
 @routine
@@ -61,14 +61,13 @@ def _fit_forecast(state: State, fitter: Fitter, lead: int, original: Counts) -> 
 
 @inline
 def _entropy(corrections: Ints) -> float:
-    """In bits, by a two-sided geometric law fitted to each short stretch, or as lone values among zeros."""
+    """In bits, by a two-sided geometric law fitted to each short stretch."""
     bits = 0.0
     for start in range(0, len(corrections), 32):
-        stretch, total, lone = corrections[start : start + 32], 0, 2
+        stretch, total = corrections[start : start + 32], 0
         for t in range(len(stretch)):
             total += abs(stretch[t])
-            lone += (12 + 3 * bit_length(abs(stretch[t]))) * (stretch[t] != 0)
         mean = (total + 0.1) / len(stretch)
         root = math.sqrt(1 + mean * mean)
-        bits += min(len(stretch) * (math.log2(mean + root) + mean * math.log2((1 + root) / mean)), lone)
+        bits += len(stretch) * (math.log2(mean + root) + mean * math.log2((1 + root) / mean))
     return bits

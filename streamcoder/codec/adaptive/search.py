@@ -18,7 +18,6 @@ from streamcoder.codec.adaptive.model import MUTED
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.adaptive.residual import write_residual
 from streamcoder.codec.adaptive.selection import Prices, fit_atoms, improve_atoms, make_prices
-from streamcoder.codec.corrections import LAST_MODE
 from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.predictor import RESIDUAL, correct
 from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
@@ -27,7 +26,7 @@ from streamcoder.kernels import Struct, inline, kernel, routine
 
 # Templates can cost more than they save, in fibrillation or noise. So beats are paid for from a credit,
 # which gets what templates were last measured to save, plus the share WASTE of all bits to try again.
-MOST_CREDIT, WAKING_CREDIT, WASTE = 2000.0, 20.0, 0.02
+MOST_CREDIT, WAKING_CREDIT, WASTE = 2000.0, 20.0, 0.015
 EXACT_SHARE = 0.03  # of the bits of a lossless segment, which templates are taken to save
 DOUBT = 0.02  # a saving below this share of a segment's bits may be luck
 LONGEST_WAIT = 16  # segments between measurements of the saving
@@ -168,8 +167,7 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
     templates.add_mains(layout, model, memory, lead, choices)
     if lossy:
         # Where many atoms were needed lately, the residual layer sets the figure to beat.
-        busy = search.usual_bits[lead] > max(len(original) / 3, search.rivals[lead])
-        busy |= model.leads[lead, LAST_MODE] == RESIDUAL
+        busy = search.usual_bits[lead] > max(len(original), search.rivals[lead])
         rival = fit_residual(state, fitter, lead, original) if busy else math.inf
         search.rivals[lead] = 0.8 * rival if busy else 0.97 * search.rivals[lead]
         fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
