@@ -103,7 +103,7 @@ def wavpack_bytes(counts: Counts) -> int:
 def sperr_bytes(counts: Counts, rms: Sequence[float]) -> int:
     """The size at which each whole lead, not each segment, is within its `rms` in counts. No peak is bounded.
 
-    SPERR takes two or three dimensions, so a lead is folded into a square, which suits it far better than one row.
+    SPERR takes two or three dimensions, so a lead is folded into a square. One row is far worse.
     """
     from imagecodecs import sperr_decode, sperr_encode
 
