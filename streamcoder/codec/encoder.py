@@ -49,7 +49,7 @@ class Encoder:
         last = min(last_end, start + longest, block.end) - block.start
         first, depth = start - block.start, self._depth
         end = self._profile.write(writer, by_lead, first, last, self._enough)
-        if (size := writer.peek("at")) > len(writer.data):
+        if (size := writer.at) > len(writer.data):
             raise RuntimeError("a segment outgrew its worst case")
         self._depth += chained * -((first - end) // header.segment)
         time = None if block.time is None else block.time + first / header.signal.rate

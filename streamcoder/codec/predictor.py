@@ -37,11 +37,8 @@ def make_delay_lines(length: int) -> DelayLines:
 
 
 @routine
-def correct(layers: Layers, base: Ints, guide: Ints, memory: Ints, lines: DelayLines, out: Counts) -> None:
-    """Write the decoded counts: the `base` (in FINE units) with the corrections."""
-    if layers.mode == RESIDUAL:
-        run_filter(layers, base, guide, memory, lines, out, out[:0])
-        return
+def correct(layers: Layers, base: Ints, out: Counts) -> None:
+    """Write the decoded counts where there is no residual layer: the `base`, in FINE units, and any spikes."""
     for t in range(len(out)):
         out[t] = to_count(base[t])
     if layers.mode == SPIKES:

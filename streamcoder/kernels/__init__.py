@@ -2,6 +2,6 @@
 
 from streamcoder.kernels.compiler import inline, kernel, routine
 from streamcoder.kernels.lanes import bit_length
-from streamcoder.kernels.structs import Snapshot, Struct
+from streamcoder.kernels.structs import Constant, Snapshot, Struct
 
-__all__ = ["Snapshot", "Struct", "bit_length", "inline", "kernel", "routine"]
+__all__ = ["Constant", "Snapshot", "Struct", "bit_length", "inline", "kernel", "routine"]

@@ -1,23 +1,23 @@
-"""All that is used of numba beyond its public API. Each part only saves time, and is skipped if gone."""
+"""All that is used of numba beyond its public API. It only saves time, and is skipped if a part is gone."""
 
-import contextlib
-import hashlib
-import logging
-import pickle
 import pkgutil
-import sys
 import threading
 from concurrent.futures import Future
 from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numba
 
-_SEAL_BYTES = 32
-
-log = logging.getLogger(__name__)
+# numba's passes for what no kernel has: closures, with, raise, array expressions and reference counts.
+_IDLE_PASSES = {
+    "with_lifting", "inline_closure_likes", "rewrite_semantic_constants", "dead_branch_prune",
+    "rewrite_dynamic_raises", "make_function_op_code_to_jit_function", "inline_inlinables", "find_literally",
+    "literal_unroll", "LiteralPropagation", "inline_overloads", "nopython_rewrites", "ir_legalization",
+    "nopython_supported_feature_validation", "annotate_types",
+}  # fmt: skip
+_LIBRARY_STEPS = "_optimize_functions", "_optimize_final_module", "_finalize_final_module"
+_ROUTINE_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -37,17 +37,37 @@ def known_options(**options: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _has(f"cpu:CPUTargetOptions.{name}")}
 
 
-def keep_on_disk(dispatcher: Any) -> None:
-    """Give a kernel a cache that is safe to rely on.
+def can_translate() -> bool:
+    """Whether `translate` and `codegen` work."""
+    steps = (f"codegen:JITCodeLibrary.{step}" for step in _LIBRARY_STEPS)
+    parts = "compiler:Compiler", "registry:cpu_target", "codegen:JITCodeLibrary.get_pointer_to_function"
+    return _has(*parts, *steps) and known_options(**_ROUTINE_OPTIONS) == _ROUTINE_OPTIONS
 
-    numba's own raises where no folder is writable, crashes on a damaged file, and misses changes in the
-    files that a kernel calls into. This one compiles in each of those cases.
-    """
-    with contextlib.suppress(AttributeError):
-        dispatcher._cache.load_overload = lambda *_: _announce_compiling(kept=False)
-    if _has("caching:FunctionCache", "serialize:dumps"):
-        with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
-            dispatcher._cache = _Cache(dispatcher.py_func)
+
+def codegen() -> Any:
+    return internal("registry:cpu_target").target_context.codegen()
+
+
+def translate(function: Any, signature: Any) -> tuple[Any, str, Any]:
+    """A function's LLVM module as numba writes it, its name in there, and the type that it returns."""
+    dispatcher = numba.njit(error_model="numpy", pipeline_class=_Translator, **_ROUTINE_OPTIONS)(function)
+    dispatcher.compile(signature)
+    (result,) = dispatcher.overloads.values()
+    return result.library._final_module, result.fndesc.mangled_name, result.signature.return_type
+
+
+def can_store() -> bool:
+    """Whether a dispatcher takes a `_cache`, and `frozen` and `thawed` work."""
+    return _has("serialize:dumps", "compiler:CompileResult._reduce", "compiler:CompileResult._rebuild")
+
+
+def frozen(result: Any) -> bytes:
+    """What a dispatcher has compiled, as a pickle."""
+    return internal("serialize:dumps")(result._reduce())
+
+
+def thawed(context: Any, unpickled: Any) -> Any:
+    return internal("compiler:CompileResult")._rebuild(context, *unpickled)
 
 
 def compile_in_background(dispatcher: Any) -> None:
@@ -71,73 +91,13 @@ def compile_in_background(dispatcher: Any) -> None:
     dispatcher._compile_for_args = wait_for_compiler
 
 
-def compile_once_for_constants(dispatcher: Any) -> None:
-    """numba would compile a routine again for each constant that it is called with."""
-    if _has("dispatcher:Dispatcher.get_call_template", "types:unliteral"):
-        template, general = dispatcher.get_call_template, internal("types:unliteral")
-        dispatcher.get_call_template = lambda types, named: template(tuple(map(general, types)), named)
-
-
-def routine_options() -> dict[str, Any]:
-    options = known_options(no_cpython_wrapper=True)
-    steps = "_optimize_final_module", "_finalize_final_module", "get_pointer_to_function"
-    if options and _has("compiler:Compiler", *(f"codegen:JITCodeLibrary.{step}" for step in steps)):
-        options["pipeline_class"] = _RoutineCompiler
-    return options
-
-
-@cache
-def _source_digest(layer: str) -> bytes:
-    """A digest of all that a kernel in `layer` can call or take a constant from."""
-    package = Path(__file__).parents[1]
-    patterns = "*.py", "kernels/*.py", "sparse/*.py", f"{layer}/**/*.py"
-    paths = sorted({path for pattern in patterns for path in package.glob(pattern)})
-    return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()
-
-
-@cache
-def _announce_compiling(kept: bool) -> None:
-    later = "later runs start at once" if kept else "the result cannot be kept, so every run does"
-    log.warning("compiling for this CPU, which takes up to a minute; %s", later)
-
-
-class _Cache(internal("caching:FunctionCache") or object):  # type: ignore[misc]
-    """A file for each signature and CPU, which starts with a checksum of its source and its content.
-
-    So one that is half written, or written by two processes at once, is only compiled again.
-    """
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # numba would first import all that it can compile, which takes longer than all the rest of a start.
-        with contextlib.suppress(OSError, AttributeError):
-            content = self._file(sig, target_context.codegen()).read_bytes()
-            if content[:_SEAL_BYTES] == self._seal(content[_SEAL_BYTES:]):
-                return self._impl.rebuild(target_context, pickle.loads(content[_SEAL_BYTES:]))
-        _announce_compiling(kept=True)
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError, AttributeError):  # the kernel works without its cache
-            if self._impl.check_cachable(data):
-                content = internal("serialize:dumps")(self._impl.reduce(data))
-                self._file(sig, data.codegen).write_bytes(self._seal(content) + content)
-
-    def _file(self, sig: Any, codegen: Any) -> Path:
-        key = sig, codegen.magic_tuple(), sys.version, numba.__version__, numba.config.BOUNDSCHECK
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        return Path(self.cache_path, f"{self._py_func.__module__}.{self._py_func.__name__}-{digest}.nbc")
-
-    def _seal(self, content: bytes) -> bytes:
-        return hashlib.sha256(_source_digest(self._py_func.__module__.split(".")[1]) + content).digest()
-
-
 class _Unemitted(internal("codegen:JITCodeLibrary") or object):  # type: ignore[misc]
-    """A routine's code, left for the kernel that links it to optimise and emit.
-
-    numba would do both for every routine, with all that it calls, which doubles the time to compile.
-    """
+    """A function's code, which is neither optimised nor emitted."""
 
     codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_functions(self, module: Any) -> None:
+        pass
 
     def _optimize_final_module(self) -> None:
         pass
@@ -146,9 +106,34 @@ class _Unemitted(internal("codegen:JITCodeLibrary") or object):  # type: ignore[
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
+        self.finalize()  # links in what it calls of numba's own
         return 0
 
 
-class _RoutineCompiler(internal("compiler:Compiler") or object):  # type: ignore[misc]
+_search_templates = numba.types.Function.get_call_type
+_call_types: dict[Any, Any] = {}
+
+
+def _call_type(function: Any, context: Any, arguments: Any, named: Any) -> Any:
+    if (key := (function, *arguments, *dict(named).items())) not in _call_types:
+        _call_types[key] = _search_templates(function, context, arguments, named)
+    return _call_types[key]
+
+
+class _Translator(internal("compiler:Compiler") or object):  # type: ignore[misc]
     def __init__(self, typing: Any, target: Any, _library: None, *rest: Any) -> None:
         super().__init__(typing, target, _Unemitted(target.codegen(), "routine"), *rest)
+
+    def compile_extra(self, function: Any) -> Any:
+        """Meanwhile each call's type is remembered. numba would go through fifty templates for every `+`."""
+        before, numba.types.Function.get_call_type = numba.types.Function.get_call_type, _call_type
+        try:
+            return super().compile_extra(function)
+        finally:
+            numba.types.Function.get_call_type = before
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _IDLE_PASSES]
+        pipeline.finalize()
+        return [pipeline]

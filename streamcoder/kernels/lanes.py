@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 from streamcoder.kernels.compiler import inline
+from streamcoder.kernels.spans import as_span, data_of
 
 LANES = 16
 _ALIGNMENT = 64  # bytes
@@ -42,9 +43,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     vector = context.get_value_type(Lanes(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+    return builder.bitcast(builder.gep(data_of(builder, arguments[0]), [arguments[1]]), vector.as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -58,7 +58,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return Lanes(array.dtype)(array, types.intp), generate
+    return Lanes(array.dtype)(as_span(array), types.intp), generate
 
 
 @intrinsic
@@ -68,7 +68,7 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
 
-    return types.void(array, types.intp, Lanes(array.dtype)), generate
+    return types.void(as_span(array), types.intp, Lanes(array.dtype)), generate
 
 
 @intrinsic
@@ -112,7 +112,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, arguments), _ADDRESS)
         builder.call(function, [address, *map(_INT32, (0, 3, 1))])  # to read, soon, as data
 
-    return types.void(array, types.intp), generate
+    return types.void(as_span(array), types.intp), generate
 
 
 @intrinsic
@@ -167,19 +167,13 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=["contract"])  # allows fused multiply-add
+    @type_callable(operation)
+    def _(_: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Lanes) and left == right else None
 
-        return left(left, right), generate
-
-    @overload(operation, jit_options={"forceinline": True})
-    def _(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(left, Lanes) and left == right else None
+    @lower_builtin(operation, Lanes, Lanes)
+    def _(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])  # allows fused multiply-add
 
 
 _define(operator.add, "fadd")

@@ -9,56 +9,86 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Any, NamedTuple, NoReturn, cast, dataclass_transform
+from typing import Annotated, Any, NamedTuple, NoReturn, cast, dataclass_transform
 
 import numpy as np
-from llvmlite import ir
 from numba import extending, from_dtype, types
 from numpy.typing import NDArray
 
-from streamcoder.kernels.internals import internal, known_options
+from streamcoder.kernels.internals import internal
+from streamcoder.kernels.spans import WORD, Span, packed, shape_of
 
-_WORD = ir.IntType(64)
+Constant = Annotated[int, "compiled in"]  # each value gets its own code, without the branches it rules out
+
+_NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}
 _TEMPLATE = internal("typing.templates:AttributeTemplate")
 
 
 @dataclass_transform()
 class Struct:
-    """A dataclass of numbers, contiguous arrays and other Structs, laid out in memory for kernels.
+    """A dataclass of numbers, contiguous arrays, other Structs and lists of them, laid out for kernels.
 
-    Kernels may assign to the numbers and write into the arrays. Python sees the arrays change, and gets
-    the present value of a number from `peek`.
+    Both Python and kernels may assign to the numbers and write into the arrays, and each sees the other's.
     """
 
     def __init_subclass__(cls) -> None:
         dataclass(cls, eq=False)
+        numbers = [(name, kind) for name, kind in _declared(cls) if kind in _NUMBERS]
+        for word, (name, kind) in enumerate(numbers):
+            setattr(cls, name, _Number(name, word, kind))
 
     def __post_init__(self) -> None:
-        words: list[int] = []
+        values, words = vars(self), list[int]()
         members: list[tuple[str, int, Any]] = []
         for name, declared in _declared(cast(type, type(self))):
-            value = getattr(self, name)
-            if isinstance(value, np.ndarray):
-                if not value.flags.c_contiguous:
-                    raise ValueError(f"{name} must be contiguous")
-                members.append((name, len(words), (value.dtype, value.ndim)))
-                words += _address_of(value), *value.shape
-            elif isinstance(value, Struct):
-                members.append((name, len(words), value._numba_type_))
-                words.append(value._address)
-            else:
-                members.append((name, len(words), declared))
+            value, word = values[name], len(words)
+            if declared in _NUMBERS:
                 words.append(int(np.float64(value).view(np.int64)) if declared is float else value)
+                members.append((name, word, _NUMBERS[declared]))
+            elif declared is Constant:
+                members.append((name, word, types.literal(value)))
+            elif isinstance(value, Struct):
+                words.append(value._address)
+                members.append((name, word, value._numba_type_))
+            elif isinstance(value, list):
+                addresses = values[f"_{name}_addresses"] = np.array([one._address for one in value], np.int64)
+                words += _address_of(addresses), len(value)
+                members.append((name, word, (value[0]._numba_type_, 1)))
+            elif value.flags.c_contiguous:
+                words += _address_of(value), *value.shape
+                members.append((name, word, (value.dtype, value.ndim)))
+            else:
+                raise ValueError(f"{name} must be contiguous")
         self._words = np.array(words, np.int64)
+        self._ints = self._words.data
+        self._floats = self._ints.cast("B").cast("d")
         self._address: int = _address_of(self._words)
         self._numba_type_: _StructType = _type_of(type(self).__name__, tuple(members))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a {type(self).__name__} holds addresses, and can be neither pickled nor copied")
 
-    def peek(self, name: str) -> int:
-        """The value that kernels have left in an integer field."""
-        return int(self._words[self._numba_type_.members[name].word])
+
+class _Number:
+    """A field that lives in its Struct's words, once those are made."""
+
+    def __init__(self, name: str, word: int, kind: type) -> None:
+        self._name, self._word, self._view = name, word, "_floats" if kind is float else "_ints"
+
+    def __get__(self, struct: Struct | None, _: type) -> Any:
+        return self if struct is None else getattr(struct, self._view)[self._word]
+
+    def __set__(self, struct: Struct, value: float) -> None:
+        if self._view in (values := vars(struct)):
+            values[self._view][self._word] = value
+        else:
+            values[self._name] = value
+
+
+@cache
+def _declared(struct: type) -> list[tuple[str, Any]]:
+    """The numbers come first, so that each has the same word in every instance."""
+    return sorted(((field.name, field.type) for field in fields(struct)), key=lambda one: one[1] not in _NUMBERS)
 
 
 def _address_of(array: NDArray[Any]) -> int:
@@ -102,16 +132,12 @@ class _StructType(types.Type):
 
 
 @cache
-def _declared(struct: type) -> list[tuple[str, Any]]:
-    return [(field.name, field.type) for field in fields(struct)]
-
-
-@cache
 def _type_of(name: str, members: tuple[tuple[str, int, Any], ...]) -> _StructType:
     def numba_type(kind: Any) -> Any:
-        if isinstance(kind, tuple):
-            return types.Array(from_dtype(kind[0]), kind[1], "C")
-        return {float: types.float64, int: types.int64, bool: types.int64}.get(kind, kind)
+        if not isinstance(kind, tuple):
+            return kind
+        element, ndim = kind
+        return Span(from_dtype(element) if isinstance(element, np.dtype) else element, ndim)
 
     for member, *_ in () if _TEMPLATE else members:
         _declare_attribute(member)
@@ -121,13 +147,13 @@ def _type_of(name: str, members: tuple[tuple[str, int, Any], ...]) -> _StructTyp
 @extending.register_model(_StructType)
 class _StructModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, struct: _StructType) -> None:
-        super().__init__(manager, struct, _WORD.as_pointer())
+        super().__init__(manager, struct, WORD.as_pointer())
 
 
 @extending.unbox(_StructType)
 def _unbox(_: _StructType, instance: Any, boxing: Any) -> extending.NativeValue:
     address = boxing.pyapi.object_getattr_string(instance, "_address")
-    pointer = boxing.builder.bitcast(boxing.pyapi.long_as_voidptr(address), _WORD.as_pointer())
+    pointer = boxing.builder.bitcast(boxing.pyapi.long_as_voidptr(address), WORD.as_pointer())
     boxing.pyapi.decref(address)
     return extending.NativeValue(pointer)
 
@@ -135,65 +161,66 @@ def _unbox(_: _StructType, instance: Any, boxing: Any) -> extending.NativeValue:
 # `_numba_type_` is the quick way to this.
 extending.typeof_impl.register(Struct)(lambda struct, _: struct._numba_type_)
 
-if _TEMPLATE:
 
-    @extending.infer_getattr
-    class _Attributes(_TEMPLATE):  # type: ignore[misc, valid-type]
-        key = _StructType
-
-        def generic_resolve(self, struct: _StructType, name: str) -> Any:
-            return struct.members[name].type if name in struct.members else None
+def _attribute_type(kind: Any, name: str) -> Any:
+    if isinstance(kind, Span):
+        return types.UniTuple(types.intp, kind.ndim) if name == "shape" else None
+    return types.unliteral(kind.members[name].type) if name in kind.members else None
 
 
 @cache
-def _declare_attribute(name: str) -> None:
-    """What `_Attributes` does, by the public API, which compiles a function for each member."""
+def _declare_attribute(name: str, owner: type = _StructType) -> None:
+    """What the templates below do, by the public API, which compiles a function for each member."""
 
     @extending.intrinsic
-    def read(_: Any, struct: Any) -> Any:
+    def read(_: Any, kind: Any) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return _get(context, builder, struct, arguments[0], name)
+            return _get(context, builder, kind, arguments[0], name)
 
-        return struct.members[name].type(struct), generate
+        return _attribute_type(kind, name)(kind), generate
 
-    # Without reference counts, numba refuses to return an array.
-    overload = extending.overload_attribute(_StructType, name, jit_options=known_options(_nrt=True))
-    overload(lambda struct: (lambda struct: read(struct)) if name in struct.members else None)
+    overload = extending.overload_attribute(owner, name)
+    overload(lambda kind: (lambda kind: read(kind)) if _attribute_type(kind, name) else None)
+
+
+if _TEMPLATE:
+    for _owner in (_StructType, Span):
+        _members = {"key": _owner, "generic_resolve": staticmethod(_attribute_type)}
+        extending.infer_getattr(type("Attributes", (_TEMPLATE,), _members))
+else:
+    _declare_attribute("shape", Span)
 
 
 def _slot(builder: Any, pointer: Any, word: int, content: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [_WORD(word)], inbounds=True), content.as_pointer())
+    return builder.bitcast(builder.gep(pointer, [WORD(word)], inbounds=True), content.as_pointer())
 
 
+@extending.lower_getattr_generic(Span)
 @extending.lower_getattr_generic(_StructType)
-def _get(context: Any, builder: Any, struct: _StructType, pointer: Any, name: str) -> Any:
-    word, member = struct.members[name]
+def _get(context: Any, builder: Any, kind: Any, value: Any, name: str) -> Any:
+    if isinstance(kind, Span):
+        return context.make_tuple(builder, _attribute_type(kind, name), shape_of(builder, value))
+    word, member = kind.members[name]
+    if isinstance(member, types.Literal):
+        return WORD(member.literal_value)
     if isinstance(member, types.Number):
-        return builder.load(_slot(builder, pointer, word, context.get_value_type(member)))
+        return builder.load(_slot(builder, value, word, context.get_value_type(member)))
 
-    def constant(at: int, content: Any) -> Any:
-        value = builder.load(_slot(builder, pointer, at, content))
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so loops need not reload it
-        return value
+    def unchanging(at: int, content: Any) -> Any:
+        part = builder.load(_slot(builder, value, at, content))
+        part.set_metadata("invariant.load", builder.module.add_metadata([]))  # so loops need not reload it
+        return part
 
     if isinstance(member, _StructType):
-        return constant(word, _WORD.as_pointer())
-    element = context.get_data_type(member.dtype)
-    shape = [constant(word + 1 + axis, _WORD) for axis in range(member.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(element))]
-    for extent in reversed(shape):
-        strides.insert(0, builder.mul(strides[0], extent))
-    array = context.make_array(member)(context, builder)
-    data = constant(word, element.as_pointer())
-    layout = {"shape": shape, "strides": strides[1:], "itemsize": strides[-1]}
-    context.populate_array(array, data=data, meminfo=None, **layout)
-    return array._getvalue()
+        return unchanging(word, WORD.as_pointer())
+    data = unchanging(word, context.get_data_type(member.dtype).as_pointer())
+    return packed(builder, data, *(unchanging(word + 1 + axis, WORD) for axis in range(member.ndim)))
 
 
 @extending.lower_setattr_generic(_StructType)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     word, member = signature.args[0].members[name]
-    if not isinstance(member, types.Number):
+    if member not in _NUMBERS.values():
         raise TypeError(f"a kernel cannot replace {name}")
     value = context.cast(builder, arguments[1], signature.args[1], member)
     builder.store(value, _slot(builder, arguments[0], word, value.type))

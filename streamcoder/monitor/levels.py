@@ -79,7 +79,10 @@ def measure_heights(envelope: Floats, slope: Floats, count: int, heights: Floats
                 below += 1
         liveliest = 0.0
         for i in range(KEPT_TICKS - PEAK_TICKS, KEPT_TICKS, 4):
-            wander = mean(slope[lead, i - WANDER_REACH : i + WANDER_REACH : 4])
+            wander = 0.0
+            for j in range(i - WANDER_REACH, min(i + WANDER_REACH, KEPT_TICKS), 4):
+                wander += slope[lead, j]
+            wander /= (min(i + WANDER_REACH, KEPT_TICKS) - i + WANDER_REACH + 3) // 4
             liveliest = max(liveliest, envelope[lead, i] ** 2 - wander**2)
         heights[lead, 0], heights[lead, 1] = peak(envelope[lead, -PEAK_TICKS:]), math.sqrt(liveliest)
         heights[lead, 2] = total / below

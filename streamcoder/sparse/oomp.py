@@ -27,12 +27,18 @@ from streamcoder.sparse.tables import CHUNK, Tables, Work
 NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding error
 
 
+@inline
+def _span_of(tables: Tables, tile: int) -> tuple[int, int, int]:
+    span = tables.tile_spans[tile]
+    return span[0], span[1], span[2]
+
+
 @routine
 def correlate_batch(tables: Tables, work: Work) -> None:
     """The first products of all BATCH segments."""
     segments, products, count = work.segments, work.products, work.products.shape[1]
     for tile in range(len(tables.tile_spans)):
-        first, end, at = tables.tile_spans[tile]
+        first, end, at = _span_of(tables, tile)
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(products, 0)
         for t in range(first, end):
             atoms = load(tables.tiles, at)
@@ -52,7 +58,7 @@ def correlate_first(tables: Tables, work: Work) -> None:
     """The first products of the first segment alone, for a caller whose next segment depends on this one."""
     segment, products = work.segments[0], work.products
     for tile in range(len(tables.tile_spans)):
-        first, end, at = tables.tile_spans[tile]
+        first, end, at = _span_of(tables, tile)
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
         for t in range(first, end):
             # The sums take turns, so that none waits for its own last addition.

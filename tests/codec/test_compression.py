@@ -63,7 +63,7 @@ def bytes_with_and_without_templates(block, version=2):
     for use_templates in (True, False):
         coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit
         Adaptive(header, use_templates).write(coder, block.counts.T.copy(), 0, len(block), 2**30)
-        sizes.append(coder.peek("at"))
+        sizes.append(coder.at)
     return sizes
 
 

@@ -112,7 +112,7 @@ def work(outer, weights):
 
 def answer():
     outer = Outer(Inner(np.arange(16.0)))
-    return int(work(outer, np.full(16, 2.0))) + outer.peek("count")
+    return int(work(outer, np.full(16, 2.0))) + outer.count
 """
 # numba needs most of these itself, so they are hidden from the tooling alone, as if they had been renamed.
 HIDING = """

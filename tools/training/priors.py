@@ -80,8 +80,8 @@ def stretches(recordings: dict[str, list[Block]], random: np.random.Generator) -
             profile, coder = Adaptive(header), Noting(np.empty(0, np.uint8), notes=room)
             fitter = make_fitter(header.dictionary)
             _write(coder, profile.state, profile._search, fitter, counts, 0, length, 2**30)
-            bits = 8 * coder.peek("at") + 1000  # so that a flat line does not rule
-            found.append(Stretch(room[: coder.peek("noted")].copy(), share / count / bits))
+            bits = 8 * coder.at + 1000  # so that a flat line does not rule
+            found.append(Stretch(room[: coder.noted].copy(), share / count / bits))
     return found
 
 

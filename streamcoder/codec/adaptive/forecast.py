@@ -13,7 +13,7 @@ from streamcoder.codec.adaptive.layout import MAINS_POLE, Layout
 from streamcoder.codec.adaptive.least_squares import BANK, INPUTS, WIDTH, Solver, make_solver
 from streamcoder.codec.adaptive.templates import Memory, past_length
 from streamcoder.codec.table import FINE, MAX_COUNT, clamp, rounded
-from streamcoder.kernels import Struct, routine
+from streamcoder.kernels import Struct, inline, routine
 from streamcoder.kernels.lanes import aligned
 
 CENTRE_BITS = 8  # fractional bits of a centre and a spread
@@ -106,7 +106,7 @@ def begin(forecaster: Forecaster, memory: Memory, lead: int, base: Ints) -> None
         forecaster.signals[RESONATORS + k // 2][PAST - 2 + k % 2] = trial[RINGING + k]
 
 
-@routine
+@inline
 def forecast(forecaster: Forecaster, memory: Memory, lead: int, t: int) -> int:
     """Set the centre and the spread of sample t. Returns the count nearest to the centre."""
     trial, example, clues = forecaster.trial, forecaster.example, forecaster.clues
@@ -129,7 +129,7 @@ def forecast(forecaster: Forecaster, memory: Memory, lead: int, t: int) -> int:
     return rounded(forecaster.centres[t], CENTRE_BITS)
 
 
-@routine
+@inline
 def learn(forecaster: Forecaster, layout: Layout, memory: Memory, t: int, count: int) -> None:
     """Take in what sample t has turned out to be."""
     before, forecaster.previous = forecaster.previous, count * FINE - memory.mains[t]

@@ -143,6 +143,11 @@ def _choose_tentative(
         _consider(layout, model, matcher, FAR, rank, far, length + layout.before - 1, layout.margin)
 
 
+@inline
+def _change_at(layout: Layout, matcher: Matcher, template: int, peak: int) -> float:
+    return energy_change(layout, matcher.highpassed, template, peak, matcher.start, matcher.end)
+
+
 @routine
 def _consider(
     layout: Layout,
@@ -156,21 +161,17 @@ def _consider(
 ) -> None:
     """Try a template with its beat from `low` to `high`, and keep it as the best if it costs least."""
     template, best, beat = model.order[rank], matcher.best, matcher.trial
-
-    def change_at(peak: int) -> float:
-        return energy_change(layout, matcher.highpassed, template, peak, matcher.start, matcher.end)
-
     # Search in strides, and then walk downhill sample by sample.
     peak, least = low, math.inf
     for place in range(low, high + 1, stride):
-        change = change_at(place)
+        change = _change_at(layout, matcher, template, place)
         if change < least:
             peak, least = place, change
-    left, right = change_at(peak - 1), change_at(peak + 1)
+    left, right = _change_at(layout, matcher, template, peak - 1), _change_at(layout, matcher, template, peak + 1)
     while left < least and peak > low:
-        peak, left, least, right = peak - 1, change_at(peak - 2), left, least
+        peak, left, least, right = peak - 1, _change_at(layout, matcher, template, peak - 2), left, least
     while right < least and peak < high:
-        peak, left, least, right = peak + 1, least, right, change_at(peak + 2)
+        peak, left, least, right = peak + 1, least, right, _change_at(layout, matcher, template, peak + 2)
     # A parabola through the three gives the change between samples.
     slope, curvature = (right - left) / 2, max((left + right) / 2 - least, 1e-9)
     if not least - abs(slope) / 2 < best.cost:
@@ -186,7 +187,7 @@ def _consider(
         if not beats.earliest_position(layout, model) <= position < (matcher.end + layout.before) * QUARTERS:
             continue
         away, nearest = position / QUARTERS - peak, (position + QUARTERS // 2) // QUARTERS
-        change = change_at(nearest) if abs(away) > 1.5 else least + (slope + curvature * away) * away
+        change = _change_at(layout, matcher, template, nearest) if abs(away) > 1.5 else least + (slope + curvature * away) * away
         cost = change + price * beats.beat_bits(layout, model, beat)
         if cost < best.cost:
             best.form, best.rank, best.fork, best.shift = form, rank, False, shift

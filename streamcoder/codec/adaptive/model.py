@@ -6,7 +6,7 @@ from streamcoder.arrays import Bytes, Ints
 from streamcoder.codec.adaptive.layout import NEAR_BINS, QUARTERS, Layout
 from streamcoder.codec.corrections import CORRECTION_STATE
 from streamcoder.codec.weights import ZONES, priors
-from streamcoder.kernels import Struct
+from streamcoder.kernels import Constant, Struct
 
 TEMPLATES = 16  # beat shapes that are remembered
 SWAYS = 8  # RR intervals from which the next is foretold
@@ -37,7 +37,7 @@ class ContextModel(Struct):
     ages: Ints  # of the template at each sample: 0 for none, then 1 for new to 3 for settled; 4 if muted
     near: Ints  # atoms so far in each of NEAR_BINS parts of this lead's segment, and of the lead before
     tallies: Bytes  # leads x TALLIES: how often the residual layer has given each count
-    version: int  # of the format
+    version: Constant  # of the format
     last: int  # the last firm beat's position
     interval: int  # the usual RR interval
     spread: int = 0  # four times the usual miss of that

@@ -13,7 +13,7 @@ from streamcoder.codec.adaptive.model import REFERENCES, ContextModel, make_mode
 from streamcoder.codec.adaptive.residual import code_sample
 from streamcoder.codec.adaptive.templates import Memory, make_memory
 from streamcoder.codec.corrections import MAX_CORRECTION, code_golomb
-from streamcoder.codec.predictor import RESIDUAL, DelayLines, correct, make_delay_lines
+from streamcoder.codec.predictor import RESIDUAL, DelayLines, correct, make_delay_lines, run_filter
 from streamcoder.codec.rangecoder import Coder, start_reading
 from streamcoder.codec.table import MAX_COUNT, Decoded, Layers, add_atoms, clamp, deliver, make_layers
 from streamcoder.kernels import Struct, inline, kernel, routine
@@ -95,14 +95,15 @@ def read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
     if not code_layers(coder, layout, model, lead, len(counts), layers):
         return False
     add_atoms(layout.table, layers, memory.prediction, state.base)
-    if layers.mode == RESIDUAL and model.version > 1:
-        if not _read_forecast(coder, state, lead, counts):
+    if layers.mode != RESIDUAL:
+        correct(layers, state.base, counts)
+    elif model.version == 1:
+        if not code_golomb(coder, model.weights, model.leads[lead], model.zones[model.muted, : len(counts)], layers):
             return False
-    else:
-        zones, lead_state = model.zones[model.muted][: len(counts)], model.leads[lead]
-        if layers.mode == RESIDUAL and not code_golomb(coder, model.weights, lead_state, zones, layers):
-            return False
-        correct(layers, state.base, memory.innovations[lead], memory.filters[lead], state.lines, counts)
+        guide, taps = memory.innovations[lead], memory.filters[lead]
+        run_filter(layers, state.base, guide, taps, state.lines, counts, counts[:0])
+    elif not _read_forecast(coder, state, lead, counts):
+        return False
     templates.remember(memory, lead, counts)
     return True
 

@@ -147,7 +147,7 @@ def _write_lead(coder: Coder, state: State, search: Search, fitter: Fitter, lead
         write_residual(coder, state.model, state.forecaster, lead, length, layers)
         keep_residual(state, fitter, lead, length)
     else:
-        correct(layers, fitter.base, memory.innovations[lead], memory.filters[lead], fitter.lines, decoded)
+        correct(layers, fitter.base, decoded)
     templates.remember(memory, lead, decoded)
     if len(search.limits) > 1 and (fitter.goal > 0 or state.model.version == 1):  # see _choose_exact
         note_decoded(state.layout, state.model, memory, search.mixer, lead, length)

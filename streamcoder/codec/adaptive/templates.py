@@ -124,7 +124,7 @@ def _mean(values: Ints) -> int:
     return total // len(values)
 
 
-@routine
+@inline
 def _unexplained(
     layout: Layout, model: ContextModel, memory: Memory, lead: int, start: int, rest: Ints
 ) -> Ints:

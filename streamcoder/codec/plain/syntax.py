@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Ints
 from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections, code_golomb
-from streamcoder.codec.predictor import MEMORY, NONE, RESIDUAL, DelayLines, correct, make_delay_lines
+from streamcoder.codec.predictor import MEMORY, NONE, RESIDUAL, DelayLines, correct, make_delay_lines, run_filter
 from streamcoder.codec.rangecoder import (
     Coder,
     finish_writing,
@@ -62,7 +62,7 @@ def make_scratch(length: int) -> Scratch:
     return Scratch(layers, corrector, initial, initial.copy(), lead_state, memory, zeros, base, counts, lines)
 
 
-@routine
+@inline
 def forget(values: Ints) -> Ints:
     for i in range(len(values)):
         values[i] = 0
@@ -142,8 +142,11 @@ def read_plain(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: Decod
             if not _read_lead(cursor, scratch, len(table.firsts), len(counts)):
                 return False
             add_atoms(table, scratch.layers, scratch.zeros, scratch.base)
-            memory = forget(scratch.memory)
-            correct(scratch.layers, scratch.base, scratch.zeros, memory, scratch.lines, counts)
+            if scratch.layers.mode == RESIDUAL:
+                memory = forget(scratch.memory)
+                run_filter(scratch.layers, scratch.base, scratch.zeros, memory, scratch.lines, counts, counts[:0])
+            else:
+                correct(scratch.layers, scratch.base, counts)
             deliver(decoded, segment, start, lead, counts, scratch.layers)
         ends[segment] = cursor.at
     return cursor.at == cursor.end
