@@ -80,9 +80,7 @@ class Block:
         """
         if self.gap is not None:
             return np.broadcast_to(np.nan, self.counts.shape)
-        leads = self.signal.leads
-        baselines = [0.0 if lead.gain is None else lead.baseline for lead in leads]
-        gains = [lead.counts_per_mv or lead.gain or 1.0 for lead in leads]
+        baselines, gains = sample_scales(self.signal)
         samples = np.subtract(self.counts, _shared(baselines), dtype=float) / _shared(gains)
         if (absent := self.counts == MISSING).any():
             samples[absent] = np.nan if self._fill in (None, "linear") else self._fill
@@ -135,6 +133,12 @@ class Block:
         """This block in parts of at most `length` samples."""
         for start in range(self.start, self.end, length):
             yield self.between(start, start + length)
+
+
+def sample_scales(signal: Signal) -> tuple[list[float], list[float]]:
+    """Each lead's baseline and gain, which take its counts to `Block.samples`."""
+    baselines = [0.0 if lead.gain is None else lead.baseline for lead in signal.leads]
+    return baselines, [lead.counts_per_mv or lead.gain or 1.0 for lead in signal.leads]
 
 
 def _shared(values: list[float]) -> Floats:

@@ -20,6 +20,7 @@ from streamcoder.stream.producer import paced
 TICK_SECONDS = 0.25
 HELD_UP_SECONDS = 1.0  # between two ticks: more means that this process was stopped or busy
 DEVICE_BACKLOG, PIPE_BACKLOG = 100_000, 16  # blocks; only a pipe can be made to wait
+WATCHED_SEGMENTS = 32  # of a recording at a time, where nobody looks at its samples
 
 
 class Observation(NamedTuple):
@@ -33,19 +34,20 @@ class Observation(NamedTuple):
 
 def watch(source: SourceLike | Subscription[Any], thresholds: Thresholds | None = None) -> Iterator[Finding]:
     """Each segment's Sparsity, each Beat, and each Event when it is raised and again when it ends."""
-    for observation in observe(source, thresholds or Thresholds()):
+    for observation in observe(source, thresholds or Thresholds(), segments=WATCHED_SEGMENTS):
         yield from observation.findings
 
 
 def observe(
-    source: SourceLike | Subscription[Any], thresholds: Thresholds, speed: float = math.inf
+    source: SourceLike | Subscription[Any], thresholds: Thresholds, speed: float = math.inf, segments: int = 1
 ) -> Iterator[Observation]:
+    """A recording comes in blocks of so many `segments`."""
     if isinstance(source, Subscription):
         with source:
             yield from _monitor(source._each_step(), thresholds, live=True)
     else:
         with opened(source) as samples:
-            steps = _with_ticks(samples) if samples.live else _replayed(samples, speed)
+            steps = _with_ticks(samples) if samples.live else _replayed(samples, speed, segments)
             named = (step and replace(step, stream=samples.name) for step in steps)
             yield from _monitor(named, thresholds, samples.live)
 
@@ -73,8 +75,8 @@ def _monitor(steps: Iterable[Step], thresholds: Thresholds, live: bool) -> Itera
         yield Observation(monitor, None, monitor.finish(), ended=True)
 
 
-def _replayed(source: Source, speed: float) -> Iterator[Block]:
-    pieces = Cutter(source.signal, default_shape(source.signal.rate).length).cut(source)
+def _replayed(source: Source, speed: float, segments: int) -> Iterator[Block]:
+    pieces = Cutter(source.signal, segments * default_shape(source.signal.rate).length).cut(source)
     return (piece for piece, _ in paced(pieces, source.signal.rate, speed, threading.Event()))
 
 

@@ -16,12 +16,11 @@ UNSAMPLED = "the source ended before an annotated sample"
 class Cutter:
     """A preallocated ring of `size` samples: sample n goes to row n % size, and each turn is one piece.
 
-    A gap, or an empty block from a stalled source, sends off the part of a turn that is there. With
-    `whole_segments`, only `flush` does: the part of a gap that shares a turn with samples is MISSING in it.
+    A gap, or an empty block from a stalled source, sends off the part of a turn that is there.
     """
 
-    def __init__(self, signal: Signal, size: int, whole_segments: bool = False) -> None:
-        self._signal, self._whole_segments = signal, whole_segments
+    def __init__(self, signal: Signal, size: int) -> None:
+        self._signal = signal
         self._ring = np.empty((size, len(signal.leads)), np.int32)
         self._start = 0  # of the samples held
         self._time: float | None = None
@@ -47,16 +46,13 @@ class Cutter:
             else:  # only a message can carry them, and none is empty
                 gap = Block.missing(self._signal, self.end, 1, UNSAMPLED)
                 block = replace(gap, annotations=block.annotations)
-        if not self._whole_segments and (block.gap is not None or not len(block)):
+        if block.gap is not None or not len(block):
             yield from self.flush()
+        if block.gap is not None and len(block):
+            self._start = self.end = block.end
+            yield block
         while self.end < block.end:
             row = self.end % len(self._ring)
-            stop = block.end - block.end % len(self._ring) if self._whole_segments else block.end
-            if block.gap is not None and not (self._whole_segments and row) and self.end < stop:
-                gap = block.between(self.end, stop)
-                self._start = self.end = stop
-                yield gap
-                continue
             part = block.between(self.end, self.end + len(self._ring) - row)
             self._ring[row : row + len(part)] = part.counts
             if self._start == self.end:

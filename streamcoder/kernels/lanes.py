@@ -15,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike, NDArray
 
 from streamcoder.kernels.compiler import inline
-from streamcoder.kernels.spans import as_span, data_of
+from streamcoder.kernels.spans import as_span, data_of, shape_of
 
 LANES = 16
 _ALIGNMENT = 64  # bytes
@@ -51,6 +51,11 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, LANES), order))
 
 
+def _spread(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+    return _shuffle(builder, builder.insert_element(empty, value, _INT32(0)), [0] * LANES)
+
+
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
     """The lanes from flat index `at` of a contiguous array."""
@@ -59,6 +64,23 @@ def load(_: Any, array: Any, at: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
     return Lanes(array.dtype)(as_span(array), types.intp), generate
+
+
+@intrinsic
+def load_or(_: Any, array: Any, at: Any, fill: Any) -> Any:
+    """Like `load` from an array of one dimension, but the lanes past its end are those of `fill`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments), _ADDRESS)
+        left = builder.trunc(builder.sub(shape_of(builder, arguments[0])[0], arguments[1]), _INT32)
+        numbers = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
+        within = builder.icmp_signed("<", numbers, _spread(builder, left))
+        parts = address, _INT32(4), within, arguments[2]
+        kind = ir.FunctionType(arguments[2].type, [part.type for part in parts])
+        name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
+        return builder.call(builder.module.declare_intrinsic(name, fnty=kind), parts)
+
+    return fill(as_span(array), types.intp, fill), generate
 
 
 @intrinsic
@@ -75,9 +97,8 @@ def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
 def splat(_: Any, array: Any, value: Any) -> Any:
     """`value` in every lane, with the precision of `array`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(signature.return_type), None)
-        return _shuffle(builder, builder.insert_element(empty, arguments[1], _INT32(0)), [0] * LANES)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return _spread(builder, arguments[1])
 
     return Lanes(array.dtype)(array, array.dtype), generate
 
@@ -145,6 +166,16 @@ def bit_length(_: Any, value: Any) -> Any:
         return builder.sub(arguments[0].type(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), generate
+
+
+@intrinsic
+def call_back(_: Any, address: Any) -> Any:
+    """Call the C function at `address`, which takes and returns nothing."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        builder.call(builder.inttoptr(arguments[0], ir.FunctionType(ir.VoidType(), []).as_pointer()), [])
+
+    return types.void(types.int64), generate
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:

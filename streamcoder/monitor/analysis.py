@@ -1,54 +1,45 @@
-"""From one segment to its findings: the order in which the monitor's parts work, and what each is told.
+"""From one segment to its findings: the order in which the monitor's parts work, and what each is told."""
 
-lead quality -> local sr -> band-pass -> waves -> QRS detection -> noise -> interpretation
-"""
+from functools import partial
 
-import numpy as np
-
-from streamcoder.arrays import Floats
-from streamcoder.monitor.classifier import Classifiers, Features
+from streamcoder.arrays import Counts, Floats
+from streamcoder.monitor.classifier import Classifiers
 from streamcoder.monitor.events import EventLog
-from streamcoder.monitor.findings import Sparsity, Thresholds
+from streamcoder.monitor.findings import Evidence, Sparsity, Thresholds
 from streamcoder.monitor.interpretation import Interpretation
-from streamcoder.monitor.levels import MILLIVOLT, STATS_COLUMNS, measure_heights
-from streamcoder.monitor.preprocessing import BridgedSegment, FilteredLeads, ticks
-from streamcoder.monitor.qrs import Detection, QrsDetector
+from streamcoder.monitor.noise import NoiseDetector
+from streamcoder.monitor.preprocessing import hold_last_values, restart_filter, sample_of
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
-from streamcoder.monitor.quality import LeadQuality, LeadState, are_drowned, extent
+from streamcoder.monitor.quality import INTERFERENCE, NO_SIGNAL, LeadQuality
 from streamcoder.monitor.rhythm import Rhythm
-from streamcoder.monitor.sparsity import dictionary_at, pursue
+from streamcoder.monitor.scanning import make_scanner, scan_beats, scan_waves
+from streamcoder.monitor.sparsity import dictionary_at, pursuit_in
 from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, Waves
-from streamcoder.monitor.wave_features import WAVE_FEATURES, WINDOW, describe_waves
+from streamcoder.monitor.wave_features import WINDOW
 from streamcoder.signal import Signal
 
-LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
 BEAT_LAG = 0.7  # seconds by which the reported beats trail their segment
 MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missing
 FINE_FIBRILLATION = 2.0  # the log odds from which waves count, however small
-LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing else explains it
 
 
 class Analysis:
-    """Takes one stream's segments in order, and writes what it finds to `events`."""
+    """Takes one stream's segments in order, each in `counts`, and writes what it finds to `events`."""
 
     def __init__(
         self, signal: Signal, thresholds: Thresholds, events: EventLog, classifiers: Classifiers
     ) -> None:
-        self._signal, self._events, self._classifiers = signal, events, classifiers
-        self._dictionary = dictionary_at(signal.rate)
-        self._stats = np.ones((len(signal.leads), STATS_COLUMNS))
-        self._all_leads = [
-            LeadQuality(i, lead, self._stats[i], events) for i, lead in enumerate(signal.leads)
+        self._names, self._events, self._lag = signal.names, events, round(BEAT_LAG * signal.rate)
+        dictionary = dictionary_at(signal.rate)
+        self._pursuit, self._length = pursuit_in(dictionary), dictionary.shape.length
+        self._scanner = scanner = make_scanner(signal, self._pursuit, self._length, classifiers)
+        self._interpretation = Interpretation(signal.rate, thresholds, events, classifiers, scanner)
+        self._noise = [
+            NoiseDetector(lead.noise, lead.index, events, partial(self._noise_evidence, lead))
+            for lead in scanner.leads
         ]
-        self._ecg_leads = [lead for lead in self._all_leads if lead.may_be_ecg] or self._all_leads
-        self._detector = QrsDetector(self._stats, classifiers)
-        self._interpretation = Interpretation(
-            signal.rate, thresholds, events, classifiers, self._detector, self._ecg_leads, self._stats
-        )
-        self._wave_features = Features(len(signal.leads), WAVE_FEATURES)
-        self._latest_beats: list[Detection] = []
-        self._filtered: FilteredLeads | None = None
-        self._span = range(0)  # the samples since the last break
+        self._span: range | None = None  # the samples since the last break
+        self.counts: Counts = scanner.counts  # leads x samples
 
     @property
     def rhythm(self) -> Rhythm:
@@ -56,117 +47,74 @@ class Analysis:
 
     def is_at_rail(self, samples: Floats) -> bool:
         """Of one sample of each lead."""
-        return any(lead.is_at_rail(samples[lead.index]) for lead in self._ecg_leads)
+        return any(lead.is_at_rail(samples[lead.index]) for lead in self._scanner.leads)
 
-    def add(self, segment: BridgedSegment) -> None:
-        self._inspect(segment)
-        atoms = self._measure_sparsity(segment)
-        if self._signal.rate < LOWEST_RATE:
+    def add(self, start: int, end: int) -> None:
+        """The stream covers `start` to `end` of the segment, which is less than all only at its two ends."""
+        scanner, interpretation, band = self._scanner, self._interpretation, self._scanner.band
+        if self._span is None:
+            restart_filter(band, start - start % self._length)
+            scanner.detector.restart()
+        with self._pursuit.workspace() as (tables, work):
+            scan_waves(scanner, tables, work, start, end, interpretation.calm, interpretation.settled)
+        self._report_leads(start, end)
+        if not scanner.finds_beats:
             return
-        filtered = self._filtered or self._begin_filtering(segment)
-        self._filter(filtered, segment, atoms)
-        waves = self._classify_waves(filtered, segment)
-        window = range(filtered.sample(filtered.end - WINDOW), filtered.sample(filtered.end))
-        self._interpretation.add_waves(waves, window)
-        beats = self._detector.search(filtered)
-        self._detect_noise(filtered, segment, waves, beats)
-        self._interpretation.add_beats(beats, self._span)
-        self._account_for_silence(filtered, segment)
+        if self._span is None:
+            interpretation.lose_sight(start, start)
+        self._span = range(self._span.start if self._span else start, end)
+        waves, events = self._waves(), self._events
+        interpretation.add_waves(waves, range(sample_of(band, band.end - WINDOW), sample_of(band, band.end)))
+        named, pausing = bool(events.get("vf") or events.get("vt")), bool(events.get("pause"))
+        next_beat = scan_beats(scanner, 0, waves.quiet >= 0, interpretation.ventricular, named, pausing)
+        for noise in self._noise:
+            noise.add(start - self._lag)
+        interpretation.add_beats(scanner.detector.beats(), self._span)
+        # Time without beats is a pause only if beats would have been seen.
+        if not scanner.coverage:
+            interpretation.lose_signal(start, end)
+        elif scanner.coverage < MOSTLY_PRESENT:
+            interpretation.lose_sight(start, end)
+        else:
+            interpretation.wait_until(next_beat, range(start, end))
 
     def interrupt(self) -> None:
         """Report the last beats before a gap or the end. What was learned is kept."""
-        if filtered := self._filtered:
-            filtered.hold(LOOK_AHEAD, self._wave_features.usable)
-            beats = self._detector.search(filtered) + self._detector.release(filtered)
-            self._interpretation.add_beats(beats, self._span)
-            self._interpretation.lose_signal(self._span.stop, self._span.stop)
-            self._filtered = None
+        if span := self._span:
+            scan_beats(self._scanner, hold_last_values(self._scanner.band, LOOK_AHEAD), False, False, False, False)
+            self._interpretation.add_beats(self._scanner.detector.beats(), span)
+            self._interpretation.lose_signal(span.stop, span.stop)
+            self._span = None
+            for noise in self._noise:
+                noise.reset()
 
-    def _inspect(self, segment: BridgedSegment) -> None:
-        extents = np.empty((len(self._all_leads), 3))
-        extent(segment.samples, extents)
-        rows = extents.tolist()
-        for lead, (swing, _, _) in zip(self._all_leads, rows, strict=True):
-            lead.add_swing(swing, self._interpretation.calm, self._interpretation.settled)
-        all_tiny = all(lead.is_tiny for lead in self._ecg_leads)
-        for lead in self._all_leads:
-            lead.set_scale(all_tiny)
-        for lead in self._ecg_leads:
-            lead.inspect(segment, *rows[lead.index])
-        newly_flat = [lead for lead in self._ecg_leads if lead.newly_flat]
-        if any(lead.state is LeadState.OFF for lead in newly_flat):  # they share the cause
-            for lead in newly_flat:
-                lead.state = LeadState.OFF
-
-    def _measure_sparsity(self, segment: BridgedSegment) -> list[int]:
-        found = pursue(self._dictionary, segment.samples, self._stats[:, MILLIVOLT])
-        atoms = [max(len(indices), 1) for indices in found.indices]
-        start, end = segment.start, segment.end
-        self._events.findings += [
-            Sparsity(self._events.stream, lead.name, index, start, end, (end - start) / atoms[index])
-            for index, lead in enumerate(self._signal.leads)
-            if segment.present[index] >= 0.5
+    def _report_leads(self, start: int, end: int) -> None:
+        events = self._events
+        for lead in self._scanner.leads:
+            if not lead.flat_segments:
+                events.end("no_signal", start, lead.index)
+            elif lead.no_signal:
+                events.begin("no_signal", lead.flat_since, {"cause": NO_SIGNAL[lead.no_signal]}, lead.index)
+        events.findings += [
+            Sparsity(events.stream, self._names[index], index, start, end, (end - start) / lead.atoms)
+            for index, lead in enumerate(self._scanner.all_leads)
+            if lead.present >= 0.5
         ]
-        return atoms
 
-    def _begin_filtering(self, segment: BridgedSegment) -> FilteredLeads:
-        self._filtered = FilteredLeads(self._signal.rate, segment)
-        self._span = range(segment.start, segment.start)
-        self._detector.restart(self._filtered.end)
-        self._interpretation.lose_sight(segment.start, segment.start)
-        return self._filtered
-
-    def _filter(self, filtered: FilteredLeads, segment: BridgedSegment, atoms: list[int]) -> None:
-        self._span = range(self._span.start, segment.end)
-        usable = self._wave_features.usable
-        for lead in self._ecg_leads:
-            usable[lead.index] = lead.usable
-        count = filtered.add(segment, usable)
-        heights = np.empty((len(usable), 3))
-        measure_heights(filtered.envelope, filtered.slope, count, heights)
-        calm, settled = self._interpretation.calm, self._interpretation.settled
-        for lead in self._ecg_leads:
-            i = lead.index
-            length, hf_noise = segment.samples.shape[1], filtered.hf_noise.item(i)
-            lead.measure(length, atoms[i], hf_noise, heights[i].tolist(), calm, settled)
-            if lead.state is LeadState.INTERFERENCE:
-                usable[i], filtered.envelope[i, -count:] = False, 0
-
-    def _classify_waves(self, filtered: FilteredLeads, segment: BridgedSegment) -> Waves:
-        if not (usable := [lead for lead in self._ecg_leads if lead.usable]):
-            # One flat segment says nothing of the ones before.
-            return FAINT_WAVES if any(lead.would_show_beats for lead in self._ecg_leads) else NO_WAVES
-        features, traces = self._wave_features, (filtered.wave, filtered.slope, filtered.envelope)
-        features.sample = segment.end
-        describe_waves(*traces, self._stats, features.usable, features.named)
-        waves = Waves(*self._classifiers.waves(features))
-        if waves.ventricular < FINE_FIBRILLATION and all(lead.quiet for lead in usable):
+    def _waves(self) -> Waves:
+        scanner = self._scanner
+        if not scanner.any_usable:  # one flat segment says nothing of the ones before
+            return FAINT_WAVES if scanner.coverage else NO_WAVES
+        waves = Waves(*scanner.waves.log_odds.tolist())
+        if scanner.all_quiet and waves.ventricular < FINE_FIBRILLATION:
             return QUIET_WAVES
-        return FAINT_WAVES if are_drowned(usable) and waves.ventricular > 0 else waves
+        return FAINT_WAVES if scanner.all_faint and waves.ventricular > 0 else waves
 
-    def _detect_noise(
-        self, filtered: FilteredLeads, segment: BridgedSegment, waves: Waves, beats: list[Detection]
-    ) -> None:
-        if beats or not self._detector.holding:
-            self._latest_beats = beats
-        start, events = segment.start - round(BEAT_LAG * self._signal.rate), self._events
-        suspected, named = self._interpretation.ventricular, events.get("vf") or events.get("vt")
-        beatless = filtered.end - self._detector.last_sure > LONGEST_BEATLESS and waves.quiet < 0
-        unreadable = (beatless or are_drowned(self._ecg_leads)) and not (suspected or events.get("pause"))
-        for lead in self._ecg_leads:
-            # The best fit counts, since one odd beat is no noise.
-            misfit = min((beat.misfits[lead.index] for beat in self._latest_beats), default=None)
-            # A suspicion keeps noise from being raised, but does not end it.
-            excused = bool(named) or (suspected and not events.get("noise", lead.index))
-            lead.detect_noise(start, misfit, excused, unreadable)
-
-    def _account_for_silence(self, filtered: FilteredLeads, segment: BridgedSegment) -> None:
-        """Time without beats is a pause only if beats would have been seen."""
-        present = [segment.present[lead.index] for lead in self._ecg_leads if lead.would_show_beats]
-        if not present:
-            self._interpretation.lose_signal(segment.start, segment.end)
-        elif max(present) < MOSTLY_PRESENT:
-            self._interpretation.lose_sight(segment.start, segment.end)
-        else:
-            next_beat = self._detector.next_possible_beat(filtered)
-            self._interpretation.wait_until(next_beat, range(segment.start, segment.end))
+    def _noise_evidence(self, lead: LeadQuality) -> Evidence:
+        length, noise = self._length, lead.noise
+        ratios = {"sr": round(length / lead.atoms, 1), "usual_sr": round(length / lead.expected_atoms, 1)}
+        if lead.state == INTERFERENCE:
+            return {"cause": "hum or other interference", **ratios}
+        if self._scanner.unreadable:
+            return {"cause": "no beats can be told", **ratios}
+        return {**ratios, "hiss": round(noise.hf_noise, 2), "misfit": round(max(noise.misfit, 0.0), 2)}

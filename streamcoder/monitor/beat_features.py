@@ -7,11 +7,11 @@ import math
 from typing import Any
 
 from streamcoder.arrays import Flags, Floats
-from streamcoder.kernels import kernel, routine
-from streamcoder.monitor.classifier import feature_layout
-from streamcoder.monitor.levels import AGREEMENT, EXCESS, LEVEL, WEIGHT
+from streamcoder.kernels import routine
+from streamcoder.monitor.classifier import column_of, feature_layout
+from streamcoder.monitor.leads import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, Leads
 from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, peak, std
-from streamcoder.monitor.templates import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, cut_out
+from streamcoder.monitor.templates import cut_out
 
 _FORM = feature_layout("sharpness slope_variance slope_width concordance t_size p_size onset_pace")
 _CONTRAST = feature_layout(
@@ -31,59 +31,54 @@ BEAT_FEATURES = feature_layout(
     "rr_over_last rr_over_second_last rr_over_long rr_over_jump least_steps usual_step",
     "steadiness intervals_known qrs_odds cluster_spike",
 )
+SHARED_FROM = column_of(BEAT_FEATURES, "rr_ratio")
 P_POINTS, T_POINTS = 12, 22  # before and after the QRS complex: 0.1 s and 0.18 s
 
 
-@kernel
-def cut_out_beat(wave: Floats, slope: Floats, index: int, stats: Floats, usable: Flags, beat: Floats) -> int:
-    """Fill `beat` with every lead around `index`, and return the index of its tallest deflection."""
-    for lead in range(len(wave)):
-        cut_out(wave[lead], slope[lead], index, beat[lead])
+@routine
+def cut_out_beat(leads: Leads, index: int, usable: Flags) -> int:
+    """Fill every lead's `beat` from around `index`, and return the index of the tallest deflection."""
+    for lead in leads:
+        cut_out(lead, index)
     tallest, where = 0.0, index
     for i in range(index - 12, index + 13):
         height = 0.0
-        for lead in range(len(wave)):
-            if usable[lead]:
-                deflection = wave[lead, i] - (wave[lead, index - 28] + wave[lead, index + 28]) / 2
-                height += stats[lead, WEIGHT] * (deflection / stats[lead, LEVEL]) ** 2
+        for number in range(len(leads)):
+            lead = leads[number]
+            deflection = lead.wave[i] - (lead.wave[index - 28] + lead.wave[index + 28]) / 2
+            height += usable[number] * lead.weight * (deflection / lead.level) ** 2
         if height > tallest:
             tallest, where = height, i
     return where
 
 
-@kernel
-def describe_beat(
-    beat: Floats,
-    template: Floats,
-    dominant: Floats,
-    offset: int,
-    stats: Floats,
-    usable: Flags,
-    features: Any,
-) -> None:
-    """Fill each lead's own BEAT_FEATURES. The beat fits `dominant` best `offset` points later."""
-    for lead in range(len(beat)):
-        if usable[lead]:
-            row = features[lead]
-            usual = dominant[lead] if dominant[lead, WAVE, CENTRE] != 0 else template[lead]
-            row.excess_atoms, row.agreement = stats[lead, EXCESS], stats[lead, AGREEMENT]
-            row.weight = log_ratio(stats[lead, WEIGHT], 10.0)
-            row.template_unlikeness = _unlikeness(beat[lead, WAVE], template[lead, WAVE])
+@routine
+def describe_beat(leads: Leads, slot: int, reference: int, offset: int, usable: Flags, rows: Any) -> None:
+    """Fill each lead's own BEAT_FEATURES. The beat fits the `reference` template best `offset` points later."""
+    for number in range(len(leads)):
+        if usable[number]:
+            lead, row = leads[number], rows[number]
+            template = lead.templates[slot]
+            usual = lead.templates[reference] if lead.templates[reference, WAVE, CENTRE] != 0 else template
+            row.excess_atoms, row.agreement = lead.excess, lead.agreement
+            row.weight = log_ratio(lead.weight, 10.0)
+            row.template_unlikeness = _unlikeness(lead.beat[WAVE], template[WAVE])
             _form(usual, row.dominant)
-            _contrast(beat[lead], usual, offset, row.beat)
-            _contrast(template[lead], usual, offset, row.template)
+            _contrast(lead.beat, usual, offset, row.beat)
+            _contrast(template, usual, offset, row.template)
 
 
-@kernel
-def describe_spike(sharp: Floats, envelope: Floats, index: int, usable: Flags, features: Any) -> float:
+@routine
+def describe_spike(leads: Leads, index: int, usable: Flags, rows: Any) -> float:
     """Fill in how a kink before the QRS complex at `index` stands out. Returns the plainest lead's."""
     plainest = -3.0
-    for lead in range(len(sharp)):
-        if usable[lead]:
-            row, spike = features[lead], peak(sharp[lead, index - 50 : index - 8])
-            row.spike_over_qrs = log_ratio(spike, 0.3 * peak(envelope[lead, index - 8 : index + 9]))
-            row.spike_over_kinks = log_ratio(spike, peak(sharp[lead, index - 8 : index + 25]))
-            row.spike_over_noise = log_ratio(spike, 4 * mean(sharp[lead, index - 110 : index - 50]))
+    for number in range(len(leads)):
+        if usable[number]:
+            row, sharp = rows[number], leads[number].sharp
+            spike = peak(sharp[index - 50 : index - 8])
+            row.spike_over_qrs = log_ratio(spike, 0.3 * peak(leads[number].envelope[index - 8 : index + 9]))
+            row.spike_over_kinks = log_ratio(spike, peak(sharp[index - 8 : index + 25]))
+            row.spike_over_noise = log_ratio(spike, 4 * mean(sharp[index - 110 : index - 50]))
             plainest = max(plainest, min(row.spike_over_kinks, row.spike_over_noise))
     return plainest
 

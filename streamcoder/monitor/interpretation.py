@@ -3,15 +3,15 @@
 import math
 from collections import deque
 
-from streamcoder.arrays import Floats
 from streamcoder.monitor.atrial import AtrialFibrillation
 from streamcoder.monitor.classifier import Classifiers
 from streamcoder.monitor.events import EventLog
-from streamcoder.monitor.findings import Beat, Label, Thresholds
-from streamcoder.monitor.levels import EXCESS
-from streamcoder.monitor.qrs import SURE_BEAT, Detection, QrsDetector
-from streamcoder.monitor.quality import LeadQuality, are_drowned
+from streamcoder.monitor.findings import LABELS, Beat, Label, Thresholds
+from streamcoder.monitor.noise import is_noisy
+from streamcoder.monitor.qrs import SURE_BEAT, Detection
+from streamcoder.monitor.quality import would_show_beats
 from streamcoder.monitor.rhythm import Rhythm
+from streamcoder.monitor.scanning import Scanner
 from streamcoder.monitor.shape_change import ShapeChange
 from streamcoder.monitor.ventricular import NO_WAVES, VentricularRhythm, Waves
 
@@ -30,15 +30,13 @@ class Interpretation:
         thresholds: Thresholds,
         events: EventLog,
         classifiers: Classifiers,
-        detector: QrsDetector,
-        leads: list[LeadQuality],
-        stats: Floats,
+        scanner: Scanner,
     ) -> None:
         self.rhythm = Rhythm(rate, thresholds, events)
-        self._events, self._detector, self._leads, self._stats = events, detector, leads, stats
-        self._change = ShapeChange(rate, detector.templates, events)
+        self._events, self._scanner, self._detector = events, scanner, scanner.detector
+        self._change = ShapeChange(rate, scanner.detector.templates, events)
         self._ventricular = VentricularRhythm(rate, classifiers, events)
-        self._atrial = AtrialFibrillation(rate, stats, classifiers, events)
+        self._atrial = AtrialFibrillation(rate, scanner.detector, classifiers, events)
         self._vt_threshold, self._lone = classifiers.vt_threshold, round(LONE_SECONDS * rate)
         self._waves, self._window = NO_WAVES, range(0)
         self._known: deque[bool] = deque(maxlen=6)  # whether each of the last beats repeated a shape
@@ -68,7 +66,7 @@ class Interpretation:
             self._atrial.reset(window.start)
         abnormal_tachycardia = self._events.get("fast") and self._events.get("shape")
         self._detector.voting = not (self.ventricular or abnormal_tachycardia)
-        self._detector.wary = are_drowned(self._leads)
+        self._detector.wary = self._scanner.drowned
 
     def add_beats(self, beats: list[Detection], span: range) -> None:
         """Only those within `span` are reported."""
@@ -84,7 +82,7 @@ class Interpretation:
         """Be told that some lead would have shown a beat before `next_beat`. It may be a pause."""
         rhythm, ventricular = self.rhythm, self._ventricular
         ventricular.wait_until(next_beat)
-        drowned = are_drowned(self._leads)
+        drowned = self._scanner.drowned
         if self._waves.quiet >= 0 and not (ventricular.sustained or drowned):
             rhythm.add_quiet(max(self._window.start, self._seen_from))
             rhythm.wait_until(next_beat)
@@ -113,8 +111,8 @@ class Interpretation:
 
     def _report(self, beat: Detection, credible: bool) -> None:
         ventricular, rhythm = self._ventricular, self.rhythm
-        excess = 0.0 if beat.known else min(self._stats[beat.usable, EXCESS].tolist(), default=0.0)
-        ventricular.add_beat(beat.sample, -math.inf if are_drowned(self._leads) else beat.ventricular, excess)
+        excess = 0.0 if beat.known else beat.excess
+        ventricular.add_beat(beat.sample, -math.inf if self._scanner.drowned else beat.ventricular, excess)
         if ventricular.suspected and not self._events.get("pause") and rhythm.is_overdue(beat.sample):
             rhythm.reset(beat.sample, beat.sample)  # the time before it was fibrillation, and no pause
         label = self._label(beat)
@@ -123,12 +121,13 @@ class Interpretation:
         if label == "V" or beat.certainty < SURE_BEAT or not credible or ventricular.sustained:
             self._atrial.skip_beat()
         else:
-            self._atrial.add_beat(beat.sample, beat.waveform, beat.usable)
+            self._atrial.add_beat(beat.sample, beat.number)
 
     def _label(self, beat: Detection) -> Label:
         if self._ventricular.in_run and beat.ventricular > self._vt_threshold:
             return "V"
-        return "N" if beat.label == "S" and self._events.get("af") else beat.label  # no beat is early there
+        label = LABELS[beat.label]
+        return "N" if label == "S" and self._events.get("af") else label  # no beat is early there
 
     def _hides_beats(self, next_beat: int) -> bool:
         """Whether there are no beats, and yet no quiet: fibrillation, or artefacts."""
@@ -137,12 +136,13 @@ class Interpretation:
         window, margin = self._window, len(self._window) // 6
         if self._events.get("pause") or not self.rhythm.silent_since(window.start - margin):
             return False
-        noisy = all(lead.noisy for lead in self._leads if lead.would_show_beats)
-        return noisy or (next_beat > window.stop - margin and self._waves.quiet < NOT_QUIET)
+        return not self._has_clean_lead() or (next_beat > window.stop - margin and self._waves.quiet < NOT_QUIET)
 
     def _beats_are_credible(self) -> bool:
         """They are if they repeat in shape, or if some lead is clean."""
         if 2 * sum(self._known) >= len(self._known):
             return True
-        clean = any(lead.would_show_beats and not lead.noisy for lead in self._leads)
-        return clean and not self._ventricular.fibrillating
+        return self._has_clean_lead() and not self._ventricular.fibrillating
+
+    def _has_clean_lead(self) -> bool:
+        return any(would_show_beats(lead) and not is_noisy(lead.noise) for lead in self._scanner.leads)

@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from streamcoder.arrays import Floats
-from streamcoder.kernels import routine
+from streamcoder.kernels import Struct, routine
+from streamcoder.kernels.lanes import LANES, larger, largest, load_or, splat, total, where_greater
 
 TINY = 1e-30  # keeps a flat lead from dividing by zero
 BASELINE_POINTS = 12  # to each side
@@ -11,36 +14,60 @@ BASELINE_POINTS = 12  # to each side
 
 @routine
 def mean(values: Floats) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total / len(values)
+    sums = zero = splat(values, 0)
+    for at in range(0, len(values), LANES):
+        sums = sums + load_or(values, at, zero)
+    return total(sums) / len(values)
 
 
 @routine
 def peak(values: Floats) -> float:
-    highest = values[0]
-    for i in range(len(values)):
-        highest = max(highest, values[i])
-    return highest
+    highest = splat(values, values[0])
+    for at in range(0, len(values), LANES):
+        highest = larger(load_or(values, at, highest), highest)
+    return largest(highest)
+
+
+@routine
+def trough(values: Floats) -> float:
+    lowest = splat(values, values[0])
+    for at in range(0, len(values), LANES):
+        more = load_or(values, at, lowest)
+        lowest = where_greater(lowest, more, more, lowest)
+    return -largest(splat(values, 0) - lowest)
 
 
 @routine
 def covariance(first: Floats, second: Floats) -> float:
-    first_mean, second_mean, total = mean(first), mean(second), 0.0
-    for i in range(len(first)):
-        total += (first[i] - first_mean) * (second[i] - second_mean)
-    return total / len(first)
+    """Of two arrays of one length."""
+    first_mean, second_mean, sums = splat(first, mean(first)), splat(first, mean(second)), splat(first, 0)
+    for at in range(0, len(first), LANES):
+        deviations = load_or(first, at, first_mean) - first_mean
+        sums = sums + deviations * (load_or(second, at, second_mean) - second_mean)
+    return total(sums) / len(first)
 
 
 @routine
 def std(values: Floats) -> float:
-    return math.sqrt(covariance(values, values) + TINY)
+    centre, sums = splat(values, mean(values)), splat(values, 0)
+    for at in range(0, len(values), LANES):
+        deviations = load_or(values, at, centre) - centre
+        sums = sums + deviations * deviations
+    return math.sqrt(total(sums) / len(values) + TINY)
 
 
 @routine
 def correlation(first: Floats, second: Floats) -> float:
     return covariance(first, second) / (std(first) * std(second))
+
+
+@routine
+def sum_of_products(first: Floats, second: Floats) -> float:
+    """Over the length of the `first`."""
+    sums = zero = splat(first, 0)
+    for at in range(0, len(first), LANES):
+        sums = sums + load_or(first, at, zero) * load_or(second, at, zero)
+    return total(sums)
 
 
 @routine
@@ -50,15 +77,59 @@ def log_ratio(value: float, reference: float) -> float:
 
 
 @routine
+def copy(source: Floats, stride: int, out: Floats) -> None:
+    """Fill `out` with every `stride`-th value. It may overlap a `source` that begins later."""
+    if stride > 1:
+        for i in range(len(out)):
+            out[i] = source[np.uint64(stride * i)]
+    else:
+        for i in range(len(out)):
+            out[i] = source[i]
+
+
+@routine
 def outline(wave: Floats, last: int, stride: int, least: float, out: Floats) -> None:
     """Every `stride`-th value up to `last`, without baseline, at a standard size, with peaks compressed."""
-    size, count = 0.0, len(out)
-    for i in range(count):
-        at, baseline = last - stride * (count - 1 - i), 0.0
-        for j in range(-BASELINE_POINTS, BASELINE_POINTS + 1):
-            baseline += wave[min(at + stride * j, len(wave) - 1)]
-        out[i] = wave[at] - baseline / (2 * BASELINE_POINTS + 1)
+    at, reach, size, baseline = last - stride * (len(out) - 1), stride * BASELINE_POINTS, 0.0, 0.0
+    for near in range(at - reach, at + reach, stride):
+        baseline += wave[near]
+    for i in range(len(out)):
+        entering = wave[min(at + reach, len(wave) - 1)]
+        out[i] = wave[at] - (baseline + entering) / (2 * BASELINE_POINTS + 1)
         size += abs(out[i])
-    for i in range(count):
-        scaled = out[i] / (size / count + least)
-        out[i] = scaled / math.sqrt(1 + abs(scaled))
+        baseline += entering - wave[at - reach]
+        at += stride
+    scale = 1 / (size / len(out) + least)
+    for i in range(len(out)):
+        out[i] = out[i] * scale / math.sqrt(1 + abs(out[i] * scale))
+
+
+class RunningQuantile(Struct):
+    """A `quantile` of the last values, of which there have been `count` in all."""
+
+    ring: Floats
+    ordered: Floats
+    quantile: float
+    count: int = 0
+    value: float = 0.0
+
+
+def running_quantile(length: int, quantile: float = 0.5) -> RunningQuantile:
+    return RunningQuantile(np.zeros(length), np.zeros(length), quantile)
+
+
+@routine
+def take_in(running: RunningQuantile, value: float) -> None:
+    ordered, turn = running.ordered[: running.count + 1], running.count % len(running.ring)
+    place = len(ordered) - 1
+    while running.count >= len(ordered) and place and ordered[place] != running.ring[turn]:  # the oldest
+        place -= 1
+    while place and ordered[place - 1] > value:
+        ordered[place] = ordered[place - 1]
+        place -= 1
+    while place + 1 < len(ordered) and ordered[place + 1] < value:
+        ordered[place] = ordered[place + 1]
+        place += 1
+    ordered[place] = running.ring[turn] = value
+    running.count += 1
+    running.value = ordered[int(running.quantile * len(ordered))]

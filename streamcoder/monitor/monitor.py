@@ -5,13 +5,11 @@ from itertools import pairwise
 import numpy as np
 
 from streamcoder.block import MISSING, Block
-from streamcoder.codec import Cutter
 from streamcoder.errors import UsageError
 from streamcoder.monitor.analysis import Analysis
 from streamcoder.monitor.classifier import Classifiers, trained_classifiers
 from streamcoder.monitor.events import EventLog
 from streamcoder.monitor.findings import Event, Finding, Thresholds
-from streamcoder.monitor.preprocessing import BridgedSegment
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
 
@@ -38,7 +36,7 @@ class Monitor:
         self._missing_from: int | None = None
         self._gap_due = 0
         self._events = EventLog(stream, signal.names)
-        self._cutter = Cutter(signal, self.segment_length, whole_segments=True)
+        self._unanalysed: int | None = None  # the first sample that is, once one has come
         self._analysis = Analysis(signal, thresholds, self._events, classifiers or trained_classifiers())
 
     @property
@@ -68,8 +66,8 @@ class Monitor:
                 f"this monitor takes {len(self.signal.leads)} leads, not {block.counts.shape[1]}"
             )
         if len(block):
-            if self._cutter.end is None:
-                self.position = self._events.first = block.start
+            if self._unanalysed is None:
+                self.position = self._unanalysed = self._events.first = block.start
             self._events.end("stale", self.position)
             if block.start > self.position:
                 self._take(Block.missing(self.signal, self.position, block.start - self.position, "skipped"))
@@ -85,8 +83,7 @@ class Monitor:
 
     def finish(self) -> list[Finding]:
         """Report the last beats, and end every open event."""
-        for piece in self._cutter.flush():
-            self._analyse(piece)
+        self._analyse(self.position)
         self._analysis.interrupt()
         self._events.end_all(self.position)
         return self._events.take_findings()
@@ -110,16 +107,35 @@ class Monitor:
         self.position, self._events.seen = block.end, block.end - 1
 
     def _push(self, run: Block) -> None:
-        for piece in self._cutter.push(run):
-            self._analyse(piece)
+        """Gather whole segments. The part of a gap that shares one with samples is MISSING in it."""
+        at, length = run.start, self.segment_length
+        while at < run.end:
+            place = at % length
+            if run.gap is not None and not place and run.end - at >= length:
+                self._interrupt(at, at + length)
+                at = self._unanalysed = run.end - run.end % length
+                continue
+            counts = run.counts[at - run.start :][: length - place]
+            self._analysis.counts[:, place : place + len(counts)] = counts.T
+            at += len(counts)
+            if not at % length:
+                self._analyse(at)
 
-    def _analyse(self, piece: Block) -> None:
-        self._events.seen = min(piece.end, piece.start + self.segment_length) - 1
-        if piece.gap is None and piece.counts.max() > MISSING:
-            self._analysis.add(BridgedSegment.of(piece, self.segment_length))
+    def _analyse(self, end: int) -> None:
+        if (start := self._unanalysed) is None or start == end:
+            return
+        self._unanalysed, self._events.seen, place = end, end - 1, start % self.segment_length
+        counts = self._analysis.counts[:, place : place + end - start]
+        if counts[0, 0] != MISSING or counts.max() > MISSING:
+            self._analysis.add(start, end)
         else:
-            self._analysis.interrupt()
-            self._events.end_all(piece.start, but="gap")
+            self._interrupt(start, end)
+
+    def _interrupt(self, start: int, end: int) -> None:
+        """At a segment without any sample."""
+        self._events.seen = end - 1
+        self._analysis.interrupt()
+        self._events.end_all(start, but="gap")
 
 
 def _runs(block: Block) -> list[tuple[Block, bool]]:

@@ -1,27 +1,20 @@
-"""The last few seconds of every lead, band-passed for QRS detection and resampled to one rate.
+"""The last few seconds of every lead, band-passed for QRS detection and resampled to ticks.
 
 The steps are Pan and Tompkins's (1985, doi:10.1109/TBME.1985.325532): low-pass, derivative, square, moving
-window. A sample at that rate is called a tick, to tell it from the stream's own.
+window.
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from streamcoder.arrays import Flags, Floats, bridge
-from streamcoder.block import MISSING, Block
-from streamcoder.kernels import kernel
+from streamcoder.arrays import Flags, Floats
+from streamcoder.kernels import Struct, inline, routine
+from streamcoder.kernels.lanes import LANES, load, splat, store
+from streamcoder.monitor.leads import KEPT_TICKS, TICK_RATE, Leads, Traces, ticks
+from streamcoder.monitor.measures import copy, sum_of_products
 
-TICK_RATE = 250  # Hz
-
-
-def ticks(seconds: float) -> int:
-    return round(seconds * TICK_RATE)
-
-
-KEPT_TICKS = ticks(4.096)  # a segment, and the longest that a beat in it waits for the next
 CUTOFF = 36.0  # Hz, which leaves less than 1% of powerline interference
 FILTER_SECONDS = 0.07  # to each side
 PHASES = 32  # fractions of a sample, each with a filter of its own
@@ -30,83 +23,24 @@ QUICK_GAIN = 4.0  # of the band around 35 Hz, in which a small, narrow complex s
 ENVELOPE_REACH = ticks(0.044)  # to each side, so that the window is as wide as a QRS complex
 
 
-@dataclass(frozen=True)
-class BridgedSegment:
-    """Leads x samples from sample `origin`, in the unit of `Block.samples`, with missing samples bridged.
+class BandPass(Struct):
+    """The `leads` have been filtered up to tick `end`."""
 
-    The stream covers `start` to `end` of it, which is less than all only at the stream's two ends.
-    `present` is the share of each lead's samples in that range that exist.
-    """
-
-    origin: int
-    start: int
-    end: int
-    samples: Floats
-    present: list[float]
-
-    @classmethod
-    def of(cls, piece: Block, length: int) -> "BridgedSegment":
-        """The segment of `length` samples in which `piece` lies."""
-        origin = piece.start - piece.start % length
-        samples = np.full((len(piece.signal.leads), length), np.nan)
-        samples[:, piece.start - origin : piece.end - origin] = piece.samples.T
-        present = [1.0] * len(samples)
-        if len(piece) < length or piece.counts.min() == MISSING:
-            present = [bridge(lead) / len(piece) for lead in samples]
-        return cls(origin, piece.start, piece.end, samples, present)
+    leads: Leads
+    taps: Floats  # PHASES x width
+    raw: Floats  # leads x samples: the last `width` that were filtered, then room for new ones
+    started: Flags  # the leads of which a sample has come since the last break
+    energy: Floats  # work space
+    samples_per_tick: float
+    next_sample: int = 0
+    end: int = 0
+    count: int = 0  # the ticks that came last
 
 
-class FilteredLeads:
-    """Leads x ticks of the `wave`, its `slope`, its `quick` swings and their `envelope`, up to tick `end`.
-
-    The envelope is zero where a lead is not usable. `sharp` is the size of the raw second difference, in
-    which a pacemaker's spike stands out. `hf_noise` is each lead's high-frequency noise: the mean size of
-    what the low-pass took from the latest segment.
-    """
-
-    def __init__(self, rate: float, first: BridgedSegment) -> None:
-        leads = len(first.samples)
-        self.samples_per_tick = rate / TICK_RATE
-        self._taps = _low_pass(rate)
-        self._tail = np.zeros((leads, self._taps.shape[1]))
-        self._next_sample = first.origin
-        self.end = math.ceil((first.origin - self._taps.shape[1] // 2) / self.samples_per_tick)
-        self.wave, self.slope, self.quick, self.envelope, self.sharp = np.zeros((5, leads, KEPT_TICKS))
-        self.hf_noise = np.zeros(leads)
-        self._absent = set(range(leads))
-
-    def index(self, tick: int) -> int:
-        return tick - self.end + KEPT_TICKS
-
-    def sample(self, tick: int) -> int:
-        return round(tick * self.samples_per_tick)
-
-    def add(self, segment: BridgedSegment, usable: Flags) -> int:
-        """Append a segment, and return how many ticks it gave."""
-        for lead, present in enumerate(segment.present):
-            if not present:
-                self._absent.add(lead)
-            elif lead in self._absent:  # a lead must not begin with a step
-                self._absent.remove(lead)
-                self._tail[lead] = self.wave[lead] = segment.samples[lead, 0]
-        return self._append(segment.samples, usable)
-
-    def hold(self, count: int, usable: Flags) -> None:
-        """Append at least `count` ticks of each lead's last value."""
-        length = math.ceil(count * self.samples_per_tick) + self._tail.shape[1]
-        self._append(np.repeat(self._tail[:, -1:], length, axis=1), usable)
-
-    def _append(self, samples: Floats, usable: Flags) -> int:
-        width = self._tail.shape[1]
-        raw = np.concatenate([self._tail, samples], axis=1)
-        first = self.end * self.samples_per_tick - self._next_sample + width // 2
-        count = math.ceil((samples.shape[1] - first) / self.samples_per_tick)
-        _resample(raw, first, self.samples_per_tick, count, self._taps, self.wave, self.sharp, self.hf_noise)
-        _differentiate(self.wave, count, usable, self.slope, self.quick, self.envelope)
-        self._tail = raw[:, -width:]
-        self._next_sample += samples.shape[1]
-        self.end += count
-        return count
+def make_band_pass(leads: Leads, rate: float, most_samples: int) -> BandPass:
+    taps, energy = _low_pass(rate), np.zeros(KEPT_TICKS + ENVELOPE_REACH + LANES)
+    raw = np.zeros((len(leads), most_samples + 2 * taps.shape[1]))
+    return BandPass(leads, taps, raw, np.zeros(len(leads), np.bool_), energy, rate / TICK_RATE)
 
 
 @lru_cache(maxsize=64)  # a miss costs a stream once
@@ -119,55 +53,98 @@ def _low_pass(rate: float) -> Floats:
     return taps / taps.sum(axis=1, keepdims=True)
 
 
-@kernel
-def _resample(
-    raw: Floats,
-    first: float,
-    step: float,
-    count: int,
-    taps: Floats,
-    wave: Floats,
-    sharp: Floats,
-    hf_noise: Floats,
-) -> None:
-    width = taps.shape[1]
-    for lead in range(len(raw)):
-        for i in range(KEPT_TICKS - count):
-            wave[lead, i], sharp[lead, i] = wave[lead, i + count], sharp[lead, i + count]
-        removed = 0.0
-        for i in range(count):
-            position = max(first + i * step, 0.0)
-            whole = min(int(position), raw.shape[1] - width - 1)
-            weights = taps[min(int((position - whole) * PHASES), PHASES - 1)]
-            near = raw[lead, whole + 1 :]
-            even = odd = 0.0
-            for j in range(width // 2):
-                even += weights[2 * j] * near[2 * j]
-                odd += weights[2 * j + 1] * near[2 * j + 1]
-            wave[lead, KEPT_TICKS - count + i] = even + odd
-            removed += abs(near[width // 2 - (position - whole < 0.5)] - even - odd)
-            kink, reach = 0.0, max(round(step), 1)
-            for j in range(width // 2 - 1, width // 2 - 1 + math.ceil(step)):
-                kink = max(kink, abs(2 * near[j] - near[j - reach] - near[j + reach]))
-            sharp[lead, KEPT_TICKS - count + i] = kink
-        hf_noise[lead] = removed / count
+def restart_filter(band: BandPass, sample: int) -> None:
+    """Go on at `sample` after a break."""
+    band.raw[:] = band.started[:] = 0
+    band.next_sample = sample
+    band.end = math.ceil((sample - band.taps.shape[1] // 2) / band.samples_per_tick)
+    for lead in band.leads:
+        lead.wave[:] = lead.slope[:] = lead.quick[:] = lead.envelope[:] = lead.sharp[:] = 0
 
 
-@kernel
-def _differentiate(
-    wave: Floats, count: int, usable: Flags, slope: Floats, quick: Floats, envelope: Floats
-) -> None:
+def hold_last_values(band: BandPass, count: int) -> int:
+    """Put in each lead's last value for at least `count` ticks. Returns how many samples that is."""
+    width = band.taps.shape[1]
+    band.raw[:, width:] = band.raw[:, width - 1 : width]
+    return math.ceil(count * band.samples_per_tick) + width
+
+
+@inline
+def index_of(band: BandPass, tick: int) -> int:
+    """In the traces."""
+    return tick - band.end + KEPT_TICKS
+
+
+@inline
+def sample_of(band: BandPass, tick: int) -> int:
+    return round(tick * band.samples_per_tick)
+
+
+@inline
+def put_in(band: BandPass, lead: int, samples: Floats, present: bool) -> None:
+    """A lead's next segment, for `advance`."""
+    raw, width = band.raw[lead], band.taps.shape[1]
+    if present and not band.started[lead]:  # it must not begin with a step
+        for trace in (raw[:width], band.leads[lead].wave):
+            for i in range(len(trace)):
+                trace[i] = samples[0]
+    band.started[lead] = present
+    copy(samples, 1, raw[width : width + len(samples)])
+
+
+@routine
+def advance(band: BandPass, length: int) -> None:
+    """Filter the `length` samples that were put in."""
+    width = band.taps.shape[1]
+    first = band.end * band.samples_per_tick - band.next_sample + width // 2
+    count = band.count = math.ceil((length - first) / band.samples_per_tick)
+    for i in range(len(band.leads)):
+        lead, raw = band.leads[i], band.raw[i, : width + length]
+        for trace in (lead.wave, lead.slope, lead.quick, lead.envelope, lead.sharp):
+            copy(trace[count:], 1, trace[:-count])
+        _resample(band, raw, first, lead)
+        _differentiate(band, lead)
+        copy(raw[length:], 1, raw[:width])
+    band.next_sample += length
+    band.end += count
+
+
+@routine
+def _resample(band: BandPass, raw: Floats, first: float, lead: Traces) -> None:
+    step, width, removed = band.samples_per_tick, band.taps.shape[1], 0.0
+    wave, sharp, reach = lead.wave[-band.count :], lead.sharp[-band.count :], max(round(step), 1)
+    for i in range(len(wave)):
+        position = max(first + i * step, 0.0)
+        whole = min(int(position), len(raw) - width - 1)
+        phase, middle = min(int((position - whole) * PHASES), PHASES - 1), whole + width // 2
+        wave[i] = sum_of_products(band.taps[phase], raw[whole + 1 :])
+        removed += abs(raw[middle + (position - whole >= 0.5)] - wave[i])
+        kink = 0.0
+        for j in range(middle, middle + math.ceil(step)):
+            kink = max(kink, abs(2 * raw[j] - raw[j - reach] - raw[j + reach]))
+        sharp[i] = kink
+    lead.hf_noise = removed / band.count
+
+
+@routine
+def _differentiate(band: BandPass, lead: Traces) -> None:
     """The last few ticks lack their future, so the next call does them again."""
-    for lead in range(len(wave)):
-        for i in range(KEPT_TICKS - count):
-            slope[lead, i], envelope[lead, i] = slope[lead, i + count], envelope[lead, i + count]
-            quick[lead, i] = quick[lead, i + count]
-        for i in range(KEPT_TICKS - count - SLOPE_REACH, KEPT_TICKS):
-            slope[lead, i] = wave[lead, min(i + SLOPE_REACH, KEPT_TICKS - 1)] - wave[lead, i - SLOPE_REACH]
-            near, far = wave[lead, min(i + 1, KEPT_TICKS - 1)], wave[lead, min(i + 3, KEPT_TICKS - 1)]
-            quick[lead, i] = QUICK_GAIN * (near - wave[lead, i - 1] - (far - wave[lead, i - 3]) / 3)
-        for i in range(KEPT_TICKS - count - SLOPE_REACH - ENVELOPE_REACH, KEPT_TICKS):
-            energy = 0.0
-            for j in range(1 - ENVELOPE_REACH, min(ENVELOPE_REACH, KEPT_TICKS - i)):
-                energy += (ENVELOPE_REACH - abs(j)) * (slope[lead, i + j] ** 2 + quick[lead, i + j] ** 2)
-            envelope[lead, i] = math.sqrt(energy + 1e-30) / ENVELOPE_REACH if usable[lead] else 0.0
+    wave, slope, quick, energy, last = lead.wave, lead.slope, lead.quick, band.energy, KEPT_TICKS - 1
+    first = KEPT_TICKS - band.count - SLOPE_REACH
+    for i in range(max(first, SLOPE_REACH), KEPT_TICKS):
+        slope[i] = wave[min(i + SLOPE_REACH, last)] - wave[i - SLOPE_REACH]
+        near, far = wave[min(i + 1, last)] - wave[i - 1], wave[min(i + 3, last)] - wave[i - 3]
+        quick[i] = QUICK_GAIN * (near - far / 3)
+    for i in range(max(first - 2 * ENVELOPE_REACH, 0), KEPT_TICKS):
+        energy[i] = slope[i] ** 2 + quick[i] ** 2
+    # Each sum takes the place of its first term, which no later one needs.
+    for at in range(first - 2 * ENVELOPE_REACH + 1, KEPT_TICKS - ENVELOPE_REACH + 1, LANES):
+        sums = splat(energy, 1e-30)
+        for j in range(2 * ENVELOPE_REACH - 1):
+            sums = sums + splat(energy, ENVELOPE_REACH - abs(j + 1 - ENVELOPE_REACH)) * load(energy, at + j)
+        store(energy, at, sums)
+    envelope, sums_from = lead.envelope[first - ENVELOPE_REACH :], energy[first - 2 * ENVELOPE_REACH + 1 :]
+    for i in range(len(envelope)):
+        envelope[i] = math.sqrt(sums_from[i]) * (lead.usable / ENVELOPE_REACH)
+    for i in range(KEPT_TICKS, len(energy)):
+        energy[i] = 0

@@ -6,26 +6,24 @@ best rejected candidate may fill a double interval, and a weak beat that splits 
 """
 
 import math
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcoder.arrays import Flags, Floats
-from streamcoder.monitor.beat_features import BEAT_FEATURES, cut_out_beat, describe_beat, describe_spike
-from streamcoder.monitor.classifier import Classifiers, Features
-from streamcoder.monitor.findings import LABELS, Label
-from streamcoder.monitor.levels import MILLIVOLT
-from streamcoder.monitor.preprocessing import KEPT_TICKS, FilteredLeads, ticks
-from streamcoder.monitor.qrs_features import (
-    LOOK_AHEAD,
-    PEAK_REACH,
-    QRS_FEATURES,
-    describe_candidate,
-    join,
-    next_peak,
-)
-from streamcoder.monitor.rr_intervals import LONGEST_INTERVAL, LONGEST_WAIT, RrIntervals
-from streamcoder.monitor.templates import DISTANCE, POINTS, Templates
+from streamcoder.kernels import Struct, inline, routine
+from streamcoder.monitor import beat_features, qrs_features, rr_intervals
+from streamcoder.monitor import templates as clustering
+from streamcoder.monitor.beat_features import BEAT_FEATURES
+from streamcoder.monitor.classifier import Classifiers, Features, classify, make_features, share
+from streamcoder.monitor.findings import LABELS
+from streamcoder.monitor.leads import KEPT_TICKS, POINTS, SLOPE, Leads, ticks
+from streamcoder.monitor.measures import copy
+from streamcoder.monitor.preprocessing import BandPass, index_of, sample_of
+from streamcoder.monitor.qrs_features import LOOK_AHEAD, PEAK_REACH, QRS_FEATURES
+from streamcoder.monitor.rr_intervals import LONGEST_INTERVAL, LONGEST_WAIT, RrIntervals, make_intervals
+from streamcoder.monitor.templates import ESTABLISHED, LONG_DOMINANCE, Templates, make_templates
 
 REFRACTORY = ticks(0.2)  # the heart cannot beat again sooner
 SMALLEST_QRS = 0.022  # mV of envelope, which a converter's last bit can reach
@@ -36,191 +34,258 @@ SEARCH_BACK_ODDS = -1.5  # where a regular rhythm lacks a beat
 EXTRA_BEAT_ODDS = 1.5  # where it has no room for one
 WARY_ODDS = 1.0  # more, where a tremor could pass for beats
 REGULAR = 0.08  # the median error of the dominant interval, as a share
-ON_TIME = 0.7, 1.2  # of the dominant interval
+SOONEST, LATEST = 0.7, 1.2  # of the dominant interval, for a beat that is on time
 LONGEST_FAST_INTERVAL = ticks(0.6)
 STRONG_PEAK = 0.35  # of the QRS level: a peak this high that is not yet classified may be a beat
+NEVER = -(2**62)  # the tick of a beat that there is not
+MOST_BEATS = KEPT_TICKS // REFRACTORY + 1  # that one search can settle
+VENTRICULAR = LABELS.index("V")
 
 
-@dataclass(frozen=True)
-class Detection:
+class Detection(NamedTuple):
     """A beat is `usual` if like a shape accepted as normal, and `known` if like any repeated."""
 
+    number: int  # among those of its search
     sample: int
-    label: Label
+    label: int  # its place in LABELS
     ventricular: float  # the log odds of that
     certainty: float  # the log odds that it is a beat at all
+    excess: float  # the least of the usable leads' excess atoms
     usual: bool
     known: bool
-    misfits: list[float]  # for each lead, the RMS difference from its template
-    waveform: Floats  # laid out like a template
-    usable: Flags
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    tick: int
-    log_odds: float
-    distance: float
+class Candidate(Struct):
+    tick: int = NEVER
+    log_odds: float = 0.0
+    distance: float = 0.0  # from the nearest established template
 
 
-class QrsDetector:
+class QrsDetector(Struct):
     """While `voting` is off, beats do not count towards which shape is dominant. `wary` asks more of them."""
 
-    def __init__(self, stats: Floats, classifiers: Classifiers) -> None:
-        leads = len(stats)
-        self.templates = Templates(leads)
-        self.voting, self.wary = True, False
-        self._stats = stats
-        self._classifiers = classifiers
-        self._intervals = RrIntervals()
-        self._qrs_features = Features(leads, QRS_FEATURES)
-        self._beat_features = Features(leads, BEAT_FEATURES)
-        self._beat = np.zeros((leads, 2, POINTS))
-        self._joint = np.zeros(KEPT_TICKS)
-        self.restart(0)
-
-    def restart(self, tick: int) -> None:
-        """Go on at `tick` after a break, remembering templates and intervals."""
-        self._next, self._last_peak = tick, tick - KEPT_TICKS
-        self.last_sure = tick  # of the latest sure beat, or of the break
-        self._held: _Candidate | None = None
-        self._runner_up: _Candidate | None = None
-        self._previous: int | None = None
-        self._previous_distance = 0.0
-        self._previous_slot = -1
-        self._previous_rr_ratio = 0.0
+    leads: Leads
+    band: BandPass
+    templates: Templates
+    intervals: RrIntervals
+    qrs: Features
+    qrs_rows: NDArray[Any]
+    beat: Features
+    beat_rows: NDArray[Any]
+    joint: Floats  # the leads' envelopes together
+    candidate: Candidate
+    held: Candidate
+    runner_up: Candidate
+    previous: Candidate  # the last beat that was released
+    detections: NDArray[Any]  # of the latest search, the first `found`
+    slopes: Floats  # theirs: beats x leads x POINTS
+    usable: Flags  # beats x leads
+    misfits: Floats  # each lead's least, since one odd beat is no noise
+    found: int = 0
+    voting: bool = True
+    wary: bool = False
+    established: bool = False  # some template is
+    searched: int = 0  # the tick up to which it has
+    last_peak: int = 0
+    last_sure: int = 0  # the tick of the latest sure beat, or of the break
+    previous_slot: int = -1
+    previous_rr_ratio: float = 0.0
 
     @property
     def holding(self) -> bool:
         """Whether a beat has been found that is still to be classified."""
-        return self._held is not None
+        return self.held.tick != NEVER
 
-    def search(self, filtered: FilteredLeads) -> list[Detection]:
-        """The beats that the new ticks settle."""
-        beats = []
-        index = filtered.index(self._next)
-        join(filtered.envelope, index - PEAK_REACH, self._stats, self._joint)
-        while (index := next_peak(self._joint, index)) < KEPT_TICKS - LOOK_AHEAD:
-            tick = index - filtered.index(0)
-            if self._held and tick - self._held.tick > LONGEST_WAIT:
-                beats += self.release(filtered)
-            visible = (filtered.envelope[:, index] > SMALLEST_QRS * self._stats[:, MILLIVOLT]).any()
-            if visible:
-                beats += self._consider(filtered, self._weigh(filtered, tick))
-            index += 1
-        self._next = max(self._next, filtered.end - LOOK_AHEAD)
-        if self._held and self._next - self._held.tick > LONGEST_WAIT:
-            beats += self.release(filtered)
-        return beats
+    def restart(self) -> None:
+        """Go on after a break, remembering templates and intervals."""
+        self.searched = self.last_sure = self.band.end
+        self.last_peak = self.band.end - KEPT_TICKS
+        self.held.tick = self.runner_up.tick = self.previous.tick = NEVER
+        self.previous.distance, self.previous_slot, self.previous_rr_ratio = 0.0, -1, 0.0
 
-    def next_possible_beat(self, filtered: FilteredLeads) -> int:
-        """The earliest sample at which an unreported beat could lie."""
-        if self._held:
-            return filtered.sample(self._held.tick)
-        strong = np.flatnonzero(self._joint[-LOOK_AHEAD:] > STRONG_PEAK)
-        return filtered.sample(filtered.end - LOOK_AHEAD + int(strong[0]) if len(strong) else filtered.end)
+    def beats(self) -> list[Detection]:
+        return list(map(Detection._make, self.detections[: self.found].tolist()))
 
-    def _consider(self, filtered: FilteredLeads, candidate: _Candidate) -> list[Detection]:
-        """Hold it if it is a beat, and return those that it settles."""
-        beats, held, runner_up, tick = [], self._held, self._runner_up, candidate.tick
-        earliest, latest = (max(share * self._intervals.dominant, REFRACTORY) for share in ON_TIME)
-        if candidate.log_odds >= SURE_BEAT:
-            self.last_sure = tick
-        if candidate.log_odds <= (LEAST_ODDS if self.templates.established.any() else FIRST_ODDS):
-            last = held.tick if held else self._previous
-            least = runner_up.log_odds if runner_up else SEARCH_BACK_ODDS
-            regular = self._intervals.irregularity < REGULAR
-            if regular and last is not None and tick - last > earliest and candidate.log_odds > least:
-                self._runner_up = candidate
-        elif held and tick - held.tick < REFRACTORY:
-            self._held = max(held, candidate, key=lambda one: one.log_odds)
-        else:
-            no_room = self._previous is not None and tick - self._previous < latest
-            if runner_up and earliest < tick - runner_up.tick < LONGEST_WAIT:
-                beats += self.release(filtered, runner_up.tick)
-                self._held = runner_up
-            elif held and no_room and held.log_odds < EXTRA_BEAT_ODDS:
-                self._held = None
-            beats += self.release(filtered, tick)
-            self._held, self._runner_up = candidate, None
-        return beats
 
-    def _weigh(self, filtered: FilteredLeads, tick: int) -> _Candidate:
-        features, templates = self._qrs_features, self.templates
-        index = filtered.index(tick)
-        features.sample = filtered.sample(tick)
-        np.greater(filtered.envelope[:, index], 0, out=features.usable)
-        comparison = templates.compare(filtered, tick, self._stats, features.usable)
-        distances = comparison[:, DISTANCE].tolist()
-        known = [(distance, slot) for slot, distance in enumerate(distances) if templates.established[slot]]
-        distance, nearest = min(known, default=(0.5, templates.dominant))
-        describe_candidate(
-            filtered.wave, filtered.slope, filtered.quick, filtered.sharp, filtered.envelope, index,
-            self._stats, features.usable, templates.waveforms, comparison, templates.dominant, nearest,
-            self._beat[0], features.named,
-        )  # fmt: skip
-        last, last_distance = self._previous, self._previous_distance
-        if self._held and tick - self._held.tick >= REFRACTORY:
-            last, last_distance = self._held.tick, self._held.distance
-        features.share(
-            joint_height=math.log(min(self._joint[index], 3)),
-            distance=math.sqrt(abs(distance)),
-            last_distance=math.sqrt(abs(last_distance)),
-            has_template=bool(known),
-            **self._intervals.candidate_features(LONGEST_INTERVAL if last is None else tick - last),
-        )
-        return _Candidate(tick, self._classifiers.qrs(features)[1] - WARY_ODDS * self.wary, distance)
+def make_detector(band: BandPass, classifiers: Classifiers) -> QrsDetector:
+    leads, count = band.leads, len(band.leads)
+    return QrsDetector(
+        leads,
+        band,
+        make_templates(leads),
+        make_intervals(),
+        *make_features(classifiers.qrs, count, QRS_FEATURES, 2),
+        *make_features(classifiers.beat, count, BEAT_FEATURES, len(LABELS)),
+        joint=np.zeros(KEPT_TICKS),
+        candidate=Candidate(),
+        held=Candidate(),
+        runner_up=Candidate(),
+        previous=Candidate(),
+        detections=np.zeros(MOST_BEATS, np.dtype(list(Detection.__annotations__.items()), align=True)),
+        slopes=np.zeros((MOST_BEATS, count, POINTS)),
+        usable=np.zeros((MOST_BEATS, count), np.bool_),
+        misfits=np.zeros(count),
+    )
 
-    def release(self, filtered: FilteredLeads, following: int | None = None) -> list[Detection]:
-        """Classify and learn the beat that is held, given the tick of the one `following` it."""
-        if (held := self._held) is None:
-            return []
-        features, stats = self._beat_features, self._stats
-        templates, intervals = self.templates, self._intervals
-        np.greater(filtered.envelope[:, filtered.index(held.tick)], 0, out=features.usable)
-        before = intervals.dominant if self._previous is None else held.tick - self._previous
-        after = LONGEST_WAIT if following is None else following - held.tick
-        rr_ratio = intervals.rr_ratio(before)
 
-        tick, comparison = templates.align(filtered, held.tick, stats, features.usable)
-        usual = templates.is_usual(comparison)
-        slot, shift = templates.assign(comparison)
-        index = filtered.index(tick + shift)
-        tallest = cut_out_beat(filtered.wave, filtered.slope, index, stats, features.usable, self._beat)
-        misfits = templates.misfits(slot, self._beat)
-        spike = describe_spike(filtered.sharp, filtered.envelope, index, features.usable, features.named)
-        templates.absorb(
-            slot, self._beat, stats, features.usable, rr_ratio, slot == self._previous_slot, spike
-        )
-        if self.voting:
-            templates.vote(slot, rr_ratio)
+@routine
+def search(detector: QrsDetector, to_the_end: bool) -> None:
+    """Find the beats that the new ticks settle. `to_the_end`, no more will come, so none stays held."""
+    band, held, index = detector.band, detector.held, index_of(detector.band, detector.searched)
+    detector.found = 0
+    qrs_features.join(detector.leads, index - PEAK_REACH, detector.joint)
+    index = qrs_features.next_peak(detector.joint, index)
+    while index < KEPT_TICKS - LOOK_AHEAD:
+        tick, visible = index - index_of(band, 0), False
+        if tick - held.tick > LONGEST_WAIT:
+            _release(detector, LONGEST_WAIT)
+        for lead in detector.leads:
+            visible |= lead.envelope[index] > SMALLEST_QRS * lead.millivolt
+        if visible:
+            _weigh(detector, tick)
+            _consider(detector)
+        index = qrs_features.next_peak(detector.joint, index + 1)
+    detector.searched = max(detector.searched, band.end - LOOK_AHEAD)
+    if to_the_end or detector.searched - held.tick > LONGEST_WAIT:
+        _release(detector, LONGEST_WAIT)
 
-        reference = templates.reference(slot, comparison)
-        distance, reference_shift = comparison[reference] if reference < len(comparison) else (0, shift)
-        own, usual_template = templates.waveforms[slot], templates.waveforms[reference]
-        offset = round((reference_shift - shift) / 2)
-        describe_beat(self._beat, own, usual_template, offset, stats, features.usable, features.named)
-        features.sample = filtered.sample(tallest - filtered.index(0))
-        features.share(
-            distance=math.sqrt(abs(distance)),
-            qrs_odds=min(held.log_odds, 4.0),
-            like_previous=slot == self._previous_slot,
-            previous_rr_ratio=self._previous_rr_ratio,
-            **intervals.beat_features(before, after),
-            **templates.features(slot, reference),
-        )
-        log_odds = self._classifiers.beat(features)
-        if templates.is_long_dominant(reference) and slot == reference and before > LONGEST_FAST_INTERVAL:
-            log_odds[LABELS.index("V")] = -math.inf  # however wide, as in pacing or a bundle branch block
-        label, ventricular = LABELS[log_odds.index(max(log_odds))], log_odds[LABELS.index("V")]
 
-        if self._previous is not None:
-            intervals.add(held.tick - self._previous, slot == reference, slot == self._previous_slot)
-        self._held, self._previous = None, held.tick
-        self._previous_slot, self._previous_distance = slot, held.distance
-        self._previous_rr_ratio = rr_ratio
-        if tallest - filtered.index(0) - self._last_peak < REFRACTORY // 2:  # two ends of one wide complex
-            return []
-        self._last_peak = tallest - filtered.index(0)
-        known, seen = bool(templates.established[slot]), (self._beat.copy(), features.usable.copy())
-        return [Detection(features.sample, label, ventricular, held.log_odds, usual, known, misfits, *seen)]
+@inline
+def next_possible_beat(detector: QrsDetector) -> int:
+    """The earliest sample at which an unreported beat could lie."""
+    ahead = LOOK_AHEAD
+    while ahead and not detector.joint[-ahead] > STRONG_PEAK:
+        ahead -= 1
+    held = detector.held.tick
+    return sample_of(detector.band, detector.band.end - ahead if held == NEVER else held)
+
+
+@inline
+def _move(candidate: Candidate, place: Candidate) -> None:
+    place.tick, place.log_odds, place.distance = candidate.tick, candidate.log_odds, candidate.distance
+    candidate.tick = NEVER
+
+
+@routine
+def _consider(detector: QrsDetector) -> None:
+    """Hold the candidate if it is a beat, and release those that it settles."""
+    candidate, held, runner_up = detector.candidate, detector.held, detector.runner_up
+    tick, log_odds, dominant = candidate.tick, candidate.log_odds, detector.intervals.dominant
+    soonest, latest = max(SOONEST * dominant, REFRACTORY), max(LATEST * dominant, REFRACTORY)
+    if log_odds >= SURE_BEAT:
+        detector.last_sure = tick
+    if log_odds <= (LEAST_ODDS if detector.established else FIRST_ODDS):
+        last = max(held.tick, detector.previous.tick)
+        least = SEARCH_BACK_ODDS if runner_up.tick == NEVER else runner_up.log_odds
+        regular = detector.intervals.irregularity < REGULAR
+        if regular and last != NEVER and tick - last > soonest and log_odds > least:
+            _move(candidate, runner_up)
+    elif tick - held.tick < REFRACTORY:
+        if log_odds > held.log_odds:
+            _move(candidate, held)
+    else:
+        if soonest < tick - runner_up.tick < LONGEST_WAIT:
+            _release(detector, runner_up.tick - held.tick)
+            _move(runner_up, held)
+        elif tick - detector.previous.tick < latest and held.log_odds < EXTRA_BEAT_ODDS:
+            held.tick = NEVER
+        _release(detector, tick - held.tick)
+        _move(candidate, held)
+        runner_up.tick = NEVER
+
+
+@routine
+def _look_at(detector: QrsDetector, features: Features, index: int) -> None:
+    for i in range(len(detector.leads)):
+        features.usable[i] = detector.leads[i].envelope[index] > 0
+
+
+@routine
+def _weigh(detector: QrsDetector, tick: int) -> None:
+    """Make the peak at `tick` the candidate."""
+    features, templates, index = detector.qrs, detector.templates, index_of(detector.band, tick)
+    features.sample = sample_of(detector.band, tick)
+    _look_at(detector, features, index)
+    clustering.compare(templates, index, features.usable)
+    nearest, distance, detector.established = templates.dominant, 0.5, False
+    for slot in range(templates.count):
+        cluster = templates.clusters[slot]
+        if cluster.beats >= ESTABLISHED and (cluster.distance < distance or not detector.established):
+            nearest, distance, detector.established = slot, cluster.distance, True
+    for i in range(len(detector.leads)):
+        if features.usable[i]:
+            qrs_features.describe_candidate(detector.leads[i], index, templates, nearest, detector.qrs_rows[i])
+    held, row = detector.held, detector.qrs_rows[0]
+    last = held if held.tick != NEVER and tick - held.tick >= REFRACTORY else detector.previous
+    row.joint_height, row.has_template = math.log(min(detector.joint[index], 3)), detector.established
+    row.distance, row.last_distance = math.sqrt(abs(distance)), math.sqrt(abs(last.distance))
+    rr_intervals.describe_candidate_time(detector.intervals, min(tick - last.tick, LONGEST_INTERVAL), row)
+    share(features, qrs_features.SHARED_FROM, qrs_features.SHARED_TO)
+    classify(features)
+    candidate = detector.candidate
+    candidate.tick, candidate.distance = tick, distance
+    candidate.log_odds = features.log_odds[1] - WARY_ODDS * detector.wary
+
+
+@routine
+def _release(detector: QrsDetector, after: int) -> None:
+    """Classify and learn the beat that is held, if any, given the ticks `after` it that have no other."""
+    held, previous, band = detector.held, detector.previous, detector.band
+    if held.tick == NEVER:
+        return
+    features, templates, intervals = detector.beat, detector.templates, detector.intervals
+    detection, row, usable = detector.detections[detector.found], detector.beat_rows[0], detector.beat.usable
+    _look_at(detector, features, index_of(band, held.tick))
+    before = intervals.dominant if previous.tick == NEVER else held.tick - previous.tick
+    rr_intervals.describe_beat_time(intervals, before, float(after), row)
+
+    index = clustering.align(templates, index_of(band, held.tick), usable)
+    detection.usual = clustering.is_usual(templates)
+    slot = clustering.assign(templates)
+    cluster, repeated = templates.clusters[slot], slot == detector.previous_slot
+    shift = cluster.shift if cluster.beats else 0
+    peak = beat_features.cut_out_beat(detector.leads, index + shift, usable) - index_of(band, 0)
+    distinct = peak - detector.last_peak >= REFRACTORY // 2  # or these are two ends of one wide complex
+    _note_leads(detector, slot, distinct)
+    spike = beat_features.describe_spike(detector.leads, index + shift, usable, detector.beat_rows)
+    clustering.absorb(templates, slot, usable, row.rr_ratio, repeated, spike)
+    if detector.voting:
+        clustering.vote(templates, slot, row.rr_ratio)
+
+    reference = clustering.choose_reference(templates, slot, row)
+    offset = round((templates.clusters[reference].shift - shift) / 2)
+    beat_features.describe_beat(detector.leads, slot, reference, offset, usable, detector.beat_rows)
+    row.qrs_odds, row.like_previous = min(held.log_odds, 4.0), repeated
+    row.previous_rr_ratio, features.sample = detector.previous_rr_ratio, sample_of(band, peak)
+    share(features, beat_features.SHARED_FROM, features.values.shape[1])
+    classify(features)
+    if slot == reference and cluster.dominant_beats >= LONG_DOMINANCE and before > LONGEST_FAST_INTERVAL:
+        features.log_odds[VENTRICULAR] = -math.inf  # however wide, as in pacing or a bundle branch block
+    detection.number, detection.sample, detection.label = detector.found, features.sample, 0
+    for label in range(len(features.log_odds)):
+        if features.log_odds[label] > features.log_odds[detection.label]:
+            detection.label = label
+    detection.ventricular, detection.certainty = features.log_odds[VENTRICULAR], held.log_odds
+    detection.known = cluster.beats >= ESTABLISHED
+
+    if previous.tick != NEVER:
+        rr_intervals.add_interval(intervals, before, slot == reference, repeated)
+    _move(held, previous)
+    detector.previous_slot, detector.previous_rr_ratio = slot, row.rr_ratio
+    if distinct:
+        detector.last_peak = peak
+        detector.found += 1
+
+
+@routine
+def _note_leads(detector: QrsDetector, slot: int, distinct: bool) -> None:
+    """Keep what is needed later of each lead's beat."""
+    found, excess = detector.found, math.inf
+    for i in range(len(detector.leads) if distinct else 0):
+        lead = detector.leads[i]
+        misfit = clustering.misfit(detector.templates, slot, lead)
+        detector.misfits[i] = min(detector.misfits[i], misfit) if found else misfit
+        copy(lead.beat[SLOPE], 1, detector.slopes[found, i])
+        detector.usable[found, i] = detector.beat.usable[i]
+        excess = min(excess, lead.excess) if detector.beat.usable[i] else excess
+    detector.detections[found].excess = excess if excess < math.inf else 0.0

@@ -1,85 +1,97 @@
 """RR intervals, in ticks, as features."""
 
 import math
-from collections import deque
-from itertools import pairwise
+from typing import Any
 
-from streamcoder.monitor.levels import RunningQuantile
-from streamcoder.monitor.preprocessing import TICK_RATE, ticks
+import numpy as np
+
+from streamcoder.arrays import Floats
+from streamcoder.kernels import Struct, inline, routine
+from streamcoder.monitor.leads import TICK_RATE, ticks
+from streamcoder.monitor.measures import RunningQuantile, copy, mean, running_quantile, take_in
 
 LONGEST_WAIT = ticks(1.2)  # for the next beat, whose time tells of this one's kind
 LONGEST_INTERVAL = ticks(2.4)  # that still counts towards the dominant interval
 RESTING_INTERVAL = ticks(0.8)  # assumed until there are beats
+RECENT = 10  # intervals
 
 
-class RrIntervals:
+class RrIntervals(Struct):
     """The `mean` of recent RR intervals, and the median of those between `dominant` beats."""
 
-    def __init__(self) -> None:
-        self.mean = self.dominant = float(RESTING_INTERVAL)
-        self.irregularity = 0.1
-        self._all: deque[int] = deque(maxlen=10)
-        self._dominant = RunningQuantile(9)
-        self._errors = RunningQuantile(15)
-        self._long = RunningQuantile(150, 0.6)
-        self._unpaired = 0
-        self._before_jump = 0  # the interval before a sudden quickening, for as long as that lasts
+    recent: Floats  # the latest last, of which `known` exist
+    between_dominant: RunningQuantile
+    errors: RunningQuantile
+    long: RunningQuantile
+    steps: RunningQuantile  # work space
+    known: int = 0
+    mean: float = RESTING_INTERVAL
+    dominant: float = RESTING_INTERVAL
+    irregularity: float = 0.1
+    unpaired: int = 0
+    before_jump: int = 0  # the interval before a sudden quickening, for as long as that lasts
 
-    def add(self, interval: int, dominant: bool, repeated: bool) -> None:
-        """Add the interval before a beat. `repeated` says that it is of the same cluster as the last."""
-        if interval > LONGEST_INTERVAL:
-            return
-        if interval > 0.9 * self._before_jump:
-            self._before_jump = 0
-        if not self._before_jump and self._all and interval < 0.8 * min(self._all[-1], self.dominant):
-            self._before_jump = round(self.dominant)
-        self._all.append(interval)
-        self._long.add(interval)
-        self.mean = sum(self._all) / len(self._all)
-        self._unpaired += 1
-        if dominant and not repeated and self._unpaired > len(self._all):  # as in bigeminy
-            self._dominant.add(self.mean)
-        elif dominant and repeated:
-            self._unpaired = 0
-            self._errors.add(abs(math.log(interval / self.dominant)))
-            self._dominant.add(interval)
-            self.irregularity = min(self._errors.value, 0.3)
-        self.dominant = self._dominant.value or self.mean
 
-    def rr_ratio(self, before: float) -> float:
-        """The log of an interval over the dominant one: below 0 for a premature beat."""
-        return min(math.log(before / self.dominant), 0.5)
+def make_intervals() -> RrIntervals:
+    dominant, errors, steps = map(running_quantile, (9, 15, RECENT))
+    return RrIntervals(np.zeros(RECENT), dominant, errors, running_quantile(150, 0.6), steps)
 
-    def candidate_features(self, since: int) -> dict[str, float]:
-        """Of a candidate that comes `since` ticks after the last beat."""
-        since = min(since, LONGEST_INTERVAL)
-        ratio = min(math.log(since / self.dominant), 0.3)
-        return {
-            "rr_ratio": ratio,
-            "rr_deviation": min(abs(ratio), 0.3),
-            "rr_over_mean": min(math.log(since / self.mean), 0.3),
-            "rr_seconds": min(since / TICK_RATE, 0.5),
-            "irregularity": self.irregularity,
-        }
 
-    def beat_features(self, before: float, after: float) -> dict[str, float]:
-        """Of a beat between these two intervals."""
-        earlier = [before] * 3 + [*self._all]
-        steps = sorted(abs(math.log(one / other)) for one, other in pairwise([*self._all, before]))
-        return {
-            "rr_over_last": math.log(before / earlier[-1]),
-            "rr_over_second_last": math.log(before / earlier[-2]),
-            "rr_over_long": math.log(before / (self._long.value or before)),
-            "rr_over_jump": math.log(before / (self._before_jump or before)),
-            "least_steps": math.sqrt(steps[len(steps) // 4]) if steps else 0.2,
-            "usual_step": math.sqrt(steps[len(steps) // 2]) if steps else 0.2,
-            "steadiness": math.log(min(abs(before - earlier[-1]), abs(after - before)) + 1),
-            "intervals_known": min(len(self._long), 8) / 8,
-            "rr_ratio": self.rr_ratio(before),
-            "rr_over_mean": min(math.log(before / self.mean), 0.5),
-            "next_rr_ratio": math.log(after / min(self.dominant, LONGEST_WAIT)),
-            "next_rr_over_rr": math.log(after / min(before, LONGEST_WAIT)),
-            "uncompensated": min(abs(math.log((before + after) / (2 * self.dominant))), 0.5),
-            "rr_over_resting": math.log(min(before, LONGEST_WAIT) / RESTING_INTERVAL),
-            "irregularity": self.irregularity,
-        }
+@routine
+def add_interval(intervals: RrIntervals, interval: float, dominant: bool, repeated: bool) -> None:
+    """Add the interval before a beat. `repeated` says that it is of the same cluster as the last."""
+    if interval > LONGEST_INTERVAL:
+        return
+    recent = intervals.recent
+    if interval > 0.9 * intervals.before_jump:
+        intervals.before_jump = 0
+    if not intervals.before_jump and interval < 0.8 * min(recent[-1], intervals.dominant):
+        intervals.before_jump = round(intervals.dominant)
+    copy(recent[1:], 1, recent[:-1])
+    recent[-1], intervals.known = interval, min(intervals.known + 1, RECENT)
+    take_in(intervals.long, interval)
+    intervals.mean = mean(recent[-intervals.known :])
+    intervals.unpaired += 1
+    if dominant and not repeated and intervals.unpaired > intervals.known:  # as in bigeminy
+        take_in(intervals.between_dominant, intervals.mean)
+    elif dominant and repeated:
+        intervals.unpaired = 0
+        take_in(intervals.errors, abs(math.log(interval / intervals.dominant)))
+        take_in(intervals.between_dominant, interval)
+        intervals.irregularity = min(intervals.errors.value, 0.3)
+    intervals.dominant = intervals.between_dominant.value or intervals.mean
+
+
+@inline
+def describe_candidate_time(intervals: RrIntervals, since: int, row: Any) -> None:
+    """Of a candidate that comes `since` ticks after the last beat."""
+    row.rr_ratio = min(math.log(since / intervals.dominant), 0.3)
+    row.rr_deviation = min(abs(row.rr_ratio), 0.3)
+    row.rr_over_mean = min(math.log(since / intervals.mean), 0.3)
+    row.rr_seconds, row.irregularity = min(since / TICK_RATE, 0.5), intervals.irregularity
+
+
+@routine
+def describe_beat_time(intervals: RrIntervals, before: float, after: float, row: Any) -> None:
+    """Of a beat between these two intervals. Its `rr_ratio` is below 0 if it is premature."""
+    recent, known, steps, later = intervals.recent, intervals.known, intervals.steps, before
+    steps.count = 0
+    for back in range(1, known + 1):
+        take_in(steps, abs(math.log(recent[-back] / later)))
+        later = recent[-back]
+    last = recent[-1] or before
+    row.rr_over_last = math.log(before / last)
+    row.rr_over_second_last = math.log(before / (recent[-2] or before))
+    row.rr_over_long = math.log(before / (intervals.long.value or before))
+    row.rr_over_jump = math.log(before / (intervals.before_jump or before))
+    row.least_steps = math.sqrt(steps.ordered[known // 4]) if known else 0.2
+    row.usual_step = math.sqrt(steps.value) if known else 0.2
+    row.steadiness = math.log(min(abs(before - last), abs(after - before)) + 1)
+    row.intervals_known = min(known, 8) / 8
+    row.rr_ratio = min(math.log(before / intervals.dominant), 0.5)
+    row.rr_over_mean = min(math.log(before / intervals.mean), 0.5)
+    row.next_rr_ratio = math.log(after / min(intervals.dominant, LONGEST_WAIT))
+    row.next_rr_over_rr = math.log(after / min(before, LONGEST_WAIT))
+    row.uncompensated = min(abs(math.log((before + after) / (2 * intervals.dominant))), 0.5)
+    row.rr_over_resting = math.log(min(before, LONGEST_WAIT) / RESTING_INTERVAL)
+    row.irregularity = intervals.irregularity

@@ -7,7 +7,7 @@ import numpy as np
 from streamcoder.arrays import Floats, bridge
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
-from streamcoder.sparse import Column, Dictionary, Found, Pursuit, default_shape, dictionary_for
+from streamcoder.sparse import Column, Dictionary, Pursuit, default_shape, dictionary_for
 
 ERROR = 0.025  # mV RMS: the paper's PRD of 0.53 on MIT-BIH, and well above the coder's default bound
 MOST_ATOMS = 128  # of a segment: more than any ECG needs, and a bound on what noise costs
@@ -18,11 +18,8 @@ def dictionary_at(rate: float) -> Dictionary:
     return dictionary_for(default_shape(rate))
 
 
-def pursue(dictionary: Dictionary, samples: Floats, millivolts: Floats) -> Found:
-    """Approximate leads x samples to ERROR. `millivolts` holds the size of 1 mV in each lead's unit."""
-    length = dictionary.shape.length
-    pursuit = Pursuit(dictionary, min(MOST_ATOMS, length // 2))
-    return pursuit.run(samples, millivolts * (ERROR * math.sqrt(length)))
+def pursuit_in(dictionary: Dictionary) -> Pursuit:
+    return Pursuit(dictionary, min(MOST_ATOMS, dictionary.shape.length // 2))
 
 
 def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:
@@ -44,7 +41,7 @@ def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:
         return []
     calibrated = block.signal.leads[lead].counts_per_mv is not None
     millivolt = 1.0 if calibrated else np.ptp(samples) / TYPICAL_SWING or 1.0
-    found = pursue(dictionary, samples[None], np.array([millivolt]))
+    found = pursuit_in(dictionary).run(samples[None], np.array([millivolt * (ERROR * math.sqrt(length))]))
     return [
         (_label(dictionary.columns[atom]), coefficient, coefficient * dictionary.atoms[covered, atom])
         for atom, coefficient in zip(found.indices[0], found.coefficients[0].tolist(), strict=True)

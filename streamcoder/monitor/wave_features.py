@@ -2,18 +2,19 @@
 
 from typing import Any
 
-from streamcoder.arrays import Flags, Floats
-from streamcoder.kernels import kernel
+import numpy as np
+
+from streamcoder.arrays import Floats
+from streamcoder.kernels import routine
 from streamcoder.monitor.classifier import feature_layout
-from streamcoder.monitor.levels import AGREEMENT, EXCESS, MILLIVOLT, USUAL_LEVEL
-from streamcoder.monitor.measures import TINY, log_ratio, mean, outline, peak
-from streamcoder.monitor.preprocessing import ticks
+from streamcoder.monitor.leads import Traces, ticks
+from streamcoder.monitor.measures import TINY, copy, log_ratio, mean, outline, peak, sum_of_products
 
 WINDOW = ticks(3.0)
 STRIDE = ticks(0.012)  # the low-pass leaves nothing faster
-LAGS = (1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30, 37)  # strides: from 12 ms to 0.44 s
+LAGS = np.array([1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30, 37])  # strides: from 12 ms to 0.44 s
 POINTS = WINDOW // 4  # of the waveform, at 62.5 Hz
-RESTS = (0.1, 0.2, 0.35, 0.5)  # shares of the highest envelope
+RESTS = np.array([0.1, 0.2, 0.35, 0.5])  # shares of the highest envelope
 WAVE_FEATURES = feature_layout(
     "peak_mv peak_over_usual excess_atoms agreement",
     "evenness kurtosis mean_over_peak mean_mv deepest_trough highest_after_trough",
@@ -23,40 +24,31 @@ WAVE_FEATURES = feature_layout(
 )
 
 
-@kernel
-def describe_waves(
-    wave: Floats, slope: Floats, envelope: Floats, stats: Floats, usable: Flags, features: Any
-) -> None:
-    for lead in range(len(slope)):
-        if not usable[lead]:
-            continue
-        row, slopes, heights = features[lead], slope[lead, -WINDOW:], envelope[lead, -WINDOW:]
-        size = energy = fourth = TINY
-        for i in range(0, WINDOW, STRIDE):
-            size += abs(slopes[i])
-            energy += slopes[i] ** 2
-            fourth += slopes[i] ** 4
-        highest, count = peak(heights), WINDOW / STRIDE
-        row.peak_mv = log_ratio(min(highest, 0.5 * stats[lead, MILLIVOLT]), 0.1 * stats[lead, MILLIVOLT])
-        row.peak_over_usual = log_ratio(highest, stats[lead, USUAL_LEVEL])
-        row.excess_atoms, row.agreement = stats[lead, EXCESS], stats[lead, AGREEMENT]
-        outline(wave[lead], wave.shape[1] - 1, 4, 0.005 * stats[lead, MILLIVOLT], row.waveform)
-        row.evenness = log_ratio(size**2, count * energy)
-        row.kurtosis = log_ratio(count * fourth, 3 * energy**2)
-        row.mean_over_peak = log_ratio(mean(heights), highest)
-        faint = 0.06 * stats[lead, MILLIVOLT]
-        row.mean_mv = log_ratio(min(mean(heights), faint), faint)
-        row.deepest_trough, row.highest_after_trough = 1.0, -1.0  # of the slope's autocorrelation
-        for j in range(len(LAGS)):
-            product = 0.0
-            for i in range(STRIDE * LAGS[j], WINDOW, STRIDE):
-                product += slopes[i] * slopes[i - STRIDE * LAGS[j]]
-            row.autocorrelation[j] = product / energy
-            row.deepest_trough = min(row.deepest_trough, row.autocorrelation[j])
-            if row.deepest_trough < 0:
-                row.highest_after_trough = max(row.highest_after_trough, row.autocorrelation[j])
-        for j in range(len(RESTS)):
-            resting = 0
-            for i in range(0, WINDOW, STRIDE):
-                resting += heights[i] < RESTS[j] * highest
-            row.resting[j] = resting / count
+@routine
+def describe_waves(lead: Traces, work: Floats, row: Any) -> None:
+    """Fill the lead's WAVE_FEATURES. `work` has a place for each stride of the window."""
+    heights, count, faint = lead.envelope[-WINDOW:], len(work), 0.06 * lead.millivolt
+    highest, usual = peak(heights), mean(heights)
+    row.peak_mv = log_ratio(min(highest, 0.5 * lead.millivolt), 0.1 * lead.millivolt)
+    row.peak_over_usual = log_ratio(highest, lead.usual_level)
+    row.excess_atoms, row.agreement = lead.excess, lead.agreement
+    row.mean_over_peak, row.mean_mv = log_ratio(usual, highest), log_ratio(min(usual, faint), faint)
+    outline(lead.wave, len(lead.wave) - 1, 4, 0.005 * lead.millivolt, row.waveform)
+    copy(heights, STRIDE, work)
+    for j in range(len(RESTS)):
+        resting = 0
+        for height in work:
+            resting += height < RESTS[j] * highest
+        row.resting[j] = resting / count
+
+    copy(lead.slope[-WINDOW:], STRIDE, work)
+    size = energy = fourth = TINY
+    for slope in work:
+        size, energy, fourth = size + abs(slope), energy + slope**2, fourth + slope**4
+    row.evenness, row.kurtosis = log_ratio(size**2, count * energy), log_ratio(count * fourth, 3 * energy**2)
+    row.deepest_trough, row.highest_after_trough = 1.0, -1.0  # of the slope's autocorrelation
+    for j in range(len(LAGS)):
+        likeness = row.autocorrelation[j] = sum_of_products(work[LAGS[j] :], work) / energy
+        row.deepest_trough = min(row.deepest_trough, likeness)
+        if row.deepest_trough < 0:
+            row.highest_after_trough = max(row.highest_after_trough, likeness)

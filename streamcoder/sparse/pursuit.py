@@ -1,6 +1,8 @@
 """Pursuit of many segments to a tolerance each, checked on the true residual in float64."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +34,7 @@ class Found:
         return np.fromiter(map(len, self.indices), np.int64)
 
 
-class _Batch(Struct):
+class Batch(Struct):
     """Segments to pursue, and room for the results."""
 
     bands: Bands
@@ -73,21 +75,35 @@ class Pursuit:
                 found.indices[segment], found.coefficients[segment] = again.indices[i], again.coefficients[i]
         return found
 
-    def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
-        dictionary = self._dictionary
+    def make_batch(self, segments: Floats, tolerances: Floats) -> Batch:
         count, room = len(segments), len(segments) * self._max_atoms
         atoms = np.zeros(count + 1, np.int64), np.empty(room, np.int32), np.empty(room)
         fits = np.empty_like(segments), np.empty(count), np.empty(count, np.bool_)
-        batch = _Batch(dictionary.bands, segments, tolerances, floor, *atoms, *fits)
-        with borrow(make_work, dictionary, dtype, self._max_atoms) as work:
-            _pursue(tables_for(dictionary, dtype), work, batch)
+        return Batch(self._dictionary.bands, segments, tolerances, self._floor, *atoms, *fits)
+
+    @contextmanager
+    def workspace(self, dtype: Any = np.float32) -> Iterator[tuple[Tables, Work]]:
+        """What `pursue_batch` needs besides a batch."""
+        with borrow(make_work, self._dictionary, dtype, self._max_atoms) as work:
+            yield tables_for(self._dictionary, dtype), work
+
+    def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
+        batch = self.make_batch(segments, tolerances)
+        batch.floor = floor
+        with self.workspace(dtype) as (tables, work):
+            _pursue(tables, work, batch)
         ends = batch.ends.tolist()
         indices, coefficients = split_at(batch.indices, ends), split_at(batch.coefficients, ends)
         return Found(indices, coefficients, batch.approximations, batch.errors), batch.doubtful
 
 
 @kernel
-def _pursue(tables: Tables, work: Work, batch: _Batch) -> None:
+def _pursue(tables: Tables, work: Work, batch: Batch) -> None:
+    pursue_batch(tables, work, batch)
+
+
+@routine
+def pursue_batch(tables: Tables, work: Work, batch: Batch) -> None:
     for first in range(0, len(batch.segments), BATCH):
         slots = min(BATCH, len(batch.segments) - first)
         for slot in range(slots):
@@ -108,7 +124,7 @@ def _stage(tables: Tables, work: Work, slot: int, segment: Floats) -> None:
 
 
 @inline
-def _pursue_one(tables: Tables, work: Work, batch: _Batch, i: int) -> None:
+def _pursue_one(tables: Tables, work: Work, batch: Batch, i: int) -> None:
     segment, tolerance = batch.segments[i], batch.tolerances[i]
     limit = len(work.z) - int(tables.centred)
     mean, whole = moments(segment, tables.centred)
@@ -135,7 +151,7 @@ def _pursue_one(tables: Tables, work: Work, batch: _Batch, i: int) -> None:
 
 @routine
 def _deliver(
-    tables: Tables, work: Work, batch: _Batch, i: int, steps: int, mean: float, energy: float
+    tables: Tables, work: Work, batch: Batch, i: int, steps: int, mean: float, energy: float
 ) -> float:
     """Write the fit of the first `steps` atoms as the result of segment i. Returns its squared error."""
     segment = batch.segments[i]

@@ -1,0 +1,182 @@
+"""The monitor's work on samples, as two kernels for each segment.
+
+    scan_waves:  lead quality -> local sr -> band-pass -> waves
+    scan_beats:  QRS detection -> evidence of noise
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcoder.arrays import Counts, Floats
+from streamcoder.block import MISSING, sample_scales
+from streamcoder.kernels import Struct, inline, kernel, routine
+from streamcoder.monitor import noise, preprocessing, qrs, quality
+from streamcoder.monitor.classifier import Classifiers, Features, classify, make_features
+from streamcoder.monitor.leads import TICK_RATE, ticks
+from streamcoder.monitor.preprocessing import BandPass, make_band_pass
+from streamcoder.monitor.qrs import QrsDetector, make_detector
+from streamcoder.monitor.qrs_features import LOOK_AHEAD
+from streamcoder.monitor.quality import FLAT_SEGMENTS, INTERFERENCE, OFF, USABLE, LeadQuality, make_quality, would_show_beats
+from streamcoder.monitor.sparsity import ERROR
+from streamcoder.monitor.ventricular import Waves
+from streamcoder.monitor.wave_features import STRIDE, WAVE_FEATURES, WINDOW, describe_waves
+from streamcoder.signal import Signal
+from streamcoder.sparse.pursuit import Batch, Pursuit, pursue_batch
+from streamcoder.sparse.tables import Tables, Work
+
+LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
+LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing else explains it
+
+
+class Scanner(Struct):
+    """One stream's. The caller puts a segment into `counts`."""
+
+    counts: Counts  # leads x samples
+    baselines: Floats  # with the gains, they give the unit of `Block.samples`
+    gains: Floats
+    batch: Batch  # its segments are in that unit, with missing samples bridged
+    all_leads: list[LeadQuality]
+    leads: list[LeadQuality]  # those that may be an ECG
+    band: BandPass
+    detector: QrsDetector
+    waves: Features
+    wave_rows: NDArray[Any]
+    work: Floats
+    finds_beats: bool
+    # What the latest segment says of the leads that may be an ECG:
+    any_usable: bool = False
+    all_quiet: bool = False  # of the usable ones
+    all_faint: bool = False  # the same: so faint that a tremor could hide beats or pass for them
+    drowned: bool = False  # those that would show beats are all so faint
+    coverage: float = 0.0  # of the one among those with most samples: their share
+    unreadable: bool = False  # no beats can be told
+
+
+def make_scanner(signal: Signal, pursuit: Pursuit, length: int, classifiers: Classifiers) -> Scanner:
+    all_leads = [make_quality(index, lead) for index, lead in enumerate(signal.leads)]
+    leads = [one for one, lead in zip(all_leads, signal.leads, strict=True) if lead._may_be_ecg] or all_leads
+    most_samples = max(length, math.ceil(LOOK_AHEAD * signal.rate / TICK_RATE) + 1)
+    band = make_band_pass([lead.traces for lead in leads], signal.rate, most_samples)
+    baselines, gains = np.array(sample_scales(signal), float)
+    return Scanner(
+        np.zeros((len(all_leads), length), np.int32),
+        baselines,
+        gains,
+        pursuit.make_batch(np.zeros((len(all_leads), length)), np.zeros(len(all_leads))),
+        all_leads,
+        leads,
+        band,
+        make_detector(band, classifiers),
+        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, len(Waves._fields)),
+        work=np.zeros(WINDOW // STRIDE),
+        finds_beats=signal.rate >= LOWEST_RATE,
+    )
+
+
+@kernel
+def scan_waves(scanner: Scanner, tables: Tables, work: Work, start: int, end: int, learn: bool, settled: bool) -> None:
+    """Take the segment of which the stream covers `start` to `end`. While it may `learn`, that becomes usual."""
+    batch, length, all_tiny = scanner.batch, scanner.counts.shape[1], True
+    for lead in scanner.all_leads:
+        lead.present = _convert(scanner, lead.index, start % length, end - start) / (end - start)
+        quality.add_swing(lead, batch.segments[lead.index], learn, settled)
+    for lead in scanner.leads:
+        all_tiny &= quality.is_tiny(lead)
+    for lead in scanner.all_leads:
+        quality.set_scale(lead, all_tiny)
+        batch.tolerances[lead.index] = lead.traces.millivolt * (ERROR * math.sqrt(length))
+    _inspect(scanner, start)
+    pursue_batch(tables, work, batch)
+    for lead in scanner.all_leads:
+        lead.atoms = max(batch.ends[lead.index + 1] - batch.ends[lead.index], 1)
+    if scanner.finds_beats:
+        for i in range(len(scanner.leads)):
+            lead = scanner.leads[i]
+            lead.traces.usable = lead.state == USABLE
+            preprocessing.put_in(scanner.band, i, batch.segments[lead.index], lead.present > 0)
+        preprocessing.advance(scanner.band, length)
+        _classify_waves(scanner, end, learn, settled)
+
+
+@routine
+def _convert(scanner: Scanner, lead: int, first: int, count: int) -> int:
+    """Bridge what is missing, or lies outside `count` samples from the `first`. Returns how many exist."""
+    counts, samples = scanner.counts[lead, first : first + count], scanner.batch.segments[lead]
+    baseline, gain, inside, present = scanner.baselines[lead], scanner.gains[lead], samples[first:], 0
+    for t in range(len(counts)):
+        inside[t] = (counts[t] - baseline) / gain
+        present += counts[t] != MISSING
+    known = -1
+    for t in range(len(samples) + 1 if present < len(samples) else 0):
+        if t == len(samples) or (first <= t < first + count and counts[t - first] != MISSING):
+            right = samples[t] if t < len(samples) else samples[known] if present else 0.0
+            left = samples[known] if known >= 0 else right
+            for between in range(known + 1, t):
+                samples[between] = (right - left) / (t - known) * (between - known) + left
+            known = t
+    return present
+
+
+@routine
+def _inspect(scanner: Scanner, start: int) -> None:
+    any_off = False
+    for lead in scanner.leads:
+        quality.inspect(lead, scanner.batch.segments[lead.index], start)
+        any_off |= _is_newly_flat(lead) and lead.state == OFF
+    for lead in scanner.leads:
+        if any_off and _is_newly_flat(lead):  # they share the cause
+            lead.state = OFF
+
+
+@inline
+def _is_newly_flat(lead: LeadQuality) -> bool:
+    return 0 < lead.flat_segments <= FLAT_SEGMENTS and lead.present > 0
+
+
+@routine
+def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> None:
+    waves, any_distinct, scanner.coverage = scanner.waves, False, 0.0
+    scanner.any_usable, scanner.all_quiet, scanner.all_faint = False, True, True
+    for i in range(len(scanner.leads)):
+        lead = scanner.leads[i]
+        quality.measure(lead, scanner.band.count, learn, settled)
+        waves.usable[i] = lead.state == USABLE
+        if would_show_beats(lead):
+            scanner.coverage, any_distinct = max(scanner.coverage, lead.present), any_distinct or not lead.indistinct
+        if waves.usable[i]:
+            scanner.any_usable = True
+            scanner.all_quiet &= lead.quiet
+            scanner.all_faint &= lead.indistinct
+            describe_waves(lead.traces, scanner.work, scanner.wave_rows[i])
+    scanner.drowned = scanner.coverage > 0 and not any_distinct
+    if scanner.any_usable:
+        waves.sample = end
+        classify(waves)
+
+
+@kernel
+def scan_beats(scanner: Scanner, held: int, quiet: bool, suspected: bool, named: bool, pausing: bool) -> int:
+    """Find the beats, and weigh each lead's noise. Returns the earliest sample of a beat that is still to come.
+
+    It is told whether the waves are `quiet`, a ventricular rhythm is `suspected` or `named`, or a pause is open.
+    Before a break, it only finds the beats, with the `held` samples that follow the last segment.
+    """
+    detector = scanner.detector
+    if held:
+        preprocessing.advance(scanner.band, held)
+    qrs.search(detector, held > 0)
+    beatless = scanner.band.end - detector.last_sure > LONGEST_BEATLESS and not quiet
+    scanner.unreadable = (beatless or scanner.drowned) and not (suspected or pausing)
+    for i in range(0 if held else len(scanner.leads)):
+        lead = scanner.leads[i]
+        if detector.found or detector.held.tick == qrs.NEVER:
+            lead.traces.misfit = detector.misfits[i] if detector.found else -1.0
+        if lead.state == USABLE and not scanner.unreadable:
+            # A suspicion keeps noise from being raised, but does not end it.
+            noise.weigh(lead.noise, lead.traces, named or (suspected and not lead.noise.open))
+        else:
+            lead.noise.evidence = 1.0 if lead.state == USABLE or lead.state == INTERFERENCE else -1.0
+    return qrs.next_possible_beat(detector)
