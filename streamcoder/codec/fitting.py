@@ -144,7 +144,7 @@ def start_pursuit(fitter: Fitter, original: Counts, prediction: Ints) -> None:
     for t in range(len(target)):
         fitter.work.segments[0, t] = target[t] - mean
     fitter.mean = mean
-    oomp.correlate_first(fitter.tables, fitter.work)
+    oomp.correlate_one(fitter.tables, fitter.work, 0)
     restart_pursuit(fitter)
 
 

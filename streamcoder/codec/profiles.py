@@ -21,7 +21,7 @@ from streamcoder.codec.rangecoder import Coder
 from streamcoder.codec.table import Decoded, atom_table, make_decoded, table_hash
 from streamcoder.errors import DataError, UsageError
 from streamcoder.kernels import Snapshot
-from streamcoder.sparse.dictionary import borrow
+from streamcoder.sparse.dictionary import Borrowed
 
 RUN_BYTES = 4096  # an archive's message ends with the segment that takes it to this size
 WORST_BYTES_PER_VALUE = 32
@@ -52,7 +52,7 @@ class Plain:
         self._scratch = make_scratch(header.segment)
 
     def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
-        with borrow(make_fitter, self._header.dictionary) as fitter:
+        with Borrowed(make_fitter, self._header.dictionary) as fitter:
             return write_plain(
                 coder, fitter, self._scratch, self._limits, self._most, counts, start, end, enough
             )
@@ -91,7 +91,7 @@ class Adaptive:
         return Snapshot(self.state, self.state.layout)
 
     def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
-        with borrow(make_fitter, self._header.dictionary) as fitter:
+        with Borrowed(make_fitter, self._header.dictionary) as fitter:
             return write_adaptive(coder, self.state, self._search, fitter, counts, start, end, enough)
 
     def read(self, coder: Coder, decoded: Decoded) -> bool:

@@ -8,8 +8,9 @@ import ctypes
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cache
-from typing import Annotated, Any, NamedTuple, NoReturn, cast, dataclass_transform
+from functools import cache, partial
+from operator import attrgetter
+from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, cast, dataclass_transform
 
 import numpy as np
 from numba import extending, from_dtype, types
@@ -20,7 +21,8 @@ from streamcoder.kernels.spans import WORD, Span, packed, shape_of
 
 Constant = Annotated[int, "compiled in"]  # each value gets its own code, without the branches it rules out
 
-_NUMBERS = {int: types.int64, bool: types.int64, float: types.float64}
+_INTEGER, _REAL = (ctypes.c_int64, types.int64), (ctypes.c_double, types.float64)
+_NUMBERS = {int: _INTEGER, bool: _INTEGER, float: _REAL}
 _TEMPLATE = internal("typing.templates:AttributeTemplate")
 
 
@@ -31,11 +33,14 @@ class Struct:
     Both Python and kernels may assign to the numbers and write into the arrays, and each sees the other's.
     """
 
+    _numbers_type: ClassVar[Any]
+
     def __init_subclass__(cls) -> None:
         dataclass(cls, eq=False)
-        numbers = [(name, kind) for name, kind in _declared(cls) if kind in _NUMBERS]
-        for word, (name, kind) in enumerate(numbers):
-            setattr(cls, name, _Number(name, word, kind))
+        numbers = [(name, _NUMBERS[kind][0]) for name, kind in _declared(cls) if kind in _NUMBERS]
+        cls._numbers_type = type("Numbers", (ctypes.Structure,), {"_fields_": numbers})
+        for name, _ in numbers:
+            setattr(cls, name, property(attrgetter(f"_numbers.{name}"), partial(_set_number, name)))
 
     def __post_init__(self) -> None:
         values, words = vars(self), list[int]()
@@ -44,7 +49,7 @@ class Struct:
             value, word = values[name], len(words)
             if declared in _NUMBERS:
                 words.append(int(np.float64(value).view(np.int64)) if declared is float else value)
-                members.append((name, word, _NUMBERS[declared]))
+                members.append((name, word, _NUMBERS[declared][1]))
             elif declared is Constant:
                 members.append((name, word, types.literal(value)))
             elif isinstance(value, Struct):
@@ -60,29 +65,19 @@ class Struct:
             else:
                 raise ValueError(f"{name} must be contiguous")
         self._words = np.array(words, np.int64)
-        self._ints = self._words.data
-        self._floats = self._ints.cast("B").cast("d")
-        self._address: int = _address_of(self._words)
+        self._numbers = self._numbers_type.from_buffer(self._words.data)
+        self._address = ctypes.addressof(self._numbers)
         self._numba_type_: _StructType = _type_of(type(self).__name__, tuple(members))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a {type(self).__name__} holds addresses, and can be neither pickled nor copied")
 
 
-class _Number:
-    """A field that lives in its Struct's words, once those are made."""
-
-    def __init__(self, name: str, word: int, kind: type) -> None:
-        self._name, self._word, self._view = name, word, "_floats" if kind is float else "_ints"
-
-    def __get__(self, struct: Struct | None, _: type) -> Any:
-        return self if struct is None else getattr(struct, self._view)[self._word]
-
-    def __set__(self, struct: Struct, value: float) -> None:
-        if self._view in (values := vars(struct)):
-            values[self._view][self._word] = value
-        else:
-            values[self._name] = value
+def _set_number(name: str, struct: Struct, value: float) -> None:
+    if "_numbers" in vars(struct):
+        setattr(struct._numbers, name, value)
+    else:  # it is being made
+        vars(struct)[name] = value
 
 
 @cache
@@ -220,7 +215,7 @@ def _get(context: Any, builder: Any, kind: Any, value: Any, name: str) -> Any:
 @extending.lower_setattr_generic(_StructType)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     word, member = signature.args[0].members[name]
-    if member not in _NUMBERS.values():
+    if member not in (types.int64, types.float64):
         raise TypeError(f"a kernel cannot replace {name}")
     value = context.cast(builder, arguments[1], signature.args[1], member)
     builder.store(value, _slot(builder, arguments[0], word, value.type))

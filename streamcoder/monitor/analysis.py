@@ -32,7 +32,7 @@ class Analysis:
         self._names, self._events, self._lag = signal.names, events, round(BEAT_LAG * signal.rate)
         dictionary = dictionary_at(signal.rate)
         self._pursuit, self._length = pursuit_in(dictionary), dictionary.shape.length
-        self._scanner = scanner = make_scanner(signal, self._pursuit, self._length, classifiers)
+        self._scanner = scanner = make_scanner(signal, dictionary, classifiers)
         self._interpretation = Interpretation(signal.rate, thresholds, events, classifiers, scanner)
         self._noise = [
             NoiseDetector(lead.noise, lead.index, events, partial(self._noise_evidence, lead))
@@ -55,8 +55,8 @@ class Analysis:
         if self._span is None:
             restart_filter(band, start - start % self._length)
             scanner.detector.restart()
-        with self._pursuit.workspace() as (tables, work):
-            scan_waves(scanner, tables, work, start, end, interpretation.calm, interpretation.settled)
+        with self._pursuit.borrow_work() as work:
+            scan_waves(scanner, work, start, end, interpretation.calm, interpretation.settled)
         self._report_leads(start, end)
         if not scanner.finds_beats:
             return
@@ -105,7 +105,7 @@ class Analysis:
         scanner = self._scanner
         if not scanner.any_usable:  # one flat segment says nothing of the ones before
             return FAINT_WAVES if scanner.coverage else NO_WAVES
-        waves = Waves(*scanner.waves.log_odds.tolist())
+        waves = Waves.of(*scanner.waves.log_odds.tolist())
         if scanner.all_quiet and waves.ventricular < FINE_FIBRILLATION:
             return QUIET_WAVES
         return FAINT_WAVES if scanner.all_faint and waves.ventricular > 0 else waves

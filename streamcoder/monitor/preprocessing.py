@@ -11,9 +11,9 @@ import numpy as np
 
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import Struct, inline, routine
-from streamcoder.kernels.lanes import LANES, load, splat, store
+from streamcoder.kernels.lanes import LANES, load, splat, store, total
 from streamcoder.monitor.leads import KEPT_TICKS, TICK_RATE, Leads, Traces, ticks
-from streamcoder.monitor.measures import copy, sum_of_products
+from streamcoder.monitor.measures import copy
 
 CUTOFF = 36.0  # Hz, which leaves less than 1% of powerline interference
 FILTER_SECONDS = 0.07  # to each side
@@ -27,10 +27,11 @@ class BandPass(Struct):
     """The `leads` have been filtered up to tick `end`."""
 
     leads: Leads
-    taps: Floats  # PHASES x width
+    taps: Floats  # PHASES x `width`, then zeros up to whole LANES
     raw: Floats  # leads x samples: the last `width` that were filtered, then room for new ones
     started: Flags  # the leads of which a sample has come since the last break
     energy: Floats  # work space
+    width: int
     samples_per_tick: float
     next_sample: int = 0
     end: int = 0
@@ -38,33 +39,32 @@ class BandPass(Struct):
 
 
 def make_band_pass(leads: Leads, rate: float, most_samples: int) -> BandPass:
-    taps, energy = _low_pass(rate), np.zeros(KEPT_TICKS + ENVELOPE_REACH + LANES)
-    raw = np.zeros((len(leads), most_samples + 2 * taps.shape[1]))
-    return BandPass(leads, taps, raw, np.zeros(len(leads), np.bool_), energy, rate / TICK_RATE)
+    width, energy = 2 * math.ceil(FILTER_SECONDS * rate), np.zeros(KEPT_TICKS + ENVELOPE_REACH + LANES)
+    raw, started = np.zeros((len(leads), most_samples + 2 * width + LANES)), np.zeros(len(leads), np.bool_)
+    return BandPass(leads, _low_pass(rate, width // 2), raw, started, energy, width, rate / TICK_RATE)
 
 
 @lru_cache(maxsize=64)  # a miss costs a stream once
-def _low_pass(rate: float) -> Floats:
+def _low_pass(rate: float, reach: int) -> Floats:
     """PHASES x taps: a Hann-windowed sinc. scipy.signal designs none at a fractional delay."""
-    reach = math.ceil(FILTER_SECONDS * rate)
     seconds = (np.arange(1 - reach, reach + 1) - (np.arange(PHASES)[:, None] + 0.5) / PHASES) / rate
     window = np.cos(np.pi / 2 * np.clip(seconds / FILTER_SECONDS, -1, 1)) ** 2
     taps = np.sinc(2 * min(CUTOFF, rate / 2) * seconds) * window
-    return taps / taps.sum(axis=1, keepdims=True)
+    return np.pad(taps / taps.sum(axis=1, keepdims=True), ((0, 0), (0, -2 * reach % LANES)))
 
 
 def restart_filter(band: BandPass, sample: int) -> None:
     """Go on at `sample` after a break."""
     band.raw[:] = band.started[:] = 0
     band.next_sample = sample
-    band.end = math.ceil((sample - band.taps.shape[1] // 2) / band.samples_per_tick)
+    band.end = math.ceil((sample - band.width // 2) / band.samples_per_tick)
     for lead in band.leads:
         lead.wave[:] = lead.slope[:] = lead.quick[:] = lead.envelope[:] = lead.sharp[:] = 0
 
 
 def hold_last_values(band: BandPass, count: int) -> int:
     """Put in each lead's last value for at least `count` ticks. Returns how many samples that is."""
-    width = band.taps.shape[1]
+    width = band.width
     band.raw[:, width:] = band.raw[:, width - 1 : width]
     return math.ceil(count * band.samples_per_tick) + width
 
@@ -83,7 +83,7 @@ def sample_of(band: BandPass, tick: int) -> int:
 @inline
 def put_in(band: BandPass, lead: int, samples: Floats, present: bool) -> None:
     """A lead's next segment, for `advance`."""
-    raw, width = band.raw[lead], band.taps.shape[1]
+    raw, width = band.raw[lead], band.width
     if present and not band.started[lead]:  # it must not begin with a step
         for trace in (raw[:width], band.leads[lead].wave):
             for i in range(len(trace)):
@@ -95,7 +95,7 @@ def put_in(band: BandPass, lead: int, samples: Floats, present: bool) -> None:
 @routine
 def advance(band: BandPass, length: int) -> None:
     """Filter the `length` samples that were put in."""
-    width = band.taps.shape[1]
+    width = band.width
     first = band.end * band.samples_per_tick - band.next_sample + width // 2
     count = band.count = math.ceil((length - first) / band.samples_per_tick)
     for i in range(len(band.leads)):
@@ -111,13 +111,16 @@ def advance(band: BandPass, length: int) -> None:
 
 @routine
 def _resample(band: BandPass, raw: Floats, first: float, lead: Traces) -> None:
-    step, width, removed = band.samples_per_tick, band.taps.shape[1], 0.0
+    step, width, removed = band.samples_per_tick, band.width, 0.0
     wave, sharp, reach = lead.wave[-band.count :], lead.sharp[-band.count :], max(round(step), 1)
     for i in range(len(wave)):
         position = max(first + i * step, 0.0)
         whole = min(int(position), len(raw) - width - 1)
         phase, middle = min(int((position - whole) * PHASES), PHASES - 1), whole + width // 2
-        wave[i] = sum_of_products(band.taps[phase], raw[whole + 1 :])
+        taps, sums = band.taps[phase], splat(raw, 0)
+        for at in range(0, len(taps), LANES):
+            sums = sums + load(taps, at) * load(raw, whole + 1 + at)
+        wave[i] = total(sums)
         removed += abs(raw[middle + (position - whole >= 0.5)] - wave[i])
         kink = 0.0
         for j in range(middle, middle + math.ceil(step)):

@@ -20,12 +20,13 @@ from streamcoder.monitor.preprocessing import BandPass, make_band_pass
 from streamcoder.monitor.qrs import QrsDetector, make_detector
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
 from streamcoder.monitor.quality import FLAT_SEGMENTS, INTERFERENCE, OFF, USABLE, LeadQuality, make_quality, would_show_beats
-from streamcoder.monitor.sparsity import ERROR
-from streamcoder.monitor.ventricular import Waves
+from streamcoder.monitor.sparsity import ERROR, pursuit_in
+from streamcoder.monitor.ventricular import WAVE_CLASSES
 from streamcoder.monitor.wave_features import STRIDE, WAVE_FEATURES, WINDOW, describe_waves
 from streamcoder.signal import Signal
-from streamcoder.sparse.pursuit import Batch, Pursuit, pursue_batch
-from streamcoder.sparse.tables import Tables, Work
+from streamcoder.sparse import Dictionary
+from streamcoder.sparse.pursuit import Batch, pursue_batch
+from streamcoder.sparse.tables import Tables, Work, tables_for
 
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
 LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing else explains it
@@ -37,6 +38,7 @@ class Scanner(Struct):
     counts: Counts  # leads x samples
     baselines: Floats  # with the gains, they give the unit of `Block.samples`
     gains: Floats
+    tables: Tables
     batch: Batch  # its segments are in that unit, with missing samples bridged
     all_leads: list[LeadQuality]
     leads: list[LeadQuality]  # those that may be an ECG
@@ -55,7 +57,8 @@ class Scanner(Struct):
     unreadable: bool = False  # no beats can be told
 
 
-def make_scanner(signal: Signal, pursuit: Pursuit, length: int, classifiers: Classifiers) -> Scanner:
+def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifiers) -> Scanner:
+    length = dictionary.shape.length
     all_leads = [make_quality(index, lead) for index, lead in enumerate(signal.leads)]
     leads = [one for one, lead in zip(all_leads, signal.leads, strict=True) if lead._may_be_ecg] or all_leads
     most_samples = max(length, math.ceil(LOOK_AHEAD * signal.rate / TICK_RATE) + 1)
@@ -65,19 +68,20 @@ def make_scanner(signal: Signal, pursuit: Pursuit, length: int, classifiers: Cla
         np.zeros((len(all_leads), length), np.int32),
         baselines,
         gains,
-        pursuit.make_batch(np.zeros((len(all_leads), length)), np.zeros(len(all_leads))),
+        tables_for(dictionary, np.float32),
+        pursuit_in(dictionary).make_batch(np.zeros((len(all_leads), length)), np.zeros(len(all_leads))),
         all_leads,
         leads,
         band,
         make_detector(band, classifiers),
-        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, len(Waves._fields)),
+        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, WAVE_CLASSES),
         work=np.zeros(WINDOW // STRIDE),
         finds_beats=signal.rate >= LOWEST_RATE,
     )
 
 
 @kernel
-def scan_waves(scanner: Scanner, tables: Tables, work: Work, start: int, end: int, learn: bool, settled: bool) -> None:
+def scan_waves(scanner: Scanner, work: Work, start: int, end: int, learn: bool, settled: bool) -> None:
     """Take the segment of which the stream covers `start` to `end`. While it may `learn`, that becomes usual."""
     batch, length, all_tiny = scanner.batch, scanner.counts.shape[1], True
     for lead in scanner.all_leads:
@@ -89,7 +93,7 @@ def scan_waves(scanner: Scanner, tables: Tables, work: Work, start: int, end: in
         quality.set_scale(lead, all_tiny)
         batch.tolerances[lead.index] = lead.traces.millivolt * (ERROR * math.sqrt(length))
     _inspect(scanner, start)
-    pursue_batch(tables, work, batch)
+    pursue_batch(scanner.tables, work, batch)
     for lead in scanner.all_leads:
         lead.atoms = max(batch.ends[lead.index + 1] - batch.ends[lead.index], 1)
     if scanner.finds_beats:

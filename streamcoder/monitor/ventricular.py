@@ -34,27 +34,29 @@ class RunBeat(NamedTuple):
     excess: float  # the least of the leads' excess atoms, or 0 if it repeats a known shape
 
 
-class Waves(NamedTuple):
-    """The log odds of each kind of window."""
+def limited(log_odds: float, most: float = MOST_ODDS) -> float:
+    return most if log_odds > most else -most if log_odds < -most else log_odds
 
-    other: float
+
+class Waves(NamedTuple):
+    """The log odds of each kind of window, and of the two `ventricular` ones together."""
+
     tachycardia: float
     fibrillation: float
     quiet: float
+    ventricular: float
 
-    @property
-    def ventricular(self) -> float:
-        chances = [1 / (1 + math.exp(-limited(odds, 30))) for odds in self]
-        return math.log((chances[1] + chances[2]) / (chances[0] + chances[3]))
-
-
-NO_WAVES = Waves(30.0, -30.0, -30.0, -30.0)  # no lead is usable
-QUIET_WAVES = Waves(-30.0, -30.0, -30.0, 30.0)
-FAINT_WAVES = Waves(0.1, -30.0, -30.0, -0.1)  # no ventricular rhythm can be told, and no quiet
+    @classmethod
+    def of(cls, *log_odds: float) -> "Waves":
+        """From the classifier's answer, whose first class is any other rhythm."""
+        other, tachycardia, fibrillation, quiet = [1 / (1 + math.exp(-limited(one, 30))) for one in log_odds]
+        return cls(*log_odds[1:], math.log((tachycardia + fibrillation) / (other + quiet)))
 
 
-def limited(log_odds: float, most: float = MOST_ODDS) -> float:
-    return min(max(log_odds, -most), most)
+WAVE_CLASSES = 4
+NO_WAVES = Waves.of(30.0, -30.0, -30.0, -30.0)  # no lead is usable
+QUIET_WAVES = Waves.of(-30.0, -30.0, -30.0, 30.0)
+FAINT_WAVES = Waves.of(0.1, -30.0, -30.0, -0.1)  # no ventricular rhythm can be told, and no quiet
 
 
 def run_length(beats: Sequence[RunBeat], least_odds: float, most_excess: float) -> int:
@@ -128,6 +130,8 @@ class VentricularRhythm:
     def add_beat(self, sample: int, log_odds: float, excess: float) -> None:
         self.wait_until(sample)
         self._beats.append(RunBeat(sample / self._rate, log_odds, excess))
+        if log_odds <= self._limits[0] and self._run_end is None:  # as nearly always
+            return
         samples = [round(beat.seconds * self._rate) for beat in self._beats]
         if count := run_length([*self._beats], *self._limits):
             self._run_end = sample

@@ -8,11 +8,10 @@ import threading
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, wraps
 from itertools import chain
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -126,18 +125,24 @@ def per_dictionary(derive: Callable[..., Derived]) -> Callable[..., Derived]:
     return cached
 
 
-@contextmanager
-def borrow(make: Callable[..., Derived], dictionary: Dictionary, *arguments: Any) -> Iterator[Derived]:
-    """Scratch space from `make` that nobody else is using. Streams share it, which keeps it in the cache."""
-    idle = dictionary._derived.setdefault((borrow, make, *arguments), [])
-    try:
-        scratch = idle.pop()
-    except IndexError:
-        scratch = make(dictionary, *arguments)
-    try:
-        yield scratch
-    finally:
-        idle.append(scratch)
+class Borrowed(Generic[Derived]):
+    """In a `with`, scratch space from `make` that nobody else is using.
+
+    Streams share it, which keeps it in the cache.
+    """
+
+    def __init__(self, make: Callable[..., Derived], dictionary: Dictionary, *arguments: Any) -> None:
+        self._idle = dictionary._derived.setdefault((Borrowed, make, *arguments), [])
+        try:
+            self._scratch: Derived = self._idle.pop()
+        except IndexError:
+            self._scratch = make(dictionary, *arguments)
+
+    def __enter__(self) -> Derived:
+        return self._scratch
+
+    def __exit__(self, *exception: object) -> None:
+        self._idle.append(self._scratch)
 
 
 def _build(shape: Shape) -> Dictionary:

@@ -22,15 +22,9 @@ from streamcoder.kernels.lanes import (
     store,
     where_greater,
 )
-from streamcoder.sparse.tables import CHUNK, Tables, Work
+from streamcoder.sparse.tables import CHUNK, END, FIRST, PLACE, Tables, Work
 
 NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding error
-
-
-@inline
-def _span_of(tables: Tables, tile: int) -> tuple[int, int, int]:
-    span = tables.tile_spans[tile]
-    return span[0], span[1], span[2]
 
 
 @routine
@@ -38,33 +32,37 @@ def correlate_batch(tables: Tables, work: Work) -> None:
     """The first products of all BATCH segments."""
     segments, products, count = work.segments, work.products, work.products.shape[1]
     for tile in range(len(tables.tile_spans)):
-        first, end, at = _span_of(tables, tile)
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(products, 0)
-        for t in range(first, end):
-            atoms = load(tables.tiles, at)
-            sum0 = sum0 + atoms * splat(products, segments[0, t])
-            sum1 = sum1 + atoms * splat(products, segments[1, t])
-            sum2 = sum2 + atoms * splat(products, segments[2, t])
-            sum3 = sum3 + atoms * splat(products, segments[3, t])
-            sum4 = sum4 + atoms * splat(products, segments[4, t])
-            sum5 = sum5 + atoms * splat(products, segments[5, t])
-            at += LANES
-        for slot, sums in enumerate((sum0, sum1, sum2, sum3, sum4, sum5)):
-            store(products, slot * count + tile * LANES, sums)
+        for span in tables.tile_spans[tile]:
+            at = np.int64(span[PLACE])
+            for t in range(span[FIRST], span[END]):
+                atoms = load(tables.tiles, at)
+                sum0 = sum0 + atoms * splat(products, segments[0, t])
+                sum1 = sum1 + atoms * splat(products, segments[1, t])
+                sum2 = sum2 + atoms * splat(products, segments[2, t])
+                sum3 = sum3 + atoms * splat(products, segments[3, t])
+                sum4 = sum4 + atoms * splat(products, segments[4, t])
+                sum5 = sum5 + atoms * splat(products, segments[5, t])
+                at += LANES
+        at = tile * LANES
+        for sums in (sum0, sum1, sum2, sum3, sum4, sum5):
+            store(products, at, sums)
+            at += count
 
 
 @routine
-def correlate_first(tables: Tables, work: Work) -> None:
-    """The first products of the first segment alone, for a caller whose next segment depends on this one."""
-    segment, products = work.segments[0], work.products
+def correlate_one(tables: Tables, work: Work, slot: int) -> None:
+    """The first products of one segment of the batch, in a third of the time."""
+    segment, products = work.segments[slot], work.products[slot]
     for tile in range(len(tables.tile_spans)):
-        first, end, at = _span_of(tables, tile)
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
-        for t in range(first, end):
-            # The sums take turns, so that none waits for its own last addition.
-            newest = sum0 + load(tables.tiles, at) * splat(products, segment[t])
-            sum0, sum1, sum2, sum3 = sum1, sum2, sum3, newest
-            at += LANES
+        for span in tables.tile_spans[tile]:
+            at = np.int64(span[PLACE])
+            for t in range(span[FIRST], span[END]):
+                # The sums take turns, so that none waits for its own last addition.
+                newest = sum0 + load(tables.tiles, at) * splat(products, segment[t])
+                sum0, sum1, sum2, sum3 = sum1, sum2, sum3, newest
+                at += LANES
         store(products, tile * LANES, sum0 + sum1 + (sum2 + sum3))
 
 
@@ -129,7 +127,7 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
         scale = z = splat(c, 0)  # nothing to project: write zeros to the first free row
         terms = 0
     limits = splat(c, tables.dependent), splat(c, max(floor, tables.dependent))
-    best = splat(c, 0), splat(c, -1)
+    gains = starts = splat(c, 0)
     for turn in range(chunks):
         # Sweeping to and fro starts each step on the rows that are still in the cache.
         chunk = turn if steps % 2 else chunks - 1 - turn
@@ -144,26 +142,33 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
             b2 = b2 - share * load(rows, row + 2 * LANES)
             b3 = b3 - share * load(rows, row + 3 * LANES)
             row += CHUNK
-        best = _settle(work, at, row, b0 * scale, z, limits, best)
-        best = _settle(work, at + LANES, row + LANES, b1 * scale, z, limits, best)
-        best = _settle(work, at + 2 * LANES, row + 2 * LANES, b2 * scale, z, limits, best)
-        best = _settle(work, at + 3 * LANES, row + 3 * LANES, b3 * scale, z, limits, best)
-    gains, starts = best
+        top = _settle(work, at, row, b0 * scale, z, limits)
+        top = larger(_settle(work, at + LANES, row + LANES, b1 * scale, z, limits), top)
+        top = larger(_settle(work, at + 2 * LANES, row + 2 * LANES, b2 * scale, z, limits), top)
+        top = larger(_settle(work, at + 3 * LANES, row + 3 * LANES, b3 * scale, z, limits), top)
+        gains, starts = larger(top, gains), where_greater(top, gains, splat(c, at), starts)
     if largest(gains) <= 0:
         return -1
-    atoms = starts + lane_numbers(c)
-    return int(largest(where_greater(splat(c, largest(gains)), gains, splat(c, -1), atoms)))
+    # Each lane knows only the chunk of its best gain, so look through that chunk once more.
+    top, none = splat(c, largest(gains)), splat(c, -1)
+    first, atoms = int(largest(where_greater(top, gains, none, starts))), none
+    for at in range(first, first + CHUNK, LANES):
+        gains = _gains(work, at, load(c, at), load(work.n, at), limits)
+        atoms = where_greater(top, gains, atoms, splat(c, at) + lane_numbers(c))
+    return int(largest(atoms))
 
 
 @inline
-def _settle(work: Work, at: int, row: int, b: Any, z: Any, limits: Any, best: Any) -> tuple[Any, Any]:
-    """Store the new row's entries for LANES atoms, update their c and n, and keep each lane's best gain."""
-    dependent, floor = limits
-    gains, starts = best
+def _settle(work: Work, at: int, row: int, b: Any, z: Any, limits: Any) -> Any:
+    """Store the new row's entries for LANES atoms, update their c and n, and return their gains."""
     c, n = load(work.c, at) - z * b, load(work.n, at) - b * b
     store(work.rows, row, b)
     store(work.c, at, c)
     store(work.n, at, n)
-    gain = c * c * load(work.weights, at) / larger(n, floor)
-    gain = where_greater(n, dependent, gain, splat(work.c, 0))
-    return larger(gain, gains), where_greater(gain, gains, splat(work.c, at), starts)
+    return _gains(work, at, c, n, limits)
+
+
+@inline
+def _gains(work: Work, at: int, c: Any, n: Any, limits: Any) -> Any:
+    dependent, floor = limits
+    return where_greater(n, dependent, c * c * load(work.weights, at) / larger(n, floor), splat(work.c, 0))

@@ -1,8 +1,6 @@
 """Pursuit of many segments to a tolerance each, checked on the true residual in float64."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +11,7 @@ from streamcoder.arrays import Flags, Floats, Ints, split_at
 from streamcoder.kernels import Struct, inline, kernel, routine
 from streamcoder.kernels.lanes import LANES, load, splat, total
 from streamcoder.sparse import oomp
-from streamcoder.sparse.dictionary import Bands, Dictionary, borrow
+from streamcoder.sparse.dictionary import Bands, Borrowed, Dictionary
 from streamcoder.sparse.tables import BATCH, Tables, Work, make_work, tables_for
 
 TRUSTED_DRIFT = 0.01  # how far the tracked energy may be from the true one, as a share of the target
@@ -81,17 +79,14 @@ class Pursuit:
         fits = np.empty_like(segments), np.empty(count), np.empty(count, np.bool_)
         return Batch(self._dictionary.bands, segments, tolerances, self._floor, *atoms, *fits)
 
-    @contextmanager
-    def workspace(self, dtype: Any = np.float32) -> Iterator[tuple[Tables, Work]]:
-        """What `pursue_batch` needs besides a batch."""
-        with borrow(make_work, self._dictionary, dtype, self._max_atoms) as work:
-            yield tables_for(self._dictionary, dtype), work
+    def borrow_work(self, dtype: Any = np.float32) -> Borrowed[Work]:
+        return Borrowed(make_work, self._dictionary, dtype, self._max_atoms)
 
     def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
         batch = self.make_batch(segments, tolerances)
         batch.floor = floor
-        with self.workspace(dtype) as (tables, work):
-            _pursue(tables, work, batch)
+        with self.borrow_work(dtype) as work:
+            _pursue(tables_for(self._dictionary, dtype), work, batch)
         ends = batch.ends.tolist()
         indices, coefficients = split_at(batch.indices, ends), split_at(batch.coefficients, ends)
         return Found(indices, coefficients, batch.approximations, batch.errors), batch.doubtful

@@ -13,6 +13,7 @@ from streamcoder.sparse.dictionary import Dictionary, per_dictionary
 
 CHUNK = 4 * LANES  # atoms whose sums stay in registers together
 BATCH = 6  # segments that share one pass over the dictionary: their sums just fit in AVX2's registers
+FIRST, END, PLACE = range(3)
 
 
 class Tables(Struct):
@@ -27,7 +28,7 @@ class Tables(Struct):
     norms: Reals  # its diagonal
     means: Floats
     tiles: Reals  # for each LANES atoms, sample by sample, the rows of D in which any is not zero
-    tile_spans: NDArray[np.uint32]  # each tile's first sample, its end, and where it lies in `tiles`
+    tile_spans: NDArray[np.uint32]  # tiles x 2 x (FIRST sample, END, PLACE in `tiles`)
     centred: bool
     dependent: float  # an atom with less squared norm outside the chosen ones is rounding error
 
@@ -64,8 +65,11 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]]) -> Tables:
     tiles, spans = [], []
     for tile in np.hsplit(atoms.astype(dtype), len(means) // LANES):
         used = np.flatnonzero(tile.any(axis=1))
-        spans.append((used[0], used[-1] + 1) if len(used) else (0, 0))
-        tiles.append(tile[slice(*spans[-1])])
+        # Where one level ends and the next begins, a tile has both ends of the segment.
+        holes = np.diff(used, prepend=used[:1])
+        for part in np.split(used, [holes.argmax() if holes.max(initial=0) > 1 else 0]):
+            spans.append((part[0], part[-1] + 1) if len(part) else (0, 0))
+            tiles.append(tile[slice(*spans[-1])])
     distinct_tiles, tile_places = _pooled(tiles)
     return Tables(
         gram=chunks,
@@ -73,7 +77,7 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]]) -> Tables:
         norms=gram.diagonal().copy(),
         means=means,
         tiles=distinct_tiles,
-        tile_spans=np.column_stack([spans, tile_places]).astype(np.uint32),  # unsigned saves index checks
+        tile_spans=np.column_stack([spans, tile_places]).astype(np.uint32).reshape(-1, 2, 3),
         centred=centred,
         dependent=1e-5 if dtype is np.float32 else 1e-10,
     )
