@@ -34,19 +34,21 @@ class Observation(NamedTuple):
 
 def watch(source: SourceLike | Subscription[Any], thresholds: Thresholds | None = None) -> Iterator[Finding]:
     """Each segment's Sparsity, each Beat, and each Event when it is raised and again when it ends."""
-    for observation in observe(source, thresholds or Thresholds(), segments=WATCHED_SEGMENTS):
+    for observation in observe(source, thresholds or Thresholds(), findings_only=True):
         yield from observation.findings
 
 
 def observe(
-    source: SourceLike | Subscription[Any], thresholds: Thresholds, speed: float = math.inf, segments: int = 1
+    source: SourceLike | Subscription[Any], thresholds: Thresholds, speed: float = math.inf, findings_only: bool = False
 ) -> Iterator[Observation]:
-    """A recording comes in blocks of so many `segments`."""
+    """A recording comes a segment at a time, with its annotations, unless the `findings_only` are wanted."""
     if isinstance(source, Subscription):
         with source:
             yield from _monitor(source._each_step(), thresholds, live=True)
     else:
         with opened(source) as samples:
+            samples._gives_annotations &= not findings_only
+            segments = WATCHED_SEGMENTS if findings_only else 1
             steps = _with_ticks(samples) if samples.live else _replayed(samples, speed, segments)
             named = (step and replace(step, stream=samples.name) for step in steps)
             yield from _monitor(named, thresholds, samples.live)

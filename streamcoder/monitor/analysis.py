@@ -8,19 +8,17 @@ from streamcoder.monitor.events import EventLog
 from streamcoder.monitor.findings import Evidence, Sparsity, Thresholds
 from streamcoder.monitor.interpretation import Interpretation
 from streamcoder.monitor.noise import NoiseDetector
-from streamcoder.monitor.preprocessing import hold_last_values, restart_filter, sample_of
-from streamcoder.monitor.qrs_features import LOOK_AHEAD
+from streamcoder.monitor.preprocessing import restart_filter, sample_of
 from streamcoder.monitor.quality import INTERFERENCE, NO_SIGNAL, LeadQuality
 from streamcoder.monitor.rhythm import Rhythm
-from streamcoder.monitor.scanning import make_scanner, scan_beats, scan_waves
+from streamcoder.monitor.scanning import make_scanner, scan_beats, scan_last_beats, scan_waves
 from streamcoder.monitor.sparsity import dictionary_at, pursuit_in
-from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, Waves
+from streamcoder.monitor.ventricular import Waves
 from streamcoder.monitor.wave_features import WINDOW
 from streamcoder.signal import Signal
 
 BEAT_LAG = 0.7  # seconds by which the reported beats trail their segment
 MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missing
-FINE_FIBRILLATION = 2.0  # the log odds from which waves count, however small
 
 
 class Analysis:
@@ -39,6 +37,7 @@ class Analysis:
             for lead in scanner.leads
         ]
         self._span: range | None = None  # the samples since the last break
+        self._any_flat = self._weighing_noise = False
         self.counts: Counts = scanner.counts  # leads x samples
 
     @property
@@ -56,19 +55,18 @@ class Analysis:
             restart_filter(band, start - start % self._length)
             scanner.detector.restart()
         with self._pursuit.borrow_work() as work:
-            scan_waves(scanner, work, start, end, interpretation.calm, interpretation.settled)
+            waves = Waves(*scan_waves(scanner, work, start, end, interpretation.calm, interpretation.settled))
         self._report_leads(start, end)
         if not scanner.finds_beats:
             return
         if self._span is None:
             interpretation.lose_sight(start, start)
-        self._span = range(self._span.start if self._span else start, end)
-        waves, events = self._waves(), self._events
-        interpretation.add_waves(waves, range(sample_of(band, band.end - WINDOW), sample_of(band, band.end)))
+        self._span, last, events = range(self._span.start if self._span else start, end), band.end, self._events
+        interpretation.add_waves(waves, range(sample_of(band, last - WINDOW), sample_of(band, last)))
         named, pausing = bool(events.get("vf") or events.get("vt")), bool(events.get("pause"))
-        next_beat = scan_beats(scanner, 0, waves.quiet >= 0, interpretation.ventricular, named, pausing)
-        for noise in self._noise:
-            noise.add(start - self._lag)
+        next_beat = scan_beats(scanner, interpretation.voting, waves.quiet >= 0, interpretation.ventricular, named, pausing)
+        if scanner.any_noise or self._weighing_noise:
+            self._weighing_noise = max(noise.add(start - self._lag) for noise in self._noise) > 0
         interpretation.add_beats(scanner.detector.beats(), self._span)
         # Time without beats is a pause only if beats would have been seen.
         if not scanner.coverage:
@@ -81,7 +79,7 @@ class Analysis:
     def interrupt(self) -> None:
         """Report the last beats before a gap or the end. What was learned is kept."""
         if span := self._span:
-            scan_beats(self._scanner, hold_last_values(self._scanner.band, LOOK_AHEAD), False, False, False, False)
+            scan_last_beats(self._scanner)
             self._interpretation.add_beats(self._scanner.detector.beats(), span)
             self._interpretation.lose_signal(span.stop, span.stop)
             self._span = None
@@ -90,25 +88,16 @@ class Analysis:
 
     def _report_leads(self, start: int, end: int) -> None:
         events = self._events
-        for lead in self._scanner.leads:
+        was_flat, self._any_flat = self._any_flat, self._scanner.any_flat
+        for lead in self._scanner.leads if was_flat or self._any_flat else ():
             if not lead.flat_segments:
                 events.end("no_signal", start, lead.index)
             elif lead.no_signal:
                 events.begin("no_signal", lead.flat_since, {"cause": NO_SIGNAL[lead.no_signal]}, lead.index)
-        events.findings += [
-            Sparsity(events.stream, self._names[index], index, start, end, (end - start) / lead.atoms)
-            for index, lead in enumerate(self._scanner.all_leads)
-            if lead.present >= 0.5
-        ]
-
-    def _waves(self) -> Waves:
-        scanner = self._scanner
-        if not scanner.any_usable:  # one flat segment says nothing of the ones before
-            return FAINT_WAVES if scanner.coverage else NO_WAVES
-        waves = Waves.of(*scanner.waves.log_odds.tolist())
-        if scanner.all_quiet and waves.ventricular < FINE_FIBRILLATION:
-            return QUIET_WAVES
-        return FAINT_WAVES if scanner.all_faint and waves.ventricular > 0 else waves
+        for index, atoms in enumerate(self._scanner.atoms.tolist()):
+            if atoms:
+                sr = (end - start) / atoms
+                events.findings.append(Sparsity(events.stream, self._names[index], index, start, end, sr))
 
     def _noise_evidence(self, lead: LeadQuality) -> Evidence:
         length, noise = self._length, lead.noise

@@ -30,7 +30,7 @@ class EventLog:
         self._ended: dict[tuple[str, int | None], int] = {}
 
     def get(self, kind: str, lead: int | None = None) -> Event | None:
-        return self.open.get((kind, lead))
+        return self.open.get((kind, lead)) if self.open else None
 
     def begin(self, kind: str, start: int, evidence: Evidence, lead: int | None = None) -> None:
         """Raise an event unless it is open. It never reaches back into the last one of its kind."""
@@ -43,7 +43,7 @@ class EventLog:
 
     def end(self, kind: str, end: int, lead: int | None = None) -> None:
         """End an event if it is open."""
-        if event := self.open.pop((kind, lead), None):
+        if self.open and (event := self.open.pop((kind, lead), None)):
             self._ended[kind, lead] = end = max(end, event.start)
             self.findings.append(replace(event, end=end))
 

@@ -38,9 +38,9 @@ class Interpretation:
         self._ventricular = VentricularRhythm(rate, classifiers, events)
         self._atrial = AtrialFibrillation(rate, scanner.detector, classifiers, events)
         self._vt_threshold, self._lone = classifiers.vt_threshold, round(LONE_SECONDS * rate)
-        self._waves, self._window = NO_WAVES, range(0)
+        self._waves, self._window = Waves(*NO_WAVES), range(0)
         self._known: deque[bool] = deque(maxlen=6)  # whether each of the last beats repeated a shape
-        self._repeated_beats = 0
+        self._repeated_beats, self._drowned = 0, False
         self._seen_from = 0  # the sample from which some lead would have shown beats
 
     @property
@@ -57,16 +57,19 @@ class Interpretation:
         """Whether a ventricular rhythm is under way, or may be beginning."""
         return self._ventricular.suspected or self._ventricular.in_run
 
+    @property
+    def voting(self) -> bool:
+        """Whether beats count towards which shape is dominant."""
+        return not (self.ventricular or (self._events.get("fast") and self._events.get("shape")))
+
     def add_waves(self, waves: Waves, window: range) -> None:
         self._waves, self._window = waves, window
-        organised = self._detector.holding and sum(self._known) >= ORGANISED_BEATS
+        self._drowned = bool(self._scanner.drowned)
+        organised = self._ventricular.sustained and self._detector.holding and sum(self._known) >= ORGANISED_BEATS
         self._ventricular.add_waves(waves, window, organised)
         self._change.follow(self._events.get("vf"), self._ventricular.last_sign)
         if self._ventricular.fibrillating:
             self._atrial.reset(window.start)
-        abnormal_tachycardia = self._events.get("fast") and self._events.get("shape")
-        self._detector.voting = not (self.ventricular or abnormal_tachycardia)
-        self._detector.wary = self._scanner.drowned
 
     def add_beats(self, beats: list[Detection], span: range) -> None:
         """Only those within `span` are reported."""
@@ -82,11 +85,10 @@ class Interpretation:
         """Be told that some lead would have shown a beat before `next_beat`. It may be a pause."""
         rhythm, ventricular = self.rhythm, self._ventricular
         ventricular.wait_until(next_beat)
-        drowned = self._scanner.drowned
-        if self._waves.quiet >= 0 and not (ventricular.sustained or drowned):
+        if self._waves.quiet >= 0 and not (ventricular.sustained or self._drowned):
             rhythm.add_quiet(max(self._window.start, self._seen_from))
             rhythm.wait_until(next_beat)
-        elif drowned or not self._beats_are_credible() or self._hides_beats(next_beat):
+        elif self._drowned or not self._beats_are_credible() or self._hides_beats(next_beat):
             rhythm.reset(segment.start, segment.stop)
         elif not ventricular.suspected:
             rhythm.wait_until(next_beat)
@@ -112,7 +114,7 @@ class Interpretation:
     def _report(self, beat: Detection, credible: bool) -> None:
         ventricular, rhythm = self._ventricular, self.rhythm
         excess = 0.0 if beat.known else beat.excess
-        ventricular.add_beat(beat.sample, -math.inf if self._scanner.drowned else beat.ventricular, excess)
+        ventricular.add_beat(beat.sample, -math.inf if self._drowned else beat.ventricular, excess)
         if ventricular.suspected and not self._events.get("pause") and rhythm.is_overdue(beat.sample):
             rhythm.reset(beat.sample, beat.sample)  # the time before it was fibrillation, and no pause
         label = self._label(beat)

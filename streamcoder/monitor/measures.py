@@ -6,7 +6,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.kernels import Struct, routine
-from streamcoder.kernels.lanes import LANES, larger, largest, load_or, splat, total, where_greater
+from streamcoder.kernels.lanes import LANES, larger, largest, load, load_or, splat, total, where_greater
 
 TINY = 1e-30  # keeps a flat lead from dividing by zero
 BASELINE_POINTS = 12  # to each side
@@ -14,9 +14,10 @@ BASELINE_POINTS = 12  # to each side
 
 @routine
 def mean(values: Floats) -> float:
-    sums = zero = splat(values, 0)
-    for at in range(0, len(values), LANES):
-        sums = sums + load_or(values, at, zero)
+    whole = len(values) & -LANES
+    sums = load_or(values, whole, splat(values, 0))
+    for at in range(0, whole, LANES):
+        sums = sums + load(values, at)
     return total(sums) / len(values)
 
 
@@ -49,9 +50,11 @@ def covariance(first: Floats, second: Floats) -> float:
 
 @routine
 def std(values: Floats) -> float:
-    centre, sums = splat(values, mean(values)), splat(values, 0)
-    for at in range(0, len(values), LANES):
-        deviations = load_or(values, at, centre) - centre
+    centre, whole = splat(values, mean(values)), len(values) & -LANES
+    deviations = load_or(values, whole, centre) - centre
+    sums = deviations * deviations
+    for at in range(0, whole, LANES):
+        deviations = load(values, at) - centre
         sums = sums + deviations * deviations
     return math.sqrt(total(sums) / len(values) + TINY)
 

@@ -77,11 +77,9 @@ class NoiseDetector:
         self._cusum = Cusum(RAISING_EVIDENCE, CUSUM_CEILING)
         self._change_point = 0
 
-    def add(self, start: int) -> None:
-        """Count the segment that begins at `start`."""
+    def add(self, start: int) -> float:
+        """Count the segment that begins at `start`. Returns the sum; at 0, a clean segment changes nothing."""
         noise, cusum = self._noise, self._cusum
-        if not cusum.total and noise.evidence <= 0:
-            return
         if cusum.total == (cusum.ceiling if noise.open else 0):
             self._change_point = start
         match cusum.add(noise.evidence):
@@ -91,6 +89,7 @@ class NoiseDetector:
             case Phase.ABSENT if noise.open:
                 noise.open, noise.event_excess, noise.event_misfit = False, 0.0, 0.0
                 self._events.end("noise", self._change_point, self._index)
+        return cusum.total
 
     def reset(self) -> None:
         """Be told that a gap ends the event."""

@@ -62,13 +62,6 @@ def restart_filter(band: BandPass, sample: int) -> None:
         lead.wave[:] = lead.slope[:] = lead.quick[:] = lead.envelope[:] = lead.sharp[:] = 0
 
 
-def hold_last_values(band: BandPass, count: int) -> int:
-    """Put in each lead's last value for at least `count` ticks. Returns how many samples that is."""
-    width = band.width
-    band.raw[:, width:] = band.raw[:, width - 1 : width]
-    return math.ceil(count * band.samples_per_tick) + width
-
-
 @inline
 def index_of(band: BandPass, tick: int) -> int:
     """In the traces."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.arrays import Counts, Floats
+from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING, sample_scales
 from streamcoder.kernels import Struct, inline, kernel, routine
 from streamcoder.monitor import noise, preprocessing, qrs, quality
@@ -21,7 +21,7 @@ from streamcoder.monitor.qrs import QrsDetector, make_detector
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
 from streamcoder.monitor.quality import FLAT_SEGMENTS, INTERFERENCE, OFF, USABLE, LeadQuality, make_quality, would_show_beats
 from streamcoder.monitor.sparsity import ERROR, pursuit_in
-from streamcoder.monitor.ventricular import WAVE_CLASSES
+from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, WAVE_CLASSES, ventricular_odds
 from streamcoder.monitor.wave_features import STRIDE, WAVE_FEATURES, WINDOW, describe_waves
 from streamcoder.signal import Signal
 from streamcoder.sparse import Dictionary
@@ -29,6 +29,7 @@ from streamcoder.sparse.pursuit import Batch, pursue_batch
 from streamcoder.sparse.tables import Tables, Work, tables_for
 
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
+FINE_FIBRILLATION = 2.0  # the log odds from which waves count, however small
 LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing else explains it
 
 
@@ -47,13 +48,13 @@ class Scanner(Struct):
     waves: Features
     wave_rows: NDArray[Any]
     work: Floats
+    atoms: Ints  # of each lead that has at least half its samples, and else 0
     finds_beats: bool
     # What the latest segment says of the leads that may be an ECG:
-    any_usable: bool = False
-    all_quiet: bool = False  # of the usable ones
-    all_faint: bool = False  # the same: so faint that a tremor could hide beats or pass for them
-    drowned: bool = False  # those that would show beats are all so faint
-    coverage: float = 0.0  # of the one among those with most samples: their share
+    any_flat: bool = False
+    any_noise: bool = False  # some lead has evidence of it
+    drowned: bool = False  # all that would show beats are so faint that a tremor could hide or pass for them
+    coverage: float = 0.0  # the greatest share of samples that exist, among those
     unreadable: bool = False  # no beats can be told
 
 
@@ -76,13 +77,17 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
         make_detector(band, classifiers),
         *make_features(classifiers.waves, len(leads), WAVE_FEATURES, WAVE_CLASSES),
         work=np.zeros(WINDOW // STRIDE),
+        atoms=np.zeros(len(all_leads), np.int64),
         finds_beats=signal.rate >= LOWEST_RATE,
     )
 
 
 @kernel
-def scan_waves(scanner: Scanner, work: Work, start: int, end: int, learn: bool, settled: bool) -> None:
-    """Take the segment of which the stream covers `start` to `end`. While it may `learn`, that becomes usual."""
+def scan_waves(scanner: Scanner, work: Work, start: int, end: int, learn: bool, settled: bool) -> tuple[float, float, float, float]:
+    """Take the segment of which the stream covers `start` to `end`, and return the fields of its Waves.
+
+    While the monitor may `learn`, what it sees becomes usual.
+    """
     batch, length, all_tiny = scanner.batch, scanner.counts.shape[1], True
     for lead in scanner.all_leads:
         lead.present = _convert(scanner, lead.index, start % length, end - start) / (end - start)
@@ -96,13 +101,15 @@ def scan_waves(scanner: Scanner, work: Work, start: int, end: int, learn: bool, 
     pursue_batch(scanner.tables, work, batch)
     for lead in scanner.all_leads:
         lead.atoms = max(batch.ends[lead.index + 1] - batch.ends[lead.index], 1)
-    if scanner.finds_beats:
-        for i in range(len(scanner.leads)):
-            lead = scanner.leads[i]
-            lead.traces.usable = lead.state == USABLE
-            preprocessing.put_in(scanner.band, i, batch.segments[lead.index], lead.present > 0)
-        preprocessing.advance(scanner.band, length)
-        _classify_waves(scanner, end, learn, settled)
+        scanner.atoms[lead.index] = lead.atoms * (lead.present >= 0.5)
+    if not scanner.finds_beats:
+        return NO_WAVES
+    for i in range(len(scanner.leads)):
+        lead = scanner.leads[i]
+        lead.traces.usable = lead.state == USABLE
+        preprocessing.put_in(scanner.band, i, batch.segments[lead.index], lead.present > 0)
+    preprocessing.advance(scanner.band, length)
+    return _classify_waves(scanner, end, learn, settled)
 
 
 @routine
@@ -126,10 +133,11 @@ def _convert(scanner: Scanner, lead: int, first: int, count: int) -> int:
 
 @routine
 def _inspect(scanner: Scanner, start: int) -> None:
-    any_off = False
+    any_off = scanner.any_flat = False
     for lead in scanner.leads:
         quality.inspect(lead, scanner.batch.segments[lead.index], start)
         any_off |= _is_newly_flat(lead) and lead.state == OFF
+        scanner.any_flat |= lead.flat_segments > 0
     for lead in scanner.leads:
         if any_off and _is_newly_flat(lead):  # they share the cause
             lead.state = OFF
@@ -141,40 +149,43 @@ def _is_newly_flat(lead: LeadQuality) -> bool:
 
 
 @routine
-def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> None:
+def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> tuple[float, float, float, float]:
     waves, any_distinct, scanner.coverage = scanner.waves, False, 0.0
-    scanner.any_usable, scanner.all_quiet, scanner.all_faint = False, True, True
+    usable = quiet = faint = 0
     for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
         quality.measure(lead, scanner.band.count, learn, settled)
         waves.usable[i] = lead.state == USABLE
         if would_show_beats(lead):
-            scanner.coverage, any_distinct = max(scanner.coverage, lead.present), any_distinct or not lead.indistinct
+            scanner.coverage = max(scanner.coverage, lead.present)
+            any_distinct |= not lead.indistinct
         if waves.usable[i]:
-            scanner.any_usable = True
-            scanner.all_quiet &= lead.quiet
-            scanner.all_faint &= lead.indistinct
+            usable, quiet, faint = usable + 1, quiet + lead.quiet, faint + lead.indistinct
             describe_waves(lead.traces, scanner.work, scanner.wave_rows[i])
     scanner.drowned = scanner.coverage > 0 and not any_distinct
-    if scanner.any_usable:
-        waves.sample = end
-        classify(waves)
+    if not usable:  # one flat segment says nothing of the ones before
+        return FAINT_WAVES if scanner.coverage else NO_WAVES
+    waves.sample, odds = end, waves.log_odds
+    classify(waves)
+    ventricular = ventricular_odds(odds[0], odds[1], odds[2], odds[3])
+    if quiet == usable and ventricular < FINE_FIBRILLATION:
+        return QUIET_WAVES
+    return FAINT_WAVES if faint == usable and ventricular > 0 else (odds[1], odds[2], odds[3], ventricular)
 
 
 @kernel
-def scan_beats(scanner: Scanner, held: int, quiet: bool, suspected: bool, named: bool, pausing: bool) -> int:
+def scan_beats(scanner: Scanner, voting: bool, quiet: bool, suspected: bool, named: bool, pausing: bool) -> int:
     """Find the beats, and weigh each lead's noise. Returns the earliest sample of a beat that is still to come.
 
     It is told whether the waves are `quiet`, a ventricular rhythm is `suspected` or `named`, or a pause is open.
-    Before a break, it only finds the beats, with the `held` samples that follow the last segment.
     """
     detector = scanner.detector
-    if held:
-        preprocessing.advance(scanner.band, held)
-    qrs.search(detector, held > 0)
+    detector.voting, detector.wary = voting, scanner.drowned
+    qrs.search(detector, False)
     beatless = scanner.band.end - detector.last_sure > LONGEST_BEATLESS and not quiet
     scanner.unreadable = (beatless or scanner.drowned) and not (suspected or pausing)
-    for i in range(0 if held else len(scanner.leads)):
+    scanner.any_noise = False
+    for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
         if detector.found or detector.held.tick == qrs.NEVER:
             lead.traces.misfit = detector.misfits[i] if detector.found else -1.0
@@ -183,4 +194,16 @@ def scan_beats(scanner: Scanner, held: int, quiet: bool, suspected: bool, named:
             noise.weigh(lead.noise, lead.traces, named or (suspected and not lead.noise.open))
         else:
             lead.noise.evidence = 1.0 if lead.state == USABLE or lead.state == INTERFERENCE else -1.0
+        scanner.any_noise |= lead.noise.evidence > 0
     return qrs.next_possible_beat(detector)
+
+
+@kernel
+def scan_last_beats(scanner: Scanner) -> None:
+    """Find those before a break, as if each lead kept its last value."""
+    band = scanner.band
+    for raw in band.raw:
+        for t in range(band.width, len(raw)):
+            raw[t] = raw[band.width - 1]
+    preprocessing.advance(band, math.ceil(LOOK_AHEAD * band.samples_per_tick) + band.width)
+    qrs.search(scanner.detector, True)

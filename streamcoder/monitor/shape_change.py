@@ -45,8 +45,8 @@ class ShapeChange:
         settled = event and beat.sample - event.start > ADOPTION_SECONDS * self._rate
         calm = not event and not self._run_beats and not suspected
         adoptable = calm or (settled and not suspected and not self._events.get("fast"))
-        if adoptable and templates.clusters[templates.dominant].beats >= FIRST_BEATS:
-            templates.accept_dominant()
+        if adoptable:
+            templates.accept_dominant(FIRST_BEATS)
 
     def reset(self, sample: int) -> None:
         self._run_beats, self._fibrillating = 0, False

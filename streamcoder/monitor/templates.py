@@ -48,12 +48,12 @@ class Templates(Struct):
     count: int = 0
     dominant: int = 0
 
-    def accept_dominant(self) -> None:
-        """Count the dominant cluster among the usual ones."""
-        if not self.clusters[self.dominant].usual:
+    def accept_dominant(self, beats: int) -> None:
+        """Count the dominant cluster among the usual ones, if it has so many `beats`."""
+        if not (dominant := self.clusters[self.dominant]).usual and dominant.beats >= beats:
             if len(usual := [cluster for cluster in self.clusters if cluster.usual]) == MOST_USUAL:
                 min(usual, key=lambda cluster: cluster.share).usual = False
-            self.clusters[self.dominant].usual = True
+            dominant.usual = True
 
 
 def make_templates(leads: Leads) -> Templates:
@@ -100,20 +100,23 @@ def _add_products(templates: Templates, lead: Traces, index: int) -> None:
     """Each lane is one shift."""
     first, slopes = index + 2 * (QRS_START - CENTRE) - MAX_SHIFT, templates.slopes
     weight = splat(slopes, lead.weight / lead.level**2)
-    for odd in range(2):
-        copy(lead.slope[first + odd :], 2, slopes[odd])
-        energy = splat(slopes, 0)
-        for i in range(QRS_POINTS):
-            energy = energy + load(slopes[odd], i) * load(slopes[odd], i)
-        for slot in range(templates.count):
-            if lead.templates[slot, WAVE, CENTRE] != 0:
-                known, products = lead.templates[slot, SLOPE, QRS_START:QRS_END], splat(slopes, 0)
-                for i in range(QRS_POINTS):
-                    products = products + load(slopes[odd], i) * splat(slopes, known[i])
-                both = energy + splat(slopes, sum_of_products(known, known))
-                sums, at = templates.sums[slot], odd * LANES
-                store(sums, at, load(sums, at) + weight * products)
-                store(sums, at + 2 * LANES, load(sums, at + 2 * LANES) + weight * both)
+    even, odd, zero = slopes[0], slopes[1], splat(slopes, 0)
+    copy(lead.slope[first:], 2, even)
+    copy(lead.slope[first + 1 :], 2, odd)
+    even_energy = odd_energy = zero
+    for i in range(QRS_POINTS):
+        even_energy = even_energy + load(even, i) * load(even, i)
+        odd_energy = odd_energy + load(odd, i) * load(odd, i)
+    for slot in range(templates.count):
+        if lead.templates[slot, WAVE, CENTRE] != 0:
+            known, even_sum, odd_sum = lead.templates[slot, SLOPE, QRS_START:QRS_END], zero, zero
+            for i in range(len(known)):
+                even_sum = even_sum + load(even, i) * splat(slopes, known[i])
+                odd_sum = odd_sum + load(odd, i) * splat(slopes, known[i])
+            own, sums, at = splat(slopes, sum_of_products(known, known)), templates.sums[slot], 0
+            for part in (even_sum, odd_sum, even_energy + own, odd_energy + own):
+                store(sums, at, load(sums, at) + weight * part)
+                at += LANES
 
 
 @routine

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from streamcoder.kernels import inline, routine
 from streamcoder.monitor.classifier import Classifiers
 from streamcoder.monitor.events import Cusum, EventLog, Phase
 
@@ -46,17 +47,23 @@ class Waves(NamedTuple):
     quiet: float
     ventricular: float
 
-    @classmethod
-    def of(cls, *log_odds: float) -> "Waves":
-        """From the classifier's answer, whose first class is any other rhythm."""
-        other, tachycardia, fibrillation, quiet = [1 / (1 + math.exp(-limited(one, 30))) for one in log_odds]
-        return cls(*log_odds[1:], math.log((tachycardia + fibrillation) / (other + quiet)))
+
+@routine
+def _chance(log_odds: float) -> float:
+    return 1 / (1 + math.exp(-min(max(log_odds, -30.0), 30.0)))
+
+
+@inline
+def ventricular_odds(other: float, tachycardia: float, fibrillation: float, quiet: float) -> float:
+    """From the log odds of the classifier's WAVE_CLASSES."""
+    return math.log((_chance(tachycardia) + _chance(fibrillation)) / (_chance(other) + _chance(quiet)))
 
 
 WAVE_CLASSES = 4
-NO_WAVES = Waves.of(30.0, -30.0, -30.0, -30.0)  # no lead is usable
-QUIET_WAVES = Waves.of(-30.0, -30.0, -30.0, 30.0)
-FAINT_WAVES = Waves.of(0.1, -30.0, -30.0, -0.1)  # no ventricular rhythm can be told, and no quiet
+# The fields of Waves, where the classifier is not asked or not believed.
+NO_WAVES = -30.0, -30.0, -30.0, -30.0  # no lead is usable
+QUIET_WAVES = -30.0, -30.0, 30.0, -30.0
+FAINT_WAVES = -30.0, -30.0, -0.1, -30.0  # no ventricular rhythm can be told, and no quiet
 
 
 def run_length(beats: Sequence[RunBeat], least_odds: float, most_excess: float) -> int:
@@ -82,6 +89,8 @@ def run_length(beats: Sequence[RunBeat], least_odds: float, most_excess: float) 
 class VentricularRhythm:
     def __init__(self, rate: float, classifiers: Classifiers, events: EventLog) -> None:
         self.last_sign = 0  # the sample at which the waves last looked ventricular
+        self.sustained = self.fibrillating = False
+        self.suspected = False  # a sustained rhythm is under way, or may be beginning
         self._rate, self._events = rate, events
         self._limits = classifiers.vt_threshold, classifiers.artefact_threshold
         self._cusum = Cusum(RAISING_ODDS, HIGHEST_ODDS)
@@ -91,19 +100,6 @@ class VentricularRhythm:
         self._run_end: int | None = None  # the latest beat of a run that goes on
 
     @property
-    def sustained(self) -> bool:
-        return self._cusum.phase is Phase.RAISED
-
-    @property
-    def suspected(self) -> bool:
-        """Whether a sustained rhythm is under way, or may be beginning."""
-        return self._cusum.phase is not Phase.ABSENT
-
-    @property
-    def fibrillating(self) -> bool:
-        return self._events.get("vf") is not None
-
-    @property
     def in_run(self) -> bool:
         return self._run_end is not None
 
@@ -111,6 +107,8 @@ class VentricularRhythm:
         """Artefacts can hide fibrillation, so it ends slowly unless `organised` beats or quiet have come."""
         log_odds, was_sustained = waves.ventricular, self.sustained
         if not self.suspected:
+            if log_odds <= 0:  # as nearly always
+                return
             self._first_sign, self._leaning = window.start, 0.0
         if log_odds > 0:
             self.last_sign = window.stop - len(window) // 4
@@ -118,10 +116,11 @@ class VentricularRhythm:
         doubtful = was_sustained and not organised and waves.quiet < 0
         evidence = max(limited(log_odds), -DOUBTFUL_ODDS if doubtful else -MOST_ODDS)
         self._cusum.add(-HIGHEST_ODDS if waves.quiet > SURE_QUIET else evidence)
+        self.sustained, self.suspected = self._cusum.phase is Phase.RAISED, self._cusum.phase is not Phase.ABSENT
         if self.sustained:
             start = window.start if was_sustained else self._first_sign
-            fibrillating = self._leaning > (TO_TACHYCARDIA if self.fibrillating else 0)
-            kind, other = ("vf", "vt") if fibrillating else ("vt", "vf")
+            self.fibrillating = self._leaning > (TO_TACHYCARDIA if self.fibrillating else 0)
+            kind, other = ("vf", "vt") if self.fibrillating else ("vt", "vf")
             self._events.end(other, start)
             self._events.begin(kind, start, {"log_odds": round(log_odds, 1)})
         elif was_sustained:
@@ -149,6 +148,7 @@ class VentricularRhythm:
 
     def reset(self, sample: int) -> None:
         self._cusum, self._run_end = Cusum(RAISING_ODDS, HIGHEST_ODDS), None
+        self.sustained = self.suspected = False
         self._beats.clear()
         self._end(sample)
 
@@ -158,6 +158,7 @@ class VentricularRhythm:
             self._end(end + round(0.15 * self._rate))  # the last QRS complex
 
     def _end(self, sample: int) -> None:
+        self.fibrillating = False
         self._events.end("vf", sample)
         if not self.in_run:
             self._events.end("vt", sample)
