@@ -1,5 +1,6 @@
 """Names for NumPy's array types, and small helpers. Shape and unit are stated where an array is made."""
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -25,6 +26,11 @@ def plain(value: Any) -> Any:
 def make_plain(frozen: object) -> None:
     """Apply `plain` to each field of a frozen dataclass."""
     vars(frozen).update({name: plain(value) for name, value in vars(frozen).items()})
+
+
+def zeros(*shape: int) -> Floats:
+    """Like NumPy's, which lets go of the GIL each time. A busy daemon makes its monitors from hundreds."""
+    return np.ndarray(shape, np.float64, bytearray(8 * math.prod(shape)))
 
 
 def split_at(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:

@@ -129,13 +129,13 @@ class Journal:
                 with self._lock:
                     finished, self._finished, unsynced = self._finished, [], None
                     if self._open and self._unsynced:
-                        unsynced = stack.enter_context(os.fdopen(os.dup(self._open.file.fileno()), "wb", 0))
+                        stack.callback(os.close, unsynced := os.dup(self._open.file.fileno()))
                     renamed, self._renamed, self._unsynced = self._renamed, False, False
                 for path in finished:
                     with contextlib.suppress(FileNotFoundError), path.open("r+b") as done:
                         sync_file(done.fileno())
-                if unsynced:
-                    sync_file(unsynced.fileno())
+                if unsynced is not None:
+                    sync_file(unsynced)
                 if renamed:
                     sync_folder(self.folder)
         except OSError as error:

@@ -1,8 +1,10 @@
 """streamcoder serve"""
 
 import contextlib
+import gc
 import os
 import signal
+import sys
 import threading
 from argparse import Namespace
 from functools import partial
@@ -22,6 +24,9 @@ def serve(arguments: Namespace) -> None:
         count = len(config.streams)
         print(f"{arguments.config} is valid: {count} stream{'s' * (count > 1)} at {config.bind}")
         return
+    # Pauses of the whole daemon must be short: for the collector, and for a thread that writes a long page.
+    gc.set_threshold(1000, 10, 1000)
+    sys.setswitchinterval(0.001)
     asked: set[bool] = set()  # not an Event, whose lock a signal could find taken
     signal.signal(RELOAD_SIGNAL, lambda *_: asked.add(True))
     with contextlib.suppress(KeyboardInterrupt):

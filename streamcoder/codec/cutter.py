@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamcoder.annotation import Annotations
+from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
 from streamcoder.signal import Signal
@@ -54,6 +55,10 @@ class Cutter:
         while self.end < block.end:
             row = self.end % len(self._ring)
             part = block.between(self.end, self.end + len(self._ring) - row)
+            if len(part) == len(self._ring):  # it need not go by way of the ring
+                self._start = self.end = part.end
+                yield self._piece(part.start, part.counts, part.time, part.annotations)
+                continue
             self._ring[row : row + len(part)] = part.counts
             if self._start == self.end:
                 self._time = part.time
@@ -66,7 +71,9 @@ class Cutter:
         """The samples held, if any."""
         if self.end is not None and self.end > self._start:
             start, row, self._start = self._start, self._start % len(self._ring), self.end
-            # Lead by lead is how the encoder reads them.
-            counts = self._ring[row : row + self.end - start].copy(order="F")
             annotations, self._annotations = self._annotations, ()
-            yield Block(self._signal, start, counts, time=self._time, annotations=annotations)
+            yield self._piece(start, self._ring[row : row + self.end - start], self._time, annotations)
+
+    def _piece(self, start: int, counts: Counts, time: float | None, annotations: Annotations) -> Block:
+        by_lead = counts.astype(np.int32, order="F")  # as the encoder reads them
+        return Block(self._signal, start, by_lead, time=time, annotations=annotations)

@@ -106,6 +106,11 @@ class MonitorConsumer(Consumer):
             self._run(None, lambda monitor: monitor.idle(silence))
             self._in_use.release()
 
+    def prepare(self, signal: Signal) -> None:
+        """Make the monitor now, before there are samples to wait for it."""
+        with self._surviving():
+            self.monitor = Monitor(signal, self._channel.name)
+
     def recall(self) -> None:
         """Put the events of earlier runs on the page."""
         if page := self.page:

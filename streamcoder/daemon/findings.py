@@ -48,8 +48,9 @@ class StreamFindings:
         self._writer.add(timeline, signal, position, block, findings, heart_rate, last)
         if events:
             self.database.commit(EVENT_PATIENCE)
-        self._feed.append(position, [one.as_json() for one in findings])
-        self._channel.changed()
+        self._feed.append(position, findings)
+        if self._feed.followed:
+            self._channel.changed()
 
     def close(self) -> None:
         self._feed.closed = True

@@ -92,7 +92,7 @@ class Daemon:
         self._publisher = stack.enter_context(Publisher(config.bind, names, lasting=True, **options))
         self._encoders = stack.enter_context(Workers(config.workers))
         self._writers = stack.enter_context(Workers(JOURNAL_WRITERS, "journal"))
-        self._monitors = stack.enter_context(Workers(config.workers, "monitor"))
+        self._monitors = stack.enter_context(Workers(config.workers, "monitor", yielding=True))
         self._reloader = stack.enter_context(Workers(1, "reload"))
         check_file_names(names if config.journal else ())
         if config.thresholds:

@@ -174,6 +174,8 @@ class Supervisor:
         warn_of_left_out(self.name, source.left_out)
         if not source.live:
             warm_up(header)
+            if self.monitoring:
+                self.monitoring.prepare(header.signal)
             if period := header.segment / header.signal.rate / self.config.speed:
                 self.pipeline.stopping.wait((self._stagger * period - time.monotonic()) % period)
         if not self.journaling:

@@ -13,7 +13,7 @@ from streamcoder.kernels.cache import KernelCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, nogil: bool = True) -> Function:
     """Compile a function that Python calls. It releases the GIL, and works in its caller's arrays.
 
     It returns what its annotation says: None, a bool, an int, a float, or a tuple of those.
@@ -29,10 +29,15 @@ def kernel(function: Function) -> Function:
         building.link(cache.routines)
 
     routines.declare(function, before_call=build)
-    entry = _jit(_caller_of(function))
+    entry = _jit(_caller_of(function), nogil)
     entry._cache = cache
     internals.compile_in_background(entry)
     return cast(Function, entry)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A `kernel` that keeps the GIL, since it takes less time than getting that back would."""
+    return kernel(function, nogil=False)
 
 
 def routine(function: Function) -> Function:
@@ -52,10 +57,10 @@ def _callable_by_kernels(function: Function, inlined: bool) -> Function:
     return function
 
 
-def _jit(function: Callable[..., Any]) -> Any:
+def _jit(function: Callable[..., Any], nogil: bool = True) -> Any:
     # Without reference counting, passing arrays costs nothing, and a kernel cannot allocate.
     options = internals.known_options(_nrt=False, no_cfunc_wrapper=True)
-    return numba.njit(nogil=True, error_model="numpy", **options)(function)
+    return numba.njit(nogil=nogil, error_model="numpy", **options)(function)
 
 
 def _caller_of(function: Callable[..., Any]) -> Any:

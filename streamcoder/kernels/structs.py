@@ -43,14 +43,11 @@ class Struct:
             setattr(cls, name, property(attrgetter(f"_numbers.{name}"), partial(_set_number, name)))
 
     def __post_init__(self) -> None:
-        values, words = vars(self), list[int]()
+        values, words = vars(self), [0] * len(self._numbers_type._fields_)
         members: list[tuple[str, int, Any]] = []
-        for name, declared in _declared(cast(type, type(self))):
+        for name, declared in _declared(cast(type, type(self)))[len(words) :]:
             value, word = values[name], len(words)
-            if declared in _NUMBERS:
-                words.append(int(np.float64(value).view(np.int64)) if declared is float else value)
-                members.append((name, word, _NUMBERS[declared][1]))
-            elif declared is Constant:
+            if declared is Constant:
                 members.append((name, word, types.literal(value)))
             elif isinstance(value, Struct):
                 words.append(value._address)
@@ -65,9 +62,10 @@ class Struct:
             else:
                 raise ValueError(f"{name} must be contiguous")
         self._words = np.array(words, np.int64)
-        self._numbers = self._numbers_type.from_buffer(self._words.data)
+        self._numbers = self._numbers_type.from_buffer(self._words)
+        self._numbers.__init__(*(values.pop(name) for name, _ in self._numbers_type._fields_))
         self._address = ctypes.addressof(self._numbers)
-        self._numba_type_: _StructType = _type_of(type(self).__name__, tuple(members))
+        self._numba_type_: _StructType = _type_of(cast(type, type(self)), tuple(members))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"a {type(self).__name__} holds addresses, and can be neither pickled nor copied")
@@ -127,16 +125,18 @@ class _StructType(types.Type):
 
 
 @cache
-def _type_of(name: str, members: tuple[tuple[str, int, Any], ...]) -> _StructType:
+def _type_of(struct: type, members: tuple[tuple[str, int, Any], ...]) -> _StructType:
     def numba_type(kind: Any) -> Any:
         if not isinstance(kind, tuple):
             return kind
         element, ndim = kind
         return Span(from_dtype(element) if isinstance(element, np.dtype) else element, ndim)
 
+    numbers = [one for one in _declared(struct) if one[1] in _NUMBERS]
+    members = (*((name, word, _NUMBERS[kind][1]) for word, (name, kind) in enumerate(numbers)), *members)
     for member, *_ in () if _TEMPLATE else members:
         _declare_attribute(member)
-    return _StructType(name, {member: _Member(word, numba_type(kind)) for member, word, kind in members})
+    return _StructType(struct.__name__, {member: _Member(word, numba_type(kind)) for member, word, kind in members})
 
 
 @extending.register_model(_StructType)

@@ -22,7 +22,7 @@ MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missin
 
 
 class Analysis:
-    """Takes one stream's segments in order, each in `counts`, and writes what it finds to `events`."""
+    """Takes one stream's segments in order, and writes what it finds to `events`."""
 
     def __init__(
         self, signal: Signal, thresholds: Thresholds, events: EventLog, classifiers: Classifiers
@@ -38,7 +38,6 @@ class Analysis:
         ]
         self._span: range | None = None  # the samples since the last break
         self._any_flat = self._weighing_noise = False
-        self.counts: Counts = scanner.counts  # leads x samples
 
     @property
     def rhythm(self) -> Rhythm:
@@ -48,14 +47,15 @@ class Analysis:
         """Of one sample of each lead."""
         return any(lead.is_at_rail(samples[lead.index]) for lead in self._scanner.leads)
 
-    def add(self, start: int, end: int) -> None:
-        """The stream covers `start` to `end` of the segment, which is less than all only at its two ends."""
+    def add(self, start: int, counts: Counts) -> None:
+        """The samples from `start` fill a segment, except at the stream's two ends."""
+        end = start + len(counts)
         scanner, interpretation, band = self._scanner, self._interpretation, self._scanner.band
         if self._span is None:
             restart_filter(band, start - start % self._length)
             scanner.detector.restart()
         with self._pursuit.borrow_work() as work:
-            waves = Waves(*scan_waves(scanner, work, start, end, interpretation.calm, interpretation.settled))
+            waves = Waves(*scan_waves(scanner, work, start, counts, interpretation.calm, interpretation.settled))
         self._report_leads(start, end)
         if not scanner.finds_beats:
             return

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcoder.arrays import Floats
-from streamcoder.kernels import Struct, kernel, routine
+from streamcoder.kernels import Struct, brief_kernel, routine
 from streamcoder.kernels.lanes import load_or, splat, total
 from streamcoder.monitor.classifier import Classifiers, Features, classify, feature_layout, make_features
 from streamcoder.monitor.events import Cusum, EventLog, Phase
@@ -114,7 +114,7 @@ class AtrialFibrillation:
                 self._events.end("af", self._change_point)
 
 
-@kernel
+@brief_kernel
 def _classify_beat(history: AtrialHistory, sample: int, seconds: float, number: int) -> tuple[bool, float, float]:
     """Whether there are enough beats by now, and the log odds by their intervals and by their P waves."""
     logs, row, atria, detector = history.logs, history.interval_rows[0], history.atria, history.detector

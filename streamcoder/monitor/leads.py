@@ -1,8 +1,6 @@
 """What the monitor's kernels know of each lead. A sample at their common rate is called a tick."""
 
-import numpy as np
-
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Floats, zeros
 from streamcoder.kernels import Struct
 
 TICK_RATE = 250  # Hz
@@ -47,5 +45,5 @@ Leads = list[Traces]
 
 
 def make_traces() -> Traces:
-    wave, slope, quick, envelope, sharp = np.zeros((5, KEPT_TICKS))
-    return Traces(wave, slope, quick, envelope, sharp, np.zeros((2, POINTS)), np.zeros((SLOTS, 2, POINTS)))
+    wave, slope, quick, envelope, sharp = zeros(5, KEPT_TICKS)
+    return Traces(wave, slope, quick, envelope, sharp, zeros(2, POINTS), zeros(SLOTS, 2, POINTS))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Floats, zeros
 from streamcoder.kernels import Struct, routine
 from streamcoder.kernels.lanes import LANES, larger, largest, load, load_or, splat, total, where_greater
 
@@ -118,7 +118,7 @@ class RunningQuantile(Struct):
 
 
 def running_quantile(length: int, quantile: float = 0.5) -> RunningQuantile:
-    return RunningQuantile(np.zeros(length), np.zeros(length), quantile)
+    return RunningQuantile(zeros(length), zeros(length), quantile)
 
 
 @routine

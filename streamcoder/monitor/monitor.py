@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from streamcoder.arrays import Counts
 from streamcoder.block import MISSING, Block
 from streamcoder.errors import UsageError
 from streamcoder.monitor.analysis import Analysis
@@ -37,6 +38,7 @@ class Monitor:
         self._gap_due = 0
         self._events = EventLog(stream, signal.names)
         self._unanalysed: int | None = None  # the first sample that is, once one has come
+        self._gathered = np.empty((self.segment_length, len(signal.leads)), np.int32)
         self._analysis = Analysis(signal, thresholds, self._events, classifiers or trained_classifiers())
 
     @property
@@ -83,7 +85,7 @@ class Monitor:
 
     def finish(self) -> list[Finding]:
         """Report the last beats, and end every open event."""
-        self._analyse(self.position)
+        self._analyse_gathered(self.position)
         self._analysis.interrupt()
         self._events.end_all(self.position)
         return self._events.take_findings()
@@ -116,18 +118,24 @@ class Monitor:
                 at = self._unanalysed = run.end - run.end % length
                 continue
             counts = run.counts[at - run.start :][: length - place]
-            self._analysis.counts[:, place : place + len(counts)] = counts.T
             at += len(counts)
+            if len(counts) == length:
+                self._analyse(np.require(counts, np.int32, "CW"))
+                continue
+            self._gathered[place : place + len(counts)] = counts
             if not at % length:
-                self._analyse(at)
+                self._analyse_gathered(at)
 
-    def _analyse(self, end: int) -> None:
-        if (start := self._unanalysed) is None or start == end:
-            return
-        self._unanalysed, self._events.seen, place = end, end - 1, start % self.segment_length
-        counts = self._analysis.counts[:, place : place + end - start]
+    def _analyse_gathered(self, end: int) -> None:
+        if self._unanalysed is not None and self._unanalysed < end:
+            self._analyse(self._gathered[self._unanalysed % self.segment_length :][: end - self._unanalysed])
+
+    def _analyse(self, counts: Counts) -> None:
+        start = self._unanalysed or 0
+        end = self._unanalysed = start + len(counts)
         if counts[0, 0] != MISSING or counts.max() > MISSING:
-            self._analysis.add(start, end)
+            self._events.seen = end - 1
+            self._analysis.add(start, counts)
         else:
             self._interrupt(start, end)
 

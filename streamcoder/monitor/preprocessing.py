@@ -55,11 +55,12 @@ def _low_pass(rate: float, reach: int) -> Floats:
 
 def restart_filter(band: BandPass, sample: int) -> None:
     """Go on at `sample` after a break."""
-    band.raw[:] = band.started[:] = 0
+    if band.count:
+        band.raw[:] = band.started[:] = 0
+        for lead in band.leads:
+            lead.wave[:] = lead.slope[:] = lead.quick[:] = lead.envelope[:] = lead.sharp[:] = 0
     band.next_sample = sample
     band.end = math.ceil((sample - band.width // 2) / band.samples_per_tick)
-    for lead in band.leads:
-        lead.wave[:] = lead.slope[:] = lead.quick[:] = lead.envelope[:] = lead.sharp[:] = 0
 
 
 @inline

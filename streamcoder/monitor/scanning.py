@@ -34,9 +34,8 @@ LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing el
 
 
 class Scanner(Struct):
-    """One stream's. The caller puts a segment into `counts`."""
+    """One stream's."""
 
-    counts: Counts  # leads x samples
     baselines: Floats  # with the gains, they give the unit of `Block.samples`
     gains: Floats
     tables: Tables
@@ -66,7 +65,6 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
     band = make_band_pass([lead.traces for lead in leads], signal.rate, most_samples)
     baselines, gains = np.array(sample_scales(signal), float)
     return Scanner(
-        np.zeros((len(all_leads), length), np.int32),
         baselines,
         gains,
         tables_for(dictionary, np.float32),
@@ -83,14 +81,14 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
 
 
 @kernel
-def scan_waves(scanner: Scanner, work: Work, start: int, end: int, learn: bool, settled: bool) -> tuple[float, float, float, float]:
-    """Take the segment of which the stream covers `start` to `end`, and return the fields of its Waves.
+def scan_waves(scanner: Scanner, work: Work, start: int, counts: Counts, learn: bool, settled: bool) -> tuple[float, float, float, float]:
+    """Take samples x leads from `start`, which lie in one segment, and return the fields of its Waves.
 
     While the monitor may `learn`, what it sees becomes usual.
     """
-    batch, length, all_tiny = scanner.batch, scanner.counts.shape[1], True
+    batch, length, all_tiny = scanner.batch, scanner.batch.segments.shape[1], True
     for lead in scanner.all_leads:
-        lead.present = _convert(scanner, lead.index, start % length, end - start) / (end - start)
+        lead.present = _convert(scanner, counts, lead.index, start % length) / len(counts)
         quality.add_swing(lead, batch.segments[lead.index], learn, settled)
     for lead in scanner.leads:
         all_tiny &= quality.is_tiny(lead)
@@ -109,20 +107,20 @@ def scan_waves(scanner: Scanner, work: Work, start: int, end: int, learn: bool, 
         lead.traces.usable = lead.state == USABLE
         preprocessing.put_in(scanner.band, i, batch.segments[lead.index], lead.present > 0)
     preprocessing.advance(scanner.band, length)
-    return _classify_waves(scanner, end, learn, settled)
+    return _classify_waves(scanner, start + len(counts), learn, settled)
 
 
 @routine
-def _convert(scanner: Scanner, lead: int, first: int, count: int) -> int:
-    """Bridge what is missing, or lies outside `count` samples from the `first`. Returns how many exist."""
-    counts, samples = scanner.counts[lead, first : first + count], scanner.batch.segments[lead]
+def _convert(scanner: Scanner, counts: Counts, lead: int, first: int) -> int:
+    """Bridge what is missing, also before the `first` sample and after the last. Returns how many exist."""
+    samples = scanner.batch.segments[lead]
     baseline, gain, inside, present = scanner.baselines[lead], scanner.gains[lead], samples[first:], 0
     for t in range(len(counts)):
-        inside[t] = (counts[t] - baseline) / gain
-        present += counts[t] != MISSING
+        inside[t] = (counts[t, lead] - baseline) / gain
+        present += counts[t, lead] != MISSING
     known = -1
     for t in range(len(samples) + 1 if present < len(samples) else 0):
-        if t == len(samples) or (first <= t < first + count and counts[t - first] != MISSING):
+        if t == len(samples) or (first <= t < first + len(counts) and counts[t - first, lead] != MISSING):
             right = samples[t] if t < len(samples) else samples[known] if present else 0.0
             left = samples[known] if known >= 0 else right
             for between in range(known + 1, t):

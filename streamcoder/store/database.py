@@ -5,20 +5,31 @@ import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamcoder.errors import OutputError
 from streamcoder.source import Closing
 from streamcoder.store.schema import TABLES, VERSION
 
-Transaction = Callable[[sqlite3.Connection], object]  # it is run again if its commit fails
+
+class Insertion(NamedTuple):
+    """`statement` has {} for the rows, each of which is like `row`."""
+
+    statement: str
+    row: str
+
+
+Insertions = dict[Insertion, list[tuple[Any, ...]]]
+Transaction = Callable[[sqlite3.Connection], object] | Insertions  # it is run again if its commit fails
 
 COMMIT_SECONDS = 1.0
 RETRY_SECONDS = 2.0
 STUCK_SECONDS = 5.0
 MAX_WAITING = 50_000  # transactions; as many again of those that are `vital`
+MAX_VALUES = 999  # in one statement, for any SQLite
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 log = logging.getLogger(__name__)
@@ -41,7 +52,7 @@ class Database(Closing):
         with self._reading:
             if self._reader:
                 with self._reader:
-                    transaction(self._reader)
+                    perform(self._reader, [transaction])
 
     def commit(self, patience: float) -> bool:
         """Wait until all that was written so far can be read, and survives a kill. Says whether it does."""
@@ -135,8 +146,7 @@ class DiskDatabase(Database):
     def _store(self, batch: list[Transaction]) -> None:
         writer = self._writer or self._open()
         with writer:
-            for transaction in batch:
-                transaction(writer)
+            perform(writer, batch)
         with self._changed:
             del self._waiting[: len(batch)]
             self._committed += len(batch)
@@ -176,6 +186,22 @@ class DiskDatabase(Database):
         if self._writer:
             self._writer.close()
         self._writer = None
+
+
+def perform(connection: sqlite3.Connection, transactions: Iterable[Transaction]) -> None:
+    """Insertions in a row share their statements, since each of those waits for the GIL anew."""
+    for _, alike in groupby(transactions, callable):
+        joined: Insertions = {}
+        for transaction in alike:
+            if callable(transaction):
+                transaction(connection)
+                continue
+            for insertion, rows in transaction.items():
+                joined.setdefault(insertion, []).extend(rows)
+        for (statement, row), rows in joined.items():
+            for first in range(0, len(rows), most := MAX_VALUES // row.count("?")):
+                some = rows[first : first + most]
+                connection.execute(statement.format(",".join([row] * len(some))), [*chain(*some)])
 
 
 def _connect(path: Path | str) -> sqlite3.Connection:

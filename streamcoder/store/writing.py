@@ -14,7 +14,7 @@ from streamcoder.annotation import Annotation
 from streamcoder.block import Block
 from streamcoder.monitor import Beat, Event, Finding, Sparsity
 from streamcoder.signal import Signal
-from streamcoder.store.database import Database
+from streamcoder.store.database import Database, Insertion, Insertions, perform
 from streamcoder.store.schema import EXPIRY
 
 EventObject = dict[str, Any]  # as `Event.as_json` gives it, with an id and clock times
@@ -23,6 +23,12 @@ WAVE_LABELS = frozenset("NLRBAaJSVrFejnE/fQ?!x()ptu")  # WFDB's, for beats and t
 _NEWEST_EVENTS = (
     "SELECT events.rowid FROM timelines JOIN events ON id = timeline WHERE stream = :stream "
     "ORDER BY id DESC, start DESC LIMIT :spared"
+)
+_REACHING = Insertion(
+    "INSERT INTO timelines (stream, name, rate, leads, reached, reached_time, bytes) VALUES {} "
+    "ON CONFLICT (stream, name) DO UPDATE "
+    "SET reached = excluded.reached, reached_time = excluded.reached_time, bytes = bytes + excluded.bytes",
+    "(?, ?, ?, ?, ?, ?, ?)",
 )
 
 
@@ -55,6 +61,7 @@ class FindingWriter:
     def __init__(self, database: Database, stream: str) -> None:
         self.size = 0
         self._database, self._stream = database, stream
+        self._named: tuple[Signal | None, str] = None, ""  # the latest signal, and its leads' names
 
     def add(
         self,
@@ -85,31 +92,26 @@ class FindingWriter:
             ],
             "notes": [(one.sample,) for one in notes],
         }
-        reached = position, _clock_time(signal, position)
-
-        def store(connection: Connection) -> None:
-            number, size = self._timeline(connection, timeline, signal), 0
-            for table, own in rows.items():
-                size += _insert(connection, table, number, own)
-            connection.execute(
-                "UPDATE timelines SET reached = ?, reached_time = ?, bytes = bytes + ? WHERE id = ?",
-                (*reached, size, number),
-            )
-            self.size += size
-
-        self._database.write(store, vital=bool(rows["events"]))
+        size = sum(_size_of(table, own) for table, own in rows.items())
+        self.size += size
+        key, reached = (self._stream, timeline), (position, _clock_time(signal, position))
+        if signal is not self._named[0]:
+            self._named = signal, _json(signal.names)
+        insertions = {_REACHING: [(*key, signal.rate, self._named[1], *reached, size)]}
+        self._database.write(insertions | _insertions(key, rows), vital=bool(rows["events"]))
 
     def recover(self, on_ended: Callable[[EventObject, Connection], None]) -> None:
         """End the events that a crash has left open, at the last sample that was monitored."""
 
         def end_all(connection: Connection) -> None:
-            for number, reached, reached_time, text in connection.execute(
-                "SELECT id, reached, reached_time, object FROM timelines JOIN events ON timeline = id "
+            for timeline, reached, reached_time, text in connection.execute(
+                "SELECT name, reached, reached_time, object FROM timelines JOIN events ON timeline = id "
                 "WHERE stream = ? AND end IS NULL",
                 [self._stream],
             ).fetchall():
                 event = json.loads(text) | {"end": reached, "end_time": reached_time, "interrupted": True}
-                _insert(connection, "events", number, [_event_row(event, reached)])
+                rows = {"events": [_event_row(event, reached)]}
+                perform(connection, [_insertions((self._stream, timeline), rows)])
                 on_ended(event, connection)
             self._weigh(connection)
 
@@ -143,25 +145,23 @@ class FindingWriter:
 
         self._database.write(delete, vital=True)
 
-    def _timeline(self, connection: Connection, name: str, signal: Signal) -> int:
-        key = self._stream, name
-        if row := connection.execute(
-            "SELECT id FROM timelines WHERE stream = ? AND name = ?", key
-        ).fetchone():
-            return row[0]
-        insert = "INSERT INTO timelines (stream, name, rate, leads) VALUES (?, ?, ?, ?)"
-        return connection.execute(insert, (*key, signal.rate, _json(signal.names))).lastrowid or 0
-
     def _weigh(self, connection: Connection) -> None:
         query = "SELECT total(bytes) FROM timelines WHERE stream = ?"
         self.size = round(connection.execute(query, [self._stream]).fetchone()[0])
 
 
-def _insert(connection: Connection, table: str, timeline: int, rows: list[tuple[Any, ...]]) -> int:
-    """Returns about their bytes. An event counts once it has ended, as only then can it expire."""
-    if not rows:
-        return 0
-    connection.executemany(f"REPLACE INTO {table} VALUES ({timeline}{', ?' * len(rows[0])})", rows)
+def _insertions(timeline: tuple[str, str], tables: Mapping[str, list[tuple[Any, ...]]]) -> Insertions:
+    """`timeline` is its stream and its name."""
+    number = "(SELECT id FROM timelines WHERE stream = ? AND name = ?)"
+    return {
+        Insertion(f"REPLACE INTO {table} VALUES {{}}", f"({number}{', ?' * len(rows[0])})"): [timeline + row for row in rows]
+        for table, rows in tables.items()
+        if rows
+    }
+
+
+def _size_of(table: str, rows: list[tuple[Any, ...]]) -> int:
+    """About their bytes. An event counts once it has ended, as only then can it expire."""
     counted = [row for row in rows if table != "events" or row[3] is not None]
     _, size, text = EXPIRY[table]
     return sum(size + (len(row[-1]) if text else 0) for row in counted)
@@ -179,5 +179,4 @@ def _clock_time(signal: Signal, sample: int | None) -> str | None:
     return time.isoformat(timespec="milliseconds") if time else None
 
 
-def _json(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"))
+_json = json.JSONEncoder(separators=(",", ":")).encode

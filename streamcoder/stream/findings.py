@@ -6,8 +6,8 @@ so both ends drop what they have seen.
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from streamcoder.errors import StreamcoderError
 from streamcoder.stream.protocol import Frames, notice
@@ -20,12 +20,16 @@ DELAY_SECONDS = 10  # the monitor has reported all that lies so far behind its p
 KEPT_BATCHES = 64
 
 
+class Reportable(Protocol):
+    def as_json(self) -> FindingObject: ...
+
+
 class FindingBatch(NamedTuple):
     """What the monitor found on reaching sample `position`."""
 
     serial: int
     position: int
-    findings: list[FindingObject]
+    findings: Sequence[Reportable]
 
 
 class FindingFeed:
@@ -37,9 +41,10 @@ class FindingFeed:
 
     def __init__(self, stored: Callable[[int, int, int], tuple[list[FindingObject], int]]) -> None:
         self.stored, self.closed = stored, False
+        self.followed = False  # by any subscriber so far
         self.batches: deque[FindingBatch] = deque(maxlen=KEPT_BATCHES)
 
-    def append(self, position: int, findings: list[FindingObject]) -> None:
+    def append(self, position: int, findings: Sequence[Reportable]) -> None:
         serial = self.batches[-1].serial + 1 if self.batches else 0
         self.batches.append(FindingBatch(serial, position, findings))
 
@@ -80,6 +85,7 @@ class FindingCursor:
         aside: Callable[[Callable[[], Any]], Steps],
     ) -> None:
         self.reached = self._wanted = reached
+        feed.followed = True
         self._feed, self._stream, self._first, self._aside = feed, stream, first, aside
         self._delay = math.ceil(DELAY_SECONDS * rate)
         self._serial: int | None = None  # of the next batch; None while it reads the store
@@ -94,7 +100,7 @@ class FindingCursor:
                 yield from self._from_store(batches, end)
             elif (at := self._serial - oldest) < len(batches) and batches[at].position <= position:
                 self._serial += 1
-                yield from self._send(batches[at].findings, batches[at].position - self._delay, end)
+                yield from self._send([one.as_json() for one in batches[at].findings], batches[at].position - self._delay, end)
             else:
                 return
 

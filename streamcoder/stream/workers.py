@@ -1,7 +1,9 @@
 """Pools of threads, and the two ways of handing them work while keeping its order."""
 
+import contextlib
 import os
 import queue
+import sys
 import threading
 import time
 from collections import deque
@@ -11,16 +13,14 @@ from typing import Any, Generic, TypeVar
 
 from streamcoder.arrays import plain
 from streamcoder.errors import UsageError
+from streamcoder.kernels.building import core_count
 from streamcoder.source import Closing
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MAX_WORKERS = 1024
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+YIELDING_NICENESS = 5  # which still gives a quarter of a core that another wants too
 
 
 def worker_count(asked: int | None) -> int:
@@ -33,11 +33,12 @@ def worker_count(asked: int | None) -> int:
 class Workers(Closing):
     """A pool whose threads never hold up the program's exit. Its callers bound what they queue."""
 
-    def __init__(self, count: int | None = None, name: str = "encoder") -> None:
+    def __init__(self, count: int | None = None, name: str = "encoder", yielding: bool = False) -> None:
+        """A pool that is `yielding` gets the cores when other threads leave them, where the system can do that."""
         self.count = worker_count(count)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         for _ in range(self.count):
-            threading.Thread(target=self._work, name=name, daemon=True).start()
+            threading.Thread(target=self._work, args=[yielding], name=name, daemon=True).start()
 
     def start(self, job: Callable[[], None]) -> None:
         self._jobs.put(job)
@@ -69,7 +70,10 @@ class Workers(Closing):
         for _ in range(self.count):
             self._jobs.put(None)
 
-    def _work(self) -> None:
+    def _work(self, yielding: bool) -> None:
+        if yielding and sys.platform == "linux":  # elsewhere, this would slow the whole process
+            with contextlib.suppress(OSError):
+                os.nice(YIELDING_NICENESS)
         while job := self._jobs.get():
             job()
 

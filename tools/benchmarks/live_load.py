@@ -1,9 +1,19 @@
-"""A daemon that replays many 12-lead streams of real ECG to one decoding subscriber."""
+"""Daemons that replay many 12-lead streams of real ECG to one decoding subscriber.
 
+A full ward also has the monitor, the journal with its stored findings, and the page, which is polled as an
+open browser polls it.
+"""
+
+import contextlib
+import json
+import re
 import subprocess
+import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import NamedTuple
+from urllib.request import urlopen
 
 import numpy as np
 import psutil
@@ -12,62 +22,95 @@ from streamcoder import ArraySource, decode, subscribe
 from tools.benchmarks.measuring import STREAMCODER, free_endpoint
 from tools.recordings import load, records
 
-LEADS = 12
-SETTLING_SECONDS, MEASURED_SECONDS, LONGEST_START = 3, 20, 60
+LEADS, RATE = 12, 360
+SETTLING_SECONDS, LONGEST_START = 5, 90
 ON_TIME = 0.05
+MONITOR_ON_TIME = 2.0  # seconds: a segment, and a little more
+POLL_SECONDS = 0.25  # the page's own
 
 
 class Load(NamedTuple):
     delays: np.ndarray  # of each segment, from its last sample to its decoding
     gaps: int
     silent: int  # streams of which nothing came
-    daemon_cores: float
+    monitor_lag: float  # seconds by which the page's slowest stream trails the subscriber at the end
+    daemon_cores: list[float]
     subscriber_cores: float
+    megabytes: float  # of all daemons
+
+    @property
+    def delay(self) -> float:
+        return float(np.quantile(self.delays, 0.99))
 
     @property
     def holds(self) -> bool:
-        return not self.gaps and not self.silent and np.quantile(self.delays, 0.99) <= ON_TIME
+        return not (self.gaps or self.silent) and self.delay <= ON_TIME and self.monitor_lag <= MONITOR_ON_TIME
 
 
 def write_sources(folder: Path) -> list[Path]:
-    """Files of 12 leads, each made of the first minutes of six MIT-BIH records."""
-    counts = np.hstack([load(record).counts[: 360 * 180] for record in records()])
-    paths = [folder / f"ward{i}.edf" for i in range(counts.shape[1] // LEADS)]
-    for i, path in enumerate(paths):
-        decode(ArraySource(counts[:, i * LEADS : (i + 1) * LEADS], 360, "mV", gain=200, baseline=1024), path)
+    """A file for each MIT-BIH record: its two leads, seen from 12 directions. The monitor needs one heart."""
+    angles, paths = np.pi * np.arange(LEADS) / LEADS, []
+    for record in records():
+        mixed = load(record).samples[: RATE * 900] @ np.array([np.cos(angles), np.sin(angles)])
+        paths.append(folder / f"ward{record.stem}.edf")
+        decode(ArraySource(np.rint(200 * mixed).astype(np.int16), RATE, "mV", gain=200), paths[-1])
     return paths
 
 
-def measure(sources: list[Path], streams: int) -> Load:
-    endpoint, config = free_endpoint(), sources[0].with_name("ward.toml")
-    tables = [
-        f'[[stream]]\nname = "bed{i}"\nsource = "{sources[i % len(sources)].name}"' for i in range(streams)
-    ]
-    config.write_text("\n".join([f'[publish]\nbind = "{endpoint}"', *tables]))
-    with subprocess.Popen([*STREAMCODER, "serve", config], stderr=subprocess.DEVNULL) as daemon:
-        try:
-            return _listen(endpoint, streams, [psutil.Process(daemon.pid), psutil.Process()])
-        finally:
-            daemon.terminate()
+def measure(sources: list[Path], streams: int, full: bool, daemons: int = 1, seconds: float = 20) -> Load:
+    with contextlib.ExitStack() as stack:
+        endpoints, pages, processes = [free_endpoint() for _ in range(daemons)], [], []
+        for number, endpoint in enumerate(endpoints):
+            folder = stack.enter_context(tempfile.TemporaryDirectory(dir=sources[0].parent))
+            tables = [f'[publish]\nbind = "{endpoint}"']
+            if full:
+                pages.append(free_endpoint().removeprefix("tcp://"))
+                tables += ["[monitor]", '[journal]\nfolder = "journal"', f'[http]\naddress = "{pages[-1]}"']
+            for i in range(number, streams, daemons):
+                tables.append(f'[[stream]]\nname = "bed{i}"\nsource = "../{sources[i % len(sources)].name}"')
+            (config := Path(folder, "ward.toml")).write_text("\n".join(tables))
+            daemon = stack.enter_context(subprocess.Popen([*STREAMCODER, "serve", config], stderr=subprocess.DEVNULL))
+            stack.callback(daemon.terminate)
+            processes.append(psutil.Process(daemon.pid))
+        stack.callback((leaving := threading.Event()).set)
+        for page in pages:
+            threading.Thread(target=_browse, args=(page, leaving), daemon=True).start()
+        return _listen(endpoints, streams, pages, processes, seconds)
 
 
-def _listen(endpoint: str, streams: int, processes: list[psutil.Process]) -> Load:
+def _browse(page: str, leaving: threading.Event) -> None:
+    query = ""
+    while not leaving.wait(POLL_SECONDS):
+        with contextlib.suppress(OSError), urlopen(f"http://{page}/api/streams{query}") as answer:
+            if place := re.match(rb'{"board":"(\w+)","after":(\d+)', answer.read()):
+                query = f"?board={place[1].decode()}&after={place[2].decode()}"
+
+
+def _listen(
+    endpoints: list[str], streams: int, pages: list[str], daemons: list[psutil.Process], seconds: float
+) -> Load:
     def spent() -> np.ndarray:
-        return np.array([time.time(), *(sum(process.cpu_times()[:2]) for process in processes)])
+        return np.array([time.time(), *(sum(one.cpu_times()[:2]) for one in (psutil.Process(), *daemons))])
 
-    unheard, begin = {f"bed{i}" for i in range(streams)}, time.time() + LONGEST_START
+    ends, begin = dict[str, int](), time.time() + LONGEST_START
     delays, gaps, before = [], 0, spent()
-    with subscribe(endpoint, timeout=LONGEST_START) as blocks:
+    with subscribe(*endpoints, timeout=LONGEST_START) as blocks:
         for block in blocks:
             now = time.time()
             gaps += block.gap is not None
-            if block.stream in unheard:
-                unheard.remove(block.stream)
-                begin = begin if unheard else now + SETTLING_SECONDS
-            if now > begin + MEASURED_SECONDS:
+            if len(ends) == streams - 1 and block.stream not in ends:
+                begin = now + SETTLING_SECONDS
+            ends[block.stream] = block.end
+            if now > begin + seconds:
                 break
             if now > begin and block.time is not None:
                 before = before if delays else spent()
                 delays.append(now - block.time - len(block) / block.signal.rate)
-    seconds, daemon, subscriber = spent() - before
-    return Load(np.array(delays), gaps, len(unheard), daemon / seconds, subscriber / seconds)
+    elapsed, subscriber, *others = spent() - before
+    megabytes = sum(daemon.memory_info().rss for daemon in daemons) / 2**20
+    lags = [0.0]
+    for page in pages:
+        with urlopen(f"http://{page}/api/streams") as answer:
+            lags += [ends.get(one["name"], 0) / RATE - one.get("end", 0) for one in json.load(answer)["streams"]]
+    cores = [one / elapsed for one in others]
+    return Load(np.array(delays), gaps, streams - len(ends), max(lags), cores, subscriber / elapsed, megabytes)

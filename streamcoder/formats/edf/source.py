@@ -122,9 +122,10 @@ class EdfSource(Recording):
 
     def _counts(self, records: Bytes) -> Counts:
         leads = len(self._places)
-        values = self._packing.unpack(np.hstack([records[:, place] for place in self._places]).tobytes())
-        counts = values.reshape(len(records), leads, -1).swapaxes(1, 2).reshape(-1, leads)
-        return np.where(counts == self._invalid, MISSING, counts).astype(np.int32, copy=False)
+        values = self._packing.unpack(b"".join([records[:, place].tobytes() for place in self._places]))
+        counts = values.reshape(leads, -1).T.astype(np.int32, copy=False)
+        counts[counts == self._invalid] = MISSING
+        return counts
 
     def _onset(self, record: Bytes) -> float | None:
         """When a record starts, in seconds from the time in the header."""

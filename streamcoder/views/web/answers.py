@@ -2,9 +2,10 @@
 
 import math
 from base64 import b64encode
-from dataclasses import replace
+from bisect import bisect_right
 from datetime import datetime
 from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -158,19 +159,20 @@ def _recording(study: Study) -> Json:
 def _tile(buffer: SampleBuffer, after: int) -> Json:
     names = buffer.signal.names
     lead = names.index("II") if "II" in names else 0  # the usual rhythm lead
-    recent = buffer.between(buffer.end - buffer.samples_in(TILE_SECONDS), buffer.end)
+    new = buffer.segments[bisect_right(buffer.segments, after, key=attrgetter("serial")) :]
+    rate, earliest = buffer.signal.rate, buffer.end - buffer.samples_in(TILE_SECONDS)
+    first = bisect_right(buffer.segments, earliest, key=attrgetter("block.end"))
+    start = buffer.segments[first].block.start if buffer.segments else 0
     return _extent(buffer) | {
         "lead": lead,
         "segments": [
-            _segment(segment.block, slice(lead, lead + 1), TILE_POINTS)
-            for segment in recent.segments
-            if segment.serial > after
+            _segment(one.block, slice(lead, lead + 1), TILE_POINTS) for one in new if one.block.start >= start
         ],
-        **_labelled(_beats(buffer, recent.start, recent.end), buffer.signal.rate),
+        **_labelled(_beats(buffer, start, buffer.end), rate),
         "trend": [
-            [round(segment.block.end / buffer.signal.rate, 2), _rounded(segment.sr)]
-            for segment in buffer.segments
-            if segment.serial > after and (segment.sr is not None or segment.block.gap is not None)
+            [round(one.block.end / rate, 2), _rounded(one.sr)]
+            for one in new
+            if one.sr is not None or one.block.gap is not None
         ],
     }
 
@@ -191,7 +193,8 @@ def _signal(signal: Signal) -> Json:
 def _segment(block: Block, leads: slice, points_a_second: int, comparison: Comparison | None = None) -> Json:
     if block.gap is not None:
         return _span(block) | {"gap": block.gap, "leads": []}
-    series = {"leads": replace(block).samples[:, leads]}  # of a copy, lest the remembered block cache them
+    shown = Signal(block.signal.rate, block.signal.leads[leads])
+    series = {"leads": Block(shown, block.start, block.counts[:, leads]).samples}
     if comparison:
         series["original"] = comparison.original_of(block)[:, leads]
     if (factor := math.ceil(block.signal.rate / points_a_second)) > 1 and len(block):
