@@ -8,7 +8,7 @@ demo: .venv/has-all
 	$(BIN)/streamcoder demo $(ARGS)
 
 test: .venv/has-test
-	$(BIN)/python -m tools.warm_up
+	$(BIN)/streamcoder compile
 	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
 
 lint: .venv/has-test .venv/has-lint

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamcoder.api.compiling import compile_live, compile_monitor
 from streamcoder.api.publishing import publish
-from streamcoder.api.reading import read
 from streamcoder.api.sources import open_source
 from streamcoder.api.subscribing import subscribe
-from streamcoder.api.watching import Observation, observe, watch
-from streamcoder.codec import Bound, Cutter, Decoder, Encoder, Settings
+from streamcoder.api.watching import Observation, observe
+from streamcoder.codec import Bound, Cutter, Settings
 from streamcoder.errors import UsageError
 from streamcoder.monitor import Thresholds
 from streamcoder.stream.workers import Workers
@@ -47,7 +47,8 @@ class Demonstration:
         self.summary = Summary(self._header.bounds[0])
 
     def __iter__(self) -> Iterator[Observation]:
-        self._warm_up()
+        compile_live([self._settings], decoding=True)  # so that the trace runs smoothly from its start
+        compile_monitor()
         endpoints: queue.SimpleQueue[str] = queue.SimpleQueue()
         with Workers(1) as background:
             publishing = background.submit(self._publish, endpoints)
@@ -63,12 +64,6 @@ class Demonstration:
         publish(
             source, bind, self._settings, name="demo", speed=self._speed, wait_for=1, on_bound=endpoints.put
         )
-
-    def _warm_up(self) -> None:
-        """Compile every step first, so that the trace runs smoothly from its start."""
-        first = read("sim:?seconds=1")
-        Decoder(self._header).decode(Encoder(self._header).encode(first)[0])
-        list(watch("sim:?seconds=10"))
 
     def _count(self, observation: Observation) -> None:
         summary, block = self.summary, observation.block

@@ -9,9 +9,10 @@ import numpy as np
 from streamcoder.api.reading import read
 from streamcoder.block import MISSING
 from streamcoder.errors import UsageError
+from streamcoder.kernels import core_count
 from streamcoder.source import Source
 from streamcoder.sparse import Shape, approximate, dictionary_for
-from streamcoder.stream.workers import Workers, core_count
+from streamcoder.stream.workers import Workers
 from streamcoder.views.figure import Modelled
 
 log = logging.getLogger(__name__)

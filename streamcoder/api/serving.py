@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 
+from streamcoder.api.compiling import compile_live, compile_monitor
 from streamcoder.api.sources import check_device, is_live, is_path, open_source
 from streamcoder.daemon.config import Config, StreamConfig, blaming
 from streamcoder.daemon.service import Daemon
@@ -27,13 +28,15 @@ def check_sources(
 
 
 def serve(load: Callable[[], Config], reload_asked: Callable[[], bool]) -> None:
-    """Run until KeyboardInterrupt."""
+    """Run until KeyboardInterrupt. All is compiled before a stream starts, so that none waits for that."""
 
     def checked(old: Config | None = None) -> Config:
         config = load()
-        check_sources(
-            config, (DataError, LinkError), old.streams if old else ()
-        )  # an absent one is tried again
+        absent = DataError, LinkError  # such a source is tried again
+        check_sources(config, absent, old.streams if old else ())
+        compile_live((stream.settings for stream in config.streams), decoding=bool(config.thresholds))
+        if config.thresholds:
+            compile_monitor()
         return config
 
     config = checked()

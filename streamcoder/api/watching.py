@@ -39,7 +39,10 @@ def watch(source: SourceLike | Subscription[Any], thresholds: Thresholds | None 
 
 
 def observe(
-    source: SourceLike | Subscription[Any], thresholds: Thresholds, speed: float = math.inf, findings_only: bool = False
+    source: SourceLike | Subscription[Any],
+    thresholds: Thresholds,
+    speed: float = math.inf,
+    findings_only: bool = False,
 ) -> Iterator[Observation]:
     """A recording comes a segment at a time, with its annotations, unless the `findings_only` are wanted."""
     if isinstance(source, Subscription):

@@ -176,6 +176,10 @@ def _serve(_: ArgumentParser, add: Add) -> None:
     add("--insecure", action="store_true", help=INSECURE)
 
 
+def _compile(parser: ArgumentParser, add: Add) -> None:
+    """Compile everything now, as for an image or a read-only install."""
+
+
 def _keygen(_: ArgumentParser, add: Add) -> None:
     """Make a key pair: NAME.key to hand out, and NAME.key_secret to keep."""
     add("name", metavar="NAME")
@@ -186,6 +190,7 @@ _COMMANDS = {
     _demo: "monitoring", _model: "coding", _publish: "streaming", _subscribe: "streaming",
     _monitor: "monitoring", _view: "viewing", _encode: "coding", _decode: "coding", _info: "info",
     _serve: "serve", _keygen: "streaming",
+    _compile: "compiling",
 }  # fmt: skip
 
 

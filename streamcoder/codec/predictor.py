@@ -38,7 +38,7 @@ def make_delay_lines(length: int) -> DelayLines:
 
 @routine
 def correct(layers: Layers, base: Ints, out: Counts) -> None:
-    """Write the decoded counts where there is no residual layer: the `base`, in FINE units, and any spikes."""
+    """Write the counts where there is no residual layer: the `base`, in FINE units, and any spikes."""
     for t in range(len(out)):
         out[t] = to_count(base[t])
     if layers.mode == SPIKES:

@@ -27,7 +27,7 @@ from streamcoder.views.web.state import PageState
 
 JOURNAL_PATIENCE = 1.0  # seconds that subscribers wait for the disk
 STUCK_SECONDS = 5.0  # in a sync or a deletion, before that is reported; a busy memory card can take two
-MONITOR_PATIENCE = 30.0  # seconds, which covers numba's first compilation
+MONITOR_PATIENCE = 30.0  # seconds
 FAILURE_SECONDS = 60.0  # for which a monitor that has failed counts as unhealthy
 
 log = logging.getLogger(__name__)

@@ -153,7 +153,9 @@ class Supervisor:
             header = live_header(source, self.config.settings, self.name, self.config.speed)
             if pipeline.stopping.is_set():  # it opened too late: the journal may have another writer by now
                 return False
+            began = None
             if pipeline.channel.header is None:
+                began = None if source.live else self._await_turn(header)
                 self._begin(source, header)
             elif not header.codes_like(pipeline.channel.header):
                 raise DataError(
@@ -165,19 +167,23 @@ class Supervisor:
             self._enter("running")
             self._failed_at, start = None, pipeline.position
             if not pipeline.stopping.is_set():  # or `stop` came too early to close the source
-                pipeline.play(source)
+                pipeline.play(source, began)
             return self.config.loop and not source.live and pipeline.position > start
+
+    def _await_turn(self, header: Header) -> float:
+        """Get ready for a replay, and wait for its phase. Returns when that was: a busy start wakes late."""
+        warm_up(header)
+        if self.monitoring:
+            self.monitoring.prepare(header.signal)
+        now, period = time.monotonic(), header.segment / header.signal.rate / self.config.speed
+        wait = (self._stagger * period - now) % period if period else 0.0
+        self.pipeline.stopping.wait(wait)
+        return now + wait
 
     def _begin(self, source: Source, header: Header) -> None:
         """Open the channel, where the journal left off if there is one."""
         warn_of_recoding(source, header)
         warn_of_left_out(self.name, source.left_out)
-        if not source.live:
-            warm_up(header)
-            if self.monitoring:
-                self.monitoring.prepare(header.signal)
-            if period := header.segment / header.signal.rate / self.config.speed:
-                self.pipeline.stopping.wait((self._stagger * period - time.monotonic()) % period)
         if not self.journaling:
             self.pipeline.channel.open(header)
             return

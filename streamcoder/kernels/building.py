@@ -1,7 +1,7 @@
 """A kernel's routines, compiled on all cores and linked into this process.
 
 numba and LLVM each hold one lock while they work, so the other cores need processes of their own. Those only
-help: whatever one fails to do is done here. Run as a module, this file is such a helper.
+help: whatever one fails to do is done here.
 """
 
 import contextlib
@@ -12,7 +12,9 @@ import subprocess
 import sys
 import threading
 from collections import deque
+from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from llvmlite import binding
@@ -21,6 +23,7 @@ from streamcoder.kernels.routines import MachineCode, Variant, compile_routine, 
 
 MOST_HELPERS = 3  # each takes 200 MB, and a kernel has too few large routines for more
 IDLE_SECONDS = 2.0  # after which a helper leaves
+_IS_PYTHON = Path(sys.executable or "").name.startswith("python")  # and no program that embeds it
 _HELPER = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
 
 ObjectFiles = dict[str, bytes]  # by symbol
@@ -39,7 +42,7 @@ def core_count() -> int:
 def start_helpers() -> None:
     """They take a second to start, so call this as soon as it is known that a kernel must be compiled."""
     _helpers[:] = filter(threading.Thread.is_alive, _helpers)
-    while len(_helpers) < min(core_count() - 1, MOST_HELPERS) and not getattr(sys, "frozen", False):
+    while len(_helpers) < min(core_count() - 1, MOST_HELPERS) and _IS_PYTHON:
         _helpers.append(threading.Thread(target=_employ_helper, name="compiler", daemon=True))
         _helpers[-1].start()
 
@@ -91,7 +94,7 @@ def _want(variants: list[Variant]) -> None:
         _changed.notify_all()
 
 
-def _take(finished: Any, timeout: float | None) -> Variant | None:
+def _take(finished: Callable[[], bool], timeout: float | None) -> Variant | None:
     with _changed:
         _changed.wait_for(lambda: _waiting or finished(), timeout)
         return _waiting.popleft() if _waiting else None
@@ -104,8 +107,15 @@ def _deliver(variant: Variant, code: MachineCode) -> None:
 
 
 def _employ_helper() -> None:
-    command, variant = [sys.executable, "-I", "-c", _HELPER.format(__name__)], None
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    command, variant = (
+        [sys.executable, "-IB" if sys.dont_write_bytecode else "-I", "-c", _HELPER.format(__name__)],
+        None,
+    )
+    pipes: dict[str, Any] = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.DEVNULL,
+    }
     with contextlib.suppress(Exception), subprocess.Popen(command, **pipes) as helper:
 
         def ask(question: object) -> Any:

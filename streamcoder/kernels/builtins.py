@@ -61,7 +61,7 @@ def _type_range(_: Any) -> Any:
 
 @extending.lower_builtin(_range, types.VarArg(types.Any))
 def _begin(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-    start, stop, step, *_ = *[WORD(0)] * (len(values) == 1), *values, WORD(1)
+    start, stop, step, *_ = ([WORD(0)] if len(values) == 1 else []) + [*values, WORD(1)]
     return packed(builder, counter_from(builder, start), stop, step)
 
 

@@ -56,7 +56,9 @@ def _find(module: str, name: str, arguments: tuple[Any, ...]) -> Variant:
     return Variant(_declared[name], arguments)
 
 
-def declare(function: Any, inlined: bool = False, before_call: Callable[[Variant], None] | None = None) -> None:
+def declare(
+    function: Any, inlined: bool = False, before_call: Callable[[Variant], None] | None = None
+) -> None:
     """Let compiled code call `function`."""
     _declared[_name_of(function)] = function
     if inlined:

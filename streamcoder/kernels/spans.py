@@ -78,7 +78,9 @@ def _indexed(span: Span, index: Any) -> Any:
     """The type of `span[index]`, in which only the last part may be a slice."""
     *whole, last = index if isinstance(index, types.BaseTuple) else [index]
     sliced = isinstance(last, types.SliceType) and not last.has_step
-    if len(whole) >= span.ndim or not all(isinstance(i, types.Integer) for i in whole + [last] * (not sliced)):
+    if len(whole) >= span.ndim or not all(
+        isinstance(i, types.Integer) for i in whole + [last] * (not sliced)
+    ):
         return None
     ndim = span.ndim - len(whole) - (not sliced)
     return Span(span.dtype, ndim) if ndim else span.dtype

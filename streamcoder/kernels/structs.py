@@ -37,7 +37,7 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         dataclass(cls, eq=False)
-        numbers = [(name, _NUMBERS[kind][0]) for name, kind in _declared(cls) if kind in _NUMBERS]
+        numbers = [(name, _NUMBERS[kind][0]) for name, kind in _declared(cast(type, cls)) if kind in _NUMBERS]
         cls._numbers_type = type("Numbers", (ctypes.Structure,), {"_fields_": numbers})
         for name, _ in numbers:
             setattr(cls, name, property(attrgetter(f"_numbers.{name}"), partial(_set_number, name)))
@@ -64,7 +64,7 @@ class Struct:
         self._words = np.array(words, np.int64)
         self._numbers = self._numbers_type.from_buffer(self._words)
         self._numbers.__init__(*(values.pop(name) for name, _ in self._numbers_type._fields_))
-        self._address = ctypes.addressof(self._numbers)
+        self._address: int = ctypes.addressof(self._numbers)
         self._numba_type_: _StructType = _type_of(cast(type, type(self)), tuple(members))
 
     def __reduce__(self) -> NoReturn:
@@ -81,7 +81,9 @@ def _set_number(name: str, struct: Struct, value: float) -> None:
 @cache
 def _declared(struct: type) -> list[tuple[str, Any]]:
     """The numbers come first, so that each has the same word in every instance."""
-    return sorted(((field.name, field.type) for field in fields(struct)), key=lambda one: one[1] not in _NUMBERS)
+    return sorted(
+        ((field.name, field.type) for field in fields(struct)), key=lambda one: one[1] not in _NUMBERS
+    )
 
 
 def _address_of(array: NDArray[Any]) -> int:
@@ -136,7 +138,9 @@ def _type_of(struct: type, members: tuple[tuple[str, int, Any], ...]) -> _Struct
     members = (*((name, word, _NUMBERS[kind][1]) for word, (name, kind) in enumerate(numbers)), *members)
     for member, *_ in () if _TEMPLATE else members:
         _declare_attribute(member)
-    return _StructType(struct.__name__, {member: _Member(word, numba_type(kind)) for member, word, kind in members})
+    return _StructType(
+        struct.__name__, {member: _Member(word, numba_type(kind)) for member, word, kind in members}
+    )
 
 
 @extending.register_model(_StructType)

@@ -55,16 +55,24 @@ class Analysis:
             restart_filter(band, start - start % self._length)
             scanner.detector.restart()
         with self._pursuit.borrow_work() as work:
-            waves = Waves(*scan_waves(scanner, work, start, counts, interpretation.calm, interpretation.settled))
+            waves = Waves(
+                *scan_waves(scanner, work, start, counts, interpretation.calm, interpretation.settled)
+            )
         self._report_leads(start, end)
         if not scanner.finds_beats:
             return
         if self._span is None:
             interpretation.lose_sight(start, start)
-        self._span, last, events = range(self._span.start if self._span else start, end), band.end, self._events
+        self._span, last, events = (
+            range(self._span.start if self._span else start, end),
+            band.end,
+            self._events,
+        )
         interpretation.add_waves(waves, range(sample_of(band, last - WINDOW), sample_of(band, last)))
         named, pausing = bool(events.get("vf") or events.get("vt")), bool(events.get("pause"))
-        next_beat = scan_beats(scanner, interpretation.voting, waves.quiet >= 0, interpretation.ventricular, named, pausing)
+        next_beat = scan_beats(
+            scanner, interpretation.voting, waves.quiet >= 0, interpretation.ventricular, named, pausing
+        )
         if scanner.any_noise or self._weighing_noise:
             self._weighing_noise = max(noise.add(start - self._lag) for noise in self._noise) > 0
         interpretation.add_beats(scanner.detector.beats(), self._span)

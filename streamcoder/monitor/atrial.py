@@ -68,7 +68,9 @@ class AtrialHistory(Struct):
 
 
 class AtrialFibrillation:
-    def __init__(self, rate: float, detector: QrsDetector, classifiers: Classifiers, events: EventLog) -> None:
+    def __init__(
+        self, rate: float, detector: QrsDetector, classifiers: Classifiers, events: EventLog
+    ) -> None:
         self._rate, self._threshold, self._events = rate, classifiers.af_threshold, events
         self._history = AtrialHistory(
             detector,
@@ -83,7 +85,7 @@ class AtrialFibrillation:
         self.reset(0)
 
     def add_beat(self, sample: int, number: int = -1) -> None:
-        """Take a beat that is conducted from the atria. Its `number` among the detector's gives its waveform."""
+        """Take a beat that is conducted from the atria. The detector has its waveform under `number`."""
         seconds = math.inf if self._previous is None else (sample - self._previous) / self._rate
         self._previous = sample
         self._recent.append(sample)
@@ -115,7 +117,9 @@ class AtrialFibrillation:
 
 
 @brief_kernel
-def _classify_beat(history: AtrialHistory, sample: int, seconds: float, number: int) -> tuple[bool, float, float]:
+def _classify_beat(
+    history: AtrialHistory, sample: int, seconds: float, number: int
+) -> tuple[bool, float, float]:
     """Whether there are enough beats by now, and the log odds by their intervals and by their P waves."""
     logs, row, atria, detector = history.logs, history.interval_rows[0], history.atria, history.detector
     copy(logs[1:], 1, logs[:-1])

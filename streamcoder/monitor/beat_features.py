@@ -54,7 +54,7 @@ def cut_out_beat(leads: Leads, index: int, usable: Flags) -> int:
 
 @routine
 def describe_beat(leads: Leads, slot: int, reference: int, offset: int, usable: Flags, rows: Any) -> None:
-    """Fill each lead's own BEAT_FEATURES. The beat fits the `reference` template best `offset` points later."""
+    """Fill each lead's own BEAT_FEATURES. The beat fits the `reference` best `offset` points later."""
     for number in range(len(leads)):
         if usable[number]:
             lead, row = leads[number], rows[number]

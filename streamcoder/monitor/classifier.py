@@ -37,7 +37,7 @@ def column_of(layout: np.dtype[np.void], name: str) -> int:
 
 
 class Features(Struct):
-    """What a classifier is told about the moment of `sample`, for each lead that is `usable`, and its answer."""
+    """What a classifier is told of each `usable` lead at the moment of `sample`, and its answer."""
 
     values: Floats  # leads x features
     usable: Flags
@@ -101,7 +101,9 @@ def make_features(
     values = rows.view(np.float64).reshape(leads, -1)
     if isinstance(classifier, Network):
         return _features_for(classifier, values, classes), rows
-    features = _features_for(Network(np.zeros((0, 0), np.float32), np.zeros((0, 3), np.int64), 0), values, classes)
+    features = _features_for(
+        Network(np.zeros((0, 0), np.float32), np.zeros((0, 3), np.int64), 0), values, classes
+    )
     answer = ctypes.CFUNCTYPE(None)(lambda: np.copyto(features.log_odds, classifier(features)))
     features.callback, vars(features)["answer"] = ctypes.cast(answer, ctypes.c_void_p).value or 0, answer
     return features, rows
@@ -110,14 +112,20 @@ def make_features(
 def _features_for(network: Network, values: Floats, classes: int) -> Features:
     work = aligned((4, LANES * max(network.waveform // STRIDE, 16)), np.float32)
     usable = np.zeros(len(values), np.bool_)
-    return Features(values, usable, np.zeros(classes), network.weights, network.layers, network.waveform, work)
+    return Features(
+        values, usable, np.zeros(classes), network.weights, network.layers, network.waveform, work
+    )
 
 
 @cache
 def trained_classifiers(path: Path = WEIGHTS) -> Classifiers:
     with np.load(path) as stored:
         networks = [
-            Network(_on_cache_lines(stored[f"{name}.weights"]), stored[f"{name}.layers"], int(stored[f"{name}.waveform"]))
+            Network(
+                _on_cache_lines(stored[f"{name}.weights"]),
+                stored[f"{name}.layers"],
+                int(stored[f"{name}.waveform"]),
+            )
             for name in NETWORKS
         ]
         return Classifiers._make([*networks, *stored["thresholds"].tolist()])

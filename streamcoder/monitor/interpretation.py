@@ -65,7 +65,9 @@ class Interpretation:
     def add_waves(self, waves: Waves, window: range) -> None:
         self._waves, self._window = waves, window
         self._drowned = bool(self._scanner.drowned)
-        organised = self._ventricular.sustained and self._detector.holding and sum(self._known) >= ORGANISED_BEATS
+        organised = (
+            self._ventricular.sustained and self._detector.holding and sum(self._known) >= ORGANISED_BEATS
+        )
         self._ventricular.add_waves(waves, window, organised)
         self._change.follow(self._events.get("vf"), self._ventricular.last_sign)
         if self._ventricular.fibrillating:
@@ -138,7 +140,9 @@ class Interpretation:
         window, margin = self._window, len(self._window) // 6
         if self._events.get("pause") or not self.rhythm.silent_since(window.start - margin):
             return False
-        return not self._has_clean_lead() or (next_beat > window.stop - margin and self._waves.quiet < NOT_QUIET)
+        return not self._has_clean_lead() or (
+            next_beat > window.stop - margin and self._waves.quiet < NOT_QUIET
+        )
 
     def _beats_are_credible(self) -> bool:
         """They are if they repeat in shape, or if some lead is clean."""

@@ -24,8 +24,10 @@ def make_levels() -> Levels:
 
 
 @routine
-def update_levels(levels: Levels, lead: Traces, count: int, highest: float, learn: bool, settled: bool) -> None:
-    """Take in the last `count` ticks. Until the stream is `settled`, a swing at switch-on is soon forgotten."""
+def update_levels(
+    levels: Levels, lead: Traces, count: int, highest: float, learn: bool, settled: bool
+) -> None:
+    """Take in the last `count` ticks. Until the stream is `settled`, a swing at switch-on is forgotten."""
     floor, background = LOWEST_LEVEL * lead.millivolt, _background(lead, count)
     if not settled and highest < FORGETTING_FALL * levels.usual.value:
         levels.recent.count = levels.usual.count = 0

@@ -120,7 +120,7 @@ class Monitor:
             counts = run.counts[at - run.start :][: length - place]
             at += len(counts)
             if len(counts) == length:
-                self._analyse(np.require(counts, np.int32, "CW"))
+                self._analyse(np.require(counts, np.int32, ["C", "W"]))
                 continue
             self._gathered[place : place + len(counts)] = counts
             if not at % length:

@@ -78,7 +78,7 @@ class NoiseDetector:
         self._change_point = 0
 
     def add(self, start: int) -> float:
-        """Count the segment that begins at `start`. Returns the sum; at 0, a clean segment changes nothing."""
+        """Count the segment that begins at `start`. Returns the sum; at 0, clean ones change nothing."""
         noise, cusum = self._noise, self._cusum
         if cusum.total == (cusum.ceiling if noise.open else 0):
             self._change_point = start

@@ -214,7 +214,9 @@ def _weigh(detector: QrsDetector, tick: int) -> None:
             nearest, distance, detector.established = slot, cluster.distance, True
     for i in range(len(detector.leads)):
         if features.usable[i]:
-            qrs_features.describe_candidate(detector.leads[i], index, templates, nearest, detector.qrs_rows[i])
+            qrs_features.describe_candidate(
+                detector.leads[i], index, templates, nearest, detector.qrs_rows[i]
+            )
     held, row = detector.held, detector.qrs_rows[0]
     last = held if held.tick != NEVER and tick - held.tick >= REFRACTORY else detector.previous
     row.joint_height, row.has_template = math.log(min(detector.joint[index], 3)), detector.established

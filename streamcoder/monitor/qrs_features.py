@@ -8,7 +8,17 @@ from streamcoder.arrays import Floats
 from streamcoder.kernels import routine
 from streamcoder.kernels.lanes import LANES, load, splat, store, where_greater
 from streamcoder.monitor.classifier import column_of, feature_layout
-from streamcoder.monitor.leads import CENTRE, KEPT_TICKS, QRS_END, QRS_START, SLOPE, WAVE, Leads, Traces, ticks
+from streamcoder.monitor.leads import (
+    CENTRE,
+    KEPT_TICKS,
+    QRS_END,
+    QRS_START,
+    SLOPE,
+    WAVE,
+    Leads,
+    Traces,
+    ticks,
+)
 from streamcoder.monitor.measures import TINY, copy, correlation, log_ratio, mean, outline, peak, std
 from streamcoder.monitor.templates import Templates, cut_out
 
@@ -60,7 +70,13 @@ def next_peak(joint: Floats, first: int) -> int:
 @routine
 def describe_candidate(lead: Traces, index: int, templates: Templates, nearest: int, row: Any) -> None:
     """Fill the lead's own QRS_FEATURES."""
-    envelope, slope, quick, beat, half_mv = lead.envelope, lead.slope, lead.quick, lead.beat, lead.millivolt / 2
+    envelope, slope, quick, beat, half_mv = (
+        lead.envelope,
+        lead.slope,
+        lead.quick,
+        lead.beat,
+        lead.millivolt / 2,
+    )
     near, wide = slice(index - 12, index + 13), slice(index - LOOK_AHEAD, index + LOOK_AHEAD)
     height = peak(envelope[index - 8 : index + 9])
     row.height_over_level = log_ratio(height, lead.level)
@@ -80,7 +96,10 @@ def describe_candidate(lead: Traces, index: int, templates: Templates, nearest: 
 
     cut_out(lead, index)
     qrs, near_slope, near_quick = std(beat[WAVE, QRS_START:QRS_END]), std(slope[near]), std(quick[near])
-    row.sharpness, row.width = log_ratio(std(beat[SLOPE, QRS_START:QRS_END]), qrs), log_ratio(std(beat[WAVE]), qrs)
+    row.sharpness, row.width = (
+        log_ratio(std(beat[SLOPE, QRS_START:QRS_END]), qrs),
+        log_ratio(std(beat[WAVE]), qrs),
+    )
     for i in range(len(SURROUNDINGS) - 1):
         around = peak(envelope[index + SURROUNDINGS[i] : index + SURROUNDINGS[i + 1]])
         row.surroundings[i] = log_ratio(around + 0.05 * height, height)

@@ -25,7 +25,10 @@ LEAST_SWING, GREATEST_SWING = 0.06, 12.0  # mV; beyond them, the stated scale is
 RAIL_DISTANCE = 1.5  # mV from the baseline
 FLAT_MV = 0.011  # from trough to peak: two counts of MIT-BIH
 FLAT_SEGMENTS = 2  # before `no_signal`
-VERY_FAINT, VERY_FAINT_SEGMENTS = 0.15, 20  # mV of envelope; such a lead may decode to a flat line for a while
+VERY_FAINT, VERY_FAINT_SEGMENTS = (
+    0.15,
+    20,
+)  # mV of envelope; such a lead may decode to a flat line for a while
 QUIET = 0.08  # mV of envelope, unless the lead's beats are so small that they may dip below it
 RAIL_MARGIN = 0.02  # of the swing
 RAIL_SHARE = 0.9  # of the samples
@@ -77,7 +80,9 @@ class LeadQuality(Struct):
 
 def make_quality(index: int, lead: Lead) -> LeadQuality:
     quantiles = running_quantile(45), running_quantile(120, 0.4), running_quantile(4)
-    return LeadQuality(index, lead.counts_per_mv is not None, make_traces(), make_levels(), make_noise(), *quantiles)
+    return LeadQuality(
+        index, lead.counts_per_mv is not None, make_traces(), make_levels(), make_noise(), *quantiles
+    )
 
 
 @inline

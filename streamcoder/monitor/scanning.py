@@ -1,7 +1,7 @@
 """The monitor's work on samples, as two kernels for each segment.
 
-    scan_waves:  lead quality -> local sr -> band-pass -> waves
-    scan_beats:  QRS detection -> evidence of noise
+scan_waves:  lead quality -> local sr -> band-pass -> waves
+scan_beats:  QRS detection -> evidence of noise
 """
 
 import math
@@ -19,7 +19,15 @@ from streamcoder.monitor.leads import TICK_RATE, ticks
 from streamcoder.monitor.preprocessing import BandPass, make_band_pass
 from streamcoder.monitor.qrs import QrsDetector, make_detector
 from streamcoder.monitor.qrs_features import LOOK_AHEAD
-from streamcoder.monitor.quality import FLAT_SEGMENTS, INTERFERENCE, OFF, USABLE, LeadQuality, make_quality, would_show_beats
+from streamcoder.monitor.quality import (
+    FLAT_SEGMENTS,
+    INTERFERENCE,
+    OFF,
+    USABLE,
+    LeadQuality,
+    make_quality,
+    would_show_beats,
+)
 from streamcoder.monitor.sparsity import ERROR, pursuit_in
 from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, WAVE_CLASSES, ventricular_odds
 from streamcoder.monitor.wave_features import STRIDE, WAVE_FEATURES, WINDOW, describe_waves
@@ -81,7 +89,9 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
 
 
 @kernel
-def scan_waves(scanner: Scanner, work: Work, start: int, counts: Counts, learn: bool, settled: bool) -> tuple[float, float, float, float]:
+def scan_waves(
+    scanner: Scanner, work: Work, start: int, counts: Counts, learn: bool, settled: bool
+) -> tuple[float, float, float, float]:
     """Take samples x leads from `start`, which lie in one segment, and return the fields of its Waves.
 
     While the monitor may `learn`, what it sees becomes usual.
@@ -147,7 +157,9 @@ def _is_newly_flat(lead: LeadQuality) -> bool:
 
 
 @routine
-def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> tuple[float, float, float, float]:
+def _classify_waves(
+    scanner: Scanner, end: int, learn: bool, settled: bool
+) -> tuple[float, float, float, float]:
     waves, any_distinct, scanner.coverage = scanner.waves, False, 0.0
     usable = quiet = faint = 0
     for i in range(len(scanner.leads)):
@@ -172,10 +184,12 @@ def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> t
 
 
 @kernel
-def scan_beats(scanner: Scanner, voting: bool, quiet: bool, suspected: bool, named: bool, pausing: bool) -> int:
-    """Find the beats, and weigh each lead's noise. Returns the earliest sample of a beat that is still to come.
+def scan_beats(
+    scanner: Scanner, voting: bool, quiet: bool, suspected: bool, named: bool, pausing: bool
+) -> int:
+    """Find the beats, and weigh each lead's noise. Returns the earliest sample of a beat to come.
 
-    It is told whether the waves are `quiet`, a ventricular rhythm is `suspected` or `named`, or a pause is open.
+    It is told if the waves are `quiet`, a ventricular rhythm is `suspected` or `named`, or a pause is open.
     """
     detector = scanner.detector
     detector.voting, detector.wary = voting, scanner.drowned

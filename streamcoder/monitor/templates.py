@@ -8,7 +8,18 @@ import numpy as np
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import Struct, inline, routine
 from streamcoder.kernels.lanes import LANES, load, splat, store
-from streamcoder.monitor.leads import CENTRE, POINTS, QRS_END, QRS_START, SLOPE, SLOTS, WAVE, Leads, Traces, ticks
+from streamcoder.monitor.leads import (
+    CENTRE,
+    POINTS,
+    QRS_END,
+    QRS_START,
+    SLOPE,
+    SLOTS,
+    WAVE,
+    Leads,
+    Traces,
+    ticks,
+)
 from streamcoder.monitor.measures import TINY, copy, correlation, mean, std, sum_of_products
 
 MAX_SHIFT = ticks(0.036)
@@ -121,7 +132,7 @@ def _add_products(templates: Templates, lead: Traces, index: int) -> None:
 
 @routine
 def align(templates: Templates, index: int, usable: Flags) -> int:
-    """Like `compare`, but returns a better index if need be: a wide beat's envelope can peak at either end."""
+    """Like `compare`, but may return a better index: a wide beat's envelope can peak at either end."""
     if compare(templates, index, usable) >= SAME_SHAPE and templates.count:
         for moved in (index - 2 * MAX_SHIFT, index + 2 * MAX_SHIFT):
             if compare(templates, moved, usable) < SAME_SHAPE:
@@ -140,7 +151,7 @@ def is_usual(templates: Templates) -> bool:
 
 @routine
 def assign(templates: Templates) -> int:
-    """The slot for the beat that was compared. One that is like no other replaces the least useful cluster."""
+    """The slot for the beat that was compared. One like no other replaces the least useful cluster."""
     nearest, least, spare, least_worth = -1, math.inf, templates.count, math.inf
     for slot in range(templates.count):
         cluster, dominant = templates.clusters[slot], slot == templates.dominant
@@ -152,7 +163,7 @@ def assign(templates: Templates) -> int:
     if nearest >= 0:
         return nearest
     cluster, templates.count = templates.clusters[spare], max(templates.count, spare + 1)
-    cluster.beats = cluster.dominant_beats = cluster.usual = 0
+    cluster.beats, cluster.dominant_beats, cluster.usual = 0, 0, False
     cluster.share = cluster.score = cluster.rr_ratio = cluster.repeats = cluster.spike = 0.0
     for lead in templates.leads:
         for i in range(POINTS):
@@ -162,7 +173,7 @@ def assign(templates: Templates) -> int:
 
 @routine
 def misfit(templates: Templates, slot: int, lead: Traces) -> float:
-    """The RMS difference of a lead's beat from the template in `slot`, or if that is new from the dominant."""
+    """The RMS difference of a lead's beat from the template in `slot`, or the dominant if that is new."""
     known, energy = lead.templates[slot if templates.clusters[slot].beats else templates.dominant], 0.0
     for i in range(POINTS):
         energy += (lead.beat[WAVE, i] - known[WAVE, i]) ** 2
@@ -170,7 +181,9 @@ def misfit(templates: Templates, slot: int, lead: Traces) -> float:
 
 
 @routine
-def absorb(templates: Templates, slot: int, usable: Flags, rr_ratio: float, repeated: bool, spike: float) -> None:
+def absorb(
+    templates: Templates, slot: int, usable: Flags, rr_ratio: float, repeated: bool, spike: float
+) -> None:
     """Move a template towards the leads' beat."""
     cluster, slopes, waves = templates.clusters[slot], TINY, TINY
     cluster.beats += 1
@@ -218,7 +231,11 @@ def choose_reference(templates: Templates, slot: int, row: Any) -> int:
     for other in range(templates.count):
         cluster = templates.clusters[other]
         shares += cluster.share + 1e-9
-        if slot != templates.dominant and cluster.dominant_beats >= LONG_DOMINANCE and cluster.distance < least:
+        if (
+            slot != templates.dominant
+            and cluster.dominant_beats >= LONG_DOMINANCE
+            and cluster.distance < least
+        ):
             chosen, least = other, cluster.distance
     own, reference = templates.clusters[slot], templates.clusters[chosen]
     row.is_reference, row.distance = chosen == slot, math.sqrt(abs(reference.distance))

@@ -116,7 +116,10 @@ class VentricularRhythm:
         doubtful = was_sustained and not organised and waves.quiet < 0
         evidence = max(limited(log_odds), -DOUBTFUL_ODDS if doubtful else -MOST_ODDS)
         self._cusum.add(-HIGHEST_ODDS if waves.quiet > SURE_QUIET else evidence)
-        self.sustained, self.suspected = self._cusum.phase is Phase.RAISED, self._cusum.phase is not Phase.ABSENT
+        self.sustained, self.suspected = (
+            self._cusum.phase is Phase.RAISED,
+            self._cusum.phase is not Phase.ABSENT,
+        )
         if self.sustained:
             start = window.start if was_sustained else self._first_sign
             self.fibrillating = self._leaning > (TO_TACHYCARDIA if self.fibrillating else 0)

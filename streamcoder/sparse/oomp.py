@@ -34,7 +34,7 @@ def correlate_batch(tables: Tables, work: Work) -> None:
     for tile in range(len(tables.tile_spans)):
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(products, 0)
         for span in tables.tile_spans[tile]:
-            at = np.int64(span[PLACE])
+            at = np.int64(span[PLACE]).item()
             for t in range(span[FIRST], span[END]):
                 atoms = load(tables.tiles, at)
                 sum0 = sum0 + atoms * splat(products, segments[0, t])
@@ -57,7 +57,7 @@ def correlate_one(tables: Tables, work: Work, slot: int) -> None:
     for tile in range(len(tables.tile_spans)):
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
         for span in tables.tile_spans[tile]:
-            at = np.int64(span[PLACE])
+            at = np.int64(span[PLACE]).item()
             for t in range(span[FIRST], span[END]):
                 # The sums take turns, so that none waits for its own last addition.
                 newest = sum0 + load(tables.tiles, at) * splat(products, segment[t])

@@ -154,7 +154,9 @@ def _insertions(timeline: tuple[str, str], tables: Mapping[str, list[tuple[Any, 
     """`timeline` is its stream and its name."""
     number = "(SELECT id FROM timelines WHERE stream = ? AND name = ?)"
     return {
-        Insertion(f"REPLACE INTO {table} VALUES {{}}", f"({number}{', ?' * len(rows[0])})"): [timeline + row for row in rows]
+        Insertion(f"REPLACE INTO {table} VALUES {{}}", f"({number}{', ?' * len(rows[0])})"): [
+            timeline + row for row in rows
+        ]
         for table, rows in tables.items()
         if rows
     }

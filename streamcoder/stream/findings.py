@@ -100,7 +100,9 @@ class FindingCursor:
                 yield from self._from_store(batches, end)
             elif (at := self._serial - oldest) < len(batches) and batches[at].position <= position:
                 self._serial += 1
-                yield from self._send([one.as_json() for one in batches[at].findings], batches[at].position - self._delay, end)
+                yield from self._send(
+                    [one.as_json() for one in batches[at].findings], batches[at].position - self._delay, end
+                )
             else:
                 return
 

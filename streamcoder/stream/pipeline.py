@@ -109,8 +109,11 @@ class Pipeline:
         self._consumers.append(consumer)
         self._journal = consumer if write_ahead else self._journal
 
-    def play(self, source: Source) -> None:
-        """Code `source` from the present position, until it ends or `stopping` is set."""
+    def play(self, source: Source, began: float | None = None) -> None:
+        """Code `source` from the present position, until it ends or `stopping` is set.
+
+        A recording is paced from when it `began` on the monotonic clock, or else from now.
+        """
         header, is_device = self.channel.header, source.live and source.endless
         assert header
         self._samples_a_second = header.signal.rate * (1 if source.live else self.speed)
@@ -120,7 +123,7 @@ class Pipeline:
         )
         overrun = False
         try:
-            for piece in segments(source, header, self.speed, self.stopping, self.position):
+            for piece in segments(source, header, self.speed, self.stopping, self.position, began):
                 if not source.live:
                     self._wait_for_consumers(len(piece) / header.signal.rate)
                 if queue.depth >= self._max_backlog and not is_device:

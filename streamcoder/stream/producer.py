@@ -46,7 +46,12 @@ def warm_up(header: Header) -> None:
 
 
 def segments(
-    source: Source, header: Header, speed: float, stop: threading.Event, first: int
+    source: Source,
+    header: Header,
+    speed: float,
+    stop: threading.Event,
+    first: int,
+    began: float | None = None,
 ) -> Iterator[Block]:
     """The source's segments, numbered from sample `first`, each when its last sample is due."""
     blocks: Iterable[Block] = source
@@ -57,7 +62,9 @@ def segments(
         return (replace(piece, time=clock.time_of(piece.start - first + source.first)) for piece in pieces)
     if source.live:
         return (replace(piece, time=time.time() - len(piece) / header.signal.rate) for piece in pieces)
-    return (replace(piece, time=clock) for piece, clock in paced(pieces, header.signal.rate, speed, stop))
+    return (
+        replace(piece, time=clock) for piece, clock in paced(pieces, header.signal.rate, speed, stop, began)
+    )
 
 
 def _cut_to_the_last(blocks: Iterable[Block], header: Header) -> Iterator[Block]:
@@ -70,16 +77,17 @@ def _cut_to_the_last(blocks: Iterable[Block], header: Header) -> Iterator[Block]
 
 
 def paced(
-    spans: Iterable[Span], rate: float, speed: float, stop: threading.Event
+    spans: Iterable[Span], rate: float, speed: float, stop: threading.Event, began: float | None = None
 ) -> Iterator[tuple[Span, float]]:
     """Each span once its end is due, with the clock time of its start.
 
-    All deadlines count from one origin on the monotonic clock, so lateness never adds up.
+    All deadlines count from one origin on the monotonic clock, so lateness never adds up. The first span
+    starts when it `began`, or else when it comes.
     """
     origin = None
     for span in spans:
         if origin is None:
-            origin = time.monotonic() - span.start / rate / speed
+            origin = (began or time.monotonic()) - span.start / rate / speed
         duration = (span.end - span.start) / rate / speed
         delay = 0.0 if speed == math.inf else origin + span.end / rate / speed - time.monotonic()
         clock = time.time() + delay - duration

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 from streamcoder.arrays import plain
 from streamcoder.errors import UsageError
-from streamcoder.kernels.building import core_count
+from streamcoder.kernels import core_count
 from streamcoder.source import Closing
 
 Item = TypeVar("Item")
@@ -34,7 +34,7 @@ class Workers(Closing):
     """A pool whose threads never hold up the program's exit. Its callers bound what they queue."""
 
     def __init__(self, count: int | None = None, name: str = "encoder", yielding: bool = False) -> None:
-        """A pool that is `yielding` gets the cores when other threads leave them, where the system can do that."""
+        """A pool that is `yielding` has the lower claim to the cores, on Linux."""
         self.count = worker_count(count)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         for _ in range(self.count):

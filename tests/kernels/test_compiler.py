@@ -13,17 +13,18 @@ import streamcoder
 from tests.processes import Child
 
 PACKAGE = Path(streamcoder.__file__).parent
+KEPT = "later runs start at once"
 CALLEE = """
 from streamcoder.kernels import routine
 @routine
-def value():
+def value() -> int:
     return {}
 """
 CALLER = """
 from streamcoder.kernels import kernel
 from .callee import value
 @kernel
-def answer():
+def answer() -> int:
     return value()
 """
 
@@ -44,7 +45,7 @@ def layer(tmp_path):
 
 
 def run(layer, prelude="", **environment):
-    """The kernel's answer, and whether it had to be compiled."""
+    """The kernel's answer, and False, or what was said of later runs if it had to be compiled."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "XDG"))}
     result = subprocess.run(
         [
@@ -59,28 +60,77 @@ def run(layer, prelude="", **environment):
         text=True,
         check=True,
     )
-    return int(result.stdout), "compiling" in result.stderr
+    return int(result.stdout), "compiling" in result.stderr and result.stderr.partition("; ")[2].strip()
 
 
 def test_only_the_first_run_compiles_until_a_callee_changes(layer):
-    assert [run(layer), run(layer)] == [(1, True), (1, False)]
+    assert [run(layer), run(layer)] == [(1, KEPT), (1, False)]
     (layer / "callee.py").write_text(CALLEE.format(2))
-    assert run(layer) == (2, True)
+    assert run(layer) == (2, KEPT)
 
 
 @pytest.mark.parametrize("damage", ["cut", "zeroed in the middle"])
 def test_a_damaged_cache_is_replaced(layer, damage):
     run(layer)
-    (file,) = layer.glob("__pycache__/*.nbc")
+    (file,) = layer.parent.glob("__pycache__/*.nbc")
     content, middle = file.read_bytes(), file.stat().st_size // 2
     file.write_bytes(content[:middle] + (b"" if damage == "cut" else bytes(64) + content[middle + 64 :]))
-    assert [run(layer), run(layer)] == [(1, True), (1, False)]
+    assert [run(layer), run(layer)] == [(1, KEPT), (1, False)]
 
 
-def test_no_writable_folder_and_no_home(layer):
+def test_without_a_writable_folder_it_names_the_cure(layer):
     # Files in place of folders stop root too, which permissions would not.
-    (layer / "__pycache__").touch()
-    assert run(layer, HOME=str(layer / "callee.py")) == (1, True)
+    (layer.parent / "__pycache__").touch()
+    for nowhere in ({"HOME": str(layer / "callee.py")}, {"NUMBA_CACHE_DIR": str(layer / "callee.py")}):
+        answer, said = run(layer, **nowhere)
+        assert answer == 1
+        assert "every run does" in said and "NUMBA_CACHE_DIR" in said and "streamcoder compile" in said
+
+
+def test_a_read_only_install_uses_what_its_owner_compiled_and_else_the_users_folder(layer, tmp_path):
+    read_only = """
+import tempfile
+def refuse(dir, real=tempfile.TemporaryFile):
+    if dir.name == "__pycache__":
+        raise PermissionError
+    return real(dir=dir)
+tempfile.TemporaryFile = refuse
+"""
+    home = {"HOME": str(tmp_path / "home")}
+    assert [run(layer, **home), run(layer, read_only, **home)] == [(1, KEPT), (1, False)]
+    assert not list(tmp_path.glob("home/**/*.nbc"))
+    (layer / "callee.py").write_text(CALLEE.format(2))
+    assert [run(layer, read_only, **home), run(layer, read_only, **home)] == [(2, KEPT), (2, False)]
+    assert list(tmp_path.glob("home/**/*.nbc"))
+
+
+# The main process compiles nothing until a helper has taken a routine, and each process notes what it did.
+HELPED = """
+import os, threading
+from streamcoder.kernels import building
+building.core_count, taken, take = lambda: 2, threading.Event(), building._take
+def take_in_turn(finished, timeout):
+    if timeout is None:
+        assert taken.wait(200)
+    variant = take(finished, timeout and 200)
+    taken.set()
+    return variant
+building._take = take_in_turn
+os.environ["MAIN"] = str(os.getpid())
+"""
+HELPER_IMPORTS = """
+import os
+if os.environ["MAIN"] != str(os.getpid()):
+    open("helped", "w").close()
+    {}
+"""
+
+
+@pytest.mark.parametrize("fate", ["pass", "os._exit(1)", "raise ImportError", "print('noise', flush=True)"])
+def test_a_helper_compiles_and_what_it_fails_to_do_is_done_without_it(layer, fate):
+    (layer / "caller.py").write_text(HELPER_IMPORTS.format(fate) + CALLER)
+    assert run(layer, HELPED) == (1, KEPT)
+    assert (layer.parents[1] / "helped").exists()
 
 
 # Every part of the tooling in one kernel: sum(0..15) * 2 + bit_length(5), with a count kept in a struct.
@@ -101,14 +151,14 @@ def add(outer, amount):
     outer.count += amount
 
 @routine
-def weigh(outer, weights):
+def weigh(outer, weights) -> float:
     return dot(outer.inner.values, weights, len(weights))
 
 @kernel
-def work(outer, weights):
+def work(outer, weights) -> float:
     add(outer, 1)
     add(outer, bit_length(5) - 1)
-    return weigh(outer, weights)
+    return weigh(outer, weights) * (outer.inner.values.shape[0] // 16)
 
 def answer():
     outer = Outer(Inner(np.arange(16.0)))
@@ -125,22 +175,21 @@ def resolve_name(name, real=pkgutil.resolve_name):
 pkgutil.resolve_name = resolve_name
 """
 INTERNALS = [
-    "caching:FunctionCache",
     "serialize:dumps",
+    "compiler:CompileResult",
     "compiler:Compiler",
     "codegen:JITCodeLibrary",
+    "registry:cpu_target",
     "dispatcher:Dispatcher._compile_for_args",
-    "dispatcher:Dispatcher.get_call_template",
-    "types:unliteral",
     "typing.templates:AttributeTemplate",
-    *(f"cpu:CPUTargetOptions.{name}" for name in ("_nrt", "forceinline", "no_cpython", "no_cfunc")),
+    *(f"cpu:CPUTargetOptions.{name}" for name in ("_nrt", "no_cpython", "no_cfunc")),
 ]
 
 
 @pytest.mark.parametrize("hidden", [*INTERNALS, pytest.param("", id="all")])
 def test_kernels_are_right_without_each_of_numbas_internals(layer, hidden):
     (layer / "caller.py").write_text(EVERYTHING)
-    assert run(layer, HIDING.format(hidden=f"numba.core.{hidden}")) == (243, True)
+    assert run(layer, HIDING.format(hidden=f"numba.core.{hidden}"))[0] == 243
     assert (layer.parents[1] / "asked").exists()
 
 

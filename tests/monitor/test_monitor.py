@@ -11,6 +11,7 @@ from pytest import approx
 from streamcoder.block import MISSING, Block
 from streamcoder.errors import UsageError
 from streamcoder.monitor import Event, Monitor, Sparsity, Thresholds
+from streamcoder.monitor.measures import running_quantile, take_in
 from streamcoder.monitor.sparsity import explain
 from streamcoder.signal import Lead, Signal
 from tests.monitor.helpers import (
@@ -170,3 +171,15 @@ def test_explain_takes_a_short_or_missing_segment_but_no_long_one():
     assert explain(Block.missing(block.signal, 0, SEGMENT, "lost"), 0) == []
     with pytest.raises(UsageError, match="one segment"):
         explain(block, 0)
+
+
+@pytest.mark.parametrize(("length", "quantile"), [(1, 0.5), (5, 0.5), (12, 0.4)])
+def test_a_running_quantile_is_that_of_the_last_values(length, quantile):
+    values, running = (
+        np.random.default_rng(0).integers(9, size=100).tolist(),
+        running_quantile(length, quantile),
+    )
+    for count, value in enumerate(values, 1):
+        take_in(running, value)
+        last = sorted(values[:count][-length:])
+        assert running.value == last[int(quantile * len(last))]

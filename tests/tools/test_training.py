@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamcoder.monitor.classifier import NETWORKS, Features, feature_layout, trained_classifiers
+from streamcoder.monitor.classifier import NETWORKS, trained_classifiers
 from tools.training.augmentation import variant
 from tools.training.lessons import Examples, study
 from tools.training.network import Recipe, fit
@@ -22,10 +22,8 @@ def test_the_monitors_kernel_gives_what_a_network_was_taught():
     )
     recipe = Recipe(20, 8, 300, 0.01, 0.1, 64, points, [(8, 16), (6, 16)])
     network = fit(Examples(*(part[200:] for part in examples)), recipe)
-    features = Features(2, feature_layout(("all", (float, 2 + points))))
     for row in range(200):
-        features.values[:], features.usable[:] = values[row], usable[row]
-        assert np.argmax(network(features)) == classes[row]
+        assert np.argmax(network.log_odds(values[row], usable[row])) == classes[row]
 
 
 @pytest.mark.parametrize("name", ["mitdb/119", "cudb/cu07", "ludb/8"])

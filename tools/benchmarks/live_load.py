@@ -5,6 +5,7 @@ open browser polls it.
 """
 
 import contextlib
+import gc
 import json
 import re
 import subprocess
@@ -44,7 +45,9 @@ class Load(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return not (self.gaps or self.silent) and self.delay <= ON_TIME and self.monitor_lag <= MONITOR_ON_TIME
+        return (
+            not (self.gaps or self.silent) and self.delay <= ON_TIME and self.monitor_lag <= MONITOR_ON_TIME
+        )
 
 
 def write_sources(folder: Path) -> list[Path]:
@@ -69,7 +72,9 @@ def measure(sources: list[Path], streams: int, full: bool, daemons: int = 1, sec
             for i in range(number, streams, daemons):
                 tables.append(f'[[stream]]\nname = "bed{i}"\nsource = "../{sources[i % len(sources)].name}"')
             (config := Path(folder, "ward.toml")).write_text("\n".join(tables))
-            daemon = stack.enter_context(subprocess.Popen([*STREAMCODER, "serve", config], stderr=subprocess.DEVNULL))
+            daemon = stack.enter_context(
+                subprocess.Popen([*STREAMCODER, "serve", config], stderr=subprocess.DEVNULL)
+            )
             stack.callback(daemon.terminate)
             processes.append(psutil.Process(daemon.pid))
         stack.callback((leaving := threading.Event()).set)
@@ -94,6 +99,7 @@ def _listen(
 
     ends, begin = dict[str, int](), time.time() + LONGEST_START
     delays, gaps, before = [], 0, spent()
+    gc.freeze()  # or this process would stop now and then, to search all that the benchmarks have imported
     with subscribe(*endpoints, timeout=LONGEST_START) as blocks:
         for block in blocks:
             now = time.time()
@@ -111,6 +117,10 @@ def _listen(
     lags = [0.0]
     for page in pages:
         with urlopen(f"http://{page}/api/streams") as answer:
-            lags += [ends.get(one["name"], 0) / RATE - one.get("end", 0) for one in json.load(answer)["streams"]]
+            lags += [
+                ends.get(one["name"], 0) / RATE - one.get("end", 0) for one in json.load(answer)["streams"]
+            ]
     cores = [one / elapsed for one in others]
-    return Load(np.array(delays), gaps, streams - len(ends), max(lags), cores, subscriber / elapsed, megabytes)
+    return Load(
+        np.array(delays), gaps, streams - len(ends), max(lags), cores, subscriber / elapsed, megabytes
+    )

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from streamcoder.monitor.atrial import AtrialFibrillation
 from streamcoder.monitor.classifier import NETWORKS, Classifier, Classifiers, Features
 from streamcoder.monitor.events import EventLog
-from streamcoder.monitor.levels import STATS_COLUMNS
-from streamcoder.monitor.preprocessing import TICK_RATE
+from streamcoder.monitor.leads import TICK_RATE, make_traces
+from streamcoder.monitor.preprocessing import make_band_pass
+from streamcoder.monitor.qrs import make_detector
 from streamcoder.monitor.wave_features import WINDOW
 from tools.training.records import Record, Rhythm, Samples, read_intervals
 
@@ -164,9 +165,10 @@ def study(record: Record, classifiers: Classifiers) -> Lesson:
 def follow_intervals(beats: Samples, classifiers: Classifiers) -> EventLog:
     """The `af` events of beats that have no waveform, as in afdb."""
     events = EventLog("", [])
-    detector = AtrialFibrillation(AFDB_RATE, np.ones((1, STATS_COLUMNS)), classifiers, events)
+    idle = make_detector(make_band_pass([make_traces()], AFDB_RATE, 0), classifiers)
+    detector = AtrialFibrillation(AFDB_RATE, idle, classifiers, events)
     for sample in beats.tolist():
-        detector.add_beat(sample, None, np.ones(1, bool))
+        detector.add_beat(sample)
     detector.reset(int(beats[-1]))
     return events
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from streamcoder.monitor import atrial, qrs_features
 from streamcoder.monitor.beat_features import BEAT_FEATURES
-from streamcoder.monitor.classifier import NETWORKS, WEIGHTS, Classifiers, Features, Network, feature_layout
+from streamcoder.monitor.classifier import NETWORKS, WEIGHTS, Classifiers, Network
 from streamcoder.monitor.events import Cusum, Phase
 from streamcoder.monitor.findings import LABELS
 from streamcoder.monitor.qrs_features import QRS_FEATURES
@@ -113,11 +113,7 @@ def _examples(lessons: Lessons, network: str) -> Examples:
 
 
 def _log_odds(network: Network, examples: Examples, column: int) -> list[float]:
-    features = Features(2, feature_layout(("all", (float, examples.values.shape[2]))))
-    odds = []
-    for features.values[:], features.usable[:] in zip(examples.values, examples.usable, strict=True):
-        odds.append(network(features)[column])
-    return odds
+    return [network.log_odds(*one)[column] for one in zip(examples.values, examples.usable, strict=True)]
 
 
 def _vt_thresholds(lessons: Lessons, network: Network, without_sr: bool) -> tuple[float, float]:

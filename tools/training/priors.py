@@ -9,6 +9,7 @@ follow the prices, so all this is done several times.
 import argparse
 import json
 import math
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from streamcoder.codec.fitting import make_fitter
 from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.rangecoder import ODDS_SHIFT, ONE, RATE_BITS, Coder, Rows, code_weighted
 from streamcoder.codec.weights import TABLES, offset, priors
-from streamcoder.kernels import inline
+from streamcoder.kernels import building, inline
 from tools.recordings import load, training_records
 
 DIAGNOSTIC, LOSSLESS = Settings(quality="diagnostic"), Settings(quality="lossless")
@@ -79,7 +80,7 @@ def stretches(recordings: dict[str, list[Block]], random: np.random.Generator) -
             header = settings.header(whole.signal)
             profile, coder = Adaptive(header), Noting(np.empty(0, np.uint8), notes=room)
             fitter = make_fitter(header.dictionary)
-            _write(coder, profile.state, profile._search, fitter, counts, 0, length, 2**30)
+            search.write_adaptive(coder, profile.state, profile._search, fitter, counts, 0, length, 2**30)
             bits = 8 * coder.at + 1000  # so that a flat line does not rule
             found.append(Stretch(room[: coder.noted].copy(), share / count / bits))
     return found
@@ -147,17 +148,17 @@ def train(rounds: int) -> tuple[Ints, Ints]:
     return entries, rates
 
 
-_write = numba.njit(nogil=True, error_model="numpy")(search.write_adaptive.py_func)  # type: ignore[attr-defined]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output", type=Path, help="the JSON file to write")
     parser.add_argument("--rounds", type=int, default=4)
     arguments = parser.parse_args()
+    # Neither another process nor the cache knows the function that is swapped in here.
+    building.MOST_HELPERS, numba.config.CACHE_DIR = 0, (scratch := tempfile.TemporaryDirectory()).name
     for module in (rangecoder, corrections, atoms, residual):
         module.code_weighted = _code_and_note  # type: ignore[attr-defined, assignment]
-    entries, rates = train(arguments.rounds)
+    with scratch:
+        entries, rates = train(arguments.rounds)
     used = {name: int(rate) for name, rate in zip(TABLES, rates, strict=True) if name not in UNUSED}
     parts = [f'"rates": {json.dumps(used)}']
     for name in used:

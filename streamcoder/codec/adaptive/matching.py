@@ -167,7 +167,10 @@ def _consider(
         change = _change_at(layout, matcher, template, place)
         if change < least:
             peak, least = place, change
-    left, right = _change_at(layout, matcher, template, peak - 1), _change_at(layout, matcher, template, peak + 1)
+    left, right = (
+        _change_at(layout, matcher, template, peak - 1),
+        _change_at(layout, matcher, template, peak + 1),
+    )
     while left < least and peak > low:
         peak, left, least, right = peak - 1, _change_at(layout, matcher, template, peak - 2), left, least
     while right < least and peak < high:
@@ -187,7 +190,11 @@ def _consider(
         if not beats.earliest_position(layout, model) <= position < (matcher.end + layout.before) * QUARTERS:
             continue
         away, nearest = position / QUARTERS - peak, (position + QUARTERS // 2) // QUARTERS
-        change = _change_at(layout, matcher, template, nearest) if abs(away) > 1.5 else least + (slope + curvature * away) * away
+        change = (
+            _change_at(layout, matcher, template, nearest)
+            if abs(away) > 1.5
+            else least + (slope + curvature * away) * away
+        )
         cost = change + price * beats.beat_bits(layout, model, beat)
         if cost < best.cost:
             best.form, best.rank, best.fork, best.shift = form, rank, False, shift

@@ -98,7 +98,9 @@ def read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
     if layers.mode != RESIDUAL:
         correct(layers, state.base, counts)
     elif model.version == 1:
-        if not code_golomb(coder, model.weights, model.leads[lead], model.zones[model.muted, : len(counts)], layers):
+        if not code_golomb(
+            coder, model.weights, model.leads[lead], model.zones[model.muted, : len(counts)], layers
+        ):
             return False
         guide, taps = memory.innovations[lead], memory.filters[lead]
         run_filter(layers, state.base, guide, taps, state.lines, counts, counts[:0])

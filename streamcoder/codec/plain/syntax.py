@@ -8,7 +8,15 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Ints
 from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections, code_golomb
-from streamcoder.codec.predictor import MEMORY, NONE, RESIDUAL, DelayLines, correct, make_delay_lines, run_filter
+from streamcoder.codec.predictor import (
+    MEMORY,
+    NONE,
+    RESIDUAL,
+    DelayLines,
+    correct,
+    make_delay_lines,
+    run_filter,
+)
 from streamcoder.codec.rangecoder import (
     Coder,
     finish_writing,
@@ -144,7 +152,9 @@ def read_plain(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: Decod
             add_atoms(table, scratch.layers, scratch.zeros, scratch.base)
             if scratch.layers.mode == RESIDUAL:
                 memory = forget(scratch.memory)
-                run_filter(scratch.layers, scratch.base, scratch.zeros, memory, scratch.lines, counts, counts[:0])
+                run_filter(
+                    scratch.layers, scratch.base, scratch.zeros, memory, scratch.lines, counts, counts[:0]
+                )
             else:
                 correct(scratch.layers, scratch.base, counts)
             deliver(decoded, segment, start, lead, counts, scratch.layers)

@@ -73,7 +73,8 @@ class EdfSource(Recording):
         self._places = [places[ordinary[index]] for index in chosen]
         lowest = -(2 ** (self._packing.bits - 1))
         # Release 1.0 wrote a missing sample as the lowest integer, below the declared range.
-        self._invalid = [lowest if _number(signal["digital_min"]) > lowest else MISSING for signal in picked]
+        invalid = [lowest if _number(signal["digital_min"]) > lowest else MISSING for signal in picked]
+        self._invalid = np.array(invalid, np.int32)
         self._header_size, self._record_size = BLOCK * (len(signals) + 1), sum(sizes)
         self._per_record = int(picked[0]["samples"])
         self._records = self._count_records(int(fields["records"]))
