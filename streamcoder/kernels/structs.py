@@ -48,7 +48,7 @@ class Struct:
         for name, declared in _declared(cast(type, type(self)))[len(words) :]:
             value, word = values[name], len(words)
             if declared is Constant:
-                members.append((name, word, types.literal(value)))
+                members.append((name, word, types.literal(int(value))))
             elif isinstance(value, Struct):
                 words.append(value._address)
                 members.append((name, word, value._numba_type_))

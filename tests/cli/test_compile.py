@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+from tests.daemon.helpers import MONITORED, Ward
 from tests.processes import ROOT, Child
 
 # Each kernel that is needed for the first time goes through its cache.
@@ -46,15 +47,13 @@ s.approximate(block.samples[:, 0], s.build_dictionary(), 1e-6)
 
 
 def test_a_daemon_has_compiled_what_its_streams_need_and_no_more(tmp_path):
-    (tmp_path / "a.toml").write_text(
-        '[monitor]\n[[stream]]\nname = "a"\nsource = "sim"\nprofile = "adaptive"'
-    )
+    ward = Ward(tmp_path, {"name": "a", "source": "sim", "profile": "adaptive"}, monitor=MONITORED)
     start = f"""
 from streamcoder.api import serving
 from streamcoder.daemon.config import load_config
 from pathlib import Path
 serving.Daemon.run = lambda *_: None
-serving.serve(lambda: load_config(Path({str(tmp_path / "a.toml")!r}), False), bool)
+serving.serve(lambda: load_config(Path({str(ward.path)!r}), False), bool)
 """
     assert needed_after(start, 'live(s.Settings(profile="adaptive"))') == []
     assert needed_after(start, "live(s.Settings())")[0].endswith("write_plain")

@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamcoder import MISSING, read, subscribe
+from streamcoder import MISSING, Beat, Block, read, subscribe, watch
 from streamcoder.archive import Archive
 from streamcoder.archive.journal import NOT_WRITTEN
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
 from streamcoder.stream.keys import generate_keys
-from tests.daemon.helpers import Ward, joined, journalled
+from tests.daemon.helpers import MONITORED, Ward, joined, journalled
 from tests.processes import PATIENCE, ROOT, Child, Relay, free_port
 from tests.stream.helpers import ask, dealer, gaps, in_background
 
@@ -47,6 +47,25 @@ def fill(descriptor):
         os.set_blocking(pipe.fileno(), False)
         while pipe.write(b"x"):
             pass
+
+
+def test_four_daemons_divide_a_ward_behind_one_subscriber(tmp_path):
+    sources, wards = {f"bed{i}": f"sim:?seconds=40&seed={i}" for i in range(8)}, []
+    for number in range(4):
+        (folder := tmp_path / str(number)).mkdir()
+        own = [{"name": name, "source": sources[name], "speed": "max"} for name in list(sources)[number::4]]
+        wards.append(Ward(folder, *own, monitor=MONITORED, defaults={"quality": "lossless"}))
+    with contextlib.ExitStack() as stack:
+        for daemon in [stack.enter_context(ward.serve()) for ward in wards]:
+            daemon.says("publishing")
+        steps = list(subscribe(*(ward.endpoint for ward in wards), since=0, findings=True))
+        shares = [ward.metric("samples_total") for ward in wards]
+    streams = by_stream(step for step in steps if isinstance(step, Block))
+    assert shares == [2 * 40 * 360] * 4
+    for name, source in sources.items():
+        assert np.array_equal(joined(streams[name]), read(source).counts)
+        beats = [step.sample for step in steps if isinstance(step, Beat) and step.stream == name]
+        assert beats == [finding.sample for finding in watch(source) if isinstance(finding, Beat)] != []
 
 
 def test_cuts_and_a_subscriber_stopped_for_ten_seconds_change_nothing(tmp_path):

@@ -64,6 +64,20 @@ def test_a_replay_from_beyond_what_a_crash_left_still_ends_the_open_events():
         assert reader.replay(9500, 10_000) == []
 
 
+def test_many_streams_findings_that_share_statements_are_all_stored(tmp_path):
+    with DiskDatabase(tmp_path / "f", 60) as database:
+        for turn in range(3):
+            for number in range(200):
+                add(
+                    database, *(Beat("", 10 * turn + i, False) for i in range(number % 7)), stream=str(number)
+                )
+            FindingWriter(database, "6").forget({"a": 10 * turn + 2})
+        assert database.commit(PATIENCE)
+        for number in range(200):
+            expected = [10 * turn + i for turn in range(3) for i in range(number % 7)]
+            assert beats(database, str(number)) == (expected if number != 6 else [22, 23, 24, 25])
+
+
 def test_the_estimate_of_size_follows_the_file(tmp_path):
     with DiskDatabase(tmp_path / "f", 0) as database:
         assert database.commit(PATIENCE)

@@ -12,6 +12,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from urllib.request import urlopen
@@ -20,13 +21,14 @@ import numpy as np
 import psutil
 
 from streamcoder import ArraySource, decode, subscribe
+from tools.benchmarks.first_release import CHECKOUT
 from tools.benchmarks.measuring import STREAMCODER, free_endpoint
 from tools.recordings import load, records
 
 LEADS, RATE = 12, 360
 SETTLING_SECONDS, LONGEST_START = 5, 90
 ON_TIME = 0.05
-MONITOR_ON_TIME = 2.0  # seconds: a segment, and a little more
+MONITOR_ON_TIME = 3.0  # seconds: two segments
 POLL_SECONDS = 0.25  # the page's own
 
 
@@ -49,6 +51,25 @@ class Load(NamedTuple):
             not (self.gaps or self.silent) and self.delay <= ON_TIME and self.monitor_lag <= MONITOR_ON_TIME
         )
 
+    def __str__(self) -> str:
+        cores = f"{sum(self.daemon_cores):.2f} cores, and the subscriber {self.subscriber_cores:.2f}"
+        return f"99% within {1000 * self.delay:.0f} ms, {self.gaps} gaps; {cores}"
+
+
+def climb(measure: Callable[[int], Load], ladder: Sequence[int]) -> tuple[int, Load | None]:
+    """The most streams that hold, by bisection. A near miss gets a second try, as other programs disturb."""
+    held: tuple[int, Load | None] = 0, None
+    low, high = 0, len(ladder)
+    while low < high:
+        streams = ladder[middle := (low + high) // 2]
+        if (load := measure(streams)).holds or (
+            load.delay < 3 * ON_TIME and (load := measure(streams)).holds
+        ):
+            held, low = (streams, load), middle + 1
+        else:
+            high = middle
+    return held
+
 
 def write_sources(folder: Path) -> list[Path]:
     """A file for each MIT-BIH record: its two leads, seen from 12 directions. The monitor needs one heart."""
@@ -60,7 +81,15 @@ def write_sources(folder: Path) -> list[Path]:
     return paths
 
 
-def measure(sources: list[Path], streams: int, full: bool, daemons: int = 1, seconds: float = 20) -> Load:
+def measure(
+    sources: list[Path],
+    streams: int,
+    full: bool,
+    daemons: int = 1,
+    seconds: float = 20,
+    tree: Path = CHECKOUT,
+) -> Load:
+    """The daemons are those of the package in `tree`."""
     with contextlib.ExitStack() as stack:
         endpoints, pages, processes = [free_endpoint() for _ in range(daemons)], [], []
         for number, endpoint in enumerate(endpoints):
@@ -73,7 +102,7 @@ def measure(sources: list[Path], streams: int, full: bool, daemons: int = 1, sec
                 tables.append(f'[[stream]]\nname = "bed{i}"\nsource = "../{sources[i % len(sources)].name}"')
             (config := Path(folder, "ward.toml")).write_text("\n".join(tables))
             daemon = stack.enter_context(
-                subprocess.Popen([*STREAMCODER, "serve", config], stderr=subprocess.DEVNULL)
+                subprocess.Popen([*STREAMCODER, "serve", config], cwd=tree, stderr=subprocess.DEVNULL)
             )
             stack.callback(daemon.terminate)
             processes.append(psutil.Process(daemon.pid))

@@ -61,11 +61,19 @@ class Loaded(Source):
         yield self._block
 
 
+def vector_bits() -> int:
+    """The width of the registers that the kernels are compiled for."""
+    from llvmlite.binding import get_host_cpu_features
+
+    features = os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features().flatten()).split(",")
+    return 512 if "+avx512f" in features else 256 if "+avx" in features or "+avx2" in features else 128
+
+
 def machine() -> str:
     import numba
     from llvmlite.binding import get_host_cpu_name
 
-    cpu = os.environ.get("NUMBA_CPU_NAME", get_host_cpu_name())
+    cpu = f"{os.environ.get('NUMBA_CPU_NAME', get_host_cpu_name())} with {vector_bits()}-bit vectors"
     return f"{os.cpu_count()} cores of {cpu}, Python {sys.version.split()[0]}, numba {numba.__version__}"
 
 

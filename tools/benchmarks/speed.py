@@ -1,9 +1,11 @@
 """Print the speed figures of docs/benchmarks.md, each as a ratio to a peer in the same run."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -11,14 +13,27 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from streamcoder import Block, Settings, approximate, build_dictionary, decode, encode, read, subscribe
+from streamcoder import Block, Settings, approximate, build_dictionary, decode, encode, read, subscribe, watch
 from streamcoder.codec import Cutter, Encoder, pack
 from streamcoder.sparse import Pursuit
 from tools.benchmarks import live_load, peers
-from tools.benchmarks.measuring import STREAMCODER, Loaded, cost, free_endpoint, machine, race, run, table
+from tools.benchmarks.first_release import CHECKOUT, first_release, run_uncompiled
+from tools.benchmarks.measuring import (
+    STREAMCODER,
+    Loaded,
+    cost,
+    free_endpoint,
+    machine,
+    race,
+    run,
+    table,
+    vector_bits,
+)
 from tools.recordings import data_folder, load, records
 
 PRD = 0.53
+WARD_LADDER = (50, 100, 150, 200, 250, 300, 350, 400, 450, 500, 600, 700, 834, 1000)  # streams
+CODING_LADDER = (200, 300, 400, 500, 667, 834, 1000, 1250, 1500, 2000)
 Rows = Iterator[Iterable[object]]
 
 
@@ -94,17 +109,26 @@ def workers(folder: Path) -> Rows:
         yield f"two workers against one, {name}", times(one / two), f"{two:.2f} against {one:.2f} s"
 
 
-def length(folder: Path) -> Rows:
-    short = load(write_long_record(folder, 1))
-    long = folder / "long.hea"
+def write_lengths(folder: Path) -> tuple[Path, Path]:
+    """Records of one hour and of ten."""
+    hour, long = write_long_record(folder, 1), folder / "long.hea"
+    short = load(hour)
     decode(Loaded(Block(short.signal, 0, np.tile(short.counts, (10, 1)))), long)
-    sources = folder / "hours1.hea", long
+    return hour, long
+
+
+def length(folder: Path) -> Rows:
+    sources = write_lengths(folder)
     one, ten = race(*(partial(encode, source, folder / "out.ecgz") for source in sources), rounds=3)
-    yield "time for ten times the length", times(ten / one), f"{ten:.2f} s for 10 hours of two leads"
+    yield (
+        "`encode`: time for ten times the length",
+        times(ten / one),
+        f"{ten:.2f} s for 10 hours of two leads",
+    )
     one, ten = (
         cost(*STREAMCODER, "encode", source, "-o", folder / "out.ecgz").megabytes for source in sources
     )
-    yield "memory for ten times the length", times(ten / one), f"{ten:.0f} MB"
+    yield "`encode`: memory for ten times the length", times(ten / one), f"{ten:.0f} MB"
 
 
 def start_up(_: Path) -> Rows:
@@ -133,18 +157,81 @@ def start_up(_: Path) -> Rows:
         yield f"{name} against `import {modules}`", times(own / peer), f"{own:.2f} against {peer:.2f} s"
 
 
-def live(folder: Path) -> Rows:
-    sources, cores = live_load.write_sources(folder), {}
-    for streams in (20, 200, 500, 667, 834):
-        result = live_load.measure(sources, streams)
-        cores[streams] = result.daemon_cores + result.subscriber_cores
-        yield (
-            f"{streams * live_load.LEADS:,} live leads",
-            "holds" if result.holds else "fails",
-            f"99% within {1000 * np.quantile(result.delays, 0.99):.1f} ms, {result.gaps} gaps; "
-            f"daemon {result.daemon_cores:.2f} cores, subscriber {result.subscriber_cores:.2f}",
+def first_run(folder: Path) -> Rows:
+    minute, trees = folder / "minute.hea", (first_release(folder), CHECKOUT)
+    decode(records()[0], minute, end=60)
+    archives = [folder / f"{tree.name}.ecgz" for tree in trees]
+    for words in (
+        lambda archive: ("encode", minute, "-o", archive),
+        lambda archive: ("decode", archive, "-o", folder / "minute.npy"),
+        lambda _: ("monitor", minute, "--json"),
+    ):
+        runs = (
+            partial(run_uncompiled, tree, *words(archive))
+            for tree, archive in zip(trees, archives, strict=True)
         )
-    yield "CPU time for ten times the streams", times(cores[200] / cores[20]), "200 against 20"
+        old, new = race(*runs, rounds=3)
+        yield (
+            f"first `{words('')[0]}` against the first release",
+            times(old / new),
+            f"{new:.1f} against {old:.1f} s",
+        )
+
+
+def monitor(folder: Path) -> Rows:
+    from sleepecg import detect_heartbeats
+
+    seconds = {}
+    for record in records():
+        leads = load(record).samples.T.copy()
+        seconds[record.stem] = race(
+            lambda record=record: deque(watch(record), 0),
+            lambda leads=leads: [detect_heartbeats(lead, 360) for lead in leads],
+        )
+    ours, peer = np.mean(list(seconds.values()), axis=0)
+    ratios = {name: one / other for name, (one, other) in seconds.items()}
+    worst = max(ratios, key=ratios.__getitem__)
+    detail = f"{1000 * ours:.0f} against {1000 * peer:.0f} ms a record; {times(ratios[worst])} on {worst}"
+    yield "the time of `watch` over that of sleepecg's detector", times(ours / peer), detail
+    sources = write_lengths(folder)
+    one, ten = race(*(lambda source=source: deque(watch(source), 0) for source in sources), rounds=2)
+    yield "`watch`: time for ten times the length", times(ten / one), f"{ten:.1f} s for 10 hours of two leads"
+    one, ten = (cost(*STREAMCODER, "monitor", source).megabytes for source in sources)
+    yield "`monitor`: memory for ten times the length", times(ten / one), f"{ten:.0f} MB"
+
+
+def live(folder: Path) -> Rows:
+    sources, old = live_load.write_sources(folder), first_release(folder)
+    for name, full, ladder in (("a full ward", True, WARD_LADDER), ("coding only", False, CODING_LADDER)):
+        measure = partial(live_load.measure, sources, full=full)
+        measure(1, tree=old, seconds=30)  # which compiles
+        (most, load), (peer, _) = (
+            live_load.climb(partial(measure, tree=tree), ladder) for tree in (CHECKOUT, old)
+        )
+        leads = f"{most * live_load.LEADS:,} against {peer * live_load.LEADS:,} leads"
+        yield (
+            f"live leads, {name}, against the first release",
+            times(most / (peer or np.nan)),
+            f"{leads}; {load}",
+        )
+        few, many = measure(20), measure(200)
+        cores = sum(many.daemon_cores) / sum(few.daemon_cores)
+        yield f"{name}: CPU time for ten times the streams", times(cores), "200 against 20"
+        each = f"{(many.megabytes - few.megabytes) / 180:.1f} MB for each further stream"
+        yield f"{name}: memory for ten times the streams", times(many.megabytes / few.megabytes), each
+    one, four = (live_load.measure(sources, 200, True, daemons) for daemons in (1, 4))
+    share = max(four.daemon_cores) / one.daemon_cores[0]
+    yield "the busiest of four daemons against one, for 200 beds", times(share), str(four)
+
+
+def avx2_alone() -> None:
+    """On a CPU with wider vectors, both sides once more without them."""
+    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "OPENBLAS_CORETYPE": "Haswell"}
+    subprocess.run(
+        [sys.executable, "-m", "tools.benchmarks.speed", "--only", "pursuit"],
+        env=os.environ | narrow,
+        check=True,
+    )
 
 
 def delay_rows() -> Rows:
@@ -164,13 +251,18 @@ def delay_rows() -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (pursuit, decoding, workers, length, start_up, live)}
+    parts = {
+        part.__name__: part
+        for part in (first_run, monitor, pursuit, decoding, workers, length, start_up, live)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, "delay"], default=[*parts, "delay"])
     chosen = parser.parse_args().only
     with tempfile.TemporaryDirectory() as folder:
         rows = (row for name, part in parts.items() if name in chosen for row in part(Path(folder)))
         table(f"Speed on {machine()}", ["", "result", "detail"], rows)
+    if "pursuit" in chosen and vector_bits() > 256:
+        avx2_alone()
     if "delay" in chosen:
         columns = [
             "`--segment`",

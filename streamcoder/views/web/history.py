@@ -72,8 +72,7 @@ class SampleBuffer:
         if block:
             ratios = [finding.sr for finding in findings if isinstance(finding, Sparsity)]
             # A copy keeps neither the block's cached floats nor a larger array that it is a view of.
-            whole = block.gap is not None or block.counts.base is None
-            own = replace(block, counts=block.counts if whole else block.counts.copy())
+            own = replace(block, counts=block.counts if block.gap is not None else block.counts.copy())
             size = _BLOCK_BYTES + _BEAT_BYTES * len(beats) + own.counts.nbytes * (block.gap is None)
             segments += (
                 BufferedBlock(own, fmean(ratios) if ratios else None, heart_rate, serial, size, self._volume),
