@@ -16,6 +16,7 @@ from streamcoder.errors import StreamcoderError, UsageError
 
 FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
 RELOAD_SIGNAL = signal.Signals["SIGBREAK" if sys.platform == "win32" else "SIGHUP"]
+COMPILING = {"compile", "decode", "demo", "encode", "monitor", "publish"}  # as a rule, at once
 
 
 def main() -> NoReturn:
@@ -30,6 +31,8 @@ def main() -> NoReturn:
     arguments = parse(sys.argv[1:])
     if arguments.command == "serve":
         signal.signal(RELOAD_SIGNAL, signal.SIG_IGN)  # the configuration is yet to be read
+    if arguments.command in COMPILING:
+        import_module("streamcoder.kernels.cache").expect_compiling()
     _command(arguments)
     _on_interrupt(signal.default_int_handler)
     status = _run(arguments)

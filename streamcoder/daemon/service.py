@@ -61,6 +61,7 @@ class Daemon:
     def run(self, reload_asked: Callable[[], bool]) -> None:
         """Until KeyboardInterrupt. Then it flushes and returns, however blocked a part may be."""
         _allow_many_files()
+        gc.collect()  # what compiling has left
         keeper, last_flush = Workers(1, "journals"), threading.Event()
         with contextlib.ExitStack() as stack, keeper:
             self._open(stack)

@@ -19,6 +19,7 @@ from typing import Any
 
 from llvmlite import binding
 
+from streamcoder.kernels import internals
 from streamcoder.kernels.routines import MachineCode, Variant, compile_routine, make_target_machine
 
 MOST_HELPERS = 3  # each takes 200 MB, and a kernel has too few large routines for more
@@ -52,7 +53,7 @@ def build(root: Variant) -> ObjectFiles:
     collecting = gc.isenabled()
     gc.disable()  # it would search numba's objects again and again, for a sixth of the time
     try:
-        _want([root])
+        want([root])
         while variant := _take(lambda: all(_compiled.values()), None):
             _deliver(variant, compile_routine(variant))
     except BaseException:
@@ -62,13 +63,20 @@ def build(root: Variant) -> ObjectFiles:
         raise
     finally:
         if collecting:
-            gc.enable()
+            _resume_collecting()
     files, unseen = {}, [root]
     while unseen:
         if (variant := unseen.pop()).symbol not in files and (code := _compiled[variant]):
             files[variant.symbol] = code.object_file
             unseen += code.callees
     return files
+
+
+def _resume_collecting() -> None:
+    if not gc.get_freeze_count():  # this leaves all that is new to the next full collection
+        gc.freeze()
+        gc.unfreeze()
+    gc.enable()
 
 
 def link(files: ObjectFiles) -> None:
@@ -85,7 +93,8 @@ def _engine() -> Any:
     return binding.create_mcjit_compiler(binding.parse_assembly(""), make_target_machine())
 
 
-def _want(variants: list[Variant]) -> None:
+def want(variants: list[Variant]) -> None:
+    """A helper may begin on them."""
     with _changed:
         for variant in variants:
             if variant not in _compiled:
@@ -103,7 +112,7 @@ def _take(finished: Callable[[], bool], timeout: float | None) -> Variant | None
 def _deliver(variant: Variant, code: MachineCode) -> None:
     with _changed:
         _compiled[variant] = code
-        _want(code.callees)
+        want(code.callees)
 
 
 def _employ_helper() -> None:
@@ -137,6 +146,7 @@ def serve() -> None:
     """Be a helper: compile each variant that comes on standard input."""
     gc.disable()
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # numba would import it, for nothing
+    internals.prepare()
     answer: MachineCode | None = None
     while True:
         pickle.dump(answer, sys.stdout.buffer)

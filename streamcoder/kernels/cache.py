@@ -18,6 +18,8 @@ from typing import Any
 import numba
 
 from streamcoder.kernels import building, internals
+from streamcoder.kernels.routines import Variant
+from streamcoder.kernels.spans import as_span
 
 _PACKAGE = Path(__file__).parents[1]
 _SEAL_BYTES = 32
@@ -47,6 +49,12 @@ def writable_folder() -> Path | None:
     return None
 
 
+def expect_compiling() -> None:
+    """If nothing was ever compiled here, let the helpers start while this process is still importing."""
+    if not numba.config.DISABLE_JIT and not any(any(folder.glob("*.nbc")) for folder in _folders()):
+        building.start_helpers()
+
+
 @cache
 def announce_compiling(kept: bool) -> None:
     cure = "set NUMBA_CACHE_DIR to a writable folder, or have the install's owner run `streamcoder compile`"
@@ -62,6 +70,7 @@ class KernelCache:
 
     def __init__(self, function: Any) -> None:
         self.routines: building.ObjectFiles = {}  # of what is being compiled
+        self._function = function
         self._name = f"{function.__module__}.{function.__name__}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -73,6 +82,7 @@ class KernelCache:
                     building.link(routines)
                     return internals.thawed(context, pickle.loads(entry))
         building.start_helpers()
+        building.want([Variant(self._function, tuple(map(as_span, signature)))])
         announce_compiling(kept=bool(writable_folder()))
         return None
 

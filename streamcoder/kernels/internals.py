@@ -48,6 +48,11 @@ def codegen() -> Any:
     return internal("registry:cpu_target").target_context.codegen()
 
 
+def prepare() -> None:
+    """Load what numba loads at its first compilation."""
+    internal("registry:cpu_target").target_context.refresh()
+
+
 def translate(function: Any, signature: Any) -> tuple[Any, str, Any]:
     """A function's LLVM module as numba writes it, its name in there, and the type that it returns."""
     dispatcher = numba.njit(error_model="numpy", pipeline_class=_Translator, **_ROUTINE_OPTIONS)(function)
