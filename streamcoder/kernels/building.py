@@ -8,13 +8,13 @@ import contextlib
 import gc
 import os
 import pickle
-import subprocess
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
 from llvmlite import binding
@@ -22,7 +22,7 @@ from llvmlite import binding
 from streamcoder.kernels import internals
 from streamcoder.kernels.routines import MachineCode, Variant, compile_routine, make_target_machine
 
-MOST_HELPERS = 3  # each takes 200 MB, and a kernel has too few large routines for more
+MOST_HELPERS = 3  # a kernel has too few large routines for more
 IDLE_SECONDS = 2.0  # after which a helper leaves
 _IS_PYTHON = Path(sys.executable or "").name.startswith("python")  # and no program that embeds it
 _HELPER = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
@@ -51,7 +51,7 @@ def start_helpers() -> None:
 def build(root: Variant) -> ObjectFiles:
     """The routine `root`, and all that it calls."""
     collecting = gc.isenabled()
-    gc.disable()  # it would search numba's objects again and again, for a sixth of the time
+    gc.disable()  # it would search numba's objects again and again
     try:
         want([root])
         while variant := _take(lambda: all(_compiled.values()), None):
@@ -116,16 +116,9 @@ def _deliver(variant: Variant, code: MachineCode) -> None:
 
 
 def _employ_helper() -> None:
-    command, variant = (
-        [sys.executable, "-IB" if sys.dont_write_bytecode else "-I", "-c", _HELPER.format(__name__)],
-        None,
-    )
-    pipes: dict[str, Any] = {
-        "stdin": subprocess.PIPE,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.DEVNULL,
-    }
-    with contextlib.suppress(Exception), subprocess.Popen(command, **pipes) as helper:
+    isolated = "-IB" if sys.dont_write_bytecode else "-I"
+    command, variant = [sys.executable, isolated, "-c", _HELPER.format(__name__)], None
+    with contextlib.suppress(Exception), Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL) as helper:
 
         def ask(question: object) -> Any:
             assert helper.stdin and helper.stdout

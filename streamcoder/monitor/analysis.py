@@ -49,40 +49,15 @@ class Analysis:
 
     def add(self, start: int, counts: Counts) -> None:
         """The samples from `start` fill a segment, except at the stream's two ends."""
-        end = start + len(counts)
-        scanner, interpretation, band = self._scanner, self._interpretation, self._scanner.band
+        scanner, interpretation, end = self._scanner, self._interpretation, start + len(counts)
         if self._span is None:
-            restart_filter(band, start - start % self._length)
+            restart_filter(scanner.band, start - start % self._length)
             scanner.detector.restart()
         with self._pursuit.borrow_work() as work:
-            waves = Waves(
-                *scan_waves(scanner, work, start, counts, interpretation.calm, interpretation.settled)
-            )
+            waves = scan_waves(scanner, work, start, counts, interpretation.calm, interpretation.settled)
         self._report_leads(start, end)
-        if not scanner.finds_beats:
-            return
-        if self._span is None:
-            interpretation.lose_sight(start, start)
-        self._span, last, events = (
-            range(self._span.start if self._span else start, end),
-            band.end,
-            self._events,
-        )
-        interpretation.add_waves(waves, range(sample_of(band, last - WINDOW), sample_of(band, last)))
-        named, pausing = bool(events.get("vf") or events.get("vt")), bool(events.get("pause"))
-        next_beat = scan_beats(
-            scanner, interpretation.voting, waves.quiet >= 0, interpretation.ventricular, named, pausing
-        )
-        if scanner.any_noise or self._weighing_noise:
-            self._weighing_noise = max(noise.add(start - self._lag) for noise in self._noise) > 0
-        interpretation.add_beats(scanner.detector.beats(), self._span)
-        # Time without beats is a pause only if beats would have been seen.
-        if not scanner.coverage:
-            interpretation.lose_signal(start, end)
-        elif scanner.coverage < MOSTLY_PRESENT:
-            interpretation.lose_sight(start, end)
-        else:
-            interpretation.wait_until(next_beat, range(start, end))
+        if scanner.finds_beats:
+            self._interpret(start, end, Waves(*waves))
 
     def interrupt(self) -> None:
         """Report the last beats before a gap or the end. What was learned is kept."""
@@ -93,6 +68,26 @@ class Analysis:
             self._span = None
             for noise in self._noise:
                 noise.reset()
+
+    def _interpret(self, start: int, end: int, waves: Waves) -> None:
+        scanner, interpretation, band = self._scanner, self._interpretation, self._scanner.band
+        if self._span is None:
+            interpretation.lose_sight(start, start)
+        self._span = range(self._span.start if self._span else start, end)
+        interpretation.add_waves(waves, range(sample_of(band, band.end - WINDOW), sample_of(band, band.end)))
+        voting, suspected, is_open = interpretation.voting, interpretation.ventricular, self._events.get
+        named, pausing = bool(is_open("vf") or is_open("vt")), bool(is_open("pause"))
+        next_beat = scan_beats(scanner, voting, waves.quiet >= 0, suspected, named, pausing)
+        if scanner.any_noise or self._weighing_noise:
+            self._weighing_noise = max(noise.add(start - self._lag) for noise in self._noise) > 0
+        interpretation.add_beats(scanner.detector.beats(), self._span)
+        # Time without beats is a pause only if beats would have been seen.
+        if not scanner.coverage:
+            interpretation.lose_signal(start, end)
+        elif scanner.coverage < MOSTLY_PRESENT:
+            interpretation.lose_sight(start, end)
+        else:
+            interpretation.wait_until(next_beat, range(start, end))
 
     def _report_leads(self, start: int, end: int) -> None:
         events = self._events

@@ -133,6 +133,15 @@ def test_a_helper_compiles_and_what_it_fails_to_do_is_done_without_it(layer, fat
     assert (layer.parents[1] / "helped").exists()
 
 
+def test_with_bounds_checks_an_index_error_in_a_routine_reaches_the_caller(layer):
+    (layer / "caller.py").write_text(
+        EVERYTHING.replace("return dot(", "return weights[outer.count + 13] + dot(")
+    )
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        run(layer, NUMBA_BOUNDSCHECK="1")
+    assert "IndexError" in failure.value.stderr
+
+
 # Every part of the tooling in one kernel: sum(0..15) * 2 + bit_length(5), with a count kept in a struct.
 EVERYTHING = """
 import numpy as np

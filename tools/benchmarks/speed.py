@@ -1,6 +1,7 @@
 """Print the speed figures of docs/benchmarks.md, each as a ratio to a peer in the same run."""
 
 import argparse
+import logging
 import os
 import subprocess
 import sys
@@ -257,6 +258,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, "delay"], default=[*parts, "delay"])
+    logging.disable(logging.WARNING)  # such as of a daemon that has yet to start
     chosen = parser.parse_args().only
     with tempfile.TemporaryDirectory() as folder:
         rows = (row for name, part in parts.items() if name in chosen for row in part(Path(folder)))
