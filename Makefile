@@ -26,9 +26,11 @@ bench: .venv/has-bench
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("streamcoder needs Python 3.11 or later: make PYTHON=...")'
-	$(PYTHON) -m venv .venv
+	@echo "Making a virtual environment in .venv"
+	@$(PYTHON) -m venv .venv
 
 .venv/has-%: pyproject.toml .venv/pyvenv.cfg
+	@echo "Installing streamcoder[$*] into .venv. The first time, that takes a minute or two."
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" \
 		--config-settings editable_mode=compat
 	@touch $@

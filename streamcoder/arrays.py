@@ -33,6 +33,10 @@ def zeros(*shape: int) -> Floats:
     return np.ndarray(shape, np.float64, bytearray(8 * math.prod(shape)))
 
 
+def int_zeros(*shape: int) -> Ints:
+    return np.zeros(shape, np.int64)
+
+
 def split_at(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:
     """The parts between consecutive `ends`."""
     used = values[: ends[-1]].copy()  # which frees the unused room

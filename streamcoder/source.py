@@ -12,7 +12,7 @@ from streamcoder.annotation import Annotation, Annotations
 from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
-from streamcoder.signal import Signal
+from streamcoder.signal import Signal, without_remarks
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +72,10 @@ class Source(Closing, ABC):
     def _stored_annotations(self) -> Iterable[Annotation]:
         """All that a file holds, in any order, without decoding its samples."""
         return ()
+
+    def _withhold_annotations(self) -> None:
+        """From now on it gives none, and neither prefiltering nor comments."""
+        self._gives_annotations, self.signal = False, without_remarks(self.signal)
 
     def _around(self, time: datetime) -> "Source":
         """The source to read `time` from. Only a journal whose rate has changed has a choice."""

@@ -2,13 +2,16 @@
 
     python -m tools.soak [--streams 64] [--hours 24]
 
-Half the streams are plain and half adaptive, each a looped lead. One subscriber sits behind a relay that
-keeps cutting the link, and is stopped for 10 s. Another takes a second for each message. The daemon is killed
-in the first third of the run, and the memory of the other two thirds is compared. It needs Linux.
+Half the streams are plain and half adaptive, each a looped lead with noise every minute. All are monitored
+and journaled, and their events are stored and posted. Reloads keep changing one stream, and adding and
+removing another. One subscriber sits behind a relay that keeps cutting the link, and is stopped for 10 s.
+Another takes a second for each message. The daemon is killed in the first third of the run, and the memory
+and the disk of the other two thirds are compared, which need some hours of signal to settle. It needs Linux.
 """
 
 import argparse
 import contextlib
+import json
 import logging
 import multiprocessing
 import os
@@ -18,23 +21,29 @@ import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import streamcoder
-from streamcoder.daemon.supervisor import DOWNTIME
+from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
-from tests.processes import PATIENCE, Child, Relay, free_endpoint
+from tests.daemon.helpers import Ward, receiver
+from tests.processes import PATIENCE, Child, Relay, free_port, wait_until
 
 RATE = 360
 LOOP_SECONDS = 600
 MAX_ERROR = 75  # µV, by default
 GROWTH = 1.03  # allowed from the middle third's peak memory to the last third's
+RELOAD_SECONDS = 30
+RESTARTS = {DOWNTIME, RECONFIGURED}  # the causes of gaps after which a source begins anew
+ERRORS = "monitor_errors_total", "journal_errors_total", "findings_errors_total", "alerts_dropped_total"
 FRESH = multiprocessing.get_context("spawn")
 
 
@@ -53,7 +62,7 @@ class Account:
         self.end = block.end
         if block.gap is not None:
             self.gaps[block.gap] += len(block)
-            self.run = block.end if block.gap == DOWNTIME else None
+            self.run = block.end if block.gap in RESTARTS else None
             return
         self.samples += len(block)
         if self.run is not None:
@@ -93,19 +102,22 @@ class Reader:
 
 class Soak:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
-        self._options, self._folder, self._endpoint = options, folder, free_endpoint()
+        self._options, self._folder, self._webhook_port = options, folder, free_port()
+        self._posted: set[str] = set()  # the alerts' ids
+        self._ward, self._reloads = Ward(folder), 0
         self._target = options.streams * options.hours * 3600 * RATE
         self._chance = random.Random(options.seed)
-        self._began = self._shown = time.monotonic()
+        self._began = self._reloaded = time.monotonic()
         source = streamcoder.open_source(f"sim:?leads=1&seconds={LOOP_SECONDS}", rate=RATE)
         np.save(folder / "lead.npy", np.rint(1000 * streamcoder.read(source).samples[:, 0]).astype(np.int16))
 
     def run(self) -> list[str]:
         """What went wrong."""
-        with Relay(self._endpoint) as relay:
-            self._relay = relay
+        endpoint = self._ward.endpoint
+        with Relay(endpoint) as relay, receiver(self._webhook_port, self._take_alert) as requests:
+            self._relay, self._requests = relay, requests
             quick = self._quick = Reader(relay.endpoint, self._folder / "lead.npy", 0)
-            slow = Reader(self._endpoint, self._folder / "lead.npy", 1)
+            slow = Reader(endpoint, self._folder / "lead.npy", 1)
             for share in sorted(self._chance.uniform(0, 0.25) for _ in range(self._options.kills)):
                 with self._daemon() as daemon:
                     self._until(daemon, share, {})
@@ -118,57 +130,110 @@ class Soak:
                     os.kill(quick.process.pid or 0, signal.SIGCONT)
                 self._until(daemon, 1 / 3, {})
                 pids = {"daemon": daemon.process.pid, "quick": quick.process.pid, "slow": slow.process.pid}
-                middle, last = self._until(daemon, 2 / 3, pids), self._until(daemon, 1, pids)
+                gauges = {name: partial(_megabytes, pid) for name, pid in pids.items()}
+                gauges["disk"] = partial(_disk_megabytes, self._ward.journal)
+                middle, last = self._until(daemon, 2 / 3, gauges), self._until(daemon, 1, gauges)
+                problems = [f"{name} is not 0" for name in ERRORS if self._ward.metric(name)]
                 status = daemon.stop()
             with self._daemon(loop=False):  # once more through the recording, and the streams end
                 accounts = {"quick": quick.accounts(), "slow": slow.accounts()}
-                ends = {stream.name: stream.end for stream in list_streams(self._endpoint)}
-        print(f"{self._options.kills} kills and {relay.cuts} cuts in {time.monotonic() - self._began:.0f} s")
-        problems = [f"the daemon's exit status was {status}"] * bool(status)
-        for name in pids:
+                ends = {stream.name: stream.end for stream in list_streams(endpoint)}
+                problems += self._audit_events()
+        faults = f"{self._options.kills} kills, {self._reloads} reloads and {relay.cuts} cuts"
+        print(f"{faults} in {time.monotonic() - self._began:.0f} s")
+        problems += [f"the daemon's exit status was {status}"] * bool(status)
+        for name in gauges:
             print(
                 f"{name}: at most {middle[name]:.1f} MB in the middle third, {last[name]:.1f} MB in the last"
             )
-            problems += [f"{name}: memory is still growing"] * (last[name] > GROWTH * middle[name])
-        problems += _audit("quick", accounts["quick"], ends, {DOWNTIME})
-        return problems + _audit("slow", accounts["slow"], ends, {DOWNTIME, NOT_HELD})
+            problems += [f"{name}: it is still growing"] * (last[name] > GROWTH * middle[name])
+        problems += _audit("quick", accounts["quick"], ends, RESTARTS)
+        return problems + _audit("slow", accounts["slow"], ends, {*RESTARTS, NOT_HELD})
+
+    def _take_alert(self, event: dict[str, Any]) -> int:
+        self._posted.add(event["id"])
+        self._requests.clear()  # there are too many to keep
+        return 200
+
+    def _configure(self, loop: bool = True) -> None:
+        """After every second reload there is a visitor, and bed0 and a threshold are changed."""
+        changed = loop and self._reloads % 2 == 1
+        streams = [
+            {"name": f"bed{number}", "source": "lead.npy", "profile": "adaptive" if number % 2 else "plain"}
+            for number in range(self._options.streams)
+        ]
+        streams[0] |= {"comments": changed}
+        self._ward.configure(
+            *streams,
+            *[{"name": "visitor", "source": "lead.npy"}] * changed,
+            publish={"history": 120},
+            journal={"flush": 1, "max_megabytes": self._options.megabytes},
+            monitor={"enabled": True, "fast": 130 + changed, "stale": PATIENCE},
+            alerts={"webhook": f"http://127.0.0.1:{self._webhook_port}"},
+            defaults={"rate": RATE, "unit": "uV", "speed": "max", "loop": loop},
+        )
 
     @contextlib.contextmanager
     def _daemon(self, loop: bool = True) -> Iterator[Child]:
-        options, path = self._options, self._folder / "soak.toml"
-        lines = ["[publish]", f'bind = "{self._endpoint}"', "history = 120"]
-        lines += ["[journal]", 'folder = "journal"', "flush = 1", f"max_megabytes = {options.megabytes}"]
-        lines += [
-            "[defaults]",
-            f"rate = {RATE}",
-            'unit = "uV"',
-            'speed = "max"',
-            f"loop = {str(loop).lower()}",
-        ]
-        for number in range(options.streams):
-            profile = "adaptive" if number % 2 else "plain"
-            lines += ["[[stream]]", f'name = "bed{number}"', 'source = "lead.npy"', f'profile = "{profile}"']
-        path.write_text("\n".join(lines))
-        with Child("serve", path) as daemon:
+        self._configure(loop)
+        with self._ward.serve() as daemon:
             daemon.says("publishing")
             yield daemon
 
-    def _until(self, daemon: Child, share: float, pids: dict[str, int | None]) -> dict[str, float]:
-        """Go on until this share of the samples has arrived. Returns the peak memory of `pids` meanwhile."""
-        peaks = dict.fromkeys(pids, 0.0)
-        while True:
-            time.sleep(0.1)
-            peaks = {name: max(peaks[name], _megabytes(pid)) for name, pid in pids.items()}
+    def _until(self, daemon: Child, share: float, gauges: dict[str, Callable[[], float]]) -> dict[str, float]:
+        """Go on until this share of the samples has arrived. Returns the peak of each gauge meanwhile."""
+        peaks = dict.fromkeys(gauges, 0.0)
+        while (done := self._quick.samples.value / self._target) < share:
+            time.sleep(1)
+            peaks = {name: max(peaks[name], gauge()) for name, gauge in gauges.items()}
             if daemon.process.poll() is not None or not self._quick.process.is_alive():
-                sys.exit(f"a process has died; the daemon's log:\n{daemon.log}")
-            if self._chance.random() < 0.03:
+                sys.exit(f"a process has died; the end of the daemon's log:\n{daemon.log[-5000:]}")
+            if self._chance.random() < 0.3:
                 self._relay.cut()
-            done = self._quick.samples.value / self._target
-            if time.monotonic() - self._shown > 15:
-                self._shown = time.monotonic()
-                print(f"{done:.0%} after {self._shown - self._began:.0f} s", file=sys.stderr)
-            if done >= share:
-                return peaks
+            if time.monotonic() - self._reloaded > RELOAD_SECONDS:
+                self._reload()
+                print(f"{done:.0%} after {self._reloaded - self._began:.0f} s", file=sys.stderr)
+        return peaks
+
+    def _reload(self) -> None:
+        self._reloads += 1
+        self._configure()
+        status, answer = self._ward.get("/api/reload", b"{}")
+        if status != 200 or json.loads(answer)["changed"] != ["bed0"]:
+            sys.exit(f"a reload was answered with {status} {answer}")
+        self._reloaded = time.monotonic()
+
+    def _audit_events(self) -> list[str]:
+        """Each burst in the journal's samples is a stored event, and each event was posted twice."""
+        wait_until(lambda: not self._ward.metric("alerts_pending"))
+        posted, problems, stored = self._posted, [], 0
+        for number in range(self._options.streams):
+            events = self._ward.events(stream=f"bed{number}")
+            stored += len(events)
+            with streamcoder.open_source(self._ward.journal / f"bed{number}") as journal:
+                bursts = [block.start for block in journal if _is_noisy(block)]
+            starts, ends = np.array([(event["start"], event["end"]) for event in events]).T
+            # A kill can cost a burst its event, but the journal reaches back to no kill.
+            if missed := sum(not ((starts - 3 * RATE < at) & (at < ends + 3 * RATE)).any() for at in bursts):
+                problems.append(f"bed{number}: {missed} of {len(bursts)} noisy segments are in no event")
+            if unposted := {event["id"] + end for event in events for end in ("", "-end")} - posted:
+                problems.append(f"bed{number}: {len(unposted)} alerts of stored events never came")
+        unended = sum(f"{key}-end" not in posted for key in posted if not key.endswith("-end"))
+        print(f"{len(posted):,} alerts came, and {stored:,} events are still stored")
+        return problems + [f"{unended} events never ended"] * bool(unended)
+
+
+def _is_noisy(block: streamcoder.Block) -> bool:
+    """Whether it lies wholly in one of the simulator's bursts, of which the monitor needs two segments."""
+    return block.gap is None and len(block) > 1 and np.quantile(abs(np.diff(block.counts[:, 0])), 0.25) > 75
+
+
+def _disk_megabytes(folder: Path) -> float:
+    size = 0
+    for path in folder.rglob("*.*"):
+        with contextlib.suppress(FileNotFoundError):  # it has just expired
+            size += path.stat().st_size
+    return size / 1e6
 
 
 def _megabytes(pid: int | None) -> float:
@@ -199,7 +264,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is not left running
     with tempfile.TemporaryDirectory() as folder:
         problems = Soak(parser.parse_args(), Path(folder)).run()
-    print(*problems or ["every sample is accounted for, and memory has levelled off"], sep="\n")
+    print(*problems or ["every sample and event is accounted for, and nothing keeps growing"], sep="\n")
     sys.exit(bool(problems))
 
 

@@ -14,7 +14,7 @@ from streamcoder.annotation import by_sample
 from streamcoder.api.cluster import map_on_cluster
 from streamcoder.api.encoding import Progress, encode_to_file, header_for
 from streamcoder.api.outputs import is_archive
-from streamcoder.api.sources import is_live, is_path, open_source, recordings_in
+from streamcoder.api.sources import is_live, is_path, no_recordings_in, open_source, recordings_in
 from streamcoder.archive import Archive, ArchiveSource
 from streamcoder.codec import Header, Settings, pack
 from streamcoder.errors import (
@@ -149,7 +149,7 @@ def _places(source: str) -> list[tuple[str, Path]]:
     with reading(source):
         if found := recordings_in(source):
             return [(str(path), path.relative_to(source)) for path in found]
-    raise DataError(f"{source} holds no recordings of a known kind; name other files one by one")
+    raise no_recordings_in(source)
 
 
 def _is_folder(source: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 from streamcoder.archive import ArchiveSource
 from streamcoder.block import missing_runs
 from streamcoder.codec import Gap, Header
+from streamcoder.codec.header import describe_bounds
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.stream.connection import Listed
@@ -27,8 +28,9 @@ def describe_source(source: Source) -> Facts:
         facts |= {"first": source.first, "bytes": source.archive.size, "finished": source.archive.finished}
         holes, headers = _stored_holes(source), source.archive.headers
         for number, header in enumerate(headers if headers[1:] else (), 1):
-            bounds = " or ".join(dict.fromkeys(map(str, header.bounds)))
-            notes.append(f"timeline {number} of {len(headers)}: {header.profile}, {bounds}")
+            notes.append(
+                f"timeline {number} of {len(headers)}: {header.profile}, {describe_bounds(header.bounds)}"
+            )
     elif not source.endless:
         holes = _holes(source, facts)
     facts["gaps"], signal = _merged(holes, len(source.signal.leads)), source.signal

@@ -35,7 +35,6 @@ from streamcoder.formats.text.lines import encoding_of
 from streamcoder.formats.text.source import TextSource
 from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
-from streamcoder.signal import without_remarks
 from streamcoder.source import Source
 
 Spec = str | os.PathLike[str]
@@ -232,7 +231,7 @@ def _withhold(source: Source, options: Options) -> None:
     if not options.annotations:
         with reading(source.name):
             count = sum(1 for _ in source._stored_annotations())
-        source._gives_annotations, source.signal = False, without_remarks(signal)
+        source._withhold_annotations()
         source.left_out += tuple(free_text(count, signal.leads, ()))
     if signal.comments:
         source.signal = replace(source.signal, comments=signal.comments if comments else ())
@@ -324,6 +323,10 @@ def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:
             *(len(beside), min(beside)),
         )
     return sorted(named | others - beside)
+
+
+def no_recordings_in(folder: str) -> DataError:
+    return DataError(f"{folder} holds no recordings of a known kind; name other files one by one")
 
 
 def _is_unnamed_recording(path: Path) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.api.cluster import map_on_cluster, warn_of, with_warnings
-from streamcoder.api.sources import open_source, recordings_in
+from streamcoder.api.sources import no_recordings_in, open_source, recordings_in
 from streamcoder.api.watching import observe
 from streamcoder.archive.timeline import journal_files
 from streamcoder.errors import DataError, StreamcoderError, reading
@@ -43,7 +43,7 @@ def plan_survey(folder: str, options: dict[str, Any], thresholds: Thresholds) ->
         journals = {parent for parent in {path.parent for path in archives} if journal_files(parent)}
         paths = {*recordings_in(root), *journals, *(path for path in archives if path.parent not in journals)}
     if not paths:
-        raise DataError(f"{folder} holds no recordings of a known kind; name other files one by one")
+        raise no_recordings_in(folder)
     return [
         Survey(path.absolute(), path.relative_to(root).as_posix(), options, thresholds)
         for path in sorted(paths)

@@ -14,7 +14,7 @@ from streamcoder.archive.store import Store
 from streamcoder.block import Block
 from streamcoder.codec import Header
 from streamcoder.codec.annotations import annotations_of
-from streamcoder.signal import Signal, lead_indices, without_remarks
+from streamcoder.signal import Signal, lead_indices
 from streamcoder.source import Source
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ class ArchiveSource(Source):
             return self
         source = ArchiveSource(JournalFolder(self.archive.timelines, time), self._leads)
         if not self._gives_annotations:
-            source._gives_annotations, source.signal = False, without_remarks(source.signal)
+            source._withhold_annotations()
         source.left_out = self.left_out
         return source
 

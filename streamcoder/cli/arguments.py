@@ -189,8 +189,7 @@ def _keygen(_: ArgumentParser, add: Add) -> None:
 _COMMANDS = {
     _demo: "monitoring", _model: "coding", _publish: "streaming", _subscribe: "streaming",
     _monitor: "monitoring", _view: "viewing", _encode: "coding", _decode: "coding", _info: "info",
-    _serve: "serve", _keygen: "streaming",
-    _compile: "compiling",
+    _serve: "serve", _keygen: "streaming", _compile: "compiling",
 }  # fmt: skip
 
 
@@ -228,8 +227,7 @@ def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
     add("--lead", action="append", default=[], metavar="NAME|INDEX", help=leads)
     add("--rate", type=float, metavar="HZ")
     add("--unit", metavar="mV|uV|V")
-    formats = "wfdb, edf, dicom, ishne, muse, aecg, mat, npy, text, ecgz"
-    add("--format", help=f"{formats}, or raw integers such as int16, int16x3 or ubit11")
+    add("--format", help="such as wfdb, edf or text, or raw integers such as int16, int16x3 or ubit11")
     add("--separator", metavar="SIGN|tab|space", help="between a text's columns")
     add("--decimal", metavar=".|,", help="a text's decimal mark")
     add("--skip-rows", type=int, metavar="N", help="lines to ignore at the top of a text")

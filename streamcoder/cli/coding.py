@@ -13,6 +13,7 @@ from streamcoder.api.batch import Job, Outcome, plan, run_here, run_on_cluster
 from streamcoder.api.modelling import model_source
 from streamcoder.cli.options import settings_of, source_of, source_options
 from streamcoder.cli.terminal import ProgressLine, duration, say, show
+from streamcoder.codec.header import describe_bounds
 from streamcoder.errors import DataError
 from streamcoder.source import warn_of_left_out
 from streamcoder.sparse import dictionary_for
@@ -61,7 +62,7 @@ def encode(arguments: Namespace) -> None:
 def _summary(outcome: Outcome) -> str:
     if outcome.header is None:
         return f"{outcome.job.target}: finished already"
-    signal, bounds = outcome.header.signal, " or ".join(dict.fromkeys(map(str, outcome.header.bounds)))
+    signal, bounds = outcome.header.signal, describe_bounds(outcome.header.bounds)
     bits = 8 * outcome.size / max(outcome.samples * len(signal.leads), 1)
     return (
         f"{outcome.job.target}: {duration(outcome.samples / signal.rate)} of {', '.join(signal.names)} in "

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from streamcoder.api.describing import Facts, describe_source, describe_stream
 from streamcoder.cli.options import client_options, names_publishers, source_of
 from streamcoder.cli.terminal import duration, show
-from streamcoder.codec import Bound
+from streamcoder.codec.header import Bound, describe_bounds
 from streamcoder.errors import UsageError
 from streamcoder.stream.connection import list_streams
 
@@ -51,9 +51,9 @@ def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
     for comment in facts.get("comments", []):
         yield "comment", comment
     if "profile" in facts:
-        bounds = dict.fromkeys(str(Bound(**bound)) for bound in facts["bounds"])
+        bounds = describe_bounds(Bound(**bound) for bound in facts["bounds"])
         segments = f"segments of {facts['dictionary']['segment']} samples"
-        yield "coding", f"{facts['profile']}, {' or '.join(bounds)}, {segments}"
+        yield "coding", f"{facts['profile']}, {bounds}, {segments}"
         yield "format", f"version {facts['format_version']}"
     if "bytes" in facts:
         yield "size", f"{facts['bytes']:,} bytes"

@@ -89,7 +89,7 @@ class Decoder:
         decoded = make_decoded(message.length, len(header.signal.leads), segments)
         if not profile.read(make_reader(message.payload), decoded):
             self._chain.cut()
-            raise DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")
+            raise _undecodable(message)
         for lead, offset, length in message.missing:
             decoded.counts[offset : offset + length, lead] = MISSING
         if self._atoms:
@@ -140,7 +140,7 @@ class Splitter:
             return [as_gap(message, NO_RESTART)]
         payloads = profile.split(make_reader(message.payload), self._writer, message.length, self._version)
         if payloads is None:
-            raise DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")
+            raise _undecodable(message)
         missing: list[list[tuple[int, int, int]]] = [[] for _ in payloads]
         for lead, offset, length in message.missing:
             for i in range(offset // size, (offset + length - 1) // size + 1):
@@ -163,3 +163,7 @@ def _share(annotations: Annotations, part: Block | Segment, whole: Body) -> Anno
     if part.end <= whole.start:  # a loss before it
         return ()
     return share(annotations, (part.start, part.end), (whole.start, whole.end))
+
+
+def _undecodable(message: Segment) -> DataError:
+    return DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")

@@ -1,6 +1,7 @@
 """The header: all that a decoder must know before the first segment."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, astuple, dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -59,6 +60,11 @@ QUALITIES: dict[Quality, Bound] = {
     "diagnostic": Bound(rms=10, max_error=50, level_error=17),
     "lossless": Bound(max_error=0),
 }
+
+
+def describe_bounds(bounds: Iterable[Bound]) -> str:
+    """Of all leads, each different one once."""
+    return " or ".join(dict.fromkeys(map(str, bounds)))
 
 
 def level_reach(rate: float) -> int:

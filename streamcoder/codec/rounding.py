@@ -35,7 +35,7 @@ def quantise(tables: Tables, work: Work, count: int, level: float, trials: Trial
     doi:10.1007/BF02579403).
     """
     multiples, zero = trials.multiples, splat(trials.added, 0)
-    steps, lean = load(trials.steps, 0), splat(multiples, 0.5) - load(trials.dead_zones, 0)
+    steps, bias = load(trials.steps, 0), splat(multiples, 0.5) - load(trials.dead_zones, 0)
     per_step, most = splat(multiples, FINE) / steps, splat(multiples, MAX_MULTIPLE)
     allowed = splat(multiples, MAX_COEFFICIENT) / steps
     most = where_greater(most, allowed, allowed, most)
@@ -46,19 +46,19 @@ def quantise(tables: Tables, work: Work, count: int, level: float, trials: Trial
             share = splat(multiples, work.factor[np.uint64(later), np.uint64(k)])
             rest, other = other, rest - share * load(multiples, (later + 1) * TRIALS)
         rest, own = rest + other, np.float64(work.factor[k, k])
-        multiple = _nearest(rest * splat(multiples, 1 / own), lean, most, zero)
+        multiple = _nearest(rest * splat(multiples, 1 / own), bias, most, zero)
         store(multiples, (k + 1) * TRIALS, multiple)
         error = rest - multiple * splat(multiples, own)
         squares = squares + error * error
         constant = constant - multiple * splat(multiples, tables.means[work.chosen[k]])
-    multiple = _nearest(constant, lean, most, zero)
+    multiple = _nearest(constant, bias, most, zero)
     store(multiples, 0, multiple)
     store(trials.added, 0, (squares + (constant - multiple) * (constant - multiple)) / (per_step * per_step))
 
 
 @inline
-def _nearest(value: Any, lean: Any, most: Any, zero: Any) -> Any:
-    size = where_greater(value, zero, value, zero - value) + lean
+def _nearest(value: Any, bias: Any, most: Any, zero: Any) -> Any:
+    size = where_greater(value, zero, value, zero - value) + bias
     multiple = truncated(where_greater(most, size, size, most))
     return where_greater(value, zero, multiple, zero - multiple)
 

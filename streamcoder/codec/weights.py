@@ -3,7 +3,7 @@
 import json
 import math
 from functools import cache
-from itertools import takewhile
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -69,10 +69,12 @@ TABLES = {
 }
 
 
-def offset(table: str | None) -> int:
-    """The index of a table's first weight, or with None the number of weights."""
-    before = takewhile(lambda name: name != table, TABLES)
-    return sum(math.prod(TABLES[name]) for name in before)
+*_STARTS, WEIGHTS = accumulate(map(math.prod, TABLES.values()), initial=0)
+
+
+def offset(table: str) -> int:
+    """The index of a table's first weight."""
+    return _STARTS[list(TABLES).index(table)]
 
 
 CORRECTION_WEIGHTS = offset("beat_form")  # the plain profile uses only the tables before this one
@@ -90,7 +92,7 @@ def priors(version: int) -> Ints:
     """All weights at a restart point, with their rates. A table that a version lacks stays at 0."""
     tables = json.loads(PRIORS_FILES[version].read_text(encoding="utf-8"))
     rates = tables.pop("rates", None) or {name: _first_rate(name) for name in tables}
-    weights = np.full(offset(None), FROZEN, np.int64)
+    weights = np.full(WEIGHTS, FROZEN, np.int64)
     for name, rows in tables.items():
         packed = np.ravel(rows).astype(np.int64) << ODDS_SHIFT + RATE_BITS | rates[name]
         weights[offset(name) :][: len(packed)] = packed

@@ -64,7 +64,7 @@ class Analysis:
         if span := self._span:
             scan_last_beats(self._scanner)
             self._interpretation.add_beats(self._scanner.detector.beats(), span)
-            self._interpretation.lose_signal(span.stop, span.stop)
+            self._interpretation.reset_after_loss(span.stop, span.stop)
             self._span = None
             for noise in self._noise:
                 noise.reset()
@@ -72,7 +72,7 @@ class Analysis:
     def _interpret(self, start: int, end: int, waves: Waves) -> None:
         scanner, interpretation, band = self._scanner, self._interpretation, self._scanner.band
         if self._span is None:
-            interpretation.lose_sight(start, start)
+            interpretation.reset_rhythm(start, start)
         self._span = range(self._span.start if self._span else start, end)
         interpretation.add_waves(waves, range(sample_of(band, band.end - WINDOW), sample_of(band, band.end)))
         voting, suspected, is_open = interpretation.voting, interpretation.ventricular, self._events.get
@@ -83,9 +83,9 @@ class Analysis:
         interpretation.add_beats(scanner.detector.beats(), self._span)
         # Time without beats is a pause only if beats would have been seen.
         if not scanner.coverage:
-            interpretation.lose_signal(start, end)
+            interpretation.reset_after_loss(start, end)
         elif scanner.coverage < MOSTLY_PRESENT:
-            interpretation.lose_sight(start, end)
+            interpretation.reset_rhythm(start, end)
         else:
             interpretation.wait_until(next_beat, range(start, end))
 

@@ -22,7 +22,7 @@ NOT_QUIET = -4.0  # log odds: below this, a window without beats hides them
 
 
 class Interpretation:
-    """For each segment it takes the waves, then the beats, and then either `wait_until` or `lose_sight`."""
+    """For each segment it takes the waves, then the beats, and then either `wait_until` or `reset_rhythm`."""
 
     def __init__(
         self,
@@ -95,14 +95,14 @@ class Interpretation:
         elif not ventricular.suspected:
             rhythm.wait_until(next_beat)
 
-    def lose_sight(self, start: int, end: int) -> None:
+    def reset_rhythm(self, start: int, end: int) -> None:
         """Be told that a beat could hide from `start` to `end`."""
         self._seen_from = end
         self.rhythm.reset(start, end)
 
-    def lose_signal(self, start: int, end: int) -> None:
+    def reset_after_loss(self, start: int, end: int) -> None:
         """Be told that nothing is known from `start` to `end`."""
-        self.lose_sight(start, end)
+        self.reset_rhythm(start, end)
         for detector in (self._change, self._ventricular, self._atrial):
             detector.reset(start)
 

@@ -11,6 +11,9 @@ A pool of its own works off each kind of queue, and these rules bound them:
   is full, it alone gets a gap, up to the next restart point.
 - A recording that plays faster than real time slows down for its consumers, but never below real time.
 - Until the journal is late, subscribers get only what it has written, so that none has what a crash loses.
+
+In a busy daemon, each release of the GIL costs more than a small NumPy operation, and NumPy releases it for
+any of over 500 values. So code on this way makes few such calls.
 """
 
 import logging

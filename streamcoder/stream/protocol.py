@@ -1,7 +1,7 @@
 """What publisher and subscriber say besides the stream's messages, and the limits on it.
 
 A subscriber (DEALER) sends one frame, a msgpack map. The publisher (ROUTER) sends two: a stream's name
-and one of its messages, or an empty name and a notice, which is a map too. docs/streaming.md lists them.
+and one of its messages, or an empty name and a notice, which is a map too. docs/protocol.md lists them.
 
 Each connection begins with a request that says where the subscriber is in each stream, and a `welcome`,
 which is repeated when a daemon's streams change. Then each stream goes through NEXT_STATE. Anything else, or
@@ -91,7 +91,7 @@ class Request:
         given = {key: fields[key] for key in names if fields.get(key) is not None}
         request = cls(fields.get("ask", ""), **given)
         if not request._is_sound():
-            raise DataError("malformed request; docs/streaming.md describes the protocol")
+            raise DataError("malformed request; docs/protocol.md describes it")
         return request
 
     def _is_sound(self) -> bool:

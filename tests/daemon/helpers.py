@@ -1,7 +1,10 @@
+import contextlib
 import json
+import threading
 import urllib.error
 import urllib.parse
 import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
@@ -76,6 +79,32 @@ class Ward:
             for sample in family.samples
             if sample.name == f"streamcoder_{name}" and labels.items() <= sample.labels.items()
         )
+
+
+@contextlib.contextmanager
+def receiver(port, answer=lambda event: 200):
+    """The requests that it gets, each with its `event` and the `status` that it was given."""
+    requests = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.event = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            self.status = answer(self.event)
+            requests.append(self)
+            with contextlib.suppress(OSError):
+                self.send_response(self.status)
+                self.send_header("Location", "/elsewhere")
+                self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", port), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield requests
+        finally:
+            server.shutdown()
 
 
 def joined(blocks):

@@ -1,11 +1,8 @@
 """The webhook gets every event, whatever happens to it or to the daemon."""
 
-import contextlib
-import json
 import re
 import signal
 import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import islice
 
 import pytest
@@ -14,36 +11,10 @@ from streamcoder import subscribe
 from streamcoder.daemon import alerts as module
 from streamcoder.daemon.alerts import Alerts, Webhook
 from streamcoder.store.database import Database
-from tests.daemon.helpers import MONITORED, Ward
+from tests.daemon.helpers import MONITORED, Ward, receiver
 from tests.processes import PATIENCE, ROOT, free_port, wait_until
 
 BED = {"name": "bed", "source": "sim", "speed": 60}
-
-
-@contextlib.contextmanager
-def receiver(port, answer=lambda event: 200):
-    """The requests that it gets, each with its `event` and the `status` that it was given."""
-    requests = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            self.event = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            self.status = answer(self.event)
-            requests.append(self)
-            with contextlib.suppress(OSError):
-                self.send_response(self.status)
-                self.send_header("Location", "/elsewhere")
-                self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", port), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-        try:
-            yield requests
-        finally:
-            server.shutdown()
 
 
 def event(key, stream="bed"):

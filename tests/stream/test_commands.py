@@ -72,7 +72,7 @@ def test_ctrl_c_ends_a_command_that_is_waiting(command):
 
 
 def test_the_client_in_the_docs_reads_atoms_and_coefficients():
-    (code,) = re.findall(r"```python\n([^`]*zmq.DEALER[^`]*)```", (ROOT / "docs/streaming.md").read_text())
+    (code,) = re.findall(r"```python\n([^`]*zmq.DEALER[^`]*)```", (ROOT / "docs/protocol.md").read_text())
     assert len(code.splitlines()) <= 25
     assert "streamcoder" not in code
     endpoint, done = published("sim:?seconds=5", speed="max", wait_for=2)

@@ -23,7 +23,7 @@ zmq.proxy(upstream, downstream)
 
 def test_a_sub_client_and_the_manuals_read_through_a_proxy():
     pub, proxied = free_endpoint(), free_endpoint()
-    manual = re.findall(r"```python\n(.*?)```", (ROOT / "docs/streaming.md").read_text(), re.DOTALL)
+    manual = re.findall(r"```python\n(.*?)```", (ROOT / "docs/protocol.md").read_text(), re.DOTALL)
     [client] = [code.replace("tcp://127.0.0.1:5557", proxied) for code in manual if "zmq.SUB" in code]
     options = "--bind", ANY_PORT, "--pub", pub, "--speed", 10, "--max-error", 0, "--name", "bed1"
     with (

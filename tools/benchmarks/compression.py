@@ -51,6 +51,11 @@ def sz3(prd: float) -> float:
     return ratios(lambda block: peers.sz3_bytes(block.counts, prd)).mean()
 
 
+def sperr(block: Block) -> int:
+    """At the default's RMS."""
+    return peers.sperr_bytes(block.counts, [0.015 * (lead.counts_per_mv or 1) for lead in block.signal.leads])
+
+
 def mitdb_rows() -> Iterable[Iterable[object]]:
     held_out = np.isin(list(map(str, records())), list(map(str, held_out_records("mitdb"))))
     flac, zstd = (
@@ -61,7 +66,7 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
         for p, r in PUBLISHED.items()
     ]
     bounds += [
-        ("`monitor`", Settings, ""),
+        ("`monitor`", Settings, f"SPERR {ratios(sperr).mean():.2f}"),
         ("`diagnostic`", partial(Settings, quality="diagnostic"), ""),
         ("`lossless`", partial(Settings, max_error=0), f"FLAC {flac:.2f}, zstd {zstd:.2f}"),
     ]
@@ -81,11 +86,6 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
 def database_row(database: str) -> Iterable[object]:
     def coded(settings: Settings) -> Callable[[Block], int]:
         return lambda block: len(archive(block, settings))
-
-    def sperr(block: Block) -> int:
-        return peers.sperr_bytes(
-            block.counts, [0.015 * (lead.counts_per_mv or 1) for lead in block.signal.leads]
-        )
 
     every = held_out_records(database)
     blocks = list(map(load, every[:: -(-len(every) // MOST_RECORDS)]))

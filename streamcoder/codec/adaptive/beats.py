@@ -30,7 +30,7 @@ FORM, RANK, FORK, GRAIN, KIND, SPREAD = (
 )
 
 MAX_GRAIN = 8  # beat positions are multiples of 2**grain quarter samples
-SWAY_BITS = 12  # fractional bits of the taps that predict a miss of the usual interval
+RR_TAP_BITS = 12  # fractional bits of the taps that predict a miss of the usual interval
 
 # The forms of a beat. A tentative one, whose QRS is NEAR the segment's end or FAR beyond it, ends the
 # list, is predicted in this segment only, and tells the next where to expect it.
@@ -66,8 +66,10 @@ def code_beat(coder: Coder, layout: Layout, model: ContextModel, length: int, be
         return False
     may_fork = beat.rank < model.known and beat.form == FIRM
     beat.fork = may_fork and code_flag(coder, weights, FORK + min(beat.rank, 2), beat.fork != 0)
-    lean = _lean(layout, model, beat)
-    beat.shift = lean + code_signed(coder, weights, _shift_rows(layout, model, beat), beat.shift - lean)
+    predicted = _predicted_shift(layout, model, beat)
+    beat.shift = predicted + code_signed(
+        coder, weights, _shift_rows(layout, model, beat), beat.shift - predicted
+    )
     position = expected_position(layout, model, beat) + (beat.shift << grain_of(layout, model, beat.form))
     if not earliest_position(layout, model) <= position < (length + layout.before) * QUARTERS:
         return False
@@ -78,17 +80,17 @@ def code_beat(coder: Coder, layout: Layout, model: ContextModel, length: int, be
 @routine
 def beat_bits(layout: Layout, model: ContextModel, beat: BeatSymbol) -> float:
     """What a beat's rank and shift would cost."""
-    miss = abs(beat.shift - _lean(layout, model, beat))
+    miss = abs(beat.shift - _predicted_shift(layout, model, beat))
     bits = number_bits(model.weights, _rank_rows(model, beat.form), beat.rank)
     return bits + number_bits(model.weights, _shift_rows(layout, model, beat), miss) + (miss != 0)
 
 
 @inline
-def _lean(layout: Layout, model: ContextModel, beat: BeatSymbol) -> int:
-    """The shift that the last intervals foretell, as breathing sways them."""
+def _predicted_shift(layout: Layout, model: ContextModel, beat: BeatSymbol) -> int:
+    """The shift that the last intervals foretell, by their respiratory sinus arrhythmia."""
     if model.version == 1 or model.hinted:
         return 0
-    return rounded(model.sway, SWAY_BITS + grain_of(layout, model, beat.form))
+    return rounded(model.predicted_miss, RR_TAP_BITS + grain_of(layout, model, beat.form))
 
 
 @inline
@@ -193,20 +195,20 @@ def _learn_rhythm(layout: Layout, model: ContextModel, template: int, position: 
     else:
         model.interval += usual_miss >> 1
         model.delays[model.template, template] += miss >> 1
-    _learn_sway(model, usual_miss, template == model.template)
+    _learn_miss(model, usual_miss, template == model.template)
     model.interval = min(max(model.interval, layout.closest * QUARTERS), longest)
 
 
 @inline
-def _learn_sway(model: ContextModel, miss: int, regular: bool) -> None:
+def _learn_miss(model: ContextModel, miss: int, regular: bool) -> None:
     """Predict the next miss from the last ones, by least mean squares with the error's sign."""
-    taps, misses = model.sways[0], model.sways[1]
-    pull = regular * (1 if miss << SWAY_BITS > model.sway else -1) * 192
-    model.sway = 0
+    taps, misses = model.rr_filter[0], model.rr_filter[1]
+    pull = regular * (1 if miss << RR_TAP_BITS > model.predicted_miss else -1) * 192
+    model.predicted_miss = 0
     for i in range(len(taps) - 1, -1, -1):
-        taps[i] = clamp(taps[i] + pull * misses[i] // (model.spread + 4), 1 << SWAY_BITS)
+        taps[i] = clamp(taps[i] + pull * misses[i] // (model.spread + 4), 1 << RR_TAP_BITS)
         misses[i] = misses[i - 1] if i else miss * regular
-        model.sway += taps[i] * misses[i]
+        model.predicted_miss += taps[i] * misses[i]
 
 
 @routine

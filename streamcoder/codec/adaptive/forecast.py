@@ -26,7 +26,7 @@ PAST = WIDTH  # samples kept before a signal's segment
 
 # A lead's memory, after its filters. FAST, SLOW and SLOWEST are running means of the error's size.
 AGE, LAST, FAST, SLOW, SLOWEST, MOTION, USUAL = range(BANK, BANK + 7)
-SHARES, RINGING = BANK + 7, BANK + 14  # of each clue in the spread; the resonators' last two outputs
+SHARES, RINGING = BANK + 7, BANK + 14  # of each feature in the spread; the resonators' last two outputs
 MEMORY = BANK + 24
 FIRST_SHARES = (0.05, 0.25, 0.35, 0.15, 0.03, 0.02, 0.02)
 
@@ -41,7 +41,7 @@ class Forecaster(Struct):
     flat: Floats  # the same, end to end
     sources: Ints  # for each number of neighbours, where in `flat` the example of sample 0 lies
     example: Floats
-    clues: Floats  # to the size of the error
+    features: Floats  # to the size of the error
     centres: Ints  # of each sample
     spreads: Ints
     previous: int = 0  # the last sample, as `Memory.history` holds it
@@ -67,7 +67,7 @@ def make_forecaster(length: int, leads: int) -> Forecaster:
         flat=signals.ravel(),
         sources=np.array(sources, np.int64),
         example=aligned((WIDTH,), np.float64),
-        clues=np.ones(len(FIRST_SHARES)),
+        features=np.ones(len(FIRST_SHARES)),
         centres=np.zeros(length, np.int64),
         spreads=np.zeros(length, np.int64),
     )
@@ -109,18 +109,18 @@ def begin(forecaster: Forecaster, memory: Memory, lead: int, base: Ints) -> None
 @inline
 def forecast(forecaster: Forecaster, memory: Memory, lead: int, t: int) -> int:
     """Set the centre and the spread of sample t. Returns the count nearest to the centre."""
-    trial, example, clues = forecaster.trial, forecaster.example, forecaster.clues
+    trial, example, features = forecaster.trial, forecaster.example, forecaster.features
     sources, signals = forecaster.sources[min(lead, MOST_NEIGHBOURS)], forecaster.flat[t:]
     for i in range(INPUTS):
         example[i] = signals[np.uint64(sources[i])]
     activity = trial[MOTION] + trial[FAST]
     forecaster.regime = (activity > 2 * trial[USUAL]) + (activity > 5 * trial[USUAL])
     forecaster.change = least_squares.estimate(trial, forecaster.regime, example)
-    clues[1], clues[2], clues[3], clues[4] = trial[FAST], trial[SLOW], trial[SLOWEST], trial[LAST]
-    clues[5], clues[6] = activity, abs(example[1])
+    features[1], features[2], features[3], features[4] = trial[FAST], trial[SLOW], trial[SLOWEST], trial[LAST]
+    features[5], features[6] = activity, abs(example[1])
     spread = 0.02
     for i in range(len(FIRST_SHARES)):
-        spread += trial[SHARES + i] * clues[i]
+        spread += trial[SHARES + i] * features[i]
     forecaster.spread, one, most = spread, 1 << CENTRE_BITS, 2.0**32
     change = math.floor(min(max(forecaster.change, -most), most) * one + 0.5)
     start = (forecaster.previous + memory.mains[t]) * (one // FINE)
@@ -143,14 +143,14 @@ def learn(forecaster: Forecaster, layout: Layout, memory: Memory, t: int, count:
     error = abs(change - forecaster.change) + 2.0**-20
     # Weighting each example by its likely error keeps a QRS or an artefact from ruling the fit.
     weight = 1 / (0.375 * (trial[FAST] + trial[SLOW]) + 0.25 * error + 0.125)
-    least_squares.teach(forecaster.solver, trial, forecaster.regime, example, weight)
+    least_squares.add_example(forecaster.solver, trial, forecaster.regime, example, weight)
     surprise = min(error / spread, 4.0)
     pull = (surprise - 1) * (0.1 + 20 / (trial[AGE] + 100)) / spread
     for i in range(len(FIRST_SHARES)):
         share = trial[SHARES + i]
-        trial[SHARES + i] = min(max(share + share * share * forecaster.clues[i] * pull, 2.0**-12), 4.0)
+        trial[SHARES + i] = min(max(share + share * share * forecaster.features[i] * pull, 2.0**-12), 4.0)
     pace = 1 + max(4 / (trial[AGE] + 32), 1 / 256)
-    trial[USUAL] = trial[USUAL] * pace if forecaster.clues[5] > trial[USUAL] else trial[USUAL] / pace
+    trial[USUAL] = trial[USUAL] * pace if forecaster.features[5] > trial[USUAL] else trial[USUAL] / pace
     trial[MOTION] += (abs(change) + 2.0**-20 - trial[MOTION]) * 0.25
     trial[FAST] += (error - trial[FAST]) * 0.35
     trial[SLOW] += (error - trial[SLOW]) * 0.06

@@ -46,7 +46,7 @@ def estimate(bank: Floats, regime: int, example: Floats) -> float:
 
 
 @inline
-def teach(solver: Solver, bank: Floats, regime: int, example: Floats, weight: float) -> None:
+def add_example(solver: Solver, bank: Floats, regime: int, example: Floats, weight: float) -> None:
     at = (regime * LATEST + solver.waiting[regime]) * WIDTH
     for half in (0, LANES):
         store(solver.examples, at + half, product(load(example, half), splat(example, weight)))

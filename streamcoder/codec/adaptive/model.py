@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from streamcoder.arrays import Bytes, Ints
+from streamcoder.arrays import Bytes, Ints, int_zeros
 from streamcoder.codec.adaptive.layout import NEAR_BINS, QUARTERS, Layout
 from streamcoder.codec.corrections import CORRECTION_STATE
 from streamcoder.codec.weights import ZONES, priors
 from streamcoder.kernels import Constant, Struct
 
 TEMPLATES = 16  # beat shapes that are remembered
-SWAYS = 8  # RR intervals from which the next is foretold
+RR_TAPS = 8  # RR intervals from which the next is foretold
 TALLIES = 4096  # counts that differ by a multiple of this are tallied together
 REFERENCES = 11  # a lead is predicted from at most this many of those just before it
 
@@ -29,7 +29,7 @@ class ContextModel(Struct):
     order: Ints  # templates, the most recently used first
     uses: Ints  # of each template
     delays: Ints  # TEMPLATES x TEMPLATES: how much later than the usual RR interval one follows another
-    sways: Ints  # 2 x SWAYS: taps, and the last misses of the usual RR interval
+    rr_filter: Ints  # 2 x RR_TAPS: taps, and the last misses of the usual RR interval
     leads: Ints  # leads x the columns above
     mix: Ints  # leads x REFERENCES, in 64ths
     usage: Ints  # leads x cells: how often each has been used lately
@@ -41,7 +41,7 @@ class ContextModel(Struct):
     last: int  # the last firm beat's position
     interval: int  # the usual RR interval
     spread: int = 0  # four times the usual miss of that
-    sway: int = 0  # the next miss, as the taps foretell it
+    predicted_miss: int = 0  # the next one, by that filter
     template: int = 0  # the last firm beat's
     rank: int = 0  # the same
     listed: int = 0  # rows of `beats` in use
@@ -53,24 +53,21 @@ class ContextModel(Struct):
 
 
 def make_model(layout: Layout, leads: int, version: int) -> ContextModel:
-    def zeros(*shape: int) -> Ints:
-        return np.zeros(shape, np.int64)
-
     interval = QUARTERS * (layout.before + layout.after)
     most_beats = (layout.length + 2 * (layout.before + layout.after)) // layout.closest + 8
     return ContextModel(
         weights=priors(version).copy(),
-        beats=zeros(most_beats, 4),
+        beats=int_zeros(most_beats, 4),
         order=np.arange(TEMPLATES, dtype=np.int64),
-        uses=zeros(TEMPLATES),
-        delays=zeros(TEMPLATES, TEMPLATES),
-        sways=zeros(2, SWAYS),
-        leads=zeros(leads, CORRECTION_STATE + 6),
-        mix=zeros(leads, REFERENCES),
-        usage=zeros(leads, len(layout.cell_classes)),
+        uses=int_zeros(TEMPLATES),
+        delays=int_zeros(TEMPLATES, TEMPLATES),
+        rr_filter=int_zeros(2, RR_TAPS),
+        leads=int_zeros(leads, CORRECTION_STATE + 6),
+        mix=int_zeros(leads, REFERENCES),
+        usage=int_zeros(leads, len(layout.cell_classes)),
         zones=np.repeat([[0], [ZONES - 1]], layout.length, axis=1),
         ages=np.repeat([[0], [4]], layout.length, axis=1),
-        near=zeros(2, NEAR_BINS),
+        near=int_zeros(2, NEAR_BINS),
         tallies=np.zeros((leads, TALLIES), np.uint8),
         version=version,
         last=-interval,

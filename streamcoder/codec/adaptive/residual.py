@@ -43,10 +43,10 @@ def code_sample(
     """Sample t as `value` units from its rounded centre. Past MAX_CORRECTION, the result is invalid."""
     centre, spread, zone = forecaster.centres[t], forecaster.spreads[t], model.zones[model.muted, t]
     weights, tallies, guess = model.weights, model.tallies[lead], rounded(centre, CENTRE_BITS)
-    lean = centre - guess * ONE
-    side, gap = 1 if lean >= 0 else -1, ONE // 2 - abs(lean)
+    fraction = centre - guess * ONE
+    side, gap = 1 if fraction >= 0 else -1, ONE // 2 - abs(fraction)
     if unit > 1:
-        gap, spread = ONE // 2 - abs(lean) // unit, spread // unit
+        gap, spread = ONE // 2 - abs(fraction) // unit, spread // unit
     # Bins are about as wide as a third of the spread, or one unit.
     bits = bit_length(spread // (3 * ONE))
     spread, gap, width = (spread >> bits) + 1, gap >> bits, 1 << bits

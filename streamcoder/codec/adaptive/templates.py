@@ -5,7 +5,7 @@ Encoder and decoder run these same integer steps, so their templates never diffe
 
 import numpy as np
 
-from streamcoder.arrays import Counts, Ints
+from streamcoder.arrays import Counts, Ints, int_zeros
 from streamcoder.codec.adaptive.atoms import last_step_index, step_of
 from streamcoder.codec.adaptive.beats import advance, own_start
 from streamcoder.codec.adaptive.choices import Choices
@@ -51,21 +51,18 @@ class Memory(Struct):
 
 
 def make_memory(layout: Layout, leads: int) -> Memory:
-    def zeros(*shape: int) -> Ints:
-        return np.zeros(shape, np.int64)
-
     span = layout.before + layout.after + 2 * PAD
     return Memory(
-        templates=zeros(TEMPLATES, leads, span),
-        versions=zeros(TEMPLATES),
-        history=zeros(leads, span + layout.length),
-        levels=zeros(leads, 2),
-        filters=zeros(leads, MEMORY),
-        own=zeros(leads, layout.length),
-        innovations=zeros(leads + 1, layout.length),
-        mains=zeros(layout.length),
-        prediction=zeros(layout.length),
-        rest=zeros(span),
+        templates=int_zeros(TEMPLATES, leads, span),
+        versions=int_zeros(TEMPLATES),
+        history=int_zeros(leads, span + layout.length),
+        levels=int_zeros(leads, 2),
+        filters=int_zeros(leads, MEMORY),
+        own=int_zeros(leads, layout.length),
+        innovations=int_zeros(leads + 1, layout.length),
+        mains=int_zeros(layout.length),
+        prediction=int_zeros(layout.length),
+        rest=int_zeros(span),
     )
 
 

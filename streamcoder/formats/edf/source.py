@@ -72,7 +72,7 @@ class EdfSource(Recording):
 
         self._places = [places[ordinary[index]] for index in chosen]
         lowest = -(2 ** (self._packing.bits - 1))
-        # Release 1.0 wrote a missing sample as the lowest integer, below the declared range.
+        # The first release wrote a missing sample as the lowest integer, below the declared range.
         invalid = [lowest if _number(signal["digital_min"]) > lowest else MISSING for signal in picked]
         self._invalid = np.array(invalid, np.int32)
         self._header_size, self._record_size = BLOCK * (len(signals) + 1), sum(sizes)

@@ -20,6 +20,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from streamcoder.errors import LinkError, StreamcoderError, UsageError
+from streamcoder.monitor.findings import KINDS
 from streamcoder.source import Closing
 from streamcoder.views.web.access import (
     Access,
@@ -233,8 +234,10 @@ class _Handler(BaseHTTPRequestHandler):
 
 def _page_files() -> dict[str, Reply]:
     replies: dict[str, Reply] = {}
+    kinds = "".join(f'<option value="{name}">{kind.title}</option>' for name, kind in KINDS.items())
     for file in files(__package__).joinpath("static").iterdir():
         if content_type := CONTENT_TYPES.get(PurePath(file.name).suffix):
             path = "/" if file.name == "index.html" else f"/static/{file.name}"
-            replies[path] = (HTTPStatus.OK, f"{content_type}; charset=utf-8", file.read_bytes())
+            body = file.read_bytes().replace(b"<!-- KINDS -->", kinds.encode())
+            replies[path] = (HTTPStatus.OK, f"{content_type}; charset=utf-8", body)
     return replies

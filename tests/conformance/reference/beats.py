@@ -98,7 +98,9 @@ class Rhythm:
         else:
             delay = 0 if blank else self.delays[self.last_slot][self.order[rank]]
             expected = max(self.last + self.interval + delay, -4 * margin)
-        return expected + ((self.lean(g) + coder.signed(w.beat_kind[row], w.beat_spread[other])) << g)
+        return expected + (
+            (self.predicted_shift(g) + coder.signed(w.beat_kind[row], w.beat_spread[other])) << g
+        )
 
     def new_slot(self, leads, source):
         """Take the next free slot, or the least recently used, for a copy of `source` or a blank."""
@@ -128,14 +130,14 @@ class Rhythm:
                 self.interval += m >> 1
                 self.delays[self.last_slot][s] += miss >> 1
             self.interval = clip(self.interval, 4 * self.layout.closest, longest)
-            self.learn_sway(m, regular=s == self.last_slot)
+            self.learn_miss(m, regular=s == self.last_slot)
         self.last, self.last_slot, self.last_rank, self.hinted = position, s, rank, NONE
 
-    def lean(self, g):
-        """Version 1 has no sway (9.3), so it foretells nothing."""
+    def predicted_shift(self, g):
+        """Version 1 has no RR filter (9.3), so it foretells nothing."""
         return 0
 
-    def learn_sway(self, m, regular):
+    def learn_miss(self, m, regular):
         """Nor has it any to learn."""
 
     # 7.4 Zones

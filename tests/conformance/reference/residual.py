@@ -35,8 +35,8 @@ class Residual:
             x = self.inputs(slope, t, n)
             r = errors.regime
             expected = self.filters.predict(r, x)
-            clues = errors.clues(x[1])
-            spread = errors.spread(clues)
+            features = errors.features(x[1])
+            spread = errors.spread(features)
 
             centre = 16 * (previous + tone[t]) + floor(clamp(expected, 2**32) * 256 + 0.5)
             centre = clamp(centre, 256 * MAX_COUNT)
@@ -52,7 +52,7 @@ class Residual:
                 resonator.drive(x[31] - x[1])
             error = abs(x[31] - expected) + TINY
             self.filters.learn(r, x, errors.weight(error))
-            errors.learn(error, x[31], clues, spread)
+            errors.learn(error, x[31], features, spread)
         return out
 
     def inputs(self, slope, t, n):
@@ -108,22 +108,22 @@ class Errors:
     def regime(self):
         return (self.activity > 2 * self.usual) + (self.activity > 5 * self.usual)
 
-    def clues(self, slope):
+    def features(self, slope):
         return [1.0, self.quick, self.steady, self.slowest, self.last_error, self.activity, abs(slope)]
 
-    def spread(self, clues):
+    def spread(self, features):
         spread = 0.02
-        for share, clue in zip(self.shares, clues, strict=True):
-            spread += share * clue
+        for share, feature in zip(self.shares, features, strict=True):
+            spread += share * feature
         return spread
 
     def weight(self, error):
         return 1 / ((0.375 * (self.quick + self.steady) + 0.25 * error) + 0.125)
 
-    def learn(self, error, change, clues, spread):
+    def learn(self, error, change, features, spread):
         pull = ((min(error / spread, 4) - 1) * (0.1 + 20 / (self.age + 100))) / spread
         for i, share in enumerate(self.shares):
-            self.shares[i] = clip(share + ((share * share) * clues[i]) * pull, 2**-12, 4.0)
+            self.shares[i] = clip(share + ((share * share) * features[i]) * pull, 2**-12, 4.0)
         pace = 1 + max(4 / (self.age + 32), 1 / 256)
         self.usual = self.usual * pace if self.activity > self.usual else self.usual / pace
         self.motion += ((abs(change) + TINY) - self.motion) * 0.25

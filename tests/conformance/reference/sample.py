@@ -15,11 +15,11 @@ class SampleReader:
         """c: how many units the sample lies from the guess."""
         w = coder.weights
         guess = rnd(centre, 8)
-        lean = centre - 256 * guess
-        side = 1 if lean >= 0 else -1
+        fraction = centre - 256 * guess
+        side = 1 if fraction >= 0 else -1
         k = bitlen((width // unit) // 768)  # a bin holds 2**k values
         s = ((width // unit) >> k) + 1
-        gap = (128 - abs(lean) // unit) >> k
+        gap = (128 - abs(fraction) // unit) >> k
         per = 2**18 // s
         tallied = unit == 1 and k <= 3
 

@@ -13,19 +13,19 @@ class Rhythm2(Rhythm):
 
     def __init__(self, layout):
         super().__init__(layout)
-        self.sway = 0
-        self.sway_taps = [0] * 8
+        self.predicted_miss = 0
+        self.rr_taps = [0] * 8
         self.misses = [0] * 8
 
-    def lean(self, g):
-        return 0 if self.hinted else rnd(self.sway, 12 + g)
+    def predicted_shift(self, g):
+        return 0 if self.hinted else rnd(self.predicted_miss, 12 + g)
 
-    def learn_sway(self, m, regular):
-        pull = regular * (192 if (m << 12) > self.sway else -192)
+    def learn_miss(self, m, regular):
+        pull = regular * (192 if (m << 12) > self.predicted_miss else -192)
         for i in range(8):
-            self.sway_taps[i] = clamp(self.sway_taps[i] + (pull * self.misses[i]) // (self.spread + 4), 4096)
+            self.rr_taps[i] = clamp(self.rr_taps[i] + (pull * self.misses[i]) // (self.spread + 4), 4096)
         self.misses = [m * regular, *self.misses[:-1]]
-        self.sway = dot(self.sway_taps, self.misses)
+        self.predicted_miss = dot(self.rr_taps, self.misses)
 
 
 # 9.4 Atoms
