@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,10 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("streamcoder ")]
 
 
+def figures(line):
+    return [float(number) for number in re.findall(r"\d+\.?\d*", line.replace(",", ""))]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_every_command_is_well_formed(page):
     assert [parse(words).command for words in commands(page)] == [words[0] for words in commands(page)]
@@ -38,6 +43,17 @@ def test_the_commands_on_files_run(page, tmp_path, monkeypatch):
     for words in commands(page):
         assert words[0] in ("publish", "view") or run(words) == 0, words
     assert list(tmp_path.glob("*.csv"))
+
+
+def test_the_readmes_first_result_is_what_a_user_gets(data, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for path in data.glob("mitdb/230.*"):
+        shutil.copy(path, ".")
+    shown = re.findall(r"\$ streamcoder ([^|\n]*).*\n(.*)", *examples("README.md", "console"))
+    assert len(shown) == 2
+    for command, expected in shown:
+        assert run(command.split()) == 0
+        assert figures(capsys.readouterr().out.splitlines()[-1]) == pytest.approx(figures(expected), rel=0.01)
 
 
 def test_the_readme_streams_from_one_terminal_to_another(tmp_path, monkeypatch, capsys):
