@@ -13,8 +13,11 @@ import threading
 import time
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 PATIENCE = 240.0  # seconds: a first run compiles, perhaps on a busy machine
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals, file modes or Unix sockets")
 
 
 def wait_until(condition, patience=PATIENCE):

@@ -71,7 +71,7 @@ def load_or(_: Any, array: Any, at: Any, fill: Any) -> Any:
     """Like `load` from an array of one dimension, but the lanes past its end are those of `fill`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments), _ADDRESS)
+        address = _address(context, builder, signature, arguments)
         left = builder.trunc(builder.sub(shape_of(builder, arguments[0])[0], arguments[1]), _INT32)
         numbers = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
         within = builder.icmp_signed("<", numbers, _spread(builder, left))

@@ -1,6 +1,5 @@
 """Binding a publisher's sockets."""
 
-import errno
 import socket
 from pathlib import Path
 
@@ -22,11 +21,11 @@ def bind(unbound: zmq.Socket[bytes], endpoint: str, keys: KeyPair | None, domain
         unbound.curve_server, unbound.zap_domain = True, domain
     try:
         if endpoint.startswith("ipc://") and _is_taken(Path(endpoint.removeprefix("ipc://"))):
-            raise zmq.ZMQError(errno.EADDRINUSE)
+            raise zmq.ZMQError(zmq.EADDRINUSE)
         unbound.bind(parse_endpoint(endpoint)[0])
     except zmq.ZMQError as error:
         unbound.close(linger=0)
-        in_use = error.errno == errno.EADDRINUSE
+        in_use = error.errno == zmq.EADDRINUSE  # which on Windows is not Python's
         cure = "stop what uses it, or choose another" if in_use else "check the address"
         raise LinkError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}; {cure}") from error
     bound = unbound.getsockopt_string(zmq.LAST_ENDPOINT)

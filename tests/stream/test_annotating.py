@@ -20,6 +20,7 @@ from streamcoder.stream.workers import Workers
 from tests.cli.helpers import publishing, until
 from tests.conformance.test_annotations import FOLDER
 from tests.daemon.helpers import Ward
+from tests.processes import posix_only
 from tests.stream.helpers import ask, dealer, in_background, tape
 
 ANNOTATED = FOLDER / "adaptive-annotated.ecgz"
@@ -152,6 +153,7 @@ def post(ward, body, **headers):
         return reply.status, reply.read()
 
 
+@posix_only
 def test_a_button_press_reaches_the_journal_and_subscribers_through_a_restart(tmp_path):
     streams = (
         {"name": "bed", "source": "sim", "speed": 5},

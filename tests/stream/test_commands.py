@@ -12,7 +12,7 @@ import pytest
 
 from streamcoder import DataError, LinkError, Settings, Source, encode, publish, read, subscribe
 from streamcoder.cli import run
-from tests.processes import PATIENCE, ROOT, Child, free_endpoint, wait_until
+from tests.processes import PATIENCE, ROOT, Child, free_endpoint, posix_only, wait_until
 from tests.stream.helpers import ANY_PORT, SEGMENT, ask, dealer, in_background, publishing
 
 
@@ -44,6 +44,7 @@ def test_record_231_goes_through_two_processes_within_the_default_bound(data, tm
     assert abs(errors).max() <= 75 + 1e-6
 
 
+@posix_only
 def test_ctrl_c_ends_each_command_with_what_was_received_saved(tmp_path):
     endpoint, first, second = free_endpoint(), tmp_path / "first.npy", tmp_path / "second.ecgz"
     with (
@@ -65,6 +66,7 @@ def test_ctrl_c_ends_each_command_with_what_was_received_saved(tmp_path):
 @pytest.mark.parametrize(
     "command", [("publish", "sim", "--wait-for", 1, "--bind"), ("subscribe", "--timeout", "inf")]
 )
+@posix_only
 def test_ctrl_c_ends_a_command_that_is_waiting(command):
     with Child(*command, free_endpoint()) as child:
         child.says("waiting for")
@@ -166,7 +168,7 @@ def test_info_lists_the_streams(capsys):
 def test_a_users_mistake_gets_one_line(capsys):
     with publishing(1) as publisher:
         for words, cause in [
-            (["publish", "sim", "--bind", publisher.endpoint], "already in use"),
+            (["publish", "sim", "--bind", publisher.endpoint], "in use; stop what uses it"),
             (["publish", "sim", "--bind", ANY_PORT, "--speed", "0"], "the speed must be"),
             (["publish", "absent", "--bind", ANY_PORT], "there is no file"),
             (["subscribe", free_endpoint(), "--timeout", "0.1"], "nobody is publishing"),

@@ -10,7 +10,7 @@ from streamcoder import LinkError, UsageError, subscribe
 from streamcoder.cli import run
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.keys import check_access, generate_keys, key_pair, public_key
-from tests.processes import PATIENCE, wait_until
+from tests.processes import PATIENCE, posix_only, wait_until
 from tests.stream.helpers import dealer, publishing, tape
 
 GUARDED = {"key": "ward.key_secret", "allow": ["nurse.key"]}
@@ -24,6 +24,7 @@ def keys(tmp_path, monkeypatch):
         generate_keys(name)
 
 
+@posix_only
 def test_keygen_writes_owner_only_files_and_replaces_none(tmp_path, capsys):
     assert run(["keygen", "new"]) == 0
     assert [path.stat().st_mode & 0o777 for path in tmp_path.glob("new.*")] == [0o600] * 2

@@ -153,7 +153,7 @@ def test_a_stuck_consumer_costs_only_itself_an_exact_gap_up_to_a_restart_point(p
     (pipeline, sent), free, slow, quick = opened(pool, profile), threading.Event(), [], []
     messages = tape(profile).messages(0, 40)
     with Workers(2) as others:
-        stuck = Consumer(lambda message: free.wait(PATIENCE) and slow.append(message), others, 0, "stuck")
+        stuck = Consumer(lambda message: free.wait(PATIENCE) and slow.append(message), others, -1, "stuck")
         pipeline.attach(stuck)
         pipeline.attach(Consumer(quick.append, others, PATIENCE, ""))
         pipeline.forward(messages[:30])
