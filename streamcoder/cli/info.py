@@ -9,12 +9,15 @@ from streamcoder.cli.options import client_options, names_publishers, source_of
 from streamcoder.cli.terminal import duration, show
 from streamcoder.codec.header import Bound, describe_bounds
 from streamcoder.errors import UsageError
+from streamcoder.signal import Signal
 from streamcoder.stream.connection import list_streams
+from streamcoder.views.clock import time_text
 
 SHOWN_GAPS = 10
 
 
 def info(arguments: Namespace) -> None:
+    signal = None
     if names_publishers(arguments, arguments.source):
         if len(arguments.server_key or ()) > 1:
             raise UsageError("info asks one publisher; give one --server-key")
@@ -23,14 +26,15 @@ def info(arguments: Namespace) -> None:
     else:
         with source_of(arguments) as source:
             described = [facts := describe_source(source)]
+            signal = source.signal
     if arguments.json:
         print(json.dumps(facts))
         return
     for number, one in enumerate(described):
-        show(*[""] * bool(number), *(f"{key:11}{value}" for key, value in _lines(one)))
+        show(*[""] * bool(number), *(f"{key:11}{value}" for key, value in _lines(one, signal)))
 
 
-def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
+def _lines(facts: Facts, signal: Signal | None) -> Iterator[tuple[str, str]]:
     yield "name", facts["name"]
     if "rate" not in facts:
         yield "state", "its source has not opened yet"
@@ -60,7 +64,9 @@ def _lines(facts: Facts) -> Iterator[tuple[str, str]]:
     for gap in facts.get("gaps", [])[:SHOWN_GAPS]:
         some = len(gap["leads"]) < len(facts["leads"])
         leads = f" in lead {', '.join(map(str, gap['leads']))}" * some
-        yield "gap", f"samples {gap['start']} to {gap['end']}{leads}: {gap['cause']}"
+        assert signal
+        when = f"{duration((gap['end'] - gap['start']) / rate)} from {time_text(signal, gap['start'], True)}"
+        yield "gap", f"samples {gap['start']} to {gap['end']}{leads}: {gap['cause']} ({when})"
     if len(facts.get("gaps", [])) > SHOWN_GAPS:
         yield "", f"and {len(facts['gaps']) - SHOWN_GAPS} more; --json lists all"
     for note in facts.get("notes", []):

@@ -70,7 +70,8 @@ class Settings:
         digest = table_hash(dictionary_for(shape))
         stamped, signal = signal._clock is not None, replace(signal, _clock=None)
         version = int(self.format_version or (1 if live else VERSIONS[-1]))
-        return Header(stream, signal, profile, shape, digest, self._bounds(signal), restart, stamped, version)
+        bounds = self._bounds(signal, stream)
+        return Header(stream, signal, profile, shape, digest, bounds, restart, stamped, version)
 
     def shape(self, rate: float) -> Shape:
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
@@ -78,7 +79,7 @@ class Settings:
     def _own_bound(self) -> Bound:
         return Bound(self.rms, self.max_error, self.prd, self.prdn)
 
-    def _bounds(self, signal: Signal) -> tuple[Bound, ...]:
+    def _bounds(self, signal: Signal, stream: str) -> tuple[Bound, ...]:
         # `monitor` is the default, which also serves leads of unknown scale.
         bound = self._own_bound() if self.quality in (None, "monitor") else QUALITIES[self.quality]
         unscaled = [lead.name for lead in signal.leads if lead.counts_per_mv is None]
@@ -90,8 +91,7 @@ class Settings:
                 )
             return (bound,) * len(signal.leads)
         if unscaled:
-            log.warning(
-                "the scale of %s is unknown, so the bound is --prdn 5", ", ".join(map(repr, unscaled))
-            )
+            names, where = ", ".join(map(repr, unscaled)), f"{stream}: " * bool(stream)
+            log.warning("%sthe scale of %s is unknown, so the bound is --prdn 5", where, names)
         default = QUALITIES["monitor"]
         return tuple(UNSCALED_BOUND if lead.counts_per_mv is None else default for lead in signal.leads)

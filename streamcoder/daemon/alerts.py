@@ -7,8 +7,10 @@ import json
 import logging
 import threading
 import time
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from sqlite3 import Connection
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -70,6 +72,17 @@ class _Alert(NamedTuple):
     queued: float  # on the monotonic clock
 
 
+class _Row(NamedTuple):
+    key: str
+    stream: str
+    webhook: str  # its digest
+    body: str
+
+
+def _store(row: _Row, connection: Connection) -> None:
+    connection.execute("INSERT OR IGNORE INTO alerts VALUES (?, ?, ?, ?)", row)
+
+
 class Alerts(Closing):
     """Alerts wait in memory, so a failing disk holds none back, and in the `database` for the next run.
 
@@ -129,33 +142,50 @@ class Alerts(Closing):
             self._resumed = True
             self._database.write(resume, vital=True)
 
-    def add(self, event: EventObject, within: Connection | None = None) -> None:
-        """Queue an event that has been raised or has ended. It is stored `within` a transaction, if given."""
-        if not (webhook := self._webhook) or event["kind"] not in webhook.kinds:
-            return
-        key = event["id"] + "-end" * (event["end"] is not None)
-        body = json.dumps(event | {"id": key})
+    @contextmanager
+    def adding(self, events: Iterable[EventObject]) -> Iterator[None]:
+        """Events that have been raised or have ended, and that the `with` block stores.
 
-        def store(connection: Connection) -> None:
-            row = key, event["stream"], webhook.digest, body
-            connection.execute("INSERT OR IGNORE INTO alerts VALUES (?, ?, ?, ?)", row)
+        Their alerts are stored before it and posted after it, so that a crash leaves neither a stored event
+        without its alert, nor a posted one that the next run knows nothing of and cannot end.
+        """
+        rows = list(filter(None, map(self._row_of, events)))
+        for row in rows:
+            self._database.write(partial(_store, row), vital=True)
+        try:
+            yield
+        finally:
+            for row in rows:
+                self._queue(row)
+                self._drop_excess()
 
-        if within:
-            store(within)
-        else:
-            self._database.write(store, vital=True)
-        with self._changed:
-            self._waiting[key] = _Alert(body, time.monotonic())
-            self._changed.notify_all()
-            oldest = next(iter(self._rejected or self._waiting))
-        if self.depth > MAX_WAITING and not within:
-            self._drop(oldest, f"{MAX_WAITING} wait for the webhook")
+    def add_within(self, event: EventObject, transaction: Connection) -> None:
+        if row := self._row_of(event):
+            _store(row, transaction)
+            self._queue(row)
 
     def close(self, patience: float = 0.2) -> None:
         with self._changed:
             self._changed.wait_for(lambda: not (self._waiting and self.enabled) or self._failure, patience)
             self._closed = True
             self._changed.notify_all()
+
+    def _row_of(self, event: EventObject) -> _Row | None:
+        if not (webhook := self._webhook) or event["kind"] not in webhook.kinds:
+            return None
+        key = event["id"] + "-end" * (event["end"] is not None)
+        return _Row(key, event["stream"], webhook.digest, json.dumps(event | {"id": key}))
+
+    def _queue(self, row: _Row) -> None:
+        with self._changed:
+            self._waiting[row.key] = _Alert(row.body, time.monotonic())
+            self._changed.notify_all()
+
+    def _drop_excess(self) -> None:
+        with self._changed:
+            oldest = next(iter(self._rejected or self._waiting)) if self.depth > MAX_WAITING else None
+        if oldest:
+            self._drop(oldest, f"{MAX_WAITING} wait for the webhook")
 
     def _run(self) -> None:
         self._database.commit(1.0)  # so that those of the last run come first

@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from operator import methodcaller
 
 from streamcoder.archive import Journal
@@ -18,7 +19,8 @@ from streamcoder.codec import Body, Decoder, End
 from streamcoder.daemon.findings import StreamFindings
 from streamcoder.errors import OutputError
 from streamcoder.monitor import Event, Finding, Monitor, Sparsity, Thresholds
-from streamcoder.signal import Signal
+from streamcoder.monitor.findings import Evidence
+from streamcoder.signal import Lead, Signal
 from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
 from streamcoder.views.text import describe
@@ -82,6 +84,7 @@ class MonitorConsumer(Consumer):
         self._decoder: Decoder | None = None
         self._in_use = threading.Lock()
         self._silent_since: float | None = None
+        self._unopened: tuple[Event, Signal] | None = None
         self._failed_at, self._finished = -math.inf, False
         pipeline.attach(self)
 
@@ -105,6 +108,19 @@ class MonitorConsumer(Consumer):
         if silence >= self.thresholds.stale and self._in_use.acquire(blocking=False):
             self._run(None, lambda monitor: monitor.idle(silence))
             self._in_use.release()
+
+    def raise_unopened(self, seconds: float, cause: str) -> None:
+        """Raise `stale` for a source that has failed to open for so long, and thus has no monitor."""
+        if seconds >= self.thresholds.stale and not self._unopened:
+            evidence: Evidence = {"seconds": round(seconds, 1), "cause": cause}
+            clock = Signal(1, (Lead(""),), datetime.now(UTC) - timedelta(seconds=seconds))
+            self._unopened = Event(self._channel.name, "stale", 0, None, 0, evidence=evidence), clock
+            self._report_unopened(*self._unopened, last=False)
+
+    def end_unopened(self, last: bool) -> None:
+        if self._unopened:
+            (event, clock), self._unopened = self._unopened, None
+            self._report_unopened(replace(event, end=0), clock, last)
 
     def prepare(self, signal: Signal) -> None:
         """Make the monitor now, before there are samples to wait for it."""
@@ -165,6 +181,11 @@ class MonitorConsumer(Consumer):
             self._report(findings, signal)
             if page := self.page:
                 page.update(self._channel.name, block, findings, heart_rate)
+
+    def _report_unopened(self, event: Event, clock: Signal, last: bool) -> None:
+        with self._in_use, self._surviving():
+            self.findings.add_before_samples(event, clock, last)
+            self._report([event], clock)
 
     def _report(self, findings: list[Finding], signal: Signal) -> None:
         for finding in findings:

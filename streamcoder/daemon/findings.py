@@ -1,6 +1,8 @@
 """Where a stream's findings go besides the page: to the alerts, the store and the subscribers."""
 
-from collections.abc import Collection, Sequence
+import secrets
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from streamcoder.archive import Journal
@@ -16,7 +18,9 @@ from streamcoder.store.writing import FindingWriter, event_object
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingFeed, FindingObject
 
-EVENT_PATIENCE = 0.25  # seconds that an event waits for the disk, before it is logged and shown regardless
+EVENT_PATIENCE = (
+    0.25  # seconds that an event waits for the disk, before it is made known regardless
+)
 READ_PATIENCE, OPEN_PATIENCE = 1.0, 10.0
 EVENTS_WITHOUT_JOURNAL = 1000
 
@@ -26,7 +30,8 @@ class StreamFindings:
         self.database, self._channel, self._alerts = database, channel, alerts
         self._writer = FindingWriter(database, channel.name)
         self._feed = channel.findings = FindingFeed(self._stored)
-        self._writer.recover(alerts.add)
+        self._writer.recover(alerts.add_within)
+        self._before_samples = secrets.token_hex(8)  # a timeline, so that its event's id is new in each run
 
     @property
     def size(self) -> int:
@@ -43,14 +48,16 @@ class StreamFindings:
     ) -> None:
         """They are the `last` of a monitor that has stopped or failed."""
         timeline, events = self._channel.timeline, [one for one in findings if isinstance(one, Event)]
-        for event in events:  # first, so that no crash leaves a stored event without its alert
-            self._alerts.add(event_object(event, signal, timeline, last))
-        self._writer.add(timeline, signal, position, block, findings, heart_rate, last)
-        if events:
-            self.database.commit(EVENT_PATIENCE)
+        with self._alerting(events, signal, timeline, last) if events else nullcontext():
+            self._writer.add(timeline, signal, position, block, findings, heart_rate, last)
         self._feed.append(position, findings)
         if self._feed.followed:
             self._channel.changed()
+
+    def add_before_samples(self, event: Event, signal: Signal, last: bool) -> None:
+        """While the source has yet to open, and so the stream has neither a timeline nor subscribers."""
+        with self._alerting([event], signal, self._before_samples, last):
+            self._writer.add(self._before_samples, signal, 0, None, [event], None, last)
 
     def close(self) -> None:
         self._feed.closed = True
@@ -65,10 +72,17 @@ class StreamFindings:
 
     def expire(self, journal: Journal | None) -> None:
         """Findings go with their samples, and count towards the journal's size."""
+        own = {self._before_samples: 0}
         if journal is None:
-            self._writer.forget({self._channel.timeline: self._channel.oldest}, EVENTS_WITHOUT_JOURNAL)
+            self._writer.forget(own | {self._channel.timeline: self._channel.oldest}, EVENTS_WITHOUT_JOURNAL)
         elif held := journal.expire(besides=self.size):
-            self._writer.forget(held)
+            self._writer.forget(own | held)
+
+    @contextmanager
+    def _alerting(self, events: list[Event], signal: Signal, timeline: str, last: bool) -> Iterator[None]:
+        with self._alerts.adding(event_object(event, signal, timeline, last) for event in events):
+            yield
+            self.database.commit(EVENT_PATIENCE)
 
     def _stored(self, start: int, safe: int, end: int) -> tuple[list[FindingObject], int]:
         if not self.database.commit(READ_PATIENCE):
@@ -84,4 +98,4 @@ def end_abandoned_events(folder: Path, streams: Collection[str], database: Datab
     if database.commit(OPEN_PATIENCE):
         for name in streams_with_open_events(database):
             if name not in streams and not is_being_written(folder, name):
-                FindingWriter(database, name).recover(alerts.add)
+                FindingWriter(database, name).recover(alerts.add_within)

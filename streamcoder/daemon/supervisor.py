@@ -26,7 +26,7 @@ from streamcoder.stream.producer import live_header, warm_up
 DOWNTIME = "the daemon was not running"
 RECONFIGURED = "the stream was reconfigured"
 FAILED = "the source failed"
-FIRST_RETRY, LAST_RETRY = 0.5, 30.0  # seconds
+FIRST_RETRY, LAST_RETRY = 0.5, 5.0  # seconds
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +108,7 @@ class Supervisor:
             self.monitoring.page = None
 
     def _run(self) -> None:
-        pipeline, retry = self.pipeline, FIRST_RETRY
+        pipeline, retry, logged = self.pipeline, FIRST_RETRY, None
         if self.monitoring:
             self.monitoring.recall()
         while not pipeline.stopping.is_set():
@@ -118,11 +118,10 @@ class Supervisor:
                     break
             except Exception as error:
                 retry = FIRST_RETRY if pipeline.position > before else min(2 * retry, LAST_RETRY)
-                unexpected = not isinstance(error, StreamcoderError)
-                log.error("%s: %s; trying again in %g s", self.name, error, retry, exc_info=unexpected)
-                self._enter("failed", str(error))
-                self._failed_at = self._failed_at or elapsed()
-                self.failures += 1
+                if retry == FIRST_RETRY or logged != (str(error), retry):
+                    logged, unexpected = (str(error), retry), not isinstance(error, StreamcoderError)
+                    log.error("%s: %s; trying again in %g s", self.name, *logged, exc_info=unexpected)
+                self._fail(str(error))
                 pipeline.stopping.wait(retry)
         if not pipeline.stopping.is_set():
             pipeline.end()
@@ -138,7 +137,15 @@ class Supervisor:
             self.journaling.drain()
             self.journaling.journal.close()
         if self.monitoring:
+            self.monitoring.end_unopened(last=True)
             self.monitoring.drain()
+
+    def _fail(self, cause: str) -> None:
+        self._enter("failed", cause)
+        self._failed_at = self._failed_at or elapsed()
+        self.failures += 1
+        if self.monitoring and self.pipeline.channel.header is None:
+            self.monitoring.raise_unopened(elapsed() - self._failed_at, cause)
 
     def _enter(self, state: str, failure: str | None = None) -> None:
         self.state = state
@@ -157,6 +164,8 @@ class Supervisor:
             if pipeline.channel.header is None:
                 began = None if source.live else self._await_turn(header)
                 self._begin(source, header)
+                if self.monitoring:
+                    self.monitoring.end_unopened(last=False)
             elif not header.codes_like(pipeline.channel.header):
                 raise DataError(
                     "the source's rate, leads or scale have changed; restart the daemon to take them"
@@ -196,7 +205,11 @@ class Supervisor:
         self.pipeline.channel.earlier_knots = journal.knots
         self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
-            self.pipeline.emit(Gap(first, downtime, self._downtime))
+            failed = self._samples_in(elapsed() - self._failed_at, source) if self._failed_at else 0
+            stopped = min(max(downtime - failed, 1), downtime)
+            self.pipeline.emit(Gap(first, stopped, self._downtime))
+            if stopped < downtime:
+                self.pipeline.emit(Gap(first + stopped, downtime - stopped, FAILED))
 
     def _samples_in(self, seconds: float, source: Source) -> int:
         """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""

@@ -5,6 +5,7 @@ place in each stream's history, so a slow one only falls behind, and live delive
 """
 
 import contextlib
+import logging
 import math
 import queue
 import socket
@@ -32,6 +33,8 @@ RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
 
 # As plain integers, since combining the enums takes longer than sending.
 _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
+
+log = logging.getLogger(__name__)
 
 
 class Publisher(Closing):
@@ -122,6 +125,7 @@ class Publisher(Closing):
                 self.broadcast.hang_up()
             for identity, peer in list(self.roster.connected.items()):
                 if not guard.allows(peer.key):
+                    log.warning("cut off a client whose key is no longer allowed")
                     self._reply(identity, notice("refused", reason=REVOKED))
                     del self.roster.connected[identity]
 

@@ -165,7 +165,8 @@ class Subscriber(Closing):
             raise connection.unanswered()
         if not (follower.closing and follower.lasting):
             raise LinkError(f"the publisher at {connection.endpoint} went away before its streams ended")
-        log.warning("the daemon at %s was stopped; --timeout inf would await it", connection.endpoint)
+        hint = "if it is back, check the keys; if not, --timeout inf would await it"
+        log.warning("the daemon at %s was stopped; %s", connection.endpoint, hint)
         self._drop(remote)
 
     def _drop(self, remote: _Remote) -> None:

@@ -1,6 +1,7 @@
 """decode and info."""
 
 import io
+import re
 from datetime import datetime
 from pathlib import Path
 
@@ -75,7 +76,7 @@ def test_info_tells_rate_leads_samples_and_gaps(cli, name):
     facts = cli(f"info {name} --json").json
     assert (facts["rate"], facts["leads"], facts["samples"]) == (360, ["II", "V1"], 3600)
     assert [(gap["start"], gap["end"], gap["leads"]) for gap in facts["gaps"]] == [(1000, 1100, [0, 1])]
-    assert "samples 1000 to 1100" in cli(f"info {name}").out
+    assert re.search(r"samples 1000 to 1100.*\(0.2778 s from .*0:00:02\)", cli(f"info {name}").out)
 
 
 def test_info_does_not_read_what_never_ends(cli):

@@ -7,18 +7,21 @@ from itertools import islice
 
 import pytest
 
-from streamcoder import subscribe
+from streamcoder import decode, subscribe
+from streamcoder.codec import Gap
 from streamcoder.daemon import alerts as module
 from streamcoder.daemon.alerts import Alerts, Webhook
+from streamcoder.daemon.supervisor import DOWNTIME, FAILED
 from streamcoder.store.database import Database
-from tests.daemon.helpers import MONITORED, Ward, receiver
+from tests.daemon.helpers import MONITORED, Ward, journalled, receiver
 from tests.processes import PATIENCE, ROOT, free_port, wait_until
 
 BED = {"name": "bed", "source": "sim", "speed": 60}
 
 
-def event(key, stream="bed"):
-    return {"id": key, "kind": "vf", "stream": stream, "end": None}
+def add(alerts, key, stream="bed"):
+    with alerts.adding([{"id": key, "kind": "vf", "stream": stream, "end": None}]):
+        pass
 
 
 def webhook(port, path=""):
@@ -68,6 +71,40 @@ def test_a_receiver_that_was_down_gets_every_event_of_before_a_kill(tmp_path):
     assert b"hidden" not in (ward.journal / "findings.sqlite").read_bytes()
 
 
+def test_a_source_that_is_absent_at_the_start_is_stale_in_each_run_and_the_cause_of_its_gap(tmp_path):
+    port, recording = free_port(), tmp_path / "bed.edf"
+    alerts = {"webhook": f"http://127.0.0.1:{port}", "kinds": ["stale"]}
+    bed = {"name": "bed", "source": "bed.edf", "speed": 10}
+    ward = Ward(tmp_path, bed, monitor=MONITORED | {"stale": 0.9}, alerts=alerts, journal={"flush": 0.1})
+    decode("sim:?seconds=3", recording)
+    with ward.serve() as daemon:
+        daemon.says("has ended")
+        assert daemon.stop() == 0
+    recording.rename(tmp_path / "away")
+
+    def posted():
+        by_id = {one.event["id"]: one.event for one in requests}
+        return [one for one in by_id.values() if "cause" in one["evidence"]]
+
+    with receiver(port) as requests:
+        for count, ending in ((1, signal.SIGKILL), (3, signal.SIGTERM)):
+            with ward.serve() as daemon:
+                daemon.until(lambda count=count: len(posted()) == count)
+                daemon.stop(ending)
+        with ward.serve() as daemon:
+            daemon.until(lambda: len(posted()) == 5)
+            assert posted()[-1] in ward.events() and ward.metric("events_total", kind="stale") == 1
+            (tmp_path / "away").rename(recording)
+            daemon.until(lambda: len(posted()) == 6 and "has ended" in daemon.log)
+            assert daemon.stop() == 0
+    assert [one["id"] + "-end" for one in posted()[::2]] == [one["id"] for one in posted()[1::2]]
+    assert [one["interrupted"] for one in posted()[1::2]] == [True, True, False]
+    assert "bed.edf" in posted()[0]["evidence"]["cause"]
+    stopped, failed = (one for one in journalled(ward, "bed") if isinstance(one, Gap))
+    assert (stopped.cause, failed.cause) == (DOWNTIME, FAILED)
+    assert min(stopped.length, failed.length) > 0.9 * 10 * 360
+
+
 def test_a_receiver_that_hangs_delays_nothing_else(tmp_path):
     port, released = free_port(), threading.Event()
     ward = Ward(tmp_path, BED, monitor=MONITORED, alerts={"webhook": f"http://127.0.0.1:{port}"})
@@ -92,8 +129,8 @@ def test_a_refusal_is_tried_again_and_one_bad_alert_blocks_no_other(status, orde
         Database() as database,
         Alerts(webhook(port), database, []) as alerts,
     ):
-        alerts.add(event("a"))
-        alerts.add(event("b"))
+        add(alerts, "a")
+        add(alerts, "b")
         with receiver(port, lambda event: next(refusals, 204) if event["id"] == "a" else 204) as requests:
             wait_until(lambda: not alerts.depth)
         assert "".join(request.event["id"] for request in requests) == order
@@ -111,10 +148,10 @@ def test_a_rejected_alert_keeps_no_later_one_waiting_and_is_given_up_at_last(mon
         receiver(port, lambda event: 422 if event["id"] == "bad" else 200),
         Alerts(webhook(port), database, []) as alerts,
     ):
-        alerts.add(event("bad"))
+        add(alerts, "bad")
         wait_until(lambda: alerts.failures)
         monkeypatch.setattr(module, "REJECTED_SECONDS", 0)
-        alerts.add(event("good"))
+        add(alerts, "good")
         wait_until(lambda: not alerts.depth)
         assert (alerts.sent, alerts.dropped, alerts.problem) == (1, 1, None)
 
@@ -125,7 +162,7 @@ def test_a_daemon_takes_up_only_its_own_alerts_and_drops_the_oldest_of_too_many(
     with Database() as database:
         with Alerts(webhook(port, "old"), database, []) as alerts:
             for key, stream in zip("abcd", ["bed", "bed", "other", "bed"], strict=True):
-                alerts.add(event(key, stream))
+                add(alerts, key, stream)
             assert alerts.dropped == 1
         with receiver(port) as requests, Alerts(webhook(port, "new"), database, ["bed"]) as alerts:
             wait_until(lambda: not alerts.depth)
