@@ -1,7 +1,6 @@
 """Many recordings to many archives: which goes where, and the work on this machine or a Dask cluster."""
 
 import contextlib
-import math
 import threading
 from collections import Counter
 from collections.abc import Generator, Sequence
@@ -10,15 +9,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from streamcoder.annotation import by_sample
 from streamcoder.api.cluster import map_on_cluster
 from streamcoder.api.encoding import Progress, encode_to_file, header_for
 from streamcoder.api.outputs import is_archive
+from streamcoder.api.rerun import Outdated, keeping, outdated
 from streamcoder.api.sources import is_live, is_path, no_recordings_in, open_source, recordings_in
-from streamcoder.archive import Archive, ArchiveSource
-from streamcoder.codec import Header, Settings, pack
+from streamcoder.codec import Header, Settings
 from streamcoder.errors import (
-    DataError,
     LinkError,
     OutputError,
     StreamcoderError,
@@ -27,7 +24,6 @@ from streamcoder.errors import (
     writing,
 )
 from streamcoder.formats.atomic import remove_drafts
-from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
 MAX_READERS = 8  # each keeps work for every core in memory
@@ -54,6 +50,7 @@ class Outcome:
     samples: int = 0
     size: int = 0
     left_out: tuple[str, ...] = ()
+    replaced: Outdated | None = None
 
 
 def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
@@ -118,13 +115,16 @@ def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Out
     try:
         with open_source(job.source, **job.options) as source:
             header = header_for(source, job.settings, job.start_time)
-            if job.in_folder and _is_finished(job.target, source, header):
-                return Outcome(job)
+            earlier = None
             if job.in_folder:
                 with writing(job.target.parent):
                     job.target.parent.mkdir(parents=True, exist_ok=True)
-            samples = encode_to_file(source, job.target, header, workers, job.verify, progress)
-        return Outcome(job, None, header, samples, job.target.stat().st_size, source.left_out)
+                    exists = job.target.is_file()
+                if exists and not (earlier := outdated(job.target, source, header)):
+                    return Outcome(job)
+            with keeping(job.target) if earlier and earlier.last_copy else contextlib.nullcontext():
+                samples = encode_to_file(source, job.target, header, workers, job.verify, progress)
+        return Outcome(job, None, header, samples, job.target.stat().st_size, source.left_out, earlier)
     except StreamcoderError as error:
         return Outcome(job, error)
     except Exception as error:
@@ -155,14 +155,3 @@ def _places(source: str) -> list[tuple[str, Path]]:
 def _is_folder(source: str) -> bool:
     with reading(source):
         return Path(source).is_dir()
-
-
-def _is_finished(target: Path, source: Source, header: Header) -> bool:
-    """Whether `target` has its end, is coded and annotated as asked, and is newer than its source's files."""
-    with contextlib.suppress(DataError, OSError), Archive(target) as archive:
-        changed = max((file.stat().st_mtime for file in source.files if file.exists()), default=math.inf)
-        same = pack(archive.header) == pack(header) and source.length in (None, archive.end - archive.first)
-        if archive.finished and same and target.stat().st_mtime >= changed:
-            wanted = sorted(source._stored_annotations(), key=by_sample) if source._gives_annotations else []
-            return list(ArchiveSource(archive)._stored_annotations()) == wanted
-    return False

@@ -1,6 +1,7 @@
 """One stream's findings, kept for reports, for the page and for WFDB annotations."""
 
 import json
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -85,6 +86,8 @@ class Reporter(Closing):
 
 
 def check_outputs(names: Sequence[str], source: Source | None = None) -> list[Path]:
+    if folder := next((name for name in names if name.endswith(("/", os.sep))), None):
+        raise UsageError(f"{folder} names a folder; name a file, and for a report on each recording run each")
     paths = list(map(Path, names))
     for path in paths:
         check_path(path, source)

@@ -114,7 +114,7 @@ def _monitor(parser: ArgumentParser, add: Add) -> None:
         "endpoints",
         nargs="+",
         metavar="ENDPOINT|FILE|FOLDER",
-        help="publishers, one source, or recordings to sum up",
+        help="publishers, one source, or a folder to sum up",
     )
     add("--json", action="store_true", help="print each segment, beat and event as a line of JSON")
     add("--http", metavar="HOST:PORT", help=HTTP)
@@ -141,7 +141,7 @@ def _view(parser: ArgumentParser, add: Add) -> None:
 def _encode(parser: ArgumentParser, add: Add) -> None:
     """Compress recordings into .ecgz archives."""
     add("sources", nargs="+", metavar="SOURCE", help=f"a folder of recordings, or {SOURCE}")
-    add("-o", "--output", required=True, metavar="FILE.ecgz|FOLDER", help="a folder keeps finished archives")
+    add("-o", "--output", required=True, metavar="FILE.ecgz|FOLDER", help="a folder's current archives stay")
     add("--verify", action="store_true", help="decode every segment and check its bound")
     add(
         "--start-time", type=_clock_time, metavar="TIME", help="of the first sample, such as 2026-03-01T22:15"
@@ -222,7 +222,7 @@ def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
         add = parser.add_argument_group("free text, which can hold personal details").add_argument
         add("--no-annotations", action="store_true", help="leave out annotations and prefiltering")
         add("--comments", action="store_true", help="keep a WFDB header's comments")
-    add = parser.add_argument_group("source, where the file does not tell").add_argument
+    add = parser.add_argument_group("source, in place of what a file tells").add_argument
     leads = "from 0; repeatable (default: all ECG leads)"
     add("--lead", action="append", default=[], metavar="NAME|INDEX", help=leads)
     add("--rate", type=float, metavar="HZ")

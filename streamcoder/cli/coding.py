@@ -19,6 +19,8 @@ from streamcoder.source import warn_of_left_out
 from streamcoder.sparse import dictionary_for
 from streamcoder.views.figure import check_figure, draw_figure
 
+ALONE = "A new option would apply to all, so name a recording alone to give it its own"
+
 
 def encode(arguments: Namespace) -> None:
     settings, options = settings_of(arguments), source_options(arguments)
@@ -56,17 +58,19 @@ def encode(arguments: Namespace) -> None:
         name, *others = left_out
         warn_of_left_out(*((f"{len(left_out)} recordings", list(kinds)) if others else (name, each)))
     if failed:
-        raise DataError(f"{failed} of {len(jobs)} recordings failed; a rerun tries only those")
+        raise DataError(f"{failed} of {len(jobs)} recordings failed; a rerun tries only those. {ALONE}")
 
 
 def _summary(outcome: Outcome) -> str:
     if outcome.header is None:
-        return f"{outcome.job.target}: finished already"
+        return f"{outcome.job.target}: finished already{', so not verified now' * outcome.job.verify}"
     signal, bounds = outcome.header.signal, describe_bounds(outcome.header.bounds)
     bits = 8 * outcome.size / max(outcome.samples * len(signal.leads), 1)
+    replaced = f"; it replaces one {outcome.replaced.reason}" if outcome.replaced else ""
     return (
         f"{outcome.job.target}: {duration(outcome.samples / signal.rate)} of {', '.join(signal.names)} in "
         f"{outcome.size:,} bytes, {bits:.3g} bits a sample ({bounds}{', verified' * outcome.job.verify})"
+        f"{replaced}"
     )
 
 

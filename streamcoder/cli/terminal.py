@@ -18,7 +18,8 @@ def show(*lines: str) -> None:
 def say(text: str, prefix: str = "streamcoder: ") -> None:
     lines = "\n".join(map(printable, text.split("\n")))
     with contextlib.suppress(OSError):  # a closed log must not stop the work
-        print(ERASE_LINE * sys.stderr.isatty() + prefix + lines, file=sys.stderr, flush=True)
+        # In one write, or another thread's line could come before the line's end.
+        print(f"{ERASE_LINE * sys.stderr.isatty()}{prefix}{lines}\n", end="", file=sys.stderr, flush=True)
 
 
 def stay_up(done: str) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import tracemalloc
@@ -107,6 +108,26 @@ def test_a_rerun_does_only_what_is_unfinished_or_changed(cli, folder):
     os.utime("in/101.dat", (4e9, 4e9))
     assert redone() == ["out/101.ecgz"]
     assert len(redone("--rms 20")) == 4
+
+
+def test_a_rerun_says_what_it_replaces_and_keeps_what_the_source_has_lost(cli, folder):
+    def rerun(options=""):
+        return re.findall(r"(\w+)\.ecgz: .*; it replaces one (.*)", cli(f"encode in -o out {options}").out)
+
+    assert rerun("--quality lossless") == []
+    assert {reason for _, reason in rerun()} == {"within lossless"}
+    made, whole = files_in("out"), Path("in/101.dat").read_bytes()
+    assert list(made) == folder
+    os.utime("in/100.dat", (4e9, 4e9))
+    for content in (whole[:3000], whole[:2000]):
+        Path("in/101.dat").write_bytes(content)
+        os.utime("in/101.dat", (4e9, 4e9))
+        assert rerun() == [("100", "whose source has changed"), ("101", "whose source has changed")]
+    assert files_in("out").keys() - folder == {"101.ecgz.old", "101.ecgz.old1"}
+    assert np.array_equal(read("out/101.ecgz.old").counts, read(made["101.ecgz"]).counts)
+    decode("sim:?seconds=20&seed=2", "in/night.edf")  # which has only grown
+    assert ("night", "whose source has changed") in rerun()
+    assert not list(Path("out").glob("night*.old"))
 
 
 def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):

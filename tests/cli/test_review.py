@@ -58,6 +58,7 @@ def test_a_folder_gives_a_row_for_each_recording_even_a_broken_one(cli, workers)
         ("view a.ecgz --against one.ecgz", "the original has no lead 'V1'"),
         ("view a.ecgz --against raw.ecgz", "give the --unit"),
         ("monitor . --http :0", "--http is for one recording"),
+        ("monitor a.ecgz --report reports/", "names a folder"),
         ("monitor a.ecgz --workers 2", "--workers is for a folder"),
         ("monitor . --report a.ecgz", "would be read as a recording"),
     ],
