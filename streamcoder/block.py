@@ -1,7 +1,7 @@
 """The one sample block type: sources and decoders yield it; encoders, monitors and sinks take it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, SupportsIndex
 
@@ -35,8 +35,8 @@ class Block:
 
     `counts` holds the stored integers, samples x leads, with MISSING where a sample does not exist.
     If `gap` is set, the whole block is missing and `gap` is the cause. `time` is the publisher's clock
-    at the first sample, in Unix seconds. A decoded segment also has, for each lead, the indices of its
-    `atoms` in the stream's dictionary and their `coefficients` in counts, and the `bits` that it took.
+    at the first sample, in Unix seconds. A subscription's block also has the `bits` that it took and, for
+    each lead, the indices of its `atoms` in the stream's dictionary and their `coefficients` in counts.
     `annotations` begin in the block; those before or after a whole recording go with its first or last.
     """
 
@@ -50,7 +50,7 @@ class Block:
     coefficients: tuple[Floats, ...] = ()
     bits: int = 0
     annotations: Annotations = ()
-    _fill: Fill = field(default=None, repr=False)  # what `samples` has in gaps
+    _fill: Fill = None  # what `samples` has in gaps
 
     @classmethod
     def missing(cls, signal: Signal, start: int, length: int, cause: str, stream: str = "") -> "Block":
@@ -63,6 +63,13 @@ class Block:
             return super().__reduce_ex__(protocol)
         state = {"time": self.time, "annotations": self.annotations}
         return Block.missing, (self.signal, self.start, len(self), self.gap, self.stream), state
+
+    def __repr__(self) -> str:
+        leads, rate = ", ".join(self.signal.names), self.signal.rate
+        facts = [f"samples {self.start} to {self.end}", f"{len(self) / rate:g} s of {leads} at {rate:g} Hz"]
+        facts += [f"a gap, since {self.gap}"] * (self.gap is not None)
+        facts += [f"{len(self.annotations)} annotation(s)"] * bool(self.annotations)
+        return f"<Block of {self.stream!r}: {'; '.join(facts)}>"
 
     def __len__(self) -> int:
         return len(self.counts)

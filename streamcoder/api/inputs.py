@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, Self
 
+from streamcoder.annotation import Annotations
 from streamcoder.api.sources import open_source
 from streamcoder.archive import ArchiveSource
 from streamcoder.block import Block
@@ -18,26 +19,40 @@ from streamcoder.formats.arrays import ArraySource
 from streamcoder.source import Source
 from streamcoder.times import When, describe_time, parse_time, sample_at
 
-SourceLike = Source | str | os.PathLike[str] | bytes
+SourceLike = Source | Block | str | os.PathLike[str] | bytes
 log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
 def opened(source: SourceLike) -> Iterator[Source]:
-    """A Source as it is, a name as `open_source` reads it, or an archive's bytes. It is closed afterwards."""
+    """Whatever is taken as a source, as a Source. It is closed afterwards."""
     if isinstance(source, bytes | bytearray | memoryview):
         source = ArchiveSource(bytes(source))
+    elif isinstance(source, Block):
+        source = _BlockSource(source)
     elif isinstance(source, str | os.PathLike):
         source = open_source(source)
     elif not isinstance(source, Source) and hasattr(source, "iloc"):  # from pandas
         source = ArraySource(source)
     elif not isinstance(source, Source):
         raise UsageError(
-            f"{type(source).__name__} is no kind of source; give a file's name, an archive's bytes, "
+            f"{type(source).__name__} is no kind of source; give a file's name, an archive's bytes, a Block, "
             'or an array as ArraySource(samples, rate=360, unit="mV")'
         )
     with source:
         yield source
+
+
+class _BlockSource(Source):
+    def __init__(self, block: Block) -> None:
+        self.signal, self.name, self.first, self.length = block.signal, block.stream, block.start, len(block)
+        self._block = block
+
+    def __iter__(self) -> Iterator[Block]:
+        yield self._block
+
+    def _stored_annotations(self) -> Annotations:
+        return self._block.annotations
 
 
 class Excerpt(Source):

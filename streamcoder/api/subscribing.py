@@ -1,6 +1,7 @@
 """The decoder client."""
 
 import asyncio
+import logging
 import threading
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import replace
@@ -26,6 +27,8 @@ class Ended(NamedTuple):
 Step = Block | Ended | Finding | None
 Item = TypeVar("Item", bound=Block | Finding)
 
+log = logging.getLogger(__name__)
+
 
 class Subscription(Closing, Generic[Item]):
     """Decoded blocks, a segment each, and any findings, for `for` or `async for`. See `subscribe`."""
@@ -35,7 +38,7 @@ class Subscription(Closing, Generic[Item]):
         self._decoders: dict[str, Decoder] = {}
         self._steps = self._decode()
         self._lock = threading.Lock()
-        self._closed = False
+        self._closed = self._interrupted = False
         self._fetch: asyncio.Future[Step | Literal[False]] | None = None
 
     def dictionary(self, stream: str) -> Dictionary:
@@ -45,6 +48,8 @@ class Subscription(Closing, Generic[Item]):
         return self._decoders[stream].header.dictionary
 
     def __iter__(self) -> Iterator[Item]:
+        if self._interrupted:
+            log.warning("this subscription ended when it was interrupted; subscribe again")
         return (cast(Item, step) for step in self._each_step() if isinstance(step, Block | Finding))
 
     async def __aiter__(self) -> AsyncIterator[Item]:
@@ -80,7 +85,11 @@ class Subscription(Closing, Generic[Item]):
         if self._closed:  # before the lock, which `close` is waiting for
             return False
         with self._lock:
-            return False if self._closed else next(self._steps, False)
+            try:
+                return False if self._closed else next(self._steps, False)
+            except KeyboardInterrupt:  # it may have struck between two halves of a step
+                self._interrupted = True
+                raise
 
     def _decode(self) -> Iterator[Step]:
         with self._subscriber:

@@ -50,6 +50,10 @@ class ArchiveReader(Closing):
     def close(self) -> None:
         self._release()
 
+    def __repr__(self) -> str:
+        leads = f"{', '.join(self.signal.names)} at {self.signal.rate:g} Hz"
+        return f"<ArchiveReader of {self._recorded.name}: {self.duration:g} s of {leads}>"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return ArchiveReader, (self._source,)
 

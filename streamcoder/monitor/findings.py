@@ -57,7 +57,7 @@ class Sparsity:
 
 @dataclass(frozen=True)
 class Beat:
-    """A heartbeat. `ectopic` says that its `label` is V."""
+    """A heartbeat, labelled N, S (supraventricular), V (ventricular) or Q (paced). `ectopic` means V."""
 
     stream: str
     sample: int

@@ -29,6 +29,10 @@ class Approximation:
     local_prd: Floats
     missed: NDArray[np.intp]
 
+    def __repr__(self) -> str:
+        measures = f"sparsity ratio {self.sparsity_ratio:.2f}, PRD {self.prd:.3f}%"
+        return f"<Approximation of {len(self.indices)} segments: {measures}>"
+
 
 def approximate(
     signal: ArrayLike,

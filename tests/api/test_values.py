@@ -4,7 +4,9 @@ import copy
 import json
 import multiprocessing
 import pickle
+import re
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -93,3 +95,22 @@ def test_numpy_scalars_are_numbers():
         assert tape().matches(list(subscribe(publisher.endpoint, since=np.float32(0))), 0, 3)
     with pytest.raises(streamcoder.UsageError):
         Thresholds(pause=np.True_)
+
+
+def test_a_block_is_a_source_that_keeps_its_scale_numbers_gaps_and_annotations():
+    block = read(SIM, 5, 18)
+    block.counts[100:200, 0] = streamcoder.MISSING
+    block = replace(block, annotations=(streamcoder.Annotation(2000, label="N"),))
+    again = read(encode(block, settings=Settings(max_error=20)))
+    assert (again.start, again.end, again.annotations) == (1800, 6480, block.annotations)
+    np.testing.assert_allclose(again.samples, block.samples, rtol=0, atol=0.020001)
+    beats = [one.sample for one in watch(block) if isinstance(one, streamcoder.Beat)]
+    assert len(beats) > 10 and min(beats) >= 1800
+
+
+def test_large_values_print_in_a_line():
+    archive = streamcoder.open_archive(encode(SIM))
+    assert repr(archive).endswith(": 20 s of II, V1 at 360 Hz>")
+    assert repr(read(SIM, 5)) == "<Block of 'sim': samples 1800 to 7200; 15 s of II, V1 at 360 Hz>"
+    model = approximate(archive.read().counts[:, 0] + 1024, build_dictionary())
+    assert re.fullmatch(r"<Approximation of 14 segments: sparsity ratio [\d.]+, PRD 0.5\d\d%>", repr(model))

@@ -10,7 +10,6 @@ from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.rangecoder import Coder
 from tests.codec.helpers import block_of, joined, payload_bytes, simulated
 from tools.benchmarks.amplitudes import AMPLITUDES, measure
-from tools.benchmarks.measuring import Loaded
 from tools.benchmarks.peers import flac_bytes
 from tools.recordings import load, round_trip
 
@@ -39,7 +38,7 @@ def test_diagnostic_keeps_the_amplitudes_of_records_left_out_of_training(data):
     kept, size, values = defaultdict(list), 0, 0
     for record in sorted(data.glob("ludb/*.hea"))[1::2]:
         original = load(record)
-        archive = streamcoder.encode(Loaded(original), settings=Settings(quality="diagnostic"))
+        archive = streamcoder.encode(original, settings=Settings(quality="diagnostic"))
         size, values = size + len(archive), values + original.counts.size
         for one in measure(record, original, streamcoder.read(archive)):
             kept[one.name].append(one.excess <= 1)

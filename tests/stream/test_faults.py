@@ -1,8 +1,10 @@
 """Bad input in either direction, and the limits."""
 
+import _thread
 import contextlib
 import random
 import socket
+import threading
 from dataclasses import replace
 
 import msgpack
@@ -15,7 +17,7 @@ from streamcoder.stream import protocol
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.protocol import notice
 from streamcoder.stream.publisher import Publisher
-from tests.processes import PATIENCE, free_endpoint, wait_until
+from tests.processes import PATIENCE, free_endpoint, posix_only, wait_until
 from tests.stream.helpers import (
     ANY_PORT,
     SEGMENT,
@@ -153,10 +155,11 @@ def test_nobody_publishing():
 
 
 def test_a_port_in_use():
-    with publishing(1) as publisher, pytest.raises(LinkError, match="already in use; stop what uses it"):
+    with publishing(1) as publisher, pytest.raises(LinkError, match="in use; stop what uses it"):
         Publisher(publisher.endpoint, ["bed"])
 
 
+@posix_only
 def test_an_ipc_path_in_use_is_left_alone(tmp_path):
     with contextlib.chdir(tmp_path):  # a socket's path must be short
         (tmp_path / "notes").write_text("precious")
@@ -188,3 +191,13 @@ def test_a_malformed_stream_name(name):
 
 def test_a_linger_of_years_fits_zeromqs_milliseconds():
     Publisher(ANY_PORT, ["bed"]).close(1e9)
+
+
+def test_an_interrupted_subscription_says_that_it_has_ended(caplog):
+    with publishing(1, end=False) as publisher, subscribe(publisher.endpoint, since=0) as blocks:
+        next(iter(blocks))
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.5, _thread.interrupt_main).start()
+            list(blocks)
+        assert list(blocks) == []
+    assert "ended when it was interrupted" in caplog.text

@@ -12,7 +12,7 @@ from streamcoder.archive import Archive
 from streamcoder.codec import Segment
 from streamcoder.sparse import default_shape
 from tools.benchmarks import peers
-from tools.benchmarks.measuring import Loaded, table
+from tools.benchmarks.measuring import table
 from tools.recordings import data_folder, held_out_records, load, records
 
 BITS = 11  # of a MIT-BIH sample
@@ -34,7 +34,7 @@ lead_0 = cache(lambda record: load(record, 0))
 
 
 def archive(block: Block, settings: Settings) -> bytes:
-    return encode(Loaded(block), settings=settings, verify=True)
+    return encode(block, settings=settings, verify=True)
 
 
 def ratios(size: Callable[[Block], int]) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from streamcoder import Block, Settings, encode, read
 from streamcoder.arrays import Floats
 from tools.benchmarks.amplitudes import AMPLITUDES, Measurement, measure
-from tools.benchmarks.measuring import Loaded, table
+from tools.benchmarks.measuring import table
 from tools.recordings import held_out_records, load, records
 
 LOSSY = {"monitor": Settings(quality="monitor"), "diagnostic": Settings(quality="diagnostic")}
@@ -39,7 +39,7 @@ def coded(record: Path, quality: str) -> tuple[int, Block]:
         gains = np.array([lead.counts_per_mv for lead in block.signal.leads], float)
         noise = np.random.default_rng(0).normal(0, 0.005 * gains, block.counts.shape)
         return 0, Block(block.signal, 0, block.counts + np.rint(noise).astype(np.int32))
-    archive = encode(Loaded(block), settings=QUALITIES[quality], verify=True)
+    archive = encode(block, settings=QUALITIES[quality], verify=True)
     return len(archive), read(archive)
 
 

@@ -5,13 +5,11 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from streamcoder import Block, Source
 
 STREAMCODER = [sys.executable, "-m", "streamcoder"]
 
@@ -49,16 +47,6 @@ def cost(*command: object) -> Cost:
 def free_endpoint() -> str:
     with socket.create_server(("127.0.0.1", 0)) as server:
         return f"tcp://127.0.0.1:{server.getsockname()[1]}"
-
-
-class Loaded(Source):
-    """A block as a source."""
-
-    def __init__(self, block: Block) -> None:
-        self.signal, self.name, self.length, self._block = block.signal, "", len(block), block
-
-    def __iter__(self) -> Iterator[Block]:
-        yield self._block
 
 
 def vector_bits() -> int:

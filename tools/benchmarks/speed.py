@@ -21,7 +21,6 @@ from tools.benchmarks import live_load, peers
 from tools.benchmarks.first_release import CHECKOUT, first_release, run_uncompiled
 from tools.benchmarks.measuring import (
     STREAMCODER,
-    Loaded,
     cost,
     free_endpoint,
     machine,
@@ -52,7 +51,7 @@ def pursuit(_: Path) -> Rows:
             seconds[record.stem] = race(
                 spams,
                 partial(approximate, lead.counts, dictionary, PRD),
-                lambda lead=lead: encode(Loaded(lead), settings=Settings(prd=PRD), workers=1),
+                lambda lead=lead: encode(lead, settings=Settings(prd=PRD), workers=1),
                 partial(Pursuit(dictionary).run, segments, np.full(len(segments), 1e9)),
             ) * (1e6 / len(segments))
         # SPAMS gives up early on a few segments, whose atoms are then no fair count.
@@ -79,7 +78,7 @@ def decoding(_: Path) -> Rows:
     for name, settings in choices.items():
 
         def encode_all(settings: Settings = settings) -> list[bytes]:
-            return [encode(Loaded(lead), settings=settings, workers=1) for lead in leads]
+            return [encode(lead, settings=settings, workers=1) for lead in leads]
 
         archives = encode_all()
         coding, reading = race(encode_all, lambda archives=archives: [len(read(a)) for a in archives])
@@ -91,7 +90,7 @@ def decoding(_: Path) -> Rows:
 def write_long_record(folder: Path, hours: int) -> Path:
     whole = [load(record) for record in records()[: 2 * hours]]
     path = folder / f"hours{hours}.hea"
-    decode(Loaded(Block(whole[0].signal, 0, np.concatenate([block.counts for block in whole]))), path)
+    decode(Block(whole[0].signal, 0, np.concatenate([block.counts for block in whole])), path)
     return path
 
 
@@ -114,7 +113,7 @@ def write_lengths(folder: Path) -> tuple[Path, Path]:
     """Records of one hour and of ten."""
     hour, long = write_long_record(folder, 1), folder / "long.hea"
     short = load(hour)
-    decode(Loaded(Block(short.signal, 0, np.tile(short.counts, (10, 1)))), long)
+    decode(Block(short.signal, 0, np.tile(short.counts, (10, 1))), long)
     return hour, long
 
 
