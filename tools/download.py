@@ -9,6 +9,7 @@ import sys
 import urllib.request
 from http.client import HTTPException
 from pathlib import Path
+from urllib.error import HTTPError
 
 SERVER = "https://physionet.org/files"
 ANNOTATED = "hea dat atr"
@@ -82,6 +83,8 @@ def _fetch(files: dict[str, str], folder: Path, server: str) -> int:
         except (OSError, HTTPException) as error:
             print(f"cannot fetch {server}/{remote}: {error}", file=sys.stderr)
             failures += 1
+            if isinstance(error, HTTPError):  # which holds the connection
+                error.close()
     return failures
 
 

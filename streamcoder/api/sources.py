@@ -245,9 +245,11 @@ def _open_file(path: Path, options: Options) -> Source:
         return ARCHIVE.open(path, options)
     if path.is_dir():
         raise UsageError(f"{path} is a folder; name a recording in it")
-    if not path.exists():
+    try:
+        path.stat()  # as `exists` would hide any other cause, from Python 3.14 on
+    except (FileNotFoundError, NotADirectoryError, ValueError):
         hint = "a source is a file, -, tcp://HOST:PORT, serial:PORT, lsl:NAME, ble:NAME or sim"
-        raise DataError(f"there is no file or WFDB record {path}; {hint}")
+        raise DataError(f"there is no file or WFDB record {path}; {hint}") from None
     if raw_format(options.format):
         return RawSource(path, options)
     return _format_of(path, options).open(path, options)
