@@ -241,6 +241,7 @@ def _megabytes(pid: int | None) -> float:
 
 
 def _audit(reader: str, accounts: dict[str, Account], ends: dict[str, int], causes: set[str]) -> list[str]:
+    accounts = {name: accounts.get(name, Account()) for name in ends}  # without the visitor, who has left
     gaps = sum((account.gaps for account in accounts.values()), Counter[str]())
     samples = sum(account.samples for account in accounts.values())
     print(f"{reader}: of {sum(ends.values()):,} samples, {samples:,} arrived")
@@ -248,7 +249,7 @@ def _audit(reader: str, accounts: dict[str, Account], ends: dict[str, int], caus
         print(f"{reader}: {length:,} were marked as a gap, since {cause!r}")
     problems = [f"{reader}: gaps since {cause!r}" for cause in gaps.keys() - causes]
     for name, end in ends.items():
-        account = accounts.get(name, Account())
+        account = accounts[name]
         if account.faults or account.samples + account.gaps.total() != end:
             problems.append(f"{reader}: {name} has {end} samples, but {account}")
     return problems
