@@ -18,9 +18,7 @@ from streamcoder.store.writing import FindingWriter, event_object
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingFeed, FindingObject
 
-EVENT_PATIENCE = (
-    0.25  # seconds that an event waits for the disk, before it is made known regardless
-)
+EVENT_PATIENCE = 0.25  # seconds that an event waits for the disk, before it is made known regardless
 READ_PATIENCE, OPEN_PATIENCE = 1.0, 10.0
 EVENTS_WITHOUT_JOURNAL = 1000
 

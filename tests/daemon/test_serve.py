@@ -336,3 +336,26 @@ def test_clock_time_holds_through_a_restart_and_a_step_of_the_wall_clock(tmp_pat
         assert block.signal.time_of(block.start).timestamp() == pytest.approx(block.time, abs=0.1)
     assert 'events_total{kind="pause",stream="bed"} 0' in counters
     assert 'gap_samples_total{cause="the source stalled",stream="bed"} 0' in counters
+
+
+def test_a_journal_of_format_version_2_goes_on_after_a_kill(tmp_path):
+    bed = {
+        "name": "bed",
+        "source": "sim:?seconds=30",
+        "speed": 50,
+        "profile": "adaptive",
+        "format_version": 2,
+    }
+    ward, original = Ward(tmp_path, bed), read(bed["source"]).counts
+    for _ in range(2):
+        with ward.serve() as daemon:
+            daemon.says("has ended")
+            with subscribe(ward.endpoint, since=0) as blocks:
+                served = list(blocks)
+    assert [block.gap for block in served if block.gap] == [DOWNTIME]
+    stored = read(ward.journal / "bed").counts
+    assert np.array_equal(stored, joined(served))
+    assert 5 * max(abs(run - original).max() for run in (stored[:10800], stored[-10800:])) <= 75
+    for path in (ward.journal / "bed").glob("*.ecgz"):
+        with Archive(path) as archive:
+            assert archive.header.version == 2
