@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from streamcoder.annotation import by_sample
 from streamcoder.archive import Archive, ArchiveSource
-from streamcoder.codec import Header, pack
+from streamcoder.archive.reader import DAMAGED
+from streamcoder.codec import Gap, Header, pack
 from streamcoder.codec.header import describe_bounds
 from streamcoder.errors import DataError, writing
 from streamcoder.source import Source
@@ -28,21 +29,23 @@ class Outdated(NamedTuple):
 
 
 def outdated(target: Path, source: Source, header: Header) -> Outdated | None:
-    """None if `target` has its end, is coded and annotated as asked, and is newer than its source's files."""
+    """None if `target` is whole, is coded and annotated as asked, and is newer than its source's files."""
     with contextlib.suppress(DataError, OSError), Archive(target) as archive:
-        if not archive.finished:
-            return Outdated("that was unfinished or damaged")
-        changed = max((file.stat().st_mtime for file in source.files if file.exists()), default=math.inf)
         growth = 0 if source.length is None else source.length - (archive.end - archive.first)
-        if target.stat().st_mtime < changed:
-            return Outdated("whose source has changed", last_copy=growth <= 0 and bool(source.files))
+        times = [file.stat().st_mtime for file in source.files if file.exists()]
+        if target.stat().st_mtime < max(times, default=math.inf) or growth < 0:
+            has_grown = growth > 0 and set(archive.signal.names) <= set(source.signal.names)
+            return Outdated("whose source has changed", last_copy=bool(times) and not has_grown)
+        gaps = (message for message in archive.messages(warn=False) if isinstance(message, Gap))
+        if not archive.finished or any(gap.cause == DAMAGED for gap in gaps):
+            return Outdated("that was unfinished or damaged")
         if archive.header.bounds != header.bounds:
-            return Outdated(f"within {describe_bounds(archive.header.bounds)}", last_copy=growth < 0)
+            return Outdated(f"within {describe_bounds(archive.header.bounds)}")
         wanted = sorted(source._stored_annotations(), key=by_sample) if source._gives_annotations else []
         same = pack(archive.header) == pack(header) and not growth
         if same and list(ArchiveSource(archive)._stored_annotations()) == wanted:
             return None
-        return Outdated("of other options or annotations", last_copy=growth < 0)
+        return Outdated("of other options or annotations")
     return Outdated("that could not be read")
 
 

@@ -130,6 +130,27 @@ def test_a_rerun_says_what_it_replaces_and_keeps_what_the_source_has_lost(cli, f
     assert not list(Path("out").glob("night*.old"))
 
 
+def test_a_rerun_mends_damage_but_keeps_what_only_the_archive_has(cli):
+    def rerun(seconds=None, leads=2):
+        if seconds:
+            decode(f"sim:?seconds={seconds}&leads={leads}", "a.edf")
+            os.utime("a.edf", (4e9, 4e9))
+        return cli("encode a.edf -o out/").out
+
+    decode("sim:?seconds=60", "a.edf")
+    rerun()
+    whole, archive = files_in("out")["a.ecgz"], Path("out/a.ecgz")
+    middle = len(whole) // 2
+    archive.write_bytes(whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :])
+    assert "replaces one that was unfinished or damaged" in rerun()
+    assert files_in("out") == {"a.ecgz": whole}
+    rerun(61, leads=1)
+    cut = archive.read_bytes()[:-9]
+    archive.write_bytes(cut)
+    rerun(10, leads=1)
+    assert [files_in("out")[name] for name in ("a.ecgz.old", "a.ecgz.old1")] == [whole, cut]
+
+
 def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):
     Path("in/000.edf").write_text("not EDF")
     Path("in/101.dat").unlink()
