@@ -64,7 +64,7 @@ class Journal:
         self._failing = self._undeletable = False
         self._busy_since: dict[int, float] = {}  # by thread
         self._sent_mark: Path | None = None
-        self._retention = retention
+        self.retention = retention
         self._lock = threading.Lock()
         self._header: Header | None = None
         self._open: ArchiveWriter | None = None
@@ -151,8 +151,8 @@ class Journal:
         self.flush()
 
     def retain(self, retention: Retention) -> None:
-        if retention != self._retention:
-            self._retention, self._expires_at = retention, -math.inf
+        if retention != self.retention:
+            self.retention, self._expires_at = retention, -math.inf
 
     def expire(self, besides: int = 0) -> dict[str, int] | None:
         """Delete the oldest files while the limits on age or size are passed. The newest always stays.
@@ -197,8 +197,8 @@ class Journal:
 
     def _is_full(self, writer: ArchiveWriter) -> bool:
         assert self._header
-        long = writer.position - writer.first >= self._retention.rotate * self._header.signal.rate
-        return long or self._clock_was_set or writer.size >= self._retention.max_bytes / 4
+        long = writer.position - writer.first >= self.retention.rotate * self._header.signal.rate
+        return long or self._clock_was_set or writer.size >= self.retention.max_bytes / 4
 
     def _begin(self, message: Segment | Gap) -> None:
         assert self._header
@@ -264,10 +264,10 @@ class Journal:
     def _delete_oldest(self, written: int, besides: int) -> None:
         files = [(path, path.stat()) for *_, path in self._files()]
         self._full_at = (
-            written + self._retention.max_bytes - besides - sum(status.st_size for _, status in files)
+            written + self.retention.max_bytes - besides - sum(status.st_size for _, status in files)
         )
         for path, status in files:
-            self._expires_at = status.st_mtime + self._retention.max_age
+            self._expires_at = status.st_mtime + self.retention.max_age
             if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):
                 return
             path.unlink()

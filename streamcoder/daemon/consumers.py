@@ -120,7 +120,9 @@ class MonitorConsumer(Consumer):
     def end_unopened(self, last: bool) -> None:
         if self._unopened:
             (event, clock), self._unopened = self._unopened, None
-            self._report_unopened(replace(event, end=0), clock, last)
+            assert clock.start_time
+            seconds = (datetime.now(UTC) - clock.start_time).total_seconds()
+            self._report_unopened(replace(event, end=max(round(seconds), 0)), clock, last)
 
     def prepare(self, signal: Signal) -> None:
         """Make the monitor now, before there are samples to wait for it."""

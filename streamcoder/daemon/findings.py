@@ -70,11 +70,10 @@ class StreamFindings:
 
     def expire(self, journal: Journal | None) -> None:
         """Findings go with their samples, and count towards the journal's size."""
-        own = {self._before_samples: 0}
         if journal is None:
-            self._writer.forget(own | {self._channel.timeline: self._channel.oldest}, EVENTS_WITHOUT_JOURNAL)
+            self._writer.forget({self._channel.timeline: self._channel.oldest}, EVENTS_WITHOUT_JOURNAL)
         elif held := journal.expire(besides=self.size):
-            self._writer.forget(own | held)
+            self._writer.forget(held | {self._before_samples: 0}, max_age=journal.retention.max_age)
 
     @contextmanager
     def _alerting(self, events: list[Event], signal: Signal, timeline: str, last: bool) -> Iterator[None]:

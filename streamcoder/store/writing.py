@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
@@ -117,12 +118,17 @@ class FindingWriter:
 
         self._database.write(end_all, vital=True)
 
-    def forget(self, held: Mapping[str, int], spared_events: int = 0) -> None:
-        """Keep only the timelines `held`, each from that sample on, and at least the newest events."""
+    def forget(self, held: Mapping[str, int], spared_events: int = 0, max_age: float = math.inf) -> None:
+        """Keep only the timelines `held`, each from that sample on, and at least the newest events.
+
+        One that never had a sample stays for `max_age` seconds.
+        """
 
         def delete(connection: Connection) -> None:
-            query = "SELECT id, name FROM timelines WHERE stream = ?"
-            for number, name in connection.execute(query, [self._stream]).fetchall():
+            query = "SELECT id, name, reached, reached_time FROM timelines WHERE stream = ?"
+            for number, name, reached, when in connection.execute(query, [self._stream]).fetchall():
+                if not reached and time.time() - (unix_time(when) or 0) < max_age:
+                    continue
                 values = {
                     "number": number,
                     "first": held.get(name, math.inf),
@@ -177,8 +183,8 @@ def _event_row(event: EventObject, position: int) -> tuple[Any, ...]:
 
 
 def _clock_time(signal: Signal, sample: int | None) -> str | None:
-    time = None if sample is None else signal.time_of(sample)
-    return time.isoformat(timespec="milliseconds") if time else None
+    moment = None if sample is None else signal.time_of(sample)
+    return moment.isoformat(timespec="milliseconds") if moment else None
 
 
 _json = json.JSONEncoder(separators=(",", ":")).encode

@@ -96,7 +96,11 @@ def test_a_source_that_is_absent_at_the_start_is_stale_in_each_run_and_the_cause
             assert posted()[-1] in ward.events() and ward.metric("events_total", kind="stale") == 1
             (tmp_path / "away").rename(recording)
             daemon.until(lambda: len(posted()) == 6 and "has ended" in daemon.log)
+            assert [one["id"] for one in ward.events() if one["kind"] == "stale"] == [
+                one["id"] for one in posted()[::2]
+            ]
             assert daemon.stop() == 0
+    assert posted()[-1]["end_time"] > posted()[-1]["time"]
     assert [one["id"] + "-end" for one in posted()[::2]] == [one["id"] for one in posted()[1::2]]
     assert [one["interrupted"] for one in posted()[1::2]] == [True, True, False]
     assert "bed.edf" in posted()[0]["evidence"]["cause"]
