@@ -20,8 +20,8 @@ import signal
 import sys
 import tempfile
 import time
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -211,7 +211,7 @@ class Soak:
             events = self._ward.events(stream=f"bed{number}")
             stored += len(events)
             with streamcoder.open_source(self._ward.journal / f"bed{number}") as journal:
-                bursts = [block.start for block in journal if _is_noisy(block)]
+                bursts = list(_noisy_starts(journal))
             starts, ends = np.array([(event["start"], event["end"]) for event in events]).T
             # A kill can cost a burst its event, but the journal reaches back to no kill.
             if missed := sum(not ((starts - 3 * RATE < at) & (at < ends + 3 * RATE)).any() for at in bursts):
@@ -223,9 +223,15 @@ class Soak:
         return problems + [f"{unended} events never ended"] * bool(unended)
 
 
-def _is_noisy(block: streamcoder.Block) -> bool:
-    """Whether it lies wholly in one of the simulator's bursts, of which the monitor needs two segments."""
-    return block.gap is None and len(block) > 1 and np.quantile(abs(np.diff(block.counts[:, 0])), 0.25) > 75
+def _noisy_starts(blocks: Iterable[streamcoder.Block]) -> Iterator[int]:
+    """Of each segment in one of the simulator's bursts, unless the stream stops too soon to tell."""
+    recent: deque[streamcoder.Block] = deque(maxlen=3)
+    for block in blocks:
+        recent.append(block)
+        if block.gap is not None:
+            recent.clear()
+        elif len(recent) == 3 and np.quantile(abs(np.diff(recent[0].counts[:, 0], prepend=0)), 0.25) > 75:
+            yield recent[0].start
 
 
 def _disk_megabytes(folder: Path) -> float:
