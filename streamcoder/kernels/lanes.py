@@ -115,12 +115,22 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
 
 @intrinsic
 def product(_: Any, left: Any, right: Any) -> Any:
-    """Unlike `*`, this is never fused with a sum, so it gives the same on every CPU."""
+    """For the first argument of `add_product`, or for `store`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.fmul(*arguments)
 
     return left(left, right), generate
+
+
+@intrinsic
+def add_product(_: Any, to: Any, left: Any, right: Any) -> Any:
+    """`to + left * right`, but rounded twice on every CPU. ARM's compiler fuses any product with a `+`."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.fadd(arguments[0], builder.fmul(*arguments[1:]))
+
+    return to(to, left, right), generate
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from streamcoder.arrays import Floats, Ints
 from streamcoder.kernels import Constant, Struct, internals
 from streamcoder.kernels import cache as kernel_cache
 from streamcoder.kernels import kernel as compiled
-from streamcoder.kernels.lanes import load_or, splat, total
+from streamcoder.kernels.lanes import add_product, load_or, splat, total
 
 
 @pytest.fixture(autouse=True)
@@ -87,3 +87,11 @@ def test_python_and_kernels_share_a_structs_numbers():
         kernel(tallies)
         assert tallies.calls == 8
         assert [one.sum for one in tallies.each] == [0.5, 5 * factor - 1, *[16 * factor + 0.5] * 2]
+
+
+def sum_of_products(values: Floats) -> float:
+    return total(add_product(splat(values, values[0]), splat(values, values[1]), splat(values, values[2])))
+
+
+def test_the_decoders_products_are_rounded_before_they_are_added():
+    assert compiled(sum_of_products)(np.array([-1, 1 + 2.0**-30, 1 - 2.0**-30])) == 0

@@ -199,7 +199,7 @@ def test_subscribers_wait_for_the_journal_until_it_is_late(pool):
         turns.release()
         journal.drain(down_to=2)
         assert len(sent) == 1
-        journal.patience = 0
+        journal.patience = -1
         pipeline.release_if_late()
         assert [message.start for message in sent] == [0, SEGMENT, 2 * SEGMENT]
         turns.release(2)

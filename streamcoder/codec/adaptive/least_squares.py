@@ -7,7 +7,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats, Ints
 from streamcoder.kernels import Struct, inline, routine
-from streamcoder.kernels.lanes import LANES, aligned, load, product, splat, store, total
+from streamcoder.kernels.lanes import LANES, add_product, aligned, load, product, splat, store, total
 
 WIDTH = 2 * LANES  # of an example: the inputs, then the value to predict
 INPUTS = WIDTH - 1
@@ -42,7 +42,7 @@ def estimate(bank: Floats, regime: int, example: Floats) -> float:
     """The filter's output. The example's last value does not count."""
     taps = regime * FILTER + TAPS
     first = product(load(bank, taps), load(example, 0))
-    return total(first + product(load(bank, taps + LANES), load(example, LANES)))
+    return total(add_product(first, load(bank, taps + LANES), load(example, LANES)))
 
 
 @inline
@@ -70,8 +70,8 @@ def sum_waiting(solver: Solver, bank: Floats) -> None:
                 upper, lower = load(bank, at), load(bank, at + WIDTH)
                 for k in range(count):
                     values = load(examples, k * WIDTH + half)
-                    upper = upper + product(values, splat(bank, examples[k, np.uint64(row)]))
-                    lower = lower + product(values, splat(bank, examples[k, np.uint64(row + 1)]))
+                    upper = add_product(upper, values, splat(bank, examples[k, np.uint64(row)]))
+                    lower = add_product(lower, values, splat(bank, examples[k, np.uint64(row + 1)]))
                 store(bank, at, upper)
                 store(bank, at + WIDTH, lower)
 
@@ -83,7 +83,7 @@ def _fit(system: Floats, bank: Floats, own: Floats) -> None:
     shared = splat(own, 1 / min(16 + own[FITTED] / 16, 256))  # a young filter leans on the others
     for at in range(0, TAPS, LANES):
         everything = load(bank, at) + load(bank, FILTER + at) + load(bank, 2 * FILTER + at)
-        store(system, at, load(own, at) + product(everything, shared))
+        store(system, at, add_product(load(own, at), everything, shared))
         store(own, at, product(load(own, at), fading))
     own[FITTED] += own[UNFITTED]
     own[UNFITTED] = 0
@@ -92,10 +92,10 @@ def _fit(system: Floats, bank: Floats, own: Floats) -> None:
         system[k, k] = 1 / (system[k, k] + RIDGE if system[k, k] > 0 else RIDGE)
         left, right = load(system, k * WIDTH), load(system, k * WIDTH + LANES)
         for row in range(k + 1, INPUTS):
-            share, at = splat(own, system[k, np.uint64(row)] * system[k, k]), row * WIDTH
+            share, at = splat(own, -system[k, np.uint64(row)] * system[k, k]), row * WIDTH
             if row < LANES:
-                store(system, at, load(system, at) - product(left, share))
-            store(system, at + LANES, load(system, at + LANES) - product(right, share))
+                store(system, at, add_product(load(system, at), left, share))
+            store(system, at + LANES, add_product(load(system, at + LANES), right, share))
     for k in range(INPUTS - 1, -1, -1):
         tap = system[k, INPUTS] * system[k, k]
         tap = own[TAPS + k] = tap if abs(tap) < MAX_TAP else 0.0
