@@ -67,7 +67,7 @@ def test_file_decodes_as_expected(name, caplog):
         "sha256": digest(*(block.counts for block in blocks)),
     }
     assert found == {key: EXPECTED[name][key] for key in found}
-    warnings = [record for record in caplog.records if record.name != "streamcoder.jit"]
+    warnings = [record for record in caplog.records if record.name != "streamcoder.kernels.cache"]
     assert bool(warnings) == ("/damaged" in name)
     assert name.startswith(f"v{header.version}/")
 
