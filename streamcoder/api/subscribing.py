@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+import weakref
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar, Unpack, cast, overload
@@ -36,10 +37,12 @@ class Subscription(Closing, Generic[Item]):
     def __init__(self, subscriber: Subscriber) -> None:
         self._subscriber = subscriber
         self._decoders: dict[str, Decoder] = {}
-        self._steps = self._decode()
+        self._steps = _decode(subscriber, self._decoders)
         self._lock = threading.Lock()
         self._closed = self._interrupted = False
         self._fetch: asyncio.Future[Step | Literal[False]] | None = None
+        # Left to the collector, ZeroMQ's context would wait for ever for sockets that it has lost sight of.
+        weakref.finalize(self, subscriber.close).atexit = False
 
     def dictionary(self, stream: str) -> Dictionary:
         """The dictionary whose columns a block's `atoms` number."""
@@ -91,26 +94,27 @@ class Subscription(Closing, Generic[Item]):
                 self._interrupted = True
                 raise
 
-    def _decode(self) -> Iterator[Step]:
-        with self._subscriber:
-            for arrival in self._subscriber:
-                if arrival is None:
-                    yield None
-                    continue
-                stream, message, wanted = arrival
-                if isinstance(message, dict):
-                    try:
-                        yield finding_of(message | {"stream": stream[:MAX_NAME]})
-                    except KeyError as error:
-                        raise DataError(f"malformed message: a finding lacks {error}") from error
-                    continue
-                if isinstance(message, Header):
-                    self._decoders[stream] = Decoder(replace(message, stream=stream[:MAX_NAME]))
-                    continue
-                blocks = self._decoders[stream].decode_or_gap(message)
-                yield from (block for block in blocks if block.end > wanted)
-                if isinstance(message, End):
-                    yield Ended(stream[:MAX_NAME])
+
+def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[Step]:
+    with subscriber:
+        for arrival in subscriber:
+            if arrival is None:
+                yield None
+                continue
+            stream, message, wanted = arrival
+            if isinstance(message, dict):
+                try:
+                    yield finding_of(message | {"stream": stream[:MAX_NAME]})
+                except KeyError as error:
+                    raise DataError(f"malformed message: a finding lacks {error}") from error
+                continue
+            if isinstance(message, Header):
+                decoders[stream] = Decoder(replace(message, stream=stream[:MAX_NAME]))
+                continue
+            blocks = decoders[stream].decode_or_gap(message)
+            yield from (block for block in blocks if block.end > wanted)
+            if isinstance(message, End):
+                yield Ended(stream[:MAX_NAME])
 
 
 class _Wishes(TypedDict, total=False):

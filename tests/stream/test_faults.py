@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import gc
 import random
 import socket
 import threading
@@ -201,3 +202,20 @@ def test_an_interrupted_subscription_says_that_it_has_ended(caplog):
             list(blocks)
         assert list(blocks) == []
     assert "ended when it was interrupted" in caplog.text
+
+
+@pytest.mark.parametrize("is_read", [True, False])
+@pytest.mark.parametrize("in_cycle", [True, False])
+def test_a_subscription_that_is_dropped_leaves_its_publisher(is_read, in_cycle):
+    with publishing(1, end=False) as publisher:
+        holder = [subscribe(publisher.endpoint, since=0)]
+        wait_until(publisher.roster.unconfirmed)
+        if is_read:
+            next(iter(holder[0]))
+        if in_cycle:
+            holder.append(holder)
+        del holder
+        if in_cycle:
+            gc.collect()
+        wait_until(lambda: not publisher.roster.connected)
+        assert not (is_read and publisher.roster.unconfirmed())
