@@ -142,6 +142,7 @@ class History:
     review: Review | None = None  # what there is beyond the buffer
     episodes: tuple[Episode, ...] = ()
     episodes_serial: int = 0
+    growing: int = 0  # only so many of the newest episodes can gain from a block, which spares the rest
 
     def after(
         self,
@@ -154,24 +155,17 @@ class History:
         """This history, one update later, within `room` bytes."""
         history = self.continued_by(block, revision) if block else self
         buffer = history.buffer and history.buffer.extended(block, findings, heart_rate, revision.serial)
-        episodes = history.episodes
-        for event in findings:
-            if isinstance(event, Event):
-                rate, time = (
-                    (buffer.signal.rate, local_time(buffer.signal, event.start)) if buffer else (None, None)
-                )
-                episode = Episode(event, history.run, rate, revision.time, time)
-                episodes = _with_episode(episodes, episode)
-        most = min(MAX_ENDED, round((1 - 2 * SAMPLES_SHARE) * room / EPISODE_BYTES))
-        if len(episodes) > most and (
-            surplus := [old for old in episodes if old.event.end is not None][:-most]
-        ):
-            dropped = {old.id for old in surplus}
-            episodes = tuple(old for old in episodes if old.id not in dropped)
-        episodes_serial = history.episodes_serial if episodes is history.episodes else revision.serial
+        events = [finding for finding in findings if isinstance(finding, Event)]
+        if events or not block:
+            history = history.with_events(events, revision, room)
+        episodes, growing = history.episodes, history.growing
         if buffer and buffer.segments:
-            episodes = _with_strips(episodes, buffer, history.run, round(SAMPLES_SHARE * room))
-            buffer = buffer.newest(SECONDS, round(SAMPLES_SHARE * room))
+            share, older = round(SAMPLES_SHARE * room), len(episodes) - growing
+            newer, growing = _with_strips(episodes[older:], buffer, history.run, share)
+            episodes = episodes[:older] + newer
+            if older and growing < history.growing:  # a strip is complete, so older ones may have to make way
+                episodes, growing = _with_strips(episodes, buffer, history.run, share)
+            buffer = buffer.newest(SECONDS, share)
         return replace(
             history,
             changed=revision,
@@ -180,8 +174,19 @@ class History:
             heart_rate=heart_rate,
             ended=self.ended and not block,
             episodes=episodes,
-            episodes_serial=episodes_serial,
+            growing=growing,
         )
+
+    def with_events(self, events: list[Event], revision: Revision, room: int) -> "History":
+        episodes, signal = self.episodes, self.buffer and self.buffer.signal
+        for event in events:
+            rate, time = (signal.rate, local_time(signal, event.start)) if signal else (None, None)
+            episodes = _with_episode(episodes, Episode(event, self.run, rate, revision.time, time))
+        most = min(MAX_ENDED, round((1 - 2 * SAMPLES_SHARE) * room / EPISODE_BYTES))
+        if surplus := {old.id for old in [one for one in episodes if one.event.end is not None][:-most]}:
+            episodes = tuple(old for old in episodes if old.id not in surplus)
+        serial = self.episodes_serial if episodes is self.episodes else revision.serial
+        return replace(self, episodes=episodes, episodes_serial=serial, growing=len(episodes))
 
     def continued_by(self, block: Block, revision: Revision) -> "History":
         """This history if `block` continues it, and otherwise a new run."""
@@ -219,19 +224,22 @@ def _identity(episode: Episode) -> tuple[object, ...]:
 
 def _with_strips(
     episodes: tuple[Episode, ...], buffer: SampleBuffer, run: str, room: int
-) -> tuple[Episode, ...]:
-    """Cut the strips that `buffer` can still add to, and keep the newest that fit in `room` bytes."""
+) -> tuple[tuple[Episode, ...], int]:
+    """Cut the strips that `buffer` can still add to, and keep the newest that fit in `room` bytes.
+
+    Also returns how many episodes back the oldest growing strip is.
+    """
     before, after = buffer.samples_in(STRIP_BEFORE), buffer.samples_in(STRIP_AFTER)
     settled = buffer.segments[-1].block.start - after - buffer.samples_in(BEAT_DELAY)
-    kept, counted = [], set()
-    for episode in reversed(episodes):
+    kept, counted, growing = [], set(), 0
+    for back, episode in enumerate(reversed(episodes), 1):
         start, strip = episode.event.start, episode.strip
         grows = strip is None or (start >= settled and buffer.start <= strip.start)
         if room > 0 and episode.run == run and grows:
-            strip = buffer.between(start - before, start + after)
+            strip, growing = buffer.between(start - before, start + after), back
         if strip and (episode.run, start) not in counted:  # events that start together share their blocks
             counted.add((episode.run, start))
             room -= strip.size
         strip = strip if room > 0 else None
         kept.append(episode if strip is episode.strip else replace(episode, strip=strip))
-    return tuple(reversed(kept))
+    return tuple(reversed(kept)), growing

@@ -141,6 +141,16 @@ def test_memory_is_bounded_and_an_open_event_is_not_forgotten(state, pulses):
     assert kept.episodes[0].event.kind == "no_signal"
 
 
+def test_a_growing_strip_pushes_out_the_oldest_and_complete_ones_are_left_alone(state, pulses):
+    for second, block in enumerate(pulses(0, 400, Signal(1000, (Lead("a"),) * 12))):
+        before = state.snapshot()[1].get("bed")
+        noise = [Event("bed", "noise", block.start, block.end, block.end)] * (second in range(10, 300, 30))
+        state.update("bed", block, noise, None)
+    episodes = state.snapshot()[1]["bed"].episodes
+    assert [len(one.strip.segments) if one.strip else 0 for one in episodes] == [0] + [20] * 9
+    assert episodes is before.episodes
+
+
 def test_an_ended_stream_is_the_first_to_make_way(state):
     for number in range(MAX_STREAMS):
         state.add(str(number))
