@@ -1,8 +1,10 @@
 """Where a stream's findings go besides the page: to the alerts, the store and the subscribers."""
 
 import secrets
+import weakref
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 from streamcoder.archive import Journal
@@ -27,7 +29,7 @@ class StreamFindings:
     def __init__(self, channel: Channel, database: Database, alerts: Alerts) -> None:
         self.database, self._channel, self._alerts = database, channel, alerts
         self._writer = FindingWriter(database, channel.name)
-        self._feed = channel.findings = FindingFeed(self._stored)
+        self._feed = channel.findings = FindingFeed(partial(_stored, database, weakref.proxy(channel)))
         self._writer.recover(alerts.add_within)
         self._before_samples = secrets.token_hex(8)  # a timeline, so that its event's id is new in each run
 
@@ -81,13 +83,16 @@ class StreamFindings:
             yield
             self.database.commit(EVENT_PATIENCE)
 
-    def _stored(self, start: int, safe: int, end: int) -> tuple[list[FindingObject], int]:
-        if not self.database.commit(READ_PATIENCE):
-            raise OutputError(self.database.problem or "the findings' disk is slow")
-        reader = FindingReader(self.database, self._channel.name, self._channel.timeline)
-        if (stop := reader.replay_end(start)) is None or stop > safe:
-            stop = end
-        return [finding.as_json() for finding in reader.replay(start, stop)], stop
+
+def _stored(
+    database: Database, channel: Channel, start: int, safe: int, end: int
+) -> tuple[list[FindingObject], int]:
+    if not database.commit(READ_PATIENCE):
+        raise OutputError(database.problem or "the findings' disk is slow")
+    reader = FindingReader(database, channel.name, channel.timeline)
+    if (stop := reader.replay_end(start)) is None or stop > safe:
+        stop = end
+    return [finding.as_json() for finding in reader.replay(start, stop)], stop
 
 
 def end_abandoned_events(folder: Path, streams: Collection[str], database: Database, alerts: Alerts) -> None:

@@ -201,7 +201,6 @@ class Daemon:
         changes = self._change_streams(old.streams, config.streams)
         for stream in self._streams:
             stream.adopt(config)
-        gc.collect()  # a stream that has gone is full of cycles, and the collector seldom comes by itself
         return changes
 
     def _change_streams(self, old: list[StreamConfig], new: list[StreamConfig]) -> dict[str, list[str]]:

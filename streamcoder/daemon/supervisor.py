@@ -139,6 +139,7 @@ class Supervisor:
         if self.monitoring:
             self.monitoring.end_unopened(last=True)
             self.monitoring.drain()
+        pipeline.close()
 
     def _fail(self, cause: str) -> None:
         self._enter("failed", cause)

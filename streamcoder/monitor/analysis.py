@@ -11,7 +11,7 @@ from streamcoder.monitor.noise import NoiseDetector
 from streamcoder.monitor.preprocessing import restart_filter, sample_of
 from streamcoder.monitor.quality import INTERFERENCE, NO_SIGNAL, LeadQuality
 from streamcoder.monitor.rhythm import Rhythm
-from streamcoder.monitor.scanning import make_scanner, scan_beats, scan_last_beats, scan_waves
+from streamcoder.monitor.scanning import Scanner, make_scanner, scan_beats, scan_last_beats, scan_waves
 from streamcoder.monitor.sparsity import dictionary_at, pursuit_in
 from streamcoder.monitor.ventricular import Waves
 from streamcoder.monitor.wave_features import WINDOW
@@ -33,7 +33,9 @@ class Analysis:
         self._scanner = scanner = make_scanner(signal, dictionary, classifiers)
         self._interpretation = Interpretation(signal.rate, thresholds, events, classifiers, scanner)
         self._noise = [
-            NoiseDetector(lead.noise, lead.index, events, partial(self._noise_evidence, lead))
+            NoiseDetector(
+                lead.noise, lead.index, events, partial(_noise_evidence, scanner, lead, self._length)
+            )
             for lead in scanner.leads
         ]
         self._span: range | None = None  # the samples since the last break
@@ -102,11 +104,12 @@ class Analysis:
                 sr = (end - start) / atoms
                 events.findings.append(Sparsity(events.stream, self._names[index], index, start, end, sr))
 
-    def _noise_evidence(self, lead: LeadQuality) -> Evidence:
-        length, noise = self._length, lead.noise
-        ratios = {"sr": round(length / lead.atoms, 1), "usual_sr": round(length / lead.expected_atoms, 1)}
-        if lead.state == INTERFERENCE:
-            return {"cause": "hum or other interference", **ratios}
-        if self._scanner.unreadable:
-            return {"cause": "no beats can be told", **ratios}
-        return {**ratios, "hiss": round(noise.hf_noise, 2), "misfit": round(max(noise.misfit, 0.0), 2)}
+
+def _noise_evidence(scanner: Scanner, lead: LeadQuality, length: int) -> Evidence:
+    noise = lead.noise
+    ratios = {"sr": round(length / lead.atoms, 1), "usual_sr": round(length / lead.expected_atoms, 1)}
+    if lead.state == INTERFERENCE:
+        return {"cause": "hum or other interference", **ratios}
+    if scanner.unreadable:
+        return {"cause": "no beats can be told", **ratios}
+    return {**ratios, "hiss": round(noise.hf_noise, 2), "misfit": round(max(noise.misfit, 0.0), 2)}

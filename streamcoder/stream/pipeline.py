@@ -198,6 +198,12 @@ class Pipeline:
         for consumer in self._consumers:
             consumer.drain()
 
+    def close(self) -> None:
+        """Once all is drained. It is then freed without a collection, which would stop every stream."""
+        for queue in filter(None, [self.encoding, *self._consumers]):
+            queue.close()
+        self._consumers, self._journal = [], None
+
     def _encode(self, encoder: Encoder, live: bool, piece: Block) -> None:
         for message in encoder.encode(piece):
             self.emit(message)

@@ -76,6 +76,7 @@ class Workers(Closing):
                 os.nice(YIELDING_NICENESS)
         while job := self._jobs.get():
             job()
+            del job  # or an idle thread would keep its stream alive
 
 
 class SerialQueue(Generic[Item]):
@@ -126,6 +127,10 @@ class SerialQueue(Generic[Item]):
             self._changed.wait_for(lambda: self.depth <= down_to, timeout)
             if self._failure:
                 raise self._failure
+
+    def close(self) -> None:
+        """Once it is drained for good. `consume` usually leads back to this queue, which makes a cycle."""
+        del self._consume
 
     def _take_next(self) -> None:
         failure = None

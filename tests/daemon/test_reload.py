@@ -3,6 +3,7 @@
 import contextlib
 import json
 import signal
+import socket
 
 import msgpack
 import numpy as np
@@ -12,7 +13,7 @@ from streamcoder import LinkError, read, subscribe
 from streamcoder.codec import Gap
 from streamcoder.stream.keys import generate_keys, key_pair, public_key
 from tests.daemon.helpers import MONITORED, Ward, joined, journalled
-from tests.processes import PATIENCE, Child, Relay, free_endpoint
+from tests.processes import PATIENCE, Child, Relay, free_endpoint, free_port
 from tests.stream.helpers import gaps, in_background, listener
 
 
@@ -75,6 +76,49 @@ def test_streams_are_added_changed_and_removed_under_load_while_the_others_lose_
     )
     assert (len(gaps(of("recoded", blocks))), of("recoded", blocks)[-1].counts.shape[1]) == (1, 3)
     assert not any(isinstance(message, Gap) for message in journalled(ward, "steady1"))
+
+
+COUNTING_DAEMON = """
+import gc, signal
+from streamcoder.cli import main
+
+def count(*_):
+    kinds = [type(one).__name__ for one in gc.get_objects()]
+    print(*map(kinds.count, ["Channel", "Pipeline", "Encoder", "Decoder", "Analysis", "History"]), flush=True)
+
+gc.disable()
+gc.enable = gc.collect = gc.freeze = lambda: None
+signal.signal(signal.SIGUSR1, count)
+main()
+"""
+
+
+def test_streams_that_have_gone_are_freed_without_a_collection_which_would_stop_the_others(tmp_path):
+    def alive():
+        asked = daemon.out.count("\n")
+        daemon.send(signal.SIGUSR1)
+        daemon.until(lambda: daemon.out.count("\n") > asked)
+        return {int(count) for count in daemon.out.splitlines()[-1].split()}
+
+    raw = {"format": "int16", "rate": 360}
+    with socket.create_server(("127.0.0.1", 0)) as device:
+        visitors = [
+            bed("looped", source="sim:?seconds=9", loop=True, profile="adaptive"),
+            bed("ended", source="sim:?seconds=9"),
+            {"name": "device", "source": f"tcp://127.0.0.1:{device.getsockname()[1]}", **raw},
+            {"name": "absent", "source": f"tcp://127.0.0.1:{free_port()}", **raw},
+        ]
+        ward = Ward(tmp_path, bed("steady"), *visitors, monitor=MONITORED)
+        with ward.serve(program=("-B", "-c", COUNTING_DAEMON)) as daemon:
+            device.settimeout(PATIENCE)
+            with device.accept()[0] as link:
+                link.sendall(bytes(20_000))
+                daemon.until(lambda: ward.metric("samples_total", stream="device"))
+            daemon.until(lambda: ward.metric("samples_total", stream="looped") > 20 * 360)
+            assert min(alive()) > 1
+            ward.configure(bed("steady"), monitor=MONITORED)
+            reload(daemon)
+            daemon.until(lambda: alive() == {1})
 
 
 def test_a_bad_file_changes_nothing_and_a_good_one_takes_thresholds_and_token(tmp_path):
