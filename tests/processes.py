@@ -22,10 +22,12 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals, file 
 
 def wait_until(condition, patience=PATIENCE):
     """The first true value of `condition()`."""
-    deadline = time.monotonic() + patience
+    asked = began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"it did not happen within {patience} s"
-        time.sleep(0.01)
+        now = time.monotonic()
+        assert now - began < patience, f"it did not happen within {patience} s"
+        time.sleep(min(0.01 + 3 * (now - asked), 0.2))  # a costly question must not take a core
+        asked = time.monotonic()
     return value
 
 

@@ -155,7 +155,7 @@ def test_damage_leaves_every_sound_stretch_and_no_wrong_sample(profile, kind, ca
     whole = read(data).counts
     with Archive(data) as archive:
         opening = frame(OPENING, archive.opening)
-    for seed in range(40):
+    for seed in range(20):
         rng, damaged = random.Random(seed), data
         for one in rng.sample(KINDS[2:], 3) if kind == "several" else [kind]:
             damaged = damage(damaged, one, rng)

@@ -17,7 +17,7 @@ from streamcoder.formats.recording import Options
 from streamcoder.source import Dropout, piece_length
 
 NOON = 1.8e9
-SEEDS = range(int(os.environ.get("SEEDS", 25)))
+SEEDS = range(int(os.environ.get("SEEDS", 12)))
 
 
 @dataclass

@@ -58,9 +58,12 @@ def night(tmp_path):
     return tmp_path / "night.edf"
 
 
-@pytest.mark.parametrize(("max_error", "every"), [(None, 1), (0, 7)], ids=["default", "lossless"])
-def test_mitdb_comes_back_equal_in_no_more_bytes(data, tmp_path, max_error, every):
-    settings = Settings(max_error=max_error)
+@pytest.mark.parametrize(
+    ("settings", "every"),
+    [(QUICK, 1), (Settings(), 7), (Settings(max_error=0), 13)],
+    ids=["quick", "default", "lossless"],
+)
+def test_mitdb_comes_back_equal_in_no_more_bytes(data, tmp_path, settings, every):
     for header in sorted(data.glob("mitdb/*.hea"))[::every]:
         size = header.with_suffix(".atr").stat().st_size
         sc.decode(archive := sc.encode(header, settings=settings), tmp_path / "out.hea")

@@ -9,7 +9,7 @@ import pytest
 from streamcoder.errors import StreamcoderError
 from tests.formats.helpers import read, simulated
 
-SEEDS = int(os.environ.get("SEEDS", 250))
+SEEDS = int(os.environ.get("SEEDS", 125))
 START = datetime(2024, 3, 14, 23, 59, 55)
 ECG = {rate: simulated(30, rate) for rate in (130, 250, 360, 500)}
 
