@@ -32,6 +32,7 @@ from numpy.typing import NDArray
 
 import streamcoder
 from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED
+from streamcoder.devices.simulator import BURST_LENGTH, BURST_NOISE, BURST_PERIOD, BURST_START
 from streamcoder.stream.connection import list_streams
 from streamcoder.stream.cursor import NOT_HELD
 from tests.daemon.helpers import Ward, receiver
@@ -108,8 +109,7 @@ class Soak:
         self._target = options.streams * options.hours * 3600 * RATE
         self._chance = random.Random(options.seed)
         self._began = self._reloaded = time.monotonic()
-        source = streamcoder.open_source(f"sim:?leads=1&seconds={LOOP_SECONDS}", rate=RATE)
-        np.save(folder / "lead.npy", np.rint(1000 * streamcoder.read(source).samples[:, 0]).astype(np.int16))
+        np.save(folder / "lead.npy", _noisy_lead())
 
     def run(self) -> list[str]:
         """What went wrong."""
@@ -223,8 +223,17 @@ class Soak:
         return problems + [f"{unended} events never ended"] * bool(unended)
 
 
+def _noisy_lead() -> NDArray[np.int16]:
+    """In µV. The simulator's bursts are doubled in length, to fill the two segments that `noise` needs."""
+    source = streamcoder.open_source(f"sim:?leads=1&seconds={LOOP_SECONDS}", rate=RATE)
+    lead = streamcoder.read(source).samples[:, 0]
+    after_burst = (np.arange(len(lead)) / RATE - BURST_START - BURST_LENGTH) % BURST_PERIOD < BURST_LENGTH
+    lead += after_burst * np.random.default_rng(0).normal(0, BURST_NOISE, len(lead))
+    return np.rint(1000 * lead).astype(np.int16)
+
+
 def _noisy_starts(blocks: Iterable[streamcoder.Block]) -> Iterator[int]:
-    """Of each segment in one of the simulator's bursts, unless the stream stops too soon to tell."""
+    """Of each segment in a burst, unless the stream stops too soon to tell."""
     recent: deque[streamcoder.Block] = deque(maxlen=3)
     for block in blocks:
         recent.append(block)
