@@ -206,7 +206,8 @@ def test_the_streams_share_the_stated_memory(state, pulses, monkeypatch):
             state.update(name, block, [Beat(name, block.start, False), *noise], None)
     used = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert 2_000_000 < used < 4_000_000
+    kept = [segment.block for one in state.snapshot()[1].values() for segment in one.buffer.segments]
+    assert 1_250_000 < sum(block.counts.nbytes for block in kept) < used < 4_000_000
 
 
 def test_the_page_offers_every_kind_that_can_be_looked_for(server, get, ask, play):
