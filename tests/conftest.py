@@ -21,6 +21,15 @@ def pytest_sessionfinish(session):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
+@pytest.fixture(autouse=True)
+def signal_handlers_restored():
+    """With those that `serve` sets, a later test's Ctrl-C would end pytest itself, and with status 0."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of PhysioNet recordings."""
