@@ -72,7 +72,7 @@ class Inbox:
         self.waiting: list[Annotation] = []
         self._lock = threading.Lock()
 
-    def post(self, sample: int, length: int, label: str, text: str) -> None:
+    def post(self, sample: int, length: int, label: str, text: str) -> Annotation:
         sample, length = plain(sample), plain(length)
         if not all(isinstance(words, str) and len(words) <= MAX_TEXT for words in (label, text)):
             raise UsageError(f"an annotation's label and text are text of at most {MAX_TEXT} characters")
@@ -83,7 +83,9 @@ class Inbox:
         with self._lock:
             if len(self.waiting) >= MAX_WAITING:
                 raise UsageError(f"{MAX_WAITING} annotations are waiting for their samples already")
-            insort(self.waiting, Annotation(sample, length, str(label), str(text)), key=by_sample)
+            annotation = Annotation(sample, length, str(label), str(text))
+            insort(self.waiting, annotation, key=by_sample)
+        return annotation
 
     def take(self, start: int, end: int | None) -> Annotations:
         """Those before sample `end`. Any that just missed their samples move up to `start`."""

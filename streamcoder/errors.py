@@ -1,6 +1,7 @@
 """The package's errors. Each says whose fault it is, and its message names cause and cure."""
 
 import contextlib
+import errno
 import importlib
 from collections.abc import Iterator
 from types import ModuleType
@@ -18,6 +19,14 @@ class DataError(StreamcoderError):
     """The input is at fault: a file or message is missing, malformed or past a limit."""
 
 
+class NoRecordingError(DataError):
+    """The file is sound, and plainly something else than a recording, such as a list of labels."""
+
+
+class ReadError(DataError):
+    """The system could not read a file, which says nothing about what the file holds."""
+
+
 class LinkError(StreamcoderError):
     """The other end is at fault: a publisher, device or port cannot be reached or used."""
 
@@ -32,7 +41,7 @@ def reading(name: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise DataError(f"cannot read {error.filename or name}: {error.strerror or error}") from error
+        raise ReadError(f"cannot read {error.filename or name}: {error.strerror or error}") from error
 
 
 @contextlib.contextmanager
@@ -44,6 +53,12 @@ def writing(target: object) -> Iterator[None]:
         raise
     except OSError as error:
         raise OutputError(f"cannot write {target}: {error.strerror or error}") from error
+
+
+def is_shortage(error: BaseException) -> bool:
+    """Whether the system was out of file descriptors or memory, which passes and is no file's fault."""
+    numbers = (getattr(one, "errno", None) for one in (error, error.__cause__))
+    return any(number in (errno.EMFILE, errno.ENFILE, errno.ENOMEM) for number in numbers)
 
 
 def require(module: str, extra: str) -> ModuleType:

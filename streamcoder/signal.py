@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from streamcoder.arrays import make_plain, plain
 from streamcoder.clockmap import ClockMap
 from streamcoder.errors import UsageError
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_QUANTITY, OTHER_SIGNAL, UNCALIBRATED
 
 MAX_LEADS = 256
 MAX_NAME = 255  # characters
@@ -50,9 +51,15 @@ class Lead:
             return None
         return self.gain / MILLIVOLTS_PER_UNIT[self.unit]
 
-    @property
-    def _may_be_ecg(self) -> bool:
-        return self.gain is None or self.counts_per_mv is not None
+
+def may_be_ecg(lead: Lead) -> bool:
+    """Whether neither name nor unit says that `lead` measures something else."""
+    if OTHER_QUANTITY.fullmatch(lead.unit):
+        return False
+    if ECG_WORD.search(lead.name) or LEAD_NAME.fullmatch(lead.name):
+        return True
+    could_be_voltage = lead.gain is None or lead.counts_per_mv or UNCALIBRATED.fullmatch(lead.unit)
+    return bool(could_be_voltage) and not OTHER_SIGNAL.search(lead.name)
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,9 @@ class Source(Closing, ABC):
     name: str  # a default for the stream's name: never text from inside a file
     live: bool = False
     endless: bool = False  # a device or the simulator: it goes on until it is closed
+    repeatable: bool = False  # it can be iterated again
+    simulated: bool = False
+    lossy: bool = False  # its samples have been coded within a bound once already
     first: int = 0  # the number of the first sample
     length: int | None = None  # samples, gaps included, if known before reading
     notes: tuple[str, ...] = ()  # what was understood and from where, for `info`
@@ -54,10 +57,16 @@ class Source(Closing, ABC):
     @abstractmethod
     def __iter__(self) -> Iterator[Block]: ...
 
+    def damage(self) -> str | None:
+        """What was found to be lost or wrong in the part that has been read, if anything."""
+        return None
+
     def between(self, start: int, end: int) -> Iterator[Block]:
         """Iterate over the samples from `start` up to `end` only."""
         for block in self:
-            if len(part := block.between(start, end)) or part.annotations:
+            part = block.between(start, end)
+            is_stall = not len(block) and block.start >= start  # which sends off what is held downstream
+            if len(part) or part.annotations or is_stall:
                 yield part
             if block.end >= end:
                 return

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 from urllib.error import HTTPError
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 import numpy as np
 
@@ -22,7 +22,7 @@ PROMISES = Path(__file__).with_name("surface.txt").read_text(encoding="utf-8").s
 
 DAEMON = """
 publish = {bind = "tcp://127.0.0.1:*"}
-http = {address = "127.0.0.1:0"}
+http = {address = "127.0.0.1:0", token = "secret"}
 stream = [{name = "bed", source = "sim", speed = 20}]
 """
 QUERY = "stream=bed&lead=0&start=0&end=9&at=0"
@@ -103,7 +103,7 @@ def json_surface(folder, capsys):
 def http_surface(folder):
     def get(route):
         try:
-            reply = urlopen(url + route)
+            reply = urlopen(Request(url + route, headers={"Authorization": "Bearer secret"}))
         except HTTPError as refusal:  # such as /health while a stream is starting
             reply = refusal
         with reply:

@@ -1,6 +1,7 @@
 """Many recordings to many archives: which goes where, and the work on this machine or a Dask cluster."""
 
 import contextlib
+import logging
 import threading
 from collections import Counter
 from collections.abc import Generator, Sequence
@@ -11,9 +12,10 @@ from typing import Any
 
 from streamcoder.api.cluster import map_on_cluster
 from streamcoder.api.encoding import Progress, encode_to_file, header_for
+from streamcoder.api.folders import list_folder, no_recordings_in
 from streamcoder.api.outputs import is_archive
-from streamcoder.api.rerun import Outdated, keeping, outdated
-from streamcoder.api.sources import is_live, is_path, no_recordings_in, open_source, recordings_in
+from streamcoder.api.rerun import Verdict, judge, setting_aside
+from streamcoder.api.sources import is_live, is_path, open_source
 from streamcoder.codec import Header, Settings
 from streamcoder.errors import (
     LinkError,
@@ -24,9 +26,13 @@ from streamcoder.errors import (
     writing,
 )
 from streamcoder.formats.atomic import remove_drafts
+from streamcoder.formats.policy import OutputPolicy, permissions_like
+from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
 MAX_READERS = 8  # each keeps work for every core in memory
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Job:
     options: dict[str, Any] = field(default_factory=dict)  # for `open_source`
     verify: bool = False
     start_time: datetime | None = None
+    name: str | None = None
+    force: bool = False
     in_folder: bool = False  # its target's folder is made, and a finished target is kept
 
 
@@ -50,7 +58,8 @@ class Outcome:
     samples: int = 0
     size: int = 0
     left_out: tuple[str, ...] = ()
-    replaced: Outdated | None = None
+    verdict: Verdict | None = None  # on the archive that was there
+    damage: str | None = None  # of the source, whose archive is written all the same
 
 
 def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
@@ -68,9 +77,11 @@ def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
         raise UsageError(
             f"{output} is neither a name ending in .ecgz nor a folder; end a new folder's name in /"
         )
-    places = dict(place for source in sources for place in _places(source))
+    places = dict(place for source in sources for place in _places(source, Path(output)))
     if like.start_time and len(places) > 1:
         raise UsageError("--start-time is for one recording; encode each by itself")
+    if like.name is not None and len(places) > 1:
+        raise UsageError("--name is for one recording; encode each by itself")
     stems = Counter(place.with_suffix("") for place in places.values())
     jobs = []
     for source, place in places.items():
@@ -114,21 +125,40 @@ def attempt(job: Job, workers: Workers, progress: Progress | None = None) -> Out
     """Whatever goes wrong comes back as the outcome, so that it cannot stop other jobs."""
     try:
         with open_source(job.source, **job.options) as source:
-            header = header_for(source, job.settings, job.start_time)
-            earlier = None
-            if job.in_folder:
-                with writing(job.target.parent):
-                    job.target.parent.mkdir(parents=True, exist_ok=True)
-                    exists = job.target.is_file()
-                if exists and not (earlier := outdated(job.target, source, header)):
-                    return Outcome(job)
-            with keeping(job.target) if earlier and earlier.last_copy else contextlib.nullcontext():
-                samples = encode_to_file(source, job.target, header, workers, job.verify, progress)
-        return Outcome(job, None, header, samples, job.target.stat().st_size, source.left_out, earlier)
+            return _archive(job, source, workers, progress)
     except StreamcoderError as error:
         return Outcome(job, error)
     except Exception as error:
         return Outcome(job, OutputError(f"coding failed unexpectedly, with {error!r}"))
+
+
+def _archive(job: Job, source: Source, workers: Workers, progress: Progress | None) -> Outcome:
+    header = header_for(source, job.settings, job.start_time, job.name)
+    policy = OutputPolicy.of(source, job.force)
+    verdict = None
+    if job.in_folder:
+        policy = replace(policy, lasting=False)  # here the digest tells, so no receipt is needed
+        with writing(job.target.parent):
+            _make_folder(job.target.parent, like=Path(job.source).parent)
+            exists = job.target.is_file() and job.target.stat().st_size > 0
+        policy.check_path(job.target)
+        if exists and not source.live:
+            verdict = judge(job.target, source, header, job.settings._has_bound, job.force)
+            if not verdict.replace:
+                return Outcome(job, verdict=verdict, damage=source.damage())
+            policy = replace(policy, force=True)
+    keeps_old = verdict and verdict.last_copy and not job.force
+    with setting_aside(job.target) if keeps_old else contextlib.nullcontext():
+        samples = encode_to_file(source, job.target, header, policy, workers, job.verify, progress)
+    size = job.target.stat().st_size
+    return Outcome(job, None, header, samples, size, source.left_out, verdict, source.damage())
+
+
+def _make_folder(folder: Path, like: Path) -> None:
+    """No more open than the recordings' own folder, which may be all that guards them."""
+    if not folder.exists():
+        _make_folder(folder.parent, like.parent)
+        folder.mkdir(mode=permissions_like([like], folder.parent), exist_ok=True)
 
 
 def _attempt_alone(job: Job) -> Outcome:
@@ -142,14 +172,21 @@ def _with_absolute_paths(job: Job) -> Job:
     return replace(job, source=str(Path(job.source).absolute()), target=job.target.absolute())
 
 
-def _places(source: str) -> list[tuple[str, Path]]:
+def _places(source: str, output: Path) -> list[tuple[str, Path]]:
     """The recordings that `source` stands for, each with its place in the output folder."""
     if not _is_folder(source):
         return [(source, Path(Path(source).name))]
     with reading(source):
-        if found := recordings_in(source):
-            return [(str(path), path.relative_to(source)) for path in found]
-    raise no_recordings_in(source)
+        listing = list_folder(Path(source))
+    foreign_archives = (
+        path for path in listing.archives if not path.resolve().is_relative_to(output.resolve())
+    )
+    passed_over = listing.passed_over | dict.fromkeys(foreign_archives, "it is an archive already")
+    for path, reason in sorted(passed_over.items()):
+        log.warning("%s is passed over: %s", path, reason)
+    if not listing.recordings:
+        raise no_recordings_in(source)
+    return [(str(path), path.relative_to(source)) for path in listing.recordings]
 
 
 def _is_folder(source: str) -> bool:

@@ -10,12 +10,13 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, Self
 
-from streamcoder.annotation import Annotations
+from streamcoder.annotation import Annotation, Annotations
 from streamcoder.api.sources import open_source
 from streamcoder.archive import ArchiveSource
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
 from streamcoder.formats.arrays import ArraySource
+from streamcoder.interrupts import ending_signals
 from streamcoder.source import Source
 from streamcoder.times import When, describe_time, parse_time, sample_at
 
@@ -44,6 +45,8 @@ def opened(source: SourceLike) -> Iterator[Source]:
 
 
 class _BlockSource(Source):
+    repeatable = True
+
     def __init__(self, block: Block) -> None:
         self.signal, self.name, self.first, self.length = block.signal, block.stream, block.start, len(block)
         self._block = block
@@ -82,12 +85,22 @@ class Excerpt(Source):
         self.signal, self.name, self.live = source.signal, source.name, source.live
         self.endless = source.endless and end == math.inf
         self.files, self.left_out = source.files, source.left_out
+        self.repeatable = source.repeatable
+        self.simulated = source.simulated
+        self.lossy = source.lossy
+        self._gives_annotations = source._gives_annotations
 
     def __iter__(self) -> Iterator[Block]:
         return self.whole.between(self.first, self._end)
 
+    def damage(self) -> str | None:
+        return self.whole.damage()
+
     def close(self) -> None:
         self._opened.close()
+
+    def _stored_annotations(self) -> Iterator[Annotation]:
+        return (one for one in self.whole._stored_annotations() if self.first <= one.sample < self._end)
 
 
 def _extent(source: Source) -> str:
@@ -99,7 +112,8 @@ def _extent(source: Source) -> str:
 class Capture:
     """For reading all of `source` in a `with` block, and keeping what a live one gave, whatever ends it.
 
-    Ctrl-C is its end. So is its failure, once it has given a sample: that is raised when the block ends.
+    Ctrl-C or a closed terminal is its end. So is its failure, once it has given a sample: that is raised when
+    the block ends.
     """
 
     def __init__(self, source: Source) -> None:
@@ -124,17 +138,21 @@ class Capture:
 
     def __enter__(self) -> Self:
         if self._source.live and threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in ending_signals():
                 self._handlers[number] = signal.signal(number, self._interrupt)
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
+        self.release_signals()
         if self._failure and kind is None:
             if self.result is not None:
                 vars(self._failure)["partial"] = self.result
             raise self._failure
+
+    def release_signals(self) -> None:
+        """Let Ctrl-C interrupt again."""
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
 
     def _interrupt(self, *_: object) -> None:
         threading.Thread(target=self._source.close, daemon=True).start()

@@ -9,15 +9,14 @@ from streamcoder.block import Block
 from streamcoder.devices.lsl import LslSink, lsl_name
 from streamcoder.errors import OutputError, UsageError
 from streamcoder.formats.arrays import NpySink
-from streamcoder.formats.atomic import check_path
 from streamcoder.formats.edf.sink import EdfSink
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.sink import Sink
 from streamcoder.formats.text.sink import CsvSink
 from streamcoder.formats.wfdb.sink import WfdbSink, check_record_name
 from streamcoder.signal import Signal
-from streamcoder.source import Source
 
-_FILE_SINKS: dict[str, Callable[[Path, Signal], Sink]] = {
+_FILE_SINKS: dict[str, Callable[[Path, Signal, OutputPolicy], Sink]] = {
     ".npy": NpySink,
     ".csv": CsvSink,
     ".hea": WfdbSink,
@@ -31,16 +30,26 @@ def is_archive(target: str | os.PathLike[str]) -> bool:
     return os.fspath(target).lower().endswith(_ARCHIVE)
 
 
-def check_target(
-    target: str | os.PathLike[str], source: Source | None = None, clock_time: bool = False
-) -> None:
-    """Raise if `target` cannot be an output of `source`, without touching it."""
+def is_file(target: str | os.PathLike[str]) -> bool:
+    """Whether `target` is a file, rather than standard output or an LSL outlet."""
+    return not (isinstance(target, str) and (target == "-" or target.startswith("lsl:")))
+
+
+def capture_beside(target: str | os.PathLike[str], part: int = 1) -> Path:
+    """Where live samples wait for `target`. A stream that changes its coding goes on in a further `part`."""
+    if part == 1:
+        return Path(f"{target}{_ARCHIVE}")
+    return Path(f"{target}.{part}{_ARCHIVE}")
+
+
+def check_target(target: str | os.PathLike[str], policy: OutputPolicy, clock_time: bool = False) -> None:
+    """Raise if `target` cannot be an output, without touching it."""
     if target == "-":
         return
     if clock_time and not os.fspath(target).lower().endswith(".csv"):
         raise UsageError("only CSV has a column for the clock time; drop --clock-time, or write .csv")
-    if isinstance(target, str) and target.startswith("lsl:"):
-        lsl_name(target)
+    if not is_file(target):
+        lsl_name(str(target))
         return
     path = Path(target)
     if path.suffix.lower() not in (*_FILE_SINKS, _ARCHIVE):
@@ -50,21 +59,41 @@ def check_target(
         )
     if path.suffix.lower() == ".hea":
         check_record_name(path)
-        check_path(path.with_suffix(".dat"), source)
-    check_path(path, source)
+    for file in _files_of(path):
+        policy.check_path(file)
 
 
-def open_sink(target: str | os.PathLike[str], signal: Signal, clock_time: bool = False) -> Sink:
+def check_capture(target: str | os.PathLike[str], policy: OutputPolicy) -> None:
+    """Raise before a live capture, rather than after it, if it would replace what it may not."""
+    if not is_file(target):
+        return
+    for file in _files_of(Path(target)):
+        policy.check_replaceable(file)
+    if not is_archive(target):
+        policy.check_replaceable(capture_beside(target))
+
+
+def _files_of(path: Path) -> list[Path]:
+    return [path.with_suffix(".dat"), path] if path.suffix.lower() == ".hea" else [path]
+
+
+def open_sink(
+    target: str | os.PathLike[str],
+    signal: Signal,
+    policy: OutputPolicy | None = None,
+    clock_time: bool = False,
+) -> Sink:
     """The output that `target` names: a file by its extension, `-`, or `lsl:NAME`."""
-    check_target(target)
+    policy = policy or OutputPolicy()
+    check_target(target, policy)
     if target == "-" or clock_time:
-        return CsvSink(None if target == "-" else Path(target), signal, clock_time)
-    if isinstance(target, str) and target.startswith("lsl:"):
-        return LslSink(target, signal)
+        return CsvSink(None if target == "-" else Path(target), signal, policy, clock_time)
+    if not is_file(target):
+        return LslSink(str(target), signal)
     path = Path(target)
     if is_archive(path):
         raise UsageError(f"{path} is an archive, which takes messages and not samples; encode to it instead")
-    return _FILE_SINKS[path.suffix.lower()](path, signal)
+    return _FILE_SINKS[path.suffix.lower()](path, signal, policy)
 
 
 def check_room(target: str | os.PathLike[str], block: Block) -> None:

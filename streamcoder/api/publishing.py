@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import wait
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.archive import ArchiveSource, warn_of_recoding
@@ -55,9 +56,11 @@ def publish(
             "the subscribers to wait for and the time to linger must be 0 or more, and history above 0"
         )
     with opened(source) as samples, Workers(1) as workers:
+        unnamed = name is None
         name = samples.name if name is None else name
+        access: dict[str, Any] = {"key": key, "allow": allow, "insecure": insecure}
         with Publisher(
-            bind, [name], history=history, key=key, allow=allow, insecure=insecure, awaited=wait_for, pub=pub
+            bind, [name], history=history, awaited=wait_for, pub=pub, unnamed=unnamed, **access
         ) as publisher:
             log.info("publishing %r at %s", name, publisher.endpoint)
             if publisher.broadcast:

@@ -1,5 +1,6 @@
 """Samples out of an archive, or out of any other source."""
 
+import contextlib
 import os
 from collections.abc import Iterable
 from numbers import Real
@@ -7,16 +8,29 @@ from numbers import Real
 import numpy as np
 
 from streamcoder.annotation import Annotation
-from streamcoder.api.encoding import encode
+from streamcoder.api.converting import convert_capture, say_where_kept
+from streamcoder.api.encoding import encode, write_archive
 from streamcoder.api.inputs import Capture, Excerpt, SourceLike, opened
-from streamcoder.api.outputs import check_room, check_target, is_archive, open_sink
+from streamcoder.api.outputs import (
+    capture_beside,
+    check_capture,
+    check_room,
+    check_target,
+    is_archive,
+    is_file,
+    open_sink,
+)
+from streamcoder.archive.capture import CaptureWriter
 from streamcoder.block import Block, Fill
 from streamcoder.codec import Settings
 from streamcoder.errors import UsageError
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.source import Source, warn_of_left_out
+from streamcoder.stream.workers import Workers
 from streamcoder.times import When
 
 MAX_READ_VALUES = 2**30  # samples x leads: 4 GiB of counts, and twice that as floats
+_EXACT = Settings(quality="lossless")  # any other bound would add to the error
 
 
 def read(
@@ -56,23 +70,57 @@ def decode(
     end: When | None = None,
     *,
     clock_time: bool = False,
+    name: str | None = None,
+    force: bool = False,
 ) -> None:
     """Write what `read` would give to `target`, whose extension says how, a piece at a time.
 
-    With `clock_time`, the first column of a CSV has that in place of seconds.
+    With `clock_time`, the first column of a CSV has that in place of seconds. An archive can hold a `name`.
+    A file that could not be made again is replaced only with `force`.
     """
     with opened(source) as whole:
-        check_target(target, whole, clock_time)
-        part = Excerpt(whole, start, end)
-        if is_archive(target):
-            encode(part, target, Settings(max_error=0))  # any other bound would add to the error
-            return
-        with Capture(part) as capture:
-            with open_sink(target, part.signal, clock_time) as sink:
-                for block in capture:
+        write_out(Excerpt(whole, start, end), target, clock_time, name, force)
+
+
+def write_out(
+    source: Source, target: str | os.PathLike[str], clock_time: bool, name: str | None, force: bool
+) -> None:
+    policy = OutputPolicy.of(source, force)
+    check_target(target, policy, clock_time)
+    if is_archive(target):
+        encode(source, target, _EXACT, name=name, force=force)
+    elif name is not None:
+        raise UsageError("only an archive holds a name; drop --name, or write .ecgz")
+    elif source.live and is_file(target):
+        _capture(source, target, clock_time, policy)
+    else:
+        with Capture(source) as blocks:
+            with open_sink(target, source.signal, policy, clock_time) as sink:
+                for block in blocks:
                     check_room(target, block)
                     sink.write(block)
-            warn_of_left_out(part.name, [*part.left_out, *sink.left_out])
+            warn_of_left_out(source.name, [*source.left_out, *sink.left_out])
+
+
+def _capture(source: Source, target: str | os.PathLike[str], clock_time: bool, policy: OutputPolicy) -> None:
+    check_capture(target, policy)
+    if clock_time:
+        source.signal._clock_times(0, 0)  # raises if there is none, before anything is captured
+    archive = capture_beside(target)
+    header = _EXACT.header(source.signal)
+    # The source's own failure is raised last, when what it gave has been written.
+    with Capture(source) as blocks:
+        writer = CaptureWriter(archive, header, source.first, policy)
+        try:
+            with contextlib.closing(writer), Workers() as workers:
+                write_archive(writer, source, blocks, workers)
+        except BaseException:
+            if writer.position > writer.first:
+                say_where_kept([archive], target)
+            raise
+        blocks.release_signals()  # the rest can be interrupted, as the samples are safe
+        left_out = convert_capture([archive], source.first, target, clock_time, policy)
+        warn_of_left_out(source.name, [*source.left_out, *left_out])
 
 
 def _check_size(length: int, leads: int) -> None:

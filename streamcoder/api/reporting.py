@@ -8,10 +8,11 @@ from pathlib import Path
 from streamcoder.annotation import Annotation
 from streamcoder.api.watching import Observation
 from streamcoder.errors import DataError, UsageError, writing
-from streamcoder.formats.atomic import AtomicFile, check_path
+from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.wfdb.annotations import NOTE, annotation_file
 from streamcoder.monitor import Beat, Event, Finding, Monitor, Sparsity
-from streamcoder.source import Closing, Source
+from streamcoder.source import Closing
 from streamcoder.views.holter.report import Report
 from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.summary import Json, as_csv
@@ -27,9 +28,10 @@ class Reporter(Closing):
     """
 
     def __init__(
-        self, reports: Sequence[str], annotations: str | None, source: Source | None, for_page: bool = False
+        self, reports: Sequence[str], annotations: str | None, policy: OutputPolicy, for_page: bool = False
     ) -> None:
-        self.paths = check_outputs([*reports, *filter(None, [annotations])], source)
+        self.paths = check_outputs([*reports, *filter(None, [annotations])], policy)
+        self._policy = policy
         self.study: Study | None = None
         self._reports, self._annotations_path, self._for_page = reports, annotations, for_page
         self._monitor: Monitor | None = None
@@ -47,10 +49,10 @@ class Reporter(Closing):
         if self.study and self._reports:
             report = Report(self.study)
             for path in self._reports:
-                _write(path, (_as_data(path, report.summary) or report.html()).encode())
+                _write(path, (_as_data(path, report.summary) or report.html()).encode(), self._policy)
         if self._monitor and self._annotations_path:
             marks, rate = wfdb_marks(self._marks), self._monitor.signal.rate
-            _write(self._annotations_path, annotation_file(marks, self._first or 0, rate))
+            _write(self._annotations_path, annotation_file(marks, self._first or 0, rate), self._policy)
 
     def close(self) -> None:
         for part in (self.study, self._spool):
@@ -85,19 +87,20 @@ class Reporter(Closing):
             self._marks += (finding for finding in findings if not isinstance(finding, Sparsity))
 
 
-def check_outputs(names: Sequence[str], source: Source | None = None) -> list[Path]:
+def check_outputs(names: Sequence[str], policy: OutputPolicy) -> list[Path]:
     if folder := next((name for name in names if name.endswith(("/", os.sep))), None):
         raise UsageError(f"{folder} names a folder; name a file, and for a report on each recording run each")
     paths = list(map(Path, names))
     for path in paths:
-        check_path(path, source)
+        policy.check_path(path)
+        policy.check_replaceable(path)
     if len({path.resolve() for path in paths}) < len(paths):
         raise UsageError(f"two of {', '.join(names)} are the same file; give each a name")
     return paths
 
 
-def save_rows(path: str, name: str, summaries: list[Json]) -> None:
-    _write(path, (_as_data(path, summaries) or table_of(name, summaries)).encode())
+def save_rows(path: str, name: str, summaries: list[Json], policy: OutputPolicy) -> None:
+    _write(path, (_as_data(path, summaries) or table_of(name, summaries)).encode(), policy)
 
 
 def _is_html(path: str) -> bool:
@@ -112,8 +115,8 @@ def _as_data(path: str, summaries: Json | list[Json]) -> str | None:
     return as_csv(summaries if isinstance(summaries, list) else [summaries])
 
 
-def _write(path: str, content: bytes) -> None:
-    with AtomicFile(path) as output, writing(path):
+def _write(path: str, content: bytes, policy: OutputPolicy) -> None:
+    with AtomicFile(path, policy) as output, writing(path):
         output.file.write(content)
 
 

@@ -1,7 +1,6 @@
 """The tables of sources: how a spec or a file's name leads to its reader."""
 
 import contextlib
-import logging
 import os
 import re
 import stat
@@ -38,10 +37,6 @@ from streamcoder.formats.wfdb.source import WfdbSource
 from streamcoder.source import Source
 
 Spec = str | os.PathLike[str]
-
-_DATABASE_NOTES = ("readme", "license", "licence", "sha256sums", "md5sums", "records", "annotators")
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -245,6 +240,8 @@ def _open_file(path: Path, options: Options) -> Source:
         return ARCHIVE.open(path, options)
     if path.is_dir():
         raise UsageError(f"{path} is a folder; name a recording in it")
+    if path.is_symlink() and not path.exists():
+        raise DataError(f"{path} is a link to {path.readlink()}, which is not there")
     try:
         path.stat()  # as `exists` would hide any other cause, from Python 3.14 on
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -268,12 +265,12 @@ def _header_of(path: Path) -> Path | None:
     return next((header for header in headers if header.is_file()), None)
 
 
-def _start_of(path: Path) -> bytes:
+def start_of(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(4096)
 
 
-def _format_by_content(start: bytes) -> FileFormat | None:
+def format_by_content(start: bytes) -> FileFormat | None:
     as_text = start.decode(encoding_of(start), "replace").lstrip("\ufeff").encode()
     return next((kind for kind in FILE_FORMATS if kind.fits(start) or kind.fits(as_text)), None)
 
@@ -281,9 +278,9 @@ def _format_by_content(start: bytes) -> FileFormat | None:
 def _format_of(path: Path, options: Options) -> FileFormat:
     if options.format:
         return next(kind for kind in FILE_FORMATS if options.format in kind.names)
-    if not (start := _start_of(path)):
+    if not (start := start_of(path)):
         raise DataError(f"{path} is empty")
-    if (by_content := _format_by_content(start)) is None:
+    if (by_content := format_by_content(start)) is None:
         check_kind(path, start)
     # Text is what any file may be named as.
     by_name = format_by_name(path)
@@ -296,44 +293,3 @@ def _format_of(path: Path, options: Options) -> FileFormat:
             "the --format that its maker states"
         )
     return kind or TEXT
-
-
-def recordings_in(folder: str | os.PathLike[str]) -> list[Path]:
-    """The files under `folder` that are recordings, sorted, without archives.
-
-    A WFDB record is listed once, by its header. Hidden files and a database's notes are passed over.
-    """
-    found = {
-        path
-        for path in Path(folder).rglob("*")
-        if path.is_file()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-        and not (path.suffix.lower() == ".txt" and path.stem.lower() in _DATABASE_NOTES)
-    }
-    found -= {part for path in found if format_by_name(path) is WFDB for part in parts_of(path)}
-    kinds = {path: format_by_name(path) for path in found}
-    named = {path for path, kind in kinds.items() if kind not in (None, ARCHIVE, MATLAB)}
-    others = {
-        path for path, kind in kinds.items() if kind is MATLAB or (not kind and _is_unnamed_recording(path))
-    }
-    # Beside another recording of its name, or among WFDB records, such a file mostly holds labels or a copy.
-    taken = {path.with_suffix("") for path in named} | {path.parent for path in named if kinds[path] is WFDB}
-    beside = {one for one in others if one.with_suffix("") in taken or (kinds[one] and one.parent in taken)}
-    if beside:
-        log.warning(
-            "passing over %d file(s) that lie beside other recordings, such as %s; name one to encode it",
-            *(len(beside), min(beside)),
-        )
-    return sorted(named | others - beside)
-
-
-def no_recordings_in(folder: str) -> DataError:
-    return DataError(f"{folder} holds no recordings of a known kind; name other files one by one")
-
-
-def _is_unnamed_recording(path: Path) -> bool:
-    try:
-        kind = _format_by_content(_start_of(path))
-    except OSError:
-        return False
-    return kind is not None and not kind.suffixes

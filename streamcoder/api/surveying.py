@@ -1,5 +1,6 @@
 """A folder of recordings to a summary of each, on this machine or a Dask cluster."""
 
+import logging
 import multiprocessing
 import signal
 from collections.abc import Generator
@@ -10,15 +11,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.api.cluster import map_on_cluster, warn_of, with_warnings
-from streamcoder.api.sources import no_recordings_in, open_source, recordings_in
+from streamcoder.api.folders import list_folder, no_recordings_in
+from streamcoder.api.sources import open_source
 from streamcoder.api.watching import observe
 from streamcoder.archive.timeline import journal_files
-from streamcoder.errors import DataError, StreamcoderError, reading
+from streamcoder.errors import DataError, NoRecordingError, StreamcoderError, reading
 from streamcoder.monitor import Thresholds
 from streamcoder.stream.workers import worker_count
 from streamcoder.views.holter.figures import HolterFigures
 from streamcoder.views.holter.summary import Json, summarise
 from streamcoder.views.study import Study
+
+log = logging.getLogger(__name__)
 
 
 class Survey(NamedTuple):
@@ -39,9 +43,15 @@ def is_folder_of_recordings(source: str) -> bool:
 def plan_survey(folder: str, options: dict[str, Any], thresholds: Thresholds) -> list[Survey]:
     root = Path(folder)
     with reading(folder):
-        archives = [path for path in root.rglob("[!.]*.ecgz") if path.is_file()]
-        journals = {parent for parent in {path.parent for path in archives} if journal_files(parent)}
-        paths = {*recordings_in(root), *journals, *(path for path in archives if path.parent not in journals)}
+        listing = list_folder(root)
+        journals = {parent for parent in {path.parent for path in listing.archives} if journal_files(parent)}
+    paths = {
+        *listing.recordings,
+        *journals,
+        *(path for path in listing.archives if path.parent not in journals),
+    }
+    for path, reason in sorted(listing.passed_over.items()):
+        log.warning("%s is passed over: %s", path, reason)
     if not paths:
         raise no_recordings_in(folder)
     return [
@@ -51,7 +61,10 @@ def plan_survey(folder: str, options: dict[str, Any], thresholds: Thresholds) ->
 
 
 def survey(tasks: list[Survey], workers: int | None, scheduler: str | None) -> Generator[Json, None, None]:
-    """Each one's summary, or else its `name` and `error`. From a cluster they come in any order."""
+    """Each one's summary, or else its `name` and `error`. From a cluster they come in any order.
+
+    That of a table that is no recording is empty.
+    """
     if scheduler:
         for task, result in map_on_cluster(summary_of, tasks, scheduler):
             yield (
@@ -75,6 +88,9 @@ def summary_of(task: Survey) -> Json:
             for monitor, block, findings, _ in observe(source, task.thresholds):
                 study.add(block, findings, monitor.heart_rate)
             return summarise(task.name, HolterFigures(study))
+    except NoRecordingError as error:
+        log.warning("%s is passed over: %s", task.name, error)
+        return {}
     except StreamcoderError as error:
         return _failed(task, str(error))
     except Exception as error:

@@ -16,7 +16,7 @@ from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Bound, Gap, Header, Segment
 from streamcoder.codec.messages import MAX_POSITION
-from streamcoder.errors import DataError
+from streamcoder.errors import DataError, ReadError
 from streamcoder.signal import Lead
 from streamcoder.times import sample_at
 
@@ -26,14 +26,16 @@ _SLACK = 60.0  # seconds
 log = logging.getLogger(__name__)
 
 
-def timelines_in(folder: Path) -> list[Timeline]:
+def timelines_in(folder: Path, waiting: bool = False) -> list[Timeline]:
     """Oldest first. One of which nothing can be read is passed over."""
     timelines = []
-    for name, files in groupby(journal_files(folder), key=lambda file: file.timeline):
+    for _, files in groupby(journal_files(folder), key=lambda file: file.timeline):
         try:
-            timelines.append(Timeline(list(files)))
+            timelines.append(Timeline(list(files), waiting))
+        except ReadError:
+            raise
         except DataError as error:
-            log.warning("%s; leaving out timeline %s", error, name)
+            log.warning("%s; leaving it out", error)
     if not timelines:
         raise DataError(f"{folder} holds no file of a journal that can be read")
     return sorted(timelines, key=lambda timeline: timeline.written)
@@ -81,6 +83,9 @@ class JournalFolder(Recorded):
     @property
     def end(self) -> int:
         return self._parts[-1].timeline.end + self._parts[-1].shift
+
+    def is_damaged(self) -> bool:
+        return any(part.timeline.damaged for part in self._parts)
 
     @property
     def headers(self) -> list[Header]:

@@ -17,14 +17,26 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from streamcoder.annotation import Annotation, Annotations, within
 from streamcoder.archive.reader import Archive
-from streamcoder.archive.timeline import JournalFile, Timeline, held_messages, journal_files
+from streamcoder.archive.timeline import JournalFile, files_from, journal_files, knots_of, open_held
+from streamcoder.archive.waiting import WaitingAnnotations
 from streamcoder.archive.writer import ArchiveWriter, closing
 from streamcoder.clockmap import Knot
 from streamcoder.clocks import Epoch, wall_offset
 from streamcoder.codec import End, Gap, Header, Segment, is_restart
-from streamcoder.errors import DataError, OutputError
-from streamcoder.formats.disk import claim, file_name_for, sync_file, sync_folder
+from streamcoder.codec.annotations import pack_annotations
+from streamcoder.codec.messages import MAX_POSITION
+from streamcoder.descriptors import patiently
+from streamcoder.errors import DataError, OutputError, ReadError, is_shortage
+from streamcoder.formats.disk import (
+    file_name_for,
+    make_private_folder,
+    open_private,
+    sync_file,
+    sync_folder,
+    withdraw_from_public,
+)
 
 NOT_WRITTEN = "the journal could not be written"
 RETRY_SECONDS = 2.0
@@ -35,11 +47,18 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Retention:
-    """A file holds `rotate` seconds of signal, and goes `max_age` seconds after it was last written."""
+    """A file holds `rotate` seconds of signal, and goes `max_age` seconds after it was last written.
+
+    Nothing is deleted but by a limit that the user has set.
+    """
 
     rotate: float = 3600.0
-    max_age: float = 7 * 86400.0
-    max_bytes: float = 1e9
+    max_age: float = math.inf
+    max_bytes: float = math.inf
+
+    @property
+    def is_limited(self) -> bool:
+        return min(self.max_age, self.max_bytes) < math.inf
 
 
 class Resumption(NamedTuple):
@@ -73,7 +92,9 @@ class Journal:
         self._retry_at = 0.0
         self._finished: list[Path] = []  # which `flush` has yet to sync
         self._unsynced = self._renamed = False
+        self._waiting: WaitingAnnotations | None = None
         self._finished_bytes = 0
+        self._unwritten_bytes = 0  # the size of the folder, less what this run has written
         self._full_at = 0.0  # `expire` is due when this many bytes have been written,
         self._expires_at = -math.inf  # or at this time
 
@@ -88,30 +109,61 @@ class Journal:
             return "the journal cannot be written"
         return "the journal's old files cannot be deleted" if self._undeletable else None
 
+    @property
+    def written(self) -> int:
+        """The bytes that this run has written."""
+        writer = self._open
+        return self._finished_bytes + (writer.size if writer else 0)
+
+    def room_to_grow(self, bytes_a_second: float, besides: int) -> float:
+        """The bytes that it adds at this pace until a limit holds it. Those `besides` count as its own."""
+        retention = self.retention
+        largest = min(retention.max_bytes, bytes_a_second * (retention.max_age + retention.rotate))
+        return max(largest - (self._unwritten_bytes + self.written + besides), 0)
+
     def resume(self, header: Header) -> Resumption | None:
         """Seal what a crash left open. Go on from there if `header` codes alike, or else begin anew."""
         self._header = header
         self.timeline = time.strftime("%Y%m%dT%H%M%SZ-", time.gmtime()) + secrets.token_hex(2)
-        if not (files := self._files()):
-            return None
-        timeline, _, path = files[-1]
+        withdraw_from_public(self.folder)
         try:
             with self._at_disk():
-                last = _seal(path)
-                marks = list(self.folder.glob(f"{timeline}_*[0-9].sent"))
+                last = self._go_on(header)
         except (OSError, DataError) as error:
-            log.warning("cannot go on from %s, so the sample numbers begin anew: %s", path, error)
+            if is_shortage(error):  # it will work in a moment
+                raise
+            log.warning("cannot go on in %s, so the sample numbers begin anew: %s", self.folder, error)
+            last = None
+        self._waiting = WaitingAnnotations(self.folder, self.timeline)
+        return last
+
+    def _go_on(self, header: Header) -> Resumption | None:
+        if not (files := self._files()):
             return None
+        timeline = files[-1].timeline
+        newest = _newest_sound([file for file in files if file.timeline == timeline])
+        last = _seal(newest.path)
         if not last.header.codes_like(header):
             log.warning(
                 "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
             )
             return None
+        self._sent_mark = max(self.folder.glob(f"{timeline}_*[0-9].sent"), default=None)
+        sent = int(self._sent_mark.stem[-16:]) if self._sent_mark else 0
         began = last.header.signal.start_time
         self._header = replace(header, signal=replace(header.signal, start_time=began))
-        self.timeline, self._position, self._sent_mark = timeline, last.position, max(marks, default=None)
-        sent = int(self._sent_mark.stem[-16:]) if self._sent_mark else 0
-        return last._replace(header=self._header, position=max(last.position, sent))
+        self.timeline = timeline
+        self._position = last.position
+        return last._replace(header=self._header, position=max(last.position, sent, files[-1].first))
+
+    def keep_until_written(self, annotation: Annotation) -> None:
+        """Make it safe from a crash until the message that carries it is. Raises if that fails."""
+        assert self._waiting
+        self._waiting.add(annotation)
+
+    def waiting_from(self, sample: int) -> Annotations:
+        """The annotations that an earlier run accepted, and whose samples it never wrote."""
+        return within(self._waiting.annotations, sample, None) if self._waiting else ()
 
     def append(self, message: Segment | Gap) -> None:
         with self._at_disk(), self._lock:
@@ -124,23 +176,29 @@ class Journal:
 
     def flush(self) -> None:
         """Make what was appended safe from a power cut. A slow disk does not hold up `append` meanwhile."""
+        with self._lock:
+            finished = self._finished[:]
+            if self._open and self._unsynced:
+                finished.append(self._path_for(self._open.first))
+            position, renamed = self._position, self._renamed
+            self._finished = []
+            self._renamed = self._unsynced = False
         try:
-            with self._at_disk(), contextlib.ExitStack() as stack:
-                with self._lock:
-                    finished, self._finished, unsynced = self._finished, [], None
-                    if self._open and self._unsynced:
-                        stack.callback(os.close, unsynced := os.dup(self._open.file.fileno()))
-                    renamed, self._renamed, self._unsynced = self._renamed, False, False
+            with self._at_disk():
                 for path in finished:
-                    with contextlib.suppress(FileNotFoundError), path.open("r+b") as done:
-                        sync_file(done.fileno())
-                if unsynced is not None:
-                    sync_file(unsynced)
+                    with contextlib.suppress(FileNotFoundError), path.open("r+b") as file:
+                        sync_file(file.fileno())
                 if renamed:
                     sync_folder(self.folder)
-        except OSError as error:
+                if self._waiting:
+                    self._waiting.forget_before(position)
+        except (OSError, OutputError) as error:
             with self._lock:
-                self._fail(error)
+                if is_shortage(error):  # nothing is wrong with the disk, so the next flush does it
+                    self._finished += finished
+                    self._renamed |= renamed
+                else:
+                    self._fail(error)
 
     def close(self) -> None:
         with self._at_disk(), self._lock:
@@ -160,33 +218,41 @@ class Journal:
         So many bytes `besides` count towards the size. It looks at the folder only when a limit can have been
         reached, and then returns the first sample that is left of each timeline.
         """
+        if not self.retention.is_limited:
+            return None
         with self._lock:
-            written = besides + self._finished_bytes + (self._open.size if self._open else 0)
+            written = besides + self.written
         if written <= self._full_at and time.time() < self._expires_at:
             return None
         try:
             with self._at_disk(), contextlib.suppress(FileNotFoundError):  # someone else has deleted it
                 self._delete_oldest(written, besides)
             self._undeletable = False
-        except OSError as error:
+        except (OSError, ReadError, OutputError) as error:
+            self._expires_at = -math.inf
+            if is_shortage(error):
+                return None
             if not self._undeletable:
-                log.error("cannot delete %s from the journal: %s", error.filename, error.strerror)
+                log.error("cannot delete old files in %s: %s", self.folder, error)
             self.errors += 1
-            self._undeletable, self._expires_at = True, -math.inf
-        held = {file.timeline: file.first for file in reversed(self._files())}
-        return {self.timeline: 0} | held if held else None
+            self._undeletable = True
+        with contextlib.suppress(ReadError):
+            if held := {file.timeline: file.first for file in reversed(self._files())}:
+                return {self.timeline: 0} | held
+        return None
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
         """What is held, from a restart point at or before sample `start`. Lost files leave holes."""
-        files = [file for file in self._files() if file.timeline == self.timeline]
-        yield from held_messages(files, start, warn=False)
+        for archive in filter(None, map(open_held, files_from(self._own_files(), start))):
+            with archive:
+                yield from archive.messages(start, warn=False)
 
     def knots(self) -> list[Knot]:
         """The clock map of what is held."""
-        files = [file for file in self._files() if file.timeline == self.timeline]
-        with contextlib.suppress(DataError):
-            return Timeline(files).knots if files else []
-        return []
+        return knots_of(self._own_files())
+
+    def _own_files(self) -> list[JournalFile]:
+        return [file for file in journal_files(self.folder) if file.timeline == self.timeline]
 
     def _files(self) -> list[JournalFile]:
         """Oldest first, and the present timeline last even if the clock has gone back."""
@@ -202,18 +268,19 @@ class Journal:
 
     def _begin(self, message: Segment | Gap) -> None:
         assert self._header
-        self.folder.mkdir(parents=True, exist_ok=True)
+        make_private_folder(self.folder)
         # A file gets its name only once it has a header, so that a crash never leaves one unreadable.
         draft = self.folder / "next.part"
-        with draft.open("wb", buffering=0) as file:
+        with patiently(lambda: open_private(draft, "wb")) as file:
             writer = ArchiveWriter(file, self._header, self._position, epoch=Epoch.now())
             if message.start > self._position:
-                writer.append(Gap(self._position, message.start - self._position, NOT_WRITTEN))
+                marks = within(self.waiting_from(self._position), None, message.start)
+                packed = pack_annotations(marks, self._position)
+                writer.append(Gap(self._position, message.start - self._position, NOT_WRITTEN, packed))
             writer.append(message)
         path = draft.replace(self._path_for(self._position))  # Windows cannot rename an open file
         self._position, self._renamed = message.end, True
-        writer.file = path.open("ab", buffering=0)
-        claim(writer.file)
+        writer.file = patiently(lambda: open_private(path, "ab"))
         self._open = writer
 
     def _finish(self) -> None:
@@ -256,22 +323,26 @@ class Journal:
         old, new = self._sent_mark, None if self._open else self._path_for(end).with_suffix(".sent")
         with contextlib.suppress(OSError):  # then the next start goes by the time that has passed
             if new:
-                new.touch()
+                new.touch(0o600)
             self._sent_mark = new
             if old:
                 old.unlink()
 
     def _delete_oldest(self, written: int, besides: int) -> None:
-        files = [(path, path.stat()) for *_, path in self._files()]
-        self._full_at = (
-            written + self.retention.max_bytes - besides - sum(status.st_size for _, status in files)
-        )
-        for path, status in files:
+        files = [(file, file.path.stat()) for file in self._files()]
+        size = sum(status.st_size for _, status in files)
+        self._unwritten_bytes = size - self.written
+        self._full_at = written + self.retention.max_bytes - besides - size
+        for index, (file, status) in enumerate(files):
             self._expires_at = status.st_mtime + self.retention.max_age
-            if path == files[-1][0] or (written <= self._full_at and time.time() < self._expires_at):
+            is_due = written > self._full_at or time.time() >= self._expires_at
+            if not is_due or index == len(files) - 1:
                 return
-            path.unlink()
+            file.path.unlink()
             self._full_at += status.st_size
+            self._unwritten_bytes -= status.st_size
+            if files[index + 1][0].timeline != file.timeline:
+                WaitingAnnotations(self.folder, file.timeline).forget_before(MAX_POSITION)
 
     def _fail(self, error: Exception) -> None:
         self.errors += 1
@@ -287,12 +358,21 @@ class Journal:
             self._open = None
 
 
-def is_being_written(root: Path, stream: str) -> bool:
-    """Whether a daemon has this stream's journal open."""
-    for *_, path in journal_files(root / file_name_for(stream))[-1:]:
-        with contextlib.suppress(OSError), path.open("r+b") as file:
-            return not claim(file)
-    return False
+def _newest_sound(files: list[JournalFile]) -> JournalFile:
+    """The last of a timeline's `files` that has a header. Those after it make way for their successor."""
+    for index in reversed(range(len(files))):
+        if archive := open_held(files[index]):
+            archive.close()
+            break
+    else:
+        raise DataError(f"no file of timeline {files[0].timeline} has a header")
+    for _, _, path in files[index + 1 :]:
+        if path.stat().st_size:
+            aside = path.rename(path.with_suffix(".damaged"))
+            log.warning("%s has no header; it is now %s, and its time a gap", path, aside.name)
+        else:  # as a power cut leaves one that was just begun
+            path.unlink()
+    return files[index]
 
 
 def _backdate(path: Path, written: float) -> None:
@@ -315,8 +395,6 @@ def _seal(path: Path) -> Resumption:
         resumption = _resumption(archive, position, written)
     # A full disk leaves it readable.
     with contextlib.suppress(OSError), path.open("r+b", buffering=0) as file:
-        if not claim(file):
-            raise OutputError(f"another daemon is writing {path}; stop it, or give this one its own folder")
         file.truncate(file.seek(size))
         file.write(ending)
     _backdate(path, written)

@@ -44,6 +44,7 @@ class Recorded(Closing, ABC):
     first: int
     size: int  # in bytes
     finished: bool  # it was written to its end, and still has that
+    damaged = False  # as far as it has been read
 
     @property
     @abstractmethod
@@ -58,6 +59,10 @@ class Recorded(Closing, ABC):
     def signal(self) -> Signal:
         """The header's, with the clock."""
         return replace(self.header.signal, _clock=self.clock)
+
+    def is_damaged(self) -> bool:
+        """Whether it is not as it was written, as far as it has been read."""
+        return self.damaged
 
     @property
     def headers(self) -> list[Header]:
@@ -81,6 +86,7 @@ class Recorded(Closing, ABC):
             for message in self.messages(start, warn, end):
                 for block in decoder.decode_or_gap(decoder.shortened(message, end)):
                     if len(part := block.between(start, end)):
+                        self.damaged |= isinstance(message, Segment) and part.gap is not None
                         yield part
                 if message.end >= end:
                     return
@@ -104,6 +110,7 @@ class _Trailer(NamedTuple):
     end: int
     restarts: list[Place]
     knots: list[Knot]
+    digest: bytes | None
 
 
 class Archive(Recorded):
@@ -122,6 +129,7 @@ class Archive(Recorded):
             self._seed = zlib.crc32(self.opening)
             self._trailer = self._read_trailer()
             self.finished = self._trailer is not None
+            self.digest = self._trailer.digest if self._trailer else None  # of its source's samples
             on_failure.pop_all()
 
     @cached_property
@@ -142,6 +150,14 @@ class Archive(Recorded):
         if self._trailer and self._trailer.knots:
             return ClockMap(self.header.signal.rate, self._trailer.knots)
         return self.rebuilt_index.clock
+
+    def is_damaged(self) -> bool:
+        if self.damaged or self.finished:
+            return self.damaged
+        if self._planned_end is not None:
+            return True
+        # A capture or a journal has no end while it runs, or after it was killed. But it has whole frames.
+        return max((found.end for found, _ in self.stored()), default=0) < self.size
 
     def stored(
         self, place: Place | None = None, frames: Frames | None = None
@@ -166,11 +182,13 @@ class Archive(Recorded):
             if lost and not is_restart(message):
                 continue
             if lost:
+                self.damaged |= message.start > start
                 yield self._loss(position, message.start, DAMAGED, warn)
             position, lost = message.end, False
             if not isinstance(message, End):
                 yield message
         if self.end > position:
+            self.damaged = True
             yield self._loss(position, self.end, DAMAGED if self.finished else CUT, warn)
 
     @cached_property
@@ -191,10 +209,12 @@ class Archive(Recorded):
         openings = list(dict.fromkeys(f.body for f in islice(self._scanner().scan(0, OPENING), MAX_OPENINGS)))
         if len(openings) > 1:
             log.warning("%s holds parts of several archives; reading only the largest", self.name)
+            self.damaged = True
             return max(openings, key=self._bytes_under)
         if openings:
             if not leading:
                 log.warning("%s is damaged at its start; using the header found further on", self.name)
+                self.damaged = True
             return openings[0]
         if self._frames.bytes_at(0, len(MAGIC)) != MAGIC:
             raise DataError(f"{self.name} is no .ecgz archive; `streamcoder encode` makes one")
@@ -213,7 +233,9 @@ class Archive(Recorded):
                 case (int(end), tuple(steps), *more) if self.first <= end <= MAX_POSITION:
                     if all(isinstance(step, int) and step >= 0 for step in steps):
                         samples, offsets = accumulate(steps[::2]), accumulate(steps[1::2])
-                        return _Trailer(end, list(zip(samples, offsets, strict=False)), _knots(*more[:1]))
+                        restarts = list(zip(samples, offsets, strict=False))
+                        digest = more[1] if more[1:] and isinstance(more[1], bytes) else None
+                        return _Trailer(end, restarts, _knots(*more[:1]), digest)
         return None
 
     def _sound(self, offset: int, frames: Frames | None = None) -> Iterator[tuple[Frame, Body]]:

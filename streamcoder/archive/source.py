@@ -23,7 +23,10 @@ log = logging.getLogger(__name__)
 def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
     """Warns of what it cannot give."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        folder = JournalFolder(timelines_in(Path(source)))
+        folder = JournalFolder(timelines_in(Path(source), waiting=True))
+        for timeline in folder.timelines:
+            for file in timeline.bad_newest:
+                log.warning("%s cannot be read, and is left out", file.path)
         for other in folder.others:
             began = other.signal.time_of(other.first)
             log.warning(
@@ -42,6 +45,7 @@ class ArchiveSource(Source):
     """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
 
     warns = True  # of each damaged stretch, as it is read
+    repeatable = True
 
     def __init__(
         self, source: str | os.PathLike[str] | bytes | Recorded, leads: Sequence[str | int] = ()
@@ -59,6 +63,7 @@ class ArchiveSource(Source):
             if archive is not source:
                 self.close()
             raise
+        self.lossy = any(archive.header.bounds[lead].quality != "lossless" for lead in self.chosen)
         self.name = archive.header.stream or Path(archive.name.removeprefix("the ")).stem
 
     def __iter__(self) -> Iterator[Block]:
@@ -66,6 +71,8 @@ class ArchiveSource(Source):
 
     def between(self, start: int, end: int) -> Iterator[Block]:
         for block in self.archive.blocks(start, min(end, self.archive.end), warn=self.warns):
+            if not block.stream:  # an archive without a name of its own
+                block = replace(block, stream=self.name)
             if self.whole and self._gives_annotations:
                 yield block
                 continue
@@ -73,6 +80,9 @@ class ArchiveSource(Source):
             counts = block.counts[:, self.chosen if block.gap is None else slice(len(self.chosen))]
             annotations = block.annotations if self._gives_annotations else ()
             yield replace(block, signal=self.signal, counts=counts, annotations=annotations)
+
+    def damage(self) -> str | None:
+        return f"{self.archive.name} is damaged or cut short" if self.archive.is_damaged() else None
 
     def close(self) -> None:
         self.archive.close()
@@ -92,5 +102,5 @@ class ArchiveSource(Source):
 
 def warn_of_recoding(source: Source, header: Header) -> None:
     """Say so if coding `source` under `header` adds a second error to a first."""
-    if isinstance(source, ArchiveSource) and any(bound.quality != "lossless" for bound in header.bounds):
-        log.warning("%s: coded again, so the new bound adds to the error of its archive", header.stream)
+    if source.lossy and any(bound.quality != "lossless" for bound in header.bounds):
+        log.warning("%s: coded again, so the new bound adds to the error of its archive", source.name)

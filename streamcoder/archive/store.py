@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from streamcoder.errors import DataError, LinkError, UsageError, require
 
 URL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://")
+_SECRETS = re.compile(r"(?<=//)[^/@]*@|\?\S*")  # a URL's password, and its query with the signature
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ class RemoteStore:
 
     def __init__(self, url: str) -> None:
         self._url = url
-        self.name = re.sub(r"(?<=//)[^/@]*@|\?.*", "", url)  # without a password or a signature
+        self.name = _SECRETS.sub("", url.partition("?")[0])
         self._systems: dict[int, tuple[Any, str]] = {}  # by process, since none survives a fork
         self._whole: bytes | None = None
         self.size = self._ask("size")
@@ -91,19 +92,29 @@ class RemoteStore:
         fsspec = require("fsspec", "remote")
         try:
             if (process := os.getpid()) not in self._systems:
-                self._systems[process] = fsspec.url_to_fs(self._url)
+                self._systems[process] = fsspec.url_to_fs(self._url, **_options_for(self._url))
             system, path = self._systems[process]
             return getattr(system, method)(path, **arguments)
         except ImportError as error:
-            raise UsageError(f"cannot open {self.name}: {error}") from error
+            failure: Exception = UsageError(f"cannot open {self.name}: {error}")
         except Exception as error:  # each file system has errors of its own
-            raise self._failure(error) from error
+            failure = self._failure(error)
+        raise failure  # out here, so that it does not carry the first error, which quotes the whole URL
 
     def _failure(self, error: Exception) -> Exception:
         cause = error.__cause__ or error  # over HTTP, any failure to ask for a size is "not found"
-        reason = str(cause).replace(self._url, self.name)
+        reason = _SECRETS.sub("", str(cause))
         if isinstance(cause, FileNotFoundError) or getattr(cause, "status", None) == 404:
             return DataError(f"there is no file {self.name}")
         if isinstance(cause, ValueError):
             return UsageError(f"cannot open {self.name}: {reason}")
         return LinkError(f"cannot fetch {self.name}: {reason or type(cause).__name__}")
+
+
+def _options_for(url: str) -> dict[str, Any]:
+    """A signature covers the URL as it is written, so fsspec must not decode and encode it again."""
+    # One with spaces or other letters has yet to be encoded, and so cannot be signed.
+    if not re.fullmatch(r"[!-~]+", url):
+        return {}
+    protocol = url.partition("://")[0].rpartition("::")[2]
+    return {protocol: {"encoded": True}} if protocol in ("http", "https") else {}

@@ -42,12 +42,17 @@ class Index:
         return chained and end - self.entries[0][0] <= BRIEF_SECONDS * header.signal.rate
 
 
-def closing(opening: bytes, index: Index, end: int) -> bytes:
+def closing(opening: bytes, index: Index, end: int, digest: bytes | None = None) -> bytes:
     """What follows the last samples: the end, a spare opening, the index, and where that begins."""
     seed = zlib.crc32(opening)
     steps = [b - a for pair in pairwise([(0, 0), *index.entries]) for a, b in zip(*pair, strict=True)]
-    knots = [index.clock.knots] if index.clock and len(index.clock.knots) <= MAX_KNOTS else []
-    last = frame(INDEX, msgpack.packb([end, steps, *knots]), seed)
+    knots = index.clock.knots if index.clock and len(index.clock.knots) <= MAX_KNOTS else []
+    fields: list[object] = [end, steps]
+    if knots or digest:
+        fields.append(knots)
+    if digest:
+        fields.append(digest)
+    last = frame(INDEX, msgpack.packb(fields), seed)
     end_mark = frame(MESSAGE, pack(End(end)), seed)
     spare = b"" if index.is_brief(end) else frame(OPENING, opening)
     return end_mark + spare + last + len(last).to_bytes(4, "little")
@@ -69,6 +74,7 @@ class ArchiveWriter:
         epoch: Epoch | None = None,
     ) -> None:
         self.file, self.first, self.epoch = file, first, epoch
+        self.header = header
         self._description = [first, end, pack(header)]
         self._opening = b""
         self._index = Index(header)
@@ -84,11 +90,14 @@ class ArchiveWriter:
             self._write(frame(MESSAGE, body, zlib.crc32(self._opening)))
             self.position = message.end
 
-    def finish(self, clock: ClockMap | None = None) -> None:
-        """`clock` takes the place of the map through the stamps, which are few where messages are long."""
+    def finish(self, clock: ClockMap | None = None, digest: bytes | None = None) -> None:
+        """`clock` takes the place of the map through the stamps, which are few where messages are long.
+
+        `digest` is that of the source's samples.
+        """
         self._index.clock = clock or self._index.clock
         self._open(b"")
-        self._write(closing(self._opening, self._index, self.position))
+        self._write(closing(self._opening, self._index, self.position, digest))
 
     def _open(self, first_message: bytes) -> None:
         # Recordings that are described alike still get different checksums, so their frames never mix.

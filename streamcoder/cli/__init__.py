@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from streamcoder.cli.arguments import parse
 from streamcoder.errors import StreamcoderError, UsageError
+from streamcoder.interrupts import ending_signals
 
 FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
 RELOAD_SIGNAL = signal.Signals["SIGBREAK" if sys.platform == "win32" else "SIGHUP"]
@@ -34,7 +35,8 @@ def main() -> NoReturn:
     if arguments.command in COMPILING:
         import_module("streamcoder.kernels.cache").expect_compiling()
     _command(arguments)
-    _on_interrupt(signal.default_int_handler)
+    for number in ending_signals():
+        signal.signal(number, signal.default_int_handler)
     status = _run(arguments)
     _on_interrupt(lambda *_: os._exit(status))
     try:

@@ -16,6 +16,8 @@ OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; l
 HTTP = "serve the live page, such as 127.0.0.1:8080"
 CLOCK_TIME = "in a CSV's first column, in place of seconds"
 INSECURE = "bind beyond this machine without keys"
+FORCE = "replace files that could not be made again"
+NAME = "to store in the archive (default: none, so it goes by its file's name)"
 
 Add = Callable[..., object]  # `add_argument`
 
@@ -74,6 +76,7 @@ def _model(parser: ArgumentParser, add: Add) -> None:
     add("--prd", type=float, default=0.53, metavar="PERCENT", help="of each segment (default 0.53)")
     add("--method", type=str.lower, choices=["oomp", "omp"], default="oomp", help="of pursuit (default oomp)")
     add("--plot", metavar="FILE.png", help="draw the paper's Figure 5")
+    add("--force", action="store_true", help=FORCE)
     add("--json", action="store_true", help="print JSON")
     _source(parser)
     _dictionary(parser)
@@ -105,6 +108,7 @@ def _subscribe(parser: ArgumentParser, add: Add) -> None:
     add("--annotations", action="store_true", help="ask for annotations, prefiltering and comments too")
     add("--findings", action="store_true", help="print a daemon's segments, beats and events as JSON lines")
     add("--clock-time", action="store_true", help=CLOCK_TIME)
+    add("--force", action="store_true", help=FORCE)
     _client(parser, following=True)
 
 
@@ -122,6 +126,7 @@ def _monitor(parser: ArgumentParser, add: Add) -> None:
     reports = "a Holter report as .html, or its figures as .json or .csv; a row each for a folder; repeatable"
     add("--report", action="append", default=[], metavar="OUT", help=reports)
     add("--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB")
+    add("--force", action="store_true", help=FORCE)
     _batch(parser, "processes, for a folder")
     _thresholds(parser)("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
     _client(parser, following=True)
@@ -142,6 +147,8 @@ def _encode(parser: ArgumentParser, add: Add) -> None:
     """Compress recordings into .ecgz archives."""
     add("sources", nargs="+", metavar="SOURCE", help=f"a folder of recordings, or {SOURCE}")
     add("-o", "--output", required=True, metavar="FILE.ecgz|FOLDER", help="a folder's current archives stay")
+    add("--name", help=NAME)
+    add("--force", action="store_true", help=FORCE)
     add("--verify", action="store_true", help="decode every segment and check its bound")
     add(
         "--start-time", type=_clock_time, metavar="TIME", help="of the first sample, such as 2026-03-01T22:15"
@@ -157,6 +164,8 @@ def _decode(parser: ArgumentParser, add: Add) -> None:
     add("source", metavar="FILE.ecgz", help="or any other source, to convert it")
     add("-o", "--output", required=True, metavar="OUT", help=OUTPUT)
     add("--clock-time", action="store_true", help=CLOCK_TIME)
+    add("--name", help=NAME)
+    add("--force", action="store_true", help=FORCE)
     _range(parser)
     _source(parser, passed_on=True)
 
@@ -237,7 +246,9 @@ def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
 def _fidelity(parser: ArgumentParser, profile: str) -> None:
     description = "Name a quality, or give bounds. All that are given hold for each segment and lead."
     add = parser.add_argument_group("fidelity", description).add_argument
-    qualities = "monitor (the default) is --rms 15 --max-error 75; diagnostic keeps the waves' amplitudes"
+    qualities = (
+        "diagnostic (the default) keeps the waves' amplitudes; monitor is smaller, and for rhythm only"
+    )
     add("--quality", choices=["monitor", "diagnostic", "lossless"], help=qualities)
     add("--rms", type=float, metavar="UV")
     add("--max-error", type=float, metavar="UV", help="0 is lossless")

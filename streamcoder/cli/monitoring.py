@@ -6,6 +6,7 @@ import math
 from argparse import Namespace
 from collections import deque
 from operator import itemgetter
+from pathlib import Path
 
 from streamcoder.api.demonstration import Demonstration, Summary
 from streamcoder.api.inputs import Excerpt
@@ -25,6 +26,7 @@ from streamcoder.cli.options import (
 )
 from streamcoder.cli.terminal import say, show, stay_up
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.monitor import Thresholds
 from streamcoder.source import Source
 from streamcoder.stream.producer import parse_speed
@@ -42,8 +44,9 @@ def monitor(arguments: Namespace) -> None:
         speed = parse_speed(arguments.speed or ("max" if finite and not arguments.http else 1))
         at_once, stays_up = finite and speed == math.inf, finite and bool(arguments.http)
         display = print_json if arguments.json else print_review if at_once else print_live
+        policy = OutputPolicy.of(recording, arguments.force)
         with (
-            Reporter(arguments.report, arguments.annotations, recording, stays_up) as reporter,
+            Reporter(arguments.report, arguments.annotations, policy, stays_up) as reporter,
             on_page(
                 arguments.http, reporter.noting(observe(source, thresholds, speed)), lambda: reporter.study
             ) as observations,
@@ -70,13 +73,15 @@ def _monitor_folder(arguments: Namespace, thresholds: Thresholds) -> None:
     _refuse(
         arguments, ("http", "speed", "annotations", "start", "end"), "is for one recording, and not a folder"
     )
-    outputs = {path.resolve() for path in check_outputs(arguments.report)}
     tasks = plan_survey(folder, source_options(arguments), thresholds)
+    outputs = {Path(name).resolve() for name in arguments.report}
     if taken := next((task for task in tasks if task.path.resolve() in outputs), None):
         raise UsageError(f"{taken.name} would be read as a recording; put the report outside {folder}")
+    policy = OutputPolicy((Path(folder), *(task.path for task in tasks)), lasting=True, force=arguments.force)
+    check_outputs(arguments.report, policy)
     summaries: list[Json] = []
     with contextlib.closing(survey(tasks, arguments.workers, arguments.scheduler)) as results:
-        for summary in results:
+        for summary in filter(None, results):
             summaries.append(summary)
             if "error" in summary:
                 say(f"error: {summary['name']}: {summary['error']}")
@@ -84,7 +89,7 @@ def _monitor_folder(arguments: Namespace, thresholds: Thresholds) -> None:
                 if arguments.json or "error" not in summary:
                     show(json.dumps(summary) if arguments.json else as_line(summary))
     for path in arguments.report:
-        save_rows(path, folder, sorted(summaries, key=itemgetter("name")))
+        save_rows(path, folder, sorted(summaries, key=itemgetter("name")), policy)
     if failed := sum("error" in summary for summary in summaries):
         raise DataError(f"{failed} of {len(summaries)} recordings failed")
 

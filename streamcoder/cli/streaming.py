@@ -4,13 +4,14 @@ import json
 from argparse import Namespace
 
 from streamcoder.api import publishing
-from streamcoder.api.outputs import check_target
-from streamcoder.api.saving import PLACEHOLDER, save
+from streamcoder.api.outputs import check_capture, check_target
+from streamcoder.api.saving import PLACEHOLDER, Saver
 from streamcoder.api.subscribing import Subscription
 from streamcoder.block import Block
 from streamcoder.cli.options import client_options, settings_of, source_of
 from streamcoder.cli.terminal import show
 from streamcoder.errors import UsageError
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.monitor.findings import Finding
 from streamcoder.stream.findings import FindingObject
 from streamcoder.stream.keys import generate_keys
@@ -30,11 +31,14 @@ def subscribe(arguments: Namespace) -> None:
     if arguments.findings and arguments.output == "-":
         raise UsageError("the findings and the samples cannot both go to standard output; give -o a file")
     if arguments.output:
-        check_target(arguments.output.replace(PLACEHOLDER, "stream"), clock_time=arguments.clock_time)
+        policy = OutputPolicy.of(None, arguments.force)
+        check_target(arguments.output.replace(PLACEHOLDER, "stream"), policy, arguments.clock_time)
+        if PLACEHOLDER not in arguments.output:
+            check_capture(arguments.output, policy)
     wish = Request.subscription(arguments.start, arguments.end, arguments.annotations, arguments.findings)
     with Subscriber(arguments.endpoints, arguments.name, wish, **client_options(arguments)) as subscriber:
         if arguments.output:
-            return save(subscriber, arguments.output, arguments.clock_time, _print_finding)
+            return Saver(subscriber, arguments.output, arguments.clock_time, policy).run(_print_finding)
         for item in Subscription[Block | Finding](subscriber):
             if not isinstance(item, Block):
                 _print_finding(item.as_json())

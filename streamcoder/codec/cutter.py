@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamcoder.annotation import Annotations
+from streamcoder.annotation import Annotations, within
 from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.errors import UsageError
@@ -67,12 +67,27 @@ class Cutter:
             if self.end % len(self._ring) == 0:
                 yield from self.flush()
 
-    def flush(self) -> Iterator[Block]:
-        """The samples held, if any."""
-        if self.end is not None and self.end > self._start:
-            start, row, self._start = self._start, self._start % len(self._ring), self.end
-            annotations, self._annotations = self._annotations, ()
-            yield self._piece(start, self._ring[row : row + self.end - start], self._time, annotations)
+    @property
+    def held(self) -> int:
+        """The samples that wait for their turn to end."""
+        return 0 if self.end is None else self.end - self._start
+
+    def flush(self, grid: int = 1) -> Iterator[Block]:
+        """The samples held, if any, up to the last multiple of `grid`."""
+        if self.end is None:
+            return
+        start = self._start
+        end = self.end - self.end % grid
+        if end <= start:
+            return
+        time = self._time
+        annotations = within(self._annotations, None, end) if end < self.end else self._annotations
+        self._start = end
+        self._annotations = self._annotations[len(annotations) :]
+        if time is not None:
+            self._time = time + (end - start) / self._signal.rate
+        row = start % len(self._ring)
+        yield self._piece(start, self._ring[row : row + end - start], time, annotations)
 
     def _piece(self, start: int, counts: Counts, time: float | None, annotations: Annotations) -> Block:
         by_lead = counts.astype(np.int32, order="F")  # as the encoder reads them

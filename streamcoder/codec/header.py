@@ -52,12 +52,23 @@ class Bound:
     def quality(self) -> Quality | None:
         if 0 in astuple(self):
             return "lossless"
-        return next((name for name, bound in QUALITIES.items() if bound == self), None)
+        # What was stored before faint leads were held tighter has the limits in µV alone.
+        own = replace(self, prdn=FAINT_PRDN) if self.prdn is None else self
+        return next((name for name, bound in QUALITIES.items() if bound == own), None)
+
+    def implies(self, other: "Bound") -> bool:
+        """Whether samples that are within this bound are sure to be within the `other`."""
+        if self.quality == "lossless":
+            return True
+        limits = zip(astuple(self), astuple(other), strict=True)
+        return all(theirs is None or (own is not None and own <= theirs) for own, theirs in limits)
 
 
+# A limit in µV alone would erase a faint lead. On one of the usual size, this one is seldom the tighter.
+FAINT_PRDN = 10
 QUALITIES: dict[Quality, Bound] = {
-    "monitor": Bound(rms=15, max_error=75),
-    "diagnostic": Bound(rms=10, max_error=50, level_error=17),
+    "monitor": Bound(rms=15, max_error=75, prdn=FAINT_PRDN),
+    "diagnostic": Bound(rms=10, max_error=50, prdn=FAINT_PRDN, level_error=17),
     "lossless": Bound(max_error=0),
 }
 
@@ -65,6 +76,10 @@ QUALITIES: dict[Quality, Bound] = {
 def describe_bounds(bounds: Iterable[Bound]) -> str:
     """Of all leads, each different one once."""
     return " or ".join(dict.fromkeys(map(str, bounds)))
+
+
+def _by_quality(bounds: Iterable[Bound]) -> list[Quality | Bound]:
+    return [bound.quality or bound for bound in bounds]
 
 
 def level_reach(rate: float) -> int:
@@ -113,7 +128,8 @@ class Header:
     def codes_like(self, other: "Header") -> bool:
         """Whether the two differ in nothing but name and clock time, so that one can continue the other."""
         signal = replace(other.signal, start_time=self.signal.start_time)
-        return replace(other, stream=self.stream, signal=signal, stamped=self.stamped) == self
+        renamed = replace(other, stream=self.stream, signal=signal, stamped=self.stamped, bounds=self.bounds)
+        return renamed == self and _by_quality(other.bounds) == _by_quality(self.bounds)
 
     @cached_property
     def dictionary(self) -> Dictionary:

@@ -1,35 +1,35 @@
 """What a user chooses: the error bound, the profile and the dictionary."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from streamcoder.arrays import make_plain
-from streamcoder.codec.header import PROFILES, QUALITIES, VERSIONS, Bound, Header, Profile
+from streamcoder.codec.header import PROFILES, QUALITIES, VERSIONS, Bound, Header, Profile, Quality
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
-from streamcoder.signal import Signal
+from streamcoder.signal import Lead, Signal, may_be_ecg
+from streamcoder.source import Source
 from streamcoder.sparse import Family, Shape, default_shape, dictionary_for
 
-UNSCALED_BOUND = Bound(prdn=5)
+DEFAULT_QUALITY: Quality = "diagnostic"
 MAX_RESTART_SECONDS = 300.0  # the most that one damaged byte can take with it
 LIVE_RESTART_SECONDS = 60.0  # the most that a late subscriber decodes and discards
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How to code. Every bound that is given holds for every segment of every lead.
 
-    `quality` names a bound: "monitor", which is the default, "diagnostic" or "lossless". Or give your own:
-    `rms` and `max_error` in µV, `prd` and `prdn` in percent. The default for a lead of unknown scale is
-    PRDN 5. A live stream defaults to the profile "plain" and to `format_version` 1, which every client reads,
-    and an archive to "adaptive" and 2. The dictionary follows the sampling rate. `restart` is the time in
-    seconds between points from which an adaptive stream can be decoded.
+    `quality` names a bound for ECG: "diagnostic", which is the default, "monitor" or "lossless". Under any of
+    them, a lead of unknown scale and a channel that is no ECG are lossless. Or give your own bound: `rms` and
+    `max_error` in µV, `prd` and `prdn` in percent.
+
+    A live stream defaults to the profile "plain" and to `format_version` 1, which every client reads, and an
+    archive to "adaptive" and 2. The dictionary follows the sampling rate. `restart` is the time in seconds
+    between points from which an adaptive stream can be decoded.
     """
 
     quality: Literal["monitor", "diagnostic", "lossless"] | None = None
@@ -70,8 +70,19 @@ class Settings:
         digest = table_hash(dictionary_for(shape))
         stamped, signal = signal._clock is not None, replace(signal, _clock=None)
         version = int(self.format_version or (1 if live else VERSIONS[-1]))
-        bounds = self._bounds(signal, stream)
+        bounds = tuple(map(self._bound_of, signal.leads))
         return Header(stream, signal, profile, shape, digest, bounds, restart, stamped, version)
+
+    @property
+    def _has_bound(self) -> bool:
+        """Whether a quality or a bound is given."""
+        return self.quality is not None or self._own_bound() != Bound()
+
+    def _for(self, source: Source) -> "Settings":
+        """Unless a bound is given, what has one error already gets no second."""
+        if source.lossy and not self._has_bound:
+            return replace(self, quality="lossless")
+        return self
 
     def shape(self, rate: float) -> Shape:
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
@@ -79,19 +90,19 @@ class Settings:
     def _own_bound(self) -> Bound:
         return Bound(self.rms, self.max_error, self.prd, self.prdn)
 
-    def _bounds(self, signal: Signal, stream: str) -> tuple[Bound, ...]:
-        # `monitor` is the default, which also serves leads of unknown scale.
-        bound = self._own_bound() if self.quality in (None, "monitor") else QUALITIES[self.quality]
-        unscaled = [lead.name for lead in signal.leads if lead.counts_per_mv is None]
-        if bound != Bound():
-            if unscaled and (bound.rms or bound.max_error):
-                raise UsageError(
-                    f"a bound in µV needs a scale, and lead {unscaled[0]!r} has none: "
-                    "give --unit, or use --prdn, --prd or --max-error 0"
-                )
-            return (bound,) * len(signal.leads)
-        if unscaled:
-            names, where = ", ".join(map(repr, unscaled)), f"{stream}: " * bool(stream)
-            log.warning("%sthe scale of %s is unknown, so the bound is --prdn 5", where, names)
-        default = QUALITIES["monitor"]
-        return tuple(UNSCALED_BOUND if lead.counts_per_mv is None else default for lead in signal.leads)
+    def _bound_of(self, lead: Lead) -> Bound:
+        own = self._own_bound()
+        if own == Bound():
+            # A quality says what an ECG can bear, in µV. Of anything else, that is not known.
+            if lead.counts_per_mv is None or not may_be_ecg(lead):
+                return QUALITIES["lossless"]
+            return QUALITIES[self.quality or DEFAULT_QUALITY]
+        if (own.rms or own.max_error) and lead.counts_per_mv is None:
+            if may_be_ecg(lead):
+                fault = "has none: give --unit, or use"
+            else:
+                fault = "is no voltage: leave it out with --lead, or use"
+            raise UsageError(
+                f"a bound in µV needs a scale, and lead {lead.name!r} {fault} --prdn, --prd or --max-error 0"
+            )
+        return own

@@ -22,7 +22,9 @@ def annotate(streams: list[Supervisor], fields: dict[str, Any]) -> Reply:
     if not pipeline.channel.header or pipeline.channel.ended or pipeline.stopping.is_set():
         raise RefusalError(HTTPStatus.CONFLICT, "This stream has not begun, or has ended.")
     try:
-        sample = pipeline.annotate(fields.get("label", ""), fields.get("text", ""), fields.get("length", 0))
+        mark = pipeline.annotate(fields.get("label", ""), fields.get("text", ""), fields.get("length", 0))
     except UsageError as error:
         raise RefusalError(HTTPStatus.BAD_REQUEST, f"{str(error).capitalize()}.") from error
-    return HTTPStatus.ACCEPTED, "application/json", json.dumps({"sample": sample}).encode()
+    if stream.journaling:
+        stream.journaling.journal.keep_until_written(mark)
+    return HTTPStatus.ACCEPTED, "application/json", json.dumps({"sample": mark.sample}).encode()

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import math
 import os
 import tomllib
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from streamcoder.stream.keys import check_access, public_key
 from streamcoder.stream.producer import parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.workers import MAX_WORKERS
-from streamcoder.views.web.access import Access, parse_address
+from streamcoder.views.web.access import is_token, parse_address
 
 Schema = dict[str, tuple[type, ...]]
 
@@ -108,6 +109,7 @@ class JournalConfig:
 
 @dataclass(frozen=True)
 class Config:
+    path: Path
     folder: Path
     bind: str
     pub: str | None
@@ -137,10 +139,11 @@ def load_config(path: str | os.PathLike[str], insecure: bool = False) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from error
     with blaming(os.fspath(path)):
-        return _config(checked(document, "the file", _TOP), Path(path).parent, insecure)
+        return _config(checked(document, "the file", _TOP), Path(path), insecure)
 
 
-def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
+def _config(document: dict[str, Any], path: Path, insecure: bool) -> Config:
+    folder = path.parent
     publish = checked(document.get("publish", {}), "[publish]", _PUBLISH, ("bind",))
     http = checked(document["http"], "[http]", _HTTP, ("address",)) if "http" in document else {}
     monitor = dict(checked(document.get("monitor", {}), "[monitor]", _MONITOR))
@@ -151,9 +154,11 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
         thresholds = Thresholds(**monitor)
     if http:
         with blaming("[http] address"):
-            host, port = parse_address(http["address"])
-        with blaming("[http] token"):
-            Access(host, "127.0.0.1", port, http.get("token"))
+            parse_address(http["address"])
+        if "token" in http and not is_token(http["token"]):
+            raise UsageError(
+                "[http] token: the HTTP token must be printable ASCII, without spaces and not empty"
+            )
     if not 1 <= publish.get("workers", 1) <= MAX_WORKERS:
         raise UsageError(f"[publish]: workers must be from 1 to {MAX_WORKERS}, not {publish['workers']}")
     key, insecure = (
@@ -166,6 +171,7 @@ def _config(document: dict[str, Any], folder: Path, insecure: bool) -> Config:
             with blaming(f"[publish] {endpoint}, key and allow"):
                 check_access(publish[endpoint], key, allow, insecure)
     return Config(
+        path=path,
         folder=folder,
         bind=publish["bind"],
         pub=publish.get("pub"),
@@ -222,7 +228,7 @@ def _journal(values: Any, folder: Path) -> JournalConfig:
     nearest = next(path for path in [root.absolute(), *root.absolute().parents] if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise UsageError(f"[journal] folder: {nearest} is no writable folder; choose another")
-    max_age, max_bytes = number("max_days", 7) * 86400, number("max_megabytes", 1000) * 1e6
+    max_age, max_bytes = number("max_days", math.inf) * 86400, number("max_megabytes", math.inf) * 1e6
     retention = Retention(number("rotate", 3600), max_age, max_bytes)
     return JournalConfig(root, number("flush", 5), retention)
 

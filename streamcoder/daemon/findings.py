@@ -5,10 +5,8 @@ import weakref
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from pathlib import Path
 
 from streamcoder.archive import Journal
-from streamcoder.archive.journal import is_being_written
 from streamcoder.block import Block
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.errors import OutputError
@@ -95,9 +93,9 @@ def _stored(
     return [finding.as_json() for finding in reader.replay(start, stop)], stop
 
 
-def end_abandoned_events(folder: Path, streams: Collection[str], database: Database, alerts: Alerts) -> None:
-    """Those that a crash left open in streams that are neither among these `streams` nor another daemon's."""
+def end_abandoned_events(streams: Collection[str], database: Database, alerts: Alerts) -> None:
+    """Those that a crash left open in streams that are no longer among these `streams`."""
     if database.commit(OPEN_PATIENCE):
         for name in streams_with_open_events(database):
-            if name not in streams and not is_being_written(folder, name):
+            if name not in streams:
                 FindingWriter(database, name).recover(alerts.add_within)

@@ -12,7 +12,7 @@ from streamcoder.archive.timeline import NOT_HELD
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.daemon.consumers import MonitorConsumer
-from streamcoder.errors import DataError
+from streamcoder.errors import DataError, ReadError
 from streamcoder.signal import Signal
 from streamcoder.store.reading import FindingReader
 from streamcoder.stream.channel import Channel
@@ -85,6 +85,8 @@ class JournalReview(Review):
                 try:
                     timelines = sorted(timelines_in(self._path), key=lambda one: one.id == timeline)
                     self._listed = JournalFolder(timelines) if timeline in ("", timelines[-1].id) else None
+                except ReadError:
+                    raise
                 except DataError:
                     self._listed = None
                 self._listed_at, self._listed_for = time.monotonic(), timeline

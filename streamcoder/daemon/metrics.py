@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamcoder.daemon.alerts import Alerts
+from streamcoder.daemon.disk_space import DiskSpace
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED, RECONFIGURED, Supervisor
 from streamcoder.devices.arrivals import LOST, STALLED
 from streamcoder.devices.stamped import MISSING_FROM_LSL, MISSING_ROWS
@@ -61,12 +62,17 @@ class Status:
 
     database: Database | None = None
     alerts: Alerts | None = None
+    disk_space: DiskSpace | None = None
     reload_error: str | None = None
 
 
 _OF_THE_DAEMON: dict[Callable[[Status], Any], list[Row]] = {
     lambda status: status: [
         ("reload_ok", "0 if the last reload has failed", [], lambda s: s.reload_error is None),
+    ],
+    lambda status: status.disk_space: [
+        ("disk_free_bytes", "On the journal's disk", [], lambda d: d.free_bytes),
+        ("disk_full_seconds", "Until the journal's disk is full", [], lambda d: d.seconds_left),
     ],
     lambda status: status.database: [
         ("findings_errors_total", "Failures to store findings", [], lambda d: d.errors),
@@ -122,6 +128,23 @@ class Metrics:
 
 def health(streams: list[Supervisor], publisher: Publisher, status: Status) -> Reply:
     """200 if all is well, or else 503 with what is not."""
+    problems = _problems(streams, publisher, status)
+    states = {stream.name: stream.state for stream in streams}
+    # A failed reload is no ill health: a restart on that account would fail on the same file.
+    return _health_reply(problems, problems=problems, streams=states, reload_error=status.reload_error)
+
+
+def bare_health(streams: list[Supervisor], publisher: Publisher, status: Status) -> Reply:
+    """For a probe without the token, which may not learn the streams' names."""
+    return _health_reply(_problems(streams, publisher, status))
+
+
+def _health_reply(found: list[str], **details: object) -> Reply:
+    body = json.dumps({"ok": not found, **details})
+    return 503 if found else 200, "application/json", body.encode()
+
+
+def _problems(streams: list[Supervisor], publisher: Publisher, status: Status) -> list[str]:
     problems = [] if publisher.alive else ["the publisher has stopped"]
     for stream in streams:
         silence = time.monotonic() - stream.pipeline.totals.last_sent
@@ -130,10 +153,7 @@ def health(streams: list[Supervisor], publisher: Publisher, status: Status) -> R
         elif stream.state != "ended" and silence > SILENT_SECONDS:
             problems.append(f"{stream.name}: nothing was sent for {SILENT_SECONDS:g} s")
         problems += (f"{stream.name}: {problem}" for one in stream.consumers if (problem := one.problem))
-    problems += (problem for one in (status.database, status.alerts) if one and (problem := one.problem))
-    states = {stream.name: stream.state for stream in streams}
-    # A failed reload is no ill health: a restart on that account would fail on the same file.
-    body = json.dumps(
-        {"ok": not problems, "problems": problems, "streams": states, "reload_error": status.reload_error}
-    )
-    return 503 if problems else 200, "application/json", body.encode()
+    for part in (status.database, status.alerts, status.disk_space):
+        if part and (problem := part.problem):
+            problems.append(problem)
+    return problems

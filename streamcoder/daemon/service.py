@@ -13,15 +13,18 @@ from functools import partial
 from http import HTTPStatus
 from typing import Any
 
+from streamcoder import descriptors
 from streamcoder.archive import Journal
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.daemon.annotating import annotate
 from streamcoder.daemon.config import Config, StreamConfig, check_reloadable
 from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
+from streamcoder.daemon.disk_space import DiskSpace
 from streamcoder.daemon.events import stored_events
 from streamcoder.daemon.findings import StreamFindings, end_abandoned_events
 from streamcoder.daemon.journal_review import JournalReview
-from streamcoder.daemon.metrics import Metrics, Status, health
+from streamcoder.daemon.metrics import Metrics, Status, bare_health, health
+from streamcoder.daemon.state import kept_token, owning, token_file
 from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED, Supervisor
 from streamcoder.errors import LinkError, StreamcoderError, UsageError
 from streamcoder.formats.disk import check_file_names
@@ -60,7 +63,7 @@ class Daemon:
 
     def run(self, reload_asked: Callable[[], bool]) -> None:
         """Until KeyboardInterrupt. Then it flushes and returns, however blocked a part may be."""
-        _allow_many_files()
+        descriptors.allow_many()
         gc.collect()  # what compiling has left
         keeper, last_flush = Workers(1, "journals"), threading.Event()
         with contextlib.ExitStack() as stack, keeper:
@@ -88,6 +91,9 @@ class Daemon:
 
     def _open(self, stack: contextlib.ExitStack) -> None:
         config, status, names = self._config, self._status, [stream.name for stream in self._config.streams]
+        if config.journal:  # before anything in it is touched
+            stack.enter_context(owning(config.journal.folder))
+            status.disk_space = DiskSpace(config.journal.folder)
         options: dict[str, Any] = {"key": config.key, "allow": config.allow, "insecure": config.insecure}
         options |= {"history": config.history, "pub": config.pub, "findings": bool(config.thresholds)}
         self._publisher = stack.enter_context(Publisher(config.bind, names, lasting=True, **options))
@@ -102,17 +108,24 @@ class Daemon:
             status.database = stack.enter_context(database)
             status.alerts = stack.enter_context(Alerts(config.webhook, database, names))
             if journal:
-                self._reloader.submit(end_abandoned_events, journal.folder, names, database, status.alerts)
+                self._reloader.submit(end_abandoned_events, names, database, status.alerts)
         if config.webhook and not config.journal:
             log.warning("without a [journal], alerts that are still waiting do not outlast a restart")
         self._streams[:] = self._supervise(config.streams)
         if config.http:
             self._web = stack.enter_context(self._serve(config.http))
-            url = self._web.url.partition("?")[0] if config.token else self._web.url
-            log.info("%s/metrics and /health are at %s", "the page, " * bool(self._page), url)
+            self._announce(self._web)
         if self._publisher.broadcast:
             log.info("the PUB socket is at %s", self._publisher.broadcast.endpoint)
         log.info("publishing %d stream%s at %s", len(names), "s" * (len(names) > 1), self._publisher.endpoint)
+
+    def _announce(self, web: WebServer) -> None:
+        # Others may read a service's log, so only a terminal is shown the link.
+        shows_link = sys.stderr.isatty() and not self._config.token
+        what = "the page, /metrics" if self._page else "/metrics"
+        log.info("%s and /health are at %s", what, web.url if shows_link else web.address)
+        if not self._config.token:
+            log.info("their token is in %s", token_file(self._config))
 
     def _supervise(self, streams: list[StreamConfig], downtime: str = DOWNTIME) -> list[Supervisor]:
         config, database, alerts, made = self._config, self._status.database, self._status.alerts, []
@@ -149,7 +162,9 @@ class Daemon:
             "/api/annotations": partial(annotate, streams),
             "/api/reload": self._reload_on_request,
         }
-        return WebServer(address, self._page, token=self._config.token, routes=routes, actions=actions)
+        public: dict[str, Route] = {"/health": lambda _: bare_health(streams[:], publisher, status)}
+        token = _token_of(self._config)
+        return WebServer(address, self._page, token=token, routes=routes, actions=actions, public=public)
 
     def _keep(self, last_flush: threading.Event) -> None:
         """Flush and expire at each interval, and once more at the end."""
@@ -161,6 +176,8 @@ class Daemon:
                 kept = max(kept + interval, time.monotonic() - interval)
                 for stream in self._streams[:]:
                     stream.keep()
+                if self._status.disk_space:
+                    self._status.disk_space.update(self._streams[:])
 
     def _reload_on_request(self, _: dict[str, Any]) -> Reply:
         outcome: Future[dict[str, Any]] = self._reloader.submit(self._reload)
@@ -191,9 +208,8 @@ class Daemon:
         old, self._config = self._config, config
         self._publisher.allow(config.allowed_keys)
         if self._web and config.token != old.token:
-            self._web.set_token(config.token)
-            if not config.token:
-                log.info("the address is now %s", self._web.url)
+            self._web.set_token(_token_of(config))
+            self._announce(self._web)
         if self._status.alerts:
             self._status.alerts.configure(config.webhook, [stream.name for stream in config.streams])
         if isinstance(self._status.database, DiskDatabase) and config.journal:
@@ -226,18 +242,13 @@ class Daemon:
         return {"added": added, "changed": changed, "removed": removed}
 
 
+def _token_of(config: Config) -> str:
+    return config.token or kept_token(token_file(config))
+
+
 def _stop(streams: list[Supervisor], patience: float, for_good: Iterable[str] = ()) -> None:
     deadline, ending = time.monotonic() + patience, set(for_good)
     for stream in streams:
         stream.stop(for_good=stream.name in ending)
     for stream in streams:
         stream.join(max(deadline - time.monotonic(), 0))
-
-
-def _allow_many_files() -> None:
-    """Each journal keeps a file open, and the usual soft limit of 1,024 is soon reached."""
-    if sys.platform != "win32":
-        import resource
-
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)

@@ -203,6 +203,7 @@ class Supervisor:
             downtime = max(last.dated + self._samples_in(last.ago, source) - first, 1)
             if self.monitoring:
                 self.monitoring.last_stamp = Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate)
+        self.pipeline.restore(journal.waiting_from(first))
         self.pipeline.channel.earlier_knots = journal.knots
         self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:

@@ -17,6 +17,7 @@ from streamcoder.devices.live import POLL, LiveSource
 from streamcoder.devices.stamped import MISSING_FROM_LSL, LslStamps
 from streamcoder.errors import DataError, LinkError, OutputError, UsageError, require
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.recording import Options
 from streamcoder.formats.scale import LiveScale
 from streamcoder.formats.sink import Sink
@@ -169,7 +170,7 @@ class LslSink(Sink):
     """An outlet of `Block.samples`, stamped with their times of capture and sent no faster than real time."""
 
     def __init__(self, spec: str, signal: Signal) -> None:
-        super().__init__(spec, signal)
+        super().__init__(spec, signal, OutputPolicy())
         name, pylsl = lsl_name(spec), _pylsl()
         width, source_id = len(signal.leads), f"streamcoder {name}"
         info = pylsl.StreamInfo(name, "ECG", width, signal.rate, "double64", source_id)

@@ -106,6 +106,7 @@ class Simulator(Recording):
         self.signal = Signal(rate, tuple(Lead(names[index], GAIN) for index in self._chosen))
         self.length = None if seconds is None else round(seconds * rate)
         self.endless = seconds is None
+        self.simulated = True
         self.notes = (f"simulated with seed {seed}",)
 
     @classmethod

@@ -12,6 +12,7 @@ from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.frame_index import read_index
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.scale import ScaleFinder, exact_counts, rounding_in, whole_counts
 from streamcoder.formats.sink import Sink
@@ -131,8 +132,8 @@ class NpySource(ArraySource):
 class NpySink(Sink):
     """Writes `Block.samples`: float64, samples x leads, with NaN in gaps."""
 
-    def __init__(self, path: Path, signal: Signal) -> None:
-        super().__init__(path, signal)
+    def __init__(self, path: Path, signal: Signal, policy: OutputPolicy) -> None:
+        super().__init__(path, signal, policy)
         self._output = self._create(path)
         self._write_header()
 

@@ -1,40 +1,40 @@
 """Files that appear whole or not at all."""
 
 import contextlib
+import filecmp
 import os
 import re
 import secrets
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from streamcoder.errors import OutputError, UsageError, writing
-from streamcoder.formats.disk import sync_file
-from streamcoder.source import Source
+from streamcoder.errors import writing
+from streamcoder.formats.disk import sync_file, sync_folder
+from streamcoder.formats.policy import OutputPolicy
+from streamcoder.formats.receipts import write_receipt
 
 
 class AtomicFile:
-    """`file` is written beside `target`, and takes its place on `commit` or at the end of a `with` block."""
+    """`file` is a hidden draft beside `target`. It takes its place on `commit` or at the end of `with`."""
 
-    def __init__(self, target: str | os.PathLike[str]) -> None:
+    def __init__(self, target: str | os.PathLike[str], policy: OutputPolicy) -> None:
+        self._name = Path(target)
         self.target = Path(os.path.realpath(target))  # a link keeps pointing at the result
         self.path = self.target.with_name(_draft_name(self.target, secrets.token_hex(4)))
+        self._policy = policy
         with writing(target):
-            self.file: BinaryIO = self.path.open("x+b")
+            permissions = policy.permissions_in(self.target.parent)
+            if self.target.exists():  # what the user has made private stays so
+                permissions &= self.target.stat().st_mode
+            opener = partial(os.open, mode=permissions)
+            self.file: BinaryIO = open(self.path, "x+b", opener=opener)  # noqa: SIM115
 
     def commit(self) -> None:
-        """Put the file in its target's place, with the permissions of the one that it replaces."""
-        try:
-            with writing(self.target):
-                self.file.flush()
-                sync_file(self.file.fileno())
-                self.file.close()
-                with contextlib.suppress(OSError):
-                    self.path.chmod(self.target.stat().st_mode)
-                self.path.replace(self.target)
-        finally:
-            self.abort()
+        """Put the file in its target's place, if the policy allows that."""
+        commit_together([self])
 
     def abort(self) -> None:
         """Remove what was written. After `commit`, this does nothing."""
@@ -49,6 +49,48 @@ class AtomicFile:
         if kind is None:
             self.commit()
         self.abort()
+
+    def _prepare(self) -> None:
+        """Do all of a commit that is likely to fail."""
+        self.file.flush()
+        sync_file(self.file.fileno())
+        self.file.close()
+        if self._policy.may_replace(self.target):
+            return
+        if not filecmp.cmp(self.path, self.target, shallow=False):  # or else it has just been made again
+            self._policy.check_replaceable(self._name)
+
+    def _rename(self) -> None:
+        if self.path.exists():
+            self.path.replace(self.target)
+
+    def _settle(self) -> None:
+        sync_folder(self.target.parent)
+        if self._policy.lasting:
+            write_receipt(self.target, self._policy.inputs)
+
+
+def commit_together(files: Sequence[AtomicFile]) -> None:
+    """Commit all `files` or none. The last one is the header, without which nobody reads the others."""
+    *others, header = files
+    try:
+        with writing(header.target):
+            for file in files:
+                file._prepare()
+            try:
+                if others:  # so that not even a crash can pair the old header with new samples
+                    header.target.unlink(missing_ok=True)
+                for file in files:
+                    file._rename()
+            except KeyboardInterrupt:  # too late to keep the old ones
+                for file in files:
+                    file._rename()
+                raise
+            for file in files:
+                file._settle()
+    finally:
+        for file in files:
+            file.abort()
 
 
 def remove_drafts(targets: Iterable[Path]) -> None:
@@ -65,18 +107,3 @@ def remove_drafts(targets: Iterable[Path]) -> None:
 def _draft_name(target: Path, token: str) -> str:
     """Short enough for any file system, and yet different for each target."""
     return f".{target.name[:50]}.{zlib.crc32(os.fsencode(target.name)):08x}-{token}.part"
-
-
-def check_path(path: Path, source: Source | None = None) -> None:
-    """Raise if no file can be put at `path`, or if it would replace one that `source` reads."""
-    with writing(path):
-        if not path.parent.is_dir():
-            raise OutputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
-        if not os.access(path.parent, os.W_OK):
-            raise OutputError(f"cannot write {path}: its folder is not writable; choose another")
-        if path.exists() and not path.is_file():
-            kind = "folder" if path.is_dir() else "device or a pipe"
-            raise OutputError(f"cannot write {path}: it is a {kind}; choose another name")
-        inputs = source.files if source and path.exists() else ()
-        if any(file.exists() and path.samefile(file) for file in inputs):
-            raise UsageError(f"{path} is the input, or part of it; choose another name for the output")

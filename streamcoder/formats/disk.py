@@ -1,23 +1,23 @@
-"""Syncing, locking and naming files, where operating systems differ."""
+"""Creating, syncing and naming files, where operating systems differ."""
 
 import contextlib
+import errno
 import hashlib
 import os
 import re
+import stat
 import sys
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from streamcoder.errors import UsageError
 
-if sys.platform == "win32":
-    import msvcrt
-else:
+if sys.platform != "win32":
     import fcntl
 
 _DEVICE_NAME = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)  # on Windows, with any extension
-_LOCKED_BYTE = 2**40  # Windows keeps readers from a locked one, so it lies past any end
 
 
 def file_name_for(stream: str) -> str:
@@ -36,21 +36,22 @@ def check_file_names(streams: Iterable[str]) -> None:
             raise UsageError(f"the streams {other!r} and {stream!r} would share a file here; rename one")
 
 
-def claim(file: BinaryIO) -> bool:
-    """Lock `file` until it is closed. False if another program has it."""
-    try:
-        if sys.platform == "win32":
-            position = file.tell()
-            try:
-                file.seek(_LOCKED_BYTE)
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            finally:
-                file.seek(position)
-        else:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:  # some file systems have no locks
-        return sys.platform != "win32" and not isinstance(error, BlockingIOError)
-    return True
+def open_private(path: Path, mode: str) -> BinaryIO:
+    """Open a file without a buffer. If it is new, it is its owner's alone."""
+    return cast(BinaryIO, open(path, mode, buffering=0, opener=partial(os.open, mode=0o600)))
+
+
+def make_private_folder(folder: Path) -> None:
+    """If it is new, it is its owner's alone."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+def withdraw_from_public(path: Path) -> None:
+    """Make `path` its owner's alone if everyone may read it, as release 2 left it. A group's access stays."""
+    with contextlib.suppress(OSError):  # it is not there, or is another user's
+        permissions = path.stat().st_mode
+        if permissions & stat.S_IROTH:
+            path.chmod(permissions & stat.S_IRWXU)
 
 
 def sync_file(descriptor: int) -> None:
@@ -63,10 +64,14 @@ def sync_file(descriptor: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """The same for the names in `folder`. Windows cannot open one."""
-    if sys.platform != "win32":
+    """The same for the names in `folder`, where the system can do that."""
+    # Windows cannot open a folder, and nor can a user who may only drop files into it.
+    with contextlib.suppress(PermissionError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             sync_file(descriptor)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # as from a network drive
+                raise
         finally:
             os.close(descriptor)

@@ -32,18 +32,28 @@ _BY_TEXT = {
 # For those whose first bytes could be anything.
 _BY_SUFFIX = {".acq": "an AcqKnowledge file", ".scp": "an SCP-ECG file", ".adicht": "a LabChart file"}
 _BY_SUFFIX |= {".h5": "an HDF5 file", ".xls": "an Excel workbook"}
+_RECORDING = re.compile("SCP|XDF|HDF5|TDMS|GDF|MFER|Philips|AcqKnowledge|LabChart")
 
 
 def check_kind(path: Path, start: bytes) -> None:
     """Raise if the file that begins with `start` is of such a kind."""
+    if kind := _kind_of(path, start):
+        raise DataError(f"{path} is {kind}, which cannot be read; export the samples as CSV, EDF or WFDB")
+
+
+def is_foreign_recording(path: Path, start: bytes) -> bool:
+    """Whether it is of a kind that devices record in, unlike a picture or a report."""
+    return bool(_RECORDING.search(_kind_of(path, start)))
+
+
+def _kind_of(path: Path, start: bytes) -> str:
     text = start.decode(encoding_of(start), "replace").lstrip("\ufeff \t\r\n")
     kinds = [kind for form, kind in _BY_BYTES.items() if re.match(form, start, re.DOTALL)]
     kinds += [kind for form, kind in _BY_TEXT.items() if re.match(form, text, re.DOTALL | re.IGNORECASE)]
     kinds += [
         kind for suffix, kind in _BY_SUFFIX.items() if path.suffix.lower() == suffix and is_binary(start)
     ]
-    if kinds:
-        raise DataError(f"{path} is {kinds[0]}, which cannot be read; export the samples as CSV, EDF or WFDB")
+    return kinds[0] if kinds else ""
 
 
 def is_binary(start: bytes) -> bool:

@@ -1,27 +1,13 @@
 """Which of a source's channels become leads."""
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
 from streamcoder.signal import lead_indices, lead_listing
-
-LEAD_NAME = re.compile(
-    r"(?:(?:lead|ableitung|d[eé]rivation|mod\.?)[ _-]*)?"
-    r"(?:(?:ml|d)?i{1,3}|av[rlf]|m?v\d?r?|v[xyz]|mcl\d?|(?:ml|cm|cc|cs)\d{1,2}|[lr][al]-[lr][al])"
-    r"|lead[ _-]*\w{1,3}",
-    re.IGNORECASE,
-)
-_ECG = re.compile(r"e[ck]g|ele[ck]tro[ck]ardio|экг|心电|心電", re.IGNORECASE)
-_NOT_ECG = re.compile(
-    r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda(?![a-z])|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"
-    r"|heart.?rate|to_?hr|marker|event|status|annot|trigger|quality|label|lead.?off"
-    r"|(?<![a-z])(?:hr|hrv|rri?|r-r|nni|ibi|rsp|skt|egg|other|acc|mag|[an]?i?bp|art|pap|cvp|icp|lo)(?![a-z])",
-    re.IGNORECASE,
-)
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +25,15 @@ class SourceChannel:
     def may_be_ecg(self) -> bool:
         """Whether neither name nor unit says that this is something else."""
         plausible = is_unscaled(self.unit) or self.unit == ARBITRARY or voltage_unit(self.unit) is not None
-        return plausible and not _NOT_ECG.search(f"{self.name} {self.kind}")
+        return plausible and not OTHER_SIGNAL.search(f"{self.name} {self.kind}")
 
     @property
     def is_ecg(self) -> bool:
         """Whether the name or the sensor says that this is an ECG."""
         label = f"{self.name} {self.kind}"
-        return bool(_ECG.search(label) or LEAD_NAME.fullmatch(self.name)) and not _NOT_ECG.search(label)
+        return bool(ECG_WORD.search(label) or LEAD_NAME.fullmatch(self.name)) and not OTHER_SIGNAL.search(
+            label
+        )
 
 
 def choose_leads(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.errors import DataError
+from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.arrays import ArraySource
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
 from streamcoder.formats.recording import Options
@@ -39,6 +39,11 @@ class MatlabSource(ArraySource):
         tables = _longest_tables(path, arrays)
         times = [column for table in tables.values() for column in table.T if _is_time(column)]
         if any(np.ptp(steps) > np.median(steps) for steps in (np.diff(one.astype(float)) for one in times)):
+            if options.rate is None:
+                raise UsageError(
+                    f"the times in {path.name} are uneven; to take its samples as following each other, "
+                    "add --rate HZ"
+                )
             log.warning("%s: its times are uneven, but the samples are taken to follow each other", path.name)
         columns = [(name, one) for name, table in tables.items() for one in table.T if not _is_time(one)]
         if not columns:

@@ -11,9 +11,10 @@ from streamcoder.annotation import by_sample, within
 from streamcoder.arrays import make_plain
 from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError, reading
-from streamcoder.formats.units import voltage_unit
+from streamcoder.formats.units import is_unscaled, voltage_unit
 from streamcoder.signal import MAX_RATE
 from streamcoder.source import Piece, Source, numbered
+from streamcoder.vocabulary import OTHER_QUANTITY
 
 MIN_ECG_RATE = 25.0  # Hz; anything slower is a trend, such as a heart rate
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -78,7 +79,12 @@ class Options:
         """The unit of a lead for which source `name` gives `found`; empty if nobody tells."""
         found = voltage_unit(found) or found
         given = voltage_unit(self.unit or "")
-        if given and voltage_unit(found) and given != found:
+        if given and OTHER_QUANTITY.fullmatch(found.strip()):
+            raise UsageError(
+                f"{name} has a channel in {found}, which is no voltage, so --unit {given} cannot apply; "
+                "drop --unit, or leave the channel out with --lead"
+            )
+        if given and given != found and not is_unscaled(found):
             log.warning("%s: using --unit %s, although it says %s", name, given, found)
         return given or found
 
@@ -106,6 +112,8 @@ def spans(length: int, width: int) -> Iterator[tuple[int, int]]:
 
 class Recording(Source):
     """A stored source that is read piece by piece."""
+
+    repeatable = True
 
     @abstractmethod
     def _pieces(self) -> Iterator[Piece]: ...

@@ -15,6 +15,7 @@ from streamcoder.arrays import Ints
 from streamcoder.block import MISSING, Block
 from streamcoder.errors import OutputError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.recording import PIECE_VALUES
 from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.signal import Lead, Signal
@@ -26,8 +27,9 @@ class Sink(ABC):
     keeps_annotations = False  # and prefiltering
     keeps_comments = False
 
-    def __init__(self, target: object, signal: Signal) -> None:
+    def __init__(self, target: object, signal: Signal, policy: OutputPolicy) -> None:
         self.target, self.signal = target, signal
+        self._policy = policy
         self._first = 0
         self._length = 0
         self._closed = False
@@ -103,7 +105,7 @@ class Sink(ABC):
         """Complete an output of `_length` samples. An interrupted `_write` may have added more."""
 
     def _create(self, path: Path) -> AtomicFile:
-        self._files.append(AtomicFile(path))
+        self._files.append(AtomicFile(path, self._policy))
         return self._files[-1]
 
     def _release(self) -> None:
@@ -114,8 +116,8 @@ class Sink(ABC):
 class SpoolingSink(Sink):
     """For a header that depends on all samples: keeps them beside the target, and notes each lead's range."""
 
-    def __init__(self, path: Path, signal: Signal) -> None:
-        super().__init__(path, signal)
+    def __init__(self, path: Path, signal: Signal, policy: OutputPolicy) -> None:
+        super().__init__(path, signal, policy)
         self._path = path
         self._spool = self._create(path).file
         self._lows = np.full(len(signal.leads), MAX_COUNT)

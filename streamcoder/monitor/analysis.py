@@ -1,5 +1,6 @@
 """From one segment to its findings: the order in which the monitor's parts work, and what each is told."""
 
+import logging
 from functools import partial
 
 from streamcoder.arrays import Counts, Floats
@@ -15,10 +16,12 @@ from streamcoder.monitor.scanning import Scanner, make_scanner, scan_beats, scan
 from streamcoder.monitor.sparsity import dictionary_at, pursuit_in
 from streamcoder.monitor.ventricular import Waves
 from streamcoder.monitor.wave_features import WINDOW
-from streamcoder.signal import Signal
+from streamcoder.signal import Signal, may_be_ecg
 
 BEAT_LAG = 0.7  # seconds by which the reported beats trail their segment
 MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missing
+
+log = logging.getLogger(__name__)
 
 
 class Analysis:
@@ -40,6 +43,10 @@ class Analysis:
         ]
         self._span: range | None = None  # the samples since the last break
         self._any_flat = self._weighing_noise = False
+        self._has_ecg = any(map(may_be_ecg, signal.leads))
+        if not self._has_ecg:
+            names = ", ".join(signal.names)
+            log.warning("no ECG among %s, so only sr is measured: there are no beats and no alarms", names)
 
     @property
     def rhythm(self) -> Rhythm:
@@ -57,7 +64,9 @@ class Analysis:
             scanner.detector.restart()
         with self._pursuit.borrow_work() as work:
             waves = scan_waves(scanner, work, start, counts, interpretation.calm, interpretation.settled)
-        self._report_leads(start, end)
+        if self._has_ecg:
+            self._report_flat_leads(start)
+        self._report_sparsity(start, end)
         if scanner.finds_beats:
             self._interpret(start, end, Waves(*waves))
 
@@ -91,7 +100,7 @@ class Analysis:
         else:
             interpretation.wait_until(next_beat, range(start, end))
 
-    def _report_leads(self, start: int, end: int) -> None:
+    def _report_flat_leads(self, start: int) -> None:
         events = self._events
         was_flat, self._any_flat = self._any_flat, self._scanner.any_flat
         for lead in self._scanner.leads if was_flat or self._any_flat else ():
@@ -99,6 +108,9 @@ class Analysis:
                 events.end("no_signal", start, lead.index)
             elif lead.no_signal:
                 events.begin("no_signal", lead.flat_since, {"cause": NO_SIGNAL[lead.no_signal]}, lead.index)
+
+    def _report_sparsity(self, start: int, end: int) -> None:
+        events = self._events
         for index, atoms in enumerate(self._scanner.atoms.tolist()):
             if atoms:
                 sr = (end - start) / atoms

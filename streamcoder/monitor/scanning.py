@@ -31,7 +31,7 @@ from streamcoder.monitor.quality import (
 from streamcoder.monitor.sparsity import ERROR, pursuit_in
 from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, WAVE_CLASSES, ventricular_odds
 from streamcoder.monitor.wave_features import STRIDE, WAVE_FEATURES, WINDOW, describe_waves
-from streamcoder.signal import Signal
+from streamcoder.signal import Signal, may_be_ecg
 from streamcoder.sparse import Dictionary
 from streamcoder.sparse.pursuit import Batch, pursue_batch
 from streamcoder.sparse.tables import Tables, Work, tables_for
@@ -68,7 +68,8 @@ class Scanner(Struct):
 def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifiers) -> Scanner:
     length = dictionary.shape.length
     all_leads = [make_quality(index, lead) for index, lead in enumerate(signal.leads)]
-    leads = [one for one, lead in zip(all_leads, signal.leads, strict=True) if lead._may_be_ecg] or all_leads
+    ecg_leads = [one for one in all_leads if may_be_ecg(signal.leads[one.index])]
+    leads = ecg_leads or all_leads  # a kernel's list cannot be empty
     most_samples = max(length, math.ceil(LOOK_AHEAD * signal.rate / TICK_RATE) + 1)
     band = make_band_pass([lead.traces for lead in leads], signal.rate, most_samples)
     baselines, gains = np.array(sample_scales(signal), float)
@@ -84,7 +85,7 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
         *make_features(classifiers.waves, len(leads), WAVE_FEATURES, WAVE_CLASSES),
         work=np.zeros(WINDOW // STRIDE),
         atoms=np.zeros(len(all_leads), np.int64),
-        finds_beats=signal.rate >= LOWEST_RATE,
+        finds_beats=bool(ecg_leads) and signal.rate >= LOWEST_RATE,
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sqlite3
 import threading
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.errors import OutputError
+from streamcoder.formats.disk import make_private_folder, sync_file, withdraw_from_public
 from streamcoder.source import Closing
 from streamcoder.store.schema import TABLES, VERSION
 
@@ -28,8 +30,10 @@ Transaction = Callable[[sqlite3.Connection], object] | Insertions  # it is run a
 COMMIT_SECONDS = 1.0
 RETRY_SECONDS = 2.0
 STUCK_SECONDS = 5.0
+LONG_QUERY_SECONDS = 10.0
 MAX_WAITING = 50_000  # transactions; as many again of those that are `vital`
 MAX_VALUES = 999  # in one statement, for any SQLite
+_SUFFIXES = ("", "-wal", "-shm")  # of a database's files
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 log = logging.getLogger(__name__)
@@ -90,6 +94,7 @@ class DiskDatabase(Database):
         self._hurried = self._closing = self._failing = self._dropping = False
         self._busy_since: float | None = None
         self._synced_at = time.monotonic()
+        self._held_up_since: float | None = None
         self._thread = threading.Thread(target=self._run, name="findings", daemon=True)
         self._thread.start()
 
@@ -155,11 +160,31 @@ class DiskDatabase(Database):
         if recovered:
             log.info("the findings in %s are being written again", self.path)
         if time.monotonic() - self._synced_at >= self.flush:
-            writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+            self._sync(writer)
             self._synced_at = time.monotonic()
 
+    def _sync(self, writer: sqlite3.Connection) -> None:
+        """A checkpoint syncs the log, but SQLite skips it while another program's query is open."""
+        _, logged, copied = writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+        if copied == logged >= 0:
+            self._held_up_since = None
+            return
+        # SQLite has no lock on this file, which closing it would drop.
+        with Path(f"{self.path}-wal").open("r+b") as write_ahead_log:
+            sync_file(write_ahead_log.fileno())
+        self._held_up_since = self._held_up_since or time.monotonic()
+        if time.monotonic() - self._held_up_since >= LONG_QUERY_SECONDS:
+            self._held_up_since = math.inf  # once is enough
+            log.warning(
+                "another program keeps a query open on %s, whose log grows until that ends", self.path
+            )
+
     def _open(self) -> sqlite3.Connection:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        make_private_folder(self.path.parent)
+        with contextlib.suppress(FileExistsError):
+            self.path.touch(0o600, exist_ok=False)  # SQLite gives its other files the same permissions
+        for suffix in _SUFFIXES:
+            withdraw_from_public(Path(f"{self.path}{suffix}"))
         reader = self._reader or _connect(self.path)
         with self._reading:
             self._reader = reader
@@ -176,7 +201,7 @@ class DiskDatabase(Database):
         if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGED:
             self._disconnect()
             aside = f"{self.path}.damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
-            for suffix in ("", "-wal", "-shm"):
+            for suffix in _SUFFIXES:
                 with contextlib.suppress(OSError):
                     Path(f"{self.path}{suffix}").rename(aside + suffix)
             log.error("%s is damaged; it is now %s, and a new one begins", self.path, aside)

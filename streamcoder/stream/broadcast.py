@@ -7,7 +7,7 @@ import zmq
 
 from streamcoder.errors import LinkError
 from streamcoder.stream.roster import Peer
-from streamcoder.stream.sockets import KeyPair, bind
+from streamcoder.stream.sockets import ConnectionLimit, KeyPair, bind
 
 DOMAIN = b"streamcoder-pub"
 HEADER_SECONDS = 2.0
@@ -50,6 +50,7 @@ class Broadcast:
 
     def hang_up(self) -> None:
         """PUB cannot drop one client. So all must come again, and meanwhile the messages wait."""
+        self.limit.close()
         self._socket.close(linger=round(1000 * JOIN_SECONDS))
         self._peer.announce()
 
@@ -57,7 +58,12 @@ class Broadcast:
         self._peer.retry_at = time.monotonic() + JOIN_SECONDS
         self._socket = self._context.socket(zmq.PUB)
         self._socket.sndhwm, self._socket.maxmsgsize = QUEUED_MESSAGES, 2**12  # clients send only topics
-        return bind(self._socket, endpoint, self._keys, DOMAIN)
+        self.limit = ConnectionLimit(self._socket)
+        try:
+            return bind(self._socket, endpoint, self._keys, DOMAIN)
+        except LinkError:
+            self.limit.close()
+            raise
 
     def _bind_again(self) -> None:
         try:

@@ -10,7 +10,7 @@ from streamcoder.annotation import within
 from streamcoder.codec import End, Gap, Message, Segment, is_restart, pack, unpack
 from streamcoder.codec.annotations import annotations_of, pack_annotations, without_annotations
 from streamcoder.codec.messages import MAX_POSITION
-from streamcoder.errors import UsageError
+from streamcoder.errors import ReadError, UsageError
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingCursor
 from streamcoder.stream.protocol import EARLIER, Frames, Request, notice
@@ -40,21 +40,23 @@ class Cursor:
 
     def feed(self, resumed: bool) -> Feed:
         """All that is to be sent. Unless it has `resumed`, the decoder is led in from a restart point."""
+        try:
+            yield from self._feed(resumed)
+        except (UsageError, ReadError) as error:  # what cannot be read now is not lost, and so is no gap
+            self.done = True
+            yield [notice("refused", reason=f"{self._channel.name}: {error}")]
+
+    def _feed(self, resumed: bool) -> Feed:
         channel, request = self._channel, self._request
         early = False
-        try:
-            if request.start and channel.name not in request.resume:
-                asked = yield from self._sample_at(request.start)
-                self.position, early = max(asked, channel.origin), asked < channel.origin
-            last = math.inf if request.end is None else (yield from self._sample_at(request.end))
-            if request.end and last <= self.position and channel.name not in request.resume:
-                if last <= channel.origin:
-                    raise UsageError(f"it began after the end asked for; {EARLIER}")
-                raise UsageError("the end asked for is not after the start, which is now unless it is given")
-        except UsageError as error:
-            self.done = True
-            yield [notice("refused", reason=f"{channel.name}: {error}")]
-            return
+        if request.start and channel.name not in request.resume:
+            asked = yield from self._sample_at(request.start)
+            self.position, early = max(asked, channel.origin), asked < channel.origin
+        last = math.inf if request.end is None else (yield from self._sample_at(request.end))
+        if request.end and last <= self.position and channel.name not in request.resume:
+            if last <= channel.origin:
+                raise UsageError(f"it began after the end asked for; {EARLIER}")
+            raise UsageError("the end asked for is not after the start, which is now unless it is given")
         wanted = self.position
         if not resumed:
             start = channel.restart_before(wanted)

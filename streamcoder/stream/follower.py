@@ -39,6 +39,7 @@ class Follower:
         self.names: tuple[str, ...] | None = None  # once the publisher has said
         self.places: dict[str, StreamPosition] = {}
         self.lasting = False
+        self.unnamed = False  # nobody has chosen the stream's name
         self.closing = False
         self._wish = replace(wish, client=secrets.token_hex(8))
         self._states: dict[str, str] = {}
@@ -98,6 +99,7 @@ class Follower:
                     if self._states[name] != "ended":
                         log.warning("%r is no longer published", name)
                 self.names, self.lasting, self.closing = names, lasting, False
+                self.unnamed = fields.get("unnamed") is True
                 ended = {name: state for name, state in self._states.items() if state == "ended"}
                 self._states = dict.fromkeys(names, "listed") | ended
             case {

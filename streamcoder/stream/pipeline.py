@@ -25,7 +25,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from streamcoder.annotation import Inbox, by_sample
+from streamcoder.annotation import Annotation, Annotations, Inbox, by_sample
 from streamcoder.block import Block
 from streamcoder.codec import Body, Encoder, End, Gap, Segment, is_restart
 from streamcoder.codec.annotations import annotations_of, pack_annotations
@@ -100,6 +100,7 @@ class Pipeline:
         self._position = self._max_backlog = 0
         self._samples_a_second = 1.0  # on the clock
         self._inbox = Inbox()
+        self._annotating = threading.Lock()  # so that none is posted for a sample that has just gone out
         self._stamp: tuple[int, float] | None = None  # the latest sample whose time is known
 
     @property
@@ -153,15 +154,18 @@ class Pipeline:
             self.before_segment()
             self.emit(message._replace(time=clock) if isinstance(message, Segment) else message)
 
-    def annotate(self, label: str, text: str, length: int) -> int:
-        """Mark the sample that is being taken now, whether or not the source delivers. Returns its number."""
-        sample = self.position
-        if self._stamp and self._samples_a_second < math.inf:
-            sample = max(
-                self._stamp[0] + round((time.time() - self._stamp[1]) * self._samples_a_second), sample
-            )
-        self._inbox.post(sample, length, label, text)
-        return sample
+    def annotate(self, label: str, text: str, length: int) -> Annotation:
+        """Mark the sample that is being taken now, whether or not the source delivers."""
+        with self._annotating:
+            sample = self.position
+            if self._stamp and self._samples_a_second < math.inf:
+                stamped, stamp = self._stamp
+                sample = max(stamped + round((time.time() - stamp) * self._samples_a_second), sample)
+            return self._inbox.post(sample, length, label, text)
+
+    def restore(self, annotations: Annotations) -> None:
+        """Before the first message: those that an earlier run accepted and never sent."""
+        self._inbox.waiting += annotations
 
     def flush_annotations(self) -> None:
         """No more samples come, so a gap carries the annotations that wait for them."""
@@ -169,11 +173,12 @@ class Pipeline:
             self.emit(Gap(self.position, max(waiting[-1].sample - self.position, 0) + 1, UNSAMPLED))
 
     def emit(self, message: Body) -> None:
-        if self._inbox.waiting and not isinstance(message, End):
-            both = annotations_of(message) + self._inbox.take(message.start, message.end)
-            packed = pack_annotations(tuple(sorted(both, key=by_sample)), message.start)
-            message = message._replace(annotations=packed)
-        self._position = message.end
+        with self._annotating:
+            if self._inbox.waiting and not isinstance(message, End):
+                both = annotations_of(message) + self._inbox.take(message.start, message.end)
+                packed = pack_annotations(tuple(sorted(both, key=by_sample)), message.start)
+                message = message._replace(annotations=packed)
+            self._position = message.end
         self._count(message)
         self._held.append(message)
         for consumer in self._consumers:

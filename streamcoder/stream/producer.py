@@ -32,7 +32,8 @@ def parse_speed(speed: float | str) -> float:
 def live_header(source: Source, settings: Settings, stream: str, speed: float | None = None) -> Header:
     """With a `speed`, a recording that lacks a start time is taken to be made as it plays."""
     made_now = source.live or speed is not None
-    header = settings.header(starting_now(source.signal) if made_now else source.signal, stream, live=True)
+    signal = starting_now(source.signal) if made_now else source.signal
+    header = settings._for(source).header(signal, stream, live=True)
     # The stamps of any other replay are not its samples' times.
     return replace(
         header, stamped=header.stamped if source.live else speed == 1 and not source.signal.start_time

@@ -14,6 +14,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import zmq
 
@@ -24,7 +25,7 @@ from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, public_key
 from streamcoder.stream.protocol import Frames, Request, notice
 from streamcoder.stream.roster import Peer, Roster
-from streamcoder.stream.sockets import bind
+from streamcoder.stream.sockets import ConnectionLimit, bind
 from streamcoder.stream.workers import Workers
 
 REVOKED = "your key is no longer allowed"
@@ -42,6 +43,7 @@ class Publisher(Closing):
 
     `lasting` tells subscribers that this is a service, which is worth waiting for when it goes away. With
     `findings`, each channel is given a feed of those. `pub` is the endpoint of a PUB socket.
+    `unnamed` says that the stream is called after its source's file, which subscribers should not store.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Publisher(Closing):
         awaited: int = 0,
         pub: str | None = None,
         findings: bool = False,
+        unnamed: bool = False,
     ) -> None:
         for bound in filter(None, (endpoint, pub)):
             check_access(bound, key, allow, insecure)
@@ -73,11 +76,12 @@ class Publisher(Closing):
         self._progress = threading.Condition()
         self._context = zmq.Context()
         self._reader = Workers(1, "backlog")
-        self.roster = Roster(self.channels, lasting, awaited, self._reader, findings)
+        self.roster = Roster(self.channels, lasting, awaited, self._reader, findings, unnamed)
         try:
             keys = key_pair(key) if key else None
             self._guard = Guard(self._context, map(public_key, allow)) if key else None
             self._socket = self._router()
+            self._limit = ConnectionLimit(self._socket)
             self.endpoint = bind(self._socket, endpoint, keys, b"streamcoder")
             self.broadcast = (
                 broadcast.Broadcast(self._context, pub, keys, self.roster.add_listener()) if pub else None
@@ -101,6 +105,8 @@ class Publisher(Closing):
             self._closing_at = time.monotonic() + patience
             self._wake()
             self._thread.join()
+            for limit in self._limits():
+                limit.close()
             self._reader.close()
             self._context.destroy(linger=round(min(1000 * patience, 2**31 - 1)))
             self._waker.close()
@@ -175,16 +181,16 @@ class Publisher(Closing):
                 self._progress.notify_all()
 
     def _serve(self) -> None:
-        poller = zmq.Poller()
-        for source in (self._socket, self._woken.fileno(), *([self._guard.socket] if self._guard else [])):
-            poller.register(source, zmq.POLLIN)
         next_heartbeat = 0.0
         while True:
             now = time.monotonic()
             due = [peer.retry_at for peer in self.roster.served if peer.busy]
             if now > self._closing_at or (self._closing_at < math.inf and not due and not self._updated):
                 break
-            ready = dict(poller.poll(math.ceil(1000 * max(min([next_heartbeat, *due]) - now, 0))))
+            ready = self._poll(max(min([next_heartbeat, *due]) - now, 0))
+            for limit in self._limits():
+                if limit.events in ready:
+                    limit.check()
             if self._woken.fileno() in ready:
                 self._woken.recv(4096)
             if self._guard and self._guard.socket in ready:
@@ -201,6 +207,18 @@ class Publisher(Closing):
                 self._progress.notify_all()
         for identity in self.roster.connected:
             self._reply(identity, notice("closing"))
+
+    def _poll(self, seconds: float) -> dict[object, int]:
+        """The sockets that are readable, as soon as there is one."""
+        sources: list[Any] = [self._socket, self._woken.fileno(), *(limit.events for limit in self._limits())]
+        if self._guard:
+            sources.append(self._guard.socket)
+        return dict(zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(1000 * seconds)))
+
+    def _limits(self) -> list[ConnectionLimit]:
+        if self.broadcast and not self.broadcast.limit.events.closed:
+            return [self._limit, self.broadcast.limit]
+        return [self._limit]
 
     def _heartbeat(self, now: float) -> None:
         self._requests.clear()

@@ -137,7 +137,13 @@ class Roster:
     """The first `awaited` subscribers get the streams from their start. Other threads may only read it."""
 
     def __init__(
-        self, channels: dict[str, Channel], lasting: bool, awaited: int, reader: Workers, findings: bool
+        self,
+        channels: dict[str, Channel],
+        lasting: bool,
+        awaited: int,
+        reader: Workers,
+        findings: bool,
+        unnamed: bool,
     ) -> None:
         self.connected: dict[bytes, Peer] = {}  # by ZeroMQ's identity
         self.awaited = awaited
@@ -146,6 +152,8 @@ class Roster:
         self._lagging: list[Peer] = []  # which may still read channels that are no longer offered
         self._channels, self._reader = channels, reader
         self._abilities = {"lasting": lasting, "ranges": True, "findings": findings}
+        if unnamed:
+            self._abilities["unnamed"] = True
 
     @property
     def served(self) -> list[Peer]:

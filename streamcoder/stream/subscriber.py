@@ -70,6 +70,8 @@ class Subscriber(Closing):
         self._context = zmq.Context()
         self._remotes: list[_Remote] = []
         self._labels: dict[tuple[str, str], str] = {}
+        self._asked = streams
+        self._unnamed: set[str] = set()
         self._failure: LinkError | DataError | None = None
         try:
             server_keys = _key_of_each(endpoints, server_key)
@@ -86,6 +88,10 @@ class Subscriber(Closing):
     def stream_count(self) -> int:
         """How many streams are known to be coming."""
         return max(sum(len(remote.follower.names or (1,)) for remote in self._remotes), len(self._labels))
+
+    def has_chosen_name(self, stream: str) -> bool:
+        """Whether someone has named `stream`: its publisher's user, or this one by asking for it."""
+        return stream not in self._unnamed
 
     def __iter__(self) -> Iterator[Received | None]:
         checked = time.monotonic()
@@ -148,6 +154,8 @@ class Subscriber(Closing):
             if taken := name in self._labels.values():
                 log.warning("two publishers have a stream %r; that of %s gets its address", name, endpoint)
             self._labels[endpoint, name] = f"{name}@{endpoint}" if taken else name
+            if remote.follower.unnamed and name not in self._asked:
+                self._unnamed.add(self._labels[endpoint, name])
         return self._labels[endpoint, name]
 
     def _idle(self, remote: _Remote, seconds: float) -> None:

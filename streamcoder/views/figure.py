@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from streamcoder.arrays import Floats
 from streamcoder.errors import UsageError, require
-from streamcoder.formats.atomic import AtomicFile, check_path
+from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.signal import Signal
-from streamcoder.source import Source
 from streamcoder.sparse import Approximation
 
 SHOWN_SAMPLES = 2000
@@ -27,15 +27,16 @@ class Modelled:
     approximation: Approximation
 
 
-def check_figure(path: Path, source: Source) -> None:
+def check_figure(path: Path, policy: OutputPolicy) -> None:
     """Raise now what `draw_figure` would after the work."""
     require("matplotlib", "plot")
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise UsageError(f"the plot's name must end in .png, .svg or .pdf, and {str(path)!r} does not")
-    check_path(path, source)
+    policy.check_path(path)
+    policy.check_replaceable(path)
 
 
-def draw_figure(modelled: Modelled, path: Path) -> None:
+def draw_figure(modelled: Modelled, path: Path, policy: OutputPolicy) -> None:
     """Signal, approximation and error; 1/sr over the record; and a typical beat of each of its two bands."""
     figure = require("matplotlib.figure", "plot").Figure(figsize=(12, 7.5), layout="constrained")
     result, rate = modelled.approximation, modelled.signal.rate
@@ -62,7 +63,7 @@ def draw_figure(modelled: Modelled, path: Path) -> None:
         _draw_pair(axes, times, modelled.segments.ravel()[around], result.reconstruction[around])
         axes.set_title(f"{band} band: 1/sr = {density[segment]:.3f}, at {minutes[segment]:.1f} min")
     # It warns of letters that the font lacks.
-    with AtomicFile(path) as output, warnings.catch_warnings(action="ignore"):
+    with AtomicFile(path, policy) as output, warnings.catch_warnings(action="ignore"):
         figure.savefig(output.file, format=path.suffix[1:].lower(), dpi=110)
 
 

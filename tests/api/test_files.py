@@ -80,10 +80,10 @@ def test_what_a_live_source_gave_before_it_failed_is_kept(tmp_path, write, name,
     target = tmp_path / name
     target.write_text("precious")
     with pytest.raises(Exception, match="the cable fell out"):
-        write(Failing(0), target)
+        write(Failing(0), target, force=True)
     assert target.read_text() == "precious"
     with pytest.raises(OSError, match="the cable fell out"):
-        write(Failing(890.5), target)
+        write(Failing(890.5), target, force=True)
     assert np.allclose(read(target).samples, read("sim:?seconds=890.5").samples)
     assert "failed after 890.5 s, which are kept" in caplog.text
 

@@ -5,6 +5,7 @@ import multiprocessing
 import pickle
 import re
 import threading
+import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -40,7 +41,7 @@ def check(blocks, whole):
 
 
 @contextlib.contextmanager
-def serving(data, ranges=True):
+def serving(data, ranges=True, signed=""):
     """The URL of `data`, and the sizes of the replies so far."""
     sent = []
 
@@ -48,7 +49,8 @@ def serving(data, ranges=True):
         def do_HEAD(self):
             asked = ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
             body = data[int(asked[1]) : int(asked[2]) + 1] if asked else data
-            self.send_response(404 if "a.ecgz" not in self.path else 206 if asked else 200)
+            status = 404 if "a.ecgz" not in self.path else 206 if asked else 200
+            self.send_response(status if self.path.endswith(signed) else 403)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
             return body
@@ -171,3 +173,14 @@ def test_a_file_that_needs_nothing_held_open_can_be_read_again(tmp_path, suffix)
     sc.decode("sim:?seconds=5", tmp_path / f"a.{suffix}")
     source = sc.open_source(tmp_path / f"a.{suffix}")
     assert np.array_equal(sc.read(source).counts, sc.read(source).counts)
+
+
+def test_a_signed_url_arrives_as_it_is_and_no_error_shows_its_signature(stored):
+    query = "?credential=key%2F2026%2Fs3&signature=s3cr3t%2B%3D"
+    with serving(stored[0].read_bytes(), signed=query) as (url, _):
+        with sc.open_archive(url + query) as archive:
+            assert len(archive.read(0, 10)) == 3600
+        with pytest.raises(sc.LinkError, match="403") as refusal:
+            sc.open_archive(url.replace("//", "//me:passw0rd@") + query + "0")
+    assert not re.search("s3cr3t|passw0rd", "".join(traceback.format_exception_only(refusal.value)))
+    assert (refusal.value.__cause__, refusal.value.__context__) == (None, None)

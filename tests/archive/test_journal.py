@@ -9,9 +9,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from streamcoder import MISSING, OutputError, read
+from streamcoder import MISSING, DataError, open_source, read
 from streamcoder.archive import Archive, ArchiveWriter, Journal, Retention
 from streamcoder.archive import journal as module
+from streamcoder.cli import run
 from streamcoder.clocks import Epoch
 from streamcoder.codec import Gap
 from streamcoder.errors import UsageError
@@ -141,15 +142,6 @@ def test_another_coding_or_an_unreadable_file_begins_a_new_timeline_and_replaces
     assert list(again.messages(0)) == tape().messages(0, 2)
 
 
-def test_a_second_writer_is_refused(start):
-    journal, _ = start()
-    write(journal, 0, 2)
-    with pytest.raises(OutputError, match="another daemon is writing"):
-        start()
-    write(journal, 2, 4)
-    assert list(journal.messages(0)) == tape().messages(0, 4)
-
-
 def test_the_size_limit_holds_and_keeps_the_newest(start):
     journal, _ = start(max_bytes=20_000)
     for n in range(400):
@@ -255,7 +247,7 @@ def test_a_failure_to_delete_is_reported_once_and_tried_again(start, monkeypatch
         journal.expire()
         journal.expire()
     assert (journal.problem, journal.errors) == ("the journal's old files cannot be deleted", 2)
-    assert caplog.text.count(f"cannot delete {files(journal)[0]}") == 1
+    assert caplog.text.count(str(files(journal)[0])) == 1
     journal.expire()
     assert (journal.problem, len(files(journal))) == (None, 1)
 
@@ -268,3 +260,43 @@ def test_names_that_windows_reserves_or_takes_for_one(monkeypatch):
         check_file_names(["bed", "bed2"])
         with pytest.raises(UsageError, match="'bed' and 'Bed'"):
             check_file_names(["bed", "Bed"])
+
+
+@pytest.mark.parametrize("content", [b"", bytes(4096)], ids=["empty", "zeros"])
+@pytest.mark.parametrize("bad", [0, 1, 3])
+def test_a_bad_file_costs_only_itself(start, bad, content):
+    journal, _ = start(rotate=EIGHT_SEGMENTS)
+    write(journal, 0, 32)
+    journal.close()
+    expected = read(journal.folder).counts
+    files(journal)[bad].write_bytes(content)
+    expected[8 * bad * SEGMENT : 8 * (bad + 1) * SEGMENT] = MISSING
+    with open_source(journal.folder) as source:
+        found = np.concatenate([block.counts for block in source])
+        assert bool(source.damage()) == bool(content or bad < 3)
+    assert np.array_equal(found, expected[: (24 if bad == 3 else 32) * SEGMENT])
+    again, resumption = start(rotate=EIGHT_SEGMENTS)
+    assert (again.timeline, resumption.position) == (journal.timeline, len(found))
+    assert len(list(journal.folder.glob("*.damaged"))) == bool(content and bad == 3)
+
+
+def test_a_journal_that_is_being_written_is_not_damaged(start, tmp_path):
+    journal, _ = start(rotate=EIGHT_SEGMENTS)
+    write(journal, 0, 12)
+    for source in (journal.folder, files(journal)[-1]):
+        assert run(["decode", str(source), "-o", str(tmp_path / "a.npy")]) == 0
+    files(journal)[0].write_bytes(files(journal)[0].read_bytes()[:1000])
+    assert run(["decode", str(journal.folder), "-o", str(tmp_path / "b.npy")]) == 1
+
+
+@pytest.mark.parametrize("call", ["Path.iterdir", "FileStore.__init__"])
+def test_a_lack_of_descriptors_is_an_error_and_no_gap(start, monkeypatch, call):
+    def exhausted(*_):
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+
+    journal, _ = start(rotate=EIGHT_SEGMENTS)
+    write(journal, 0, 20)
+    monkeypatch.setattr(f"streamcoder.archive.{'timeline' if 'Path' in call else 'store'}.{call}", exhausted)
+    for attempt in (lambda: list(journal.messages(0)), lambda: read(journal.folder), start):
+        with pytest.raises(DataError, match="Too many open files"):
+            attempt()

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import wfdb
 
-from streamcoder import ArraySource, decode, encode, read
-from tests.cli.helpers import files_in
+from streamcoder import ArraySource, Block, Lead, Signal, decode, encode, read
+from tests.cli.helpers import files_in, publishing
 
 
 @pytest.mark.parametrize("name", ["b.csv", "b.hea", "b.edf", "b.bdf", "b.ecgz"])
@@ -44,10 +44,10 @@ def test_a_lossless_round_trip_keeps_integers_gains_and_baselines(cli, data, rec
         assert getattr(after, field) == getattr(before, field)
 
 
-def test_damage_is_a_warning_a_gap_in_info_and_nan_in_the_output(cli, archive):
+def test_damage_is_a_failure_a_gap_in_info_and_nan_in_the_output(cli, archive):
     whole, data = read(archive).samples, archive.read_bytes()
     archive.write_bytes(data[:1500] + b"oops" + data[1504:])
-    assert "marked as a gap" in cli("decode a.ecgz -o b.npy").err
+    assert "marked as a gap" in cli("decode a.ecgz -o b.npy", status=1).err
     [gap] = cli("info a.ecgz --json").json["gaps"]
     whole[gap["start"] : gap["end"]] = np.nan
     assert (gap["cause"], gap["end"] - gap["start"]) == ("the archive is damaged", 3500)
@@ -64,7 +64,7 @@ def test_a_failure_midway_leaves_the_old_output(cli, command, monkeypatch):
     Path(command.split()[3]).write_text("precious")
     before = files_in()
     monkeypatch.setattr("streamcoder.formats.text.source.TextSource._pieces", failing)
-    assert "Input/output error" in cli(command, status=1).err
+    assert "Input/output error" in cli(command, "--force", status=1).err
     assert files_in() == before
 
 
@@ -93,3 +93,37 @@ def test_a_first_row_without_a_time_is_not_dropped_silently(cli):
     result = cli("info a.csv --json")
     assert result.json["samples"] == 98
     assert "has no time" in result.err
+
+
+@pytest.mark.parametrize("command", ["decode b.ecgz -o c.hea", "encode b.ecgz -o c.ecgz"])
+@pytest.mark.parametrize("kept", [0.5, 0.999])
+@pytest.mark.parametrize("live", [False, True])
+def test_of_a_cut_archive_what_is_left_is_written_and_the_run_fails(cli, archive, command, kept, live):
+    if live:  # which did not know its length when it began
+        with publishing(archive) as endpoint:
+            cli(f"subscribe {endpoint} -o live.ecgz")
+        archive = Path("live.ecgz")
+    data = archive.read_bytes()
+    Path("b.ecgz").write_bytes(data[: int(kept * len(data))])
+    assert "b.ecgz is damaged or cut short" in cli(command, status=1).err
+    assert np.array_equal(read(command.split()[-1], end=9).counts, read(archive, end=9).counts)
+
+
+def test_a_record_that_fails_its_checksum_is_written_and_fails_the_run(cli):
+    decode("sim:?seconds=10", "a.hea")
+    Path("a.dat").write_bytes(b"\1\1" + Path("a.dat").read_bytes()[2:])
+    assert "checksum" in cli("encode a.hea -o a.ecgz", status=1).err
+    assert len(read("a.ecgz")) == 3600
+
+
+@pytest.mark.parametrize(("lead", "unit"), [("ABP", "mmHg"), ("SpO2", "%"), ("II", "bpm")])
+def test_a_unit_of_another_kind_is_not_relabelled(cli, lead, unit):
+    decode(Block(Signal(125, (Lead(lead, 10, unit=unit),)), 0, np.ones((500, 1), np.int32)), "a.hea")
+    assert f"in {unit}, which is no voltage" in cli("decode a.hea --lead 0 --unit mV -o b.csv", status=2).err
+    assert "--unit" not in cli("encode a.hea --lead 0 --rms 5 -o b.ecgz", status=2).err
+
+
+@pytest.mark.parametrize("unit", ["nV", "mV", "NU"])
+def test_any_other_unit_is_relabelled_with_a_warning(cli, unit):
+    decode(Block(Signal(125, (Lead("II", 10, unit=unit),)), 0, np.ones((500, 1), np.int32)), "a.hea")
+    assert f"using --unit uV, although it says {unit}" in cli("decode a.hea --unit uV -o b.csv").err

@@ -2,9 +2,10 @@
 
 import json
 import os
-import re
+import shutil
 import signal
 import subprocess
+import time
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +14,12 @@ import numpy as np
 import pytest
 
 from streamcoder import ArraySource, decode, read
-from streamcoder.api import encoding
+from streamcoder.api import periods
+from streamcoder.archive.digest import SampleDigest
 from streamcoder.codec import Bound, Encoder
 from streamcoder.formats import arrays
 from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.policy import OutputPolicy
 from tests.cli.helpers import PATIENCE, files_in
 
 
@@ -34,10 +37,10 @@ def test_real_ecg_meets_the_default_bound_and_the_summary_says_so(cli, real_ecg)
     decode(ArraySource(real_ecg, 360, gain=200, baseline=1024, names=["MLII"]), "208.hea")
     result = cli("encode 208 -o 208.ecgz --verify")
     errors = 5.0 * (read("208.ecgz").counts[:, 0] - real_ecg).reshape(-1, 500)
-    assert abs(errors).max() <= 75
-    assert np.sqrt((errors**2).mean(axis=1)).max() <= 15
+    assert abs(errors).max() <= 50
+    assert np.sqrt((errors**2).mean(axis=1)).max() <= 10
     assert f"{Path('208.ecgz').stat().st_size:,} bytes" in result.out
-    assert "15 µV RMS, 75 µV peak, verified" in result.out
+    assert "diagnostic: 10 µV RMS, 50 µV peak, PRDN 10%, 17 µV where level, verified" in result.out
 
 
 @pytest.mark.parametrize("profile", ["plain", "adaptive"])
@@ -52,8 +55,8 @@ def test_memory_does_not_grow_with_length(cli):
         np.save("flat.npy", np.zeros(360 * 60 * minutes, np.int16))
         tracemalloc.start()
         try:
-            cli("encode flat.npy --rate 360 --unit uV --workers 1 --restart 30 -o flat.ecgz")
-            cli("decode flat.ecgz -o back.npy")
+            cli("encode flat.npy --rate 360 --unit uV --workers 1 --restart 30 -o flat.ecgz --force")
+            cli("decode flat.ecgz -o back.npy --force")
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -66,7 +69,7 @@ def test_verify_catches_an_encoder_that_breaks_its_bound(cli, archive, monkeypat
     def careless(header, runs):
         return Encoder(replace(header, bounds=(Bound(rms=60),) * 2), runs)
 
-    monkeypatch.setattr(encoding, "Encoder", careless)
+    monkeypatch.setattr(periods, "Encoder", careless)
     before = files_in()
     assert "verification failed" in cli("encode sim:?seconds=9 -o a.ecgz --verify", status=1).err
     assert files_in() == before
@@ -75,6 +78,7 @@ def test_verify_catches_an_encoder_that_breaks_its_bound(cli, archive, monkeypat
 def test_coding_an_archive_again_warns_of_the_added_error(cli, archive):
     assert "adds to the error" in cli("encode a.ecgz -o b.ecgz --rms 30").err
     assert cli("encode a.ecgz -o b.ecgz --max-error 0").err == ""
+    assert "(lossless)" in cli("encode a.ecgz -o b.ecgz").out
 
 
 def test_a_folder_keeps_its_layout_and_gives_the_same_bytes_as_each_alone(cli, folder):
@@ -102,39 +106,68 @@ def test_a_rerun_does_only_what_is_unfinished_or_changed(cli, folder):
     made = files_in("out")
     assert redone() == []
     Path("out/night.ecgz").write_bytes(made["night.ecgz"][:-9])
-    AtomicFile("out/night.ecgz").file.close()  # as a killed run leaves it
+    AtomicFile("out/night.ecgz", OutputPolicy()).file.close()  # as a killed run leaves it
     assert redone() == ["out/night.ecgz"]
     assert files_in("out") == made
     os.utime("in/101.dat", (4e9, 4e9))
-    assert redone() == ["out/101.ecgz"]
+    assert redone() == []
     assert len(redone("--rms 20")) == 4
 
 
-def test_a_rerun_says_what_it_replaces_and_keeps_what_the_source_has_lost(cli, folder):
-    def rerun(options=""):
-        return re.findall(r"(\w+)\.ecgz: .*; it replaces one (.*)", cli(f"encode in -o out {options}").out)
+def test_a_rerun_never_makes_an_archive_worse_unasked(cli, folder):
+    cli("encode in -o out --quality lossless")
+    exact = files_in("out")
+    for options in ("", "--quality monitor"):
+        assert cli(f"encode in -o out {options}").out.count("tighter (lossless), unless you add --force") == 4
+    assert files_in("out") == exact
+    assert cli("encode in -o out --rms 2 --force").out.count("replaces one within lossless") == 4
+    assert cli("encode in -o out").out.count("tighter (2 µV RMS)") == 4
+    assert cli("encode in -o out --quality monitor").out.count("replaces one within 2 µV RMS") == 4
+    assert cli("encode in -o out").out.count("replaces one within monitor") == 4
+    assert list(files_in("out")) == folder
 
-    assert rerun("--quality lossless") == []
-    assert {reason for _, reason in rerun()} == {"within lossless"}
-    made, whole = files_in("out"), Path("in/101.dat").read_bytes()
-    assert list(made) == folder
-    os.utime("in/100.dat", (4e9, 4e9))
-    for content in (whole[:3000], whole[:2000]):
-        Path("in/101.dat").write_bytes(content)
-        os.utime("in/101.dat", (4e9, 4e9))
-        assert rerun() == [("100", "whose source has changed"), ("101", "whose source has changed")]
-    assert files_in("out").keys() - folder == {"101.ecgz.old", "101.ecgz.old1"}
-    assert np.array_equal(read("out/101.ecgz.old").counts, read(made["101.ecgz"]).counts)
-    decode("sim:?seconds=20&seed=2", "in/night.edf")  # which has only grown
-    assert ("night", "whose source has changed") in rerun()
-    assert not list(Path("out").glob("night*.old"))
+
+@pytest.mark.parametrize("has_digest", [True, False], ids=["by digest", "of release 2"])
+@pytest.mark.parametrize(("seconds", "age"), [(10, 0), (20, 0), (20, 1e8), (30, 0), (30, 1e8)])
+def test_a_rerun_knows_another_patient_whatever_the_length_and_time(
+    cli, monkeypatch, has_digest, seconds, age
+):
+    decode("sim:?seconds=20", "a.edf")
+    with monkeypatch.context() as patch:
+        if not has_digest:
+            patch.setattr(SampleDigest, "result", lambda _: None)
+        cli("encode a.edf -o out/")
+    first = files_in("out")["a.ecgz"]
+    assert "finished already" in cli("encode a.edf -o out/").out
+    decode(f"sim:?seconds={seconds}&seed=1", "a.edf")
+    os.utime("a.edf", (time.time() - age,) * 2)
+    assert "a.ecgz.old is kept" in cli("encode a.edf -o out/").err
+    assert files_in("out")["a.ecgz.old"] == first
+    assert abs(read("out/a.ecgz").samples - read("a.edf").samples).max() <= 0.05
+
+
+@pytest.mark.parametrize(("quality", "kept"), [("diagnostic", []), ("lossless", ["a.ecgz.old"])])
+def test_a_source_that_has_only_grown_replaces_an_archive_that_is_no_better(cli, quality, kept):
+    decode("sim:?seconds=20", "a.edf")
+    cli(f"encode a.edf -o out/ --quality {quality}")
+    decode("sim:?seconds=30", "a.edf")
+    assert "replaces one whose source has grown" in cli("encode a.edf -o out/").out
+    assert list(files_in("out")) == ["a.ecgz", *kept]
+
+
+def test_a_rerun_keeps_annotations_that_the_source_has_lost(cli, data):
+    for suffix in ("hea", "dat", "atr"):
+        shutil.copy(data / f"mitdb/101.{suffix}", ".")
+    cli("encode 101 --lead 0 -o out/ --quality monitor")
+    Path("101.atr").unlink()
+    cli("encode 101 --lead 0 -o out/ --quality monitor")
+    assert len(read("out/101.ecgz.old").annotations) > 1800
 
 
 def test_a_rerun_mends_damage_but_keeps_what_only_the_archive_has(cli):
     def rerun(seconds=None, leads=2):
         if seconds:
             decode(f"sim:?seconds={seconds}&leads={leads}", "a.edf")
-            os.utime("a.edf", (4e9, 4e9))
         return cli("encode a.edf -o out/").out
 
     decode("sim:?seconds=60", "a.edf")

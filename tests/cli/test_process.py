@@ -41,9 +41,9 @@ def test_help_imports_neither_numpy_nor_numba():
 @pytest.mark.parametrize(
     ("line", "number"),
     [
-        (f"encode {AGES} -o old.ecgz", signal.SIGINT),
+        (f"encode {AGES} -o old.ecgz --force", signal.SIGINT),
         (f"encode {AGES} {AGES}&seed=1 {AGES}&seed=2 -o out --workers 2", signal.SIGINT),
-        (f"decode {AGES} -o old.csv", signal.SIGTERM),
+        (f"decode {AGES} -o old.csv --force", signal.SIGTERM),
     ],
 )
 def test_an_interrupted_conversion_leaves_everything_as_it_was(spawn, line, number):
@@ -75,7 +75,7 @@ def test_an_interrupted_subscriber_saves_what_arrived(spawn):
     source.push(samples)
     with publishing(source, linger=0) as endpoint:
         child = spawn(f"subscribe {endpoint} -o a.ecgz")
-        until(lambda: drafts() or source.push(samples[:500]))
+        until(lambda: Path("a.ecgz").exists() or source.push(samples[:500]))
         assert interrupted(child)[0] == 130
         source.close()
     saved = read("a.ecgz").samples
@@ -125,7 +125,7 @@ def test_samples_come_through_standard_input_and_results_suit_an_ascii_terminal(
     decode("sim:?seconds=5", "a.csv")
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     child = spawn("encode - -o a.ecgz", stdin=subprocess.PIPE)
-    assert "15 ?V RMS" in child.communicate(Path("a.csv").read_text())[0]
+    assert "10 ?V RMS" in child.communicate(Path("a.csv").read_text())[0]
     assert abs(read("a.ecgz").samples - read("a.csv").samples).max() <= 0.075
 
 

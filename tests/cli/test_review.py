@@ -7,6 +7,7 @@ import signal
 from pathlib import Path
 from urllib.request import urlopen
 
+import numpy as np
 import pytest
 
 from streamcoder import ArraySource, decode, encode, read
@@ -77,14 +78,37 @@ def test_mistakes(cli, line, words):
 @pytest.mark.parametrize("line", ["view a.ecgz", "monitor a.ecgz --speed max --report a.json"])
 def test_the_page_stays_up_at_the_end_until_ctrl_c(spawn, archive, line):
     child = spawn(f"{line} --http :0")
-    url = re.search(r"http://\S+", child.stderr.readline())[0]
+    url, token = re.search(r"http://\S+", child.stderr.readline())[0].split("?")
     until(lambda: "stays up" in child.stderr.readline())
     with (
-        urlopen(f"{url}api/trace?stream=sim&lead=0&start=0&end=5") as trace,
-        urlopen(f"{url}report?stream=sim") as report,
+        urlopen(f"{url}api/trace?stream=a&lead=0&start=0&end=5&{token}") as trace,
+        urlopen(f"{url}report?stream=a&{token}") as report,
     ):
         assert len(json.load(trace)["beats"]) >= 5
-        assert b'href="./#stream=sim&amp;at=' in report.read()
+        assert b'href="./#stream=a&amp;at=' in report.read()
     assert Path("a.json").exists() == ("--report" in line)
     child.send_signal(signal.SIGINT)
     assert child.wait(PATIENCE) == 0
+
+
+@pytest.mark.parametrize(("record", "lead"), [("other/a103l", "PLETH"), ("wfdb-formats/mixedsignals", "ABP")])
+def test_what_is_no_ecg_raises_no_ecg_event(cli, data, record, lead):
+    result = cli(f"monitor {data / record} --lead {lead} --json --report a.json --report a.html")
+    assert {found.get("kind", found["type"]) for found in result.objects} - {"gap"} == {"segment"}
+    assert f"no ECG among {lead}" in result.err
+    assert json.loads(Path("a.json").read_text())["usable_seconds"] == 0
+
+
+def test_a_channel_in_millivolts_that_is_named_as_no_ecg_raises_none(cli):
+    breaths = np.sin(np.arange(60 * 125) / 125)
+    decode(ArraySource(breaths, 125, "mV", ["RESP"]), "a.hea")
+    assert {found["type"] for found in cli("monitor a.hea --lead RESP --json").objects} == {"segment"}
+
+
+def test_the_default_keeps_the_beats_of_a_faint_lead(cli, data):
+    cli(f"encode {data}/mitdb/101 --lead 1 -o a.ecgz")
+    found = cli("monitor a.ecgz --json").objects
+    in_original = cli(f"monitor {data}/mitdb/101 --lead 1 --json").objects
+    beats, expected = (sum(one["type"] == "beat" for one in each) for each in (found, in_original))
+    assert beats == pytest.approx(expected, rel=0.01)
+    assert "pause" not in {one.get("kind") for one in found}

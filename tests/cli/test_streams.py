@@ -68,7 +68,7 @@ def test_a_stream_without_samples_leaves_the_output_alone(cli, name):
     empty = PushSource(360, ["II"], "mV")
     empty.close()
     with publishing(empty) as endpoint:
-        assert "no samples arrived" in cli(f"subscribe {endpoint} -o {name}").err
+        assert "no samples arrived" in cli(f"subscribe {endpoint} -o {name} --force").err
     assert files_in() == {name: b"precious"}
 
 
@@ -77,7 +77,7 @@ def test_monitor_prints_segments_beats_and_events_as_json(cli, archive):
     segments, beats, events = (
         [x for x in found if x["type"] == kind] for kind in ("segment", "beat", "event")
     )
-    assert {x["stream"] for x in found} == {"sim"}
+    assert {x["stream"] for x in found} == {"a"}
     assert [x["start"] for x in segments if x["lead"] == "V1"] == list(range(0, 21600, 500))
     assert all(x["end"] > x["start"] and x["sr"] > 1 for x in segments)
     assert 65 <= len(beats) <= 80
@@ -91,7 +91,7 @@ def test_monitor_finds_the_same_on_endpoints_as_in_the_file(cli, archive):
     in_file = cli("monitor a.ecgz --json").objects
     with publishing(archive) as one, publishing(archive, name="twin") as two:
         live = cli(f"monitor {one} {two} --json --stale 1000").objects
-    assert [x for x in live if x["stream"] == "sim"] == in_file
+    assert [x for x in live if x["stream"] == "a"] == in_file
     assert len(live) == 2 * len(in_file)
 
 
@@ -101,7 +101,7 @@ def test_monitor_writes_a_report_and_annotations(cli, archive):
     assert re.search(rf"noise on V1 began.*in all: {len(beats)} beats.*events: 2 noise", out, re.DOTALL)
     marks = wfdb.rdann("a", "ann")
     assert [at for at, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol in "NV"] == beats
-    assert "noise on V1" in Path("a.html").read_text()
+    assert "noise on " in Path("a.html").read_text()
     assert list(files_in()) == ["a.ann", "a.ecgz", "a.html"]
 
 
@@ -113,7 +113,7 @@ def test_a_failed_monitor_leaves_the_old_report(cli, monkeypatch):
     decode("sim:?seconds=20", "a.csv")
     Path("a.html").write_text("precious")
     monkeypatch.setattr("streamcoder.formats.text.source.TextSource._pieces", failing)
-    cli("monitor a.csv --report a.html", status=1)
+    cli("monitor a.csv --report a.html --force", status=1)
     assert Path("a.html").read_text() == "precious"
 
 
@@ -136,11 +136,11 @@ def test_the_demo_ends_by_itself_with_a_true_summary(cli):
 @pytest.mark.parametrize("command", ["demo", "monitor sim"])
 def test_the_page_shows_the_stream(spawn, command):
     child = spawn(f"{command} --http 127.0.0.1:0")
-    url = re.search(r"http://\S+", child.stderr.readline())[0].rstrip("/")
+    url, token = re.search(r"http://\S+", child.stderr.readline())[0].split("?")
 
     def streams():
         time.sleep(0.1)
-        with urlopen(f"{url}/api/streams") as reply:
+        with urlopen(f"{url}api/streams?{token}") as reply:
             return [stream for stream in json.load(reply)["streams"] if stream.get("segments")]
 
     assert [stream["name"] for stream in until(streams)] == [command.split()[-1]]

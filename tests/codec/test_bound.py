@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamcoder import MISSING, Block, Lead, Settings, Signal, UsageError
+import streamcoder
+from streamcoder import MISSING, ArraySource, Block, Lead, Settings, Signal, UsageError, read
 from streamcoder.codec.verify import first_violation
 from tests.codec.helpers import CODINGS, PROFILES, assert_within, block_of, decode, encode, joined, simulated
 
@@ -114,15 +115,36 @@ def test_any_dictionary_meets_the_bound(real_ecg, profile, dictionary):
     assert_within(chosen, original, decode(*encode([original], chosen)))
 
 
-def test_the_default_is_15_and_75_microvolts_or_prdn_5_without_a_scale(caplog):
-    header = Settings().header(Signal(360, (Lead("I", 200), Lead("raw"))))
-    assert list(map(str, header.bounds)) == ["monitor: 15 µV RMS, 75 µV peak", "PRDN 5%"]
-    assert "the scale of 'raw' is unknown" in caplog.text
+@pytest.mark.parametrize("live", [False, True])
+def test_the_default_is_diagnostic(live):
+    [bound] = Settings().header(Signal(360, (Lead("I", 200),)), live=live).bounds
+    assert str(bound) == "diagnostic: 10 µV RMS, 50 µV peak, PRDN 10%, 17 µV where level"
 
 
-@pytest.mark.parametrize(("quality", "own"), [("monitor", {}), ("lossless", {"max_error": 0})])
+@pytest.mark.parametrize("quality", [None, "monitor", "diagnostic"])
+def test_what_is_no_ecg_of_known_scale_is_lossless_unless_a_bound_is_given(quality):
+    signal = Signal(360, (Lead("raw"), Lead("II", 8, unit="au"), Lead("x", 8, unit="mmHg"), Lead("EEG", 200)))
+    assert {bound.quality for bound in Settings(quality=quality).header(signal).bounds} == {"lossless"}
+    assert {bound.prdn for bound in Settings(prdn=5).header(signal).bounds} == {5}
+
+
+@pytest.mark.parametrize("profile", ["plain", "adaptive"])
+@pytest.mark.parametrize("quality", ["monitor", "diagnostic"])
+@pytest.mark.parametrize("size", [1, 0.1, 0.003, 1e-6])
+def test_a_faint_lead_keeps_its_shape(real_ecg, size, quality, profile):
+    millivolts = size * (real_ecg[:10_000] - 1024.0) / 200
+    archive = streamcoder.encode(
+        ArraySource(millivolts, 360, "mV"), settings=Settings(quality=quality, profile=profile)
+    )
+    assert np.std(millivolts) / 10 >= np.sqrt(np.mean((read(archive).samples[:, 0] - millivolts) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("quality", "own"),
+    [("monitor", {"rms": 15, "max_error": 75, "prdn": 10}), ("lossless", {"max_error": 0})],
+)
 def test_a_quality_is_only_a_name_for_its_bound(quality, own):
-    signal = Signal(360, (Lead("I", 200), Lead("raw")))
+    signal = Signal(360, (Lead("I", 200),))
     assert Settings(quality=quality).header(signal) == Settings(**own).header(signal)
     assert Settings(**own).header(signal).bounds[0].quality == quality
 
@@ -138,7 +160,6 @@ def test_a_bound_near_the_noise_is_used_up(real_ecg, coding):
     ("options", "message"),
     [
         ({"rms": 15}, "needs a scale"),
-        ({"quality": "diagnostic"}, "needs a scale"),
         ({"quality": "best"}, "'monitor', 'diagnostic' or 'lossless'"),
         ({"quality": "monitor", "rms": 5}, "either it or your own"),
         ({"format_version": 3}, "1 or 2"),

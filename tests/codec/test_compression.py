@@ -20,7 +20,7 @@ def archive_bytes(record, settings, *leads):
 
 
 @pytest.mark.parametrize(
-    ("bound", "floor"), [({"prd": 0.53}, 64), ({"prd": 1.71}, 200), ({"max_error": 0}, 3.33)]
+    ("bound", "floor"), [({}, 10.8), ({"prd": 0.53}, 64), ({"prd": 1.71}, 200), ({"max_error": 0}, 3.33)]
 )
 def test_the_mean_ratio_on_mitdb(data, bound, floor):
     sizes = [archive_bytes(record, Settings(**bound), 0) for record in sorted(data.glob("mitdb/*.hea"))]
@@ -58,7 +58,7 @@ def test_adaptive_is_far_smaller_than_plain_on_real_ecg(real_ecg):
 
 
 def bytes_with_and_without_templates(block, version=2):
-    header, sizes = Settings(format_version=version).header(block.signal), []
+    header, sizes = Settings(quality="monitor", format_version=version).header(block.signal), []
     for use_templates in (True, False):
         coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit
         Adaptive(header, use_templates).write(coder, block.counts.T.copy(), 0, len(block), 2**30)

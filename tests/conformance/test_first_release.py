@@ -49,7 +49,7 @@ def saving(subscribe):
     """A `subscribe -o` that is ended by Ctrl-C."""
     target = subscribe[-1]
     with Child(*subscribe) as subscriber:
-        subscriber.until(lambda: list(Path().glob(f".{target}.*")))
+        subscriber.until(lambda: any(path.stat().st_size for path in Path().glob(f"{target}*")))
         yield
         assert subscriber.stop(signal.SIGINT) == 130
     with streamcoder.open_source(target, rate=360) as saved:
@@ -131,9 +131,9 @@ def streaming():
 
 def page():
     with elsewhere(), Child(*commands("page")[0]) as demo:
-        demo.says("127.0.0.1:8080")
+        link = demo.says(r"http://127.0.0.1:8080\S+\s")[0].strip()
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open("http://127.0.0.1:8080") as reply:
+        with direct.open(link) as reply:
             return reply.read().decode()
 
 
@@ -160,6 +160,7 @@ def test_the_journal_opens_whole(stream):
 def test_a_daemon_serves_the_journal_and_goes_on_with_it(tmp_path):
     shutil.copytree(FOLDER / "journal", tmp_path / "journal")
     endpoint, config = free_endpoint(), (FOLDER / "journal.toml").read_text()
+    config += '\n[defaults]\nquality = "monitor"\n'  # which was the default
     (tmp_path / "journal.toml").write_text(config.replace("tcp://127.0.0.1:5556", endpoint))
     with Child("serve", tmp_path / "journal.toml") as ward:
         ward.says("publishing")

@@ -13,6 +13,7 @@ from streamcoder.archive import Archive
 from tests.processes import PATIENCE, Child, free_endpoint, free_port
 
 MONITORED = {"enabled": True}
+TOKEN = "of-the-ward"
 
 
 class Ward:
@@ -24,10 +25,10 @@ class Ward:
         self.configure(*streams, **tables)
 
     def configure(self, *streams, **tables):
-        """A table that is None is left out."""
+        """A table or a key that is None is left out."""
         defaults = {
             "publish": {"bind": self.endpoint},
-            "http": {"address": self._http},
+            "http": {"address": self._http, "token": TOKEN},
             "journal": {"folder": "journal"},
             "monitor": {"enabled": False},
             "defaults": {},
@@ -39,7 +40,10 @@ class Ward:
         ]
         lines = []
         for title, keys in sections + [("[[stream]]", stream) for stream in streams]:
-            lines += [title, *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+            lines += [
+                title,
+                *(f"{key} = {json.dumps(value)}" for key, value in keys.items() if value is not None),
+            ]
         self.path.write_text("\n".join(lines))
 
     @property
@@ -61,7 +65,9 @@ class Ward:
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
             request = urllib.request.Request(
-                self.url + path, posted, {"Content-Type": "application/json"} | headers
+                self.url + path,
+                posted,
+                {"Content-Type": "application/json", "Authorization": f"Bearer {TOKEN}"} | headers,
             )
             reply = direct.open(request, timeout=PATIENCE)
         except urllib.error.HTTPError as error:
@@ -109,6 +115,11 @@ def receiver(port, answer=lambda event: 200):
 
 def joined(blocks):
     return np.concatenate([block.counts for block in blocks])
+
+
+def is_finished(path):
+    with Archive(path) as archive:
+        return archive.finished
 
 
 def journalled(ward, name):

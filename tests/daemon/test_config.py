@@ -72,6 +72,10 @@ def check(tmp_path, capsys):
         ),
         (SOUND + "[alerts]", "[alerts] lacks the key 'webhook'"),
         (SOUND + '[alerts]\nwebhook = "file:///etc/passwd"', "[alerts] webhook: it is no URL"),
+        *(
+            (SOUND + f'[http]\naddress = ":0"\ntoken = "{token}"', "printable ASCII")
+            for token in ["", "two words", "schlüssel"]
+        ),
         (SOUND + '[alerts]\nwebhook = "http://localhost:port/"', "[alerts] webhook: it is no URL"),
         (ALERTS + 'kinds = ["asystole"]', "there is no kind 'asystole'; choose from vf, pause"),
         (ALERTS + "kinds = []", "nothing would be sent"),

@@ -12,7 +12,7 @@ import pytest
 from streamcoder import LinkError, read, subscribe
 from streamcoder.codec import Gap
 from streamcoder.stream.keys import generate_keys, key_pair, public_key
-from tests.daemon.helpers import MONITORED, Ward, joined, journalled
+from tests.daemon.helpers import MONITORED, Ward, is_finished, joined, journalled
 from tests.processes import PATIENCE, Child, Relay, free_endpoint, free_port
 from tests.stream.helpers import gaps, in_background, listener
 
@@ -202,7 +202,7 @@ def test_a_client_that_was_away_or_saves_one_file_goes_on_with_what_is_left(tmp_
                 reload(daemon)
             goes_on(daemon, lambda: of("a", blocks))
         with Child("subscribe", ward.endpoint, "--from", 0, "-o", tmp_path / "a.npy") as saver:
-            saver.until(lambda: list(tmp_path.glob(".a.npy*")))
+            saver.until((tmp_path / "a.npy.ecgz").exists)
             ward.configure(bed("a"), bed("c"))
             reload(daemon)
             saver.says("the new stream 'c' is not saved")
@@ -219,13 +219,13 @@ def test_a_saver_goes_on_with_the_others_when_one_stream_is_coded_anew(tmp_path)
         ward.serve() as daemon,
         Child("subscribe", ward.endpoint, "--from", 0, "-o", tmp_path / "{stream}.ecgz") as saver,
     ):
-        saver.until(lambda: len(list(tmp_path.glob(".*.part"))) == 2)
+        saver.until(lambda: len(list(tmp_path.glob("*.ecgz"))) == 2)
         ward.configure(bed("a"), bed("b", max_error=50))
         reload(daemon)
         saver.says("the other streams go on")
         ward.configure(bed("c"))
         reload(daemon)
-        saver.until((tmp_path / "a.ecgz").exists)
+        saver.until(lambda: is_finished(tmp_path / "a.ecgz"))
     assert (
         len(read(tmp_path / "a.ecgz")) == journalled(ward, "a")[-1].end > len(read(tmp_path / "b.ecgz")) / 2
     )

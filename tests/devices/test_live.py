@@ -289,7 +289,9 @@ def test_a_pipe_starts_when_its_first_bytes_come_unless_a_time_is_given(tmp_path
     signal = streamcoder.read(tmp_path / "a.ecgz").signal
     assert before < signal.start_time.timestamp() < time.time()
     assert (signal.time_of(18000) - signal.start_time).total_seconds() == pytest.approx(72)
-    subprocess.run([*command, "--start-time", "2026-03-01T22:15+01:00"], input=lines([5, 7] * 99), check=True)
+    subprocess.run(
+        [*command, "--force", "--start-time", "2026-03-01T22:15+01:00"], input=lines([5, 7] * 99), check=True
+    )
     assert streamcoder.read(tmp_path / "a.ecgz").signal.time_of(0).isoformat() == "2026-03-01T22:15:00+01:00"
 
 

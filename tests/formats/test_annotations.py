@@ -66,7 +66,7 @@ def night(tmp_path):
 def test_mitdb_comes_back_equal_in_no_more_bytes(data, tmp_path, settings, every):
     for header in sorted(data.glob("mitdb/*.hea"))[::every]:
         size = header.with_suffix(".atr").stat().st_size
-        sc.decode(archive := sc.encode(header, settings=settings), tmp_path / "out.hea")
+        sc.decode(archive := sc.encode(header, settings=settings), tmp_path / "out.hea", force=True)
         assert labels(tmp_path / "out") == labels(header.with_suffix("")), header
         assert (tmp_path / "out.atr").stat().st_size <= size
         bare = sc.encode(sc.open_source(header, annotations=False), settings=settings)
@@ -210,10 +210,12 @@ def test_garbled_edf_annotations_are_reported(night, caplog):
 def test_an_annotators_name_cannot_replace_another_file(record, tmp_path, caplog):
     shutil.copy(record.with_suffix(".atr"), record.with_suffix(".py"))
     (tmp_path / "out.py").write_text("precious")
-    with pytest.raises(sc.OutputError, match=r"out\.py is in the way"):
+    with pytest.raises(sc.UsageError, match=r"out\.py exists"):
         sc.decode(record, tmp_path / "out.hea")
     assert [path.read_text() for path in tmp_path.glob("*out*")] == ["precious"]
-    sc.decode(SIM, tmp_path / "a.hea")
+    with pytest.raises(sc.UsageError, match="would pass for the new record's annotations"):
+        sc.decode(SIM, tmp_path / "a.hea")
+    sc.decode(SIM, tmp_path / "a.hea", force=True)
     assert "a.atr was there before" in caplog.text
 
 

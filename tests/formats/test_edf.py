@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamcoder.api.sources import open_source
-from streamcoder.errors import DataError, UsageError
+from streamcoder.errors import DataError, OutputError, UsageError
 from streamcoder.formats import sink
 from streamcoder.formats.arrays import ArraySource
 from tests.formats.helpers import collect, copy, read, simulated
@@ -106,16 +106,21 @@ def test_recordings_open_in_pyedflib_with_the_same_values(data, tmp_path, name):
     assert_array_equal(collect(open_source(path))[0], counts)
 
 
-def test_counts_beyond_16_bits_are_shifted_or_reported(tmp_path, caplog):
+def test_counts_beyond_16_bits_are_shifted_or_rounded_by_at_most_a_microvolt(tmp_path, caplog):
     shifted = np.arange(100_000, 160_000, 60)
     assert_allclose(
         read(copy(ArraySource(shifted, 250, gain=1000), tmp_path / "a.edf"))[1][:, 0], shifted / 1000
     )
     assert not caplog.text
-    wide = np.linspace(-90.113269, 622.269327, 1000).round(6)
-    assert_allclose(
-        in_pyedflib(copy(ArraySource(wide, 250, "mV"), tmp_path / "b.edf"))[0][:, 0], wide, atol=0.006
-    )
+    fine = np.linspace(-9.113269, 92.269327, 1000).round(6)
+    rounded = in_pyedflib(copy(ArraySource(fine, 250, "mV"), tmp_path / "b.edf"))[0][:, 0]
+    assert_allclose(rounded, fine, rtol=0, atol=0.001)
+    for unit in ("mV", None):
+        with pytest.raises(OutputError, match=r"would move by up to .*; write \.bdf"):
+            copy(ArraySource(2 * fine, 250, unit), tmp_path / "c.edf")
+    assert not list(tmp_path.glob("*c.edf*"))
+    exact = in_pyedflib(copy(ArraySource(2 * fine, 250, "mV"), tmp_path / "c.bdf"))[0][:, 0]
+    assert_allclose(exact, 2 * fine, rtol=0, atol=0.0001)
     assert "needs more than 16 bits" in caplog.text
 
 

@@ -16,7 +16,7 @@ from scipy.io import savemat
 
 import streamcoder as sc
 from streamcoder import MISSING, DataError, StreamcoderError
-from streamcoder.api.sources import recordings_in
+from streamcoder.api.folders import list_folder
 from streamcoder.formats.hospital import xml
 
 FILES = [f"hospital/{name}" for name in ("resting.dcm", "muse.xml", "aecg.xml", "holter.ecg", "A1980.mat")]
@@ -85,7 +85,7 @@ def test_a_folder_is_searched_by_content(data, tmp_path):
     folder = shutil.copytree(data / "hospital", tmp_path / "in", copy_function=shutil.copyfile)
     folder.chmod(0o700)
     written(folder / "settings.xml", "<settings><a/></settings>")
-    assert {path.name for path in recordings_in(folder)} == set(
+    assert {path.name for path in list_folder(folder).recordings} == set(
         json.loads((folder / "expected.json").read_text())
     )
 
@@ -174,11 +174,12 @@ def test_dicom_scale_padding_and_zone_as_pydicom_has_them(data, tmp_path):
     dataset = pydicom.dcmread(data / "exports/waveform.dcm")
     group, channel = dataset.WaveformSequence[0], dataset.WaveformSequence[0].ChannelDefinitionSequence[0]
     channel.ChannelSensitivityCorrectionFactor, channel.ChannelBaseline = 1.5, 30
-    group.add_new("WaveformPaddingValue", "OW", struct.pack("<h", -69))
+    group.add_new("WaveformPaddingValue", "OW", struct.pack("<h", -2048))
+    group.WaveformData = group.WaveformData[:20] + struct.pack("<h", -2048) + group.WaveformData[22:]
     dataset.AcquisitionDateTime, dataset.TimezoneOffsetFromUTC = "20260301100000.5", "-0500"
     dataset.save_as(tmp_path / "a.dcm")
     block, theirs = read(tmp_path / "a.dcm"), dataset.waveform_array(0) / 1000
-    absent = np.frombuffer(group.WaveformData, "<i2") == -69
+    absent = np.frombuffer(group.WaveformData, "<i2") == -2048
     assert np.array_equal(block.counts[:, 0] == MISSING, absent) and absent.any()
     assert np.allclose(block.samples[~absent], theirs[~absent])
     assert block.signal.start_time.isoformat() == "2026-03-01T10:00:00.500000-05:00"
@@ -222,15 +223,16 @@ def test_matlab_layouts(tmp_path, caplog):
             read(written(path, content), rate=None)
 
 
-def test_files_beside_a_recording_of_their_name_are_passed_over_aloud(tmp_path, caplog):
+def test_matlab_files_beside_other_recordings_are_passed_over(tmp_path):
     for name in ("a/one.edf", "b/two.hea"):
         (tmp_path / name).parent.mkdir()
         sc.decode("sim:?seconds=2", tmp_path / name)
     for name in ("a/one.mat", "a/three.mat", "b/labels.mat"):
         written(tmp_path / name, matlab(val=WAVE))
     written(tmp_path / "a/one.xml", muse())
-    assert [path.name for path in recordings_in(tmp_path)] == ["one.edf", "three.mat", "two.hea"]
-    assert "passing over 3 file(s)" in caplog.text
+    listing = list_folder(tmp_path)
+    assert [path.name for path in listing.recordings] == ["one.edf", "one.xml", "three.mat", "two.hea"]
+    assert [path.name for path in listing.passed_over] == ["one.mat", "labels.mat"]
 
 
 @pytest.mark.parametrize("day", ["03-25-2020", "25-03-2020", "03/25/2020", "25.03.2020", "Lady Day"])
@@ -239,3 +241,14 @@ def test_muse_dates(tmp_path, caplog, day):
     block = read(written(tmp_path / "a.xml", muse(extra=f"<TestDemographics>{when}</TestDemographics>")))
     assert block.signal.start_time == (None if day == "Lady Day" else datetime(2020, 3, 25, 10))
     assert ("start time is unknown" in caplog.text) == (day == "Lady Day")
+
+
+def test_a_dicom_padding_value_of_zero_takes_only_long_runs(data, tmp_path):
+    whole = read(data / "layouts/zero_padding.dcm").counts[:, 0]
+    assert MISSING not in whole
+    assert (whole == 0).any()
+    dataset = pydicom.dcmread(data / "layouts/zero_padding.dcm")
+    dataset.WaveformSequence[0].WaveformData = np.append(whole[:4000], np.zeros(1000)).astype("<i2").tobytes()
+    dataset.save_as(tmp_path / "padded.dcm")
+    padded = read(tmp_path / "padded.dcm").counts[:, 0]
+    assert np.array_equal(padded, np.append(whole[:4000], np.full(1000, MISSING)))

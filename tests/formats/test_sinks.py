@@ -9,6 +9,7 @@ from streamcoder.api.outputs import check_target, open_sink
 from streamcoder.block import Block
 from streamcoder.errors import OutputError, UsageError
 from streamcoder.formats.arrays import ArraySource
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.signal import Lead, Signal
 from tests.formats.helpers import copy, read
 
@@ -90,4 +91,4 @@ def test_blocks_must_follow_on(tmp_path):
 )
 def test_bad_targets(tmp_path, name, error, message):
     with pytest.raises(error, match=message):
-        check_target(tmp_path / name)
+        check_target(tmp_path / name, OutputPolicy())

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamcoder.api.sources import check_device, is_live, open_source, recordings_in
+from streamcoder.api.folders import list_folder
+from streamcoder.api.sources import check_device, is_live, open_source
 from streamcoder.devices.simulator import Simulator, beats
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.arrays import ArraySource
@@ -169,7 +170,7 @@ def test_recordings_in_a_folder(tmp_path):
     for name in [*wanted, "b/r.dat", "e.ecgz", "README.txt", ".git/f.csv", "b/._c.csv"]:
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
-    assert recordings_in(tmp_path) == [tmp_path / name for name in wanted]
+    assert list_folder(tmp_path).recordings == [tmp_path / name for name in wanted]
 
 
 def test_slow_libraries_are_imported_on_demand():

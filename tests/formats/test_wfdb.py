@@ -6,7 +6,8 @@ import pytest
 import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamcoder.api.sources import open_source, recordings_in
+from streamcoder.api.folders import list_folder
+from streamcoder.api.sources import open_source
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats import recording
@@ -33,7 +34,7 @@ def rewrite(path, old, new):
 
 def test_every_signal_reads_as_the_wfdb_package_reads_it(data, monkeypatch):
     monkeypatch.setattr(recording, "PIECE_VALUES", 2999)  # so that pieces end within groups of bytes
-    headers = [*recordings_in(data / "other"), *recordings_in(data / "wfdb-formats")]
+    headers = [*list_folder(data / "other").recordings, *list_folder(data / "wfdb-formats").recordings]
     assert len(headers) == 20
     for header in headers:
         if header.stem.endswith("44n"):
@@ -126,7 +127,7 @@ def test_segments_with_other_gains_and_a_hole(tmp_path):
     signal, samples = read(tmp_path / "r")
     assert_allclose(samples, np.vstack([(COUNTS - 7) / 200, np.full((10, 2), np.nan), (COUNTS - 7) / 300]))
     assert not signal.leads[0].rounded
-    assert recordings_in(tmp_path) == [tmp_path / "r.hea"]
+    assert list_folder(tmp_path).recordings == [tmp_path / "r.hea"]
 
 
 @pytest.mark.parametrize(
@@ -259,8 +260,8 @@ def test_a_damaged_signal_file_fails_its_checksum_once(tmp_path, caplog):
 
 
 def test_published_records_read_without_a_warning_about_their_files(data, caplog):
-    for header in [*sorted(data.glob("af2017/*.hea"))[::10], *recordings_in(data / "other")]:
+    for header in [*sorted(data.glob("af2017/*.hea"))[::10], *list_folder(data / "other").recordings]:
         collect(open_source(header))
-    for header in recordings_in(data / "wfdb-formats"):
+    for header in list_folder(data / "wfdb-formats").recordings:
         collect(open_source(header, leads=[0], rate=250))
     assert not re.search("checksum|start time|announces", caplog.text)

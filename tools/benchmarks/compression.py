@@ -53,7 +53,7 @@ def sz3(prd: float) -> float:
 
 def sperr(block: Block) -> int:
     """At the default's RMS."""
-    return peers.sperr_bytes(block.counts, [0.015 * (lead.counts_per_mv or 1) for lead in block.signal.leads])
+    return peers.sperr_bytes(block.counts, [0.01 * (lead.counts_per_mv or 1) for lead in block.signal.leads])
 
 
 def mitdb_rows() -> Iterable[Iterable[object]]:
@@ -66,8 +66,8 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
         for p, r in PUBLISHED.items()
     ]
     bounds += [
-        ("`monitor`", Settings, f"SPERR {ratios(sperr).mean():.2f}"),
-        ("`diagnostic`", partial(Settings, quality="diagnostic"), ""),
+        ("`monitor`", partial(Settings, quality="monitor"), ""),
+        ("`diagnostic`, the default", Settings, f"SPERR {ratios(sperr).mean():.2f}"),
         ("`lossless`", partial(Settings, max_error=0), f"FLAC {flac:.2f}, zstd {zstd:.2f}"),
     ]
     for name, settings, others in bounds:
@@ -90,9 +90,9 @@ def database_row(database: str) -> Iterable[object]:
     every = held_out_records(database)
     blocks = list(map(load, every[:: -(-len(every) // MOST_RECORDS)]))
     coders = [
+        coded(Settings(quality="monitor")),
         coded(Settings()),
         sperr,
-        coded(Settings(quality="diagnostic")),
         coded(Settings(quality="lossless")),
         coded(Settings(quality="lossless", format_version=1)),
         lambda block: peers.flac_bytes(block.counts),
@@ -184,8 +184,8 @@ def main() -> None:
             "database",
             "records",
             "`monitor`",
-            "SPERR",
             "`diagnostic`",
+            "SPERR",
             "`lossless`",
             "version 1",
             "FLAC",

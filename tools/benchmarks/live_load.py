@@ -13,9 +13,10 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Sequence
+from http.client import HTTPResponse
 from pathlib import Path
 from typing import NamedTuple
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 import numpy as np
 import psutil
@@ -29,6 +30,7 @@ LEADS, RATE = 12, 360
 SETTLING_SECONDS, LONGEST_START = 5, 90
 ON_TIME = 0.05
 MONITOR_ON_TIME = 3.0  # seconds: two segments
+TOKEN = "benchmark"
 POLL_SECONDS = 0.25  # the page's own
 
 
@@ -98,6 +100,7 @@ def measure(
             if full:
                 pages.append(free_endpoint().removeprefix("tcp://"))
                 tables += ["[monitor]", '[journal]\nfolder = "journal"', f'[http]\naddress = "{pages[-1]}"']
+                tables.append(f'token = "{TOKEN}"')
             for i in range(number, streams, daemons):
                 tables.append(f'[[stream]]\nname = "bed{i}"\nsource = "../{sources[i % len(sources)].name}"')
             (config := Path(folder, "ward.toml")).write_text("\n".join(tables))
@@ -112,10 +115,14 @@ def measure(
         return _listen(endpoints, streams, pages, processes, seconds)
 
 
+def _ask(page: str, query: str = "") -> HTTPResponse:
+    return urlopen(Request(f"http://{page}/api/streams{query}", headers={"Authorization": f"Bearer {TOKEN}"}))
+
+
 def _browse(page: str, leaving: threading.Event) -> None:
     query = ""
     while not leaving.wait(POLL_SECONDS):
-        with contextlib.suppress(OSError), urlopen(f"http://{page}/api/streams{query}") as answer:
+        with contextlib.suppress(OSError), _ask(page, query) as answer:
             if place := re.match(rb'{"board":"(\w+)","after":(\d+)', answer.read()):
                 query = f"?board={place[1].decode()}&after={place[2].decode()}"
 
@@ -145,7 +152,7 @@ def _listen(
     megabytes = sum(daemon.memory_info().rss for daemon in daemons) / 2**20
     lags = [0.0]
     for page in pages:
-        with urlopen(f"http://{page}/api/streams") as answer:
+        with _ask(page) as answer:
             lags += [
                 ends.get(one["name"], 0) / RATE - one.get("end", 0) for one in json.load(answer)["streams"]
             ]

@@ -27,20 +27,21 @@ from streamcoder.codec.weights import TABLES, offset, priors
 from streamcoder.kernels import building, inline
 from tools.recordings import load, training_records
 
+MONITOR = Settings(quality="monitor")
 DIAGNOSTIC, LOSSLESS = Settings(quality="diagnostic"), Settings(quality="lossless")
 # The database, the bound, the seconds of a stretch, how many stretches, and how much they count together.
 LESSONS = [
     ("mitdb", Settings(prd=0.53), 300, 168, 9),
     ("mitdb", Settings(prd=1.71), 300, 30, 1),
-    ("mitdb", Settings(), 300, 56, 3),
+    ("mitdb", MONITOR, 300, 56, 3),
     ("mitdb", Settings(rms=5), 30, 10, 0.5),
     ("mitdb", Settings(max_error=40), 60, 10, 0.5),
     ("mitdb", LOSSLESS, 120, 14, 2),
-    ("ludb", Settings(), 10, 25, 1),
+    ("ludb", MONITOR, 10, 25, 1),
     ("ludb", DIAGNOSTIC, 10, 25, 3),
     *[(name, DIAGNOSTIC, 30, 15, 0.5) for name in ("mitdb", "af2017")],
     ("ludb", LOSSLESS, 10, 8, 1),
-    *[(name, Settings(), 60, 60, 1) for name in ("af2017", "alarms", "cudb", "vfdb")],
+    *[(name, MONITOR, 60, 60, 1) for name in ("af2017", "alarms", "cudb", "vfdb")],
     *[(name, LOSSLESS, 30, 30, 1) for name in ("af2017", "alarms", "cudb")],
 ]
 UNUSED = [name for name in TABLES if name.startswith("residual")]  # by version 2

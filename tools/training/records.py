@@ -86,8 +86,10 @@ class Record:
         return replace(self, block=_only(self.block, [index]))
 
     def decoded(self, profile: str) -> "Record":
-        """As `profile` gives it at the default bound."""
-        blocks = round_trip([self.block], self.block.signal, Settings(profile=cast(Profile, profile)))
+        """As `profile` gives it at the loosest quality."""
+        blocks = round_trip(
+            [self.block], self.block.signal, Settings(quality="monitor", profile=cast(Profile, profile))
+        )
         return replace(
             self, block=Block(self.block.signal, 0, np.concatenate([one.counts for one in blocks]))
         )

@@ -14,12 +14,15 @@ from fractions import Fraction
 
 import numpy as np
 
+from streamcoder.block import sample_unit
 from streamcoder.errors import OutputError
 from streamcoder.formats.edf.annotations import Note
 from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, escaped, gap_marks
 from streamcoder.formats.edf.header import MONTHS, VERSIONS, header_bytes
 from streamcoder.formats.sink import SpoolingSink, ascii_text
-from streamcoder.signal import UNKNOWN_DATE, Lead
+from streamcoder.signal import UNKNOWN_DATE, Lead, may_be_ecg
+
+MAX_ROUNDING = 1.0  # µV, of an ECG whose range is too wide for the format
 
 _FIELD = 8  # characters of a number in the header
 _LABEL = 16  # characters
@@ -40,7 +43,7 @@ class _Scale:
 
 
 class EdfSink(SpoolingSink):
-    """Keeps a lead's integers if they fit, shifts them if that is enough, and else says what is lost."""
+    """Keeps a lead's integers if they fit, shifts them if that is enough, and else rounds them or refuses."""
 
     keeps_annotations = True
 
@@ -107,10 +110,7 @@ class EdfSink(SpoolingSink):
         if unit == "V":  # eight characters have too few decimals for volts
             gain, unit = gain / 1000, "mV"
         if divisor > 1:
-            log.warning(
-                "%s: %s needs more than %d bits, and is rounded by up to %.3g %s; .hea keeps every value",
-                *(self.target, lead.name, bits, abs(divisor / 2 / gain), unit or "counts"),
-            )
+            self._check_rounding(lead, divisor / 2, bits)
 
         def best_end(first: int, step: int) -> tuple[int, str]:
             """The digital limit from `first` outwards whose physical value is best written."""
@@ -133,6 +133,25 @@ class EdfSink(SpoolingSink):
             "prefiltering": ascii_text(lead.prefiltering),
         }
         return _Scale(offset, divisor, names | _range_fields(digital_min, digital_max, bottom, peak))
+
+    def _check_rounding(self, lead: Lead, counts: float, bits: int) -> None:
+        """Raise if `lead` is an ECG, and moving its samples by so many `counts` could matter."""
+        if lead.counts_per_mv:
+            microvolts = 1000 * counts / abs(lead.counts_per_mv)
+            amount = f"{microvolts:.3g} µV"
+        else:
+            microvolts = math.inf  # for all that is known
+            amount = f"{abs(counts / (lead.gain or 1)):.3g} {sample_unit(lead)}"
+        problem = f"{lead.name} needs more than {bits} bits"
+        if may_be_ecg(lead) and microvolts > MAX_ROUNDING:
+            wider = ".bdf or .hea" if bits == 16 else ".hea"
+            raise OutputError(
+                f"cannot write {self.target}: {problem}, and its samples would move by up to {amount}; "
+                f"write {wider} instead"
+            )
+        log.warning(
+            "%s: %s, and is rounded by up to %s; .hea keeps every value", self.target, problem, amount
+        )
 
     def _storable_start(self) -> datetime:
         start = self._start_time or datetime.combine(UNKNOWN_DATE, datetime.min.time())

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from streamcoder.arrays import Floats
 from streamcoder.errors import StreamcoderError, require
 from streamcoder.formats.hospital.strip import (
     FINDINGS,
@@ -23,6 +25,7 @@ from streamcoder.formats.hospital.strip import (
 
 _TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4", "SV": "i8"}
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+_SHORTEST_PADDING = 1.0  # seconds; no live lead stays on one count for so long
 _silencing = threading.Lock()  # the filters of warnings are shared by all threads
 
 log = logging.getLogger(__name__)
@@ -72,13 +75,34 @@ def _strip(name: str, dataset: Any) -> Strip:
     elif is_cut:
         log.warning("%s is cut short after its rhythm strip", name)
     table = np.frombuffer(group.WaveformData, dtype, stated * len(channels)).reshape(-1, len(channels))
-    padding = group.get("WaveformPaddingValue")
-    invalid = int(np.frombuffer(padding, dtype, 1)[0]) if padding else None
     rate = float(group.SamplingFrequency)
-    traces = [_trace(i, one, counts_of(table[:, i], invalid), rate) for i, one in enumerate(channels)]
+    if padding := group.get("WaveformPaddingValue"):
+        table = _without_padding(table, int(np.frombuffer(padding, dtype, 1)[0]), rate)
+    traces = [_trace(i, one, counts_of(table[:, i]), rate) for i, one in enumerate(channels)]
     left_out = [MEDIAN_BEATS] * (len(groups) > len(originals))
     left_out += [FINDINGS] * ("WaveformAnnotationSequence" in dataset)
     return Strip(traces, _start_time(dataset, group), left_out)
+
+
+def _without_padding(table: NDArray[Any], padding: int, rate: float) -> Floats:
+    """Samples x leads, with NaN where they are padding.
+
+    Some writers name a value that the signal itself passes through, such as 0. Only a long run of that is
+    padding.
+    """
+    is_padding = table == padding
+    samples = table.astype(float)
+    others = samples[~is_padding]
+    if not len(others):
+        return np.full_like(samples, np.nan)
+    margin = np.ptp(others) / 10
+    could_be_signal = others.min() - margin <= padding <= others.max() + margin
+    shortest = _SHORTEST_PADDING * rate if could_be_signal else 1
+    for lead, padded in enumerate(is_padding.T):
+        runs = np.flatnonzero(np.diff(padded, prepend=False, append=False)).reshape(-1, 2)
+        for start, end in runs[runs[:, 1] - runs[:, 0] >= shortest]:
+            samples[start:end, lead] = np.nan
+    return samples
 
 
 def _is_derived(group: Any) -> bool:

@@ -46,8 +46,10 @@ class IshneSource(Recording):
             if not (1 <= self._width <= _MAX_LEADS and _HEADER.size <= self._offset <= _MAX_HEADER):
                 raise DataError(f"{path} has a damaged ISHNE header")
             header += file.read(self._offset - _HEADER.size)
+        self._damage = None
         if checksum not in (0, binascii.crc_hqx(header[10:], 0xFFFF)):  # many writers leave it 0
-            log.warning("%s: its header fails its checksum, so rate, scale and time may be wrong", path.name)
+            self._damage = f"{path.name}: its header fails its checksum, so rate, scale and time may be wrong"
+            log.warning("%s", self._damage)
         self.length, spare = divmod(size - self._offset, 2 * self._width)
         if self.length <= 0:
             raise DataError(f"{path} is cut short before its first sample")
@@ -65,6 +67,9 @@ class IshneSource(Recording):
         )
         self.signal = Signal(rate, tuple(leads), _start_time(_shorts(day), _shorts(time)))
         self.notes = ("ISHNE", rate_note, lead_note)
+
+    def damage(self) -> str | None:
+        return self._damage
 
     def _pieces(self) -> Iterator[Piece]:
         with self._path.open("rb") as file:

@@ -44,13 +44,16 @@ def _trace(file: str, lead: Element, rate: float) -> Trace:
     if _number(lead, "LeadSampleSize", 2) != 2:
         raise ValueError("its samples are not of 2 bytes")
     samples = np.frombuffer(data, "<i2", len(data) // 2)
+    damage = None
     if len(samples) != (stated := _number(lead, "LeadSampleCountTotal", len(samples))):
         log.warning("%s: lead %s announces %g samples, and has %d", file, name, stated, len(samples))
     elif _number(lead, "LeadDataCRC32", 0) % 2**32 not in (0, zlib.crc32(data)):
-        log.warning("%s: lead %s fails its checksum, so some of its samples are wrong", file, name)
+        damage = f"{file}: lead {name} fails its checksum, so some of its samples are wrong"
+        log.warning("%s", damage)
     step, unit = _number(lead, "LeadAmplitudeUnitsPerBit"), _text(lead, "LeadAmplitudeUnits")[:16]
     offset = _number(lead, "LeadTimeOffset", 0) / 1000
-    return Trace(name.replace("AV", "aV"), counts_of(samples, _INVALID), rate, step, unit, offset=offset)
+    counts = counts_of(samples, _INVALID)
+    return Trace(name.replace("AV", "aV"), counts, rate, step, unit, offset=offset, damage=damage)
 
 
 def _text(parent: Element, name: str) -> str:

@@ -37,6 +37,7 @@ class Trace(NamedTuple):
     unit: str
     origin: float = 0.0
     offset: float = 0.0
+    damage: str | None = None
 
 
 class Strip(NamedTuple):
@@ -81,6 +82,9 @@ class StripSource(Recording):
             start + len(trace.counts) for start, trace in zip(self._starts, traces, strict=True)
         )
         self.notes = (self.kind, rate_note, options.unit_note(units, "the file"), lead_note)
+
+    def damage(self) -> str | None:
+        return next((trace.damage for trace in self._traces if trace.damage), None)
 
     @abstractmethod
     def _parse(self, path: Path) -> Strip:

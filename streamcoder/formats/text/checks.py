@@ -9,12 +9,15 @@ from itertools import pairwise
 import numpy as np
 
 from streamcoder.arrays import Floats
-from streamcoder.errors import DataError, UsageError
+from streamcoder.errors import DataError, NoRecordingError, UsageError
 from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.recording import Options
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import is_value, split
 from streamcoder.formats.text.heading import Heading, rate_in
 from streamcoder.formats.text.table import Table, TextColumn
+from streamcoder.formats.text.words import LISTING
+from streamcoder.formats.units import voltage_unit
 from streamcoder.signal import MILLIVOLTS_PER_UNIT
 
 _TELLING_ROWS = 500  # fewer may be a quiet stretch of any lead
@@ -30,6 +33,20 @@ def is_flag(values: Floats) -> bool:
     """Whether a column is constant, or switches between two values."""
     known = values[np.isfinite(values)]
     return len(known) >= _TELLING_ROWS and bool(((known == known.min()) | (known == known.max())).all())
+
+
+def check_no_listing(name: str, heading: Heading, options: Options) -> None:
+    """Raise if the table has a row for each patient or record, as a database's index has."""
+    if options.leads or any(voltage_unit(one.unit) or _is_lead(one.name) for one in heading.channels):
+        return
+    if titles := [one.name for one in heading.channels if LISTING.fullmatch(one.name)]:
+        raise NoRecordingError(
+            f"{name} is a list of records, going by its column {titles[0]!r}; if it is not, add --lead NAME"
+        )
+
+
+def _is_lead(title: str) -> bool:
+    return SourceChannel(title).is_ecg and not title.lower().endswith("_id")
 
 
 def check_one_kind(name: str, table: Table, heading: Heading) -> None:

@@ -8,13 +8,14 @@ from datetime import datetime
 from typing import Any
 
 from streamcoder.formats.dates import TIME_NAME, read_moment
-from streamcoder.formats.leads import LEAD_NAME, SourceChannel
+from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.text import words
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.text.words import COUNTER, PERSONAL, SETTING
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
 from streamcoder.signal import MAX_NAME
+from streamcoder.vocabulary import LEAD_NAME
 
 _DIGITS = r"\d+(?:[.,]\d+)*(?:e[-+]?\d+)?"
 _NUMBER = f"({_DIGITS})"

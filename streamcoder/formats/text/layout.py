@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcoder.arrays import Floats
-from streamcoder.errors import DataError, UsageError
+from streamcoder.errors import DataError, NoRecordingError, UsageError
 from streamcoder.formats.leads import SourceChannel, choose_leads, default_names, ecg_indices
 from streamcoder.formats.recording import MIN_ECG_RATE, Options
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import is_number, split
 from streamcoder.formats.text.checks import (
     check_marks,
+    check_no_listing,
     check_one_kind,
     check_one_sample_a_row,
     check_same_table,
@@ -24,11 +25,13 @@ from streamcoder.formats.text.checks import (
 from streamcoder.formats.text.clock import Clock, best_clock, find_clocks, without_zeros
 from streamcoder.formats.text.dialect import find_separator
 from streamcoder.formats.text.heading import Heading
+from streamcoder.formats.text.names import is_plausible_name, is_title_row
 from streamcoder.formats.text.rows import read_rows
 from streamcoder.formats.text.table import Table
 from streamcoder.formats.text.words import NANOSECONDS
 from streamcoder.formats.units import voltage_unit
 from streamcoder.signal import UNKNOWN_DATE
+from streamcoder.vocabulary import ECG_WORD
 
 _FEW_VALUES = 8  # as a flag or a code has
 
@@ -57,9 +60,11 @@ class TextLayout:
         self._heading = heading = Heading(lines[: table.start], table)
         readable = self._readable()
         if table.start >= len(lines) - 1 or not readable:
-            raise DataError(
-                f"{name} has no table of numbers; if it should, check --separator and --skip-rows"
-            )
+            # Under an ECG's name, or mostly of digits, it may be a recording that was misread.
+            wordy = sum(any(map(str.isalpha, line)) for line in lines) > len(lines) / 2
+            kind = NoRecordingError if wordy and not any(map(ECG_WORD.search, lines[:5])) else DataError
+            raise kind(f"{name} has no table of numbers; if it should, check --separator and --skip-rows")
+        check_no_listing(name, heading, options)
         check_one_kind(name, table, heading)
         kinds = [index for index, column in enumerate(table.columns) if column.words and column.parse]
         self._kind = kinds[:1]
@@ -128,7 +133,7 @@ class TextLayout:
         name, options, heading = self._name, self._options, self._heading
         columns, channels = list(head), [heading.channels[index] for index in head]
         if not channels:
-            raise DataError(
+            raise NoRecordingError(
                 f"{name} holds no ECG waveform: its columns are times, intervals, counters or words"
             )
         self._names_ecg = any(channel.is_ecg for channel in channels)
@@ -140,13 +145,26 @@ class TextLayout:
                 channel = replace(channel, kind="ECG")
             channels[i] = replace(channel, name=channel.name or defaults[i])
         chosen, self._lead_note = choose_leads(name, channels, options.leads)
-        self.names = [channels[i].name for i in chosen]
+        self.names = self._storable_names([channels[i] for i in chosen], [defaults[i] for i in chosen])
         self.units = [options.settle_unit(name, channels[i].unit or heading.unit) for i in chosen]
         self._columns = [columns[i] for i in chosen]
         for index, unit in zip(self._columns, self.units, strict=True):
             check_marks(name, self.table.columns[index], unit, head[index])
         if not options.leads:
             check_one_sample_a_row(name, [head[index] for index in self._columns])
+
+    def _storable_names(self, channels: Sequence[SourceChannel], defaults: Sequence[str]) -> list[str]:
+        """Each channel's own name if it is plausible or the user has typed it, and else its default."""
+        among_titles = is_title_row(self._heading.channels)
+        wanted = self._options.leads
+        typed = {str(choice).casefold() for choice in ([wanted] if isinstance(wanted, str | int) else wanted)}
+        names = []
+        for channel, default in zip(channels, defaults, strict=True):
+            if channel.name.casefold() in typed or is_plausible_name(channel.name, among_titles):
+                names.append(channel.name)
+            else:
+                names.append(default)
+        return names
 
     def read(self, text: str) -> Parsed:
         """The rows in `text`. Threads may call this at once."""

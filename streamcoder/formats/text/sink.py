@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from streamcoder.block import Block, sample_unit
 from streamcoder.errors import writing
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.sink import Sink
 from streamcoder.signal import Lead, Signal
 
@@ -19,8 +20,10 @@ _SPARE_DECIMALS = 4  # below one count, where no number of decimals is exact
 class CsvSink(Sink):
     """Writes to the file `path`, or to standard output if that is None."""
 
-    def __init__(self, path: Path | None, signal: Signal, clock_time: bool = False) -> None:
-        super().__init__(path or "standard output", signal)
+    def __init__(
+        self, path: Path | None, signal: Signal, policy: OutputPolicy, clock_time: bool = False
+    ) -> None:
+        super().__init__(path or "standard output", signal, policy)
         if clock_time:
             signal._clock_times(0, 0)  # raises if there is none, before anything is written
         self._clock_time, self._output = clock_time, self._create(path) if path else None

@@ -16,5 +16,13 @@ PERSONAL = re.compile(
     re.I,
 )
 COUNTER = re.compile(r"index|idx|sample|seq|count|packet|frame|row|^(?:#|n|nr|no|id|unnamed)\b|^#$", re.I)
+CHANNEL_WORD = re.compile(
+    r"ch|chan|channels?|kanal|canale?|voie|col|column|leads?|ableitung|d[eé]rivation|electrode|exg|sensor"
+    r"|signal|sig|data|values?|val|wert|valeur|valor|samples?|amplitude|amp|voltage|spannung|tension|wave(?:form)?"
+    r"|raw|adc|ai|ain|analog|in|input|out|output|filt|filtered|clean|noisy|cal|bit|mod|lsb|counts?"
+    r"|chest|left|right|arm|leg|wrist|limb|upper|lower|heart|rate|[lr][al]",
+    re.I,
+)
+LISTING = re.compile(r"age|sex|gender|diagnos\w+|record(?:ing)?(?:[ _]?name)?|file[ _]?name\w*", re.I)
 REMARK = re.compile(r"nois|motion|arti?e?fact|off\b|\b(?:bad|poor|good|ok)\b", re.I)  # on an ECG's quality
 NANOSECONDS = re.compile(r"n(?:ano)?secs?$", re.I)  # beside whole seconds, as ROS has them

@@ -71,6 +71,11 @@ def is_annotation_file(path: Path) -> bool:
         return False
 
 
+def holds_annotations(path: Path) -> bool:
+    """By its name, or else by its content."""
+    return path.suffix[1:].lower() in _USUAL_ANNOTATORS or is_annotation_file(path)
+
+
 # Reading
 
 
@@ -80,7 +85,7 @@ def read_annotations(path: Path, frequency: float, per_frame: int) -> list[Annot
     A file of another kind has none. If its name says that it should have, what is readable is kept.
     """
     annotator, entries = path.suffix[1:], []
-    if annotator.lower() not in _USUAL_ANNOTATORS and not is_annotation_file(path):
+    if not holds_annotations(path):
         return []
     try:
         for entry in _entries(_content(path)):

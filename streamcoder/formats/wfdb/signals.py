@@ -106,11 +106,11 @@ class RecordSegment:
         self.frames: int = frames or min((file.frames for file in self._files), default=0)
         self.length = self.frames * per_frame
         self._verified = False
+        self.damage: str | None = None
         for file in self._files:
             if file.frames < self.frames:
-                log.warning(
-                    "%s ends after %d of %d frames; the rest is a gap", file.path, file.frames, self.frames
-                )
+                self.damage = f"{file.path} ends after {file.frames} of {self.frames} frames"
+                log.warning("%s; the rest is a gap", self.damage)
 
     def peak(self) -> float:
         """A bound on how many counts any signal is from its baseline."""
@@ -139,11 +139,11 @@ class RecordSegment:
 
     def _verify(self, readers: Sequence["_SignalReader"]) -> None:
         if wrong := [reader.specification.description for reader in readers if not reader.sum_is_right]:
-            log.warning(
-                "%s: the samples of %s do not match the checksum in the header, so the signal file is "
-                "damaged or was edited; get a new copy",
-                *(self.header.path.name, ", ".join(wrong)),
+            self.damage = (
+                f"{self.header.path.name}: the samples of {', '.join(wrong)} do not match the checksum in "
+                "the header, so the signal file is damaged or was edited"
             )
+            log.warning("%s; get a new copy", self.damage)
 
 
 class _SignalReader:

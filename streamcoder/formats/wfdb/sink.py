@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from streamcoder.block import MISSING
-from streamcoder.errors import OutputError, UsageError
-from streamcoder.formats.atomic import AtomicFile
+from streamcoder.errors import UsageError
+from streamcoder.formats.atomic import AtomicFile, commit_together
+from streamcoder.formats.receipts import can_be_made_again
 from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.formats.sink import SpoolingSink, ascii_text
 from streamcoder.formats.wfdb.annotations import (
@@ -61,8 +62,11 @@ class WfdbSink(SpoolingSink):
         header = self._create(self._path)
         header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
         header.file.write(self._comments().encode(errors="replace"))
-        for file in (data, *self._annotation_files(), header):
-            file.commit()
+        annotation_files = self._annotation_files()
+        strays = self._stray_annotation_files([file.target.suffix for file in annotation_files])
+        commit_together([data, *annotation_files, header])
+        for path in strays:
+            path.unlink()
 
     def _comments(self) -> str:
         filters = [(index, lead.prefiltering) for index, lead in enumerate(self.signal.leads)]
@@ -80,13 +84,6 @@ class WfdbSink(SpoolingSink):
         for one in self._annotations:
             by_annotator[one.annotator if ANNOTATOR.fullmatch(one.annotator) else REFERENCE].append(one)
         files = {self._path.with_suffix(f".{name}"): own for name, own in by_annotator.items()}
-        for path in files:
-            # Its name comes from the source, and not from the user.
-            if path.exists() and path.suffix != f".{REFERENCE}" and not is_annotation_file(path):
-                raise OutputError(f"{path} is in the way of an annotation file; choose another name")
-        for path in annotation_paths(self._path, files):
-            if is_annotation_file(path):
-                log.warning("%s was there before, and may not fit the new record", path)
         if stretches := sum(one.length > 0 for one in self._annotations):
             self._left_out.append(f"the length of {stretches:,} annotation(s)")
         if long := sum(len(aux_of(one)) > MAX_AUX for one in self._annotations if one.text or one.label[1:]):
@@ -95,6 +92,22 @@ class WfdbSink(SpoolingSink):
         for output, own in zip(outputs, files.values(), strict=True):
             output.file.write(annotation_file(own, self._first))
         return outputs
+
+    def _stray_annotation_files(self, written: list[str]) -> list[Path]:
+        """Those of an earlier record of this name, which every reader would take for the new one's."""
+        beside = annotation_paths(self._path, [self._path, self._path.with_suffix(".dat")])
+        strays = [path for path in beside if path.suffix not in written and is_annotation_file(path)]
+        outdated = list(filter(can_be_made_again, strays))
+        for path in strays:
+            if path in outdated:
+                continue
+            if not self._policy.force:
+                raise UsageError(
+                    f"{path} would pass for the new record's annotations; "
+                    "choose another name, or add --force to leave it there"
+                )
+            log.warning("%s was there before, and may not fit the new record", path)
+        return outdated
 
     def _factor(self, lead: Lead, peak: int) -> int:
         """What to multiply a lead's counts by, so that its baseline is whole, as WFDB demands."""

@@ -71,6 +71,10 @@ class WfdbSource(Recording):
         if any(lead.rounded for lead in self.signal.leads):
             self.notes += ("the segments differ in gain, and are rounded to a finer one",)
 
+    def damage(self) -> str | None:
+        stored = (segment for segment in self._segments if isinstance(segment, RecordSegment))
+        return next((segment.damage for segment in stored if segment.damage), None)
+
     def _stored_annotations(self) -> Iterator[Annotation]:
         for path in annotation_paths(self._path, self.files):
             yield from read_annotations(path, self._frequency, self._per_frame)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS, most_specific
+from streamcoder.signal import may_be_ecg
 from streamcoder.views.holter.spans import Spans
 from streamcoder.views.study import Study
 
@@ -117,8 +118,9 @@ class HolterFigures:
         for event in self.events:
             if event.kind in ("noise", "no_signal"):
                 by_lead[event.index].append(event)
-        leads = self.signal.leads
-        ecg = [index for index, lead in enumerate(leads) if lead._may_be_ecg] or range(len(leads))
+        ecg = [index for index, lead in enumerate(self.signal.leads) if may_be_ecg(lead)]
+        if not ecg:
+            return Spans([(self.start, self.end)])
         spoilt = reduce(and_, (self._spans(by_lead[index]) for index in ecg)) | self._spans(by_lead[None])
         arrhythmias = reduce(or_, (self.episodes[kind] for kind in ("pause", "vf", "vt", "af")))
         return self.episodes["gap"] | (spoilt - arrhythmias)

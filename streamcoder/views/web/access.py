@@ -59,15 +59,22 @@ def as_ip(host: str) -> IPv4Address | IPv6Address | None:
         return None
 
 
+def new_token() -> str:
+    return secrets.token_urlsafe(24)
+
+
+def is_token(text: str) -> bool:
+    """Whether `text` can travel in a header."""
+    return re.fullmatch(r"[!-~]+", text) is not None
+
+
 class Access:
     """The rules of a server that was asked to listen on `host`, and does so at `ip` and `port`."""
 
-    def __init__(self, host: str, ip: str, port: int, token: str | None) -> None:
-        if token is not None and not re.fullmatch(r"[!-~]+", token):
-            raise UsageError("the HTTP token must be printable ASCII, without spaces and not empty")
+    def __init__(self, host: str, ip: str, port: int, token: str) -> None:
         bound = ip_address(ip)
         self._local = bound.is_loopback
-        self._token = token if token or self._local else secrets.token_urlsafe(24)
+        self._token = token  # on loopback too, which all users of the machine share
         self._names = {"localhost", host.lower()}
         if not self._local:
             machine = socket.gethostname().lower()
@@ -76,12 +83,16 @@ class Access:
         self._cookie_name = f"streamcoder-{port}"  # a host's ports share their cookies
 
     @property
-    def url(self) -> str:
-        query = f"?{urlencode({'token': self._token})}" if self._token else ""
-        return f"http://{self._address}/{query}"
+    def address(self) -> str:
+        return f"http://{self._address}/"
 
-    def admit(self, headers: Message, url_token: str | None) -> str | None:
-        """Raise unless the request may pass. Returns a cookie to set if the token came in the URL."""
+    @property
+    def link(self) -> str:
+        """The address with the token, for a browser."""
+        return f"{self.address}?{urlencode({'token': self._token})}"
+
+    def check_site(self, headers: Message) -> None:
+        """Raise if the request is meant for another site, or comes from one."""
         host = headers.get("Host", "").lower()
         if not self._is_own(host):
             raise RefusalError(
@@ -90,8 +101,9 @@ class Access:
         origin = headers.get("Origin")
         if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
             raise RefusalError(HTTPStatus.FORBIDDEN, "Pages from another Origin may not use this server.")
-        if self._token is None:
-            return None
+
+    def admit(self, headers: Message, url_token: str | None) -> str | None:
+        """Raise unless the request has the token. Returns a cookie to set if that came in the URL."""
         cookie = f"{self._cookie_name}={hashlib.sha256(self._token.encode()).hexdigest()}"
         if _same(url_token or "", self._token):
             return f"{cookie}; Path=/; HttpOnly; SameSite=Lax"

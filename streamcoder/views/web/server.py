@@ -19,6 +19,7 @@ from socketserver import BaseRequestHandler, ThreadingTCPServer
 from typing import Any
 from urllib.parse import parse_qsl
 
+from streamcoder.descriptors import is_reserved
 from streamcoder.errors import LinkError, StreamcoderError, UsageError
 from streamcoder.monitor.findings import KINDS
 from streamcoder.source import Closing
@@ -29,6 +30,7 @@ from streamcoder.views.web.access import (
     Reply,
     Route,
     format_address,
+    new_token,
     parse_address,
 )
 from streamcoder.views.web.routes import ROUTES
@@ -36,6 +38,7 @@ from streamcoder.views.web.state import PageState
 
 MAX_BODY = 2**14  # bytes
 MAX_CONNECTIONS = 64
+FEW_CONNECTIONS = 4  # while file descriptors are scarce
 MAX_THREADS = 2 * MAX_CONNECTIONS  # a thread outlives its connection while a route is still working
 CURES = {
     errno.EADDRINUSE: "stop the program that has the port, or choose another (0 picks a free one)",
@@ -87,7 +90,8 @@ class Listener(ThreadingTCPServer):
             if len(self._connections) >= MAX_THREADS:
                 return False
             self._connections.append(request)
-            _hang_up(self._connections[:-MAX_CONNECTIONS])
+            most = FEW_CONNECTIONS if is_reserved(request.fileno()) else MAX_CONNECTIONS
+            _hang_up(self._connections[:-most])
             return True
 
     def shutdown_request(self, request: Any) -> None:
@@ -114,7 +118,8 @@ def _hang_up(connections: list[socket.socket]) -> None:
 class WebServer(Closing):
     """Serves the `page`, if there is one, extra GET `routes` and POST `actions`, until it is closed.
 
-    A `token` that is given is always required. Off loopback, one is made up if need be; `url` holds it.
+    Each request needs the `token`, which is made up if none is given; `url` holds it. Without it, only
+    the `public` routes answer, in place of those of the same path.
     """
 
     def __init__(
@@ -125,24 +130,23 @@ class WebServer(Closing):
         token: str | None = None,
         routes: Mapping[str, Route] = {},
         actions: Mapping[str, Action] = {},
+        public: Mapping[str, Route] = {},
     ) -> None:
         self._host, port = parse_address(address)
         self._page = page
         self._routes, self._actions = dict(routes), dict(actions)
+        self._public = dict(public)
         self._files = {} if page is None else _page_files()
         self._listener = Listener(self._host, port, lambda *connection: _Handler(self, *connection))
-        try:
-            self.set_token(token)
-        except BaseException:
-            self._listener.server_close()
-            raise
+        self.set_token(token or new_token())
         serve = self._listener.serve_forever
         threading.Thread(target=serve, args=[STOP_CHECK_SECONDS], name="http", daemon=True).start()
 
-    def set_token(self, token: str | None) -> None:
+    def set_token(self, token: str) -> None:
         ip, port = self._listener.socket.getsockname()[:2]
         self._access = Access(self._host, ip, port, token)
-        self.url = self._access.url
+        self.address = self._access.address
+        self.url = self._access.link
 
     def close(self) -> None:
         """Free the port and hang up on every client, without waiting for any."""
@@ -195,7 +199,13 @@ class _Handler(BaseHTTPRequestHandler):
         path, _, query_string = self.path.partition("?")
         query = dict(parse_qsl(query_string, keep_blank_values=True))
         try:
-            cookie = self._site._access.admit(self.headers, query.get("token"))
+            self._site._access.check_site(self.headers)
+            try:
+                cookie = self._site._access.admit(self.headers, query.get("token"))
+            except RefusalError:
+                if self.command == "POST" or path not in self._site._public:
+                    raise
+                return self._site._public[path](query), None
             return self._act(path) if self.command == "POST" else self._site._answer(path, query), cookie
         except RefusalError as refusal:
             return refusal.reply, None

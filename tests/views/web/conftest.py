@@ -1,7 +1,7 @@
 import json
 import shutil
 from http.client import HTTPConnection
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import parse_qs, urlencode, urlsplit
 
 import numpy as np
 import pytest
@@ -50,9 +50,12 @@ def server(state):
 
 @pytest.fixture
 def get():
-    """Request a path from a server. The response has its `body` read."""
+    """Request a path from a server, with its token unless `anonymous`. The response has its `body` read."""
 
-    def get(server, path, method="GET", **headers):
+    def get(server, path, method="GET", anonymous=False, **headers):
+        if not anonymous:
+            [token] = parse_qs(urlsplit(server.url).query)["token"]
+            headers.setdefault("Authorization", f"Bearer {token}")
         connection = HTTPConnection(urlsplit(server.url).netloc, timeout=30)
         try:
             connection.request(method, path, headers=headers)

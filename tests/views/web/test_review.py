@@ -17,7 +17,7 @@ from streamcoder.monitor import Event
 from streamcoder.signal import Lead, Signal
 from streamcoder.source import Source
 from streamcoder.views.web.server import WebServer
-from tests.daemon.helpers import MONITORED, Ward
+from tests.daemon.helpers import MONITORED, TOKEN, Ward
 from tests.views.web.browser import MARKUP, expect, ink
 
 
@@ -263,7 +263,7 @@ def test_the_daemons_page_scrolls_back_past_restarts(page, tmp_path):
         ward.configure({"name": "bed", "speed": "max"} | change, monitor=MONITORED)
         with ward.serve() as daemon:
             daemon.says("has ended|trying again")
-            page.goto("about:blank")
+            page.goto(f"{ward.url}/health?token={TOKEN}")
             page.goto(f"{ward.url}/#")
             page.locator(".event", has_text=clock[11:]).last.click()
             expect(page.locator("#position")).to_have_text(f"Noise at {clock}")
@@ -287,7 +287,7 @@ def test_a_live_view_follows_on_through_a_reload_and_shows_a_device_that_has_gon
             with device, device.accept()[0] as link:
                 link.sendall(bytes(4000))
                 daemon.until(lambda: ward.metric("samples_total", stream="wired"))
-            page.goto(f"{ward.url}/#stream=bed")
+            page.goto(f"{ward.url}/?token={TOKEN}#stream=bed")
             ink(page, "#chart", "trace")
             ward.configure({"name": "bed", "source": "sim", "rms": 5}, wired, monitor=MONITORED)
             daemon.send(signal.SIGHUP)

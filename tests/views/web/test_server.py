@@ -94,7 +94,7 @@ def test_close_waits_for_no_client_and_frees_the_port():
         released.wait()
         return 200, "text/plain", b"late"
 
-    with WebServer(":0", None, routes={"/stuck": stuck}) as server, connect(server) as client:
+    with WebServer(":0", None, public={"/stuck": stuck}) as server, connect(server) as client:
         try:
             client.sendall(b"GET /stuck HTTP/1.1\r\nHost: localhost\r\n\r\n")
             assert entered.wait(10)

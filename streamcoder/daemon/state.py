@@ -1,0 +1,60 @@
+"""A daemon's lock, which makes it the only one in its folder, and its token, which outlasts a restart."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import platformdirs
+
+from streamcoder.daemon.config import Config
+from streamcoder.errors import OutputError, writing
+from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.disk import make_private_folder
+from streamcoder.formats.policy import OWN_FILE
+from streamcoder.views.web.access import is_token, new_token
+
+# No stream's folder has a dot in its name.
+LOCK_FILE = "daemon.lock"
+TOKEN_FILE = "http.token"
+
+
+@contextlib.contextmanager
+def owning(folder: Path) -> Iterator[None]:
+    """Keep every other daemon out of a journal's `folder`. The system lets go if this one is killed."""
+    lock = filelock.FileLock(folder / LOCK_FILE, mode=0o600)
+    with writing(folder):
+        make_private_folder(folder)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise OutputError(
+                f"another daemon is writing {folder}; stop it, or give this one its own folder"
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def token_file(config: Config) -> Path:
+    """Beside the journal, or else in the user's state folder under a name for this configuration."""
+    if config.journal:
+        return config.journal.folder / TOKEN_FILE
+    name = hashlib.sha256(os.fsencode(config.path.resolve())).hexdigest()[:12]
+    return platformdirs.user_state_path("streamcoder") / f"{name}.token"
+
+
+def kept_token(path: Path) -> str:
+    """The token in the file `path`, which is made if need be."""
+    with writing(path):
+        with contextlib.suppress(FileNotFoundError):
+            if is_token(token := path.read_text(errors="replace").strip()):
+                return token
+        token = new_token()
+        make_private_folder(path.parent)
+        with AtomicFile(path, OWN_FILE) as output:
+            output.file.write(f"{token}\n".encode())
+    return token

@@ -1,0 +1,53 @@
+"""Which of the words above a table's columns are fit to be stored as lead names.
+
+The line above the numbers is not always a row of titles. It can be the patient's name, which would then
+travel in every archive and stream. So a word is kept only if a channel could well be called that.
+"""
+
+import re
+from collections.abc import Sequence
+
+from streamcoder.formats.dates import TIME_NAME
+from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.text.words import CHANNEL_WORD, COUNTER
+from streamcoder.formats.units import voltage_unit
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
+
+_WORD = re.compile(r"[A-Z]?[a-z]+(?![^\W\d_])|[^\W\d_]+")
+_RECORD_NUMBER = re.compile(r"\d{5}|\d\d[-./]\d\d[-./]\d\d")  # or a date of birth
+
+
+def is_title_row(channels: Sequence[SourceChannel]) -> bool:
+    """Whether some column is called what only a column would be."""
+    return any(
+        channel.unit or channel.is_ecg or TIME_NAME.match(channel.name) or COUNTER.fullmatch(channel.name)
+        for channel in channels
+    )
+
+
+def is_plausible_name(title: str, among_titles: bool) -> bool:
+    """Whether `title` names a channel, and nobody. `among_titles` says that its row is one of titles."""
+    if _RECORD_NUMBER.search(title):
+        return False
+    if LEAD_NAME.fullmatch(title):
+        return True
+    words = _WORD.findall(title)
+    unknown = [word for word in words if not _is_known(word)]
+    if not unknown:
+        return True
+    proper_nouns = [word for word in unknown if not word.islower()]
+    if len(unknown) < len(words) and (ECG_WORD.search(title) or OTHER_SIGNAL.search(title)):
+        # Devices add their maker and abbreviations, as in Shimmer_ECG_LL-RA_24BIT_CAL.
+        return len([word for word in unknown if _could_be_a_name(word)]) < 2
+    return among_titles and not proper_nouns
+
+
+def _is_known(word: str) -> bool:
+    is_letter = len(word) == 1 and word.isascii()
+    names_signal = ECG_WORD.match(word) or LEAD_NAME.fullmatch(word) or OTHER_SIGNAL.match(word)
+    return bool(is_letter or names_signal or CHANNEL_WORD.fullmatch(word) or voltage_unit(word))
+
+
+def _could_be_a_name(word: str) -> bool:
+    is_abbreviation = word.isupper() and len(word) <= 3
+    return not is_abbreviation
