@@ -48,7 +48,7 @@ class _BlockSource(Source):
     repeatable = True
 
     def __init__(self, block: Block) -> None:
-        self.signal, self.name, self.first, self.length = block.signal, block.stream, block.start, len(block)
+        self.signal, self.name, self.first, self.length = block.signal, block.stream or "array", block.start, len(block)
         self._block = block
 
     def __iter__(self) -> Iterator[Block]:

@@ -86,9 +86,9 @@ class Record:
         return replace(self, block=_only(self.block, [index]))
 
     def decoded(self, profile: str) -> "Record":
-        """As `profile` gives it at the loosest quality."""
+        """As `profile` gives it at a bound that is looser than any quality."""
         blocks = round_trip(
-            [self.block], self.block.signal, Settings(quality="monitor", profile=cast(Profile, profile))
+            [self.block], self.block.signal, Settings(rms=15, max_error=75, profile=cast(Profile, profile))
         )
         return replace(
             self, block=Block(self.block.signal, 0, np.concatenate([one.counts for one in blocks]))
