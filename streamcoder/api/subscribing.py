@@ -6,12 +6,13 @@ import threading
 import weakref
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar, Unpack, cast, overload
+from typing import Any, Generic, Literal, Self, TypedDict, TypeVar, Unpack, cast, overload
 
 from streamcoder.block import Block
 from streamcoder.codec import Decoder, End, Header
 from streamcoder.errors import DataError, UsageError
 from streamcoder.monitor.findings import Finding, finding_of
+from streamcoder.monitor.watcher import Ended
 from streamcoder.signal import MAX_NAME
 from streamcoder.source import Closing
 from streamcoder.sparse import Dictionary
@@ -21,11 +22,7 @@ from streamcoder.stream.subscriber import Subscriber
 from streamcoder.times import When
 
 
-class Ended(NamedTuple):
-    stream: str
-
-
-Step = Block | Ended | Finding | None
+Delivery = Block | Ended | Finding | None  # None says that nothing came for a moment
 Item = TypeVar("Item", bound=Block | Finding)
 
 log = logging.getLogger(__name__)
@@ -40,7 +37,7 @@ class Subscription(Closing, Generic[Item]):
         self._steps = _decode(subscriber, self._decoders)
         self._lock = threading.Lock()
         self._closed = self._interrupted = False
-        self._fetch: asyncio.Future[Step | Literal[False]] | None = None
+        self._fetch: asyncio.Future[Delivery | Literal[False]] | None = None
         # Left to the collector, ZeroMQ's context would wait for ever for sockets that it has lost sight of.
         weakref.finalize(self, subscriber.close).atexit = False
 
@@ -53,7 +50,7 @@ class Subscription(Closing, Generic[Item]):
     def __iter__(self) -> Iterator[Item]:
         if self._interrupted:
             log.warning("this subscription ended when it was interrupted; subscribe again")
-        return (cast(Item, step) for step in self._each_step() if isinstance(step, Block | Finding))
+        return (cast(Item, step) for step in self._deliveries() if isinstance(step, Block | Finding))
 
     async def __aiter__(self) -> AsyncIterator[Item]:
         while (step := await self._await_step()) is not False:
@@ -72,19 +69,19 @@ class Subscription(Closing, Generic[Item]):
     async def __aexit__(self, *exception: object) -> None:
         await asyncio.to_thread(self.close)
 
-    async def _await_step(self) -> Step | Literal[False]:
+    async def _await_step(self) -> Delivery | Literal[False]:
         # The fetch outlives a cancelled wait, or a timeout would lose its block.
         fetch = self._fetch = self._fetch or asyncio.ensure_future(asyncio.to_thread(self._next_step))
         await asyncio.wait([fetch])
         self._fetch = None
         return fetch.result()
 
-    def _each_step(self) -> Iterator[Step]:
+    def _deliveries(self) -> Iterator[Delivery]:
         """Blocks, findings, ends of streams, and None whenever nothing came for a moment."""
         while (step := self._next_step()) is not False:
             yield step
 
-    def _next_step(self) -> Step | Literal[False]:
+    def _next_step(self) -> Delivery | Literal[False]:
         if self._closed:  # before the lock, which `close` is waiting for
             return False
         with self._lock:
@@ -95,7 +92,7 @@ class Subscription(Closing, Generic[Item]):
                 raise
 
 
-def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[Step]:
+def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[Delivery]:
     with subscriber:
         for arrival in subscriber:
             if arrival is None:

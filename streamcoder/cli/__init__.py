@@ -15,7 +15,11 @@ from streamcoder.cli.arguments import parse
 from streamcoder.errors import StreamcoderError, UsageError
 from streamcoder.interrupts import ending_signals
 
-FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
+# Exit statuses.
+FAILURE = 1
+MISTAKE = 2
+INTERRUPTED = 130
+
 RELOAD_SIGNAL = signal.Signals["SIGBREAK" if sys.platform == "win32" else "SIGHUP"]
 COMPILING = {"compile", "decode", "demo", "encode", "monitor", "publish"}  # as a rule, at once
 
@@ -78,7 +82,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _command(arguments: Namespace) -> Callable[[Namespace], None]:
-    return getattr(import_module(f"streamcoder.cli.{arguments.module}"), arguments.command)
+    return import_module(f"streamcoder.cli.{arguments.command}").run
 
 
 def _on_interrupt(handler: Callable[..., object]) -> None:

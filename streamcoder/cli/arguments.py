@@ -47,10 +47,10 @@ def make_parser() -> ArgumentParser:
     parser = _Parser(prog="streamcoder", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"streamcoder {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for define, module in _COMMANDS.items():
-        name, summary = define.__name__[1:], define.__doc__ or ""
+    for define in _COMMANDS:
+        name = define.__name__.removeprefix("_")
+        summary = define.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.set_defaults(module=module)
         define(command, command.add_argument)
     return parser
 
@@ -60,6 +60,12 @@ def _clock_time(text: str) -> datetime:
         return datetime.fromisoformat(text)
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is no ISO 8601 time, such as 2026-03-01T22:15:00+01:00") from None
+
+
+def _process_id(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 2**31:
+        raise ArgumentTypeError(f"{text!r} is no process id")
+    return int(text)
 
 
 def _demo(parser: ArgumentParser, add: Add) -> None:
@@ -182,6 +188,7 @@ def _serve(_: ArgumentParser, add: Add) -> None:
     """Run the daemon: many streams, with journal, keys, monitoring and metrics."""
     add("config", metavar="CONFIG.toml")
     add("--check", action="store_true", help="only check the configuration")
+    add("--reload", type=_process_id, metavar="PID", help="have that daemon reload, and fail if it does not")
     add("--insecure", action="store_true", help=INSECURE)
 
 
@@ -194,12 +201,8 @@ def _keygen(_: ArgumentParser, add: Add) -> None:
     add("name", metavar="NAME")
 
 
-# Each command, and the module that has a function of its name.
-_COMMANDS = {
-    _demo: "monitoring", _model: "coding", _publish: "streaming", _subscribe: "streaming",
-    _monitor: "monitoring", _view: "viewing", _encode: "coding", _decode: "coding", _info: "info",
-    _serve: "serve", _keygen: "streaming", _compile: "compiling",
-}  # fmt: skip
+# Each has a module of its name, with a function `run`.
+_COMMANDS = (_demo, _model, _publish, _subscribe, _monitor, _view, _encode, _decode, _info, _serve, _keygen, _compile)
 
 
 def _batch(parser: ArgumentParser, workers: str) -> None:

@@ -1,22 +1,19 @@
-"""What the monitor finds, on standard output."""
+"""What the monitor finds, on standard output and on the page."""
 
 import contextlib
 import json
-import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-from streamcoder.api.watching import Observation
 from streamcoder.cli.terminal import say, show
-from streamcoder.monitor import Event, Finding, Monitor, Sparsity
+from streamcoder.monitor import Event, Sparsity
 from streamcoder.monitor.findings import KINDS, most_specific
-from streamcoder.views.review import Review
-from streamcoder.views.terminal import TerminalTable
+from streamcoder.monitor.watcher import Observation
+from streamcoder.record import Board, Record
+from streamcoder.signal import Signal
 from streamcoder.views.text import Tally, clock, describe
-from streamcoder.views.web.server import WebServer
-from streamcoder.views.web.state import PageState
 
 REDRAW_SECONDS = 0.25
 
@@ -25,23 +22,30 @@ REDRAW_SECONDS = 0.25
 def on_page(
     address: str | None,
     observations: Iterable[Observation],
-    review: Callable[[], Review | None] = lambda: None,
+    own_record: Callable[[], Record | None] = lambda: None,
 ) -> Iterator[Iterable[Observation]]:
-    """`observations`, shown on the live page as they pass, if one is asked for."""
+    """`observations`, shown on the live page as they pass, if one is asked for.
+
+    If the stream has its `own_record`, the page scrolls back through that.
+    """
     if address is None:
         yield observations
         return
-    page = PageState()
+
+    from streamcoder.views.web.routes import Page
+    from streamcoder.views.web.server import WebServer  # aiohttp is slow to import
 
     def shown(observation: Observation) -> Observation:
-        monitor, block, findings, ended = observation
-        page.add(monitor.stream, review())
-        page.update(monitor.stream, block, findings, monitor.heart_rate)
-        if ended:
-            page.end(monitor.stream)
+        record = own_record()
+        if record is None:
+            board.follow(observation)
+            return observation
+        if board.get(record.name) is not record:
+            board.add(record)
+        board.update(record, observation)
         return observation
 
-    with WebServer(address, page) as server:
+    with Board() as board, WebServer(address, Page(board)) as server:
         say(f"the page is at {server.url}")
         yield map(shown, observations)
 
@@ -57,47 +61,52 @@ def print_live(observations: Iterable[Observation]) -> None:
     if sys.stdout.isatty():
         _redraw(observations)
         return
-    for monitor, _, findings, _ in observations:
-        if ratios := [finding for finding in findings if isinstance(finding, Sparsity)]:
-            rate = "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}"
+    for observation in observations:
+        if ratios := [finding for finding in observation.findings if isinstance(finding, Sparsity)]:
+            when = clock(ratios[0].start, observation.signal.rate)
+            rate = "?" if observation.heart_rate is None else f"{observation.heart_rate:.0f}"
             leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
-            show(f"{monitor.stream} {clock(ratios[0].start, monitor.signal.rate)} {rate} bpm  sr {leads}")
-        _print_events(monitor, findings)
+            show(f"{observation.stream} {when} {rate} bpm  sr {leads}")
+        _print_events(observation.events, observation.signal)
 
 
 def print_review(observations: Iterable[Observation]) -> None:
     """A recording's events, but for those that others explain, and then its totals."""
-    tally, waiting = Tally(), list[Event]()
-    for monitor, _, findings, _ in observations:
-        tally.add(findings)
-        waiting += [finding for finding in findings if isinstance(finding, Event)]
-        if waiting and not any(KINDS[event.kind].urgency != "technical" for event in monitor.events):
-            ended = [event for event in waiting if event.end is not None]
-            hidden = {replace(event, end=None) for event in set(ended) - set(most_specific(ended, 0))}
-            _print_events(monitor, [event for event in waiting if replace(event, end=None) not in hidden])
+    tally = Tally()
+    waiting: list[Event] = []
+    for observation in observations:
+        tally.add(observation.findings)
+        waiting += observation.events
+        # While an arrhythmia lasts, it is not known which of the others it will turn out to explain.
+        if waiting and all(KINDS[event.kind].urgency == "technical" for event in observation.open_events):
+            _print_events(_unexplained(waiting), observation.signal)
             waiting.clear()
     show(f"in all: {tally}")
 
 
-def _print_events(monitor: Monitor, findings: list[Finding]) -> None:
-    for event in findings:
-        if isinstance(event, Event):
-            show(describe(event, monitor.signal))
+def _unexplained(events: list[Event]) -> list[Event]:
+    """An event is listed twice, as it was raised and as it ended. One that is explained loses both."""
+    ended = [event for event in events if event.end is not None]
+    explained = set(ended) - set(most_specific(ended, 0))
+    hidden = {replace(event, end=None) for event in explained}
+    return [event for event in events if replace(event, end=None) not in hidden]
+
+
+def _print_events(events: list[Event], signal: Signal) -> None:
+    for event in events:
+        show(describe(event, signal))
 
 
 def _redraw(observations: Iterable[Observation]) -> None:
-    table, lines, drawn = TerminalTable(), 0, 0.0
+    from rich.live import Live
 
-    def draw() -> int:
-        columns, rows = shutil.get_terminal_size()
-        text = table.render(columns - 1).split("\n")[: rows - 1]
-        print(f"\x1b[{lines}F\x1b[J" * bool(lines) + "\n".join(text), flush=True)
-        return len(text)
+    from streamcoder.views.terminal import TerminalTable
 
-    for monitor, _, findings, _ in observations:
-        table.watch(monitor)
-        table.update(findings)
-        urgent = any(isinstance(finding, Event) for finding in findings)
-        if urgent or time.monotonic() - drawn > REDRAW_SECONDS:
-            lines, drawn = draw(), time.monotonic()
-    draw()
+    table = TerminalTable()
+    drawn_at = 0.0
+    with Live(table, auto_refresh=False, redirect_stderr=sys.stderr.isatty()) as live:
+        for observation in observations:
+            table.update(observation)
+            if observation.events or time.monotonic() - drawn_at > REDRAW_SECONDS:
+                live.refresh()
+                drawn_at = time.monotonic()

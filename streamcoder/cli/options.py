@@ -39,8 +39,10 @@ def source_of(arguments: Namespace, spec: str | None = None) -> Source:
 
 
 def client_options(arguments: Namespace) -> dict[str, Any]:
-    keys = arguments.server_key or [None]
-    return {"key": arguments.key, "server_key": keys if keys[1:] else keys[0], "timeout": arguments.timeout}
+    server_key = arguments.server_key
+    if server_key and len(server_key) == 1:  # it holds for every publisher
+        server_key = server_key[0]
+    return {"key": arguments.key, "server_key": server_key, "timeout": arguments.timeout}
 
 
 def names_publishers(arguments: Namespace, *specs: str) -> bool:
@@ -50,8 +52,13 @@ def names_publishers(arguments: Namespace, *specs: str) -> bool:
     """
     is_device = arguments.rate is not None or arguments.format is not None
     publishers = not is_device and all(spec.startswith(("tcp://", "ipc://")) for spec in specs)
-    for option in _OF_SOURCES if publishers else _OF_PUBLISHERS:
+    if publishers:
+        foreign_options: tuple[str, ...] = _OF_SOURCES
+        kind = "a file or a device"
+    else:
+        foreign_options = _OF_PUBLISHERS
+        kind = "a publisher"
+    for option in foreign_options:
         if getattr(arguments, option, None) not in (None, []):
-            kind = "a file or a device" if publishers else "a publisher"
             raise UsageError(f"--{option.replace('_', '-')} is for {kind}, which {specs[0]} is not; drop it")
     return publishers

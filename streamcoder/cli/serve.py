@@ -1,4 +1,4 @@
-"""streamcoder serve"""
+"""streamcoder serve: the daemon, joined to the table of sources and to the process's signals."""
 
 import contextlib
 import gc
@@ -7,41 +7,97 @@ import signal
 import sys
 import threading
 from argparse import Namespace
+from collections.abc import Sequence
 from functools import partial
-from typing import NoReturn
 
-from streamcoder.api import serving
+from streamcoder.api.sources import check_device, is_live, is_path, open_source
 from streamcoder.cli import RELOAD_SIGNAL
-from streamcoder.daemon.config import load_config
+from streamcoder.cli.compile import compile_live, compile_monitor
+from streamcoder.daemon.config import Config, StreamConfig, blaming, load_config
+from streamcoder.daemon.service import Daemon
+from streamcoder.daemon.service_manager import request_reload
+from streamcoder.errors import DataError, LinkError
+from streamcoder.source import Source
 
 EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
+_ABSENT = (DataError, LinkError)  # the errors of a source that is worth trying again
+_USUAL_RATE = 360  # Hz, to check a dictionary by while a device's own is not known
 
 
-def serve(arguments: Namespace) -> None:
-    load = partial(load_config, arguments.config, arguments.insecure)
-    if arguments.check:
-        serving.check_sources(config := load())
-        count = len(config.streams)
-        print(f"{arguments.config} is valid: {count} stream{'s' * (count > 1)} at {config.bind}")
+def run(arguments: Namespace) -> None:
+    if arguments.reload is not None:
+        request_reload(arguments.reload, RELOAD_SIGNAL)
         return
+    if arguments.check:
+        config = load_config(arguments.config, arguments.insecure)
+        check_sources(config, config.streams)
+        count = "1 stream" if len(config.streams) == 1 else f"{len(config.streams)} streams"
+        print(f"{arguments.config} is valid: {count} at {config.bind}")
+        return
+
     # Pauses of the whole daemon must be short: for the collector, and for a thread that writes a long page.
     gc.set_threshold(1000, 10, 1000)
     sys.setswitchinterval(0.001)
-    asked: set[bool] = set()  # not an Event, whose lock a signal could find taken
-    signal.signal(RELOAD_SIGNAL, lambda *_: asked.add(True))
-    with contextlib.suppress(KeyboardInterrupt):
-        _handle_signals(_stop)
-        serving.serve(load, lambda: bool(asked) and asked.pop())
+    load = partial(prepared, arguments.config, arguments.insecure)
+    early_reloads: list[int] = []  # while it compiles
+    signal.signal(RELOAD_SIGNAL, lambda number, _: early_reloads.append(number))
+    try:
+        config = load(None)
+    except KeyboardInterrupt:  # nothing runs yet
+        return
+    daemon = Daemon(config, partial(_open, config), load)
+    signal.signal(RELOAD_SIGNAL, lambda *_: daemon.ask_to_reload())
+    if early_reloads:
+        daemon.ask_to_reload()
+    _on_ending(lambda *_: _stop(daemon))
+    daemon.run()
 
 
-def _handle_signals(handler: "signal._HANDLER") -> None:
+def prepared(path: str, insecure: bool, running: Config | None) -> Config:
+    """The configuration, with all compiled that its streams need, so that none of them waits for that."""
+    config = load_config(path, insecure)
+    known = {stream.name: stream for stream in running.streams} if running else {}
+    new_streams = [stream for stream in config.streams if known.get(stream.name) != stream]
+    check_sources(config, new_streams, tolerated=_ABSENT)
+    compile_live([stream.settings for stream in config.streams], decoding=bool(config.thresholds))
+    if config.thresholds:
+        compile_monitor()
+    return config
+
+
+def check_sources(
+    config: Config, streams: Sequence[StreamConfig], tolerated: tuple[type[Exception], ...] = ()
+) -> None:
+    """Raise what starting `streams` would, as far as that is known without touching a device."""
+    for stream in streams:
+        with contextlib.suppress(*tolerated), blaming(f"stream {stream.name!r}"):
+            spec = spec_of(config, stream)
+            if is_live(spec):
+                check_device(spec, **stream.options)
+                stream.settings.shape(stream.options.get("rate", _USUAL_RATE))
+            else:
+                with _open(config, stream) as source:
+                    stream.settings.header(source.signal, stream.name, live=True)
+
+
+def spec_of(config: Config, stream: StreamConfig) -> str:
+    if is_path(stream.source):
+        return str(config.folder / stream.source)
+    return stream.source
+
+
+def _open(config: Config, stream: StreamConfig) -> Source:
+    return open_source(spec_of(config, stream), **stream.options)
+
+
+def _on_ending(handler: "signal._HANDLER") -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handler)
 
 
-def _stop(*_: object) -> NoReturn:
-    _handle_signals(signal.SIG_IGN)  # a second one must not cut the flush short
+def _stop(daemon: Daemon) -> None:
+    _on_ending(signal.SIG_IGN)  # a second one must not cut the flush short
+    daemon.ask_to_stop()
     deadline = threading.Timer(EXIT_SECONDS, os._exit, [0])
     deadline.daemon = True
     deadline.start()
-    raise KeyboardInterrupt

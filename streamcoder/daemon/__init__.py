@@ -1,1 +1,25 @@
-"""The service: configuration, supervision, and metrics. It knows no wire or file layout."""
+"""The service: configuration, supervision, metrics and alerts. It knows no wire or file layout.
+
+Each stream has a supervisor, whose thread reads the source and feeds the pipeline. The pipeline offers each
+message to two queues, the journal's and the monitor's, and pools shared by all streams work those off, one
+item of a queue at a time. So what lies behind a queue has one writer and needs no lock. Whatever else concerns
+a stream's monitor, such as a tick, new thresholds or a failed source, goes through the same queue.
+
+    thread        does                                        and alone writes
+    main          starts all, waits for a signal, stops all
+    stream NAME   opens and reads one source                  the supervisor's phase and failures
+    encoder       codes segments                              the pipeline's position and totals
+    journal       appends messages                            the journal's files
+    monitor       decodes and watches                         the watcher, the record and the findings' counts
+    chores        ticks                                       the counts of stalls and absences
+                  upkeep: syncs, expiry, disk space           the journals' limits, the forecast
+                  reloads                                     the configuration, the list of streams
+    publisher     talks to subscribers                        the sockets and the roster
+    backlog       reads old messages and findings for them
+    findings      commits and syncs the database              the database's file
+    alerts        posts to the webhook
+    http, answer  serve the page, /metrics and /health
+
+Every field may be read from any thread. One guard runs the loops among these, so that an unexpected exception
+is logged and shown in /health, and ends none of them.
+"""

@@ -1,19 +1,31 @@
-"""The daemon's configuration file, with every mistake reported by its key. docs/daemon.md describes each."""
+"""The daemon's configuration: the file's tables, checked against each other and made into what it runs on."""
 
 import contextlib
-import difflib
-import math
 import os
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from streamcoder.archive import Retention
 from streamcoder.codec import Settings
-from streamcoder.daemon.alerts import Webhook
+from streamcoder.daemon.tables import (
+    AlertsTable,
+    DefaultsTable,
+    HttpTable,
+    JournalTable,
+    MonitorTable,
+    PublishTable,
+    StreamTable,
+    Table,
+    TopTable,
+    checked,
+    given,
+)
+from streamcoder.daemon.webhook import Webhook
 from streamcoder.errors import DataError, StreamcoderError, UsageError
+from streamcoder.formats.recording import Options
 from streamcoder.monitor import Thresholds
 from streamcoder.monitor.findings import KINDS
 from streamcoder.sparse import parse_levels
@@ -23,62 +35,7 @@ from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.workers import MAX_WORKERS
 from streamcoder.views.web.access import is_token, parse_address
 
-Schema = dict[str, tuple[type, ...]]
-
-NUMBER, INTEGER, TEXT, FLAG, LIST, TABLE = (int, float), (int,), (str,), (bool,), (list,), (dict,)
-_WORDS = {int: "a whole number", float: "a number", str: "text in quotes", bool: "true or false"}
-_WORDS |= {list: "a list in brackets", dict: "a table"}
-
-_TOP: Schema = {
-    "stream": LIST + TABLE,
-    **dict.fromkeys(["publish", "journal", "monitor", "http", "alerts", "defaults"], TABLE),
-}
-_PUBLISH: Schema = {
-    "bind": TEXT,
-    "pub": TEXT,
-    "history": NUMBER,
-    "workers": INTEGER,
-    "key": TEXT,
-    "allow": LIST,
-    "insecure": FLAG,
-}
-_JOURNAL: Schema = {"folder": TEXT, **dict.fromkeys(["flush", "rotate", "max_days", "max_megabytes"], NUMBER)}
-_MONITOR: Schema = {"enabled": FLAG, **dict.fromkeys(["pause", "fast", "slow", "stale"], NUMBER)}
-_HTTP: Schema = {"address": TEXT, "token": TEXT}
-_ALERTS: Schema = {"webhook": TEXT, "kinds": LIST}
-_SOURCE: Schema = {"leads": LIST, "rate": NUMBER, "unit": TEXT, "format": TEXT}
-_SOURCE |= {"separator": TEXT, "decimal": TEXT, "skip_rows": INTEGER, "time_column": TEXT + INTEGER}
-_SOURCE |= {"annotations": FLAG, "comments": FLAG}
-_BOUNDS = ("quality", "rms", "max_error", "prd", "prdn")
-_SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
-_SETTINGS |= dict.fromkeys(["quality", "profile", "family", "levels"], TEXT)
-_SETTINGS |= dict.fromkeys(["segment", "cosines", "format_version"], INTEGER)
-_DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
-_STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
-
-
-def checked(values: Any, where: str, schema: Schema, required: tuple[str, ...] = ()) -> dict[str, Any]:
-    """`values`, if it is a table of known keys with the right types."""
-    if not isinstance(values, dict):
-        raise UsageError(f"{where} must be a table")
-    for key, value in values.items():
-        if key not in schema:
-            similar = difflib.get_close_matches(key, schema, 1)
-            cure = f"did you mean {similar[0]!r}?" if similar else f"the keys here are {', '.join(schema)}"
-            raise UsageError(f"{where} has an unknown key {key!r}; {cure}")
-        if type(value) not in schema[key]:
-            kinds = [_WORDS[kind] for kind in schema[key] if kind is not int or float not in schema[key]]
-            raise UsageError(f"{where}: {key} must be {' or '.join(kinds)}, not {value!r}")
-    for key in required:
-        if key not in values:
-            raise UsageError(f"{where} lacks the key {key!r}; add it")
-    return values
-
-
-def positive(values: dict[str, Any], where: str, key: str, default: float) -> float:
-    if not values.get(key, default) > 0:
-        raise UsageError(f"{where}: {key} must be above 0, not {values[key]!r}")
-    return values.get(key, default)
+_BOUNDS = {"quality", "rms", "max_error", "prd", "prdn"}
 
 
 @contextlib.contextmanager
@@ -139,123 +96,147 @@ def load_config(path: str | os.PathLike[str], insecure: bool = False) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from error
     with blaming(os.fspath(path)):
-        return _config(checked(document, "the file", _TOP), Path(path), insecure)
+        if isinstance(document.get("stream"), dict):
+            raise UsageError("[stream] needs double brackets; write [[stream]] above each stream")
+        return _config(checked(document, "the file", TopTable), Path(path), insecure)
 
 
-def _config(document: dict[str, Any], path: Path, insecure: bool) -> Config:
+def check_reloadable(old: Config, new: Config) -> None:
+    """Raise if they differ in what only a restart can change."""
+    before = _fixed_at_start(old)
+    keys = [key for key, value in _fixed_at_start(new).items() if value != before[key]]
+    if keys:
+        raise UsageError(f"only a restart can change {' and '.join(keys)}; undo that, or restart the daemon")
+
+
+def _fixed_at_start(config: Config) -> dict[str, object]:
+    return {
+        "[publish] bind": config.bind,
+        "[publish] pub": config.pub,
+        "[publish] history": config.history,
+        "[publish] workers": config.workers,
+        "[publish] key": config.public_key,
+        "[journal] folder": config.journal.folder if config.journal else None,
+        "[monitor] enabled": config.thresholds is not None,
+        "[http] address": config.http,
+    }
+
+
+def _config(top: TopTable, path: Path, insecure: bool) -> Config:
     folder = path.parent
-    publish = checked(document.get("publish", {}), "[publish]", _PUBLISH, ("bind",))
-    http = checked(document["http"], "[http]", _HTTP, ("address",)) if "http" in document else {}
-    monitor = dict(checked(document.get("monitor", {}), "[monitor]", _MONITOR))
-    monitored = monitor.pop("enabled", bool(document.keys() & {"monitor", "http", "alerts"}))
-    if "alerts" in document and not monitored:
-        raise UsageError("[alerts] needs the monitor; remove `enabled = false` from [monitor]")
-    with blaming("[monitor]"):
-        thresholds = Thresholds(**monitor)
-    if http:
-        with blaming("[http] address"):
-            parse_address(http["address"])
-        if "token" in http and not is_token(http["token"]):
-            raise UsageError(
-                "[http] token: the HTTP token must be printable ASCII, without spaces and not empty"
-            )
-    if not 1 <= publish.get("workers", 1) <= MAX_WORKERS:
-        raise UsageError(f"[publish]: workers must be from 1 to {MAX_WORKERS}, not {publish['workers']}")
-    key, insecure = (
-        folder / publish["key"] if "key" in publish else None,
-        insecure or publish.get("insecure", False),
-    )
-    allow = [folder / str(name) for name in publish.get("allow", [])]
-    for endpoint in ("bind", "pub"):
-        if endpoint in publish:
-            with blaming(f"[publish] {endpoint}, key and allow"):
-                check_access(publish[endpoint], key, allow, insecure)
+    publish = checked(top.publish, "[publish]", PublishTable)
+    if publish.workers is not None and not 1 <= publish.workers <= MAX_WORKERS:
+        raise UsageError(f"[publish]: workers must be from 1 to {MAX_WORKERS}, not {publish.workers}")
+    key = None if publish.key is None else folder / publish.key
+    allow = [folder / name for name in publish.allow]
+    insecure = insecure or publish.insecure
+    for name, endpoint in {"bind": publish.bind, "pub": publish.pub}.items():
+        if endpoint is not None:
+            with blaming(f"[publish] {name}, key and allow"):
+                check_access(endpoint, key, allow, insecure)
+    http = _http(top.http)
     return Config(
         path=path,
         folder=folder,
-        bind=publish["bind"],
-        pub=publish.get("pub"),
-        history=positive(publish, "[publish]", "history", 600),
-        workers=publish.get("workers"),
+        bind=publish.bind,
+        pub=publish.pub,
+        history=publish.history,
+        workers=publish.workers,
         key=key,
         allow=allow,
         public_key=public_key(key) if key else None,
         allowed_keys=list(map(public_key, allow)),
         insecure=insecure,
-        journal=_journal(document["journal"], folder) if "journal" in document else None,
-        thresholds=thresholds if monitored else None,
-        http=http.get("address"),
-        token=http.get("token"),
-        webhook=_webhook(document["alerts"]) if "alerts" in document else None,
-        streams=_streams(document),
+        journal=_journal(top.journal, folder),
+        thresholds=_thresholds(top),
+        http=http.address if http else None,
+        token=http.token if http else None,
+        webhook=_webhook(top.alerts),
+        streams=_streams(top),
     )
 
 
-def check_reloadable(old: Config, new: Config) -> None:
-    """Raise if they differ in what only a restart can change."""
-
-    def fixed(config: Config) -> dict[str, object]:
-        return {
-            **{f"[publish] {key}": getattr(config, key) for key in ("bind", "pub", "history", "workers")},
-            "[publish] key": config.public_key,
-            "[journal] folder": config.journal and config.journal.folder,
-            "[monitor] enabled": config.thresholds is not None,
-            "[http] address": config.http,
-        }
-
-    if keys := [key for key, value in fixed(old).items() if value != fixed(new)[key]]:
-        raise UsageError(f"only a restart can change {' and '.join(keys)}; undo that, or restart the daemon")
+def _http(values: Table | None) -> HttpTable | None:
+    if values is None:
+        return None
+    http = checked(values, "[http]", HttpTable)
+    with blaming("[http] address"):
+        parse_address(http.address)
+    if http.token is not None and not is_token(http.token):
+        raise UsageError("[http] token: the HTTP token must be printable ASCII, without spaces and not empty")
+    return http
 
 
-def _webhook(values: Any) -> Webhook:
-    alerts = checked(values, "[alerts]", _ALERTS, ("webhook",))
-    for kind in (kinds := alerts.get("kinds", list(KINDS))):
-        if not isinstance(kind, str) or kind not in KINDS:
+def _thresholds(top: TopTable) -> Thresholds | None:
+    """None if the streams are not monitored."""
+    limits = given(checked(top.monitor or {}, "[monitor]", MonitorTable))
+    is_needed = any(table is not None for table in (top.monitor, top.http, top.alerts))
+    is_enabled = limits.pop("enabled", is_needed)
+    if top.alerts is not None and not is_enabled:
+        raise UsageError("[alerts] needs the monitor; remove `enabled = false` from [monitor]")
+    with blaming("[monitor]"):
+        thresholds = Thresholds(**limits)
+    return thresholds if is_enabled else None
+
+
+def _webhook(values: Table | None) -> Webhook | None:
+    if values is None:
+        return None
+    alerts = checked(values, "[alerts]", AlertsTable)
+    for kind in alerts.kinds:
+        if kind not in KINDS:
             raise UsageError(f"[alerts] kinds: there is no kind {kind!r}; choose from {', '.join(KINDS)}")
-    if not kinds:
+    if not alerts.kinds:
         raise UsageError("[alerts] kinds is empty, so nothing would be sent; name some, or leave the key out")
     with blaming("[alerts] webhook"):
-        return Webhook(alerts["webhook"], frozenset(kinds))
+        return Webhook(alerts.webhook, frozenset(alerts.kinds))
 
 
-def _journal(values: Any, folder: Path) -> JournalConfig:
-    journal = checked(values, "[journal]", _JOURNAL, ("folder",))
-
-    def number(key: str, default: float) -> float:
-        return positive(journal, "[journal]", key, default)
-
-    root = folder / journal["folder"]
+def _journal(values: Table | None, folder: Path) -> JournalConfig | None:
+    if values is None:
+        return None
+    journal = checked(values, "[journal]", JournalTable)
+    root = folder / journal.folder
     nearest = next(path for path in [root.absolute(), *root.absolute().parents] if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise UsageError(f"[journal] folder: {nearest} is no writable folder; choose another")
-    max_age, max_bytes = number("max_days", math.inf) * 86400, number("max_megabytes", math.inf) * 1e6
-    retention = Retention(number("rotate", 3600), max_age, max_bytes)
-    return JournalConfig(root, number("flush", 5), retention)
+    retention = Retention(journal.rotate, journal.max_days * 86400, journal.max_megabytes * 1e6)
+    return JournalConfig(root, journal.flush, retention)
 
 
-def _streams(document: dict[str, Any]) -> list[StreamConfig]:
-    defaults = checked(document.get("defaults", {}), "[defaults]", _DEFAULTS)
-    if isinstance(tables := document.get("stream", []), dict):
-        raise UsageError("[stream] needs double brackets; write [[stream]] above each stream")
-    if not 1 <= len(tables) <= MAX_STREAMS:
+def _streams(top: TopTable) -> list[StreamConfig]:
+    defaults = given(checked(top.defaults, "[defaults]", DefaultsTable))
+    unbounded_defaults = {key: value for key, value in defaults.items() if key not in _BOUNDS}
+    if not 1 <= len(top.stream) <= MAX_STREAMS:
         raise UsageError(f"there must be 1 to {MAX_STREAMS} [[stream]] tables, each with a name and a source")
     streams: dict[str, StreamConfig] = {}
-    for number, table in enumerate(tables, 1):
-        own = checked(table, f"[[stream]] {number}", _STREAM, ("name", "source"))
+    for number, table in enumerate(top.stream, 1):
+        own = given(checked(table, f"[[stream]] {number}", StreamTable))
         # A stream's own bound replaces the default one, rather than adding to it.
-        inherited = {k: v for k, v in defaults.items() if k not in _BOUNDS or not own.keys() & {*_BOUNDS}}
-        with blaming(f"[[stream]] {number} ({own['name']!r})"):
-            if own["name"] in streams:
+        inherited = unbounded_defaults if own.keys() & _BOUNDS else defaults
+        name = own["name"]
+        with blaming(f"[[stream]] {number} ({name!r})"):
+            if name in streams:
                 raise UsageError("another stream has this name; choose a different one")
-            streams[own["name"]] = _stream(inherited | own)
+            streams[name] = _stream(inherited | own)
     return list(streams.values())
 
 
-def _stream(values: dict[str, Any]) -> StreamConfig:
+def _stream(values: Table) -> StreamConfig:
     check_stream_name(values["name"])
-    settings = {key: values[key] for key in _SETTINGS if key in values}
+    settings = _fields_of(Settings, values)
     if "levels" in settings:
         settings["levels"] = parse_levels(settings["levels"])
-    options = {key: values[key] for key in _SOURCE if key in values}
-    speed, loop = parse_speed(values.get("speed", 1)), values.get("loop", False)
-    return StreamConfig(values["name"], values["source"], options, Settings(**settings), speed, loop)
+    return StreamConfig(
+        name=values["name"],
+        source=values["source"],
+        options=_fields_of(Options, values),
+        settings=Settings(**settings),
+        speed=parse_speed(values.get("speed", 1)),
+        loop=values.get("loop", False),
+    )
+
+
+def _fields_of(kind: Any, values: Table) -> Table:
+    """Those of `values` that are fields of that dataclass."""
+    return {field.name: values[field.name] for field in fields(kind) if field.name in values}

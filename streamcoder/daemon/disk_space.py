@@ -44,7 +44,7 @@ class DiskSpace:
             if stream.journaling is None or stream.state == "ended":
                 continue
             journal = stream.journaling.journal
-            findings_size = stream.monitoring.findings.size if stream.monitoring else 0
+            findings_size = stream.monitoring.findings.record.writer.size if stream.monitoring else 0
             bytes_a_second = pace.measure(journal.written + findings_size)
             if bytes_a_second and (growth := journal.room_to_grow(bytes_a_second, findings_size)):
                 total_pace += bytes_a_second

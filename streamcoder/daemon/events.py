@@ -1,38 +1,47 @@
 """GET /api/events: the stored events, by stream and clock time."""
 
-import json
 import math
 import re
 import time
 from datetime import datetime
 from http import HTTPStatus
+from typing import Any
 
+from streamcoder.daemon.streams import Streams
 from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.errors import UsageError
-from streamcoder.store.database import Database
-from streamcoder.store.reading import events_between, latest_events
-from streamcoder.store.writing import unix_time
+from streamcoder.record.database import Database
+from streamcoder.record.reading import events_between, latest_events
+from streamcoder.record.record import COMMIT_PATIENCE
+from streamcoder.record.writing import unix_time
 from streamcoder.times import parse_time, sample_at
-from streamcoder.views.web.access import Query, RefusalError, Reply
+from streamcoder.views.web.replies import Query, RefusalError, Reply, json_reply
 
 MAX_EVENTS = 10_000  # in one answer
 UNIX_FROM = 1e9  # seconds: no stream has run for 31 years
+# In a URL, the + of a zone is a space unless it was escaped.
+_ZONE_AFTER_SPACE = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?(?:\d\d)?)$")
 
 
-def stored_events(streams: list[Supervisor], database: Database, query: Query) -> Reply:
-    if not re.fullmatch(r"[0-9]{0,15}", offset := query.get("offset", "")):
+def stored_events(streams: Streams, database: Database, query: Query) -> Reply:
+    offset = query.get("offset", "")
+    if not re.fullmatch(r"[0-9]{0,15}", offset):
         raise RefusalError(HTTPStatus.BAD_REQUEST, "offset must be a whole number.")
-    database.commit(1.0)
-    name = query.get("stream") or None
-    stream = next((one for one in streams if one.name == name), None)
+    database.commit(COMMIT_PATIENCE)
+    name = query.get("stream")
+    stream = streams.named(name)
     if name and not stream and not latest_events(database, name, 1):
         raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
-    start, end = _moment(query.get("from"), stream, -math.inf), _moment(query.get("to"), stream, math.inf)
+    start = _moment(query.get("from"), stream, -math.inf)
+    end = _moment(query.get("to"), stream, math.inf)
     if start > end:
         raise RefusalError(HTTPStatus.BAD_REQUEST, "from must not be after to.")
+
     events = events_between(database, name, start, end, MAX_EVENTS + 1, int(offset or 0))
-    answer = {"events": events[:MAX_EVENTS]} | ({"more": True} if events[MAX_EVENTS:] else {})
-    return HTTPStatus.OK, "application/json", json.dumps(answer).encode()
+    answer: dict[str, Any] = {"events": events[:MAX_EVENTS]}
+    if len(events) > MAX_EVENTS:
+        answer["more"] = True
+    return json_reply(answer)
 
 
 def _moment(text: str | None, stream: Supervisor | None, default: float) -> float:
@@ -40,17 +49,24 @@ def _moment(text: str | None, stream: Supervisor | None, default: float) -> floa
     if not text:
         return default
     try:
-        # In a URL, the + of a zone is a space unless it was escaped.
-        when = parse_time(re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:?(?:\d\d)?)$", r"\1+\2", text[:100]))
+        when = parse_time(_ZONE_AFTER_SPACE.sub(r"\1+\2", text[:100]))
     except UsageError as error:
-        raise RefusalError(HTTPStatus.BAD_REQUEST, f"{error}.") from error
-    if not isinstance(when, datetime):
-        if not 0 <= when < UNIX_FROM:
-            return when if when > 0 else time.time() + when
-        if not (stream and stream.monitoring and (signal := stream.monitoring.signal)):
-            raise RefusalError(
-                HTTPStatus.BAD_REQUEST, "Seconds need a stream that has begun; give a clock time."
-            )
-        when = signal.time_of(sample_at(signal, when)) or datetime.max
-    moment = unix_time(when.isoformat())
-    return math.copysign(math.inf, when.year - 2000) if moment is None else moment
+        raise RefusalError.because(HTTPStatus.BAD_REQUEST, error) from error
+    if isinstance(when, datetime):
+        return _unix_seconds(when)
+    if when < 0:
+        return time.time() + when
+    if when >= UNIX_FROM:
+        return when
+    signal = stream.monitoring.signal if stream and stream.monitoring else None
+    if signal is None:
+        raise RefusalError(HTTPStatus.BAD_REQUEST, "Seconds need a stream that has begun; give a clock time.")
+    return _unix_seconds(signal.time_of(sample_at(signal, when)) or datetime.max)
+
+
+def _unix_seconds(when: datetime) -> float:
+    seconds = unix_time(when.isoformat())
+    if seconds is not None:
+        return seconds
+    # It is before or after all that the system can count.
+    return -math.inf if when.year < 2000 else math.inf

@@ -1,96 +1,116 @@
-"""Where a stream's findings go besides the page: to the alerts, the store and the subscribers."""
+"""Where a stream's findings go: to its record, the alerts, the subscribers, the log, the metrics and the page."""
 
+import contextlib
+import logging
 import secrets
-import weakref
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections import Counter
+from collections.abc import Collection
 from functools import partial
+from weakref import proxy
 
 from streamcoder.archive import Journal
-from streamcoder.block import Block
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.errors import OutputError
-from streamcoder.monitor import Event, Finding
-from streamcoder.signal import Signal
-from streamcoder.store.database import Database
-from streamcoder.store.reading import FindingReader, StoredEvent, latest_events, streams_with_open_events
-from streamcoder.store.writing import FindingWriter, event_object
+from streamcoder.monitor import Sparsity
+from streamcoder.monitor.watcher import Observation
+from streamcoder.record import Board, Record
+from streamcoder.record.database import Database
+from streamcoder.record.reading import streams_with_open_events
+from streamcoder.record.writing import FindingWriter, event_object
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingFeed, FindingObject
+from streamcoder.views.text import describe
 
 EVENT_PATIENCE = 0.25  # seconds that an event waits for the disk, before it is made known regardless
-READ_PATIENCE, OPEN_PATIENCE = 1.0, 10.0
+OPEN_PATIENCE = 10.0
 EVENTS_WITHOUT_JOURNAL = 1000
+
+log = logging.getLogger(__name__)
 
 
 class StreamFindings:
-    def __init__(self, channel: Channel, database: Database, alerts: Alerts) -> None:
-        self.database, self._channel, self._alerts = database, channel, alerts
-        self._writer = FindingWriter(database, channel.name)
-        self._feed = channel.findings = FindingFeed(partial(_stored, database, weakref.proxy(channel)))
-        self._writer.recover(alerts.add_within)
+    """The stream's monitor queue calls all of this, except `expire`, which is upkeep."""
+
+    def __init__(self, record: Record, channel: Channel, alerts: Alerts, board: Board | None) -> None:
+        self.record = record
+        # For the metrics.
+        self.heart_rate: float | None = None
+        self.sr: dict[tuple[int, str], float] = {}  # by the lead's index and name
+        self.events = Counter[str]()  # raised, by kind
+
+        self._channel = channel
+        self._alerts = alerts
+        self._board = board
+        # The channel holds the feed, so a strong reference back would keep both until a collection.
+        self._feed = FindingFeed(partial(_stored, record, proxy(channel)))
         self._before_samples = secrets.token_hex(8)  # a timeline, so that its event's id is new in each run
+        channel.findings = self._feed
+        record.writer.recover(alerts.add_within)
 
-    @property
-    def size(self) -> int:
-        return self._writer.size
-
-    def add(
-        self,
-        signal: Signal,
-        position: int,
-        block: Block | None,
-        findings: Sequence[Finding],
-        heart_rate: float | None,
-        last: bool,
-    ) -> None:
-        """They are the `last` of a monitor that has stopped or failed."""
-        timeline, events = self._channel.timeline, [one for one in findings if isinstance(one, Event)]
-        with self._alerting(events, signal, timeline, last) if events else nullcontext():
-            self._writer.add(timeline, signal, position, block, findings, heart_rate, last)
-        self._feed.append(position, findings)
+    def add(self, observation: Observation) -> None:
+        timeline = self._channel.timeline
+        with self._alerting(observation, timeline):
+            self.record.add(observation, timeline)
+        self._feed.append(observation.position, observation.findings)
         if self._feed.followed:
             self._channel.changed()
+        self._count_and_log(observation)
+        if self._board:
+            self._board.update(self.record, observation)
 
-    def add_before_samples(self, event: Event, signal: Signal, last: bool) -> None:
+    def add_before_samples(self, observation: Observation) -> None:
         """While the source has yet to open, and so the stream has neither a timeline nor subscribers."""
-        with self._alerting([event], signal, self._before_samples, last):
-            self._writer.add(self._before_samples, signal, 0, None, [event], None, last)
+        with self._alerting(observation, self._before_samples):
+            self.record.writer.add(self._before_samples, observation)
+        self._count_and_log(observation)
 
     def close(self) -> None:
         self._feed.closed = True
         self._channel.changed()
 
-    def earlier_events(self, limit: int) -> list[StoredEvent]:
-        return (
-            latest_events(self.database, self._channel.name, limit)
-            if self.database.commit(READ_PATIENCE)
-            else []
-        )
+    def recall(self) -> None:
+        """Put the events of earlier runs on the page."""
+        if self._board:
+            with contextlib.suppress(OutputError):  # which the database reports
+                self._board.recall(self.record)
+
+    def show_failure(self, reason: str | None) -> None:
+        if self._board:
+            self._board.set_failure(self.record, reason)
 
     def expire(self, journal: Journal | None) -> None:
         """Findings go with their samples, and count towards the journal's size."""
         if journal is None:
-            self._writer.forget({self._channel.timeline: self._channel.oldest}, EVENTS_WITHOUT_JOURNAL)
-        elif held := journal.expire(besides=self.size):
-            self._writer.forget(held | {self._before_samples: 0}, max_age=journal.retention.max_age)
+            oldest = self._channel.oldest
+            if recent := self.record.history.recent:  # the page may hold more than the publisher
+                oldest = min(oldest, recent.start)
+            self.record.forget({self._channel.timeline: oldest}, EVENTS_WITHOUT_JOURNAL)
+        elif held := journal.expire(besides=self.record.writer.size):
+            self.record.forget(held | {self._before_samples: 0}, max_age=journal.retention.max_age)
 
-    @contextmanager
-    def _alerting(self, events: list[Event], signal: Signal, timeline: str, last: bool) -> Iterator[None]:
-        with self._alerts.adding(event_object(event, signal, timeline, last) for event in events):
-            yield
-            self.database.commit(EVENT_PATIENCE)
+    def _alerting(self, observation: Observation, timeline: str) -> contextlib.AbstractContextManager[None]:
+        """For the block that stores the observation. Its events are on the disk before anyone hears of them."""
+        events = [event_object(one, observation.signal, timeline, observation.last) for one in observation.events]
+        if not events:
+            return contextlib.nullcontext()
+        return self._alerts.adding(events, EVENT_PATIENCE)
+
+    def _count_and_log(self, observation: Observation) -> None:
+        self.heart_rate = observation.heart_rate
+        for finding in observation.findings:
+            if isinstance(finding, Sparsity):
+                self.sr[finding.index, finding.lead] = finding.sr
+        for event in observation.events:
+            if event.end is None:
+                self.events[event.kind] += 1
+                log.warning("%s", describe(event, observation.signal))
+            else:
+                log.info("%s", describe(event, observation.signal))
 
 
-def _stored(
-    database: Database, channel: Channel, start: int, safe: int, end: int
-) -> tuple[list[FindingObject], int]:
-    if not database.commit(READ_PATIENCE):
-        raise OutputError(database.problem or "the findings' disk is slow")
-    reader = FindingReader(database, channel.name, channel.timeline)
-    if (stop := reader.replay_end(start)) is None or stop > safe:
-        stop = end
-    return [finding.as_json() for finding in reader.replay(start, stop)], stop
+def _stored(record: Record, channel: Channel, start: int, safe: int, end: int) -> tuple[list[FindingObject], int]:
+    findings, stop = record.replay(channel.timeline, start, safe, end)
+    return [finding.as_json() for finding in findings], stop
 
 
 def end_abandoned_events(streams: Collection[str], database: Database, alerts: Alerts) -> None:

@@ -12,13 +12,15 @@ import threading
 import time
 from collections.abc import Callable
 
-from streamcoder.archive import warn_of_recoding
+from streamcoder.archive import Retention, warn_of_recoding
 from streamcoder.clockmap import Knot
 from streamcoder.clocks import elapsed
 from streamcoder.codec import End, Gap, Header
-from streamcoder.daemon.config import Config, StreamConfig
-from streamcoder.daemon.consumers import JournalConsumer, MonitorConsumer
+from streamcoder.daemon.config import StreamConfig
+from streamcoder.daemon.journaling import JournalConsumer
+from streamcoder.daemon.monitoring import Cue, MonitorConsumer, Notice, SourceState
 from streamcoder.errors import DataError, StreamcoderError
+from streamcoder.guard import Backoff, LoopGuard
 from streamcoder.source import Source, warn_of_left_out
 from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.producer import live_header, warm_up
@@ -26,7 +28,8 @@ from streamcoder.stream.producer import live_header, warm_up
 DOWNTIME = "the daemon was not running"
 RECONFIGURED = "the stream was reconfigured"
 FAILED = "the source failed"
-FIRST_RETRY, LAST_RETRY = 0.5, 5.0  # seconds
+FIRST_RETRY = 0.5  # seconds
+LAST_RETRY = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -42,140 +45,181 @@ class Supervisor:
         config: StreamConfig,
         open_source: Callable[[], Source],
         pipeline: Pipeline,
+        journaling: JournalConsumer | None,
+        monitoring: MonitorConsumer | None,
         stagger: float,
         downtime: str,
     ) -> None:
-        self.name, self.pipeline = config.name, pipeline
-        self.state, self.failures = "starting", 0
-        self.source: Source | None = None
-        self.journaling: JournalConsumer | None = None
-        self.monitoring: MonitorConsumer | None = None
-        self.thread = threading.Thread(target=self._run, name=f"stream {config.name}", daemon=True)
-        self.config, self._open_source, self._stagger = config, open_source, stagger
-        self._downtime, self._removed = downtime, False
+        self.name = config.name
+        self.config = config
+        self.pipeline = pipeline
+        self.journaling = journaling
+        self.monitoring = monitoring
+        self._open_source = open_source
+        self._stagger = stagger
+        self._downtime = downtime
+        self._thread: threading.Thread | None = None
+        self._is_removed = False
+
+        # Written by the stream's own thread.
+        self._phase = "starting"
+        self._source: Source | None = None
         self._failed_at: float | None = None
-        self._absence: str | None = None
+        self._failures = 0
         self._garbled_before = 0  # by sources that were opened earlier
+
+        # Written by the ticks. A device opens itself again, so the stream's thread never learns that it is gone.
+        self._absence: str | None = None
+        self._absences = 0
+
+    @property
+    def state(self) -> str:
+        if self._phase == "running" and self._absence:
+            return "failed"
+        return self._phase
+
+    @property
+    def failures(self) -> int:
+        return self._failures + self._absences
+
+    @property
+    def garbled(self) -> int:
+        if self._source is None:
+            return self._garbled_before
+        return self._garbled_before + self._source.garbled
 
     @property
     def consumers(self) -> list[JournalConsumer | MonitorConsumer]:
         return [consumer for consumer in (self.journaling, self.monitoring) if consumer]
 
-    @property
-    def garbled(self) -> int:
-        return self._garbled_before + (self.source.garbled if self.source else 0)
+    def start(self, guard: LoopGuard) -> None:
+        self._thread = threading.Thread(target=self._run, args=[guard], name=f"stream {self.name}", daemon=True)
+        self._thread.start()
 
-    def poll(self) -> None:
+    def tick(self) -> None:
         """Call this several times a second."""
         for consumer in self.consumers:
-            consumer.poll()
-        # A device opens itself again, so its thread here never learns that it is gone.
-        absence = self.source._absence if self.source else None
-        if absence != self._absence and not self._failed_at and self.state != "ended":
-            self.failures += not self._absence
+            consumer.tick()
+        absence = self._source._absence if self._source else None
+        if absence != self._absence and self._phase == "running":
+            if not self._absence:
+                self._absences += 1
             self._absence = absence
-            self._enter("failed" if absence else "running", absence)
+            self.tell_monitor(SourceState(absence))
 
-    def adopt(self, config: Config) -> None:
-        """Take the limits and thresholds of a reloaded configuration."""
-        if self.journaling and config.journal:
-            self.journaling.journal.retain(config.journal.retention)
-        if self.monitoring and config.thresholds:
-            self.monitoring.thresholds = config.thresholds
-
-    def keep(self) -> None:
+    def keep(self, retention: Retention | None) -> None:
         """Flush the journal, and delete what has expired."""
-        journal = self.journaling.journal if self.journaling else None
-        if journal:
+        journal = None
+        if self.journaling and retention:
+            journal = self.journaling.journal
+            journal.retain(retention)
             journal.flush()
         if self.monitoring:
             self.monitoring.findings.expire(journal)
         elif journal:
             journal.expire()
 
+    def tell_monitor(self, notice: Notice) -> None:
+        if self.monitoring:
+            self.monitoring.put(notice)
+
     def stop(self, for_good: bool = False) -> None:
         """Ask the thread to send what it holds and end. Only `for_good` are subscribers told that it has."""
-        self._removed = for_good
+        self._is_removed = for_good
         self.pipeline.stopping.set()
-        if self.source and self.source.live:
-            threading.Thread(target=self.source.close, daemon=True).start()  # a device may take a moment
+        source = self._source
+        if source and source.live:
+            # A device may take a moment, and all of them must be closed in the time that a stop has.
+            threading.Thread(target=source.close, name=f"stream {self.name}", daemon=True).start()
 
     def join(self, patience: float) -> None:
-        """After `stop`. From then on it leaves the page alone, where another may take its name."""
-        if self.thread.is_alive():
-            self.thread.join(patience)
-        if self.monitoring:
-            self.monitoring.page = None
+        """After `stop`."""
+        if self._thread:
+            self._thread.join(patience)
 
-    def _run(self) -> None:
-        pipeline, retry, logged = self.pipeline, FIRST_RETRY, None
-        if self.monitoring:
-            self.monitoring.recall()
+    # The rest runs in the stream's own thread.
+
+    def _run(self, guard: LoopGuard) -> None:
+        with guard.running(f"{self.name}: the stream"):
+            self.tell_monitor(Cue.BEGIN)
+            self._play_until_the_end()
+            self._finish()
+
+    def _play_until_the_end(self) -> None:
+        pipeline = self.pipeline
+        backoff = Backoff(FIRST_RETRY, LAST_RETRY)
+        logged = None
         while not pipeline.stopping.is_set():
             before = pipeline.position
             try:
                 if not self._play():
-                    break
+                    return
             except Exception as error:
-                retry = FIRST_RETRY if pipeline.position > before else min(2 * retry, LAST_RETRY)
-                if retry == FIRST_RETRY or logged != (str(error), retry):
-                    logged, unexpected = (str(error), retry), not isinstance(error, StreamcoderError)
-                    log.error("%s: %s; trying again in %g s", self.name, *logged, exc_info=unexpected)
+                if pipeline.position > before:  # it did work for a while
+                    backoff.reset()
+                    logged = None
+                pause = backoff.next_pause()
+                if logged != (str(error), pause):
+                    logged = (str(error), pause)
+                    is_unexpected = not isinstance(error, StreamcoderError)
+                    log.error("%s: %s; trying again in %g s", self.name, error, pause, exc_info=is_unexpected)
                 self._fail(str(error))
-                pipeline.stopping.wait(retry)
+                pipeline.stopping.wait(pause)
+
+    def _finish(self) -> None:
+        pipeline = self.pipeline
         if not pipeline.stopping.is_set():
+            self.tell_monitor(SourceState(failure=None))
             pipeline.end()
-            self._enter("ended")
+            self._phase = "ended"
             log.info("%s: the source has ended", self.name)
         elif pipeline.channel.header:
             pipeline.flush_annotations()
-            if self._removed:
+            if self._is_removed:
                 pipeline.emit(End(pipeline.position))
-            elif self.monitoring:
+            elif self.monitoring:  # subscribers will go on with the next run, but the monitor will not
                 self.monitoring.offer(End(pipeline.position))
         if self.journaling:
             self.journaling.drain()
             self.journaling.journal.close()
         if self.monitoring:
-            self.monitoring.end_unopened(last=True)
+            self.monitoring.put(Cue.STOP)
             self.monitoring.drain()
         pipeline.close()
 
     def _fail(self, cause: str) -> None:
-        self._enter("failed", cause)
+        self._phase = "failed"
         self._failed_at = self._failed_at or elapsed()
-        self.failures += 1
-        if self.monitoring and self.pipeline.channel.header is None:
-            self.monitoring.raise_unopened(elapsed() - self._failed_at, cause)
-
-    def _enter(self, state: str, failure: str | None = None) -> None:
-        self.state = state
-        if self.monitoring:
-            self.monitoring.show_failure(failure)
+        self._failures += 1
+        self.tell_monitor(SourceState(cause, elapsed() - self._failed_at))
 
     def _play(self) -> bool:
         """Send the source from its start to its end. Returns whether to do so again."""
         pipeline = self.pipeline
         with self._open_source() as source:
-            self._garbled_before, self.source = self.garbled, source
+            self._garbled_before = self.garbled
+            self._source = source
             header = live_header(source, self.config.settings, self.name, self.config.speed)
             if pipeline.stopping.is_set():  # it opened too late: the journal may have another writer by now
                 return False
+
             began = None
             if pipeline.channel.header is None:
-                began = None if source.live else self._await_turn(header)
+                self.tell_monitor(header.signal)
+                if not source.live:
+                    began = self._await_turn(header)
                 self._begin(source, header)
-                if self.monitoring:
-                    self.monitoring.end_unopened(last=False)
             elif not header.codes_like(pipeline.channel.header):
-                raise DataError(
-                    "the source's rate, leads or scale have changed; restart the daemon to take them"
-                )
+                raise DataError("the source's rate, leads or scale have changed; restart the daemon to take them")
             elif self._failed_at:
                 missing = self._samples_in(elapsed() - self._failed_at, source)
                 pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))
-            self._enter("running")
-            self._failed_at, start = None, pipeline.position
+
+            if self._phase != "running":
+                self._phase = "running"
+                self.tell_monitor(SourceState(failure=None))
+            self._failed_at = None
+            start = pipeline.position
             if not pipeline.stopping.is_set():  # or `stop` came too early to close the source
                 pipeline.play(source, began)
             return self.config.loop and not source.live and pipeline.position > start
@@ -184,9 +228,12 @@ class Supervisor:
         """Get ready for a replay, and wait for its phase. Returns when that was: a busy start wakes late."""
         warm_up(header)
         if self.monitoring:
-            self.monitoring.prepare(header.signal)
-        now, period = time.monotonic(), header.segment / header.signal.rate / self.config.speed
-        wait = (self._stagger * period - now) % period if period else 0.0
+            self.monitoring.drain()  # until it has made its monitor
+        now = time.monotonic()
+        period = header.segment / header.signal.rate / self.config.speed
+        if not period:
+            return now
+        wait = (self._stagger * period - now) % period
         self.pipeline.stopping.wait(wait)
         return now + wait
 
@@ -194,28 +241,39 @@ class Supervisor:
         """Open the channel, where the journal left off if there is one."""
         warn_of_recoding(source, header)
         warn_of_left_out(self.name, source.left_out)
+        channel = self.pipeline.channel
         if not self.journaling:
-            self.pipeline.channel.open(header)
+            channel.open(header)
             return
-        journal, first, downtime = self.journaling.journal, 0, 0
+        journal = self.journaling.journal
+        first = 0
+        downtime = 0
         if last := journal.resume(header):
-            header, first = last.header, last.position
+            header = last.header
+            first = last.position
             downtime = max(last.dated + self._samples_in(last.ago, source) - first, 1)
-            if self.monitoring:
-                self.monitoring.last_stamp = Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate)
+            self.tell_monitor(Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate))
         self.pipeline.restore(journal.waiting_from(first))
-        self.pipeline.channel.earlier_knots = journal.knots
-        self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
+        channel.earlier_knots = journal.knots
+        channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
-            failed = self._samples_in(elapsed() - self._failed_at, source) if self._failed_at else 0
-            stopped = min(max(downtime - failed, 1), downtime)
-            self.pipeline.emit(Gap(first, stopped, self._downtime))
-            if stopped < downtime:
-                self.pipeline.emit(Gap(first + stopped, downtime - stopped, FAILED))
+            self._mark_downtime(source, first, downtime)
+
+    def _mark_downtime(self, source: Source, first: int, downtime: int) -> None:
+        """As a gap, whose last part is the source's fault if that has kept this run waiting."""
+        failed = 0
+        if self._failed_at:
+            failed = self._samples_in(elapsed() - self._failed_at, source)
+        stopped = max(downtime - max(failed, 0), 1)
+        self.pipeline.emit(Gap(first, stopped, self._downtime))
+        if stopped < downtime:
+            self.pipeline.emit(Gap(first + stopped, downtime - stopped, FAILED))
 
     def _samples_in(self, seconds: float, source: Source) -> int:
         """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""
-        if source.live and source.signal._clock and (start := source.signal.start_time):
-            seconds -= time.time() - start.timestamp()
-        speed = 1 if source.live or self.config.speed == math.inf else self.config.speed
-        return round(seconds * source.signal.rate * speed)
+        signal = source.signal
+        if source.live and signal._clock and signal.start_time:
+            seconds -= time.time() - signal.start_time.timestamp()
+        if not source.live and self.config.speed < math.inf:
+            seconds *= self.config.speed
+        return round(seconds * signal.rate)

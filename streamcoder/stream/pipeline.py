@@ -24,6 +24,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 from streamcoder.annotation import Annotation, Annotations, Inbox, by_sample
 from streamcoder.block import Block
@@ -37,6 +38,8 @@ from streamcoder.stream.channel import Channel
 from streamcoder.stream.producer import paced, segments
 from streamcoder.stream.workers import SerialQueue, Workers
 
+Other = TypeVar("Other")
+
 OVERRUN = "the encoder fell behind"
 BACKLOG_SECONDS = 120.0  # of a device, before the encoder
 FIRST_BACKLOG_SECONDS = 900.0  # until the encoder has once caught up: a slow machine compiles for minutes
@@ -48,14 +51,19 @@ ANNOTATED_GAPS = 2048  # more in a full queue, since an annotation outlives its 
 log = logging.getLogger(__name__)
 
 
-class Consumer(SerialQueue[Body]):
-    """`consume` gets each message of a stream, or a gap of `cause` in its place. It must not raise."""
+class Consumer(SerialQueue[Body | Other], Generic[Other]):
+    """`consume` gets each message of a stream, or a gap of `cause` in its place. It must not raise.
+
+    Its owner may `put` other things in between.
+    """
 
     def __init__(
-        self, consume: Callable[[Body], None], workers: Workers, patience: float, cause: str
+        self, consume: Callable[[Body | Other], None], workers: Workers, patience: float, cause: str
     ) -> None:
         super().__init__(consume, workers)
-        self.patience, self._cause, self._dropping = patience, cause, False
+        self.patience = patience
+        self._cause = cause
+        self._dropping = False
 
     @property
     def late(self) -> bool:
@@ -88,16 +96,19 @@ class Pipeline:
     """One stream, whose recordings play at `speed` times real time. Open its channel, and then `play`."""
 
     def __init__(self, channel: Channel, encoders: Workers, speed: float) -> None:
-        self.channel, self.speed, self.totals = channel, speed, Totals()
+        self.channel = channel
+        self.speed = speed
+        self.totals = Totals()
         self.stopping = threading.Event()
         self.encoding: SerialQueue[Block] | None = None
         self.before_segment: Callable[[], None] = lambda: None  # may hold a recording back
         self._encoders = encoders
-        self._consumers: list[Consumer] = []
-        self._journal: Consumer | None = None
+        self._consumers: list[Consumer[Any]] = []
+        self._journal: Consumer[Any] | None = None
         self._held: deque[Body] = deque()  # not yet released to the subscribers
         self._releasing = threading.Lock()
-        self._position = self._max_backlog = 0
+        self._position = 0
+        self._max_backlog = 0  # segments that may wait for the encoder
         self._samples_a_second = 1.0  # on the clock
         self._inbox = Inbox()
         self._annotating = threading.Lock()  # so that none is posted for a sample that has just gone out
@@ -108,42 +119,49 @@ class Pipeline:
         """The sample after the last message."""
         return max(self._position, self.channel.end)
 
-    def attach(self, consumer: Consumer, write_ahead: bool = False) -> None:
+    @property
+    def waiting_segments(self) -> int:
+        return self.encoding.depth if self.encoding else 0
+
+    def attach(self, consumer: Consumer[Any], write_ahead: bool = False) -> None:
         """With `write_ahead`, subscribers get a message once the consumer calls `release`, or is late."""
         self._consumers.append(consumer)
-        self._journal = consumer if write_ahead else self._journal
+        if write_ahead:
+            self._journal = consumer
 
     def play(self, source: Source, began: float | None = None) -> None:
         """Code `source` from the present position, until it ends or `stopping` is set.
 
         A recording is paced from when it `began` on the monotonic clock, or else from now.
         """
-        header, is_device = self.channel.header, source.live and source.endless
+        header = self.channel.header
         assert header
-        self._samples_a_second = header.signal.rate * (1 if source.live else self.speed)
-        self._max_backlog = self._segments_in(FIRST_BACKLOG_SECONDS * source.live)
-        queue = self.encoding = SerialQueue(
-            partial(self._encode, Encoder(header), source.live), self._encoders
-        )
-        overrun = False
+        is_device = source.live and source.endless
+        if source.live:
+            self._samples_a_second = header.signal.rate
+            self._max_backlog = self._segments_in(FIRST_BACKLOG_SECONDS)
+        else:
+            self._samples_a_second = header.signal.rate * self.speed
+            self._max_backlog = REPLAY_BACKLOG
+        queue = SerialQueue(partial(self._encode, Encoder(header), source.live), self._encoders)
+        self.encoding = queue
+        is_overrun = False  # since the queue was last empty
         try:
             for piece in segments(source, header, self.speed, self.stopping, self.position, began):
                 if not source.live:
                     self._wait_for_consumers(len(piece) / header.signal.rate)
-                if queue.depth >= self._max_backlog and not is_device:
-                    queue.drain(down_to=self._max_backlog // 2)
-                if queue.depth >= self._max_backlog and is_device:
-                    if not overrun:
+                is_full = queue.depth >= self._max_backlog
+                if is_full and is_device:
+                    if not is_overrun:
                         log.warning("%s: %s; what does not fit becomes a gap", header.stream, OVERRUN)
-                    overrun = True
-                    if piece.annotations and queue.depth < self._max_backlog + ANNOTATED_GAPS:
-                        gap = _overrun(header.signal, piece.start, piece.end)
-                        queue.put(replace(gap, annotations=piece.annotations))
-                    else:
-                        queue.put_gap(piece.start, piece.end, partial(_overrun, header.signal))
-                else:
-                    overrun &= queue.depth > 0
-                    queue.put(piece)
+                    is_overrun = True
+                    self._put_gap_for(piece, queue)
+                    continue
+                if is_full:
+                    queue.drain(down_to=self._max_backlog // 2)
+                if not queue.depth:
+                    is_overrun = False
+                queue.put(piece)
         finally:
             queue.drain()
 
@@ -152,7 +170,9 @@ class Pipeline:
         assert self.channel.header
         for message, clock in paced(messages, self.channel.header.signal.rate, self.speed, self.stopping):
             self.before_segment()
-            self.emit(message._replace(time=clock) if isinstance(message, Segment) else message)
+            if isinstance(message, Segment):
+                message = message._replace(time=clock)
+            self.emit(message)
 
     def annotate(self, label: str, text: str, length: int) -> Annotation:
         """Mark the sample that is being taken now, whether or not the source delivers."""
@@ -207,7 +227,15 @@ class Pipeline:
         """Once all is drained. It is then freed without a collection, which would stop every stream."""
         for queue in filter(None, [self.encoding, *self._consumers]):
             queue.close()
-        self._consumers, self._journal = [], None
+        self._consumers = []
+        self._journal = None
+
+    def _put_gap_for(self, piece: Block, queue: SerialQueue[Block]) -> None:
+        if piece.annotations and queue.depth < self._max_backlog + ANNOTATED_GAPS:
+            gap = _overrun(piece.signal, piece.start, piece.end)
+            queue.put(replace(gap, annotations=piece.annotations))
+        else:
+            queue.put_gap(piece.start, piece.end, partial(_overrun, piece.signal))
 
     def _encode(self, encoder: Encoder, live: bool, piece: Block) -> None:
         for message in encoder.encode(piece):
@@ -223,8 +251,10 @@ class Pipeline:
     def _wait_for_consumers(self, seconds: float) -> None:
         """Before `seconds` of a recording, which are the most that it is held up."""
         self.before_segment()
+        if self.speed <= 1:
+            return
         deadline = time.monotonic() + seconds
-        for consumer in self._consumers if self.speed > 1 else ():
+        for consumer in self._consumers:
             if consumer.depth > REPLAY_BACKLOG:
                 consumer.drain(REPLAY_BACKLOG // 2, deadline - time.monotonic())
 

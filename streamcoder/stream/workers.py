@@ -79,6 +79,10 @@ class Workers(Closing):
             del job  # or an idle thread would keep its stream alive
 
 
+def _discard(_: object) -> None:
+    pass
+
+
 class SerialQueue(Generic[Item]):
     """One stream's queue before one consumer. Any worker may take the next item, but only one at a time.
 
@@ -86,12 +90,14 @@ class SerialQueue(Generic[Item]):
     """
 
     def __init__(self, consume: Callable[[Item], None], workers: Workers) -> None:
-        self._consume, self._workers = consume, workers
+        self._consume = consume
+        self._workers = workers
         self._waiting: deque[tuple[Item, float]] = deque()  # each with its arrival; the first is in hand
         self._changed = threading.Condition()
         self._failure: Exception | None = None
         self._last_gap: tuple[Item, int] | None = None  # with its first sample
         self._wake_at = 0
+        self._is_closed = False
 
     @property
     def depth(self) -> int:
@@ -101,12 +107,17 @@ class SerialQueue(Generic[Item]):
     def delay(self) -> float:
         """The seconds for which the oldest item has waited."""
         with self._changed:
-            return time.monotonic() - self._waiting[0][1] if self._waiting else 0.0
+            if not self._waiting:
+                return 0.0
+            _, arrival = self._waiting[0]
+        return time.monotonic() - arrival
 
     def put(self, item: Item) -> None:
         with self._changed:
             if self._failure:
                 raise self._failure
+            if self._is_closed:  # as when a tick comes too late for a stream that has stopped
+                return
             self._waiting.append((item, time.monotonic()))
             if self.depth == 1:
                 self._workers.start(self._take_next)
@@ -114,11 +125,15 @@ class SerialQueue(Generic[Item]):
     def put_gap(self, start: int, end: int, gap: Callable[[int, int], Item]) -> None:
         """Put `gap(start, end)` for what does not fit. Gaps in a row are joined, and take no more room."""
         with self._changed:
-            if self.depth > 1 and self._last_gap and self._waiting[-1][0] is self._last_gap[0]:
-                start = self._last_gap[1]
-                self._waiting.pop()
-            self._last_gap = gap(start, end), start
-            self.put(self._last_gap[0])
+            if self._last_gap and self.depth > 1:  # the first item is in hand, and must stay as it is
+                earlier, earlier_start = self._last_gap
+                newest, _ = self._waiting[-1]
+                if newest is earlier:
+                    self._waiting.pop()
+                    start = earlier_start
+            joined = gap(start, end)
+            self._last_gap = (joined, start)
+            self.put(joined)
 
     def drain(self, down_to: int = 0, timeout: float | None = None) -> None:
         """Wait until at most `down_to` items are left."""
@@ -130,7 +145,9 @@ class SerialQueue(Generic[Item]):
 
     def close(self) -> None:
         """Once it is drained for good. `consume` usually leads back to this queue, which makes a cycle."""
-        del self._consume
+        with self._changed:
+            self._is_closed = True
+            self._consume = _discard
 
     def _take_next(self) -> None:
         failure = None

@@ -1,59 +1,79 @@
 """The terminal table: a row for each stream, and the latest events."""
 
 from collections import deque
-from collections.abc import Iterable
 
-from streamcoder.monitor.findings import Event, Finding, Sparsity, most_specific, urgency_rank
-from streamcoder.monitor.monitor import Monitor
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from streamcoder.monitor.findings import KINDS, Event, Sparsity, most_specific, urgency_rank
+from streamcoder.monitor.watcher import Observation
+from streamcoder.sparse import default_shape
 from streamcoder.views.text import clock, describe, printable, title
 
 HEADINGS = ("stream", "time", "bpm", "state", "local sr")
 RECENT_EVENTS = 8
+STYLES = {"critical": "bold red", "warning": "yellow", "technical": "cyan"}
 
 
 class TerminalTable:
-    """Call `watch` with each stream's monitor, and `update` with what the monitors find."""
+    """Call `update` with each observation. rich can draw it."""
 
     def __init__(self) -> None:
-        self._monitors: dict[str, Monitor] = {}
-        self._latest: dict[tuple[str, int], Sparsity] = {}
+        self._observations: dict[str, Observation] = {}  # each stream's latest
+        self._sparsity: dict[tuple[str, int], Sparsity] = {}  # each lead's latest
         self._recent: deque[str] = deque(maxlen=RECENT_EVENTS)
 
-    def watch(self, monitor: Monitor) -> None:
-        """Give `monitor` the row of its stream's name."""
-        self._monitors[monitor.stream] = monitor
-
-    def update(self, findings: Iterable[Finding]) -> None:
-        for finding in findings:
+    def update(self, observation: Observation) -> None:
+        self._observations[observation.stream] = observation
+        for finding in observation.findings:
             if isinstance(finding, Sparsity):
-                self._latest[finding.stream, finding.index] = finding
-            elif isinstance(finding, Event) and finding.stream in self._monitors:
-                self._recent.append(describe(finding, self._monitors[finding.stream].signal))
+                self._sparsity[observation.stream, finding.index] = finding
+            elif isinstance(finding, Event):
+                self._recent.append(describe(finding, observation.signal))
 
-    def render(self, width: int | None = None) -> str:
-        """Lines of plain text, cut at `width` characters."""
-        rows = [HEADINGS, *(self._row(monitor) for _, monitor in sorted(self._monitors.items()))]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        if self._recent:
-            lines += ["", *self._recent]
-        return "\n".join(line[:width] for line in lines)
+    def __rich__(self) -> Group:
+        table = Table(box=None, pad_edge=False)
+        for heading in HEADINGS:
+            # Where the terminal is narrow, only the last column gives way.
+            table.add_column(heading, no_wrap=heading != HEADINGS[-1])
+        for stream in sorted(self._observations):
+            table.add_row(*self._row(self._observations[stream]))
+        if not self._recent:
+            return Group(table)
+        return Group(table, "", *map(_line, self._recent))
 
-    def _row(self, monitor: Monitor) -> tuple[str, ...]:
-        events = sorted(
-            most_specific(monitor.events, monitor.position), key=lambda one: urgency_rank(one.kind)
-        )
-        cells = (
-            monitor.stream,
-            clock(monitor.position, monitor.signal.rate),
-            "?" if monitor.heart_rate is None else f"{monitor.heart_rate:.0f}",
-            ", ".join(title(event, monitor.signal) for event in events) or "ok",
-            "  ".join(f"{name} {self._sr(monitor, lead)}" for lead, name in enumerate(monitor.signal.labels)),
-        )
-        return tuple(map(printable, cells))
+    def _row(self, observation: Observation) -> list[Text]:
+        signal = observation.signal
+        events = most_specific(observation.open_events, observation.position)
+        events.sort(key=lambda event: urgency_rank(event.kind))
+        state = _line("ok")
+        if events:
+            state = _line(", ".join(title(event, signal) for event in events))
+            state.stylize(STYLES[KINDS[events[0].kind].urgency])
+        ratios = [f"{name} {self._sr(observation, lead)}" for lead, name in enumerate(signal.labels)]
+        return [
+            _line(observation.stream),
+            _line(clock(observation.position, signal.rate)),
+            _line(heart_rate_text(observation)),
+            state,
+            _line("  ".join(ratios)),
+        ]
 
-    def _sr(self, monitor: Monitor, lead: int) -> str:
-        latest = self._latest.get((monitor.stream, lead))
-        if latest is None or monitor.position - latest.end >= monitor.segment_length:
+    def _sr(self, observation: Observation, lead: int) -> str:
+        latest = self._sparsity.get((observation.stream, lead))
+        segment = default_shape(observation.signal.rate).length
+        if latest is None or observation.position - latest.end >= segment:
             return "?"
         return f"{latest.sr:.1f}"
+
+
+def heart_rate_text(observation: Observation) -> str:
+    if observation.heart_rate is None:
+        return "?"
+    return f"{observation.heart_rate:.0f}"
+
+
+def _line(text: str) -> Text:
+    """As Text, since rich would take brackets in a plain string for its own markup."""
+    return Text(printable(text), no_wrap=True, overflow="crop")

@@ -23,7 +23,7 @@ from streamcoder import (
     open_source,
     read,
 )
-from streamcoder.api.describing import describe_source
+from streamcoder.cli.describing import describe_source
 from streamcoder.archive import Archive, ArchiveSource, ArchiveWriter
 from streamcoder.archive.frames import INDEX, MAGIC, MARK, MESSAGE, OPENING, frame
 from streamcoder.codec import Decoder, Encoder, Gap, is_restart, pack

@@ -12,7 +12,7 @@ from streamcoder.codec import Gap
 from streamcoder.daemon import alerts as module
 from streamcoder.daemon.alerts import Alerts, Webhook
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED
-from streamcoder.store.database import Database
+from streamcoder.record.database import Database
 from tests.daemon.helpers import MONITORED, Ward, journalled, receiver
 from tests.processes import PATIENCE, ROOT, free_port, wait_until
 

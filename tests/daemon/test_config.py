@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from streamcoder.api.serving import spec_of
+from streamcoder.cli.serve import spec_of
 from streamcoder.cli import run
 from streamcoder.codec import Settings
 from streamcoder.daemon import config

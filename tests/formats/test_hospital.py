@@ -16,7 +16,7 @@ from scipy.io import savemat
 
 import streamcoder as sc
 from streamcoder import MISSING, DataError, StreamcoderError
-from streamcoder.api.folders import list_folder
+from streamcoder.cli.folders import list_folder
 from streamcoder.formats.hospital import xml
 
 FILES = [f"hospital/{name}" for name in ("resting.dcm", "muse.xml", "aecg.xml", "holter.ecg", "A1980.mat")]

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamcoder.api.folders import list_folder
+from streamcoder.cli.folders import list_folder
 from streamcoder.api.sources import check_device, is_live, open_source
 from streamcoder.devices.simulator import Simulator, beats
 from streamcoder.errors import DataError, UsageError

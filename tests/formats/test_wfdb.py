@@ -6,7 +6,7 @@ import pytest
 import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamcoder.api.folders import list_folder
+from streamcoder.cli.folders import list_folder
 from streamcoder.api.sources import open_source
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError

@@ -2,8 +2,8 @@ import contextlib
 
 from streamcoder.monitor import Monitor
 from streamcoder.views.holter.report import Report
-from streamcoder.views.spool import SampleSpool
-from streamcoder.views.study import Study
+from streamcoder.record.spool import SampleSpool
+from streamcoder.record import RecordingRecord
 
 HOSTILE = "<img src=x onerror=alert(1)>\x1b[2J\u202e"
 

@@ -23,8 +23,8 @@ from streamcoder.views.holter.report import Report
 from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.spans import Spans
 from streamcoder.views.holter.summary import as_csv, summarise
-from streamcoder.views.spool import SampleSpool
-from streamcoder.views.study import Study
+from streamcoder.record.spool import SampleSpool
+from streamcoder.record import RecordingRecord
 from tests.monitor.helpers import simulated
 from tests.views.helpers import HOSTILE, report_of
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import wfdb
 
-from streamcoder.api.reporting import wfdb_marks
-from streamcoder.api.watching import Observation
+from streamcoder.cli.reporting import wfdb_marks
+from streamcoder.monitor.watcher import Observation
 from streamcoder.block import Block
 from streamcoder.cli.display import print_review
 from streamcoder.formats.wfdb.annotations import annotation_file

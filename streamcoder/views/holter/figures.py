@@ -13,7 +13,7 @@ from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS, most_specific
 from streamcoder.signal import may_be_ecg
 from streamcoder.views.holter.spans import Spans
-from streamcoder.views.study import Study
+from streamcoder.record import RecordingRecord
 
 RATE_INTERVALS = 8  # over which the least and the greatest heart rate are taken
 RUN_INTERVAL = 1.5  # seconds, at most, between the beats of a couplet or a run
@@ -33,7 +33,7 @@ class EctopicRun(NamedTuple):
 class HolterFigures:
     """An interval is *usable* if it touches neither unusable time nor ventricular fibrillation."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: RecordingRecord) -> None:
         self.signal, self.start, self.end = study.signal, study.start, study.end
         self.events = most_specific(study.events(self.start, self.end + 1), self.end)
         self.episodes = {

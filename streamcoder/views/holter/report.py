@@ -16,7 +16,7 @@ from streamcoder.views.holter.figures import RATE_INTERVALS, HolterFigures
 from streamcoder.views.holter.markup import CAUTION, html_text, number, page, percent, remarked, table
 from streamcoder.views.holter.rows import PERIOD_HEADINGS, period_cells
 from streamcoder.views.holter.summary import ECTOPY, summarise
-from streamcoder.views.study import Study
+from streamcoder.record import RecordingRecord
 from streamcoder.views.text import duration
 
 TREND_POINTS = 340
@@ -39,7 +39,7 @@ _METHOD = (
 class Report:
     """One that is `served` beside the page links into that. Any other loads nothing."""
 
-    def __init__(self, study: Study, served: bool = False) -> None:
+    def __init__(self, study: RecordingRecord, served: bool = False) -> None:
         self._study, self._served, self._signal = study, served, study.signal
         self._figures = HolterFigures(study)
         self.summary = summarise(study.name, self._figures)

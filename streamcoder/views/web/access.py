@@ -5,33 +5,18 @@ import hmac
 import re
 import secrets
 import socket
-from collections.abc import Callable
-from email.message import Message
+from collections.abc import Mapping
 from http import HTTPStatus
 from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import Any
 from urllib.parse import urlencode
 
 from streamcoder.errors import UsageError
-
-Reply = tuple[int, str, bytes]  # status, content type and body
-Query = dict[str, str]
-Route = Callable[[Query], Reply]
-Action = Callable[[dict[str, Any]], Reply]  # takes the JSON object of a POST
+from streamcoder.views.web.replies import RefusalError
 
 LOOPBACK = "127.0.0.1"
 MAX_PORT = 65535
 ADDRESS = re.compile(r"(?:(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[\w.-]*)):)?(?P<port>\d{1,5})", re.ASCII)
-
-HOST_HEADER = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d+)?")
-
-
-class RefusalError(Exception):
-    """A request that gets an error status and a sentence in plain text."""
-
-    def __init__(self, status: HTTPStatus, reason: str) -> None:
-        super().__init__(reason)
-        self.reply: Reply = (status, "text/plain; charset=utf-8", f"{reason}\n".encode())
+HOST_HEADER = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[^:]+))(?::\d+)?")
 
 
 def parse_address(address: str) -> tuple[str, int]:
@@ -48,7 +33,9 @@ def parse_address(address: str) -> tuple[str, int]:
 
 
 def format_address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    if ":" in host:
+        return f"[{host}]:{port}"
+    return f"{host}:{port}"
 
 
 def as_ip(host: str) -> IPv4Address | IPv6Address | None:
@@ -73,25 +60,20 @@ class Access:
 
     def __init__(self, host: str, ip: str, port: int, token: str) -> None:
         bound = ip_address(ip)
-        self._local = bound.is_loopback
+        self._is_local = bound.is_loopback
         self._token = token  # on loopback too, which all users of the machine share
         self._names = {"localhost", host.lower()}
-        if not self._local:
+        if not self._is_local:
             machine = socket.gethostname().lower()
             self._names |= {machine, f"{machine}.local"}
-        self._address = format_address(socket.gethostname() if bound.is_unspecified else host, port)
-        self._cookie_name = f"streamcoder-{port}"  # a host's ports share their cookies
+        if bound.is_unspecified:
+            host = socket.gethostname()
+        self.address = f"http://{format_address(host, port)}/"
+        self.link = f"{self.address}?{urlencode({'token': token})}"  # for a browser
+        # A host's ports share their cookies, so each port has a name of its own.
+        self._cookie = f"streamcoder-{port}={hashlib.sha256(token.encode()).hexdigest()}"
 
-    @property
-    def address(self) -> str:
-        return f"http://{self._address}/"
-
-    @property
-    def link(self) -> str:
-        """The address with the token, for a browser."""
-        return f"{self.address}?{urlencode({'token': self._token})}"
-
-    def check_site(self, headers: Message) -> None:
+    def check_site(self, headers: Mapping[str, str]) -> None:
         """Raise if the request is meant for another site, or comes from one."""
         host = headers.get("Host", "").lower()
         if not self._is_own(host):
@@ -102,15 +84,14 @@ class Access:
         if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
             raise RefusalError(HTTPStatus.FORBIDDEN, "Pages from another Origin may not use this server.")
 
-    def admit(self, headers: Message, url_token: str | None) -> str | None:
+    def admit(self, headers: Mapping[str, str], url_token: str | None) -> str | None:
         """Raise unless the request has the token. Returns a cookie to set if that came in the URL."""
-        cookie = f"{self._cookie_name}={hashlib.sha256(self._token.encode()).hexdigest()}"
         if _same(url_token or "", self._token):
-            return f"{cookie}; Path=/; HttpOnly; SameSite=Lax"
+            return f"{self._cookie}; Path=/; HttpOnly; SameSite=Lax"
         scheme, _, credentials = headers.get("Authorization", "").partition(" ")
         if scheme.lower() == "bearer" and _same(credentials.strip(), self._token):
             return None
-        if any(_same(sent.strip(), cookie) for sent in headers.get("Cookie", "").split(";")):
+        if any(_same(cookie.strip(), self._cookie) for cookie in headers.get("Cookie", "").split(";")):
             return None
         raise RefusalError(
             HTTPStatus.UNAUTHORIZED,
@@ -122,9 +103,11 @@ class Access:
         match = HOST_HEADER.fullmatch(host_header)
         if not match:
             return False
-        host = match[1] or match[2]
+        host = match["ipv6"] or match["name"]
         ip = as_ip(host)
-        return host in self._names if ip is None else ip.is_loopback or not self._local
+        if ip is None:
+            return host in self._names
+        return ip.is_loopback or not self._is_local
 
 
 def _same(given: str, secret: str) -> bool:

@@ -1,51 +1,44 @@
 """The HTTP server: it admits a request, finds its route and sends the reply.
 
-A few routes need no more than the standard library's server, and so no web framework is a dependency.
+aiohttp runs on an event loop in a thread of its own. Routes that only read memory are answered there. All
+others may wait for a disk, so a pool answers them, and /health still tells of a disk that hangs.
 """
 
+import asyncio
 import errno
-import json
 import logging
+import os
 import socket
-import sys
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from functools import partial
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
 from pathlib import PurePath
-from socketserver import BaseRequestHandler, ThreadingTCPServer
 from typing import Any
-from urllib.parse import parse_qsl
+
+import msgspec
+from aiohttp import web
 
 from streamcoder.descriptors import is_reserved
 from streamcoder.errors import LinkError, StreamcoderError, UsageError
 from streamcoder.monitor.findings import KINDS
 from streamcoder.source import Closing
-from streamcoder.views.web.access import (
-    Access,
-    Action,
-    RefusalError,
-    Reply,
-    Route,
-    format_address,
-    new_token,
-    parse_address,
-)
-from streamcoder.views.web.routes import ROUTES
-from streamcoder.views.web.state import PageState
+from streamcoder.stream.workers import Workers
+from streamcoder.views.web.access import Access, format_address, new_token, parse_address
+from streamcoder.views.web.replies import Action, RefusalError, Reply, Route
+from streamcoder.views.web.routes import Page
 
 MAX_BODY = 2**14  # bytes
 MAX_CONNECTIONS = 64
 FEW_CONNECTIONS = 4  # while file descriptors are scarce
-MAX_THREADS = 2 * MAX_CONNECTIONS  # a thread outlives its connection while a route is still working
+IDLE_SECONDS = 15
+ANSWERING_THREADS = 8
+FROM_MEMORY = ("/health", "/metrics", "/api/streams")
 CURES = {
     errno.EADDRINUSE: "stop the program that has the port, or choose another (0 picks a free one)",
     errno.EACCES: "choose a port above 1023",
 }
-
-
 CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 HEADERS = {
     "Content-Security-Policy": (
@@ -56,63 +49,12 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
+    "Server": "streamcoder",
 }
-STOP_CHECK_SECONDS = 0.05
-
 
 log = logging.getLogger(__name__)
-
-
-class Listener(ThreadingTCPServer):
-    """When it is full, the oldest connection makes way, so that stuck clients lock nobody out."""
-
-    allow_reuse_address = sys.platform != "win32"  # there it would share a port that is in use
-    daemon_threads = True
-    request_queue_size = MAX_THREADS
-
-    def __init__(self, host: str, port: int, handler: Callable[..., BaseRequestHandler]) -> None:
-        self._connections: list[socket.socket] = []
-        self._lock = threading.Lock()
-        problem = f"cannot serve HTTP on {format_address(host, port)}"
-        try:
-            choices = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError) as error:
-            raise UsageError(f"{problem}: the host is unknown; use an address of this machine") from error
-        self.address_family, *_, address = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
-        try:
-            super().__init__(address, handler)  # type: ignore[arg-type]
-        except OSError as error:
-            cure = CURES.get(error.errno or 0, "use an address of this machine, such as 127.0.0.1")
-            raise LinkError(f"{problem}: {error.strerror}; {cure}") from error
-
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        with self._lock:
-            if len(self._connections) >= MAX_THREADS:
-                return False
-            self._connections.append(request)
-            most = FEW_CONNECTIONS if is_reserved(request.fileno()) else MAX_CONNECTIONS
-            _hang_up(self._connections[:-most])
-            return True
-
-    def shutdown_request(self, request: Any) -> None:
-        with self._lock, suppress(ValueError):
-            self._connections.remove(request)
-        super().shutdown_request(request)
-
-    def server_close(self) -> None:
-        with self._lock:
-            _hang_up(self._connections)
-        super().server_close()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # clients may leave at any time
-            log.exception("an HTTP connection failed")
-
-
-def _hang_up(connections: list[socket.socket]) -> None:
-    for connection in connections:
-        with suppress(OSError):
-            connection.shutdown(socket.SHUT_RDWR)
+# aiohttp reports what clients do wrong. That is no fault of the server, and it may quote a token.
+_unheard = logging.Logger("aiohttp", logging.CRITICAL)
 
 
 class WebServer(Closing):
@@ -125,129 +67,178 @@ class WebServer(Closing):
     def __init__(
         self,
         address: str,
-        page: PageState | None,
+        page: Page | None,
         *,
         token: str | None = None,
         routes: Mapping[str, Route] = {},
         actions: Mapping[str, Action] = {},
         public: Mapping[str, Route] = {},
     ) -> None:
-        self._host, port = parse_address(address)
-        self._page = page
-        self._routes, self._actions = dict(routes), dict(actions)
+        self._routes = dict(routes)
+        self._actions = dict(actions)
         self._public = dict(public)
-        self._files = {} if page is None else _page_files()
-        self._listener = Listener(self._host, port, lambda *connection: _Handler(self, *connection))
+        self._files: dict[str, Reply] = {}
+        if page:
+            self._routes = page.routes | self._routes
+            self._files = _page_files()
+
+        self._host, port = parse_address(address)
+        self._listener = _listen(self._host, port)
         self.set_token(token or new_token())
-        serve = self._listener.serve_forever
-        threading.Thread(target=serve, args=[STOP_CHECK_SECONDS], name="http", daemon=True).start()
+        self._answering = Workers(ANSWERING_THREADS, "answer")
+        self._loop = asyncio.new_event_loop()
+        self._closing = asyncio.Event()
+        self._thread = threading.Thread(target=self._run, name="http", daemon=True)
+        self._thread.start()
 
     def set_token(self, token: str) -> None:
-        ip, port = self._listener.socket.getsockname()[:2]
+        ip, port = self._listener.getsockname()[:2]
         self._access = Access(self._host, ip, port, token)
         self.address = self._access.address
         self.url = self._access.link
 
-    def close(self) -> None:
+    def close(self, patience: float = 0.3) -> None:
         """Free the port and hang up on every client, without waiting for any."""
-        self._listener.shutdown()
-        self._listener.server_close()
+        if self._thread.is_alive():
+            self._loop.call_soon_threadsafe(self._closing.set)
+            self._thread.join(patience)
+            self._answering.close()
 
-    def _answer(self, path: str, query: dict[str, str]) -> Reply:
-        if path in self._routes:
-            return self._routes[path](query)
+    # The rest runs on the event loop.
+
+    def _run(self) -> None:
+        # Leaving the runner cancels the requests that are still being answered.
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._serve())
+
+    async def _serve(self) -> None:
+        self._loop.set_exception_handler(_log_unless_of_a_socket)
+        connections = _Connections(self._handle, access_log=None, logger=_unheard, keepalive_timeout=IDLE_SECONDS)
+        server = await self._loop.create_server(connections, sock=self._listener, backlog=MAX_CONNECTIONS)
+        await self._closing.wait()
+        server.close()
+        await asyncio.sleep(0)  # for those that were just accepted to be counted
+        connections.hang_up(keeping=0)
+
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        headers = dict(HEADERS)
+        try:
+            reply = await self._reply(request, headers)
+        except RefusalError as refusal:
+            reply = refusal.reply
+        except StreamcoderError as error:  # such as a disk that fails
+            reply = RefusalError.because(HTTPStatus.SERVICE_UNAVAILABLE, error).reply
+        except Exception:
+            log.exception("cannot answer %r", request.path)
+            reply = RefusalError(HTTPStatus.INTERNAL_SERVER_ERROR, "This failed; see the log.").reply
+        headers["Content-Type"] = reply.content_type
+        if reply.status == HTTPStatus.UNAUTHORIZED:
+            headers["WWW-Authenticate"] = "Bearer"
+        return web.Response(status=reply.status, body=reply.body, headers=headers)
+
+    async def _reply(self, request: web.BaseRequest, headers: dict[str, str]) -> Reply:
+        path = request.path
+        query = dict(request.query.items())
+        is_question = request.method in ("GET", "HEAD")
+        self._access.check_site(request.headers)
+        try:
+            cookie = self._access.admit(request.headers, query.get("token"))
+        except RefusalError:
+            if is_question and path in self._public:
+                return self._public[path](query)
+            raise
+        if cookie:
+            headers["Set-Cookie"] = cookie
+
+        if not is_question:
+            if request.method != "POST" or path not in self._actions:
+                raise RefusalError(HTTPStatus.NOT_IMPLEMENTED, "Nothing can be posted here.")
+            return await self._in_pool(partial(self._actions[path], await _posted_object(request)))
         if path in self._files:
             return self._files[path]
-        if path in ROUTES and self._page is not None:
-            return ROUTES[path](self._page, query)
-        raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such page.")
+        if path not in self._routes:
+            raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such page.")
+        if path in FROM_MEMORY:
+            return self._routes[path](query)
+        return await self._in_pool(partial(self._routes[path], query))
+
+    async def _in_pool(self, answer: Callable[[], Reply]) -> Reply:
+        return await asyncio.wrap_future(self._answering.submit(answer))
 
 
-class _Handler(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
-    timeout = 15
-    disable_nagle_algorithm = True
+class _Connections(web.Server):
+    """When there are too many, the oldest makes way, so that stuck clients lock nobody out."""
 
-    def __init__(self, site: WebServer, *connection: Any) -> None:
-        self._site = site
-        super().__init__(*connection)
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        # A request whose client has left is given up, so that no more wait than there are connections.
+        super().__init__(*arguments, handler_cancellation=True, **options)
+        self._transports: dict[object, asyncio.Transport] = {}  # oldest first
 
-    def do_GET(self) -> None:
-        self.wfile.write(self._send_head())
+    def connection_made(self, handler: Any, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        self._transports[handler] = transport
+        if is_reserved(transport.get_extra_info("socket").fileno()):
+            self.hang_up(keeping=FEW_CONNECTIONS)
+        else:
+            self.hang_up(keeping=MAX_CONNECTIONS)
 
-    def do_POST(self) -> None:
-        self.do_GET()
+    def connection_lost(self, handler: Any, exc: BaseException | None = None) -> None:
+        super().connection_lost(handler, exc)
+        self._transports.pop(handler, None)
 
-    def do_HEAD(self) -> None:
-        self._send_head()
+    def hang_up(self, keeping: int) -> None:
+        while len(self._transports) > keeping:
+            oldest = next(iter(self._transports))
+            self._transports.pop(oldest).abort()
 
-    def _send_head(self) -> bytes:
-        (status, content_type, body), cookie = self._reply()
-        self.send_response(status)
-        self.send_header("Content-Type", content_type)
-        self.send_header("Content-Length", str(len(body)))
-        if cookie:
-            self.send_header("Set-Cookie", cookie)
-        if status == HTTPStatus.UNAUTHORIZED:
-            self.send_header("WWW-Authenticate", "Bearer")
-        if "Content-Length" in self.headers or "Transfer-Encoding" in self.headers:
-            self.send_header("Connection", "close")  # the unread body must not pass for a request
-        self.end_headers()
-        return body
 
-    def _reply(self) -> tuple[Reply, str | None]:
-        path, _, query_string = self.path.partition("?")
-        query = dict(parse_qsl(query_string, keep_blank_values=True))
-        try:
-            self._site._access.check_site(self.headers)
-            try:
-                cookie = self._site._access.admit(self.headers, query.get("token"))
-            except RefusalError:
-                if self.command == "POST" or path not in self._site._public:
-                    raise
-                return self._site._public[path](query), None
-            return self._act(path) if self.command == "POST" else self._site._answer(path, query), cookie
-        except RefusalError as refusal:
-            return refusal.reply, None
-        except StreamcoderError as error:  # such as a disk that fails
-            reason = str(error)
-            return RefusalError(
-                HTTPStatus.SERVICE_UNAVAILABLE, f"{reason[:1].upper()}{reason[1:]}."
-            ).reply, None
-        except Exception:
-            log.exception("cannot answer %r", path)
-            return RefusalError(HTTPStatus.INTERNAL_SERVER_ERROR, "This failed; see the log.").reply, None
+def _listen(host: str, port: int) -> socket.socket:
+    problem = f"cannot serve HTTP on {format_address(host, port)}"
+    try:
+        choices = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError) as error:
+        raise UsageError(f"{problem}: the host is unknown; use an address of this machine") from error
+    family, *_, address = min(choices, key=lambda choice: choice[0] != socket.AF_INET)  # IPv4 if it has that
+    try:
+        is_everywhere = address[0] == "::" and socket.has_dualstack_ipv6()
+        return socket.create_server(address, family=family, dualstack_ipv6=is_everywhere)
+    except OSError as error:
+        cure = CURES.get(error.errno or 0, "use an address of this machine, such as 127.0.0.1")
+        raise LinkError(f"{problem}: {os.strerror(error.errno or 0)}; {cure}") from error
 
-    def _act(self, path: str) -> Reply:
-        if path not in self._site._actions:
-            raise RefusalError(HTTPStatus.NOT_IMPLEMENTED, "Nothing can be posted here.")
-        # A form on another site cannot send this type.
-        if self.headers.get_content_type() != "application/json":
-            raise RefusalError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send Content-Type: application/json.")
-        with suppress(ValueError, RecursionError, TimeoutError):
-            size = int(self.headers.get("Content-Length", ""))
-            if 0 < size <= MAX_BODY and isinstance(fields := json.loads(self.rfile.read(size)), dict):
-                return self._site._actions[path](fields)
-        raise RefusalError(HTTPStatus.BAD_REQUEST, f"Send a JSON object of at most {MAX_BODY} bytes.")
 
-    def end_headers(self) -> None:
-        for name, value in HEADERS.items():
-            self.send_header(name, value)
-        super().end_headers()
+async def _posted_object(request: web.BaseRequest) -> dict[str, Any]:
+    # A form on another site cannot send this type.
+    if request.content_type != "application/json":
+        raise RefusalError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send Content-Type: application/json.")
+    refusal = RefusalError(HTTPStatus.BAD_REQUEST, f"Send a JSON object of at most {MAX_BODY} bytes.")
+    if not 0 < (request.content_length or 0) <= MAX_BODY:
+        raise refusal
+    try:
+        return msgspec.json.decode(await request.read(), type=dict[str, Any])
+    except (msgspec.DecodeError, UnicodeError, RecursionError, ConnectionError, web.HTTPException) as error:
+        raise refusal from error
 
-    def version_string(self) -> str:
-        return "streamcoder"
 
-    def log_message(self, format: str, *args: Any) -> None:
-        """Requests are not logged: they are many, and a URL may hold the token."""
+def _log_unless_of_a_socket(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Clients may leave at any time, and a flood of them takes all file descriptors for a moment."""
+    error = context.get("exception")
+    if not isinstance(error, OSError):
+        log.error("the HTTP server: %s", context["message"], exc_info=error)
 
 
 def _page_files() -> dict[str, Reply]:
-    replies: dict[str, Reply] = {}
+    """By their paths."""
     kinds = "".join(f'<option value="{name}">{kind.title}</option>' for name, kind in KINDS.items())
+    replies: dict[str, Reply] = {}
     for file in files(__package__).joinpath("static").iterdir():
-        if content_type := CONTENT_TYPES.get(PurePath(file.name).suffix):
-            path = "/" if file.name == "index.html" else f"/static/{file.name}"
-            body = file.read_bytes().replace(b"<!-- KINDS -->", kinds.encode())
-            replies[path] = (HTTPStatus.OK, f"{content_type}; charset=utf-8", body)
+        content_type = CONTENT_TYPES.get(PurePath(file.name).suffix)
+        if content_type is None:
+            continue
+        body = file.read_bytes()
+        path = f"/static/{file.name}"
+        if file.name == "index.html":
+            body = body.replace(b"<!-- KINDS -->", kinds.encode())
+            path = "/"
+        replies[path] = Reply(HTTPStatus.OK, f"{content_type}; charset=utf-8", body)
     return replies

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from streamcoder import Annotation, Settings, Thresholds, decode, encode, open_source, read
-from streamcoder.api.viewing import Viewing
+from streamcoder.cli.view import Viewing
 from streamcoder.block import Block
 from streamcoder.monitor import Event
 from streamcoder.signal import Lead, Signal

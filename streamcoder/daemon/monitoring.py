@@ -1,0 +1,175 @@
+"""The consumer that decodes a stream's messages and has them watched.
+
+Everything that concerns the stream's monitor comes through this one queue, and so is handled in order and by
+one thread at a time. Besides the messages, that is:
+
+    Thresholds   from a reload
+    Signal       the source has opened, so the monitor can be made before there are samples to wait for it
+    Knot         the last stamp of the run before, which dates the time between the runs
+    SourceState  the source has failed, or works again
+    Cue          a tick, and the two ends of the supervisor's life
+
+Trouble here never reaches the stream. A monitor that raises an exception is replaced by a new one.
+"""
+
+import enum
+import time
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from streamcoder.block import Block
+from streamcoder.clockmap import Knot
+from streamcoder.codec import Body, Decoder, End, Gap, Segment
+from streamcoder.daemon.findings import StreamFindings
+from streamcoder.guard import LoopGuard
+from streamcoder.monitor import Event, Thresholds
+from streamcoder.monitor.findings import Evidence
+from streamcoder.monitor.watcher import Ended, Observation, Silence, Step, Watcher
+from streamcoder.signal import Lead, Signal
+from streamcoder.stream.pipeline import Consumer, Pipeline
+from streamcoder.stream.workers import Workers
+
+MONITOR_PATIENCE = 30.0  # seconds
+
+
+class SourceState(NamedTuple):
+    """The source has been failing for so many `seconds`, or works if there is no `failure`."""
+
+    failure: str | None
+    seconds: float = 0.0
+
+
+class Cue(enum.Enum):
+    BEGIN = enum.auto()
+    TICK = enum.auto()
+    STOP = enum.auto()
+
+
+Notice = Thresholds | Signal | Knot | SourceState | Cue
+
+
+class MonitorConsumer(Consumer[Notice]):
+    def __init__(
+        self,
+        thresholds: Thresholds,
+        findings: StreamFindings,
+        pipeline: Pipeline,
+        workers: Workers,
+        guard: LoopGuard,
+    ) -> None:
+        super().__init__(self._take, workers, MONITOR_PATIENCE, "the monitor fell behind")
+        self.findings = findings
+        self.errors = 0
+        self._channel = pipeline.channel
+        self._guard = guard
+        self._thresholds = thresholds
+        self._watcher = Watcher(self._channel.name, thresholds)
+        self._decoder: Decoder | None = None
+        self._last_stamp: Knot | None = None
+        self._heard_at: float | None = None  # None before the source has opened, and after the stream's end
+        self._unopened: Observation | None = None  # of the `stale` that says that it has not opened
+        pipeline.attach(self)
+
+    @property
+    def signal(self) -> Signal | None:
+        """With its clock, once a message has come."""
+        return self._decoder.signal if self._decoder else None
+
+    @property
+    def problem(self) -> str | None:
+        return "the monitor does not keep up" if self.late else None
+
+    def tick(self) -> None:
+        """Call this several times a second. Most streams are not silent, and are spared the work."""
+        if not self.depth and self._silence() >= self._thresholds.stale:
+            self.put(Cue.TICK)
+
+    def _silence(self) -> float:
+        heard_at = self._heard_at
+        if heard_at is None:
+            return 0.0
+        return time.monotonic() - heard_at
+
+    # The rest runs in a thread of the monitors' pool.
+
+    def _take(self, item: Body | Notice) -> None:
+        try:
+            self._handle(item)
+        except Exception as error:
+            self._report(error)
+
+    def _handle(self, item: Body | Notice) -> None:
+        match item:
+            case Segment() | Gap():
+                for block in self._decoding().decode(item):
+                    self._watch(block)
+                self._heard_at = time.monotonic()
+            case End():
+                self._heard_at = None
+                self._watch(Ended(self._channel.name))
+                self.findings.close()
+            case Cue.TICK:
+                self._watch(Silence(self._silence()))
+            case Thresholds():
+                self._thresholds = item
+                self._watch(item)
+            case Signal():
+                self._heard_at = time.monotonic()
+                self._end_unopened(last=False)
+                self._watch(item)
+            case Knot():
+                self._last_stamp = item
+            case SourceState():
+                self.findings.show_failure(item.failure)
+                self._raise_unopened(item)
+            case Cue.BEGIN:
+                self.findings.recall()
+            case Cue.STOP:
+                self._end_unopened(last=True)
+
+    def _decoding(self) -> Decoder:
+        if self._decoder is None:
+            assert self._channel.header
+            decoder = Decoder(self._channel.header, atoms=False)
+            if decoder.signal._clock and self._last_stamp:
+                decoder.signal._clock.knots.append(self._last_stamp)
+            self._decoder = decoder
+        return self._decoder
+
+    def _watch(self, step: Step) -> None:
+        try:
+            observations = self._watcher.take(step)
+        except Exception as error:
+            self._report(error)
+            observations = self._watcher.abandon(step if isinstance(step, Block) else None)
+        for observation in observations:
+            self.findings.add(observation)
+
+    def _report(self, error: Exception) -> None:
+        self.errors += 1
+        self._guard.report(f"{self._channel.name}: the monitor", error)
+
+    def _raise_unopened(self, state: SourceState) -> None:
+        """A source that has never opened has no signal for a monitor, so its `stale` is raised here."""
+        if state.failure is None or self._channel.header or self._unopened:
+            return
+        if state.seconds < self._thresholds.stale:
+            return
+        stream = self._channel.name
+        evidence: Evidence = {"seconds": round(state.seconds, 1), "cause": state.failure}
+        event = Event(stream, "stale", start=0, end=None, raised=0, evidence=evidence)
+        # With no samples to count, it counts seconds: a signal of 1 Hz that began with the failure.
+        seconds = Signal(1, (Lead(""),), datetime.now(UTC) - timedelta(seconds=state.seconds))
+        self._unopened = Observation(stream, seconds, position=0, findings=[event])
+        self.findings.add_before_samples(self._unopened)
+
+    def _end_unopened(self, last: bool) -> None:
+        raised = self._unopened
+        if raised is None:
+            return
+        self._unopened = None
+        assert raised.signal.start_time
+        seconds = (datetime.now(UTC) - raised.signal.start_time).total_seconds()
+        ended = replace(raised.events[0], end=max(round(seconds), 0))
+        self.findings.add_before_samples(raised._replace(findings=[ended], last=last))

@@ -1,0 +1,148 @@
+"""The daemon over HTTP: the page, health, metrics, stored events, annotations and reloads."""
+
+import logging
+import sys
+from collections.abc import Callable
+from functools import partial
+from http import HTTPStatus
+from typing import Any
+
+import msgspec
+
+from streamcoder.daemon.config import Config
+from streamcoder.daemon.events import stored_events
+from streamcoder.daemon.health import Status, problems_of
+from streamcoder.daemon.metrics import Metrics
+from streamcoder.daemon.state import kept_token, token_file
+from streamcoder.daemon.streams import Changes, Streams
+from streamcoder.errors import UsageError
+from streamcoder.record import Board
+from streamcoder.source import Closing
+from streamcoder.stream.publisher import Publisher
+from streamcoder.views.web.replies import Query, RefusalError, Reply, Route, json_reply
+from streamcoder.views.web.routes import Page
+from streamcoder.views.web.server import WebServer
+
+log = logging.getLogger(__name__)
+
+
+class PostedAnnotation(msgspec.Struct, forbid_unknown_fields=True):
+    stream: str = ""
+    label: str = ""
+    text: str = ""
+    length: int = 0
+
+
+class Site(Closing):
+    def __init__(
+        self,
+        config: Config,
+        streams: Streams,
+        publisher: Publisher,
+        status: Status,
+        board: Board | None,
+        reload: Callable[[], Changes],
+    ) -> None:
+        assert config.http
+        self._streams = streams
+        self._status = status
+        self._reload = reload
+        self._has_page = board is not None
+        self._token = _token_of(config)
+
+        routes: dict[str, Route] = {"/health": self._health}
+        try:
+            routes["/metrics"] = Metrics(streams, publisher, status).reply
+        except UsageError as error:
+            log.warning("there is no /metrics: %s", error)
+        if status.database:
+            routes["/api/events"] = partial(stored_events, streams, status.database)
+        self._server = WebServer(
+            config.http,
+            Page(board) if board else None,
+            token=self._token,
+            routes=routes,
+            actions={"/api/annotations": self._annotate, "/api/reload": self._reload_on_request},
+            public={"/health": self._bare_health},
+        )
+        self._announce(config)
+
+    def adopt(self, config: Config) -> None:
+        """Take the token of a reloaded configuration."""
+        token = _token_of(config)
+        if token != self._token:
+            self._server.set_token(token)
+            self._token = token
+            self._announce(config)
+
+    def close(self) -> None:
+        self._server.close()
+
+    def _announce(self, config: Config) -> None:
+        # Others may read a service's log, so only a terminal is shown the link.
+        shows_link = sys.stderr.isatty() and not config.token
+        what = "the page, /metrics" if self._has_page else "/metrics"
+        log.info("%s and /health are at %s", what, self._server.url if shows_link else self._server.address)
+        if not config.token:
+            log.info("their token is in %s", token_file(config))
+
+    def _health(self, _: Query) -> Reply:
+        """200 if all is well, or else 503 with what is not."""
+        streams = self._streams.all
+        problems = problems_of(streams, self._status)
+        answer = {
+            "ok": not problems,
+            "problems": problems,
+            "streams": {stream.name: stream.state for stream in streams},
+            "reload_error": _valid_text(self._status.reload_error),
+        }
+        return json_reply(answer, _status_for(problems))
+
+    def _bare_health(self, _: Query) -> Reply:
+        """For a probe without the token, which may not learn the streams' names."""
+        problems = problems_of(self._streams.all, self._status)
+        return json_reply({"ok": not problems}, _status_for(problems))
+
+    def _annotate(self, fields: dict[str, Any]) -> Reply:
+        """Another program, such as a patient's button, marks this moment of a stream."""
+        try:
+            posted = msgspec.convert(fields, PostedAnnotation)
+        except msgspec.ValidationError as error:
+            reason = f"{str(error)[:100]}; the keys are stream, label, text and length."
+            raise RefusalError(HTTPStatus.BAD_REQUEST, reason) from error
+        stream = self._streams.named(posted.stream)
+        if stream is None:
+            raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
+        if not stream.config.options.get("annotations", True):
+            raise RefusalError(HTTPStatus.FORBIDDEN, "This stream is configured to carry no annotations.")
+        pipeline = stream.pipeline
+        if not pipeline.channel.header or pipeline.channel.ended or pipeline.stopping.is_set():
+            raise RefusalError(HTTPStatus.CONFLICT, "This stream has not begun, or has ended.")
+        try:
+            annotation = pipeline.annotate(posted.label, posted.text, posted.length)
+        except UsageError as error:
+            raise RefusalError.because(HTTPStatus.BAD_REQUEST, error) from error
+        if stream.journaling:
+            stream.journaling.journal.keep_until_written(annotation)
+        return json_reply({"sample": annotation.sample}, HTTPStatus.ACCEPTED)
+
+    def _reload_on_request(self, _: dict[str, Any]) -> Reply:
+        try:
+            return json_reply(self._reload())
+        except Exception as error:  # which the reload has logged
+            return json_reply({"error": _valid_text(str(error))}, HTTPStatus.BAD_REQUEST)
+
+
+def _token_of(config: Config) -> str:
+    return config.token or kept_token(token_file(config))
+
+
+def _status_for(problems: list[str]) -> int:
+    return HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
+
+
+def _valid_text(message: str | None) -> str | None:
+    """A message may quote a file's name, which need not be."""
+    if message is None:
+        return None
+    return message.encode(errors="replace").decode()
