@@ -1,7 +1,8 @@
 """Compiling kernels ahead of the work that needs them, by doing a little of that work."""
 
+import contextlib
 from collections.abc import Iterable
-from itertools import product
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from streamcoder.block import Block
 from streamcoder.codec import Decoder, Encoder, Settings, Splitter
 from streamcoder.codec.header import PROFILES, VERSIONS
-from streamcoder.errors import OutputError
+from streamcoder.errors import DataError, OutputError
 from streamcoder.kernels.cache import writable_folder
 from streamcoder.monitor import Monitor
 from streamcoder.monitor.sparsity import dictionary_at, explain
@@ -27,12 +28,15 @@ def compile_all() -> Path:
         raise OutputError(
             "no folder for the compiled kernels is writable; set NUMBA_CACHE_DIR to one that is"
         )
-    for profile, version in product(PROFILES, VERSIONS):
-        header = Settings(profile=profile, format_version=version).header(_SIGNAL)
-        for message in Encoder(header).encode(_BEATS.between(0, 1)):
-            Decoder(header).decode(message)
-            for earlier in range(1, version + 1):
-                Splitter(header, earlier).split(message)
+    for profile in PROFILES:
+        header = Settings(profile=profile).header(_SIGNAL)
+        (message,) = Encoder(header).encode(_BEATS.between(0, 1))
+        # Each version has its own kernels. They compile even if the payload is invalid in that version.
+        for version in VERSIONS:
+            with contextlib.suppress(DataError):
+                Decoder(replace(header, version=version)).decode(message)
+            with contextlib.suppress(DataError):
+                Splitter(replace(header, version=version)).split(message)
     compile_monitor()
     # A target that float32 cannot reach brings in the float64 kernel too.
     approximate(np.random.default_rng(0).normal(size=500), dictionary_at(_SIGNAL.rate), prd=1e-6)
@@ -41,8 +45,8 @@ def compile_all() -> Path:
 
 def compile_live(codings: Iterable[Settings], decoding: bool) -> None:
     """What live streams with these settings need."""
-    for profile, version in {(settings.profile, settings.format_version) for settings in codings}:
-        header = Settings(profile=profile, format_version=version).header(_SIGNAL, live=True)
+    for profile in {settings.profile for settings in codings}:
+        header = Settings(profile=profile).header(_SIGNAL, live=True)
         (message,) = Encoder(header).encode(_BEATS.between(0, 1))
         if decoding:
             Decoder(header).decode(message)

@@ -106,18 +106,13 @@ def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pi
     # An archive's very atoms are sent, so that the error stays within its bound.
     stored = source.archive if isinstance(source, ArchiveSource) and source.whole else None
     warn_of_left_out(channel.name, source.left_out)
-    as_stored = settings == Settings(format_version=settings.format_version)
+    as_stored = settings == Settings()
     if stored and as_stored and len(stored.headers) > 1:
         # A stream has one header, and any other bound would add to the error.
         settings, as_stored = replace(settings, quality="lossless"), False
     if stored and as_stored:
-        signal, version = (
-            replace(source.signal, _clock=None),
-            min(stored.header.version, settings.format_version or 1),
-        )
-        header = replace(
-            stored.header, stream=channel.name, signal=signal, stamped=False, version=int(version)
-        )
+        signal = replace(source.signal, _clock=None)
+        header = replace(stored.header, stream=channel.name, signal=signal, stamped=False)
     else:
         stored, header = None, live_header(source, settings, channel.name)
         warn_of_recoding(source, header)
@@ -134,6 +129,6 @@ def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pi
         messages = (
             stored.messages() if source._gives_annotations else map(without_annotations, stored.messages())
         )
-        pipeline.forward(chain.from_iterable(map(Splitter(stored.header, header.version).split, messages)))
+        pipeline.forward(chain.from_iterable(map(Splitter(stored.header).split, messages)))
     else:
         pipeline.play(source)

@@ -256,8 +256,6 @@ def _fidelity(parser: ArgumentParser, profile: str) -> None:
     add("--prdn", type=float, metavar="PERCENT", help="the same without the segment's mean")
     add("--profile", choices=["plain", "adaptive"], help=f"(default {profile})")
     add("--restart", type=float, metavar="SECONDS", help="between an adaptive stream's restart points")
-    version = f"1 is read by every release, 2 is smaller (default {1 + (profile == 'adaptive')})"
-    add("--format-version", type=int, choices=[1, 2], help=version)
 
 
 def _dictionary(parser: ArgumentParser) -> None:

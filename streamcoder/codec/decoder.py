@@ -121,13 +121,10 @@ class Decoder:
 
 
 class Splitter:
-    """Cuts an archive's runs into a message for each segment, with the very same atoms, for replay.
+    """Cuts an archive's runs into a message for each segment, with the very same atoms, for replay."""
 
-    The messages are of the header's format version, or of the earlier `version`.
-    """
-
-    def __init__(self, header: Header, version: int | None = None) -> None:
-        self._header, self._version = header, version or header.version
+    def __init__(self, header: Header) -> None:
+        self._header = header
         self._chain = Chain(header)
         self._writer = make_writer(header)
 
@@ -138,7 +135,7 @@ class Splitter:
         profile, size = self._chain.profile_for(message), self._header.segment
         if profile is None:
             return [as_gap(message, NO_RESTART)]
-        payloads = profile.split(make_reader(message.payload), self._writer, message.length, self._version)
+        payloads = profile.split(make_reader(message.payload), self._writer, message.length)
         if payloads is None:
             raise _undecodable(message)
         missing: list[list[tuple[int, int, int]]] = [[] for _ in payloads]

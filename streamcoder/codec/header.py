@@ -13,7 +13,8 @@ from streamcoder.sparse import Dictionary, Shape, dictionary_for
 Profile = Literal["plain", "adaptive"]
 PROFILES: tuple[Profile, ...] = ("plain", "adaptive")
 Quality = Literal["monitor", "diagnostic", "lossless"]
-VERSIONS = (1, 2)
+VERSION = 2  # of the format that is written
+VERSIONS = (1, VERSION)  # those that are decoded
 
 MAX_SEGMENT = 8192  # samples; these limits bound what a header can make a decoder build
 MAX_SEGMENT_VALUES = 2**19  # samples x leads
@@ -102,7 +103,7 @@ class Header:
     bounds: tuple[Bound, ...]
     restart: int
     stamped: bool = False
-    version: int = 1  # of the format
+    version: int = VERSION  # of the format
 
     def __post_init__(self) -> None:
         if len(self.stream) > MAX_NAME:

@@ -13,7 +13,7 @@ from streamcoder.codec.adaptive.reading import make_state, read_adaptive
 from streamcoder.codec.adaptive.search import Search, make_search, write_adaptive
 from streamcoder.codec.adaptive.splitting import copy_segment
 from streamcoder.codec.fitting import lead_limits, make_fitter
-from streamcoder.codec.header import Header
+from streamcoder.codec.header import VERSION, Header
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES, Segment
 from streamcoder.codec.plain.search import ATOMS_A_SECOND, write_plain
 from streamcoder.codec.plain.syntax import make_scratch, read_plain
@@ -37,8 +37,8 @@ class ProfileCoder(Protocol):
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         """Decode a payload. False if it is malformed."""
 
-    def split(self, reader: Coder, writer: Coder, length: int, version: int) -> list[bytes] | None:
-        """The same atoms and samples as a payload of `version` for each segment. None if it is malformed."""
+    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
+        """The same atoms and samples as a payload for each segment. None if it is malformed."""
 
 
 class Plain:
@@ -61,7 +61,7 @@ class Plain:
         self._ends = np.empty(-(-len(decoded.counts) // self._header.segment), np.int64)
         return read_plain(coder, self._table, self._scratch, decoded, self._ends)
 
-    def split(self, reader: Coder, writer: Coder, length: int, version: int) -> list[bytes] | None:
+    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
         if not self.read(reader, make_decoded(length, len(self._limits), 0)):
             return None
         return [reader.data[start:end].tobytes() for start, end in pairwise([0, *self._ends])]
@@ -79,6 +79,8 @@ class Adaptive:
 
     @cached_property
     def _search(self) -> Search:
+        if self._header.version != VERSION:
+            raise UsageError(f"format version {self._header.version} can be decoded, but no longer encoded")
         return make_search(self.state.layout, lead_limits(self._header), self._use_templates)
 
     def restart(self) -> None:
@@ -97,8 +99,9 @@ class Adaptive:
     def read(self, coder: Coder, decoded: Decoded) -> bool:
         return read_adaptive(coder, self.state, decoded)
 
-    def split(self, reader: Coder, writer: Coder, length: int, version: int) -> list[bytes] | None:
-        self._copy = self._copy or make_model(self.state.layout, len(self._header.signal.leads), version)
+    def split(self, reader: Coder, writer: Coder, length: int) -> list[bytes] | None:
+        if self._copy is None:
+            self._copy = make_model(self.state.layout, len(self._header.signal.leads), self._header.version)
         payloads = []
         for start in range(0, length, self._header.segment):
             part = min(self._header.segment, length - start)

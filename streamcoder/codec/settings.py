@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from streamcoder.arrays import make_plain
-from streamcoder.codec.header import PROFILES, QUALITIES, VERSIONS, Bound, Header, Profile, Quality
+from streamcoder.codec.header import PROFILES, QUALITIES, Bound, Header, Profile, Quality
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
@@ -27,9 +27,9 @@ class Settings:
     them, a lead of unknown scale and a channel that is no ECG are lossless. Or give your own bound: `rms` and
     `max_error` in µV, `prd` and `prdn` in percent.
 
-    A live stream defaults to the profile "plain" and to `format_version` 1, which every client reads, and an
-    archive to "adaptive" and 2. The dictionary follows the sampling rate. `restart` is the time in seconds
-    between points from which an adaptive stream can be decoded.
+    A live stream defaults to the profile "plain", which every client reads, and an archive to "adaptive". The
+    dictionary follows the sampling rate. `restart` is the time in seconds between points from which an
+    adaptive stream can be decoded.
     """
 
     quality: Literal["monitor", "diagnostic", "lossless"] | None = None
@@ -44,7 +44,6 @@ class Settings:
     shift: float | None = None
     cosines: int | None = None
     restart: float | None = None
-    format_version: int | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -54,8 +53,6 @@ class Settings:
             raise UsageError(f"the quality {self.quality!r} is a bound in itself; give either it or your own")
         if self.profile not in (None, *PROFILES):
             raise UsageError(f"the profile is 'plain' or 'adaptive', not {self.profile!r}")
-        if self.format_version not in (None, *VERSIONS):
-            raise UsageError(f"the format version is 1 or 2, not {self.format_version!r}")
         if self.restart is not None and not 0 < self.restart <= MAX_RESTART_SECONDS:
             raise UsageError(f"restart must be above 0 and at most {MAX_RESTART_SECONDS:g} seconds")
 
@@ -69,9 +66,8 @@ class Settings:
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         digest = table_hash(dictionary_for(shape))
         stamped, signal = signal._clock is not None, replace(signal, _clock=None)
-        version = int(self.format_version or (1 if live else VERSIONS[-1]))
         bounds = tuple(map(self._bound_of, signal.leads))
-        return Header(stream, signal, profile, shape, digest, bounds, restart, stamped, version)
+        return Header(stream, signal, profile, shape, digest, bounds, restart, stamped)
 
     @property
     def _has_bound(self) -> bool:

@@ -52,7 +52,7 @@ _SOURCE |= {"annotations": FLAG, "comments": FLAG}
 _BOUNDS = ("quality", "rms", "max_error", "prd", "prdn")
 _SETTINGS: Schema = dict.fromkeys([*_BOUNDS, "shift", "restart"], NUMBER)
 _SETTINGS |= dict.fromkeys(["quality", "profile", "family", "levels"], TEXT)
-_SETTINGS |= dict.fromkeys(["segment", "cosines", "format_version"], INTEGER)
+_SETTINGS |= dict.fromkeys(["segment", "cosines"], INTEGER)
 _DEFAULTS: Schema = {**_SOURCE, **_SETTINGS, "speed": NUMBER + TEXT, "loop": FLAG}
 _STREAM: Schema = {"name": TEXT, "source": TEXT, **_DEFAULTS}
 

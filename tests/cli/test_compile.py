@@ -11,8 +11,10 @@ NOTING = """
 from streamcoder.kernels.cache import KernelCache
 needed, load = [], KernelCache.load_overload
 KernelCache.load_overload = lambda self, *rest: needed.append(self._name) or load(self, *rest)
+from pathlib import Path
 import numpy as np, streamcoder as s
 from streamcoder.api import compiling
+from streamcoder.archive import Archive
 from streamcoder.codec import Decoder, Encoder, Splitter
 from streamcoder.monitor import Monitor
 from streamcoder.monitor.sparsity import explain
@@ -35,12 +37,12 @@ def needed_after(ahead, work):
 def test_compile_covers_every_command():
     work = """
 for profile in ("plain", "adaptive"):
-    for version in (1, 2):
-        settings = s.Settings(profile=profile, format_version=version, quality="diagnostic")
-        live(settings), list(s.watch(s.encode("sim:?seconds=3", settings=settings, verify=True)))
-        header = settings.header(block.signal)
-        for earlier in {1, version}:
-            Splitter(header, earlier).split(Encoder(header, runs=True).encode(block)[0])
+    settings = s.Settings(profile=profile, quality="diagnostic")
+    live(settings), list(s.watch(s.encode("sim:?seconds=3", settings=settings, verify=True)))
+    header = settings.header(block.signal)
+    Splitter(header).split(Encoder(header, runs=True).encode(block)[0])
+with Archive(Path("tests/conformance/v1/adaptive-lossless.ecgz")) as old:
+    list(old.blocks()), Splitter(old.header).split(next(old.messages()))
 s.approximate(block.samples[:, 0], s.build_dictionary(), 1e-6)
 """
     assert needed_after("compiling.compile_all()", work) == []

@@ -39,14 +39,14 @@ def test_publish_replays_an_archive_exactly_with_its_damage_as_a_gap(cli, archiv
     assert np.array_equal(np.load("b.npy"), read(archive).samples, equal_nan=True)
 
 
-@pytest.mark.parametrize("asked", [None, 2])
-@pytest.mark.parametrize("quality", ["diagnostic", "lossless"])
-def test_an_archive_of_version_2_is_sent_as_version_1_unless_asked(cli, quality, asked):
-    assert f"({quality}" in cli(f"encode {SHORT} -o a.ecgz --quality {quality}").out
-    with publishing("a.ecgz", Settings(format_version=asked)) as endpoint:
+@pytest.mark.parametrize("name", ["adaptive-hum.ecgz", "adaptive-lossless.ecgz", "plain-troubled.ecgz"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_archive_of_any_version_is_sent_with_its_very_samples(cli, version, name):
+    Path("a.ecgz").write_bytes((Path(__file__).parents[1] / f"conformance/v{version}" / name).read_bytes())
+    with publishing("a.ecgz") as endpoint:
         cli(f"subscribe {endpoint} -o b.ecgz")
-    facts = [json.loads(cli(f"info {name} --json").out) for name in ("a.ecgz", "b.ecgz")]
-    assert [(one["quality"], one["format_version"]) for one in facts] == [(quality, 2), (quality, asked or 1)]
+    sent, received = (json.loads(cli(f"info {file} --json").out) for file in ("a.ecgz", "b.ecgz"))
+    assert (received["quality"], received["format_version"]) == (sent["quality"], version)
     assert np.array_equal(read("a.ecgz").counts, read("b.ecgz").counts)
 
 

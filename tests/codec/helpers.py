@@ -1,14 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 
 from streamcoder import MISSING, Block, Lead, Settings, Signal, open_source
 from streamcoder.codec import Cutter, Decoder, Encoder, pack, unpack
 
+CONFORMANCE = Path(__file__).parents[1] / "conformance"
 PROFILES = ["plain", "adaptive"]
-CODINGS = {
-    "plain": {"profile": "plain"},
-    "adaptive 1": {"profile": "adaptive", "format_version": 1},
-    "adaptive 2": {"profile": "adaptive", "format_version": 2},
-}
 GAIN = 200  # so a count is 5 µV
 
 

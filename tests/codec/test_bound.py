@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import streamcoder
 from streamcoder import MISSING, ArraySource, Block, Lead, Settings, Signal, UsageError, read
 from streamcoder.codec.verify import first_violation
-from tests.codec.helpers import CODINGS, PROFILES, assert_within, block_of, decode, encode, joined, simulated
+from tests.codec.helpers import PROFILES, assert_within, block_of, decode, encode, joined, simulated
 
 LARGEST = 2**31 - 1
 BOUNDS = [
@@ -51,14 +51,14 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("profile", PROFILES)
 @pytest.mark.parametrize("kind", HARD)
-def test_hard_signals_meet_every_bound(real_ecg, kind, coding):
+def test_hard_signals_meet_every_bound(real_ecg, kind, profile):
     ecg = real_ecg[:5001].astype(np.int64)  # with a tail of one sample
     hard = HARD[kind](ecg, np.random.default_rng(0))
     original = block_of(np.column_stack([hard, ecg, hard]))
     for bound in BOUNDS:
-        chosen = Settings(**CODINGS[coding], **bound)
+        chosen = Settings(profile=profile, **bound)
         assert_within(chosen, original, decode(*encode([original], chosen)))
 
 
@@ -75,28 +75,28 @@ def patchworks(draw, ecg):
     return block_of(np.column_stack(leads), rate, gain, start=draw(st.integers(0, 2000)))
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("profile", PROFILES)
 @settings(max_examples=120)
 @given(st.data(), st.sampled_from(BOUNDS), st.sampled_from([None, 72]), st.booleans())
-def test_any_signal_meets_its_bound(real_ecg, coding, source, bound, segment, runs):
+def test_any_signal_meets_its_bound(real_ecg, profile, source, bound, segment, runs):
     original = source.draw(patchworks(real_ecg))
-    chosen = Settings(**CODINGS[coding], segment=segment, **bound)
+    chosen = Settings(profile=profile, segment=segment, **bound)
     assert_within(chosen, original, decode(*encode([original], chosen, runs)))
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("profile", PROFILES)
 @given(st.data(), st.booleans())
-def test_lossless_returns_the_integers(real_ecg, coding, source, runs):
+def test_lossless_returns_the_integers(real_ecg, profile, source, runs):
     original = source.draw(patchworks(real_ecg))
-    decoded = decode(*encode([original], Settings(**CODINGS[coding], max_error=0), runs))
+    decoded = decode(*encode([original], Settings(profile=profile, max_error=0), runs))
     assert np.array_equal(joined(decoded), original.counts)
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("profile", PROFILES)
 @pytest.mark.parametrize("rate", [1, 50, 128, 250, 2000, 8000])
-def test_any_rate_has_a_dictionary(coding, rate):
+def test_any_rate_has_a_dictionary(profile, rate):
     original = simulated(6 if rate > 50 else 100, rate=rate)
-    chosen = Settings(**CODINGS[coding], rms=15, max_error=75)
+    chosen = Settings(profile=profile, rms=15, max_error=75)
     assert_within(chosen, original, decode(*encode([original], chosen)))
 
 
@@ -149,10 +149,10 @@ def test_a_quality_is_only_a_name_for_its_bound(quality, own):
     assert Settings(**own).header(signal).bounds[0].quality == quality
 
 
-@pytest.mark.parametrize("coding", CODINGS)
-def test_a_bound_near_the_noise_is_used_up(real_ecg, coding):
+@pytest.mark.parametrize("profile", PROFILES)
+def test_a_bound_near_the_noise_is_used_up(real_ecg, profile):
     original = block_of(real_ecg[:20_000])
-    errors = joined(decode(*encode([original], Settings(rms=5, **CODINGS[coding])))) - original.counts
+    errors = joined(decode(*encode([original], Settings(rms=5, profile=profile)))) - original.counts
     assert 4.7 < 5 * np.sqrt(np.mean(errors**2)) <= 5
 
 
@@ -162,7 +162,6 @@ def test_a_bound_near_the_noise_is_used_up(real_ecg, coding):
         ({"rms": 15}, "needs a scale"),
         ({"quality": "best"}, "'monitor', 'diagnostic' or 'lossless'"),
         ({"quality": "monitor", "rms": 5}, "either it or your own"),
-        ({"format_version": 3}, "1 or 2"),
         ({"rms": -1}, "0 or more"),
         ({"prd": float("nan")}, "0 or more"),
         ({"profile": "best"}, "'plain' or 'adaptive'"),

@@ -57,8 +57,8 @@ def test_adaptive_is_far_smaller_than_plain_on_real_ecg(real_ecg):
     assert adaptive < plain / 3
 
 
-def bytes_with_and_without_templates(block, version=2):
-    header, sizes = Settings(quality="monitor", format_version=version).header(block.signal), []
+def bytes_with_and_without_templates(block):
+    header, sizes = Settings(quality="monitor").header(block.signal), []
     for use_templates in (True, False):
         coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit
         Adaptive(header, use_templates).write(coder, block.counts.T.copy(), 0, len(block), 2**30)
@@ -85,8 +85,8 @@ NO_ECG = {
 def test_templates_cost_at_most_3_percent_where_there_are_no_beats(kind):
     block = block_of(NO_ECG[kind](np.random.default_rng(0)))
     used, unused = bytes_with_and_without_templates(block)
-    if kind == "random steps":  # the residual layer of version 2 codes these so well that templates distract
-        assert used < bytes_with_and_without_templates(block, version=1)[1]
+    if kind == "random steps":  # the residual layer codes these so well that templates distract
+        assert used < 1.3 * unused
     else:
         assert used <= 1.03 * unused
 
@@ -111,7 +111,7 @@ def test_beats_found_in_the_decoded_signal_match_the_originals(data):
     assert matched / (matched + lost) >= 0.995
 
 
-@pytest.mark.parametrize(("seconds", "version", "openings"), [(30, 2, 1), (31, 2, 2), (10, 1, 2)])
-def test_only_a_brief_archive_of_version_2_does_without_a_spare_opening(seconds, version, openings):
-    archive = streamcoder.encode(f"sim:?seconds={seconds}", settings=Settings(format_version=version))
+@pytest.mark.parametrize(("seconds", "openings"), [(30, 1), (31, 2)])
+def test_only_a_brief_archive_does_without_a_spare_opening(seconds, openings):
+    archive = streamcoder.encode(f"sim:?seconds={seconds}")
     assert archive.count(b"CDF97") == openings

@@ -1,14 +1,16 @@
 """Damaged messages. With NUMBA_BOUNDSCHECK=1, as in CI, any stray read or write in a kernel fails too."""
 
 import contextlib
+import io
 import random
+from itertools import takewhile
 
 import msgpack
 import pytest
 
 from streamcoder import DataError, Settings
-from streamcoder.codec import Decoder, Header, Splitter, pack, unpack
-from tests.codec.helpers import CODINGS, encode, simulated
+from streamcoder.codec import Decoder, Header, Segment, Splitter, pack, unpack
+from tests.codec.helpers import CONFORMANCE, PROFILES, encode, simulated
 
 ODD_VALUES = [
     None,
@@ -62,11 +64,26 @@ def damage(message, chance):
     return msgpack.packb(damage_value(msgpack.unpackb(pack(message)), chance))
 
 
+def captured(name):
+    """The header of a conformance capture, and its segments up to the first gap."""
+    values = msgpack.Unpacker(io.BytesIO((CONFORMANCE / name).read_bytes()))
+    header, *body = (unpack(msgpack.packb(value)) for value in values)
+    return header, list(takewhile(lambda message: isinstance(message, Segment), body))
+
+
+def streams_of(coding):
+    """A lossy stream and a lossless one."""
+    if coding == "version 1":
+        return [captured("v1/adaptive-troubled.msgpack"), captured("v1/adaptive-24-bit.msgpack")]
+    ecg = simulated(20, leads=3)
+    return [encode([ecg], Settings(profile=coding, **bound)) for bound in ({}, {"max_error": 0})]
+
+
 def fuzz(coding, rounds):
     """How many damaged streams were refused. Any error but DataError escapes."""
-    chance, refused = random.Random(0), 0
-    ecg = simulated(20, leads=3)
-    streams = [encode([ecg], Settings(**CODINGS[coding], **bound)) for bound in ({}, {"max_error": 0})]
+    chance = random.Random(0)
+    streams = streams_of(coding)
+    refused = 0
     for _ in range(rounds):
         header, body = chance.choice(streams)
         messages = [header, *body[: chance.randrange(1, len(body))]]
@@ -75,18 +92,14 @@ def fuzz(coding, rounds):
         with contextlib.suppress(DataError):
             header, *body = (unpack(damage(m, chance)) if i in victims else m for i, m in enumerate(messages))
             if isinstance(header, Header) and not any(isinstance(message, Header) for message in body):
-                reader = (
-                    Splitter(header, chance.choice([None, 1])).split
-                    if chance.random() < 0.3
-                    else Decoder(header).decode
-                )
+                reader = Splitter(header).split if chance.random() < 0.3 else Decoder(header).decode
                 for message in body:
                     reader(message)
                 refused -= 1
     return refused
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("coding", [*PROFILES, "version 1"])
 def test_damaged_messages_raise_only_data_errors(coding):
     # A payload has no checksum of its own, so some damage still decodes.
     assert 300 < fuzz(coding, 2000) < 2000

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcoder import MISSING, Block, DataError, Lead, Settings, Signal, UsageError, build_dictionary
-from streamcoder.codec import Bound, Cutter, Decoder, End, Gap, Splitter, pack, unpack
-from tests.codec.helpers import CODINGS, PROFILES, block_of, decode, encode, joined, simulated
+from streamcoder.archive import Archive
+from streamcoder.codec import Bound, Cutter, Decoder, Encoder, End, Gap, Splitter, pack, unpack
+from tests.codec.helpers import CONFORMANCE, PROFILES, block_of, decode, encode, joined, simulated
 
 
 @pytest.fixture(scope="module")
@@ -20,14 +21,20 @@ def ecg():
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_header_keeps_the_bound_of_each_lead(version):
     leads = tuple(Lead(name, gain) for name, gain in zip("aabcd", [200, 200, 200, 7.5, 200], strict=True))
-    header = Settings(quality="diagnostic", format_version=version).header(Signal(500, leads))
+    header = replace(Settings(quality="diagnostic").header(Signal(500, leads)), version=version)
     for bounds in header.bounds, (Bound(prd=1), *header.bounds[:2], Bound(10, 50), Bound(max_error=0)):
         assert unpack(pack(replace(header, bounds=bounds))) == replace(header, bounds=bounds)
 
 
-def test_streams_are_version_1_and_archives_2_unless_asked_otherwise(ecg):
-    asked = [(Settings(format_version=version), live) for version in (None, 1, 2) for live in (True, False)]
-    assert [settings.header(ecg.signal, live=live).version for settings, live in asked] == [1, 2, 1, 1, 2, 2]
+@pytest.mark.parametrize("live", [False, True])
+def test_streams_and_archives_are_written_in_version_2(ecg, live):
+    assert Settings().header(ecg.signal, live=live).version == 2
+
+
+def test_the_adaptive_profile_of_version_1_is_not_encoded(ecg):
+    header = replace(Settings().header(ecg.signal), version=1)
+    with pytest.raises(UsageError, match="no longer encoded"):
+        Encoder(header).encode(ecg)
 
 
 def test_the_header_keeps_the_signal():
@@ -57,27 +64,26 @@ def test_blocks_must_follow_one_another(ecg):
         list(Cutter(ecg.signal, 500).cut([ecg.between(0, 10), ecg.between(11, 20)]))
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("profile", PROFILES)
 @pytest.mark.parametrize("bound", [{}, {"max_error": 0}])
-def test_runs_split_into_the_live_messages(ecg, coding, bound):
+def test_runs_split_into_the_live_messages(ecg, profile, bound):
     holed = block_of(np.where((np.arange(len(ecg))[:, None] // 700 == [2, 5]), MISSING, ecg.counts))
-    header, runs = encode([holed], Settings(**CODINGS[coding], **bound), runs=True)
+    header, runs = encode([holed], Settings(profile=profile, **bound), runs=True)
     splitter = Splitter(header)
     singles = [single for run in runs for single in splitter.split(run)]
     assert len(runs) < len(singles)
-    assert singles == encode([holed], Settings(**CODINGS[coding], **bound))[1]
+    assert singles == encode([holed], Settings(profile=profile, **bound))[1]
 
 
-@pytest.mark.parametrize("bound", [{}, {"quality": "diagnostic"}, {"rms": 5}, {"max_error": 0}], ids=str)
-def test_version_2_splits_into_version_1_with_the_same_atoms_and_samples(ecg, bound):
-    counts = ecg.counts.copy()
-    counts[3000:5000, 1] += np.random.default_rng(0).integers(-80, 81, 2000)  # for the residual layer
-    counts[700:800, 0] = MISSING
-    header, runs = encode([block_of(counts[:8801])], Settings(restart=15, **bound), runs=True)
-    splitter = Splitter(header, 1)
+@pytest.mark.parametrize("name", ["adaptive-hum", "adaptive-lossless", "adaptive-32-bit-lossy"])
+def test_runs_of_version_1_split_with_the_same_atoms_and_samples(name):
+    with Archive(CONFORMANCE / f"v1/{name}.ecgz") as archive:
+        header = archive.header
+        runs = list(archive.messages())
+    splitter = Splitter(header)
     singles = [single for run in runs for single in splitter.split(run)]
-    assert header.version == 2
-    for old, new in zip(decode(replace(header, version=1), singles), decode(header, runs), strict=True):
+    assert len(runs) < len(singles)
+    for old, new in zip(decode(header, runs), decode(header, singles), strict=True):
         assert np.array_equal(old.counts, new.counts)
         assert list(map(list, old.coefficients + old.atoms)) == list(map(list, new.coefficients + new.atoms))
 

@@ -13,7 +13,7 @@ import pytest
 from streamcoder import MISSING, Settings
 from streamcoder.archive import Archive
 from streamcoder.codec import pack
-from tests.codec.helpers import CODINGS, PROFILES, block_of, decode, encode, joined
+from tests.codec.helpers import PROFILES, block_of, decode, encode, joined
 from tests.conformance.reference import Gap, decode_archive, decode_capture
 from tests.conformance.reference.atom_table import Dictionary, build_atoms, table_hash
 from tests.conformance.reference.tables import FAMILIES
@@ -60,14 +60,14 @@ def test_file_decodes_as_expected(name):
     assert found == {key: EXPECTED[name][key] for key in found}
 
 
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("profile", PROFILES)
 @pytest.mark.parametrize(
     "bounds", [{"rms": 25}, {"prdn": 9, "max_error": 60}, {"rms": 4}, {"max_error": 0}], ids=str
 )
-def test_real_ecg_decodes_as_in_the_package(real_ecg, coding, bounds):
+def test_real_ecg_decodes_as_in_the_package(real_ecg, profile, bounds):
     first, other = real_ecg[:5200], real_ecg[20_000:25_200]
     block = block_of(np.column_stack([first, first // 2 + other // 8]))
-    header, messages = encode([block], Settings(**CODINGS[coding], **bounds))
+    header, messages = encode([block], Settings(profile=profile, **bounds))
     found = rows(*decode_capture(b"".join(map(pack, [header, *messages]))))
     assert found == joined(decode(header, messages)).tolist()
     assert (found == block.counts.tolist()) == (bounds == {"max_error": 0})

@@ -110,8 +110,8 @@ def test_a_streams_own_bound_replaces_the_default_and_paths_count_from_the_file(
 @pytest.mark.parametrize(("default", "own"), list(permutations([{"rms": 5}, {"quality": "diagnostic"}])))
 def test_a_quality_and_a_bound_replace_each_other(tmp_path, default, own):
     first, second = ("{} = {!r}\n".format(*next(iter(keys.items()))) for keys in (default, own))
-    (tmp_path / "ward.toml").write_text(f"{PUBLISH}[defaults]\nformat_version = 2\n{first}{STREAM}{second}")
-    assert load_config(tmp_path / "ward.toml").streams[0].settings == Settings(format_version=2, **own)
+    (tmp_path / "ward.toml").write_text(f"{PUBLISH}[defaults]\nrestart = 2\n{first}{STREAM}{second}")
+    assert load_config(tmp_path / "ward.toml").streams[0].settings == Settings(restart=2, **own)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)

@@ -338,14 +338,8 @@ def test_clock_time_holds_through_a_restart_and_a_step_of_the_wall_clock(tmp_pat
     assert 'gap_samples_total{cause="the source stalled",stream="bed"} 0' in counters
 
 
-def test_a_journal_of_format_version_2_goes_on_after_a_kill(tmp_path):
-    bed = {
-        "name": "bed",
-        "source": "sim:?seconds=30",
-        "speed": 50,
-        "profile": "adaptive",
-        "format_version": 2,
-    }
+def test_an_adaptive_journal_goes_on_after_a_kill(tmp_path):
+    bed = {"name": "bed", "source": "sim:?seconds=30", "speed": 50, "profile": "adaptive"}
     ward, original = Ward(tmp_path, bed), read(bed["source"]).counts
     for _ in range(2):
         with ward.serve() as daemon:

@@ -71,12 +71,11 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
         ("`lossless`", partial(Settings, max_error=0), f"FLAC {flac:.2f}, zstd {zstd:.2f}"),
     ]
     for name, settings, others in bounds:
-        adaptive, first = ours(settings()), ours(settings(format_version=1))
+        adaptive = ours(settings())
         yield (
             name,
             adaptive.mean(),
-            first.mean(),
-            f"{adaptive[held_out].mean():.2f} against {first[held_out].mean():.2f}",
+            adaptive[held_out].mean(),
             adaptive.min(),
             ours(settings(profile="plain")).mean(),
             others,
@@ -94,7 +93,6 @@ def database_row(database: str) -> Iterable[object]:
         coded(Settings()),
         sperr,
         coded(Settings(quality="lossless")),
-        coded(Settings(quality="lossless", format_version=1)),
         lambda block: peers.flac_bytes(block.counts),
         lambda block: peers.wavpack_bytes(block.counts),
     ]
@@ -175,22 +173,12 @@ def main() -> None:
     arguments = parser.parse_args()
     table(
         f"Mean ratio of whole files, lead 0 of {len(records())} MIT-BIH records of {BITS} bits",
-        ["bound", "adaptive", "version 1", "left out of training", "worst record", "plain", "others"],
+        ["bound", "adaptive", "left out of training", "worst record", "plain", "others"],
         mitdb_rows(),
     )
     table(
         "Bits a sample, on all leads of records left out of training",
-        [
-            "database",
-            "records",
-            "`monitor`",
-            "`diagnostic`",
-            "SPERR",
-            "`lossless`",
-            "version 1",
-            "FLAC",
-            "WavPack",
-        ],
+        ["database", "records", "`monitor`", "`diagnostic`", "SPERR", "`lossless`", "FLAC", "WavPack"],
         map(database_row, filter(records, DATABASES)),
     )
     table(

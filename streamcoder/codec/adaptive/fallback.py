@@ -4,11 +4,10 @@ import math
 
 from streamcoder.arrays import Counts, Ints
 from streamcoder.block import MISSING
-from streamcoder.codec import fitting
 from streamcoder.codec.adaptive import forecast
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.fitting import Fitter
-from streamcoder.codec.predictor import MEMORY, RESIDUAL
+from streamcoder.codec.predictor import RESIDUAL
 from streamcoder.codec.quantiser import correction_for, first_unit, spend, try_again
 from streamcoder.codec.table import FINE, MAX_COUNT, clamp
 from streamcoder.kernels import inline, routine
@@ -17,31 +16,17 @@ from streamcoder.kernels import inline, routine
 @routine
 def fit_residual(state: State, fitter: Fitter, lead: int, original: Counts) -> float:
     """Meet the bound without atoms, and decode into the state's counts. Returns about the bits."""
-    memory, layers, prediction, base = state.memory, state.layers, state.memory.prediction, fitter.base
+    layers, prediction, base = state.layers, state.memory.prediction, fitter.base
     layers.count, layers.mode = 0, RESIDUAL
     for t in range(len(base)):
         base[t] = prediction[t]
-    guide, decoded = memory.innovations[lead], state.counts[: len(original)]
-    if state.model.version == 1:
-        fitting.fit_residual(fitter, original, guide, memory.filters[lead], layers, decoded)
-    else:
-        _fit_forecast(state, fitter, lead, original)
+    _fit_forecast(state, fitter, lead, original)
     return _entropy(layers.corrections[: len(original)])
 
 
 @inline
-def keep_residual(state: State, fitter: Fitter, lead: int, length: int) -> None:
-    """Let the lead's filter keep what it learned in the last `fit_residual`."""
-    if state.model.version > 1:
-        forecast.keep(state.forecaster, lead, length)
-        return
-    for i in range(MEMORY):
-        state.memory.filters[lead, i] = fitter.lines.trial[i]
-
-
-@inline
 def _fit_forecast(state: State, fitter: Fitter, lead: int, original: Counts) -> None:
-    """Like `fitting.fit_residual`, for version 2."""
+    """Like `fitting.fit_residual`, with the forecaster."""
     forecaster, memory, layers = state.forecaster, state.memory, state.layers
     quantiser = fitter.lines.quantiser
     first_unit(quantiser, fitter.energy, fitter.peak, len(original), layers)

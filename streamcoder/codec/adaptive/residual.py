@@ -9,7 +9,7 @@ import numpy as np
 from streamcoder.arrays import Ints
 from streamcoder.codec.adaptive.forecast import CENTRE_BITS, Forecaster
 from streamcoder.codec.adaptive.model import TALLIES, ContextModel
-from streamcoder.codec.corrections import MAX_CORRECTION, code_golomb
+from streamcoder.codec.corrections import MAX_CORRECTION
 from streamcoder.codec.rangecoder import NUMBER, Coder, code_number, code_raw, code_weighted, log_scale
 from streamcoder.codec.table import Layers, rounded
 from streamcoder.codec.weights import DISTANCES, LEVELS, offset
@@ -28,10 +28,7 @@ MOST_TALLY, WIDEST_TALLY = 127, 8
 def write_residual(
     coder: Coder, model: ContextModel, forecaster: Forecaster, lead: int, length: int, layers: Layers
 ) -> None:
-    """Write the corrections in the model's version. For version 2, the `forecaster` has just made them."""
-    if model.version == 1:
-        code_golomb(coder, model.weights, model.leads[lead], model.zones[model.muted][:length], layers)
-        return
+    """Write the corrections that the `forecaster` has just made."""
     for t in range(length):
         code_sample(coder, model, forecaster, lead, t, layers.unit, layers.corrections[t])
 

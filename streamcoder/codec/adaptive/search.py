@@ -7,10 +7,10 @@ import numpy as np
 from streamcoder.arrays import Counts, Floats, Ints
 from streamcoder.block import MISSING
 from streamcoder.codec import fitting
-from streamcoder.codec.adaptive import atoms, filtering, templates
+from streamcoder.codec.adaptive import atoms, filtering, forecast, templates
 from streamcoder.codec.adaptive.beats import map_zones
 from streamcoder.codec.adaptive.choices import MAX_MAINS, Choices, code_choices
-from streamcoder.codec.adaptive.fallback import fit_residual, keep_residual
+from streamcoder.codec.adaptive.fallback import fit_residual
 from streamcoder.codec.adaptive.layout import MAINS_BITS, Layout
 from streamcoder.codec.adaptive.matching import Matcher, make_matcher, write_beats
 from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, note_decoded
@@ -84,7 +84,7 @@ def write_adaptive(
         map_zones(layout, model)
         for lead in range(len(counts)):
             original = counts[lead][done : done + length]
-            if model.version > 1 and not fitting.set_allowance(fitter, original, search.limits[lead]):
+            if not fitting.set_allowance(fitter, original, search.limits[lead]):
                 _choose_exact(state, search, fitter, lead, original)
             else:
                 _choose_lead(state, search, fitter, lead, original)
@@ -99,7 +99,7 @@ def write_adaptive(
 
 @inline
 def _choose_exact(state: State, search: Search, fitter: Fitter, lead: int, original: Counts) -> None:
-    """Version 2's filters weigh the templates and the other leads by themselves."""
+    """The residual layer's filters weigh the templates and the other leads by themselves."""
     atoms.begin_lead(state.model, lead)
     for i in range(len(state.choices.mix)):
         state.choices.mix[i] = 0
@@ -129,7 +129,7 @@ def _choose_lead(state: State, search: Search, fitter: Fitter, lead: int, origin
             bits = _fit_lead(state, search, fitter, lead, 1 - muted, original)
     elif muted:
         search.savings[lead] = 0
-    if model.version > 1 and state.layers.mode != RESIDUAL:  # version 1 is for live streams, in a hurry
+    if state.layers.mode != RESIDUAL:
         improve_atoms(state, search.prices, fitter, lead, original)
     if bits > 2 * search.usual_bits[lead] + 20:  # the signal has changed
         search.waits[lead] = 0
@@ -145,11 +145,11 @@ def _write_lead(coder: Coder, state: State, search: Search, fitter: Fitter, lead
     atoms.code_layers(coder, state.layout, state.model, lead, length, layers)
     if layers.mode == RESIDUAL:
         write_residual(coder, state.model, state.forecaster, lead, length, layers)
-        keep_residual(state, fitter, lead, length)
+        forecast.keep(state.forecaster, lead, length)
     else:
         correct(layers, fitter.base, decoded)
     templates.remember(memory, lead, decoded)
-    if len(search.limits) > 1 and (fitter.goal > 0 or state.model.version == 1):  # see _choose_exact
+    if len(search.limits) > 1 and fitter.goal > 0:  # see _choose_exact
         note_decoded(state.layout, state.model, memory, search.mixer, lead, length)
 
 

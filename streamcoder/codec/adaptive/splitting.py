@@ -7,8 +7,8 @@ from streamcoder.codec.adaptive.choices import code_choices
 from streamcoder.codec.adaptive.model import ContextModel
 from streamcoder.codec.adaptive.reading import State, read_beat, read_lead
 from streamcoder.codec.adaptive.residual import write_residual
-from streamcoder.codec.predictor import RESIDUAL, run_filter
-from streamcoder.codec.quantiser import first_unit
+from streamcoder.codec.corrections import code_golomb
+from streamcoder.codec.predictor import RESIDUAL
 from streamcoder.codec.rangecoder import Coder, finish_writing, start_reading, start_writing
 from streamcoder.kernels import kernel
 
@@ -17,10 +17,7 @@ from streamcoder.kernels import kernel
 def copy_segment(
     reader: Coder, writer: Coder, state: State, copy: ContextModel, length: int, first: bool
 ) -> int:
-    """Read one segment, and write it as a payload of its own. Returns its size, or 0.
-
-    The `copy` may be of an earlier version. It gives the same atoms and the same samples.
-    """
+    """Read one segment, and write it as a payload of its own. Returns its size, or 0."""
     layout, memory, layers, counts = state.layout, state.memory, state.layers, state.counts[:length]
     if first:
         start_reading(reader, 0, len(reader.data))
@@ -37,15 +34,12 @@ def copy_segment(
     for lead in range(len(copy.leads)):
         if not read_lead(reader, state, lead, counts):
             return 0
-        if layers.mode == RESIDUAL and copy.version < state.model.version:
-            # The other filter guesses otherwise, so only a unit of 1 is sure to reach these samples.
-            first_unit(state.lines.quantiser, 0.0, 0, length, layers)
-            guide, taps = memory.innovations[lead], memory.filters[lead]
-            run_filter(layers, state.base, guide, taps, state.lines, counts, counts)
         begin_lead(copy, lead)
         code_choices(writer, copy, lead, state.choices)
         code_layers(writer, layout, copy, lead, length, layers)
-        if layers.mode == RESIDUAL:
+        if layers.mode == RESIDUAL and copy.version == 1:
+            code_golomb(writer, copy.weights, copy.leads[lead], copy.zones[copy.muted][:length], layers)
+        elif layers.mode == RESIDUAL:
             write_residual(writer, copy, state.forecaster, lead, length, layers)
     templates.end_segment(layout, state.model, memory, length)
     advance(layout, copy, length)
