@@ -52,6 +52,7 @@ class Source(Closing, ABC):
     garbled: int = 0  # lines that could not be read so far
     _absence: str | None = None  # why a device that has gone cannot be opened again, while that is so
     _gives_annotations: bool = True
+    _is_closed: bool = False
     _reopen: "Callable[[], Source] | None" = None  # a file is pickled as the way to open it
 
     @abstractmethod
@@ -77,6 +78,7 @@ class Source(Closing, ABC):
 
     def close(self) -> None:
         """Release the source. From any thread, this makes a live source's iteration end promptly."""
+        self._is_closed = True
 
     def _stored_annotations(self) -> Iterable[Annotation]:
         """All that a file holds, in any order, without decoding its samples."""

@@ -15,7 +15,8 @@ import numpy as np
 import streamcoder
 from streamcoder.cli import run
 from streamcoder.cli.arguments import make_parser
-from streamcoder.daemon import config
+from streamcoder.daemon import tables
+from streamcoder.formats.recording import Options
 from tests.cli.helpers import publishing, until
 
 PROMISES = Path(__file__).with_name("surface.txt").read_text(encoding="utf-8").splitlines()
@@ -135,10 +136,14 @@ def test_commands_and_flags():
 
 
 def test_configuration_keys():
-    tables = {
-        name: schema for name, schema in vars(config).items() if name.isupper() and isinstance(schema, dict)
+    keys = {
+        name.removesuffix("Table").lower(): set(table.__struct_fields__)
+        for name, table in vars(tables).items()
+        if hasattr(table, "__struct_fields__")
     }
-    assert broken("config", (f"{name.lower()[1:]}.{key}" for name in tables for key in tables[name])) == []
+    for name, kind in {"source": Options, "settings": streamcoder.Settings}.items():
+        keys[name] = keys["stream"] & set(inspect.get_annotations(kind))
+    assert broken("config", (f"{name}.{key}" for name in keys for key in keys[name])) == []
 
 
 def test_json_keys(tmp_path, capsys):

@@ -48,7 +48,12 @@ class _BlockSource(Source):
     repeatable = True
 
     def __init__(self, block: Block) -> None:
-        self.signal, self.name, self.first, self.length = block.signal, block.stream or "array", block.start, len(block)
+        self.signal, self.name, self.first, self.length = (
+            block.signal,
+            block.stream or "array",
+            block.start,
+            len(block),
+        )
         self._block = block
 
     def __iter__(self) -> Iterator[Block]:
@@ -97,6 +102,7 @@ class Excerpt(Source):
         return self.whole.damage()
 
     def close(self) -> None:
+        super().close()
         self._opened.close()
 
     def _stored_annotations(self) -> Iterator[Annotation]:

@@ -2,16 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import wait
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.archive import ArchiveSource, warn_of_recoding
+from streamcoder.archive.reader import Recorded
 from streamcoder.arrays import plain
-from streamcoder.codec import Settings, Splitter
+from streamcoder.codec import Gap, Segment, Settings, Splitter
 from streamcoder.codec.annotations import without_annotations
 from streamcoder.errors import UsageError
 from streamcoder.source import Source, warn_of_left_out
@@ -22,6 +23,7 @@ from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
 
 INTERRUPT_SECONDS = 0.4  # after Ctrl-C: for the last samples, and again for their delivery
+STOP_CHECK_SECONDS = 0.1
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,7 @@ def publish(
     insecure: bool = False,
     on_bound: Callable[[str], None] | None = None,
     pub: str | None = None,
+    stop: threading.Event | None = None,
 ) -> None:
     """Publish `source` at the endpoint `bind` until it ends.
 
@@ -49,91 +52,143 @@ def publish(
     end subscribers get `linger` seconds to catch up. `key` is the publisher's secret key file and `allow`
     its clients' public ones. `on_bound` is told the endpoint, which is useful with port `*`.
     At the endpoint `pub`, a plain PUB socket sends the messages too, without filling anything in.
+
+    From another thread, setting `stop` or closing the source ends the stream, as Ctrl-C does.
+
+    >>> publish("night.ecgz", "tcp://127.0.0.1:5556", name="bed1", wait_for=1)
     """
-    speed, wait_for, history, linger = parse_speed(speed), plain(wait_for), plain(history), plain(linger)
+    speed = parse_speed(speed)
+    wait_for = plain(wait_for)
+    history = plain(history)
+    linger = plain(linger)
     if wait_for < 0 or not history > 0 or not 0 <= linger < math.inf:
         raise UsageError(
             "the subscribers to wait for and the time to linger must be 0 or more, and history above 0"
         )
-    with opened(source) as samples, Workers(1) as workers:
-        unnamed = name is None
-        name = samples.name if name is None else name
-        access: dict[str, Any] = {"key": key, "allow": allow, "insecure": insecure}
-        with Publisher(
-            bind, [name], history=history, awaited=wait_for, pub=pub, unnamed=unnamed, **access
-        ) as publisher:
-            log.info("publishing %r at %s", name, publisher.endpoint)
+
+    with opened(source) as samples, Workers(1) as encoders:
+        stream = samples.name if name is None else name
+        publisher = Publisher(
+            bind,
+            [stream],
+            history=history,
+            key=key,
+            allow=allow,
+            insecure=insecure,
+            awaited=wait_for,
+            pub=pub,
+            unnamed=name is None,
+        )
+        with publisher:
+            log.info("publishing %r at %s", stream, publisher.endpoint)
             if publisher.broadcast:
                 log.info("the PUB socket is at %s", publisher.broadcast.endpoint)
             if on_bound:
                 on_bound(publisher.endpoint)
-            pipeline = Pipeline(publisher.channels[name], workers, speed)
+            pipeline = Pipeline(publisher.channels[stream], encoders, speed)
+            _Playback(samples, settings or Settings(), publisher, pipeline, stop).run(linger)
+
+
+class _Playback:
+    """Plays in a thread of its own, so that Ctrl-C can never strike between two halves of a step."""
+
+    def __init__(
+        self,
+        source: Source,
+        settings: Settings,
+        publisher: Publisher,
+        pipeline: Pipeline,
+        stop: threading.Event | None,
+    ) -> None:
+        self._source = source
+        self._settings = settings
+        self._publisher = publisher
+        self._pipeline = pipeline
+        self._stop = stop or threading.Event()
+
+    def run(self, linger: float) -> None:
+        with Workers(1, "source") as producer:
+            playing = producer.submit(self._play)
             try:
-                _play_interruptibly(samples, settings, publisher, pipeline)
+                while not (playing.done() or self._is_asked_to_stop()):
+                    wait([playing], STOP_CHECK_SECONDS)
             except KeyboardInterrupt:
-                publisher.wait_for(lambda roster: not roster.unconfirmed(), INTERRUPT_SECONDS)
+                self._cut_short(playing)
                 raise
-            except Exception:
-                publisher.close(linger)  # without an end mark, but with all that the source did give
-                raise
-            publisher.wait_for(lambda roster: not roster.unconfirmed(), linger)
-            if behind := publisher.roster.unconfirmed():
-                log.warning("after %g s, %d of the subscribers had not confirmed the end", linger, behind)
-            elif pub:
-                publisher.close(linger)  # its clients confirm nothing, but ZeroMQ knows what is still queued
+        if self._is_asked_to_stop():
+            self._cut_short(playing)
+        elif failure := playing.exception():
+            self._publisher.close(linger)  # without an end mark, but with all that the source did give
+            raise failure
+        else:
+            self._pipeline.end()
+            self._linger(linger)
 
+    def _is_asked_to_stop(self) -> bool:
+        # A live source that is closed comes to its end by itself, after what it still holds.
+        return self._stop.is_set() or (self._source._is_closed and not self._source.live)
 
-def _play_interruptibly(
-    source: Source, settings: Settings | None, publisher: Publisher, pipeline: Pipeline
-) -> None:
-    """Play in another thread, so that Ctrl-C can never strike between two halves of a step."""
-    with Workers(1, "source") as producer:
-        playing = producer.submit(_play, source, settings or Settings(), publisher, pipeline)
-        try:
-            playing.result()
-        except KeyboardInterrupt:
-            pipeline.stopping.set()
-            if source.live:
-                source.close()
-            wait([playing], INTERRUPT_SECONDS)
-            pipeline.end()
-            raise
-    pipeline.end()
+    def _cut_short(self, playing: Future[None]) -> None:
+        self._pipeline.stopping.set()
+        if self._source.live:
+            self._source.close()
+        wait([playing], INTERRUPT_SECONDS)
+        self._pipeline.end()
+        self._publisher.wait_for(lambda roster: not roster.unconfirmed(), INTERRUPT_SECONDS)
 
+    def _linger(self, seconds: float) -> None:
+        publisher = self._publisher
+        publisher.wait_for(lambda roster: not roster.unconfirmed() or self._is_asked_to_stop(), seconds)
+        if self._is_asked_to_stop():
+            return
+        if behind := publisher.roster.unconfirmed():
+            log.warning("after %g s, %d of the subscribers had not confirmed the end", seconds, behind)
+        elif publisher.broadcast:
+            publisher.close(seconds)  # its clients confirm nothing, but ZeroMQ knows what is still queued
 
-def _play(source: Source, settings: Settings, publisher: Publisher, pipeline: Pipeline) -> None:
-    channel = pipeline.channel
-    # An archive's very atoms are sent, so that the error stays within its bound.
-    stored = source.archive if isinstance(source, ArchiveSource) and source.whole else None
-    warn_of_left_out(channel.name, source.left_out)
-    as_stored = settings == Settings(format_version=settings.format_version)
-    if stored and as_stored and len(stored.headers) > 1:
-        # A stream has one header, and any other bound would add to the error.
-        settings, as_stored = replace(settings, quality="lossless"), False
-    if stored and as_stored:
-        signal, version = (
-            replace(source.signal, _clock=None),
-            min(stored.header.version, settings.format_version or 1),
-        )
-        header = replace(
-            stored.header, stream=channel.name, signal=signal, stamped=False, version=int(version)
-        )
-    else:
-        stored, header = None, live_header(source, settings, channel.name)
+    # The rest runs in the playing thread.
+
+    def _play(self) -> None:
+        source = self._source
+        channel = self._pipeline.channel
+        warn_of_left_out(channel.name, source.left_out)
+        if stored := self._stored():
+            signal = replace(source.signal, _clock=None)
+            channel.open(
+                replace(stored.header, stream=channel.name, signal=signal, stamped=False), source.first
+            )
+            self._await_subscribers()
+            messages: Iterable[Segment | Gap] = stored.messages()
+            if not source._gives_annotations:
+                messages = map(without_annotations, messages)
+            self._pipeline.forward(chain.from_iterable(map(Splitter(stored.header).split, messages)))
+            return
+        header = live_header(source, self._settings, channel.name)
         warn_of_recoding(source, header)
-    channel.open(header, source.first)
-    if not (source.live or stored):
-        warm_up(header)
-    # A device that is not read would lose samples, so it waits for nobody.
-    if (awaited := publisher.roster.awaited) and not (source.live and source.endless):
-        log.info("waiting for %d subscriber%s", awaited, "s" * (awaited > 1))
-        publisher.wait_for(lambda roster: not roster.awaited)
-    if pipeline.speed == math.inf:
-        pipeline.before_segment = lambda: publisher.wait_for(lambda roster: roster.has_room(channel))
-    if stored:
-        messages = (
-            stored.messages() if source._gives_annotations else map(without_annotations, stored.messages())
-        )
-        pipeline.forward(chain.from_iterable(map(Splitter(stored.header, header.version).split, messages)))
-    else:
-        pipeline.play(source)
+        channel.open(header, source.first)
+        if not source.live:
+            warm_up(header)
+        self._await_subscribers()
+        self._pipeline.play(source)
+
+    def _stored(self) -> Recorded | None:
+        """The archive whose very atoms can be sent, so that the error stays within its bound."""
+        source = self._source
+        if not (isinstance(source, ArchiveSource) and source.whole and self._settings == Settings()):
+            return None
+        if len(source.archive.headers) > 1:  # a stream has only one
+            return None
+        return source.archive
+
+    def _await_subscribers(self) -> None:
+        publisher = self._publisher
+        channel = self._pipeline.channel
+        awaited = publisher.roster.awaited
+        is_device = self._source.live and self._source.endless  # which would lose samples while it waited
+        if awaited and not is_device:
+            log.info("waiting for %s", "1 subscriber" if awaited == 1 else f"{awaited} subscribers")
+            publisher.wait_for(lambda roster: not roster.awaited)
+        if self._pipeline.speed == math.inf:
+            self._pipeline.before_segment = lambda: publisher.wait_for(
+                lambda roster: roster.has_room(channel)
+            )

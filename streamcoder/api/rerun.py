@@ -7,6 +7,7 @@ have any time. So the source is read, and compared with the digest that the arch
 import contextlib
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count, zip_longest
 from pathlib import Path
 from typing import NamedTuple
@@ -45,7 +46,11 @@ def judge(target: Path, source: Source, header: Header, may_loosen: bool, force:
         reason = _difference(archive, source, header)
         if not _is_better_than(archive.header, header, may_loosen) or force:
             return Verdict(bool(reason), reason, last_copy=_has_more_labels(archive, source, header))
-        if _is_whole(archive) and archive.end - archive.first == source.length:
+        # Its bounds are better, and what only tells how it was stored is no reason to give those up.
+        as_it_is = replace(
+            archive.header, signal=header.signal, stream=header.stream or archive.header.stream
+        )
+        if not _difference(archive, source, as_it_is):
             return Verdict(False, f"kept, as it is tighter ({describe_bounds(archive.header.bounds)})")
         return Verdict(True, reason, last_copy=True)
 

@@ -21,7 +21,6 @@ from streamcoder.stream.protocol import Request
 from streamcoder.stream.subscriber import Subscriber
 from streamcoder.times import When
 
-
 Delivery = Block | Ended | Finding | None  # None says that nothing came for a moment
 Item = TypeVar("Item", bound=Block | Finding)
 

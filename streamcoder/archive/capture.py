@@ -27,6 +27,7 @@ class CaptureWriter(ArchiveWriter):
         policy.check_replaceable(path)
         super().__init__(io.BytesIO(), header, first)  # the file is made when there is something to put in
         self.path = path
+        self._replaced = _identity(path)
         self._synced_size = 0
         self._synced_at = 0.0
 
@@ -54,7 +55,9 @@ class CaptureWriter(ArchiveWriter):
     def _write(self, data: bytes) -> None:
         if not self.size:
             real_path = Path(os.path.realpath(self.path))  # a link keeps pointing at the result
-            real_path.unlink(missing_ok=True)
+            # Only the file that was judged may go. Another capture may have taken the name since.
+            if _identity(real_path) == self._replaced:
+                real_path.unlink(missing_ok=True)
             self.file = open_private(real_path, "xb")
             sync_folder(real_path.parent)
         super()._write(data)
@@ -73,3 +76,11 @@ class CaptureWriter(ArchiveWriter):
             raise OutputError(
                 f"cannot write {self.path}: {error.strerror}; the {seconds:.0f} s until then are kept in it"
             ) from error
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns

@@ -62,7 +62,9 @@ def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
         return [replace(like, source=sources[0], target=Path(output))]
     looks_like_file = output == "-" or (Path(output).suffix and not output.endswith("/"))
     if not is_folder and (exists or looks_like_file):
-        raise UsageError(f"{output} is neither a name ending in .ecgz nor a folder; end a new folder's name in /")
+        raise UsageError(
+            f"{output} is neither a name ending in .ecgz nor a folder; end a new folder's name in /"
+        )
     return _plan_folder(sources, Path(output), like)
 
 
@@ -116,7 +118,9 @@ def _plan_folder(sources: Sequence[str], output: Path, like: Job) -> list[Job]:
         jobs.append(replace(like, source=source, target=output / f"{name}.ecgz", in_folder=True))
     for target, count in Counter(job.target for job in jobs).items():
         if count > 1:
-            raise UsageError(f"{count} recordings would all be written to {target}; name their common folder instead")
+            raise UsageError(
+                f"{count} recordings would all be written to {target}; name their common folder instead"
+            )
     return jobs
 
 

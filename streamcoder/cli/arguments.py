@@ -202,7 +202,20 @@ def _keygen(_: ArgumentParser, add: Add) -> None:
 
 
 # Each has a module of its name, with a function `run`.
-_COMMANDS = (_demo, _model, _publish, _subscribe, _monitor, _view, _encode, _decode, _info, _serve, _keygen, _compile)
+_COMMANDS = (
+    _demo,
+    _model,
+    _publish,
+    _subscribe,
+    _monitor,
+    _view,
+    _encode,
+    _decode,
+    _info,
+    _serve,
+    _keygen,
+    _compile,
+)
 
 
 def _batch(parser: ArgumentParser, workers: str) -> None:
@@ -259,8 +272,6 @@ def _fidelity(parser: ArgumentParser, profile: str) -> None:
     add("--prdn", type=float, metavar="PERCENT", help="the same without the segment's mean")
     add("--profile", choices=["plain", "adaptive"], help=f"(default {profile})")
     add("--restart", type=float, metavar="SECONDS", help="between an adaptive stream's restart points")
-    version = f"1 is read by every release, 2 is smaller (default {1 + (profile == 'adaptive')})"
-    add("--format-version", type=int, choices=[1, 2], help=version)
 
 
 def _dictionary(parser: ArgumentParser) -> None:

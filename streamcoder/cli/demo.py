@@ -15,11 +15,11 @@ from streamcoder.cli.compile import compile_live, compile_monitor
 from streamcoder.cli.display import on_page, print_live
 from streamcoder.cli.options import settings_of
 from streamcoder.cli.terminal import say
-from streamcoder.monitor.watcher import Observation
-from streamcoder.stream.producer import parse_speed
 from streamcoder.codec import Bound, Cutter, Settings
 from streamcoder.errors import UsageError
 from streamcoder.monitor import Thresholds
+from streamcoder.monitor.watcher import Observation
+from streamcoder.stream.producer import parse_speed
 from streamcoder.stream.workers import Workers
 from streamcoder.views.text import Tally
 

@@ -16,7 +16,9 @@ from streamcoder.formats.atomic import remove_drafts
 from streamcoder.source import warn_of_left_out
 from streamcoder.stream.workers import Workers
 
-MAX_READERS = 8  # recordings at once, so that short ones keep the cores busy; each keeps work for all in memory
+MAX_READERS = (
+    8  # recordings at once, so that short ones keep the cores busy; each keeps work for all in memory
+)
 ALONE = "A new option would apply to all, so name a recording alone to give it its own"
 _COUNTED = re.compile(r"^[\d,]+ ([a-z ]*?)s?(?= \(|$)")  # as in "2 header comments"
 
@@ -37,8 +39,12 @@ def run(arguments: Namespace) -> None:
     as_typed = {task.target: job for task, job in zip(tasks, jobs, strict=True)}
     with ProgressBar() as bar, Workers(arguments.workers) as coders:
         tally = _Tally(len(jobs), bar)
-        work = archive_alone if arguments.scheduler else partial(archive, workers=coders, progress=tally.advance)
-        results = run_batch(work, tasks, workers=min(coders.count, MAX_READERS), scheduler=arguments.scheduler)
+        work = (
+            archive_alone if arguments.scheduler else partial(archive, workers=coders, progress=tally.advance)
+        )
+        results = run_batch(
+            work, tasks, workers=min(coders.count, MAX_READERS), scheduler=arguments.scheduler
+        )
         try:
             with contextlib.closing(results):
                 for task, result in results:
@@ -82,7 +88,9 @@ class _Tally:
     def conclude(self) -> None:
         self._warn_of_left_out()
         if self._failed:
-            raise DataError(f"{self._failed} of {self._jobs} recordings failed; a rerun tries only those. {ALONE}")
+            raise DataError(
+                f"{self._failed} of {self._jobs} recordings failed; a rerun tries only those. {ALONE}"
+            )
         if self._no_recordings == self._jobs:
             raise DataError("none of these files is a recording")
 

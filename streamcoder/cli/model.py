@@ -42,7 +42,9 @@ def run(arguments: Namespace) -> None:
 def model_source(source: Source, shape: Shape, prd: float, method: Any) -> Modelled:
     """Approximate the stored integers. Segments that lack samples are left out, as the short last one is."""
     if source.endless:
-        raise UsageError("the model needs a recording that ends; encode the source first, or give sim:?seconds=60")
+        raise UsageError(
+            "the model needs a recording that ends; encode the source first, or give sim:?seconds=60"
+        )
     block = read(source)
     length = shape.length
     count, tail = divmod(len(block), length)

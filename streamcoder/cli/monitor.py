@@ -28,7 +28,11 @@ def run(arguments: Namespace) -> None:
     first, *others = arguments.endpoints
     if not others and is_folder_of_recordings(first):
         names_publishers(arguments, first)  # which refuses their options
-        _refuse(arguments, ("http", "speed", "annotations", "start", "end"), "is for one recording, and not a folder")
+        _refuse(
+            arguments,
+            ("http", "speed", "annotations", "start", "end"),
+            "is for one recording, and not a folder",
+        )
         survey_folder(first, arguments, thresholds)
     else:
         _refuse(arguments, ("workers", "scheduler"), "is for a folder of recordings")

@@ -98,7 +98,9 @@ class Reporter(Closing):
 def check_outputs(names: Sequence[str], policy: OutputPolicy) -> list[Path]:
     for name in names:
         if name.endswith(("/", os.sep)):
-            raise UsageError(f"{name} names a folder; name a file, and for a report on each recording run each")
+            raise UsageError(
+                f"{name} names a folder; name a file, and for a report on each recording run each"
+            )
     paths = list(map(Path, names))
     for path in paths:
         policy.check_path(path)

@@ -1,4 +1,4 @@
-"""streamcoder view: a recording on the page, its samples at once and its findings as the monitor gets to them."""
+"""streamcoder view: a recording's samples at once, and its findings as the monitor gets to them."""
 
 import contextlib
 from argparse import Namespace
@@ -68,7 +68,9 @@ class Viewing(Closing):
                 bounds = []
                 if isinstance(source, ArchiveSource):
                     bounds = [source.archive.header.bounds[lead] for lead in source.chosen]
-                self._comparison = Comparison(self.record.signal, original.signal, self._original.between, bounds)
+                self._comparison = Comparison(
+                    self.record.signal, original.signal, self._original.between, bounds
+                )
             self._parts = on_failure.pop_all()
         self.board = Board()
         self.board.add(self.record)

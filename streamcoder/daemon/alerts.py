@@ -3,9 +3,9 @@
 An alert waits in memory, so that a failing disk holds none back, and in the database, for the next run. It is
 forgotten in both once the receiver has taken it.
 
-A receiver can fail in two ways. If it is down or busy, the next alert would fare no better, so all wait and the
-first is tried again. If it rejects this one alert, the others must not suffer: the alert is put aside, and is
-tried again for a day whenever no other is waiting.
+A receiver can fail in two ways. If it is down or busy, the next alert would fare no better, so all wait and
+the first is tried again. If it rejects this one alert, the others must not suffer: the alert is put aside,
+and is tried again for a day whenever no other is waiting.
 """
 
 import http.client
@@ -240,7 +240,9 @@ class Alerts(Closing):
 
     def _put_aside(self, key: str, alert: _Alert) -> None:
         with self._changed:
-            if self._waiting.pop(key, None) or self._rejected.pop(key, None):  # unless it was dropped meanwhile
+            if self._waiting.pop(key, None) or self._rejected.pop(
+                key, None
+            ):  # unless it was dropped meanwhile
                 self._rejected[key] = alert
         if time.monotonic() - alert.queued > REJECTED_SECONDS:
             self._failure = None

@@ -1,4 +1,4 @@
-"""Where a stream's findings go: to its record, the alerts, the subscribers, the log, the metrics and the page."""
+"""Where a stream's findings go: to its record, the alerts, subscribers, log, metrics and page."""
 
 import contextlib
 import logging
@@ -89,8 +89,10 @@ class StreamFindings:
             self.record.forget(held | {self._before_samples: 0}, max_age=journal.retention.max_age)
 
     def _alerting(self, observation: Observation, timeline: str) -> contextlib.AbstractContextManager[None]:
-        """For the block that stores the observation. Its events are on the disk before anyone hears of them."""
-        events = [event_object(one, observation.signal, timeline, observation.last) for one in observation.events]
+        """Store the observation within this, so that its events are on the disk before they are told."""
+        events = [
+            event_object(one, observation.signal, timeline, observation.last) for one in observation.events
+        ]
         if not events:
             return contextlib.nullcontext()
         return self._alerts.adding(events, EVENT_PATIENCE)
@@ -108,7 +110,9 @@ class StreamFindings:
                 log.info("%s", describe(event, observation.signal))
 
 
-def _stored(record: Record, channel: Channel, start: int, safe: int, end: int) -> tuple[list[FindingObject], int]:
+def _stored(
+    record: Record, channel: Channel, start: int, safe: int, end: int
+) -> tuple[list[FindingObject], int]:
     findings, stop = record.replay(channel.timeline, start, safe, end)
     return [finding.as_json() for finding in findings], stop
 

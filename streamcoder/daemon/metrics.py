@@ -16,7 +16,9 @@ from streamcoder.stream.publisher import Publisher
 from streamcoder.views.web.replies import Query, Reply
 
 # Prometheus's increase() misses the first step of a series that did not begin at 0.
-_NO_GAPS = dict.fromkeys([STALLED, LOST, MISSING_ROWS, MISSING_FROM_LSL, OVERRUN, FAILED, DOWNTIME, RECONFIGURED], 0)
+_NO_GAPS = dict.fromkeys(
+    [STALLED, LOST, MISSING_ROWS, MISSING_FROM_LSL, OVERRUN, FAILED, DOWNTIME, RECONFIGURED], 0
+)
 _NO_EVENTS = dict.fromkeys(KINDS, 0)
 
 _MEANINGS = {

@@ -111,7 +111,9 @@ class Daemon:
             self._open_findings(stack, names)
             if config.http:
                 board = Board()
-        self._streams = stack.enter_context(Streams(config, self._open_source, self._publisher, status, board))
+        self._streams = stack.enter_context(
+            Streams(config, self._open_source, self._publisher, status, board)
+        )
 
         if config.http:
             from streamcoder.daemon.site import Site  # aiohttp is slow to import
@@ -210,10 +212,12 @@ class Daemon:
 
     def _note_failure(self, outcome: str, error: Exception) -> None:
         self._status.reload_error = str(error)
-        log.error("the configuration %s: %s", outcome, error, exc_info=not isinstance(error, StreamcoderError))
+        log.error(
+            "the configuration %s: %s", outcome, error, exc_info=not isinstance(error, StreamcoderError)
+        )
 
     def _apply(self, config: Config) -> Changes:
-        """Each step compares with what is running, so a second try makes up for what the first left undone."""
+        """Each step compares with what is running, so a second try does what the first left undone."""
         self._config = config
         self._publisher.allow(config.allowed_keys)
         if self._site:

@@ -89,7 +89,9 @@ class Streams(Closing):
         for pool in (self._encoders, self._writers, self._monitors):
             pool.close()
 
-    def _assemble_all(self, config: Config, streams: Sequence[StreamConfig], downtime: str) -> list[Supervisor]:
+    def _assemble_all(
+        self, config: Config, streams: Sequence[StreamConfig], downtime: str
+    ) -> list[Supervisor]:
         assembled = []
         for number, stream in enumerate(streams):
             pipeline = Pipeline(self._publisher.channels[stream.name], self._encoders, stream.speed)

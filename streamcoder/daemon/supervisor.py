@@ -68,7 +68,7 @@ class Supervisor:
         self._failures = 0
         self._garbled_before = 0  # by sources that were opened earlier
 
-        # Written by the ticks. A device opens itself again, so the stream's thread never learns that it is gone.
+        # Written by the ticks. A device reopens itself, so the stream's thread never learns of that.
         self._absence: str | None = None
         self._absences = 0
 
@@ -93,7 +93,9 @@ class Supervisor:
         return [consumer for consumer in (self.journaling, self.monitoring) if consumer]
 
     def start(self, guard: LoopGuard) -> None:
-        self._thread = threading.Thread(target=self._run, args=[guard], name=f"stream {self.name}", daemon=True)
+        self._thread = threading.Thread(
+            target=self._run, args=[guard], name=f"stream {self.name}", daemon=True
+        )
         self._thread.start()
 
     def tick(self) -> None:
@@ -210,7 +212,9 @@ class Supervisor:
                     began = self._await_turn(header)
                 self._begin(source, header)
             elif not header.codes_like(pipeline.channel.header):
-                raise DataError("the source's rate, leads or scale have changed; restart the daemon to take them")
+                raise DataError(
+                    "the source's rate, leads or scale have changed; restart the daemon to take them"
+                )
             elif self._failed_at:
                 missing = self._samples_in(elapsed() - self._failed_at, source)
                 pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))

@@ -1,4 +1,4 @@
-"""The tables of the configuration file, with their keys, types and defaults. docs/daemon.md describes each."""
+"""The configuration file's tables, with their keys, types and defaults. docs/daemon.md describes each."""
 
 import difflib
 import math
@@ -132,7 +132,9 @@ def _in_plain_words(complaint: str, where: str) -> str:
     """msgspec's complaint, for someone who writes TOML."""
     if missing := re.search(r"missing required field `(\w+)`", complaint):
         return f"{where} lacks the key {missing[1]!r}; add it"
-    wrong = re.fullmatch(r"Expected `(?P<types>.*?)`(?P<limit> > 0)?.* at `\$\.(?P<key>\w+)(?P<item>\[)?.*", complaint)
+    wrong = re.fullmatch(
+        r"Expected `(?P<types>.*?)`(?P<limit> > 0)?.* at `\$\.(?P<key>\w+)(?P<item>\[)?.*", complaint
+    )
     if wrong is None:
         return f"{where}: {complaint}"
     key = f"each of {wrong['key']}" if wrong["item"] else wrong["key"]

@@ -21,7 +21,9 @@ class Webhook:
 
     def __post_init__(self) -> None:
         if not _is_url(self.url):
-            raise UsageError("it is no URL; write it like https://example.org/alerts, in ASCII and without spaces")
+            raise UsageError(
+                "it is no URL; write it like https://example.org/alerts, in ASCII and without spaces"
+            )
 
     @property
     def digest(self) -> str:
@@ -30,7 +32,11 @@ class Webhook:
     def post(self, alert_id: str, body: str) -> int:
         """The answer's status. A redirection is not followed, as that would drop the body."""
         parts = urlsplit(self.url)
-        headers = {"Content-Type": "application/json", "Idempotency-Key": alert_id, "User-Agent": "streamcoder"}
+        headers = {
+            "Content-Type": "application/json",
+            "Idempotency-Key": alert_id,
+            "User-Agent": "streamcoder",
+        }
         credentials, _, host = parts.netloc.rpartition("@")
         if credentials:
             headers["Authorization"] = f"Basic {base64.b64encode(unquote(credentials).encode()).decode()}"

@@ -3,7 +3,7 @@
 import os
 import stat
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +11,12 @@ from streamcoder.errors import OutputError, UsageError, writing
 from streamcoder.formats.receipts import can_be_made_again
 from streamcoder.source import Source
 
-_OWNER, _GROUP, _OTHERS = stat.S_IRWXU, stat.S_IRWXG, stat.S_IRWXO
+# Permission bits, by whose they are and by what they allow.
+_OWNER = 0o700
+_GROUP = 0o070
+_OTHERS = 0o007
+_READ = 0o444
+_ENTER = 0o111
 
 
 @dataclass(frozen=True)
@@ -20,13 +25,16 @@ class OutputPolicy:
     lasting: bool = False  # its source will still be there afterwards, to make it again
     private: bool = False  # for its owner alone
     force: bool = False
+    damage: Callable[[], str | None] = lambda: None  # of the source, as far as it has been read
 
     @classmethod
     def of(cls, source: Source | None, force: bool = False) -> "OutputPolicy":
         """For an output of `source`, or of a subscription if there is none."""
         if source is None or source.live:
             return cls(private=True, force=force)  # as there are no permissions to go by
-        return cls(source.files, lasting=bool(source.files) or source.simulated, force=force)
+        return cls(
+            source.files, lasting=bool(source.files) or source.simulated, force=force, damage=source.damage
+        )
 
     def check_path(self, path: Path) -> None:
         """Raise if no file can be put at `path`, or if that is one of the inputs."""
@@ -46,7 +54,10 @@ class OutputPolicy:
     def may_replace(self, path: Path) -> bool:
         """Whether nothing would be lost with what is at `path`, or the user has accepted that."""
         with writing(path):
-            return self.force or not path.exists() or path.stat().st_size == 0 or can_be_made_again(path)
+            if self.force or not path.exists() or path.stat().st_size == 0:
+                return True
+            # A source can rot without a change of its size or time, and its old output is then the better.
+            return can_be_made_again(path) and not self.damage()
 
     def check_replaceable(self, path: Path) -> None:
         if not self.may_replace(path):
@@ -74,12 +85,23 @@ def permissions_like(models: Iterable[Path], folder: Path) -> int:
     parent = folder.stat()
     inherits_group = parent.st_mode & stat.S_ISGID or sys.platform == "darwin"
     group = parent.st_gid if inherits_group else os.getegid()
-    for model in filter(Path.exists, models):
-        status = model.stat()
-        group_reads = status.st_mode & stat.S_IRGRP
-        all_read = group_reads and status.st_mode & stat.S_IROTH
-        if not all_read:
+    for path, needed in _guards_of(models, folder):
+        status = path.stat()
+        lets_group = status.st_mode & needed & _GROUP
+        lets_all = lets_group and status.st_mode & needed & _OTHERS
+        if not lets_all:
             allowed &= ~_OTHERS
-        if not (all_read or (group_reads and status.st_gid == group)):
+        if not (lets_all or (lets_group and status.st_gid == group)):
             allowed &= ~_GROUP
     return allowed
+
+
+def _guards_of(models: Iterable[Path], folder: Path) -> set[tuple[Path, int]]:
+    """The models, and the folders above them that `folder` is not in, each with what a reader needs."""
+    shared = {folder.resolve(), *folder.resolve().parents}
+    guards = set()
+    for model in filter(Path.exists, models):
+        real_path = model.resolve()
+        guards.add((real_path, _READ))
+        guards.update((above, _ENTER) for above in real_path.parents if above not in shared)
+    return guards

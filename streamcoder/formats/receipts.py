@@ -13,13 +13,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 Fingerprints = dict[str, str]  # by absolute path
+_PRESENT = "present"
 
 
 def write_receipt(output: Path, inputs: Sequence[Path]) -> None:
     """Note that `output`, as it is now, was made from `inputs`."""
     # A cache that cannot be written only makes a later run ask for --force.
     with contextlib.suppress(OSError):
-        origins = [{os.path.realpath(path): _fingerprint(path) for path in inputs}]
+        origins = [_fingerprints(inputs)]
         if inputs:
             origins += _origins(inputs[0])  # it can also be made from what its input was made from
         receipt = _receipt_of(output)
@@ -43,14 +44,28 @@ def _origins(output: Path) -> list[Fingerprints]:
 
 
 def _is_unchanged(origin: Fingerprints) -> bool:
-    return all(_fingerprint(Path(name)) == fingerprint for name, fingerprint in origin.items())
+    for name, fingerprint in origin.items():
+        path = Path(name)
+        is_same = path.is_file() if fingerprint == _PRESENT else _fingerprint(path) == fingerprint
+        if not is_same:
+            return False
+    return True
+
+
+def _fingerprints(inputs: Sequence[Path]) -> Fingerprints:
+    fingerprints = {}
+    for path in inputs:
+        if not path.is_dir():
+            fingerprints[os.path.realpath(path)] = _fingerprint(path)
+            continue
+        # A journal's files are never rewritten, but the newest grows. Each holds the same while it is there.
+        for file in path.glob("*.ecgz"):
+            fingerprints[os.path.realpath(file)] = _PRESENT
+    return fingerprints
 
 
 def _fingerprint(path: Path) -> str:
     try:
-        if path.is_dir():
-            # A journal grows all the time, and holds all that it did while its oldest file is there.
-            return min(path.glob("*.ecgz"), default=path).name
         status = path.stat()
     except OSError:
         return "absent"

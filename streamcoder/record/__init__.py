@@ -5,7 +5,7 @@ ask one, so they cannot disagree. It draws on three things:
 
     the findings      in an SQLite database: on the disk beside a journal, and otherwise in memory
     stored samples    a journal, an archive, or a temporary copy of any other source; or none
-    the history       the last minutes of a live stream, which are not all stored yet, and strips of its events
+    the history       a live stream's last minutes, which may not be stored yet, and strips of its events
 
 A `Board` holds the records that a page shows.
 """

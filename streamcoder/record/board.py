@@ -60,7 +60,7 @@ class Board(Closing):
             record.history = history.after(observation, revision, self._room)
 
     def follow(self, observation: Observation) -> None:
-        """For one thread: show a stream that has nothing stored, in a record that lasts as its history does."""
+        """From one thread: show a stream that has nothing stored, and so no more than its history."""
         record = self.get(observation.stream) or self.begin(observation.stream)
         before = record.history
         self.update(record, observation)

@@ -159,7 +159,7 @@ class DiskDatabase(Database):
             self._synced_at = time.monotonic()
 
     def _commit_sound(self, writer: sqlite3.Connection, batch: list[Transaction]) -> None:
-        """Commit `batch`, which is the front of the list. Halving it finds a transaction that always fails."""
+        """Commit `batch`, the front of the list. Halving it finds a transaction that always fails."""
         try:
             with writer:
                 perform(writer, batch)

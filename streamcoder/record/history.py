@@ -83,7 +83,7 @@ class History:
         return self._with_events([], revision, room)._with_recent(self.recent, room)
 
     def around_event(self, episode_id: str) -> "History | None":
-        """This history if its recent samples still have that event's strip, or else one of the strip alone."""
+        """This history if its recent samples still hold that event's strip, or one of the strip alone."""
         episode = next((episode for episode in self.episodes if episode.id == episode_id), None)
         if episode is None or self.recent is None:
             return None

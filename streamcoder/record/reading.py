@@ -1,4 +1,4 @@
-"""Questions to the stored findings, in SQL. A record asks them, and puts the answers of its timelines together."""
+"""Questions to the stored findings, in SQL. A record asks them of each of its timelines."""
 
 import json
 from dataclasses import fields
@@ -44,7 +44,7 @@ def event_of(stored: EventObject) -> Event:
 def events_between(
     database: Database, stream: str | None, start: float, end: float, limit: int, offset: int = 0
 ) -> list[EventObject]:
-    """Of one stream or of all: those that reach into the Unix times from `start` up to `end`, oldest first."""
+    """Of one stream or all: those that reach into the Unix times `start` to `end`, oldest first."""
     conditions = ["start_time < :end", "(end_time IS NULL OR end_time >= :start)"]
     if stream:
         conditions.append("stream = :stream")
@@ -100,8 +100,9 @@ class FindingReader:
                 SELECT :start UNION ALL SELECT edge + :step FROM bins WHERE edge + :step < :end
             )
             SELECT json_group_array(json((
-                SELECT json_array(min(start), max(end), min(heart_rate), avg(heart_rate), max(heart_rate), avg(sr))
-                FROM trends WHERE {_OWN} AND start >= edge AND start < edge + :step
+                SELECT json_array(
+                    min(start), max(end), min(heart_rate), avg(heart_rate), max(heart_rate), avg(sr)
+                ) FROM trends WHERE {_OWN} AND start >= edge AND start < edge + :step
             ))) FROM bins
         """
         [(text,)] = self._rows(sql, start - start % step, end, step=step)
@@ -127,7 +128,9 @@ class FindingReader:
         elif kind == "note":
             candidates = f"SELECT sample FROM notes WHERE {_OWN} AND {_SAMPLE_IN_RANGE}"
         else:
-            candidates = f"SELECT start FROM events WHERE {_OWN} AND :kind IN ('any', kind) AND {_START_IN_RANGE}"
+            candidates = (
+                f"SELECT start FROM events WHERE {_OWN} AND :kind IN ('any', kind) AND {_START_IN_RANGE}"
+            )
         direction = "DESC" if last else "ASC"
         for (sample,) in self._rows(f"{candidates} ORDER BY 1 {direction} LIMIT 1", start, end, kind=kind):
             return sample
@@ -135,7 +138,9 @@ class FindingReader:
 
     def replay_end(self, start: int) -> int | None:
         """Where a `replay` of a handy size ends, unless the findings do before."""
-        sql = f"SELECT start FROM trends WHERE {_OWN} AND start >= :start ORDER BY start LIMIT 1 OFFSET :count"
+        sql = (
+            f"SELECT start FROM trends WHERE {_OWN} AND start >= :start ORDER BY start LIMIT 1 OFFSET :count"
+        )
         for (end,) in self._rows(sql, start, 0, count=REPLAYED_SEGMENTS):
             return end
         return None

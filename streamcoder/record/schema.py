@@ -41,4 +41,3 @@ EXPIRY = {
     "events": Expiry("end", 120, "object"),
     "notes": Expiry("sample", 14),
 }
-

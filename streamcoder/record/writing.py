@@ -145,7 +145,9 @@ class FindingWriter:
             if expiry.text:
                 row_size += f" + length({expiry.text})"
             freed = f"SELECT total({row_size}) {past}"
-            connection.execute(f"UPDATE timelines SET bytes = max(bytes - ({freed}), 0) WHERE id = :number", values)
+            connection.execute(
+                f"UPDATE timelines SET bytes = max(bytes - ({freed}), 0) WHERE id = :number", values
+            )
             connection.execute(f"DELETE {past}", values)
 
     def _weigh(self, connection: Connection, added: int) -> None:

@@ -1,12 +1,25 @@
 """encode, read and decode, called from Python."""
 
+import queue
+import threading
 from functools import partial
 
 import numpy as np
 import pytest
 
 import streamcoder
-from streamcoder import ArraySource, Settings, UsageError, decode, encode, open_source, read
+from streamcoder import (
+    ArraySource,
+    Settings,
+    UsageError,
+    decode,
+    encode,
+    open_source,
+    publish,
+    read,
+    subscribe,
+)
+from tests.processes import PATIENCE
 
 
 def test_bytes_and_a_file_are_the_same_archive(tmp_path, real_ecg):
@@ -95,3 +108,20 @@ def test_without_a_target_the_error_holds_what_arrived():
         read(Failing(3))
     for block in (read(coding.value.partial), reading.value.partial):
         assert np.array_equal(block.counts, read("sim:?seconds=3").counts)
+
+
+@pytest.mark.parametrize("way", ["stop", "close"])
+@pytest.mark.parametrize("awaited", [1, 2])
+def test_a_publish_in_a_thread_can_be_stopped(way, awaited):
+    source, stop, endpoints = open_source("sim"), threading.Event(), queue.SimpleQueue()
+    options = {"speed": 20, "wait_for": awaited, "on_bound": endpoints.put, "stop": stop}
+    thread = threading.Thread(target=publish, args=(source, "tcp://127.0.0.1:*"), kwargs=options, daemon=True)
+    thread.start()
+    with subscribe(endpoints.get(timeout=PATIENCE)) as blocks:
+        if awaited == 1:
+            next(iter(blocks))
+        (stop.set if way == "stop" else source.close)()
+        if awaited == 1:
+            assert all(block.gap is None for block in blocks)  # which ends as the stream does
+    thread.join(PATIENCE)
+    assert not thread.is_alive()

@@ -23,9 +23,9 @@ from streamcoder import (
     open_source,
     read,
 )
-from streamcoder.cli.describing import describe_source
 from streamcoder.archive import Archive, ArchiveSource, ArchiveWriter
 from streamcoder.archive.frames import INDEX, MAGIC, MARK, MESSAGE, OPENING, frame
+from streamcoder.cli.describing import describe_source
 from streamcoder.codec import Decoder, Encoder, Gap, is_restart, pack
 from streamcoder.devices.push import PushSource
 

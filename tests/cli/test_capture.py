@@ -13,6 +13,9 @@ import pytest
 
 import streamcoder as sc
 from streamcoder.api import converting
+from streamcoder.archive.capture import CaptureWriter
+from streamcoder.codec import Gap
+from streamcoder.formats.policy import OutputPolicy
 from tests.cli.helpers import files_in, publishing
 from tests.processes import PATIENCE, Child, free_endpoint, posix_only, wait_until
 
@@ -147,3 +150,13 @@ def test_a_capture_is_synced_as_it_goes(counts, monkeypatch):
         source.push(counts)
     sc.encode(source, "a.ecgz")
     assert 0 < sizes[0] < sizes[-1] == Path("a.ecgz").stat().st_size
+
+
+def test_of_two_captures_to_one_name_the_later_fails_and_the_earlier_stays():
+    header, policy = sc.Settings().header(sc.read("sim:?seconds=1").signal), OutputPolicy.of(None)
+    first, second = (CaptureWriter(Path("a.ecgz"), header, 0, policy) for _ in range(2))
+    with contextlib.closing(first), contextlib.closing(second):
+        first.append(Gap(0, 100, "off"))
+        with pytest.raises(sc.OutputError, match="exists"):
+            second.append(Gap(0, 200, "off"))
+    assert len(sc.read("a.ecgz")) == 100

@@ -155,6 +155,14 @@ def test_a_source_that_has_only_grown_replaces_an_archive_that_is_no_better(cli,
     assert list(files_in("out")) == ["a.ecgz", *kept]
 
 
+def test_a_lossless_archive_whose_source_has_another_rate_now_is_set_aside(cli):
+    decode("sim:?seconds=10", "a.hea")
+    cli("encode a.hea -o out/ --quality lossless")
+    Path("a.hea").write_text(Path("a.hea").read_text().replace(" 360 ", " 250 "))
+    cli("encode a.hea -o out/")
+    assert [read(f"out/{name}").signal.rate for name in files_in("out")] == [250, 360]
+
+
 def test_a_rerun_keeps_annotations_that_the_source_has_lost(cli, data):
     for suffix in ("hea", "dat", "atr"):
         shutil.copy(data / f"mitdb/101.{suffix}", ".")

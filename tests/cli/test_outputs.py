@@ -169,7 +169,25 @@ def test_a_private_folder_gives_a_private_folder(cli, usual_umask):
     Path("in/ward").mkdir()
     original("in/ward/a.edf")
     cli("encode in -o out")
-    assert (permissions("out"), permissions("out/ward")) == (0o700, 0o755)
+    assert (permissions("out"), permissions("out/ward")) == (0o700, 0o700)
+
+
+@posix_only
+def test_a_folder_that_alone_guards_a_recording_counts_unless_the_output_is_in_it(cli, usual_umask):
+    Path("home").mkdir(0o700)
+    original("home/a.edf")
+    cli("encode home/a.edf -o a.ecgz")
+    cli("encode home/a.edf -o home/a.ecgz")
+    assert (permissions("a.ecgz"), permissions("home/a.ecgz")) == (0o600, 0o644)
+
+
+def test_a_good_output_is_not_replaced_from_a_source_that_has_rotted(cli, archive):
+    cli("decode a.ecgz -o b.npy")
+    good, status, data = Path("b.npy").read_bytes(), archive.stat(), archive.read_bytes()
+    archive.write_bytes(data[:1500] + b"oops" + data[1504:])
+    os.utime(archive, ns=(status.st_atime_ns, status.st_mtime_ns))
+    cli("decode a.ecgz -o b.npy", status=2)
+    assert Path("b.npy").read_bytes() == good
 
 
 def test_an_archive_goes_by_its_own_files_name(cli):

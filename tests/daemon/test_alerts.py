@@ -10,8 +10,9 @@ import pytest
 from streamcoder import decode, subscribe
 from streamcoder.codec import Gap
 from streamcoder.daemon import alerts as module
-from streamcoder.daemon.alerts import Alerts, Webhook
+from streamcoder.daemon.alerts import Alerts
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED
+from streamcoder.daemon.webhook import Webhook
 from streamcoder.record.database import Database
 from tests.daemon.helpers import MONITORED, Ward, journalled, receiver
 from tests.processes import PATIENCE, ROOT, free_port, wait_until
@@ -20,7 +21,7 @@ BED = {"name": "bed", "source": "sim", "speed": 60}
 
 
 def add(alerts, key, stream="bed"):
-    with alerts.adding([{"id": key, "kind": "vf", "stream": stream, "end": None}]):
+    with alerts.adding([{"id": key, "kind": "vf", "stream": stream, "end": None}], 0):
         pass
 
 
@@ -131,7 +132,7 @@ def test_a_refusal_is_tried_again_and_one_bad_alert_blocks_no_other(status, orde
     port, refusals = free_port(), iter([status] * 2)
     with (
         Database() as database,
-        Alerts(webhook(port), database, []) as alerts,
+        Alerts(webhook(port), database) as alerts,
     ):
         add(alerts, "a")
         add(alerts, "b")
@@ -150,7 +151,7 @@ def test_a_rejected_alert_keeps_no_later_one_waiting_and_is_given_up_at_last(mon
     with (
         Database() as database,
         receiver(port, lambda event: 422 if event["id"] == "bad" else 200),
-        Alerts(webhook(port), database, []) as alerts,
+        Alerts(webhook(port), database) as alerts,
     ):
         add(alerts, "bad")
         wait_until(lambda: alerts.failures)
@@ -160,14 +161,14 @@ def test_a_rejected_alert_keeps_no_later_one_waiting_and_is_given_up_at_last(mon
         assert (alerts.sent, alerts.dropped, alerts.problem) == (1, 1, None)
 
 
-def test_a_daemon_takes_up_only_its_own_alerts_and_drops_the_oldest_of_too_many(monkeypatch):
+def test_a_daemon_takes_up_the_alerts_of_the_last_run_and_drops_the_oldest_of_too_many(monkeypatch):
     monkeypatch.setattr(module, "MAX_WAITING", 3)
     port = free_port()
     with Database() as database:
-        with Alerts(webhook(port, "old"), database, []) as alerts:
+        with Alerts(webhook(port, "old"), database) as alerts:
             for key, stream in zip("abcd", ["bed", "bed", "other", "bed"], strict=True):
                 add(alerts, key, stream)
             assert alerts.dropped == 1
-        with receiver(port) as requests, Alerts(webhook(port, "new"), database, ["bed"]) as alerts:
+        with receiver(port) as requests, Alerts(webhook(port, "new"), database) as alerts:
             wait_until(lambda: not alerts.depth)
-    assert [request.event["id"] for request in requests if request.path == "/new"] == ["b", "d"]
+    assert [request.event["id"] for request in requests if request.path == "/new"] == ["b", "c", "d"]

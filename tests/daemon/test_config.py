@@ -8,12 +8,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from streamcoder.cli.serve import spec_of
 from streamcoder.cli import run
+from streamcoder.cli.serve import spec_of
 from streamcoder.codec import Settings
-from streamcoder.daemon import config
+from streamcoder.daemon import tables
 from streamcoder.daemon.config import load_config
-from streamcoder.daemon.metrics import SILENT_SECONDS, Status, health
+from streamcoder.daemon.health import SILENT_SECONDS, Status, problems_of
 from streamcoder.stream.pipeline import Totals
 from tests.processes import ROOT
 
@@ -110,8 +110,8 @@ def test_a_streams_own_bound_replaces_the_default_and_paths_count_from_the_file(
 @pytest.mark.parametrize(("default", "own"), list(permutations([{"rms": 5}, {"quality": "diagnostic"}])))
 def test_a_quality_and_a_bound_replace_each_other(tmp_path, default, own):
     first, second = ("{} = {!r}\n".format(*next(iter(keys.items()))) for keys in (default, own))
-    (tmp_path / "ward.toml").write_text(f"{PUBLISH}[defaults]\nformat_version = 2\n{first}{STREAM}{second}")
-    assert load_config(tmp_path / "ward.toml").streams[0].settings == Settings(format_version=2, **own)
+    (tmp_path / "ward.toml").write_text(f"{PUBLISH}[defaults]\nrestart = 2\n{first}{STREAM}{second}")
+    assert load_config(tmp_path / "ward.toml").streams[0].settings == Settings(restart=2, **own)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
@@ -124,20 +124,14 @@ def test_each_example_is_valid(path, tmp_path, request):
 
 def test_the_docs_name_every_key_and_their_example_is_valid(check):
     page = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("daemon", "events"))
-    keys = {
-        *config._PUBLISH,
-        *config._JOURNAL,
-        *config._MONITOR,
-        *config._HTTP,
-        *config._ALERTS,
-        *config._STREAM,
-    }
+    keys = {key for name, table in vars(tables).items() for key in getattr(table, "__struct_fields__", ())}
+    keys -= set(tables.TopTable.__struct_fields__)
     assert keys <= set(re.findall(r"`(\w+)`", page))
     assert check(re.findall(r"```toml\n(.*?)```", page, re.S)[0]) == (0, "")
 
 
-@pytest.mark.parametrize(("state", "code"), [("starting", 503), ("running", 503), ("ended", 200)])
-def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, code):
+@pytest.mark.parametrize(("state", "problems"), [("starting", 1), ("running", 1), ("ended", 0)])
+def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, problems):
     totals = Totals(last_sent=time.monotonic() - SILENT_SECONDS - 1)
     stream = SimpleNamespace(name="bed", state=state, pipeline=SimpleNamespace(totals=totals), consumers=[])
-    assert health([stream], SimpleNamespace(alive=True), Status())[0] == code
+    assert len(problems_of([stream], Status())) == problems

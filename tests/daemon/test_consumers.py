@@ -17,14 +17,14 @@ BED = {"name": "bed", "source": "sim", "speed": 20, "max_error": 0}
 # A daemon in which a function does FAULT while the file `fault` exists.
 FAULTY = """
 import os, sys, time
-from streamcoder.archive import ArchiveWriter
+from streamcoder.archive import ArchiveWriter, Journal
 from streamcoder.cli import main
 from streamcoder.monitor import Monitor
 
-def faulty(*arguments, sound={function}):
+def faulty(*arguments, sound={function}, **options):
     while os.path.exists("fault"):
         {fault}
-    return sound(*arguments)
+    return sound(*arguments, **options)
 
 {function} = faulty
 main()

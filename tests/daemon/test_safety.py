@@ -104,7 +104,7 @@ def test_an_accepted_annotation_survives_a_kill(tmp_path, quality):
 def test_the_findings_are_synced_while_another_program_has_a_query_open(tmp_path):
     ward = Ward(tmp_path, BED, journal={"flush": 0.1}, monitor=MONITORED)
     patch = (
-        "from streamcoder.store import database; database.LONG_QUERY_SECONDS = 0\n"
+        "from streamcoder.record import disk as database; database.LONG_QUERY_SECONDS = 0\n"
         "database.sync_file = lambda _: print('synced the log', flush=True)"
     )
     with patched(ward, patch) as daemon:

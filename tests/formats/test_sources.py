@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamcoder.cli.folders import list_folder
 from streamcoder.api.sources import check_device, is_live, open_source
+from streamcoder.cli.folders import list_folder
 from streamcoder.devices.simulator import Simulator, beats
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.arrays import ArraySource

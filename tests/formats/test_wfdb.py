@@ -6,9 +6,9 @@ import pytest
 import wfdb
 from numpy.testing import assert_allclose, assert_array_equal
 
-from streamcoder.cli.folders import list_folder
 from streamcoder.api.sources import open_source
 from streamcoder.block import MISSING
+from streamcoder.cli.folders import list_folder
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats import recording
 from streamcoder.formats.arrays import ArraySource

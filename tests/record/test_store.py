@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 from streamcoder.errors import OutputError
+from streamcoder.guard import LoopGuard
 from streamcoder.monitor import Beat, Event, Monitor, Sparsity
+from streamcoder.monitor.watcher import Observation
 from streamcoder.record import disk as module
 from streamcoder.record.database import Database
 from streamcoder.record.disk import DiskDatabase
@@ -27,7 +29,7 @@ def quick_retries(monkeypatch):
 
 
 def add(database, *findings, stream="bed", timeline="a"):
-    FindingWriter(database, stream).add(timeline, SIGNAL, 10**6, None, findings, None)
+    FindingWriter(database, stream).add(timeline, Observation("bed", SIGNAL, 10**6, None, findings, None))
 
 
 def beats(database, stream="bed", timeline="a"):
@@ -38,7 +40,7 @@ def monitored(database, seconds):
     monitor, writer, found = Monitor(SIGNAL, "bed"), FindingWriter(database, "bed"), []
     for block in [*simulated(seconds)[0].pieces(500), None]:
         found += (findings := monitor.feed(block) if block else monitor.finish())
-        writer.add("a", SIGNAL, monitor.position, block, findings, monitor.heart_rate)
+        writer.add("a", Observation("bed", SIGNAL, monitor.position, block, findings, monitor.heart_rate))
     return writer, found
 
 
@@ -58,9 +60,13 @@ def test_a_replay_from_beyond_what_a_crash_left_still_ends_the_open_events():
     with Database() as database:
         writer, reader = FindingWriter(database, "bed"), FindingReader(database, "bed", "a")
         event = Event("bed", "fast", 100, None, 400, None, {})
-        writer.add("a", SIGNAL, 500, None, [event, Sparsity("bed", "II", 0, 0, 500, 20.0)], None)
+        writer.add(
+            "a", Observation("bed", SIGNAL, 500, None, [event, Sparsity("bed", "II", 0, 0, 500, 20.0)], None)
+        )
         writer.recover(lambda *_: None)
-        writer.add("a", SIGNAL, 9500, None, [Sparsity("bed", "II", 0, 9000, 9500, 20.0)], None)
+        writer.add(
+            "a", Observation("bed", SIGNAL, 9500, None, [Sparsity("bed", "II", 0, 9000, 9500, 20.0)], None)
+        )
         assert reader.replay(5000, 6000) == [event, replace(event, end=500)]
         assert reader.replay(9500, 10_000) == []
 
@@ -182,3 +188,17 @@ def test_the_newest_events_outlast_their_timeline():
             ("vf", 1),
         ]
         assert beats(database, timeline="old") == []
+
+
+@pytest.mark.parametrize("statement", ["SELECT * FROM absent", "INSERT INTO beats VALUES (1)", None])
+def test_a_transaction_that_always_fails_holds_back_no_other(tmp_path, statement):
+    guard = LoopGuard()
+    with DiskDatabase(tmp_path / "findings.sqlite", 5, guard) as database:
+        for sample in range(9):
+            add(database, Beat("bed", sample, False))
+            if sample == 4:
+                database.write(lambda connection: connection.execute(statement))
+        assert database.commit(PATIENCE)
+        assert beats(database) == list(range(9))
+        assert (database.errors, database.problem) == (1, None)
+    assert guard.problems == ["storing a finding has failed"]

@@ -1,9 +1,10 @@
 import contextlib
 
-from streamcoder.monitor import Monitor
-from streamcoder.views.holter.report import Report
-from streamcoder.record.spool import SampleSpool
+from streamcoder.monitor import Thresholds
+from streamcoder.monitor.watcher import Ended, Watcher
 from streamcoder.record import RecordingRecord
+from streamcoder.record.spool import SampleSpool
+from streamcoder.views.holter.report import Report
 
 HOSTILE = "<img src=x onerror=alert(1)>\x1b[2J\u202e"
 
@@ -11,12 +12,11 @@ HOSTILE = "<img src=x onerror=alert(1)>\x1b[2J\u202e"
 @contextlib.contextmanager
 def studied(*blocks, name="record"):
     signal, first = blocks[0].signal, blocks[0].start
-    with SampleSpool(signal, first) as spool, Study(name, signal, spool, first, first) as study:
-        monitor = Monitor(signal)
-        for block in blocks:
-            spool.add(block)
-            study.add(block, monitor.feed(block), monitor.heart_rate)
-        study.add(None, monitor.finish(), None)
+    with RecordingRecord(name, SampleSpool(signal, first)) as study:
+        watcher = Watcher(name, Thresholds())
+        for step in [*blocks, Ended(name)]:
+            for observation in watcher.take(step):
+                study.add(observation)
         study.finished = True
         yield study
 

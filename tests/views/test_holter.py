@@ -16,6 +16,9 @@ from hypothesis import strategies as st
 from streamcoder import read
 from streamcoder.block import MISSING, Block
 from streamcoder.monitor import Beat, Event
+from streamcoder.monitor.watcher import Observation
+from streamcoder.record import RecordingRecord, StoredSamples
+from streamcoder.record.spool import SampleSpool
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.clock import clock_lines
 from streamcoder.views.holter.figures import HolterFigures
@@ -23,8 +26,6 @@ from streamcoder.views.holter.report import Report
 from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.spans import Spans
 from streamcoder.views.holter.summary import as_csv, summarise
-from streamcoder.record.spool import SampleSpool
-from streamcoder.record import RecordingRecord
 from tests.monitor.helpers import simulated
 from tests.views.helpers import HOSTILE, report_of
 
@@ -39,8 +40,8 @@ def event(kind, start, end, lead=None):
 def study_of(times, labels=None, events=(), seconds=None, signal=SIGNAL, name="record"):
     labels = labels or "N" * len(times)
     beats = [Beat("", round(1000 * at), label == "V", label) for at, label in zip(times, labels, strict=True)]
-    study = Study(name, signal, None, 0, round(1000 * (seconds or times[-1] + 1)))
-    study.add(None, [*beats, *events], None)
+    study = RecordingRecord(name, StoredSamples(signal, 0, round(1000 * (seconds or times[-1] + 1))))
+    study.add(Observation(name, signal, 0, findings=[*beats, *events]))
     return study
 
 

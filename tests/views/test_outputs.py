@@ -4,13 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import wfdb
+from rich.console import Console
 
-from streamcoder.cli.reporting import wfdb_marks
-from streamcoder.monitor.watcher import Observation
 from streamcoder.block import Block
 from streamcoder.cli.display import print_review
+from streamcoder.cli.reporting import wfdb_marks
 from streamcoder.formats.wfdb.annotations import annotation_file
-from streamcoder.monitor import Beat, Event, Monitor
+from streamcoder.monitor import Beat, Event, Thresholds
+from streamcoder.monitor.watcher import Watcher
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import describe
@@ -33,6 +34,20 @@ def test_an_event_is_described_in_one_line(event, line):
     assert describe(event, SIGNAL) == line
 
 
+def observed(name, *blocks):
+    watcher = Watcher(name, Thresholds())
+    return [observation for block in blocks for observation in watcher.take(block)]
+
+
+def rendered(observations, width=200):
+    table, console = TerminalTable(), Console(width=width, color_system=None)
+    for observation in observations:
+        table.update(observation)
+    with console.capture() as captured:
+        console.print(table)
+    return [line.rstrip() for line in captured.get().splitlines()]
+
+
 def test_leads_that_share_a_name_are_told_apart():
     assert "noise on II [1] began" in describe(replace(NOISE, index=1), Signal(RATE, SIGNAL.leads * 2))
 
@@ -40,38 +55,30 @@ def test_leads_that_share_a_name_are_told_apart():
 def test_the_table_shows_rate_state_sr_and_recent_events():
     samples = steady(30)
     samples[during(20, 30), 1] = np.nan
-    table = TerminalTable()
-    for name, block in {"bed2": as_block(samples), "bed1": as_block(steady(30, 60))}.items():
-        table.watch(monitor := Monitor(block.signal, name))
-        table.update(monitor.feed(block))
-    _, first, second, _, event = table.render().splitlines()
+    observations = observed("bed2", as_block(samples)) + observed("bed1", as_block(steady(30, 60)))
+    _, first, second, _, event = rendered(observations)
     assert re.fullmatch(r"bed1 +0:00:30.0 +60 +ok +II [\d.]+  V1 [\d.]+", first)
     assert re.fullmatch(r"bed2 +0:00:30.0 +72 +no_signal on V1 +II [\d.]+  V1 \?", second)
     assert event.endswith("no_signal on V1 began (missing samples)")
-    assert max(map(len, table.render(width=20).splitlines())) == 20
+    assert max(map(len, rendered(observations, width=20))) == 20
 
 
 def test_table_report_and_review_show_fibrillation_and_not_the_shape_that_it_explains(capsys):
-    block, table = as_block(with_flutter(20, 40, 60)), TerminalTable()
-    table.watch(monitor := Monitor(block.signal, "bed"))
-    monitor.feed(block.between(0, 35 * RATE))
-    assert {"vf", "shape"} <= {event.kind for event in monitor.events}
-    assert re.search(r"  vf +II", table.render())
+    block = as_block(with_flutter(20, 40, 60))
+    [observation] = observed("bed", block.between(0, 35 * RATE))
+    assert {"vf", "shape"} <= {event.kind for event in observation.open_events}
+    assert re.search(r"  vf +II", rendered([observation])[1])
     strips = re.findall('<b[^>]* class="(\\w+)">([\\w ]+) for', report_of(block))
     assert strips == [("critical", "Ventricular fibrillation")]
-    monitor = Monitor(block.signal, "bed")
-    print_review(Observation(monitor, piece, monitor.feed(piece), False) for piece in block.pieces(RATE))
+    print_review(observed("bed", *block.pieces(RATE)))
     began, ended, totals = capsys.readouterr().out.splitlines()
     assert "vf began" in began and "vf ended" in ended and "1 shape" in totals
 
 
 def test_control_characters_do_not_reach_the_terminal():
     signal = Signal(RATE, (Lead(HOSTILE),))
-    monitor = Monitor(signal, HOSTILE + "\n")
-    table = TerminalTable()
-    table.watch(monitor)
-    table.update(monitor.feed(Block.missing(signal, 0, 10, HOSTILE)))
-    lines = table.render().split("\n")
+    lines = rendered(observed(HOSTILE + "[red]\n", Block.missing(signal, 0, 10, HOSTILE)))
+    assert "[red]" in lines[1]
     assert len(lines) == 4
     assert all(line.isprintable() for line in lines)
 

@@ -14,9 +14,11 @@ from playwright.sync_api import Browser, Page, sync_playwright
 
 from streamcoder.api.sources import open_source
 from streamcoder.block import Block
-from streamcoder.monitor import Finding, Monitor
+from streamcoder.monitor import Thresholds
+from streamcoder.monitor.watcher import Observation, Watcher
+from streamcoder.record import Board
+from streamcoder.views.web import routes
 from streamcoder.views.web.server import WebServer
-from streamcoder.views.web.state import PageState
 from tools.benchmarks.review import measure_review
 
 SEGMENT = 500
@@ -30,24 +32,24 @@ FRAME_TIMES = """(seconds) => new Promise((resolve) => {
     ask();
 })"""
 
-Update = tuple[Block, list[Finding], float | None]
 
-
-def monitored(seconds: float, leads: int) -> list[Update]:
+def monitored(seconds: float, leads: int) -> list[Observation]:
     """Worked out beforehand, so that the monitor's cost stays out of the measurement."""
     with open_source(f"sim:?seed=3&leads={leads}&seconds={seconds}") as source:
         whole = Block(source.signal, 0, np.concatenate([block.counts for block in source]))
-    monitor = Monitor(whole.signal)
-    return [(block, monitor.feed(block), monitor.heart_rate) for block in whole.pieces(SEGMENT)]
+    watcher = Watcher("", Thresholds())
+    return [observation for block in whole.pieces(SEGMENT) for observation in watcher.take(block)]
 
 
-def feed(state: PageState, streams: dict[str, Iterator[Update]], pause: float, stop: threading.Event) -> None:
+def feed(
+    board: Board, streams: dict[str, Iterator[Observation]], pause: float, stop: threading.Event
+) -> None:
     due = time.monotonic()
     for name in cycle(streams):
         due += pause
         if stop.wait(due - time.monotonic()):
             return
-        state.update(name, *next(streams[name]))
+        board.follow(next(streams[name])._replace(stream=name))
 
 
 def report(view: str, page: Page, seconds: float) -> None:
@@ -88,15 +90,15 @@ def main() -> None:
 def measure_live(browser: Browser, options: argparse.Namespace) -> None:
     updates = monitored(HISTORY_SECONDS + 2 * options.seconds + 120, options.leads)
     streams = {f"bed {number + 1}": iter(updates) for number in range(options.streams)}
-    state, stop, rounds = PageState(), threading.Event(), HISTORY_SECONDS * RATE // SEGMENT
+    board, stop, rounds = Board(), threading.Event(), HISTORY_SECONDS * RATE // SEGMENT
     cpu = time.process_time()
     for name in list(streams) * rounds:
-        state.update(name, *next(streams[name]))
-    print(f"PageState.update: {1e6 * (time.process_time() - cpu) / rounds / len(streams):.0f} µs")
+        board.follow(next(streams[name])._replace(stream=name))
+    print(f"Board.follow: {1e6 * (time.process_time() - cpu) / rounds / len(streams):.0f} µs")
 
     pause = SEGMENT / RATE / len(streams)
-    threading.Thread(target=feed, args=(state, streams, pause, stop), daemon=True).start()
-    with WebServer(":0", state) as server:
+    threading.Thread(target=feed, args=(board, streams, pause, stop), daemon=True).start()
+    with WebServer(":0", routes.Page(board)) as server:
         page = browser.new_page(viewport={"width": 1920, "height": 1080})
         page.goto(f"{server.url}#")
         report(f"{len(streams)} tiles", page, options.seconds)

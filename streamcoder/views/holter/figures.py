@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS, most_specific
+from streamcoder.record import RecordingRecord
 from streamcoder.signal import may_be_ecg
 from streamcoder.views.holter.spans import Spans
-from streamcoder.record import RecordingRecord
 
 RATE_INTERVALS = 8  # over which the least and the greatest heart rate are taken
 RUN_INTERVAL = 1.5  # seconds, at most, between the beats of a couplet or a run

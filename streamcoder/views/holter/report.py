@@ -8,6 +8,7 @@ import numpy as np
 from streamcoder.arrays import Floats, Ints
 from streamcoder.block import MISSING, Block
 from streamcoder.monitor.findings import KINDS, Event
+from streamcoder.record import RecordingRecord
 from streamcoder.views.clock import local_time, time_text
 from streamcoder.views.holter import charts
 from streamcoder.views.holter.charts import STRIP_SECONDS
@@ -16,7 +17,6 @@ from streamcoder.views.holter.figures import RATE_INTERVALS, HolterFigures
 from streamcoder.views.holter.markup import CAUTION, html_text, number, page, percent, remarked, table
 from streamcoder.views.holter.rows import PERIOD_HEADINGS, period_cells
 from streamcoder.views.holter.summary import ECTOPY, summarise
-from streamcoder.record import RecordingRecord
 from streamcoder.views.text import duration
 
 TREND_POINTS = 340

@@ -53,7 +53,9 @@ def trace(record: Record, start: int, end: int, first_lead: int, comparison: Com
     leads = slice(first_lead, first_lead + TRACE_LEADS)
     segments = []
     for block in blocks:
-        segments.append(segment(block, leads, TRACE_POINTS, comparison) | {"annotations": _annotations(block)})
+        segments.append(
+            segment(block, leads, TRACE_POINTS, comparison) | {"annotations": _annotations(block)}
+        )
 
     beats = []
     if stored:
@@ -79,7 +81,9 @@ def atoms(block: Block, lead: int) -> Json:
     stride = math.ceil(len(block) / ATOM_POINTS)
     found = []
     for label, coefficient, samples in explain(block, lead):
-        found.append({"label": label, "coefficient": rounded(coefficient), "samples": floats(samples[::stride])})
+        found.append(
+            {"label": label, "coefficient": rounded(coefficient), "samples": floats(samples[::stride])}
+        )
     return {
         **span(block.start, block.end, block.signal.rate),
         "length": len(block),

@@ -113,7 +113,9 @@ class WebServer(Closing):
 
     async def _serve(self) -> None:
         self._loop.set_exception_handler(_log_unless_of_a_socket)
-        connections = _Connections(self._handle, access_log=None, logger=_unheard, keepalive_timeout=IDLE_SECONDS)
+        connections = _Connections(
+            self._handle, access_log=None, logger=_unheard, keepalive_timeout=IDLE_SECONDS
+        )
         server = await self._loop.create_server(connections, sock=self._listener, backlog=MAX_CONNECTIONS)
         await self._closing.wait()
         server.close()

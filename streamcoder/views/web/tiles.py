@@ -16,7 +16,7 @@ TILE_POINTS = 180  # a second
 
 
 def stream(record: Record, history: History, after: int, now: float, comparison: Comparison | None) -> Json:
-    """With what a browser lacks that has seen the revision numbered `after`. Ages are seconds before `now`."""
+    """With the news since the revision numbered `after`. Ages are seconds before `now`."""
     view: Json = {
         "name": record.name,
         "run": history.run,

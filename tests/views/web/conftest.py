@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from streamcoder.block import Block
-from streamcoder.signal import Lead, Signal
 from streamcoder.views.web.server import WebServer
-from streamcoder.views.web.state import PageState
+from tests.views.web.streams import SIGNAL, Streams
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
@@ -39,12 +38,13 @@ def page(browser):
 
 @pytest.fixture
 def state():
-    return PageState()
+    with Streams() as streams:
+        yield streams
 
 
 @pytest.fixture
 def server(state):
-    with WebServer(":0", state) as server:
+    with WebServer(":0", state.page) as server:
         yield server
 
 
@@ -81,7 +81,7 @@ def ask(server, get):
 
 @pytest.fixture
 def signal():
-    return Signal(360, (Lead("I", 200), Lead("V5", 200)))
+    return SIGNAL
 
 
 @pytest.fixture
@@ -103,6 +103,6 @@ def play(state, pulses):
 
     def play(stream, start, end, **options):
         for block in pulses(start, end, **options):
-            state.update(stream, block, [], 60.0)
+            state.observe(stream, block, [], 60.0)
 
     return play

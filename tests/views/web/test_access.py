@@ -3,15 +3,17 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from streamcoder.views.web.access import Access, RefusalError
-from streamcoder.views.web.routes import ROUTES
+from streamcoder.record import Board
+from streamcoder.views.web.access import Access
+from streamcoder.views.web.replies import RefusalError, Reply
+from streamcoder.views.web.routes import Page
 from streamcoder.views.web.server import WebServer
 
 
 @pytest.fixture
 def guarded(state):
     with WebServer(
-        ":0", state, token="a+b&c", routes={"/health": lambda _: (200, "text/plain", b"")}
+        ":0", state.page, token="a+b&c", routes={"/health": lambda _: Reply(200, "text/plain", b"")}
     ) as server:
         yield server
 
@@ -51,7 +53,7 @@ def test_only_the_own_origin_passes(server, get, origin):
     assert get(server, "/api/streams", Origin=server.address.rstrip("/")).status == 200
 
 
-@pytest.mark.parametrize("path", ROUTES)
+@pytest.mark.parametrize("path", Page(Board()).routes)
 def test_no_route_of_the_page_answers_a_stranger(guarded, get, path):
     token = {"Authorization": "Bearer a+b&c"}
     assert get(guarded, path, anonymous=True).status == 401

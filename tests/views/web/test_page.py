@@ -12,8 +12,8 @@ from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.monitor.sparsity import explain
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.web.server import WebServer
-from streamcoder.views.web.state import PageState
 from tests.views.web.browser import MARKUP, expect, ink
+from tests.views.web.streams import Streams
 
 PAUSE = Event("bed", "pause", 3600, None, 5040, evidence={"seconds": 4.2})
 
@@ -22,7 +22,7 @@ def test_a_tile_follows_its_stream_from_waiting_to_ended(page, server, state, pl
     page.goto(server.url)
     expect(page.get_by_text("No streams yet")).to_be_visible()
     expect(page.get_by_text("not a medical device")).to_have_count(1)
-    state.add("bed")
+    state.begin("bed")
     expect(page.locator(".tile .pill")).to_have_text("Waiting")
     play("bed", 0, 20)
     assert ink(page, ".tile", "trace", until=lambda box: box["width"] > 500)["height"] > 50
@@ -33,7 +33,7 @@ def test_a_tile_follows_its_stream_from_waiting_to_ended(page, server, state, pl
 def test_the_chart_is_to_scale_and_marks_beats_and_gaps(page, server, state, play):
     signal = Signal(360, (Lead("I", 200),))
     play("bed", 0, 3, signal=signal)
-    state.update("bed", Block.missing(signal, 1080, 360, "link lost"), [Beat("bed", 540, True)], None)
+    state.observe("bed", Block.missing(signal, 1080, 360, "link lost"), [Beat("bed", 540, True)], None)
     page.goto(server.url)
     trace = ink(page, "#chart", "trace", until=lambda box: box["width"] > 290)
     millimetre = 4
@@ -44,12 +44,12 @@ def test_the_chart_is_to_scale_and_marks_beats_and_gaps(page, server, state, pla
 
 def test_an_event_appears_and_opens_its_strip_long_after(page, server, state, play):
     play("bed", 0, 14)
-    state.add("other")
+    state.begin("other")
     page.goto(server.url)
     expect(page.get_by_text("Nothing so far")).to_be_visible()
-    state.update("bed", None, [PAUSE], None)
+    state.observe("bed", None, [PAUSE], None)
     expect(page.locator(".event")).to_have_text("Pause · bedongoing0:10 · 4.2 s")
-    state.update("bed", None, [replace(PAUSE, end=5400)], None)
+    state.observe("bed", None, [replace(PAUSE, end=5400)], None)
     play("bed", 14, 700)
     expect(page.locator(".event")).to_contain_text("0:10 for 5 s")
     page.locator(".event").click()
@@ -62,12 +62,12 @@ def test_an_event_appears_and_opens_its_strip_long_after(page, server, state, pl
 def test_the_most_specific_and_urgent_event_is_shown_and_beats_by_their_label(page, server, state, play):
     play("bed", 0, 5)
     findings = [Event("bed", kind, 720, None, 1080) for kind in ("af", "shape", "vf")]
-    state.update("bed", None, [Beat("bed", 540, False, "S"), *findings], None)
+    state.observe("bed", None, [Beat("bed", 540, False, "S"), *findings], None)
     page.goto(server.url)
     expect(page.locator(".pill:visible:not(#link)")).to_have_text("Ventricular fibrillation")
     expect(page.locator(".event")).to_have_count(2)
     expect(page.locator(".event", has_text="Shape")).to_have_count(0)
-    state.update("bed", None, [replace(event, end=1080) for event in findings], None)
+    state.observe("bed", None, [replace(event, end=1080) for event in findings], None)
     expect(page.locator(".pill:visible:not(#link)")).to_have_text("Live")
     ink(page, "#chart", "caution")
 
@@ -75,10 +75,10 @@ def test_the_most_specific_and_urgent_event_is_shown_and_beats_by_their_label(pa
 def test_noise_on_many_leads_is_one_entry_until_the_last_lead_is_clean(page, server, state, play):
     play("bed", 0, 5)
     first, second = (Event("bed", "noise", 360, None, 720, "same name", index=lead) for lead in range(2))
-    state.update("bed", None, [first, second, replace(first, end=720)], None)
+    state.observe("bed", None, [first, second, replace(first, end=720)], None)
     page.goto(server.url)
     expect(page.locator(".event")).to_have_text("Noise on same name, same name · bedongoing0:01")
-    state.update("bed", None, [replace(second, end=1440)], None)
+    state.observe("bed", None, [replace(second, end=1440)], None)
     expect(page.locator(".event")).to_contain_text("0:01 for 3 s")
 
 
@@ -95,21 +95,21 @@ def test_silence_is_shown_as_stale(page, server, state, play, monkeypatch):
     expect(page.locator("#rate")).to_have_text("–")
     play("bed", 5, 6)
     expect(page.locator("#state")).to_have_text("Live")
-    state.update("bed", None, [Event("bed", "stale", 2160, None, 2159)], 60.0)
+    state.observe("bed", None, [Event("bed", "stale", 2160, None, 2159)], 60.0)
     expect(page.locator("#state")).to_contain_text("Stale")
 
 
 def test_the_page_reconnects_with_its_token_to_a_restarted_server(page, state, play, pulses):
     play("bed", 0, 5)
-    with WebServer(":0", state, token="secret") as server:
+    with WebServer(":0", state.page, token="secret") as server:
         page.goto(server.url)
         expect(page.locator("#about")).to_contain_text("2 leads")
         assert "secret" not in page.url
     expect(page.get_by_role("alert")).to_contain_text("does not answer")
     expect(page.locator("#state")).to_contain_text("Stale")
-    restarted = PageState()
-    restarted.update("bed", *pulses(0, 1, Signal(250, (Lead("raw"),))), [], None)
-    with WebServer(urlsplit(server.url).netloc, restarted, token="secret"):
+    restarted = Streams()
+    restarted.observe("bed", *pulses(0, 1, Signal(250, (Lead("raw"),))), [], None)
+    with restarted, WebServer(urlsplit(server.url).netloc, restarted.page, token="secret"):
         expect(page.locator("#chart .lead")).to_contain_text(["raw · autoscaled"])
         expect(page.get_by_role("alert")).to_be_hidden()
 
@@ -117,8 +117,8 @@ def test_the_page_reconnects_with_its_token_to_a_restarted_server(page, state, p
 def test_names_stay_text_and_fit_a_phone(page, server, state, play):
     name = f"{MARKUP} &#%+/" * 4
     play(name, 0, 10, signal=Signal(360, (Lead(MARKUP, 200),)))
-    state.update(name, None, [Event(name, "noise", 0, None, 0, MARKUP, {"cause": MARKUP}, 0)], None)
-    state.add("other")
+    state.observe(name, None, [Event(name, "noise", 0, None, 0, MARKUP, {"cause": MARKUP}, 0)], None)
+    state.begin("other")
     page.set_viewport_size({"width": 360, "height": 700})
     page.goto(server.url)
     page.get_by_role("heading", name=name).click()
@@ -133,7 +133,7 @@ def test_the_keyboard_scrolls_back_and_shows_atoms(page, server, state):
     with open_source("sim:?seed=3&leads=2&seconds=14") as source:
         monitor = Monitor(source.signal, "bed")
         for block in source:
-            state.update("bed", block, monitor.feed(block), monitor.heart_rate)
+            state.observe("bed", block, monitor.feed(block), monitor.heart_rate)
     page.goto(server.url)
     ink(page, "#chart", "trace")
     page.keyboard.press("Home")

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from streamcoder import Annotation, Settings, Thresholds, decode, encode, open_source, read
-from streamcoder.cli.view import Viewing
 from streamcoder.block import Block
+from streamcoder.cli.view import Viewing
 from streamcoder.monitor import Event
+from streamcoder.monitor.watcher import Observation
 from streamcoder.signal import Lead, Signal
 from streamcoder.source import Source
 from streamcoder.views.web.server import WebServer
@@ -36,7 +37,7 @@ def viewed(source, original=None, analysed=True):
         Viewing(source, original, None, None, Thresholds()) as viewing,
         WebServer(":0", viewing.page) as server,
     ):
-        viewing.page.asked.set()
+        viewing.board.asked.set()
         if analysed:
             viewing.analyse()
         server.viewing = viewing
@@ -200,8 +201,8 @@ def test_the_strip_shows_before_the_analysis_and_gets_its_beats_later(page):
 
 def test_an_open_event_reaches_no_further_than_the_analysis():
     with viewed(Given(read("sim:?seconds=30")), analysed=False) as server:
-        study = server.viewing.study
-        study.add(read("sim:?seconds=10"), [Event("rec", "vf", 360, None, 720)], None)
+        study = server.viewing.record
+        study.add(Observation("rec", study.signal, 3600, findings=[Event("rec", "vf", 360, None, 720)]))
         assert ([event.end for event in study.events(0, 9000)], study.events(7200, 9000)) == ([3600], [])
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from streamcoder.errors import LinkError, UsageError
 from streamcoder.views.web.access import parse_address
+from streamcoder.views.web.replies import Reply
 from streamcoder.views.web.server import MAX_CONNECTIONS, WebServer
 
 
@@ -46,13 +47,13 @@ def test_ipv6(state, get):
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
         pytest.skip("needs IPv6 on loopback")
-    with WebServer("[::1]:0", state) as server:
+    with WebServer("[::1]:0", state.page) as server:
         assert server.url.startswith("http://[::1]:")
         assert get(server, "/").status == 200
 
 
 def test_extra_routes_work_without_a_page(get):
-    with WebServer(":0", None, routes={"/health": lambda _: (503, "text/plain", b"down")}) as server:
+    with WebServer(":0", None, routes={"/health": lambda _: Reply(503, "text/plain", b"down")}) as server:
         response = get(server, "/health?verbose")
         assert (response.status, response.headers["Content-Type"], response.body) == (
             503,
@@ -92,11 +93,11 @@ def test_close_waits_for_no_client_and_frees_the_port():
     def stuck(_):
         entered.set()
         released.wait()
-        return 200, "text/plain", b"late"
+        return Reply(200, "text/plain", b"late")
 
-    with WebServer(":0", None, public={"/stuck": stuck}) as server, connect(server) as client:
+    with WebServer(":0", None, token="t", routes={"/stuck": stuck}) as server, connect(server) as client:
         try:
-            client.sendall(b"GET /stuck HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            client.sendall(b"GET /stuck?token=t HTTP/1.1\r\nHost: localhost\r\n\r\n")
             assert entered.wait(10)
             server.close()
             assert client.recv(1) == b""
