@@ -1,4 +1,13 @@
-"""From one segment to its findings: the order in which the monitor's parts work, and what each is told."""
+"""Turn one segment of samples into findings, by running the monitor's parts in order.
+
+1. `scan_waves`, a kernel, checks each lead's quality, measures its sr, filters it and classifies the last
+   seconds' waves. The leads' `no_signal` events and sr are reported from that.
+2. The interpretation is told of the waves. This comes before the beats, because the search for beats
+   needs to know whether a ventricular rhythm is under way.
+3. `scan_beats`, a kernel, finds and labels the beats, and weighs the evidence of noise in each lead.
+4. The noise detectors and the interpretation turn the results into events.
+5. The interpretation is told how far there has been no beat, or that a beat could have been missed.
+"""
 
 import logging
 from functools import partial
@@ -19,7 +28,7 @@ from streamcoder.monitor.wave_features import WINDOW
 from streamcoder.signal import Signal, may_be_ecg
 
 BEAT_LAG = 0.7  # seconds by which the reported beats trail their segment
-MOSTLY_PRESENT = 0.9  # of a segment, so that no beat can hide in what is missing
+MOSTLY_PRESENT = 0.9  # the share of a segment that must exist, so that no beat can hide in what is missing
 
 log = logging.getLogger(__name__)
 
@@ -30,20 +39,23 @@ class Analysis:
     def __init__(
         self, signal: Signal, thresholds: Thresholds, events: EventLog, classifiers: Classifiers
     ) -> None:
-        self._names, self._events, self._lag = signal.names, events, round(BEAT_LAG * signal.rate)
         dictionary = dictionary_at(signal.rate)
-        self._pursuit, self._length = pursuit_in(dictionary), dictionary.shape.length
-        self._scanner = scanner = make_scanner(signal, dictionary, classifiers)
-        self._interpretation = Interpretation(signal.rate, thresholds, events, classifiers, scanner)
-        self._noise = [
-            NoiseDetector(
-                lead.noise, lead.index, events, partial(_noise_evidence, scanner, lead, self._length)
-            )
-            for lead in scanner.leads
-        ]
+        self._names = signal.names
+        self._events = events
+        self._lag = round(BEAT_LAG * signal.rate)  # in samples
+        self._pursuit = pursuit_in(dictionary)
+        self._length = dictionary.shape.length  # of a segment, in samples
+        self._scanner = make_scanner(signal, dictionary, classifiers)
+        self._interpretation = Interpretation(signal.rate, thresholds, events, classifiers, self._scanner)
+        self._noise: list[NoiseDetector] = []
+        for lead in self._scanner.leads:
+            describe = partial(_noise_evidence, self._scanner, lead, self._length)
+            self._noise.append(NoiseDetector(lead.noise, lead.index, events, describe))
         self._span: range | None = None  # the samples since the last break
-        self._any_flat = self._weighing_noise = False
-        self._has_ecg = any(map(may_be_ecg, signal.leads))
+        # These two let a clean segment skip the loops over the leads.
+        self._any_flat = False  # some lead was flat in the latest segment
+        self._weighing_noise = False  # some lead's sum of the evidence for noise is above zero
+        self._has_ecg = any(may_be_ecg(lead) for lead in signal.leads)
         if not self._has_ecg:
             names = ", ".join(signal.names)
             log.warning("no ECG among %s, so only sr is measured: there are no beats and no alarms", names)
@@ -53,12 +65,14 @@ class Analysis:
         return self._interpretation.rhythm
 
     def is_at_rail(self, samples: Floats) -> bool:
-        """Of one sample of each lead."""
+        """Tell whether any ECG lead is at its amplifier's limit, given one sample of each lead."""
         return any(lead.is_at_rail(samples[lead.index]) for lead in self._scanner.leads)
 
     def add(self, start: int, counts: Counts) -> None:
-        """The samples from `start` fill a segment, except at the stream's two ends."""
-        scanner, interpretation, end = self._scanner, self._interpretation, start + len(counts)
+        """Analyse `counts` (samples x leads) from `start`: a whole segment, except at the stream's ends."""
+        scanner = self._scanner
+        interpretation = self._interpretation
+        end = start + len(counts)
         if self._span is None:
             restart_filter(scanner.band, start - start % self._length)
             scanner.detector.restart()
@@ -72,26 +86,41 @@ class Analysis:
 
     def interrupt(self) -> None:
         """Report the last beats before a gap or the end. What was learned is kept."""
-        if span := self._span:
-            scan_last_beats(self._scanner)
-            self._interpretation.add_beats(self._scanner.detector.beats(), span)
-            self._interpretation.reset_after_loss(span.stop, span.stop)
-            self._span = None
-            for noise in self._noise:
-                noise.reset()
+        span = self._span
+        if not span:
+            return
+        scan_last_beats(self._scanner)
+        self._interpretation.add_beats(self._scanner.detector.beats(), span)
+        self._interpretation.reset_after_loss(span.stop, span.stop)
+        self._span = None
+        for noise in self._noise:
+            noise.reset()
 
     def _interpret(self, start: int, end: int, waves: Waves) -> None:
-        scanner, interpretation, band = self._scanner, self._interpretation, self._scanner.band
+        """Do steps 2 to 5 for the segment from `start` to `end`."""
+        scanner = self._scanner
+        interpretation = self._interpretation
         if self._span is None:
             interpretation.reset_rhythm(start, start)
-        self._span = range(self._span.start if self._span else start, end)
-        interpretation.add_waves(waves, range(sample_of(band, band.end - WINDOW), sample_of(band, band.end)))
-        voting, suspected, is_open = interpretation.voting, interpretation.ventricular, self._events.get
-        named, pausing = bool(is_open("vf") or is_open("vt")), bool(is_open("pause"))
-        next_beat = scan_beats(scanner, voting, waves.quiet >= 0, suspected, named, pausing)
+            self._span = range(start, end)
+        else:
+            self._span = range(self._span.start, end)
+
+        band = scanner.band
+        window = range(sample_of(band, band.end - WINDOW), sample_of(band, band.end))
+        interpretation.add_waves(waves, window)
+
+        quiet = waves.quiet >= 0
+        suspected = interpretation.ventricular
+        named = bool(self._events.get("vf") or self._events.get("vt"))
+        pausing = bool(self._events.get("pause"))
+        next_beat = scan_beats(scanner, interpretation.voting, quiet, suspected, named, pausing)
+
         if scanner.any_noise or self._weighing_noise:
-            self._weighing_noise = max(noise.add(start - self._lag) for noise in self._noise) > 0
+            sums = [noise.add(start - self._lag) for noise in self._noise]
+            self._weighing_noise = max(sums) > 0
         interpretation.add_beats(scanner.detector.beats(), self._span)
+
         # Time without beats is a pause only if beats would have been seen.
         if not scanner.coverage:
             interpretation.reset_after_loss(start, end)
@@ -101,15 +130,20 @@ class Analysis:
             interpretation.wait_until(next_beat, range(start, end))
 
     def _report_flat_leads(self, start: int) -> None:
-        events = self._events
-        was_flat, self._any_flat = self._any_flat, self._scanner.any_flat
-        for lead in self._scanner.leads if was_flat or self._any_flat else ():
+        """Begin or end each lead's `no_signal` event."""
+        was_flat = self._any_flat
+        self._any_flat = self._scanner.any_flat
+        if not was_flat and not self._any_flat:
+            return
+        for lead in self._scanner.leads:
             if not lead.flat_segments:
-                events.end("no_signal", start, lead.index)
+                self._events.end("no_signal", start, lead.index)
             elif lead.no_signal:
-                events.begin("no_signal", lead.flat_since, {"cause": NO_SIGNAL[lead.no_signal]}, lead.index)
+                cause = NO_SIGNAL[lead.no_signal]
+                self._events.begin("no_signal", lead.flat_since, {"cause": cause}, lead.index)
 
     def _report_sparsity(self, start: int, end: int) -> None:
+        """Report the sr of each lead that has enough samples for one."""
         events = self._events
         for index, atoms in enumerate(self._scanner.atoms.tolist()):
             if atoms:
@@ -118,6 +152,7 @@ class Analysis:
 
 
 def _noise_evidence(scanner: Scanner, lead: LeadQuality, length: int) -> Evidence:
+    """Say why `noise` is being raised on a lead, whose segments have `length` samples."""
     noise = lead.noise
     ratios = {"sr": round(length / lead.atoms, 1), "usual_sr": round(length / lead.expected_atoms, 1)}
     if lead.state == INTERFERENCE:

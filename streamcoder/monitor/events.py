@@ -1,14 +1,17 @@
 """How events begin and end.
 
 An event of one kind, on one lead or on the whole stream, is either closed or open. `begin` opens it and `end`
-closes it, each with a finding; both do nothing if it is so already. These decide when:
+closes it, each with a finding. Both do nothing if it is so already. These modules decide when:
 
     gap, stale           monitor.py        at once
     pause, fast, slow    rhythm.py         by thresholds on the RR intervals, with hysteresis
     vf, vt               ventricular.py    by a CUSUM of the waves, and by runs of beats
     af                   atrial.py         by a CUSUM over the beats
     no_signal            quality.py        by the lead's state
-    noise, shape         noise.py, shape_change.py    by a CUSUM, so that no single segment decides
+    noise                noise.py          by a CUSUM over the segments
+    shape                shape_change.py   by runs of unusual beats, and with `vf`
+
+A CUSUM is a cumulative sum of evidence, which keeps any single beat or segment from deciding.
 """
 
 from dataclasses import dataclass, replace
@@ -16,48 +19,66 @@ from enum import Enum, auto
 
 from streamcoder.monitor.findings import Event, Evidence, Finding
 
+_Key = tuple[str, int | None]  # an event's kind, and its lead's index or None for the whole stream
+
 
 class EventLog:
-    """At most one event of a kind is open for a lead, or for the whole stream."""
+    """One stream's open events and new findings. At most one event of a kind is open for each lead."""
 
     def __init__(self, stream: str, names: list[str]) -> None:
         self.stream = stream
         self.first = 0  # the stream's first sample
         self.seen = 0  # the last sample that has been seen
-        self.open: dict[tuple[str, int | None], Event] = {}
+        self.open: dict[_Key, Event] = {}
         self.findings: list[Finding] = []  # since they were last taken
-        self._names = names
-        self._ended: dict[tuple[str, int | None], int] = {}
+        self._names = names  # of the leads
+        self._ended: dict[_Key, int] = {}  # the sample at which the last such event ended
 
     def get(self, kind: str, lead: int | None = None) -> Event | None:
-        return self.open.get((kind, lead)) if self.open else None
+        """Return the event if it is open."""
+        if not self.open:
+            return None
+        return self.open.get((kind, lead))
 
     def begin(self, kind: str, start: int, evidence: Evidence, lead: int | None = None) -> None:
         """Raise an event unless it is open. It never reaches back into the last one of its kind."""
-        if (kind, lead) not in self.open:
-            start = max(start, self._ended.get((kind, lead), self.first))
-            name = None if lead is None else self._names[lead]
-            event = Event(self.stream, kind, start, None, self.seen, name, evidence, lead)
-            self.open[kind, lead] = event
-            self.findings.append(event)
+        if (kind, lead) in self.open:
+            return
+        earliest = self._ended.get((kind, lead), self.first)
+        name = None
+        if lead is not None:
+            name = self._names[lead]
+        event = Event(self.stream, kind, max(start, earliest), None, self.seen, name, evidence, lead)
+        self.open[kind, lead] = event
+        self.findings.append(event)
 
     def end(self, kind: str, end: int, lead: int | None = None) -> None:
-        """End an event if it is open."""
-        if self.open and (event := self.open.pop((kind, lead), None)):
-            self._ended[kind, lead] = end = max(end, event.start)
-            self.findings.append(replace(event, end=end))
+        """End an event if it is open. It never ends before its start."""
+        if not self.open:
+            return
+        event = self.open.pop((kind, lead), None)
+        if event is None:
+            return
+        end = max(end, event.start)
+        self._ended[kind, lead] = end
+        self.findings.append(replace(event, end=end))
 
     def end_all(self, end: int, but: str = "") -> None:
+        """End every open event, except those of the kind `but`."""
         for kind, lead in list(self.open):
             if kind != but:
                 self.end(kind, end, lead)
 
     def take_findings(self) -> list[Finding]:
-        findings, self.findings = self.findings, []
+        """Return the findings since the last call, in the order in which they were made."""
+        findings = self.findings
+        self.findings = []
         return findings
 
 
 class Phase(Enum):
+    """How far a CUSUM has come towards its event."""
+
     ABSENT = auto()
     SUSPECTED = auto()
     RAISED = auto()
@@ -81,8 +102,16 @@ class Cusum:
     phase: Phase = Phase.ABSENT
 
     def add(self, evidence: float) -> Phase | None:
-        """Returns the new phase, if that has changed."""
+        """Add evidence for the event, or against it if below zero. Returns the new phase, if it changed."""
         self.total = min(max(self.total + evidence, 0), self.ceiling)
         before = self.phase
-        self.phase = _NEXT_PHASE[before][(self.total > 0) + (self.total >= self.threshold)]
-        return None if self.phase is before else self.phase
+        at_zero, below_threshold, at_threshold = _NEXT_PHASE[before]
+        if self.total >= self.threshold:
+            self.phase = at_threshold
+        elif self.total > 0:
+            self.phase = below_threshold
+        else:
+            self.phase = at_zero
+        if self.phase is before:
+            return None
+        return self.phase

@@ -10,18 +10,18 @@ from typing import Any, Literal, NamedTuple
 from streamcoder.arrays import make_plain
 from streamcoder.errors import UsageError
 
-Evidence = dict[str, float | str]
+Evidence = dict[str, float | str]  # the numbers or the cause that raised an event
 
 Label = Literal["N", "S", "V", "Q"]  # AAMI's classes: normal, supraventricular, ventricular, paced
 LABELS: tuple[Label, ...] = ("N", "S", "V", "Q")
 
 
 class EventKind(NamedTuple):
-    """`explains` lists the kinds that say nothing more while an event of this one lasts."""
+    """How one kind of event is shown to people."""
 
     title: str
     urgency: Literal["critical", "warning", "technical"]
-    explains: tuple[str, ...] = ()
+    explains: tuple[str, ...] = ()  # the kinds that say nothing more while an event of this one lasts
 
 
 # Most urgent first.
@@ -95,51 +95,64 @@ class Event:
 
 Finding = Sparsity | Beat | Event
 
+_FINDING_TYPES: dict[str, type[Finding]] = {"segment": Sparsity, "beat": Beat, "event": Event}
+
 
 def finding_of(json: dict[str, Any]) -> Finding | None:
-    """The reverse of `as_json`. A type or a key that a later release has added is passed over."""
-    types: dict[str, type[Finding]] = {"segment": Sparsity, "beat": Beat, "event": Event}
-    if (kind := types.get(json["type"])) is None:
+    """Rebuild a finding from its `as_json`. A type or a key that a later release has added is passed over."""
+    finding_type = _FINDING_TYPES.get(json["type"])
+    if finding_type is None:
         return None
-    return kind(**{key.name: json[key.name] for key in fields(kind)})
+    values = {key.name: json[key.name] for key in fields(finding_type)}
+    return finding_type(**values)
 
 
 def urgency_rank(kind: str) -> int:
-    """0 for the most urgent."""
+    """Return the place of a kind of event by urgency, which is 0 for the most urgent."""
     return list(KINDS).index(kind)
 
 
 def most_specific(events: Iterable[Event], now: int) -> list[Event]:
-    """Those that people are shown: not one that lies mostly within others that explain it.
+    """Choose the events that people are shown: all but those that lie mostly within others that explain them.
 
     The events that are still open reach to sample `now`.
     """
-    spans = [
-        (event, event.start, max(now if event.end is None else event.end, event.start + 1))
-        for event in events
-    ]
+    spans = [(event, _span_of(event, now)) for event in events]
+    causes: dict[str, list[tuple[int, int]]] = {}
+    for kind in KINDS:
+        if KINDS[kind].explains:
+            causes[kind] = sorted(span for event, span in spans if event.kind == kind)
+
+    shown: list[Event] = []
+    for event, (start, end) in spans:
+        explained = 0  # samples
+        for kind, cause_spans in causes.items():
+            if event.kind in KINDS[kind].explains:
+                explained += _overlap(cause_spans, start, end)
+        if explained <= (end - start) / 2:
+            shown.append(event)
+    return shown
+
+
+def _span_of(event: Event, now: int) -> tuple[int, int]:
+    """Return an event's start and end, at least one sample apart."""
+    end = event.end
+    if end is None:
+        end = now
+    return event.start, max(end, event.start + 1)
+
+
+def _overlap(spans: list[tuple[int, int]], start: int, end: int) -> int:
+    """Count the samples from `start` to `end` that lie within the sorted `spans` of one kind of event."""
     # Events of one kind on the whole stream do not overlap, so their ends are in order too.
-    causes = {
-        kind: sorted(span[1:] for span in spans if span[0].kind == kind)
-        for kind in KINDS
-        if KINDS[kind].explains
-    }
-
-    def is_explained(event: Event, start: int, end: int) -> bool:
-        overlaps = (
-            min(end, last) - max(start, first)
-            for kind, own in causes.items()
-            if event.kind in KINDS[kind].explains
-            for first, last in own[bisect_right(own, start, key=itemgetter(1)) : bisect_left(own, (end,))]
-        )
-        return sum(overlaps) > (end - start) / 2
-
-    return [span[0] for span in spans if not is_explained(*span)]
+    first = bisect_right(spans, start, key=itemgetter(1))
+    last = bisect_left(spans, (end,))
+    return sum(min(end, span_end) - max(start, span_start) for span_start, span_end in spans[first:last])
 
 
 @dataclass(frozen=True)
 class Thresholds:
-    """`pause` and `stale` are in seconds, `fast` and `slow` in beats a minute."""
+    """The limits that raise events. `pause` and `stale` are seconds, `fast` and `slow` beats a minute."""
 
     pause: float = 4.0
     fast: float = 130.0
@@ -149,7 +162,8 @@ class Thresholds:
     def __post_init__(self) -> None:
         make_plain(self)
         for name, value in vars(self).items():
-            if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
+            is_number = isinstance(value, int | float) and not isinstance(value, bool)
+            if not is_number or not 0 < value < math.inf:
                 raise UsageError(f"the {name} threshold must be a number above zero, not {value!r}")
         if self.slow >= self.fast:
             raise UsageError(f"the slow threshold ({self.slow:g}) must be below the fast one ({self.fast:g})")

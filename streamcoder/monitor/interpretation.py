@@ -1,4 +1,17 @@
-"""What the waves and the beats mean together: which beats count, and which detector is told of them."""
+"""Decide what the waves and the beats mean together: which beats count, and which detector is told of them.
+
+The kernels judge each window and each beat alone. For every segment, these steps put that in context:
+
+1. `add_waves` tells the ventricular detector what the last seconds look like. Fibrillation also raises
+   `shape`, and ends `af`.
+2. `add_beats` drops each beat that is probably a wave of fibrillation, a P wave or an artefact. The others
+   are labelled and reported, and go to the detectors of runs, of the rate and of atrial fibrillation.
+3. `wait_until` decides whether the time since the last beat counts towards a pause. It does not where
+   fibrillation or noise could hide beats. If samples are missing, `reset_rhythm` or `reset_after_loss` is
+   called in its place.
+
+The properties tell the kernels in turn when to stop learning, so that no emergency becomes what is usual.
+"""
 
 import math
 from collections import deque
@@ -15,14 +28,15 @@ from streamcoder.monitor.scanning import Scanner
 from streamcoder.monitor.shape_change import ShapeChange
 from streamcoder.monitor.ventricular import NO_WAVES, VentricularRhythm, Waves
 
-ORGANISED_BEATS = 5  # of the last six, that repeat a known shape
+RECENT_BEATS = 6  # for which it is remembered whether they repeated a known shape
+ORGANISED_BEATS = 5  # of those must have done so, for the rhythm to count as organised
 SETTLING_BEATS = 3  # of a repeated shape, after which the levels are those of an ECG
 LONE_SECONDS = 2.0  # without a beat, after which the next must be sure or of a known shape
-NOT_QUIET = -4.0  # log odds: below this, a window without beats hides them
+NOT_QUIET = -4.0  # the log odds of quiet, below which a window without beats may be hiding them
 
 
 class Interpretation:
-    """For each segment it takes the waves, then the beats, and then either `wait_until` or `reset_rhythm`."""
+    """Owns one stream's detectors of rhythm events, and feeds them."""
 
     def __init__(
         self,
@@ -33,24 +47,32 @@ class Interpretation:
         scanner: Scanner,
     ) -> None:
         self.rhythm = Rhythm(rate, thresholds, events)
-        self._events, self._scanner, self._detector = events, scanner, scanner.detector
+        self._events = events
+        self._scanner = scanner
+        self._detector = scanner.detector
         self._change = ShapeChange(rate, scanner.detector.templates, events)
         self._ventricular = VentricularRhythm(rate, classifiers, events)
         self._atrial = AtrialFibrillation(rate, scanner.detector, classifiers, events)
-        self._vt_threshold, self._lone = classifiers.vt_threshold, round(LONE_SECONDS * rate)
-        self._waves, self._window = Waves(*NO_WAVES), range(0)
-        self._known: deque[bool] = deque(maxlen=6)  # whether each of the last beats repeated a shape
-        self._repeated_beats, self._drowned = 0, False
+        self._vt_threshold = classifiers.vt_threshold
+        self._lone_samples = round(LONE_SECONDS * rate)
+        self._waves = Waves(*NO_WAVES)  # the latest
+        self._window = range(0)  # the samples that they describe
+        self._known: deque[bool] = deque(maxlen=RECENT_BEATS)  # whether each beat repeated a shape
+        self._repeated_beats = 0  # how many have done so in all
+        self._drowned = False  # the leads are so faint that a tremor could hide beats or pass for them
         self._seen_from = 0  # the sample from which some lead would have shown beats
 
     @property
     def settled(self) -> bool:
+        """Whether enough beats have repeated for the leads' levels to be trusted."""
         return self._repeated_beats >= SETTLING_BEATS
 
     @property
     def calm(self) -> bool:
         """Whether what is seen now may become what is usual."""
-        return not (self.settled and (self._ventricular.suspected or self._events.get("pause")))
+        if not self.settled:
+            return True
+        return not self._ventricular.suspected and not self._events.get("pause")
 
     @property
     def ventricular(self) -> bool:
@@ -60,34 +82,41 @@ class Interpretation:
     @property
     def voting(self) -> bool:
         """Whether beats count towards which shape is dominant."""
-        return not (self.ventricular or (self._events.get("fast") and self._events.get("shape")))
+        fast_with_new_shape = self._events.get("fast") and self._events.get("shape")
+        return not self.ventricular and not fast_with_new_shape
 
     def add_waves(self, waves: Waves, window: range) -> None:
-        self._waves, self._window = waves, window
+        """Take the log odds of the waves in the samples of `window`."""
+        ventricular = self._ventricular
+        self._waves = waves
+        self._window = window
         self._drowned = bool(self._scanner.drowned)
-        organised = (
-            self._ventricular.sustained and self._detector.holding and sum(self._known) >= ORGANISED_BEATS
-        )
-        self._ventricular.add_waves(waves, window, organised)
-        self._change.follow(self._events.get("vf"), self._ventricular.last_sign)
-        if self._ventricular.fibrillating:
+        organised = False  # ordinary beats have returned during a ventricular rhythm
+        if ventricular.sustained and self._detector.holding:
+            organised = sum(self._known) >= ORGANISED_BEATS
+        ventricular.add_waves(waves, window, organised)
+        self._change.follow(self._events.get("vf"), ventricular.last_sign)
+        if ventricular.fibrillating:
             self._atrial.reset(window.start)
 
     def add_beats(self, beats: list[Detection], span: range) -> None:
-        """Only those within `span` are reported."""
+        """Take the beats of the latest search. Only those within the samples of `span` are reported."""
         for beat in beats:
             self._known.append(beat.known)
-            self._repeated_beats += beat.known
+            if beat.known:
+                self._repeated_beats += 1
             credible = self._beats_are_credible()
             self._change.add_beat(beat, credible, self.ventricular)
             if beat.sample in span and not self._is_spurious(beat):
                 self._report(beat, credible)
 
     def wait_until(self, next_beat: int, segment: range) -> None:
-        """Be told that some lead would have shown a beat before `next_beat`. It may be a pause."""
-        rhythm, ventricular = self.rhythm, self._ventricular
+        """Note that no beat was found before the sample `next_beat`, though the `segment` has its samples."""
+        rhythm = self.rhythm
+        ventricular = self._ventricular
         ventricular.wait_until(next_beat)
-        if self._waves.quiet >= 0 and not (ventricular.sustained or self._drowned):
+        looks_quiet = self._waves.quiet >= 0
+        if looks_quiet and not ventricular.sustained and not self._drowned:
             rhythm.add_quiet(max(self._window.start, self._seen_from))
             rhythm.wait_until(next_beat)
         elif self._drowned or not self._beats_are_credible() or self._hides_beats(next_beat):
@@ -96,56 +125,78 @@ class Interpretation:
             rhythm.wait_until(next_beat)
 
     def reset_rhythm(self, start: int, end: int) -> None:
-        """Be told that a beat could hide from `start` to `end`."""
+        """Note that a beat could have been missed from sample `start` to `end`."""
         self._seen_from = end
         self.rhythm.reset(start, end)
 
     def reset_after_loss(self, start: int, end: int) -> None:
-        """Be told that nothing is known from `start` to `end`."""
+        """Note that nothing is known from sample `start` to `end`, which ends every rhythm event."""
         self.reset_rhythm(start, end)
-        for detector in (self._change, self._ventricular, self._atrial):
-            detector.reset(start)
+        self._change.reset(start)
+        self._ventricular.reset(start)
+        self._atrial.reset(start)
 
     def _is_spurious(self, beat: Detection) -> bool:
-        """Whether it is a wave of fibrillation, or a P wave or an artefact that would cut a pause in two."""
+        """Tell whether a beat is a wave of fibrillation, or a P wave or artefact that would split a pause."""
         if self._ventricular.fibrillating and not beat.known:
             return True
-        lone = not beat.known and self.rhythm.silent_since(beat.sample - self._lone)
-        return beat.certainty < SURE_BEAT and (lone or self._waves.quiet >= 0)
+        if beat.certainty >= SURE_BEAT:
+            return False
+        lone = not beat.known and self.rhythm.silent_since(beat.sample - self._lone_samples)
+        looks_quiet = self._waves.quiet >= 0
+        return lone or looks_quiet
 
     def _report(self, beat: Detection, credible: bool) -> None:
-        ventricular, rhythm = self._ventricular, self.rhythm
-        excess = 0.0 if beat.known else beat.excess
-        ventricular.add_beat(beat.sample, -math.inf if self._drowned else beat.ventricular, excess)
+        """Report one beat, and hand it to the detectors of runs, of the rate and of atrial fibrillation."""
+        ventricular = self._ventricular
+        rhythm = self.rhythm
+        log_odds = beat.ventricular
+        if self._drowned:
+            log_odds = -math.inf  # a tremor must not make a run
+        excess = beat.excess
+        if beat.known:
+            excess = 0.0  # a shape that repeats is no artefact
+        ventricular.add_beat(beat.sample, log_odds, excess)
         if ventricular.suspected and not self._events.get("pause") and rhythm.is_overdue(beat.sample):
             rhythm.reset(beat.sample, beat.sample)  # the time before it was fibrillation, and no pause
+
         label = self._label(beat)
-        self._events.findings.append(Beat(self._events.stream, beat.sample, label == "V", label))
+        is_ventricular = label == "V"
+        self._events.findings.append(Beat(self._events.stream, beat.sample, is_ventricular, label))
         rhythm.add_beat(beat.sample)
-        if label == "V" or beat.certainty < SURE_BEAT or not credible or ventricular.sustained:
+
+        doubtful = beat.certainty < SURE_BEAT or not credible
+        if is_ventricular or doubtful or ventricular.sustained:
             self._atrial.skip_beat()
         else:
             self._atrial.add_beat(beat.sample, beat.number)
 
     def _label(self, beat: Detection) -> Label:
+        """Return the network's label, corrected by the rhythm that the beat is part of."""
         if self._ventricular.in_run and beat.ventricular > self._vt_threshold:
             return "V"
         label = LABELS[beat.label]
-        return "N" if label == "S" and self._events.get("af") else label  # no beat is early there
+        if label == "S" and self._events.get("af"):
+            return "N"  # no beat is early in a rhythm without a pattern
+        return label
 
     def _hides_beats(self, next_beat: int) -> bool:
-        """Whether there are no beats, and yet no quiet: fibrillation, or artefacts."""
+        """Tell whether there are no beats and yet no quiet, as in fibrillation or among artefacts."""
         if self._ventricular.sustained:
             return not self._detector.holding
-        window, margin = self._window, len(self._window) // 6
-        if self._events.get("pause") or not self.rhythm.silent_since(window.start - margin):
+        if self._events.get("pause"):
             return False
-        return not self._has_clean_lead() or (
-            next_beat > window.stop - margin and self._waves.quiet < NOT_QUIET
-        )
+        window = self._window
+        margin = len(window) // 6
+        if not self.rhythm.silent_since(window.start - margin):
+            return False
+        if not self._has_clean_lead():
+            return True
+        window_is_beatless = next_beat > window.stop - margin
+        return window_is_beatless and self._waves.quiet < NOT_QUIET
 
     def _beats_are_credible(self) -> bool:
-        """They are if they repeat in shape, or if some lead is clean."""
+        """Beats are credible if half of them repeat a shape, or if a lead is clean outside fibrillation."""
         if 2 * sum(self._known) >= len(self._known):
             return True
         return self._has_clean_lead() and not self._ventricular.fibrillating

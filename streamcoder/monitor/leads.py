@@ -1,4 +1,8 @@
-"""What the monitor's kernels know of each lead. A sample at their common rate is called a tick."""
+"""What the monitor's kernels know of each lead, and the units in which they count time.
+
+Every lead is resampled to one rate, so that the same networks serve all streams. A sample at that rate is
+called a tick. A beat that is cut out of a trace keeps every other tick, and these are called its points.
+"""
 
 from streamcoder.arrays import Floats, zeros
 from streamcoder.kernels import Struct
@@ -7,43 +11,50 @@ TICK_RATE = 250  # Hz
 
 
 def ticks(seconds: float) -> int:
+    """Return the nearest whole number of ticks."""
     return round(seconds * TICK_RATE)
 
 
 KEPT_TICKS = ticks(4.096)  # a segment, and the longest that a beat in it waits for the next
 
-# A beat or template is (WAVE, SLOPE) x POINTS: every other tick from 0.28 s before to 0.36 s after.
-WAVE, SLOPE = range(2)
-CENTRE, POINTS = 35, 81
-QRS_START, QRS_END = CENTRE - 14, CENTRE + 15  # 0.11 s to each side
-SLOTS = 10  # templates
+# A beat or a template is an array of 2 x POINTS, from 0.28 s before its centre to 0.36 s after it.
+WAVE = 0  # the row that is cut from a lead's `wave`
+SLOPE = 1  # the row that is cut from its `slope`
+POINTS = 81
+CENTRE = 35
+QRS_START = CENTRE - 14  # the QRS complex is taken to reach 0.11 s to each side
+QRS_END = CENTRE + 15
+SLOTS = 10  # the most templates that are kept
 
 
 class Traces(Struct):
-    """One lead, in the unit of `Block.samples`. Each trace holds the last KEPT_TICKS."""
+    """One lead, in the unit of `Block.samples`. The first five arrays hold its last KEPT_TICKS ticks."""
 
-    wave: Floats  # low-passed
-    slope: Floats
-    quick: Floats  # its swings around 35 Hz
-    envelope: Floats  # of those two; zero where the lead is not usable
+    wave: Floats  # the low-passed signal
+    slope: Floats  # the change of `wave` over 32 ms
+    quick: Floats  # the swings of `wave` around 35 Hz
+    envelope: Floats  # the smoothed size of those two; zero where the lead is not usable
     sharp: Floats  # the size of the raw second difference, in which a pacemaker's spike stands out
-    beat: Floats  # the one being looked at
-    templates: Floats  # SLOTS of them
-    usable: bool = False  # in the latest segment
+    beat: Floats  # 2 x POINTS: the beat that is being looked at
+    templates: Floats  # SLOTS x 2 x POINTS; zero where this lead has not seen the shape
+    usable: bool = False  # whether beats are sought in the latest segment
     level: float = 1.0  # the height of its recent QRS complexes in the envelope
     usual_level: float = 1.0  # the same over a minute
     background: float = 1.0  # the envelope between beats
-    weight: float = 1.0  # its say among the leads
+    weight: float = 1.0  # how much it counts among the leads
     millivolt: float = 1.0  # the size of 1 mV in its unit
     excess: float = 0.0  # the log of its latest segment's atoms over the usual atoms
     agreement: float = 1.0  # the correlation of its recent beats with their templates
     hf_noise: float = 0.0  # the mean size of what the low-pass took from the latest segment
-    misfit: float = -1.0  # the least RMS difference of its latest beats from their templates, if any
+    misfit: float = -1.0  # the least RMS difference of its latest beats from their templates; -1 without any
 
 
 Leads = list[Traces]
 
 
 def make_traces() -> Traces:
+    """Return a lead that has seen nothing yet."""
     wave, slope, quick, envelope, sharp = zeros(5, KEPT_TICKS)
-    return Traces(wave, slope, quick, envelope, sharp, zeros(2, POINTS), zeros(SLOTS, 2, POINTS))
+    beat = zeros(2, POINTS)
+    templates = zeros(SLOTS, 2, POINTS)
+    return Traces(wave, slope, quick, envelope, sharp, beat, templates)

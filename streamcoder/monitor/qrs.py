@@ -1,8 +1,16 @@
-"""QRS detection, and the classification of each beat once the next is known.
+"""Detect QRS complexes, and classify each beat once the next one is known.
 
-Each peak of the envelope is a candidate. One that the classifier accepts is held; a likelier one within the
-refractory period replaces it, and the next one after that releases it. Then the rhythm settles a doubt: the
-best rejected candidate may fill a double interval, and a weak beat that splits a single one is dropped.
+1. Each peak of the leads' joint envelope is a *candidate*. A network gives the log odds that it is a beat.
+2. A candidate that is accepted is *held*. A likelier one within the refractory period replaces it, since
+   the heart cannot beat twice in that time.
+3. In a regular rhythm, the best candidate that was rejected is kept as the *runner-up*.
+4. The next accepted candidate lets the rhythm settle any doubt. The runner-up becomes a beat if it fills a
+   double interval, and a weak held beat is dropped if it splits a single one.
+5. Then the held beat is *released*, or after LONGEST_WAIT if nothing follows. It joins a template, and a
+   second network labels it. That had to wait, because the interval after a beat tells of its class.
+
+Times are ticks since the stream's sample 0. An `index` is a place in the traces, which move on with each
+segment.
 """
 
 import math
@@ -27,68 +35,75 @@ from streamcoder.monitor.templates import ESTABLISHED, LONG_DOMINANCE, Templates
 
 REFRACTORY = ticks(0.2)  # the heart cannot beat again sooner
 SMALLEST_QRS = 0.022  # mV of envelope, which a converter's last bit can reach
-# The log odds that a beat needs.
-LEAST_ODDS, SURE_BEAT = 0.2, 2.0
+
+# These are the log odds that a beat needs.
+LEAST_ODDS = 0.2
+SURE_BEAT = 2.0  # to count as certain
 FIRST_ODDS = -1.0  # while no template speaks for it
 SEARCH_BACK_ODDS = -1.5  # where a regular rhythm lacks a beat
-EXTRA_BEAT_ODDS = 1.5  # where it has no room for one
+EXTRA_BEAT_ODDS = 1.5  # where the rhythm has no room for one
 WARY_ODDS = 1.0  # more, where a tremor could pass for beats
-REGULAR = 0.08  # the median error of the dominant interval, as a share
-SOONEST, LATEST = 0.7, 1.2  # of the dominant interval, for a beat that is on time
-LONGEST_FAST_INTERVAL = ticks(0.6)
+
+REGULAR = 0.08  # a rhythm is regular if the median error of the dominant interval is below this share
+SOONEST = 0.7  # a beat is on time between these two shares of the dominant interval
+LATEST = 1.2
+LONGEST_FAST_INTERVAL = ticks(0.6)  # 100 a minute
 STRONG_PEAK = 0.35  # of the QRS level: a peak this high that is not yet classified may be a beat
-NEVER = -(2**62)  # the tick of a beat that there is not
+NEVER = -(2**62)  # the tick of a Candidate that is empty
 MOST_BEATS = KEPT_TICKS // REFRACTORY + 1  # that one search can settle
 VENTRICULAR = LABELS.index("V")
 
 
 class Detection(NamedTuple):
-    """A beat is `usual` if like a shape accepted as normal, and `known` if like any repeated."""
+    """A beat that has been released."""
 
-    number: int  # among those of its search
+    number: int  # its place among those of its search
     sample: int
     label: int  # its place in LABELS
-    ventricular: float  # the log odds of that
+    ventricular: float  # the log odds that it is ventricular
     certainty: float  # the log odds that it is a beat at all
     excess: float  # the least of the usable leads' excess atoms
-    usual: bool
-    known: bool
+    usual: bool  # it is like a shape that has been accepted as normal
+    known: bool  # it is like any shape that has repeated
 
 
 class Candidate(Struct):
+    """A peak that may be a beat."""
+
     tick: int = NEVER
-    log_odds: float = 0.0
+    log_odds: float = 0.0  # that it is a beat
     distance: float = 0.0  # from the nearest established template
 
 
 class QrsDetector(Struct):
-    """While `voting` is off, beats do not count towards which shape is dominant. `wary` asks more of them."""
+    """The state of one stream's search for beats."""
 
     leads: Leads
     band: BandPass
     templates: Templates
     intervals: RrIntervals
-    qrs: Features
-    qrs_rows: NDArray[Any]
-    beat: Features
-    beat_rows: NDArray[Any]
-    joint: Floats  # the leads' envelopes together
+    qrs: Features  # of the network that accepts candidates
+    qrs_rows: NDArray[Any]  # the same values, as a record of QRS_FEATURES for each lead
+    beat: Features  # of the network that labels beats
+    beat_rows: NDArray[Any]  # the same values, as a record of BEAT_FEATURES for each lead
+    joint: Floats  # the leads' envelopes together, over KEPT_TICKS
     candidate: Candidate
     held: Candidate
     runner_up: Candidate
     previous: Candidate  # the last beat that was released
-    detections: NDArray[Any]  # of the latest search, the first `found`
-    slopes: Floats  # theirs: beats x leads x POINTS
+    # The results of the latest search, of which the first `found` count:
+    detections: NDArray[Any]  # records with the fields of Detection
+    slopes: Floats  # beats x leads x POINTS
     usable: Flags  # beats x leads
-    misfits: Floats  # each lead's least, since one odd beat is no noise
+    misfits: Floats  # each lead's least among those beats, since one odd beat is no noise
     found: int = 0
-    voting: bool = True
-    wary: bool = False
-    established: bool = False  # some template is
-    searched: int = 0  # the tick up to which it has
-    last_peak: int = 0
+    voting: bool = True  # whether beats count towards which shape is dominant
+    wary: bool = False  # whether beats need WARY_ODDS more
+    established: bool = False  # whether some template has enough beats to be trusted
+    searched: int = 0  # the tick up to which candidates have been weighed
+    last_peak: int = 0  # the tick of the latest beat's tallest deflection
     last_sure: int = 0  # the tick of the latest sure beat, or of the break
-    previous_slot: int = -1
+    previous_slot: int = -1  # of the previous beat's template
     previous_rr_ratio: float = 0.0
 
     @property
@@ -98,17 +113,26 @@ class QrsDetector(Struct):
 
     def restart(self) -> None:
         """Go on after a break, remembering templates and intervals."""
-        self.searched = self.last_sure = self.band.end
+        self.searched = self.band.end
+        self.last_sure = self.band.end
         self.last_peak = self.band.end - KEPT_TICKS
-        self.held.tick = self.runner_up.tick = self.previous.tick = NEVER
-        self.previous.distance, self.previous_slot, self.previous_rr_ratio = 0.0, -1, 0.0
+        self.held.tick = NEVER
+        self.runner_up.tick = NEVER
+        self.previous.tick = NEVER
+        self.previous.distance = 0.0
+        self.previous_slot = -1
+        self.previous_rr_ratio = 0.0
 
     def beats(self) -> list[Detection]:
-        return list(map(Detection._make, self.detections[: self.found].tolist()))
+        """Return the beats that the latest search released."""
+        return [Detection._make(fields) for fields in self.detections[: self.found].tolist()]
 
 
 def make_detector(band: BandPass, classifiers: Classifiers) -> QrsDetector:
-    leads, count = band.leads, len(band.leads)
+    """Return a detector for the leads that `band` filters."""
+    leads = band.leads
+    count = len(leads)
+    detection_layout = np.dtype(list(Detection.__annotations__.items()), align=True)
     return QrsDetector(
         leads,
         band,
@@ -121,7 +145,7 @@ def make_detector(band: BandPass, classifiers: Classifiers) -> QrsDetector:
         held=Candidate(),
         runner_up=Candidate(),
         previous=Candidate(),
-        detections=np.zeros(MOST_BEATS, np.dtype(list(Detection.__annotations__.items()), align=True)),
+        detections=np.zeros(MOST_BEATS, detection_layout),
         slopes=np.zeros((MOST_BEATS, count, POINTS)),
         usable=np.zeros((MOST_BEATS, count), np.bool_),
         misfits=np.zeros(count),
@@ -130,15 +154,18 @@ def make_detector(band: BandPass, classifiers: Classifiers) -> QrsDetector:
 
 @routine
 def search(detector: QrsDetector, to_the_end: bool) -> None:
-    """Find the beats that the new ticks settle. `to_the_end`, no more will come, so none stays held."""
-    band, held, index = detector.band, detector.held, index_of(detector.band, detector.searched)
+    """Find the beats that the new ticks settle. With `to_the_end`, no more will come, so none stays held."""
+    band = detector.band
+    held = detector.held
     detector.found = 0
+    index = index_of(band, detector.searched)
     qrs_features.join(detector.leads, index - PEAK_REACH, detector.joint)
     index = qrs_features.next_peak(detector.joint, index)
-    while index < KEPT_TICKS - LOOK_AHEAD:
-        tick, visible = index - index_of(band, 0), False
+    while index < KEPT_TICKS - LOOK_AHEAD:  # later peaks wait until their future is known
+        tick = index - index_of(band, 0)
         if tick - held.tick > LONGEST_WAIT:
             _release(detector, LONGEST_WAIT)
+        visible = False
         for lead in detector.leads:
             visible |= lead.envelope[index] > SMALLEST_QRS * lead.millivolt
         if visible:
@@ -152,42 +179,61 @@ def search(detector: QrsDetector, to_the_end: bool) -> None:
 
 @inline
 def next_possible_beat(detector: QrsDetector) -> int:
-    """The earliest sample at which an unreported beat could lie."""
-    ahead = LOOK_AHEAD
-    while ahead and not detector.joint[-ahead] > STRONG_PEAK:
-        ahead -= 1
-    held = detector.held.tick
-    return sample_of(detector.band, detector.band.end - ahead if held == NEVER else held)
+    """Return the earliest sample at which a beat could lie that has not been reported."""
+    tick = detector.held.tick
+    if tick == NEVER:
+        # It is the first strong peak among the ticks that are not searched yet, or else their end.
+        ahead = LOOK_AHEAD
+        while ahead > 0 and not detector.joint[-ahead] > STRONG_PEAK:
+            ahead -= 1
+        tick = detector.band.end - ahead
+    return sample_of(detector.band, tick)
 
 
 @inline
 def _move(candidate: Candidate, place: Candidate) -> None:
-    place.tick, place.log_odds, place.distance = candidate.tick, candidate.log_odds, candidate.distance
+    """Copy a candidate to another `place`, and leave its old one empty."""
+    place.tick = candidate.tick
+    place.log_odds = candidate.log_odds
+    place.distance = candidate.distance
     candidate.tick = NEVER
 
 
 @routine
 def _consider(detector: QrsDetector) -> None:
-    """Hold the candidate if it is a beat, and release those that it settles."""
-    candidate, held, runner_up = detector.candidate, detector.held, detector.runner_up
-    tick, log_odds, dominant = candidate.tick, candidate.log_odds, detector.intervals.dominant
-    soonest, latest = max(SOONEST * dominant, REFRACTORY), max(LATEST * dominant, REFRACTORY)
+    """Hold the candidate if it is a beat, and release those that it settles. These are steps 2 to 4."""
+    candidate = detector.candidate
+    held = detector.held
+    runner_up = detector.runner_up
+    tick = candidate.tick
+    log_odds = candidate.log_odds
+    soonest = max(SOONEST * detector.intervals.dominant, REFRACTORY)
+    latest = max(LATEST * detector.intervals.dominant, REFRACTORY)
     if log_odds >= SURE_BEAT:
         detector.last_sure = tick
-    if log_odds <= (LEAST_ODDS if detector.established else FIRST_ODDS):
-        last = max(held.tick, detector.previous.tick)
-        least = SEARCH_BACK_ODDS if runner_up.tick == NEVER else runner_up.log_odds
+    needed_odds = FIRST_ODDS
+    if detector.established:
+        needed_odds = LEAST_ODDS
+
+    if log_odds <= needed_odds:
+        odds_to_beat = SEARCH_BACK_ODDS
+        if runner_up.tick != NEVER:
+            odds_to_beat = runner_up.log_odds
+        last_beat = max(held.tick, detector.previous.tick)
         regular = detector.intervals.irregularity < REGULAR
-        if regular and last != NEVER and tick - last > soonest and log_odds > least:
+        beat_is_due = last_beat != NEVER and tick - last_beat > soonest
+        if regular and beat_is_due and log_odds > odds_to_beat:
             _move(candidate, runner_up)
     elif tick - held.tick < REFRACTORY:
         if log_odds > held.log_odds:
             _move(candidate, held)
     else:
-        if soonest < tick - runner_up.tick < LONGEST_WAIT:
+        runner_up_fills_interval = soonest < tick - runner_up.tick < LONGEST_WAIT
+        held_splits_interval = tick - detector.previous.tick < latest
+        if runner_up_fills_interval:
             _release(detector, runner_up.tick - held.tick)
             _move(runner_up, held)
-        elif tick - detector.previous.tick < latest and held.log_odds < EXTRA_BEAT_ODDS:
+        elif held_splits_interval and held.log_odds < EXTRA_BEAT_ODDS:
             held.tick = NEVER
         _release(detector, tick - held.tick)
         _move(candidate, held)
@@ -195,99 +241,160 @@ def _consider(detector: QrsDetector) -> None:
 
 
 @routine
-def _look_at(detector: QrsDetector, features: Features, index: int) -> None:
+def _mark_usable(detector: QrsDetector, features: Features, index: int) -> None:
+    """Note in `features` which leads are usable at `index`."""
     for i in range(len(detector.leads)):
         features.usable[i] = detector.leads[i].envelope[index] > 0
 
 
 @routine
 def _weigh(detector: QrsDetector, tick: int) -> None:
-    """Make the peak at `tick` the candidate."""
-    features, templates, index = detector.qrs, detector.templates, index_of(detector.band, tick)
+    """Make the peak at `tick` the candidate, and ask the network whether it is a beat. This is step 1."""
+    features = detector.qrs
+    templates = detector.templates
+    index = index_of(detector.band, tick)
     features.sample = sample_of(detector.band, tick)
-    _look_at(detector, features, index)
+    _mark_usable(detector, features, index)
+
+    # Find the nearest established template. Until there is one, a middling distance stands in.
     clustering.compare(templates, index, features.usable)
-    nearest, distance, detector.established = templates.dominant, 0.5, False
+    nearest = templates.dominant
+    distance = 0.5
+    detector.established = False
     for slot in range(templates.count):
         cluster = templates.clusters[slot]
-        if cluster.beats >= ESTABLISHED and (cluster.distance < distance or not detector.established):
-            nearest, distance, detector.established = slot, cluster.distance, True
+        is_nearest = cluster.distance < distance or not detector.established
+        if cluster.beats >= ESTABLISHED and is_nearest:
+            nearest = slot
+            distance = cluster.distance
+            detector.established = True
+
+    rows = detector.qrs_rows
     for i in range(len(detector.leads)):
         if features.usable[i]:
-            qrs_features.describe_candidate(
-                detector.leads[i], index, templates, nearest, detector.qrs_rows[i]
-            )
-    held, row = detector.held, detector.qrs_rows[0]
-    last = held if held.tick != NEVER and tick - held.tick >= REFRACTORY else detector.previous
-    row.joint_height, row.has_template = math.log(min(detector.joint[index], 3)), detector.established
-    row.distance, row.last_distance = math.sqrt(abs(distance)), math.sqrt(abs(last.distance))
+            qrs_features.describe_candidate(detector.leads[i], index, templates, nearest, rows[i])
+
+    # A held beat that this candidate could still replace does not count as the one before it.
+    held = detector.held
+    last = detector.previous
+    if held.tick != NEVER and tick - held.tick >= REFRACTORY:
+        last = held
+    row = rows[0]
+    row.joint_height = math.log(min(detector.joint[index], 3))
+    row.has_template = detector.established
+    row.distance = math.sqrt(abs(distance))
+    row.last_distance = math.sqrt(abs(last.distance))
     rr_intervals.describe_candidate_time(detector.intervals, min(tick - last.tick, LONGEST_INTERVAL), row)
     share(features, qrs_features.SHARED_FROM, qrs_features.SHARED_TO)
     classify(features)
+
     candidate = detector.candidate
-    candidate.tick, candidate.distance = tick, distance
-    candidate.log_odds = features.log_odds[1] - WARY_ODDS * detector.wary
+    candidate.tick = tick
+    candidate.distance = distance
+    candidate.log_odds = features.log_odds[1]
+    if detector.wary:
+        candidate.log_odds -= WARY_ODDS
 
 
 @routine
 def _release(detector: QrsDetector, after: int) -> None:
-    """Classify and learn the beat that is held, if any, given the ticks `after` it that have no other."""
-    held, previous, band = detector.held, detector.previous, detector.band
+    """Learn and label the held beat, if any, given the ticks `after` it without another. This is step 5."""
+    held = detector.held
     if held.tick == NEVER:
         return
-    features, templates, intervals = detector.beat, detector.templates, detector.intervals
-    detection, row, usable = detector.detections[detector.found], detector.beat_rows[0], detector.beat.usable
-    _look_at(detector, features, index_of(band, held.tick))
-    before = intervals.dominant if previous.tick == NEVER else held.tick - previous.tick
+    previous = detector.previous
+    band = detector.band
+    features = detector.beat
+    usable = features.usable
+    templates = detector.templates
+    intervals = detector.intervals
+    detection = detector.detections[detector.found]
+    row = detector.beat_rows[0]  # takes the features that all leads share
+    _mark_usable(detector, features, index_of(band, held.tick))
+
+    # Describe its time. The first beat after a break is taken to be on time.
+    before = intervals.dominant
+    if previous.tick != NEVER:
+        before = float(held.tick - previous.tick)
     rr_intervals.describe_beat_time(intervals, before, float(after), row)
 
+    # Find its template, and cut it out where it fits that best.
     index = clustering.align(templates, index_of(band, held.tick), usable)
     detection.usual = clustering.is_usual(templates)
     slot = clustering.assign(templates)
-    cluster, repeated = templates.clusters[slot], slot == detector.previous_slot
-    shift = cluster.shift if cluster.beats else 0
+    cluster = templates.clusters[slot]
+    repeated = slot == detector.previous_slot
+    shift = 0
+    if cluster.beats:
+        shift = cluster.shift
     peak = beat_features.cut_out_beat(detector.leads, index + shift, usable) - index_of(band, 0)
     distinct = peak - detector.last_peak >= REFRACTORY // 2  # or these are two ends of one wide complex
-    _note_leads(detector, slot, distinct)
+    if distinct:
+        _note_leads(detector, slot)
+
+    # Learn from it.
     spike = beat_features.describe_spike(detector.leads, index + shift, usable, detector.beat_rows)
     clustering.absorb(templates, slot, usable, row.rr_ratio, repeated, spike)
     if detector.voting:
         clustering.vote(templates, slot, row.rr_ratio)
 
+    # Contrast it with the reference template, and ask the network.
     reference = clustering.choose_reference(templates, slot, row)
-    offset = round((templates.clusters[reference].shift - shift) / 2)
+    offset = round((templates.clusters[reference].shift - shift) / 2)  # from ticks to points
     beat_features.describe_beat(detector.leads, slot, reference, offset, usable, detector.beat_rows)
-    row.qrs_odds, row.like_previous = min(held.log_odds, 4.0), repeated
-    row.previous_rr_ratio, features.sample = detector.previous_rr_ratio, sample_of(band, peak)
+    row.qrs_odds = min(held.log_odds, 4.0)
+    row.like_previous = repeated
+    row.previous_rr_ratio = detector.previous_rr_ratio
+    features.sample = sample_of(band, peak)
     share(features, beat_features.SHARED_FROM, features.values.shape[1])
     classify(features)
-    if slot == reference and cluster.dominant_beats >= LONG_DOMINANCE and before > LONGEST_FAST_INTERVAL:
+    long_dominant = slot == reference and cluster.dominant_beats >= LONG_DOMINANCE
+    if long_dominant and before > LONGEST_FAST_INTERVAL:
         features.log_odds[VENTRICULAR] = -math.inf  # however wide, as in pacing or a bundle branch block
-    detection.number, detection.sample, detection.label = detector.found, features.sample, 0
-    for label in range(len(features.log_odds)):
-        if features.log_odds[label] > features.log_odds[detection.label]:
-            detection.label = label
-    detection.ventricular, detection.certainty = features.log_odds[VENTRICULAR], held.log_odds
+
+    detection.number = detector.found
+    detection.sample = features.sample
+    detection.label = _likeliest(features.log_odds)
+    detection.ventricular = features.log_odds[VENTRICULAR]
+    detection.certainty = held.log_odds
     detection.known = cluster.beats >= ESTABLISHED
 
+    # It becomes the previous beat. If it is not distinct, the next one overwrites its detection.
     if previous.tick != NEVER:
         rr_intervals.add_interval(intervals, before, slot == reference, repeated)
     _move(held, previous)
-    detector.previous_slot, detector.previous_rr_ratio = slot, row.rr_ratio
+    detector.previous_slot = slot
+    detector.previous_rr_ratio = row.rr_ratio
     if distinct:
         detector.last_peak = peak
         detector.found += 1
 
 
 @routine
-def _note_leads(detector: QrsDetector, slot: int, distinct: bool) -> None:
-    """Keep what is needed later of each lead's beat."""
-    found, excess = detector.found, math.inf
-    for i in range(len(detector.leads) if distinct else 0):
+def _likeliest(log_odds: Floats) -> int:
+    """Return the first of the classes with the highest log odds."""
+    best = 0
+    for label in range(len(log_odds)):
+        if log_odds[label] > log_odds[best]:
+            best = label
+    return best
+
+
+@routine
+def _note_leads(detector: QrsDetector, slot: int) -> None:
+    """Keep what the detectors of noise, runs and atrial fibrillation need of each lead's beat."""
+    found = detector.found
+    excess = math.inf
+    for i in range(len(detector.leads)):
         lead = detector.leads[i]
         misfit = clustering.misfit(detector.templates, slot, lead)
-        detector.misfits[i] = min(detector.misfits[i], misfit) if found else misfit
+        if found:
+            misfit = min(detector.misfits[i], misfit)
+        detector.misfits[i] = misfit
         copy(lead.beat[SLOPE], 1, detector.slopes[found, i])
         detector.usable[found, i] = detector.beat.usable[i]
-        excess = min(excess, lead.excess) if detector.beat.usable[i] else excess
-    detector.detections[found].excess = excess if excess < math.inf else 0.0
+        if detector.beat.usable[i]:
+            excess = min(excess, lead.excess)
+    if excess == math.inf:  # no lead is usable
+        excess = 0.0
+    detector.detections[found].excess = excess

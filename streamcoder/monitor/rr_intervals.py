@@ -1,4 +1,14 @@
-"""RR intervals, in ticks, as features."""
+"""Keep track of RR intervals, and describe the time of a candidate or a beat for the networks.
+
+Whether a beat is early depends on what it is compared with, so several references are kept:
+
+    mean           of the last ten intervals, whatever their beats
+    dominant       the median interval between two dominant beats, which ectopic beats do not disturb
+    long           a quantile of the last 150 intervals, which a short run does not move
+    before_jump    the dominant interval before a sudden quickening, for as long as that lasts
+
+All intervals are in ticks. Most features are logs of ratios, and so do not depend on the heart rate.
+"""
 
 import math
 from typing import Any
@@ -14,84 +24,112 @@ LONGEST_WAIT = ticks(1.2)  # for the next beat, whose time tells of this one's k
 LONGEST_INTERVAL = ticks(2.4)  # that still counts towards the dominant interval
 RESTING_INTERVAL = ticks(0.8)  # assumed until there are beats
 RECENT = 10  # intervals
+JUMP = 0.8  # an interval below this share of both the last and the dominant one is a sudden quickening
+JUMP_OVER = 0.9  # that is over when an interval is back above this share of `before_jump`
 
 
 class RrIntervals(Struct):
-    """The `mean` of recent RR intervals, and the median of those between `dominant` beats."""
+    """The RR intervals of one stream."""
 
-    recent: Floats  # the latest last, of which `known` exist
+    recent: Floats  # the last RECENT intervals with the latest last, and zeros before there are so many
     between_dominant: RunningQuantile
-    errors: RunningQuantile
+    errors: RunningQuantile  # how far those were from `dominant`, as the size of a log ratio
     long: RunningQuantile
     steps: RunningQuantile  # work space
-    known: int = 0
+    known: int = 0  # how many of `recent` exist
     mean: float = RESTING_INTERVAL
     dominant: float = RESTING_INTERVAL
-    irregularity: float = 0.1
-    unpaired: int = 0
-    before_jump: int = 0  # the interval before a sudden quickening, for as long as that lasts
+    irregularity: float = 0.1  # the median of `errors`
+    unpaired: int = 0  # the intervals since two dominant beats last came in a row
+    before_jump: int = 0  # or 0 while there is no quickening
 
 
 def make_intervals() -> RrIntervals:
-    dominant, errors, steps = map(running_quantile, (9, 15, RECENT))
-    return RrIntervals(np.zeros(RECENT), dominant, errors, running_quantile(150, 0.6), steps)
+    return RrIntervals(
+        recent=np.zeros(RECENT),
+        between_dominant=running_quantile(9),
+        errors=running_quantile(15),
+        long=running_quantile(150, 0.6),
+        steps=running_quantile(RECENT),
+    )
 
 
 @routine
 def add_interval(intervals: RrIntervals, interval: float, dominant: bool, repeated: bool) -> None:
-    """Add the interval before a beat. `repeated` says that it is of the same cluster as the last."""
+    """Add the interval before a beat. `repeated` says that the beat has the same template as the last."""
     if interval > LONGEST_INTERVAL:
         return
     recent = intervals.recent
-    if interval > 0.9 * intervals.before_jump:
+    if interval > JUMP_OVER * intervals.before_jump:
         intervals.before_jump = 0
-    if not intervals.before_jump and interval < 0.8 * min(recent[-1], intervals.dominant):
+    if not intervals.before_jump and interval < JUMP * min(recent[-1], intervals.dominant):
         intervals.before_jump = round(intervals.dominant)
+
     copy(recent[1:], 1, recent[:-1])
-    recent[-1], intervals.known = interval, min(intervals.known + 1, RECENT)
+    recent[-1] = interval
+    intervals.known = min(intervals.known + 1, RECENT)
     take_in(intervals.long, interval)
     intervals.mean = mean(recent[-intervals.known :])
+
     intervals.unpaired += 1
-    if dominant and not repeated and intervals.unpaired > intervals.known:  # as in bigeminy
-        take_in(intervals.between_dominant, intervals.mean)
-    elif dominant and repeated:
+    if dominant and repeated:
         intervals.unpaired = 0
         take_in(intervals.errors, abs(math.log(interval / intervals.dominant)))
         take_in(intervals.between_dominant, interval)
         intervals.irregularity = min(intervals.errors.value, 0.3)
+    elif dominant and intervals.unpaired > intervals.known:
+        # Dominant beats never come in a row, as in bigeminy, so the mean stands in for their interval.
+        take_in(intervals.between_dominant, intervals.mean)
     intervals.dominant = intervals.between_dominant.value or intervals.mean
 
 
 @inline
 def describe_candidate_time(intervals: RrIntervals, since: int, row: Any) -> None:
-    """Of a candidate that comes `since` ticks after the last beat."""
+    """Fill the timing in a record of QRS_FEATURES, for a candidate `since` ticks after the last beat."""
     row.rr_ratio = min(math.log(since / intervals.dominant), 0.3)
     row.rr_deviation = min(abs(row.rr_ratio), 0.3)
     row.rr_over_mean = min(math.log(since / intervals.mean), 0.3)
-    row.rr_seconds, row.irregularity = min(since / TICK_RATE, 0.5), intervals.irregularity
+    row.rr_seconds = min(since / TICK_RATE, 0.5)
+    row.irregularity = intervals.irregularity
 
 
 @routine
 def describe_beat_time(intervals: RrIntervals, before: float, after: float, row: Any) -> None:
-    """Of a beat between these two intervals. Its `rr_ratio` is below 0 if it is premature."""
-    recent, known, steps, later = intervals.recent, intervals.known, intervals.steps, before
+    """Fill the timing in a record of BEAT_FEATURES, for a beat between the intervals `before` and `after`.
+
+    Its `rr_ratio` is below 0 if the beat is premature.
+    """
+    recent = intervals.recent
+    known = intervals.known
+
+    # How much each interval has differed from the next of late.
+    steps = intervals.steps
     steps.count = 0
+    later = before
     for back in range(1, known + 1):
         take_in(steps, abs(math.log(recent[-back] / later)))
         later = recent[-back]
+    if known:
+        row.least_steps = math.sqrt(steps.ordered[known // 4])
+        row.usual_step = math.sqrt(steps.value)
+    else:
+        row.least_steps = 0.2
+        row.usual_step = 0.2
+    row.intervals_known = min(known, 8) / 8
+    row.irregularity = intervals.irregularity
+
+    # The interval before the beat. A reference that does not exist yet is 0, and then gives a ratio of 1.
     last = recent[-1] or before
     row.rr_over_last = math.log(before / last)
     row.rr_over_second_last = math.log(before / (recent[-2] or before))
     row.rr_over_long = math.log(before / (intervals.long.value or before))
     row.rr_over_jump = math.log(before / (intervals.before_jump or before))
-    row.least_steps = math.sqrt(steps.ordered[known // 4]) if known else 0.2
-    row.usual_step = math.sqrt(steps.value) if known else 0.2
-    row.steadiness = math.log(min(abs(before - last), abs(after - before)) + 1)
-    row.intervals_known = min(known, 8) / 8
     row.rr_ratio = min(math.log(before / intervals.dominant), 0.5)
     row.rr_over_mean = min(math.log(before / intervals.mean), 0.5)
+    row.rr_over_resting = math.log(min(before, LONGEST_WAIT) / RESTING_INTERVAL)
+
+    # The interval after it. With a full compensatory pause, the two add up to two dominant intervals.
     row.next_rr_ratio = math.log(after / min(intervals.dominant, LONGEST_WAIT))
     row.next_rr_over_rr = math.log(after / min(before, LONGEST_WAIT))
     row.uncompensated = min(abs(math.log((before + after) / (2 * intervals.dominant))), 0.5)
-    row.rr_over_resting = math.log(min(before, LONGEST_WAIT) / RESTING_INTERVAL)
-    row.irregularity = intervals.irregularity
+    row.steadiness = math.log(min(abs(before - last), abs(after - before)) + 1)

@@ -1,7 +1,17 @@
 """The monitor's work on samples, as two kernels for each segment.
 
-scan_waves:  lead quality -> local sr -> band-pass -> waves
-scan_beats:  QRS detection -> evidence of noise
+`scan_waves` does this:
+
+1. Convert each lead's counts to its unit, and bridge missing samples, since a step would look like a beat.
+2. Find each lead's scale and state (quality.py).
+3. Count the atoms that approximate each lead to a fixed error, which gives its sr (sparsity.py).
+4. Filter the ECG leads (preprocessing.py).
+5. Classify the waves of the last 3 s (wave_features.py).
+
+Then Python decides whether a ventricular rhythm is under way, and `scan_beats` goes on:
+
+6. Detect and label the beats (qrs.py).
+7. Weigh each lead's evidence of noise, which depends on how well those beats fit (noise.py).
 """
 
 import math
@@ -37,47 +47,52 @@ from streamcoder.sparse.pursuit import Batch, pursue_batch
 from streamcoder.sparse.tables import Tables, Work, tables_for
 
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
+LEAST_PRESENT = 0.5  # the share of its samples that a lead needs for its sr to be reported
 FINE_FIBRILLATION = 2.0  # the log odds from which waves count, however small
-LONGEST_BEATLESS = ticks(7)  # without a sure beat, which is noise if nothing else explains it
+LONGEST_BEATLESS = ticks(7)  # a longer time without a sure beat is noise, if nothing else explains it
 
 
 class Scanner(Struct):
-    """One stream's."""
+    """All that the kernels keep of one stream."""
 
-    baselines: Floats  # with the gains, they give the unit of `Block.samples`
+    baselines: Floats  # for each lead; with the gains, they give the unit of `Block.samples`
     gains: Floats
-    tables: Tables
-    batch: Batch  # its segments are in that unit, with missing samples bridged
+    tables: Tables  # of the pursuit's dictionary
+    batch: Batch  # its segments (leads x samples) are in that unit, with missing samples bridged
     all_leads: list[LeadQuality]
     leads: list[LeadQuality]  # those that may be an ECG
     band: BandPass
     detector: QrsDetector
     waves: Features
-    wave_rows: NDArray[Any]
+    wave_rows: NDArray[Any]  # the same values, as a record of WAVE_FEATURES for each ECG lead
     work: Floats
-    atoms: Ints  # of each lead that has at least half its samples, and else 0
-    finds_beats: bool
+    atoms: Ints  # of each lead that has enough of its samples, and else 0
+    finds_beats: bool  # there is an ECG, at a high enough rate
     # What the latest segment says of the leads that may be an ECG:
     any_flat: bool = False
     any_noise: bool = False  # some lead has evidence of it
     drowned: bool = False  # all that would show beats are so faint that a tremor could hide or pass for them
-    coverage: float = 0.0  # the greatest share of samples that exist, among those
+    coverage: float = 0.0  # the greatest share of samples that exist, among those that would show beats
     unreadable: bool = False  # no beats can be told
 
 
 def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifiers) -> Scanner:
+    """Allocate all that the kernels need for a stream, since they cannot allocate themselves."""
     length = dictionary.shape.length
     all_leads = [make_quality(index, lead) for index, lead in enumerate(signal.leads)]
     ecg_leads = [one for one in all_leads if may_be_ecg(signal.leads[one.index])]
     leads = ecg_leads or all_leads  # a kernel's list cannot be empty
+    # The filter takes a segment, or the samples that `scan_last_beats` makes up.
     most_samples = max(length, math.ceil(LOOK_AHEAD * signal.rate / TICK_RATE) + 1)
     band = make_band_pass([lead.traces for lead in leads], signal.rate, most_samples)
     baselines, gains = np.array(sample_scales(signal), float)
+    segments = np.zeros((len(all_leads), length))
+    tolerances = np.zeros(len(all_leads))
     return Scanner(
         baselines,
         gains,
         tables_for(dictionary, np.float32),
-        pursuit_in(dictionary).make_batch(np.zeros((len(all_leads), length)), np.zeros(len(all_leads))),
+        pursuit_in(dictionary).make_batch(segments, tolerances),
         all_leads,
         leads,
         band,
@@ -93,26 +108,35 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
 def scan_waves(
     scanner: Scanner, work: Work, start: int, counts: Counts, learn: bool, settled: bool
 ) -> tuple[float, float, float, float]:
-    """Take samples x leads from `start`, which lie in one segment, and return the fields of its Waves.
+    """Take `counts` (samples x leads) from `start`, which lie in one segment. Returns the fields of Waves.
 
-    While the monitor may `learn`, what it sees becomes usual.
+    While the monitor may `learn`, what it sees becomes usual. It is `settled` once beats have repeated.
     """
-    batch, length, all_tiny = scanner.batch, scanner.batch.segments.shape[1], True
+    batch = scanner.batch
+    length = batch.segments.shape[1]
     for lead in scanner.all_leads:
         lead.present = _convert(scanner, counts, lead.index, start % length) / len(counts)
         quality.add_swing(lead, batch.segments[lead.index], learn, settled)
+
+    # One tiny lead is only faint. If all are tiny, the stated unit is wrong.
+    all_tiny = True
     for lead in scanner.leads:
         all_tiny &= quality.is_tiny(lead)
     for lead in scanner.all_leads:
         quality.set_scale(lead, all_tiny)
         batch.tolerances[lead.index] = lead.traces.millivolt * (ERROR * math.sqrt(length))
     _inspect(scanner, start)
+
     pursue_batch(scanner.tables, work, batch)
     for lead in scanner.all_leads:
         lead.atoms = max(batch.ends[lead.index + 1] - batch.ends[lead.index], 1)
-        scanner.atoms[lead.index] = lead.atoms * (lead.present >= 0.5)
+        if lead.present >= LEAST_PRESENT:
+            scanner.atoms[lead.index] = lead.atoms
+        else:
+            scanner.atoms[lead.index] = 0
     if not scanner.finds_beats:
         return NO_WAVES
+
     for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
         lead.traces.usable = lead.state == USABLE
@@ -123,32 +147,54 @@ def scan_waves(
 
 @routine
 def _convert(scanner: Scanner, counts: Counts, lead: int, first: int) -> int:
-    """Bridge what is missing, also before the `first` sample and after the last. Returns how many exist."""
+    """Put a lead's counts into its segment from place `first` on. Returns how many of them exist.
+
+    What is missing is bridged by straight lines. Before the first sample that exists and after the last,
+    the line is level.
+    """
     samples = scanner.batch.segments[lead]
-    baseline, gain, inside, present = scanner.baselines[lead], scanner.gains[lead], samples[first:], 0
+    baseline = scanner.baselines[lead]
+    gain = scanner.gains[lead]
+    inside = samples[first:]
+    present = 0
     for t in range(len(counts)):
         inside[t] = (counts[t, lead] - baseline) / gain
         present += counts[t, lead] != MISSING
-    known = -1
-    for t in range(len(samples) + 1 if present < len(samples) else 0):
-        if t == len(samples) or (first <= t < first + len(counts) and counts[t - first, lead] != MISSING):
-            right = samples[t] if t < len(samples) else samples[known] if present else 0.0
-            left = samples[known] if known >= 0 else right
-            for between in range(known + 1, t):
-                samples[between] = (right - left) / (t - known) * (between - known) + left
-            known = t
+    if present == len(samples):
+        return present
+
+    # Each sample that exists, and then the segment's end, closes the hole before it.
+    known = -1  # the place of the last sample that exists
+    for t in range(len(samples) + 1):
+        if t < len(samples):
+            exists = first <= t < first + len(counts) and counts[t - first, lead] != MISSING
+            if not exists:
+                continue
+            right = samples[t]
+        elif present:
+            right = samples[known]
+        else:
+            right = 0.0
+        left = right
+        if known >= 0:
+            left = samples[known]
+        for between in range(known + 1, t):
+            samples[between] = (right - left) / (t - known) * (between - known) + left
+        known = t
     return present
 
 
 @routine
 def _inspect(scanner: Scanner, start: int) -> None:
-    any_off = scanner.any_flat = False
+    """Set each ECG lead's state. Leads that go flat together with one that is off share its cause."""
+    any_off = False
+    scanner.any_flat = False
     for lead in scanner.leads:
         quality.inspect(lead, scanner.batch.segments[lead.index], start)
         any_off |= _is_newly_flat(lead) and lead.state == OFF
         scanner.any_flat |= lead.flat_segments > 0
     for lead in scanner.leads:
-        if any_off and _is_newly_flat(lead):  # they share the cause
+        if any_off and _is_newly_flat(lead):
             lead.state = OFF
 
 
@@ -161,8 +207,13 @@ def _is_newly_flat(lead: LeadQuality) -> bool:
 def _classify_waves(
     scanner: Scanner, end: int, learn: bool, settled: bool
 ) -> tuple[float, float, float, float]:
-    waves, any_distinct, scanner.coverage = scanner.waves, False, 0.0
-    usable = quiet = faint = 0
+    """Measure the filtered leads, and return the fields of Waves for the window before the sample `end`."""
+    waves = scanner.waves
+    scanner.coverage = 0.0
+    any_distinct = False
+    usable_leads = 0
+    quiet_leads = 0  # among the usable ones, like the next
+    faint_leads = 0
     for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
         quality.measure(lead, scanner.band.count, learn, settled)
@@ -171,17 +222,29 @@ def _classify_waves(
             scanner.coverage = max(scanner.coverage, lead.present)
             any_distinct |= not lead.indistinct
         if waves.usable[i]:
-            usable, quiet, faint = usable + 1, quiet + lead.quiet, faint + lead.indistinct
+            usable_leads += 1
+            quiet_leads += lead.quiet
+            faint_leads += lead.indistinct
             describe_waves(lead.traces, scanner.work, scanner.wave_rows[i])
     scanner.drowned = scanner.coverage > 0 and not any_distinct
-    if not usable:  # one flat segment says nothing of the ones before
-        return FAINT_WAVES if scanner.coverage else NO_WAVES
-    waves.sample, odds = end, waves.log_odds
+
+    if not usable_leads:
+        if scanner.coverage:
+            return FAINT_WAVES  # and not QUIET_WAVES: one flat segment says nothing of the ones before
+        return NO_WAVES
+
+    waves.sample = end
     classify(waves)
-    ventricular = ventricular_odds(odds[0], odds[1], odds[2], odds[3])
-    if quiet == usable and ventricular < FINE_FIBRILLATION:
+    other = waves.log_odds[0]
+    tachycardia = waves.log_odds[1]
+    fibrillation = waves.log_odds[2]
+    quiet = waves.log_odds[3]
+    ventricular = ventricular_odds(other, tachycardia, fibrillation, quiet)
+    if quiet_leads == usable_leads and ventricular < FINE_FIBRILLATION:
         return QUIET_WAVES
-    return FAINT_WAVES if faint == usable and ventricular > 0 else (odds[1], odds[2], odds[3], ventricular)
+    if faint_leads == usable_leads and ventricular > 0:
+        return FAINT_WAVES  # a tremor would look the same
+    return tachycardia, fibrillation, quiet, ventricular
 
 
 @kernel
@@ -190,30 +253,44 @@ def scan_beats(
 ) -> int:
     """Find the beats, and weigh each lead's noise. Returns the earliest sample of a beat to come.
 
-    It is told if the waves are `quiet`, a ventricular rhythm is `suspected` or `named`, or a pause is open.
+    voting      beats count towards which shape is dominant
+    quiet       the waves look quiet
+    suspected   a ventricular rhythm is under way, or may be beginning
+    named       `vf` or `vt` is open
+    pausing     `pause` is open
     """
     detector = scanner.detector
-    detector.voting, detector.wary = voting, scanner.drowned
+    detector.voting = voting
+    detector.wary = scanner.drowned
     qrs.search(detector, False)
+
     beatless = scanner.band.end - detector.last_sure > LONGEST_BEATLESS and not quiet
-    scanner.unreadable = (beatless or scanner.drowned) and not (suspected or pausing)
+    explained = suspected or pausing
+    scanner.unreadable = (beatless or scanner.drowned) and not explained
     scanner.any_noise = False
     for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
-        if detector.found or detector.held.tick == qrs.NEVER:
-            lead.traces.misfit = detector.misfits[i] if detector.found else -1.0
+        # While the only new beat is still held, the last misfit stays.
+        if detector.found:
+            lead.traces.misfit = detector.misfits[i]
+        elif detector.held.tick == qrs.NEVER:
+            lead.traces.misfit = -1.0
+
         if lead.state == USABLE and not scanner.unreadable:
             # A suspicion keeps noise from being raised, but does not end it.
-            noise.weigh(lead.noise, lead.traces, named or (suspected and not lead.noise.open))
+            excused = named or (suspected and not lead.noise.open)
+            noise.weigh(lead.noise, lead.traces, excused)
+        elif lead.state == USABLE or lead.state == INTERFERENCE:
+            lead.noise.evidence = 1.0
         else:
-            lead.noise.evidence = 1.0 if lead.state == USABLE or lead.state == INTERFERENCE else -1.0
+            lead.noise.evidence = -1.0  # a flat lead has `no_signal` instead
         scanner.any_noise |= lead.noise.evidence > 0
     return qrs.next_possible_beat(detector)
 
 
 @kernel
 def scan_last_beats(scanner: Scanner) -> None:
-    """Find those before a break, as if each lead kept its last value."""
+    """Find the beats just before a break. They lack their future, so each lead's last value is held."""
     band = scanner.band
     for raw in band.raw:
         for t in range(band.width, len(raw)):

@@ -1,4 +1,8 @@
-"""The monitor's own pursuit, at a fixed error, so that sr means the same however a signal was coded."""
+"""The monitor's own pursuit, which gives the sparsity ratio (sr): a segment's samples over its atoms.
+
+The monitor does not count the coder's atoms. It approximates each segment again, at a fixed error, so that
+sr means the same however a signal was coded.
+"""
 
 import math
 
@@ -15,17 +19,20 @@ TYPICAL_SWING = 1.5  # mV from trough to peak, taken for a lead of unknown scale
 
 
 def dictionary_at(rate: float) -> Dictionary:
+    """Return the paper's dictionary for segments of `rate` Hz."""
     return dictionary_for(default_shape(rate))
 
 
 def pursuit_in(dictionary: Dictionary) -> Pursuit:
+    """Return a pursuit with the monitor's limit on the atoms of a segment."""
     return Pursuit(dictionary, min(MOST_ATOMS, dictionary.shape.length // 2))
 
 
 def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:
-    """The atoms that make up a block of at most one segment: each one's label, coefficient and samples.
+    """Return the atoms of one lead in a block of at most one segment: each label, coefficient and samples.
 
-    They come in the order chosen, and add up to the lead within the monitor's error.
+    They come in the order chosen, and add up to the lead within the monitor's error. An atom's samples are
+    as many as the block's, in the unit of `Block.samples`.
     """
     dictionary = dictionary_at(block.signal.rate)
     length = dictionary.shape.length
@@ -33,15 +40,20 @@ def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:
         raise UsageError(f"explain takes one segment of at most {length} samples, not {len(block)}")
     if not 0 <= lead < len(block.signal.leads):
         raise UsageError(f"there is no lead {lead}; choose from 0 to {len(block.signal.leads) - 1}")
+
+    # A short block takes its place on the grid of segments, as far as it fits there.
     offset = min(block.start % length, length - len(block))
     covered = slice(offset, offset + len(block))
     samples = np.full(length, np.nan)
     samples[covered] = block.samples[:, lead]
     if not bridge(samples):
         return []
-    calibrated = block.signal.leads[lead].counts_per_mv is not None
-    millivolt = 1.0 if calibrated else np.ptp(samples) / TYPICAL_SWING or 1.0
-    found = pursuit_in(dictionary).run(samples[None], np.array([millivolt * (ERROR * math.sqrt(length))]))
+
+    millivolt = 1.0
+    if block.signal.leads[lead].counts_per_mv is None:
+        millivolt = np.ptp(samples) / TYPICAL_SWING or 1.0
+    tolerance = millivolt * (ERROR * math.sqrt(length))
+    found = pursuit_in(dictionary).run(samples[None], np.array([tolerance]))
     return [
         (_label(dictionary.columns[atom]), coefficient, coefficient * dictionary.atoms[covered, atom])
         for atom, coefficient in zip(found.indices[0], found.coefficients[0].tolist(), strict=True)
@@ -49,6 +61,11 @@ def explain(block: Block, lead: int) -> list[tuple[str, float, Floats]]:
 
 
 def _label(column: Column) -> str:
+    """Name an atom for people."""
     if column.kind == "cosine":
-        return f"cosine {column.translation}" if column.translation else "constant"
-    return f"{'wavelet' if column.kind == 'wavelet' else 'scaling function'}, level {column.level}"
+        if column.translation:
+            return f"cosine {column.translation}"
+        return "constant"
+    if column.kind == "wavelet":
+        return f"wavelet, level {column.level}"
+    return f"scaling function, level {column.level}"

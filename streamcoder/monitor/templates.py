@@ -1,4 +1,18 @@
-"""Beats clustered by their morphology, each cluster with a template, and which of them is dominant."""
+"""Sort beats into clusters by their shape, keep a template for each, and tell which one is dominant.
+
+For each beat:
+
+1. `compare` measures its distance from every template, by the slopes of the QRS complex in all usable leads.
+   It tries several shifts, because the envelope's peak gives a beat's time only roughly.
+2. `assign` picks the nearest cluster that is close enough, and else starts a new one.
+3. `absorb` moves that template towards the beat, so that it follows drift.
+4. `vote` updates which cluster is dominant: one whose beats are frequent, on time and narrow. So the normal
+   beats stay dominant even where ventricular ones are as many.
+5. `choose_reference` picks the template that the beat is contrasted with when it is labelled.
+
+The distance of a beat b from a template t is |b - t|² / (|b|² + |t|²). That is 0 for equal shapes, 1 for
+unrelated ones and 2 for opposite ones.
+"""
 
 import math
 from typing import Any
@@ -22,15 +36,18 @@ from streamcoder.monitor.leads import (
 )
 from streamcoder.monitor.measures import TINY, copy, correlation, mean, std, sum_of_products
 
-MAX_SHIFT = ticks(0.036)
+MAX_SHIFT = ticks(0.036)  # to each side
 QRS_POINTS = QRS_END - QRS_START
-SAME_SHAPE, SIMILAR_SHAPE = 0.12, 0.3  # distances, which are 0 for equal shapes and 1 for unrelated ones
-ESTABLISHED = 3  # beats
+SAME_SHAPE = 0.12  # the distance within which a beat joins a cluster
+SIMILAR_SHAPE = 0.3  # the distance within which it is like one
+ESTABLISHED = 3  # the beats that a cluster needs to be trusted
 SLOWEST_LEARNING = 1 / 12  # the weight of a beat in an old template, so that it follows drift
-MEMORY = 0.985  # of the clusters' shares, from one beat to the next: about a minute
+AGREEMENT_LEARNING = 0.15  # the weight of a beat in a lead's `agreement`
+MEMORY = 0.985  # what is left of the clusters' shares from one beat to the next: about a minute's memory
 LONG_DOMINANCE = 40  # beats
 MOST_USUAL = 4  # clusters, so that slots stay free for others
 EARLY = math.log(0.88)  # the RR ratio below which a beat is premature
+EARLY_VOTE = 0.3  # what such a beat counts towards dominance
 
 
 class Cluster(Struct):
@@ -39,7 +56,7 @@ class Cluster(Struct):
     distance: float = 0.0  # of the beat that was compared last
     shift: int = 0  # in ticks, at which that was least
     beats: int = 0
-    share: float = 0.0  # its recent beats, fading
+    share: float = 0.0  # a count of its beats in which older ones fade
     score: float = 0.0  # the same, with early beats counted for less
     dominant_beats: int = 0  # its beats that came on time while it was dominant
     rr_ratio: float = 0.0  # the mean of its beats
@@ -50,34 +67,43 @@ class Cluster(Struct):
 
 
 class Templates(Struct):
-    """The first `count` of the clusters are in use. Their forms are in each lead's `templates`."""
+    """The clusters of one stream. Their forms are in each lead's `templates`, under the same slot."""
 
     leads: Leads
     clusters: list[Cluster]
-    slopes: Floats  # work space: the even and the odd ticks around a QRS complex
-    sums: Floats  # and slots x (products, energies) x shifts
-    count: int = 0
-    dominant: int = 0
+    slopes: Floats  # work space: the even and the odd ticks around a QRS complex, in two rows
+    sums: Floats  # work space: SLOTS x (products, energies) x 2 LANES, a place for each shift
+    count: int = 0  # how many of the slots are in use
+    dominant: int = 0  # a slot
 
     def accept_dominant(self, beats: int) -> None:
-        """Count the dominant cluster among the usual ones, if it has so many `beats`."""
-        if not (dominant := self.clusters[self.dominant]).usual and dominant.beats >= beats:
-            if len(usual := [cluster for cluster in self.clusters if cluster.usual]) == MOST_USUAL:
-                min(usual, key=lambda cluster: cluster.share).usual = False
-            dominant.usual = True
+        """Count the dominant cluster among the usual ones, if it has at least so many `beats`."""
+        dominant = self.clusters[self.dominant]
+        if dominant.usual or dominant.beats < beats:
+            return
+        usual = [cluster for cluster in self.clusters if cluster.usual]
+        if len(usual) == MOST_USUAL:
+            rarest = min(usual, key=lambda cluster: cluster.share)
+            rarest.usual = False
+        dominant.usual = True
 
 
 def make_templates(leads: Leads) -> Templates:
-    work = np.zeros((2, QRS_POINTS + LANES)), np.zeros((SLOTS, 2, 2 * LANES))
-    return Templates(leads, [Cluster() for _ in range(SLOTS)], *work)
+    return Templates(
+        leads,
+        clusters=[Cluster() for _ in range(SLOTS)],
+        slopes=np.zeros((2, QRS_POINTS + LANES)),
+        sums=np.zeros((SLOTS, 2, 2 * LANES)),
+    )
 
 
 @routine
 def cut_out(lead: Traces, index: int) -> None:
-    """Fill the lead's `beat` from around `index`."""
+    """Fill the lead's `beat` from around `index` in its traces, and take away the wave's mean."""
+    first = index - 2 * CENTRE
     wave = lead.beat[WAVE]
-    copy(lead.wave[index - 2 * CENTRE :], 2, wave)
-    copy(lead.slope[index - 2 * CENTRE :], 2, lead.beat[SLOPE])
+    copy(lead.wave[first:], 2, wave)
+    copy(lead.slope[first:], 2, lead.beat[SLOPE])
     level = mean(wave)
     for i in range(POINTS):
         wave[i] -= level
@@ -86,63 +112,88 @@ def cut_out(lead: Traces, index: int) -> None:
 @routine
 def compare(templates: Templates, index: int, usable: Flags) -> float:
     """Set each cluster's distance from the beat at `index`, and its shift. Returns the least distance."""
-    sums, least = templates.sums, math.inf
+    sums = templates.sums
     for slot in range(templates.count):
         for at in range(0, 4 * LANES, LANES):
             store(sums[slot], at, splat(sums, 0))
     for i in range(len(usable)):
         if usable[i]:
             _add_products(templates, templates.leads[i], index)
+
+    least = math.inf
     for slot in range(templates.count):
         cluster = templates.clusters[slot]
-        cluster.distance, cluster.shift = 2.0, 0
-        for reach in (MAX_SHIFT - 1, 1):  # the even shifts, then those beside the best
+        cluster.distance = 2.0
+        cluster.shift = 0
+        for reach in (MAX_SHIFT - 1, 1):  # every other shift, and then the two beside the best
             for shift in range(cluster.shift - reach, cluster.shift + reach + 1, 2):
-                place = (shift + MAX_SHIFT) % 2 * LANES + (shift + MAX_SHIFT) // 2
-                distance = 1 - 2 * sums[slot, 0, place] / (sums[slot, 1, place] + TINY)
+                offset = shift + MAX_SHIFT
+                place = offset % 2 * LANES + offset // 2
+                product = sums[slot, 0, place]
+                energy = sums[slot, 1, place]
+                distance = 1 - 2 * product / (energy + TINY)
                 if distance < cluster.distance:
-                    cluster.distance, cluster.shift = distance, shift
+                    cluster.distance = distance
+                    cluster.shift = shift
         least = min(least, cluster.distance)
     return least
 
 
 @inline
 def _add_products(templates: Templates, lead: Traces, index: int) -> None:
-    """Each lane is one shift."""
-    first, slopes = index + 2 * (QRS_START - CENTRE) - MAX_SHIFT, templates.slopes
+    """Add one lead's products with each template, and the energies of both, to `sums` for all shifts.
+
+    A template has every other tick. So the beat's even and odd ticks are kept apart, and then a load from
+    either has one shift in each lane.
+    """
+    slopes = templates.slopes
+    zero = splat(slopes, 0)
     weight = splat(slopes, lead.weight / lead.level**2)
-    even, odd, zero = slopes[0], slopes[1], splat(slopes, 0)
+    first = index + 2 * (QRS_START - CENTRE) - MAX_SHIFT
+    even = slopes[0]
+    odd = slopes[1]
     copy(lead.slope[first:], 2, even)
     copy(lead.slope[first + 1 :], 2, odd)
-    even_energy = odd_energy = zero
+    even_energy = zero
+    odd_energy = zero
     for i in range(QRS_POINTS):
         even_energy = even_energy + load(even, i) * load(even, i)
         odd_energy = odd_energy + load(odd, i) * load(odd, i)
+
     for slot in range(templates.count):
-        if lead.templates[slot, WAVE, CENTRE] != 0:
-            known, even_sum, odd_sum = lead.templates[slot, SLOPE, QRS_START:QRS_END], zero, zero
+        if lead.templates[slot, WAVE, CENTRE] != 0:  # this lead has seen the shape
+            known = lead.templates[slot, SLOPE, QRS_START:QRS_END]
+            even_product = zero
+            odd_product = zero
             for i in range(len(known)):
-                even_sum = even_sum + load(even, i) * splat(slopes, known[i])
-                odd_sum = odd_sum + load(odd, i) * splat(slopes, known[i])
-            own, sums, at = splat(slopes, sum_of_products(known, known)), templates.sums[slot], 0
-            for part in (even_sum, odd_sum, even_energy + own, odd_energy + own):
+                even_product = even_product + load(even, i) * splat(slopes, known[i])
+                odd_product = odd_product + load(odd, i) * splat(slopes, known[i])
+            known_energy = splat(slopes, sum_of_products(known, known))
+            sums = templates.sums[slot]
+            at = 0
+            for part in (even_product, odd_product, even_energy + known_energy, odd_energy + known_energy):
                 store(sums, at, load(sums, at) + weight * part)
                 at += LANES
 
 
 @routine
 def align(templates: Templates, index: int, usable: Flags) -> int:
-    """Like `compare`, but may return a better index: a wide beat's envelope can peak at either end."""
-    if compare(templates, index, usable) >= SAME_SHAPE and templates.count:
+    """Compare the beat at `index` with the templates, and return the index for which the distances hold.
+
+    A wide beat's envelope can peak at either end. So a beat that fits nothing is also tried to each side.
+    """
+    fits_nothing = compare(templates, index, usable) >= SAME_SHAPE
+    if fits_nothing and templates.count:
         for moved in (index - 2 * MAX_SHIFT, index + 2 * MAX_SHIFT):
             if compare(templates, moved, usable) < SAME_SHAPE:
                 return moved
-        compare(templates, index, usable)
+        compare(templates, index, usable)  # to put the first distances back
     return index
 
 
 @inline
 def is_usual(templates: Templates) -> bool:
+    """Tell whether the beat that was compared last is like any usual shape."""
     usual = False
     for cluster in templates.clusters:
         usual |= cluster.usual and cluster.distance < SIMILAR_SHAPE
@@ -151,30 +202,67 @@ def is_usual(templates: Templates) -> bool:
 
 @routine
 def assign(templates: Templates) -> int:
-    """The slot for the beat that was compared. One like no other replaces the least useful cluster."""
-    nearest, least, spare, least_worth = -1, math.inf, templates.count, math.inf
+    """Return the slot for the beat that was compared last. One like no other gets an empty cluster."""
+    nearest = -1
+    least = math.inf
     for slot in range(templates.count):
-        cluster, dominant = templates.clusters[slot], slot == templates.dominant
-        if cluster.distance < SAME_SHAPE and cluster.distance - SAME_SHAPE / 2 * dominant < least:
-            nearest, least = slot, cluster.distance - SAME_SHAPE / 2 * dominant
-        worth = cluster.share + 0.02 * min(cluster.beats, 50) + 2 * cluster.usual
-        if templates.count == SLOTS and not dominant and worth < least_worth:
-            spare, least_worth = slot, worth
+        distance = templates.clusters[slot].distance
+        if distance < SAME_SHAPE:
+            if slot == templates.dominant:
+                distance -= SAME_SHAPE / 2  # so that a near twin does not take the dominant cluster's beats
+            if distance < least:
+                nearest = slot
+                least = distance
     if nearest >= 0:
         return nearest
-    cluster, templates.count = templates.clusters[spare], max(templates.count, spare + 1)
-    cluster.beats, cluster.dominant_beats, cluster.usual = 0, 0, False
-    cluster.share = cluster.score = cluster.rr_ratio = cluster.repeats = cluster.spike = 0.0
-    for lead in templates.leads:
-        for i in range(POINTS):
-            lead.templates[spare, WAVE, i] = lead.templates[spare, SLOPE, i] = 0
+
+    spare = _spare_slot(templates)
+    templates.count = max(templates.count, spare + 1)
+    _clear(templates, spare)
     return spare
 
 
 @routine
+def _spare_slot(templates: Templates) -> int:
+    """Return a slot that is not in use, or else that of the least useful cluster but the dominant one."""
+    spare = templates.count
+    if templates.count < SLOTS:
+        return spare
+    least_worth = math.inf
+    for slot in range(templates.count):
+        cluster = templates.clusters[slot]
+        worth = cluster.share + 0.02 * min(cluster.beats, 50) + 2 * cluster.usual
+        if slot != templates.dominant and worth < least_worth:
+            spare = slot
+            least_worth = worth
+    return spare
+
+
+@routine
+def _clear(templates: Templates, slot: int) -> None:
+    """Forget what the cluster in `slot` has learned."""
+    cluster = templates.clusters[slot]
+    cluster.beats = 0
+    cluster.dominant_beats = 0
+    cluster.usual = False
+    cluster.share = 0.0
+    cluster.score = 0.0
+    cluster.rr_ratio = 0.0
+    cluster.repeats = 0.0
+    cluster.spike = 0.0
+    for lead in templates.leads:
+        for i in range(POINTS):
+            lead.templates[slot, WAVE, i] = 0
+            lead.templates[slot, SLOPE, i] = 0
+
+
+@routine
 def misfit(templates: Templates, slot: int, lead: Traces) -> float:
-    """The RMS difference of a lead's beat from the template in `slot`, or the dominant if that is new."""
-    known, energy = lead.templates[slot if templates.clusters[slot].beats else templates.dominant], 0.0
+    """Return the RMS difference of a lead's beat from the template in `slot`, or the dominant if it's new."""
+    known = lead.templates[slot]
+    if not templates.clusters[slot].beats:
+        known = lead.templates[templates.dominant]
+    energy = 0.0
     for i in range(POINTS):
         energy += (lead.beat[WAVE, i] - known[WAVE, i]) ** 2
     return math.sqrt(energy / POINTS)
@@ -184,63 +272,86 @@ def misfit(templates: Templates, slot: int, lead: Traces) -> float:
 def absorb(
     templates: Templates, slot: int, usable: Flags, rr_ratio: float, repeated: bool, spike: float
 ) -> None:
-    """Move a template towards the leads' beat."""
-    cluster, slopes, waves = templates.clusters[slot], TINY, TINY
+    """Move the template in `slot` towards the leads' beat, and its cluster's means towards these values."""
+    cluster = templates.clusters[slot]
     cluster.beats += 1
-    step = max(1 / cluster.beats, SLOWEST_LEARNING)
+    step = max(1 / cluster.beats, SLOWEST_LEARNING)  # a plain mean at first, and then a fading one
     cluster.rr_ratio += step * (rr_ratio - cluster.rr_ratio)
     cluster.repeats += step * (repeated - cluster.repeats)
     cluster.spike += step * (spike - cluster.spike)
+
+    slopes = TINY
+    waves = TINY
     for number in range(len(usable)):
+        if not usable[number]:
+            continue
         lead = templates.leads[number]
-        if usable[number]:
-            beat, template = lead.beat, lead.templates[slot]
-            share = step if template[WAVE, CENTRE] != 0 else 1.0
-            if cluster.beats >= ESTABLISHED:
-                lead.agreement += 0.15 * (correlation(beat[SLOPE], template[SLOPE]) - lead.agreement)
-            for row in range(2):
-                seen, known = beat[row], template[row]
-                for i in range(len(seen)):
-                    known[i] += share * (seen[i] - known[i])
-            slopes += lead.weight / lead.level * std(template[SLOPE, QRS_START:QRS_END])
-            waves += lead.weight / lead.level * std(template[WAVE, QRS_START:QRS_END])
+        beat = lead.beat
+        template = lead.templates[slot]
+        share = step
+        if template[WAVE, CENTRE] == 0:  # this lead sees the shape for the first time
+            share = 1.0
+        if cluster.beats >= ESTABLISHED:
+            likeness = correlation(beat[SLOPE], template[SLOPE])
+            lead.agreement += AGREEMENT_LEARNING * (likeness - lead.agreement)
+        for row in range(2):
+            seen = beat[row]
+            known = template[row]
+            for i in range(len(seen)):
+                known[i] += share * (seen[i] - known[i])
+        slopes += lead.weight / lead.level * std(template[SLOPE, QRS_START:QRS_END])
+        waves += lead.weight / lead.level * std(template[WAVE, QRS_START:QRS_END])
     cluster.sharpness = slopes / waves
 
 
 @routine
 def vote(templates: Templates, slot: int, rr_ratio: float) -> None:
-    """Count a beat towards dominance, which favours clusters that are frequent, on time and narrow."""
+    """Count a beat of the cluster in `slot`, and choose the dominant cluster anew."""
+    early = rr_ratio < EARLY
+    own_vote = 1.0
+    if early:
+        own_vote = EARLY_VOTE
     highest = -1.0
     for other in range(templates.count):
         cluster = templates.clusters[other]
-        cluster.share = MEMORY * cluster.share + (other == slot)
-        cluster.score = MEMORY * cluster.score + (other == slot) * (0.3 if rr_ratio < EARLY else 1.0)
-        if cluster.score * cluster.sharpness**3 > highest:
-            templates.dominant, highest = other, cluster.score * cluster.sharpness**3
-    templates.clusters[slot].dominant_beats += slot == templates.dominant and rr_ratio >= EARLY
+        is_own = other == slot  # all clusters fade, and only the beat's own gains
+        cluster.share = MEMORY * cluster.share + is_own
+        cluster.score = MEMORY * cluster.score + is_own * own_vote
+        merit = cluster.score * cluster.sharpness**3
+        if merit > highest:
+            templates.dominant = other
+            highest = merit
+    if slot == templates.dominant and not early:
+        templates.clusters[slot].dominant_beats += 1
 
 
 @routine
 def choose_reference(templates: Templates, slot: int, row: Any) -> int:
-    """The cluster to contrast a beat with: the dominant one, unless the beat is like one that long was.
+    """Return the slot to contrast a beat with: the dominant one, unless the beat is like one that long was.
 
-    Two shapes take turns in on-and-off pacing, or where a bundle branch block comes and goes. It fills in
-    how the beat's own cluster, in `slot`, has behaved beside that.
+    Two shapes take turns in on-and-off pacing, or where a bundle branch block comes and goes. In the `row`
+    of BEAT_FEATURES, it also fills in how the beat's own cluster, in `slot`, has behaved beside that one.
     """
-    chosen, least, shares = templates.dominant, SIMILAR_SHAPE, 0.0
+    chosen = templates.dominant
+    least = SIMILAR_SHAPE
+    shares = 0.0
     for other in range(templates.count):
         cluster = templates.clusters[other]
         shares += cluster.share + 1e-9
-        if (
-            slot != templates.dominant
-            and cluster.dominant_beats >= LONG_DOMINANCE
-            and cluster.distance < least
-        ):
-            chosen, least = other, cluster.distance
-    own, reference = templates.clusters[slot], templates.clusters[chosen]
-    row.is_reference, row.distance = chosen == slot, math.sqrt(abs(reference.distance))
-    row.cluster_share, row.cluster_youth = math.sqrt(own.share / shares), 1 / math.sqrt(own.beats)
-    row.cluster_rr_ratio, row.reference_rr_ratio = own.rr_ratio, reference.rr_ratio
+        long_dominant = cluster.dominant_beats >= LONG_DOMINANCE
+        if slot != templates.dominant and long_dominant and cluster.distance < least:
+            chosen = other
+            least = cluster.distance
+
+    own = templates.clusters[slot]
+    reference = templates.clusters[chosen]
+    row.is_reference = chosen == slot
+    row.distance = math.sqrt(abs(reference.distance))
+    row.cluster_share = math.sqrt(own.share / shares)
+    row.cluster_youth = 1 / math.sqrt(own.beats)
+    row.cluster_rr_ratio = own.rr_ratio
+    row.reference_rr_ratio = reference.rr_ratio
     row.cluster_sharpness = math.log(own.sharpness / reference.sharpness)
-    row.cluster_spike, row.cluster_repeats = own.spike, math.sqrt(own.repeats)
+    row.cluster_spike = own.spike
+    row.cluster_repeats = math.sqrt(own.repeats)
     return chosen
