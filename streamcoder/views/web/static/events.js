@@ -1,4 +1,7 @@
-// The list of events: those that go on, then the newest; or a recording's in order. Each links to its strip.
+// The list of events, each of which links to its place in the trace.
+//
+// Live streams list those that go on first, and then the newest. A recording lists its events in order.
+// An entry is an `event` with its `stream`. Its row is kept from one update to the next, so the focus stays.
 
 import { byId, element, setChildren, setText } from "./dom.js";
 import { now } from "./numbers.js";
@@ -6,65 +9,102 @@ import { linkTo } from "./route.js";
 import { beginsAt } from "./stream.js";
 import { ago, duration, elapsed, kindOf, reasons } from "./words.js";
 
-const MOST = 200;
-const MOST_NAMED = 3; // leads
-let rows = new Map();
-let lastOpened = null;
+const MOST = 200; // rows
+const WINDOW_STEP = MOST / 4; // rows by which a longer list moves, so that a click seldom moves the others
+const MOST_NAMED = 3; // leads; more are only counted
+const SHORTEST_STATED = 0.5; // seconds; a shorter event's duration is left out
+const UNKNOWN_MONTH = "1985-01"; // in which the days of a recording without a date are counted
 
-/** Of all the `streams`, by when they were raised. */
+let rows = new Map(); // by the key of their entry
+let lastOpened = null; // the link that was last scrolled into view
+
+/** Lists the events of all `streams`, by when they were raised. */
 export function showAllEvents(streams) {
   const entries = streams.flatMap((stream) => stream.incidents.map((event) => ({ stream, event })));
-  entries.reverse().sort((one, other) => goesOn(other) - goesOn(one) || raised(other) - raised(one));
+  entries.reverse();
+  entries.sort((one, other) => ongoingFirst(one, other) || raisedAt(other) - raisedAt(one));
   show(entries.slice(0, MOST), entries.length, () => false);
 }
 
-/** Of the viewer's stream and the kind chosen. Of very many, those around its place. */
-export function showEventsOf({ stream, incidents, event: opened, place, isZoomed }) {
-  const kind = byId("kind").selectedOptions[0];
-  const chosen = incidents.filter(
-    (event) => kind.value === "any" || "mark" in kind.dataset || event.kind === kind.value,
-  );
-  if (stream.scrollsBack) chosen.sort((one, other) => one.start - other.start);
-  const here = stream.scrollsBack ? chosen.findLastIndex(({ start }) => start < place) : chosen.length;
-  // In steps, so that a click on one does not move the others.
-  const first = Math.max(Math.min((MOST / 4) * Math.floor((4 * here) / MOST - 1), chosen.length - MOST), 0);
+/** Lists the viewer's events of the chosen kind. Of very many, it lists those near the viewer's place. */
+export function showEventsOf(viewer) {
+  const { stream, place } = viewer;
+  const chosen = ofChosenKind(viewer.incidents);
+  let here = chosen.length;
+  if (stream.scrollsBack) {
+    chosen.sort((one, other) => one.start - other.start);
+    here = chosen.findLastIndex(({ start }) => start < place);
+  }
+  const wantedFirst = WINDOW_STEP * Math.floor(here / WINDOW_STEP - 1);
+  const first = Math.max(Math.min(wantedFirst, chosen.length - MOST), 0);
   const entries = chosen.slice(first, first + MOST).map((event) => ({ stream, event }));
-  if (!stream.isRecording) entries.reverse().sort((one, other) => goesOn(other) - goesOn(one));
-  show(entries, chosen.length, (event) =>
-    opened ? event.id === opened.id : stream.scrollsBack && beginsAt(event, place),
-  );
-  setText(
-    byId("no-events"),
-    isZoomed ? "None in this range." : stream.recording?.finished ? "None were found." : "Nothing so far.",
-  );
+  if (!stream.isRecording) entries.reverse().sort(ongoingFirst);
+
+  const isOpened = (event) => {
+    if (viewer.event) return event.id === viewer.event.id;
+    return stream.scrollsBack && beginsAt(event, place);
+  };
+  show(entries, chosen.length, isOpened);
+  setText(byId("no-events"), emptyText(viewer));
 }
 
+/** A choice of marks, such as ectopic beats, is no kind of event, and leaves all events listed. */
+function ofChosenKind(events) {
+  const option = byId("kind").selectedOptions[0];
+  const takesAll = option.value === "any" || "mark" in option.dataset;
+  return events.filter((event) => takesAll || event.kind === option.value);
+}
+
+function emptyText({ stream, isZoomed }) {
+  if (isZoomed) return "None in this range.";
+  if (stream.recording?.finished) return "None were found.";
+  return "Nothing so far.";
+}
+
+/** Shows `entries` out of a `total`, and marks the one whose event `isOpened`. */
 function show(entries, total, isOpened) {
-  rows = new Map(entries.map((entry) => [keyOf(entry), rows.get(keyOf(entry)) ?? new Row(entry)]));
-  for (const entry of entries) rows.get(keyOf(entry)).update(entry.event, isOpened(entry.event));
-  setChildren(
-    byId("event-list"),
-    [...rows.values()].map((row) => row.node),
-  );
+  const before = rows;
+  rows = new Map();
+  for (const entry of entries) {
+    const key = keyOf(entry);
+    const row = before.get(key) ?? new Row(entry);
+    row.update(entry.event, isOpened(entry.event));
+    rows.set(key, row);
+  }
+  const list = byId("event-list");
+  const nodes = [...rows.values()].map((row) => row.node);
+  setChildren(list, nodes);
   byId("no-events").hidden = entries.length > 0;
-  setText(byId("event-count"), total > entries.length ? `${entries.length} of ${total}` : total ? String(total) : "");
-  const opened = byId("event-list").querySelector("[aria-current]");
-  if (opened && opened !== lastOpened) reveal(opened);
+  setText(byId("event-count"), countText(entries.length, total));
+
+  const opened = list.querySelector("[aria-current]");
+  if (opened && opened !== lastOpened) reveal(opened, list);
   lastOpened = opened;
 }
 
-/** Within the list alone, since on a phone the page would leave the chart. */
-function reveal(link) {
-  const [own, list] = [link, byId("event-list")].map((node) => node.getBoundingClientRect());
-  byId("event-list").scrollTop += Math.min(own.top - list.top, 0) + Math.max(own.bottom - list.bottom, 0);
+function countText(shown, total) {
+  if (total > shown) return `${shown} of ${total}`;
+  if (total > 0) return String(total);
+  return "";
+}
+
+/** Scrolls only the `list` to its `link`. On a phone, scrolling the page would leave the chart. */
+function reveal(link, list) {
+  const linkBox = link.getBoundingClientRect();
+  const listBox = list.getBoundingClientRect();
+  const above = Math.max(listBox.top - linkBox.top, 0);
+  const below = Math.max(linkBox.bottom - listBox.bottom, 0);
+  list.scrollTop += below - above;
 }
 
 const goesOn = ({ event }) => event.end === null;
+const ongoingFirst = (one, other) => goesOn(other) - goesOn(one);
 const keyOf = ({ stream, event }) => JSON.stringify([stream.name, event.id, event.kind, event.start]);
 
-// Ages are measured anew with each answer, and their jitter must not reorder the list.
-const raised = (entry) => rows.get(keyOf(entry))?.raisedAt ?? entry.event.raisedAt;
+// Ages are measured anew with each answer, and their jitter must not reorder the list. So the first counts.
+const raisedAt = (entry) => rows.get(keyOf(entry))?.raisedAt ?? entry.event.raisedAt;
 
+/** One event in the list. */
 class Row {
   #leads = element("span");
   #when = element("span", "note when");
@@ -72,29 +112,58 @@ class Row {
 
   constructor({ stream, event }) {
     const { label, tone } = kindOf(event);
-    const title = element("span", "title", element("b", "", label), this.#leads);
-    title.append(element("span", "stream", ` · ${stream.name}`));
+    const streamName = element("span", "stream", ` · ${stream.name}`);
+    const title = element("span", "title", element("b", "", label), this.#leads, streamName);
     this.link = element("a", "event", title, this.#when, this.#detail);
-    const at = (!stream.recording && event.time) || Number(event.start.toFixed(3));
-    this.link.href = linkTo(stream, stream.scrollsBack ? { at } : { event: event.id });
+    this.link.href = linkTo(stream, placeOf(stream, event));
     this.link.dataset.tone = tone;
     this.link.title = `When it was raised: ${reasons(event, true)}`;
     this.node = element("li", "", this.link);
     this.raisedAt = event.raisedAt;
-    this.isPlayed = Boolean(event.id) || !stream.recording;
+    this.hasAge = Boolean(event.id) || !stream.recording; // it was raised live, and not found in a file
   }
 
   update(event, opened) {
-    const length = event.end - event.start;
-    const lasted = event.end !== null && length >= 0.5 ? ` for ${duration(length)}` : "";
-    const leads = event.leads.length > MOST_NAMED ? `${event.leads.length} leads` : event.leads.join(", ");
-    const date = event.time && !event.time.startsWith("1985-01") ? event.time.slice(0, 10) : "";
-    const age = event.id ? now() - this.raisedAt : (Date.now() - Date.parse(event.time)) / 1000;
-    const start = event.time?.slice(11, 19) ?? elapsed(event.start);
-    setText(this.#leads, leads && ` on ${leads}`);
-    setText(this.#when, event.end === null ? "ongoing" : this.isPlayed ? ago(age) : date);
-    setText(this.#detail, [`${start}${lasted}`, reasons(event)].filter(Boolean).join(" · "));
+    setText(this.#leads, leadsText(event.leads));
+    setText(this.#when, this.#whenText(event));
+    setText(this.#detail, detailText(event));
     this.link.classList.toggle("ongoing", event.end === null);
-    if (opened !== this.link.hasAttribute("aria-current")) this.link.ariaCurrent = opened ? "true" : null;
+    const wasOpened = this.link.hasAttribute("aria-current");
+    if (opened !== wasOpened) this.link.ariaCurrent = opened ? "true" : null;
   }
+
+  #whenText(event) {
+    if (event.end === null) return "ongoing";
+    if (this.hasAge) {
+      if (event.id) return ago(now() - this.raisedAt);
+      return ago((Date.now() - Date.parse(event.time)) / 1000); // a stored event has only its clock time
+    }
+    const hasDate = event.time && !event.time.startsWith(UNKNOWN_MONTH);
+    if (hasDate) return event.time.slice(0, 10);
+    return "";
+  }
+}
+
+/** What a link to an event names: its strip, or a time if the stream scrolls back. */
+function placeOf(stream, event) {
+  if (!stream.scrollsBack) return { event: event.id };
+  if (!stream.recording && event.time) return { at: event.time };
+  return { at: Number(event.start.toFixed(3)) };
+}
+
+function leadsText(leads) {
+  if (leads.length > MOST_NAMED) return ` on ${leads.length} leads`;
+  const names = leads.join(", ");
+  if (names) return ` on ${names}`;
+  return "";
+}
+
+/** When an event began, how long it lasted, and why it was raised. */
+function detailText(event) {
+  let text = event.time?.slice(11, 19) ?? elapsed(event.start);
+  const seconds = event.end - event.start;
+  if (event.end !== null && seconds >= SHORTEST_STATED) text += ` for ${duration(seconds)}`;
+  const why = reasons(event);
+  if (why) text += ` · ${why}`;
+  return text;
 }

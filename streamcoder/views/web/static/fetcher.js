@@ -1,4 +1,9 @@
 // A buffer of all the leads shown, which fetches what the viewer is about to need.
+//
+// On every frame the viewer calls `cover` with the time in view. If a stretch around that is lacking, it is
+// asked for, with one request under way at a time. A recording may be read ahead of its analysis, so a
+// stretch that came without its beats and events is asked for again once the analysis has passed it.
+// All times are seconds.
 
 import { ask, Refusal } from "./server.js";
 import { now } from "./numbers.js";
@@ -7,17 +12,22 @@ import { merged } from "./stream.js";
 
 const MARGIN = 8; // seconds fetched on either side of the view
 const GRID = 4; // seconds on which a fetch begins and ends, so that scrolling asks only now and then
-const KEPT = 120;
+const KEPT = 120; // seconds kept on either side of that
 const SETTLED = 60; // seconds by which an event may be dated back
+
+// Seconds to wait before the next request.
+const AFTER_SAMPLES = 0.02;
+const AFTER_NOTHING = 0.3;
+const AFTER_FAILURE = 1;
 
 export class FetchingBuffer extends SampleBuffer {
   run = null; // stays null for an event's strip, which does not grow
-  problem = null;
+  problem = null; // why the server refused the last request, if it did
   events = []; // the stored ones, of what has been fetched
   #unanalysed = []; // stretches that came before their beats and events
-  #askAfter = 0;
+  #askAfter = 0; // Infinity while a request is under way
 
-  /** `query` names the stream, the first lead and perhaps an event. */
+  /** `query` names the stream, the first lead and perhaps an event. `onChange` is called after a request. */
   constructor(query, onChange) {
     super();
     this.query = query;
@@ -29,49 +39,72 @@ export class FetchingBuffer extends SampleBuffer {
     return Math.min(this.start, this.segments[0]?.start ?? Infinity);
   }
 
-  /** The end of what has been fetched. */
+  /** The end of what has been fetched, or Infinity before anything has been. */
   get reached() {
     return this.segments.at(-1)?.end ?? Infinity;
   }
 
-  /** Learns from the stream's own buffer how far there is to fetch, and of beats that came late. */
-  follow({ run, buffer, end, scrollsBack, analysed }) {
-    this.analysed = analysed ?? Infinity;
-    if (run !== this.run || end < this.end) return;
-    const beats = [...buffer.beats].filter(([time]) => time < this.reached);
-    const start = scrollsBack ? this.start : buffer.start;
-    this.add({ signal: this.signal, start, end, segments: [], beats, labels: beats.map(([, label]) => label) });
+  /** Learns from the `stream` how far there is to fetch, and of beats that came after their samples. */
+  follow(stream) {
+    this.analysed = stream.analysed ?? Infinity;
+    const { end } = stream;
+    if (stream.run !== this.run || end < this.end) return;
+    const beats = [...stream.buffer.beats].filter(([time]) => time < this.reached);
+    const labels = beats.map(([, label]) => label);
+    const start = stream.scrollsBack ? this.start : stream.buffer.start;
+    this.add({ signal: this.signal, start, end, segments: [], beats, labels });
   }
 
+  /** Fetches one stretch that is needed to show the time from `from` to `to`, if it is time for a request. */
   async cover(from, to) {
     if (now() < this.#askAfter) return;
-    const [start, end] = [GRID * Math.floor((from - MARGIN) / GRID), GRID * Math.ceil((to + MARGIN) / GRID)];
-    const analysedSince = this.#unanalysed.find((one) => one.end + SETTLED < this.analysed);
-    const wanted = this.signal ? (this.lacking(start, end) ?? analysedSince) : { start, end };
+    const start = GRID * Math.floor((from - MARGIN) / GRID);
+    const end = GRID * Math.ceil((to + MARGIN) / GRID);
+    const wanted = this.#nextStretch(start, end);
     if (!wanted) return;
+    const kept = { start: start - KEPT, end: end + KEPT };
+
     this.#askAfter = Infinity;
     try {
       const answer = await ask("trace", { ...this.query, ...wanted });
-      this.#take(answer, wanted, start, end);
-      const near = (one) => one !== wanted && one.end > start - KEPT && one.start < end + KEPT;
-      const early = answer.analysed !== null && wanted.end + SETTLED >= answer.analysed;
-      this.#unanalysed = [...this.#unanalysed.filter(near), ...(early ? [wanted] : [])];
-      this.#askAfter = now() + (answer.segments.length ? 0.02 : 0.3);
+      this.#take(answer, wanted, kept);
+      this.#noteUnanalysed(answer, wanted, kept);
+      if (answer.segments.length) this.#askAfter = now() + AFTER_SAMPLES;
+      else this.#askAfter = now() + AFTER_NOTHING;
     } catch (error) {
-      this.problem = error instanceof Refusal ? error.message : null;
-      this.#askAfter = now() + 1;
+      this.problem = null;
+      if (error instanceof Refusal) this.problem = error.message;
+      this.#askAfter = now() + AFTER_FAILURE;
     }
     this.onChange();
   }
 
-  #take(answer, wanted, start, end) {
-    if (this.run && answer.run && answer.run !== this.run) return; // restarted: the viewer will start afresh
+  /** Lacking samples come first, and then any stretch that has been analysed since it was fetched. */
+  #nextStretch(start, end) {
+    if (!this.signal) return { start, end };
+    const lacking = this.lacking(start, end);
+    if (lacking) return lacking;
+    return this.#unanalysed.find((stretch) => stretch.end + SETTLED < this.analysed);
+  }
+
+  /** Takes in the `answer` for the stretch `wanted`, and drops what lies outside the stretch `kept`. */
+  #take(answer, wanted, kept) {
+    const hasRestarted = this.run && answer.run && answer.run !== this.run;
+    if (hasRestarted) return; // the viewer will start afresh
     this.run = answer.run;
     this.problem = null;
     this.add(answer);
-    this.keep(start - KEPT, end + KEPT);
-    const within = (from, to) => (event) => event.start < to && (event.end ?? Infinity) >= from;
-    const others = this.events.filter((event) => !within(wanted.start, wanted.end)(event));
-    this.events = merged(others, answer.events).filter(within(start - KEPT, end + KEPT));
+    this.keep(kept.start, kept.end);
+    const others = this.events.filter((event) => !reachesInto(event, wanted));
+    this.events = merged(others, answer.events).filter((event) => reachesInto(event, kept));
+  }
+
+  #noteUnanalysed(answer, wanted, kept) {
+    const isKept = (stretch) => stretch.end > kept.start && stretch.start < kept.end;
+    this.#unanalysed = this.#unanalysed.filter((stretch) => stretch !== wanted && isKept(stretch));
+    const cameEarly = answer.analysed !== null && wanted.end + SETTLED >= answer.analysed;
+    if (cameEarly) this.#unanalysed.push(wanted);
   }
 }
+
+const reachesInto = (event, { start, end }) => event.start < end && (event.end ?? Infinity) >= start;

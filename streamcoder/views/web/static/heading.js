@@ -1,16 +1,20 @@
-// The words around the chart.
+// Writes the words around the chart: the stream's name and state, its heart rate, and its notes.
+// `left` and `right` are the times at the chart's edges, in seconds.
 
 import { byId, setPill, setText } from "./dom.js";
 import { LEADS_AT_ONCE } from "./layout.js";
 import { count, digits, duration } from "./words.js";
 
 const MOST_NOTES = 8;
+const HIDING_KINDS = ["vf", "gap"]; // events during which beats may be missing
 
-/** Of a recording, it is that of the beats from `left` to `right`. */
+/** A live stream shows its present heart rate, and a recording that of the beats in view. */
 export function showRate(stream, fetched, left, right) {
-  setText(byId("rate"), stream.isRecording ? rateBetween(fetched, left, right) : stream.rateText);
+  if (stream.isRecording) setText(byId("rate"), rateBetween(fetched, left, right));
+  else setText(byId("rate"), stream.rateText);
 }
 
+/** Shows what the stream is and how it is doing. A recording also has its progress and its report. */
 export function showState(stream) {
   const { recording, isRecording } = stream;
   setText(byId("name"), stream.name);
@@ -19,26 +23,37 @@ export function showState(stream) {
   byId("state").hidden = isRecording && recording.finished;
   setText(byId("failure"), stream.failure ?? "");
   document.body.classList.toggle("recording", isRecording);
-  Object.assign(byId("report"), { hidden: !recording?.finished, search: new URLSearchParams({ stream: stream.name }) });
-  const done = recording && (recording.analysed - recording.start) / (recording.end - recording.start);
-  Object.assign(byId("progress"), { hidden: !isRecording || stream.analysed === null, value: done || 0 });
+
+  const report = byId("report");
+  report.hidden = !recording?.finished;
+  report.search = new URLSearchParams({ stream: stream.name });
+
+  const progress = byId("progress");
+  progress.hidden = !isRecording || stream.analysed === null;
+  progress.value = analysedShare(recording);
 }
 
-/** The notes in sight, in full: the chart has room for a few words. */
+/** Shows the notes in view in full, since the chart has room for only a few words. */
 export function showNotes(fetched, left, right, clock) {
   const notes = fetched.annotations(left, right).filter(({ note }) => note);
-  const lines = notes.slice(0, MOST_NOTES).map(({ start, text }) => `${clock.text(start, { decimals: 1 })} ${text}`);
-  const more = notes.length > MOST_NOTES ? [`and ${notes.length - MOST_NOTES} more`] : [];
-  setText(byId("notes"), [...lines, ...more].join(" · "));
+  const shown = notes.slice(0, MOST_NOTES);
+  const lines = shown.map(({ start, text }) => `${clock.text(start, { decimals: 1 })} ${text}`);
+  if (notes.length > MOST_NOTES) lines.push(`and ${notes.length - MOST_NOTES} more`);
+  setText(byId("notes"), lines.join(" · "));
 }
 
+/**
+ * Offers so many `leads` in groups, if they do not fit at once. `chosen` is the shown group's first.
+ * The 12-lead layout is offered if that group has the standard `twelve`.
+ */
 export function offerLeads(leads, chosen, twelve) {
   const select = byId("lead-group");
   if (select.dataset.leads !== String(leads)) {
     select.dataset.leads = leads;
     select.replaceChildren();
     for (let first = 0; first < leads; first += LEADS_AT_ONCE) {
-      select.add(new Option(`Leads ${first + 1}–${Math.min(first + LEADS_AT_ONCE, leads)}`, first));
+      const last = Math.min(first + LEADS_AT_ONCE, leads);
+      select.add(new Option(`Leads ${first + 1}–${last}`, first));
     }
   }
   if (select.value !== String(chosen)) select.value = chosen;
@@ -46,20 +61,31 @@ export function offerLeads(leads, chosen, twelve) {
   byId("layout").hidden = !twelve;
 }
 
-function about({ buffer, playhead: { speed }, recording, isRecording }) {
-  const signal = buffer.signal ?? recording?.signal;
-  if (!signal) return "";
-  const replay = speed === 1 ? "" : ` · ${digits(Number(speed.toPrecision(1)))}× real time`;
-  const length = isRecording ? ` · ${duration(recording.end - recording.start)}` : replay;
-  return `${count(signal.leads.length, "lead")} · ${Number(signal.rate.toFixed(2))} Hz${length}`;
+/** From 0 to 1. */
+function analysedShare(recording) {
+  if (!recording) return 0;
+  const { start, end, analysed } = recording;
+  return (analysed - start) / (end - start) || 0;
 }
 
-/** A dash where beats may be missing. */
+/** Such as "2 leads · 360 Hz · 30 min". */
+function about(stream) {
+  const { recording } = stream;
+  const signal = stream.buffer.signal ?? recording?.signal;
+  if (!signal) return "";
+  const parts = [count(signal.leads.length, "lead"), `${Number(signal.rate.toFixed(2))} Hz`];
+  const { speed } = stream.playhead;
+  if (stream.isRecording) parts.push(duration(recording.end - recording.start));
+  else if (speed !== 1) parts.push(`${digits(Number(speed.toPrecision(1)))}× real time`);
+  return parts.join(" · ");
+}
+
+/** Beats a minute as text, or a dash where beats may be missing. */
 function rateBetween(fetched, left, right) {
   const times = [...fetched.beats.keys()].filter((time) => time >= left && time <= right);
-  const [first, last] = [Math.min(...times), Math.max(...times)];
-  const hidesBeats = ({ kind, start, end }) => ["vf", "gap"].includes(kind) && start < right && (end ?? right) > left;
-  return times.length < 2 || fetched.events.some(hidesBeats)
-    ? "–"
-    : ((60 * (times.length - 1)) / (last - first)).toFixed(0);
+  const inView = fetched.events.filter(({ start, end }) => start < right && (end ?? right) > left);
+  const mayLackBeats = inView.some(({ kind }) => HIDING_KINDS.includes(kind));
+  if (times.length < 2 || mayLackBeats) return "–";
+  const seconds = Math.max(...times) - Math.min(...times);
+  return ((60 * (times.length - 1)) / seconds).toFixed(0);
 }

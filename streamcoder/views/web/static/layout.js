@@ -1,13 +1,18 @@
-// Where each lead goes on the chart: one below another, or as on a standard 12-lead ECG.
+// Decides where each lead goes on the chart: one below another, or as on a standard 12-lead ECG.
+// All lengths are pixels.
 
 import { clamp } from "./numbers.js";
 
 export const LEADS_AT_ONCE = 16;
-export const MM = 4; // pixels: a whole number keeps the grid even
+export const MM = 4; // a whole number keeps the grid even
 export const HEAD = 10 * MM; // room for beats, annotations and events
 const FOOT = 5 * MM; // room for times
-const SQUARE = 5 * MM;
+const SQUARE = 5 * MM; // of the bold grid
 const ERROR_HEIGHT = 3 * SQUARE;
+const MOST_SQUARES = 12; // of a row's height, unless its gain needs more
+const SQUARES_PER_GAIN = 0.3; // so that a row has room for 1.5 mV
+
+// The columns of the 12-lead layout.
 const TWELVE = [
   ["i", "ii", "iii"],
   ["avr", "avl", "avf"],
@@ -17,27 +22,53 @@ const TWELVE = [
 
 const namesOf = (leads) => leads.map(({ name }) => name.toLowerCase());
 
-export const hasTwelve = (leads) => TWELVE.flat().every((name) => namesOf(leads).includes(name));
+/** Whether the twelve standard leads are all among `leads`. */
+export function hasTwelve(leads) {
+  const names = namesOf(leads);
+  return TWELVE.flat().every((name) => names.includes(name));
+}
 
 /**
- * The `height` in all, and the `rows`: each with its lead's `number`, its `top` and `bottom`, the `columns` that
- * it crosses, and perhaps a place for the `error`. The 12-lead columns follow each other in time, above lead II.
+ * Places `leads` at a `gain` (mm a millivolt), within a height of `room` if they fit.
+ *
+ * Gives the `height` in all, the number of `columns`, and the `rows`. Each row has its lead's `number`, its
+ * `top` and `bottom`, the `columns` that it crosses, and `withError` a strip below it for the `error`.
  */
 export function layOut(leads, { twelve, gain, room, withError }) {
-  const numberOf = (name) => namesOf(leads).indexOf(name);
-  const cells = twelve
-    ? TWELVE.flatMap((names, column) =>
-        names.map((name, line) => ({ number: numberOf(name), line, columns: [column] })),
-      )
-    : leads.map((_, number) => ({ number, line: number, columns: [0] }));
-  if (twelve) cells.push({ number: numberOf("ii"), line: 3, columns: [0, 1, 2, 3] });
-  const [lines, extra] = [cells.at(-1).line + 1, withError ? ERROR_HEIGHT : 0];
-  const squares = clamp(Math.floor(((room - HEAD - FOOT) / lines - extra) / SQUARE), twelve ? 3 : 4, 12);
-  const height = SQUARE * Math.max(squares, Math.ceil(0.3 * gain));
+  let cells = leads.map((_, number) => ({ number, line: number, columns: [0] }));
+  let columns = 1;
+  let fewestSquares = 4;
+  if (twelve) {
+    cells = twelveCells(leads);
+    columns = TWELVE.length;
+    fewestSquares = 3;
+  }
+  const lines = cells.at(-1).line + 1;
+  const errorHeight = withError ? ERROR_HEIGHT : 0;
+  const roomForTrace = (room - HEAD - FOOT) / lines - errorHeight;
+  const squares = clamp(Math.floor(roomForTrace / SQUARE), fewestSquares, MOST_SQUARES);
+  const traceHeight = SQUARE * Math.max(squares, Math.ceil(SQUARES_PER_GAIN * gain));
+  const lineHeight = traceHeight + errorHeight;
+
   const rows = cells.map(({ line, ...cell }) => {
-    const top = HEAD + line * (height + extra);
-    const error = withError ? { top: top + height, bottom: top + height + extra } : null;
-    return { ...cell, top, bottom: top + height, error };
+    const top = HEAD + line * lineHeight;
+    const bottom = top + traceHeight;
+    let error = null;
+    if (withError) error = { top: bottom, bottom: bottom + errorHeight };
+    return { ...cell, top, bottom, error };
   });
-  return { rows, columns: twelve ? TWELVE.length : 1, height: HEAD + lines * (height + extra) + FOOT };
+  return { rows, columns, height: HEAD + lines * lineHeight + FOOT };
+}
+
+/** Four columns that follow each other in time, above lead II across the whole width. */
+function twelveCells(leads) {
+  const names = namesOf(leads);
+  const cells = [];
+  for (const [column, columnNames] of TWELVE.entries()) {
+    for (const [line, name] of columnNames.entries()) {
+      cells.push({ number: names.indexOf(name), line, columns: [column] });
+    }
+  }
+  cells.push({ number: names.indexOf("ii"), line: 3, columns: [0, 1, 2, 3] });
+  return cells;
 }

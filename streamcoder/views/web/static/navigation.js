@@ -1,4 +1,5 @@
-// Finding a place: by a time that is typed or in a link, or as the next event. And the address of a place.
+// Finds a place for the viewer: by a time that is typed or in a link, or as the next event.
+// It also gives the address of the viewer's place. Times are seconds since sample 0.
 
 import { byId, setText } from "./dom.js";
 import { clamp } from "./numbers.js";
@@ -8,46 +9,64 @@ import { beginsAt } from "./stream.js";
 
 const ROUNDING = 0.02; // seconds by which a link's time may be off
 
+/** Shows a short message by the chart. An empty `text` removes it. */
 export const notify = (text) => setText(byId("notice"), text);
 
 /** Goes to the time that `text` names, or as near as there are samples. Says whether it names one. */
 export function goToText(viewer, text, fromLink) {
   const { clock, extent, incidents } = viewer;
-  const times = clock.parse(text, extent, viewer.isFollowing ? extent.end : viewer.place);
-  // The clock may have shown one time twice, and most links are to an event.
-  const time = times.find((one) => fromLink && incidents.some((event) => beginsAt(event, one))) ?? times[0];
-  const [first, last] = [extent.start, extent.end].map((edge) => clock.text(edge, { day: true }));
-  if (time === undefined) {
+  const near = viewer.isFollowing ? extent.end : viewer.place;
+  const times = clock.parse(text, extent, near);
+  const first = clock.text(extent.start, { day: true });
+  const last = clock.text(extent.end, { day: true });
+  if (!times.length) {
     notify(`That is no time. Write it like ${last}, or +0:10:00 from the start.`);
     return false;
   }
+
+  let time = times[0];
+  if (fromLink) {
+    // The clock may have shown one time twice, and most links are to an event.
+    const beginsEvent = (one) => incidents.some((event) => beginsAt(event, one));
+    time = times.find(beginsEvent) ?? time;
+  }
   viewer.goTo(clamp(time, extent.start, extent.end));
-  if (time < extent.start - 1 || time > extent.end + 1) notify(`There is only ${first} to ${last}.`);
+  const isOutside = time < extent.start - 1 || time > extent.end + 1;
+  if (isOutside) notify(`There is only ${first} to ${last}.`);
   return true;
 }
 
-/** Goes to the nearest of the chosen kind, "before" or "after" the time `from`. */
+/** Goes to the nearest of the chosen kind, in the `direction` "before" or "after" the time `from`. */
 export async function goToNext(viewer, direction, from) {
-  const [{ stream }, select] = [viewer, byId("kind")];
+  const { stream } = viewer;
+  const select = byId("kind");
   const [kind] = select.selectedOptions;
-  const query = {
-    stream: stream.name,
-    kind: kind.value,
-    [direction]: from + (direction === "after" ? ROUNDING : -ROUNDING),
-  };
+  const query = { stream: stream.name, kind: kind.value };
+  // The margin keeps it from finding the event at which the viewer already is.
+  if (direction === "after") query.after = from + ROUNDING;
+  else query.before = from - ROUNDING;
+
   select.ariaBusy = true;
   const answer = await ask("next", query).catch((error) => error);
   select.ariaBusy = false;
-  if (stream !== viewer.stream) return;
-  const yet = stream.analysed === null ? "" : ", as far as the analysis has come";
+  if (stream !== viewer.stream) return; // the user has gone elsewhere meanwhile
+
   if (answer instanceof Error) notify(causeOf(answer));
-  else if (answer.at === null) notify(`${kind.text}: none ${direction} this${yet}.`);
-  else viewer.goTo(answer.at);
+  else if (answer.at !== null) viewer.goTo(answer.at);
+  else if (stream.analysed === null) notify(`${kind.text}: none ${direction} this.`);
+  else notify(`${kind.text}: none ${direction} this, as far as the analysis has come.`);
 }
 
-/** By the clock where the sample numbers may begin anew, unless it has shown that time twice. */
+/**
+ * The address of the viewer's place. A live stream's sample numbers may begin anew, so its place is named by
+ * the clock, unless that has shown the same time twice.
+ */
 export function addressOf({ clock, stream, place, extent, isFollowing }) {
   if (isFollowing) return linkTo(stream);
-  const byClock = clock.known && !stream.recording && clock.parse(clock.stamp(place), extent, place).length === 1;
-  return linkTo(stream, { at: byClock ? clock.stamp(place) : Number(place.toFixed(3)) });
+  if (clock.known && !stream.recording) {
+    const stamp = clock.stamp(place);
+    const isUnique = clock.parse(stamp, extent, place).length === 1;
+    if (isUnique) return linkTo(stream, { at: stamp });
+  }
+  return linkTo(stream, { at: Number(place.toFixed(3)) });
 }

@@ -1,40 +1,55 @@
-// A canvas that slides through a frame. Only what is new gets drawn, and between times it is just moved.
+// A canvas that slides through a frame, as paper runs through a recorder.
+//
+// Drawing a whole trace on every frame would be slow. So the canvas is a little wider than its frame, and on
+// most frames it is only shifted by a CSS transform. When it runs out, or its contents change, the picture is
+// moved within the canvas, and only the columns that are new or changed are drawn.
+//
+// Times are seconds. The canvas's columns are device pixels, and all other lengths are CSS pixels.
 
 import { element } from "./dom.js";
 import { clamp } from "./numbers.js";
 
 const SPARE = 240; // pixels by which the canvas is wider than its frame
+const OVERLAP = 4; // columns to each side that are drawn but clipped, so that lines join up
 export const FONT = `11px ${getComputedStyle(document.body).fontFamily}`;
 
-const papers = new WeakMap();
+// Observers tell each paper its size and whether it is in sight, so that no frame has to measure the page.
+const papers = new WeakMap(); // by their frame
 const sizes = new ResizeObserver((entries) => {
   for (const { target, contentRect } of entries) {
-    Object.assign(papers.get(target), { width: contentRect.width, height: contentRect.height });
+    const paper = papers.get(target);
+    paper.width = contentRect.width;
+    paper.height = contentRect.height;
   }
 });
 const sights = new IntersectionObserver((entries) => {
   for (const { target, isIntersecting } of entries) papers.get(target).visible = isIntersecting;
 });
-let themes = 0;
-addEventListener("themechange", () => themes++);
+
+let themeChanges = 0;
+addEventListener("themechange", () => {
+  themeChanges += 1;
+});
 
 export class Paper {
-  width = 0;
+  width = 0; // of the frame
   height = 0;
   visible = false;
   #canvas = element("canvas");
   #context = this.#canvas.getContext("2d");
-  #look = null;
+  #look = null; // the size, pace and theme, as text; a change has all drawn again
   #origin = 0; // the canvas's left edge, in device pixels since time 0
-  #changedFrom = -Infinity;
-  #shift = null;
+  #changedFrom = -Infinity; // the time from which the picture is out of date
+  #shift = null; // of the canvas within its frame
 
   /**
-   * `draw` is given a sheet: a context, its size, `x(time)`, and the times `from` and `to` to fill.
-   * Before that, `rescale(from, to)` is told all that the canvas spans, and says whether the scales changed.
+   * `draw` is given a sheet: a `context`, its `width` and `height`, `x(time)`, and the times `from` and `to`
+   * to fill. Before that, `rescale(from, to)` is told all that the canvas spans, and says whether the scales
+   * changed.
    */
   constructor(frame, { draw, rescale }) {
-    Object.assign(this, { draw, rescale });
+    this.draw = draw;
+    this.rescale = rescale;
     frame.prepend(this.#canvas);
     papers.set(frame, this);
     sizes.observe(frame);
@@ -49,13 +64,20 @@ export class Paper {
   /** Puts the time `right` at the frame's right edge, with `pace` pixels to a second. */
   show(right, pace) {
     if (!this.visible || !this.width) return;
-    const look = [this.width, this.height, pace, devicePixelRatio, themes].join();
+    const look = [this.width, this.height, pace, devicePixelRatio, themeChanges].join();
     if (look !== this.#look) this.#reset(look);
+
     // On whole device pixels, lines stay sharp and do not shimmer.
     const left = Math.round((right * pace - this.width) * devicePixelRatio);
     const spare = Math.floor(SPARE * devicePixelRatio);
-    if (left < this.#origin) this.#moveTo(left - spare, pace);
-    else if (left > this.#origin + spare || this.#changedFrom < Infinity) this.#moveTo(left, pace);
+    const hasRunOut = left > this.#origin + spare;
+    const hasChanged = this.#changedFrom < Infinity;
+    if (left < this.#origin) {
+      this.#moveTo(left - spare, pace); // it is going backwards, so the spare part goes on the left
+    } else if (hasRunOut || hasChanged) {
+      this.#moveTo(left, pace);
+    }
+
     const shift = (this.#origin - left) / devicePixelRatio;
     if (shift !== this.#shift) this.#canvas.style.transform = `translateX(${shift}px)`;
     this.#shift = shift;
@@ -72,21 +94,30 @@ export class Paper {
   /** Moves the picture so that the canvas begins at `origin`, and draws the columns that this leaves open. */
   #moveTo(origin, pace) {
     const { width } = this.#canvas;
-    const [moved, perSecond] = [origin - this.#origin, pace * devicePixelRatio];
-    if (this.rescale(origin / perSecond, (origin + width) / perSecond)) this.refresh();
-    const kept = clamp(Math.floor(this.#changedFrom * perSecond - origin), 0, Math.min(width - moved, width));
+    const moved = origin - this.#origin;
+    const columnsPerSecond = pace * devicePixelRatio;
+    const rescaled = this.rescale(origin / columnsPerSecond, (origin + width) / columnsPerSecond);
+    if (rescaled) this.refresh();
+
+    // After the move, the old picture is still good from column `-moved` to column `keptTo`.
+    const firstChanged = Math.floor(this.#changedFrom * columnsPerSecond - origin);
+    const keptTo = clamp(firstChanged, 0, Math.min(width - moved, width));
     this.#origin = origin;
     this.#changedFrom = Infinity;
-    if (kept <= -moved) return this.#paint(0, width, pace);
-    if (kept > 0 && moved) {
+    if (keptTo <= -moved) {
+      this.#paint(0, width, pace);
+      return;
+    }
+    if (keptTo > 0 && moved !== 0) {
       this.#context.globalCompositeOperation = "copy";
       this.#context.drawImage(this.#canvas, -moved, 0);
       this.#context.globalCompositeOperation = "source-over";
     }
     if (moved < 0) this.#paint(0, -moved, pace);
-    if (kept < width) this.#paint(kept, width, pace);
+    if (keptTo < width) this.#paint(keptTo, width, pace);
   }
 
+  /** Clears the columns from `first` to `last`, and has them drawn. */
   #paint(first, last, pace) {
     const context = this.#context;
     const area = new Path2D();
@@ -96,10 +127,17 @@ export class Paper {
     context.clearRect(first, 0, last - first, this.#canvas.height);
     context.scale(devicePixelRatio, devicePixelRatio);
     context.font = FONT;
+
     const left = this.#origin / devicePixelRatio;
-    const [from, to] = [first - 4, last + 4].map((column) => (left + column / devicePixelRatio) / pace);
-    const x = (time) => time * pace - left;
-    this.draw({ context, width: this.width + SPARE, height: this.height, from, to, x });
+    const timeAt = (column) => (left + column / devicePixelRatio) / pace;
+    this.draw({
+      context,
+      width: this.width + SPARE,
+      height: this.height,
+      from: timeAt(first - OVERLAP),
+      to: timeAt(last + OVERLAP),
+      x: (time) => time * pace - left,
+    });
     context.restore();
   }
 }

@@ -1,9 +1,13 @@
-// Which stream is open, and where, is kept in the address, so that links and the back button work.
+// Keeps which stream is open, and where, in the page's address, so that links and the back button work.
 
-/** The `place` is an `event` by its id, or `at` a time. */
-export const linkTo = (stream, place = {}) =>
-  `#${new URLSearchParams({ stream: stream.name, ...place }).toString().replaceAll("%3A", ":")}`;
+/** The address of a `stream`. The `place` may name an `event` by its id, or a time as `at`. */
+export function linkTo(stream, place = {}) {
+  const fields = new URLSearchParams({ stream: stream.name, ...place });
+  const readable = fields.toString().replaceAll("%3A", ":"); // the colons of a time need no escape here
+  return `#${readable}`;
+}
 
+/** What the address names now. Each field is text, or null. */
 export function currentRoute() {
   const fields = new URLSearchParams(location.hash.slice(1));
   return { name: fields.get("stream"), eventId: fields.get("event"), at: fields.get("at") };

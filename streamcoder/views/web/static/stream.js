@@ -1,38 +1,114 @@
-// What the page knows of one stream.
+// What the page knows of one stream, from the server's updates: its state, its events, and one lead's
+// latest samples for its tile.
+//
+// A *run* lasts from one opening of the source to the next, and each counts its time from its own sample 0.
+// An *incident* is one event, or several of a kind that began together on different leads.
 
 import { now } from "./numbers.js";
 import { Playhead } from "./playhead.js";
 import { SampleBuffer } from "./buffer.js";
 import { duration, kindOf, mostUrgent } from "./words.js";
 
-const TILE_SECONDS = 24;
+const TILE_SECONDS = 24; // of samples that are kept
+const LINK_PRECISION = 0.05; // seconds
+
+// Streams are ordered by these tiers. A patient who is not watched comes right after the critical events.
+const TIERS = { critical: 0, unwatched: 1, warning: 2, technical: 2, untroubled: 3 };
 
 export class Stream {
-  events = [];
-  incidents = []; // the events again, with those that began together on several leads as one
-  connected = true;
+  events = []; // without those that a more specific one explains
+  incidents = [];
+  connected = true; // whether the server answered the last poll
 
   constructor(name) {
     this.name = name;
   }
 
+  /** Takes in this stream's part of the server's answer to a poll. */
   update(update) {
-    if (update.run !== this.run) {
-      Object.assign(this, {
-        run: update.run,
-        buffer: new SampleBuffer(),
-        playhead: new Playhead(),
-        trend: [],
-        lead: 0,
-      });
-    }
-    for (const key of ["ended", "heartRate", "failure", "scrollsBack", "recording"]) this[key] = update[key];
-    this.arrived = update.age === null ? null : now() - update.age;
+    if (update.run !== this.run) this.#beginRun(update.run);
+    this.ended = update.ended;
+    this.heartRate = update.heartRate;
+    this.failure = update.failure;
+    this.scrollsBack = update.scrollsBack; // whether the server can show any time of its past
+    this.recording = update.recording;
+    this.arrived = null; // when its latest samples reached the server, by `now()`
+    if (update.age !== null) this.arrived = now() - update.age;
     if (update.events) {
       this.events = update.events.filter((event) => !event.explained);
       this.incidents = incidentsOf(this.events);
     }
-    if (!update.signal) return;
+    if (update.signal) this.#addSamples(update);
+  }
+
+  /** Whether it is only looked through, and not played. */
+  get isRecording() {
+    return Boolean(this.recording) && this.arrived === null;
+  }
+
+  /** The time at which its samples end, in seconds. */
+  get end() {
+    if (this.isRecording) return this.recording.end;
+    return this.buffer.end;
+  }
+
+  /** The time that a recording's analysis has reached, or null if there is none under way. */
+  get analysed() {
+    const isUnderWay = this.isRecording && !this.recording.finished && !this.failure;
+    if (isUnderWay) return this.recording.analysed;
+    return null;
+  }
+
+  /** A text that changes whenever there are new findings. */
+  get progress() {
+    return [this.end, this.analysed, this.ended, this.events.length].join();
+  }
+
+  /** The `stored` events of the present run, brought up to date with the live ones. */
+  withLive(stored) {
+    const live = this.events.filter(({ run }) => run === this.run);
+    return merged(stored, live);
+  }
+
+  /** The incidents to list. They take in the `stored` events if the stream scrolls back. */
+  incidentsWith(stored) {
+    if (!this.scrollsBack) return this.incidents;
+    const events = this.withLive(stored).map((event) => ({ ...event, run: this.run }));
+    return incidentsOf(events);
+  }
+
+  /** A `label` with its `tone`, whether what is shown is `fresh`, and a `rank`: 0 is the most urgent. */
+  get state() {
+    const open = this.incidents.filter(({ end }) => end === null);
+    const state = this.#describe(open);
+    const event = mostUrgent(open);
+    let rank = 100 * TIERS.untroubled;
+    if (state.fresh && event) rank = 100 * TIERS[event.urgency] + event.rank;
+    else if (state.tone === "warn") rank = 100 * TIERS.unwatched;
+    return { ...state, rank };
+  }
+
+  /** The heart rate. An old or unknown one is a dash, never a number. */
+  get rateText() {
+    if (this.state.fresh && this.heartRate !== null) return this.heartRate.toFixed(0);
+    return "–";
+  }
+
+  /** The latest sr, or a dash. */
+  get srText() {
+    const [, sr] = this.trend.at(-1) ?? [];
+    return sr?.toFixed(0) ?? "–";
+  }
+
+  #beginRun(run) {
+    this.run = run;
+    this.buffer = new SampleBuffer();
+    this.playhead = new Playhead();
+    this.trend = []; // [time, sr] for each segment
+    this.lead = 0; // the index of the one in the buffer
+  }
+
+  #addSamples(update) {
     this.lead = update.lead;
     this.buffer.add(update);
     this.buffer.keep(update.end - TILE_SECONDS, update.end);
@@ -41,86 +117,36 @@ export class Stream {
     if (last) this.playhead.arrive(last.end, this.arrived, last.end - last.start);
   }
 
-  /** Whether it is only looked through, and not played. */
-  get isRecording() {
-    return Boolean(this.recording) && this.arrived === null;
-  }
-
-  get end() {
-    return this.isRecording ? this.recording.end : this.buffer.end;
-  }
-
-  /** The time that a recording's analysis has reached, or null if there is none under way. */
-  get analysed() {
-    return this.isRecording && !this.recording.finished && !this.failure ? this.recording.analysed : null;
-  }
-
-  /** Changes whenever there are new findings. */
-  get progress() {
-    return [this.end, this.analysed, this.ended, this.events.length].join();
-  }
-
-  /** The `stored` events of the present run, with the live ones in their place. */
-  withLive(stored) {
-    return merged(
-      stored,
-      this.events.filter(({ run }) => run === this.run),
-    );
-  }
-
-  incidentsWith(stored) {
-    return this.scrollsBack
-      ? incidentsOf(this.withLive(stored).map((event) => ({ ...event, run: this.run })))
-      : this.incidents;
-  }
-
-  /** A label, its tone, and whether what is shown is current. Its `rank` is 0 for the most urgent. */
-  get state() {
-    const state = this.#state();
-    const event = mostUrgent(this.incidents.filter(({ end }) => end === null));
-    // A patient who is not watched comes right after the critical events.
-    const tier = state.fresh
-      ? { critical: 0, warning: 2, technical: 2 }[event?.urgency]
-      : state.tone === "warn"
-        ? 1
-        : 3;
-    const rank = 100 * (tier ?? 3) + (state.fresh ? (event?.rank ?? 0) : 0);
-    return { ...state, rank };
-  }
-
-  #state() {
+  /** The state without its rank, given the incidents that are `open`. */
+  #describe(open) {
     if (this.failure) return { label: "Failed", tone: "warn", fresh: false };
-    if (this.isRecording)
-      return { label: this.analysed === null ? "Analysed" : "Analysing", tone: "quiet", fresh: true };
+    if (this.analysed !== null) return { label: "Analysing", tone: "quiet", fresh: true };
+    if (this.isRecording) return { label: "Analysed", tone: "quiet", fresh: true };
     if (this.ended) return { label: "Ended", tone: "quiet", fresh: false };
     if (this.arrived === null) return { label: "Waiting", tone: "quiet", fresh: false };
+
     const silence = now() - this.arrived;
-    const open = this.incidents.filter((event) => event.end === null);
-    const event = mostUrgent(open);
-    if (!this.connected || open.some(({ kind }) => kind === "stale") || silence > this.playhead.patience) {
+    const isOverdue = silence > this.playhead.patience;
+    const serverSaysStale = open.some(({ kind }) => kind === "stale");
+    if (!this.connected || serverSaysStale || isOverdue) {
       return { label: `Stale · ${duration(silence)}`, tone: "warn", fresh: false };
     }
-    return { ...(event ? kindOf(event) : { label: "Live", tone: "good" }), fresh: true };
-  }
-
-  /** An old or unknown rate is a dash, never a number. */
-  get rateText() {
-    return this.state.fresh && this.heartRate !== null ? this.heartRate.toFixed(0) : "–";
-  }
-
-  get srText() {
-    return this.trend.at(-1)?.[1]?.toFixed(0) ?? "–";
+    if (open.length) return { ...kindOf(mostUrgent(open)), fresh: true };
+    return { label: "Live", tone: "good", fresh: true };
   }
 }
 
-/** As nearly as a link can say. */
-export const beginsAt = (event, time) => Math.abs(event.start - time) < 0.05;
+/** Whether an event begins at `time` (seconds), as nearly as a link can say. */
+export const beginsAt = (event, time) => Math.abs(event.start - time) < LINK_PRECISION;
 
-/** Of two reports of an event, the `newer` counts. */
+/** Joins two lists of events. Of two reports of one event, the `newer` counts. */
 export function merged(older, newer) {
-  return [
-    ...new Map([...older, ...newer].map((event) => [[event.kind, event.index, event.start].join(), event])).values(),
-  ];
+  const events = new Map();
+  for (const event of [...older, ...newer]) {
+    const key = [event.kind, event.index, event.start].join();
+    events.set(key, event);
+  }
+  return [...events.values()];
 }
 
 /** An incident is its first event, with all the `leads`, and lasts until the last of them ends. */
@@ -131,7 +157,9 @@ function incidentsOf(events) {
     if (!incidents.has(key)) incidents.set(key, { ...event, leads: [], raisedAt: now() - event.age });
     const incident = incidents.get(key);
     if (event.lead !== null) incident.leads.push(event.lead);
-    incident.end = incident.end === null || event.end === null ? null : Math.max(incident.end, event.end);
+    const goesOn = incident.end === null || event.end === null;
+    if (goesOn) incident.end = null;
+    else incident.end = Math.max(incident.end, event.end);
   }
   return [...incidents.values()];
 }

@@ -1,12 +1,13 @@
-// Dark and light, and the stylesheet's colours for the canvases.
+// Switches between the dark and the light theme, and gives the canvases the stylesheet's colours.
 
 const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
 const root = document.documentElement;
-let colours = new Map();
+const colours = new Map(); // those of the present theme that have been asked for, by name
 
+/** The colour that the stylesheet's variable `--name` has in the present theme. */
 export function colour(name) {
   if (!colours.has(name)) {
-    // Only a property that uses it resolves light-dark().
+    // The variable holds light-dark(), which is resolved only in a property that uses it.
     root.style.outlineColor = `var(--${name})`;
     colours.set(name, getComputedStyle(root).outlineColor);
   }
@@ -15,18 +16,16 @@ export function colour(name) {
 
 /** Follows the system until `button` overrules it. Each change sends "themechange" to the window. */
 export function followTheme(button) {
-  const system = () => (systemIsDark.matches ? "dark" : "light");
-  const apply = (theme) => {
-    root.style.colorScheme = theme;
-    colours = new Map();
-    dispatchEvent(new Event("themechange"));
-  };
   button.addEventListener("click", () => {
-    apply(root.style.colorScheme === "dark" ? "light" : "dark");
+    if (root.style.colorScheme === "dark") apply("light");
+    else apply("dark");
     remembered((store) => store.setItem("theme", root.style.colorScheme));
   });
-  systemIsDark.addEventListener("change", () => apply(system()));
-  apply(remembered((store) => store.getItem("theme")) ?? system());
+  systemIsDark.addEventListener("change", () => apply(systemTheme()));
+  const chosen = remembered((store) => store.getItem("theme"));
+  apply(chosen ?? systemTheme());
+
+  // Printing is always in the light theme.
   let onScreen = null;
   addEventListener("beforeprint", () => {
     onScreen = root.style.colorScheme;
@@ -35,10 +34,22 @@ export function followTheme(button) {
   addEventListener("afterprint", () => apply(onScreen));
 }
 
+/** Calls `use` with the browser's storage, and gives its result, or null if storage is forbidden. */
 export function remembered(use) {
   try {
     return use(localStorage);
   } catch {
-    return null; // the browser forbids storage
+    return null;
   }
+}
+
+function systemTheme() {
+  if (systemIsDark.matches) return "dark";
+  return "light";
+}
+
+function apply(theme) {
+  root.style.colorScheme = theme;
+  colours.clear();
+  dispatchEvent(new Event("themechange"));
 }

@@ -1,4 +1,7 @@
-// The overview of a stream: heart rate, sr, ectopic beats and events, from the whole of it down to seconds.
+// The timeline: an overview of a stream, from the whole of it down to seconds, with the chart's place marked.
+//
+// This module keeps the range that is shown, and asks the server for its heart rate, sr, ectopic beats and
+// events. overview.js draws the answer. A range is a `start` and an `end`, in seconds since sample 0.
 
 import { Clock } from "./clock.js";
 import { byId, element, setText } from "./dom.js";
@@ -9,62 +12,85 @@ import { ask } from "./server.js";
 
 const NARROWEST = 20; // seconds across; from there on, the chart zooms
 const LIVE_SECONDS = 60; // across, at the least, for a stream that goes on
+const ROUNDING = 1e-6; // seconds
+const WHEEL_STEP = 100; // pixels of the wheel for one step of zoom
+const QUICK_REFRESH = 0.7; // seconds between requests while a recording is analysed, and after a failure
 const SLOWEST_REFRESH = 20; // seconds
 
 export class Timeline {
-  answer = null;
+  answer = null; // the server's latest overview
   clock = new Clock();
-  extent = null; // the `start` and `end` of all that there is
-  #zoomed = null; // the `start` and `end` shown, unless that is all
+  extent = null; // the range of all that there is, once that is known
+  #zoomed = null; // the range shown, or null for all
   #frame = byId("timeline");
   #canvas = element("canvas");
-  #window = element("div", "window");
+  #window = element("div", "window"); // marks the chart's place
   #stream = null;
-  #asked = null;
-  #whole = null; // the slowest answer, kept for zooming out again
-  #answered = null; // the range of the answer
-  #drawn = null;
-  #shown = null; // the chart's stretch
+  #request = null; // the latest; the answer to any other is dropped
+  #whole = null; // the answer for all that there is; it is the slowest, so it is kept for zooming out again
+  #answered = null; // what `#zoomed` was for the answer
+  #drawn = null; // all that the picture was drawn from
+  #chartMiddle = null; // the time in the middle of the chart
+  #turned = 0; // the steps that the wheel has turned since it last zoomed
 
-  /** `go(time)` is told where the user points, `zoom(steps, time)` of the wheel, and `changed()` of an answer. */
+  /** It calls `go(time)` for a click or drag, `zoom(steps, time)` for the wheel, `changed()` on answers. */
   constructor({ go, zoom, changed }) {
     this.changed = changed;
     this.#frame.prepend(this.#canvas, this.#window);
-    const point = ({ x }) => this.extent && go(this.#timeAt(x));
-    let turned = 0;
+    const point = ({ x }) => {
+      if (this.extent) go(this.#timeAt(x));
+    };
     const wheel = (pixels, { x }) => {
-      turned -= pixels / 100;
-      if (!this.extent || Math.abs(turned) < 1) return;
-      zoom(Math.sign(turned), this.#timeAt(x));
-      turned = 0;
+      this.#turned -= pixels / WHEEL_STEP;
+      if (!this.extent || Math.abs(this.#turned) < 1) return;
+      zoom(Math.sign(this.#turned), this.#timeAt(x));
+      this.#turned = 0;
     };
     watchGestures(this.#frame, { pick: point, drag: point, scroll: (pixels) => this.#pan(pixels), wheel });
     byId("scrub").addEventListener("input", ({ target }) => go(target.valueAsNumber));
-    addEventListener("themechange", () => (this.#drawn = null));
+    addEventListener("themechange", () => {
+      this.#drawn = null;
+    });
   }
 
+  /** Begins afresh with another stream, or another run. */
   open(stream) {
-    Object.assign(this, { answer: null, clock: new Clock(), extent: null });
-    [this.#stream, this.#zoomed, this.#asked, this.#whole, this.#shown] = [stream, null, null, null, null];
+    this.#stream = stream;
+    this.answer = null;
+    this.clock = new Clock();
+    this.extent = null;
+    this.#zoomed = null;
+    this.#request = null;
+    this.#whole = null;
+    this.#chartMiddle = null;
   }
 
   get isZoomed() {
     return this.#zoomed !== null;
   }
 
+  /** The range that is shown. It needs the extent. */
   get range() {
+    if (this.#zoomed) return this.#zoomed;
     const { start, end } = this.extent;
-    return this.#zoomed ?? { start: this.#stream.isRecording ? start : Math.min(start, end - LIVE_SECONDS), end };
+    if (this.#stream.isRecording) return { start, end };
+    return { start: Math.min(start, end - LIVE_SECONDS), end };
   }
 
-  /** Halves or doubles the time across, about `time`. Says whether it could. */
+  /** Halves the time across for `steps` of 1, or doubles it for -1, about `time`. Says whether it could. */
   zoom(steps, time) {
     const { start, end } = this.range;
-    const whole = this.extent.end - this.extent.start;
-    if (steps > 0 ? Math.min(end - start, whole) <= NARROWEST + 1e-6 : !this.#zoomed) return false;
-    const factor = Math.max(2 ** -steps, NARROWEST / (end - start));
-    const about = time < start || time > end ? (start + end) / 2 : time;
-    this.#showRange(time - (about - start) * factor, (end - start) * factor);
+    const length = end - start;
+    const wholeLength = this.extent.end - this.extent.start;
+    const isNarrowest = Math.min(length, wholeLength) <= NARROWEST + ROUNDING;
+    if (steps > 0 && isNarrowest) return false;
+    if (steps <= 0 && !this.#zoomed) return false;
+
+    // The time stays where it is on the screen. One that is out of sight comes to the middle.
+    let anchor = time;
+    if (time < start || time > end) anchor = (start + end) / 2;
+    const factor = Math.max(2 ** -steps, NARROWEST / length);
+    this.#showRange(time - (anchor - start) * factor, length * factor);
     return true;
   }
 
@@ -74,29 +100,43 @@ export class Timeline {
     this.#frame.ariaBusy = this.#answered !== this.#zoomed;
     if (!this.extent) return;
     this.extent.end = Math.max(this.extent.end, this.#stream.end);
+
     const middle = (left + right) / 2;
-    if (this.#zoomed && middle !== this.#shown && (middle < this.range.start || middle > this.range.end)) {
-      const length = this.range.end - this.range.start;
-      this.#showRange(middle - length / 2, length);
-    }
-    const { start, end } = this.range;
-    const [from, to] = [left, right].map((time) => clamp((100 * (time - start)) / (end - start), 0, 100).toFixed(1));
-    Object.assign(this.#window.style, { left: `${from}%`, width: `${to - from}%` });
-    this.#window.hidden = right < start || left > end;
-    this.#shown = middle;
+    if (middle !== this.#chartMiddle) this.#bringIntoSight(middle);
+    this.#chartMiddle = middle;
+    this.#placeWindow(left, right);
     this.#draw();
   }
 
-  #showRange(start, length) {
+  #bringIntoSight(time) {
+    if (!this.#zoomed) return;
+    const { start, end } = this.#zoomed;
+    const length = end - start;
+    if (time < start || time > end) this.#showRange(time - length / 2, length);
+  }
+
+  #placeWindow(left, right) {
+    const { start, end } = this.range;
+    const percent = (time) => clamp((100 * (time - start)) / (end - start), 0, 100).toFixed(1);
+    this.#window.style.left = `${percent(left)}%`;
+    this.#window.style.width = `${percent(right) - percent(left)}%`;
+    this.#window.hidden = right < start || left > end;
+  }
+
+  /** Shows `length` seconds from `wantedStart`, or as near to that as the extent allows. */
+  #showRange(wantedStart, length) {
     const { extent } = this;
-    start = clamp(start, extent.start, extent.end - length);
-    this.#zoomed = length < extent.end - extent.start - 1e-6 ? { start, end: start + length } : null;
+    const start = clamp(wantedStart, extent.start, extent.end - length);
+    const isPart = length < extent.end - extent.start - ROUNDING;
+    if (isPart) this.#zoomed = { start, end: start + length };
+    else this.#zoomed = null;
   }
 
   #pan(pixels) {
     if (!this.#zoomed) return;
     const { start, end } = this.#zoomed;
-    this.#showRange(start + ((end - start) * pixels) / this.#frame.clientWidth, end - start);
+    const length = end - start;
+    this.#showRange(start + (length * pixels) / this.#frame.clientWidth, length);
   }
 
   #timeAt(x) {
@@ -104,35 +144,65 @@ export class Timeline {
     return start + (end - start) * clamp(x / this.#frame.clientWidth, 0, 1);
   }
 
-  /** Asks for a new range at once, and for new findings as often as a pixel's worth comes. */
+  /** A new range is asked for at once. New findings and a failure wait for the last request's pause. */
+  #isRequestDue() {
+    const last = this.#request;
+    if (!last) return true;
+    if (last.pending) return false;
+    if (last.range !== this.#zoomed) return true;
+    const hasNews = this.#stream.progress !== last.progress;
+    return (hasNews || last.failed) && now() > last.again;
+  }
+
+  /** Gets a new answer, if one is due. */
   async #refresh() {
-    const [stream, range, last] = [this.#stream, this.#zoomed, this.#asked];
+    if (!this.#isRequestDue()) return;
+    const stream = this.#stream;
+    const range = this.#zoomed;
     const { progress } = stream;
-    const news = last && progress !== last.progress && now() > last.again;
-    if (last?.pending || (last && range === last.range && !news && !(last.failed && now() > last.again))) return;
-    const asked = (this.#asked = { range, progress, pending: true });
-    const kept = !range && this.#whole?.progress === progress && this.#whole.answer;
-    const answer = kept || (await ask("overview", { stream: stream.name, ...range }).catch(() => null));
-    if (asked !== this.#asked) return;
+    const request = { range, progress, pending: true };
+    this.#request = request;
+
+    let answer = null;
+    if (!range && this.#whole?.progress === progress) answer = this.#whole.answer;
+    if (!answer) answer = await ask("overview", { stream: stream.name, ...range }).catch(() => null);
+    if (request !== this.#request) return;
     if (!range) this.#whole = { progress, answer };
-    const pause = stream.isRecording || !answer ? 0.7 : clamp(answer.step, 1, SLOWEST_REFRESH);
-    Object.assign(asked, { pending: false, failed: !answer, again: now() + pause });
+
+    // A live stream is asked about as often as a pixel's worth comes.
+    let pause = QUICK_REFRESH;
+    if (answer && !stream.isRecording) pause = clamp(answer.step, 1, SLOWEST_REFRESH);
+    request.pending = false;
+    request.failed = !answer;
+    request.again = now() + pause;
     if (!answer) return;
+
     this.#answered = range;
-    Object.assign(this, { answer, clock: new Clock(answer.clock), extent: { start: answer.start, end: answer.end } });
+    this.answer = answer;
+    this.clock = new Clock(answer.clock);
+    this.extent = { start: answer.start, end: answer.end };
     this.changed();
   }
 
+  /** Draws the picture and its caption, if anything that they show has changed. */
   #draw() {
-    const [stream, range] = [this.#stream, this.range];
-    const look = [this.answer, range.start, range.end, stream.events, stream.analysed, innerWidth, devicePixelRatio];
-    if (this.#drawn?.every((value, index) => value === look[index])) return;
+    const { answer, range, clock } = this;
+    const stream = this.#stream;
+    const { analysed } = stream;
+    const look = [answer, range.start, range.end, stream.events, analysed, innerWidth, devicePixelRatio];
+    const isUnchanged = this.#drawn?.every((value, index) => value === look[index]);
+    if (isUnchanged) return;
     this.#drawn = look;
-    const events = stream.withLive(this.answer.events);
-    drawOverview(this.#canvas, { ...this.answer, events, analysed: stream.analysed }, range, this.clock);
-    Object.assign(byId("scrub"), { min: range.start, max: range.end, value: this.#shown });
-    const ends = [Math.max(range.start, this.extent.start), range.end];
-    setText(byId("timeline-range"), ends.map((time) => this.clock.text(time, { day: true })).join(" to "));
+    const events = stream.withLive(answer.events);
+    drawOverview(this.#canvas, { ...answer, events, analysed }, range, clock);
+
+    const slider = byId("scrub");
+    slider.min = range.start;
+    slider.max = range.end;
+    slider.value = this.#chartMiddle;
+    const first = clock.text(Math.max(range.start, this.extent.start), { day: true });
+    const last = clock.text(range.end, { day: true });
+    setText(byId("timeline-range"), `${first} to ${last}`);
     this.#frame.dataset.seconds = Math.round(range.end - range.start);
   }
 }
