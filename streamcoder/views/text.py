@@ -1,4 +1,4 @@
-"""Findings in words."""
+"""Findings and lengths of time in words, for the terminal, the log and the report."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -8,48 +8,63 @@ from streamcoder.signal import Signal
 
 
 def printable(text: str) -> str:
-    """`text` without anything that a terminal would act on."""
+    """Replace each character that a terminal would act on, or could not show, by a question mark."""
+    if text.isprintable():
+        return text
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def clock(sample: int, rate: float) -> str:
-    """The time since sample 0, as 1:02:03.4."""
+    """Write the time since sample 0, as 1:02:03.4."""
     minutes, tenths = divmod(round(10 * sample / rate), 600)
-    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02}:{tenths / 10:04.1f}"
 
 
 def title(event: Event, signal: Signal | None = None) -> str:
-    """With the `signal`, leads that share a name are told apart."""
-    lead = signal.labels[event.index] if signal and event.index is not None else event.lead
-    return event.kind if lead is None else f"{event.kind} on {lead}"
+    """Name an event, as "noise on V1". With the `signal`, leads that share a name are told apart."""
+    lead = event.lead
+    if signal and event.index is not None:
+        lead = signal.labels[event.index]
+    if lead is None:
+        return event.kind
+    return f"{event.kind} on {lead}"
 
 
 def reasons(event: Event) -> str:
-    """An event's evidence, as "lead off, seconds 4.2"."""
-    return ", ".join(
-        value if isinstance(value, str) else f"{name.replace('_', ' ')} {value:g}"
-        for name, value in event.evidence.items()
-    )
+    """Write an event's evidence, as "lead off, seconds 4.2"."""
+    parts: list[str] = []
+    for name, value in event.evidence.items():
+        if isinstance(value, str):
+            parts.append(value)
+        else:
+            parts.append(f"{name.replace('_', ' ')} {value:g}")
+    return ", ".join(parts)
 
 
 def describe(event: Event, signal: Signal) -> str:
-    """One line for a log: the stream, the time since its start, and what began or ended."""
+    """Write one line for a log: the stream, the time since its start, and what began or ended."""
     if event.end is None:
-        sample, what = event.start, f"began ({reasons(event)})"
-    elif event.kind == "stale":  # it lasts no samples
-        sample, what = event.end, "ended"
+        sample = event.start
+        what = f"began ({reasons(event)})"
+    elif event.kind == "stale":  # no samples came meanwhile, so it has no length to tell
+        sample = event.end
+        what = "ended"
     else:
-        sample, what = event.end, f"ended after {(event.end - event.start) / signal.rate:.1f} s"
-    return printable(f"{event.stream} {clock(sample, signal.rate)} {title(event, signal)} {what}".lstrip())
+        sample = event.end
+        what = f"ended after {(event.end - event.start) / signal.rate:.1f} s"
+    line = f"{event.stream} {clock(sample, signal.rate)} {title(event, signal)} {what}"
+    return printable(line.lstrip())
 
 
 class Tally:
-    """Counts one stream's beats and events."""
+    """Counts one stream's beats and events. As text, it is a line that sums them up."""
 
     def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()  # "beats", "ectopic", and each kind of event
 
     def add(self, findings: Iterable[Finding]) -> None:
+        """Count more findings. An event is found twice, and is counted when it begins."""
         for finding in findings:
             match finding:
                 case Beat():
@@ -59,15 +74,22 @@ class Tally:
 
     def __str__(self) -> str:
         counts = self.counts
-        events = ", ".join(f"{counts[kind]} {kind}" for kind in KINDS if counts[kind]) or "none"
-        return f"{counts['beats']:,} beats, {counts['ectopic']:,} of them ectopic; events: {events}"
+        events = ", ".join(f"{counts[kind]} {kind}" for kind in KINDS if counts[kind])
+        return f"{counts['beats']:,} beats, {counts['ectopic']:,} of them ectopic; events: {events or 'none'}"
 
 
 def duration(seconds: float) -> str:
-    """As 4.2 s, 12 min 5 s or 23 h 59 min."""
-    if seconds < 59.95:
+    """Write a length of time in at most two units, as 4.2 s, 12 min 5 s or 23 h 59 min."""
+    if seconds < 59.95:  # any more would be rounded to 60 s
         return f"{round(seconds, 1):g} s"
-    big, small, units = (*divmod(round(seconds), 60), ("min", "s"))
-    if big >= 60:
-        big, small, units = (*divmod(round(seconds / 60), 60), ("h", "min"))
-    return f"{big} {units[0]}" + f" {small} {units[1]}" * bool(small)
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return _in_two_units(minutes, "min", rest, "s")
+    hours, rest = divmod(round(seconds / 60), 60)
+    return _in_two_units(hours, "h", rest, "min")
+
+
+def _in_two_units(large: int, large_unit: str, small: int, small_unit: str) -> str:
+    if small:
+        return f"{large} {large_unit} {small} {small_unit}"
+    return f"{large} {large_unit}"
