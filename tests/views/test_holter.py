@@ -1,11 +1,15 @@
 """The Holter figures against beats and events whose answers are known, and the report that shows them."""
 
 import csv
+import html
 import io
 import re
+import subprocess
+import sys
 import time
 from dataclasses import replace
 from datetime import UTC, datetime
+from urllib.parse import parse_qs
 from xml.etree import ElementTree
 
 import numpy as np
@@ -26,6 +30,7 @@ from streamcoder.views.holter.summary import as_csv, summarise
 from streamcoder.views.spool import SampleSpool
 from streamcoder.views.study import Study
 from tests.monitor.helpers import simulated
+from tests.processes import ROOT
 from tests.views.helpers import HOSTILE, report_of
 
 SIGNAL = Signal(1000, (Lead("II", 200), Lead("V1", 200)))
@@ -47,6 +52,10 @@ def study_of(times, labels=None, events=(), seconds=None, signal=SIGNAL, name="r
 def summary_of(*arguments, **options):
     with study_of(*arguments, **options) as study:
         return summarise(study.name, HolterFigures(study))
+
+
+def figures_in(page):
+    return re.findall("<figure>.*?</figure>", page, re.DOTALL)
 
 
 @given(RANGES, RANGES)
@@ -166,7 +175,7 @@ def test_the_report_has_figures_trends_and_strips_that_its_links_lead_to():
     assert f"<th>All</th><td>{len(truth)}</td>" in page
     assert f"<th>Ventricular (V)</th><td>{sum(beat.ectopic for beat in truth)} <small>" in page
     assert page.count('<div class="trend">') == 4 and "usual beats are wide" not in page
-    strips = [ElementTree.fromstring(figure) for figure in re.findall("<figure>.*?</figure>", page)]
+    strips = [ElementTree.fromstring(figure) for figure in figures_in(page)]
     lines = [[path for path in strip.iter("path") if path.get("class") == "line"] for strip in strips]
     assert all([len(path.get("d").split()) > 1000 for path in own] == [True, True] for own in lines)
     linked = {*re.findall('href="#(.*?)"', page)}
@@ -189,15 +198,17 @@ def test_a_strip_is_to_scale():
 
 def test_twelve_leads_are_shown_in_their_usual_order():
     page = report_of(read("sim:?leads=12&seconds=10"))
-    twelve = max(re.findall("<figure>.*?</figure>", page), key=lambda figure: figure.count('class="lead"'))
+    twelve = max(figures_in(page), key=lambda figure: figure.count('class="lead"'))
     assert (
-        " ".join(re.findall('class="lead".*?>(.*?)<', twelve)) == "I aVR V1 V4 II aVL V2 V5 III aVF V3 V6 II"
+        " ".join(re.findall('class="lead"[^>]*>(.*?)<', twelve))
+        == "I aVR V1 V4 II aVL V2 V5 III aVF V3 V6 II"
     )
 
 
 @pytest.mark.parametrize("length", [1, 700, 20_000])
 def test_a_recording_without_beats_still_shows_its_trace(length):
-    assert "recording&#x27;s start" in report_of(Block(SIGNAL, 10**9, np.zeros((length, 2), np.int32)))
+    page = report_of(Block(SIGNAL, 10**9, np.zeros((length, 2), np.int32)))
+    assert "recording's start" in html.unescape(page)
 
 
 def test_names_stay_text_in_report_table_and_spreadsheet():
@@ -217,6 +228,28 @@ def test_names_stay_text_in_report_table_and_spreadsheet():
         "",
         "",
     )
+
+
+@pytest.mark.parametrize("served", [False, True])
+def test_names_and_causes_are_shown_as_they_were_written(served):
+    text = """<b>"a" & 'b'</b> {{ 6 * 7 }} &amp;"""
+    noise = replace(event("noise", 2, 5, lead=0), lead=text, evidence={"cause": text})
+    with study_of(range(1, 20), events=[noise], signal=Signal(1000, (Lead(text, 200),)), name=text) as study:
+        page = Report(study, served).html()
+    assert html.unescape(re.search("<title>([^<]*)</title>", page)[1]) == text
+    assert html.unescape(re.search("<h1>([^<]*)</h1>", page)[1]) == text
+    strip = ElementTree.fromstring(next(one for one in figures_in(page) if 'id="noise"' in one))
+    assert strip.find(".//b[@id='noise']").text == f"Noise on {text} for 3 s ({text})"
+    assert strip.find(".//text[@class='lead']").text == text
+    assert strip.find(".//rect/title").text == f"noise on {text}"
+    streams = {parse_qs(link.get("href").removeprefix("./#"))["stream"][0] for link in strip.iter("a")}
+    assert streams == ({text} if served else set())
+
+
+def test_jinja2_is_not_imported_until_a_page_is_made():
+    modules = "streamcoder.views.holter.report, streamcoder.views.holter.rows"
+    program = f"import sys, {modules}; assert 'jinja2' not in sys.modules"
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 
 
 def test_the_report_shows_a_few_of_very_many_events():

@@ -3,38 +3,25 @@
 from collections.abc import Sequence
 
 from streamcoder.monitor.findings import KINDS
-from streamcoder.views.holter.markup import CAUTION, html_text, number, page, percent, table
+from streamcoder.views.holter.rendering import render_page
 from streamcoder.views.holter.summary import Json
+from streamcoder.views.holter.wording import UNKNOWN, number, percent
 from streamcoder.views.text import duration
 
 PERIOD_HEADINGS = ["Length", "Usable", "Beats", "Min bpm", "Mean bpm", "Max bpm", "V", "S", "Paced", "AF"]
+_RECORDING_HEADINGS = [*PERIOD_HEADINGS, "V runs", "Longest RR", "SDNN", "Critical events"]
 
 
 def table_of(name: str, summaries: Sequence[Json]) -> str:
-    """A page with a row for each recording."""
-    headings = ["Recording", *PERIOD_HEADINGS, "V runs", "Longest RR", "SDNN", "Critical events"]
-    rows = []
-    for summary in summaries:
-        if "error" in summary:
-            cells = [*["–"] * (len(headings) - 2), html_text(summary["error"])]
-        else:
-            critical = (
-                f"{own['count']} {kind}"
-                for kind, own in summary["events"].items()
-                if own["count"] and KINDS[kind].urgency == "critical"
-            )
-            cells = [*period_cells(summary), str(summary["ventricular"]["runs"])]
-            cells += [
-                number(summary["longest_pause"]["seconds"], " s", 2),
-                number(summary["hrv"]["sdnn"], " ms"),
-                ", ".join(critical),
-            ]
-        rows.append([html_text(summary["name"]), *cells])
-    return page(name, [table(headings, rows, "wide many"), f"<footer>{CAUTION}</footer>"], served=False)
+    """Return an HTML page with the title `name`, and a row for each recording."""
+    rows = [(summary["name"], _recording_cells(summary)) for summary in summaries]
+    return render_page("recordings.html", name, served=False, headings=_RECORDING_HEADINGS, rows=rows)
 
 
 def period_cells(period: Json) -> list[str]:
-    beats, usable = period["beats"], period["usable_seconds"]
+    """Return the texts under PERIOD_HEADINGS, for an hour or for a whole recording."""
+    beats = period["beats"]
+    usable = period["usable_seconds"]
     return [
         duration(period["seconds"]),
         percent(usable, period["seconds"]),
@@ -42,4 +29,23 @@ def period_cells(period: Json) -> list[str]:
         *(number(period["heart_rate"][key]) for key in ("min", "mean", "max")),
         *(f"{beats[label]:,}" for label in "VSQ"),
         percent(period["af_seconds"], usable),
+    ]
+
+
+def _recording_cells(summary: Json) -> list[str]:
+    """Return a recording's texts. One that could not be read has the reason in the last column."""
+    if "error" in summary:
+        blanks = [UNKNOWN] * (len(_RECORDING_HEADINGS) - 1)
+        return [*blanks, summary["error"]]
+    critical = [
+        f"{episodes['count']} {kind}"
+        for kind, episodes in summary["events"].items()
+        if episodes["count"] and KINDS[kind].urgency == "critical"
+    ]
+    return [
+        *period_cells(summary),
+        str(summary["ventricular"]["runs"]),
+        number(summary["longest_pause"]["seconds"], " s", 2),
+        number(summary["hrv"]["sdnn"], " ms"),
+        ", ".join(critical),
     ]

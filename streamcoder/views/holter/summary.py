@@ -4,135 +4,189 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from streamcoder.formats.text.sink import csv_text
 from streamcoder.monitor.findings import LABELS
+from streamcoder.signal import Signal
 from streamcoder.views.clock import local_time
-from streamcoder.views.holter.figures import EctopicRun, HolterFigures
+from streamcoder.views.holter.figures import SHORTEST_RUN, EctopicRun, HolterFigures, indices_between
 from streamcoder.views.text import duration
 
 Json = dict[str, Any]
 
-ECTOPY = {"V": "ventricular", "S": "supraventricular"}
+ECTOPY = {"V": "ventricular", "S": "supraventricular"}  # the summary's key for each ectopic label
+HOUR_SECONDS = 3600
 
 
 def summarise(name: str, figures: HolterFigures) -> Json:
-    signal, start, end = figures.signal, figures.start, figures.end
-    whole, pause, began = _period(figures, start, end), figures.longest_pause(), signal.time_of(start)
-    sdnn, rmssd, nn = figures.variability()
+    """Return the summary that docs/review.md describes. A figure that does not exist is None."""
+    signal = figures.signal
+    began = signal.time_of(figures.start)
+    start_time = None
+    if began:
+        start_time = began.isoformat()
+
+    whole = _period(figures, figures.start, figures.end)
+    af_burden = None
+    if whole["usable_seconds"]:
+        af_burden = _rounded(100 * whole["af_seconds"] / whole["usable_seconds"])
+
+    sdnn, rmssd, nn_count = figures.variability()
+    hours = pairwise([*_hour_starts(figures), figures.end])
     return {
         "type": "summary",
         "name": name,
         "rate": signal.rate,
         "leads": signal.names,
-        "start_time": began and began.isoformat(),
+        "start_time": start_time,
         **whole,
-        "af_burden": _rounded(100 * whole["af_seconds"] / whole["usable_seconds"])
-        if whole["usable_seconds"]
-        else None,
+        "af_burden": af_burden,
         **{word: _ectopy(figures.runs(label), signal.rate) for label, word in ECTOPY.items()},
-        "longest_pause": {
-            "seconds": pause and _rounded((pause[1] - pause[0]) / signal.rate, 2),
-            "sample": pause and pause[0],
-        },
-        "hrv": {"sdnn": _rounded(sdnn), "rmssd": _rounded(rmssd), "intervals": nn},
+        "longest_pause": _longest_pause(figures),
+        "hrv": {"sdnn": _rounded(sdnn), "rmssd": _rounded(rmssd), "intervals": nn_count},
         "events": {
             kind: {"count": len(spans.ranges), "seconds": _rounded(spans.length / signal.rate)}
             for kind, spans in figures.episodes.items()
         },
-        "hours": [_period(figures, *hour) for hour in pairwise([*_hour_starts(figures), end])],
+        "hours": [_period(figures, start, end) for start, end in hours],
     }
 
 
 def as_csv(summaries: Sequence[Json]) -> str:
-    """A row for each, without the hours. A nested key such as `beats.V` is one column."""
+    """Write a row for each summary, without the hours. A nested key such as `beats.V` is one column."""
     rows = [dict(_cells(summary)) for summary in summaries]
-    columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
-    return "".join(
-        f"{','.join(line)}\n" for line in [columns, *([row.get(key, "") for key in columns] for row in rows)]
-    )
+    # The fullest row sets the order of the columns. That of a failed recording has only a name and an error.
+    fullest_first = sorted(rows, key=len, reverse=True)
+    columns = list(dict.fromkeys(key for row in fullest_first for key in row))
+    lines = [columns]
+    for row in rows:
+        lines.append([row.get(key, "") for key in columns])
+    return "".join(",".join(line) + "\n" for line in lines)
 
 
 def as_line(summary: Json) -> str:
-    beats, mean = summary["beats"], summary["heart_rate"]["mean"]
-    events = ", ".join(f"{own['count']} {kind}" for kind, own in summary["events"].items() if own["count"])
-    return (
-        f"{summary['name']}: {duration(summary['seconds'])}, {beats['total']:,} beats"
-        f"{f' at {mean:.0f} bpm' if mean else ''}, "
-        f"{beats['V']:,} V, {beats['S']:,} S; events: {events or 'none'}"
-    )
+    """Write the main figures as one line for the terminal."""
+    beats = summary["beats"]
+    line = f"{summary['name']}: {duration(summary['seconds'])}, {beats['total']:,} beats"
+    mean = summary["heart_rate"]["mean"]
+    if mean:
+        line += f" at {mean:.0f} bpm"
+    events = ", ".join(f"{one['count']} {kind}" for kind, one in summary["events"].items() if one["count"])
+    return f"{line}, {beats['V']:,} V, {beats['S']:,} S; events: {events or 'none'}"
 
 
 def _cells(values: Json, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Flatten nested `values` into the name and the text of each column."""
     for key, value in values.items():
+        column = prefix + key
         if isinstance(value, dict):
-            yield from _cells(value, f"{prefix}{key}.")
-        elif key not in ("type", "hours"):
-            value = " ".join(value) if key == "leads" else value
-            yield (
-                prefix + key,
-                csv_text(value) if isinstance(value, str) else "" if value is None else str(value),
-            )
+            yield from _cells(value, f"{column}.")
+        elif key in ("type", "hours"):
+            continue
+        elif key == "leads":
+            yield column, csv_text(" ".join(value))
+        elif isinstance(value, str):
+            yield column, csv_text(value)
+        elif value is None:
+            yield column, ""
+        else:
+            yield column, str(value)
 
 
 def _period(figures: HolterFigures, start: int, end: int) -> Json:
-    rate, labels = figures.signal.rate, figures.labels[slice(*np.searchsorted(figures.samples, [start, end]))]
-    own = slice(*np.searchsorted(figures.rate_samples, [start, end]))
-    rates, places = figures.rates[own], figures.rate_samples[own]
-    heart_rate: Json = {"mean": _rounded(figures.mean_rate(start, end))}
-    for word, pick in {"min": np.argmin, "max": np.argmax}.items():
-        heart_rate[word] = _rounded(rates[pick(rates)]) if len(rates) else None
-        heart_rate[f"{word}_sample"] = int(places[pick(rates)]) if len(rates) else None
+    """Return the figures that both an hour and the whole recording have."""
+    rate = figures.signal.rate
+    labels = figures.labels[indices_between(figures.samples, start, end)]
+    beats = {"total": len(labels)}
+    for label in LABELS:
+        beats[label] = int((labels == label).sum())
+    usable_af = figures.episodes["af"] - figures.unusable
     return {
         "start": start,
         "seconds": _rounded((end - start) / rate),
         "usable_seconds": _rounded((end - start - figures.unusable.within(start, end)) / rate),
-        "beats": {"total": len(labels), **{label: int((labels == label).sum()) for label in LABELS}},
-        "heart_rate": heart_rate,
-        "af_seconds": _rounded((figures.episodes["af"] - figures.unusable).within(start, end) / rate),
+        "beats": beats,
+        "heart_rate": _heart_rate(figures, start, end),
+        "af_seconds": _rounded(usable_af.within(start, end) / rate),
     }
 
 
+def _heart_rate(figures: HolterFigures, start: int, end: int) -> Json:
+    inside = indices_between(figures.rate_samples, start, end)
+    rates = figures.rates[inside]
+    samples = figures.rate_samples[inside]
+    mean = _rounded(figures.mean_rate(start, end))
+    if not len(rates):
+        return {"mean": mean, "min": None, "min_sample": None, "max": None, "max_sample": None}
+    return {
+        "mean": mean,
+        "min": _rounded(rates.min()),
+        "min_sample": int(samples[rates.argmin()]),
+        "max": _rounded(rates.max()),
+        "max_sample": int(samples[rates.argmax()]),
+    }
+
+
+def _longest_pause(figures: HolterFigures) -> Json:
+    pause = figures.longest_pause()
+    if pause is None:
+        return {"seconds": None, "sample": None}
+    start, end = pause
+    return {"seconds": _rounded((end - start) / figures.signal.rate, 2), "sample": start}
+
+
 def _ectopy(runs: list[EctopicRun], rate: float) -> Json:
-    long = [run for run in runs if run.beats > 2]
-    longest = max(long, key=lambda run: (run.beats, run.first - run.last), default=None)
+    long_runs = [run for run in runs if run.beats >= SHORTEST_RUN]
+    longest: Json = {"beats": None, "heart_rate": None, "sample": None}
+    if long_runs:
+        worst = max(long_runs, key=lambda run: run.severity)
+        longest.update(beats=worst.beats, heart_rate=_rounded(worst.heart_rate(rate)), sample=worst.first)
     return {
         "singles": sum(run.beats == 1 for run in runs),
         "couplets": sum(run.beats == 2 for run in runs),
-        "runs": len(long),
-        "longest_run": {
-            "beats": longest and longest.beats,
-            "heart_rate": longest
-            and _rounded(60 * rate * (longest.beats - 1) / (longest.last - longest.first)),
-            "sample": longest and longest.first,
-        },
+        "runs": len(long_runs),
+        "longest_run": longest,
     }
 
 
 def _hour_starts(figures: HolterFigures) -> Iterator[int]:
-    """By the clock, if there is one. Hours that are all gap are taken as one."""
-    signal, sample = figures.signal, figures.start
-
-    def seconds_into_hour(at: int) -> float:
-        time = local_time(signal, at)
-        return 60 * time.minute + time.second + time.microsecond / 1e6 if time else at / signal.rate % 3600
-
+    """Yield the first sample of each hour, by the clock if there is one. Hours of gap are taken as one."""
+    signal = figures.signal
+    sample = figures.start
     while sample < figures.end:
         yield sample
-        gap_end = next(
-            (last for first, last in figures.episodes["gap"].ranges if first <= sample < last), sample
-        )
-        # From a second in, lest rounding or drift leave this hour's start just before the stroke.
-        inside = sample + (round(signal.rate) if sample > figures.start else 0)
-        sample = max(inside + round((3600 - seconds_into_hour(inside)) * signal.rate), sample + 1)
-        if gap_end > sample:
-            sample = (
-                figures.end
-                if gap_end >= figures.end
-                else max(gap_end - round(seconds_into_hour(gap_end) * signal.rate), sample)
-            )
+        # Look from a second in, since rounding or drift may leave this hour's start just before the stroke.
+        inside = sample
+        if sample > figures.start:
+            inside += round(signal.rate)
+        seconds_left = HOUR_SECONDS - _seconds_into_hour(signal, inside)
+        next_hour = max(inside + round(seconds_left * signal.rate), sample + 1)
+
+        gap_end = _end_of_gap(figures, sample)
+        if gap_end <= next_hour:
+            sample = next_hour
+        elif gap_end >= figures.end:
+            return
+        else:  # go on with the hour in which the gap ends
+            sample = max(gap_end - round(_seconds_into_hour(signal, gap_end) * signal.rate), next_hour)
+
+
+def _end_of_gap(figures: HolterFigures, sample: int) -> int:
+    """Return the end of the gap that holds `sample`, or `sample` itself if it is in none."""
+    for start, end in figures.episodes["gap"].ranges:
+        if start <= sample < end:
+            return end
+    return sample
+
+
+def _seconds_into_hour(signal: Signal, sample: int) -> float:
+    time = local_time(signal, sample)
+    if time is None:
+        return sample / signal.rate % HOUR_SECONDS
+    return 60 * time.minute + time.second + time.microsecond / 1e6
 
 
 def _rounded(value: Any, decimals: int = 1) -> float | None:
-    return None if value is None else round(float(value), decimals)
+    """Round a number of NumPy's or Python's to a plain float. None stays None."""
+    if value is None:
+        return None
+    return round(float(value), decimals)
