@@ -12,18 +12,19 @@ from streamcoder.errors import UsageError
 
 MAX_TEXT = 1000  # characters of a label or a text that is pushed
 MAX_WAITING = 1000  # pushed annotations whose samples have not come
+_SAMPLE_LIMIT = 2**53  # below this, a float holds every whole number
 
-by_sample = attrgetter("sample")
+by_sample = attrgetter("sample")  # the key by which annotations are sorted
 
 
 class AsWritten(NamedTuple):
     """What a file says beyond an Annotation's own fields, so that it can be written again as it was."""
 
     zero_ended: bool = False  # WFDB's note is the text and a zero byte
-    aux: bytes | None = None  # the note, if it is something else again
+    aux: bytes | None = None  # WFDB's note, if it is neither the text nor the text and a zero byte
     definition: str = ""  # of a WFDB label that is not standard: "CODE LABEL DESCRIPTION"
-    shift: float = 0.0  # seconds from the sample to the onset
-    duration: float | None = None  # seconds
+    shift: float = 0.0  # seconds from the sample to EDF's onset
+    duration: float | None = None  # EDF's, in seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,39 +47,58 @@ class Annotation:
 
     @property
     def _words(self) -> str:
-        """For a format that has text alone."""
-        return f"{self.label} {self.text}" if self.label and self.text else self.label or self.text
+        """The label and the text together, for a format that has only a text."""
+        if self.label and self.text:
+            return f"{self.label} {self.text}"
+        return self.label or self.text
 
 
 Annotations = tuple[Annotation, ...]  # in the order of their samples
 
 
 def within(annotations: Sequence[Annotation], start: int | None, end: int | None) -> Annotations:
-    """Those that begin from sample `start` up to `end`. None is no limit."""
-    first, last = (at if at is None else bisect_left(annotations, at, key=by_sample) for at in (start, end))
+    """Return those of the sorted `annotations` that begin from `start` up to `end`. None is no limit."""
+    first = 0
+    if start is not None:
+        first = bisect_left(annotations, start, key=by_sample)
+    last = len(annotations)
+    if end is not None:
+        last = bisect_left(annotations, end, key=by_sample)
     return tuple(annotations[first:last])
 
 
 def share(annotations: Sequence[Annotation], part: tuple[int, int], whole: tuple[int, int]) -> Annotations:
-    """Those of a part, given as start and end. At an edge of the whole it takes any that lie beyond, too."""
+    """Return the annotations that belong to a `part` of a `whole`. Each is given as its start and end.
+
+    A part at an edge of the whole also takes those that lie beyond that edge, so that none is lost.
+    """
+    start: int | None
+    end: int | None
     start, end = part
-    return within(annotations, start if start > whole[0] else None, end if end < whole[1] else None)
+    whole_start, whole_end = whole
+    if start <= whole_start:
+        start = None
+    if end >= whole_end:
+        end = None
+    return within(annotations, start, end)
 
 
 class Inbox:
     """Annotations that any thread posts on a live stream. Each waits for the samples that it marks."""
 
     def __init__(self) -> None:
-        self.waiting: list[Annotation] = []
+        self.waiting: list[Annotation] = []  # in the order of their samples
         self._lock = threading.Lock()
 
     def post(self, sample: int, length: int, label: str, text: str) -> Annotation:
-        sample, length = plain(sample), plain(length)
+        """Check a user's values, and add them as an annotation."""
+        sample = plain(sample)
+        length = plain(length)
         if not all(isinstance(words, str) and len(words) <= MAX_TEXT for words in (label, text)):
             raise UsageError(f"an annotation's label and text are text of at most {MAX_TEXT} characters")
         if not (label or text):
             raise UsageError("an annotation needs a label or a text")
-        if not all(type(number) is int and 0 <= number < 2**53 for number in (sample, length)):
+        if not all(type(number) is int and 0 <= number < _SAMPLE_LIMIT for number in (sample, length)):
             raise UsageError("an annotation's sample and length are whole numbers of samples, from 0")
         with self._lock:
             if len(self.waiting) >= MAX_WAITING:
@@ -88,8 +108,8 @@ class Inbox:
         return annotation
 
     def take(self, start: int, end: int | None) -> Annotations:
-        """Those before sample `end`. Any that just missed their samples move up to `start`."""
+        """Remove and return those before sample `end`. Any whose samples have gone by move up to `start`."""
         with self._lock:
             due = within(self.waiting, None, end)
             del self.waiting[: len(due)]
-        return tuple(replace(one, sample=max(one.sample, start)) for one in due)
+        return tuple(replace(annotation, sample=max(annotation.sample, start)) for annotation in due)

@@ -17,34 +17,48 @@ Singles = NDArray[np.float32]
 
 
 def plain(value: Any) -> Any:
-    """A NumPy scalar as Python's own, which packs and prints as one. An array becomes a tuple."""
+    """Turn a NumPy scalar into Python's own, so that it packs and prints as one. An array becomes a tuple."""
     if isinstance(value, np.ndarray) and value.ndim:
         return tuple(value.tolist())
-    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, np.generic | np.ndarray):
+        return value.item()
+    return value
 
 
 def make_plain(frozen: object) -> None:
     """Apply `plain` to each field of a frozen dataclass."""
-    vars(frozen).update({name: plain(value) for name, value in vars(frozen).items()})
+    fields = vars(frozen)
+    fields.update({name: plain(value) for name, value in fields.items()})
 
 
 def zeros(*shape: int) -> Floats:
-    """Like NumPy's, which lets go of the GIL each time. A busy daemon makes its monitors from hundreds."""
+    """Return float zeros without letting go of the GIL, as `np.zeros` does.
+
+    A monitor is made of hundreds of arrays, and in a busy daemon it would wait for the GIL after each.
+    """
     return np.ndarray(shape, np.float64, bytearray(8 * math.prod(shape)))
 
 
 def int_zeros(*shape: int) -> Ints:
+    """Return zeros of 64 bits."""
     return np.zeros(shape, np.int64)
 
 
 def split_at(values: NDArray[Any], ends: list[int]) -> list[NDArray[Any]]:
-    """The parts between consecutive `ends`."""
-    used = values[: ends[-1]].copy()  # which frees the unused room
+    """Return the parts of `values` between consecutive `ends`."""
+    # The parts are views of a copy, so that they do not keep the unused rest of `values` in memory.
+    used = values[: ends[-1]].copy()
     return [used[start:end] for start, end in pairwise(ends)]
 
 
 def bridge(samples: Floats) -> int:
-    """Replace NaN by straight lines between the samples that exist, and say how many of those there are."""
+    """Replace NaN in one lead by straight lines between the samples that exist, and count those.
+
+    If no sample exists, all become 0.
+    """
     known = np.flatnonzero(~np.isnan(samples))
-    samples[:] = np.interp(np.arange(len(samples)), known, samples[known]) if len(known) else 0.0
+    if len(known):
+        samples[:] = np.interp(np.arange(len(samples)), known, samples[known])
+    else:
+        samples[:] = 0.0
     return len(known)

@@ -16,17 +16,20 @@ from streamcoder.signal import Lead, Signal
 if TYPE_CHECKING:
     import pandas
 
-Fill = Literal["linear"] | float | None
+Fill = Literal["linear"] | float | None  # for missing samples: straight lines, a value, or NaN
 
 MISSING = -(2**31)  # the count of a sample that does not exist
 
 
 def missing_runs(by_lead: Counts) -> tuple[tuple[int, int, int], ...]:
-    """Each stretch of MISSING in leads x samples, as (lead, offset, length)."""
+    """Find each stretch of MISSING in leads x samples, and return it as (lead, offset, length)."""
     if not by_lead.size or by_lead.min() > MISSING:
         return ()
+    # In each lead, the edges are a stretch's start, its end, the next one's start, and so on.
     leads, edges = np.nonzero(np.diff(by_lead == MISSING, prepend=False, append=False))
-    return tuple(zip(leads[::2].tolist(), edges[::2].tolist(), np.diff(edges)[::2].tolist(), strict=True))
+    starts = edges[::2]
+    lengths = edges[1::2] - starts
+    return tuple(zip(leads[::2].tolist(), starts.tolist(), lengths.tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +57,26 @@ class Block:
 
     @classmethod
     def missing(cls, signal: Signal, start: int, length: int, cause: str, stream: str = "") -> "Block":
-        """A gap of any length, which takes no memory."""
+        """Make a gap of any length, which takes no memory."""
         counts = np.broadcast_to(np.int32(MISSING), (length, len(signal.leads)))
         return cls(signal, start, counts, cause, stream)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle a gap by its length, since its counts would be written out one by one."""
         if self.gap is None:
             return super().__reduce_ex__(protocol)
+        arguments = (self.signal, self.start, len(self), self.gap, self.stream)
         state = {"time": self.time, "annotations": self.annotations}
-        return Block.missing, (self.signal, self.start, len(self), self.gap, self.stream), state
+        return Block.missing, arguments, state
 
     def __repr__(self) -> str:
-        leads, rate = ", ".join(self.signal.names), self.signal.rate
+        leads = ", ".join(self.signal.names)
+        rate = self.signal.rate
         facts = [f"samples {self.start} to {self.end}", f"{len(self) / rate:g} s of {leads} at {rate:g} Hz"]
-        facts += [f"a gap, since {self.gap}"] * (self.gap is not None)
-        facts += [f"{len(self.annotations)} annotation(s)"] * bool(self.annotations)
+        if self.gap is not None:
+            facts.append(f"a gap, since {self.gap}")
+        if self.annotations:
+            facts.append(f"{len(self.annotations)} annotation(s)")
         return f"<Block of {self.stream!r}: {'; '.join(facts)}>"
 
     def __len__(self) -> int:
@@ -89,70 +97,98 @@ class Block:
             return np.broadcast_to(np.nan, self.counts.shape)
         baselines, gains = sample_scales(self.signal)
         samples = np.subtract(self.counts, _shared(baselines), dtype=float) / _shared(gains)
-        if (absent := self.counts == MISSING).any():
-            samples[absent] = np.nan if self._fill in (None, "linear") else self._fill
-            if self._fill == "linear":
-                for lead in samples.T:
-                    bridge(lead)
+        is_missing = self.counts == MISSING
+        if not is_missing.any():
+            return samples
+        if self._fill is None:
+            samples[is_missing] = np.nan
+        elif self._fill == "linear":
+            samples[is_missing] = np.nan
+            for lead in samples.T:
+                bridge(lead)
+        else:
+            samples[is_missing] = self._fill
         return samples
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """`samples` with a column for each lead, indexed by clock time if known, and else by seconds."""
-        pd, signal = require("pandas", "pandas"), self.signal
+        """Return `samples` with a column for each lead, indexed by clock time if known, or by seconds."""
+        pd = require("pandas", "pandas")
+        signal = self.signal
         if signal.start_time is None:
             index = pd.Index(np.arange(self.start, self.end) / signal.rate, name="seconds")
         else:
             index = pd.DatetimeIndex(signal._clock_times(self.start, self.end), name="time")
-            if zone := signal.start_time.tzinfo:
+            zone = signal.start_time.tzinfo
+            if zone:
                 index = index.tz_localize("UTC").tz_convert(zone)
         return pd.DataFrame(self.samples, index, signal.labels, copy=True)
 
     @property
     def sr(self) -> Floats:
         """Each lead's local sparsity ratio, samples / atoms; NaN where there are no atoms."""
-        ratios = [len(self) / len(atoms) if len(atoms) else np.nan for atoms in self.atoms]
-        return np.array(ratios or [np.nan] * len(self.signal.leads))
+        ratios = [np.nan] * len(self.atoms or self.signal.leads)
+        for lead, atoms in enumerate(self.atoms):
+            if len(atoms):
+                ratios[lead] = len(self) / len(atoms)
+        return np.array(ratios)
 
     def between(self, start: int, end: int) -> "Block":
-        """The part of this block from sample `start` up to `end`. A proper part has no atoms."""
+        """Return the part of this block from sample `start` up to `end`. Only the whole keeps its atoms."""
         start = min(max(start, self.start), self.end)
         end = max(min(end, self.end), start)
-        if (start, end) == (self.start, self.end):
+        if start == self.start and end == self.end:
             return self
-        time = None if self.time is None else self.time + self.signal._seconds(self.start, start)
+        time = self.time
+        if time is not None:
+            time += self.signal._seconds(self.start, start)
         counts = self.counts[start - self.start : end - self.start]
-        own = self._annotations_between(start, end)
+        annotations = self._annotations_between(start, end)
         return Block(
-            self.signal, start, counts, self.gap, self.stream, time, annotations=own, _fill=self._fill
+            self.signal, start, counts, self.gap, self.stream, time, annotations=annotations, _fill=self._fill
         )
 
     def _moved(self, samples: int) -> "Block":
-        """With sample numbers that are so many higher."""
+        """Return this block with its own and its annotations' sample numbers higher by so many."""
         annotations = tuple(replace(one, sample=one.sample + samples) for one in self.annotations)
         return replace(self, start=self.start + samples, annotations=annotations)
 
     def _annotations_between(self, start: int, end: int) -> Annotations:
+        """Return the annotations that go with the part from sample `start` up to `end`."""
         if not self.annotations or start == end:
             return ()
         return share(self.annotations, (start, end), (self.start, self.end))
 
     def pieces(self, length: int) -> Iterator["Block"]:
-        """This block in parts of at most `length` samples."""
+        """Yield this block in parts of at most `length` samples."""
         for start in range(self.start, self.end, length):
             yield self.between(start, start + length)
 
 
 def sample_scales(signal: Signal) -> tuple[list[float], list[float]]:
-    """Each lead's baseline and gain, which take its counts to `Block.samples`."""
-    baselines = [0.0 if lead.gain is None else lead.baseline for lead in signal.leads]
-    return baselines, [lead.counts_per_mv or lead.gain or 1.0 for lead in signal.leads]
+    """Return each lead's baseline and gain, for which `Block.samples` is `(count - baseline) / gain`."""
+    baselines: list[float] = []
+    gains: list[float] = []
+    for lead in signal.leads:
+        if lead.gain is None:
+            baselines.append(0.0)
+            gains.append(1.0)
+        else:
+            baselines.append(lead.baseline)
+            gains.append(lead.counts_per_mv or lead.gain)
+    return baselines, gains
 
 
 def _shared(values: list[float]) -> Floats:
-    """As one number if all leads have the same, since NumPy is slow along a short axis."""
-    return np.array(values if len(set(values)) > 1 else values[0], float)
+    """Return one number if all leads have the same, since NumPy is slow along a short axis."""
+    if len(set(values)) == 1:
+        return np.array(values[0], float)
+    return np.array(values, float)
 
 
 def sample_unit(lead: Lead) -> str:
-    """The unit in which `Block.samples` gives `lead`."""
-    return "counts" if lead.gain is None else "mV" if lead.counts_per_mv else lead.unit
+    """Return the unit in which `Block.samples` gives `lead`."""
+    if lead.gain is None:
+        return "counts"
+    if lead.counts_per_mv:
+        return "mV"
+    return lead.unit
