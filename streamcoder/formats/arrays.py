@@ -1,4 +1,9 @@
-"""Arrays as sources, in memory and in NumPy's .npy files, and .npy as an output."""
+"""Arrays as sources, in memory and in NumPy's .npy files, and .npy as an output.
+
+An array has values and no scale. So it is read twice, piece by piece: once to find each lead's scale, as
+scale.py describes, and once to give its counts. A .npy file is a short header with the type and the shape,
+and then the values. It is mapped into memory, so that it may be of any size.
+"""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -8,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.frame_index import read_index
@@ -22,17 +28,35 @@ from streamcoder.source import Piece
 
 
 def as_table(samples: ArrayLike) -> NDArray[Any]:
-    """`samples` as a samples x leads array of numbers, with NaN for what is masked."""
+    """Return `samples` as a samples x leads array of numbers, with NaN for what is masked."""
+    table: NDArray[Any]
     try:
-        masked = isinstance(samples, np.ma.MaskedArray)
-        table = np.ma.filled(np.ma.asarray(samples, float), np.nan) if masked else np.asarray(samples)
+        if isinstance(samples, np.ma.MaskedArray):
+            table = np.ma.filled(np.ma.asarray(samples, float), np.nan)
+        else:
+            table = np.asarray(samples)
     except ValueError as error:
         raise UsageError(f"the samples must form an array of numbers: {error}") from error
-    if table.dtype.kind not in "iuf" or table.ndim not in (1, 2):
+    holds_real_numbers = table.dtype.kind in "iuf"
+    if not holds_real_numbers or table.ndim not in (1, 2):
         raise UsageError(
             f"the samples must be numbers, 1-D or samples x leads, not {table.dtype} of shape {table.shape}"
         )
-    return table[:, None] if table.ndim == 1 else table
+    if table.ndim == 1:
+        return table[:, None]
+    return table
+
+
+def _lead_names(samples: ArrayLike, names: Sequence[str] | None, width: int) -> list[str]:
+    """Return the given `names`, or else those of a DataFrame's columns, or else the default ones."""
+    if isinstance(names, str):
+        return [names]
+    if names is not None:
+        return list(names)
+    columns = getattr(samples, "columns", None)
+    if columns is not None and all(isinstance(column, str) for column in columns):
+        return list(columns)
+    return default_names(width)
 
 
 class ArraySource(Recording):
@@ -44,8 +68,8 @@ class ArraySource(Recording):
     """
 
     name = "array"
-    _breaks: Sequence[Break] = ()
-    _period = 1.0
+    _breaks: Sequence[Break] = ()  # where the index skips or repeats rows
+    _period = 1.0  # from one row of the index to the next
 
     def __init__(
         self,
@@ -61,72 +85,104 @@ class ArraySource(Recording):
         self.length, width = self._table.shape
         if width > MAX_LEADS:
             raise UsageError(f"an array of shape {self._table.shape} is not samples x leads; transpose it")
-        if names is None:  # a DataFrame's columns have their own
-            columns = list(getattr(samples, "columns", [0]))
-            names = columns if all(isinstance(column, str) for column in columns) else default_names(width)
-        names = [names] if isinstance(names, str) else list(names)
-        if len(names) != width or {np.size(1 if gain is None else gain), np.size(baseline)} - {1, width}:
+        names = _lead_names(samples, names, width)
+        scale_sizes = {np.size(baseline)}
+        if gain is not None:
+            scale_sizes.add(np.size(gain))
+        if len(names) != width or not scale_sizes <= {1, width}:
             raise UsageError(f"the array has {width} leads; give a name, gain and baseline for each")
         unit = Options(unit=unit).settle_unit(self.name, "")
+
         self._holds_counts = gain is not None
         if gain is not None:
-            gains, baselines = (np.full(width, value, float).tolist() for value in (gain, baseline))
-            rounded = [any(rounding_in(table[:, lead]) for table in self._tables()) for lead in range(width)]
-            leads = list(map(Lead, names, gains, baselines, [unit or "mV"] * width, rounded))
+            leads = self._given_leads(names, gain, baseline, unit or "mV")
         elif np.any(baseline):
             raise UsageError("a baseline needs a gain; give gain=1 if a count is one unit")
         else:
             leads = self._find_leads(names, unit)
+
         index = read_index(getattr(samples, "index", None), rate)
-        self._breaks, self._period = index.breaks, index.period
+        self._breaks = index.breaks
+        self._period = index.period
         self.length += rows_added(self._breaks, self._period)
         self.signal = Signal(index.rate, tuple(leads), start_time or index.start_time)
 
     def _tables(self) -> Iterator[NDArray[Any]]:
-        return (self._table[start:end] for start, end in spans(*self._table.shape))
+        """Yield the values in pieces, each samples x leads."""
+        for start, end in spans(*self._table.shape):
+            yield self._table[start:end]
+
+    def _given_leads(
+        self, names: Sequence[str], gain: ArrayLike, baseline: ArrayLike, unit: str
+    ) -> list[Lead]:
+        """Return the leads of values that are counts already, although they may have fractions."""
+        gains = np.full(len(names), gain, float).tolist()
+        baselines = np.full(len(names), baseline, float).tolist()
+        leads: list[Lead] = []
+        for index, name in enumerate(names):
+            is_rounded = any(rounding_in(table[:, index]) for table in self._tables())
+            leads.append(Lead(name, gains[index], baselines[index], unit, is_rounded))
+        return leads
 
     def _find_leads(self, names: Sequence[str], unit: str) -> list[Lead]:
+        """Read all values to find the scale of each lead."""
         finders = [ScaleFinder(self._table.dtype) for _ in names]
         for table in self._tables():
             for finder, values in zip(finders, table.T, strict=True):
                 finder.add(values)
         return [finder.lead(name, unit) for finder, name in zip(finders, names, strict=True)]
 
+    def _counts(self) -> Iterator[Counts]:
+        for table in self._tables():
+            if self._holds_counts:
+                yield whole_counts(table)
+            else:
+                yield whole_counts(exact_counts(table, self.signal.leads))
+
     def _pieces(self) -> Iterator[Piece]:
-        tables, leads = self._tables(), self.signal.leads
-        counts = (
-            whole_counts(table if self._holds_counts else exact_counts(table, leads)) for table in tables
-        )
-        return all_with_gaps(counts, self._breaks, self._period, "rows missing from the index")
+        return all_with_gaps(self._counts(), self._breaks, self._period, "rows missing from the index")
 
 
 class NpySource(ArraySource):
     """A .npy file. Its longer axis is time."""
 
     def __init__(self, path: Path, options: Options) -> None:
+        self.name = path.stem
         self._path = path
         self._table = self._map()
-        self.name, self.length = path.stem, len(self._table)
-        names = default_names(self._table.shape[1])
-        self._chosen, lead_note = choose_leads(path.name, list(map(SourceChannel, names)), options.leads)
+        self._holds_counts = False
+        self.length, width = self._table.shape
+        names = default_names(width)
+        channels = [SourceChannel(name) for name in names]
+        self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
         rate, rate_note = options.settle_rate(path.name)
         unit = options.settle_unit(path.name, "")
-        self._holds_counts = False
-        self.signal = Signal(rate, tuple(self._find_leads([names[index] for index in self._chosen], unit)))
+        leads = self._find_leads([names[index] for index in self._chosen], unit)
+        self.signal = Signal(rate, tuple(leads))
         self.notes = ("NumPy array", rate_note, options.unit_note([unit], ""), lead_note)
 
     def _map(self) -> NDArray[Any]:
+        """Map the file into memory, as samples x channels."""
         try:
             table = as_table(np.lib.format.open_memmap(self._path, mode="r"))
         except Exception as error:  # numpy's header parser raises many kinds
             raise DataError(f"{self._path} is no complete .npy array of samples: {error}") from error
         if not table.size:
             raise DataError(f"{self._path} holds no samples")
-        return table.T if table.shape[1] > len(table) else table
+        return longer_axis_first(table)
 
     def _tables(self) -> Iterator[NDArray[Any]]:
         # Each piece has a mapping of its own, so that the pages read do not stay in memory.
-        return (self._map()[start:end, self._chosen] for start, end in spans(*self._table.shape))
+        for start, end in spans(*self._table.shape):
+            yield self._map()[start:end, self._chosen]
+
+
+def longer_axis_first(table: NDArray[Any]) -> NDArray[Any]:
+    """Turn a 2-D array of a file into samples x channels, since there are more samples than channels."""
+    rows, columns = table.shape
+    if columns > rows:
+        return table.T
+    return table
 
 
 class NpySink(Sink):
@@ -138,7 +194,7 @@ class NpySink(Sink):
         self._write_header()
 
     def _write_header(self) -> None:
-        # numpy pads the header so that its size does not depend on the length.
+        # numpy pads the header so that its size does not depend on the length. So it can be written again.
         header = {"descr": "<f8", "fortran_order": False, "shape": (self._length, len(self.signal.leads))}
         self._output.file.seek(0)
         np.lib.format.write_array_header_1_0(self._output.file, header)
@@ -148,5 +204,6 @@ class NpySink(Sink):
 
     def _commit(self) -> None:
         self._write_header()
-        self._output.file.truncate(self._output.file.tell() + 8 * self._length * len(self.signal.leads))
+        header_size = self._output.file.tell()
+        self._output.file.truncate(header_size + 8 * self._length * len(self.signal.leads))
         self._output.commit()

@@ -1,4 +1,9 @@
-"""Which of a source's channels become leads."""
+"""Which of a source's channels become leads.
+
+The user's --lead always decides. Without it, a channel is an ECG if its name or its sensor says so. Other
+voltages are read with those, unless their names say that they are something else. If no channel is named as
+an ECG, all that might be one are read.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -24,53 +29,76 @@ class SourceChannel:
     @property
     def may_be_ecg(self) -> bool:
         """Whether neither name nor unit says that this is something else."""
-        plausible = is_unscaled(self.unit) or self.unit == ARBITRARY or voltage_unit(self.unit) is not None
-        return plausible and not OTHER_SIGNAL.search(f"{self.name} {self.kind}")
+        is_voltage = voltage_unit(self.unit) is not None
+        unit_is_unknown = is_unscaled(self.unit) or self.unit == ARBITRARY
+        return (is_voltage or unit_is_unknown) and not OTHER_SIGNAL.search(self._description)
 
     @property
     def is_ecg(self) -> bool:
         """Whether the name or the sensor says that this is an ECG."""
-        label = f"{self.name} {self.kind}"
-        return bool(ECG_WORD.search(label) or LEAD_NAME.fullmatch(self.name)) and not OTHER_SIGNAL.search(
-            label
-        )
+        has_ecg_name = bool(ECG_WORD.search(self._description) or LEAD_NAME.fullmatch(self.name))
+        return has_ecg_name and not OTHER_SIGNAL.search(self._description)
+
+    @property
+    def _description(self) -> str:
+        return f"{self.name} {self.kind}"
 
 
 def choose_leads(
     source: str, channels: Sequence[SourceChannel], wanted: Sequence[str | int], *, by_name_only: bool = False
 ) -> tuple[list[int], str]:
-    """The indices of the `wanted` channels, or else of the ECG channels, and a note on the choice.
+    """Return the indices of the `wanted` channels, or else of the ECG channels, and a note on the choice.
 
-    A voltage with an unknown name passes for ECG, unless `by_name_only` and some channel has an ECG's name.
+    `by_name_only` is as for `ecg_indices`. The chosen channels must have one rate.
     """
     names = [channel.name for channel in channels]
-    chosen = lead_indices(names, wanted) if wanted else ecg_indices(channels, by_name_only)
+    if wanted:
+        chosen = lead_indices(names, wanted)
+    else:
+        chosen = ecg_indices(channels, by_name_only)
     if not chosen:
         raise DataError(
             f"{source} holds no ECG waveform, going by its channels' names and units: {lead_listing(names)}; "
             "to read one all the same, add --lead NAME"
         )
     if len({channels[index].rate for index in chosen}) > 1:
-        rates = ", ".join(f"{i} {names[i]!r} at {channels[i].rate:g} Hz" for i in chosen)
+        rates = ", ".join(f"{index} {names[index]!r} at {channels[index].rate:g} Hz" for index in chosen)
         raise UsageError(
             f"the leads of {source} differ in rate ({rates}); choose some of one rate with --lead"
         )
-    if by_name_only and not wanted and not any(channel.is_ecg for channel in channels):
-        log.warning("%s names no channel as ECG; reading all that might be, unless --lead chooses", source)
-    note = f"leads {', '.join(names[index] for index in chosen)}"
+
     left_out = ", ".join(name for index, name in enumerate(names) if index not in chosen)
-    if left_out and not wanted:
-        log.warning("%s: left out as no ECG: %s; --lead chooses any channel", source, left_out)
-    return chosen, f"{note}; left out: {left_out}" if left_out else note
+    if not wanted:  # the choice was a guess, which the user should hear of
+        if by_name_only and not any(channel.is_ecg for channel in channels):
+            log.warning(
+                "%s names no channel as ECG; reading all that might be, unless --lead chooses", source
+            )
+        if left_out:
+            log.warning("%s: left out as no ECG: %s; --lead chooses any channel", source, left_out)
+    note = f"leads {', '.join(names[index] for index in chosen)}"
+    if left_out:
+        note += f"; left out: {left_out}"
+    return chosen, note
 
 
 def ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool = False) -> list[int]:
+    """Return the indices of the channels that pass for an ECG.
+
+    With `by_name_only`, a voltage of an unknown name does not, if some channel has an ECG's name. That is
+    for formats that usually hold other voltages too, such as EEG.
+    """
     if not any(channel.is_ecg for channel in channels):
         return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
-    voltages = [not by_name_only and one.may_be_ecg and voltage_unit(one.unit) for one in channels]
-    return [index for index, channel in enumerate(channels) if channel.is_ecg or voltages[index]]
+    chosen: list[int] = []
+    for index, channel in enumerate(channels):
+        is_plausible_voltage = channel.may_be_ecg and voltage_unit(channel.unit) is not None
+        if channel.is_ecg or (is_plausible_voltage and not by_name_only):
+            chosen.append(index)
+    return chosen
 
 
 def default_names(count: int) -> list[str]:
-    """Names for leads that have none."""
-    return ["ECG"] if count == 1 else [f"ch{index}" for index in range(count)]
+    """Return names for so many leads that have none."""
+    if count == 1:
+        return ["ECG"]
+    return [f"ch{index}" for index in range(count)]

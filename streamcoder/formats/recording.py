@@ -1,4 +1,9 @@
-"""What the readers share: the user's options, and a recording that is read in pieces."""
+"""What the readers share: the user's options, and a recording that is read in pieces.
+
+A reader opens its file, chooses the leads, and lets `Options` settle the rate and the units between what the
+file says and what the user gave. It then yields its counts in pieces of bounded size, so that a file of any
+length can be read. `Recording` numbers those as blocks, and adds the file's annotations to them.
+"""
 
 import logging
 import math
@@ -7,7 +12,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from streamcoder.annotation import by_sample, within
+from streamcoder.annotation import Annotation, by_sample, within
 from streamcoder.arrays import make_plain
 from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError, reading
@@ -17,8 +22,10 @@ from streamcoder.source import Piece, Source, numbered
 from streamcoder.vocabulary import OTHER_QUANTITY
 
 MIN_ECG_RATE = 25.0  # Hz; anything slower is a trend, such as a heart rate
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 PIECE_VALUES = 2**16  # read at a time, over all channels
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_SEPARATOR = re.compile(r"[\t !#-*,/:;<=>?@^_|~]")  # one character
 
 log = logging.getLogger(__name__)
 
@@ -45,15 +52,19 @@ class Options:
         if self.unit is not None and voltage_unit(self.unit) is None:
             raise UsageError(f"--unit must be mV, uV or V, not {self.unit!r}")
         if self.separator is not None:
-            vars(self)["separator"] = separator = _SEPARATORS.get(self.separator, self.separator)
-            if not (isinstance(separator, str) and re.fullmatch(r"[\t !#-*,/:;<=>?@^_|~]", separator)):
-                raise UsageError(
-                    f"--separator must be a sign such as , or ; or tab or space, not {separator!r}"
-                )
-        if self.decimal not in (None, ".", ",") or self.decimal == (self.separator or ""):
+            self._settle_separator(self.separator)
+        is_decimal_sign = self.decimal in (".", ",")
+        if self.decimal is not None and (not is_decimal_sign or self.decimal == self.separator):
             raise UsageError(f"--decimal must be . or , and not the separator; it is {self.decimal!r}")
         if type(self.skip_rows) is not int or self.skip_rows < 0:
             raise UsageError(f"--skip-rows must be a whole number of 0 or more, not {self.skip_rows!r}")
+
+    def _settle_separator(self, given: str) -> None:
+        """Replace a separator's name by its character, and check it."""
+        separator = _SEPARATOR_NAMES.get(given, given)
+        if not (isinstance(separator, str) and _SEPARATOR.fullmatch(separator)):
+            raise UsageError(f"--separator must be a sign such as , or ; or tab or space, not {separator!r}")
+        object.__setattr__(self, "separator", separator)  # since the class is frozen
 
     def check_not_text(self, name: object) -> None:
         """Raise if there are options that only a text has any use for."""
@@ -61,7 +72,10 @@ class Options:
             raise UsageError(f"{name} is no text; drop --separator, --decimal, --skip-rows and --time-column")
 
     def settle_rate(self, name: str, found: float | None = None, origin: str = "") -> tuple[float, str]:
-        """The rate of source `name`, whose `origin` gives `found`, and a note on where it is from."""
+        """Return the rate of source `name` in Hz, and a note on where it is from.
+
+        `found` is the rate that the source tells, if any, and `origin` says where, as in "its header".
+        """
         if self.rate is not None:
             if found is not None and not math.isclose(found, self.rate, rel_tol=0.01):
                 log.warning("%s: using --rate %g, although %s gives %g Hz", name, self.rate, origin, found)
@@ -76,28 +90,32 @@ class Options:
         return float(found), f"rate {found:g} Hz, from {origin}"
 
     def settle_unit(self, name: str, found: str) -> str:
-        """The unit of a lead for which source `name` gives `found`; empty if nobody tells."""
+        """Return the unit of a lead for which source `name` gives `found`. It is empty if nobody tells."""
         found = voltage_unit(found) or found
         given = voltage_unit(self.unit or "")
-        if given and OTHER_QUANTITY.fullmatch(found.strip()):
+        if given is None:
+            return found
+        if OTHER_QUANTITY.fullmatch(found.strip()):
             raise UsageError(
                 f"{name} has a channel in {found}, which is no voltage, so --unit {given} cannot apply; "
                 "drop --unit, or leave the channel out with --lead"
             )
-        if given and given != found and not is_unscaled(found):
+        if given != found and not is_unscaled(found):
             log.warning("%s: using --unit %s, although it says %s", name, given, found)
-        return given or found
+        return given
 
     def unit_note(self, units: Sequence[str], origin: str) -> str:
-        """A note on the settled `units`, which `origin` gave unless the user did."""
+        """Return a note on the settled `units`, which `origin` gave unless the user did."""
         known = ", ".join(dict.fromkeys(unit for unit in units if unit))
         if not known:
             return "unit unknown; if the values are voltages, add --unit mV, uV or V"
-        return f"unit {known}, from {'--unit' if self.unit else origin}"
+        if self.unit:
+            origin = "--unit"
+        return f"unit {known}, from {origin}"
 
 
 def utf8_or_latin1(data: bytes) -> str:
-    """For a binary format's text, whose writers differ."""
+    """Decode a text field of a binary format, whose writers differ in their encoding."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -105,9 +123,10 @@ def utf8_or_latin1(data: bytes) -> str:
 
 
 def spans(length: int, width: int) -> Iterator[tuple[int, int]]:
-    """Starts and ends of the pieces in which to read `length` rows of `width` values."""
+    """Yield the start and the end of each piece in which to read `length` rows of `width` values."""
     step = max(1, PIECE_VALUES // max(width, 1))
-    return ((start, min(start + step, length)) for start in range(0, length, step))
+    for start in range(0, length, step):
+        yield start, min(start + step, length)
 
 
 class Recording(Source):
@@ -116,13 +135,21 @@ class Recording(Source):
     repeatable = True
 
     @abstractmethod
-    def _pieces(self) -> Iterator[Piece]: ...
+    def _pieces(self) -> Iterator[Piece]:
+        """Yield the whole recording in order, as counts of samples x leads and as dropouts."""
 
     def __iter__(self) -> Iterator[Block]:
         with reading(self.name):
-            annotations = sorted(self._stored_annotations(), key=by_sample) if self._gives_annotations else []
-            for block in filter(len, numbered(self.signal, self._pieces())):
-                own = within(
-                    annotations, block.start or None, None if block.end == self.length else block.end
-                )
-                yield replace(block, annotations=own) if own else block
+            annotations: list[Annotation] = []
+            if self._gives_annotations:
+                annotations = sorted(self._stored_annotations(), key=by_sample)
+            for block in numbered(self.signal, self._pieces()):
+                if not len(block):
+                    continue
+                # The first block also takes the annotations before the recording, and the last those after.
+                start = None if block.start == 0 else block.start
+                end = None if block.end == self.length else block.end
+                inside = within(annotations, start, end)
+                if inside:
+                    block = replace(block, annotations=inside)
+                yield block

@@ -1,6 +1,12 @@
-"""What every output looks like to the rest of the package."""
+"""What every output looks like to the rest of the package.
+
+A sink is given blocks by `write`, and ends by `close` or `abort`. As a context manager, it aborts if there
+was an exception. Its files get their names only in `close`, so a failed output leaves the target as it was.
+A format's subclass has `_write` for a piece of samples, and `_commit` for the end.
+"""
 
 import contextlib
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -24,18 +30,19 @@ from streamcoder.signal import Lead, Signal
 class Sink(ABC):
     """Takes the consecutive blocks of one signal. The output begins at the first of them."""
 
-    keeps_annotations = False  # and prefiltering
+    keeps_annotations = False  # and each lead's prefiltering
     keeps_comments = False
 
     def __init__(self, target: object, signal: Signal, policy: OutputPolicy) -> None:
-        self.target, self.signal = target, signal
+        self.target = target
+        self.signal = signal
         self._policy = policy
-        self._first = 0
-        self._length = 0
+        self._first = 0  # the number of the first sample
+        self._length = 0  # the samples written so far
         self._closed = False
-        self._annotations: list[Annotation] = []
-        self._unkept = 0  # annotations
-        self._left_out: list[str] = []
+        self._annotations: list[Annotation] = []  # for `_commit`, if the format keeps them
+        self._unkept = 0  # how many annotations came, if it does not
+        self._left_out: list[str] = []  # what else the subclass found no place for
         self._files: list[AtomicFile] = []
 
     def write(self, block: Block) -> None:
@@ -50,22 +57,27 @@ class Sink(ABC):
             return
         if not self._length:
             self._first = block.start
-        if block.start != self._first + self._length or block.counts.shape[1] != len(self.signal.leads):
+        width = len(self.signal.leads)
+        follows_on = block.start == self._first + self._length
+        if not follows_on or block.counts.shape[1] != width:
             raise UsageError(f"the block at sample {block.start} does not continue {self.target}")
+        # In pieces, since a gap of any length takes no memory only until it is converted.
         with writing(self.target):
-            for piece in block.pieces(PIECE_VALUES // len(self.signal.leads)):
+            for piece in block.pieces(PIECE_VALUES // width):
                 self._write(piece)
                 self._length += len(piece)
 
     @property
     def left_out(self) -> list[str]:
         """What the format has no place for, once the output is closed."""
-        unkept = free_text(
-            self._unkept,
-            () if self.keeps_annotations else self.signal.leads,
-            () if self.keeps_comments else self.signal.comments,
-        )
-        return [f"{words} (no place in {self.target})" for words in unkept + self._left_out]
+        leads = self.signal.leads
+        if self.keeps_annotations:
+            leads = ()
+        comments = self.signal.comments
+        if self.keeps_comments:
+            comments = ()
+        unkept = free_text(self._unkept, leads, comments) + self._left_out
+        return [f"{words} (no place in {self.target})" for words in unkept]
 
     def close(self) -> None:
         """Complete the output, and put it in the target's place."""
@@ -87,39 +99,55 @@ class Sink(ABC):
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        (self.abort if kind else self.close)()
+        if kind is None:
+            self.close()
+        else:
+            self.abort()
 
     @property
     def _start_time(self) -> datetime | None:
-        """For headers without a zone, which mean local time: the signal's own, or for UTC this machine's."""
+        """The time of the first sample for a header without a zone, which readers take for local time.
+
+        It is in the signal's own zone, or in this machine's if that is UTC.
+        """
         start = self.signal.time_of(self._first)
-        with contextlib.suppress(OverflowError, OSError, ValueError):
-            return start.astimezone() if start and start.utcoffset() == timedelta(0) else start
+        if start and start.utcoffset() == timedelta(0):
+            with contextlib.suppress(OverflowError, OSError, ValueError):
+                return start.astimezone()
         return start
 
     @abstractmethod
-    def _write(self, block: Block) -> None: ...
+    def _write(self, block: Block) -> None:
+        """Add the next samples, which are at most PIECE_VALUES over all leads."""
 
     @abstractmethod
     def _commit(self) -> None:
         """Complete an output of `_length` samples. An interrupted `_write` may have added more."""
 
     def _create(self, path: Path) -> AtomicFile:
-        self._files.append(AtomicFile(path, self._policy))
-        return self._files[-1]
+        """Begin a file for `path`, which is removed again unless `_commit` commits it."""
+        file = AtomicFile(path, self._policy)
+        self._files.append(file)
+        return file
 
     def _release(self) -> None:
+        """Free what the sink holds. It is called once, whether or not the output was completed."""
         for file in self._files:
             file.abort()
 
 
 class SpoolingSink(Sink):
-    """For a header that depends on all samples: keeps them beside the target, and notes each lead's range."""
+    """For a format whose header depends on all samples.
+
+    The counts go to a temporary file beside the target, and each lead's range is noted. A subclass's
+    `_commit` reads them back by `_spooled`, as often as it needs.
+    """
 
     def __init__(self, path: Path, signal: Signal, policy: OutputPolicy) -> None:
         super().__init__(path, signal, policy)
         self._path = path
         self._spool = self._create(path).file
+        # Until a lead has a sample, its low is above its high.
         self._lows = np.full(len(signal.leads), MAX_COUNT)
         self._highs = np.full(len(signal.leads), MISSING)
 
@@ -130,33 +158,52 @@ class SpoolingSink(Sink):
         self._spool.write(block.counts.astype("<i4").tobytes())
 
     def _ranges(self) -> list[tuple[int, int]]:
-        """Each lead's least and greatest count."""
+        """Return each lead's least and greatest count, or zeros if all its samples are missing."""
         if not self._length:
             raise OutputError(f"there are no samples to write to {self.target}")
-        pairs = zip(self._lows.tolist(), self._highs.tolist(), strict=True)
-        return [(low, high) if low <= high else (0, 0) for low, high in pairs]
+        ranges: list[tuple[int, int]] = []
+        for low, high in zip(self._lows.tolist(), self._highs.tolist(), strict=True):
+            if low <= high:
+                ranges.append((low, high))
+            else:
+                ranges.append((0, 0))
+        return ranges
 
     def _spooled(self, multiple: int = 1) -> Iterator[Ints]:
-        """All counts again, in pieces whose lengths, but for the last, are multiples of `multiple`."""
+        """Yield all counts again, samples x leads. Each piece but the last has a `multiple` of samples."""
         width = len(self.signal.leads)
         step = max(1, PIECE_VALUES // width // multiple) * multiple
         self._spool.seek(0)
         for start in range(0, self._length, step):
-            data = self._spool.read(4 * width * min(step, self._length - start))
+            length = min(step, self._length - start)
+            data = self._spool.read(4 * width * length)
             yield np.frombuffer(data, "<i4").reshape(-1, width).astype(np.int64)
 
 
 def free_text(annotations: int, leads: Sequence[Lead], comments: Sequence[str]) -> list[str]:
-    """Names so many `annotations`, the prefiltering of `leads` and the `comments`, where there are any."""
-    found = {
-        f"{annotations:,} annotation{'s' * (annotations > 1)}": annotations,
-        "the prefiltering": any(lead.prefiltering for lead in leads),
-        f"{len(comments)} header comment{'s' * (len(comments) > 1)}": comments,
-    }
-    return [words for words, present in found.items() if present]
+    """Name so many `annotations`, the prefiltering of `leads` and the `comments`, where there are any."""
+    found: list[str] = []
+    if annotations:
+        found.append(f"{annotations:,} {_plural('annotation', annotations)}")
+    if any(lead.prefiltering for lead in leads):
+        found.append("the prefiltering")
+    if comments:
+        found.append(f"{len(comments)} {_plural('header comment', len(comments))}")
+    return found
+
+
+def _plural(noun: str, count: int) -> str:
+    if count == 1:
+        return noun
+    return f"{noun}s"
 
 
 def ascii_text(text: str) -> str:
-    """`text` as one line of printable ASCII, which is all that WFDB and EDF headers may hold."""
-    letters = unicodedata.normalize("NFKD", " ".join(text.split())).replace("μ", "u")
-    return "".join(c if " " <= c <= "~" else "_" for c in letters if not unicodedata.combining(c))
+    """Return `text` as one line of printable ASCII, which is all that WFDB and EDF headers may hold.
+
+    Accents are dropped, µ becomes u, and any other foreign character becomes an underscore.
+    """
+    one_line = " ".join(text.split())
+    decomposed = unicodedata.normalize("NFKD", one_line).replace("μ", "u")
+    letters = "".join(character for character in decomposed if not unicodedata.combining(character))
+    return re.sub(r"[^ -~]", "_", letters)

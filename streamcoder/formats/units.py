@@ -1,4 +1,7 @@
-"""The spellings of units."""
+"""The spellings of units of voltage and time, as files and devices write them.
+
+Each table maps a unit to a pattern of its spellings, which is matched against the text in lower case.
+"""
 
 import re
 import unicodedata
@@ -12,7 +15,7 @@ _VOLTAGES = {
     "mV": r"m ?v|мв|(?:mill?i|m) ?-?volts?",
     "V": r"v|volts?",
 }
-_SECONDS = {
+_SECONDS = {  # by the unit's length in seconds
     1.0: r"s|secs?|se[ck]\w*nd\w*|segundos?",
     1e-3: r"ms|msecs?|millis|mill?ise\w+",
     1e-6: r"[uμ]s|[uμ]secs?|micros|mi[ck]rose\w+",
@@ -20,32 +23,43 @@ _SECONDS = {
     60.0: r"mins?|minut\w+",
     3600.0: r"h|hrs?|hours?",
 }
+# Ways of saying that there is no unit, the first of which is to say nothing.
 _COUNTS = r"|adu|adc|lsb|counts?|raw|bits?|no[ _]?units?|n/?a|-"
 
 
-def _plain(text: str) -> str:
+def _normalised(text: str) -> str:
+    """Return `text` in lower case, without brackets or quotes, and with the micro sign as a Greek mu."""
     return unicodedata.normalize("NFKC", text).strip(" \t'\"()[]").lower()
 
 
 def voltage_unit(text: str) -> str | None:
-    """V, mV or uV, if `text` spells one of them."""
-    return next((unit for unit, forms in _VOLTAGES.items() if re.fullmatch(forms, _plain(text))), None)
+    """Return V, mV or uV, if `text` spells one of them."""
+    spelling = _normalised(text)
+    for unit, pattern in _VOLTAGES.items():
+        if re.fullmatch(pattern, spelling):
+            return unit
+    return None
 
 
 def seconds_per(text: str) -> float | None:
-    """The length of the unit of time that `text` spells, if it does."""
-    return next((length for length, forms in _SECONDS.items() if re.fullmatch(forms, _plain(text))), None)
+    """Return the length in seconds of the unit of time that `text` spells, if it spells one."""
+    spelling = _normalised(text)
+    for seconds, pattern in _SECONDS.items():
+        if re.fullmatch(pattern, spelling):
+            return seconds
+    return None
 
 
 def is_unscaled(text: str) -> bool:
-    """Whether `text`, given as a unit, says that there is none."""
-    return re.fullmatch(_COUNTS, _plain(text)) is not None
+    """Tell whether `text`, given as a unit, says that there is none."""
+    return re.fullmatch(_COUNTS, _normalised(text)) is not None
 
 
 def scaled_lead(name: str, gain: float, baseline: float, unit: str, rounded: bool = False) -> Lead:
-    """A lead in `unit`. Without a unit, whole values are counts and others are in an arbitrary unit."""
+    """Make a lead in `unit`. Without a unit, whole values are counts and others are in an arbitrary unit."""
     if not is_unscaled(unit):
         return Lead(name, gain, baseline, unit, rounded)
-    if (gain, baseline) == (1, 0):
+    values_are_counts = gain == 1 and baseline == 0
+    if values_are_counts:
         return Lead(name, rounded=rounded)
     return Lead(name, gain, baseline, ARBITRARY, rounded)
