@@ -1,4 +1,9 @@
-"""Output as a WFDB record: a header, and a signal file in format 16 or, where that is too narrow, 32."""
+"""Output as a WFDB record: a header, a signal file, and an annotation file for each annotator.
+
+The signal file is in format 16 or, where that is too narrow, 32. It keeps the integers, gains and baselines.
+A gap is WFDB's invalid sample, the format's lowest integer. The header has each lead's checksum, and so the
+samples are spooled and all files are written at the end. header.py describes its lines.
+"""
 
 import logging
 import re
@@ -9,6 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
+from streamcoder.annotation import Annotation
+from streamcoder.arrays import Ints
 from streamcoder.block import MISSING
 from streamcoder.errors import UsageError
 from streamcoder.formats.atomic import AtomicFile, commit_together
@@ -27,6 +34,7 @@ from streamcoder.formats.wfdb.annotations import (
 from streamcoder.signal import UNKNOWN_DATE, Lead
 
 _MAX_LINE = 255  # characters, with the line feed
+_MAX_FACTOR = 256  # by which a lead's counts are multiplied to make its baseline whole
 
 log = logging.getLogger(__name__)
 
@@ -38,97 +46,136 @@ def check_record_name(path: Path) -> None:
 
 
 class WfdbSink(SpoolingSink):
-    """Keeps integers, gains and baselines. Gaps are WFDB's invalid samples."""
+    """Writes the record whose header is the target."""
 
-    keeps_annotations = keeps_comments = True
+    keeps_annotations = True
+    keeps_comments = True
 
     def _commit(self) -> None:
         leads = self.signal.leads
         peaks = [max(-low, high) for low, high in self._ranges()]
-        factors = list(map(self._factor, leads, peaks))
-        bits = 16 if np.multiply(peaks, factors).max() < 2**15 else 32
+        factors = [self._factor(lead, peak) for lead, peak in zip(leads, peaks, strict=True)]
+        bits = 16
+        if np.multiply(peaks, factors).max() >= 2**15:
+            bits = 32
+
         data = self._create(self._path.with_suffix(".dat"))
-        firsts, sums = None, np.zeros(len(leads), np.int64)
-        for counts in self._spooled():
-            stored = np.where(counts == MISSING, -(2 ** (bits - 1)), counts * factors)
-            firsts = stored[0] if firsts is None else firsts
-            sums = (sums + stored.sum(axis=0)) % 2**16
-            data.file.write(stored.astype(f"<i{bits // 8}").tobytes())
-        assert firsts is not None
-        lines, checksums = [self._record_line()], sums.astype(np.int16)
+        firsts, checksums = self._write_samples(data, factors, bits)
+        lines = [self._record_line()]
         for lead, factor, first, checksum in zip(leads, factors, firsts, checksums, strict=True):
             storage = f"{self._path.stem}.dat {bits} {_scale(lead, factor)} {bits} 0"
             lines.append(f"{storage} {first} {checksum} 0 {ascii_text(lead.name)}")
         header = self._create(self._path)
         header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
         header.file.write(self._comments().encode(errors="replace"))
+
         annotation_files = self._annotation_files()
-        strays = self._stray_annotation_files([file.target.suffix for file in annotation_files])
+        outdated = self._outdated_annotation_files([file.target.suffix for file in annotation_files])
         commit_together([data, *annotation_files, header])
-        for path in strays:
+        for path in outdated:
             path.unlink()
 
+    def _write_samples(self, data: AtomicFile, factors: list[int], bits: int) -> tuple[list[int], list[int]]:
+        """Write the signal file. Return each lead's first stored integer, and its signed 16-bit sum."""
+        invalid = -(2 ** (bits - 1))
+        firsts: list[int] = []
+        sums: Ints = np.zeros(len(factors), np.int64)
+        for counts in self._spooled():
+            stored = np.where(counts == MISSING, invalid, counts * factors)
+            if not firsts:
+                firsts = stored[0].tolist()
+            sums = (sums + stored.sum(axis=0)) % 2**16
+            data.file.write(stored.astype(f"<i{bits // 8}").tobytes())
+        return firsts, sums.astype(np.int16).tolist()
+
     def _comments(self) -> str:
-        filters = [(index, lead.prefiltering) for index, lead in enumerate(self.signal.leads)]
-        texts = [
-            *self.signal.comments,
-            *(f"prefiltering of signal {i}: {text}" for i, text in filters if text),
-        ]
-        # A line break in one would begin a line that is no comment.
-        lines = (line for text in texts for line in textwrap.wrap(" ".join(text.splitlines()), _MAX_LINE - 3))
+        """Return the header's comment lines. They also hold the prefiltering, for which it has no field."""
+        texts = list(self.signal.comments)
+        for index, lead in enumerate(self.signal.leads):
+            if lead.prefiltering:
+                texts.append(f"prefiltering of signal {index}: {lead.prefiltering}")
+        lines: list[str] = []
+        for text in texts:
+            # A line break in a text would begin a line that is no comment.
+            lines += textwrap.wrap(" ".join(text.splitlines()), _MAX_LINE - len("# \n"))
         return "".join(f"# {line}\n" for line in lines)
 
     def _annotation_files(self) -> list[AtomicFile]:
-        """One for each annotator."""
-        by_annotator = defaultdict(list)
-        for one in self._annotations:
-            by_annotator[one.annotator if ANNOTATOR.fullmatch(one.annotator) else REFERENCE].append(one)
-        files = {self._path.with_suffix(f".{name}"): own for name, own in by_annotator.items()}
-        if stretches := sum(one.length > 0 for one in self._annotations):
-            self._left_out.append(f"the length of {stretches:,} annotation(s)")
-        if long := sum(len(aux_of(one)) > MAX_AUX for one in self._annotations if one.text or one.label[1:]):
-            self._left_out.append(f"the end of {long:,} long text(s)")
-        outputs = [self._create(path) for path in files]
-        for output, own in zip(outputs, files.values(), strict=True):
-            output.file.write(annotation_file(own, self._first))
+        """Write a file for each annotator, and note what those have no place for."""
+        by_annotator: dict[str, list[Annotation]] = defaultdict(list)
+        with_length = 0
+        too_long = 0
+        for annotation in self._annotations:
+            annotator = annotation.annotator
+            if not ANNOTATOR.fullmatch(annotator):
+                annotator = REFERENCE
+            by_annotator[annotator].append(annotation)
+            if annotation.length > 0:
+                with_length += 1
+            may_have_note = annotation.text or len(annotation.label) > 1
+            if may_have_note and len(aux_of(annotation)) > MAX_AUX:
+                too_long += 1
+        if with_length:
+            self._left_out.append(f"the length of {with_length:,} annotation(s)")
+        if too_long:
+            self._left_out.append(f"the end of {too_long:,} long text(s)")
+
+        outputs: list[AtomicFile] = []
+        for annotator, annotations in by_annotator.items():
+            output = self._create(self._path.with_suffix(f".{annotator}"))
+            output.file.write(annotation_file(annotations, self._first))
+            outputs.append(output)
         return outputs
 
-    def _stray_annotation_files(self, written: list[str]) -> list[Path]:
-        """Those of an earlier record of this name, which every reader would take for the new one's."""
+    def _outdated_annotation_files(self, written_suffixes: list[str]) -> list[Path]:
+        """Return the annotation files of an earlier record of this name that are to be deleted.
+
+        Every reader would take them for the new record's. One that could not be made again is never
+        deleted: the output is refused, unless the user forces it.
+        """
         beside = annotation_paths(self._path, [self._path, self._path.with_suffix(".dat")])
-        strays = [path for path in beside if path.suffix not in written and is_annotation_file(path)]
-        outdated = list(filter(can_be_made_again, strays))
-        for path in strays:
-            if path in outdated:
+        outdated: list[Path] = []
+        for path in beside:
+            if path.suffix in written_suffixes or not is_annotation_file(path):
                 continue
-            if not self._policy.force:
+            if can_be_made_again(path):
+                outdated.append(path)
+            elif self._policy.force:
+                log.warning("%s was there before, and may not fit the new record", path)
+            else:
                 raise UsageError(
                     f"{path} would pass for the new record's annotations; "
                     "choose another name, or add --force to leave it there"
                 )
-            log.warning("%s was there before, and may not fit the new record", path)
         return outdated
 
     def _factor(self, lead: Lead, peak: int) -> int:
-        """What to multiply a lead's counts by, so that its baseline is whole, as WFDB demands."""
-        limit = max(1, min(256, MAX_COUNT // max(peak, 1)))
-        baseline = Fraction(lead.baseline if lead.gain else 0).limit_denominator(limit)
-        if lead.gain and (shift := abs(baseline - lead.baseline)) > 0.01:
+        """Return what to multiply a lead's counts by, so that its baseline is whole, as WFDB demands."""
+        if lead.gain is None:
+            return 1
+        greatest_factor = max(1, min(_MAX_FACTOR, MAX_COUNT // max(peak, 1)))
+        baseline = Fraction(lead.baseline).limit_denominator(greatest_factor)
+        shift = abs(baseline - lead.baseline)
+        if shift > 0.01:
             log.warning("%s: the baseline of %s moves by %.2f counts", self.target, lead.name, shift)
         return baseline.denominator
 
     def _record_line(self) -> str:
         rate = np.format_float_positional(self.signal.rate, trim="-")
         line = f"{self._path.stem} {len(self.signal.leads)} {rate} {self._length}"
-        if start := self._start_time:
-            line += f" {start:%H:%M:%S}" + f".{start.microsecond:06}".rstrip("0").rstrip(".")
+        start = self._start_time
+        if start:
+            line += f" {start:%H:%M:%S}"
+            if start.microsecond:
+                line += f".{start.microsecond:06}".rstrip("0")
             if start.date() != UNKNOWN_DATE:
                 line += f" {start:%d/%m}/{start.year:04}"
         return line
 
 
 def _scale(lead: Lead, factor: int) -> str:
+    """Write the field GAIN(BASELINE)/UNITS, for counts that are multiplied by `factor`."""
     if lead.gain is None:
-        return "1(0)/adu"
+        return "1(0)/adu"  # without it, readers would assume 200 counts a millivolt
     unit = re.sub(r"[^\w^?%/-]", "_", ascii_text(lead.unit)) or "NU"
     return f"{float(lead.gain * factor)!r}({round(lead.baseline * factor)})/{unit}"

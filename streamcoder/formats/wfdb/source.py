@@ -1,11 +1,21 @@
-"""WFDB records, of one segment or several, as sources."""
+"""WFDB records, of one segment or several, as sources.
+
+header.py reads a header, and signals.py the files that one header names. This module chooses the leads, and
+joins the segments of a record that has them. A record without segments is treated as its own only one.
+
+The *layout* is the list of the record's signals. Usually it is the first segment's, and all segments have the
+same signals in the same order. But a first segment without frames is only a layout. The others then have any
+of its signals, which are matched by their names.
+
+Segments may differ in their gains and baselines, and a lead has only one of each. If the gains differ, the
+lead gets a finer one that holds them all: their least common multiple, if that fits in a count.
+"""
 
 import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +34,7 @@ from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead, Signal
 from streamcoder.source import Dropout, Piece
 
 _FINER = 1024  # how much finer than its finest segment a lead is, when its segments share no gain
+_ROOMY_COUNT = 2**30  # the most that such a lead's counts may reach
 
 log = logging.getLogger(__name__)
 
@@ -32,106 +43,141 @@ class WfdbSource(Recording):
     """The record with header file `path`, each lead at its own rate and with its own integers."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self.name, self._path = path.stem, path
+        self.name = path.stem
+        self._path = path
         record = read_header(path)
         if record.extra_lines:
             log.warning(
                 "%s has %d line(s) more than it announces, which are left out", path.name, record.extra_lines
             )
+        self._frequency = record.frequency
         parts = self._parts(record)
-        self._by_name = parts[0][1] == 0  # after a layout segment, each has its own choice of signals
-        layout = next((header for header, _ in parts if header is not None), None)
-        if layout is None:
+        _, first_frames = parts[0]
+        self._matches_by_name = first_frames == 0
+        headers = [header for header, _ in parts if header is not None]
+        if not headers:
             raise DataError(f"{path} has no segment with signals")
-        self._layout = layout.signals
+        self._layout = headers[0].signals
+
         channels = [
             SourceChannel(signal.description, signal.units, rate=record.frequency * signal.samples_per_frame)
             for signal in self._layout
         ]
-        # A rate that no ECG has says more than the names do.
-        options.settle_rate(path.name, None if options.rate else max(c.rate for c in channels), "its header")
+        if options.rate is None:
+            # A rate that no ECG has is a better reason to refuse than the names are, so it is checked first.
+            options.settle_rate(path.name, max(channel.rate for channel in channels), "its header")
         self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
         rate, rate_note = options.settle_rate(path.name, channels[self._chosen[0]].rate, "its header")
         self._per_frame = self._layout[self._chosen[0]].samples_per_frame
+
         self._segments = [self._segment(header, frames) for header, frames in parts if frames != 0]
-        self.length = sum(part.length for part in self._segments)
+        self._stored_segments = [segment for segment in self._segments if isinstance(segment, RecordSegment)]
+        self.length = sum(segment.length for segment in self._segments)
         if not self.length:
             raise DataError(f"{path} has no samples")
+
         units = [options.settle_unit(path.name, channels[index].unit) for index in self._chosen]
-        leads = map(self._lead, range(len(units)), units)
-        filters = {int(one[1]): one[2] for one in map(PREFILTERING.fullmatch, record.comments) if one}
-        comments = tuple(filterfalse(PREFILTERING.fullmatch, record.comments))
-        own = (
-            replace(lead, prefiltering=filters.get(i, ""))
-            for lead, i in zip(leads, self._chosen, strict=True)
-        )
-        self.signal = Signal(rate, tuple(own), _start_time(record), comments)
-        self._frequency = record.frequency
+        comments, prefiltering = _split_comments(record)
+        leads: list[Lead] = []
+        for lead, index in enumerate(self._chosen):
+            leads.append(replace(self._lead(lead, units[lead]), prefiltering=prefiltering.get(index, "")))
+        self.signal = Signal(rate, tuple(leads), _start_time(record), comments)
         self.notes = ("WFDB record", rate_note, options.unit_note(units, "its header"), lead_note)
         if any(lead.rounded for lead in self.signal.leads):
             self.notes += ("the segments differ in gain, and are rounded to a finer one",)
 
     def damage(self) -> str | None:
-        stored = (segment for segment in self._segments if isinstance(segment, RecordSegment))
-        return next((segment.damage for segment in stored if segment.damage), None)
+        for segment in self._stored_segments:
+            if segment.damage:
+                return segment.damage
+        return None
 
     def _stored_annotations(self) -> Iterator[Annotation]:
         for path in annotation_paths(self._path, self.files):
             yield from read_annotations(path, self._frequency, self._per_frame)
 
     def _parts(self, record: RecordHeader) -> list[tuple[RecordHeader | None, int | None]]:
-        """Each segment's header, or None for a hole, and its frames if they are told."""
-        parts = [(read_header(path) if path else None, frames) for path, frames in record.segments]
+        """Return each segment's header, or None for a hole, and its frames if they are told."""
+        if not record.segments:
+            return [(record, record.frames)]
+        parts: list[tuple[RecordHeader | None, int | None]] = []
+        for path, frames in record.segments:
+            if path is None:
+                parts.append((None, frames))
+            else:
+                parts.append((read_header(path), frames))
         if any(header and header.segments for header, _ in parts):
             raise DataError(f"{self._path} has a segment with segments of its own, which WFDB does not allow")
-        return [*parts] or [(record, record.frames)]
+        return parts
 
     def _segment(self, header: RecordHeader | None, frames: int | None) -> RecordSegment | Dropout:
+        """Open the chosen leads in one of the `_parts`."""
         if header is None:
             return Dropout((frames or 0) * self._per_frame, "a hole between the record's segments")
         signals = [self._find(header, index) for index in self._chosen]
-        if any(header.signals[s].samples_per_frame != self._per_frame for s in signals if s is not None):
+        present = [header.signals[signal] for signal in signals if signal is not None]
+        if any(signal.samples_per_frame != self._per_frame for signal in present):
             raise DataError(
                 f"segment {header.path.stem} of {self._path} changes a lead's rate; read it alone"
             )
         return RecordSegment(header, signals, self._per_frame, frames)
 
     def _find(self, header: RecordHeader, index: int) -> int | None:
-        """Which signal of a segment is the record's signal `index`."""
-        if not self._by_name:
-            return index if index < len(header.signals) else None
+        """Return which signal of a segment is the layout's signal `index`, or None if it lacks that."""
+        if not self._matches_by_name:
+            if index < len(header.signals):
+                return index
+            return None
+        # Signals that share a name are matched in their order.
         names = [signal.description for signal in self._layout]
-        namesakes = [i for i, signal in enumerate(header.signals) if signal.description == names[index]]
-        earlier = names[:index].count(names[index])
-        return namesakes[earlier] if earlier < len(namesakes) else None
+        name = names[index]
+        namesakes = [place for place, signal in enumerate(header.signals) if signal.description == name]
+        earlier = names[:index].count(name)
+        if earlier < len(namesakes):
+            return namesakes[earlier]
+        return None
 
     def _scale(self, segment: RecordSegment, lead: int) -> tuple[float, float] | None:
-        """A lead's gain, in the record's unit, and baseline within `segment`."""
-        if (signal := segment.signals[lead]) is None:
+        """Return a lead's gain, in the layout's unit, and its baseline within a segment that has it."""
+        signal = segment.signals[lead]
+        if signal is None:
             return None
-        header, stated = segment.header, segment.header.signals[signal]
-        gain, units = stated.gain, (stated.units, self._layout[self._chosen[lead]].units)
-        if units[0] != units[1]:
-            own, common = map(voltage_unit, units)
-            if not (own and common):
-                raise DataError(f"segment {header.path.stem} of {self._path} changes a lead's unit")
-            gain *= MILLIVOLTS_PER_UNIT[common] / MILLIVOLTS_PER_UNIT[own]
+        stated = segment.header.signals[signal]
+        layout_units = self._layout[self._chosen[lead]].units
+        gain = stated.gain
+        if stated.units != layout_units:
+            segment_unit = voltage_unit(stated.units)
+            layout_unit = voltage_unit(layout_units)
+            if not (segment_unit and layout_unit):
+                raise DataError(f"segment {segment.header.path.stem} of {self._path} changes a lead's unit")
+            gain *= MILLIVOLTS_PER_UNIT[layout_unit] / MILLIVOLTS_PER_UNIT[segment_unit]
         return gain, stated.baseline
 
     def _lead(self, lead: int, unit: str) -> Lead:
-        """A lead on whose scale all of its segments fit."""
+        """Return a lead on whose scale all of its segments fit."""
         name = self._layout[self._chosen[lead]].description
-        segments = [part for part in self._segments if isinstance(part, RecordSegment)]
-        scales = [scale for segment in segments if (scale := self._scale(segment, lead))]
+        scales: list[tuple[float, float]] = []
+        for segment in self._stored_segments:
+            if scale := self._scale(segment, lead):
+                scales.append(scale)
+        if not scales:
+            return scaled_lead(name, 1.0, 0.0, unit)
         gains = {gain for gain, _ in scales}
-        if len(gains) <= 1:
-            return scaled_lead(name, *(scales[0] if scales else (1.0, 0.0)), unit)
-        finest, coarsest = max(map(abs, gains)), min(map(abs, gains))
-        room = 2**30 / max(segment.peak() for segment in segments) * coarsest
-        limit = finest * min(_FINER, max(1, room // finest))
-        if all(gain.is_integer() for gain in gains) and (common := math.lcm(*map(int, gains))) <= limit:
-            return scaled_lead(name, float(common), 0.0, unit)
-        return replace(scaled_lead(name, limit, 0.0, unit), rounded=True)
+        if len(gains) == 1:
+            gain, baseline = scales[0]
+            return scaled_lead(name, gain, baseline, unit)
+
+        # The greatest gain that is a multiple of the finest, and at which the coarsest segment still fits.
+        finest = max(map(abs, gains))
+        coarsest = min(map(abs, gains))
+        peak = max(segment.peak() for segment in self._stored_segments)
+        roomy_gain = _ROOMY_COUNT / peak * coarsest
+        greatest_gain = finest * min(_FINER, max(1, roomy_gain // finest))
+        if all(gain.is_integer() for gain in gains):
+            exact_gain = math.lcm(*map(int, gains))
+            if exact_gain <= greatest_gain:
+                return scaled_lead(name, float(exact_gain), 0.0, unit)
+        return scaled_lead(name, greatest_gain, 0.0, unit, rounded=True)
 
     def _pieces(self) -> Iterator[Piece]:
         for segment in self._segments:
@@ -141,16 +187,29 @@ class WfdbSource(Recording):
                 yield from self._on_common_scale(segment)
 
     def _on_common_scale(self, segment: RecordSegment) -> Iterator[Piece]:
+        """Yield a segment's pieces, converted to the leads' scales if its own are others."""
         leads = self.signal.leads
-        common = [(lead.gain or 1.0, lead.baseline) for lead in leads]
-        own = [self._scale(segment, lead) or scale for lead, scale in enumerate(common)]
-        gains, baselines = np.array(own).T
+        common_scales = [(lead.gain or 1.0, lead.baseline) for lead in leads]
+        own_scales = [self._scale(segment, lead) or scale for lead, scale in enumerate(common_scales)]
+        gains, baselines = np.array(own_scales).T
         for piece in segment.pieces():
-            if own == common or isinstance(piece, Dropout):
+            if own_scales == common_scales or isinstance(piece, Dropout):
                 yield piece
             else:
                 values = np.where(piece == MISSING, np.nan, (piece - baselines) / gains)
                 yield whole_counts(exact_counts(values, leads))
+
+
+def _split_comments(record: RecordHeader) -> tuple[tuple[str, ...], dict[int, str]]:
+    """Return the ordinary comments, and the prefiltering that the others give, by the signal's index."""
+    comments: list[str] = []
+    prefiltering: dict[int, str] = {}
+    for comment in record.comments:
+        if match := PREFILTERING.fullmatch(comment):
+            prefiltering[int(match[1])] = match[2]
+        else:
+            comments.append(comment)
+    return tuple(comments), prefiltering
 
 
 def _start_time(record: RecordHeader) -> datetime | None:
