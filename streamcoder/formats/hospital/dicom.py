@@ -1,4 +1,11 @@
-"""DICOM's Waveform module (PS3.3, C.10.9), through pydicom: the largest original multiplex group."""
+"""DICOM's Waveform module (PS3.3, C.10.9), through pydicom.
+
+A file's WaveformSequence has one or more *multiplex groups*, each of channels that were sampled together.
+Usually one is the rhythm strip, and another, which is marked as derived, has the median beats. The largest
+original group is read. Its WaveformData is frames of one integer for each channel, and its
+ChannelDefinitionSequence has each channel's name and scale. A group may name a *padding* value, which stands
+for a missing sample.
+"""
 
 import logging
 import re
@@ -11,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Counts, Floats
 from streamcoder.errors import StreamcoderError, require
 from streamcoder.formats.hospital.strip import (
     FINDINGS,
@@ -23,8 +30,11 @@ from streamcoder.formats.hospital.strip import (
     timestamp,
 )
 
+# NumPy's type for each WaveformSampleInterpretation that is linear.
 _TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4", "SV": "i8"}
-_UNDEFINED_LENGTH = 0xFFFFFFFF
+_UNDEFINED_LENGTH = 0xFFFFFFFF  # of an element that ends at a delimiter
+_MAX_NAME = 64  # characters
+_MAX_UNIT = 16
 _SHORTEST_PADDING = 1.0  # seconds; no live lead stays on one count for so long
 _silencing = threading.Lock()  # the filters of warnings are shared by all threads
 
@@ -32,6 +42,8 @@ log = logging.getLogger(__name__)
 
 
 class DicomSource(StripSource):
+    """The rhythm strip of a DICOM file."""
+
     kind = "DICOM waveform"
 
     def _parse(self, path: Path) -> Strip:
@@ -47,45 +59,85 @@ class DicomSource(StripSource):
 
 
 class _Unfit(ValueError):
-    """A sound file that cannot be used, or a fault that has a name."""
+    """A fault that this module has found and named. Unlike pydicom's own, its message may be shown."""
 
 
 def _strip(name: str, dataset: Any) -> Strip:
-    last = dataset.get_item(max(dataset.keys(), default=0))
-    is_cut = getattr(last, "is_raw", False) and len(last.value or b"") < last.length < _UNDEFINED_LENGTH
+    """Read the rhythm strip of a pydicom dataset. `name` is the file's, for warnings."""
+    is_cut_short = _is_cut_short(dataset)  # before any element is parsed, which would hide that
     groups = list(dataset.get("WaveformSequence") or ())
     if not groups:
         raise _Unfit("it holds no waveform, but a picture or a report, or is cut short before it")
-    originals = [group for group in groups if not _is_derived(group)] or groups
-    if all(re.search("(?i)median|average", str(group.get("MultiplexGroupLabel"))) for group in originals):
-        log.warning("%s holds only median beats, and no rhythm strip", name)
-    group = max(originals, key=lambda one: one.NumberOfWaveformSamples * one.NumberOfWaveformChannels)
-    if originals[1:]:
-        log.warning("%s has %d groups of original waveforms; reading only the largest", name, len(originals))
-    channels, stated = group.ChannelDefinitionSequence, group.NumberOfWaveformSamples
-    kind = _TYPES.get(group.WaveformSampleInterpretation)
-    if kind is None or int(kind[1]) * 8 != group.WaveformBitsAllocated:
-        raise _Unfit("its samples are no linear integers")
-    if not 0 < len(channels) == group.NumberOfWaveformChannels:
-        raise _Unfit(f"it announces {group.NumberOfWaveformChannels} channels and defines {len(channels)}")
-    dtype = np.dtype(("<" if dataset.original_encoding[1] else ">") + kind)
-    frames, spare = divmod(len(group.WaveformData), dtype.itemsize * len(channels))
-    if frames != stated and not (frames == stated + 1 and dtype.itemsize == 1 and not spare):  # padding
-        log.warning("%s announces %d samples and has %d, which are read", name, stated, stated := frames)
-    elif is_cut:
-        log.warning("%s is cut short after its rhythm strip", name)
-    table = np.frombuffer(group.WaveformData, dtype, stated * len(channels)).reshape(-1, len(channels))
+    originals = [group for group in groups if group.get("WaveformOriginality") != "DERIVED"] or groups
+    group = _rhythm_group(name, originals)
+
+    dtype = _sample_type(dataset, group)
+    table = _samples(name, group, dtype, is_cut_short)
     rate = float(group.SamplingFrequency)
     if padding := group.get("WaveformPaddingValue"):
-        table = _without_padding(table, int(np.frombuffer(padding, dtype, 1)[0]), rate)
-    traces = [_trace(i, one, counts_of(table[:, i]), rate) for i, one in enumerate(channels)]
-    left_out = [MEDIAN_BEATS] * (len(groups) > len(originals))
-    left_out += [FINDINGS] * ("WaveformAnnotationSequence" in dataset)
+        padding_value = int(np.frombuffer(padding, dtype, 1)[0])
+        table = _without_padding(table, padding_value, rate)
+    traces: list[Trace] = []
+    for index, channel in enumerate(group.ChannelDefinitionSequence):
+        traces.append(_trace(index, channel, counts_of(table[:, index]), rate))
+
+    left_out: list[str] = []
+    if len(groups) > len(originals):
+        left_out.append(MEDIAN_BEATS)
+    if "WaveformAnnotationSequence" in dataset:
+        left_out.append(FINDINGS)
     return Strip(traces, _start_time(dataset, group), left_out)
 
 
+def _is_cut_short(dataset: Any) -> bool:
+    """Tell whether the file's last element has fewer bytes than it announces."""
+    last = dataset.get_item(max(dataset.keys(), default=0))
+    if not getattr(last, "is_raw", False):
+        return False
+    return len(last.value or b"") < last.length < _UNDEFINED_LENGTH
+
+
+def _rhythm_group(name: str, originals: list[Any]) -> Any:
+    """Choose the group with the most samples over all its channels."""
+    labels = [str(group.get("MultiplexGroupLabel")) for group in originals]
+    if all(re.search("(?i)median|average", label) for label in labels):
+        log.warning("%s holds only median beats, and no rhythm strip", name)
+    largest = max(originals, key=lambda group: group.NumberOfWaveformSamples * group.NumberOfWaveformChannels)
+    if len(originals) > 1:
+        log.warning("%s has %d groups of original waveforms; reading only the largest", name, len(originals))
+    return largest
+
+
+def _sample_type(dataset: Any, group: Any) -> np.dtype[Any]:
+    """Return the type of a group's integers, in the file's byte order."""
+    kind = _TYPES.get(group.WaveformSampleInterpretation)
+    if kind is None or 8 * np.dtype(kind).itemsize != group.WaveformBitsAllocated:
+        raise _Unfit("its samples are no linear integers")
+    _, is_little_endian = dataset.original_encoding
+    if is_little_endian:
+        return np.dtype("<" + kind)
+    return np.dtype(">" + kind)
+
+
+def _samples(name: str, group: Any, dtype: np.dtype[Any], is_cut_short: bool) -> NDArray[Any]:
+    """Return a group's integers as samples x channels: all that are there, whatever it announces."""
+    width = len(group.ChannelDefinitionSequence)
+    if width == 0 or width != group.NumberOfWaveformChannels:
+        raise _Unfit(f"it announces {group.NumberOfWaveformChannels} channels and defines {width}")
+    stated = group.NumberOfWaveformSamples
+    frames, spare_bytes = divmod(len(group.WaveformData), dtype.itemsize * width)
+    # DICOM pads an element to an even length, and with samples of one byte that can look like another frame.
+    if dtype.itemsize == 1 and frames == stated + 1 and not spare_bytes:
+        frames = stated
+    if frames != stated:
+        log.warning("%s announces %d samples and has %d, which are read", name, stated, frames)
+    elif is_cut_short:
+        log.warning("%s is cut short after its rhythm strip", name)
+    return np.frombuffer(group.WaveformData, dtype, frames * width).reshape(-1, width)
+
+
 def _without_padding(table: NDArray[Any], padding: int, rate: float) -> Floats:
-    """Samples x leads, with NaN where they are padding.
+    """Return the samples x channels of `table` with NaN where they are padding.
 
     Some writers name a value that the signal itself passes through, such as 0. Only a long run of that is
     padding.
@@ -95,33 +147,47 @@ def _without_padding(table: NDArray[Any], padding: int, rate: float) -> Floats:
     others = samples[~is_padding]
     if not len(others):
         return np.full_like(samples, np.nan)
+
     margin = np.ptp(others) / 10
     could_be_signal = others.min() - margin <= padding <= others.max() + margin
-    shortest = _SHORTEST_PADDING * rate if could_be_signal else 1
-    for lead, padded in enumerate(is_padding.T):
-        runs = np.flatnonzero(np.diff(padded, prepend=False, append=False)).reshape(-1, 2)
-        for start, end in runs[runs[:, 1] - runs[:, 0] >= shortest]:
+    shortest_run = 1.0  # samples
+    if could_be_signal:
+        shortest_run = _SHORTEST_PADDING * rate
+    for lead, lead_is_padding in enumerate(is_padding.T):
+        # Runs x (start, end).
+        runs = np.flatnonzero(np.diff(lead_is_padding, prepend=False, append=False)).reshape(-1, 2)
+        lengths = runs[:, 1] - runs[:, 0]
+        for start, end in runs[lengths >= shortest_run]:
             samples[start:end, lead] = np.nan
     return samples
 
 
-def _is_derived(group: Any) -> bool:
-    return group.get("WaveformOriginality") == "DERIVED"
-
-
-def _trace(index: int, channel: Any, counts: Any, rate: float) -> Trace:
-    source, units = (channel.get(f"Channel{part}Sequence") for part in ("Source", "SensitivityUnits"))
-    # The coded meaning, such as "Lead I (Einthoven)", since the label is free text.
-    name = re.sub(r"(?i)^lead[ _]+|\s*\(.*", "", str(source[0].get("CodeMeaning", "")) if source else "")
+def _trace(index: int, channel: Any, counts: Counts, rate: float) -> Trace:
+    """Give a channel's counts their name and scale. Without a sensitivity and its unit, they stay counts."""
+    name = _channel_name(channel) or f"ch{index}"
+    units = channel.get("ChannelSensitivityUnitsSequence")
     sensitivity = channel.get("ChannelSensitivity")
     if sensitivity in (None, "") or not units:
-        return Trace(name[:64] or f"ch{index}", counts, rate, 1.0, "")
+        return Trace(name, counts, rate, 1.0, "")
     step = float(sensitivity) * float(channel.get("ChannelSensitivityCorrectionFactor") or 1)
     origin = float(channel.get("ChannelBaseline") or 0)
-    return Trace(name[:64] or f"ch{index}", counts, rate, step, str(units[0].CodeValue)[:16], origin)
+    return Trace(name, counts, rate, step, str(units[0].CodeValue)[:_MAX_UNIT], origin)
+
+
+def _channel_name(channel: Any) -> str:
+    """Return the I of "Lead I (Einthoven)". That is the channel's coded meaning; its label is free text."""
+    source = channel.get("ChannelSourceSequence")
+    if not source:
+        return ""
+    meaning = str(source[0].get("CodeMeaning", ""))
+    return re.sub(r"(?i)^lead[ _]+|\s*\(.*", "", meaning)[:_MAX_NAME]
 
 
 def _start_time(dataset: Any, group: Any) -> datetime | None:
-    text, zone = (str(dataset.get(key) or "") for key in ("AcquisitionDateTime", "TimezoneOffsetFromUTC"))
+    """Return when a group begins. The zone is the file's, unless the time has one of its own."""
+    text = str(dataset.get("AcquisitionDateTime") or "")
+    zone = str(dataset.get("TimezoneOffsetFromUTC") or "")
     start = timestamp(text + zone) or timestamp(text)
-    return start and start + timedelta(milliseconds=float(group.get("MultiplexGroupTimeOffset") or 0))
+    if start is None:
+        return None
+    return start + timedelta(milliseconds=float(group.get("MultiplexGroupTimeOffset") or 0))

@@ -1,12 +1,19 @@
-"""Holter files in the ISHNE format (Badilini, Annals of Noninvasive Electrocardiology 3, 1998)."""
+"""Holter files in the ISHNE format (Badilini, Annals of Noninvasive Electrocardiology 3, 1998).
+
+A file is MAGIC, a checksum, a header of 512 bytes, free text of any length, and then the samples. Those are
+frames of one little-endian 16-bit integer for each lead. The header tells where they begin, and each lead's
+kind and resolution. The length is taken from the file's size. A file may last for days, and so it is read in
+pieces.
+"""
 
 import binascii
 import contextlib
 import logging
 import struct
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,52 +27,73 @@ from streamcoder.source import Piece
 
 MAGIC = b"ISHNE1.0"
 
-# Checksum, samples, their offset, date, time, leads, their kinds, their nV a count, and rate.
+# The fields of _IshneHeader. Each x skips bytes, among them all that name the patient.
 _HEADER = struct.Struct("<8xH4xI4xI112x6s6x6sh24s24x24s42xH248x")
+_CHECKED_FROM = 10  # the byte after the checksum, which covers all from there up to the samples
 _MAX_HEADER = 2**24  # bytes, with the free text that may follow it
 _MAX_LEADS = 12
-_LEAD_FAULT = -(2**15)
+_LEAD_FAULT = -(2**15)  # stands for a missing sample
+# By the code of a lead's kind. Codes 0 and 1 say only that it is unknown or bipolar.
 _NAMES = dict(enumerate(["X", "Y", "Z", "I", "II", "III", "aVR", "aVL", "aVF"], 2))
 _NAMES |= dict(enumerate(["V1", "V2", "V3", "V4", "V5", "V6", "ES", "AS", "AI"], 11))
 
 log = logging.getLogger(__name__)
 
 
+class _IshneHeader(NamedTuple):
+    """The fields that are used. Those of bytes are lists of 16-bit integers, for `_shorts`."""
+
+    checksum: int
+    samples: int
+    offset: int  # of the first sample, in bytes
+    date: bytes  # day, month and year
+    time: bytes  # hour, minute and second
+    leads: int
+    kinds: bytes  # for each lead
+    nanovolts: bytes  # a count, for each lead
+    rate: int  # Hz
+
+
 class IshneSource(Recording):
-    """It may last for days, and so is read in pieces."""
+    """An ISHNE file."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self.name, self._path, size = path.stem, path, path.stat().st_size
-        with path.open("rb") as file:
-            header = file.read(_HEADER.size)
-            if len(header) < _HEADER.size or not header.startswith(MAGIC):
-                raise DataError(f"{path} is no ISHNE file, or is cut short in its header")
-            checksum, stated, self._offset, day, time, self._width, kinds, steps, rate = _HEADER.unpack(
-                header
-            )
-            if not (1 <= self._width <= _MAX_LEADS and _HEADER.size <= self._offset <= _MAX_HEADER):
-                raise DataError(f"{path} has a damaged ISHNE header")
-            header += file.read(self._offset - _HEADER.size)
+        self.name = path.stem
+        self._path = path
+        size = path.stat().st_size
+        header, checked_bytes = _read_header(path)
+        self._offset = header.offset
+        self._width = header.leads
+
         self._damage = None
-        if checksum not in (0, binascii.crc_hqx(header[10:], 0xFFFF)):  # many writers leave it 0
+        has_checksum = header.checksum != 0  # many writers leave it 0
+        if has_checksum and header.checksum != binascii.crc_hqx(checked_bytes, 0xFFFF):
             self._damage = f"{path.name}: its header fails its checksum, so rate, scale and time may be wrong"
             log.warning("%s", self._damage)
-        self.length, spare = divmod(size - self._offset, 2 * self._width)
+
+        self.length, spare_bytes = divmod(size - self._offset, 2 * self._width)
         if self.length <= 0:
             raise DataError(f"{path} is cut short before its first sample")
         # Writers disagree on whether the number is of each lead or of all.
-        if spare or stated not in (self.length, self.length * self._width):
-            log.warning("%s announces %d samples and has %d, which are read", path.name, stated, self.length)
-        names = [_NAMES.get(kind, f"ch{i}") for i, kind in enumerate(_shorts(kinds)[: self._width])]
+        if spare_bytes or header.samples not in (self.length, self.length * self._width):
+            log.warning(
+                "%s announces %d samples and has %d, which are read", path.name, header.samples, self.length
+            )
+
+        kinds = _shorts(header.kinds)[: self._width]
+        names = [_NAMES.get(kind, f"ch{index}") for index, kind in enumerate(kinds)]
         channels = [SourceChannel(name, "mV", "ECG") for name in names]
         self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
-        rate, rate_note = options.settle_rate(path.name, rate, "its header")
+        rate, rate_note = options.settle_rate(path.name, header.rate, "its header")
         unit = options.settle_unit(path.name, "mV")
-        scales = [(names[index], _shorts(steps)[index]) for index in self._chosen]
-        leads = (
-            scaled_lead(name, 1e6 / step, 0.0, unit) if step > 0 else Lead(name) for name, step in scales
-        )
-        self.signal = Signal(rate, tuple(leads), _start_time(_shorts(day), _shorts(time)))
+        nanovolts = _shorts(header.nanovolts)
+        leads: list[Lead] = []
+        for index in self._chosen:
+            if nanovolts[index] > 0:
+                leads.append(scaled_lead(names[index], 1e6 / nanovolts[index], 0.0, unit))
+            else:
+                leads.append(Lead(names[index]))
+        self.signal = Signal(rate, tuple(leads), _start_time(header))
         self.notes = ("ISHNE", rate_note, lead_note)
 
     def damage(self) -> str | None:
@@ -75,21 +103,40 @@ class IshneSource(Recording):
         with self._path.open("rb") as file:
             file.seek(self._offset)
             for start, end in spans(self.length or 0, self._width):
-                if len(data := file.read(size := 2 * self._width * (end - start))) < size:
+                size = 2 * self._width * (end - start)
+                data = file.read(size)
+                if len(data) < size:
                     raise DataError(f"{self._path} became shorter while it was read")
-                counts = np.frombuffer(data, "<i2").reshape(-1, self._width)[:, self._chosen].astype(np.int32)
+                frames = np.frombuffer(data, "<i2").reshape(-1, self._width)
+                counts = frames[:, self._chosen].astype(np.int32)
                 counts[counts == _LEAD_FAULT] = MISSING
                 yield counts
+
+
+def _read_header(path: Path) -> tuple[_IshneHeader, bytes]:
+    """Return the header, and the bytes that its checksum covers."""
+    with path.open("rb") as file:
+        data = file.read(_HEADER.size)
+        if len(data) < _HEADER.size or not data.startswith(MAGIC):
+            raise DataError(f"{path} is no ISHNE file, or is cut short in its header")
+        header = _IshneHeader(*_HEADER.unpack(data))
+        if not (1 <= header.leads <= _MAX_LEADS and _HEADER.size <= header.offset <= _MAX_HEADER):
+            raise DataError(f"{path} has a damaged ISHNE header")
+        free_text = file.read(header.offset - _HEADER.size)
+    return header, data[_CHECKED_FROM:] + free_text
 
 
 def _shorts(data: bytes) -> list[int]:
     return np.frombuffer(data, "<i2").tolist()
 
 
-def _start_time(day: list[int], time: list[int]) -> datetime | None:
-    """The day is day, month and year. What is unknown is -9 or 0."""
-    unknown = [UNKNOWN_DATE.day, UNKNOWN_DATE.month, UNKNOWN_DATE.year]
-    for date in (day, unknown) if any(time) else (day,):
+def _start_time(header: _IshneHeader) -> datetime | None:
+    """Return the date and time, or the time of day alone on UNKNOWN_DATE. What is unknown is -9 or 0."""
+    day, month, year = _shorts(header.date)
+    hour, minute, second = _shorts(header.time)
+    with contextlib.suppress(ValueError):
+        return datetime(year, month, day, hour, minute, second)
+    if hour or minute or second:  # without a date, midnight is taken for unknown
         with contextlib.suppress(ValueError):
-            return datetime(date[2], date[1], date[0], time[0], time[1], time[2])
+            return datetime.combine(UNKNOWN_DATE, time(hour, minute, second))
     return None

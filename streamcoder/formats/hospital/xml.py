@@ -1,4 +1,8 @@
-"""XML from a stranger: of bounded size, without entities, and without fetching anything."""
+"""XML from a stranger: of bounded size, without entities, and without fetching anything.
+
+The tree is built from expat's events, and not by ElementTree's own parser, so that the elements can be
+counted and declarations refused as they come.
+"""
 
 from itertools import count
 from pathlib import Path
@@ -11,31 +15,42 @@ MAX_ELEMENTS = 500_000
 
 
 def parse_xml(path: Path) -> Element:
-    """The root, with all names bare of their namespaces. Raises ValueError with the reason."""
+    """Return the root, with all names bare of their namespaces. Raises ValueError with the reason."""
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"it is past the limit of {MAX_BYTES >> 20} MiB")
-    builder, parser, elements = TreeBuilder(), expat.ParserCreate(), count()
+    builder = TreeBuilder()
+    elements = count()
 
     def start(name: str, attributes: dict[str, str]) -> None:
         if next(elements) == MAX_ELEMENTS:
             raise ValueError(f"it is past the limit of {MAX_ELEMENTS:,} elements")
         builder.start(name.rpartition(":")[2], attributes)
 
+    def end(name: str) -> None:
+        builder.end(name.rpartition(":")[2])
+
     def refuse(*_: object) -> NoReturn:
         raise ValueError("it has entities or default attributes of its own, which are never expanded")
 
+    parser = expat.ParserCreate()
     parser.buffer_text = True
-    parser.StartElementHandler, parser.CharacterDataHandler = start, builder.data
-    parser.EndElementHandler = lambda name: builder.end(name.rpartition(":")[2])
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = parser.AttlistDeclHandler = refuse
+    parser.StartElementHandler = start
+    parser.CharacterDataHandler = builder.data
+    parser.EndElementHandler = end
+    # With any of these, a small file can stand for a huge one, or for another file.
+    parser.EntityDeclHandler = refuse
+    parser.SkippedEntityHandler = refuse
+    parser.AttlistDeclHandler = refuse
     try:
         parser.Parse(path.read_bytes().lstrip(), True)
-    except (expat.ExpatError, LookupError) as error:
+    except (expat.ExpatError, LookupError) as error:  # the latter is for an unknown encoding
         raise ValueError(f"it is cut short or damaged ({error})") from error
     return builder.close()
 
 
 def child(parent: Element, path: str) -> Element:
-    if (found := parent.find(path)) is None:
+    """Return the first element at `path` below `parent`. Raises ValueError if there is none."""
+    found = parent.find(path)
+    if found is None:
         raise ValueError(f"<{parent.tag[:40]}> lacks <{path}>")
     return found
