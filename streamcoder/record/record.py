@@ -125,9 +125,11 @@ class Record(Closing):
 
     def runs(self, label: str, start: int, end: int) -> list[EctopicRun]:
         """The singles, couplets and runs of the beats of `label` in the range."""
+        # What passes for a beat in ventricular fibrillation is none, and none is premature in atrial.
+        kinds = ("vf", "af") if label == "S" else ("vf",)
         fibrillation = []
         for event in self.events(start, end + 1):
-            if event.kind == "vf":
+            if event.kind in kinds:
                 fibrillation.append(range(event.start, end if event.end is None else event.end))
         return find_runs(self.beats(start, end), label, fibrillation, self.signal.rate)
 

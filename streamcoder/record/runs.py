@@ -17,11 +17,20 @@ class EctopicRun(NamedTuple):
     first: int
     last: int
 
+    @property
+    def severity(self) -> tuple[int, int]:
+        """A key that is greater for more beats, and among as many beats for the faster run."""
+        return self.beats, self.first - self.last
+
+    def heart_rate(self, sampling_rate: float) -> float:
+        """Return the beats a minute. There must be two beats or more."""
+        return 60 * sampling_rate * (self.beats - 1) / (self.last - self.first)
+
 
 def find_runs(
     beats: Sequence[tuple[int, Label]], label: str, fibrillation: Sequence[range], rate: float
 ) -> list[EctopicRun]:
-    """The runs of `label` among `beats`, in order. What passes for a beat during `fibrillation` is none."""
+    """The runs of `label` among `beats`, in order, leaving out those during `fibrillation`."""
     samples = np.array([sample for sample, _ in beats], np.int64)
     is_ectopic = np.array([own == label for _, own in beats], bool)
     for episode in fibrillation:
