@@ -117,7 +117,7 @@ class Block:
         if signal.start_time is None:
             index = pd.Index(np.arange(self.start, self.end) / signal.rate, name="seconds")
         else:
-            index = pd.DatetimeIndex(signal._clock_times(self.start, self.end), name="time")
+            index = pd.DatetimeIndex(signal.clock_times(self.start, self.end), name="time")
             zone = signal.start_time.tzinfo
             if zone:
                 index = index.tz_localize("UTC").tz_convert(zone)
@@ -140,7 +140,7 @@ class Block:
             return self
         time = self.time
         if time is not None:
-            time += self.signal._seconds(self.start, start)
+            time += self.signal.seconds_between(self.start, start)
         counts = self.counts[start - self.start : end - self.start]
         annotations = self._annotations_between(start, end)
         return Block(

@@ -6,9 +6,14 @@ import importlib
 from collections.abc import Iterator
 from types import ModuleType
 
+from streamcoder.spelling import spelled
+
 
 class StreamcoderError(Exception):
     """Base of every error that streamcoder raises on purpose."""
+
+    def __str__(self) -> str:
+        return spelled(super().__str__())
 
 
 class UsageError(StreamcoderError, ValueError):
@@ -57,8 +62,8 @@ def writing(target: object) -> Iterator[None]:
 
 def is_shortage(error: BaseException) -> bool:
     """Whether the system was out of file descriptors or memory, which passes and is no file's fault."""
-    numbers = (getattr(one, "errno", None) for one in (error, error.__cause__))
-    return any(number in (errno.EMFILE, errno.ENFILE, errno.ENOMEM) for number in numbers)
+    shortages = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+    return any(getattr(one, "errno", None) in shortages for one in (error, error.__cause__))
 
 
 def require(module: str, extra: str) -> ModuleType:

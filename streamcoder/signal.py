@@ -1,7 +1,7 @@
 """What a recording is: its rate, its leads and their scales."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcoder.arrays import make_plain, plain
-from streamcoder.clockmap import ClockMap
+from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.errors import UsageError
 from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_QUANTITY, OTHER_SIGNAL, UNCALIBRATED
 
@@ -18,6 +18,7 @@ MAX_NAME = 255  # characters
 MAX_RATE = 100_000.0  # Hz
 MILLIVOLTS_PER_UNIT = {"V": 1000.0, "mV": 1.0, "uV": 0.001}
 UNKNOWN_DATE = date(1985, 1, 1)  # as in EDF+: a start time on this day gives only the time of day
+_NANOSECOND_YEARS = range(1679, 2262)  # that NumPy's datetime64[ns] can hold
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Signal:
     """Leads sampled together at `rate` Hz. `start_time` is the time of sample 0, if known.
 
     `comments` are the lines of a WFDB header, if they were asked for.
-    What is captured live also has a `_clock`, which grows as it is read and dates later samples.
+    What is captured live is also *stamped*: its clock map grows as it is read, and dates later samples.
     """
 
     rate: float
@@ -97,41 +98,82 @@ class Signal:
         """When `sample` was taken: by the clock of its capture, or else by the start time and the rate."""
         if self.start_time is None:
             return None
+        zone = self.start_time.tzinfo
         try:
-            if self._clock and self._clock.knots:
-                return datetime.fromtimestamp(self._clock.time_of(sample), self.start_time.tzinfo)
-            elapsed, zone = timedelta(seconds=sample / self.rate), self.start_time.tzinfo
+            if clock := self.clock_map:
+                return datetime.fromtimestamp(clock.time_of(sample), zone)
+            elapsed = timedelta(seconds=sample / self.rate)
+            if zone is None:
+                return self.start_time + elapsed
             # By way of UTC, since a zone's summer time may begin meanwhile.
-            return (
-                (self.start_time.astimezone(UTC) + elapsed).astimezone(zone)
-                if zone
-                else self.start_time + elapsed
-            )
+            return (self.start_time.astimezone(UTC) + elapsed).astimezone(zone)
         except (OverflowError, OSError, ValueError):
             return None
 
-    def _clock_times(self, start: int, end: int) -> NDArray[np.datetime64]:
-        """Of the samples from `start` up to `end`: in UTC if the start time has a zone, and else as it is."""
-        first, samples = self.time_of(start), np.arange(start, max(end, start + 1))
-        if not (first and (last := self.time_of(end)) and first.year > 1678 and last.year < 2262):
-            raise UsageError("the recording has no clock time; `encode --start-time` gives it one")
-        if self._clock and self._clock.knots:
-            nanoseconds = self._clock.times_of(samples)
-            nanoseconds = nanoseconds - nanoseconds[0]
-        else:
-            first = self.start_time or first
-            nanoseconds = np.rint(samples * (1e9 / self.rate)).astype(np.int64)
-        origin = first.astimezone(UTC).replace(tzinfo=None) if first.tzinfo else first
-        return (np.datetime64(origin, "ns") + nanoseconds.view("m8[ns]"))[: end - start]
+    def clock_times(self, start: int, end: int) -> NDArray[np.datetime64]:
+        """The time of each sample of a range: in UTC if the start time has a zone, and else as it is."""
+        first = self.time_of(start)
+        last = self.time_of(end)
+        if not (first and last and first.year in _NANOSECOND_YEARS and last.year in _NANOSECOND_YEARS):
+            raise UsageError("the recording has no clock time; encode it with --start-time to give it one")
 
-    def _seconds(self, start: int, end: int) -> float:
+        samples = np.arange(start, max(end, start + 1))  # at least one, for the clock map
+        if clock := self.clock_map:
+            origin = first
+            nanoseconds = clock.times_of(samples)
+            nanoseconds -= nanoseconds[0]
+        else:
+            origin = self.start_time or first
+            nanoseconds = np.rint(samples * (1e9 / self.rate)).astype(np.int64)
+        if origin.tzinfo:
+            origin = origin.astimezone(UTC).replace(tzinfo=None)
+        times = np.datetime64(origin, "ns") + nanoseconds.view("m8[ns]")
+        return times[: end - start]
+
+    def check_clock_time(self) -> None:
+        """Raise unless the samples can be dated."""
+        self.clock_times(0, 0)
+
+    def seconds_between(self, start: int, end: int) -> float:
         """On the clock, from one sample to another."""
-        if self._clock and self._clock.knots:
-            return self._clock.time_of(end) - self._clock.time_of(start)
+        if clock := self.clock_map:
+            return clock.time_of(end) - clock.time_of(start)
         return (end - start) / self.rate
+
+    @property
+    def is_stamped(self) -> bool:
+        """Whether its samples are dated by stamps, as a live capture's are, though none may have come yet."""
+        return self._clock is not None
+
+    @property
+    def clock_map(self) -> ClockMap | None:
+        """The map of its stamps, once there is one."""
+        if self._clock and self._clock.knots:
+            return self._clock
+        return None
+
+    @property
+    def knots(self) -> Sequence[Knot]:
+        """Those of its clock map, if it has one."""
+        if self._clock is None:
+            return ()
+        return self._clock.knots
+
+    def stamp(self, sample: int, time: float) -> None:
+        """Note that `sample` was taken at Unix `time`. A signal that is not stamped ignores this."""
+        if self._clock:
+            self._clock.add(sample, time)
+
+    def with_knots(self, knots: Iterable[Knot] = ()) -> "Signal":
+        """A stamped copy, whose own clock map begins with these `knots`."""
+        return replace(self, _clock=ClockMap(self.rate, knots))
+
+    def without_stamps(self) -> "Signal":
+        return replace(self, _clock=None)
 
 
 def distinct_labels(names: Sequence[str]) -> list[str]:
+    """The `names`, each followed by its index if another is the same."""
     return [f"{name} [{index}]" if names.count(name) > 1 else name for index, name in enumerate(names)]
 
 
@@ -140,18 +182,22 @@ def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]
 
     A name picks every lead that has it. Digits are an index, unless a lead has that name.
     """
-    if isinstance(wanted := plain(wanted), str | int):
+    wanted = plain(wanted)
+    if isinstance(wanted, str | int):
         wanted = [wanted]
     if not wanted:
         return list(range(len(names)))
-    return list(dict.fromkeys(index for choice in wanted for index in _matches(names, choice)))
+    chosen = [index for choice in wanted for index in _matches(names, choice)]
+    return list(dict.fromkeys(chosen))  # each once, in the order of the choices
 
 
 def _matches(names: Sequence[str], choice: str | int) -> list[int]:
     if isinstance(choice, str):
-        for spelling in (str, str.casefold):
-            if found := [i for i, name in enumerate(names) if spelling(name) == spelling(choice.strip())]:
-                return found
+        wanted = choice.strip()
+        exact = [index for index, name in enumerate(names) if name == wanted]
+        in_any_case = [index for index, name in enumerate(names) if name.casefold() == wanted.casefold()]
+        if in_any_case:
+            return exact or in_any_case
     if str(choice).isdecimal() and int(choice) < len(names):
         return [int(choice)]
     raise UsageError(f"there is no lead {choice!r}; give --lead a name or index from: {lead_listing(names)}")
@@ -163,9 +209,12 @@ def lead_listing(names: Sequence[str]) -> str:
 
 def starting_now(signal: Signal) -> Signal:
     """`signal`, with the present as its start time if it has none."""
-    return signal if signal.start_time else replace(signal, start_time=datetime.now(UTC))
+    if signal.start_time:
+        return signal
+    return replace(signal, start_time=datetime.now(UTC))
 
 
 def without_remarks(signal: Signal) -> Signal:
     """`signal` without its free text: comments and prefiltering."""
-    return replace(signal, leads=tuple(replace(lead, prefiltering="") for lead in signal.leads), comments=())
+    leads = tuple(replace(lead, prefiltering="") for lead in signal.leads)
+    return replace(signal, leads=leads, comments=())

@@ -86,14 +86,17 @@ class Source(Closing, ABC):
 
     def _withhold_annotations(self) -> None:
         """From now on it gives none, and neither prefiltering nor comments."""
-        self._gives_annotations, self.signal = False, without_remarks(self.signal)
+        self._gives_annotations = False
+        self.signal = without_remarks(self.signal)
 
     def _around(self, time: datetime) -> "Source":
         """The source to read `time` from. Only a journal whose rate has changed has a choice."""
         return self
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        return (self._reopen, ()) if self._reopen else super().__reduce_ex__(protocol)
+        if self._reopen:
+            return self._reopen, ()
+        return super().__reduce_ex__(protocol)
 
 
 def warn_of_left_out(name: str, left_out: Sequence[str]) -> None:
@@ -113,18 +116,19 @@ Piece = Counts | Dropout
 
 
 def piece_length(piece: Piece) -> int:
-    return piece.length if isinstance(piece, Dropout) else len(piece)
+    if isinstance(piece, Dropout):
+        return piece.length
+    return len(piece)
 
 
 def numbered(signal: Signal, pieces: Iterable[Piece]) -> Iterator[Block]:
     """Consecutive `pieces` as blocks, from sample 0."""
     start = 0
     for piece in pieces:
-        block = (
-            Block.missing(signal, start, *piece)
-            if isinstance(piece, Dropout)
-            else Block(signal, start, piece)
-        )
+        if isinstance(piece, Dropout):
+            block = Block.missing(signal, start, piece.length, piece.cause)
+        else:
+            block = Block(signal, start, piece)
         start = block.end
         yield block
 
@@ -133,7 +137,11 @@ def annotated(blocks: Iterable[Block], take: Callable[[int, int | None], Annotat
     """`blocks`, each with what `take` gives for its start and end. An empty one brings what is left."""
     block = None
     for block in blocks:
-        due = take(block.start, block.end) if len(block) else ()
-        yield replace(block, annotations=due) if due else block
-    if block is not None and (rest := take(block.end, None)):
+        if len(block) and (due := take(block.start, block.end)):
+            yield replace(block, annotations=due)
+        else:
+            yield block
+    if block is None:
+        return
+    if rest := take(block.end, None):
         yield replace(block.between(block.end, block.end), annotations=rest)

@@ -85,8 +85,8 @@ def sample_at(signal: Signal, when: Time, first: int = 0) -> int:
         )
     try:
         when = _in_zone_of(start, when)
-        if signal._clock and signal._clock.knots:
-            return signal._clock.sample_at(when.timestamp())
+        if clock := signal.clock_map:
+            return clock.sample_at(when.timestamp())
         seconds = _seconds_between(start, when)
     except (OverflowError, OSError, ValueError):
         raise UsageError(f"{when.isoformat()} is too far from the recording's {start.isoformat()}") from None

@@ -93,8 +93,10 @@ def encode(
 def header_for(
     source: Source, settings: Settings, start_time: datetime | None = None, name: str | None = None
 ) -> Header:
-    """The source's own name stays out of it, since that is a file's and often a patient's."""
-    signal = starting_now(source.signal) if source.live and source.endless else source.signal
+    """Make an archive's header. The source's name stays out, since it is a file's and often a patient's."""
+    signal = source.signal
+    if source.live and source.endless:
+        signal = starting_now(signal)
     if start_time is not None:
         if not (isinstance(start_time, datetime) and 1970 < start_time.year < 9999):
             raise UsageError(f"the start time must be a datetime after 1970, not {start_time!r}")
@@ -111,7 +113,7 @@ def encode_to_file(
     verify: bool,
     progress: Progress | None = None,
 ) -> int:
-    """Returns the number of samples."""
+    """Code `source` into the archive `target`. Returns the number of samples."""
     if not is_archive(target):
         raise UsageError(f"an archive's name ends in .ecgz, and {os.fspath(target)!r} does not")
     check_target(target, policy)
@@ -140,7 +142,8 @@ def write_archive(
     header = writer.header
     rate = header.signal.rate
     leads = len(header.signal.leads)
-    missing = 0
+    total_seconds = source.length and source.length / rate
+    missing = 0  # values, of all leads
 
     def write(messages: Messages) -> None:
         nonlocal missing
@@ -151,7 +154,7 @@ def write_archive(
             writer.append(message)
             missing += _missing_values(message, leads)
         if progress:
-            progress((writer.position - source.first) / rate, source.length and source.length / rate)
+            progress((writer.position - source.first) / rate, total_seconds)
 
     warn_of_recoding(source, header)
     digest = SampleDigest()
@@ -165,17 +168,23 @@ def write_archive(
 
 
 def _end_of(source: Source) -> int | None:
-    return None if source.length is None else source.first + source.length
+    if source.length is None:
+        return None
+    return source.first + source.length
 
 
 def _clock_under(header: Header, source: Source) -> ClockMap | None:
     """The source's clock map so far, moved to the header's start time if that is another."""
-    clock, given = source.signal._clock, header.signal.time_of(source.first)
-    if not (clock and clock.knots and given):
+    clock = source.signal.clock_map
+    began = header.signal.time_of(source.first)
+    if clock is None or began is None:
         return None
-    moved = header.signal.start_time != source.signal.start_time
-    return clock.later_by(given.timestamp() - clock.time_of(source.first)) if moved else clock
+    if header.signal.start_time == source.signal.start_time:
+        return clock
+    return clock.later_by(began.timestamp() - clock.time_of(source.first))
 
 
 def _missing_values(message: Segment | Gap, leads: int) -> int:
-    return message.length * leads if isinstance(message, Gap) else sum(run[2] for run in message.missing)
+    if isinstance(message, Gap):
+        return message.length * leads
+    return sum(length for _, _, length in message.missing)

@@ -14,11 +14,12 @@ from streamcoder.annotation import Annotation, Annotations
 from streamcoder.api.sources import open_source
 from streamcoder.archive import ArchiveSource
 from streamcoder.block import Block
-from streamcoder.errors import UsageError
+from streamcoder.errors import StreamcoderError, UsageError
 from streamcoder.formats.arrays import ArraySource
 from streamcoder.interrupts import ending_signals
 from streamcoder.source import Source
-from streamcoder.times import When, describe_time, parse_time, sample_at
+from streamcoder.spelling import OF_A_SOURCE
+from streamcoder.times import Time, When, describe_time, parse_time, sample_at
 
 SourceLike = Source | Block | str | os.PathLike[str] | bytes
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ def opened(source: SourceLike) -> Iterator[Source]:
     elif isinstance(source, Block):
         source = _BlockSource(source)
     elif isinstance(source, str | os.PathLike):
-        source = open_source(source)
+        source = _open_with_defaults(source)
     elif not isinstance(source, Source) and hasattr(source, "iloc"):  # from pandas
         source = ArraySource(source)
     elif not isinstance(source, Source):
@@ -44,16 +45,23 @@ def opened(source: SourceLike) -> Iterator[Source]:
         yield source
 
 
+def _open_with_defaults(name: str | os.PathLike[str]) -> Source:
+    try:
+        return open_source(name)
+    except StreamcoderError as error:
+        if any(flag in error.args[0] for flag in OF_A_SOURCE):
+            error.add_note("Give such arguments to `open_source`, and pass its result in place of the name.")
+        raise
+
+
 class _BlockSource(Source):
     repeatable = True
 
     def __init__(self, block: Block) -> None:
-        self.signal, self.name, self.first, self.length = (
-            block.signal,
-            block.stream or "array",
-            block.start,
-            len(block),
-        )
+        self.signal = block.signal
+        self.name = block.stream or "array"
+        self.first = block.start
+        self.length = len(block)
         self._block = block
 
     def __iter__(self) -> Iterator[Block]:
@@ -67,29 +75,25 @@ class Excerpt(Source):
     """The part of `source` from `start` up to `end`, whose seconds count from its first sample."""
 
     def __init__(self, source: Source, start: When | None, end: When | None) -> None:
-        start, end = parse_time(0 if start is None else start), parse_time(math.inf if end is None else end)
+        start = 0.0 if start is None else parse_time(start)
+        end = math.inf if end is None else parse_time(end)
         self._opened = source
-        source = source._around(start) if isinstance(start, datetime) else source
-        first, last = (sample_at(source.signal, time, source.first) for time in (start, end))
-        if isinstance(start, float) and isinstance(end, float):
-            in_order = 0 <= start < end
-        else:
-            in_order = first < last and (isinstance(start, datetime) or start >= 0)
-        if last <= source.first and isinstance(end, datetime):
-            raise UsageError(f"the end ({describe_time(end)}) is before the recording's {_extent(source)}")
-        if not in_order:
-            times = map(describe_time, (start, end))
-            raise UsageError("the start ({}) must be 0 or more, and before the end ({})".format(*times))
-        if source.length is not None and start and first >= source.first + source.length:
-            raise UsageError(f"the start ({describe_time(start)}) is past the recording's {_extent(source)}")
-        if first < source.first:
-            log.warning("the start (%s) is before the recording's %s", describe_time(start), _extent(source))
-        self.first, self._end, self.whole = max(first, source.first), last, source
+        if isinstance(start, datetime):
+            source = source._around(start)
+        self.whole = source
+
+        samples = _samples_between(source, start, end)
+        self.first = samples.start
+        self._end = samples.stop
         if source.length is not None:
-            self.length = min(last, source.first + source.length) - self.first
-        self.signal, self.name, self.live = source.signal, source.name, source.live
+            self.length = min(self._end, source.first + source.length) - self.first
         self.endless = source.endless and end == math.inf
-        self.files, self.left_out = source.files, source.left_out
+
+        self.signal = source.signal
+        self.name = source.name
+        self.live = source.live
+        self.files = source.files
+        self.left_out = source.left_out
         self.repeatable = source.repeatable
         self.simulated = source.simulated
         self.lossy = source.lossy
@@ -109,10 +113,39 @@ class Excerpt(Source):
         return (one for one in self.whole._stored_annotations() if self.first <= one.sample < self._end)
 
 
+def _samples_between(source: Source, start: Time, end: Time) -> range:
+    """The range's end may lie past the source's. Times that leave nothing to read are refused."""
+    first = sample_at(source.signal, start, source.first)
+    last = sample_at(source.signal, end, source.first)
+    if isinstance(end, datetime) and last <= source.first:
+        raise UsageError(f"the end ({describe_time(end)}) is before the recording's {_extent(source)}")
+
+    is_negative = isinstance(start, float) and start < 0
+    if isinstance(start, float) and isinstance(end, float):
+        is_in_order = start < end  # even if both round to one sample
+    else:
+        is_in_order = first < last
+    if is_negative or not is_in_order:
+        raise UsageError(
+            f"the start ({describe_time(start)}) must be 0 or more, and before the end ({describe_time(end)})"
+        )
+
+    is_past_the_end = source.length is not None and first >= source.first + source.length
+    if start and is_past_the_end:  # an empty recording can still be read from 0
+        raise UsageError(f"the start ({describe_time(start)}) is past the recording's {_extent(source)}")
+    if first < source.first:
+        log.warning("the start (%s) is before the recording's %s", describe_time(start), _extent(source))
+    return range(max(first, source.first), last)
+
+
 def _extent(source: Source) -> str:
-    length = "samples" if source.length is None else f"{source.length / source.signal.rate:g} s"
-    began = source.signal.time_of(source.first)
-    return f"{length}, which begin at {began.isoformat(timespec='seconds')}" if began else length
+    """Words to follow "the recording's"."""
+    length = "samples"
+    if source.length is not None:
+        length = f"{source.length / source.signal.rate:g} s"
+    if began := source.signal.time_of(source.first):
+        return f"{length}, which begin at {began.isoformat(timespec='seconds')}"
+    return length
 
 
 class Capture:
@@ -131,7 +164,8 @@ class Capture:
         self._handlers: dict[signal.Signals, Any] = {}
 
     def __iter__(self) -> Iterator[Block]:
-        source, samples = self._source, 0
+        source = self._source
+        samples = 0
         try:
             for block in source:
                 samples += len(block)
@@ -161,4 +195,5 @@ class Capture:
             signal.signal(*self._handlers.popitem())
 
     def _interrupt(self, *_: object) -> None:
+        # In a thread, since the signal may have struck while this one holds a lock of the source's.
         threading.Thread(target=self._source.close, daemon=True).start()

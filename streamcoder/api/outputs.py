@@ -24,6 +24,7 @@ _FILE_SINKS: dict[str, Callable[[Path, Signal, OutputPolicy], Sink]] = {
     ".bdf": EdfSink,
 }
 _ARCHIVE = ".ecgz"
+MOST_BYTES_A_VALUE = 8  # as a float in a .npy
 
 
 def is_archive(target: str | os.PathLike[str]) -> bool:
@@ -74,7 +75,9 @@ def check_capture(target: str | os.PathLike[str], policy: OutputPolicy) -> None:
 
 
 def _files_of(path: Path) -> list[Path]:
-    return [path.with_suffix(".dat"), path] if path.suffix.lower() == ".hea" else [path]
+    if path.suffix.lower() == ".hea":
+        return [path.with_suffix(".dat"), path]
+    return [path]
 
 
 def open_sink(
@@ -86,8 +89,10 @@ def open_sink(
     """The output that `target` names: a file by its extension, `-`, or `lsl:NAME`."""
     policy = policy or OutputPolicy()
     check_target(target, policy)
-    if target == "-" or clock_time:
-        return CsvSink(None if target == "-" else Path(target), signal, policy, clock_time)
+    if target == "-":
+        return CsvSink(None, signal, policy, clock_time)
+    if clock_time:
+        return CsvSink(Path(target), signal, policy, clock_time)
     if not is_file(target):
         return LslSink(str(target), signal)
     path = Path(target)
@@ -100,7 +105,8 @@ def check_room(target: str | os.PathLike[str], block: Block) -> None:
     """A few bytes can name a gap of years, which written out as samples would fill any disk."""
     if block.gap is None:
         return
-    if 8 * block.counts.size > shutil.disk_usage(Path(target).absolute().parent).free:
+    free_bytes = shutil.disk_usage(Path(target).absolute().parent).free
+    if MOST_BYTES_A_VALUE * block.counts.size > free_bytes:
         days = len(block) / block.signal.rate / 86400
         raise OutputError(
             f"a gap of {days:.1f} days would not fit on the disk; choose a time after it, or .ecgz"

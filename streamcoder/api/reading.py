@@ -43,24 +43,32 @@ def read(
 
     >>> read("night.ecgz", "2026-03-02T03:12", "2026-03-02T03:14", fill="linear").samples
     """
-    with opened(source) as whole, Capture(part := Excerpt(whole, start, end)) as capture:
-        capture.result = block = joined(part, capture, fill)
-        return block
+    with opened(source) as whole:
+        part = Excerpt(whole, start, end)
+        with Capture(part) as capture:
+            block = joined(part, capture, fill)
+            capture.result = block
+    return block
 
 
 def joined(source: Source, blocks: Iterable[Block], fill: Fill) -> Block:
     """All `blocks` of `source` as one."""
-    if not (fill is None or (fill == "linear" if isinstance(fill, str) else isinstance(fill, Real))):
+    is_linear = isinstance(fill, str) and fill == "linear"
+    if not (fill is None or is_linear or isinstance(fill, Real)):
         raise UsageError(f'fill is "linear" or a number, not {fill!r}')
     leads = len(source.signal.leads)
     _check_size(source.length or 0, leads)
-    pieces, annotations = [np.empty((0, leads), np.int32)], list[Annotation]()
+
+    pieces = [np.empty((0, leads), np.int32)]  # each is samples x leads
+    annotations: list[Annotation] = []
     for block in blocks:
         _check_size(block.end - source.first, leads)
         pieces.append(block.counts)
         annotations += block.annotations
-    counts, every = np.concatenate(pieces), tuple(annotations)
-    return Block(source.signal, source.first, counts, stream=source.name, annotations=every, _fill=fill)
+    counts = np.concatenate(pieces)
+    return Block(
+        source.signal, source.first, counts, stream=source.name, annotations=tuple(annotations), _fill=fill
+    )
 
 
 def decode(
@@ -85,6 +93,7 @@ def decode(
 def write_out(
     source: Source, target: str | os.PathLike[str], clock_time: bool, name: str | None, force: bool
 ) -> None:
+    """Write an open source to any kind of output."""
     policy = OutputPolicy.of(source, force)
     check_target(target, policy, clock_time)
     if is_archive(target):
@@ -103,9 +112,10 @@ def write_out(
 
 
 def _capture(source: Source, target: str | os.PathLike[str], clock_time: bool, policy: OutputPolicy) -> None:
+    """Keep a live source in an archive beside `target`, and convert that when the source ends."""
     check_capture(target, policy)
     if clock_time:
-        source.signal._clock_times(0, 0)  # raises if there is none, before anything is captured
+        source.signal.check_clock_time()  # before anything is captured
     archive = capture_beside(target)
     header = _EXACT.header(source.signal)
     # The source's own failure is raised last, when what it gave has been written.

@@ -1,4 +1,13 @@
-"""The tables of sources: how a spec or a file's name leads to its reader."""
+"""The tables of sources: how a spec or a file's name leads to its reader.
+
+A spec is tried as each of these in turn:
+
+1. A link, such as `tcp://HOST:PORT` or a pipe, which carries lines of text or raw integers.
+2. A device with a protocol of its own, such as `lsl:NAME`.
+3. The simulator.
+4. A WFDB record, a journal's folder, or a file. A file's format is the one given, or else that of its
+   extension. Where the extension says little, as .txt and .mat do, the first bytes decide.
+"""
 
 import contextlib
 import os
@@ -8,7 +17,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamcoder.archive import ArchiveSource
 from streamcoder.archive.timeline import journal_files
@@ -35,8 +44,11 @@ from streamcoder.formats.text.source import TextSource
 from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
 from streamcoder.source import Source
+from streamcoder.spelling import spelled
 
 Spec = str | os.PathLike[str]
+
+START_BYTES = 4096  # of a file, by which its format is told
 
 
 @dataclass(frozen=True)
@@ -55,12 +67,19 @@ class FileFormat:
         return bool(self.content and re.match(self.content, start, re.DOTALL))
 
 
+class DeviceKind(NamedTuple):
+    """A device with a protocol of its own. `check` raises for a wrong spec, without touching the device."""
+
+    open: Callable[[str, Options], Source]
+    check: Callable[[str, Options], object]
+
+
 def _xml(root: str) -> bytes:
     """The pattern of XML with this `root`, after any declarations and comments."""
-    return (
-        rb"\s*(?:<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^[>]*(?:\[.*?\]\s*)?>\s*)*+<(?:\w+:)?%b[\s>]"
-        % root.encode()
-    )
+    declaration = rb"<\?.*?\?>"
+    comment = rb"<!--.*?-->"
+    doctype = rb"<!DOCTYPE[^[>]*(?:\[.*?\]\s*)?>"
+    return rb"\s*(?:(?:%b|%b|%b)\s*)*+<(?:\w+:)?%b[\s>]" % (declaration, comment, doctype, root.encode())
 
 
 def _open_archive(path: Path, options: Options) -> Source:
@@ -89,15 +108,15 @@ FILE_FORMATS = (
     TEXT,
     ARCHIVE,
 )
+# By a pattern of the spec's start.
 _LINKS: dict[str, Callable[[str], Link]] = {
     r"-$": lambda _: PipeLink(),
     r"tcp:": TcpLink,
     r"serial:|/dev/(?:tty.|cu\.|serial/|rfcomm|pts/)|(?i:COM\d+)(?:$|\?)": SerialLink,
 }
-# Devices with a protocol of their own: how to open one, and how to check its name without touching it.
-_DEVICES: dict[str, tuple[Callable[[str, Options], Source], Callable[[str, Options], str]]] = {
-    "lsl:": (LslSource, lambda spec, _: lsl_name(spec)),
-    "ble:": (PolarSource, strap_name),
+_DEVICES = {
+    "lsl:": DeviceKind(LslSource, lambda spec, _: lsl_name(spec)),
+    "ble:": DeviceKind(PolarSource, strap_name),
 }
 
 
@@ -120,29 +139,37 @@ def open_source(
     Free text can hold personal details: so a file's `annotations` can be left out, and a WFDB header's
     `comments` are, unless they are asked for.
     """
-    for_text = {
-        "separator": separator,
-        "decimal": decimal,
-        "skip_rows": skip_rows,
-        "time_column": time_column,
-    }
     options = _options(
-        format, leads=leads, rate=rate, unit=unit, annotations=annotations, comments=comments, **for_text
+        format,
+        leads=leads,
+        rate=rate,
+        unit=unit,
+        separator=separator,
+        decimal=decimal,
+        skip_rows=skip_rows,
+        time_column=time_column,
+        annotations=annotations,
+        comments=comments,
     )
-    if raw_format(format) or _device(spec) or (isinstance(spec, str) and _is_simulator(spec)):
+    device = _device(spec)
+    if raw_format(format) or device or _is_simulator(spec):
         options.check_not_text(spec)
     if link := _link(spec, options):
         return LinkSource(link, options)
-    if device := _device(spec):
-        return _DEVICES[device][0](str(spec), options)
-    return _open_stored(spec, options)
+    if device:
+        return device.open(str(spec), options)
+    if _is_simulator(spec):
+        return Simulator.from_spec(str(spec), options)
+    if spec == "-" and (redirected := _redirected_input()):
+        return _open_stored(redirected, options)
+    return _open_stored(Path(spec), options)
 
 
 def check_device(spec: str, **given: Any) -> None:
     """Raise what `open_source` would for a live source, as far as that is known without touching it."""
     options = _options(**given)
     if device := _device(spec):
-        _DEVICES[device][1](spec, options)
+        device.check(spec, options)
     elif (link := _link(spec, options)) and raw_format(options.format):
         RawDecoder(link.address, options)
 
@@ -157,12 +184,15 @@ def is_path(spec: str) -> bool:
     return not re.match("|".join([*_LINKS, *_DEVICES]), spec) and not _is_simulator(spec)
 
 
-def _device(spec: Spec) -> str | None:
-    return next((prefix for prefix in _DEVICES if isinstance(spec, str) and spec.startswith(prefix)), None)
+def _device(spec: Spec) -> DeviceKind | None:
+    for prefix, kind in _DEVICES.items():
+        if isinstance(spec, str) and spec.startswith(prefix):
+            return kind
+    return None
 
 
-def _is_simulator(spec: str) -> bool:
-    return spec.partition(":")[0] == "sim"
+def _is_simulator(spec: Spec) -> bool:
+    return isinstance(spec, str) and spec.partition(":")[0] == "sim"
 
 
 def _options(format: str | None = None, **given: Any) -> Options:
@@ -176,63 +206,78 @@ def _options(format: str | None = None, **given: Any) -> Options:
 
 
 def _link(spec: Spec, options: Options) -> Link | None:
-    text = os.fspath(spec)
-    link = next((make(text) for start, make in _LINKS.items() if re.match(start, text)), None)
     if spec == "-" and _redirected_input():
         return None
-    with reading(text):
-        if link is None and Path(text).is_fifo():
-            link = PipeLink(Path(text))
-    if link and options.format and options.format not in TEXT.names and not raw_format(options.format):
+    link = _link_named(os.fspath(spec))
+    can_carry_format = options.format is None or options.format in TEXT.names or raw_format(options.format)
+    if link and not can_carry_format:
         raise UsageError(
             f"{link.address} can carry text or raw integers; name a file to read {options.format}"
         )
     return link
 
 
+def _link_named(name: str) -> Link | None:
+    for pattern, make_link in _LINKS.items():
+        if re.match(pattern, name):
+            return make_link(name)
+    with reading(name):
+        if Path(name).is_fifo():
+            return PipeLink(Path(name))
+    return None
+
+
 def _redirected_input() -> Path | None:
     """The file behind `< FILE`, which reads better as a file than as a pipe."""
-    path = Path(os.path.realpath("/dev/stdin"))
     try:
-        at_start = stat.S_ISREG(os.fstat(0).st_mode) and os.lseek(0, 0, os.SEEK_CUR) == 0
+        is_unread_file = stat.S_ISREG(os.fstat(0).st_mode) and os.lseek(0, 0, os.SEEK_CUR) == 0
     except OSError:
         return None
-    return path if at_start and path.is_file() and path.parent != Path("/dev/fd") else None
+    path = Path(os.path.realpath("/dev/stdin"))
+    has_name = path.is_file() and path.parent != Path("/dev/fd")
+    if is_unread_file and has_name:
+        return path
+    return None
 
 
-def _open_stored(spec: Spec, options: Options) -> Source:
-    if isinstance(spec, str) and _is_simulator(spec):
-        return Simulator.from_spec(spec, options)
-    path = (spec == "-" and _redirected_input()) or Path(spec)
+def _open_stored(path: Path, options: Options) -> Source:
+    source: Source
     with reading(path):
-        header = _header_of(path) if options.format in (None, *WFDB.names) else None
-        source = WfdbSource(header, options) if header else _open_file(path, options)
-    if not isinstance(source, TextSource):
-        with contextlib.ExitStack() as on_failure:
-            on_failure.enter_context(source)
+        may_be_wfdb = options.format in (None, *WFDB.names)
+        if may_be_wfdb and (header := _header_of(path)):
+            source = WfdbSource(header, options)
+            source.files = (header, *parts_of(header))
+        else:
+            source = _open_file(path, options)
+            source.files = (path,)
+    with contextlib.ExitStack() as on_failure:
+        on_failure.enter_context(source)
+        if not isinstance(source, TextSource):
             options.check_not_text(path.name)
-            on_failure.pop_all()
-    source.files = (header, *parts_of(header)) if header else (path,)
+        _withhold_free_text(source, options)
+        on_failure.pop_all()
     source._reopen = partial(_open_stored, path.absolute(), options)
-    _withhold(source, options)
     return source
 
 
-def _withhold(source: Source, options: Options) -> None:
+def _withhold_free_text(source: Source, options: Options) -> None:
     """Take the free text from `source` that is not to be passed on, and name it in its `left_out`."""
     signal = source.signal
-    # An archive has comments only because they were asked for once.
-    comments = options.comments or (options.annotations and isinstance(source, ArchiveSource))
     if not options.annotations:
         with reading(source.name):
             count = sum(1 for _ in source._stored_annotations())
         source._withhold_annotations()
         source.left_out += tuple(free_text(count, signal.leads, ()))
-    if signal.comments:
-        source.signal = replace(source.signal, comments=signal.comments if comments else ())
-        source.left_out += (
-            () if comments else (f"{free_text(0, (), signal.comments)[0]} (--comments keeps all)",)
-        )
+
+    if not signal.comments:
+        return
+    # An archive has comments only because they were asked for once.
+    if options.comments or (options.annotations and isinstance(source, ArchiveSource)):
+        source.signal = replace(source.signal, comments=signal.comments)
+    else:
+        source.signal = replace(source.signal, comments=())
+        [comments] = free_text(0, (), signal.comments)
+        source.left_out += (spelled(f"{comments} (--comments keeps all)"),)
 
 
 def _open_file(path: Path, options: Options) -> Source:
@@ -259,15 +304,20 @@ def format_by_name(path: Path) -> FileFormat | None:
 
 def _header_of(path: Path) -> Path | None:
     """The WFDB header that `path` means: itself, a record's name, or a record's signal file."""
-    if format_by_name(path) not in (None, MATLAB) and path.is_file():
-        return path if format_by_name(path) is WFDB else None
-    headers = [Path(f"{path}.hea")] + ([path.with_suffix(".hea")] if path.suffix in (".dat", ".mat") else [])
+    kind = format_by_name(path)
+    if kind is WFDB and path.is_file():
+        return path
+    if kind not in (None, MATLAB) and path.is_file():  # a .mat can be a record's signal file
+        return None
+    headers = [Path(f"{path}.hea")]
+    if path.suffix in (".dat", ".mat"):
+        headers.append(path.with_suffix(".hea"))
     return next((header for header in headers if header.is_file()), None)
 
 
 def start_of(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(4096)
+        return file.read(START_BYTES)
 
 
 def format_by_content(start: bytes) -> FileFormat | None:
@@ -278,18 +328,24 @@ def format_by_content(start: bytes) -> FileFormat | None:
 def _format_of(path: Path, options: Options) -> FileFormat:
     if options.format:
         return next(kind for kind in FILE_FORMATS if options.format in kind.names)
-    if not (start := start_of(path)):
+    start = start_of(path)
+    if not start:
         raise DataError(f"{path} is empty")
-    if (by_content := format_by_content(start)) is None:
+    by_content = format_by_content(start)
+    if by_content is None:
         check_kind(path, start)
-    # Text is what any file may be named as.
+
     by_name = format_by_name(path)
     if by_name is MATLAB and not is_binary(start):  # `save -ascii`
         by_name = TEXT
-    kind = by_content if by_content and by_name in (None, TEXT, MATLAB) else by_name
-    if kind is None and is_binary(start):
+    name_says_little = by_name in (None, TEXT, MATLAB)
+    if by_content and name_says_little:
+        return by_content
+    if by_name:
+        return by_name
+    if is_binary(start):
         raise DataError(
             f"{path} is of no known format. Only if it is raw integers without any header, add --rate and "
             "the --format that its maker states"
         )
-    return kind or TEXT
+    return TEXT

@@ -34,8 +34,9 @@ class Subscription(Closing, Generic[Item]):
         self._subscriber = subscriber
         self._decoders: dict[str, Decoder] = {}
         self._steps = _decode(subscriber, self._decoders)
-        self._lock = threading.Lock()
-        self._closed = self._interrupted = False
+        self._lock = threading.Lock()  # since a ZeroMQ socket may be used by one thread at a time only
+        self._closed = False
+        self._interrupted = False
         self._fetch: asyncio.Future[Delivery | Literal[False]] | None = None
         # Left to the collector, ZeroMQ's context would wait for ever for sockets that it has lost sight of.
         weakref.finalize(self, subscriber.close).atexit = False
@@ -70,7 +71,8 @@ class Subscription(Closing, Generic[Item]):
 
     async def _await_step(self) -> Delivery | Literal[False]:
         # The fetch outlives a cancelled wait, or a timeout would lose its block.
-        fetch = self._fetch = self._fetch or asyncio.ensure_future(asyncio.to_thread(self._next_step))
+        fetch = self._fetch or asyncio.ensure_future(asyncio.to_thread(self._next_step))
+        self._fetch = fetch
         await asyncio.wait([fetch])
         self._fetch = None
         return fetch.result()
@@ -81,36 +83,46 @@ class Subscription(Closing, Generic[Item]):
             yield step
 
     def _next_step(self) -> Delivery | Literal[False]:
+        """Wait for the next delivery. False is the end."""
         if self._closed:  # before the lock, which `close` is waiting for
             return False
         with self._lock:
+            if self._closed:
+                return False
             try:
-                return False if self._closed else next(self._steps, False)
+                return next(self._steps, False)
             except KeyboardInterrupt:  # it may have struck between two halves of a step
                 self._interrupted = True
                 raise
 
 
 def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[Delivery]:
+    """Turn what arrives into deliveries, with one of the `decoders` for each stream."""
     with subscriber:
         for arrival in subscriber:
             if arrival is None:
                 yield None
                 continue
-            stream, message, wanted = arrival
+            stream, message, first_wanted = arrival
+            name = stream[:MAX_NAME]
             if isinstance(message, dict):
-                try:
-                    yield finding_of(message | {"stream": stream[:MAX_NAME]})
-                except KeyError as error:
-                    raise DataError(f"malformed message: a finding lacks {error}") from error
-                continue
-            if isinstance(message, Header):
-                decoders[stream] = Decoder(replace(message, stream=stream[:MAX_NAME]))
-                continue
-            blocks = decoders[stream].decode_or_gap(message)
-            yield from (block for block in blocks if block.end > wanted)
-            if isinstance(message, End):
-                yield Ended(stream[:MAX_NAME])
+                yield _finding(message, name)
+            elif isinstance(message, Header):
+                decoders[stream] = Decoder(replace(message, stream=name))
+            else:
+                # An adaptive stream is sent from the restart point before the first sample that is wanted.
+                for block in decoders[stream].decode_or_gap(message):
+                    if block.end > first_wanted:
+                        yield block
+                if isinstance(message, End):
+                    yield Ended(name)
+
+
+def _finding(fields: dict[str, Any], stream: str) -> Finding:
+    try:
+        return finding_of(fields | {"stream": stream})
+    except KeyError as error:
+        raise DataError(f"malformed message: a finding lacks {error}") from error
 
 
 class _Wishes(TypedDict, total=False):

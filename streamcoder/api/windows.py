@@ -26,8 +26,10 @@ class ArchiveReader(Closing):
 
     def __init__(self, source: str | bytes) -> None:
         self._source = source
-        remote = RemoteStore(source) if isinstance(source, str) and URL.match(source) else None
-        self._recorded = open_recorded(remote or source)
+        if isinstance(source, str) and URL.match(source):
+            self._recorded = open_recorded(RemoteStore(source))
+        else:
+            self._recorded = open_recorded(source)
         self._release = weakref.finalize(self, self._recorded.close)  # a data loader closes nothing
         self.signal = self._recorded.signal
         self.length = self._recorded.end - self._recorded.first
@@ -71,4 +73,6 @@ def open_archive(path_or_url: str | os.PathLike[str] | bytes) -> ArchiveReader:
     if not isinstance(path_or_url, str | os.PathLike):
         raise UsageError(f"{type(path_or_url).__name__} is no archive; give its name, URL or bytes")
     name = os.fspath(path_or_url)
-    return ArchiveReader(name if URL.match(name) else str(Path(name).absolute()))
+    if URL.match(name):
+        return ArchiveReader(name)
+    return ArchiveReader(str(Path(name).absolute()))  # a pickled copy may be opened from another folder

@@ -14,6 +14,7 @@ from typing import NoReturn
 from streamcoder.cli.arguments import parse
 from streamcoder.errors import StreamcoderError, UsageError
 from streamcoder.interrupts import ending_signals
+from streamcoder.spelling import with_flags
 
 # Exit statuses.
 FAILURE = 1
@@ -62,6 +63,13 @@ def run(words: Sequence[str]) -> int:
 
 
 def _run(arguments: Namespace) -> int:
+    if arguments.command == "serve":  # whose options are the keys of its file
+        return _run_command(arguments)
+    with with_flags():
+        return _run_command(arguments)
+
+
+def _run_command(arguments: Namespace) -> int:
     from streamcoder.cli.terminal import logging_to_terminal, say
 
     try:

@@ -10,6 +10,7 @@ from logging.handlers import BufferingHandler
 from typing import TypeVar
 
 from streamcoder.errors import LinkError, require
+from streamcoder.spelling import with_flags
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -60,7 +61,9 @@ def with_warnings(function: Callable[[Task], Result], task: Task) -> tuple[Resul
     handler.addFilter(lambda record: record.thread == thread and record.levelno >= logging.WARNING)
     package.addHandler(handler)
     try:
-        return function(task), [record.getMessage() for record in handler.buffer]
+        with with_flags():
+            result = function(task)
+        return result, [record.getMessage() for record in handler.buffer]
     finally:
         package.removeHandler(handler)
 

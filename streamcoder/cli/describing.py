@@ -1,42 +1,55 @@
 """What `info` says of a source, an archive or a publisher."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamcoder.archive import ArchiveSource
-from streamcoder.block import missing_runs
+from streamcoder.block import Block, missing_runs
 from streamcoder.codec import Gap, Header
-from streamcoder.codec.header import describe_bounds
+from streamcoder.codec.header import Bound, describe_bounds
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.stream.connection import Listed
 
 Facts = dict[str, Any]
-Hole = tuple[int, int, int | None, str]  # start, end, lead (None for all), cause
 
 INVALID = "missing in the source"
+
+
+class Hole(NamedTuple):
+    """Missing samples of one lead, or of all if `lead` is None."""
+
+    start: int
+    end: int
+    lead: int | None
+    cause: str
 
 
 def describe_source(source: Source) -> Facts:
     """An endless source is not read, so its `samples` are None."""
     facts = {"name": source.name, **_signal_facts(source.signal), "samples": source.length}
     holes: Iterable[Hole] = ()
-    notes = []
+    timelines: list[str] = []
     if isinstance(source, ArchiveSource):
-        facts |= _coding_facts(source.archive.header, source.chosen)
-        facts |= {"first": source.first, "bytes": source.archive.size, "finished": source.archive.finished}
-        holes, headers = _stored_holes(source), source.archive.headers
-        for number, header in enumerate(headers if headers[1:] else (), 1):
-            notes.append(
-                f"timeline {number} of {len(headers)}: {header.profile}, {describe_bounds(header.bounds)}"
-            )
+        archive = source.archive
+        facts |= _coding_facts(archive.header, source.chosen)
+        facts |= {"first": source.first, "bytes": archive.size, "finished": archive.finished}
+        holes = _stored_holes(source)
+        timelines = _timeline_notes(archive.headers)
     elif not source.endless:
-        holes = _holes(source, facts)
-    facts["gaps"], signal = _merged(holes, len(source.signal.leads)), source.signal
-    facts["annotations"] = sum(1 for _ in source._stored_annotations()) if source._gives_annotations else 0
-    facts |= {"prefiltering": [lead.prefiltering for lead in signal.leads], "comments": list(signal.comments)}
-    return facts | {"notes": [*source.notes, *notes, *(f"left out: {words}" for words in source.left_out)]}
+        holes = _read_holes(source, facts)
+    facts["gaps"] = _merged(holes, len(source.signal.leads))
+
+    facts["annotations"] = 0
+    if source._gives_annotations:
+        facts["annotations"] = sum(1 for _ in source._stored_annotations())
+    facts["prefiltering"] = [lead.prefiltering for lead in source.signal.leads]
+    facts["comments"] = list(source.signal.comments)
+    left_out = [f"left out: {words}" for words in source.left_out]
+    facts["notes"] = [*source.notes, *timelines, *left_out]
+    return facts
 
 
 def describe_stream(stream: Listed) -> Facts:
@@ -47,64 +60,98 @@ def describe_stream(stream: Listed) -> Facts:
 
 
 def _signal_facts(signal: Signal) -> Facts:
+    began = signal.time_of(0)
     return {
         "rate": signal.rate,
         "leads": signal.names,
         "units": ["counts" if lead.gain is None else lead.unit for lead in signal.leads],
         "gains": [lead.gain for lead in signal.leads],
         "baselines": [lead.baseline for lead in signal.leads],
-        "start_time": (began := signal.time_of(0)) and began.isoformat(),
+        "start_time": began and began.isoformat(),
     }
 
 
 def _coding_facts(header: Header, leads: Iterable[int]) -> Facts:
-    bounds, shape = [header.bounds[lead] for lead in leads], header.shape
-    dictionary = {name: getattr(shape, name) for name in ("family", "levels", "shift", "cosines")}
-    dictionary |= {"segment": shape.length, "hash": header.table_hash.hex()}
+    bounds = [header.bounds[lead] for lead in leads]
     qualities = {bound.quality for bound in bounds}
-    facts: Facts = {"profile": header.profile, "quality": None if len(qualities) > 1 else qualities.pop()}
-    limits = [
-        {k: v for k, v in asdict(bound).items() if k != "level_error" or v is not None} for bound in bounds
+    shape = header.shape
+    return {
+        "profile": header.profile,
+        "quality": qualities.pop() if len(qualities) == 1 else None,
+        "bounds": [_limits(bound) for bound in bounds],
+        "dictionary": {
+            "family": shape.family,
+            "levels": shape.levels,
+            "shift": shape.shift,
+            "cosines": shape.cosines,
+            "segment": shape.length,
+            "hash": header.table_hash.hex(),
+        },
+        "format_version": header.version,
+    }
+
+
+def _limits(bound: Bound) -> Facts:
+    limits = asdict(bound)
+    if limits["level_error"] is None:
+        del limits["level_error"]
+    return limits
+
+
+def _timeline_notes(headers: list[Header]) -> list[str]:
+    """For a journal whose coding has changed."""
+    if len(headers) == 1:
+        return []
+    return [
+        f"timeline {number} of {len(headers)}: {header.profile}, {describe_bounds(header.bounds)}"
+        for number, header in enumerate(headers, 1)
     ]
-    return facts | {"bounds": limits, "dictionary": dictionary, "format_version": header.version}
 
 
-def _holes(source: Source, facts: Facts) -> Iterator[Hole]:
+def _read_holes(source: Source, facts: Facts) -> Iterator[Hole]:
+    """Read all of the source, and count its samples in the `facts` on the way."""
     facts["samples"] = 0
     for block in source:
         facts["samples"] += len(block)
-        if block.gap is not None:
-            yield block.start, block.end, None, block.gap
-            continue
-        for lead, offset, length in missing_runs(block.counts.T):
-            yield block.start + offset, block.start + offset + length, lead, INVALID
+        yield from _holes_in(block)
+
+
+def _holes_in(block: Block) -> Iterator[Hole]:
+    if block.gap is not None:
+        yield Hole(block.start, block.end, None, block.gap)
+        return
+    for lead, offset, length in missing_runs(block.counts.T):
+        start = block.start + offset
+        yield Hole(start, start + length, lead, INVALID)
 
 
 def _stored_holes(source: ArchiveSource) -> Iterator[Hole]:
+    """An archive's messages list them, so nothing is decoded."""
     for message in source.archive.messages():
         if isinstance(message, Gap):
-            yield message.start, message.end, None, message.cause
+            yield Hole(message.start, message.end, None, message.cause)
             continue
         for lead, offset, length in message.missing:
             if lead in source.chosen:
                 start = message.start + offset
-                yield start, start + length, source.chosen.index(lead), INVALID
+                yield Hole(start, start + length, source.chosen.index(lead), INVALID)
 
 
 def _merged(holes: Iterable[Hole], leads: int) -> list[Facts]:
     """Join holes that touch, and then those that several leads share."""
-    runs: dict[tuple[int | None, str], list[list[int]]] = {}
-    for start, end, lead, cause in holes:
-        spans = runs.setdefault((lead, cause), [])
-        if spans and spans[-1][1] == start:
-            spans[-1][1] = end
+    joined: dict[tuple[int | None, str], list[Hole]] = defaultdict(list)  # by lead and cause
+    for hole in holes:
+        alike = joined[hole.lead, hole.cause]
+        if alike and alike[-1].end == hole.start:
+            alike[-1] = alike[-1]._replace(end=hole.end)
         else:
-            spans.append([start, end])
-    shared: dict[tuple[int, int, str], list[int]] = {}
-    for (lead, cause), spans in runs.items():
-        for start, end in spans:
-            shared.setdefault((start, end, cause), []).extend(range(leads) if lead is None else [lead])
+            alike.append(hole)
+
+    leads_of: dict[tuple[int, int, str], list[int]] = defaultdict(list)  # by start, end and cause
+    for alike in joined.values():
+        for start, end, lead, cause in alike:
+            leads_of[start, end, cause] += range(leads) if lead is None else [lead]
     return [
         {"start": start, "end": end, "cause": cause, "leads": sorted(which)}
-        for (start, end, cause), which in sorted(shared.items())
+        for (start, end, cause), which in sorted(leads_of.items())
     ]

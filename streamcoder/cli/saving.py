@@ -222,7 +222,7 @@ class _Converting:
         self, stream: str, path: str, header: Header, policy: OutputPolicy, clock_time: bool
     ) -> None:
         if clock_time:
-            header.signal._clock_times(0, 0)  # raises if there is none, before anything is captured
+            header.signal.check_clock_time()  # before anything is captured
         self._stream = stream
         self._path = path
         self._policy = policy

@@ -41,8 +41,10 @@ class StreamFindings:
         self._channel = channel
         self._alerts = alerts
         self._board = board
-        # The channel holds the feed, so a strong reference back would keep both until a collection.
-        self._feed = FindingFeed(partial(_stored, record, proxy(channel)))
+        # The channel holds the feed, so any way back from the feed to the channel would keep both alive until
+        # a garbage collection. A record's samples are such a way, and subscribers need only its findings.
+        findings_only = Record(record.name, record.database)
+        self._feed = FindingFeed(partial(_stored, findings_only, proxy(channel)))
         self._before_samples = secrets.token_hex(8)  # a timeline, so that its event's id is new in each run
         channel.findings = self._feed
         record.writer.recover(alerts.add_within)

@@ -78,14 +78,15 @@ class Metrics:
 
     def collect(self) -> Iterator[Any]:
         """Prometheus's name for it: a family for each metric, with all its readings."""
-        families: dict[str, Any] = {}
+        families = {name: self._family(name) for name in _MEANINGS}
         for name, value, labels in self._readings():
-            if name not in families:
-                is_counter = name.endswith("_total")
-                family = self._core.CounterMetricFamily if is_counter else self._core.GaugeMetricFamily
-                families[name] = family(f"streamcoder_{name}", _MEANINGS[name], labels=list(labels))
-            families[name].add_metric(list(labels.values()), value)
+            families[name].add_sample(f"streamcoder_{name}", dict(labels), value)
         return iter(families.values())
+
+    def _family(self, name: str) -> Any:
+        if name.endswith("_total"):
+            return self._core.CounterMetricFamily(f"streamcoder_{name}", _MEANINGS[name])
+        return self._core.GaugeMetricFamily(f"streamcoder_{name}", _MEANINGS[name])
 
     def _readings(self) -> Iterator[Reading]:
         yield from self._of_the_daemon()

@@ -132,8 +132,8 @@ class MonitorConsumer(Consumer[Notice]):
         if self._decoder is None:
             assert self._channel.header
             decoder = Decoder(self._channel.header, atoms=False)
-            if decoder.signal._clock and self._last_stamp:
-                decoder.signal._clock.knots.append(self._last_stamp)
+            if self._last_stamp:
+                decoder.signal.stamp(self._last_stamp.sample, self._last_stamp.time)
             self._decoder = decoder
         return self._decoder
 

@@ -15,6 +15,7 @@ from streamcoder.daemon.health import Status, problems_of
 from streamcoder.daemon.metrics import Metrics
 from streamcoder.daemon.state import kept_token, token_file
 from streamcoder.daemon.streams import Changes, Streams
+from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.errors import UsageError
 from streamcoder.record import Board
 from streamcoder.source import Closing
@@ -105,14 +106,12 @@ class Site(Closing):
 
     def _annotate(self, fields: dict[str, Any]) -> Reply:
         """Another program, such as a patient's button, marks this moment of a stream."""
+        stream = self._stream_named(fields.get("stream"))
         try:
             posted = msgspec.convert(fields, PostedAnnotation)
         except msgspec.ValidationError as error:
             reason = f"{str(error)[:100]}; the keys are stream, label, text and length."
             raise RefusalError(HTTPStatus.BAD_REQUEST, reason) from error
-        stream = self._streams.named(posted.stream)
-        if stream is None:
-            raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
         if not stream.config.options.get("annotations", True):
             raise RefusalError(HTTPStatus.FORBIDDEN, "This stream is configured to carry no annotations.")
         pipeline = stream.pipeline
@@ -125,6 +124,11 @@ class Site(Closing):
         if stream.journaling:
             stream.journaling.journal.keep_until_written(annotation)
         return json_reply({"sample": annotation.sample}, HTTPStatus.ACCEPTED)
+
+    def _stream_named(self, name: object) -> Supervisor:
+        if isinstance(name, str) and (stream := self._streams.named(name)):
+            return stream
+        raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
 
     def _reload_on_request(self, _: dict[str, Any]) -> Reply:
         try:

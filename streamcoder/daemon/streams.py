@@ -45,7 +45,7 @@ class Streams(Closing):
         self._is_stopping = False
         self.all = self._assemble_all(config, config.streams, DOWNTIME)
 
-    def named(self, name: object) -> Supervisor | None:
+    def named(self, name: str) -> Supervisor | None:
         return next((stream for stream in self.all if stream.name == name), None)
 
     def start(self) -> None:

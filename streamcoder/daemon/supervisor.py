@@ -276,7 +276,7 @@ class Supervisor:
     def _samples_in(self, seconds: float, source: Source) -> int:
         """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""
         signal = source.signal
-        if source.live and signal._clock and signal.start_time:
+        if source.live and signal.is_stamped and signal.start_time:
             seconds -= time.time() - signal.start_time.timestamp()
         if not source.live and self.config.speed < math.inf:
             seconds *= self.config.speed

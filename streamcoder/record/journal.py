@@ -13,7 +13,7 @@ from pathlib import Path
 from streamcoder.archive.folder import JournalFolder, timelines_in
 from streamcoder.archive.timeline import NOT_HELD
 from streamcoder.block import Block
-from streamcoder.clockmap import ClockMap, Knot
+from streamcoder.clockmap import Knot
 from streamcoder.errors import DataError, ReadError
 from streamcoder.record.samples import StoredSamples
 from streamcoder.signal import Signal
@@ -48,7 +48,7 @@ class JournalSamples(StoredSamples):
         else:
             signal = live
             knots = self._continued(knots, live)
-        return replace(signal, _clock=ClockMap(signal.rate, knots))
+        return signal.with_knots(knots)
 
     @property
     def start(self) -> int:
@@ -89,9 +89,9 @@ class JournalSamples(StoredSamples):
     def _continued(self, stored: list[Knot], live: Signal) -> list[Knot]:
         first = self._channel.first
         knots = [knot for knot in stored if knot.sample < first]
-        if live._clock and live._clock.knots:
+        if live.knots:
             last = knots[-1].sample if knots else -math.inf
-            return knots + [knot for knot in live._clock.knots if knot.sample > last]
+            return knots + [knot for knot in live.knots if knot.sample > last]
         if began := live.time_of(first):
             knots.append(Knot(first, began.timestamp(), 1 / live.rate))
         return knots

@@ -62,10 +62,8 @@ def clock_lines(signal: Signal, start: int, end: int) -> list[tuple[float, float
     Each has its first second since sample 0, the Unix time then, its slope, and the zone's offset in
     seconds. A clock without a zone is given as if it were UTC.
     """
-    clock_map = signal._clock
     edges = {start, *_zone_changes(signal, start, end)}
-    if clock_map:
-        edges.update(knot.sample for knot in clock_map.knots if start < knot.sample < end)
+    edges.update(knot.sample for knot in signal.knots if start < knot.sample < end)
 
     lines: list[tuple[float, float, float, float]] = []
     for edge in sorted(edges):
@@ -74,7 +72,7 @@ def clock_lines(signal: Signal, start: int, end: int) -> list[tuple[float, float
             continue
         unix_time = time.replace(tzinfo=time.tzinfo or UTC).timestamp()
         slope = 1.0
-        if clock_map and clock_map.knots:
+        if clock_map := signal.clock_map:
             slope = clock_map.knot_at(edge).period * signal.rate
         lines.append((edge / signal.rate, unix_time, slope, _zone_offset(signal, edge)))
     return lines

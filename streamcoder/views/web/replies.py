@@ -21,7 +21,8 @@ _encoder = msgspec.json.Encoder(enc_hook=lambda number: number.item())  # for nu
 
 
 def json_reply(value: object, status: int = HTTPStatus.OK) -> Reply:
-    return Reply(status, "application/json", _encoder.encode(value))
+    text = msgspec.json.format(_encoder.encode(value), indent=0)  # with spaces, for whoever reads it raw
+    return Reply(status, "application/json", text)
 
 
 class RefusalError(Exception):

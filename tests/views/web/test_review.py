@@ -232,8 +232,8 @@ def test_tiles_sort_by_urgency_a_failure_shows_its_reason_and_an_alarm_sounds(pa
     )
     for name in "abcd":
         play(name, 0, 3)
-    state.set_failure("c", f"there is no file {MARKUP}")
-    state.update("b", None, [Event("b", "af", 0, None, 0)], None)
+    state.set_failure(state.get("c"), f"there is no file {MARKUP}")
+    state.observe("b", None, [Event("b", "af", 0, None, 0)], None)
     page.goto(server.url)
     expect(page.locator(".tile h2")).to_have_text(["c", "b", "a", "d"])
     expect(page.locator(".tile").first).to_contain_text(f"FailedIthere is no file {MARKUP}")
@@ -242,7 +242,7 @@ def test_tiles_sort_by_urgency_a_failure_shows_its_reason_and_an_alarm_sounds(pa
     expect(page.get_by_role("button", name="Sound on")).to_be_visible()
     page.wait_for_timeout(600)
     assert page.evaluate("tones") == 2  # only the one that shows how loud it is
-    state.update("d", None, [Event("d", "vf", 0, None, 0)], None)
+    state.observe("d", None, [Event("d", "vf", 0, None, 0)], None)
     play("d", 3, 4)
     expect(page.locator(".tile h2").first).to_have_text("d")
     assert page.evaluate("tones") > 2
