@@ -1,46 +1,65 @@
 """What the times at which samples arrive say: when they were taken, and which never came.
 
-A sample's delay is its time of arrival less the time that its number implies. Buffers and networks only add
-to it, so its floor follows the device's clock (Moon, Skelly and Towsley, INFOCOM 1999).
+A sample's *delay* is its time of arrival less the time that its number implies. Buffers and networks only add
+to it, so its least value, the *floor*, follows the device's clock (Moon, Skelly and Towsley, INFOCOM 1999).
+formats/delays.py has a picture.
 
-    a slope of the floor          drift
-    a rise that is made up        a burst
+    a slope of the floor          drift: the device's rate is not quite the stated one
+    a rise that is made up        a stall, after which the samples come all at once
     a step that lasts             a loss
 
-Samples that come well above the floor are held back until it is clear which of these it is.
+Samples that come well above the floor are held back until it is clear which of these it is. `DelayTracker`
+decides that, with each arrival:
+
+1. If the arrival is near the floor, nothing was lost. It is passed on, with all that was held before it.
+2. If it is late, it is held. As long as the delay shrinks, the device is catching up, and the wait goes on.
+3. Once the delay has stopped shrinking for some seconds, and jitter is too unlikely an excuse, the wait ends.
+   So it does when the device falls silent. If the floor of the held arrivals rises all along, the device is
+   slower than was thought. What then remains of the rise is a loss, and a gap of that length is put in.
+
+What is passed on goes into a `DeviceClock` (devices/device_clock.py), which keeps the floor as a line and
+knows how much the arrivals jitter. Nothing here reads a clock, waits or locks: times come with the arrivals,
+and the one thread that reads the device makes all the changes.
+
+formats/stamps.py looks for the same rise of the floor, but stays a separate finder: that one may look
+thousands of rows ahead, has to find the rate itself, and is exact to one row, whereas this one knows the
+rate, and has to decide within seconds whether a delay will last.
 """
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.clockmap import WILDEST_RATE
+from streamcoder.devices.device_clock import BURST_SECONDS, FEWEST_BURSTS, DeviceClock
+from streamcoder.formats.delays import floor_of
 from streamcoder.source import Dropout, Piece, piece_length
 
-STALLED, LOST = "the source stalled", "the source was lost"
+# The causes of gaps: within one connection, and between two.
+STALLED = "the source stalled"
+LOST = "the source was lost"
 
 # In seconds.
-LEAST_LOSS = 0.15
+LEAST_LOSS = 0.15  # A smaller rise of the floor is not told from jitter.
 LASTING = 3.0  # for which a delay must have stopped shrinking
-LONGEST_HOLD = 20.0
-_BURST = 0.05  # arrivals within this time count as one
-_OPENING = 1.0  # in which a backlog from before comes in
-_RECENT = 8.0  # of signal, in which the floor is looked for
-_HISTORY = 60.0  # of signal, to which its slope is fitted
+LONGEST_HOLD = 20.0  # after which a lasting delay is decided on, even if jitter might explain it
+_LEAST_SHRINKING = LEAST_LOSS / 3  # by which a delay must fall to count as catching up
 
-_FEWEST = 4  # bursts, for a slope
 # Chances that jitter alone would make so many bursts in a row so late.
-_PROOF, _DOUBT = 1e-5, 1e-3
+_PROOF = 1e-5  # Below this, there is no need to wait for more arrivals.
+_DOUBT = 1e-3  # Above this, a small rise is put down to jitter.
 
 
 class Arrival(NamedTuple):
-    """`pieces` that had come by `time`, on the clock of `elapsed`.
+    """`pieces` that had come by `time`, in seconds on the clock of `clocks.elapsed`.
 
-    Their stamps leave open only a loss of some multiple of `unseen` samples before them: 1 without stamps, a
-    counter's cycle, or infinity. `resumed` says that they are the first of a new connection.
+    The device's own stamps may have ruled out some losses just before these pieces. What they leave open is a
+    multiple of `unseen` samples. That is 1 without stamps, so that any loss is possible. It is the cycle of a
+    counter that wraps, which cannot show whole turns. It is infinite if no loss can have gone unseen.
+
+    `resumed` says that the pieces are the first of a new connection.
     """
 
     pieces: list[Piece]
@@ -50,196 +69,177 @@ class Arrival(NamedTuple):
 
     @property
     def length(self) -> int:
+        """The number of samples, with those of gaps."""
         return sum(map(piece_length, self.pieces))
+
+    @property
+    def has_gap(self) -> bool:
+        return any(isinstance(piece, Dropout) for piece in self.pieces)
 
 
 class DelayTracker:
-    """Passes on the pieces of a device of nominal `rate`, with a gap wherever some never came."""
+    """Pass on the pieces of a device of nominal `rate`, with a gap of `cause` wherever some never came."""
 
     def __init__(self, rate: float, cause: str = STALLED) -> None:
-        self._rate, self._cause = rate, cause
-        self._period = 1 / rate
-        self._slope: float | None = None  # of the floor, in seconds a sample
-        self._end = 0  # the sample after those passed on
-        self._bursts: deque[tuple[int, float]] = deque()  # where each ended, and when; its least late point
-        self._burst_began = self._fitted_at = -math.inf
-        self._opened_at = math.inf
-        self._origin = math.inf  # the floor at sample 0
-        self._held: list[Arrival] = []
-        self._held_length = 0
-        self._least_held = self._shrank_at = math.inf
-
-    @property
-    def in_real_time(self) -> bool:
-        """False for a recording that is poured in, whose pauses mean nothing."""
-        if self._slope is not None:
-            return self._slope * self._rate > 1 / WILDEST_RATE
-        if not self._bursts:
-            return False
-        (first_end, began), (_, latest) = self._bursts[0], self._bursts[-1]
-        backlog = first_end if latest > began else 0  # a lone burst may be all of a recording
-        return (self._end - backlog) / self._rate < latest - began + LASTING
-
-    @property
-    def measured_rate(self) -> float:
-        return 1 / (self._slope if self._slope and not self.in_real_time else self._period)
-
-    def time_of(self, sample: int) -> float:
-        """When a recent sample was taken, but for the least delay, which no arrival shows."""
-        return self._origin + (sample + 1) * self._period
-
-    def sample_at(self, time: float) -> int:
-        return max(round((time - self._origin) / self._period) - 1, 0)
+        self.clock = DeviceClock(rate)  # It knows only the samples that have been passed on.
+        self._cause = cause
+        self._held: list[Arrival] = []  # oldest first
+        self._held_length = 0  # in samples
+        # The delay above the floor to which the held arrivals have come down, and when they did so.
+        self._least_delay = math.inf
+        self._shrank_at = math.inf
 
     def add(self, arrival: Arrival) -> list[Piece]:
-        """The pieces that are settled now."""
+        """Take in an arrival, and return the pieces that are settled now. There are none while it is held."""
         self._held.append(arrival)
         self._held_length += arrival.length
-        first, delay = self._held[0], arrival.time - self.time_of(self._end + self._held_length - 1)
-        if not self._bursts:
-            return self._release(1)
-        if delay < -LEAST_LOSS and any(isinstance(piece, Dropout) for piece in arrival.pieces):
-            return self._release(len(self._held), delay)  # stamps tell of more time than has passed
-        if delay < (self._period if first.resumed else LEAST_LOSS):
+        if not self.clock.burst_count:
+            return self._release(1)  # The first arrival sets the floor.
+
+        oldest = self._held[0]
+        last_sample = self.clock.length + self._held_length - 1
+        delay = arrival.time - self.clock.time_of(last_sample)  # in seconds above the floor
+
+        if delay < -LEAST_LOSS and arrival.has_gap:
+            # The device's stamps tell of a longer gap than the time that has passed. They are believed, and
+            # the floor is moved down to match.
+            return self._release(len(self._held), rise=delay)
+
+        # 1. Near the floor, nothing was lost. Between two connections, though, even a short loss is likely.
+        allowed = LEAST_LOSS
+        if oldest.resumed:
+            allowed = self.clock.period
+        if delay < allowed:
             return self._release(len(self._held))
-        if arrival is first or delay < self._least_held - LEAST_LOSS / 3:
-            self._least_held, self._shrank_at = delay, arrival.time
+
+        # 2. Wait for as long as the delay shrinks.
+        if arrival is oldest or delay < self._least_delay - _LEAST_SHRINKING:
+            self._least_delay = delay
+            self._shrank_at = arrival.time
         if arrival.time - self._shrank_at < LASTING:
             return []
-        waited_long = arrival.time - first.time > LONGEST_HOLD
-        return self._resolve() if waited_long or self._chance(self._least_held, self._held) < _PROOF else []
+
+        # 3. The delay lasts.
+        has_waited_long = arrival.time - oldest.time > LONGEST_HOLD
+        if has_waited_long or self._chance_of_jitter(self._least_delay, self._held) < _PROOF:
+            return self._decide()
+        return []
 
     def settle(self) -> list[Piece]:
-        """All that is held, as the device is silent or gone."""
-        pieces = []
+        """Decide on all that is held and return it, because the device is silent or gone."""
+        pieces: list[Piece] = []
         while self._held:
-            pieces += self._resolve()
+            pieces += self._decide()
         return pieces
 
-    def _resolve(self) -> list[Piece]:
-        """Pass on the held arrivals up to the second step in their floor, and look at the others anew."""
-        self._follow_a_slower_clock()
-        held, floor = self._held, self._held_floor()
-        step, count = float(floor[0]), int(np.searchsorted(floor, floor[0] + LEAST_LOSS))
-        # Jitter hides the floor behind the first few, so that only a level of some length is its own step.
-        is_jitter = self._chance(step, held[:count]) > _DOUBT and step < LEAST_LOSS + self._jitter()
-        is_loss = held[0].resumed or (step >= LEAST_LOSS and self.in_real_time and not is_jitter)
-        if is_loss and (backlog := self._backlog()):
-            return self._release(backlog) + self._again()
-        return self._release(count, step if is_loss else 0.0) + self._again()
+    def _decide(self) -> list[Piece]:
+        """Decide whether samples were lost before the oldest held arrival, and pass on at least that one.
 
-    def _again(self) -> list[Piece]:
-        rest, self._held, self._held_length = self._held, [], 0
-        return [piece for arrival in rest for piece in self.add(arrival)]
+        There may have been several losses, each a step in the floor of the held arrivals. Only those on the
+        first level are passed on here. The others are then looked at anew, against the floor that results.
+        """
+        self._follow_a_slower_clock()
+        floor = self._held_floor()
+        rise = float(floor[0])
+        on_first_level = int(np.searchsorted(floor, floor[0] + LEAST_LOSS))
+
+        if not self._is_loss(rise, self._held[:on_first_level]):
+            pieces = self._release(on_first_level)
+        elif backlog := self._backlog():
+            # A full buffer keeps its oldest samples, so the loss lies after those. It shows again below.
+            pieces = self._release(backlog)
+        else:
+            pieces = self._release(on_first_level, rise)
+
+        others = self._held
+        self._held = []
+        self._held_length = 0
+        for arrival in others:
+            pieces += self.add(arrival)
+        return pieces
 
     def _held_floor(self) -> Floats:
-        """For each held arrival, the least delay from there on."""
-        ends = self._end + np.cumsum([one.length for one in self._held])
-        delays = np.array([one.time for one in self._held]) - self._origin - ends * self._period
-        return np.minimum.accumulate(delays[::-1])[::-1]
+        """Return for each held arrival the least delay from there on, in seconds above the clock's floor."""
+        ends = self.clock.length + np.cumsum([arrival.length for arrival in self._held])
+        times = np.array([arrival.time for arrival in self._held])
+        return floor_of(self.clock.delays(ends, times))
 
     def _follow_a_slower_clock(self) -> None:
-        """A floor that rises all along is a rate below the one that was believed."""
-        ends = np.cumsum([one.length for one in self._held])
+        """Lengthen the clock's period if the held floor rises all along, and not in a few steps."""
+        # Measure its slope, in seconds a sample, in each eighth of the held samples.
+        ends = np.cumsum([arrival.length for arrival in self._held])
         marks = np.unique(np.searchsorted(ends, np.linspace(0, ends[-1], 9)))
-        if len(marks) >= _FEWEST:
-            slope = float(np.quantile(np.diff(self._held_floor()[marks]) / np.diff(ends[marks]), 0.25))
-            if slope * ends[-1] > LEAST_LOSS and slope < WILDEST_RATE * self._period:
-                self._period += slope
-                self._bursts = deque(list(self._bursts)[-_FEWEST:])
-                self._origin = min(time - end * self._period for end, time in self._bursts)
+        if len(marks) < FEWEST_BURSTS:
+            return
+        slopes = np.diff(self._held_floor()[marks]) / np.diff(ends[marks])
+        # A loss steepens only the part that it is in. A slower clock steepens even the flatter ones.
+        slope = float(np.quantile(slopes, 0.25))
 
-    def _delays(self) -> Floats:
-        ends, times = np.array(self._bursts).T
-        return times - self._origin - ends * self._period
+        explains_a_delay = slope * ends[-1] > LEAST_LOSS
+        is_possible = slope < WILDEST_RATE * self.clock.period
+        if explains_a_delay and is_possible:
+            self.clock.slow_down(slope)
 
-    def _jitter(self) -> float:
-        """How late a burst may be for no reason: as late as others were, or at first, by its length."""
-        if len(self._bursts) < 3 * _FEWEST:
-            return self._spacing()
-        return 6 * max(float(np.median(self._delays())), 0.0)
+    def _is_loss(self, rise: float, arrivals: list[Arrival]) -> bool:
+        """Whether samples were lost before `arrivals`, none of which is less than `rise` seconds late."""
+        if arrivals[0].resumed:
+            return True
+        if rise < LEAST_LOSS or not self.clock.in_real_time:
+            return False
+        # A few arrivals may all be late by chance. It takes many of them, or a rise beyond all jitter.
+        could_be_chance = self._chance_of_jitter(rise, arrivals) > _DOUBT
+        is_within_jitter = rise < LEAST_LOSS + self.clock.jitter()
+        return not (could_be_chance and is_within_jitter)
 
-    def _spacing(self) -> float:
-        """The usual signal in a burst, in seconds."""
-        ends = [end for end, _ in self._bursts]
-        return float(np.median(np.diff(ends))) * self._period if len(ends) > 1 else 0.0
-
-    def _chance(self, delay: float, arrivals: list[Arrival]) -> float:
-        """That all `arrivals` would be so late by the jitter seen so far."""
-        as_late = int((self._delays() > delay - LEAST_LOSS / 2).sum())
-        return ((as_late + 1) / (len(self._bursts) + 2)) ** len({one.time // _BURST for one in arrivals})
+    def _chance_of_jitter(self, delay: float, arrivals: list[Arrival]) -> float:
+        """Return the chance that all `arrivals` would be `delay` seconds late by the jitter seen so far."""
+        about_as_late = int((self.clock.burst_delays() > delay - LEAST_LOSS / 2).sum())
+        # Adding 1 and 2 keeps the chance above 0 for what has merely not been seen yet.
+        chance_of_one = (about_as_late + 1) / (self.clock.burst_count + 2)
+        # Arrivals that come together are late for the same reason, so they count once.
+        bursts = {arrival.time // BURST_SECONDS for arrival in arrivals}
+        return chance_of_one ** len(bursts)
 
     def _backlog(self) -> int:
-        """How many arrivals poured in at once. A full buffer keeps the oldest, so the loss is after those."""
-        held = self._held
-        count = next((i for i, one in enumerate(held) if one.time > held[0].time + _BURST), 0)
-        pieces = (piece for one in held[:count] for piece in one.pieces)
-        seconds = sum(len(piece) for piece in pieces if not isinstance(piece, Dropout)) * self._period
-        is_backlog = len(self._bursts) >= _FEWEST and seconds > 1.5 * self._spacing() + 2 * LEAST_LOSS
-        return count if is_backlog and not held[0].resumed else 0
+        """Return how many of the oldest held arrivals poured out of a buffer at once, or 0 if none did."""
+        oldest = self._held[0]
+        if oldest.resumed or self.clock.burst_count < FEWEST_BURSTS:
+            return 0  # A new connection brings no old samples, and at first no burst is unusual.
+        samples = 0
+        for count, arrival in enumerate(self._held):
+            if arrival.time > oldest.time + BURST_SECONDS:
+                # The first burst ends here. It is a backlog if it is clearly longer than bursts are.
+                if samples * self.clock.period > 1.5 * self.clock.usual_burst() + 2 * LEAST_LOSS:
+                    return count
+                return 0
+            samples += sum(len(piece) for piece in arrival.pieces if not isinstance(piece, Dropout))
+        return 0
 
-    def _release(self, count: int, step: float = 0.0) -> list[Piece]:
-        """Pass on `count` held arrivals, after a loss of `step` seconds."""
-        arrivals, self._held = self._held[:count], self._held[count:]
+    def _release(self, count: int, rise: float = 0.0) -> list[Piece]:
+        """Pass on the `count` oldest held arrivals, before which the floor has risen by `rise` seconds."""
+        arrivals = self._held[:count]
+        self._held = self._held[count:]
+
         pieces: list[Piece] = []
-        multiples = round(step / self._period / arrivals[0].unseen)
-        if missing := round(multiples * arrivals[0].unseen) if multiples > 0 else 0:
-            pieces.append(Dropout(missing, LOST if arrivals[0].resumed else self._cause))
-        if step:  # the floor moves across the gap, whose length says nothing about the rate
-            self._bursts = deque((end + missing, time + step) for end, time in self._bursts)
-            self._end += missing
-            self._origin += step - missing * self._period
+        if rise:
+            missing = self._samples_lost(rise, arrivals[0].unseen)
+            self.clock.skip(missing, rise)
+            if missing and arrivals[0].resumed:
+                pieces.append(Dropout(missing, LOST))
+            elif missing:
+                pieces.append(Dropout(missing, self._cause))
+
         for arrival in arrivals:
+            length = arrival.length
             pieces += arrival.pieces
-            self._end += arrival.length
-            self._held_length -= arrival.length
-            self._note(arrival.time)
-        self._fit()
+            self._held_length -= length
+            self.clock.add(length, arrival.time)
+        self.clock.refit()
         return pieces
 
-    def _note(self, time: float) -> None:
-        self._opened_at = min(self._opened_at, time)
-        end, then = self._bursts[0] if self._bursts else (self._end, time)
-        if time < self._opened_at + _OPENING and (self._end - end) / self._rate > time - then + _OPENING:
-            self._bursts.clear()  # those were a backlog from before the device was opened
-            self._burst_began, self._slope, self._period = -math.inf, None, 1 / self._rate
-        if not 0 <= time - self._burst_began < _BURST:
-            self._burst_began = time
-            self._bursts.append((self._end, time))
-        elif time - self._bursts[-1][1] < (self._end - self._bursts[-1][0]) * self._period:
-            self._bursts[-1] = self._end, time
-        self._origin = min(self._origin, time - self._end * self._period)
-
-    def _fit(self) -> None:
-        bursts = self._bursts
-        if abs(bursts[-1][1] - self._fitted_at) < 1:
-            return
-        self._fitted_at = bursts[-1][1]
-        while len(bursts) > 8 * _FEWEST and (self._end - bursts[0][0]) * self._period > _HISTORY:
-            bursts.popleft()
-        ends, times = np.array(bursts).T
-        if len(bursts) >= _FEWEST and times[-1] - times[0] >= 2:
-            self._slope = _floor_slope(ends, times)
-            self._period = self._believed(self._slope, ends, times)
-        recent = min(int(np.searchsorted(ends, self._end - _RECENT / self._period)), max(len(ends) - 12, 0))
-        self._origin = float((times - ends * self._period)[recent:].min())
-
-    def _believed(self, slope: float, ends: Floats, times: Floats) -> float:
-        """The nominal period, for as long as jitter could explain the difference from `slope`."""
-        delays = times - ends * slope
-        doubt = 12 * float(np.median(delays - delays.min())) / len(ends) / np.ptp(ends)
-        return slope if self.in_real_time and abs(slope - 1 / self._rate) > doubt else 1 / self._rate
-
-
-def _floor_slope(ends: Floats, times: Floats) -> float:
-    """Of the line below all points that is closest to them: the lower hull's edge at their middle."""
-    middle = (len(ends) + 1) // 2
-    left, right = 0, middle
-    for _ in range(len(ends)):  # each end in turn moves to its tangent, which takes a few rounds
-        slopes = (times[middle:] - times[left]) / (ends[middle:] - ends[left])
-        right = middle + int(slopes.argmin())
-        slopes = (times[right] - times[:middle]) / (ends[right] - ends[:middle])
-        if (tangent := int(slopes.argmax())) == left:
-            break
-        left = tangent
-    return float(slopes[left])
+    def _samples_lost(self, rise: float, unseen: float) -> int:
+        """Return the multiple of `unseen` samples that is nearest to `rise` seconds, and 0 at least."""
+        multiples = round(rise / self.clock.period / unseen)
+        if multiples <= 0:
+            return 0
+        return round(multiples * unseen)

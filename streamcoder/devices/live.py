@@ -1,4 +1,19 @@
-"""What all live sources do: report stalls, reopen with back-off, mark what never came, and keep the time."""
+"""What all live sources do: report stalls, reopen with back-off, mark what never came, and keep the time.
+
+A subclass only knows how to open, read and close its device. `LiveSource` takes it through these states:
+
+    state       event                                   what happens
+    reading     samples arrive                          a `DelayTracker` passes them on, with gaps for losses
+    reading     STALL seconds of silence                what is held is passed on; stalled
+    reading     the link fails                          the same, but it is hung up; gone
+    stalled     samples arrive                          reading
+    stalled     REOPEN seconds of silence               an endless source is hung up; gone
+    gone        a pause, which doubles each time        it is opened again; stalled, if that works
+    any         `close`, or the proper end of a pipe    what is held is passed on, and the iteration ends
+
+One thread iterates, and does all of this. Any other may call `annotate` and `close`. The lock `_in_use` keeps
+`close` from hanging up in the middle of a read.
+"""
 
 import logging
 import math
@@ -23,11 +38,12 @@ from streamcoder.source import Piece, Source, annotated, numbered, piece_length
 POLL = 0.1  # the longest that a read waits, and so the time that `close` takes
 STALL = 1.5  # of silence before it is reported; bursts may be this far apart
 REOPEN = 10.0  # of silence before the device is opened anew
-FIRST_RETRY, LAST_RETRY = 0.1, 5.0
+FIRST_RETRY = 0.1  # the pause before the first attempt to open it
+LAST_RETRY = 5.0  # the longest such pause
 _SAME_CLOCK = 60.0  # by which a stated start may differ from now, and still be the present
 _REMINDER = 60.0  # at least, between warnings about the rate
 
-FAR_RATE = 0.04  # off the stated one, before it is reported
+FAR_RATE = 0.04  # the share by which the rate may be off the stated one, before it is reported
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +53,14 @@ class LiveSource(Source):
 
     live = True
     endless = True  # and so is reopened when it falls silent
-    clock_runs_on = False  # its stamps tell what was lost between two connections too
+    clock_runs_on = False  # whether its stamps also tell what was lost between two connections
 
     def __init__(self, address: str) -> None:
         self.address = address
         self._closing = threading.Event()
-        self._in_use = threading.Lock()
-        self._connected, self._resumed = True, False
+        self._in_use = threading.Lock()  # held while the device is opened, read or hung up
+        self._connected = True
+        self._resumed = False  # whether the next arrival is the first of a new connection
         self._retry = FIRST_RETRY
         self._inbox = Inbox()
 
@@ -53,55 +70,68 @@ class LiveSource(Source):
 
     @abstractmethod
     def _read(self) -> Arrival:
-        """What arrives within POLL. Raises LinkError if the device is gone, and EOFError at a proper end."""
+        """Return what arrives within POLL.
+
+        Raise LinkError if the device is gone, and EOFError at a proper end. An empty piece says that the
+        device has sent something, which is being held back.
+        """
 
     @abstractmethod
     def _settle(self) -> Arrival:
-        """The rows that were waiting for later ones, which do not come."""
+        """Return the rows that were waiting for later ones, which do not come."""
 
     @abstractmethod
-    def _disconnect(self) -> None: ...
+    def _disconnect(self) -> None:
+        """Close the device."""
 
     def _begin(self, signal: Signal, head: Iterable[Arrival]) -> None:
-        """`head` is what opening the device has read."""
-        self._tracker = tracker = DelayTracker(signal.rate)
-        self._reported_rate, self._reported_at = signal.rate, -math.inf
+        """Set `self.signal`, with its start time. `head` is what was read while the device was opened."""
+        self._tracker = DelayTracker(signal.rate)
+        self._reported_rate = signal.rate
+        self._reported_at = -math.inf
         head = [arrival for arrival in head if arrival.length]
-        self._backlog = [piece for arrival in head for piece in tracker.add(arrival)]
-        began = tracker.time_of(0) if tracker.in_real_time else head[0].time if head else clocks.elapsed()
-        self._began = began + clocks.wall_offset()
+        self._backlog: list[Piece] = []
+        for arrival in head:
+            self._backlog += self._tracker.add(arrival)
+
+        if self._tracker.clock.in_real_time:
+            began = self._tracker.clock.time_of(0)
+        elif head:
+            began = head[0].time
+        else:
+            began = clocks.elapsed()
+        self._began = began + clocks.wall_offset()  # in seconds since 1970
+
         now = datetime.fromtimestamp(self._began).astimezone()
         stated = signal.start_time or now
-        if stated.date() == UNKNOWN_DATE:  # only the time of day
+        if stated.date() == UNKNOWN_DATE:  # It states only the time of day.
             stated = datetime.combine(now.date(), stated.timetz())
         if abs(stated.timestamp() - self._began) > _SAME_CLOCK:
-            self.signal = signal  # a replay, or a device that keeps a time of its own
+            self.signal = signal  # This is a replay, or a device that keeps a time of its own.
         else:
             self.signal = replace(signal, start_time=stated, _clock=ClockMap(signal.rate))
 
     def annotate(self, label: str, text: str = "", *, length: int = 0) -> None:
         if self._closing.is_set():
             raise UsageError("the source is closed, and takes no more annotations")
-        tracker = self._tracker
         # Samples that are poured in have no present, so it goes with the next that are read.
-        sample = tracker.sample_at(clocks.elapsed()) if tracker.in_real_time else 0
+        sample = 0
+        if self._tracker.clock.in_real_time:
+            sample = self._tracker.clock.sample_at(clocks.elapsed())
         self._inbox.post(sample, length, label, text)
 
     def close(self) -> None:
         self._closing.set()
-        if self._in_use.acquire(timeout=3 * POLL):  # else the reader hangs up, once it has connected
+        # If the lock stays taken, the reader is connecting. It hangs up by itself once that is over.
+        if self._in_use.acquire(timeout=3 * POLL):
             self._hang_up()
             self._in_use.release()
 
     def __iter__(self) -> Iterator[Block]:
-        tracker, clock = self._tracker, self.signal._clock
+        clock_map = self.signal._clock
         for block in annotated(numbered(self.signal, self._pieces()), self._inbox.take):
-            if clock and len(block) and tracker.in_real_time:
-                # A gap's own samples were never timed, but the next ones were.
-                sample = block.end if block.gap and clock.knots else block.start
-                clock.add(sample, tracker.time_of(sample) + clocks.wall_offset())
-            elif clock and len(block) and not clock.knots:
-                clock.add(0, self._began)
+            if clock_map and len(block):
+                self._map_time(block, clock_map)
             if block.gap and len(block):
                 seconds = len(block) / self.signal.rate
                 log.warning(
@@ -109,13 +139,26 @@ class LiveSource(Source):
                 )
             yield block
 
+    def _map_time(self, block: Block, clock_map: ClockMap) -> None:
+        """Tell `clock_map` when `block` was taken, on the wall clock."""
+        device_clock = self._tracker.clock
+        if device_clock.in_real_time:
+            sample = block.start
+            if block.gap and clock_map.knots:
+                sample = block.end  # A gap's own samples were never timed, but the next ones were.
+            clock_map.add(sample, device_clock.time_of(sample) + clocks.wall_offset())
+        elif not clock_map.knots:
+            clock_map.add(0, self._began)
+
     def _pieces(self) -> Iterator[Piece]:
+        """Yield all samples and gaps. Those that are held back come out too, however the source ends."""
         try:
             yield from filter(piece_length, self._backlog)
             while not self._closing.is_set():
                 arrival = self._await(STALL)
                 if arrival is None and not self._closing.is_set():
                     yield from self._held()
+                    # An empty block makes those downstream send what they have buffered.
                     yield np.empty((0, len(self.signal.leads)), np.int32)
                     arrival = self._recover()
                 yield from self._track(arrival)
@@ -129,38 +172,55 @@ class LiveSource(Source):
         yield from self._held()
 
     def _track(self, arrival: Arrival | None) -> list[Piece]:
-        if not (arrival and arrival.length):
+        """Give `arrival` to the tracker, and return the pieces that it passes on."""
+        if arrival is None or not arrival.length:
             return []
-        if self._resumed:  # the device's stamps and counter may have begun anew
-            arrival, self._resumed = arrival._replace(unseen=1, resumed=True), False
+        if self._resumed:  # The device's stamps and counter may have begun anew.
+            arrival = arrival._replace(unseen=1, resumed=True)
+            self._resumed = False
         pieces = self._tracker.add(arrival)
         self._check_rate(arrival.time)
         return list(filter(piece_length, pieces))
 
     def _held(self) -> list[Piece]:
-        return self._track(self._settle()) + list(filter(piece_length, self._tracker.settle()))
+        """Return all that is held back, first by the subclass and then by the tracker."""
+        pieces = self._track(self._settle())
+        pieces += filter(piece_length, self._tracker.settle())
+        return pieces
 
     def _check_rate(self, now: float) -> None:
-        rate, stated = self._tracker.measured_rate, self.signal.rate
-        is_news = min(abs(rate / known - 1) for known in (stated, self._reported_rate)) > FAR_RATE
-        if is_news and now > self._reported_at + _REMINDER and (self.endless or self._tracker.in_real_time):
-            self._reported_rate, self._reported_at = rate, now
-            log.warning(
-                "%s sends %.0f samples a second, not %g, so durations and heart rates are wrong; "
-                "correct --rate, or check that the link is fast enough", self.address, rate, stated
-            )  # fmt: skip
+        """Warn if samples come at a rate that is far from the stated one, and from the last one reported."""
+        rate = self._tracker.clock.measured_rate
+        stated = self.signal.rate
+        is_wrong = abs(rate / stated - 1) > FAR_RATE
+        is_news = abs(rate / self._reported_rate - 1) > FAR_RATE
+        is_due = now > self._reported_at + _REMINDER
+        if not (is_wrong and is_news and is_due):
+            return
+        if not self.endless and not self._tracker.clock.in_real_time:
+            return  # A recording may be piped in at any speed.
+        self._reported_rate = rate
+        self._reported_at = now
+        log.warning(
+            "%s sends %.0f samples a second, not %g, so durations and heart rates are wrong; "
+            "correct --rate, or check that the link is fast enough",
+            self.address,
+            rate,
+            stated,
+        )
 
     def _await(self, patience: float) -> Arrival | None:
-        """None if the device is silent for `patience` seconds, gone or closed."""
+        """Return the next samples, or None if the device is silent for `patience` seconds, gone or closed."""
         deadline = clocks.elapsed() + patience
         while not self._closing.is_set():
             with self._in_use:
                 if not self._connected:
                     break
                 try:
-                    if (arrival := self._read()).length:
+                    arrival = self._read()
+                    if arrival.length:
                         return arrival
-                    if arrival.pieces:  # it sends, but that is held back
+                    if arrival.pieces:  # It sends, but that is held back.
                         deadline = clocks.elapsed() + patience
                 except LinkError as error:
                     log.warning("%s; reopening it", error)
@@ -170,14 +230,15 @@ class LiveSource(Source):
         return None
 
     def _recover(self) -> Arrival | None:
-        """Wait for samples, unless the source is closed."""
+        """Wait for samples, reopening the device as often as needed. Return None if the source is closed."""
         if self._connected:
             log.warning("%s has stalled; waiting for it", self.address)
         while not self._closing.is_set():
             if not self._connected:
                 self._resumed = not self.clock_runs_on
                 self._reconnect()
-            if arrival := self._await(REOPEN):
+            arrival = self._await(REOPEN)
+            if arrival is not None:
                 log.warning("%s is back", self.address)
                 self._retry = FIRST_RETRY
                 return arrival
@@ -187,18 +248,21 @@ class LiveSource(Source):
         return None
 
     def _reconnect(self) -> None:
+        """Try to open the device, after ever longer pauses, until that works or the source is closed."""
         while not self._connected and not self._closing.wait(self._retry):
             self._retry = min(2 * self._retry, LAST_RETRY)
             with self._in_use:
                 try:
                     self._connect()
-                    self._connected, self._absence = True, None
+                    self._connected = True
+                    self._absence = None
                 except LinkError as error:
-                    if str(error) != self._absence:
+                    if str(error) != self._absence:  # Each reason is logged once.
                         log.info("%s", error)
                     self._absence = str(error)
 
     def _hang_up(self) -> None:
+        """Close the device if it is open. The caller holds `_in_use`."""
         if self._connected:
             self._connected = False
             self._disconnect()

@@ -1,4 +1,14 @@
-"""Gaps and repeats among live rows that carry stamps or a counter."""
+"""Find gaps and repeats among live rows that carry stamps or a counter.
+
+There is a class for each thing that the stamps can mean:
+
+    SteadyStamps     when each row was sampled, or its number       a `GapFinder` judges them, as in a file
+    ArrivalStamps    when it reached a program that passes it on    a `DelayTracker` judges them
+    LslStamps        either, and the sender does not say which      each long step is judged on its own
+
+What the stamps cannot show, such as a whole turn of a counter, is told in `unseen`. It is left to the live
+source's own `DelayTracker`, which goes by the times of arrival on this machine.
+"""
 
 import logging
 import math
@@ -8,11 +18,14 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Floats
 from streamcoder.devices.arrivals import Arrival, DelayTracker
-from streamcoder.formats.stamps import GapFinder, Pace, with_gaps
+from streamcoder.formats.pace import Pace
+from streamcoder.formats.stamps import GapFinder, with_gaps
 from streamcoder.source import Dropout, Piece
 
+# The causes of gaps.
 MISSING_ROWS = "lines missing from the source"
 MISSING_FROM_LSL = "samples missing from the LSL stream"
+
 # In seconds.
 MAX_GAP = 3500.0  # by which a stamp may go forward; an hour or more is a clock that was set
 _SET_BACK = 3.0  # by which a stamp of arrival may go back, as that of a burst's first sample does
@@ -21,11 +34,13 @@ log = logging.getLogger(__name__)
 
 
 class StampedRows(ABC):
-    """Turns the rows of device `address` into pieces as they come. Missing ones are a gap of `cause`."""
+    """Turn the rows of device `address` into pieces as they come. Missing ones are a gap of `cause`."""
 
     def __init__(self, address: str, rate: float, cause: str) -> None:
-        self._address, self._rate, self._cause = address, rate, cause
-        self.unseen = math.inf  # before the latest pieces, as in `Arrival`
+        self._address = address
+        self._rate = rate
+        self._cause = cause
+        self.unseen = math.inf  # what may have been lost before the latest pieces, as in `Arrival`
         self.restart()
 
     @abstractmethod
@@ -34,11 +49,11 @@ class StampedRows(ABC):
 
     @abstractmethod
     def add(self, stamps: Floats, counts: Counts) -> list[Piece]:
-        """What these rows settle."""
+        """Take in `counts` (rows x leads) and their `stamps`, and return the pieces that are settled now."""
 
     @abstractmethod
     def settle(self) -> list[Piece]:
-        """The rows that were waiting for later ones."""
+        """Return the rows that were waiting for later ones."""
 
     def _note_jump(self) -> None:
         log.warning("%s: its clock jumps; going by the time of arrival there", self._address)
@@ -46,7 +61,7 @@ class StampedRows(ABC):
 
 
 class SteadyStamps(StampedRows):
-    """For a counter, or the time at which each row was sampled."""
+    """Rows with a counter, or with the time at which each was sampled."""
 
     def __init__(self, address: str, rate: float, cause: str, pace: Pace) -> None:
         self._pace = pace
@@ -54,29 +69,41 @@ class SteadyStamps(StampedRows):
 
     def restart(self) -> None:
         self._finder = GapFinder(self._pace)
-        self._held: list[Counts] = []
+        self._held: Counts | None = None  # the rows that the finder has not settled yet
 
     def add(self, stamps: Floats, counts: Counts) -> list[Piece]:
-        pace, resets = self._pace, self._finder.resets
+        pace = self._pace
+        resets_before = self._finder.resets
         settled, found = self._finder.take(stamps, counts.astype(float))
-        counts, *self._held = np.split(np.concatenate([*self._held, counts]), [settled])
+        if self._held is not None:
+            counts = np.concatenate([self._held, counts])
+        self._held = counts[settled:].copy()
+
         breaks = [at for at in found if at.missing / pace.period < MAX_GAP * self._rate]
-        # A counter that has not wrapped yet may have any cycle.
-        self.unseen = (pace.cycle or 1) if pace.counts else math.inf
-        if self._finder.resets > resets and pace.counts:
+        went_back = self._finder.resets > resets_before
+        leapt_forward = len(breaks) < len(found)
+        if pace.counts:
+            self.unseen = pace.cycle or 1  # A counter that has not wrapped yet may have any cycle.
+        else:
+            self.unseen = math.inf
+        if went_back and pace.counts:
             self.unseen = 1
-        elif self._finder.resets > resets or len(breaks) < len(found):
+        elif went_back or leapt_forward:
             self._note_jump()
-        if repeated := sum(at.repeated for at in breaks):
+
+        repeated = sum(at.repeated for at in breaks)
+        if repeated:
             log.warning("%s: %d repeated sample(s) are dropped", self._address, repeated)
-        return list(with_gaps(counts, breaks, pace.period, self._cause))
+        return list(with_gaps(counts[:settled], breaks, pace.period, self._cause))
 
     def settle(self) -> list[Piece]:
-        return self.add(np.empty(0), self._held[0][:0]) if self._held else []
+        if self._held is None:
+            return []
+        return self.add(np.empty(0), self._held[:0])
 
 
 class ArrivalStamps(StampedRows):
-    """For the times, in units of `seconds`, at which rows reached the program that passes them on."""
+    """Rows with the times, in units of `seconds`, at which they reached the program that passes them on."""
 
     def __init__(self, address: str, rate: float, cause: str, seconds: float = 1.0) -> None:
         self._seconds = seconds
@@ -84,83 +111,127 @@ class ArrivalStamps(StampedRows):
 
     def restart(self) -> None:
         self._tracker = DelayTracker(self._rate, self._cause)
-        self._latest = math.nan
+        self._latest = math.nan  # the time of the latest burst, in seconds
 
     def add(self, stamps: Floats, counts: Counts) -> list[Piece]:
-        pieces: list[Piece] = []
-        times, self.unseen = stamps * self._seconds, math.inf
+        self.unseen = math.inf
+        if not len(stamps):
+            return []
+        times = stamps * self._seconds
         # A burst ends wherever the next stamp is more than a sample away.
         ends = np.flatnonzero(np.abs(np.diff(times)) > 1.5 / self._rate) + 1
-        if not len(times):
-            return []
-        for burst, rows in zip(np.split(times, ends), np.split(counts, ends), strict=True):
-            time = float(np.nanmax(burst)) if np.isfinite(burst).any() else self._latest
-            if time < self._latest - _SET_BACK or time > self._latest + MAX_GAP:
-                self._note_jump()
-                pieces += self.settle()
-                self.restart()
-            self._latest = time
-            pieces += self._tracker.add(Arrival([rows], time)) if math.isfinite(time) else [rows]
+        pieces: list[Piece] = []
+        for burst_times, rows in zip(np.split(times, ends), np.split(counts, ends), strict=True):
+            pieces += self._add_burst(burst_times, rows)
         return pieces
 
     def settle(self) -> list[Piece]:
         return self._tracker.settle()
 
+    def _add_burst(self, times: Floats, rows: Counts) -> list[Piece]:
+        time = self._latest
+        if np.isfinite(times).any():
+            time = float(np.nanmax(times))
+
+        pieces: list[Piece] = []
+        if time < self._latest - _SET_BACK or time > self._latest + MAX_GAP:
+            self._note_jump()
+            pieces += self.settle()
+            self.restart()
+        self._latest = time
+
+        if math.isfinite(time):
+            pieces += self._tracker.add(Arrival([rows], time))
+        else:
+            pieces.append(rows)  # No row has had a stamp yet.
+        return pieces
+
 
 class LslStamps(StampedRows):
-    """Stamps of capture for as long as they keep to a grid, and of arrival once they leave it.
+    """Rows whose stamps are times of capture for as long as they keep to a grid, and of arrival otherwise.
 
     A sender that stamps on arrival also has even steps within a chunk, since liblsl counts back from its last
     sample. So a long step is a gap only if it is a whole number of periods, and no short step near it makes
-    it up. Any other is left to the floor of the delay.
+    it up. Any other is left to the floor of the delay, as all rows pass through `ArrivalStamps`.
     """
 
-    _NEAR, _EXACT = 0.25, 1e-3  # periods off the grid
-    _AHEAD, _BEHIND = 1.5, 30.0  # seconds without a short step
+    # In periods off the grid.
+    _NEAR = 0.25  # A step within this of one period is ordinary.
+    _EXACT = 1e-3  # A long step within this of a whole number needs no further proof.
+    # In seconds.
+    _AHEAD = 1.5  # after a long step, in which a short one may make it up
+    _BEHIND = 30.0  # after an odd step that was no gap, in which the stamps are taken for times of arrival
+
+    _MEMORY = 10_000  # rows over which the period is averaged
 
     def restart(self) -> None:
         self._arrivals = ArrivalStamps(self._address, self._rate, self._cause)
-        self._latest, self._period = math.nan, 1 / self._rate
-        self._jitter = 0.0  # among steps on the grid, in periods
+        self._latest = math.nan  # the stamp of the last row that was passed on
+        self._period = 1 / self._rate  # of the grid, in seconds
+        self._jitter = 0.0  # the most by which an ordinary step was off the grid, in periods
         self._held: list[tuple[Floats, Counts]] = []
-        self._passed, self._trusted_from = 0, 0.0  # in rows
+        self._passed = 0  # rows so far
+        self._trusted_from = 0.0  # the row from which the stamps count as times of capture again
 
     def add(self, stamps: Floats, counts: Counts) -> list[Piece]:
         self._held.append((stamps, counts))
         return self._release(final=False)
 
     def settle(self) -> list[Piece]:
-        return (self._release(final=True) if self._held else []) + self._arrivals.settle()
+        pieces: list[Piece] = []
+        if self._held:
+            pieces += self._release(final=True)
+        return pieces + self._arrivals.settle()
 
     def _release(self, final: bool) -> list[Piece]:
-        stamps, counts = map(np.concatenate, zip(*self._held, strict=True))
-        steps = np.diff(stamps, prepend=self._latest)
-        if len(even := steps[np.abs(steps * self._rate - 1) < self._NEAR]):
-            self._period += (even.mean() - self._period) * len(even) / (len(even) + min(self._passed, 10_000))
-            self._jitter = max(self._jitter, np.abs(even / self._period - 1).max())
-        steps, ahead = steps / self._period, round(self._AHEAD * self._rate)
+        """Pass on the held rows, up to a step that only later rows can explain, unless this is `final`."""
+        stamps = np.concatenate([stamps for stamps, _ in self._held])
+        counts = np.concatenate([counts for _, counts in self._held])
+        seconds = np.diff(stamps, prepend=self._latest)
+        self._follow_grid(seconds)
+        steps = seconds / self._period  # Step i leads to row i.
+        ahead = round(self._AHEAD * self._rate)
+
         pieces: list[Piece] = []
-        first, end = 0, len(steps)
+        first = 0
+        end = len(steps)
         for row in np.flatnonzero(np.abs(steps - 1) > self._NEAR).tolist():
-            missing, off = round(steps[row]) - 1, abs(steps[row] - round(steps[row]))
-            is_whole = off < min(self._EXACT + 3 * self._jitter, self._NEAR)
-            is_gap = (
-                is_whole and 0 < missing < MAX_GAP * self._rate and self._passed + row >= self._trusted_from
-            )
-            if is_gap and off > self._EXACT:
+            missing = round(steps[row]) - 1
+            off_grid = abs(steps[row] - round(steps[row]))
+            is_whole = off_grid < min(self._EXACT + 3 * self._jitter, self._NEAR)
+            is_trusted = self._passed + row >= self._trusted_from
+            is_gap = is_whole and is_trusted and 0 < missing < MAX_GAP * self._rate
+            if is_gap and off_grid > self._EXACT:
                 if row + ahead > len(steps) and not final:
                     end = row
                     break
-                is_gap = row + 1 < len(steps) and steps[row : row + ahead].min() > 1 - self._NEAR
+                has_later_rows = row + 1 < len(steps)
+                is_gap = has_later_rows and steps[row : row + ahead].min() > 1 - self._NEAR
+
             if is_gap:
-                pieces += self._arrivals.add(stamps[first:row], counts[first:row]) + self._arrivals.settle()
+                pieces += self._arrivals.add(stamps[first:row], counts[first:row])
+                pieces += self._arrivals.settle()
                 pieces.append(Dropout(missing, self._cause))
-                self._arrivals.restart()
+                self._arrivals.restart()  # Otherwise it would find the same gap again.
                 first = row
             else:
                 self._trusted_from = self._passed + row + self._BEHIND * self._rate
         pieces += self._arrivals.add(stamps[first:end], counts[first:end])
-        self._held = [(stamps[end:], counts[end:])] if end < len(steps) else []
-        self._latest, self._passed = stamps[end - 1] if end else self._latest, self._passed + end
+
+        self._held = []
+        if end < len(steps):
+            self._held.append((stamps[end:], counts[end:]))
+        if end:
+            self._latest = stamps[end - 1]
+        self._passed += end
         self.unseen = self._arrivals.unseen
         return pieces
+
+    def _follow_grid(self, steps: Floats) -> None:
+        """Update the period and the jitter from the ordinary ones among `steps`, which are in seconds."""
+        ordinary = steps[np.abs(steps * self._rate - 1) < self._NEAR]
+        if not len(ordinary):
+            return
+        averaged = len(ordinary) + min(self._passed, self._MEMORY)
+        self._period += (ordinary.mean() - self._period) * len(ordinary) / averaged
+        self._jitter = max(self._jitter, np.abs(ordinary / self._period - 1).max())

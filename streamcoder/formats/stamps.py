@@ -1,109 +1,60 @@
-"""What a column of time stamps or counters says: the period, and which rows are missing or repeated.
+"""Find the rate, the gaps and the repeated rows in a time column or a counter, one chunk at a time.
 
-A row's delay is its stamp less the time that its row number implies. Rounding and bursty arrival make the
-delay vary, but it keeps coming back to its floor. Only missing rows raise the floor for good.
+A *stamp* is a row's entry in that column, and a *step* is the way from one stamp to the next, in periods.
+A row's *delay* is its stamp less the time that its row number implies. For a counter that reads
+
+    stamp    10   11   12   12   13   17   18    0    1
+    step        1    1    0    1    4    1  -18    1
+
+the second 12 is a *repeat* if its values are the same too, three rows are missing before 17, and the counter
+was *reset* at 0. It is less plain when stamps are rounded, or tell when a packet of rows arrived (a *burst*):
+long steps are then normal. But the delay keeps coming back down to its *floor*, and only missing rows raise
+that floor for good. formats/delays.py has a picture.
+
+`GapFinder` starts from a `Pace`, which formats/first_pace.py takes from the first rows. It holds a window of
+rows, and does this with it:
+
+1. Drop the repeats (formats/repeats.py).
+2. Undo single stamps that are far off.
+3. Join the rows where the clock was reset.
+4. Note a gap at each long step after which the floor is higher.
+5. Fit a slope to the delay between the gaps and resets. It corrects the period.
+
+The result is a list of `Break`s, which `with_gaps` applies to the samples.
+
+devices/arrivals.py looks for the same rise of the floor, but stays a separate finder: this one may look
+thousands of rows ahead, has to find the rate itself, and is exact to one row, whereas that one knows the
+rate, and has to decide within seconds whether a delay will last.
 """
 
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcoder.arrays import Counts, Floats, Ints
+from streamcoder.arrays import Counts, Flags, Floats, Ints
+from streamcoder.formats.delays import floor_of
+from streamcoder.formats.pace import Pace, burst_tolerance
+from streamcoder.formats.repeats import MAX_REPEAT, PROOF_OF_REPEAT, digests_of, find_repeats
 from streamcoder.source import Dropout, Piece
 
-_LONG_STEP = 1.55  # periods; stamps rounded to 1 ms stay below it up to 640 Hz
-_MAX_REPEAT = 2048  # rows
-_MAX_FLAT_REPEAT = 256  # rows; further back, a flat line under equal stamps is a clock that was reset
-_PROOF = 4  # equal rows that prove a repeat
-_WINDOW = 2**16  # rows
-_OTHER_RATE = 0.02  # more than any clock drifts
+# In rows.
+_WINDOW = 2**16  # that are examined at once
+_STEADY_HORIZON = 256  # in which the delay of steady stamps has to come back to its floor
+_LEAST_BURSTY_HORIZON = 1024  # the same for stamps of arrival
+_CATCH_UP = 32  # that are allowed for jitter, on top of whole bursts, at the end of the rows
 
+# In periods. A step between these two is nearer to one row than to none or two.
+_SHORT_STEP = 0.55
+_LONG_STEP = 1.5
 
-@dataclass(frozen=True)
-class Pace:
-    """How stamps advance: by `period` a row, starting again after `cycle` unless that is 0.
-
-    Unsteady stamps come in bursts of about `burst` rows. A delay above `tolerance` rows is a gap.
-    """
-
-    period: float
-    cycle: float = 0.0
-    burst: float = 0.0
-    tolerance: float = 0.6
-    counts: bool = False  # a counter only ever goes forward
-
-    @property
-    def steady(self) -> bool:
-        """Whether each row has the time at which it was sampled."""
-        return not self.burst
-
-    def steps(self, stamps: Floats) -> Floats:
-        """From each stamp to the next, in rows. A row without a stamp follows the one before."""
-        rows = np.arange(len(stamps))
-        stamped = np.isfinite(stamps)
-        latest = np.maximum.accumulate(np.where(stamped, rows, stamped.argmax()))
-        steps = np.nan_to_num(np.diff(stamps[latest]))
-        if self.cycle:
-            steps[steps < (0 if self.counts else -self.cycle / 2)] += self.cycle
-        return steps / self.period + np.diff(rows - latest)
-
-
-def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
-    """The pace of a text's first `stamps`, or None if they do not advance."""
-    rows = np.flatnonzero(np.isfinite(stamps))
-    jumps = Pace(1.0, cycle).steps(stamps[rows])
-    steps = jumps / np.diff(rows)
-    if not (steps > 0).any() or (steps < 0).mean() > 0.3:
-        return None
-    usual = float(np.median(steps))
-    long = np.flatnonzero(steps > max(_LONG_STEP * usual, _between_bursts(steps) / 8))
-    if usual > 0 and _is_steady(steps / usual, long):
-        return _refined(Pace(float(steps[np.abs(steps / usual - 1) < 0.55].mean()), cycle), stamps)
-    ends = long if len(long) > 2 else np.array([0, len(steps)])
-    times, places = np.concatenate([[0], np.cumsum(jumps)])[ends], rows[ends]
-    lag = max(1, len(ends) // 16)
-    period = float(np.median((times[lag:] - times[:-lag]) / (places[lag:] - places[:-lag])))
-    if period <= 0:
-        return None
-    burst = max(1.0, float(np.median(np.diff(places)))) if len(long) > 2 else 1.0
-    jitter = float(np.median(np.abs(np.diff(times / period - places))))
-    least = _least_loss(burst) if jitter > 0.1 else 2
-    pace = Pace(period, cycle, burst, min(max(6 * jitter, least), max(burst / 2, 32)))
-    return _refined(pace, stamps) if jitter > 0.1 else pace
-
-
-def _least_loss(burst: float) -> float:
-    """In rows. What is lost from bursts is whole packets."""
-    return max(min(burst / 2, 32), 2)
-
-
-def _between_bursts(steps: Floats) -> float:
-    """The size of step in which most time passes, but for the few longest."""
-    ordered = np.sort(steps[steps > 0])[:-4]
-    totals = np.cumsum(ordered)
-    return float(ordered[np.searchsorted(totals, totals[-1] / 2)]) if len(ordered) else 0.0
-
-
-def _is_steady(steps: Floats, long: NDArray[np.intp]) -> bool:
-    if (np.abs(steps) < 0.45).sum() > max(0.02 * len(steps), 2):
-        return False
-    if len(long) < 5 or len(steps) > _MAX_REPEAT * len(long):
-        return True
-    spacing = np.diff(long)
-    recurs = len(long) > 10 and (np.abs(spacing - np.median(spacing)) <= 1).mean() > 0.8
-    return not recurs and float(np.median(steps[long])) * len(long) < len(steps)
-
-
-def _refined(pace: Pace, stamps: Floats) -> Pace:
-    gaps = GapFinder(pace)
-    gaps.add(stamps, np.zeros((len(stamps), 1)))
-    gaps.finish()
-    return replace(pace, period=gaps.period)
+_OTHER_RATE = 0.02  # a share of the rate that is more than any clock drifts
+# A rate is rounded by no less and no more than these shares of itself, however sure or unsure the fit is.
+_LEAST_ROUNDING = 1e-6
+_MOST_ROUNDING = 2e-3
 
 
 class Break(NamedTuple):
@@ -114,226 +65,309 @@ class Break(NamedTuple):
     missing: float = 0.0
 
 
-class GapFinder:
-    """Is shown all rows, piece by piece, and then has their `breaks`, `period` and clock `resets`."""
+class _DelayFit:
+    """A least-squares line of the delay (y) over the row number (x), both in rows.
 
-    def __init__(self, pace: Pace) -> None:
-        self.breaks: list[Break] = []
-        self.resets = 0
-        self._pace = self._first_pace = pace
-        self._margin = self._horizon + 2 * _MAX_REPEAT
-        self._stamps = self._digests = np.empty(0)
-        self._first = self._done = 0  # the rows at which the window and its unexamined part start
-        self._repeating = False  # the last row examined is part of a repeat
-        self._sums = np.zeros(4)  # for the least-squares slope of the delay: xx, xy, yy, points
+    Gaps and resets cut the rows into *runs*. All runs share one slope, but each has its own level, since the
+    length of a gap says nothing about the rate. So x and y are counted from their means within the run, and
+    only the sums of their products are kept.
+    """
+
+    def __init__(self) -> None:
+        self._xx = 0.0
+        self._xy = 0.0
+        self._yy = 0.0
+        self._points = 0
+
+    def add_run(self, times: Floats) -> None:
+        """Add consecutive rows without a break. `times` are their stamps, in periods since the first."""
+        x = np.arange(len(times)) - (len(times) - 1) / 2
+        y = times - x
+        y -= y.mean()
+        self._xx += np.einsum("i,i", x, x)
+        self._xy += np.einsum("i,i", x, y)
+        self._yy += np.einsum("i,i", y, y)
+        self._points += len(x)
+
+    def add_runs(self, rows: Floats, delays: Floats, runs: Ints) -> None:
+        """Add any `rows` with their `delays`. `runs` has the number of the run to which each belongs."""
+        sizes = np.maximum(np.bincount(runs), 1)
+        x = rows - (np.bincount(runs, rows) / sizes)[runs]
+        y = delays - (np.bincount(runs, delays) / sizes)[runs]
+        self._xx += (x * x).sum()
+        self._xy += (x * y).sum()
+        self._yy += (y * y).sum()
+        self._points += len(x)
 
     @property
-    def _horizon(self) -> int:
-        return 256 if self._pace.steady else int(min(max(1024, 8 * self._pace.burst), _WINDOW))
+    def slope(self) -> float:
+        """The share by which the true period is longer than the one that the delays were counted with."""
+        if not self._xx:
+            return 0.0
+        return float(self._xy / self._xx)
+
+    @property
+    def slope_error(self) -> float:
+        """The standard error of the slope."""
+        if not self._xx:
+            return 0.0
+        return math.sqrt(max(self._misfit, 0) / max(self._points - 2, 1) / self._xx)
+
+    def is_bent(self, rows: float) -> bool:
+        """Whether the delays are typically over so many `rows` off the line, and more than drift explains."""
+        is_far_off = self._misfit > self._points * rows**2
+        exceeds_drift = self._misfit > self._xx * _OTHER_RATE**2
+        return bool(is_far_off and exceeds_drift)
+
+    @property
+    def _misfit(self) -> float:
+        """The sum of the squared distances from the line."""
+        return self._yy - self._xy * self._xy / (self._xx or 1)
+
+
+class GapFinder:
+    """Find gaps and repeated rows in a time column, one chunk at a time.
+
+    For a file, call `add` for each chunk and then `finish`, and read `breaks`, `resets` and `period`.
+    For a live source, call `take` instead, which returns the breaks as soon as they are certain.
+
+    The rows that are held are the *window*. Those at its start were examined already, and stay so that a
+    repeat's original can be found. Those at its end wait until it is known what follows them.
+    """
+
+    def __init__(self, pace: Pace) -> None:
+        self.breaks: list[Break] = []  # Their rows are counted from the first that was ever added.
+        self.resets = 0  # how often the stamps went back for good
+        self._first_pace = pace
+        self._pace = pace  # It differs from the first only where stamps have become too coarse.
+        self._margin = self._horizon + 2 * MAX_REPEAT  # rows that must be known on each side of a row
+        self._fit = _DelayFit()
+
+        # The window, with an entry for each row. A digest stands for all the values of its row.
+        self._stamps: Floats = np.empty(0)
+        self._digests: Floats = np.empty(0)
+        self._window_row = 0  # the number of the window's first row
+        self._next_row = 0  # the number of the first row that has not been examined
+        self._ends_in_repeat = False  # whether the last row that was examined is part of a repeat
 
     def add(self, stamps: Floats, values: Floats) -> None:
-        """Take more rows into account."""
+        """Take in more rows. `values` is rows x leads, and `stamps` has NaN for a row without a stamp."""
         self._append(stamps, values)
         if len(self._stamps) > _WINDOW + 2 * self._margin:
             self._examine(len(self._stamps) - self._margin)
             self._keep_last(2 * self._margin)
 
-    def take(self, stamps: Floats, values: Floats) -> tuple[int, list[Break]]:
-        """For a live source: how many more rows are settled now, and the breaks among them, counted from 0.
-
-        An odd stamp waits for the few rows that tell what it means. No rows at all settle everything.
-        """
-        self._keep_last(2 * _MAX_REPEAT)
-        first = self._done
-        self._append(stamps, values)
-        start, end, pace = max(first - self._first - 1, 0), len(self._stamps), self._pace
-        steps = np.diff(self._stamps[start:])
-        steps = (steps % pace.cycle if pace.cycle else steps) / pace.period
-        ordinary = (steps <= 1 + pace.tolerance) & (steps > 0)
-        odd = start + 1 + np.flatnonzero(~ordinary)
-        if len(stamps):
-            end = int(odd[odd >= end - _PROOF].min(initial=end))
-        if self._repeating or (odd < end).any():
-            self._examine(end)
-        self._done = self._first + end
-        breaks, self.breaks = sorted(self.breaks), []
-        return self._done - first, [at._replace(row=at.row - first) for at in breaks]
-
     def finish(self) -> None:
-        """There are no more rows."""
+        """Examine the last rows, after which `breaks` is complete and in order."""
         if len(self._stamps) > 1:
             self._examine(len(self._stamps))
         self.breaks.sort()
 
+    def take(self, stamps: Floats, values: Floats) -> tuple[int, list[Break]]:
+        """Take in live rows. Return how many more rows are settled now, and the breaks among those.
+
+        The breaks' rows are counted from the first newly settled row. A row with an odd stamp is not settled
+        until the few rows have come that tell a repeat from a reset. A call without rows settles them all.
+        """
+        self._keep_last(2 * MAX_REPEAT)
+        first_row = self._next_row
+        self._append(stamps, values)
+
+        odd = self._odd_rows()
+        end = len(self._stamps)
+        if len(stamps):
+            undecided = odd[odd >= end - PROOF_OF_REPEAT]
+            end = int(undecided.min(initial=end))
+        if self._ends_in_repeat or (odd < end).any():
+            self._examine(end)
+        self._next_row = self._window_row + end
+
+        breaks = [at._replace(row=at.row - first_row) for at in sorted(self.breaks)]
+        self.breaks = []
+        return self._next_row - first_row, breaks
+
     @property
     def period(self) -> float:
         """The time from row to row, in the stamps' unit."""
-        xx, xy, _, _ = self._sums
-        return self._pace.period * float(1 + (xy / xx if xx else 0))
+        return self._pace.period * (1 + self._fit.slope)
 
     def rate(self, seconds: float) -> float:
-        """The roundest rate that agrees with stamps whose unit is `seconds`."""
-        xx, xy, yy, points = self._sums
-        error = math.sqrt(max(yy - xy * xy / xx, 0) / max(points - 2, 1) / xx) if xx else 0.0
-        exact, slack = 1 / (self.period * seconds), min(max(4 * error, 1e-6), 2e-3)
-        roundings = (round(exact, digits) for digits in range(9))
-        return next((rate for rate in roundings if abs(rate / exact - 1) <= slack), exact)
+        """Return the roundest rate, in Hz, that agrees with stamps whose unit is `seconds` long."""
+        exact = 1 / (self.period * seconds)
+        slack = min(max(4 * self._fit.slope_error, _LEAST_ROUNDING), _MOST_ROUNDING)
+        for decimals in range(9):
+            rounded = round(exact, decimals)
+            if abs(rounded / exact - 1) <= slack:
+                return rounded
+        return exact
 
     def changes_rate(self, rows: float) -> bool:
-        """Whether no one rate explains the stamps, which are typically more than so many `rows` off."""
-        xx, xy, yy, points = self._sums
-        misfit, rows = yy - xy * xy / (xx or 1), rows + 4 * self._pace.burst
-        return bool(misfit > points * rows**2 and misfit > xx * _OTHER_RATE**2)
+        """Whether no single rate explains the stamps, because they are typically over so many `rows` off."""
+        return self._fit.is_bent(rows + 4 * self._pace.burst)
+
+    # The window. From here on, `start` and `end` are indices into it.
+
+    @property
+    def _horizon(self) -> int:
+        """The number of rows within which a delay must come back down, if it is not a loss."""
+        if self._pace.steady:
+            return _STEADY_HORIZON
+        return int(min(max(_LEAST_BURSTY_HORIZON, 8 * self._pace.burst), _WINDOW))
 
     def _append(self, stamps: Floats, values: Floats) -> None:
-        weights = np.sqrt(np.arange(2, values.shape[1] + 2))  # so that only equal rows have equal digests
-        digests = sum(
-            np.where(np.isnan(lead), math.pi, lead) * weight
-            for lead, weight in zip(values.T, weights, strict=True)
-        )
         self._stamps = np.concatenate([self._stamps, stamps])
-        self._digests = np.concatenate([self._digests, digests])
+        self._digests = np.concatenate([self._digests, digests_of(values)])
 
     def _keep_last(self, rows: int) -> None:
-        self._first += max(len(self._stamps) - rows, 0)
-        self._stamps, self._digests = self._stamps[-rows:], self._digests[-rows:]
+        self._window_row += max(len(self._stamps) - rows, 0)
+        self._stamps = self._stamps[-rows:]
+        self._digests = self._digests[-rows:]
+
+    def _odd_rows(self) -> Ints:
+        """Return the indices of the unexamined rows whose stamps do not simply follow the one before."""
+        last_examined = max(self._next_row - self._window_row - 1, 0)
+        steps = np.diff(self._stamps[last_examined:])
+        if self._pace.cycle:
+            steps = steps % self._pace.cycle
+        steps = steps / self._pace.period
+        is_ordinary = (steps > 0) & (steps <= 1 + self._pace.tolerance)
+        return last_examined + 1 + np.flatnonzero(~is_ordinary)
+
+    # The five steps of the opening.
 
     def _examine(self, end: int) -> None:
-        """Note the breaks among the window's unexamined rows before `end`."""
-        start, self._done = self._done - self._first, self._first + end
-        if self._pace.steady and self._is_even(start, end):
-            self._repeating = False
+        """Note the breaks among the unexamined rows before `end`, and add those rows to the fit.
+
+        The whole window is looked at, but only these rows are reported on, so that none is reported twice.
+        """
+        start = self._next_row - self._window_row
+        self._next_row = self._window_row + end
+        if self._pace.steady and end > start and self._has_only_ordinary_steps():
+            # This is the usual case, in which there is nothing to note.
+            self._fit.add_run((self._stamps[start:end] - self._stamps[start]) / self._pace.period)
+            self._ends_in_repeat = False
             return
         self._pace = self._present_pace()
-        kept = np.ones(len(self._stamps), bool)
-        for row, length in self._repeats():
-            kept[row : row + length] = False
-            if (repeated := min(row + length, end) - max(row, start)) > 0:
-                self.breaks.append(Break(self._first + max(row, start), repeated))
-        self._repeating = not kept[end - 1]
-        rows = np.flatnonzero(kept)[1:]  # at which each step arrives
+        pace = self._pace
+
+        # 1. Drop the repeats. The arrays below have an entry for each step between the rows that are kept.
+        is_kept = self._note_repeats(start, end)
+        rows = np.flatnonzero(is_kept)[1:]  # the row to which each step leads
         if not len(rows):
             return
-        due = (start <= rows) & (rows < end)
-        steps = _without_outliers(self._pace.steps(self._stamps[kept]), self._pace)
-        resets = steps < -max(self._pace.tolerance, self._pace.burst)
-        steps[resets] = 1
-        self.resets += int((resets & due).sum())
+        is_due = (start <= rows) & (rows < end)
+
+        # 2. Undo single stamps that are far off.
+        steps = _without_outliers(pace.steps(self._stamps[is_kept]), pace)
+
+        # 3. A step back that jitter cannot explain is a reset. How much time passed there is unknown.
+        is_reset = steps < -max(pace.tolerance, pace.burst)
+        steps[is_reset] = 1
+        self.resets += int((is_reset & is_due).sum())
+
+        # 4. Note the gaps. There is one more delay than there are steps: that of the first row, which is 0.
         delays = np.concatenate([[0], np.cumsum(steps - 1)])
-        missing = self._missing(steps, delays)
-        for index in np.flatnonzero((missing > 0) & due):
-            row = self._first + int(rows[index])
-            self.breaks.append(Break(row, missing=missing[index] * self._pace.period))
-        runs = np.concatenate([[0], np.cumsum((missing > 0) | resets)])
-        ends = steps > 1.5  # of bursts, whose other rows say nothing about the rate
-        is_bursty = self._pace.burst > 1 and ends.sum() * self._pace.burst >= len(steps) / 2
-        fitted = np.flatnonzero(due & ends if is_bursty else due)
-        self._fit(fitted.astype(float), delays[fitted], runs[fitted])
+        missing = self._missing_rows(steps, delays)
+        is_gap = missing > 0
+        for index in np.flatnonzero(is_gap & is_due):
+            row = self._window_row + int(rows[index])
+            self.breaks.append(Break(row, missing=missing[index] * pace.period))
+
+        # 5. Fit the period, to the row from which each step starts.
+        runs = np.concatenate([[0], np.cumsum(is_gap | is_reset)])
+        fitted = np.flatnonzero(is_due & self._tells_the_rate(steps))
+        self._fit.add_runs(fitted.astype(float), delays[fitted], runs[fitted])
+
+    def _has_only_ordinary_steps(self) -> bool:
+        steps = np.diff(self._stamps)
+        if not len(steps):
+            return False
+        period = self._pace.period
+        return bool(steps.min() > _SHORT_STEP * period and steps.max() < _LONG_STEP * period)
 
     def _present_pace(self) -> Pace:
-        """Stamps with a fixed number of digits get coarser as they grow, until rows share them."""
+        """Return the pace of the window, which may be unsteady although the first rows were steady.
+
+        Stamps with a fixed number of digits get coarser as they grow: 99.996 is followed by 100.00 and
+        100.00. Rows that share a stamp then behave like a burst.
+        """
         pace = self._first_pace
         if not pace.steady or pace.counts:
             return pace
-        ties = np.diff(self._stamps) == 0
-        ticks = np.cumsum(~ties)
-        shared = np.unique(ticks[ties & (np.diff(self._digests) != 0)])
+        is_tie = np.diff(self._stamps) == 0
+        values_differ = np.diff(self._digests) != 0
+        # Number the different stamps, and find those that are shared by rows that are no copies.
+        stamp_numbers = np.cumsum(~is_tie)
+        shared = np.unique(stamp_numbers[is_tie & values_differ])
+        # A few of them are mere faults. It takes eight that each come soon after another.
         if (np.diff(shared) < 8).sum() < 8:
             return pace
-        burst = float(np.median(np.bincount(ticks)[shared[-8:]]))
-        return replace(pace, burst=burst, tolerance=_least_loss(burst))
+        rows_per_stamp = np.bincount(stamp_numbers)
+        burst = float(np.median(rows_per_stamp[shared[-8:]]))
+        return replace(pace, burst=burst, tolerance=burst_tolerance(burst))
 
-    def _is_even(self, start: int, end: int) -> bool:
-        """The quick way for the usual window, which has nothing to note and only tells the period."""
-        steps, period = np.diff(self._stamps), self._pace.period
-        if not (len(steps) and 0.55 * period < steps.min() and steps.max() < 1.5 * period and end > start):
-            return False
-        x = np.arange(end - start) - (end - start - 1) / 2
-        y = (self._stamps[start:end] - self._stamps[start]) / period - x
-        y -= y.mean()
-        self._sums += [np.einsum("i,i", *pair) for pair in ((x, x), (x, y), (y, y))] + [len(x)]
-        return True
+    def _note_repeats(self, start: int, end: int) -> Flags:
+        """Note the repeated rows from `start` to `end`. Return which rows of the window are no repeats."""
+        is_kept = np.ones(len(self._stamps), bool)
+        for row, length in find_repeats(self._stamps, self._digests, self._pace):
+            is_kept[row : row + length] = False
+            due_from = max(row, start)
+            due_to = min(row + length, end)
+            if due_to > due_from:
+                self.breaks.append(Break(self._window_row + due_from, repeated=due_to - due_from))
+        self._ends_in_repeat = not is_kept[end - 1]
+        return is_kept
 
-    def _missing(self, steps: Floats, delays: Floats) -> Floats:
-        """How many rows are missing in each step."""
-        from scipy.ndimage import minimum_filter1d
+    def _missing_rows(self, steps: Floats, delays: Floats) -> Floats:
+        """Return how many rows are missing in each of the `steps`, which is 0 for nearly all."""
+        pace = self._pace
+        ahead = 2 ** (self._horizon.bit_length() - 1)  # the horizon, rounded down to a power of two
+        rises = np.diff(floor_of(delays, ahead))
 
-        ahead = 2 ** (self._horizon.bit_length() - 1)  # the floor is the least of so many delays to come
-        rises = np.diff(minimum_filter1d(delays, ahead, mode="nearest", origin=-ahead // 2))
-        tolerances = np.full(len(steps), self._pace.tolerance, float)
-        if not self._pace.steady:  # the last bursts have no later ones to catch up with
-            tolerances[-int(2 * self._pace.burst + 32) :] += self._pace.burst + 32
-        sizes = np.where(self._pace.steady & (np.abs(steps - 1 - rises) < 1), steps - 1, rises)
-        return np.where((steps > 1.5) & (rises > tolerances), sizes, 0.0)
+        tolerances = np.full(len(steps), pace.tolerance, float)
+        if pace.steady:
+            # A steady step tells its own length more exactly than the floor does, if the two agree.
+            sizes = np.where(np.abs(steps - 1 - rises) < 1, steps - 1, rises)
+        else:
+            sizes = rises
+            # The last bursts have no later ones in which the delay could come down again.
+            last_rows = int(2 * pace.burst + _CATCH_UP)
+            tolerances[-last_rows:] += pace.burst + _CATCH_UP
+        is_gap = (steps > _LONG_STEP) & (rises > tolerances)
+        return np.where(is_gap, sizes, 0.0)
 
-    def _fit(self, places: Floats, delays: Floats, runs: Ints) -> None:
-        sizes = np.maximum(np.bincount(runs), 1)
-        x, y = (values - (np.bincount(runs, values) / sizes)[runs] for values in (places, delays))
-        self._sums += [(x * x).sum(), (x * y).sum(), (y * y).sum(), len(x)]
+    def _tells_the_rate(self, steps: Floats) -> Flags:
+        """Say which `steps` start from a row that is worth fitting.
 
-    def _repeats(self) -> list[tuple[int, int]]:
-        """Where rows come again with the same stamps and values, and how many."""
-        steps = np.diff(self._stamps)
-        if self._pace.cycle:
-            wraps = np.abs(steps + self._pace.cycle - self._pace.period) < self._pace.period / 2
-            steps[wraps] = self._pace.period
-        suspects = steps < 0
-        repeats = [] if self._pace.steady else self._doubled_bursts(steps)
-        if self._pace.steady:
-            rows = np.pad(steps / self._pace.period, 1, constant_values=1)
-            # A row that comes again at once, unless a long step beside it shows that its stamp is just off.
-            moves = np.flatnonzero(rows)
-            after = np.searchsorted(moves, np.flatnonzero(rows == 0))
-            around, copies = rows[moves[[after - 1, after]]], moves[after] - moves[after - 1]
-            suspects[steps == 0] = ((np.abs(around - 1) < 0.55) | (around > copies + 0.55)).all(axis=0)
-            # Of two rows that changed places, the late one goes, and leaves a gap.
-            swapped = (np.rint([rows[:-2], rows[1:-1], rows[2:]]).T == (2, -1, 2)).all(axis=1)
-            repeats += [(row + 1, 1) for row in np.flatnonzero(swapped).tolist()]
-        for row in (np.flatnonzero(suspects) + 1).tolist():
-            if not any(at <= row < at + n for at, n in repeats[-1:]) and (length := self._repeated_at(row)):
-                repeats.append((row, length))
-        return repeats
-
-    def _repeated_at(self, row: int) -> int:
-        stamps, digests = self._stamps, self._digests
-        reach = int(self._pace.cycle // 2) if self._pace.counts and self._pace.cycle else _MAX_REPEAT
-        back = slice(max(0, row - min(reach, _MAX_REPEAT)), row)
-        longest = 0
-        equal = (stamps[back] == stamps[row]) & (digests[back] == digests[row])
-        for origin in back.start + np.flatnonzero(equal):
-            span = min(row - int(origin), len(stamps) - row)
-            before, again = slice(origin, origin + span), slice(row, row + span)
-            same = (stamps[before] == stamps[again]) & (digests[before] == digests[again])
-            length = span if same.all() else int(same.argmin())
-            # A counter that wraps meets equal values by chance, and on a flat line always.
-            whole = length >= _PROOF or length == (row - origin if self._pace.counts else span)
-            near = row - origin <= (1 if self._pace.counts else _MAX_FLAT_REPEAT)
-            if whole and (near or np.ptp(digests[row : row + length])):
-                longest = max(longest, length)
-        return longest
-
-    def _doubled_bursts(self, steps: Floats) -> list[tuple[int, int]]:
-        """Packets that come twice, where all rows of a packet have one stamp."""
-        edges = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(steps) + 1]])
-        sizes = np.diff(edges)
-        doubled = (sizes >= max(8, 1.5 * self._pace.burst)) & (sizes % 2 == 0)
-        halves = zip(edges[:-1][doubled].tolist(), (sizes[doubled] // 2).tolist(), strict=True)
-        pairs = ((row, half, self._digests[row : row + 2 * half].reshape(2, half)) for row, half in halves)
-        return [(row + half, half) for row, half, (one, two) in pairs if np.ptp(one) and (one == two).all()]
+        In a burst that is only the last row, since the others have waited for it.
+        """
+        ends_burst = steps > _LONG_STEP
+        rows_in_bursts = ends_burst.sum() * self._pace.burst
+        if self._pace.burst > 1 and rows_in_bursts >= len(steps) / 2:
+            return ends_burst
+        return np.ones(len(steps), bool)
 
 
 def _without_outliers(steps: Floats, pace: Pace) -> Floats:
-    """Undo single stamps that are far off, where the next stamp is right again."""
+    """Undo single stamps that are far off, as in 11, 912, 13. This changes `steps`, and returns it."""
+    # The steps to and from such a stamp are wild, but together they are two ordinary ones.
     pairs = steps[:-1] + steps[1:]
     if pace.counts and pace.cycle:
+        # One of the two went back, which for a counter was taken for a new cycle.
         pairs = np.where(pairs == pace.cycle + 2, 2, pairs)
-    wild = np.flatnonzero((np.abs(steps[:-1]) > 3 + 2 * pace.burst) & (np.abs(pairs - 2) < 1 + pace.burst))
-    steps[wild] = steps[wild + 1] = pairs[wild] / 2
+    is_wild = np.abs(steps[:-1]) > 3 + 2 * pace.burst
+    comes_back = np.abs(pairs - 2) < 1 + pace.burst
+    outliers = np.flatnonzero(is_wild & comes_back)
+    steps[outliers] = pairs[outliers] / 2
+    steps[outliers + 1] = pairs[outliers] / 2
     return steps
 
 
 def with_gaps(counts: Counts, breaks: Iterable[Break], period: float, cause: str) -> Iterator[Piece]:
-    """`counts`, whose rows the `breaks` number, without repeated rows and with missing ones as gaps."""
+    """Yield `counts` (rows x leads) without the repeated rows, and with a gap of `cause` for missing ones.
+
+    The `breaks` are in order, and their rows are indices into `counts`. Some of the pieces are empty.
+    """
     row = 0
     for at in breaks:
         yield counts[row : max(at.row, 0)]
@@ -345,18 +379,24 @@ def with_gaps(counts: Counts, breaks: Iterable[Break], period: float, cause: str
 def all_with_gaps(
     tables: Iterable[Counts], breaks: Iterable[Break], period: float, cause: str
 ) -> Iterator[Piece]:
-    """The same for consecutive `tables`, whose rows the `breaks` number from the first on."""
-    coming, first = deque(breaks), 0
+    """Do as `with_gaps` for consecutive `tables`. The breaks' rows are counted through all of them."""
+    coming = deque(breaks)
+    first = 0
     for counts in tables:
-        here, end = [], first + len(counts)
+        end = first + len(counts)
+        here: list[Break] = []
         while coming and coming[0].row < end:
-            here.append(coming.popleft())
-        if here and (beyond := here[-1].row + here[-1].repeated - end) > 0:
-            coming.appendleft(Break(end, beyond))
-        yield from with_gaps(counts, [at._replace(row=at.row - first) for at in here], period, cause)
+            at = coming.popleft()
+            here.append(at._replace(row=at.row - first))
+        if here:
+            # The last repeat may go on in the next table.
+            beyond = here[-1].row + here[-1].repeated - len(counts)
+            if beyond > 0:
+                coming.appendleft(Break(end, repeated=beyond))
+        yield from with_gaps(counts, here, period, cause)
         first = end
 
 
 def rows_added(breaks: Iterable[Break], period: float) -> int:
-    """Those that are missing, less those that are repeated."""
+    """Return by how much the `breaks` lengthen a recording: the missing rows, less the repeated ones."""
     return sum(round(at.missing / period) - at.repeated for at in breaks)

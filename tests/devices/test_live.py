@@ -23,8 +23,8 @@ from streamcoder.devices.lines import LineDecoder
 from streamcoder.devices.push import PushSource
 from streamcoder.devices.stamped import LslStamps, SteadyStamps
 from streamcoder.errors import LinkError, UsageError
+from streamcoder.formats.pace import Pace
 from streamcoder.formats.recording import Options
-from streamcoder.formats.stamps import Pace
 from streamcoder.source import numbered
 from tests.formats.helpers import collect
 

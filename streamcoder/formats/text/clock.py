@@ -11,9 +11,10 @@ import numpy as np
 from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.dates import DAY, TIME_NAME, is_date, read_moment, seconds_of_day
+from streamcoder.formats.first_pace import pace_of
 from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.pace import Pace
 from streamcoder.formats.recording import MIN_ECG_RATE
-from streamcoder.formats.stamps import Pace, pace_of
 from streamcoder.formats.text.table import TextColumn
 from streamcoder.formats.text.words import COUNTER
 from streamcoder.formats.units import seconds_per, voltage_unit
