@@ -5,8 +5,9 @@ from pathlib import Path
 
 from streamcoder.errors import DataError
 from streamcoder.formats.text.files import DECOMPRESSORS
-from streamcoder.formats.text.lines import encoding_of
+from streamcoder.formats.text.lines import encoding_of, whole_characters
 
+# Patterns for the start of a file, as bytes and then as text. The first that fits names its kind.
 _BY_BYTES = {
     rb".{16}SCPECG": "an SCP-ECG file",
     rb"XDF:": "an XDF file",
@@ -30,35 +31,62 @@ _BY_TEXT = {
     r'\{\s*"|\[\s*[{\[]': "JSON",
 }
 # For those whose first bytes could be anything.
-_BY_SUFFIX = {".acq": "an AcqKnowledge file", ".scp": "an SCP-ECG file", ".adicht": "a LabChart file"}
-_BY_SUFFIX |= {".h5": "an HDF5 file", ".xls": "an Excel workbook"}
+_BY_SUFFIX = {
+    ".acq": "an AcqKnowledge file",
+    ".scp": "an SCP-ECG file",
+    ".adicht": "a LabChart file",
+    ".h5": "an HDF5 file",
+    ".xls": "an Excel workbook",
+}
+# The kinds that devices record in.
 _RECORDING = re.compile("SCP|XDF|HDF5|TDMS|GDF|MFER|Philips|AcqKnowledge|LabChart")
+
+# Control characters, other than tabs, line ends, DOS's end of file and the escape of terminals.
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_MOST_CONTROLS = 0.02  # as a share of a text
+_LEAST_LATIN = 0.8  # the share of a table that is digits, separators and Latin letters
 
 
 def check_kind(path: Path, start: bytes) -> None:
-    """Raise if the file that begins with `start` is of such a kind."""
-    if kind := _kind_of(path, start):
+    """Raise if the file that begins with `start` is of a kind that is known but not read."""
+    kind = _kind_of(path, start)
+    if kind:
         raise DataError(f"{path} is {kind}, which cannot be read; export the samples as CSV, EDF or WFDB")
 
 
 def is_foreign_recording(path: Path, start: bytes) -> bool:
-    """Whether it is of a kind that devices record in, unlike a picture or a report."""
+    """Whether the file is of an unread kind that devices record in, unlike a picture or a report."""
     return bool(_RECORDING.search(_kind_of(path, start)))
 
 
-def _kind_of(path: Path, start: bytes) -> str:
-    text = start.decode(encoding_of(start), "replace").lstrip("\ufeff \t\r\n")
-    kinds = [kind for form, kind in _BY_BYTES.items() if re.match(form, start, re.DOTALL)]
-    kinds += [kind for form, kind in _BY_TEXT.items() if re.match(form, text, re.DOTALL | re.IGNORECASE)]
-    kinds += [
-        kind for suffix, kind in _BY_SUFFIX.items() if path.suffix.lower() == suffix and is_binary(start)
-    ]
-    return kinds[0] if kinds else ""
-
-
 def is_binary(start: bytes) -> bool:
-    """Whether a file that begins so is no text, plain or compressed."""
-    text = start.decode(encoding_of(start), "replace")
-    controls = len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text))
-    is_wide_noise = len(text) < len(start) and not re.search(r"\d", text)
-    return (controls > 0.02 * len(text) or is_wide_noise) and not start.startswith(tuple(DECOMPRESSORS))
+    """Whether a file that begins with `start` is no text, plain or compressed."""
+    if start.startswith(tuple(DECOMPRESSORS)):
+        return False
+    encoding = encoding_of(whole_characters(start))
+    text = start.decode(encoding, "replace")
+    if len(_CONTROL.findall(text)) > _MOST_CONTROLS * len(text):
+        return True
+
+    # Raw 16-bit integers pass for UTF-16, but then read as letters of many scripts, and not as a table.
+    has_wide_characters = len(text) < len(start)
+    if has_wide_characters and not re.search(r"\d", text):
+        return True
+    is_unmarked_utf16 = encoding in ("utf_16_le", "utf_16_be")
+    is_mostly_latin = len(text.encode("latin-1", "ignore")) > _LEAST_LATIN * len(text)
+    return is_unmarked_utf16 and not is_mostly_latin
+
+
+def _kind_of(path: Path, start: bytes) -> str:
+    """Return the name of the file's kind, or "" if it is none of those above."""
+    for magic, kind in _BY_BYTES.items():
+        if re.match(magic, start, re.DOTALL):
+            return kind
+    text = start.decode(encoding_of(whole_characters(start)), "replace").lstrip("\ufeff \t\r\n")
+    for form, kind in _BY_TEXT.items():
+        if re.match(form, text, re.DOTALL | re.IGNORECASE):
+            return kind
+    suffix = path.suffix.lower()
+    if suffix in _BY_SUFFIX and is_binary(start):
+        return _BY_SUFFIX[suffix]
+    return ""

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from streamcoder.api.sources import open_source
 from streamcoder.errors import DataError, UsageError
+from streamcoder.formats.text.lines import encoding_of, whole_characters
 from tests.formats.helpers import collect, read, simulated
 
 MILLIVOLTS = simulated(4, rate=250)
@@ -75,6 +76,35 @@ def test_spellings_of_one_table(text_file, heading, form):
 def test_encodings(text_file, encoding):
     _, samples = read(text_file(["Zeit (s);EKG (µV)", *rows("{s};{uv}")], encoding))
     assert_allclose(samples[:, 0], MILLIVOLTS[:, 0])
+
+
+@pytest.mark.parametrize("form", ["{uv}", "{a:.1f}", "{a:.1f}\t{b:.1f}", "512"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
+def test_a_lone_micro_sign_among_numbers(encoding, form):
+    text = "\r\n".join(["ecg (µV)", *rows(form)])
+    for padded in (text, text + " "):  # Only an even number of bytes could be UTF-16.
+        data = padded.encode(encoding)
+        assert data.decode(encoding_of(data)) == padded
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
+def test_a_start_that_ends_within_a_character(encoding):
+    text = "ecg\n" + "512 µV \U0001f493\n" * 40
+    data = text.encode(encoding)
+    for end in range(200, 260):
+        assert data.decode(encoding_of(whole_characters(data[:end]))) == text
+
+
+def test_a_byte_that_windows_1252_lacks(text_file):
+    _, samples = read(text_file(["Gerät: Müller", "Zeit (s);EKG (mV)", *rows("{s};{a}")], "cp850"))
+    assert_allclose(samples[:, 0], MILLIVOLTS[:, 0])
+
+
+@pytest.mark.parametrize("middle", [200, 1024, 2048])
+def test_raw_integers_are_not_taken_for_utf16(tmp_path, middle):
+    (tmp_path / "a.bin").write_bytes((MILLIVOLTS[:, 0] * 600 + middle).astype("<i2").tobytes())
+    with pytest.raises(DataError, match="no known format"):
+        open_source(tmp_path / "a.bin", rate=250)
 
 
 @pytest.mark.parametrize("form", ["{s};{a};{b}", '"{s}" "{a}" "{b}"', "{s}\t{a}\t{b}", "{s} {a} {b}"])

@@ -7,65 +7,107 @@ import zlib
 from collections.abc import Callable, Iterator
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from streamcoder.errors import DataError
 from streamcoder.formats.recording import Options
 from streamcoder.formats.text.cells import is_number
-from streamcoder.formats.text.lines import LineSplitter, encoding_of
+from streamcoder.formats.text.lines import LineSplitter, encoding_of, whole_characters
 from streamcoder.signal import MAX_LEADS
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+# By the first bytes of a file.
 DECOMPRESSORS: dict[bytes, Callable[[Path, str], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_HEAD, _PIECE, _MAX_SIDEWAYS = 2**18, 2**20, 2**25  # bytes
+
+# In bytes.
+_HEAD = 2**18  # that show the encoding and the layout
+_PIECE = 2**20  # that are read at a time after those
+_MAX_SIDEWAYS = 2**25  # of a file that has to be turned, and so is read whole
+
 _MAX_TURNED_ROWS = 64
 
 
 def texts_of(path: Path, options: Options) -> Iterator[str]:
-    """Pieces of whole lines. The first is enough to show the layout."""
-    with path.open("rb") as file:
-        magic = file.read(8)
-    opener = next((way for mark, way in DECOMPRESSORS.items() if magic.startswith(mark)), open)
+    """Yield the file's text in pieces of whole lines. The first is enough to show the layout."""
     try:
-        with opener(path, "rb") as file:
-            data = file.read(_HEAD)
-            splitter = LineSplitter(encoding_of(data), options.skip_rows, _MAX_SIDEWAYS)
-            text = splitter.text(data)
-            while len(text) + len(splitter.partial) < _HEAD // 8 and (data := file.read(_HEAD)):
-                text += splitter.text(data)
-            line = max(splitter.partial, *text.rsplit("\n", 9)[-9:], key=len)
-            separator = options.separator or next((x for x in ("\t", ";", "|", ", ", " ") if x in line), ",")
-            if _runs_sideways(_cells(line, separator)):
-                text += splitter.text(file.read(_MAX_SIDEWAYS)) + "".join(splitter.finish())
-                if file.read(1) or text.count("\n") > 10 * _MAX_TURNED_ROWS:
-                    raise DataError(f"{path} has too much along its rows; give each lead a column")
-                yield _turned(path, text, separator)
-                return
-            while data := file.read(_PIECE):
-                yield text
-                text = splitter.text(data)
-            yield text + "".join(splitter.finish())
+        with _open(path) as file:
+            yield from _pieces(path, file, options)
     except (EOFError, UnicodeError, zlib.error, lzma.LZMAError) as error:
         raise DataError(f"{path} is damaged or cut short: {error}") from error
 
 
+def _open(path: Path) -> BinaryIO:
+    """Open the file, through a decompressor if its first bytes call for one."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    for magic, decompressor in DECOMPRESSORS.items():
+        if start.startswith(magic):
+            return decompressor(path, "rb")
+    return path.open("rb")
+
+
+def _pieces(path: Path, file: BinaryIO, options: Options) -> Iterator[str]:
+    data = file.read(_HEAD)
+    splitter = LineSplitter(encoding_of(whole_characters(data)), options.skip_rows, _MAX_SIDEWAYS)
+    text = splitter.text(data)
+    # Skipped rows may have used up most of the head.
+    while len(text) + len(splitter.partial) < _HEAD // 8:
+        data = file.read(_HEAD)
+        if not data:
+            break
+        text += splitter.text(data)
+
+    # If the samples run along the rows, the longest of the last few lines shows it.
+    longest = max(splitter.partial, *text.rsplit("\n", 9)[-9:], key=len)
+    separator = options.separator or _separator_in(longest)
+    if _runs_sideways(_cells(longest, separator)):
+        text += splitter.text(file.read(_MAX_SIDEWAYS))
+        text += "".join(splitter.finish())
+        if file.read(1) or text.count("\n") > 10 * _MAX_TURNED_ROWS:
+            raise DataError(f"{path} has too much along its rows; give each lead a column")
+        yield _turned(path, text, separator)
+        return
+
+    # One piece is read ahead, so that the last can take a line that has no end.
+    while data := file.read(_PIECE):
+        yield text
+        text = splitter.text(data)
+    yield text + "".join(splitter.finish())
+
+
+def _separator_in(line: str) -> str:
+    for separator in ("\t", ";", "|", ", ", " "):
+        if separator in line:
+            return separator
+    return ","
+
+
 def _cells(line: str, separator: str) -> list[str]:
-    return [cell.strip(' "[]') for cell in line.rstrip("\t;|,").split(separator.strip(" ") or None)]
+    """Split a line that may be very long, and may be written as a list in brackets."""
+    sign = separator.strip(" ") or None  # None splits at any run of spaces.
+    return [cell.strip(' "[]') for cell in line.rstrip("\t;|,").split(sign)]
 
 
 def _runs_sideways(cells: list[str]) -> bool:
+    """Whether a line has far more cells than there can be leads, and nearly all are numbers."""
     return len(cells) > 2 * MAX_LEADS and sum(map(is_number, cells[:100])) > 90
 
 
 def _turned(path: Path, text: str, separator: str) -> str:
-    """With its long lines as columns, under the others."""
-    rows = [(line, _cells(line, separator)) for line in text.split("\n")]
-    leads = [cells for _, cells in rows if len(cells) > MAX_LEADS]
+    """Return `text` with its long lines as columns, under its short lines."""
+    heading: list[str] = []
+    leads: list[list[str]] = []
+    for line in text.split("\n"):
+        cells = _cells(line, separator)
+        if len(cells) > MAX_LEADS:
+            leads.append(cells)
+        else:
+            heading.append(line)
     if len(leads) > _MAX_TURNED_ROWS:
         raise DataError(f"{path} has {len(leads)} long rows, which are no recording; give each lead a column")
-    heading = [line for line, cells in rows if len(cells) <= MAX_LEADS]
-    return "\n".join([*heading, *("\t".join(row) for row in zip_longest(*leads, fillvalue="NaN"))])
+    rows = ["\t".join(row) for row in zip_longest(*leads, fillvalue="NaN")]
+    return "\n".join(heading + rows)
