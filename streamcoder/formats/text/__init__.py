@@ -1,6 +1,16 @@
 """Samples written as text, in the ways that devices and spreadsheets write them.
 
-layout.py joins what the first lines say: dialect.py finds the separator, table.py the columns, heading.py
-their names, and clock.py the time column, from which formats/stamps.py gets rate and gaps. Then rows.py
-parses, and checks.py doubts the result.
+A text passes through these files in order, driven by source.py for a file or devices/lines.py for a device.
+
+    files.py, lines.py    bytes become lines
+    layout.py             joins what the first lines say, which is found by
+      dialect.py            the separator
+      table.py              where the rows begin, and what kind of line each other one is
+      columns.py            how each column spells its values, with cells.py
+      heading.py            the names and units above the rows, with stated_rate.py, names.py and words.py
+      clock.py              the time column, from which formats/stamps.py gets the rate and the gaps
+    rows.py, engine.py    all rows are parsed, and wait in spool.py
+    checks.py             the result must be a possible recording
+
+sink.py goes the other way, and writes CSV.
 """

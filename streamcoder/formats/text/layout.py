@@ -1,9 +1,18 @@
-"""What the first lines of a text say about all of it."""
+"""What the first lines of a text say about all of it.
+
+1. Find the separator, the table, and the heading above it. Refuse what is no recording.
+2. Parse the first rows. Their values are the *head*.
+3. Take out the columns that tell time or count rows, and pick the best as the clock.
+4. Choose the leads among the other columns, and settle their names and units.
+
+The layout then reads any further lines. Only the rate has to wait, as a time column gives it after all rows.
+"""
 
 import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -34,190 +43,294 @@ from streamcoder.signal import UNKNOWN_DATE
 from streamcoder.vocabulary import ECG_WORD
 
 _FEW_VALUES = 8  # as a flag or a code has
+_SAME_RATE = 0.05  # the share by which the stated rate may differ from the time column's
 
 log = logging.getLogger(__name__)
 
+Head = dict[int, Floats]  # the first values of some columns, by each column's index
+
 
 class Parsed(NamedTuple):
-    """`values` is leads x rows. `other_rows` were left out, as their words say that they are no ECG."""
+    """The samples in a piece of text."""
 
-    stamps: Floats
-    values: Floats
-    garbled: int
-    other_rows: int
+    stamps: Floats  # one for each row, in the clock's unit; NaN where there is none
+    values: Floats  # leads x rows, with NaN for what is missing
+    garbled: int  # the number of lines that could not be read
+    other_rows: int  # the number that were left out, as their words say that they are no ECG
 
 
 class TextLayout:
-    """The table of text `name`, its chosen leads and its `clock`, going by its first `lines`.
+    """The `table` of text `name`, its `clock`, and the `names` and `units` of its chosen leads.
 
-    `later` is its text from there on, which is read only if a column that might be a lead is flat so far.
+    All is taken from its first `lines`. `later` is its text from there on, which is read only if a column
+    that might be a lead is flat so far.
     """
 
     def __init__(self, name: str, lines: Sequence[str], options: Options, later: Iterable[str] = ()) -> None:
-        self._name, self._options = name, options
+        self._name = name
+        self._options = options
+
+        # 1. The table and its heading.
         separator = options.separator or find_separator(name, lines, options.decimal)
-        self.table = table = Table(lines, separator, options.decimal)
-        self._heading = heading = Heading(lines[: table.start], table)
-        readable = self._readable()
-        if table.start >= len(lines) - 1 or not readable:
-            # Under an ECG's name, or mostly of digits, it may be a recording that was misread.
-            wordy = sum(any(map(str.isalpha, line)) for line in lines) > len(lines) / 2
-            kind = NoRecordingError if wordy and not any(map(ECG_WORD.search, lines[:5])) else DataError
-            raise kind(f"{name} has no table of numbers; if it should, check --separator and --skip-rows")
-        check_no_listing(name, heading, options)
-        check_one_kind(name, table, heading)
-        kinds = [index for index, column in enumerate(table.columns) if column.words and column.parse]
-        self._kind = kinds[:1]
+        self.table = Table(lines, separator, options.decimal)
+        self._heading = Heading(lines[: self.table.start], self.table)
+        readable = self._readable_columns()
+        if self.table.start >= len(lines) - 1 or not readable:
+            raise _no_table(name, lines)
+        check_no_listing(name, self._heading, options)
+        check_one_kind(name, self.table, self._heading)
+        self._kind_column = self._find_kind_column()
         self._skip_lengths(lines)
-        values = self._read("\n".join(lines[table.start :]), readable, stamped=False).values
+
+        # 2. The head.
+        first_rows = "\n".join(lines[self.table.start :])
+        values = self._read(first_rows, readable, stamped=False).values
         head = dict(zip(readable, values, strict=True))
-        self._nanoseconds = [i for i in head if _are_nanoseconds(heading.channels[: i + 1]) and i - 1 in head]
-        for index in self._nanoseconds:
-            head[index - 1] += head.pop(index) / 1e9
-            heading.channels[index - 1] = replace(heading.channels[index - 1], unit="s")
-        clocks = find_clocks(name, table.columns, heading.channels, head, options.time_column)
-        self.clock = best_clock(clocks, rate_is_told=bool(options.rate or heading.rate))
-        if self.clock and np.isnan(head[self.clock.column][:2]).tolist() == [True, False]:
-            self._skip_untimed(lines[table.start], self.clock)
-        starts = [clock.start_time for clock in clocks] + [heading.start_time]
-        self.start_time = max(filter(None, starts), key=lambda at: at.year > UNKNOWN_DATE.year, default=None)
+        self._nanosecond_columns = self._join_nanoseconds(head)
+
+        # 3. The clock.
+        clocks = find_clocks(name, self.table.columns, self._heading.channels, head, options.time_column)
+        self.clock = best_clock(clocks, rate_is_told=bool(options.rate or self._heading.rate))
+        if self.clock:
+            self._skip_untimed(lines, self.clock.column, head[self.clock.column])
+        self.start_time = self._start_time(clocks)
         for clock in clocks:
             del head[clock.column]
-        self._await_flat_leads(head, later)
-        self._choose(head)
 
-    def _readable(self) -> list[int]:
-        """The columns of numbers and times. A lead may have none yet, as while its electrodes are off."""
-        columns = zip(self.table.columns, self._heading.channels, strict=True)
-        return [
-            index
-            for index, (column, channel) in enumerate(columns)
-            if (column.mark or column.is_time)
-            and (column.example or channel.is_ecg or voltage_unit(channel.unit) or self.table.width == 1)
-        ]
+        # 4. The leads.
+        self._await_flat_leads(head, later)
+        self._choose_leads(head)
+
+    def gap_finder(self) -> GapFinder | None:
+        """Return a new finder for the stamps that `read` gives, or None if there is no clock."""
+        if self.clock is None or self.clock.pace is None:
+            return None
+        return GapFinder(self.clock.pace)
+
+    def read(self, text: str) -> Parsed:
+        """Parse the rows in `text`. Threads may call this at once."""
+        if self.clock is None:
+            return self._read(text, self._lead_columns, stamped=False)
+
+        time_columns = [self.clock.column]
+        has_nanoseconds = self.clock.column + 1 in self._nanosecond_columns
+        if has_nanoseconds:
+            time_columns.append(self.clock.column + 1)
+        parsed = self._read(text, time_columns + self._lead_columns, stamped=True)
+
+        stamps = parsed.values[0]
+        if has_nanoseconds:
+            stamps = stamps + parsed.values[1] / 1e9
+        is_unix_time = self.clock.start_time and self.table.columns[self.clock.column].mark
+        if is_unix_time:
+            stamps = without_zeros(stamps)
+        return parsed._replace(stamps=stamps, values=parsed.values[len(time_columns) :])
+
+    def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
+        """Return the rate, given the `gaps` of the rows that were read, and notes on what was understood."""
+        options = self._options
+        found, origin = self._own_rate(gaps)
+        is_too_slow = bool(options.rate and options.rate < MIN_ECG_RATE)
+        if is_too_slow and not self._names_ecg and not options.leads:
+            raise DataError(
+                f"{self._name} is no ECG waveform at {options.rate:g} Hz, but perhaps a heart rate; "
+                "to read it all the same, add --lead 0"
+            )
+        rate, rate_note = options.settle_rate(self._name, found, origin)
+        return rate, (rate_note, options.unit_note(self.units, "its heading"), self._lead_note)
+
+    def _own_rate(self, gaps: GapFinder | None) -> tuple[float | None, str]:
+        """Return the rate that the text itself gives, and where it does. Raise if it gives two."""
+        stated = self._heading.rate
+        clock = self.clock
+        if clock is None or not clock.seconds or gaps is None:
+            return stated, "its heading"
+
+        measured = gaps.rate(clock.seconds)
+        origin = f"its time column {self._heading.channels[clock.column].name or clock.column + 1}"
+        if stated is None:
+            if clock.guessed and not self._options.rate:
+                origin += f", taken to count {clock.seconds:g} s"
+                log.warning("%s: %g Hz, going by %s; if not, add --rate HZ", self._name, measured, origin)
+            return measured, origin
+
+        agree = math.isclose(stated, measured, rel_tol=_SAME_RATE)
+        if not agree and not clock.guessed and not self._options.rate:
+            raise UsageError(
+                f"{self._name} states {stated:g} Hz, but {origin} gives {measured:g} Hz; add --rate HZ"
+            )
+        return stated, "its heading"
+
+    def _read(self, text: str, columns: Sequence[int], *, stamped: bool) -> Parsed:
+        """Parse some `columns` of the rows that are ECG. The result has no stamps yet."""
+        wanted = list(columns)
+        if self._kind_column is not None:
+            wanted.append(self._kind_column)
+        values, garbled, strays, others = read_rows(self.table, text, wanted, stamped=stamped)
+        for line in set(strays):
+            check_same_table(self._name, self.table, self._heading, line)
+
+        if self._kind_column is not None:
+            is_ecg = values[-1] != 0
+            values = values[:-1, is_ecg]
+            others += len(is_ecg) - values.shape[1]
+        no_stamps = np.broadcast_to(np.nan, values.shape[1])
+        return Parsed(no_stamps, values, garbled, others)
+
+    # The steps of `__init__`, in its order.
+
+    def _readable_columns(self) -> list[int]:
+        """Return the columns of numbers and times. A lead may have none yet, while its electrodes are off."""
+        readable: list[int] = []
+        for index, channel in enumerate(self._heading.channels):
+            column = self.table.columns[index]
+            holds_values = column.mark or column.is_time
+            is_surely_lead = channel.is_ecg or voltage_unit(channel.unit) or self.table.width == 1
+            if holds_values and (column.example or is_surely_lead):
+                readable.append(index)
+        return readable
+
+    def _find_kind_column(self) -> int | None:
+        """Return the column of words that says which rows are ECG, if there is one."""
+        for index, column in enumerate(self.table.columns):
+            if column.words and column.parse:
+                return index
+        return None
 
     def _skip_lengths(self, lines: Sequence[str]) -> None:
-        """Under a list of channels, the first row of numbers may say how many samples each has."""
-        row = [cell for cell in split(lines[self.table.start], self.table.separator) if cell]
-        rows = (len(lines) - self.table.start) // 2
-        if self._heading.listed and all(cell.isdecimal() and int(cell) >= rows for cell in row):
+        """Under a list of channels, skip a first row of numbers that says how many samples each has."""
+        if not self._heading.listed:
+            return
+        cells = [cell for cell in split(lines[self.table.start], self.table.separator) if cell]
+        least_length = (len(lines) - self.table.start) // 2
+        if all(cell.isdecimal() and int(cell) >= least_length for cell in cells):
             self.table.start += 1
 
-    def _skip_untimed(self, line: str, clock: Clock) -> None:
-        """Without a time, a first row of numbers is a heading, such as each channel's length."""
-        if split(line, self.table.separator)[clock.column :][:1] == [""]:
+    def _join_nanoseconds(self, head: Head) -> list[int]:
+        """Fold each column of nanoseconds in `head` into the seconds before it, and return those columns."""
+        channels = self._heading.channels
+        joined = [
+            index
+            for index in head
+            if index - 1 in head and _are_seconds_and_nanoseconds(channels[index - 1], channels[index])
+        ]
+        for index in joined:
+            head[index - 1] += head.pop(index) / 1e9
+            channels[index - 1] = replace(channels[index - 1], unit="s")
+        return joined
+
+    def _skip_untimed(self, lines: Sequence[str], column: int, stamps: Floats) -> None:
+        """Skip a first row whose time `column` is empty. It is a heading, such as each channel's length."""
+        lacks_only_first = len(stamps) > 1 and np.isnan(stamps[0]) and not np.isnan(stamps[1])
+        if not lacks_only_first:
+            return
+        row = split(lines[self.table.start], self.table.separator)
+        if column < len(row) and not row[column]:
             log.warning("%s: the first row of numbers has no time, and is taken for a heading", self._name)
             self.table.start += 1
 
-    def _await_flat_leads(self, head: dict[int, Floats], texts: Iterable[str]) -> None:
-        """A lead that begins flat shows only later that it is no flag, and how it spells its numbers."""
-        table, channels = self.table, [self._heading.channels[index] for index in head]
+    def _start_time(self, clocks: Sequence[Clock]) -> datetime | None:
+        """Return the first start time that has a date, or else the first. Clocks come before the heading."""
+        starts = [clock.start_time for clock in clocks] + [self._heading.start_time]
+        return max(filter(None, starts), key=lambda start: start.year > UNKNOWN_DATE.year, default=None)
+
+    def _await_flat_leads(self, head: Head, texts: Iterable[str]) -> None:
+        """Read on in `texts` until each flat lead varies, and take its head and spelling from there.
+
+        A lead that begins flat shows only later that it is no flag, and how it spells its numbers.
+        """
+        table = self.table
         columns = list(head)
-        flat = [columns[i] for i in ecg_indices(channels) if is_flag(head[columns[i]])]
-        for text in texts if flat else ():
+        channels = [self._heading.channels[index] for index in columns]
+        likely_leads = [columns[place] for place in ecg_indices(channels)]
+        flat = [index for index in likely_leads if is_flag(head[index])]
+        if not flat:
+            return
+
+        for text in texts:
             rows = read_rows(table, text, flat, stamped=False)
             if not rows.garbled and all(map(is_flag, rows.values)):
                 continue
             lines = list(filter(None, text.split("\n")))
             for index in list(flat):
-                varied = {"".join(split(line, table.separator)[index:][:1]): line for line in lines}
-                if sum(map(is_number, varied)) > _FEW_VALUES:
-                    table.columns[index] = table.columns_in(list(varied.values()))[index]
+                line_by_cell = {self._cell(line, index): line for line in lines}
+                if sum(map(is_number, line_by_cell)) > _FEW_VALUES:
+                    table.columns[index] = table.columns_in(list(line_by_cell.values()))[index]
                     head[index] = read_rows(table, text, [index], stamped=False).values[0]
                     flat.remove(index)
             if not flat:
-                break
+                return
 
-    def _choose(self, head: dict[int, Floats]) -> None:
-        """Find the leads among the columns whose first values are in `head`."""
-        name, options, heading = self._name, self._options, self._heading
-        columns, channels = list(head), [heading.channels[index] for index in head]
-        if not channels:
+    def _cell(self, line: str, column: int) -> str:
+        row = split(line, self.table.separator)
+        if column < len(row):
+            return row[column]
+        return ""
+
+    def _choose_leads(self, head: Head) -> None:
+        """Find the leads among the columns in `head`, and settle their names and units."""
+        name = self._name
+        options = self._options
+        if not head:
             raise NoRecordingError(
                 f"{name} holds no ECG waveform: its columns are times, intervals, counters or words"
             )
-        self._names_ecg = any(channel.is_ecg for channel in channels)
-        defaults, flags = default_names(len(channels)), list(map(is_flag, head.values()))
-        for i, channel in enumerate(channels):
-            if flags[i] and not (all(flags) or channel.is_ecg or voltage_unit(channel.unit)):
+        columns = list(head)
+        self._names_ecg = any(self._heading.channels[index].is_ecg for index in columns)
+        defaults = default_names(len(columns))
+        channels = self._candidates(head, defaults)
+        places, self._lead_note = choose_leads(name, channels, options.leads)
+
+        self._lead_columns = [columns[place] for place in places]
+        self.names = [self._storable_name(channels[place].name, defaults[place]) for place in places]
+        self.units = [
+            options.settle_unit(name, channels[place].unit or self._heading.unit) for place in places
+        ]
+
+        for index, unit in zip(self._lead_columns, self.units, strict=True):
+            check_marks(name, self.table.columns[index], unit, head[index])
+        if not options.leads:
+            check_one_sample_a_row(name, [head[index] for index in self._lead_columns])
+
+    def _candidates(self, head: Head, defaults: Sequence[str]) -> list[SourceChannel]:
+        """Return a channel for each column in `head`, with a name, and with its kind where that shows."""
+        flags = [is_flag(values) for values in head.values()]
+        channels: list[SourceChannel] = []
+        for index, looks_like_flag, default in zip(head, flags, defaults, strict=True):
+            channel = self._heading.channels[index]
+            may_be_flat_lead = all(flags) or channel.is_ecg or voltage_unit(channel.unit)
+            if looks_like_flag and not may_be_flat_lead:
                 channel = replace(channel, kind="other")
             if "exg" in channel.name.lower() and not self._names_ecg:  # an amplifier for any biopotential
                 channel = replace(channel, kind="ECG")
-            channels[i] = replace(channel, name=channel.name or defaults[i])
-        chosen, self._lead_note = choose_leads(name, channels, options.leads)
-        self.names = self._storable_names([channels[i] for i in chosen], [defaults[i] for i in chosen])
-        self.units = [options.settle_unit(name, channels[i].unit or heading.unit) for i in chosen]
-        self._columns = [columns[i] for i in chosen]
-        for index, unit in zip(self._columns, self.units, strict=True):
-            check_marks(name, self.table.columns[index], unit, head[index])
-        if not options.leads:
-            check_one_sample_a_row(name, [head[index] for index in self._columns])
+            channels.append(replace(channel, name=channel.name or default))
+        return channels
 
-    def _storable_names(self, channels: Sequence[SourceChannel], defaults: Sequence[str]) -> list[str]:
-        """Each channel's own name if it is plausible or the user has typed it, and else its default."""
-        among_titles = is_title_row(self._heading.channels)
-        wanted = self._options.leads
-        typed = {str(choice).casefold() for choice in ([wanted] if isinstance(wanted, str | int) else wanted)}
-        names = []
-        for channel, default in zip(channels, defaults, strict=True):
-            if channel.name.casefold() in typed or is_plausible_name(channel.name, among_titles):
-                names.append(channel.name)
-            else:
-                names.append(default)
-        return names
-
-    def read(self, text: str) -> Parsed:
-        """The rows in `text`. Threads may call this at once."""
-        if self.clock is None:
-            return self._read(text, self._columns, stamped=False)
-        times = [self.clock.column, *(i for i in self._nanoseconds if i - 1 == self.clock.column)]
-        parsed = self._read(text, [*times, *self._columns], stamped=True)
-        stamps = parsed.values[0] + parsed.values[1] / 1e9 if times[1:] else parsed.values[0]
-        is_unix_time = self.clock.start_time and self.table.columns[times[0]].mark
-        return parsed._replace(
-            stamps=without_zeros(stamps) if is_unix_time else stamps, values=parsed.values[len(times) :]
-        )
-
-    def _read(self, text: str, columns: Sequence[int], *, stamped: bool) -> Parsed:
-        values, garbled, strays, others = read_rows(
-            self.table, text, [*columns, *self._kind], stamped=stamped
-        )
-        for line in set(strays):
-            check_same_table(self._name, self.table, self._heading, line)
-        ecg = values[:-1, values[-1] != 0] if self._kind else values
-        others += values.shape[1] - ecg.shape[1]
-        return Parsed(np.broadcast_to(np.nan, ecg.shape[1]), ecg, garbled, others)
-
-    def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
-        """The rate, given the `gaps` of the rows read, and notes on all that was understood."""
-        found, origin = self._heading.rate, "its heading"
-        if self.clock and self.clock.seconds and gaps:
-            measured = gaps.rate(self.clock.seconds)
-            index = self.clock.column
-            column = f"its time column {self._heading.channels[index].name or index + 1}"
-            if found is None:
-                found, origin = measured, column
-                if self.clock.guessed and not self._options.rate:
-                    origin += f", taken to count {self.clock.seconds:g} s"
-                    log.warning("%s: %g Hz, going by %s; if not, add --rate HZ", self._name, found, origin)
-            elif not (
-                self._options.rate or self.clock.guessed or math.isclose(found, measured, rel_tol=0.05)
-            ):
-                raise UsageError(
-                    f"{self._name} states {found:g} Hz, but {column} gives {measured:g} Hz; add --rate HZ"
-                )
-        if (self._options.rate or MIN_ECG_RATE) < MIN_ECG_RATE and not (
-            self._names_ecg or self._options.leads
-        ):
-            raise DataError(
-                f"{self._name} is no ECG waveform at {self._options.rate:g} Hz, but perhaps a heart rate; "
-                "to read it all the same, add --lead 0"
-            )
-        rate, rate_note = self._options.settle_rate(self._name, found, origin)
-        return rate, (rate_note, self._options.unit_note(self.units, "its heading"), self._lead_note)
+    def _storable_name(self, title: str, default: str) -> str:
+        """Return a lead's `title` if it is a plausible name or the user has typed it, and else `default`."""
+        choices = self._options.leads
+        if isinstance(choices, str | int):
+            choices = [choices]
+        is_typed = title.casefold() in [str(choice).casefold() for choice in choices]
+        if is_typed or is_plausible_name(title, among_titles=is_title_row(self._heading.channels)):
+            return title
+        return default
 
 
-def _are_nanoseconds(channels: Sequence[SourceChannel]) -> bool:
-    """Whether the last of `channels` are the nanoseconds of the one before, as in `sec,nanosec`."""
-    stem, found = NANOSECONDS.subn("sec", channels[-1].name)
-    return bool(found) and [stem] == [channel.name.removesuffix("s") for channel in channels[-2:-1]]
+def _no_table(name: str, lines: Sequence[str]) -> DataError:
+    """Return the error for a text without a table.
+
+    Under an ECG's name, or mostly of digits, it may be a recording that was misread. Otherwise it is none.
+    """
+    message = f"{name} has no table of numbers; if it should, check --separator and --skip-rows"
+    is_wordy = sum(any(map(str.isalpha, line)) for line in lines) > len(lines) / 2
+    names_ecg = any(map(ECG_WORD.search, lines[:5]))
+    if is_wordy and not names_ecg:
+        return NoRecordingError(message)
+    return DataError(message)
+
+
+def _are_seconds_and_nanoseconds(first: SourceChannel, second: SourceChannel) -> bool:
+    """Whether two columns are named like `sec,nanosec` or `stamp.secs,stamp.nsecs`."""
+    as_seconds, replacements = NANOSECONDS.subn("sec", second.name)
+    return replacements > 0 and as_seconds == first.name.removesuffix("s")

@@ -13,7 +13,7 @@ from streamcoder.formats.text.words import CHANNEL_WORD, COUNTER
 from streamcoder.formats.units import voltage_unit
 from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
 
-_WORD = re.compile(r"[A-Z]?[a-z]+(?![^\W\d_])|[^\W\d_]+")
+_WORD = re.compile(r"[A-Z]?[a-z]+(?![^\W\d_])|[^\W\d_]+")  # a run of letters
 _RECORD_NUMBER = re.compile(r"\d{5}|\d\d[-./]\d\d[-./]\d\d")  # or a date of birth
 
 
@@ -35,14 +35,19 @@ def is_plausible_name(title: str, among_titles: bool) -> bool:
     unknown = [word for word in words if not _is_known(word)]
     if not unknown:
         return True
-    proper_nouns = [word for word in unknown if not word.islower()]
-    if len(unknown) < len(words) and (ECG_WORD.search(title) or OTHER_SIGNAL.search(title)):
-        # Devices add their maker and abbreviations, as in Shimmer_ECG_LL-RA_24BIT_CAL.
-        return len([word for word in unknown if _could_be_a_name(word)]) < 2
-    return among_titles and not proper_nouns
+
+    has_known_word = len(unknown) < len(words)
+    names_signal = ECG_WORD.search(title) or OTHER_SIGNAL.search(title)
+    if has_known_word and names_signal:
+        # Devices add their maker and abbreviations, as in Shimmer_ECG_LL-RA_24BIT_CAL. Two more words
+        # could be a first name and a last.
+        return sum(map(_could_be_a_name, unknown)) < 2
+    has_proper_noun = any(not word.islower() for word in unknown)
+    return among_titles and not has_proper_noun
 
 
 def _is_known(word: str) -> bool:
+    """Whether `word` is one that the names of channels are made of."""
     is_letter = len(word) == 1 and word.isascii()
     names_signal = ECG_WORD.match(word) or LEAD_NAME.fullmatch(word) or OTHER_SIGNAL.match(word)
     return bool(is_letter or names_signal or CHANNEL_WORD.fullmatch(word) or voltage_unit(word))

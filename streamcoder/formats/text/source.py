@@ -17,7 +17,7 @@ from streamcoder.arrays import Counts, Floats
 from streamcoder.errors import DataError
 from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
-from streamcoder.formats.stamps import GapFinder, all_with_gaps, rows_added
+from streamcoder.formats.stamps import Break, GapFinder, all_with_gaps, rows_added
 from streamcoder.formats.text.checks import check_duration, doubts_about
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES, texts_of
 from streamcoder.formats.text.layout import Parsed, TextLayout
@@ -26,6 +26,7 @@ from streamcoder.signal import Signal
 from streamcoder.source import Piece
 
 _PARSERS = 2  # threads
+_LONGEST_FOOTER = 100  # lines
 
 log = logging.getLogger(__name__)
 
@@ -34,36 +35,61 @@ class TextSource(Recording):
     """A table of samples in a text file, which may be compressed."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self._path, self._options = path, options
-        self.name = (path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path).stem
+        self._path = path
+        self._options = options
+        self.name = path.stem
+        if path.suffix.lower() in COMPRESSED_SUFFIXES:
+            self.name = path.with_suffix("").stem
+
+        # 1. Work out the layout.
         texts = texts_of(path, options)
         head = list(filter(None, next(texts).split("\n")))
-        self._layout = layout = TextLayout(path.name, head, options, later=texts)
-        gaps = GapFinder(layout.clock.pace) if layout.clock and layout.clock.pace else None
+        layout = TextLayout(path.name, head, options, later=texts)
+        self._layout = layout
         if not (layout.clock and layout.clock.seconds):
-            layout.settle(None)  # a missing rate need not wait for the rows
+            layout.settle(None)  # If the rate is missing, this says so before all rows are read.
+
+        # 2. Parse the rows.
+        gaps = layout.gap_finder()
         self._spool = Spool()
-        finders, first = self._scan(gaps)
+        self._rows = 0
+        self._other_rows = 0  # that are left out, as they are no ECG
+        finders, first_values = self._scan(gaps)
         rate, notes = layout.settle(gaps)
+
+        # 3. Check the result.
+        self._breaks: list[Break] = []
+        self._period = 1.0  # in the unit of the breaks
+        resets = 0
         if gaps:
             check_duration(path.name, self._rows, gaps, rate)
+            self._breaks = gaps.breaks
+            self._period = gaps.period
+            resets = gaps.resets
         leads = tuple(map(ScaleFinder.lead, finders, layout.names, layout.units))
         self.signal = Signal(rate, leads, layout.start_time)
-        self._breaks, self._period = (gaps.breaks, gaps.period) if gaps else ([], 1.0)
         self.length = self._rows + rows_added(self._breaks, self._period)
-        faults, peaks = self._faults(gaps.resets if gaps else 0), [finder.peak for finder in finders]
-        faults += chain(*map(doubts_about, layout.names, layout.units, first, peaks))
+
+        faults = self._faults(resets)
+        for name, unit, first, finder in zip(layout.names, layout.units, first_values, finders, strict=True):
+            faults += doubts_about(name, unit, first, finder.peak)
         for fault in faults:
             log.warning("%s: %s", path.name, fault)
         self.notes = ("text table", *notes, *faults)
 
+    def close(self) -> None:
+        self._spool.close()
+
     def _scan(self, gaps: GapFinder | None) -> tuple[list[ScaleFinder], Floats]:
-        """Spool all rows, and show them to `gaps`. Returns each lead's scale, and its first values."""
+        """Spool all rows, and show them to `gaps`.
+
+        Return what has found each lead's scale, and the values of the first piece, as leads x rows.
+        """
         finders = [ScaleFinder() for _ in self._layout.names]
-        first = np.empty((len(finders), 0))
-        self._rows = self._other_rows = 0
+        first_values = np.empty((len(finders), 0))
         for stamps, values, garbled, other_rows in self._tables():
-            first = first if self._rows else values
+            if not self._rows:
+                first_values = values
             self._rows += values.shape[1]
             self.garbled += garbled
             self._other_rows += other_rows
@@ -72,68 +98,90 @@ class TextSource(Recording):
             if gaps:
                 gaps.add(stamps, values.T)
             self._spool.add(values)
-        if all(finder.is_empty for finder in finders) or 2 * self.garbled > self._rows:
+
+        has_no_values = all(finder.is_empty for finder in finders)
+        is_mostly_garbled = 2 * self.garbled > self._rows
+        if has_no_values or is_mostly_garbled:
             raise DataError(
                 f"{self._path.name} has too few lines that read as samples; check that it is an ECG export"
             )
         if gaps:
             gaps.finish()
-        return finders, first
-
-    def close(self) -> None:
-        self._spool.close()
+        return finders, first_values
 
     def _faults(self, resets: int) -> list[str]:
+        """Return a sentence for each kind of fault that the rows have."""
         repeats = [at.repeated for at in self._breaks if at.repeated]
-        holes = [rows for at in self._breaks if (rows := round(at.missing / self._period))]
-        faults = {
-            f"{sum(repeats)} repeated rows in {len(repeats)} place(s) are dropped": repeats,
-            f"{sum(holes)} missing rows in {len(holes)} place(s) are gaps": holes,
-            f"the clock or counter goes back {resets} time(s); the rows are joined there": resets,
-            f"{self.garbled} line(s) are garbled; their samples are missing": self.garbled,
-            f"{self._other_rows} row(s) that are no ECG are left out": self._other_rows,
-        }
-        return [fault for fault, found in faults.items() if found]
+        missing = [round(at.missing / self._period) for at in self._breaks]
+        holes = [rows for rows in missing if rows]
+
+        faults: list[str] = []
+        if repeats:
+            faults.append(f"{sum(repeats)} repeated rows in {len(repeats)} place(s) are dropped")
+        if holes:
+            faults.append(f"{sum(holes)} missing rows in {len(holes)} place(s) are gaps")
+        if resets:
+            faults.append(f"the clock or counter goes back {resets} time(s); the rows are joined there")
+        if self.garbled:
+            faults.append(f"{self.garbled} line(s) are garbled; their samples are missing")
+        if self._other_rows:
+            faults.append(f"{self._other_rows} row(s) that are no ECG are left out")
+        return faults
 
     def _tables(self) -> Iterator[Parsed]:
-        """The pieces, of which the next few are being parsed meanwhile."""
+        """Yield the parsed pieces in order, while other threads parse the next few."""
         with ThreadPoolExecutor(_PARSERS) as pool:
             coming: deque[Future[Parsed]] = deque()
             for text in self._rows_as_text():
                 coming.append(pool.submit(self._layout.read, text))
                 if len(coming) > _PARSERS:
                     yield coming.popleft().result()
-            yield from (future.result() for future in coming)
+            for future in coming:
+                yield future.result()
 
     def _rows_as_text(self) -> Iterator[str]:
-        table, texts = self._layout.table, texts_of(self._path, self._options)
+        """Yield the file's pieces without the lines above the table and below it."""
+        table = self._layout.table
+        texts = texts_of(self._path, self._options)
         head = next(texts)
-        if table.start:
+        if table.start:  # It counts only lines that are not empty.
             head = re.split(r"\n+", head.lstrip("\n"), maxsplit=table.start)[-1]
+
         held = ""  # words that are a footer, unless rows follow
         for piece in chain([head], texts):
             text = held + piece
-            end = len(text)
-            for _ in range(100):
-                start = text.rfind("\n", 0, max(end - 1, 0)) + 1
-                if not end or ((line := text[start:end].strip("\n")) and not table.is_words(line)):
-                    break
-                end = start
+            end = self._end_of_rows(text)
             held = text[end:]
             yield text[:end]
 
+    def _end_of_rows(self, text: str) -> int:
+        """Return the index from which `text` has only empty lines and lines of words."""
+        end = len(text)
+        for _ in range(_LONGEST_FOOTER):
+            if not end:
+                break
+            start = text.rfind("\n", 0, end - 1) + 1
+            line = text[start:end].strip("\n")
+            if line and not self._layout.table.is_words(line):
+                break
+            end = start
+        return end
+
     def _values(self) -> Iterator[Floats]:
+        """Yield each piece's leads x rows: from the spool, or parsed again if that has closed."""
         spooled = 0
         for values in self._spool:
             spooled += 1
             yield values
         if self._spool.closed:
-            yield from (parsed.values for parsed in islice(self._tables(), spooled, None))
+            for parsed in islice(self._tables(), spooled, None):
+                yield parsed.values
 
     def _counts(self) -> Iterator[Counts]:
+        """Yield each piece as rows x leads of whole counts."""
         left = self._rows
         for by_lead in self._values():
-            values = by_lead.T[:left]  # a file that is still growing has more by now
+            values = by_lead.T[:left]  # A file that is still growing has more by now.
             left -= len(values)
             yield whole_counts(exact_counts(values, self.signal.leads))
 

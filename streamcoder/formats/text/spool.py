@@ -9,15 +9,22 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 
-_IN_MEMORY, _MOST = 2**23, 2**30  # bytes
+# In bytes.
+_IN_MEMORY = 2**23  # More than this goes to the disk.
+_MOST = 2**30
 
 
 class Spool:
-    """Keeps arrays in an unnamed temporary file. It closes itself when they are too many to fit."""
+    """Keep arrays in an unnamed temporary file.
+
+    A spool only saves time. So it closes itself if the arrays are too many or the disk is full, and its
+    reader then has to get them in another way.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._shapes: list[tuple[int, ...]] = []
+        # This also closes the file if the spool is merely forgotten.
         self._finalizer = weakref.finalize(self, self._file.close)
 
     @property
@@ -25,25 +32,27 @@ class Spool:
         return not self._finalizer.alive
 
     def add(self, values: Floats) -> None:
+        """Append an array of any shape. All must be added before any is read."""
         if self.closed:
             return
         try:
             self._file.write(np.ascontiguousarray(values).ravel().data)
             self._file.flush()
-            self._shapes.append(values.shape)
         except OSError:
             self.close()
-        if not self.closed and self._file.tell() > _MOST:
+            return
+        self._shapes.append(values.shape)
+        if self._file.tell() > _MOST:
             self.close()
 
     def __iter__(self) -> Iterator[Floats]:
-        """Ends early if it is closed."""
+        """Yield the arrays in order. This ends early if the spool is closed."""
         offset = 0
         for shape in self._shapes:
             if self.closed:
                 return
             values = np.empty(shape)
-            self._file.seek(offset)
+            self._file.seek(offset)  # Another iteration may have moved it.
             offset += self._file.readinto(values.ravel().data)
             yield values
 
