@@ -15,11 +15,14 @@ from streamcoder.errors import DataError, LinkError
 from streamcoder.formats.raw import RawDecoder, raw_format
 from streamcoder.formats.recording import Options
 
-_ROW = re.compile(rb"[\d!][^a-z\r\n]?[\r\n]")
-_HEAD_BYTES = 2**16
+# The end of a line of values: a digit or a "!", and then at most one sign that is no small letter.
+_ROW_END = re.compile(rb"[\d!][^a-z\r\n]?[\r\n]")
+
+# The head is what is read at opening, to show the layout.
+_HEAD_BYTES = 2**16  # at most
 _HEAD_LINES = 8  # of numbers, the fewest that show a layout
-# Seconds to go on reading after those: longer if the time stamps have to give the rate.
-_HEAD_TIME, _TIMED_HEAD_TIME = 0.3, 2.0
+_HEAD_TIME = 0.3  # seconds to go on reading after those
+_TIMED_HEAD_TIME = 2.0  # the same, if the time stamps have to give the rate
 _FIRST_WORD = 5.0  # seconds that a device has to start; an Arduino resets as its port is opened
 
 
@@ -28,36 +31,56 @@ class LinkSource(LiveSource):
 
     def __init__(self, link: Link, options: Options) -> None:
         super().__init__(link.address)
-        self._link, self.name, self.endless = link, link.name, link.is_device
-        self._ended, self._read_at = False, clocks.elapsed()
-        raw = RawDecoder(link.address, options) if raw_format(options.format) else None
-        self._open()
-        try:
-            self._decoder, head = (raw, []) if raw else self._line_decoder(options)
-        except BaseException:
-            self.close()
-            raise
-        self.garbled, self.notes = self._decoder.garbled, self._decoder.notes
+        self.name = link.name
+        self.endless = link.is_device
+        self._link = link
+        self._ended = False  # whether the link has come to a proper end
+        self._read_at = clocks.elapsed()  # when the latest bytes came
+
+        self._decoder: LineDecoder | RawDecoder
+        head: list[Arrival] = []
+        if raw_format(options.format):
+            self._decoder = RawDecoder(link.address, options)
+            self._open()
+        else:
+            self._open()
+            try:
+                self._decoder, head = self._line_decoder(options)
+            except BaseException:
+                self.close()
+                raise
+        self.garbled = self._decoder.garbled
+        self.notes = self._decoder.notes
         self._begin(self._decoder.signal, head)
 
-    def _line_decoder(self, options: Options) -> tuple[LineDecoder | RawDecoder, list[Arrival]]:
-        link, midway = self._link, self._link.joins_midway
-        chunks, times = self._read_head(_HEAD_TIME if options.rate else _TIMED_HEAD_TIME)
+    def _line_decoder(self, options: Options) -> tuple[LineDecoder, list[Arrival]]:
+        """Read the head. Return a decoder for lines like those, and the head's own samples."""
+        if options.rate:
+            chunks, times = self._read_head(_HEAD_TIME)
+        else:
+            chunks, times = self._read_head(_TIMED_HEAD_TIME)
+        is_port = self._link.joins_midway
         try:
-            decoder = LineDecoder(link.address, chunks, options, ended=self._ended, joins_midway=midway)
+            decoder = LineDecoder(self.address, chunks, options, ended=self._ended, joins_midway=is_port)
         except DataError as error:
-            if midway:
+            if is_port:
                 raise DataError(f"{error}; check also the port's speed, as in ?baud=115200") from error
             raise
-        return decoder, [
-            Arrival(*chunk, decoder.unseen) for chunk in zip(decoder.backlog, times, strict=True)
+        head = [
+            Arrival(pieces, time, decoder.unseen) for pieces, time in zip(decoder.backlog, times, strict=True)
         ]
+        return decoder, head
 
     def _read_head(self, linger: float) -> tuple[list[bytes], list[float]]:
-        """The first chunks, and when each came."""
-        head, chunks, times = b"", [], []
-        deadline = clocks.elapsed() + _FIRST_WORD if self._link.is_device else math.inf
-        enough = False
+        """Read until `linger` seconds after there are enough rows. Return the chunks, and when each came."""
+        head = b""
+        chunks: list[bytes] = []
+        times: list[float] = []
+        has_enough_rows = False
+        deadline = math.inf  # A pipe may take as long as it likes.
+        if self._link.is_device:
+            deadline = clocks.elapsed() + _FIRST_WORD
+
         while len(head) < _HEAD_BYTES and clocks.elapsed() < deadline:
             try:
                 with self._failing("lost"):
@@ -65,15 +88,18 @@ class LinkSource(LiveSource):
             except EOFError:
                 self._ended = True
                 break
-            except LinkError:  # the next read finds the same
+            except LinkError:
                 if not head:
                     raise
-                break
+                break  # Use what has come. The next read meets the same error.
             head += chunk
             chunks.append(chunk)
             times.append(clocks.elapsed())
-            if not enough and (enough := len(_ROW.findall(head.replace(b"\0", b""))) >= _HEAD_LINES):
+            # Without its zero bytes, UTF-16 looks enough like ASCII for rows to be counted.
+            if not has_enough_rows and len(_ROW_END.findall(head.replace(b"\0", b""))) >= _HEAD_LINES:
+                has_enough_rows = True
                 deadline = clocks.elapsed() + linger
+
         if not head and self._link.is_device:
             raise LinkError(f"{self.address} sends nothing; check that the device is on and sending")
         if not head:
@@ -83,13 +109,19 @@ class LinkSource(LiveSource):
 
     @contextlib.contextmanager
     def _failing(self, verb: str, cure: str = "") -> Iterator[None]:
+        """Turn an OSError into a LinkError, after which a device is reopened, or for a pipe a DataError."""
         try:
             yield
         except OSError as error:
-            kind = LinkError if self._link.is_device else DataError
-            # pyserial's own words repeat the path twice. The resolver's errors are negative.
-            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-            raise kind(f"{verb} {self.address}: {reason}{cure}") from error
+            # pyserial's own words repeat the path twice. The resolver's error numbers are negative.
+            if error.errno and error.errno > 0:
+                reason = os.strerror(error.errno)
+            else:
+                reason = error.strerror or str(error)
+            message = f"{verb} {self.address}: {reason}{cure}"
+            if self._link.is_device:
+                raise LinkError(message) from error
+            raise DataError(message) from error
 
     def _open(self) -> None:
         with self._failing("cannot open", "; check the address, and that the device is on and not in use"):
@@ -106,13 +138,20 @@ class LinkSource(LiveSource):
             with self._failing("lost"):
                 data = self._link.read()
         except EOFError:
+            # The last line is still to be returned, so it is the next read that ends.
             self._ended = True
-            pieces, self.garbled = self._decoder.finish(), self._decoder.garbled
+            pieces = self._decoder.finish()
+            self.garbled = self._decoder.garbled
             return Arrival(pieces, self._read_at)
-        self._read_at = clocks.elapsed() if data else self._read_at
-        pieces, self.garbled = self._decoder.feed(data), self._decoder.garbled
-        # With more waiting to be read, it is the reader who is late.
-        return Arrival(pieces, self._read_at, math.inf if len(data) >= READ_SIZE else self._decoder.unseen)
+
+        if data:
+            self._read_at = clocks.elapsed()
+        pieces = self._decoder.feed(data)
+        self.garbled = self._decoder.garbled
+        unseen = self._decoder.unseen
+        if len(data) >= READ_SIZE:
+            unseen = math.inf  # More is waiting to be read, so it is the reader who is late. Nothing is lost.
+        return Arrival(pieces, self._read_at, unseen)
 
     def _settle(self) -> Arrival:
         return Arrival(self._decoder.settle(), self._read_at, self._decoder.unseen)

@@ -17,6 +17,7 @@ from streamcoder.errors import UsageError, require
 READ_SIZE = 2**16  # bytes
 _CONNECT_TIMEOUT = 2.0  # seconds
 _DEFAULT_BAUD = 9600
+_PEEKS = 20  # at a pipe within one POLL, on Windows
 
 
 class Link(ABC):
@@ -24,18 +25,20 @@ class Link(ABC):
 
     address: str  # for messages
     name: str  # for the stream
-    is_device = True  # one that goes on without a reader, and never ends on purpose
-    joins_midway = False  # the first bytes may be the rest of a line
+    is_device = True  # It goes on without a reader, and never ends on purpose.
+    joins_midway = False  # The first bytes may be the rest of a line.
 
     @abstractmethod
-    def open(self) -> None: ...
+    def open(self) -> None:
+        """Connect. After `close`, this may be called again."""
 
     @abstractmethod
     def read(self) -> bytes:
-        """What arrives within POLL. Raises EOFError at a proper end."""
+        """Return what arrives within POLL, which may be nothing. Raise EOFError at a proper end."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Disconnect."""
 
 
 class PipeLink(Link):
@@ -45,36 +48,48 @@ class PipeLink(Link):
 
     def __init__(self, path: Path | None = None) -> None:
         self._path = path
-        self.address, self.name = (str(path), path.stem) if path else ("standard input", "stdin")
+        if path:
+            self.address = str(path)
+            self.name = path.stem
+        else:
+            self.address = "standard input"
+            self.name = "stdin"
 
     def open(self) -> None:
-        self._descriptor = os.open(self._path, os.O_RDONLY) if self._path else os.dup(0)
+        if self._path:
+            self._descriptor = os.open(self._path, os.O_RDONLY)
+        else:
+            self._descriptor = os.dup(0)  # a copy, so that `close` leaves standard input open
 
     def read(self) -> bytes:
         if not _is_readable(self._descriptor):
             return b""
-        if data := os.read(self._descriptor, READ_SIZE):
-            return data
-        raise EOFError
+        data = os.read(self._descriptor, READ_SIZE)
+        if not data:
+            raise EOFError
+        return data
 
     def close(self) -> None:
         os.close(self._descriptor)
 
 
 def _is_readable(descriptor: int) -> bool:
-    """Whether a read would return within POLL."""
+    """Wait up to POLL for a pipe to have data or end, and say whether it did."""
     if sys.platform != "win32":
-        return bool(select.select([descriptor], [], [], POLL)[0])
+        readable, _, _ = select.select([descriptor], [], [], POLL)
+        return bool(readable)
+
+    # On Windows, select takes only sockets.
     import _winapi
     import msvcrt
 
-    for _ in range(20):  # select takes only sockets there
+    for _ in range(_PEEKS):
         try:
             if _winapi.PeekNamedPipe(msvcrt.get_osfhandle(descriptor))[0]:
                 return True
-        except OSError:  # it has ended, or is no pipe
+        except OSError:  # It has ended, or is no pipe. A read will tell.
             return True
-        time.sleep(POLL / 20)
+        time.sleep(POLL / _PEEKS)
     return False
 
 
@@ -82,15 +97,19 @@ class TcpLink(Link):
     """A connection to the device at `tcp://HOST:PORT`."""
 
     def __init__(self, spec: str) -> None:
+        refusal = f"cannot understand {spec!r}; write the device's address as tcp://HOST:PORT"
         try:
             parts = urlsplit(spec)
-            host, port = (parts.hostname or "").encode("idna").decode(), parts.port
+            host = (parts.hostname or "").encode("idna").decode()
+            port = parts.port
         except ValueError:
-            host, port = "", None
-        if not host or not port or host == "*" or parts.path.strip("/") or parts.query:
-            raise UsageError(f"cannot understand {spec!r}; write the device's address as tcp://HOST:PORT")
-        self._peer = host, port
-        self.address, self.name = spec, re.sub(r"\W", "-", f"{host}-{port}")
+            raise UsageError(refusal) from None
+        has_more_parts = bool(parts.path.strip("/") or parts.query)
+        if host in ("", "*") or not port or has_more_parts:
+            raise UsageError(refusal)
+        self._peer = (host, port)
+        self.address = spec
+        self.name = re.sub(r"\W", "-", f"{host}-{port}")
 
     def open(self) -> None:
         self._socket = socket.create_connection(self._peer, _CONNECT_TIMEOUT)
@@ -101,7 +120,7 @@ class TcpLink(Link):
             data = self._socket.recv(READ_SIZE)
         except TimeoutError:
             return b""
-        if not data:
+        if not data:  # A device has no proper end, so this is a failure.
             raise ConnectionError("it closed the connection")
         return data
 
@@ -116,11 +135,14 @@ class SerialLink(Link):
 
     def __init__(self, spec: str) -> None:
         port, _, query = spec.removeprefix("serial:").partition("?")
-        settings = {"baud": str(_DEFAULT_BAUD)} | dict(parse_qsl(query, keep_blank_values=True))
-        if not port or len(settings) > 1 or not re.fullmatch(r"[1-9]\d{0,7}", settings["baud"]):
+        settings = dict(parse_qsl(query, keep_blank_values=True))
+        baud = settings.pop("baud", str(_DEFAULT_BAUD))
+        has_unknown_settings = bool(settings)
+        if not port or has_unknown_settings or not re.fullmatch(r"[1-9]\d{0,7}", baud):
             raise UsageError(f"cannot understand {spec!r}; write it like serial:/dev/ttyUSB0?baud=9600")
-        self.address, self.name = port.removeprefix("//"), Path(port).name
-        self._baud = int(settings["baud"])
+        self.address = port.removeprefix("//")
+        self.name = Path(port).name
+        self._baud = int(baud)
         self._serial = require("serial", "serial")
 
     def open(self) -> None:
@@ -130,6 +152,7 @@ class SerialLink(Link):
             raise UsageError(f"{self.address} cannot run at {self._baud} baud: {error}") from error
 
     def read(self) -> bytes:
+        # Asking for more than is there would wait for it, and so blur the time of arrival.
         return self._port.read(max(1, self._port.in_waiting))
 
     def close(self) -> None:

@@ -1,4 +1,8 @@
-"""A source that Python code feeds."""
+"""A source that Python code feeds.
+
+One thread pushes samples into a bounded queue, and another iterates over them. One condition, `_changed`,
+guards the queue and its counts, and wakes either side.
+"""
 
 import threading
 from collections import deque
@@ -19,7 +23,7 @@ from streamcoder.formats.scale import exact_counts, microvolt_gain, rounding_in,
 from streamcoder.signal import Lead, Signal
 from streamcoder.source import Dropout, Piece, Source, annotated, numbered, piece_length
 
-_BUFFER_SECONDS = 60
+_BUFFER_SECONDS = 60  # of samples that may wait to be read
 
 
 class PushSource(Source):
@@ -36,12 +40,19 @@ class PushSource(Source):
         self, rate: float, names: Sequence[str], unit: str | None = None, timeout: float = 30.0
     ) -> None:
         unit = Options(unit=unit).settle_unit(self.name, "")
-        lead = Lead("", microvolt_gain(unit), 0.0, unit, rounded=True) if unit else Lead("")
-        leads = (replace(lead, name=name) for name in ([names] if isinstance(names, str) else names))
-        self.signal = Signal(float(rate), tuple(leads))
+        if unit:
+            unnamed = Lead("", microvolt_gain(unit), 0.0, unit, rounded=True)
+        else:
+            unnamed = Lead("")
+        if isinstance(names, str):
+            names = [names]
+        leads = tuple(replace(unnamed, name=name) for name in names)
+        self.signal = Signal(float(rate), leads)
+
         self._timeout = timeout
         self._waiting: deque[Piece] = deque()
-        self._load = self._pushed = 0
+        self._load = 0  # the room that the waiting pieces take, in samples
+        self._pushed = 0  # all samples so far, with those that were skipped
         self._inbox = Inbox()
         self._closed = False
         self._changed = threading.Condition()
@@ -49,14 +60,19 @@ class PushSource(Source):
     def push(self, samples: ArrayLike) -> None:
         """Add samples x leads, with NaN for what is missing. 1-D is one lead, or one sample of several."""
         width = len(self.signal.leads)
-        table = as_table(np.reshape(samples, 1) if np.isscalar(samples) else samples)
-        if table.shape == (width, 1) or not table.size:
+        if np.isscalar(samples):
+            samples = np.reshape(samples, 1)
+        table = as_table(samples)
+        is_one_sample = table.shape == (width, 1)
+        if is_one_sample or not table.size:
             table = table.reshape(-1, width)
         if table.shape[1] != width:
             raise UsageError(f"push takes samples x {width} leads, not shape {table.shape}")
+
         exact = exact_counts(table, self.signal.leads)
         counts = whole_counts(exact)
-        if self.signal.leads[0].gain is None and rounding_in(exact):
+        has_unit = self.signal.leads[0].gain is not None
+        if not has_unit and rounding_in(exact):
             raise UsageError('these samples are no whole counts; give the source a unit, such as unit="mV"')
         if len(counts):
             self._put(counts)
@@ -77,7 +93,9 @@ class PushSource(Source):
                 raise UsageError(
                     f"sample {sample} may have been sent already; annotate it before you push it"
                 )
-            self._inbox.post(self._pushed if sample is None else sample, length, label, text)
+            if sample is None:
+                sample = self._pushed
+            self._inbox.post(sample, length, label, text)
 
     def close(self) -> None:
         """End the signal. What was pushed is still delivered."""
@@ -86,9 +104,11 @@ class PushSource(Source):
             self._changed.notify_all()
 
     def _put(self, piece: Piece) -> None:
+        """Queue `piece`, once there is room."""
         limit = _BUFFER_SECONDS * self.signal.rate
         with self._changed:
-            if not self._changed.wait_for(lambda: self._closed or self._load < limit, self._timeout):
+            in_time = self._changed.wait_for(lambda: self._closed or self._load < limit, self._timeout)
+            if not in_time:
                 raise LinkError("nothing reads the pushed samples; start their reader in another thread")
             if self._closed:
                 raise UsageError("the source is closed, and takes no more samples")
@@ -98,22 +118,26 @@ class PushSource(Source):
             self._changed.notify_all()
 
     def _take(self, timeout: float | None) -> Piece | None:
+        """Return the oldest piece, or None if there is none after `timeout` seconds or at the end."""
         with self._changed:
             self._changed.wait_for(lambda: self._closed or self._waiting, timeout)
             if not self._waiting:
                 return None
-            self._load -= _weight(self._waiting[0])
+            piece = self._waiting.popleft()
+            self._load -= _weight(piece)
             self._changed.notify_all()
-            return self._waiting.popleft()
+            return piece
 
     def _pieces(self) -> Iterator[Piece]:
-        stalled = True
+        """Yield what is pushed, and one empty piece each time that the pushing stalls."""
+        patience: float | None = None  # There is no stall to report before the first piece, or after a stall.
         while not self._closed or self._waiting:
-            piece = self._take(None if stalled else STALL)
-            stalled = piece is None
+            piece = self._take(patience)
             if piece is not None:
+                patience = STALL
                 yield piece
             elif not self._closed:
+                patience = None
                 yield np.empty((0, len(self.signal.leads)), np.int32)
 
     def __iter__(self) -> Iterator[Block]:
@@ -121,4 +145,7 @@ class PushSource(Source):
 
 
 def _weight(piece: Piece) -> int:
-    return 1 if isinstance(piece, Dropout) else len(piece)
+    """Return the room that `piece` takes in the queue. A gap takes next to none, however long it is."""
+    if isinstance(piece, Dropout):
+        return 1
+    return len(piece)
