@@ -41,7 +41,8 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
     long = np.flatnonzero(steps > max(_LONG_STEP * usual, _step_between_bursts(steps) / 8))
     if usual > 0 and _are_steady(steps / usual, long):
         ordinary = steps[np.abs(steps / usual - 1) < _ORDINARY]
-        return _refined(Pace(float(ordinary.mean()), cycle), stamps)
+        if len(ordinary):  # Among very few rows, the usual step may lie halfway between two unlike ones.
+            return _refined(Pace(float(ordinary.mean()), cycle), stamps)
     return _unsteady_pace(stamps, rows, jumps, long, cycle)
 
 

@@ -83,6 +83,6 @@ def _gaps_in(seconds: Floats) -> GapFinder | None:
         row_numbers = np.arange(start, end, dtype=float)[:, None]
         gaps.add(seconds[start:end], row_numbers)
     gaps.finish()
-    if gaps.changes_rate(_MOST_ROWS_OFF):
+    if gaps.period == 0 or gaps.changes_rate(_MOST_ROWS_OFF):
         return None
     return gaps

@@ -346,3 +346,15 @@ def test_a_row_of_totals_does_not_set_the_decimal_mark(text_file):
     counts = np.rint(MILLIVOLTS[:401, 0] * 200 + 990).astype(int)
     table = (f"{n};{count:,}".replace(",", ".") for n, count in enumerate(counts[1:]))
     assert_array_equal(read(text_file([*table, "Total;3960.25"]), rate=250)[1][:, 0], counts[1:])
+
+
+def test_three_rows_of_which_two_share_a_time(text_file):
+    with pytest.raises(UsageError, match="--time-column none"):
+        open_source(text_file(["time (s),ecg", "0.000,1", "0.000,2", "0.004,3"]))
+
+
+def test_a_time_column_that_stands_still_between_jumps(text_file):
+    path = text_file(["time (s),ecg", *(f"{n // 250},{a}" for n, a in enumerate(MILLIVOLTS[:300, 0]))])
+    with pytest.raises(UsageError, match="stands still"):
+        open_source(path)
+    assert len(read(path, time_column="none", rate=250)[1]) == 300

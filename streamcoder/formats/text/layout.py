@@ -146,8 +146,13 @@ class TextLayout:
         if clock is None or not clock.seconds or gaps is None:
             return stated, "its heading"
 
-        measured = gaps.rate(clock.seconds)
         origin = f"its time column {self._heading.channels[clock.column].name or clock.column + 1}"
+        if gaps.period == 0:
+            raise UsageError(
+                f"{self._name} has no rate, as {origin} stands still between its jumps; "
+                "add --time-column none --rate HZ"
+            )
+        measured = gaps.rate(clock.seconds)
         if stated is None:
             if clock.guessed and not self._options.rate:
                 origin += f", taken to count {clock.seconds:g} s"
