@@ -1,4 +1,9 @@
-"""The decorators that make numba kernels."""
+"""The decorators that make numba kernels.
+
+A routine or an inline function stays an ordinary Python function, and is only declared to numba. A kernel is
+declared as a routine too, and Python gets a small dispatcher whose one statement calls it. When numba
+compiles that call, building.py compiles and links the routine and all that it calls.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -20,8 +25,6 @@ def kernel(function: Function, nogil: bool = True) -> Function:
     """
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse)
-    if not internals.can_translate():
-        return cast(Function, _jit(function))
     cache = KernelCache(function)
 
     def build(variant: routines.Variant) -> None:
@@ -29,42 +32,30 @@ def kernel(function: Function, nogil: bool = True) -> Function:
         building.link(cache.routines)
 
     routines.declare(function, before_call=build)
-    entry = _jit(_caller_of(function), nogil)
-    entry._cache = cache
-    internals.compile_in_background(entry)
-    return cast(Function, entry)
+    dispatcher = internals.make_dispatcher(_caller_of(function), nogil, cache)
+    internals.compile_in_background(dispatcher)
+    return cast(Function, dispatcher)
 
 
 def brief_kernel(function: Function) -> Function:
-    """A `kernel` that keeps the GIL, since it takes less time than getting that back would."""
+    """Compile a `kernel` that keeps the GIL, since it takes less time than getting that back would."""
     return kernel(function, nogil=False)
 
 
 def routine(function: Function) -> Function:
     """Like `kernel`, for a function that only compiled code calls."""
-    return _callable_by_kernels(function, inlined=False)
+    routines.declare(function, inlined=False)
+    return function
 
 
 def inline(function: Function) -> Function:
     """Like `routine`, but its code is copied into its callers, and it may return any type."""
-    return _callable_by_kernels(function, inlined=True)
-
-
-def _callable_by_kernels(function: Function, inlined: bool) -> Function:
-    if not internals.can_translate():
-        return cast(Function, _jit(function))
-    routines.declare(function, inlined)
+    routines.declare(function, inlined=True)
     return function
 
 
-def _jit(function: Callable[..., Any], nogil: bool = True) -> Any:
-    # Without reference counting, passing arrays costs nothing, and a kernel cannot allocate.
-    options = internals.known_options(_nrt=False, no_cfunc_wrapper=True)
-    return numba.njit(nogil=nogil, error_model="numpy", **options)(function)
-
-
 def _caller_of(function: Callable[..., Any]) -> Any:
-    """A function with the same parameters that calls it. With *args, each call would take far longer."""
+    """Make a function with the same parameters that calls it. With *args, each call would take far longer."""
     names = ", ".join(inspect.signature(function).parameters)
     scope = {"body": function, "__name__": function.__module__}
     exec(f"def {function.__name__}({names}): return body({names})", scope)

@@ -1,13 +1,26 @@
-"""All that is used of numba beyond its public API. It only saves time, and is skipped if a part is gone."""
+"""All that is used of numba beyond its public API.
 
-import pkgutil
+These parts may change in any release of numba, so pyproject.toml allows only the versions that have been
+tested. Run tests/kernels before you widen that range.
+
+They serve three ends. `translate` stops numba's pipeline once it has written LLVM's code, and skips the
+passes that no kernel needs. `frozen` and `thawed` let cache.py store what a dispatcher has compiled.
+`compile_in_background` keeps a program responsive to Ctrl-C while it compiles.
+"""
+
 import threading
+from collections.abc import Callable
 from concurrent.futures import Future
-from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
 import numba
+from numba import extending
+from numba.core import serialize
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AttributeTemplate
 
 # numba's passes for what no kernel has: closures, with, raise, array expressions and reference counts.
 _IDLE_PASSES = {
@@ -16,69 +29,61 @@ _IDLE_PASSES = {
     "literal_unroll", "LiteralPropagation", "inline_overloads", "nopython_rewrites", "ir_legalization",
     "nopython_supported_feature_validation", "annotate_types",
 }  # fmt: skip
-_LIBRARY_STEPS = "_optimize_functions", "_optimize_final_module", "_finalize_final_module"
-_ROUTINE_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-
-@cache
-def internal(name: str) -> Any:
-    """What `name` stands for in numba.core, or None."""
-    try:
-        return pkgutil.resolve_name(f"numba.core.{name}")
-    except (ImportError, AttributeError):
-        return None
-
-
-def _has(*names: str) -> bool:
-    return all(internal(name) is not None for name in names)
-
-
-def known_options(**options: bool) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if _has(f"cpu:CPUTargetOptions.{name}")}
-
-
-def can_translate() -> bool:
-    """Whether `translate` and `codegen` work."""
-    steps = (f"codegen:JITCodeLibrary.{step}" for step in _LIBRARY_STEPS)
-    parts = "compiler:Compiler", "registry:cpu_target", "codegen:JITCodeLibrary.get_pointer_to_function"
-    return _has(*parts, *steps) and known_options(**_ROUTINE_OPTIONS) == _ROUTINE_OPTIONS
+# Without reference counting (`_nrt`), passing arrays costs nothing, and a kernel cannot allocate. With
+# NumPy's error model, a division by zero raises nothing.
+_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
 def codegen() -> Any:
-    return internal("registry:cpu_target").target_context.codegen()
+    """numba's code generator, which knows the CPU that it compiles for."""
+    return cpu_target.target_context.codegen()
 
 
 def prepare() -> None:
     """Load what numba loads at its first compilation."""
-    internal("registry:cpu_target").target_context.refresh()
+    cpu_target.target_context.refresh()
+
+
+def make_dispatcher(function: Callable[..., Any], nogil: bool, cache: Any) -> Any:
+    """Make `function` callable from Python. It compiles for each new signature that `cache` does not have."""
+    dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    dispatcher._cache = cache
+    return dispatcher
 
 
 def translate(function: Any, signature: Any) -> tuple[Any, str, Any]:
-    """A function's LLVM module as numba writes it, its name in there, and the type that it returns."""
-    dispatcher = numba.njit(error_model="numpy", pipeline_class=_Translator, **_ROUTINE_OPTIONS)(function)
+    """Return a function's LLVM module as numba writes it, its name in there, and the type of its result."""
+    dispatcher = numba.njit(pipeline_class=_Translator, no_cpython_wrapper=True, **_OPTIONS)(function)
     dispatcher.compile(signature)
     (result,) = dispatcher.overloads.values()
     return result.library._final_module, result.fndesc.mangled_name, result.signature.return_type
 
 
-def can_store() -> bool:
-    """Whether a dispatcher takes a `_cache`, and `frozen` and `thawed` work."""
-    return _has("serialize:dumps", "compiler:CompileResult._reduce", "compiler:CompileResult._rebuild")
+def declare_attributes(owner: type, type_of: Callable[[Any, str], Any]) -> None:
+    """Let `type_of(an owner, a name)` give the type of every attribute of the numba type `owner`.
+
+    The public API would compile a function for each attribute.
+    """
+    members = {"key": owner, "generic_resolve": staticmethod(type_of)}
+    extending.infer_getattr(type("Attributes", (AttributeTemplate,), members))
 
 
 def frozen(result: Any) -> bytes:
-    """What a dispatcher has compiled, as a pickle."""
-    return internal("serialize:dumps")(result._reduce())
+    """Pickle what a dispatcher has compiled for one signature."""
+    return serialize.dumps(result._reduce())
 
 
 def thawed(context: Any, unpickled: Any) -> Any:
-    return internal("compiler:CompileResult")._rebuild(context, *unpickled)
+    """Rebuild what `frozen` was given, from the content of its pickle."""
+    return CompileResult._rebuild(context, *unpickled)
 
 
 def compile_in_background(dispatcher: Any) -> None:
-    """LLVM would keep Ctrl-C waiting for seconds, or swallow it."""
-    if not _has("dispatcher:Dispatcher._compile_for_args"):
-        return
+    """Make a dispatcher compile in another thread, while its caller waits.
+
+    In the caller's own thread, LLVM would keep Ctrl-C waiting for seconds, or swallow it.
+    """
     compile_for = dispatcher._compile_for_args
 
     def wait_for_compiler(*arguments: Any) -> Any:
@@ -96,8 +101,8 @@ def compile_in_background(dispatcher: Any) -> None:
     dispatcher._compile_for_args = wait_for_compiler
 
 
-class _Unemitted(internal("codegen:JITCodeLibrary") or object):  # type: ignore[misc]
-    """A function's code, which is neither optimised nor emitted."""
+class _Unemitted(JITCodeLibrary):
+    """A function's code, which numba neither optimises nor emits, since routines.py does both."""
 
     codegen = SimpleNamespace(set_env=lambda *_: None)
 
@@ -111,7 +116,7 @@ class _Unemitted(internal("codegen:JITCodeLibrary") or object):  # type: ignore[
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
-        self.finalize()  # links in what it calls of numba's own
+        self.finalize()  # This links in the functions of numba's own that the code calls.
         return 0
 
 
@@ -120,18 +125,23 @@ _call_types: dict[Any, Any] = {}
 
 
 def _call_type(function: Any, context: Any, arguments: Any, named: Any) -> Any:
-    if (key := (function, *arguments, *dict(named).items())) not in _call_types:
+    """Find the type of a call, and remember it. numba would go through fifty templates for every `+`."""
+    key = (function, *arguments, *dict(named).items())
+    if key not in _call_types:
         _call_types[key] = _search_templates(function, context, arguments, named)
     return _call_types[key]
 
 
-class _Translator(internal("compiler:Compiler") or object):  # type: ignore[misc]
+class _Translator(Compiler):
+    """numba's compiler without its idle passes, writing into a library that is never emitted."""
+
     def __init__(self, typing: Any, target: Any, _library: None, *rest: Any) -> None:
         super().__init__(typing, target, _Unemitted(target.codegen(), "routine"), *rest)
 
     def compile_extra(self, function: Any) -> Any:
-        """Meanwhile each call's type is remembered. numba would go through fifty templates for every `+`."""
-        before, numba.types.Function.get_call_type = numba.types.Function.get_call_type, _call_type
+        """Compile with `_call_type` in place, and leave numba as it was for other users."""
+        before = numba.types.Function.get_call_type
+        numba.types.Function.get_call_type = _call_type
         try:
             return super().compile_extra(function)
         finally:

@@ -1,7 +1,6 @@
-"""The kernels' disk cache and their fallbacks, on a copy of the tooling in a process of its own."""
+"""The kernels' disk cache and their helpers, on a copy of the tooling in a process of its own."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -173,40 +172,16 @@ def answer():
     outer = Outer(Inner(np.arange(16.0)))
     return int(work(outer, np.full(16, 2.0))) + outer.count
 """
-# numba needs most of these itself, so they are hidden from the tooling alone, as if they had been renamed.
-HIDING = """
-import pkgutil, sys
-def resolve_name(name, real=pkgutil.resolve_name):
-    if name.startswith({hidden!r}):
-        open("asked", "w").close()
-        raise AttributeError(name)
-    return real(name)
-pkgutil.resolve_name = resolve_name
-"""
-INTERNALS = [
-    "serialize:dumps",
-    "compiler:CompileResult",
-    "compiler:Compiler",
-    "codegen:JITCodeLibrary",
-    "registry:cpu_target",
-    "dispatcher:Dispatcher._compile_for_args",
-    "typing.templates:AttributeTemplate",
-    *(f"cpu:CPUTargetOptions.{name}" for name in ("_nrt", "no_cpython", "no_cfunc")),
-]
 
 
-@pytest.mark.parametrize("hidden", [*INTERNALS, pytest.param("", id="all")])
-def test_kernels_are_right_without_each_of_numbas_internals(layer, hidden):
+def test_every_part_of_the_tooling_works_when_compiled_and_when_loaded(layer):
     (layer / "caller.py").write_text(EVERYTHING)
-    assert run(layer, HIDING.format(hidden=f"numba.core.{hidden}"))[0] == 243
-    assert (layer.parents[1] / "asked").exists()
+    assert [run(layer), run(layer)] == [(243, KEPT), (243, False)]
 
 
-def test_internals_are_only_looked_up_and_each_is_listed_above():
-    source = "".join(path.read_text("utf-8") for path in PACKAGE.glob("kernels/*.py"))
-    assert set(re.findall(r"^\s*(?:from|import) (numba[\w.]*)", source, re.M)) == {"numba", "numba.extending"}
-    used = set(re.findall(r'"([a-z.]+:[A-Za-z]+)[\w.{}]*"', source))
-    assert used == {re.match(r"[a-z.]+:[A-Za-z]+", name)[0] for name in INTERNALS}
+def test_only_one_module_imports_numbas_internals():
+    users = [path.name for path in PACKAGE.rglob("*.py") if "numba.core" in path.read_text("utf-8")]
+    assert users == ["internals.py"]
 
 
 def test_with_the_compiler_switched_off_a_command_runs_or_says_why_not(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamcoder.arrays import Floats, Ints
-from streamcoder.kernels import Constant, Struct, internals
+from streamcoder.kernels import Constant, Struct
 from streamcoder.kernels import cache as kernel_cache
 from streamcoder.kernels import kernel as compiled
 from streamcoder.kernels.lanes import add_product, load_or, splat, total
@@ -15,8 +15,8 @@ from streamcoder.kernels.lanes import add_product, load_or, splat, total
 
 @pytest.fixture(autouse=True)
 def no_cache(monkeypatch):
-    """It would not notice a change in this file."""
-    monkeypatch.setattr(internals, "can_store", lambda: False)
+    """The cache would not notice a change in this file."""
+    monkeypatch.setattr(kernel_cache, "_folders", list)
     monkeypatch.setattr(kernel_cache, "writable_folder", lambda: None)
     monkeypatch.setattr(kernel_cache, "announce_compiling", lambda kept: None)
 
