@@ -12,7 +12,8 @@ Arrays are contiguous, and slices have no step. There are no closures, exception
 routine that uses no lanes, and then runs it as Python. With NUMBA_DISABLE_JIT=1, a kernel is refused.
 
 numba only translates each routine to LLVM's code. routines.py optimises that, building.py shares the routines
-among processes and links the results, and cache.py keeps them.
+among processes and links the results, and cache.py keeps them. spans.py, structs.py and builtins.py give
+kernels their arrays, Structs, `range`, `min` and `max`. Only internals.py goes beyond numba's public API.
 """
 
 from streamcoder.kernels.building import core_count

@@ -1,7 +1,13 @@
 """A kernel's routines, compiled on all cores and linked into this process.
 
-numba and LLVM each hold one lock while they work, so the other cores need processes of their own. Those only
-help: whatever one fails to do is done here.
+Routines wait in one queue. Whoever is free takes the next, compiles it, and queues the routines that it turns
+out to call. The build is over when nothing waits and nothing is being compiled.
+
+numba and LLVM each hold one lock while they work, so the other cores need processes of their own. Each such
+*helper* is fed by a thread here, with pickles on its standard input and output. Helpers only help: a routine
+that one fails to deliver goes back into the queue, and is compiled here.
+
+`_changed` guards `_waiting` and `_compiled`, which the building thread and the helpers' threads share.
 """
 
 import contextlib
@@ -22,41 +28,49 @@ from llvmlite import binding
 from streamcoder.kernels import internals
 from streamcoder.kernels.routines import MachineCode, Variant, compile_routine, make_target_machine
 
-MOST_HELPERS = 3  # a kernel has too few large routines for more
-IDLE_SECONDS = 2.0  # after which a helper leaves
-_IS_PYTHON = Path(sys.executable or "").name.startswith("python")  # and no program that embeds it
+MOST_HELPERS = 3  # A kernel has too few large routines for more.
+IDLE_SECONDS = 2.0  # A helper leaves after this long without work.
+# A program that embeds Python cannot be started as a helper.
+_IS_PYTHON = Path(sys.executable or "").name.startswith("python")
 _HELPER = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
 
 ObjectFiles = dict[str, bytes]  # by symbol
 
 _changed = threading.Condition()
 _waiting: deque[Variant] = deque()
-_compiled: dict[Variant, MachineCode | None] = {}  # None while it waits or is being compiled
+_compiled: dict[Variant, MachineCode | None] = {}  # None while a routine waits or is being compiled
 _helpers: list[threading.Thread] = []
 _linked: set[str] = set()
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def start_helpers() -> None:
-    """They take a second to start, so call this as soon as it is known that a kernel must be compiled."""
+    """Start the helpers. That takes a second, so call this as soon as it is known that they are needed."""
+    if not _IS_PYTHON:
+        return
     _helpers[:] = filter(threading.Thread.is_alive, _helpers)
-    while len(_helpers) < min(core_count() - 1, MOST_HELPERS) and _IS_PYTHON:
-        _helpers.append(threading.Thread(target=_employ_helper, name="compiler", daemon=True))
-        _helpers[-1].start()
+    while len(_helpers) < min(core_count() - 1, MOST_HELPERS):
+        thread = threading.Thread(target=_employ_helper, name="compiler", daemon=True)
+        _helpers.append(thread)
+        thread.start()
 
 
 def build(root: Variant) -> ObjectFiles:
-    """The routine `root`, and all that it calls."""
+    """Compile the routine `root` and all that it calls. Its own object file comes first in the result."""
     collecting = gc.isenabled()
-    gc.disable()  # it would search numba's objects again and again
+    gc.disable()  # The collector would search numba's objects again and again.
     try:
         want([root])
-        while variant := _take(lambda: all(_compiled.values()), None):
+        while variant := _take(_all_compiled, None):
             _deliver(variant, compile_routine(variant))
     except BaseException:
+        # The next build must not wait for a routine that will never come.
         with _changed:
             _waiting.clear()
             _compiled.clear()
@@ -64,16 +78,29 @@ def build(root: Variant) -> ObjectFiles:
     finally:
         if collecting:
             _resume_collecting()
-    files, unseen = {}, [root]
+    return _files_needed_by(root)
+
+
+def _all_compiled() -> bool:
+    return all(_compiled.values())
+
+
+def _files_needed_by(root: Variant) -> ObjectFiles:
+    files: ObjectFiles = {}
+    unseen = [root]
     while unseen:
-        if (variant := unseen.pop()).symbol not in files and (code := _compiled[variant]):
+        variant = unseen.pop()
+        code = _compiled[variant]
+        if code and variant.symbol not in files:
             files[variant.symbol] = code.object_file
             unseen += code.callees
     return files
 
 
 def _resume_collecting() -> None:
-    if not gc.get_freeze_count():  # this leaves all that is new to the next full collection
+    # Freezing and thawing leaves all that is new to the next full collection. A program that has frozen
+    # objects of its own must keep them so.
+    if not gc.get_freeze_count():
         gc.freeze()
         gc.unfreeze()
     gc.enable()
@@ -81,20 +108,23 @@ def _resume_collecting() -> None:
 
 def link(files: ObjectFiles) -> None:
     """Make the routines callable. The first is the one that numba's code calls."""
+    engine = _engine()
     for symbol in files.keys() - _linked:
-        _engine().add_object_file(binding.ObjectFileRef.from_data(files[symbol]))
+        engine.add_object_file(binding.ObjectFileRef.from_data(files[symbol]))
     _linked.update(files)
-    _engine().finalize_object()
-    binding.add_symbol(root := next(iter(files)), _engine().get_function_address(root))
+    engine.finalize_object()
+    root = next(iter(files))
+    binding.add_symbol(root, engine.get_function_address(root))
 
 
 @cache
 def _engine() -> Any:
+    """The LLVM engine that holds the machine code of all routines."""
     return binding.create_mcjit_compiler(binding.parse_assembly(""), make_target_machine())
 
 
 def want(variants: list[Variant]) -> None:
-    """A helper may begin on them."""
+    """Queue those of the routines that are new, so that a helper may begin on them."""
     with _changed:
         for variant in variants:
             if variant not in _compiled:
@@ -104,9 +134,12 @@ def want(variants: list[Variant]) -> None:
 
 
 def _take(finished: Callable[[], bool], timeout: float | None) -> Variant | None:
+    """Wait for a routine to compile. Return None if `finished()` or the timeout comes first."""
     with _changed:
         _changed.wait_for(lambda: _waiting or finished(), timeout)
-        return _waiting.popleft() if _waiting else None
+        if _waiting:
+            return _waiting.popleft()
+        return None
 
 
 def _deliver(variant: Variant, code: MachineCode) -> None:
@@ -116,31 +149,36 @@ def _deliver(variant: Variant, code: MachineCode) -> None:
 
 
 def _employ_helper() -> None:
-    isolated = "-IB" if sys.dont_write_bytecode else "-I"
-    command, variant = [sys.executable, isolated, "-c", _HELPER.format(__name__)], None
+    """Start a helper process, and feed it routines until none comes for a while or it fails."""
+    command = [sys.executable, "-I"]
+    if sys.dont_write_bytecode:
+        command.append("-B")
+    command += ["-c", _HELPER.format(__name__)]
+    variant = None
     with contextlib.suppress(Exception), Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL) as helper:
-
-        def ask(question: object) -> Any:
-            assert helper.stdin and helper.stdout
-            pickle.dump(question, helper.stdin)
-            helper.stdin.flush()
-            return pickle.load(helper.stdout)
-
-        ask(sys.path)
+        _ask(helper, sys.path)
         while variant := _take(lambda: False, IDLE_SECONDS):
-            _deliver(variant, ask(variant))
+            _deliver(variant, _ask(helper, variant))
+    # If the helper failed with a routine in hand, somebody else must compile that.
     with _changed:
         if variant and variant in _compiled:
             _waiting.append(variant)
             _changed.notify_all()
 
 
+def _ask(helper: Popen[bytes], question: object) -> Any:
+    assert helper.stdin and helper.stdout
+    pickle.dump(question, helper.stdin)
+    helper.stdin.flush()
+    return pickle.load(helper.stdout)
+
+
 def serve() -> None:
     """Be a helper: compile each variant that comes on standard input."""
     gc.disable()
-    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # numba would import it, for nothing
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # numba would import it, for nothing.
     internals.prepare()
-    answer: MachineCode | None = None
+    answer: MachineCode | None = None  # The first answer only says that this helper is ready.
     while True:
         pickle.dump(answer, sys.stdout.buffer)
         sys.stdout.buffer.flush()

@@ -2,6 +2,13 @@
 
 The floats become LLVM vectors, which the compiler maps to whatever the CPU has: one AVX-512 register, two of
 AVX2, four of NEON, or plain scalars. Auto-vectorised loops cannot keep several sums in registers.
+
+Lanes come from `load` or `splat`, take `+`, `-`, `*` and `/` lane by lane, and end in `store`, `total` or
+`largest`. The CPU may fuse a `*` with a `+` or `-`, so their last bits differ between machines. What a
+decoder computes must use `product` and `add_product` instead.
+
+Each `@intrinsic` is called with the numba types of its arguments, after a context that kernels do not pass.
+It returns its signature, and a function that writes its LLVM code.
 """
 
 import operator
@@ -18,12 +25,15 @@ from streamcoder.kernels.compiler import inline
 from streamcoder.kernels.spans import as_span, data_of, shape_of
 
 LANES = 16
-_ALIGNMENT = 64  # bytes
-_INT32, _ADDRESS = ir.IntType(32), ir.IntType(8).as_pointer()
+_ALIGNMENT = 64  # bytes in a cache line
+_INT32 = ir.IntType(32)
+_ADDRESS = ir.IntType(8).as_pointer()
+# The arguments of LLVM's prefetch: for reading, to be kept in every cache, and as data.
+_PREFETCH_HINTS = (0, 3, 1)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros that start on a cache line."""
+    """Make an array of zeros that starts on a cache line."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
@@ -31,6 +41,8 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 class Lanes(types.Type):
+    """The numba type of LANES floats of one precision."""
+
     def __init__(self, element: types.Float) -> None:
         self.element = element
         super().__init__(f"Lanes({element})")
@@ -43,15 +55,19 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The address of the lanes that the first two arguments name: an array, and a flat index."""
     vector = context.get_value_type(Lanes(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(data_of(builder, arguments[0]), [arguments[1]]), vector.as_pointer())
+    first = builder.gep(data_of(builder, arguments[0]), [arguments[1]])
+    return builder.bitcast(first, vector.as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    """A vector whose lane i is lane `order[i]` of `vector`."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, LANES), order))
 
 
 def _spread(builder: Any, value: Any) -> Any:
+    """A vector with `value` in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, LANES), None)
     return _shuffle(builder, builder.insert_element(empty, value, _INT32(0)), [0] * LANES)
 
@@ -72,11 +88,13 @@ def load_or(_: Any, array: Any, at: Any, fill: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        left = builder.trunc(builder.sub(shape_of(builder, arguments[0])[0], arguments[1]), _INT32)
+        span, start, fill_lanes = arguments
+        length = shape_of(builder, span)[0]
+        left = builder.trunc(builder.sub(length, start), _INT32)
         numbers = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
         within = builder.icmp_signed("<", numbers, _spread(builder, left))
-        parts = address, _INT32(4), within, arguments[2]
-        kind = ir.FunctionType(arguments[2].type, [part.type for part in parts])
+        parts = (address, _INT32(4), within, fill_lanes)
+        kind = ir.FunctionType(fill_lanes.type, [part.type for part in parts])
         name = f"llvm.masked.load.v{LANES}f{array.dtype.bitwidth}.p0"
         return builder.call(builder.module.declare_intrinsic(name, fnty=kind), parts)
 
@@ -115,7 +133,7 @@ def where_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
 
 @intrinsic
 def product(_: Any, left: Any, right: Any) -> Any:
-    """For the first argument of `add_product`, or for `store`."""
+    """`left * right`, for the first argument of `add_product`, or for `store`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.fmul(*arguments)
@@ -141,7 +159,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, *[_INT32] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         address = builder.bitcast(_address(context, builder, signature, arguments), _ADDRESS)
-        builder.call(function, [address, *map(_INT32, (0, 3, 1))])  # to read, soon, as data
+        builder.call(function, [address, *map(_INT32, _PREFETCH_HINTS)])
 
     return types.void(as_span(array), types.intp), generate
 
@@ -189,6 +207,8 @@ def call_back(_: Any, address: Any) -> Any:
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make an intrinsic that combines all lanes into one number, by halves. The format fixes that order."""
+
     @intrinsic
     def reduce(_: Any, lanes: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -208,13 +228,21 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Let an operator work on two lanes of the same type, by an instruction of LLVM's."""
+
     @type_callable(operation)
-    def _(_: Any) -> Any:
-        return lambda left, right: left if isinstance(left, Lanes) and left == right else None
+    def _type(_: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            if isinstance(left, Lanes) and left == right:
+                return left
+            return None
+
+        return typer
 
     @lower_builtin(operation, Lanes, Lanes)
-    def _(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments, flags=["contract"])  # allows fused multiply-add
+    def _lower(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        # The flag allows a fused multiply-add.
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
 
 
 _define(operator.add, "fadd")
@@ -225,6 +253,7 @@ _define(operator.truediv, "fdiv")
 
 @inline
 def larger(left: Any, right: Any) -> Any:
+    """The larger of the two, lane by lane."""
     return where_greater(left, right, left, right)
 
 
@@ -237,10 +266,14 @@ def dot(left: NDArray[Any], right: NDArray[Any], count: int) -> float:
             product += left[i] * right[i]
         return product
     # The last lanes overlap those before them, and count only where they are new.
-    last, zero = count - LANES, splat(left, 0)
+    last = count - LANES
+    zero = splat(left, 0)
     ending = load(left, last) * load(right, last)
     sums = where_greater(lane_numbers(left), splat(left, LANES - 1 - count % LANES), ending, zero)
+    # Two sums take turns, so that neither waits for its own last addition.
     others = zero
     for i in range(0, last + 1, LANES):
-        sums, others = others, sums + load(left, i) * load(right, i)
+        newest = sums + load(left, i) * load(right, i)
+        sums = others
+        others = newest
     return total(sums + others)

@@ -1,7 +1,11 @@
 """One routine to machine code.
 
-A call needs only the routine's name and annotated result, so routines compile in any order and in any
-process. An inline function's code is copied into each routine that calls it.
+numba types and translates the routine alone. Where it meets a call, it needs only the callee's annotated
+result, and writes a call to a symbol that is made from the callee's name and argument types. So routines
+compile in any order and in any process, and are joined only when building.py links them.
+
+An inline function has no such symbol in the end: its code is copied into each routine that calls it, before
+LLVM optimises that routine.
 """
 
 import hashlib
@@ -30,6 +34,7 @@ class Variant(NamedTuple):
 
     @property
     def symbol(self) -> str:
+        """Its name in machine code, which is the same in every process."""
         digest = hashlib.sha256(repr(self.arguments).encode()).hexdigest()[:12]
         return f"{_name_of(self.function)}.{digest}"
 
@@ -38,6 +43,8 @@ class Variant(NamedTuple):
 
 
 class MachineCode(NamedTuple):
+    """A compiled routine, and those that must be linked with it."""
+
     object_file: bytes
     callees: list[Variant]
 
@@ -52,6 +59,7 @@ def _name_of(function: Any) -> str:
 
 
 def _find(module: str, name: str, arguments: tuple[Any, ...]) -> Variant:
+    """Unpickle a variant. Importing its module declares its function in this process."""
     importlib.import_module(module)
     return Variant(_declared[name], arguments)
 
@@ -59,54 +67,82 @@ def _find(module: str, name: str, arguments: tuple[Any, ...]) -> Variant:
 def declare(
     function: Any, inlined: bool = False, before_call: Callable[[Variant], None] | None = None
 ) -> None:
-    """Let compiled code call `function`."""
+    """Let compiled code call `function`. `before_call` runs whenever such a call is being compiled."""
     _declared[_name_of(function)] = function
     if inlined:
         _inlined.add(function)
 
-    def signature(*given: Any) -> Any:
+    def typer(*given: Any) -> Any:
         arguments = tuple(as_span(types.unliteral(kind)) for kind in given)
-        result = _translated(Variant(function, arguments))[1] if inlined else _annotated_result(function)
+        if inlined:
+            _, result = _translated(Variant(function, arguments))
+        else:
+            result = _annotated_result(function)
         return result(*arguments)
 
-    def typing(_: Any) -> Any:
-        signature.pysig = inspect.signature(function)  # type: ignore[attr-defined]
-        return signature
+    def make_typer(_: Any) -> Any:
+        typer.pysig = inspect.signature(function)  # type: ignore[attr-defined]
+        return typer
 
-    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        variant, convention = Variant(function, signature.args), context.call_conv
-        _called[symbol := variant.symbol] = variant
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        variant = Variant(function, signature.args)
+        _called[variant.symbol] = variant
         if before_call:
             before_call(variant)
-        kinds = signature.return_type, signature.args
-        callee = builder.module.globals.get(symbol) or ir.Function(
-            builder.module, convention.get_function_type(*kinds), symbol
-        )
-        status, result = convention.call_function(builder, callee, *kinds, values)
-        if context.enable_boundscheck:  # nothing else raises
-            with builder.if_then(status.is_error, likely=False):
-                convention.return_status_propagate(builder, status)
-        return result
+        return _write_call(context, builder, variant.symbol, signature, values)
 
-    extending.type_callable(function)(typing)
-    extending.lower_builtin(function, types.VarArg(types.Any))(call)
+    extending.type_callable(function)(make_typer)
+    extending.lower_builtin(function, types.VarArg(types.Any))(lower)
+
+
+def _write_call(context: Any, builder: Any, symbol: str, signature: Any, values: Any) -> Any:
+    """Write a call to `symbol` by numba's calling convention, and return its result."""
+    convention = context.call_conv
+    callee = builder.module.globals.get(symbol)
+    if callee is None:
+        kind = convention.get_function_type(signature.return_type, signature.args)
+        callee = ir.Function(builder.module, kind, symbol)
+    status, result = convention.call_function(builder, callee, signature.return_type, signature.args, values)
+    if context.enable_boundscheck:  # Nothing but a bounds check can raise.
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+    return result
 
 
 def compile_routine(variant: Variant) -> MachineCode:
+    """Translate a routine, copy its inline functions in, optimise it, and emit it."""
     result = _annotated_result(variant.function)
     module, _ = _translate(variant, result(*variant.arguments))
-    while missing := [one for one in _declared_in(module) if one.function in _inlined]:
+    _link_inline_functions(module)
+    _hide_all_but(module, variant.symbol)
+    _optimise(module)
+    # The callees are listed only now, since a constant may have ruled some out.
+    callees = _declared_in(module)
+    return MachineCode(target_machine().emit_object(module), callees)
+
+
+def _link_inline_functions(module: Any) -> None:
+    """Link in the inline functions that `module` calls, then those that they call, and so on."""
+    while missing := [callee for callee in _declared_in(module) if callee.function in _inlined]:
         for callee in missing:
-            module.link_in(_translated(callee)[0], preserve=True)
+            code, _ = _translated(callee)
+            module.link_in(code, preserve=True)
+
+
+def _hide_all_but(module: Any, symbol: str) -> None:
+    """Make every other definition private, so that LLVM may drop it and no two routines clash over it."""
     for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != variant.symbol and not value.name.startswith("llvm."):
+        stays_visible = value.is_declaration or value.name == symbol or value.name.startswith("llvm.")
+        if not stays_visible:
             value.linkage = "internal"
+
+
+def _optimise(module: Any) -> None:
     tuning = binding.create_pipeline_tuning_options(speed_level=3)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning.loop_vectorization = True
+    tuning.slp_vectorization = False
     passes = binding.create_pass_builder(target_machine(), tuning)
     passes.getModulePassManager().run(module, passes)
-    callees = _declared_in(module)  # only now, since a constant may have ruled some out
-    return MachineCode(target_machine().emit_object(module), callees)
 
 
 @cache
@@ -115,14 +151,20 @@ def target_machine() -> Any:
 
 
 def make_target_machine() -> Any:
-    """The same as numba's, which follows NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
+    """Make a target machine like numba's, which follows NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
     triple, cpu, features = internals.codegen().magic_tuple()
     target = binding.Target.from_triple(triple)
-    relocation = "static" if target.name.startswith("x86") else "pic" if "ppc" in target.name else "default"
+    if target.name.startswith("x86"):
+        relocation = "static"
+    elif "ppc" in target.name:
+        relocation = "pic"
+    else:
+        relocation = "default"
     return target.create_target_machine(cpu, features, 3, relocation, "jitdefault", jit=True)
 
 
 def _annotated_result(function: Any) -> Any:
+    """The numba type of a function's return annotation."""
     result = function.__annotations__["return"]
     if typing.get_origin(result) is tuple:
         return types.BaseTuple.from_types([_RESULTS[part] for part in typing.get_args(result)])
@@ -130,6 +172,7 @@ def _annotated_result(function: Any) -> Any:
 
 
 def _declared_in(module: Any) -> list[Variant]:
+    """The routines and inline functions that `module` calls but does not define."""
     return [_called[one.name] for one in module.functions if one.is_declaration and one.name in _called]
 
 
@@ -142,6 +185,7 @@ def _translated(variant: Variant) -> tuple[Any, Any]:
 
 
 def _translate(variant: Variant, signature: Any) -> tuple[Any, Any]:
+    """The function's module, in which it goes by its symbol, and the type of its result."""
     module, name, result = internals.translate(with_stand_ins(variant.function), signature)
     module.get_function(name).name = variant.symbol
     return module, result
