@@ -1,6 +1,12 @@
 """The dictionary: a few cosines, then shifted scaling functions and wavelets, each of unit norm.
 
 These are the paper's procedures DCos and WaveletDict, in its sections 2.3 and 2.4.
+
+Each function is sampled once, as a *wave*, and an atom is the part of a wave that falls into the segment. An
+atom that is cut off by an end of the segment is a *boundary* atom, and is scaled to unit norm by itself.
+
+A dictionary and the tables that follow from it take time and memory, so all streams of one shape share them:
+see `dictionary_for`, `per_dictionary` and `Borrowed`.
 """
 
 import math
@@ -25,7 +31,7 @@ Derived = TypeVar("Derived")
 SMALLEST_NORM = 1e-5  # of a boundary atom, below which the paper drops it
 
 _in_use: weakref.WeakValueDictionary[Shape, "Dictionary"] = weakref.WeakValueDictionary()
-_building = threading.Lock()  # or streams that start together would each build their own
+_building = threading.Lock()  # Without it, streams that start together would each build their own.
 
 
 class Column(NamedTuple):
@@ -53,7 +59,7 @@ class Bands(Struct):
     waves: Floats
 
     def atoms(self) -> Iterator[Floats]:
-        """Each atom without its zeros."""
+        """Yield each atom's values, without the zeros around them."""
         for begin, end, size in zip(self.begins.tolist(), self.ends.tolist(), self.norms, strict=True):
             yield self.waves[begin:end] / size
 
@@ -65,10 +71,11 @@ class Dictionary:
     shape: Shape
     columns: tuple[Column, ...]
     bands: Bands
-    _derived: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+    _derived: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # for the two caches below
     _deriving: threading.RLock = field(default_factory=threading.RLock)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the shape, since the rest follows from it."""
         return dictionary_for, (self.shape,)
 
     @cached_property
@@ -108,7 +115,11 @@ def build_dictionary(
 def dictionary_for(shape: Shape) -> Dictionary:
     """The dictionary of a shape. It is shared for as long as anyone holds it, and the last few are kept."""
     with _building:
-        return _in_use.get(shape) or _in_use.setdefault(shape, _build(shape))
+        dictionary = _in_use.get(shape)
+        if dictionary is None:
+            dictionary = _build(shape)
+            _in_use[shape] = dictionary
+        return dictionary
 
 
 def per_dictionary(derive: Callable[..., Derived]) -> Callable[..., Derived]:
@@ -116,8 +127,10 @@ def per_dictionary(derive: Callable[..., Derived]) -> Callable[..., Derived]:
 
     @wraps(derive)
     def cached(dictionary: Dictionary, *arguments: Any) -> Derived:
-        if (key := (derive, *arguments)) not in dictionary._derived:
+        key = (derive, *arguments)
+        if key not in dictionary._derived:
             with dictionary._deriving:
+                # Another thread may have made it while this one waited.
                 if key not in dictionary._derived:
                     dictionary._derived[key] = derive(dictionary, *arguments)
         return dictionary._derived[key]
@@ -128,7 +141,8 @@ def per_dictionary(derive: Callable[..., Derived]) -> Callable[..., Derived]:
 class Borrowed(Generic[Derived]):
     """In a `with`, scratch space from `make` that nobody else is using.
 
-    Streams share it, which keeps it in the cache.
+    Streams take turns with the same space, which keeps it in the CPU's cache. A list's `pop` and `append` are
+    atomic, so the idle ones need no lock.
     """
 
     def __init__(self, make: Callable[..., Derived], dictionary: Dictionary, *arguments: Any) -> None:
@@ -146,12 +160,19 @@ class Borrowed(Generic[Derived]):
 
 
 def _build(shape: Shape) -> Dictionary:
-    columns, rows, waves, at = [], [], [], 0
+    """Lay all waves end to end, and list the part of its wave that each atom is."""
+    columns: list[Column] = []
+    rows: list[tuple[int, int, int, float]] = []  # each atom's entries in `Bands`
+    waves: list[Floats] = []
+    at = 0  # where the next wave begins
     for wave, places in chain(_cosines(shape), _translates(shape)):
         whole_norm = norm(wave)
         for column, start in places:
-            begin, end = max(0, -start), min(len(wave), shape.length - start)
-            size = norm(wave[begin:end]) if column.boundary else whole_norm
+            begin = max(0, -start)
+            end = min(len(wave), shape.length - start)
+            size = whole_norm
+            if column.boundary:
+                size = norm(wave[begin:end])
             if size > SMALLEST_NORM:
                 columns.append(column)
                 rows.append((max(0, start), at + begin, at + end, size))
@@ -162,6 +183,7 @@ def _build(shape: Shape) -> Dictionary:
 
 
 def _cosines(shape: Shape) -> Iterator[tuple[Floats, Places]]:
+    """Yield each cosine's wave, which is one atom. The first is the constant."""
     for frequency in range(shape.cosines):
         step = math.pi * frequency / (2 * shape.length)
         wave = np.array([math.cos(step * (2 * t + 1)) for t in range(shape.length)])
@@ -169,8 +191,17 @@ def _cosines(shape: Shape) -> Iterator[tuple[Floats, Places]]:
 
 
 def _translates(shape: Shape) -> Iterator[tuple[Floats, Places]]:
-    scaling, wavelet = generators(shape.filters, shape.resolution - shape.levels[0])
+    """Yield the wave of each group, with all its translates."""
+    coarsest = shape.levels[0]
+    scaling, wavelet = generators(shape.filters, shape.resolution - coarsest)
+    functions = {"scaling": scaling, "wavelet": wavelet}
     for kind, level, stride, span, translations in shape.groups:
-        wave = (scaling if kind == "scaling" else wavelet)[:: 2 ** (level - shape.levels[0])]
-        last = shape.length - 1 - span  # the latest start of an inner atom
-        yield wave, [(Column(level, k, not 0 <= k * stride <= last, kind), k * stride) for k in translations]
+        # Each finer level takes every second sample of the one before.
+        wave = functions[kind][:: 2 ** (level - coarsest)]
+        last_inner_start = shape.length - 1 - span
+        places: Places = []
+        for translation in translations:
+            start = translation * stride
+            boundary = not 0 <= start <= last_inner_start
+            places.append((Column(level, translation, boundary, kind), start))
+        yield wave, places

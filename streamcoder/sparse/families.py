@@ -11,6 +11,7 @@ class Filters(NamedTuple):
 
 
 def _over(denominator: int, *numerators: int) -> tuple[float, ...]:
+    """Taps that are fractions with one denominator."""
     return tuple(numerator / denominator for numerator in numerators)
 
 

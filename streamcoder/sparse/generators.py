@@ -1,5 +1,9 @@
 """A family's scaling function and wavelet, sampled from its filters (the paper's WaveletGen).
 
+The scaling function's values at the integers are an eigenvector of its filter's matrix. The refinement
+equation then gives it at the halves, the quarters and so on, and one step with the other filter gives the
+wavelet.
+
 Only exact or correctly rounded operations are used, in a fixed order and without BLAS, so every machine
 gets the same bits. The codec's atom table depends on that.
 """
@@ -42,11 +46,17 @@ def _refine(scaling: Floats, taps: tuple[float, ...], per_unit: int) -> Floats:
 def _at_integers(taps: tuple[float, ...]) -> Floats:
     """The scaling function at 0..K: the unit eigenvector of A[i, j] = taps[2i - j] for eigenvalue 1."""
     size = len(taps) - 1
-    matrix = [[taps[2 * i - j] if 0 <= 2 * i - j <= size else 0.0 for j in range(size)] for i in range(size)]
+    matrix = [[0.0] * size for _ in range(size)]
+    for i in range(size):
+        for j in range(size):
+            if 0 <= 2 * i - j <= size:
+                matrix[i][j] = taps[2 * i - j]
     if np.count_nonzero(abs(np.linalg.eigvals(matrix) - 1) < 1e-7) != 1:
         raise UsageError("no scaling function has this filter: eigenvalue 1 must have multiplicity 1")
     # The equations of (A - I)v = 0 depend on each other, so the last gives way to sum(v) = 1.
-    rows = [[Fraction(a) - (i == j) for j, a in enumerate([*row, 0.0])] for i, row in enumerate(matrix)]
+    rows = [[*map(Fraction, row), Fraction(0)] for row in matrix]
+    for i in range(size):
+        rows[i][i] -= 1
     rows[-1] = [Fraction(1)] * (size + 1)
     values = np.array([*map(float, _solve(rows)), 0.0])
     return values / norm(values)

@@ -1,5 +1,6 @@
 """The paper's signal model (section 2.5): partition, pursuit to a PRD, and the measures of the result."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
@@ -20,11 +21,11 @@ class Approximation:
     `missed` numbers the segments that the dictionary could not bring to the PRD asked for.
     """
 
-    reconstruction: Floats
+    reconstruction: Floats  # the whole segments, end to end
     indices: list[NDArray[np.int32]]
     coefficients: list[Floats]
-    sparsity_ratio: float
-    prd: float
+    sparsity_ratio: float  # samples for each atom
+    prd: float  # the error's norm, in percent of the signal's
     local_sparsity: Floats
     local_prd: Floats
     missed: NDArray[np.intp]
@@ -46,7 +47,8 @@ def approximate(
 
     As in the paper, a tail shorter than a segment is left out.
     """
-    prd, workers = plain(prd), plain(workers)
+    prd = plain(prd)
+    workers = plain(workers)
     if not 0 < prd < np.inf:
         raise UsageError(f"prd must be a positive percentage, not {prd}")
     if method not in ("oomp", "omp"):
@@ -62,7 +64,8 @@ def approximate(
         pursuit = Pursuit(dictionary, optimized=method == "oomp")
         return pursuit.run(segments[part], norms[part] * prd / 100, precise=True)
 
-    share = -(-len(segments) // workers)
+    # The kernel releases the GIL, so each worker is a thread with its own run of segments.
+    share = math.ceil(len(segments) / workers)
     parts = [slice(first, first + share) for first in range(0, len(segments), share)]
     if len(parts) == 1:
         return _measure([pursue(parts[0])], norms, prd)
@@ -71,8 +74,11 @@ def approximate(
 
 
 def _partition(signal: ArrayLike, length: int) -> Floats:
+    """Cut one lead into whole segments: count x length."""
     samples = np.asarray(signal)
-    if samples.dtype.kind not in "iuf" or samples.ndim == 0 or samples.size != len(samples):
+    is_numeric = samples.dtype.kind in "iuf"
+    is_one_lead = samples.ndim > 0 and samples.size == len(samples)
+    if not (is_numeric and is_one_lead):
         raise UsageError(
             f"the signal must be one lead of numbers, not {samples.dtype} of shape {samples.shape}"
         )
@@ -80,13 +86,18 @@ def _partition(signal: ArrayLike, length: int) -> Floats:
         raise UsageError(
             f"{len(samples)} samples are fewer than one segment of {length}; use a shorter segment"
         )
-    return np.ascontiguousarray(samples[: len(samples) // length * length], np.float64).reshape(-1, length)
+    end = len(samples) // length * length
+    return np.ascontiguousarray(samples[:end], np.float64).reshape(-1, length)
 
 
 def _measure(parts: list[Found], norms: Floats, target: float) -> Approximation:
-    fits = [part.approximations for part in parts]
-    approximations = np.concatenate(fits) if fits[1:] else fits[0]
+    """Join the workers' results. `norms` are those of the segments, and `target` is the PRD asked for."""
+    if len(parts) == 1:  # This saves a copy of the whole signal.
+        approximations = parts[0].approximations
+    else:
+        approximations = np.concatenate([part.approximations for part in parts])
     errors = np.concatenate([part.errors for part in parts])
+    # A segment of zeros may have no atom and no norm. Each then counts as 1, so that the measures exist.
     counts = np.maximum(np.concatenate([part.counts for part in parts]), 1)
     local_prd = 100 * errors / np.where(norms > 0, norms, 1)
     return Approximation(

@@ -2,6 +2,19 @@
 
 It is the paper's method of selection, from Rebollo-Neira and Lowe (IEEE Signal Processing Letters 9, 2002).
 docs/method.md derives this form of it, with the same symbols.
+
+A pursuit picks atoms one at a time, each time the one that takes the most energy from the residual once all
+coefficients are fitted anew. For every atom it keeps two numbers: c, the atom's product with the residual,
+and n, its squared norm outside the span of the atoms chosen. The energy that it would take, its *gain*, is
+then c * c / n.
+
+1. `correlate_one` or `correlate_batch` multiplies a segment with every atom. No later step touches samples.
+2. `begin` sets c and n.
+3. `extend` chooses atoms. Each gives a new row b, the products of all atoms with the direction that it adds,
+   and a coordinate z along that direction. Then c loses z * b, n loses b * b, and the energy loses z * z.
+4. `back_substitute` turns the coordinates into the atoms' coefficients.
+
+Sums are held in numbered variables, such as `sum0`, since those stay in registers and an array would not.
 """
 
 import math
@@ -24,13 +37,15 @@ from streamcoder.kernels.lanes import (
 )
 from streamcoder.sparse.tables import CHUNK, END, FIRST, PLACE, Tables, Work
 
-NO_HELP = 1e-12  # a gain below this share of the residual's energy is rounding error
+NO_HELP = 1e-12  # A gain below this share of the residual's energy is rounding error.
 
 
 @routine
 def correlate_batch(tables: Tables, work: Work) -> None:
-    """The first products of all BATCH segments."""
-    segments, products, count = work.segments, work.products, work.products.shape[1]
+    """Multiply all BATCH segments with every atom, in one pass over the dictionary."""
+    segments = work.segments
+    products = work.products
+    atom_count = products.shape[1]
     for tile in range(len(tables.tile_spans)):
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(products, 0)
         for span in tables.tile_spans[tile]:
@@ -47,13 +62,14 @@ def correlate_batch(tables: Tables, work: Work) -> None:
         at = tile * LANES
         for sums in (sum0, sum1, sum2, sum3, sum4, sum5):
             store(products, at, sums)
-            at += count
+            at += atom_count
 
 
 @routine
 def correlate_one(tables: Tables, work: Work, slot: int) -> None:
-    """The first products of one segment of the batch, in a third of the time."""
-    segment, products = work.segments[slot], work.products[slot]
+    """Multiply one segment of the batch with every atom, in a third of the time that all would take."""
+    segment = work.segments[slot]
+    products = work.products[slot]
     for tile in range(len(tables.tile_spans)):
         sum0 = sum1 = sum2 = sum3 = splat(products, 0)
         for span in tables.tile_spans[tile]:
@@ -68,7 +84,7 @@ def correlate_one(tables: Tables, work: Work, slot: int) -> None:
 
 @routine
 def begin(tables: Tables, work: Work, slot: int) -> None:
-    """Start a pursuit of the segment in `slot` of the batch."""
+    """Start a pursuit of the segment in `slot` of the batch, with no atom chosen."""
     for at in range(0, len(work.c), LANES):
         store(work.c, at, load(work.products, slot * len(work.c) + at))
         store(work.n, at, load(tables.norms, at))
@@ -88,12 +104,15 @@ def extend(
         best = _update_and_choose(tables, work, steps, floor)
         if best < 0 or work.c[best] ** 2 <= NO_HELP * energy * work.n[best]:
             break
+        # The next pass will need this atom's row of the Gram matrix.
         for place in tables.gram_places[best]:
             for at in range(0, CHUNK, LANES):
                 prefetch(tables.gram, place + at)
-        row, column = work.factor[steps], work.rows[best // CHUNK]
+        # The atom's entries in the rows b so far are the next row of the Cholesky factor.
+        factor_row = work.factor[steps]
+        chunk_rows = work.rows[best // CHUNK]
         for i in range(steps):
-            row[i] = column[i, np.uint64(best % CHUNK)]
+            factor_row[i] = chunk_rows[i, np.uint64(best % CHUNK)]
         work.factor[steps, steps] = math.sqrt(work.n[best])
         work.chosen[steps] = best
         work.z[steps] = work.c[best] / work.factor[steps, steps]
@@ -104,11 +123,12 @@ def extend(
 
 @routine
 def back_substitute(work: Work, steps: int, coefficients: Reals) -> None:
-    """The least-squares coefficients of the first `steps` chosen atoms."""
+    """Write the least-squares coefficients of the first `steps` chosen atoms."""
     for k in range(steps):
         coefficients[k] = work.z[k]
     for k in range(steps - 1, -1, -1):
-        coefficient = coefficients[k] = coefficients[k] / work.factor[k, k]
+        coefficient = coefficients[k] / work.factor[k, k]
+        coefficients[k] = coefficient
         for i in range(k):
             coefficients[i] -= coefficient * work.factor[k, i]
 
@@ -116,25 +136,41 @@ def back_substitute(work: Work, steps: int, coefficients: Reals) -> None:
 @routine
 def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> int:
     """Project the last chosen atom out of all atoms, and find the best next one (or -1), in one pass."""
-    c, rows = work.c, work.rows
-    last = terms = work.projected
-    chunks, gram, places = len(rows), tables.gram, tables.gram_places[work.chosen[last]]
+    c = work.c
+    rows = work.rows
+    gram = tables.gram
+    chunks = len(rows)
+    last = work.projected  # the step whose row b is made here
+    places = tables.gram_places[work.chosen[last]]
     shares = work.factor[min(last, len(work.factor) - 1)]
     work.projected = steps
     if last < steps:
-        scale, z = splat(c, 1 / work.factor[last, last]), splat(c, work.z[last])
+        scale = splat(c, 1 / work.factor[last, last])
+        z = splat(c, work.z[last])
+        terms = last
     else:
-        scale = z = splat(c, 0)  # nothing to project: write zeros to the first free row
+        # There is nothing to project. The same pass then writes zeros to the first free row.
+        scale = splat(c, 0)
+        z = splat(c, 0)
         terms = 0
-    limits = splat(c, tables.dependent), splat(c, max(floor, tables.dependent))
-    gains = starts = splat(c, 0)
+    limits = (splat(c, tables.dependent), splat(c, max(floor, tables.dependent)))
+    gains = splat(c, 0)  # the best in each lane so far
+    starts = splat(c, 0)  # the first atom of the chunk in which that was found
     for turn in range(chunks):
         # Sweeping to and fro starts each step on the rows that are still in the cache.
-        chunk = turn if steps % 2 else chunks - 1 - turn
-        at, row = chunk * CHUNK, (chunk * rows.shape[1] + last - terms) * CHUNK
+        if steps % 2:
+            chunk = turn
+        else:
+            chunk = chunks - 1 - turn
+        at = chunk * CHUNK
+        row = (chunk * rows.shape[1] + last - terms) * CHUNK
+
+        # The new row is the atom's row of the Gram matrix, less its share of each earlier row.
         place = places[np.uint64(chunk)]
-        b0, b1 = load(gram, place), load(gram, place + LANES)
-        b2, b3 = load(gram, place + 2 * LANES), load(gram, place + 3 * LANES)
+        b0 = load(gram, place)
+        b1 = load(gram, place + LANES)
+        b2 = load(gram, place + 2 * LANES)
+        b3 = load(gram, place + 3 * LANES)
         for i in range(terms):
             share = splat(c, shares[i])
             b0 = b0 - share * load(rows, row)
@@ -142,26 +178,37 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
             b2 = b2 - share * load(rows, row + 2 * LANES)
             b3 = b3 - share * load(rows, row + 3 * LANES)
             row += CHUNK
+
         top = _settle(work, at, row, b0 * scale, z, limits)
         top = larger(_settle(work, at + LANES, row + LANES, b1 * scale, z, limits), top)
         top = larger(_settle(work, at + 2 * LANES, row + 2 * LANES, b2 * scale, z, limits), top)
         top = larger(_settle(work, at + 3 * LANES, row + 3 * LANES, b3 * scale, z, limits), top)
-        gains, starts = larger(top, gains), where_greater(top, gains, splat(c, at), starts)
+        starts = where_greater(top, gains, splat(c, at), starts)
+        gains = larger(top, gains)
     if largest(gains) <= 0:
         return -1
-    # Each lane knows only the chunk of its best gain, so look through that chunk once more.
-    top, none = splat(c, largest(gains)), splat(c, -1)
-    first, atoms = int(largest(where_greater(top, gains, none, starts))), none
+    return _best_atom(work, gains, starts, limits)
+
+
+@inline
+def _best_atom(work: Work, gains: Any, starts: Any, limits: Any) -> int:
+    """Each lane knows only the chunk of its best gain, so look through the best lane's chunk once more."""
+    c = work.c
+    top = splat(c, largest(gains))
+    none = splat(c, -1)
+    first = int(largest(where_greater(top, gains, none, starts)))
+    atoms = none
     for at in range(first, first + CHUNK, LANES):
-        gains = _gains(work, at, load(c, at), load(work.n, at), limits)
-        atoms = where_greater(top, gains, atoms, splat(c, at) + lane_numbers(c))
+        own_gains = _gains(work, at, load(c, at), load(work.n, at), limits)
+        atoms = where_greater(top, own_gains, atoms, splat(c, at) + lane_numbers(c))
     return int(largest(atoms))
 
 
 @inline
 def _settle(work: Work, at: int, row: int, b: Any, z: Any, limits: Any) -> Any:
     """Store the new row's entries for LANES atoms, update their c and n, and return their gains."""
-    c, n = load(work.c, at) - z * b, load(work.n, at) - b * b
+    c = load(work.c, at) - z * b
+    n = load(work.n, at) - b * b
     store(work.rows, row, b)
     store(work.c, at, c)
     store(work.n, at, n)
@@ -170,5 +217,7 @@ def _settle(work: Work, at: int, row: int, b: Any, z: Any, limits: Any) -> Any:
 
 @inline
 def _gains(work: Work, at: int, c: Any, n: Any, limits: Any) -> Any:
+    """The weighted gains of LANES atoms from `at`. An atom that depends on those chosen gets 0."""
     dependent, floor = limits
-    return where_greater(n, dependent, c * c * load(work.weights, at) / larger(n, floor), splat(work.c, 0))
+    gains = c * c * load(work.weights, at) / larger(n, floor)
+    return where_greater(n, dependent, gains, splat(work.c, 0))

@@ -1,5 +1,12 @@
-"""What the pursuit computes once for a dictionary, and the arrays that one thread works in."""
+"""What the pursuit computes once for a dictionary, and the arrays that one thread works in.
 
+The pursuit is bound by loads from the cache, so both large tables are stored in pieces, and equal pieces
+only once. Most pieces are zeros or shifts of others. The Gram matrix is cut into *chunks* of CHUNK entries of
+a row. The dictionary D is cut into *tiles* of LANES atoms, without the samples at which all of them are zero.
+M is the number of atoms, padded to whole chunks.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +20,9 @@ from streamcoder.sparse.dictionary import Dictionary, per_dictionary
 
 CHUNK = 4 * LANES  # atoms whose sums stay in registers together
 BATCH = 6  # segments that share one pass over the dictionary: their sums just fit in AVX2's registers
-FIRST, END, PLACE = range(3)
+FIRST, END, PLACE = range(3)  # the columns of `Tables.tile_spans`
+# An atom with less squared norm than this outside the chosen ones is rounding error.
+DEPENDENT: dict[type, float] = {np.float32: 1e-5, np.float64: 1e-10}
 
 
 class Tables(Struct):
@@ -23,14 +32,14 @@ class Tables(Struct):
     their means removed, and `means` their products with the constant atom.
     """
 
-    gram: Reals  # its distinct chunks: most are zeros or shifts of others, and the rest stay in the cache
+    gram: Reals  # the Gram matrix's distinct chunks, end to end
     gram_places: NDArray[np.int32]  # atom x chunk: where that part of its row lies in `gram`
-    norms: Reals  # its diagonal
-    means: Floats
+    norms: Reals  # M: its diagonal
+    means: Floats  # M
     tiles: Reals  # for each LANES atoms, sample by sample, the rows of D in which any is not zero
     tile_spans: NDArray[np.uint32]  # tiles x 2 x (FIRST sample, END, PLACE in `tiles`)
-    centred: bool
-    dependent: float  # an atom with less squared norm outside the chosen ones is rounding error
+    centred: bool  # whether there is a constant atom
+    dependent: float  # DEPENDENT, for this precision
 
 
 class Work(Struct):
@@ -38,13 +47,13 @@ class Work(Struct):
 
     segments: Reals  # BATCH x length, means removed
     products: Reals  # BATCH x M, the first products
-    c: Reals  # each atom's product with the residual
-    n: Reals  # each atom's squared norm outside the span of the chosen atoms
-    weights: Reals  # on each atom's gain, in selection
+    c: Reals  # M: each atom's product with the residual
+    n: Reals  # M: each atom's squared norm outside the span of the chosen atoms
+    weights: Reals  # M: on each atom's gain, in selection
     rows: Reals  # the rows b, as chunk x step x CHUNK so that a chunk's rows lie together
     factor: Reals  # factor[k, i] = b_i[p_k]: the Cholesky factor of the chosen atoms' Gram matrix
     z: Floats  # the segment in the orthonormal basis of the chosen atoms
-    chosen: NDArray[np.int32]
+    chosen: NDArray[np.int32]  # the atom of each step
     projected: int = 0  # how many of the chosen atoms c and n account for: all, or all but one
 
 
@@ -52,24 +61,18 @@ class Work(Struct):
 def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]]) -> Tables:
     """The tables of a dictionary, shared by all threads."""
     length, count = dictionary.atoms.shape
-    atoms = np.zeros((length, -(-count // CHUNK) * CHUNK))
+    atoms = np.zeros((length, math.ceil(count / CHUNK) * CHUNK))
     atoms[:, :count] = dictionary.atoms
     centred = dictionary.shape.cosines > 0
     means = atoms.sum(axis=0) / np.sqrt(length) * centred
     centred_atoms = atoms - means / np.sqrt(length)
     gram = (centred_atoms.T @ centred_atoms).astype(dtype)
+    # Rounding noise would keep chunks of zeros from being equal.
     gram[abs(gram) < np.finfo(dtype).eps / 64] = 0
     chunks, places = _pooled(gram.reshape(-1, CHUNK))
 
     # A segment without its mean has the same products with the atoms as they are, which keep their zeros.
-    tiles, spans = [], []
-    for tile in np.hsplit(atoms.astype(dtype), len(means) // LANES):
-        used = np.flatnonzero(tile.any(axis=1))
-        # Where one level ends and the next begins, a tile has both ends of the segment.
-        holes = np.diff(used, prepend=used[:1])
-        for part in np.split(used, [holes.argmax() if holes.max(initial=0) > 1 else 0]):
-            spans.append((part[0], part[-1] + 1) if len(part) else (0, 0))
-            tiles.append(tile[slice(*spans[-1])])
+    tiles, spans = _cut_into_tiles(atoms.astype(dtype))
     distinct_tiles, tile_places = _pooled(tiles)
     return Tables(
         gram=chunks,
@@ -79,25 +82,54 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]]) -> Tables:
         tiles=distinct_tiles,
         tile_spans=np.column_stack([spans, tile_places]).astype(np.uint32).reshape(-1, 2, 3),
         centred=centred,
-        dependent=1e-5 if dtype is np.float32 else 1e-10,
+        dependent=DEPENDENT[dtype],
     )
 
 
+def _cut_into_tiles(atoms: Reals) -> tuple[list[Reals], list[tuple[int, int]]]:
+    """Cut `atoms` (length x M) into two parts for each LANES atoms. Return them, and their ranges of samples.
+
+    Where one level ends and the next begins, a tile has both ends of the segment, and zeros between. Any
+    other tile's first part is empty.
+    """
+    parts: list[Reals] = []
+    spans: list[tuple[int, int]] = []
+    for tile in np.hsplit(atoms, atoms.shape[1] // LANES):
+        used = np.flatnonzero(tile.any(axis=1))
+        jumps = np.diff(used, prepend=used[:1])
+        cut = 0
+        if jumps.max(initial=0) > 1:
+            cut = int(jumps.argmax())
+        for samples in (used[:cut], used[cut:]):
+            first = end = 0
+            if len(samples):
+                first = samples[0]
+                end = samples[-1] + 1
+            spans.append((first, end))
+            parts.append(tile[first:end])
+    return parts, spans
+
+
 def _pooled(parts: Sequence[Reals] | Reals) -> tuple[Reals, NDArray[np.int32]]:
-    """The distinct parts end to end, and where each part lies in that."""
+    """Lay the distinct parts end to end. Return that pool, and where in it each part lies."""
     known: dict[bytes, int] = {}
-    places, size = [], 0
+    places: list[int] = []
+    size = 0
     for part in parts:
-        places.append(known.setdefault(part.tobytes(), size))
-        size += part.size * (places[-1] == size)
+        place = known.setdefault(part.tobytes(), size)
+        if place == size:  # The part is new.
+            size += part.size
+        places.append(place)
     pool = aligned((size,), parts[0].dtype)
     pool[:] = np.frombuffer(b"".join(known), pool.dtype)
     return pool, np.array(places, np.int32)
 
 
 def make_work(dictionary: Dictionary, dtype: type[np.floating[Any]], max_atoms: int) -> Work:
-    """Arrays for pursuits of up to `max_atoms` steps."""
-    count, length = len(tables_for(dictionary, dtype).norms), dictionary.shape.length
+    """Make the arrays for pursuits of up to `max_atoms` steps."""
+    count = len(tables_for(dictionary, dtype).norms)
+    length = dictionary.shape.length
+    rows = (max_atoms + 1) | 1  # An odd number keeps the chunks from evicting each other from the cache.
     weights = aligned((count,), dtype)
     weights[:] = 1
     return Work(
@@ -106,7 +138,7 @@ def make_work(dictionary: Dictionary, dtype: type[np.floating[Any]], max_atoms: 
         c=aligned((count,), dtype),
         n=aligned((count,), dtype),
         weights=weights,
-        rows=aligned((count // CHUNK, (max_atoms + 1) | 1, CHUNK), dtype),  # odd, against cache aliasing
+        rows=aligned((count // CHUNK, rows, CHUNK), dtype),
         factor=aligned((max_atoms, max_atoms), dtype),
         z=np.zeros(max_atoms),
         chosen=np.zeros(max_atoms + 1, np.int32),
