@@ -2,7 +2,10 @@
 
 A *kind* is all of an annotation but its sample. The bytes list each kind once. Then Exp-Golomb codes give
 each annotation's kind, by how lately it was used, and its step from the one before, as a change. Beats are
-regular, so one takes about a byte.
+regular, so one takes about a byte. docs/format.md specifies this in section 2.5.
+
+A code of *order* k is the value plus 2**k in binary, after a zero for each digit beyond k + 1. The bits are
+handled as a string of "0" and "1".
 """
 
 import io
@@ -23,6 +26,8 @@ MAX_ANNOTATIONS = 2**18  # in a message
 MAX_KINDS = 2**14
 MAX_BYTES = 2**21
 _MAX_ZEROS = 56  # that lead a code
+_BYTES_EACH = 8  # that are kept free for each annotation's codes
+_ORDER_OF_ORDER = 2  # The bits begin with the order of the changes' codes, in a code of this order.
 
 # The fields of a kind with their defaults, which it leaves off its end.
 _KIND = {
@@ -30,7 +35,8 @@ _KIND = {
     "_written.shift": 0.0, "_written.duration": None, "chan": 0, "num": 0, "_written.aux": None,
     "_written.definition": "",
 }  # fmt: skip
-_kind_of, _DEFAULTS = attrgetter(*_KIND), tuple(_KIND.values())
+_kind_of = attrgetter(*_KIND)
+_DEFAULTS = tuple(_KIND.values())
 
 log = logging.getLogger(__name__)
 
@@ -40,46 +46,57 @@ class _Expectation:
 
     def __init__(self) -> None:
         self._steps: dict[tuple[int, int], int] = {}
-        self._kind, self._step = -1, 0
+        self._kind = -1  # of the last annotation
+        self._step = 0
 
     def step_to(self, kind: int) -> int:
         return self._steps.get((self._kind, kind), self._step)
 
     def learn(self, kind: int, step: int) -> None:
-        self._step = self._steps[self._kind, kind] = step
+        self._steps[self._kind, kind] = step
+        self._step = step
         self._kind = kind
 
 
 def pack_annotations(annotations: Annotations, start: int) -> bytes:
-    """For a message that begins at sample `start`."""
+    """Pack the annotations, in order of sample, for a message that begins at sample `start`."""
     if not annotations:
         return b""
-    kinds: dict[tuple[Any, ...], int] = {}
+    kinds: dict[tuple[Any, ...], int] = {}  # each with its number
     choices = [kinds.setdefault(_kind_of(one), len(kinds)) for one in annotations]
     listed = msgpack.packb(list(map(_trimmed, kinds)), unicode_errors="replace")
-    if len(choices) > MAX_ANNOTATIONS or len(kinds) > MAX_KINDS or len(listed) + 8 * len(choices) > MAX_BYTES:
+    too_many = len(choices) > MAX_ANNOTATIONS or len(kinds) > MAX_KINDS
+    too_large = len(listed) + _BYTES_EACH * len(choices) > MAX_BYTES
+    if too_many or too_large:
         raise DataError(
             f"the {len(choices):,} annotations from sample {start} are more than a message holds; "
             "shorten --restart, or leave them out with --no-annotations"
         )
-    recent, expected, position = list(range(len(kinds))), _Expectation(), start
-    ranks, changes = [], []
+    recent = list(range(len(kinds)))  # the most recently used first
+    expected = _Expectation()
+    position = start
+    ranks: list[int] = []
+    changes: list[int] = []
     for kind, annotation in zip(choices, annotations, strict=True):
-        ranks.append(recent.index(kind))
-        recent.insert(0, recent.pop(ranks[-1]))
-        step, position = annotation.sample - position, annotation.sample
-        change = step - expected.step_to(kind)
-        changes.append(2 * change if change >= 0 else -2 * change - 1)
+        rank = recent.index(kind)
+        recent.insert(0, recent.pop(rank))
+        ranks.append(rank)
+        step = annotation.sample - position
+        position = annotation.sample
+        changes.append(_folded(step - expected.step_to(kind)))
         expected.learn(kind, step)
-    usual = sorted(changes)[len(changes) // 2].bit_length()
-    order = min(range(max(usual - 1, 0), min(usual + 3, _MAX_ZEROS + 1)), key=partial(_size, changes))
-    pairs = (_code(rank, 0) + _code(change, order) for rank, change in zip(ranks, changes, strict=True))
-    bits = _code(order, 2) + "".join(pairs)
-    return listed + (int(bits, 2) << -len(bits) % 8).to_bytes(-(-len(bits) // 8))
+
+    order = _best_order(changes)
+    codes = [_code(order, _ORDER_OF_ORDER)]
+    for rank, change in zip(ranks, changes, strict=True):
+        codes.append(_code(rank, 0) + _code(change, order))
+    bits = "".join(codes)
+    size = math.ceil(len(bits) / 8)
+    return listed + int(bits.ljust(8 * size, "0"), 2).to_bytes(size)
 
 
 def annotations_of(message: Body) -> Annotations:
-    """None, and a warning, if they are malformed. That costs no samples."""
+    """Unpack a message's annotations. Malformed ones are left out with a warning, and cost no samples."""
     if isinstance(message, End) or not message.annotations:
         return ()
     try:
@@ -90,13 +107,36 @@ def annotations_of(message: Body) -> Annotations:
 
 
 def without_annotations(message: Segment | Gap) -> Segment | Gap:
-    return message._replace(annotations=b"") if message.annotations else message
+    if message.annotations:
+        return message._replace(annotations=b"")
+    return message
 
 
 def _trimmed(kind: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A kind without the defaults at its end."""
     while kind and kind[-1] == _DEFAULTS[len(kind) - 1]:
         kind = kind[:-1]
     return kind
+
+
+def _folded(change: int) -> int:
+    """Number the integers from 0, in the order 0, -1, 1, -2, 2 and so on."""
+    if change >= 0:
+        return 2 * change
+    return -2 * change - 1
+
+
+def _unfolded(number: int) -> int:
+    if number % 2:
+        return -(number + 1) // 2
+    return number // 2
+
+
+def _best_order(values: list[int]) -> int:
+    """The order whose codes are shortest, of those near the median's number of bits."""
+    usual = sorted(values)[len(values) // 2].bit_length()
+    orders = range(max(usual - 1, 0), min(usual + 3, _MAX_ZEROS + 1))
+    return min(orders, key=partial(_size, values))
 
 
 def _code(value: int, order: int) -> str:
@@ -105,59 +145,77 @@ def _code(value: int, order: int) -> str:
 
 
 def _size(values: list[int], order: int) -> int:
+    """The bits of the values' codes, plus one for each."""
     return sum(2 * (value + (1 << order)).bit_length() - order for value in values)
 
 
 def _number(bits: str, at: int, order: int) -> tuple[int, int]:
     """The value of the code at `at`, and where the next begins."""
     first = bits.index("1", at, at + _MAX_ZEROS + 1)
-    if (end := 2 * first - at + order + 1) > len(bits):
+    zeros = first - at
+    end = first + zeros + order + 1
+    if end > len(bits):
         raise ValueError
     return int(bits[first:end], 2) - (1 << order), end
 
 
 def _unpack(packed: bytes, position: int) -> Iterator[Annotation]:
+    """The inverse of `pack_annotations`. It raises one of several errors if the bytes are malformed."""
     unpacker = msgpack.Unpacker(io.BytesIO(packed), use_list=False, max_buffer_size=MAX_BYTES)
     kinds = unpacker.unpack()
     if len(packed) > MAX_BYTES or not isinstance(kinds, tuple) or len(kinds) > MAX_KINDS:
         raise ValueError
-    fields, rest = list(map(_fields, kinds)), packed[unpacker.tell() :]
+    fields = list(map(_fields, kinds))
+    rest = packed[unpacker.tell() :]
     bits = f"{int.from_bytes(rest):0{8 * len(rest)}b}"
-    order, at = _number(bits, 0, 2)
+    order, at = _number(bits, 0, _ORDER_OF_ORDER)
     if order > _MAX_ZEROS:
         raise ValueError
-    recent, expected, last = list(range(len(kinds))), _Expectation(), bits.rindex("1")
+    recent = list(range(len(kinds)))
+    expected = _Expectation()
+    last = bits.rindex("1")  # Only padding follows it.
     for count in range(MAX_ANNOTATIONS + 1):
         if at > last:
             return
         rank, at = _number(bits, at, 0)
         change, at = _number(bits, at, order)
-        recent.insert(0, kind := recent.pop(rank))
-        step = expected.step_to(kind) + (-(change + 1) // 2 if change % 2 else change // 2)
+        kind = recent.pop(rank)
+        recent.insert(0, kind)
+        step = expected.step_to(kind) + _unfolded(change)
         expected.learn(kind, step)
         position += step
-        if (step < 0 and count) or abs(position) > MAX_POSITION:
+        out_of_order = step < 0 and count > 0  # Only the first may lie before the message's start.
+        if out_of_order or abs(position) > MAX_POSITION:
             break
         yield Annotation(position, *fields[kind])
     raise ValueError
 
 
 def _fields(kind: Any) -> tuple[Any, ...]:
-    """Those of an Annotation after its sample."""
-    if isinstance(kind, tuple):
-        whole = kind[: len(_DEFAULTS)] + _DEFAULTS[len(kind) :]
-        label, subtype, text, ended, annotator, length, shift, duration, chan, num, aux, definition = whole
-        if (
-            type(label) is type(annotator) is type(text) is type(definition) is str
-            and type(length) is type(subtype) is type(chan) is type(num) is int
-            and 0 <= length <= MAX_POSITION
-            and -128 <= min(subtype, num) <= max(subtype, num) < 128
-            and 0 <= chan < 256
-            and type(ended) is bool
-            and (aux is None or type(aux) is bytes)
-            and (type(shift) is float and abs(shift) <= 1)
-            and (duration is None or (type(duration) is float and 0 <= duration < math.inf))
-        ):
-            written = AsWritten(ended, aux, definition, shift, duration)
-            return length, label, text, annotator, subtype, chan, num, written
-    raise ValueError
+    """Check a kind, and return the fields of an Annotation after its sample."""
+    if not isinstance(kind, tuple):
+        raise ValueError
+    whole = kind[: len(_DEFAULTS)] + _DEFAULTS[len(kind) :]
+    label, subtype, text, ended, annotator, length, shift, duration, chan, num, aux, definition = whole
+    has_right_types = (
+        type(label) is type(annotator) is type(text) is type(definition) is str
+        and type(length) is type(subtype) is type(chan) is type(num) is int
+        and type(ended) is bool
+        and type(shift) is float
+        and (aux is None or type(aux) is bytes)
+        and (duration is None or type(duration) is float)
+    )
+    if not has_right_types:
+        raise ValueError
+    is_in_range = (
+        0 <= length <= MAX_POSITION
+        and -128 <= subtype < 128
+        and -128 <= num < 128
+        and 0 <= chan < 256
+        and abs(shift) <= 1
+        and (duration is None or 0 <= duration < math.inf)
+    )
+    if not is_in_range:
+        raise ValueError
+    written = AsWritten(ended, aux, definition, shift, duration)
+    return length, label, text, annotator, subtype, chan, num, written

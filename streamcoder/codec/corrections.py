@@ -1,4 +1,9 @@
-"""The syntax of corrections, which both profiles share."""
+"""The syntax of corrections, which both profiles share. docs/format.md, section 5.2, specifies it.
+
+First comes the mode, and unless that is NONE, the unit as a change from the last one. Spikes follow at once,
+as runs of zeros and the values between them. A residual layer is coded by the caller: with `code_golomb`
+here, or in the adaptive profile of version 2 with adaptive/residual.py.
+"""
 
 from streamcoder.arrays import Ints
 from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES
@@ -17,14 +22,20 @@ from streamcoder.codec.table import Layers
 from streamcoder.codec.weights import BINS, offset
 from streamcoder.kernels import bit_length, routine
 
-MODE, UNIT, SPIKE_RUN, SPIKE_SIZE = map(offset, ["mode", "unit", "spike_run", "spike_size"])
-SCALE, TREND, ZONE, ESCAPE, SIGN = (
-    offset(f"residual_{n}") for n in ["scale", "trend", "zone", "escape", "sign"]
-)
+# Where the tables of weights begin.
+MODE = offset("mode")
+UNIT = offset("unit")
+SPIKE_RUN = offset("spike_run")
+SPIKE_SIZE = offset("spike_size")
+SCALE = offset("residual_scale")
+TREND = offset("residual_trend")
+ZONE = offset("residual_zone")
+ESCAPE = offset("residual_escape")
+SIGN = offset("residual_sign")
 
 MAX_CORRECTION = 2**33  # units; times MAX_UNIT it still fits 64 bits
 
-# What a lead remembers of its corrections.
+# What a lead remembers of its corrections. LAST_UNIT is the unit less 1, so that a fresh state is all zeros.
 LAST_MODE, LAST_UNIT, SLOW_SIZE, FAST_SIZE = range(4)
 CORRECTION_STATE = 4
 
@@ -32,11 +43,15 @@ CORRECTION_STATE = 4
 @routine
 def code_corrections(coder: Coder, weights: Ints, lead_state: Ints, length: int, layers: Layers) -> bool:
     """Code the mode, the unit and any spikes, but not a residual layer. False if they break a limit."""
-    mode = NONE
-    if code_flag(coder, weights, MODE + 2 * lead_state[LAST_MODE], layers.mode != NONE):
-        dense = code_flag(coder, weights, MODE + 2 * lead_state[LAST_MODE] + 1, layers.mode == RESIDUAL)
-        mode = RESIDUAL if dense else SPIKES
-    layers.mode = lead_state[LAST_MODE] = mode
+    context = MODE + 2 * lead_state[LAST_MODE]
+    if not code_flag(coder, weights, context, layers.mode != NONE):
+        mode = NONE
+    elif code_flag(coder, weights, context + 1, layers.mode == RESIDUAL):
+        mode = RESIDUAL
+    else:
+        mode = SPIKES
+    layers.mode = mode
+    lead_state[LAST_MODE] = mode
     if mode == NONE:
         return True
     change = layers.unit - 1 - lead_state[LAST_UNIT]
@@ -44,54 +59,84 @@ def code_corrections(coder: Coder, weights: Ints, lead_state: Ints, length: int,
     layers.unit = lead_state[LAST_UNIT] + 1
     if not 1 <= layers.unit <= MAX_UNIT:
         return False
-    return mode != SPIKES or _code_spikes(coder, weights, layers.corrections[:length])
+    if mode == SPIKES:
+        return _code_spikes(coder, weights, layers.corrections[:length])
+    return True
 
 
 @routine
 def _code_spikes(coder: Coder, weights: Ints, corrections: Ints) -> bool:
-    """For each spike, 1 plus the zeros before it, and its value; then 0."""
+    """Code each spike as 1 plus the zeros before it, and then its value. A run of 0 ends the list."""
+    length = len(corrections)
     at = 0
     while True:
-        following = at
-        while not coder.reading and following < len(corrections) and corrections[following] == 0:
-            following += 1
-        run = following - at + 1 if following < len(corrections) else 0
+        # A writer looks for the next spike, and a reader learns its place from the run.
+        spike_at = at
+        while not coder.reading and spike_at < length and corrections[spike_at] == 0:
+            spike_at += 1
+        run = 0
+        if spike_at < length:
+            run = spike_at - at + 1
         run = code_number(coder, weights, (SPIKE_RUN, SPIKE_RUN + NUMBER), run)
-        following = at + run - 1 if run else len(corrections)
-        for t in range(at, min(following, len(corrections))):
+        if run:
+            spike_at = at + run - 1
+        else:
+            spike_at = length
+        for t in range(at, min(spike_at, length)):
             corrections[t] = 0
-        if following >= len(corrections):
+        if spike_at >= length:
             return run == 0
-        spike = corrections[following]
-        corrections[following] = code_signed(coder, weights, (SPIKE_SIZE, SPIKE_SIZE + NUMBER), spike)
-        if abs(corrections[following]) > MAX_CORRECTION:
+        spike = code_signed(coder, weights, (SPIKE_SIZE, SPIKE_SIZE + NUMBER), corrections[spike_at])
+        corrections[spike_at] = spike
+        if abs(spike) > MAX_CORRECTION:
             return False
-        at = following + 1
+        at = spike_at + 1
 
 
 @routine
 def code_golomb(coder: Coder, weights: Ints, lead_state: Ints, zones: Ints, layers: Layers) -> bool:
-    """A residual layer as Golomb codes, which follow two running means of the size, in 256ths."""
-    slow, fast, corrections = lead_state[SLOW_SIZE], lead_state[FAST_SIZE], layers.corrections
+    """Code a residual layer as Golomb codes. False if it breaks a limit.
+
+    Each correction's size is split into high bits, which are sent in unary with learned odds, and low bits,
+    which are sent raw. The split and the odds follow a slow and a fast running mean of the size, in 256ths.
+    `zones` has an entry for each sample.
+    """
+    slow = lead_state[SLOW_SIZE]
+    fast = lead_state[FAST_SIZE]
+    corrections = layers.corrections
     for t in range(len(zones)):
-        usual = (slow + fast) >> 5
+        usual = (slow + fast) >> 5  # their mean, in 16ths
         raw_bits = max(bit_length(usual) - 6, 0)
-        scale = log_scale(usual >> raw_bits) + (8 if raw_bits else 0)
+        scale = log_scale(usual >> raw_bits)
+        if raw_bits:
+            scale += 8
         trend = min(max(log_scale(fast + 64) - log_scale(slow + 64) + 5, 0), 11)
-        size = 0 if coder.reading else abs(corrections[t])
-        steps, rows = 0, (SCALE + scale * BINS, TREND + trend * BINS, ZONE + zones[t] * BINS)
+        rows = (SCALE + scale * BINS, TREND + trend * BINS, ZONE + zones[t] * BINS)
+
+        size = 0
+        if not coder.reading:
+            size = abs(corrections[t])
+        wanted = size >> raw_bits
+        steps = 0
         while steps < BINS:
-            if not code_weighted(coder, weights, rows, steps, size >> raw_bits > steps):
+            if not code_weighted(coder, weights, rows, steps, wanted > steps):
                 break
             steps += 1
         if steps == BINS:
-            steps += code_number(coder, weights, (ESCAPE, ESCAPE + NUMBER), max((size >> raw_bits) - BINS, 0))
+            steps += code_number(coder, weights, (ESCAPE, ESCAPE + NUMBER), max(wanted - BINS, 0))
         if steps > MAX_CORRECTION >> raw_bits:
             return False
-        size = (steps << raw_bits) + code_raw(coder, raw_bits, size) if raw_bits else steps
-        negative = size and code_weighted(coder, weights, (SIGN,), scale, corrections[t] < 0)
-        corrections[t] = -size if negative else size
+        if raw_bits:
+            size = (steps << raw_bits) + code_raw(coder, raw_bits, size)
+        else:
+            size = steps
+        correction = size
+        if size and code_weighted(coder, weights, (SIGN,), scale, corrections[t] < 0):
+            correction = -size
+        corrections[t] = correction
+
         slow += ((size << 8) - slow) >> 5
         fast += ((size << 8) - fast) >> 2
-    lead_state[SLOW_SIZE], lead_state[FAST_SIZE] = slow, fast
+    lead_state[SLOW_SIZE] = slow
+    lead_state[FAST_SIZE] = fast
     return True

@@ -1,4 +1,8 @@
-"""Blocks of any size to pieces that end on a grid."""
+"""Blocks of any size to pieces that end on a grid.
+
+Samples gather in a ring that is one piece long, and each time it is full, a copy is sent off. So pieces begin
+at multiples of their size wherever the blocks began, and the messages do not depend on how a source was read.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -24,27 +28,28 @@ class Cutter:
         self._signal = signal
         self._ring = np.empty((size, len(signal.leads)), np.int32)
         self._start = 0  # of the samples held
-        self._time: float | None = None
-        self._annotations: Annotations = ()
-        self.end: int | None = None
+        self._time: float | None = None  # of the first of those
+        self._annotations: Annotations = ()  # that go with them
+        self.end: int | None = None  # the sample at which the next block must start
 
     def cut(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """All the pieces of `blocks`, the last short one too."""
+        """Yield all the pieces of `blocks`, the last short one too."""
         for block in blocks:
             yield from self.push(block)
         yield from self.flush()
 
     def push(self, block: Block) -> Iterator[Block]:
+        """Take the next block, and yield the pieces that it completes."""
         if self.end is None:
             self._start = self.end = block.start
         if block.start != self.end:
             raise UsageError(
                 f"a block starts at sample {block.start}, but the one before ended at {self.end}"
             )
-        if block.annotations and not len(block):  # made after the last sample
+        if block.annotations and not len(block):  # They were made after the last sample.
             if self._start < self.end:
                 self._annotations += block.annotations
-            else:  # only a message can carry them, and none is empty
+            else:  # Only a message can carry them, and no message is empty.
                 gap = Block.missing(self._signal, self.end, 1, UNSAMPLED)
                 block = replace(gap, annotations=block.annotations)
         if block.gap is not None or not len(block):
@@ -55,7 +60,7 @@ class Cutter:
         while self.end < block.end:
             row = self.end % len(self._ring)
             part = block.between(self.end, self.end + len(self._ring) - row)
-            if len(part) == len(self._ring):  # it need not go by way of the ring
+            if len(part) == len(self._ring):  # A whole piece need not go by way of the ring.
                 self._start = self.end = part.end
                 yield self._piece(part.start, part.counts, part.time, part.annotations)
                 continue
@@ -73,7 +78,7 @@ class Cutter:
         return 0 if self.end is None else self.end - self._start
 
     def flush(self, grid: int = 1) -> Iterator[Block]:
-        """The samples held, if any, up to the last multiple of `grid`."""
+        """Yield the samples held, if any, up to the last multiple of `grid`."""
         if self.end is None:
             return
         start = self._start
@@ -81,7 +86,9 @@ class Cutter:
         if end <= start:
             return
         time = self._time
-        annotations = within(self._annotations, None, end) if end < self.end else self._annotations
+        annotations = self._annotations
+        if end < self.end:
+            annotations = within(annotations, None, end)
         self._start = end
         self._annotations = self._annotations[len(annotations) :]
         if time is not None:
@@ -90,5 +97,7 @@ class Cutter:
         yield self._piece(start, self._ring[row : row + end - start], time, annotations)
 
     def _piece(self, start: int, counts: Counts, time: float | None, annotations: Annotations) -> Block:
-        by_lead = counts.astype(np.int32, order="F")  # as the encoder reads them
+        by_lead = counts.astype(
+            np.int32, order="F"
+        )  # This copies them, lead by lead, as the encoder reads them.
         return Block(self._signal, start, by_lead, time=time, annotations=annotations)

@@ -1,19 +1,22 @@
 """Messages to samples."""
 
 import logging
+import math
 from dataclasses import replace
 
 from streamcoder.annotation import Annotations, share
 from streamcoder.arrays import split_at
 from streamcoder.block import MISSING, Block
 from streamcoder.clockmap import ClockMap
-from streamcoder.codec.annotations import annotations_of, pack_annotations
+from streamcoder.codec.annotations import annotations_of
+from streamcoder.codec.chain import Chain
 from streamcoder.codec.header import Header
 from streamcoder.codec.messages import Body, Gap, Segment, as_gap
-from streamcoder.codec.profiles import Chain, make_reader, make_writer
+from streamcoder.codec.profiles import make_reader
 from streamcoder.codec.table import Decoded, make_decoded
 from streamcoder.errors import DataError
 
+# The causes of the gaps that a decoder makes.
 LOST = "messages lost"
 MALFORMED = "malformed message"
 NO_RESTART = "waiting for a restart point"
@@ -31,14 +34,17 @@ class Decoder:
 
     def __init__(self, header: Header, atoms: bool = True, clock: ClockMap | None = None) -> None:
         self.header = header
-        self._fitted = ClockMap(header.signal.rate) if header.stamped and not clock else None
+        self._fitted: ClockMap | None = None
+        if header.stamped and not clock:
+            self._fitted = ClockMap(header.signal.rate)
         self.signal = replace(header.signal, _clock=clock or self._fitted)
-        self.position: int | None = None
+        self.position: int | None = None  # the sample at which the next message should start
         self._atoms = atoms
         self._chain = Chain(header)
 
     def decode(self, message: Body) -> list[Block]:
-        blocks = []
+        """Return the blocks from the end of the last message to the end of this one."""
+        blocks: list[Block] = []
         if self.position is not None and message.start != self.position:
             if message.start < self.position:
                 raise DataError(
@@ -54,8 +60,9 @@ class Decoder:
                 self._fitted.add(message.start, message.time)
             blocks += self._decode_segment(message)
         self.position = message.end
-        if annotations := annotations_of(message):
-            return [replace(block, annotations=_share(annotations, block, message)) for block in blocks]
+        annotations = annotations_of(message)
+        if annotations:
+            return [replace(block, annotations=share_of(annotations, block, message)) for block in blocks]
         return blocks
 
     def decode_or_gap(self, message: Body) -> list[Block]:
@@ -72,8 +79,10 @@ class Decoder:
         self._chain.cut()
 
     def shortened(self, message: Segment | Gap, end: int) -> Segment | Gap:
-        """`message` without its segments after the one with sample `end`, where that saves decoding them."""
-        if message.end <= end or isinstance(message, Gap) or self.header.profile == "plain":
+        """Drop the segments of `message` after the one with sample `end`, where that saves decoding them."""
+        # A plain payload is valid only if it is read to its last byte.
+        can_stop_early = isinstance(message, Segment) and self.header.profile == "adaptive"
+        if message.end <= end or not can_stop_early:
             return message
         segments = max(end - message.start, 0) // self.header.segment + 1
         return message._replace(length=min(segments * self.header.segment, message.length))
@@ -82,14 +91,17 @@ class Decoder:
         return Block.missing(self.signal, start, end - start, cause, self.header.stream)
 
     def _decode_segment(self, message: Segment) -> list[Block]:
-        header, profile = self.header, self._chain.profile_for(message)
+        header = self.header
+        profile = self._chain.profile_for(message)
         if profile is None:
             return [self._gap(message.start, message.end, NO_RESTART)]
-        segments = -(-message.length // header.segment) if self._atoms else 0
+        segments = 0  # whose atoms are wanted
+        if self._atoms:
+            segments = math.ceil(message.length / header.segment)
         decoded = make_decoded(message.length, len(header.signal.leads), segments)
         if not profile.read(make_reader(message.payload), decoded):
             self._chain.cut()
-            raise _undecodable(message)
+            raise undecodable(message)
         for lead, offset, length in message.missing:
             decoded.counts[offset : offset + length, lead] = MISSING
         if self._atoms:
@@ -98,69 +110,42 @@ class Decoder:
         return [Block(self.signal, message.start, decoded.counts, stream=header.stream, time=time)]
 
     def _with_atoms(self, message: Segment, decoded: Decoded) -> list[Block]:
-        header, leads, ends = self.header, len(self.header.signal.leads), decoded.ends.tolist()
-        atoms, coefficients = split_at(decoded.atoms, ends), split_at(decoded.coefficients, ends)
-        return [
-            Block(
+        """Make a block of each segment. The payload's bits are shared equally among them."""
+        header = self.header
+        leads = len(header.signal.leads)
+        ends = decoded.ends.tolist()
+        atoms = split_at(decoded.atoms, ends)
+        coefficients = split_at(decoded.coefficients, ends)
+        offsets = range(0, message.length, header.segment)
+        blocks: list[Block] = []
+        for i, offset in enumerate(offsets):
+            own = slice(i * leads, (i + 1) * leads)
+            block = Block(
                 self.signal,
                 message.start + offset,
                 decoded.counts[offset : offset + header.segment],
                 stream=header.stream,
                 time=self._time(message, offset),
-                atoms=tuple(atoms[i * leads : (i + 1) * leads]),
-                coefficients=tuple(coefficients[i * leads : (i + 1) * leads]),
-                bits=8 * len(message.payload) * leads // len(atoms),
+                atoms=tuple(atoms[own]),
+                coefficients=tuple(coefficients[own]),
+                bits=8 * len(message.payload) // len(offsets),
             )
-            for i, offset in enumerate(range(0, message.length, header.segment))
-        ]
+            blocks.append(block)
+        return blocks
 
     def _time(self, message: Segment, offset: int) -> float | None:
+        """The clock time of the sample `offset` into the message, if that has one."""
         if message.time is None:
             return None
         return message.time + self.signal._seconds(message.start, message.start + offset)
 
 
-class Splitter:
-    """Cuts an archive's runs into a message for each segment, with the very same atoms, for replay."""
-
-    def __init__(self, header: Header) -> None:
-        self._header = header
-        self._chain = Chain(header)
-        self._writer = make_writer(header)
-
-    def split(self, message: Segment | Gap) -> list[Segment | Gap]:
-        if not isinstance(message, Segment):
-            self._chain.cut()
-            return [message]
-        profile, size = self._chain.profile_for(message), self._header.segment
-        if profile is None:
-            return [as_gap(message, NO_RESTART)]
-        payloads = profile.split(make_reader(message.payload), self._writer, message.length)
-        if payloads is None:
-            raise _undecodable(message)
-        missing: list[list[tuple[int, int, int]]] = [[] for _ in payloads]
-        for lead, offset, length in message.missing:
-            for i in range(offset // size, (offset + length - 1) // size + 1):
-                first, end = max(offset - i * size, 0), min(offset + length - i * size, size)
-                missing[i].append((lead, first, end - first))
-        chained = self._header.profile == "adaptive"
-        parts: list[Segment | Gap] = []
-        annotations = annotations_of(message)
-        for i, payload in enumerate(payloads):
-            start, depth = message.start + i * size, message.depth + i * chained
-            length = min(size, message.end - start)
-            part = Segment(message.number + i, start, length, None, depth, tuple(missing[i]), payload)
-            parts.append(
-                part._replace(annotations=pack_annotations(_share(annotations, part, message), start))
-            )
-        return parts
-
-
-def _share(annotations: Annotations, part: Block | Segment, whole: Body) -> Annotations:
-    if part.end <= whole.start:  # a loss before it
+def share_of(annotations: Annotations, part: Block | Segment, whole: Body) -> Annotations:
+    """Pick those of the message `whole`'s annotations that belong to one `part` of it."""
+    if part.end <= whole.start:  # The part is a loss before the message.
         return ()
     return share(annotations, (part.start, part.end), (whole.start, whole.end))
 
 
-def _undecodable(message: Segment) -> DataError:
+def undecodable(message: Segment) -> DataError:
     return DataError(f"malformed message: the segment at sample {message.start} cannot be decoded")

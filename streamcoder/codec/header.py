@@ -16,11 +16,16 @@ Quality = Literal["monitor", "diagnostic", "lossless"]
 VERSION = 2  # of the format that is written
 VERSIONS = (1, VERSION)  # those that are decoded
 
-MAX_SEGMENT = 8192  # samples; these limits bound what a header can make a decoder build
+# These limits bound what a header can make a decoder build.
+MAX_SEGMENT = 8192  # samples
 MAX_SEGMENT_VALUES = 2**19  # samples x leads
 MAX_DICTIONARY_ATOMS = 8192
-MAX_DICTIONARY_VALUES = 2**23
+MAX_DICTIONARY_VALUES = 2**23  # of all atoms, without their zeros
 MAX_COSINES = 256
+
+LEVEL_MILLISECONDS = 8  # to either side of a sample, within which its slope is measured
+# How each field of a Bound is shown.
+_LIMIT_FORMS = ("{:g} µV RMS", "{:g} µV peak", "PRD {:g}%", "PRDN {:g}%", "{:g} µV where level")
 
 
 @dataclass(frozen=True)
@@ -39,30 +44,42 @@ class Bound:
 
     def __post_init__(self) -> None:
         for name, limit in asdict(self).items():
-            if limit is not None and not (isinstance(limit, int | float) and 0 <= limit < math.inf):
+            is_valid = isinstance(limit, int | float) and 0 <= limit < math.inf
+            if limit is not None and not is_valid:
                 raise UsageError(f"{name} must be a number of 0 or more, not {limit!r}")
 
     def __str__(self) -> str:
         if self.quality == "lossless":
             return "lossless"
-        forms = "{:g} µV RMS", "{:g} µV peak", "PRD {:g}%", "PRDN {:g}%", "{:g} µV where level"
-        given = [form.format(limit) for form, limit in zip(forms, astuple(self), strict=True) if limit]
-        return f"{self.quality}: " * bool(self.quality) + (", ".join(given) or "no common bound")
+        given = [form.format(limit) for form, limit in zip(_LIMIT_FORMS, astuple(self), strict=True) if limit]
+        limits = ", ".join(given) or "no common bound"
+        if self.quality:
+            return f"{self.quality}: {limits}"
+        return limits
 
     @property
     def quality(self) -> Quality | None:
+        """The name of this bound, if it has one."""
         if 0 in astuple(self):
             return "lossless"
-        # What was stored before faint leads were held tighter has the limits in µV alone.
-        own = replace(self, prdn=FAINT_PRDN) if self.prdn is None else self
-        return next((name for name, bound in QUALITIES.items() if bound == own), None)
+        own = self
+        if self.prdn is None:  # Archives of earlier releases have a quality's limits in µV alone.
+            own = replace(self, prdn=FAINT_PRDN)
+        for name, bound in QUALITIES.items():
+            if bound == own:
+                return name
+        return None
 
     def implies(self, other: "Bound") -> bool:
         """Whether samples that are within this bound are sure to be within the `other`."""
         if self.quality == "lossless":
             return True
-        limits = zip(astuple(self), astuple(other), strict=True)
-        return all(theirs is None or (own is not None and own <= theirs) for own, theirs in limits)
+        for own, theirs in zip(astuple(self), astuple(other), strict=True):
+            if theirs is None:
+                continue
+            if own is None or own > theirs:
+                return False
+        return True
 
 
 # A limit in µV alone would erase a faint lead. On one of the usual size, this one is seldom the tighter.
@@ -75,17 +92,18 @@ QUALITIES: dict[Quality, Bound] = {
 
 
 def describe_bounds(bounds: Iterable[Bound]) -> str:
-    """Of all leads, each different one once."""
+    """Describe the bounds of all leads, with each different one once."""
     return " or ".join(dict.fromkeys(map(str, bounds)))
 
 
 def _by_quality(bounds: Iterable[Bound]) -> list[Quality | Bound]:
+    """Replace each bound by its name, if it has one, so that two forms of one quality compare as equal."""
     return [bound.quality or bound for bound in bounds]
 
 
 def level_reach(rate: float) -> int:
-    """The samples in 8 ms."""
-    return math.floor(rate * 8 / 1000)
+    """The samples to either side within which `Bound.level_error` looks for extremes."""
+    return math.floor(rate * LEVEL_MILLISECONDS / 1000)
 
 
 @dataclass(frozen=True)
@@ -95,12 +113,12 @@ class Header:
     `stamped` says that each segment's time is when it was taken, and so counts for more than the start time.
     """
 
-    stream: str
+    stream: str  # its name
     signal: Signal
     profile: Profile
-    shape: Shape
-    table_hash: bytes
-    bounds: tuple[Bound, ...]
+    shape: Shape  # of the dictionary
+    table_hash: bytes  # of the dictionary's atoms as integers
+    bounds: tuple[Bound, ...]  # one for each lead
     restart: int
     stamped: bool = False
     version: int = VERSION  # of the format
@@ -118,9 +136,13 @@ class Header:
             raise UsageError(f"a segment of {shape.length} samples is too long; the limit here is {longest}")
         if not 1 <= shape.cosines <= MAX_COSINES:
             raise UsageError(f"the coder needs 1 to {MAX_COSINES} cosines, not {shape.cosines}")
-        atoms = shape.cosines + sum(len(group.translations) for group in shape.groups)
-        values = sum(len(group.translations) * min(group.span, shape.length) for group in shape.groups)
-        if atoms > MAX_DICTIONARY_ATOMS or values + shape.cosines * shape.length > MAX_DICTIONARY_VALUES:
+        atoms = shape.cosines
+        values = 0.0
+        for group in shape.groups:
+            atoms += len(group.translations)
+            values += len(group.translations) * min(group.span, shape.length)
+        values += shape.cosines * shape.length
+        if atoms > MAX_DICTIONARY_ATOMS or values > MAX_DICTIONARY_VALUES:
             raise UsageError(
                 f"a dictionary of {atoms} atoms for {shape.length} samples is past the format's limits; "
                 "use a shorter segment, fewer levels or a larger shift"
@@ -134,10 +156,10 @@ class Header:
 
     @cached_property
     def dictionary(self) -> Dictionary:
-        """Held here, so that it and its tables stay for as long as the stream does."""
+        """The dictionary. It is held here, so that it and its tables stay for as long as the stream does."""
         return dictionary_for(self.shape)
 
     @property
     def segment(self) -> int:
-        """Samples a segment. Segment k covers the samples from k * segment."""
+        """The samples in a segment. Segment k covers the samples from k * segment."""
         return self.shape.length

@@ -1,7 +1,7 @@
 """The four messages of the wire and the archive, and their msgpack form. docs/format.md specifies them."""
 
 import math
-from dataclasses import astuple, replace
+from dataclasses import replace
 from datetime import datetime
 from itertools import accumulate, chain, pairwise, repeat
 from typing import Any, NamedTuple
@@ -17,7 +17,10 @@ MAX_MESSAGE_BYTES = 2**23
 MAX_MESSAGE_VALUES = 2**22  # samples x leads
 MAX_POSITION = 2**53  # samples: the most that a float, and so JSON, holds exactly
 
+# A message is an array whose first element says which of the four it is.
 _HEADER, _SEGMENT, _GAP, _END = range(4)
+# A lead's array has its name, gain, baseline and unit, then the five limits of its bound.
+_LEAD_ELEMENTS = 9
 
 
 class Segment(NamedTuple):
@@ -75,18 +78,22 @@ def is_restart(message: Body) -> bool:
 
 
 def as_gap(message: Body, cause: str) -> Gap:
-    """In place of `message`, whose annotations it keeps."""
+    """Make a gap in place of `message`, which keeps its annotations."""
     return Gap(message.start, message.end - message.start, cause, getattr(message, "annotations", b""))
 
 
 def pack(message: Message) -> bytes:
     """A message as bytes."""
     match message:
+        case Segment() if message.annotations:
+            return msgpack.packb((_SEGMENT, *message))
         case Segment():
-            return msgpack.packb((_SEGMENT, *(message if message.annotations else message[:-1])))
+            return msgpack.packb((_SEGMENT, *message[:-1]))
         case Gap(start, length, cause, annotations):
-            more = [annotations] if annotations else []
-            return msgpack.packb((_GAP, start, length, cause[:MAX_NAME], *more), unicode_errors="replace")
+            fields = [_GAP, start, length, cause[:MAX_NAME]]
+            if annotations:
+                fields.append(annotations)
+            return msgpack.packb(fields, unicode_errors="replace")
         case End(start):
             return msgpack.packb((_END, start))
     return msgpack.packb((_HEADER, message.version, *_header_fields(message)), unicode_errors="replace")
@@ -94,6 +101,7 @@ def pack(message: Message) -> bytes:
 
 def unpack(data: bytes) -> Message:
     """The message in `data`. Fields beyond the known ones are ignored."""
+    # A pattern cannot name a plain constant, so the kinds are written as their numbers.
     match unpack_value(data):
         case (1, int(number), int(start), int(length), time, int(depth), tuple(runs), bytes(payload), *more):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
@@ -125,44 +133,58 @@ def unpack_value(data: bytes) -> Any:
         raise DataError(f"malformed message: not msgpack ({type(error).__name__})") from error
 
 
-def _header_fields(header: Header) -> tuple[Any, ...]:
-    signal, shape = header.signal, header.shape
-    limits = 4 + any(bound.level_error is not None for bound in header.bounds)
-    leads = [
-        (
-            lead.name,
-            _short(lead.gain),
-            _short(lead.baseline),
-            lead.unit,
-            *map(_short, astuple(bound)[:limits]),
-        )
-        for lead, bound in zip(signal.leads, header.bounds, strict=True)
-    ]
-    if header.version > 1:
-        leads[1:] = [_without_repeats(lead, before) for before, lead in pairwise(leads)]
-    start, profile = signal.start_time and signal.start_time.isoformat(), PROFILES.index(header.profile)
-    sizes = shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines
-    fields = (
+def _header_fields(header: Header) -> list[Any]:
+    """The elements of a header's array, after its kind and version."""
+    signal = header.signal
+    shape = header.shape
+    start = None
+    if signal.start_time:
+        start = signal.start_time.isoformat()
+    fields: list[Any] = [
         header.stream,
         _short(signal.rate),
         start,
-        leads,
-        profile,
+        _lead_arrays(header),
+        PROFILES.index(header.profile),
         header.restart,
-        sizes,
+        (shape.family, shape.length, shape.levels, round(1 / shape.shift), shape.cosines),
         header.table_hash,
-    )
-    filters = [lead.prefiltering for lead in signal.leads]
-    options = {
-        "stamped": header.stamped,
-        "prefiltering": any(filters) and filters,
-        "comments": signal.comments,
-    }
-    options = {key: value for key, value in options.items() if value}
-    return (*fields, options) if options else fields
+    ]
+    options = _options(header)
+    if options:
+        fields.append(options)
+    return fields
+
+
+def _lead_arrays(header: Header) -> list[tuple[Any, ...]]:
+    """An array for each lead. In version 2, each leaves off its end what it shares with the one before."""
+    has_level_error = any(bound.level_error is not None for bound in header.bounds)
+    leads: list[tuple[Any, ...]] = []
+    for lead, bound in zip(header.signal.leads, header.bounds, strict=True):
+        limits = [bound.rms, bound.max_error, bound.prd, bound.prdn]
+        if has_level_error:
+            limits.append(bound.level_error)
+        leads.append((lead.name, _short(lead.gain), _short(lead.baseline), lead.unit, *map(_short, limits)))
+    if header.version > 1:
+        leads[1:] = [_without_repeats(lead, before) for before, lead in pairwise(leads)]
+    return leads
+
+
+def _options(header: Header) -> dict[str, Any]:
+    """The optional parts of a header that it has."""
+    options: dict[str, Any] = {}
+    if header.stamped:
+        options["stamped"] = True
+    filters = [lead.prefiltering for lead in header.signal.leads]
+    if any(filters):
+        options["prefiltering"] = filters
+    if header.signal.comments:
+        options["comments"] = header.signal.comments
+    return options
 
 
 def _header_from(version: int, fields: list[Any]) -> Header:
+    """The inverse of `_header_fields`. The types that it builds check the values further."""
     match fields:
         case (
             str(stream),
@@ -178,40 +200,79 @@ def _header_from(version: int, fields: list[Any]) -> Header:
             family, length, levels, shifts, cosines = size
         case _:
             raise ValueError("a field is absent or of the wrong type")
-    if not (len(leads) <= MAX_LEADS and length <= MAX_SEGMENT and restart >= 1 and shifts >= 1):
+    small_enough = len(leads) <= MAX_LEADS and length <= MAX_SEGMENT
+    if not (small_enough and restart >= 1 and shifts >= 1):
         raise ValueError("a size is past the format's limits")
     if version > 1:
-        leads = tuple(accumulate(leads, lambda before, lead: (*lead, *before[len(lead) : 9])))
+        leads = tuple(accumulate(leads, _with_repeats))
+    options = {}
+    if more and isinstance(more[0], dict):
+        options = more[0]
+    return Header(
+        stream=stream,
+        signal=_signal_from(rate, time, leads, options),
+        profile=PROFILES[profile],
+        shape=make_shape(family, length, levels, 1 / shifts, cosines),
+        table_hash=digest,
+        bounds=tuple(map(_bound_from, leads)),
+        restart=restart,
+        stamped=options.get("stamped") is True,
+        version=version,
+    )
+
+
+def _signal_from(rate: Any, time: Any, leads: tuple[Any, ...], options: dict[str, Any]) -> Signal:
     if not all(isinstance(name, str) and isinstance(unit, str) for name, _, _, unit, *_ in leads):
         raise ValueError("a lead's name or unit is no text")
-    start_time = None if time is None else datetime.fromisoformat(time)
-    options = more[0] if more and isinstance(more[0], dict) else {}
+    start_time = None
+    if time is not None:
+        start_time = datetime.fromisoformat(time)
     filters = chain(_texts(options.get("prefiltering")), repeat(""))
     own = tuple(replace(Lead(*lead[:4]), prefiltering=next(filters)) for lead in leads)
-    signal = Signal(float(rate), own, start_time, _texts(options.get("comments")))
-    shape = make_shape(family, length, levels, 1 / shifts, cosines)
-    bounds = tuple(Bound(*lead[4:8], *filter(_is_limit, lead[8:9])) for lead in leads)
-    stamped = options.get("stamped") is True
-    return Header(stream, signal, PROFILES[profile], shape, digest, bounds, restart, stamped, version)
+    return Signal(float(rate), own, start_time, _texts(options.get("comments")))
+
+
+def _bound_from(lead: tuple[Any, ...]) -> Bound:
+    """The bound in a lead's array. Its last limit is optional, and is ignored if it is anything else."""
+    limits = list(lead[4 : _LEAD_ELEMENTS - 1])
+    if len(lead) >= _LEAD_ELEMENTS and _is_limit(lead[_LEAD_ELEMENTS - 1]):
+        limits.append(lead[_LEAD_ELEMENTS - 1])
+    return Bound(*limits)
 
 
 def _without_repeats(lead: tuple[Any, ...], before: tuple[Any, ...]) -> tuple[Any, ...]:
-    return next(lead[:kept] for kept in range(1, len(lead) + 1) if lead[kept:] == before[kept:])
+    """Drop the last elements of a lead's array while they equal those `before`. The name always stays."""
+    kept = len(lead)
+    while kept > 1 and lead[kept - 1] == before[kept - 1]:
+        kept -= 1
+    return lead[:kept]
+
+
+def _with_repeats(before: tuple[Any, ...], lead: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (*lead, *before[len(lead) : _LEAD_ELEMENTS])
 
 
 def _annotations(element: Any = b"") -> bytes:
-    return element if isinstance(element, bytes) else b""
+    """The annotations in a message's optional element. One of another type is a later field."""
+    if isinstance(element, bytes):
+        return element
+    return b""
 
 
 def _texts(option: Any) -> tuple[str, ...]:
-    return option if isinstance(option, tuple) and all(isinstance(text, str) for text in option) else ()
+    """An option that should be a list of texts. One that is not is ignored."""
+    if isinstance(option, tuple) and all(isinstance(text, str) for text in option):
+        return option
+    return ()
 
 
 def _short(number: float | None) -> float | None:
     """A whole number packs into fewer bytes as an integer."""
     if number is None:
         return None
-    return int(number) if abs(number) < 2**31 and number == int(number) else float(number)
+    if abs(number) < 2**31 and number == int(number):
+        return int(number)
+    return float(number)
 
 
 def _is_limit(element: Any) -> bool:
@@ -224,6 +285,7 @@ def _is_span(start: int, length: int) -> bool:
 
 
 def _is_run(run: Any, within: int) -> bool:
+    """Whether `run` names a lead and some of a message's `within` samples."""
     match run:
         case (int(lead), int(offset), int(length)):
             return type(lead) is int and lead >= 0 and _is_span(offset, length) and offset + length <= within

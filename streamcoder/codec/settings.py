@@ -49,7 +49,8 @@ class Settings:
         make_plain(self)
         if self.quality not in (None, *QUALITIES):
             raise UsageError(f"the quality is 'monitor', 'diagnostic' or 'lossless', not {self.quality!r}")
-        if self._own_bound() != Bound() and self.quality:
+        has_own_bound = self._own_bound() != Bound()  # Making the bound checks its limits.
+        if has_own_bound and self.quality:
             raise UsageError(f"the quality {self.quality!r} is a bound in itself; give either it or your own")
         if self.profile not in (None, *PROFILES):
             raise UsageError(f"the profile is 'plain' or 'adaptive', not {self.profile!r}")
@@ -59,15 +60,27 @@ class Settings:
     def header(self, signal: Signal, stream: str = "", live: bool = False) -> Header:
         """The header of a stream of `signal`, with every default filled in."""
         shape = self.shape(signal.rate)
-        profile: Profile = self.profile or ("plain" if live else "adaptive")
-        seconds = self.restart or (LIVE_RESTART_SECONDS if live else MAX_RESTART_SECONDS)
-        restart = max(1, math.floor(seconds * signal.rate / shape.length))
         Header.check_size(signal, shape)
+        profile: Profile
+        if live:
+            profile = self.profile or "plain"
+            seconds = self.restart or LIVE_RESTART_SECONDS
+        else:
+            profile = self.profile or "adaptive"
+            seconds = self.restart or MAX_RESTART_SECONDS
+        # A restart period is a whole number of segments, and no more than one message may hold.
+        restart = max(1, math.floor(seconds * signal.rate / shape.length))
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
-        digest = table_hash(dictionary_for(shape))
-        stamped, signal = signal._clock is not None, replace(signal, _clock=None)
-        bounds = tuple(map(self._bound_of, signal.leads))
-        return Header(stream, signal, profile, shape, digest, bounds, restart, stamped)
+        return Header(
+            stream=stream,
+            signal=replace(signal, _clock=None),
+            profile=profile,
+            shape=shape,
+            table_hash=table_hash(dictionary_for(shape)),
+            bounds=tuple(map(self._bound_of, signal.leads)),
+            restart=restart,
+            stamped=signal._clock is not None,
+        )
 
     @property
     def _has_bound(self) -> bool:
@@ -75,25 +88,28 @@ class Settings:
         return self.quality is not None or self._own_bound() != Bound()
 
     def _for(self, source: Source) -> "Settings":
-        """Unless a bound is given, what has one error already gets no second."""
+        """The settings for `source`. Unless a bound is given, a lossy one is not made worse."""
         if source.lossy and not self._has_bound:
             return replace(self, quality="lossless")
         return self
 
     def shape(self, rate: float) -> Shape:
+        """The dictionary's parameters for `rate` samples a second."""
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
 
     def _own_bound(self) -> Bound:
         return Bound(self.rms, self.max_error, self.prd, self.prdn)
 
     def _bound_of(self, lead: Lead) -> Bound:
+        """The bound that one lead gets."""
         own = self._own_bound()
         if own == Bound():
             # A quality says what an ECG can bear, in µV. Of anything else, that is not known.
             if lead.counts_per_mv is None or not may_be_ecg(lead):
                 return QUALITIES["lossless"]
             return QUALITIES[self.quality or DEFAULT_QUALITY]
-        if (own.rms or own.max_error) and lead.counts_per_mv is None:
+        in_microvolts = own.rms or own.max_error  # A limit of 0 needs no scale.
+        if in_microvolts and lead.counts_per_mv is None:
             if may_be_ecg(lead):
                 fault = "has none: give --unit, or use"
             else:

@@ -1,4 +1,8 @@
-"""Where each table of the range coder's weights lies, and the trained values that they start from."""
+"""Where each table of the range coder's weights lies, and the trained values that they start from.
+
+All tables lie end to end in one array, so that a context is just an index. The trained values, the *priors*,
+are part of the format, and each version has a file of them. docs/format.md, sections 4.2 and 9.2, gives more.
+"""
 
 import json
 import math
@@ -68,7 +72,7 @@ TABLES = {
     "sample_escape": (2, NUMBER),
 }
 
-
+# Where each table begins, and the number of all weights.
 *_STARTS, WEIGHTS = accumulate(map(math.prod, TABLES.values()), initial=0)
 
 
@@ -77,23 +81,32 @@ def offset(table: str) -> int:
     return _STARTS[list(TABLES).index(table)]
 
 
-CORRECTION_WEIGHTS = offset("beat_form")  # the plain profile uses only the tables before this one
+CORRECTION_WEIGHTS = offset("beat_form")  # The plain profile uses only the tables before this one.
 
 
 def _first_rate(table: str) -> int:
-    """The rates of version 1, whose file has none."""
+    """A table's rate in version 1, whose file has none."""
     if TABLES[table][1] == NUMBER:
         return 5
-    return 7 if table == "residual_sign" else {"residual": 8, "cell": 6}.get(table.split("_")[0], 3)
+    if table == "residual_sign":
+        return 7
+    if table.startswith("residual_"):
+        return 8
+    if table.startswith("cell_"):
+        return 6
+    return 3
 
 
 @cache
 def priors(version: int) -> Ints:
-    """All weights at a restart point, with their rates. A table that a version lacks stays at 0."""
+    """All weights at a restart point, each above its rate. A table that a version lacks stays at 0."""
     tables = json.loads(PRIORS_FILES[version].read_text(encoding="utf-8"))
-    rates = tables.pop("rates", None) or {name: _first_rate(name) for name in tables}
+    rates = tables.pop("rates", None)
+    if rates is None:
+        rates = {name: _first_rate(name) for name in tables}
     weights = np.full(WEIGHTS, FROZEN, np.int64)
     for name, rows in tables.items():
-        packed = np.ravel(rows).astype(np.int64) << ODDS_SHIFT + RATE_BITS | rates[name]
-        weights[offset(name) :][: len(packed)] = packed
+        entries = np.ravel(rows).astype(np.int64)  # in 32nds of an octave
+        start = offset(name)
+        weights[start : start + len(entries)] = (entries << (ODDS_SHIFT + RATE_BITS)) | rates[name]
     return weights

@@ -1,4 +1,9 @@
-"""Decoding an adaptive payload."""
+"""Decoding an adaptive payload, in the order of docs/format.md, section 7.
+
+A payload is one range-coded string of segments. Each has its grain, its beats, and then for each lead the
+choices, the atoms and the corrections. Any function here returns False as soon as something breaks a limit
+of the format, and the state is then of no use until the next restart point.
+"""
 
 import numpy as np
 
@@ -28,13 +33,14 @@ class State(Struct):
     beat: BeatSymbol
     choices: Choices
     layers: Layers
-    base: Ints
-    counts: Counts
-    lines: DelayLines
-    forecaster: Forecaster
+    base: Ints  # a segment: prediction plus atoms, in FINE units
+    counts: Counts  # a segment, decoded
+    lines: DelayLines  # for the residual layer of version 1
+    forecaster: Forecaster  # for that of version 2
 
 
 def make_state(layout: Layout, leads: int, version: int) -> State:
+    """Make the state of a restart point."""
     return State(
         layout=layout,
         model=make_model(layout, leads, version),
@@ -52,7 +58,9 @@ def make_state(layout: Layout, leads: int, version: int) -> State:
 @kernel
 def read_adaptive(coder: Coder, state: State, decoded: Decoded) -> bool:
     """Decode a payload. False if it is malformed."""
-    layout, model, total = state.layout, state.model, len(decoded.counts)
+    layout = state.layout
+    model = state.model
+    total = len(decoded.counts)
     start_reading(coder, 0, len(coder.data))
     for start in range(0, total, layout.length):
         counts = state.counts[: total - start]
@@ -72,7 +80,7 @@ def read_adaptive(coder: Coder, state: State, decoded: Decoded) -> bool:
 
 @inline
 def read_beat(coder: Coder, state: State, length: int) -> bool:
-    """Take a beat, or the end of the list."""
+    """Read a beat or the end of the list into `state.beat`, and act on it."""
     if not code_beat(coder, state.layout, state.model, length, state.beat):
         return False
     if state.beat.form == FIRM:
@@ -84,43 +92,59 @@ def read_beat(coder: Coder, state: State, length: int) -> bool:
 
 @inline
 def read_lead(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
-    layout, model, memory, choices = state.layout, state.model, state.memory, state.choices
+    """Read one lead's segment into the state's choices and layers, and decode it into `counts`."""
+    layout = state.layout
+    model = state.model
+    memory = state.memory
+    choices = state.choices
+    layers = state.layers
     begin_lead(model, lead)
     if not code_choices(coder, model, lead, choices):
         return False
     templates.predict_own(layout, model, memory, lead, choices.muted)
     templates.predict(memory, lead, choices.mix)
     templates.add_mains(layout, model, memory, lead, choices)
-    layers = state.layers
     if not code_layers(coder, layout, model, lead, len(counts), layers):
         return False
     add_atoms(layout.table, layers, memory.prediction, state.base)
     if layers.mode != RESIDUAL:
         correct(layers, state.base, counts)
     elif model.version == 1:
-        if not code_golomb(
-            coder, model.weights, model.leads[lead], model.zones[model.muted, : len(counts)], layers
-        ):
+        if not _read_filtered(coder, state, lead, counts):
             return False
-        guide, taps = memory.innovations[lead], memory.filters[lead]
-        run_filter(layers, state.base, guide, taps, state.lines, counts, counts[:0])
     elif not _read_forecast(coder, state, lead, counts):
         return False
     templates.remember(memory, lead, counts)
     return True
 
 
+@inline
+def _read_filtered(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
+    """Version 1's residual layer: all corrections are read first, and then the filter applies them."""
+    model = state.model
+    memory = state.memory
+    zones = model.zones[model.muted, : len(counts)]
+    if not code_golomb(coder, model.weights, model.leads[lead], zones, state.layers):
+        return False
+    guide = memory.innovations[lead]
+    run_filter(state.layers, state.base, guide, memory.filters[lead], state.lines, counts, counts[:0])
+    return True
+
+
 @routine
 def _read_forecast(coder: Coder, state: State, lead: int, counts: Counts) -> bool:
     """Version 2's residual layer, in which each sample's odds follow from the samples before."""
-    forecaster, memory, layers = state.forecaster, state.memory, state.layers
+    forecaster = state.forecaster
+    memory = state.memory
+    layers = state.layers
     forecast.begin(forecaster, memory, lead, state.base[: len(counts)])
     for t in range(len(counts)):
         guess = forecast.forecast(forecaster, memory, lead, t)
         layers.corrections[t] = code_sample(coder, state.model, forecaster, lead, t, layers.unit, 0)
         if abs(layers.corrections[t]) > MAX_CORRECTION:
             return False
-        counts[t] = count = clamp(guess + layers.corrections[t] * layers.unit, MAX_COUNT)
+        count = clamp(guess + layers.corrections[t] * layers.unit, MAX_COUNT)
+        counts[t] = count
         forecast.learn(forecaster, state.layout, memory, t, count)
     forecast.keep(forecaster, lead, len(counts))
     return True

@@ -1,7 +1,15 @@
-"""The syntax of the residual layer of version 2: which side of its centre a sample lies on, and how far out.
+"""The syntax of the residual layer of version 2. docs/format.md, section 9.6, specifies it.
 
-Many devices never give some counts, because they scale coarser ones. So the odds also follow how often each
-count has been seen.
+forecast.py gives each sample a *centre*, where it is expected, and a *spread*, how far from there it may lie.
+The count nearest to the centre is the *guess*. The sample is then found by a walk outward from there:
+
+1. One bit says on which side of the half-way point nearest to the centre it lies.
+2. One bit for each *bin* says whether it lies beyond that bin. A bin is about a third of the spread wide.
+3. The last bits choose within the bin.
+
+Many devices never give some counts, because they scale coarser ones. So each lead keeps *tallies* of how
+often each count has been seen, and the odds of every one of those bits follow the tallies on either side of
+it.
 """
 
 import numpy as np
@@ -15,13 +23,19 @@ from streamcoder.codec.table import Layers, rounded
 from streamcoder.codec.weights import DISTANCES, LEVELS, offset
 from streamcoder.kernels import bit_length, inline, routine
 
-SIDE, WIDTH, DISTANCE, ZONE, SEEN, HALF, ESCAPE = (
-    offset(f"sample_{name}") for name in ["side", "width", "distance", "zone", "seen", "half", "escape"]
-)
+# Where the tables of weights begin.
+SIDE = offset("sample_side")
+WIDTH = offset("sample_width")
+DISTANCE = offset("sample_distance")
+ZONE = offset("sample_zone")
+SEEN = offset("sample_seen")
+HALF = offset("sample_half")
+ESCAPE = offset("sample_escape")
 
-ONE = 1 << CENTRE_BITS
-MOST_BINS = 20  # before the escape
-MOST_TALLY, WIDEST_TALLY = 127, 8
+ONE = 1 << CENTRE_BITS  # a count, in the units of a centre and a spread
+MOST_BINS = 20  # that are passed one by one; any further ones are sent as a number
+MOST_TALLY = 127  # Above this, all of a lead's tallies are halved.
+WIDEST_TALLY = 8  # In bins of more counts than this, the tallies are not used.
 
 
 @routine
@@ -37,29 +51,57 @@ def write_residual(
 def code_sample(
     coder: Coder, model: ContextModel, forecaster: Forecaster, lead: int, t: int, unit: int, value: int
 ) -> int:
-    """Sample t as `value` units from its rounded centre. Past MAX_CORRECTION, the result is invalid."""
-    centre, spread, zone = forecaster.centres[t], forecaster.spreads[t], model.zones[model.muted, t]
-    weights, tallies, guess = model.weights, model.tallies[lead], rounded(centre, CENTRE_BITS)
+    """Code sample t as `value` units from its guess. A result past MAX_CORRECTION is invalid."""
+    weights = model.weights
+    tallies = model.tallies[lead]
+    zone = model.zones[model.muted, t]
+    centre = forecaster.centres[t]
+    spread = forecaster.spreads[t]
+    guess = rounded(centre, CENTRE_BITS)
     fraction = centre - guess * ONE
-    side, gap = 1 if fraction >= 0 else -1, ONE // 2 - abs(fraction)
+    side = 1 if fraction >= 0 else -1  # of the guess, on which the centre lies
+
+    # Measure the spread, and the gap from the centre to the half-way point, in units and then in bins.
+    off_guess = abs(fraction)
     if unit > 1:
-        gap, spread = ONE // 2 - abs(fraction) // unit, spread // unit
-    # Bins are about as wide as a third of the spread, or one unit.
+        off_guess //= unit
+        spread //= unit
     bits = bit_length(spread // (3 * ONE))
-    spread, gap, width = (spread >> bits) + 1, gap >> bits, 1 << bits
-    scale, tallied = log_scale(spread) // 2, unit == 1 and width <= WIDEST_TALLY
+    width = 1 << bits  # of a bin
+    spread = (spread >> bits) + 1
+    gap = (ONE // 2 - off_guess) >> bits
+    scale = log_scale(spread) // 2
     per_spread = (4 << 16) // spread
-    near = _level(tallies, guess, -side, width) if tallied else 0
-    far = _level(tallies, guess + side, side, width) if tallied else 0
-    contexts = SIDE + min(gap * per_spread >> 14, DISTANCES - 1), SEEN + near * LEVELS + far
+    tallied = unit == 1 and width <= WIDEST_TALLY
+
+    # Is the sample across the half-way point?
+    near = 0
+    far = 0
+    if tallied:
+        near = _level(tallies, guess, -side, width)
+        far = _level(tallies, guess + side, side, width)
+    contexts = (SIDE + min((gap * per_spread) >> 14, DISTANCES - 1), SEEN + near * LEVELS + far)
     across = code_weighted(coder, weights, contexts, 0, value * side > 0)
+    if across:
+        outward = side
+        level = far
+        edge = gap
+    else:
+        outward = -side
+        level = near
+        edge = -gap
     # From here on, samples are numbered outward from the first on that side.
-    outward, level, edge = (side, far, gap) if across else (-side, near, -gap)
-    first, wanted, bins = guess + side * across, value * outward - across, 0
+    first = guess + side * across
+    wanted = value * outward - across
+
+    # How many bins does it lie beyond?
+    bins = 0
     while bins < MOST_BINS:
         edge += ONE
-        distance = min(edge * per_spread >> 16, DISTANCES - 1)
-        beyond = _level(tallies, first + outward * (bins + 1) * width, outward, width) if tallied else 0
+        distance = min((edge * per_spread) >> 16, DISTANCES - 1)
+        beyond = 0
+        if tallied:
+            beyond = _level(tallies, first + outward * (bins + 1) * width, outward, width)
         odds = (
             WIDTH + 3 * scale + min(bins, 2),
             DISTANCE + distance,
@@ -68,18 +110,21 @@ def code_sample(
         )
         if not code_weighted(coder, weights, odds, 0, wanted >> bits > bins):
             break
-        bins, level = bins + 1, beyond
+        bins += 1
+        level = beyond
     if bins == MOST_BINS:
         bins += code_number(coder, weights, (ESCAPE, ESCAPE + NUMBER), max((wanted >> bits) - bins, 0))
         if bins > MAX_CORRECTION >> bits:
             return MAX_CORRECTION + 1
+
+    # Where in its bin? With tallies, the bin is halved again and again.
     size = bins << bits
     if tallied:
         for place in range(bits - 1, -1, -1):
             half = 1 << place
             inner = _level(tallies, first + outward * size, outward, half)
             outer = _level(tallies, first + outward * (size + half), outward, half)
-            halves = HALF + 4 * place + min(bins, 3), SEEN + (2 * LEVELS + inner) * LEVELS + outer
+            halves = (HALF + 4 * place + min(bins, 3), SEEN + (2 * LEVELS + inner) * LEVELS + outer)
             size += half * code_weighted(coder, weights, halves, 0, wanted >= size + half)
     elif bits:
         size += code_raw(coder, bits, wanted)
@@ -90,16 +135,19 @@ def code_sample(
 
 @inline
 def _level(tallies: Ints, first: int, outward: int, count: int) -> int:
-    """How often these counts have been seen, from 1 for never."""
+    """How often the `count` counts from `first` outward have been seen, as a level from 1 for never."""
     seen = 0
     for k in range(count):
-        seen += tallies[np.uint64(first + outward * k & TALLIES - 1)]
-    return 1 + (seen if seen < 4 else min(log_scale(seen) // 2 + 2, LEVELS - 2))
+        seen += tallies[np.uint64((first + outward * k) & (TALLIES - 1))]
+    if seen < 4:
+        return 1 + seen
+    return 1 + min(log_scale(seen) // 2 + 2, LEVELS - 2)
 
 
 @inline
 def _tally(tallies: Ints, count: int) -> None:
-    at = count & TALLIES - 1
+    """Note that a count has been seen. Halving rounds upward, so none that was seen is ever forgotten."""
+    at = count & (TALLIES - 1)
     tallies[at] += 1
     if tallies[at] > MOST_TALLY:
         for i in range(TALLIES):

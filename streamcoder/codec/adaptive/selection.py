@@ -1,4 +1,11 @@
-"""The adaptive encoder's choice of atoms: those, and that step, which meet the bound in the fewest bits."""
+"""The adaptive encoder's choice of atoms: those, and that step, which meet the bound in the fewest bits.
+
+It follows the rounds of fitting.py. The range coder's present odds give each atom a price in bits, and the
+pursuit divides each gain by that, so it prefers the atoms that are cheap to name.
+
+A coarse step makes coefficients cheap, but adds error that further atoms must take away. So several steps are
+tried side by side. Atoms are added one at a time until each step meets the goal, and the cheapest is kept.
+"""
 
 import math
 
@@ -9,22 +16,28 @@ from streamcoder.arrays import Counts, Singles
 from streamcoder.codec import fitting
 from streamcoder.codec.adaptive import atoms
 from streamcoder.codec.adaptive.layout import Layout
-from streamcoder.codec.adaptive.model import ContextModel
 from streamcoder.codec.adaptive.reading import State
-from streamcoder.codec.fitting import FITS, HOPELESS, ROUNDS, WIDE_PEAK, Fitter
-from streamcoder.codec.rounding import TRIALS, keep_trial
+from streamcoder.codec.fitting import FITS, HOPELESS, PATIENT_ROUNDS, ROUNDS, WIDE_PEAK, Fitter
+from streamcoder.codec.rounding import TRIALS, atom_of_row, keep_trial
 from streamcoder.codec.table import FINE, Layers, make_layers
 from streamcoder.kernels import Struct, inline, routine
 
-SIZE_BITS, SPIKE_BITS = 2.5, 14  # about what an atom's coefficient and a spike cost
-DEAD_ZONES = 0.2, 0.04  # how far rounding leans toward zero, where the bound allows
-# A greedy pursuit is seldom the cheapest. A short one is repeated, with its atoms valued at this share.
-SHORT, SHUNNED = 18, 0.88
+SIZE_BITS = 2.5  # about what an atom's coefficient costs
+SPIKE_BITS = 14  # about what a spike costs
+DEAD_ZONES = (0.2, 0.04)  # how far rounding leans toward zero; each step is tried with both
+
+# A greedy pursuit is seldom the cheapest. One of fewer than SHORT atoms is repeated, with the atoms that it
+# found valued at the share SHUNNED. A repeat may gamble on how the counts round, with a goal GAMBLE as high.
+SHORT = 18
+SHUNNED = 0.88
+GAMBLE = 1.01
 
 
 class Prices(Struct):
+    """What atoms cost in the lead's segment that is being fitted."""
+
     names: Singles  # the bits that name each atom
-    cell_of: NDArray[np.uint32]
+    cell_of: NDArray[np.uint32]  # each atom's cell
     rival: Layers  # scratch space for another choice of atoms
     bits: float = 0  # of the atoms and spikes chosen
 
@@ -38,23 +51,26 @@ def make_prices(layout: Layout) -> Prices:
 @routine
 def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts) -> float:
     """Meet the bound with atoms and spikes. Returns about their bits, or infinity if that fails."""
-    layers, prediction = state.layers, state.memory.prediction
+    layers = state.layers
+    prediction = state.memory.prediction
     overhead = atoms.price_atoms(state.layout, state.model, lead, prices.names)
     fitting.start_pursuit(fitter, original, prediction)
-    fewest = 0
+    fewest = 0  # The atoms up to the last that was aimed at a peak must stay.
     for attempt in range(ROUNDS):
         for atom in range(len(prices.names)):
             cost = max(prices.names[atom], np.float32(0)) + np.float32(SIZE_BITS)
             fitter.work.weights[atom] = np.float32(1) / cost
-        if not fitting.pursue_while_promising(fitter, fitter.goal):
+        if not fitting.pursue_while_promising(fitter, fitter.allowance.goal):
             break
         bits = _choose_step(state, prices, fitter, lead, fewest, layers)
         if bits == math.inf:
             break
-        outcome = fitting.check(fitter, original, prediction, layers, attempt < ROUNDS - 3)
+        outcome = fitting.check(fitter, original, prediction, layers, attempt < PATIENT_ROUNDS)
         if outcome == FITS:
             prices.bits = bits + SPIKE_BITS * fitter.spikes
-            return prices.bits + overhead * (layers.count > 0)
+            if layers.count > 0:
+                return prices.bits + overhead
+            return prices.bits
         if outcome == HOPELESS:
             break
         if outcome == WIDE_PEAK:
@@ -65,26 +81,42 @@ def fit_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original:
 
 @routine
 def improve_atoms(state: State, prices: Prices, fitter: Fitter, lead: int, original: Counts) -> None:
-    """After `fit_atoms`, look for others that meet the bound in fewer bits."""
-    layers, rival, prediction, disturbed = state.layers, prices.rival, state.memory.prediction, False
-    least, goal = prices.bits, 1.01 * fitter.goal  # a repeat may gamble on how the counts round
-    for _ in range((SHORT - fitter.steps) // 3 if fitter.steps else 0):
+    """After `fit_atoms`, look for others that meet the bound in fewer bits. Fewer atoms get more tries."""
+    if not fitter.steps:
+        return
+    layers = state.layers
+    rival = prices.rival
+    prediction = state.memory.prediction
+    least = prices.bits
+    goal = GAMBLE * fitter.allowance.goal
+    disturbed = False
+    for _ in range((SHORT - fitter.steps) // 3):
         for k in range(fitter.steps):
             fitter.work.weights[fitter.work.chosen[k]] *= SHUNNED
         fitting.restart_pursuit(fitter)
-        fitter.goal = goal
-        if not fitting.pursue(fitter, fitter.goal):
+        fitter.allowance.goal = goal
+        if not fitting.pursue(fitter, goal):
             break
         bits = _choose_step(state, prices, fitter, lead, 0, rival)
         if bits >= least:
             continue
-        fits, disturbed = fitting.check(fitter, original, prediction, rival, False) == FITS, True
-        if fits and bits + SPIKE_BITS * fitter.spikes < least:
-            least, layers.count, layers.step = bits + SPIKE_BITS * fitter.spikes, rival.count, rival.step
-            for k in range(rival.count):
-                layers.atoms[k], layers.multiples[k] = rival.atoms[k], rival.multiples[k]
-    if disturbed:  # the base and the spikes must be those of the atoms kept
+        outcome = fitting.check(fitter, original, prediction, rival, False)
+        disturbed = True
+        bits += SPIKE_BITS * fitter.spikes
+        if outcome == FITS and bits < least:
+            least = bits
+            _copy_atoms(rival, layers)
+    if disturbed:  # The base and the spikes must be those of the atoms kept.
         fitting.check(fitter, original, prediction, layers, False)
+
+
+@inline
+def _copy_atoms(source: Layers, target: Layers) -> None:
+    target.count = source.count
+    target.step = source.step
+    for k in range(source.count):
+        target.atoms[k] = source.atoms[k]
+        target.multiples[k] = source.multiples[k]
 
 
 @routine
@@ -92,18 +124,36 @@ def _choose_step(
     state: State, prices: Prices, fitter: Fitter, lead: int, fewest: int, layers: Layers
 ) -> float:
     """Try several steps, each with as many atoms as it needs. Keeps the cheapest, and returns its bits."""
-    z, needed, left = fitter.work.z, fitter.steps, fitter.left
-    while needed > fewest and left + z[needed - 1] ** 2 <= fitter.goal:
+    goal = fitter.allowance.goal
+    z = fitter.work.z
+
+    # An earlier round may have left more atoms than the goal needs before rounding.
+    needed = fitter.steps
+    left = fitter.left
+    while needed > fewest and left + z[needed - 1] ** 2 <= goal:
         needed -= 1
         left += z[needed] ** 2
-    # The best step is about the size of the smallest coefficient worth sending.
-    natural = min(0.45 * math.sqrt(fitter.goal), abs(z[needed - 1]) if needed else math.inf)
+
+    # The best step is about the size of the smallest coefficient worth sending. Steps are three an octave.
+    natural = 0.45 * math.sqrt(goal)
+    if needed:
+        natural = min(natural, abs(z[needed - 1]))
     middle = min(int(3 * math.log2(max(1.2 * natural * FINE, 1.0)) + 0.5), atoms.MAX_STEP_INDEX)
-    reach = 4 if needed < 8 else 2 if needed < 24 else 1
-    top, bottom, bits = min(middle + reach, atoms.MAX_STEP_INDEX), middle - min(reach, 2), math.inf
+
+    # With few atoms, more steps are tried. If none of them will do, go on to finer ones.
+    if needed < 8:
+        reach = 4
+    elif needed < 24:
+        reach = 2
+    else:
+        reach = 1
+    top = min(middle + reach, atoms.MAX_STEP_INDEX)
+    bottom = middle - min(reach, 2)
+    bits = math.inf
     while top >= 0 and bits == math.inf:
         bits = _try_steps(state, prices, fitter, lead, needed, left, top, max(bottom, 0), layers)
-        top, bottom = bottom - 1, bottom - 3
+        top = bottom - 1
+        bottom -= 3
     return bits
 
 
@@ -119,50 +169,59 @@ def _try_steps(
     bottom: int,
     layers: Layers,
 ) -> float:
-    """Add atoms to those `needed` until each step meets the goal once rounded, with either dead zone."""
-    layout, model, trials = state.layout, state.model, fitter.trials
+    """Try the step indices from `top` down to `bottom`. Returns the fewest bits, or infinity if none fits.
+
+    The `needed` atoms leave the energy `left`. More are added until each step meets the goal once rounded,
+    with either dead zone. The cheapest trial is put into `layers`.
+    """
+    trials = fitter.trials
     for trial in range(TRIALS):
         trials.steps[trial] = atoms.step_of(max(top - trial // 2, 0))
         trials.dead_zones[trial] = DEAD_ZONES[trial % 2]
-    least, best, waiting = math.inf, (0, 0), (2 << top - bottom) - 1  # a bit for each step
-    for steps in range(needed, needed + 4 + needed // 3):
-        fitting.round_atoms(fitter, steps)
-        unmet = waiting
-        for trial in range(2 * (top - bottom + 1)):
-            if unmet >> trial // 2 & 1 and left + trials.added[trial] <= fitter.goal:
-                waiting &= ~(1 << trial // 2)
-                bits = _bits(layout, model, prices, fitter, lead, steps, trial, top - trial // 2)
-                bits += atoms.step_bits(model, lead, top - trial // 2) if bits else 0.0
+    step_count = top - bottom + 1
+    waiting = (1 << step_count) - 1  # a bit for each step that has not met the goal yet
+    least = math.inf
+    best_count = 0
+    best_trial = 0
+    for count in range(needed, needed + 4 + needed // 3):
+        fitting.round_atoms(fitter, count)
+        unmet = waiting  # Both dead zones of a step get their turn with this many atoms.
+        for trial in range(2 * step_count):
+            step_bit = 1 << (trial // 2)
+            if unmet & step_bit and left + trials.added[trial] <= fitter.allowance.goal:
+                waiting &= ~step_bit
+                bits = _trial_bits(state, prices, fitter, lead, count, trial, top - trial // 2)
                 if bits < least:
-                    least, best = bits, (steps, trial)
+                    least = bits
+                    best_count = count
+                    best_trial = trial
         # Further atoms would serve only coarser steps, which seldom make up for more than these.
-        if not waiting or (least < math.inf and steps > best[0] + needed // 16):
+        far_past_best = least < math.inf and count > best_count + needed // 16
+        if not waiting or far_past_best:
             break
-        if steps == fitter.steps and not fitting.add_atom(fitter):
+        if count == fitter.steps and not fitting.add_atom(fitter):
             break
-        left -= fitter.work.z[steps] ** 2
+        left -= fitter.work.z[count] ** 2
     if least < math.inf:
-        fitting.round_atoms(fitter, best[0])
-        keep_trial(fitter.work, best[0], trials, best[1], layers)
+        fitting.round_atoms(fitter, best_count)
+        keep_trial(fitter.work, best_count, trials, best_trial, layers)
     return least
 
 
 @inline
-def _bits(
-    layout: Layout,
-    model: ContextModel,
-    prices: Prices,
-    fitter: Fitter,
-    lead: int,
-    steps: int,
-    trial: int,
-    step_index: int,
+def _trial_bits(
+    state: State, prices: Prices, fitter: Fitter, lead: int, count: int, trial: int, step_index: int
 ) -> float:
+    """About what it costs to send a trial of the constant and `count` atoms, with its step."""
+    layout = state.layout
+    model = state.model
     bits = 0.0
-    for k in range(steps + 1):
-        size = int(abs(fitter.trials.multiples[k, trial]))
+    for row in range(count + 1):
+        size = int(abs(fitter.trials.multiples[row, trial]))
         if size:
-            atom = fitter.work.chosen[k - 1] if k else 0
+            atom = atom_of_row(fitter.work, row)
             cell = np.int64(prices.cell_of[atom]).item()
             bits += prices.names[atom] + atoms.size_bits(layout, model, lead, cell, size, step_index)
+    if bits:  # Without atoms, no step is sent.
+        bits += atoms.step_bits(model, lead, step_index)
     return bits

@@ -1,4 +1,9 @@
-"""Cutting an adaptive payload into one for each segment."""
+"""Cutting an adaptive payload into one for each segment.
+
+A range-coded string cannot be cut as bytes. So each symbol is read, and written again by a second coder that
+starts anew with each segment. That coder has its own copy of the model, which sees the same symbols and so
+stays the same as the reader's. Nothing is chosen anew, so the atoms and the samples are the very same.
+"""
 
 from streamcoder.codec.adaptive import templates
 from streamcoder.codec.adaptive.atoms import begin_lead, code_layers
@@ -17,8 +22,13 @@ from streamcoder.kernels import kernel
 def copy_segment(
     reader: Coder, writer: Coder, state: State, copy: ContextModel, length: int, first: bool
 ) -> int:
-    """Read one segment, and write it as a payload of its own. Returns its size, or 0."""
-    layout, memory, layers, counts = state.layout, state.memory, state.layers, state.counts[:length]
+    """Read one segment, and write it as a payload of its own. Returns its size, or 0 if it is malformed.
+
+    `first` says that it is the first of the reader's payload.
+    """
+    layout = state.layout
+    layers = state.layers
+    counts = state.counts[:length]
     if first:
         start_reading(reader, 0, len(reader.data))
     start_writing(writer)
@@ -41,6 +51,6 @@ def copy_segment(
             code_golomb(writer, copy.weights, copy.leads[lead], copy.zones[copy.muted][:length], layers)
         elif layers.mode == RESIDUAL:
             write_residual(writer, copy, state.forecaster, lead, length, layers)
-    templates.end_segment(layout, state.model, memory, length)
+    templates.end_segment(layout, state.model, state.memory, length)
     advance(layout, copy, length)
     return finish_writing(writer)

@@ -1,6 +1,15 @@
 """Prediction from decoded samples: beat templates, the baseline's level, and the leads before.
 
-Encoder and decoder run these same integer steps, so their templates never differ.
+A lead's *own* prediction is the sum of its listed beats' templates, on a baseline. A beat may lie between
+samples, so its template is interpolated. To that come a mix of what the own predictions left of the leads
+before, their *innovations*, and a mains tone. Once a beat is decoded to its end, its template moves toward
+it.
+
+For each lead, call `predict_own`, `predict` and `add_mains`, then decode, and call `remember`. `end_segment`
+follows the last lead.
+
+Encoder and decoder run these same integer steps, so their templates never differ. docs/format.md specifies
+them in sections 7.6 and 7.8. Values are in FINE units, and places in samples from the segment's start.
 """
 
 import numpy as np
@@ -27,8 +36,10 @@ from streamcoder.kernels import Struct, inline, routine
 
 # Cubic interpolation at each quarter of a sample, in 128ths, on the samples from 1 before to 2 after.
 CUBIC = np.array([[0, 128, 0, 0], [-9, 111, 29, -3], [-8, 72, 72, -8], [-3, 29, 111, -9]], np.int64)
+CUBIC_BITS = 7
 PAD = 4  # zeros at each end of a template, for the interpolation
 MAX_TEMPLATE = 1 << 36
+SHARE_BITS = 12  # fractional bits of a slope, and of the share by which a template moves
 MIX_BITS = 6  # fractional bits of a lead's weight in the mix
 USUAL, NEXT_USUAL = range(2)  # the columns of `Memory.levels`
 
@@ -38,16 +49,16 @@ class Memory(Struct):
 
     templates: Ints  # TEMPLATES x leads x samples
     versions: Ints  # of each template, raised at every change
-    history: Ints  # leads x (the past, then this segment)
+    history: Ints  # leads x (the past, then this segment), without the mains tone
     levels: Ints  # leads x 2, of the baseline
-    filters: Ints  # leads x MEMORY: each lead's residual filter
+    filters: Ints  # leads x MEMORY: each lead's residual filter, in format version 1
     own: Ints  # leads x segment: each lead's prediction from its own past
     innovations: Ints  # (1 + leads) x segment: zeros, then decoded minus `own`; so row l guides lead l
     prediction: Ints  # a segment, of the lead being coded
-    mains: Ints  # the same
+    mains: Ints  # the same: the mains tone's part of that
     rest: Ints  # scratch space, as long as a template
     clock: int = 0  # samples since the restart
-    learned: int = 0  # of the listed beats
+    learned: int = 0  # how many of the listed beats have taught their templates
 
 
 def make_memory(layout: Layout, leads: int) -> Memory:
@@ -68,6 +79,7 @@ def make_memory(layout: Layout, leads: int) -> Memory:
 
 @inline
 def past_length(memory: Memory) -> int:
+    """The samples of history before the segment, which are as many as a template has."""
     return len(memory.rest)
 
 
@@ -80,9 +92,13 @@ def start_template(model: ContextModel, memory: Memory) -> None:
     memory.versions[beat[TEMPLATE]] += 1
     for lead in range(memory.templates.shape[1]):
         template = memory.templates[beat[TEMPLATE], lead]
-        source = memory.templates[max(beat[SOURCE], 0), lead]
-        for i in range(len(template)):
-            template[i] = 0 if beat[SOURCE] == BLANK else source[i]
+        if beat[SOURCE] == BLANK:
+            for i in range(len(template)):
+                template[i] = 0
+        else:
+            source = memory.templates[beat[SOURCE], lead]
+            for i in range(len(template)):
+                template[i] = source[i]
 
 
 @routine
@@ -91,10 +107,12 @@ def add_templates(
 ) -> None:
     """Add (or with `sign` -1, subtract) every listed beat's template to the samples from `start`."""
     for i in range(model.listed):
-        position, template = model.beats[i, POSITION], memory.templates[model.beats[i, TEMPLATE], lead]
+        position = model.beats[i, POSITION]
+        template = memory.templates[model.beats[i, TEMPLATE], lead]
         # Sample t is read from the template at t + shift, plus a fraction.
         shift = PAD + layout.before + (-position) // QUARTERS
-        first, end = max(start, 1 - shift), min(start + len(out), len(template) - 2 - shift)
+        first = max(start, 1 - shift)
+        end = min(start + len(out), len(template) - 2 - shift)
         if first < end:
             covered = out[first - start : end - start]
             _interpolate(template[first + shift - 1 :], -position % QUARTERS, sign, covered)
@@ -102,15 +120,21 @@ def add_templates(
 
 @inline
 def _interpolate(source: Ints, quarter: int, sign: int, out: Ints) -> None:
-    a, b, c, d = CUBIC[quarter, 0], CUBIC[quarter, 1], CUBIC[quarter, 2], CUBIC[quarter, 3]
-    flip = sign >> 1  # all ones to subtract; without AVX-512, a product of 64 bits is dear
+    """Add `sign` times the `source` at t + 1 + quarter / 4 to each out[t]."""
+    # Without AVX-512, a product of 64 bits is dear. So the sign is applied as (x ^ flip) - flip, which is x
+    # if `flip` is 0, and -x if it is all ones.
+    flip = sign >> 1
     if quarter == 0:
         for t in range(len(out)):
             out[t] += (source[t + 1] ^ flip) - flip
         return
+    a = CUBIC[quarter, 0]
+    b = CUBIC[quarter, 1]
+    c = CUBIC[quarter, 2]
+    d = CUBIC[quarter, 3]
     for t in range(len(out)):
-        value = rounded(a * source[t] + b * source[t + 1] + c * source[t + 2] + d * source[t + 3], 7)
-        out[t] += (value ^ flip) - flip
+        total = a * source[t] + b * source[t + 1] + c * source[t + 2] + d * source[t + 3]
+        out[t] += (rounded(total, CUBIC_BITS) ^ flip) - flip
 
 
 @inline
@@ -135,19 +159,26 @@ def _unexplained(
 
 @routine
 def predict_own(layout: Layout, model: ContextModel, memory: Memory, lead: int, muted: int) -> None:
-    """The templates, unless `muted`, on a baseline that drifts from its last level toward the usual one."""
-    own, calm = memory.own[lead], min(layout.calm, memory.clock)
+    """Set a lead's `own` prediction: the templates, unless it is `muted`, on a baseline."""
+    own = memory.own[lead]
+    # The baseline's last level is the mean of the last few samples.
+    calm = min(layout.calm, memory.clock)
     level = 0
     if calm and muted:
         level = _mean(memory.history[lead][past_length(memory) - calm : past_length(memory)])
     elif calm:
         level = _mean(_unexplained(layout, model, memory, lead, -calm, memory.rest[:calm]))
-    usual = memory.levels[lead, USUAL] if memory.clock > layout.length else level
+    usual = level
+    if memory.clock > layout.length:
+        usual = memory.levels[lead, USUAL]
+    # An encoder may predict a lead several times, so the new usual level counts only from `remember` on.
     memory.levels[lead, NEXT_USUAL] = usual + ((level - usual) >> 2)
+
+    # Over the ramp, the baseline drifts three eighths of the way to the usual level.
     ramp = 3 * layout.before
-    slope = ((usual - level) * 3 << 9) // ramp
+    slope = (((usual - level) * 3) << (SHARE_BITS - 3)) // ramp
     for t in range(len(own)):
-        own[t] = level + (slope * min(t, ramp) >> 12)
+        own[t] = level + ((slope * min(t, ramp)) >> SHARE_BITS)
     if not muted:
         add_templates(layout, model, memory, lead, 0, 1, own)
 
@@ -155,11 +186,13 @@ def predict_own(layout: Layout, model: ContextModel, memory: Memory, lead: int, 
 @routine
 def predict(memory: Memory, lead: int, mix: Ints) -> None:
     """Set `prediction` to a lead's own, plus its mix of the innovations of the leads before it."""
-    prediction, own = memory.prediction, memory.own[lead]
+    prediction = memory.prediction
+    own = memory.own[lead]
     for t in range(len(prediction)):
         prediction[t] = 0
     for i in range(min(lead, REFERENCES)):
-        weight, innovations = mix[i], memory.innovations[lead - i]
+        weight = mix[i]
+        innovations = memory.innovations[lead - i]
         if weight:
             for t in range(len(prediction)):
                 prediction[t] += weight * innovations[t]
@@ -170,15 +203,17 @@ def predict(memory: Memory, lead: int, mix: Ints) -> None:
 @routine
 def add_mains(layout: Layout, model: ContextModel, memory: Memory, lead: int, choices: Choices) -> None:
     """Add the mains tone to the prediction, and keep it apart so that no template learns it."""
-    step = step_of(last_step_index(model, lead)) if choices.mains else 0
-    row = 2 * (choices.mains == 2)
-    cosine, sine = layout.mains_waves[row], layout.mains_waves[row + 1]
-    mains, prediction = memory.mains, memory.prediction
-    along, across = choices.cosine * step, choices.sine * step
-    if not step:
+    mains = memory.mains
+    prediction = memory.prediction
+    if not choices.mains:
         for t in range(len(mains)):
             mains[t] = 0
         return
+    step = step_of(last_step_index(model, lead))
+    along = choices.cosine * step
+    across = choices.sine * step
+    cosine = layout.mains_waves[2 * choices.mains - 2]
+    sine = layout.mains_waves[2 * choices.mains - 1]
     for t in range(len(mains)):
         mains[t] = rounded(along * cosine[t] + across * sine[t], MAINS_BITS)
         prediction[t] += mains[t]
@@ -186,8 +221,10 @@ def add_mains(layout: Layout, model: ContextModel, memory: Memory, lead: int, ch
 
 @routine
 def remember(memory: Memory, lead: int, counts: Counts) -> None:
+    """Keep a lead's decoded `counts` as history, and its innovations for the leads after it."""
     history = memory.history[lead][past_length(memory) :]
-    innovations, own = memory.innovations[lead + 1], memory.own[lead]
+    innovations = memory.innovations[lead + 1]
+    own = memory.own[lead]
     for t in range(len(counts)):
         innovations[t] = (np.int64(counts[t]) << FRACTION_BITS) - own[t]
         history[t] = (np.int64(counts[t]) << FRACTION_BITS) - memory.mains[t]
@@ -199,7 +236,9 @@ def remember(memory: Memory, lead: int, counts: Counts) -> None:
 @routine
 def end_segment(layout: Layout, model: ContextModel, memory: Memory, length: int) -> None:
     """Learn from each beat that is now decoded to its end, and move on."""
-    firm = model.listed - (model.hinted != 0)
+    firm = model.listed
+    if model.hinted:  # The last beat is tentative.
+        firm -= 1
     while memory.learned < firm:
         beat = memory.learned
         end = model.beats[beat, POSITION] // QUARTERS + layout.after
@@ -208,17 +247,22 @@ def end_segment(layout: Layout, model: ContextModel, memory: Memory, length: int
         if end > length:
             break
         start = max(own_start(layout, model, beat), -memory.clock, -past_length(memory))
-        if end - start > 2 * layout.calm + 3:
+        long_enough = end - start > 2 * layout.calm + 3  # for a level at each end, and something between
+        if long_enough:
             memory.versions[model.beats[beat, TEMPLATE]] += 1
             for lead in range(len(memory.history)):
                 _learn(layout, model, memory, lead, beat, start, end)
         memory.learned += 1
+
+    # The end of this segment becomes the past of the next.
     for lead in range(len(memory.history)):
-        history, later = memory.history[lead], memory.history[lead][length:]
+        history = memory.history[lead]
+        later = history[length:]
         for t in range(past_length(memory)):
             history[t] = later[t]
     memory.clock += length
-    memory.learned = max(memory.learned - advance(layout, model, length), 0)
+    dropped = advance(layout, model, length)
+    memory.learned = max(memory.learned - dropped, 0)
 
 
 @routine
@@ -226,17 +270,26 @@ def _learn(
     layout: Layout, model: ContextModel, memory: Memory, lead: int, beat: int, start: int, end: int
 ) -> None:
     """Move a template toward its beat: all the way at first, then by less and less."""
-    rest, calm = _unexplained(layout, model, memory, lead, start, memory.rest[: end - start]), layout.calm
+    calm = layout.calm
+    position = model.beats[beat, POSITION]
+    age = model.beats[beat, AGE]
+    rest = _unexplained(layout, model, memory, lead, start, memory.rest[: end - start])
     # What is left of the baseline is the line through both ends.
-    first, last = _mean(rest[:calm]), _mean(rest[len(rest) - calm :])
-    slope = ((last - first) << 12) // (len(rest) - calm)
-    position, age = model.beats[beat, POSITION], model.beats[beat, AGE]
+    first = _mean(rest[:calm])
+    last = _mean(rest[len(rest) - calm :])
+    slope = ((last - first) << SHARE_BITS) // (len(rest) - calm)
     # The QRS is followed more closely than the slow waves, which are nearer to the noise.
-    qrs_share, share = 8192 // min(age + 2, 8), 8192 // min(age + 2, 12)
+    qrs_share = (2 << SHARE_BITS) // min(age + 2, 8)
+    slow_share = (2 << SHARE_BITS) // min(age + 2, 12)
     peak = position // QUARTERS - start
     for t in range(len(rest)):
-        wave = rest[t] - first - (slope * (t - calm // 2) >> 12)
-        rest[t] = rounded(wave * (qrs_share if abs(t - peak) < 2 * calm else share), 12)
+        wave = rest[t] - first - ((slope * (t - calm // 2)) >> SHARE_BITS)
+        share = slow_share
+        if abs(t - peak) < 2 * calm:
+            share = qrs_share
+        rest[t] = rounded(wave * share, SHARE_BITS)
+
+    # Shift the change from the beat's own position onto the template's samples.
     at = PAD + layout.before + start + 1 - position // QUARTERS
     template = memory.templates[model.beats[beat, TEMPLATE], lead][at : at + len(rest) - 3]
     _interpolate(rest, position % QUARTERS, 1, template)

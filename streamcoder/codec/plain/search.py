@@ -1,20 +1,28 @@
-"""The plain encoder: as few atoms as meet the bound, with a step fine enough to cost almost none."""
+"""The plain encoder: as few atoms as meet the bound, with a step fine enough to cost almost none.
+
+It follows the rounds of fitting.py, with a prediction of zero. Multiples are sent in msgpack, where a finer
+step costs little. So nearly all the allowed error goes to the pursuit, and only a small share to rounding.
+"""
 
 import math
 
 from streamcoder.arrays import Counts, Floats
 from streamcoder.codec import fitting
+from streamcoder.codec.allowance import MICROVOLT, set_allowance
 from streamcoder.codec.fitting import Fitter
-from streamcoder.codec.plain.syntax import Scratch, forget, put_array, write_lead
+from streamcoder.codec.plain.cursor import put_array
+from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
 from streamcoder.codec.rangecoder import Coder, start_writing
 from streamcoder.codec.rounding import TRIALS, keep_trial
 from streamcoder.codec.table import FINE, MAX_COEFFICIENT, Layers, add_atoms
-from streamcoder.kernels import kernel, routine
+from streamcoder.kernels import inline, kernel, routine
 
 ROUNDING_SHARE = 0.02  # of the allowed energy, kept for quantising the coefficients
+STEP_RATIO = 0.8  # between each step that is tried and the one before
 ATOMS_A_SECOND = 72  # at most: only noise needs more, and the residual layer takes that in less time
-# A lossless segment still carries atoms, as many as these would take, so that sr keeps its meaning.
-SKETCH_MICROVOLTS, SKETCH_PRDN = 15, 0.05
+# A lossless segment still carries atoms, as many as this error would take, so that sr keeps its meaning.
+SKETCH_MICROVOLTS = 15
+SKETCH_PRDN = 0.05  # for a lead of unknown scale
 
 
 @kernel
@@ -29,9 +37,10 @@ def write_plain(
     end: int,
     enough: int,
 ) -> int:
-    """See `ProfileCoder.write`."""
+    """See `ProfileCoder.write`. `limits` are those of `lead_limits`, and `most` is the cap on atoms."""
     start_writing(cursor)
-    done, fitter.most = start, most
+    fitter.most = most
+    done = start
     while done < end and cursor.at < enough:
         length = min(len(scratch.zeros), end - done)
         put_array(cursor, len(counts))
@@ -44,38 +53,56 @@ def write_plain(
 
 @routine
 def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> None:
+    """Fill `scratch.layers` with atoms and corrections that meet the bound."""
     layers = scratch.layers
     fitting.start_pursuit(fitter, original, scratch.zeros)
-    if fitting.set_allowance(fitter, original, limits):
-        for attempt in range(fitting.ROUNDS):
-            reached = _fit_atoms(fitter, layers)
-            patient = reached and attempt < fitting.ROUNDS - 3
-            outcome = fitting.check(fitter, original, scratch.zeros, layers, patient)
-            if outcome == fitting.FITS:
-                return
-            if outcome == fitting.HOPELESS or not reached:
-                break
-            if outcome == fitting.WIDE_PEAK:
-                fitting.aim_at_worst(fitter)
+    if set_allowance(fitter.allowance, original, limits):
+        if _meet_with_atoms(fitter, scratch, original):
+            return
     else:
-        sketch = (SKETCH_MICROVOLTS * limits[fitting.MICROVOLT]) ** 2 * len(original)
-        fitter.goal = max(sketch or SKETCH_PRDN**2 * fitter.left, len(original))
+        sketch = (SKETCH_MICROVOLTS * limits[MICROVOLT]) ** 2 * len(original)
+        if sketch == 0:
+            sketch = SKETCH_PRDN**2 * fitter.left
+        fitter.allowance.goal = max(sketch, len(original))
         _fit_atoms(fitter, layers)
         add_atoms(fitter.table, layers, scratch.zeros, fitter.base)
     decoded = scratch.counts[: len(original)]
     fitting.fit_residual(fitter, original, scratch.zeros, forget(scratch.memory), layers, decoded)
 
 
+@inline
+def _meet_with_atoms(fitter: Fitter, scratch: Scratch, original: Counts) -> bool:
+    """Try to meet the bound with atoms and spikes. After a failure, the last atoms and their base stay."""
+    for attempt in range(fitting.ROUNDS):
+        reached = _fit_atoms(fitter, scratch.layers)
+        patient = reached and attempt < fitting.PATIENT_ROUNDS
+        outcome = fitting.check(fitter, original, scratch.zeros, scratch.layers, patient)
+        if outcome == fitting.FITS:
+            return True
+        if outcome == fitting.HOPELESS or not reached:
+            return False
+        if outcome == fitting.WIDE_PEAK:
+            fitting.aim_at_worst(fitter)
+    return False
+
+
 @routine
 def _fit_atoms(fitter: Fitter, layers: Layers) -> bool:
+    """Pursue the goal, and round with the coarsest step that fits. False if the goal was not reached."""
+    goal = fitter.allowance.goal
     for atom in range(len(fitter.work.weights)):
         fitter.work.weights[atom] = 1
-    reached = fitting.pursue(fitter, fitter.goal * (1 - ROUNDING_SHARE))
-    unused, goal = fitter.goal - max(fitter.left, 0), fitter.goal
+    reached = fitting.pursue(fitter, goal * (1 - ROUNDING_SHARE))
+    unused = goal - max(fitter.left, 0)
     spare = min(max(unused, ROUNDING_SHARE * goal), 4 * ROUNDING_SHARE * goal)
-    trials, step = fitter.trials, min(FINE * math.sqrt(12 * spare / (fitter.steps + 1)), MAX_COEFFICIENT)
+
+    # Rounding to a step s adds about s * s / 12 for each atom. Try that step, and finer ones.
+    trials = fitter.trials
+    step = min(FINE * math.sqrt(12 * spare / (fitter.steps + 1)), MAX_COEFFICIENT)
     for trial in range(TRIALS):
-        trials.steps[trial], trials.dead_zones[trial], step = max(int(step), 1), 0, 0.8 * step
+        trials.steps[trial] = max(int(step), 1)
+        trials.dead_zones[trial] = 0
+        step = STEP_RATIO * step
     fitting.round_atoms(fitter, fitter.steps)
     trial = 0
     while trial < TRIALS - 1 and trials.added[trial] > spare:

@@ -1,13 +1,23 @@
 """A plain payload: for each segment, a msgpack array of [step, atoms, multiples, corrections] a lead.
 
-The few msgpack forms in it are written and read here, since the library would need the GIL. A cursor is a
-Coder. Reading past its end, or meeting another form, moves it beyond the end for good.
+The first three are ordinary msgpack, so a client in any language can read the atoms. The corrections are a
+binary, which is empty if there are none. It is range coded from a fresh state, so that no lead or segment
+depends on another. docs/format.md, section 6, specifies all this.
 """
 
 import numpy as np
 
-from streamcoder.arrays import Counts, Ints
+from streamcoder.arrays import Counts, Ints, int_zeros
 from streamcoder.codec.corrections import CORRECTION_STATE, code_corrections, code_golomb
+from streamcoder.codec.plain.cursor import (
+    get_array,
+    get_binary,
+    get_integer,
+    put_array,
+    put_binary,
+    put_integer,
+    refused,
+)
 from streamcoder.codec.predictor import (
     MEMORY,
     NONE,
@@ -20,7 +30,6 @@ from streamcoder.codec.predictor import (
 from streamcoder.codec.rangecoder import (
     Coder,
     finish_writing,
-    next_byte,
     put_byte,
     start_reading,
     start_writing,
@@ -41,37 +50,43 @@ from streamcoder.codec.weights import CORRECTION_WEIGHTS, priors
 from streamcoder.kernels import Struct, inline, kernel, routine
 
 FIELDS = 4  # of a lead's array
-
-FIXARRAY, ARRAY16, BIN8, BIN32, UINT8, INT8 = 0x90, 0xDC, 0xC4, 0xC6, 0xCC, 0xD0
+WORST_BYTES_PER_CORRECTION = 32
 
 
 class Scratch(Struct):
-    """Nothing here outlives one lead's segment."""
+    """Scratch space. Nothing here outlives one lead's segment."""
 
     layers: Layers
-    corrector: Coder
-    priors: Ints
+    corrector: Coder  # in which a writer codes the corrections, to learn their size
+    priors: Ints  # CORRECTION_WEIGHTS: what `weights` start from
     weights: Ints
-    lead_state: Ints
-    memory: Ints
-    zeros: Ints  # the prediction, the guide and the zones of a profile that has none
-    base: Ints
-    counts: Counts
+    lead_state: Ints  # CORRECTION_STATE
+    memory: Ints  # MEMORY: the residual layer's filter
+    zeros: Ints  # a segment: the prediction, the guide and the zones of a profile that has none
+    base: Ints  # a segment, in FINE units
+    counts: Counts  # a segment, decoded
     lines: DelayLines
 
 
 def make_scratch(length: int) -> Scratch:
-    initial = priors(1)[:CORRECTION_WEIGHTS]
-    sizes = CORRECTION_STATE, MEMORY, length, length
-    lead_state, memory, zeros, base = (np.zeros(size, np.int64) for size in sizes)
-    corrector = Coder(np.empty(32 * length + 64, np.uint8))
-    counts = np.zeros(length, np.int32)
-    layers, lines = make_layers(length), make_delay_lines(length)
-    return Scratch(layers, corrector, initial, initial.copy(), lead_state, memory, zeros, base, counts, lines)
+    initial = priors(1)[:CORRECTION_WEIGHTS]  # Plain payloads are the same in both format versions.
+    return Scratch(
+        layers=make_layers(length),
+        corrector=Coder(np.empty(WORST_BYTES_PER_CORRECTION * length + 64, np.uint8)),
+        priors=initial,
+        weights=initial.copy(),
+        lead_state=int_zeros(CORRECTION_STATE),
+        memory=int_zeros(MEMORY),
+        zeros=int_zeros(length),
+        base=int_zeros(length),
+        counts=np.zeros(length, np.int32),
+        lines=make_delay_lines(length),
+    )
 
 
 @inline
 def forget(values: Ints) -> Ints:
+    """Set `values` to zero, and return them."""
     for i in range(len(values)):
         values[i] = 0
     return values
@@ -79,23 +94,31 @@ def forget(values: Ints) -> Ints:
 
 @routine
 def _code_afresh(coder: Coder, scratch: Scratch, length: int) -> bool:
-    for i in range(len(scratch.weights)):
-        scratch.weights[i] = scratch.priors[i]
-    weights, lead_state, layers = scratch.weights, forget(scratch.lead_state), scratch.layers
+    """Code a lead's corrections from a fresh state. False if they break a limit."""
+    weights = scratch.weights
+    for i in range(len(weights)):
+        weights[i] = scratch.priors[i]
+    lead_state = forget(scratch.lead_state)
+    layers = scratch.layers
     if not code_corrections(coder, weights, lead_state, length, layers):
         return False
-    return layers.mode != RESIDUAL or code_golomb(coder, weights, lead_state, scratch.zeros[:length], layers)
+    if layers.mode == RESIDUAL:
+        return code_golomb(coder, weights, lead_state, scratch.zeros[:length], layers)
+    return True
 
 
 @routine
 def write_lead(cursor: Coder, scratch: Scratch, length: int) -> None:
-    layers, corrector, size = scratch.layers, scratch.corrector, 0
+    """Write `scratch.layers` as the array of one lead."""
+    layers = scratch.layers
+    corrector = scratch.corrector
     put_array(cursor, FIELDS)
     put_integer(cursor, layers.step)
     for values in (layers.atoms, layers.multiples):
         put_array(cursor, layers.count)
         for k in range(layers.count):
             put_integer(cursor, np.int64(values[k]).item())
+    size = 0
     if layers.mode != NONE:
         start_writing(corrector)
         _code_afresh(corrector, scratch, length)
@@ -107,32 +130,41 @@ def write_lead(cursor: Coder, scratch: Scratch, length: int) -> None:
 
 @routine
 def _read_lead(cursor: Coder, scratch: Scratch, atoms: int, length: int) -> bool:
+    """Read one lead's array into `scratch.layers`, for a dictionary of `atoms`. False if it is malformed."""
     layers = scratch.layers
     if get_array(cursor) != FIELDS:
         return False
-    layers.step, layers.count, layers.mode = get_integer(cursor), get_array(cursor), NONE
+    layers.step = get_integer(cursor)
+    layers.count = get_array(cursor)
+    layers.mode = NONE
     if not 1 <= layers.step <= MAX_COEFFICIENT or layers.count > MAX_ATOMS:
         return False
     for k in range(layers.count):
-        atom = layers.atoms[k] = get_integer(cursor)
+        atom = get_integer(cursor)
         if not 0 <= atom < atoms:
             return False
+        layers.atoms[k] = atom
     if get_array(cursor) != layers.count:
         return False
     for k in range(layers.count):
-        multiple = layers.multiples[k] = get_integer(cursor)
+        multiple = get_integer(cursor)
         if not -MAX_MULTIPLE <= multiple <= MAX_MULTIPLE:
             return False
+        layers.multiples[k] = multiple
     size = get_binary(cursor)
     cursor.at += size
     if refused(cursor) or not atoms_in_range(layers):
         return False
     if size == 0:
         return True
-    end, payload_end = cursor.at, cursor.end
+
+    # The cursor serves as the range decoder within the binary, and then goes on after it.
+    end = cursor.at
+    payload_end = cursor.end
     start_reading(cursor, end - size, end)
     within_limits = _code_afresh(cursor, scratch, length)
-    cursor.at, cursor.end = end, payload_end
+    cursor.at = end
+    cursor.end = payload_end
     return within_limits
 
 
@@ -140,7 +172,9 @@ def _read_lead(cursor: Coder, scratch: Scratch, atoms: int, length: int) -> bool
 def read_plain(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: Decoded, ends: Ints) -> bool:
     """Decode a payload, and note where in it each segment ends. False if it is malformed."""
     total, leads = decoded.counts.shape
-    cursor.at, cursor.end = 0, len(cursor.data)
+    layers = scratch.layers
+    cursor.at = 0
+    cursor.end = len(cursor.data)
     for segment in range(len(ends)):
         start = segment * len(scratch.zeros)
         counts = scratch.counts[: total - start]
@@ -149,91 +183,12 @@ def read_plain(cursor: Coder, table: AtomTable, scratch: Scratch, decoded: Decod
         for lead in range(leads):
             if not _read_lead(cursor, scratch, len(table.firsts), len(counts)):
                 return False
-            add_atoms(table, scratch.layers, scratch.zeros, scratch.base)
-            if scratch.layers.mode == RESIDUAL:
+            add_atoms(table, layers, scratch.zeros, scratch.base)
+            if layers.mode == RESIDUAL:
                 memory = forget(scratch.memory)
-                run_filter(
-                    scratch.layers, scratch.base, scratch.zeros, memory, scratch.lines, counts, counts[:0]
-                )
+                run_filter(layers, scratch.base, scratch.zeros, memory, scratch.lines, counts, counts[:0])
             else:
-                correct(scratch.layers, scratch.base, counts)
-            deliver(decoded, segment, start, lead, counts, scratch.layers)
+                correct(layers, scratch.base, counts)
+            deliver(decoded, segment, start, lead, counts, layers)
         ends[segment] = cursor.at
     return cursor.at == cursor.end
-
-
-@inline
-def _put_big_endian(cursor: Coder, size: int, value: int) -> None:
-    for place in range(size - 1, -1, -1):
-        put_byte(cursor, value >> 8 * place & 0xFF)
-
-
-@inline
-def _big_endian(cursor: Coder, size: int) -> int:
-    value = 0
-    for _ in range(size):
-        value = value << 8 | next_byte(cursor)
-    return value
-
-
-@routine
-def put_integer(cursor: Coder, value: int) -> None:
-    if -32 <= value < 128:
-        put_byte(cursor, value & 0xFF)
-        return
-    width = 0
-    while width < 3 and not -(1 << (8 << width) - 1) <= value < 1 << (8 << width):
-        width += 1
-    put_byte(cursor, (UINT8 if value > 0 else INT8) + width)
-    _put_big_endian(cursor, 1 << width, value)
-
-
-@routine
-def put_array(cursor: Coder, length: int) -> None:
-    put_byte(cursor, FIXARRAY + length if length < 16 else ARRAY16)
-    if length >= 16:
-        _put_big_endian(cursor, 2, length)
-
-
-@routine
-def put_binary(cursor: Coder, length: int) -> None:
-    put_byte(cursor, BIN8 if length < 256 else BIN32)
-    _put_big_endian(cursor, 1 if length < 256 else 4, length)
-
-
-@inline
-def get_integer(cursor: Coder) -> int:
-    marker = next_byte(cursor)
-    if marker < 0x80 or marker >= 0xE0:
-        return marker - 256 * (marker >= 0x80)
-    if not UINT8 <= marker < INT8 + 4:
-        return refuse(cursor)
-    size = 1 << (marker & 3)
-    value = _big_endian(cursor, size)
-    unused = 64 - 8 * size
-    return value << unused >> unused if marker >= INT8 else value if value >= 0 else refuse(cursor)
-
-
-@routine
-def get_array(cursor: Coder) -> int:
-    marker = next_byte(cursor)
-    if marker & 0xF0 == FIXARRAY:
-        return marker - FIXARRAY
-    return _big_endian(cursor, 2) if marker == ARRAY16 else refuse(cursor)
-
-
-@routine
-def get_binary(cursor: Coder) -> int:
-    marker = next_byte(cursor)
-    return _big_endian(cursor, 1 << marker - BIN8) if BIN8 <= marker <= BIN32 else refuse(cursor)
-
-
-@inline
-def refuse(cursor: Coder) -> int:
-    cursor.at = cursor.end + 1
-    return 0
-
-
-@inline
-def refused(cursor: Coder) -> bool:
-    return cursor.at > cursor.end
