@@ -9,6 +9,7 @@ import hashlib
 import io
 import json
 import logging
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -54,6 +55,7 @@ class Coded:
     source: list[Block] | None = None
 
     def archive(self) -> bytes:
+        """The stream as an .ecgz file."""
         file = io.BytesIO()
         writer = ArchiveWriter(file, self.header, self.messages[0].start, self.messages[-1].end)
         for message in self.messages:
@@ -62,6 +64,7 @@ class Coded:
         return file.getvalue()
 
     def capture(self) -> bytes:
+        """The stream as it goes over the wire: its messages end to end."""
         return b"".join(map(pack, [self.header, *self.messages, End(self.messages[-1].end)]))
 
 
@@ -75,13 +78,16 @@ class Case:
 
 
 def simulated(samples: int, leads: int, seed: int, rate: float = 360) -> tuple[Signal, Counts]:
+    """The simulator's signal, and its counts as samples x leads."""
     source = Simulator(Options(rate=rate), seed, leads, samples / rate)
     return source.signal, np.concatenate([block.counts for block in source]).astype(np.int64)
 
 
 def blocks_of(signal: Signal, counts: Counts, first: int = 0, gaps: Sequence[range] = ()) -> list[Block]:
     """The samples from `first` on, with gaps. An empty gap is a stall, which ends a segment early."""
-    whole, blocks, at = Block(signal, 0, counts.astype(np.int32)), [], first
+    whole = Block(signal, 0, counts.astype(np.int32))
+    blocks: list[Block] = []
+    at = first
     for gap in gaps:
         blocks += whole.between(at, gap.start), Block.missing(signal, gap.start, len(gap), "lead off")
         at = gap.stop
@@ -89,14 +95,21 @@ def blocks_of(signal: Signal, counts: Counts, first: int = 0, gaps: Sequence[ran
 
 
 def code(blocks: list[Block], settings: Settings, live: bool = False) -> Coded:
+    """Code the blocks in runs as an archive does, or if `live`, with a message for each segment."""
     header = settings.header(blocks[0].signal, "sim")
     encoder = Encoder(header, runs=not live)
-    cutter = Cutter(header.signal, header.segment * (1 if live else header.restart))
+    piece_size = header.segment
+    if not live:
+        piece_size *= header.restart
+    cutter = Cutter(header.signal, piece_size)
     messages = [message for piece in cutter.cut(blocks) for message in encoder.encode(piece)]
-    return Coded(header, messages, blocks if settings.max_error == 0 else None)
+    if settings.max_error == 0:
+        return Coded(header, messages, source=blocks)
+    return Coded(header, messages)
 
 
 def mains(samples: int, hertz: float, size: float, rate: float = 360) -> Counts:
+    """A tone with an amplitude of `size` counts."""
     return np.rint(size * np.sin(2 * np.pi * hertz * np.arange(samples) / rate + 1)).astype(np.int64)
 
 
@@ -156,7 +169,8 @@ def adaptive_cases() -> Iterator[Case]:
 
     _, counts = simulated(3000, 2, seed=11, rate=1000)
     counts = counts * 2**14 + np.random.default_rng(11).integers(-(2**12), 2**12, counts.shape)
-    counts[2000:2040, 0], counts[2040:2080, 0] = 2**23 - 1, -(2**23)
+    counts[2000:2040, 0] = 2**23 - 1
+    counts[2040:2080, 0] = -(2**23)
     blocks = blocks_of(Signal(1000, (Lead("a"), Lead("b"))), counts)
     coded = code(blocks, replace(LOSSLESS, profile="adaptive"), live=True)
     yield Case("adaptive-24-bit.msgpack", "24-bit values with rails, unknown gain, 1000 Hz", coded)
@@ -204,20 +218,24 @@ def annotated_cases() -> Iterator[Case]:
         Annotation(2**40, text="after the last sample"),
     ]
     labels.sort(key=by_sample)
-    blocks = [
-        replace(
-            block, annotations=within(labels, block.start or None, None if block.end == 9000 else block.end)
-        )
-        for block in blocks_of(signal, counts, gaps=[range(3100, 3333)])
-    ]
+    blocks: list[Block] = []
+    for block in blocks_of(signal, counts, gaps=[range(3100, 3333)]):
+        # The first and the last block also take what lies before and after the samples.
+        start = block.start or None
+        end = None
+        if block.end < len(counts):
+            end = block.end
+        blocks.append(replace(block, annotations=within(labels, start, end)))
     covers = "every field, two at one sample, in a gap, before and after the samples; header options"
     yield Case("adaptive-annotated.ecgz", covers, code(blocks, Settings(restart=10)))
     coded = code(blocks, PLAIN, live=True)
     yield Case("plain-annotated.msgpack", "the same, a segment a message", coded)
 
     def element(kinds: object, bits: str) -> bytes:
+        """Packed annotations with these kinds and bits, whether or not those are valid."""
         bits = bits.replace(" ", "")
-        return msgpack.packb(kinds) + (int(bits, 2) << -len(bits) % 8).to_bytes(-(-len(bits) // 8))
+        size = math.ceil(len(bits) / 8)
+        return msgpack.packb(kinds) + int(bits.ljust(8 * size, "0"), 2).to_bytes(size)
 
     later_field = ["N", 0, "", False, "atr", 0, 0.0, None, 0, 0, None, "", "a later field"]
     elements = [
@@ -253,7 +271,8 @@ def version_2_cases() -> Iterator[Case]:
     signal, counts = simulated(1100, 9, seed=19)
     counts[:, 2] = counts[:, 1] - counts[:, 0]
     counts[:, 3:6] = np.rint((counts[:, 3:6] + mains(1100, 50, 9)[:, None]) * [1.7, 4.2, 9.1])
-    counts[:, 6], counts[700:760, 7] = 5, MISSING
+    counts[:, 6] = 5
+    counts[700:760, 7] = MISSING
     covers = "lossless: seven leads before, one that they determine, counts that never come, a flat lead"
     yield Case("adaptive-9-leads.ecgz", covers, code(blocks_of(signal, counts), LOSSLESS))
 
@@ -269,9 +288,11 @@ def version_2_cases() -> Iterator[Case]:
 
 def random_segments(header: Header, count: int) -> list[Segment | Gap]:
     """A chain of segments whose payloads are random bytes that happen to be valid."""
-    random, size = np.random.default_rng(17), header.segment
+    random = np.random.default_rng(17)
+    size = header.segment
     segments: list[Segment | Gap] = []
-    while (i := len(segments)) < count:
+    while len(segments) < count:
+        i = len(segments)
         trial = [*segments, Segment(i, i * size, size, None, i, (), random.bytes(160))]
         decoder = Decoder(header, atoms=False)
         try:
@@ -284,6 +305,7 @@ def random_segments(header: Header, count: int) -> list[Segment | Gap]:
 
 
 def decoded(name: str, data: bytes) -> Iterator[Block]:
+    """Decode an archive or a capture, as its file name says."""
     if name.endswith(".ecgz"):
         with Archive(data) as archive:
             yield from archive.blocks()
@@ -299,18 +321,23 @@ def digest(blocks: Iterable[Block]) -> str:
 
 
 def expectation(case: Case, data: bytes) -> dict[str, Any]:
-    header, blocks = case.coded.header, list(decoded(case.name, data))
+    """The entry of expected.json for a case whose file holds `data`."""
+    header = case.coded.header
+    blocks = list(decoded(case.name, data))
     gaps: list[list[int]] = []
     for block in blocks:
-        if block.gap is not None:
-            start = gaps.pop()[0] if gaps and gaps[-1][1] == block.start else block.start
-            gaps.append([start, block.end])
+        if block.gap is None:
+            continue
+        if gaps and gaps[-1][1] == block.start:  # Gaps that touch are joined.
+            gaps[-1][1] = block.end
+        else:
+            gaps.append([block.start, block.end])
     labels = [
         [one.sample, one.length, one.label, one.text, one.annotator]
         for block in blocks
         for one in block.annotations
     ]
-    return {
+    entry = {
         "covers": case.covers,
         "profile": header.profile,
         "rate": header.signal.rate,
@@ -319,14 +346,16 @@ def expectation(case: Case, data: bytes) -> dict[str, Any]:
         "samples": sum(map(len, blocks)),
         "gaps": gaps,
         "sha256": digest(blocks),
-        "source_sha256": case.coded.source and digest(case.coded.source),
-    } | ({"annotations": labels} if labels else {})
+        "source_sha256": None,
+    }
+    if case.coded.source:
+        entry["source_sha256"] = digest(case.coded.source)
+    if labels:
+        entry["annotations"] = labels
+    return entry
 
 
-SETS: dict[str, Sequence[Callable[[], Iterator[Case]]]] = {
-    "v2": (version_2_cases,),
-    "annotated": (annotated_cases,),
-}
+SETS: dict[str, Callable[[], Iterator[Case]]] = {"v2": version_2_cases, "annotated": annotated_cases}
 
 
 def main() -> None:
@@ -337,11 +366,16 @@ def main() -> None:
     folder = arguments.folder
     if folder.exists() and any(folder.iterdir()):
         parser.error(f"{folder} is not empty, and conformance files are never overwritten; name a new folder")
-    logging.disable(logging.WARNING)  # the damage is on purpose
-    files, entries = {}, []
-    for case in (case for cases in SETS[arguments.set] for case in cases()):
-        whole = case.coded.archive if case.name.endswith(".ecgz") else case.coded.capture
-        files[case.name] = data = whole()
+    logging.disable(logging.WARNING)  # The damage is on purpose.
+    files: dict[str, bytes] = {}
+    entries: list[str] = []
+    for case in SETS[arguments.set]():
+        if case.name.endswith(".ecgz"):
+            data = case.coded.archive()
+        else:
+            data = case.coded.capture()
+        files[case.name] = data
+        # Each key gets one line, however long its value is.
         fields = [f'    "{key}": {json.dumps(value)}' for key, value in expectation(case, data).items()]
         entries.append(f'  "{case.name}": {{\n' + ",\n".join(fields) + "\n  }")
     files["expected.json"] = ("{\n" + ",\n".join(entries) + "\n}\n").encode()

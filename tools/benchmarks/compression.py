@@ -1,6 +1,7 @@
 """Print the compression figures of docs/benchmarks.md. Each archive is verified against its bound."""
 
 import argparse
+import math
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
@@ -17,7 +18,7 @@ from tools.recordings import data_folder, held_out_records, load, records
 
 BITS = 11  # of a MIT-BIH sample
 PUBLISHED = {0.53: 23.17, 1.71: 62.5}  # Rebollo-Neira, Scientific Reports 9, 2019, on all 48 records
-CURVE = (0.2, 0.35, 0.53, 0.8, 1.2, 1.71)
+CURVE = (0.2, 0.35, 0.53, 0.8, 1.2, 1.71)  # the PRDs of the plot
 OTHER_RATES = [
     "other/00001_lr",
     "other/800",
@@ -29,8 +30,12 @@ OTHER_RATES = [
 
 DATABASES = ["mitdb", "alarms", "cudb", "vfdb", "nstdb", "af2017", "ludb"]
 MOST_RECORDS = 40  # of a database
+BEAT_SAMPLES = 54  # 150 ms at 360 Hz: two detections this close are the same beat
 
-lead_0 = cache(lambda record: load(record, 0))
+
+@cache
+def lead_0(record: Path) -> Block:
+    return load(record, 0)
 
 
 def archive(block: Block, settings: Settings) -> bytes:
@@ -38,7 +43,9 @@ def archive(block: Block, settings: Settings) -> bytes:
 
 
 def ratios(size: Callable[[Block], int]) -> np.ndarray:
-    return np.array([len(lead_0(record)) * BITS / 8 / size(lead_0(record)) for record in records()])
+    """The compression ratio of each MIT-BIH record's lead 0, by a coder that gives its `size` in bytes."""
+    blocks = map(lead_0, records())
+    return np.array([len(block) * BITS / 8 / size(block) for block in blocks])
 
 
 @cache
@@ -52,15 +59,15 @@ def sz3(prd: float) -> float:
 
 
 def sperr(block: Block) -> int:
-    """At the default's RMS."""
+    """The bytes that SPERR needs for the default's RMS of 10 µV."""
     return peers.sperr_bytes(block.counts, [0.01 * (lead.counts_per_mv or 1) for lead in block.signal.leads])
 
 
 def mitdb_rows() -> Iterable[Iterable[object]]:
+    """A row for each bound, with the mean ratios of both profiles and of other coders."""
     held_out = np.isin(list(map(str, records())), list(map(str, held_out_records("mitdb"))))
-    flac, zstd = (
-        ratios(lambda b, size=size: size(b.counts)).mean() for size in (peers.flac_bytes, peers.zstd_bytes)
-    )
+    flac = ratios(lambda block: peers.flac_bytes(block.counts)).mean()
+    zstd = ratios(lambda block: peers.zstd_bytes(block.counts)).mean()
     bounds = [
         (f"`--prd {p}`", partial(Settings, prd=p), f"published {r}, SZ3 {sz3(p):.1f}")
         for p, r in PUBLISHED.items()
@@ -83,11 +90,14 @@ def mitdb_rows() -> Iterable[Iterable[object]]:
 
 
 def database_row(database: str) -> Iterable[object]:
+    """The bits a sample that each coder needs for records that were left out of training."""
+
     def coded(settings: Settings) -> Callable[[Block], int]:
         return lambda block: len(archive(block, settings))
 
     every = held_out_records(database)
-    blocks = list(map(load, every[:: -(-len(every) // MOST_RECORDS)]))
+    stride = math.ceil(len(every) / MOST_RECORDS)
+    blocks = list(map(load, every[::stride]))
     coders = [
         coded(Settings(quality="monitor")),
         coded(Settings()),
@@ -101,10 +111,13 @@ def database_row(database: str) -> Iterable[object]:
 
 
 def rate_rows() -> Iterable[Iterable[object]]:
+    """A row for each record of another rate, which compares the default dictionary with its neighbours."""
     for name in OTHER_RATES:
         block = load(data_folder() / name)
-        rate, shape = block.signal.rate, default_shape(block.signal.rate)
-        finer, coarser = (range(shape.levels[0] + by, shape.levels[-1] + by + 1) for by in (1, -1))
+        rate = block.signal.rate
+        shape = default_shape(block.signal.rate)
+        finer = tuple(level + 1 for level in shape.levels)
+        coarser = tuple(level - 1 for level in shape.levels)
         size = len(archive(block, Settings()))
         choices = [
             Settings(levels=coarser, shift=shape.shift),
@@ -120,7 +133,10 @@ def rate_rows() -> Iterable[Iterable[object]]:
 
 
 def twelve_leads() -> str:
+    """Say what prediction between leads saves."""
+
     def sizes(block: Block) -> tuple[int, int]:
+        """The bytes of the whole archive, and of its payloads alone."""
         with Archive(archive(block, Settings())) as stored:
             return stored.size, sum(len(m.payload) for m in stored.messages() if isinstance(m, Segment))
 
@@ -134,13 +150,14 @@ def twelve_leads() -> str:
 
 
 def beats_kept() -> str:
+    """Say how well an independent detector agrees on the decoded signals and the originals."""
     from sleepecg import compare_heartbeats, detect_heartbeats
 
     totals = np.zeros(3)
     for original in map(lead_0, records()):
         signals = read(archive(original, Settings())), original
         found, wanted = (detect_heartbeats(block.samples[:, 0], 360) for block in signals)
-        totals += list(map(len, compare_heartbeats(found, wanted, max_distance=54)))
+        totals += list(map(len, compare_heartbeats(found, wanted, max_distance=BEAT_SAMPLES)))
     both, extra, lost = totals
     return (
         f"At the default, sleepecg finds {both / (both + lost):.2%} of the originals' beats in the decoded "
@@ -149,6 +166,7 @@ def beats_kept() -> str:
 
 
 def plot(path: Path) -> None:
+    """Draw the mean ratio against the PRD, for both profiles and for others."""
     from matplotlib.figure import Figure
 
     figure = Figure((7, 4), layout="constrained")
@@ -161,7 +179,8 @@ def plot(path: Path) -> None:
     axes.set(xlabel="PRD, %", ylabel="mean compression ratio", title="MIT-BIH, lead 0 of 27 records")
     axes.minorticks_off()
     axes.set_xticks(CURVE, map(str, CURVE))
-    axes.set_yticks(ticks := [5, 10, 20, 50, 100, 200], map(str, ticks))
+    ticks = [5, 10, 20, 50, 100, 200]
+    axes.set_yticks(ticks, map(str, ticks))
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(path, dpi=110)
