@@ -23,10 +23,11 @@ def simulated(seconds, leads=2, seed=0, rate=360):
 def encode(blocks, settings, runs=False):
     """The header and the messages, after a trip through their bytes."""
     header = settings.header(blocks[0].signal)
-    encoder, cutter = (
-        Encoder(header, runs),
-        Cutter(header.signal, header.segment * (header.restart if runs else 1)),
-    )
+    encoder = Encoder(header, runs)
+    piece_size = header.segment
+    if runs:
+        piece_size *= header.restart
+    cutter = Cutter(header.signal, piece_size)
     messages = [message for piece in cutter.cut(blocks) for message in encoder.encode(piece)]
     return unpack(pack(header)), [unpack(pack(message)) for message in messages]
 
@@ -44,23 +45,34 @@ def payload_bytes(block, settings):
     return sum(len(message.payload) for message in encode([block], settings, runs=True)[1])
 
 
+def assert_level_samples_within(given, got, reach, microvolts):
+    """The diagnostic bound: an error is at most 17 µV, plus its sample's distance to the nearer extreme."""
+    for t in np.flatnonzero(abs(got - given.astype(float)) * microvolts > 17):
+        near = [int(count) for count in given[max(t - reach, 0) : t + reach + 1] if count != MISSING]
+        slope = min(max(near) - int(given[t]), int(given[t]) - min(near))
+        assert (abs(int(got[t]) - int(given[t])) - slope) * microvolts <= 17
+
+
 def assert_within(settings, original, decoded):
     """The definition of each bound, on each decoded segment and lead."""
     assert (decoded[0].start, decoded[-1].end) == (original.start, original.end)
     microvolts = 1000 / original.signal.leads[0].gain
-    diagnostic, reach = settings.quality == "diagnostic", int(original.signal.rate * 0.008)
-    settings = Settings(rms=10, max_error=50) if diagnostic else settings
+    diagnostic = settings.quality == "diagnostic"
+    reach = int(original.signal.rate * 0.008)
+    if diagnostic:
+        settings = Settings(rms=10, max_error=50)
     for block in decoded:
         for given, got in zip(original.between(block.start, block.end).counts.T, block.counts.T, strict=True):
             assert np.array_equal(given == MISSING, got == MISSING)
-            for t in np.flatnonzero(abs(got - given.astype(float)) * microvolts > 17) if diagnostic else ():
-                near = [int(count) for count in given[max(t - reach, 0) : t + reach + 1] if count != MISSING]
-                slope = min(max(near) - int(given[t]), int(given[t]) - min(near))
-                assert (abs(int(got[t]) - int(given[t])) - slope) * microvolts <= 17
-            given, got = given[given != MISSING].astype(float), got[got != MISSING].astype(float)
-            if not (errors := got - given).any():
+            if diagnostic:
+                assert_level_samples_within(given, got, reach, microvolts)
+            given = given[given != MISSING].astype(float)
+            got = got[got != MISSING].astype(float)
+            errors = got - given
+            if not errors.any():
                 continue
-            size, slack = np.linalg.norm(errors), 1 + 1e-9
+            size = np.linalg.norm(errors)
+            slack = 1 + 1e-9
             assert settings.rms is None or size / len(errors) ** 0.5 * microvolts <= settings.rms * slack
             assert settings.max_error is None or abs(errors).max() * microvolts <= settings.max_error * slack
             assert settings.prd is None or size <= settings.prd / 100 * np.linalg.norm(given) * slack

@@ -66,12 +66,14 @@ def test_hard_signals_meet_every_bound(real_ecg, kind, profile):
 def patchworks(draw, ecg):
     """Leads that switch between hard signals at any sample."""
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
-    length, leads = draw(st.integers(1, 4000)), []
+    length = draw(st.integers(1, 4000))
+    leads = []
     for _ in range(draw(st.integers(1, 4))):
         stretch = ecg[draw(st.integers(0, 50_000)) :][:length].astype(np.int64)
         before, after = (HARD[draw(st.sampled_from(list(HARD)))](stretch, random) for _ in range(2))
         leads.append(np.where(np.arange(length) < draw(st.integers(0, length)), before, after))
-    rate, gain = draw(st.sampled_from([100, 360, 1000])), draw(st.sampled_from([20, 200, 1e4]))
+    rate = draw(st.sampled_from([100, 360, 1000]))
+    gain = draw(st.sampled_from([20, 200, 1e4]))
     return block_of(np.column_stack(leads), rate, gain, start=draw(st.integers(0, 2000)))
 
 
@@ -111,7 +113,8 @@ def test_any_rate_has_a_dictionary(profile, rate):
     ],
 )
 def test_any_dictionary_meets_the_bound(real_ecg, profile, dictionary):
-    original, chosen = block_of(real_ecg[:6000]), Settings(profile=profile, prd=0.3, **dictionary)
+    original = block_of(real_ecg[:6000])
+    chosen = Settings(profile=profile, prd=0.3, **dictionary)
     assert_within(chosen, original, decode(*encode([original], chosen)))
 
 
@@ -187,7 +190,8 @@ def test_settings_that_cannot_work_are_refused(options, message):
 )
 def test_the_verifier_finds_a_broken_bound(real_ecg, bound, damage, message):
     original = block_of(real_ecg[:500])
-    header, counts = Settings(**bound).header(original.signal), original.counts.copy()
+    header = Settings(**bound).header(original.signal)
+    counts = original.counts.copy()
     assert first_violation(header, original, original) is None
     counts[damage[0]] += damage[1]
     assert message in first_violation(header, original, Block(original.signal, 0, counts))

@@ -35,11 +35,14 @@ def test_lossless_is_smaller_than_flac_on_records_left_out_of_training(data, dat
 
 
 def test_diagnostic_keeps_the_amplitudes_of_records_left_out_of_training(data):
-    kept, size, values = defaultdict(list), 0, 0
+    kept = defaultdict(list)
+    size = 0
+    values = 0
     for record in sorted(data.glob("ludb/*.hea"))[1::2]:
         original = load(record)
         archive = streamcoder.encode(original, settings=Settings(quality="diagnostic"))
-        size, values = size + len(archive), values + original.counts.size
+        size = size + len(archive)
+        values = values + original.counts.size
         for one in measure(record, original, streamcoder.read(archive)):
             kept[one.name].append(one.excess <= 1)
     assert min(np.mean(kept[name]) for name in AMPLITUDES) >= 0.995
@@ -58,7 +61,8 @@ def test_adaptive_is_far_smaller_than_plain_on_real_ecg(real_ecg):
 
 
 def bytes_with_and_without_templates(block):
-    header, sizes = Settings(quality="monitor").header(block.signal), []
+    header = Settings(quality="monitor").header(block.signal)
+    sizes = []
     for use_templates in (True, False):
         coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit
         Adaptive(header, use_templates).write(coder, block.counts.T.copy(), 0, len(block), 2**30)

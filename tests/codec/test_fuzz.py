@@ -34,7 +34,8 @@ ODD_VALUES = [
 
 
 def damage_bytes(data, chance):
-    data, at = bytearray(data), chance.randrange(len(data))
+    data = bytearray(data)
+    at = chance.randrange(len(data))
     match chance.randrange(5):
         case 0:
             data[at] ^= 1 << chance.randrange(8)
@@ -92,7 +93,10 @@ def fuzz(coding, rounds):
         with contextlib.suppress(DataError):
             header, *body = (unpack(damage(m, chance)) if i in victims else m for i, m in enumerate(messages))
             if isinstance(header, Header) and not any(isinstance(message, Header) for message in body):
-                reader = Splitter(header).split if chance.random() < 0.3 else Decoder(header).decode
+                if chance.random() < 0.3:
+                    reader = Splitter(header).split
+                else:
+                    reader = Decoder(header).decode
                 for message in body:
                     reader(message)
                 refused -= 1

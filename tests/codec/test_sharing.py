@@ -14,7 +14,8 @@ RATES = range(101, 221, 10)
 
 
 def test_sixty_streams_at_twelve_rates_build_each_table_once(monkeypatch):
-    built, lay_out = Counter(), Struct.__post_init__
+    built = Counter()
+    lay_out = Struct.__post_init__
     monkeypatch.setattr(
         Struct, "__post_init__", lambda one: built.update([type(one).__name__]) or lay_out(one)
     )

@@ -27,11 +27,16 @@ def theirs(annotations):
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_both_decoders_give_what_is_expected(name, caplog):
-    expected, data, (_, blocks) = EXPECTED[name], (FOLDER / name).read_bytes(), decode(name, FOLDER)
+    expected = EXPECTED[name]
+    data = (FOLDER / name).read_bytes()
+    (_, blocks) = decode(name, FOLDER)
     assert ours(one for block in blocks for one in block.annotations) == expected["annotations"]
     assert digest(*(block.counts for block in blocks)) == expected["sha256"]
     assert caplog.text.count("are malformed") == 11 * name.startswith("damaged")
-    kind = "archive" if name.endswith(".ecgz") else "capture"
+    if name.endswith(".ecgz"):
+        kind = "archive"
+    else:
+        kind = "capture"
     assert theirs(getattr(reference, f"{kind}_annotations")(data)) == expected["annotations"]
     assert test_reference.digest(*getattr(reference, f"decode_{kind}")(data)) == expected["sha256"]
 

@@ -28,7 +28,9 @@ def decode(name, folder=FOLDER):
     if name.endswith(".ecgz"):
         with Archive(data) as archive:
             return archive.header, list(archive.blocks())
-    unpacker, messages, at = msgpack.Unpacker(io.BytesIO(data)), [], 0
+    unpacker = msgpack.Unpacker(io.BytesIO(data))
+    messages = []
+    at = 0
     for _ in unpacker:
         messages.append(unpack(data[at : unpacker.tell()]))
         at = unpacker.tell()
@@ -44,7 +46,10 @@ def joined_gaps(blocks):
     gaps = []
     for block in blocks:
         if block.gap is not None:
-            start = gaps.pop()[0] if gaps and gaps[-1][1] == block.start else block.start
+            if gaps and gaps[-1][1] == block.start:
+                start = gaps.pop()[0]
+            else:
+                start = block.start
             gaps.append([start, block.end])
     return gaps
 

@@ -24,7 +24,10 @@ def rows(header, output):
     """The counts of all leads, sample by sample."""
     found = []
     for piece in output:
-        leads = [[None] * piece.length] * len(header.leads) if isinstance(piece, Gap) else piece.leads
+        if isinstance(piece, Gap):
+            leads = [[None] * piece.length] * len(header.leads)
+        else:
+            leads = piece.leads
         found += [[MISSING if count is None else count for count in row] for row in zip(*leads, strict=True)]
     return found
 
@@ -38,14 +41,20 @@ def joined_gaps(output):
     gaps = []
     for piece in output:
         if isinstance(piece, Gap):
-            start = gaps.pop()[0] if gaps and gaps[-1][1] == piece.start else piece.start
+            if gaps and gaps[-1][1] == piece.start:
+                start = gaps.pop()[0]
+            else:
+                start = piece.start
             gaps.append([start, piece.start + piece.length])
     return gaps
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_file_decodes_as_expected(name):
-    read = decode_archive if name.endswith(".ecgz") else decode_capture
+    if name.endswith(".ecgz"):
+        read = decode_archive
+    else:
+        read = decode_capture
     header, output = read((FOLDER / name).read_bytes())
     output = list(output)
     found = {
@@ -65,7 +74,8 @@ def test_file_decodes_as_expected(name):
     "bounds", [{"rms": 25}, {"prdn": 9, "max_error": 60}, {"rms": 4}, {"max_error": 0}], ids=str
 )
 def test_real_ecg_decodes_as_in_the_package(real_ecg, profile, bounds):
-    first, other = real_ecg[:5200], real_ecg[20_000:25_200]
+    first = real_ecg[:5200]
+    other = real_ecg[20_000:25_200]
     block = block_of(np.column_stack([first, first // 2 + other // 8]))
     header, messages = encode([block], Settings(profile=profile, **bounds))
     found = rows(*decode_capture(b"".join(map(pack, [header, *messages]))))

@@ -72,7 +72,8 @@ def test_only_the_first_run_compiles_until_a_callee_changes(layer):
 def test_a_damaged_cache_is_replaced(layer, damage):
     run(layer)
     (file,) = layer.parent.glob("__pycache__/*.nbc")
-    content, middle = file.read_bytes(), file.stat().st_size // 2
+    content = file.read_bytes()
+    middle = file.stat().st_size // 2
     file.write_bytes(content[:middle] + (b"" if damage == "cut" else bytes(64) + content[middle + 64 :]))
     assert [run(layer), run(layer)] == [(1, KEPT), (1, False)]
 

@@ -45,7 +45,8 @@ def extremes(first: float, second: float, third: int) -> tuple[float, float]:
 
 
 def test_indices_and_slices():
-    values, kernel = np.arange(12).reshape(3, 4), compiled(checksum_of_slice)
+    values = np.arange(12).reshape(3, 4)
+    kernel = compiled(checksum_of_slice)
     for case in itertools.product(range(-3, 3), range(-6, 7), range(-6, 7)):
         assert kernel(values, *case) == checksum_of_slice(values, *case), case
 
@@ -57,7 +58,8 @@ def test_ranges():
 
 
 def test_min_and_max_treat_nan_as_python_does():
-    kernel, numbers = compiled(extremes), (-1.5, 2.5, math.nan, math.inf)
+    kernel = compiled(extremes)
+    numbers = (-1.5, 2.5, math.nan, math.inf)
     for case in itertools.product(numbers, numbers, (-2, 3)):
         np.testing.assert_equal(kernel(*case), extremes(*case))
 
@@ -83,7 +85,8 @@ def test_python_and_kernels_share_a_structs_numbers():
     kernel = compiled(add_up)
     for factor in (2, 3):
         tallies = Tallies([Tally(np.ones(20)[:length]) for length in (0, 5, 16, 20)], factor)
-        tallies.calls, tallies.each[1].sum = 7, -1.0
+        tallies.calls = 7
+        tallies.each[1].sum = -1.0
         kernel(tallies)
         assert tallies.calls == 8
         assert [one.sum for one in tallies.each] == [0.5, 5 * factor - 1, *[16 * factor + 0.5] * 2]

@@ -35,7 +35,8 @@ def test_atoms_have_unit_norm_and_inner_wavelets_no_mean(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_scaling_function_meets_its_refinement_equation(family):
-    filters, per_unit = FAMILIES[family], 16
+    filters = FAMILIES[family]
+    per_unit = 16
     scaling, _ = generators(filters, 4)
     taps = 2 * np.array(filters.scaling) / sum(filters.scaling)
     padded = np.pad(scaling, len(scaling))

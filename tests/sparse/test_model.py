@@ -89,7 +89,8 @@ def test_a_centred_signal_reaches_a_target_below_its_noise(real_ecg):
 
 @pytest.mark.parametrize("method", ["oomp", "omp"])
 def test_a_target_out_of_reach_gives_a_sound_fit(method):
-    dictionary, signal = build_dictionary(), read("sim:?seconds=14").counts[:5000, 0]
+    dictionary = build_dictionary()
+    signal = read("sim:?seconds=14").counts[:5000, 0]
     easy, hard = (approximate(signal, dictionary, prd, method=method) for prd in (3, 1e-3))
     assert len(hard.missed) == 10
     assert (hard.local_prd < easy.local_prd).all()

@@ -8,7 +8,8 @@ from .range_decoder import RangeDecoder, initial_weights
 from .residual import Residual
 from .version2 import AtomReader2, Rhythm2
 
-MUTED_ZONE, MUTED_MATURITY = 24, 4
+MUTED_ZONE = 24
+MUTED_MATURITY = 4
 
 
 class State:
@@ -16,7 +17,10 @@ class State:
 
     def __init__(self, header, layout):
         self.weights = initial_weights(header.version)
-        self.rhythm = Rhythm(layout) if header.version == 1 else Rhythm2(layout)
+        if header.version == 1:
+            self.rhythm = Rhythm(layout)
+        else:
+            self.rhythm = Rhythm2(layout)
         self.leads = []
         for _ in header.leads:
             self.leads.append(LeadState(header, layout, self.rhythm, leads_before=self.leads))
@@ -35,7 +39,9 @@ class State:
         self.rhythm.read_beats(coder, n, predictors)
         zones = self.rhythm.map_zones()
 
-        outs, innovation, near_before = [], [], [0] * BINS
+        outs = []
+        innovation = []
+        near_before = [0] * BINS
         for lead in self.leads:
             out, its_news = lead.decode(coder, n, zones, innovation, near_before)
             outs.append(out)
@@ -55,7 +61,8 @@ class LeadState:
         self.predictor = Predictor(layout, rhythm, len(leads_before))
         self.corrections = Corrections()
         if header.version == 1:
-            self.atoms, self.residual = AtomReader(layout.cells), None
+            self.atoms = AtomReader(layout.cells)
+            self.residual = None
         else:
             self.atoms = AtomReader2(layout.cells)
             others = [lead.predictor for lead in reversed(leads_before)]
@@ -63,9 +70,14 @@ class LeadState:
 
     def decode(self, coder, n, zones, innovation, near_before):
         """The lead's counts and its innovation, given the innovation of the leads before it."""
-        predictor, corrections = self.predictor, self.corrections
+        predictor = self.predictor
+        corrections = self.corrections
         predictor.read_choices(coder)
-        zone, maturity = ([MUTED_ZONE] * self.N, [MUTED_MATURITY] * self.N) if predictor.is_muted else zones
+        if predictor.is_muted:
+            zone = [MUTED_ZONE] * self.N
+            maturity = [MUTED_MATURITY] * self.N
+        else:
+            zone, maturity = zones
 
         own = predictor.own(n)
         mixed = predictor.mixed(n, innovation)

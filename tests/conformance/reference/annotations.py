@@ -73,10 +73,16 @@ def read_annotations(data, start):
     except MSGPACK_ERRORS as error:
         raise InvalidError("no list of kinds") from error
     require(is_array(listed, 0, 2**14), "bad list of kinds")
-    kinds, bits = [read_kind(array) for array in listed], Bits(data[unpacker.tell() :])
+    kinds = [read_kind(array) for array in listed]
+    bits = Bits(data[unpacker.tell() :])
     order = bits.golomb(2)
     require(order <= 56, "bad order")
-    recent, steps, previous, step, sample, found = list(range(len(kinds))), {}, None, 0, start, []
+    recent = list(range(len(kinds)))
+    steps = {}
+    previous = None
+    step = 0
+    sample = start
+    found = []
     while bits.at <= bits.last_one:
         rank = bits.golomb(0)
         require(rank < len(kinds) and len(found) < 2**18, "bad rank, or too many annotations")
@@ -84,7 +90,8 @@ def read_annotations(data, start):
         recent.insert(0, kind)
         v = bits.golomb(order)
         step = steps.get((previous, kind), step) + (v // 2 if v % 2 == 0 else -(v + 1) // 2)
-        steps[previous, kind], previous = step, kind
+        steps[previous, kind] = step
+        previous = kind
         sample += step
         require((step >= 0 or not found) and abs(sample) <= MAX_SAMPLE, "bad step")
         found.append((sample, kinds[kind]))

@@ -11,7 +11,9 @@ from .values import MAX_BYTES, MAX_SAMPLE, is_array, is_integer, leading, unpack
 
 MAGIC = b"ECGZ"
 MARK = 0xEC
-OPENING, MESSAGE, INDEX = 0x90, 0x91, 0x92
+OPENING = 0x90
+MESSAGE = 0x91
+INDEX = 0x92
 PREFIX = 9
 TRAILER = 4
 
@@ -27,11 +29,14 @@ def sound_body(data, at, kind, seed):
     """The body of the sound frame of this kind at this offset, or None. Its checksum goes on from `seed`."""
     if at < 0 or data[at : at + 2] != bytes([MARK, kind]):
         return None
-    size, checksum = little_endian(data[at + 2 : at + 5]), little_endian(data[at + 5 : at + PREFIX])
+    size = little_endian(data[at + 2 : at + 5])
+    checksum = little_endian(data[at + 5 : at + PREFIX])
     if not 1 <= size <= min(MAX_BYTES, len(data) - at - PREFIX):
         return None
     body = data[at + PREFIX : at + PREFIX + size]
-    return body if crc32(body, seed) == checksum else None
+    if crc32(body, seed) == checksum:
+        return body
+    return None
 
 
 # 8.2 Reading, and recovery from damage
@@ -81,7 +86,8 @@ def indexed_end(data, seed, first):
 
 def stored_messages(data, seed, first):
     """The messages in order. Those between a loss and the next restart point become Gaps."""
-    position, lost = first, False
+    position = first
+    lost = False
     for message in sorted(readable(scan(data, MESSAGE, seed)), key=lambda message: message.start):
         if message.start < position:
             continue
@@ -99,7 +105,10 @@ def decode_archive(data):
 
     end = indexed_end(data, seed, first)
     if end is None:
-        end = first if planned_end is None else planned_end
+        if planned_end is None:
+            end = first
+        else:
+            end = planned_end
     # The decoder stops at the first End, so this one counts only if the file has lost its own.
     # It also drops an End that lies before `position`, so this one never cuts samples off.
     messages = [*stored_messages(data, seed, first), End(end)]

@@ -58,7 +58,8 @@ class Dictionary:
         self.r = bitlen(self.N - 2)
         levels = [j for j in sorted(set(levels)) if j >= 0 and self.W * self.unit(j) <= self.N - 1]
         require(levels and self.unit(levels[-1]) >= self.shifts, "no level, or one too fine")
-        self.j0, self.j1 = levels[0], levels[-1]
+        self.j0 = levels[0]
+        self.j1 = levels[-1]
         self.groups = [self.group(self.j0, is_wavelet=False)]
         self.groups += [self.group(j, is_wavelet=True) for j in levels]
 
@@ -107,13 +108,16 @@ def refine(x, taps, gap):
 
 def phi_and_psi(dictionary):
     """The check of the eigenvalues is left to the hash, as step 2 allows."""
-    K, D = dictionary.K, dictionary.r - dictionary.j0
+    K = dictionary.K
+    D = dictionary.r - dictionary.j0
     total = fsum(dictionary.h)
     require(abs(total) >= 1e-9, "the scaling filter sums to nothing")
     p = [(2 * tap) / total for tap in dictionary.h]
 
     def A(i, j):
-        return Fraction(p[2 * i - j]) if 0 <= 2 * i - j <= K else 0
+        if 0 <= 2 * i - j <= K:
+            return Fraction(p[2 * i - j])
+        return 0
 
     equations = [[A(i, j) - (i == j) for j in range(K)] + [0] for i in range(K - 1)]
     sums_to_one = [1] * (K + 1)
@@ -133,7 +137,8 @@ def integers(x):
 
 
 def build_atoms(dictionary):
-    N, atoms = dictionary.N, []
+    N = dictionary.N
+    atoms = []
     for f in range(dictionary.cosines):
         w = (pi * f) / (2 * N)
         atoms.append(Atom(0, integers([cos(w * (2 * t + 1)) for t in range(N)]), None, f))

@@ -39,7 +39,8 @@ class Rhythm:
         self.spread = 0
         self.last = -self.interval
         self.last_slot = self.last_rank = 0
-        self.hinted, self.hint = NONE, 0
+        self.hinted = NONE
+        self.hint = 0
         self.grain = 0
 
     # 7.3 Beats
@@ -71,7 +72,8 @@ class Rhythm:
         self.hinted = form
 
     def read_form(self, coder, n):
-        rows, margin = coder.weights.beat_form, self.layout.margin
+        rows = coder.weights.beat_form
+        margin = self.layout.margin
         room = 4 * (n - margin) - (self.hint if self.hinted else self.last + self.interval)
         due = clip(room // (8 * margin) + 7, 0, 11)
         overdue = self.last + 2 * self.interval < 0
@@ -79,11 +81,17 @@ class Rhythm:
             return FIRM
         if not coder.flag(rows[3][0 if overdue else due]):
             return NONE
-        return NEAR if coder.flag(rows[4][due]) else FAR
+        if coder.flag(rows[4][due]):
+            return NEAR
+        return FAR
 
     def read_position(self, coder, form, rank, blank, fork):
-        w, margin = coder.weights, self.layout.margin
-        g = max(self.grain, bitlen(margin)) if form == FAR else self.grain
+        w = coder.weights
+        margin = self.layout.margin
+        if form == FAR:
+            g = max(self.grain, bitlen(margin))
+        else:
+            g = self.grain
         if form != FIRM:
             row = 4 + form
         elif self.hinted:
@@ -92,11 +100,17 @@ class Rhythm:
             row = 2
         else:
             row = int(rank > 0)
-        other = 0 if row == 3 else min(logscale(self.spread >> g) // 2, 13)
+        if row == 3:
+            other = 0
+        else:
+            other = min(logscale(self.spread >> g) // 2, 13)
         if self.hinted:
             expected = self.hint
         else:
-            delay = 0 if blank else self.delays[self.last_slot][self.order[rank]]
+            if blank:
+                delay = 0
+            else:
+                delay = self.delays[self.last_slot][self.order[rank]]
             expected = max(self.last + self.interval + delay, -4 * margin)
         return expected + (
             (self.predicted_shift(g) + coder.signed(w.beat_kind[row], w.beat_spread[other])) << g
@@ -110,7 +124,10 @@ class Rhythm:
         for i in range(SLOTS):
             self.delays[s][i] = self.delays[i][s] = 0
         for lead in leads:
-            lead.template[s] = [0] * self.layout.S if source is None else lead.template[source].copy()
+            if source is None:
+                lead.template[s] = [0] * self.layout.S
+            else:
+                lead.template[s] = lead.template[source].copy()
         return s
 
     def enter_firm(self, position, s, rank):
@@ -131,7 +148,10 @@ class Rhythm:
                 self.delays[self.last_slot][s] += miss >> 1
             self.interval = clip(self.interval, 4 * self.layout.closest, longest)
             self.learn_miss(m, regular=s == self.last_slot)
-        self.last, self.last_slot, self.last_rank, self.hinted = position, s, rank, NONE
+        self.last = position
+        self.last_slot = s
+        self.last_rank = rank
+        self.hinted = NONE
 
     def predicted_shift(self, g):
         """Version 1 has no RR filter (9.3), so it foretells nothing."""
@@ -152,7 +172,8 @@ class Rhythm:
     def map_zones(self):
         """The zone and the maturity of each of N samples."""
         N = self.layout.N
-        zone, maturity = [0] * N, [0] * N
+        zone = [0] * N
+        maturity = [0] * N
         for i, beat in enumerate(self.beats):
             for t in range(max(self.begin(i), 0), min(beat.peak + self.layout.after, N)):
                 zone[t] = self.layout.zone_at(t - beat.peak)

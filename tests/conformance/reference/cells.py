@@ -51,10 +51,16 @@ class AtomReader:
         return self.pairs
 
     def read_cells(self, coder, zone, maturity, is_muted, near_before):
-        w, used = coder.weights, 0
+        w = coder.weights
+        used = 0
         for index, cell in enumerate(self.cells):
             kind = cell.kind
-            z, a = (zone[cell.centre], maturity[cell.centre]) if kind >= 3 else (0, 0)
+            if kind >= 3:
+                z = zone[cell.centre]
+                a = maturity[cell.centre]
+            else:
+                z = 0
+                a = 0
             b = (cell.low_bin + cell.high_bin) >> 1
             weights = [
                 w.cell_zone[kind][z],
@@ -89,11 +95,20 @@ class AtomReader:
         check_multiple(size, self.step)
 
         # The atoms tend to cancel at the segment's first sample.
-        v = atom.values[0] if atom.first == 0 else 0
+        if atom.first == 0:
+            v = atom.values[0]
+        else:
+            v = 0
         reach = abs(v) * size
         pull = min(bitlen((4 * min(abs(self.opening), 4 * reach)) // (reach + 1)), 4)
-        likely = -1 if pull > 0 and (self.opening > 0) == (v > 0) else 1
-        multiple = -likely * size if coder.flag(w.sign[kind][pull]) else likely * size
+        if pull > 0 and (self.opening > 0) == (v > 0):
+            likely = -1
+        else:
+            likely = 1
+        if coder.flag(w.sign[kind][pull]):
+            multiple = -likely * size
+        else:
+            multiple = likely * size
 
         self.pairs.append((atom, multiple))
         self.opening += v * multiple
@@ -109,5 +124,8 @@ class AtomReader:
         return coder.flag(coder.weights.member[kind][4 * found + phase])
 
     def size_rows(self, w, kind, z, a):
-        part = 1 + (a == 1) if region(z) == 1 else 0
+        if region(z) == 1:
+            part = 1 + (a == 1)
+        else:
+            part = 0
         return [w.size_class[3 * kind + part], w.size_last[min(logscale(self.usual_size) // 2 - 4, 11)]]

@@ -20,7 +20,11 @@ def rnd(v, k):
 
 
 def clip(v, lo, hi):
-    return lo if v < lo else hi if v > hi else v
+    if v < lo:
+        return lo
+    if v > hi:
+        return hi
+    return v
 
 
 def clamp(v, m):

@@ -39,7 +39,10 @@ class Corrections:
         if not coder.flag(w.mode[self.last_mode][0]):
             self.last_mode = NONE
             return
-        self.last_mode = RESIDUAL if coder.flag(w.mode[self.last_mode][1]) else SPIKES
+        if coder.flag(w.mode[self.last_mode][1]):
+            self.last_mode = RESIDUAL
+        else:
+            self.last_mode = SPIKES
         self.last_unit += coder.signed(w.unit[0], w.unit[1])
         require(1 <= self.last_unit <= 2**28, "bad unit of corrections")
 
@@ -67,7 +70,9 @@ class Corrections:
         size = (q << k) + coder.raw(k)
         self.slow += ((size << 8) - self.slow) >> 5
         self.fast += ((size << 8) - self.fast) >> 2
-        return -size if size != 0 and coder.bit(7, [w.residual_sign[0][scale]]) else size
+        if size != 0 and coder.bit(7, [w.residual_sign[0][scale]]):
+            return -size
+        return size
 
     # 5.3 Applying the corrections
 
@@ -81,7 +86,8 @@ class Corrections:
 
 def read_spikes(coder, n):
     w = coder.weights
-    c, t = [0] * n, 0
+    c = [0] * n
+    t = 0
     while (run := coder.number(w.spike_run[0], w.spike_run[1])) != 0:
         t += run - 1
         require(t < n, "spike beyond the segment")
@@ -92,7 +98,9 @@ def read_spikes(coder, n):
 
 
 def delta(x, t):
-    return clamp(x[t] - x[t - 1], 2**25) if 1 <= t < len(x) else 0
+    if 1 <= t < len(x):
+        return clamp(x[t] - x[t - 1], 2**25)
+    return 0
 
 
 def dot(a, b):
@@ -108,18 +116,25 @@ class Filter:
         self.age = 0
 
     def run(self, base, amounts, guide):
-        out, left = [], 0
+        out = []
+        left = 0
         for t in range(len(base)):
             around = range(t - 2, t + 2)
             x = self.past + [delta(base, i) >> 2 for i in around] + [delta(guide, i) for i in around]
             expected = rnd(dot(self.taps, x), 20)
             fine = base[t] + left + expected
             guess = to_count(fine)
-            side = 1 if fine >= 16 * guess else -1
+            if fine >= 16 * guess:
+                side = 1
+            else:
+                side = -1
             out.append(clamp(guess + side * amounts[t], MAX_COUNT))
 
             now = 16 * out[t] - base[t]
-            change = clamp(now - left, 2**25) if t > 0 else 0
+            if t > 0:
+                change = clamp(now - left, 2**25)
+            else:
+                change = 0
             left = now
             self.past = [*self.past[1:], change]
             if t > 0:

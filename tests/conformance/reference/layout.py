@@ -55,7 +55,8 @@ def mains_tone(f, rate, N):
 
 
 def cells(dictionary, atoms):
-    cosines, others = atoms[: dictionary.cosines], atoms[dictionary.cosines :]
+    cosines = atoms[: dictionary.cosines]
+    others = atoms[dictionary.cosines :]
     places = groupby(others, key=lambda atom: (atom.group, atom.k // dictionary.shifts))
     return [
         *(Cell([(atom, 0)], kind=(f > 0) + (f > 3)) for f, atom in enumerate(cosines)),
@@ -64,7 +65,9 @@ def cells(dictionary, atoms):
 
 
 def cell_at(dictionary, group, place, atoms):
-    N, shifts, u = dictionary.N, dictionary.shifts, group.unit
+    N = dictionary.N
+    shifts = dictionary.shifts
+    u = group.unit
     mid = place * u + (floor(group.span) + u - group.stride) // 2
     outside = max(-mid, mid - N)
     return Cell(

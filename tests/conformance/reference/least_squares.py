@@ -47,16 +47,22 @@ class Filters:
 
 def solve(a):
     """The taps, by Gaussian elimination. The comparisons are false for a value that is no number."""
-    inverse, taps = [0.0] * 31, [0.0] * 32
+    inverse = [0.0] * 31
+    taps = [0.0] * 32
     for k in range(31):
         inverse[k] = 1 / (a[k][k] + 1 if a[k][k] > 0 else 1)
         for i in range(k + 1, 31):
-            row, pivot, factor = a[i], a[k], a[k][i] * inverse[k]
+            row = a[i]
+            pivot = a[k]
+            factor = a[k][i] * inverse[k]
             for j in range(i, 32):
                 row[j] -= pivot[j] * factor
     for k in reversed(range(31)):
         tap = a[k][31] * inverse[k]
-        taps[k] = tap if abs(tap) < 1024 else 0.0
+        if abs(tap) < 1024:
+            taps[k] = tap
+        else:
+            taps[k] = 0.0
         for i in range(k):
             a[i][31] -= a[i][k] * taps[k]
     return taps

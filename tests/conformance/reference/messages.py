@@ -70,7 +70,10 @@ def read_header(data):
     require(is_array(leads, 1, 256), "bad number of leads")
     require(is_integer(profile, 0, 1), "unknown profile")
     require(is_integer(restart, 1), "bad restart period")
-    start_time = None if start_time is None else read_time(start_time)
+    if start_time is None:
+        start_time = None
+    else:
+        start_time = read_time(start_time)
     leads = read_leads(leads, version)
     dictionary = Dictionary(dictionary)
     require(dictionary.N * len(leads) <= 2**19, "segments too large")
@@ -91,7 +94,10 @@ def read_leads(arrays, version):
     leads = []
     for array in arrays:
         require(is_array(array), "bad lead")
-        inherited = leads[-1][len(array) :] if version == 2 and leads else []
+        if version == 2 and leads:
+            inherited = leads[-1][len(array) :]
+        else:
+            inherited = []
         leads.append(read_lead([*array, *inherited]))
     return leads
 
@@ -104,7 +110,9 @@ def read_lead(array):
     require(lead.gain is None or (is_number(lead.gain) and 1e-30 < abs(lead.gain) < 1e30), "bad gain")
     require(is_number(lead.baseline), "bad baseline")
     require(all(bound is None or is_number(bound, 0) for bound in bounds), "bad bound")
-    return lead if is_number(lead.level_error, 0) else lead._replace(level_error=None)
+    if is_number(lead.level_error, 0):
+        return lead
+    return lead._replace(level_error=None)
 
 
 def read_message(data):
@@ -140,7 +148,9 @@ def read_segment(array):
 
 
 def annotations_at(array, index):
-    return array[index] if len(array) > index and type(array[index]) is bytes else b""
+    if len(array) > index and type(array[index]) is bytes:
+        return array[index]
+    return b""
 
 
 def check_place(start, length):
@@ -149,7 +159,8 @@ def check_place(start, length):
 
 def check_fit(segment, header):
     """The limits of a segment message that do depend on the header."""
-    N, L = header.dictionary.N, len(header.leads)
+    N = header.dictionary.N
+    L = len(header.leads)
     require(segment.number == segment.start // N, "the number is not that of the start")
     require(segment.length * L <= 2**22, "too many samples")
     require(segment.start % N == 0 or segment.start % N + segment.length <= N, "crosses a segment's end")

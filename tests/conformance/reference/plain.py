@@ -9,7 +9,8 @@ class Payload:
     """A reader of the few msgpack forms that a plain payload may hold. Any other is invalid."""
 
     def __init__(self, data):
-        self.data, self.at = data, 0
+        self.data = data
+        self.at = 0
 
     def take(self, size):
         self.at += size
@@ -29,7 +30,9 @@ class Payload:
     def integer(self):
         [form] = self.take(1)
         if form <= 0x7F or form >= 0xE0:  # fixint
-            return form if form <= 0x7F else form - 256
+            if form <= 0x7F:
+                return form
+            return form - 256
         require(0xCC <= form <= 0xD3, "not an integer")  # uint 8 to 64, then int 8 to 64
         return self.big_endian(1 << (form & 3), signed=form >= 0xD0)
 

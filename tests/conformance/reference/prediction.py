@@ -16,7 +16,8 @@ class Predictor:
     """What one lead keeps between segments for its prediction."""
 
     def __init__(self, layout, rhythm, leads_before):
-        self.layout, self.rhythm = layout, rhythm
+        self.layout = layout
+        self.rhythm = rhythm
         self.template = [[0] * layout.S for _ in range(SLOTS)]
         self.history = {}  # by time, which is negative before this segment
         self.usual_level = 0
@@ -60,11 +61,19 @@ class Predictor:
         """The templates, on a baseline that drifts from its last level toward the usual, which it updates."""
 
         def shape(t):
-            return 0 if self.is_muted else self.painted(t)
+            if self.is_muted:
+                return 0
+            return self.painted(t)
 
         count = min(self.layout.calm, self.rhythm.clock)
-        level = mean([self.history[t] - shape(t) for t in range(-count, 0)]) if count else 0
-        target = self.usual_level if self.rhythm.clock > self.layout.N else level
+        if count:
+            level = mean([self.history[t] - shape(t) for t in range(-count, 0)])
+        else:
+            level = 0
+        if self.rhythm.clock > self.layout.N:
+            target = self.usual_level
+        else:
+            target = level
         self.usual_level = target + ((level - target) >> 2)
         ramp = 3 * self.layout.before
         slope = (1536 * (target - level)) // ramp
@@ -83,13 +92,18 @@ class Predictor:
     # 7.8 The end of a segment
 
     def learn(self, beat, start, end):
-        calm, m = self.layout.calm, end - start
+        calm = self.layout.calm
+        m = end - start
         rest = [self.history[t] - self.painted(t) for t in range(start, end)]
-        head, tail = mean(rest[:calm]), mean(rest[-calm:])
+        head = mean(rest[:calm])
+        tail = mean(rest[-calm:])
         slope = ((tail - head) << 12) // (m - calm)
         for k in range(m):
             wave = rest[k] - head - ((slope * (k - calm // 2)) >> 12)
-            limit = 8 if abs(start + k - beat.peak) < 2 * calm else 12
+            if abs(start + k - beat.peak) < 2 * calm:
+                limit = 8
+            else:
+                limit = 12
             rest[k] = rnd(wave * (8192 // min(beat.age + 2, limit)), 12)
         template = self.template[beat.slot]
         for k in range(1, m - 2):

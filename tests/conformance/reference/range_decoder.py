@@ -19,7 +19,12 @@ class Weight:
 
 def initial_weights(version):
     """The tables of 4.2 or 9.2 as attributes: `weights.mode[row][column]` is one Weight."""
-    priors, rates = (PRIORS, {}) if version == 1 else (PRIORS2, RATES2)
+    if version == 1:
+        priors = PRIORS
+        rates = {}
+    else:
+        priors = PRIORS2
+        rates = RATES2
     tables = {
         name: [[Weight(2048 * e, rates.get(name)) for e in row] for row in rows]
         for name, rows in priors.items()
@@ -33,7 +38,8 @@ class RangeDecoder:
     def __init__(self, data, weights):
         self.weights = weights
         self.bytes = iter(data)
-        self.low, self.high = 0, 0xFFFFFFFF
+        self.low = 0
+        self.high = 0xFFFFFFFF
         self.code = int.from_bytes([self.next_byte() for _ in range(4)], "big")
 
     # 4.1 Bits
@@ -45,9 +51,11 @@ class RangeDecoder:
         """One bit, which is 1 with probability p / 65536."""
         middle = self.low + (((self.high - self.low) * p) >> 16)
         if self.code <= middle:
-            b, self.high = 1, middle
+            b = 1
+            self.high = middle
         else:
-            b, self.low = 0, middle + 1
+            b = 0
+            self.low = middle + 1
         while (self.low >> 24) == (self.high >> 24):
             self.low = (self.low & 0xFFFFFF) << 8
             self.high = ((self.high & 0xFFFFFF) << 8) | 0xFF
@@ -85,4 +93,6 @@ class RangeDecoder:
 
     def signed(self, a, b):
         v = self.number(a, b)
-        return -v if v != 0 and self.raw(1) else v
+        if v != 0 and self.raw(1):
+            return -v
+        return v

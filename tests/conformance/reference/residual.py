@@ -20,7 +20,9 @@ class Residual:
     """
 
     def __init__(self, rate, rhythm, lead, others):
-        self.rhythm, self.lead, self.others = rhythm, lead, others[:7]
+        self.rhythm = rhythm
+        self.lead = lead
+        self.others = others[:7]
         self.filters = Filters()
         self.resonators = [Resonator(50, rate), Resonator(60, rate)]
         self.errors = Errors()
@@ -28,9 +30,16 @@ class Residual:
 
     def decode(self, coder, base, tone, zone, unit):
         """The decoded counts. It sets the lead's `history` as it goes."""
-        history, clock, errors = self.lead.history, self.rhythm.clock, self.errors
-        n, slope = len(base), slopes(base, tone)
-        out, previous = [], history[-1] if clock > 0 else 0
+        history = self.lead.history
+        clock = self.rhythm.clock
+        errors = self.errors
+        n = len(base)
+        slope = slopes(base, tone)
+        out = []
+        if clock > 0:
+            previous = history[-1]
+        else:
+            previous = 0
         for t in range(n):
             x = self.inputs(slope, t, n)
             r = errors.regime
@@ -45,7 +54,10 @@ class Residual:
             require(abs(c) <= 2**33, "residual too large")
             out.append(clamp(rnd(centre, 8) + c * unit, MAX_COUNT))
             history[t] = 16 * out[t] - tone[t]
-            x[31] = (history[t] - previous) / 16 if clock + t > 0 else 0.0
+            if clock + t > 0:
+                x[31] = (history[t] - previous) / 16
+            else:
+                x[31] = 0.0
             previous = history[t]
 
             for resonator in self.resonators:
@@ -60,7 +72,9 @@ class Residual:
         clock = self.rhythm.clock
 
         def change(lead, t):
-            return (lead.history[t] - lead.history[t - 1]) / 16 if -clock < t < n else 0.0
+            if -clock < t < n:
+                return (lead.history[t] - lead.history[t - 1]) / 16
+            return 0.0
 
         x = [slope[t + 1 - i] for i in range(9)] + self.resonators[0].ring + self.resonators[1].ring
         x += [change(other, t) for other in self.others]
@@ -72,7 +86,8 @@ class Residual:
 
 def slopes(base, tone):
     """slope(t), for each t that a segment's inputs name."""
-    n, slope = len(base), {}
+    n = len(base)
+    slope = {}
     for t in range(-7, n + 1):
         i = min(max(t, 1), n - 1)
         j = max(i - 1, 0)
@@ -125,7 +140,10 @@ class Errors:
         for i, share in enumerate(self.shares):
             self.shares[i] = clip(share + ((share * share) * features[i]) * pull, 2**-12, 4.0)
         pace = 1 + max(4 / (self.age + 32), 1 / 256)
-        self.usual = self.usual * pace if self.activity > self.usual else self.usual / pace
+        if self.activity > self.usual:
+            self.usual = self.usual * pace
+        else:
+            self.usual = self.usual / pace
         self.motion += ((abs(change) + TINY) - self.motion) * 0.25
         self.quick += (error - self.quick) * 0.35
         self.steady += (error - self.steady) * 0.06

@@ -16,7 +16,10 @@ class SampleReader:
         w = coder.weights
         guess = rnd(centre, 8)
         fraction = centre - 256 * guess
-        side = 1 if fraction >= 0 else -1
+        if fraction >= 0:
+            side = 1
+        else:
+            side = -1
         k = bitlen((width // unit) // 768)  # a bin holds 2**k values
         s = ((width // unit) >> k) + 1
         gap = (128 - abs(fraction) // unit) >> k
@@ -30,9 +33,17 @@ class SampleReader:
             return 1 + (seen if seen < 4 else min(logscale(seen) // 2 + 2, 14))
 
         # The side of the half-way point
-        near, far = level(guess, -side, 2**k), level(guess + side, side, 2**k)
+        near = level(guess, -side, 2**k)
+        far = level(guess + side, side, 2**k)
         across = coder.bit(0, [w.sample_side[0][min((gap * per) >> 14, 47)], w.sample_seen[near][far]])
-        outward, here, edge = (side, far, gap) if across else (-side, near, -gap)
+        if across:
+            outward = side
+            here = far
+            edge = gap
+        else:
+            outward = -side
+            here = near
+            edge = -gap
         first = guess + side * across
 
         # The bins that are passed
@@ -49,7 +60,8 @@ class SampleReader:
             ]
             if not coder.bit(0, weights):
                 break
-            bins, here = bins + 1, beyond
+            bins = bins + 1
+            here = beyond
         if bins == 20:
             bins += coder.number(w.sample_escape[0], w.sample_escape[1])
             require(bins <= (2**33 >> k), "residual too large")

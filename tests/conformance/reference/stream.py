@@ -22,7 +22,10 @@ class Samples(NamedTuple):
 class Decoder:
     def __init__(self, header, position=None):
         self.header = header
-        self.layout = Layout(header) if header.profile == "adaptive" else None
+        if header.profile == "adaptive":
+            self.layout = Layout(header)
+        else:
+            self.layout = None
         self.position = position
         self.state = None
         self.next_depth = None
@@ -71,7 +74,9 @@ class Decoder:
         elif message.depth != self.next_depth:
             self.state = None
         self.next_depth = message.depth + len(sizes)
-        return self.state.decode_payload(message.payload, sizes) if self.state else None
+        if self.state:
+            return self.state.decode_payload(message.payload, sizes)
+        return None
 
 
 def readable(bodies):

@@ -18,7 +18,9 @@ class Rhythm2(Rhythm):
         self.misses = [0] * 8
 
     def predicted_shift(self, g):
-        return 0 if self.hinted else rnd(self.predicted_miss, 12 + g)
+        if self.hinted:
+            return 0
+        return rnd(self.predicted_miss, 12 + g)
 
     def learn_miss(self, m, regular):
         pull = regular * (192 if (m << 12) > self.predicted_miss else -192)
@@ -43,7 +45,10 @@ class AtomReader2(AtomReader):
 
     def read_member(self, coder, kind, z, found, phase):
         w = coder.weights
-        group = (kind > 5) if found else 2 + max(kind - 4, 0)
+        if found:
+            group = kind > 5
+        else:
+            group = 2 + max(kind - 4, 0)
         return coder.bit(0, [w.member[kind][4 * found + phase], w.member_zone[25 * group + z][phase]])
 
     def size_rows(self, w, kind, z, a):
