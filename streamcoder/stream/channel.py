@@ -1,4 +1,32 @@
-"""A published stream's recent messages."""
+"""Hold the recent messages of one published stream, for all of its subscribers to read.
+
+A channel is the meeting point of the thread that codes a stream and the thread that sends it. Each message is
+packed once and kept in a list. Subscribers take nothing out: each has a cursor (cursor.py) that looks up the
+message at its own position. Old messages go when the history is too long or too large, always up to a restart
+point, so that whatever is held can be decoded. What is older may be in the `backlog`, a daemon's journal.
+
+Sample numbers belong to a *timeline*. A daemon with a journal keeps one timeline through many *runs*, and any
+other publisher begins a new one each time. In order, a channel's sample numbers are:
+
+    origin <= first <= oldest <= end
+    origin    where the timeline begins
+    first     where this run begins
+    oldest    where the history in memory begins
+    end       the next sample to come
+
+Threads:
+
+- The stream's side writes. It calls `open` once, and then `append` from one thread at a time. It sets
+  `findings` and the `earlier_` functions before `open`. `open` sets `header` last, so a thread that sees a
+  header may rely on the rest.
+- The publisher's thread reads, through `entry_at`, `restart_before`, `oldest` and `continues`. The only field
+  that it writes is `unserved`.
+- The publisher's backlog thread calls what may wait for the disk: `backlog` and `dated_signal`.
+- Any thread may call `changed`, and read the plain fields, as the metrics do.
+
+The lock guards the two collections of entries, and keeps `end` and `volume` in step with them. It is never
+held during I/O.
+"""
 
 import math
 import secrets
@@ -7,6 +35,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 from streamcoder.clockmap import ClockMap, Knot
@@ -15,46 +44,54 @@ from streamcoder.codec.annotations import without_annotations
 from streamcoder.signal import Signal, without_remarks
 from streamcoder.stream.findings import FindingFeed
 
+# Given a sample, it yields stored messages from a restart point at or before that. They may have holes.
 Backlog = Callable[[int], Iterator[Segment | Gap]]
 
 MAX_HISTORY_BYTES = 64 * 2**20
 _ENTRY_BYTES = 220  # what Python needs to keep a message, beyond its bytes
 
+_start_of = attrgetter("start")
+
 
 class Entry(NamedTuple):
+    """A packed message, which covers the samples from `start` up to `end`."""
+
     start: int
     end: int
-    data: bytes
-    annotated: bytes  # the same, with its annotations
+    data: bytes  # without annotations, which a subscriber gets only on request
+    annotated: bytes  # with its annotations
     is_gap: bool
-    volume: int  # of all entries before this one
+    volume: int  # the bytes of memory that all entries before this one have taken
 
 
 class Channel:
     """Holds at least the last `history` seconds, within MAX_HISTORY_BYTES, and always from a restart point.
 
-    `token` tells a returning subscriber's sample numbers from those of another run.
+    `on_change` is called with the channel, in the thread that changed it, whenever there may be more to send.
     """
 
     def __init__(self, name: str, on_change: Callable[["Channel"], None], history: float = math.inf) -> None:
         self.name = name
-        self.header: Header | None = None
-        self.packed_header = b""
-        self.token = self.timeline = ""
-        self.findings: FindingFeed | None = None
-        self.origin = 0  # the first sample of all
-        self.first = self.end = 0  # of this run
-        self._downtime_end = 0
-        self.ended = False
+        self.header: Header | None = None  # until the source has opened
+        self.packed_header = b""  # without comments and prefiltering, which go only with annotations
+        self.timeline = ""
+        self.token = ""  # names the timeline and this run; a subscriber that returns shows it
+        self.origin = 0
+        self.first = 0
+        self.end = 0
+        self.ended = False  # the stream is complete
         self.by_reload = False  # it was added or replaced while the publisher ran
-        self.volume = 0
+        self.volume = 0  # the bytes of memory that all entries so far have taken, the dropped ones too
         self.unserved = 0  # samples that subscribers asked for too late
-        self.backlog: Backlog = lambda _: iter(())
-        self.earlier_knots: Callable[[], list[Knot]] = list  # of the backlog's clock map
+        self.findings: FindingFeed | None = None
+        self.backlog: Backlog = _empty_backlog
+        self.earlier_knots: Callable[[], list[Knot]] = list  # gives the backlog's clock map
+        self._downtime_end = 0  # the sample after the gap with which this run begins
         self._clock: ClockMap | None = None
-        self._on_change, self._history = on_change, history
-        self._entries: list[Entry] = []
-        self._restarts: deque[Entry] = deque()
+        self._on_change = on_change
+        self._history = history
+        self._entries: list[Entry] = []  # in order; some at the front may wait to be deleted
+        self._restarts: deque[Entry] = deque()  # the restart points; the history begins at the first
         self._lock = threading.Lock()
 
     def open(
@@ -65,86 +102,131 @@ class Channel:
         backlog: Backlog | None = None,
         downtime: int = 0,
     ) -> None:
-        """Begin at sample `first`. Earlier runs of the same `timeline` are in the `backlog`.
+        """Begin this run at sample `first`. Earlier runs of the same `timeline` are in the `backlog`.
 
-        The first `downtime` samples will be a gap.
+        The caller will append a gap for the first `downtime` samples.
         """
-        self.first = self.end = first
+        self.first = first
+        self.end = first
         self._downtime_end = first + downtime
-        self.origin, self.backlog = (0, backlog) if backlog else (first, self.backlog)
+        if backlog:
+            self.origin = 0
+            self.backlog = backlog
+        else:
+            self.origin = first
         self.timeline = timeline or secrets.token_hex(8)
         self.token = f"{self.timeline}/{secrets.token_hex(4)}"
-        self._clock = ClockMap(header.signal.rate) if header.stamped else None
+        self._clock = None
+        if header.stamped:
+            self._clock = ClockMap(header.signal.rate)
         self.packed_header = pack(replace(header, signal=without_remarks(header.signal)))
         self.header = header  # last, since other threads take it as the sign that the rest is set
         self.changed()
 
     def append(self, message: Body) -> None:
+        """Add the stream's next message, which must begin at `end`."""
         if isinstance(message, End):
             self.ended = True
         else:
-            data = pack(without_annotations(message))
-            annotated, extra = (pack(message), len(data)) if message.annotations else (data, 0)
-            entry = Entry(message.start, message.end, data, annotated, isinstance(message, Gap), self.volume)
-            if self._clock and isinstance(message, Segment) and message.time is not None:
-                self._clock.add(message.start, message.time)
-            with self._lock:
-                self._entries.append(entry)
-                self.end, self.volume = entry.end, self.volume + len(annotated) + extra + _ENTRY_BYTES
-                if is_restart(message):
-                    self._restarts.append(entry)
-                self._trim()
+            self._hold(message)
         self.changed()
 
     def changed(self) -> None:
+        """Tell the publisher that this channel's subscribers may have something to be sent."""
         self._on_change(self)
 
     @property
     def oldest(self) -> int:
+        """The first sample of the history in memory."""
         with self._lock:
-            return self._restarts[0].start if self._restarts else self.end
+            if not self._restarts:
+                return self.end
+            return self._restarts[0].start
 
     def dated_signal(self) -> Signal:
         """The signal with the clock map of the backlog and of this run so far. It may wait for the disk."""
         assert self.header
+        signal = self.header.signal
         if not self._clock:
-            return self.header.signal
-        knots = [knot for knot in self.earlier_knots() if knot.sample < self.first] + self._clock.knots
-        return replace(self.header.signal, _clock=ClockMap(self.header.signal.rate, knots))
+            return signal
+        earlier = [knot for knot in self.earlier_knots() if knot.sample < self.first]
+        return replace(signal, _clock=ClockMap(signal.rate, earlier + self._clock.knots))
 
     def entry_at(self, position: int) -> Entry | None:
         """The message that holds sample `position`, if that is in memory."""
         with self._lock:
             if not self._restarts or not self._restarts[0].start <= position < self.end:
                 return None
-            return self._entries[bisect_right(self._entries, position, key=lambda entry: entry.start) - 1]
+            index = bisect_right(self._entries, position, key=_start_of) - 1
+            return self._entries[index]
 
     def restart_before(self, position: int) -> int | None:
-        """Where to begin for a subscriber that wants the samples from `position`, if that is in memory."""
+        """Where to begin for a subscriber that wants the samples from `position`.
+
+        Returns None if that place is older than the history in memory.
+        """
         assert self.header
         with self._lock:
-            if position >= self.end and (self.header.profile == "plain" or self.ended or not self._restarts):
+            # A subscriber that wants only what is new needs earlier messages only if the next one will be
+            # predicted from them.
+            needs_no_lead_in = self.header.profile == "plain" or self.ended or not self._restarts
+            if position >= self.end and needs_no_lead_in:
                 return self.end
-            if at := bisect_right(self._restarts, position, key=lambda entry: entry.start):
-                entry = self._restarts[at - 1]
-                return min(position, entry.end) if entry.is_gap else entry.start
-        return None
+
+            restarts_before = bisect_right(self._restarts, position, key=_start_of)
+            if not restarts_before:
+                return None
+            restart = self._restarts[restarts_before - 1]
+            if restart.is_gap:  # a gap can be entered anywhere, and what follows it is decoded afresh
+                return min(position, restart.end)
+            return restart.start
 
     def continues(self, token: str, position: int) -> bool:
         """Whether a subscriber that has `token`'s samples up to `position` can go on from there."""
         if token == self.token:
             return 0 <= position <= max(self.end, self._downtime_end)
-        # An earlier run may have sent more than its journal took. This one has a gap there.
-        return token.partition("/")[0] == self.timeline and 0 <= position <= self._downtime_end
+        # An earlier run may have sent more than its journal took. This run has the downtime's gap there, so
+        # those sample numbers have no second meaning. Any later ones would.
+        is_same_timeline = token.partition("/")[0] == self.timeline
+        return is_same_timeline and 0 <= position <= self._downtime_end
+
+    def _hold(self, message: Segment | Gap) -> None:
+        """Pack `message`, add it to the history, and drop what is then too old."""
+        data = pack(without_annotations(message))
+        annotated = data
+        size = len(data) + _ENTRY_BYTES
+        if message.annotations:
+            annotated = pack(message)
+            size += len(annotated)
+        entry = Entry(message.start, message.end, data, annotated, isinstance(message, Gap), self.volume)
+
+        if self._clock and isinstance(message, Segment) and message.time is not None:
+            self._clock.add(message.start, message.time)
+        with self._lock:
+            self._entries.append(entry)
+            self.end = entry.end
+            self.volume += size
+            if is_restart(message):
+                self._restarts.append(entry)
+            self._trim()
 
     def _trim(self) -> None:
+        """Move the history's beginning on, from one restart point to the next. The caller holds the lock."""
         assert self.header
-        restarts, keep = self._restarts, self._history * self.header.signal.rate
-        while len(restarts) > 1 and (
-            self.end - restarts[1].start >= keep or self.volume - restarts[0].volume > MAX_HISTORY_BYTES
-        ):
+        restarts = self._restarts
+        samples_to_keep = self._history * self.header.signal.rate
+        while len(restarts) > 1:
+            is_long_enough_without = self.end - restarts[1].start >= samples_to_keep
+            is_too_large = self.volume - restarts[0].volume > MAX_HISTORY_BYTES
+            if not (is_long_enough_without or is_too_large):
+                break
             restarts.popleft()
+
         # Deleting from a list's front is slow, so it waits until a quarter can go.
         quarter = len(self._entries) // 4
         if restarts and self._entries[quarter].start <= restarts[0].start:
             del self._entries[:quarter]
+
+
+def _empty_backlog(_start: int) -> Iterator[Segment | Gap]:
+    return iter(())

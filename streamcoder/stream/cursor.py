@@ -1,4 +1,21 @@
-"""A subscriber's place in one stream."""
+"""Keep one subscriber's place in one stream, and work out what it is to be sent next.
+
+A cursor is written as a generator, its *feed*, so that the steps read from top to bottom although the
+publisher's thread serves many subscribers in turn. Each step yields the replies to send. An empty list means
+"nothing yet; ask again when the channel has changed". The steps are:
+
+1. Turn the times of the request into sample numbers.
+2. Go back to the restart point before the first sample wanted, so that the subscriber's decoder is led in.
+   A subscriber that has resumed still has its decoder's state, and needs none.
+3. Send the `start` notice and the header.
+4. Send the message at the cursor's position, again and again. It comes from the channel's memory, or else
+   from the backlog. What neither has becomes a gap, so the messages are always contiguous. Any findings that
+   are due go in between.
+5. Send the remaining findings and the end message, once the stream or the range asked for is over.
+
+A cursor belongs to the publisher's thread. Whatever may wait for the disk is handed to the backlog thread by
+`_aside`, and the feed yields empty lists meanwhile, so no other subscriber is held up.
+"""
 
 import math
 from collections.abc import Callable, Generator, Iterator
@@ -18,156 +35,243 @@ from streamcoder.stream.workers import Workers
 from streamcoder.times import When, parse_time, sample_at
 
 Result = TypeVar("Result")
-Feed = Iterator[list[Frames]]  # an empty list means: nothing until the channel changes
+Feed = Iterator[list[Frames]]
+Awaited = Generator[list[Frames], None, Result]  # empty steps, and then a result for `yield from`
 
 NOT_HELD = "no longer held by the publisher"
 BATCH = 32  # messages read from the backlog at a time
 
 
 class Cursor:
-    """Gives each message from `position` once: from memory, from the backlog, or as a gap.
-
-    The backlog is read by `reader`, so that no other subscriber waits for the disk.
-    """
+    """Gives each message of `channel` from sample `position` on, once. `reader` is the backlog thread."""
 
     def __init__(self, channel: Channel, position: int, request: Request, reader: Workers) -> None:
-        self.position = position
-        self.done = self.begun = False
+        self.position = position  # the first sample of the next message
+        self.begun = False  # the `start` notice has been given out
+        self.done = False  # the last reply has been given out
         self.findings: FindingCursor | None = None
-        self._channel, self._request, self._reader = channel, request, reader
-        self._annotations = request.annotations
+        self._channel = channel
+        self._request = request
+        self._reader = reader
         self._name = channel.name.encode()
+        self._packed_header = b""
 
     def feed(self, resumed: bool) -> Feed:
-        """All that is to be sent. Unless it has `resumed`, the decoder is led in from a restart point."""
+        """Yield all that is to be sent. A subscriber that has `resumed` goes on exactly at `position`."""
         try:
-            yield from self._feed(resumed)
+            last = yield from self._begin(resumed)
+            yield from self._flow(last)
         except (UsageError, ReadError) as error:  # what cannot be read now is not lost, and so is no gap
             self.done = True
             yield [notice("refused", reason=f"{self._channel.name}: {error}")]
 
-    def _feed(self, resumed: bool) -> Feed:
-        channel, request = self._channel, self._request
-        early = False
-        if request.start and channel.name not in request.resume:
+    def opening(self, **place: object) -> list[Frames]:
+        """The `start` notice and the header.
+
+        They say that the stream goes on from the cursor's position, unless `place` has other values.
+        """
+        channel = self._channel
+        fields: dict[str, object] = {
+            "token": channel.token,
+            "resumed": True,
+            "position": self.position,
+            "wanted": self.position,
+        }
+        fields.update(place)
+        if channel.by_reload:
+            fields["reloaded"] = True
+        return [notice("start", stream=channel.name, **fields), [self._name, self._packed_header]]
+
+    def _begin(self, resumed: bool) -> Awaited[float]:
+        """Find the place to begin at, and announce it. Returns the sample at which to end, or infinity."""
+        channel = self._channel
+        request = self._request
+        place: dict[str, object] = {}
+
+        # A subscriber that has had some of this stream goes by its position, and not by its start time.
+        is_new = channel.name not in request.resume
+        if request.start and is_new:
             asked = yield from self._sample_at(request.start)
-            self.position, early = max(asked, channel.origin), asked < channel.origin
-        last = math.inf if request.end is None else (yield from self._sample_at(request.end))
-        if request.end and last <= self.position and channel.name not in request.resume:
+            self.position = max(asked, channel.origin)
+            if asked < channel.origin:
+                place["early"] = True
+
+        last = math.inf
+        if request.end is not None:
+            last = yield from self._sample_at(request.end)
+        if is_new and last <= self.position:
             if last <= channel.origin:
                 raise UsageError(f"it began after the end asked for; {EARLIER}")
             raise UsageError("the end asked for is not after the start, which is now unless it is given")
+
         wanted = self.position
         if not resumed:
-            start = channel.restart_before(wanted)
-            self.position = (yield from self._aside(self._restart_in_backlog)) if start is None else start
-        if request.findings and channel.findings and channel.header:
-            reached = request.reached.get(channel.name, wanted) if resumed else wanted
-            run = channel.name, channel.header.signal.rate, channel.first
-            self.findings = FindingCursor(channel.findings, *run, reached, self._aside)
+            self.position = yield from self._restart_before(wanted)
+        self._packed_header = self._header_to_send()
+        if request.findings:
+            self._follow_findings(wanted, resumed)
         self.begun = True
-        yield self.opening(resumed=resumed, wanted=wanted, **({"early": True} if early else {}))
+        yield self.opening(resumed=resumed, wanted=wanted, **place)
+        return last
+
+    def _restart_before(self, wanted: int) -> Awaited[int]:
+        """The sample from which a new decoder must be fed in order to give sample `wanted`."""
+        in_memory = self._channel.restart_before(wanted)
+        if in_memory is not None:
+            return in_memory
+        return (yield from self._aside(lambda: self._restart_in_backlog(wanted)))
+
+    def _header_to_send(self) -> bytes:
+        """The packed header. It has its comments and prefiltering only if annotations were asked for."""
+        channel = self._channel
+        assert channel.header
+        if self._request.annotations:
+            return pack(channel.header)
+        return channel.packed_header
+
+    def _follow_findings(self, wanted: int, resumed: bool) -> None:
+        """Send findings too, if the stream has any: from sample `wanted`, or from where they broke off."""
+        channel = self._channel
+        if not channel.findings or not channel.header:
+            return
+        reached = wanted
+        if resumed:
+            reached = self._request.reached.get(channel.name, wanted)
+        rate = channel.header.signal.rate
+        self.findings = FindingCursor(
+            channel.findings, channel.name, rate, channel.first, reached, self._aside
+        )
+
+    def _flow(self, last: float) -> Feed:
+        """Yield the messages from the cursor's position up to sample `last`, or to the stream's end."""
+        channel = self._channel
+        request = self._request
         while not self.done:
             if self.findings:
                 yield from self.findings.due(self.position, last)
-            ended = channel.ended  # read first: the last segment may come in between
-            if self.position >= last and request.end:  # the clock may have drifted since it was first asked
+            # Read this before looking for a message. If it were read after, the last segment and the end
+            # could both arrive in between, and that segment would never be sent.
+            had_ended = channel.ended
+
+            if self.position >= last and request.end:
+                # A device's clock may have drifted since the end's time was turned into a sample.
                 last = yield from self._sample_at(request.end)
                 if self.position >= last:
                     yield from self._end(self.position)
-            elif entry := channel.entry_at(self.position):
-                data = entry.annotated if self._annotations else entry.data
+                continue
+
+            entry = channel.entry_at(self.position)
+            if entry:
+                data = entry.data
+                if request.annotations:
+                    data = entry.annotated
                 if entry.start != self.position:
                     data = pack(_part(unpack(data), self.position, entry.end))
                 yield self._step(entry.end, data)
-            elif self.position < (oldest := channel.oldest):
-                yield from self._fill_in(self._older(self.position, oldest), last)
-            elif ended:
+                continue
+
+            oldest = channel.oldest
+            if self.position < oldest:
+                yield from self._fill_in(oldest, last)
+            elif had_ended:
                 yield from self._end(last)
             else:
                 yield []
 
-    def opening(self, **place: object) -> list[Frames]:
-        """The `start` notice and the header. By default they say that the stream goes on."""
-        channel = self._channel
-        usual = {"token": channel.token, "resumed": True, "position": self.position, "wanted": self.position}
-        place = usual | place | ({"reloaded": True} if channel.by_reload else {})
-        header = pack(channel.header) if self._annotations and channel.header else channel.packed_header
-        return [notice("start", stream=channel.name, **place), [self._name, header]]
+    def _fill_in(self, until: int, last: float) -> Feed:
+        """Yield the backlog's messages up to sample `until`, where the memory begins, or up to `last`."""
+        older = takewhile(lambda message: message.start < last, self._older(self.position, until))
+        while True:
+            batch = yield from self._aside(lambda: list(islice(older, BATCH)))
+            if not batch:
+                return
+            for message in batch:
+                if isinstance(message, Gap) and message.cause == NOT_HELD:
+                    self._channel.unserved += message.length
+                if not self._request.annotations:
+                    message = without_annotations(message)
+                yield self._step(message.end, pack(message))
+            if self.findings:
+                yield from self.findings.due(self.position, last)
 
     def _end(self, last: float) -> Feed:
+        """Yield the remaining findings before sample `last`, and then the end message."""
         if self.findings:
             yield from self.findings.rest(last)
         self.done = True
         yield self._step(self.position, pack(End(self.position)))
 
-    def _sample_at(self, when: When) -> Generator[list[Frames], None, int]:
-        channel, time = self._channel, parse_time(when)
-        assert channel.header
-        by_clock = isinstance(time, datetime)
-        signal = (yield from self._aside(channel.dated_signal)) if by_clock else channel.header.signal
-        return min(sample_at(signal, time, channel.origin), MAX_POSITION)
-
     def _step(self, end: int, data: bytes) -> list[Frames]:
+        """Move on to sample `end`, and return the reply that carries the packed message `data`."""
         self.position = end
         return [[self._name, data]]
 
-    def _fill_in(self, older: Iterator[Segment | Gap], last: float) -> Feed:
-        older = takewhile(lambda message: message.start < last, older)
-        while batch := (yield from self._aside(lambda: list(islice(older, BATCH)))):
-            for message in batch:
-                if isinstance(message, Gap) and message.cause == NOT_HELD:
-                    self._channel.unserved += message.length
-                yield self._step(
-                    message.end, pack(message if self._annotations else without_annotations(message))
-                )
-            if self.findings:
-                yield from self.findings.due(self.position, last)
+    def _sample_at(self, when: When) -> Awaited[int]:
+        """The sample at a clock time, or at so many seconds from the stream's start."""
+        channel = self._channel
+        assert channel.header
+        time = parse_time(when)
+        signal = channel.header.signal
+        if isinstance(time, datetime):
+            signal = yield from self._aside(channel.dated_signal)
+        return min(sample_at(signal, time, channel.origin), MAX_POSITION)
 
-    def _aside(self, work: Callable[[], Result]) -> Generator[list[Frames], None, Result]:
-        result = self._reader.submit(work)
-        result.add_done_callback(lambda _: self._channel.changed())
+    def _aside(self, work: Callable[[], Result]) -> Awaited[Result]:
+        """Call `work` in the backlog thread, and yield empty steps until it has a result or an error."""
+        future = self._reader.submit(work)
+        future.add_done_callback(lambda _: self._channel.changed())  # so that the feed is asked again
         try:
-            while not result.done():
+            while not future.done():
                 yield []
-            return result.result()
+            return future.result()
         finally:
-            result.cancel()  # if the subscriber has left
+            future.cancel()  # if the subscriber has left, and the work has yet to begin
 
-    # The rest runs in the reader's thread.
+    # The rest runs in the backlog thread.
 
-    def _restart_in_backlog(self) -> int:
-        start = self.position
-        for message in self._channel.backlog(self.position):
-            if message.start <= self.position and is_restart(message):
-                start = message.start if isinstance(message, Segment) else self.position
-            if message.end > self.position:
-                return start
-        return self.position
+    def _restart_in_backlog(self, wanted: int) -> int:
+        """The last restart point at or before sample `wanted`, or `wanted` itself if that is not held."""
+        restart = wanted
+        for message in self._channel.backlog(wanted):
+            if message.start <= wanted and is_restart(message):
+                if isinstance(message, Segment):
+                    restart = message.start
+                else:  # a gap can be entered anywhere
+                    restart = wanted
+            if message.end > wanted:
+                return restart
+        return wanted
 
     def _older(self, position: int, until: int) -> Iterator[Segment | Gap]:
-        """Contiguous messages from `position` up to `until`, which is a restart point."""
+        """Yield contiguous messages from `position` up to `until`, with gaps for the backlog's holes."""
         for message in self._channel.backlog(position):
             if message.start >= until:
                 break
             if message.start > position:
-                yield _gap(position, message.start)
+                yield _not_held(position, message.start)
                 position = message.start
-            if (end := min(message.end, until)) > position:
-                whole = (message.start, message.end) == (position, end)
-                yield message if whole else _part(message, position, end)
+
+            end = min(message.end, until)
+            if end > position:  # or else it lies between the restart point and the position
+                if message.start == position and message.end == end:
+                    yield message
+                else:
+                    yield _part(message, position, end)
                 position = end
             if position == until:
                 return
-        yield _gap(position, until)
+        yield _not_held(position, until)
 
 
-def _gap(start: int, end: int) -> Gap:
+def _not_held(start: int, end: int) -> Gap:
     return Gap(start, end - start, NOT_HELD)
 
 
 def _part(message: Message, start: int, end: int) -> Gap:
-    """A part of a message can only be sent as a gap."""
+    """The samples from `start` up to `end` of a message, as a gap, since a segment cannot be sent in part."""
     assert isinstance(message, Segment | Gap)
-    annotations = pack_annotations(within(annotations_of(message), start, end), start)
-    return Gap(start, end - start, message.cause if isinstance(message, Gap) else NOT_HELD, annotations)
+    cause = NOT_HELD
+    if isinstance(message, Gap):
+        cause = message.cause
+    annotations = within(annotations_of(message), start, end)
+    return Gap(start, end - start, cause, pack_annotations(annotations, start))

@@ -1,4 +1,15 @@
-"""One publisher's streams as a subscriber sees them: each a single sequence, through breaks and restarts."""
+"""The subscriber's side of the protocol, without sockets.
+
+A `Follower` is given the frames that arrive from one publisher, over any number of connections. It turns them
+into one contiguous sequence of messages for each stream, and it writes the request for each new connection.
+
+- It checks each reply against the stream's state (`NEXT_STATE` in protocol.py) and position. A reply that
+  does not fit raises DataError. The caller then connects anew, and the request says where each stream was.
+- On each connection a stream opens with a `start` notice and its header. If the publisher has resumed, the
+  messages simply go on, and the caller sees nothing of the break.
+- If the publisher's sample numbers have begun anew, the subscriber's own run on. The follower gives out a gap
+  of about the time away, and from then on adds an offset to every sample number.
+"""
 
 import contextlib
 import logging
@@ -6,6 +17,7 @@ import math
 import secrets
 import time
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from streamcoder.codec import Body, Gap, Header, Message, Segment, unpack
 from streamcoder.codec.messages import MAX_POSITION
@@ -15,6 +27,10 @@ from streamcoder.stream.protocol import EARLIER, MAX_STREAMS, NEXT_STATE, Frames
 
 RESTARTED = "the publisher restarted"
 
+# Limits on text that comes from the publisher, in characters.
+MAX_TOKEN = 100
+MAX_REASON = 1000
+
 log = logging.getLogger(__name__)
 
 
@@ -22,8 +38,8 @@ log = logging.getLogger(__name__)
 class StreamPosition:
     """Where a subscriber is in a stream. Its own sample numbers are the publisher's plus `offset`."""
 
-    token: str
-    position: int
+    token: str  # of the publisher's run
+    position: int  # the publisher's number of the next sample
     wanted: int  # earlier samples come only to lead the decoder in
     header: Header
     reached: int  # it has all findings before this sample
@@ -32,76 +48,91 @@ class StreamPosition:
     repeats: RepeatFilter = field(default_factory=RepeatFilter)
 
 
+class _StartNotice(NamedTuple):
+    """What a `start` notice said. It is acted on when the header follows."""
+
+    token: str
+    resumed: bool
+    position: int
+    wanted: int
+
+
 class Follower:
-    """The subscriber's side of the protocol, without sockets. DataError means: ask again."""
+    """Follows the streams of one publisher that `wish` asks for."""
 
     def __init__(self, wish: Request) -> None:
-        self.names: tuple[str, ...] | None = None  # once the publisher has said
-        self.places: dict[str, StreamPosition] = {}
-        self.lasting = False
+        self.names: tuple[str, ...] | None = None  # of the streams, once the publisher has said
+        self.places: dict[str, StreamPosition] = {}  # of the streams that have begun
+        self.lasting = False  # the publisher is a daemon, and worth waiting for when it goes away
         self.unnamed = False  # nobody has chosen the stream's name
-        self.closing = False
+        self.closing = False  # the publisher has said that it stops
         self._wish = replace(wish, client=secrets.token_hex(8))
         self._states: dict[str, str] = {}
-        self._announced: dict[str, tuple[str, bool, int, int]] = {}
+        self._announced: dict[str, _StartNotice] = {}
 
     @property
     def ended(self) -> bool:
-        return self.names is not None and all(self._states[name] == "ended" for name in self.names)
+        """Whether every stream has come to its end."""
+        if self.names is None:
+            return False
+        return all(self._states[name] == "ended" for name in self.names)
 
     def request(self) -> Request:
+        """The request for a new connection, which goes on where the last one stopped."""
         resume = {name: (place.token, place.position) for name, place in self.places.items()}
-        reached = {name: place.reached for name, place in self.places.items() if self._wish.findings}
+        reached: dict[str, int] = {}
+        if self._wish.findings:
+            reached = {name: place.reached for name, place in self.places.items()}
         return replace(self._wish, resume=resume, reached=reached)
 
     def farewell(self) -> Request:
+        """The request that tells the publisher not to expect this subscriber back."""
         return Request("bye", client=self._wish.client)
 
     def take(self, frames: Frames) -> list[tuple[str, Message | FindingObject]]:
-        """The messages or findings, each with its stream's name, that these frames give."""
+        """Return the messages or findings that one reply gives, each with its stream's name.
+
+        DataError means that the reply is malformed or out of turn, and LinkError that the publisher refuses.
+        """
         if len(frames) != 2:
             raise DataError(f"malformed message: it has {len(frames)} frames, not 2")
         if not frames[0]:
-            fields = unpack_map(frames[1])
-            if fields.get("notice") == "findings" and self._wish.findings:
-                return self._findings(fields)
-            self._note(fields)
-            return []
-        name, message = frames[0].decode(errors="replace"), unpack(frames[1])
-        if self._states.get(name) == "ended":
+            return self._take_notice(unpack_map(frames[1]))
+
+        name = frames[0].decode(errors="replace")
+        message = unpack(frames[1])
+        if self._states.get(name) == "ended":  # a new connection repeats the header and the end
             return []
         if isinstance(message, Header):
             self._advance(name, "header")
-            return [(name, each) for each in self._start(name, message)]
+            return [(name, item) for item in self._take_header(name, message)]
+
         place = self.places.get(name)
         if place is None or message.start != place.position:
             raise DataError(f"malformed message: sample {message.start} of {name!r} is not the next one")
         self._advance(name, type(message).__name__.lower())
-        place.position, place.last_arrival = message.end, time.monotonic()
-        return [(name, _shifted(message, place) if place.offset else message)]
+        place.position = message.end
+        place.last_arrival = time.monotonic()
+        if place.offset:
+            message = _shifted_message(message, place)
+        return [(name, message)]
 
     def _advance(self, name: str, event: str) -> None:
-        if (state := self._states.get(name, "unlisted")) != "ended":
-            if (state, event) not in NEXT_STATE:
-                raise DataError(f"malformed message: a {event} came while {name[:100]!r} was {state}")
-            self._states[name] = NEXT_STATE[state, event]
+        """Move a stream to its next state, or raise DataError if `event` cannot come in its present one."""
+        state = self._states.get(name, "unlisted")
+        if state == "ended":
+            return
+        if (state, event) not in NEXT_STATE:
+            raise DataError(f"malformed message: a {event} came while {name[:100]!r} was {state}")
+        self._states[name] = NEXT_STATE[state, event]
 
-    def _note(self, fields: dict[str, object]) -> None:
+    def _take_notice(self, fields: dict[str, Any]) -> list[tuple[str, Message | FindingObject]]:
+        """Act on a notice. One that is not known here is ignored, as the heartbeat is."""
         match fields:
-            case {"notice": "welcome", "streams": tuple(names), "lasting": bool(lasting)}:
-                if len(names) > MAX_STREAMS or not all(isinstance(name, str) for name in names):
-                    raise DataError("malformed message: a list of streams is past the limits")
-                if (self._wish.start or self._wish.end) and not fields.get("ranges"):
-                    raise LinkError("the publisher takes neither a clock time nor an end; upgrade it")
-                if self._wish.findings and not fields.get("findings"):
-                    raise LinkError("the publisher has no findings; only a daemon with a monitor does")
-                for name in sorted(self._states.keys() - set(names)):
-                    if self._states[name] != "ended":
-                        log.warning("%r is no longer published", name)
-                self.names, self.lasting, self.closing = names, lasting, False
-                self.unnamed = fields.get("unnamed") is True
-                ended = {name: state for name, state in self._states.items() if state == "ended"}
-                self._states = dict.fromkeys(names, "listed") | ended
+            case {"notice": "findings"} if self._wish.findings:
+                return self._take_findings(fields)
+            case {"notice": "welcome", "streams": tuple(), "lasting": bool()}:
+                self._take_welcome(fields)
             case {
                 "notice": "start",
                 "stream": str(name),
@@ -110,73 +141,122 @@ class Follower:
                 "position": int(position),
                 "wanted": int(wanted),
             }:
-                if not 0 <= position <= MAX_POSITION or len(token) > 100:
-                    raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
-                if fields.get("reloaded") and name in self.places and token != self.places[name].token:
-                    self._states[name] = "listed"  # even if it had ended
-                self._advance(name, "start")
-                if fields.get("early"):
-                    log.warning("%r began after the start asked for; %s", name, EARLIER)
-                self._announced[name] = token, resumed, position, wanted
+                self._take_start(name, _StartNotice(token, resumed, position, wanted), fields)
             case {"notice": "refused", "reason": str(reason)}:
-                raise LinkError(f"the request is refused: {''.join(filter(str.isprintable, reason[:1000]))}")
+                printable = "".join(filter(str.isprintable, reason[:MAX_REASON]))
+                raise LinkError(f"the request is refused: {printable}")
             case {"notice": "closing"}:
                 self.closing = True
+        return []
 
-    def _findings(self, fields: dict[str, object]) -> list[tuple[str, Message | FindingObject]]:
+    def _take_welcome(self, fields: dict[str, Any]) -> None:
+        """Learn which streams will come. Each that has not ended must now be announced again."""
+        names = fields["streams"]
+        if len(names) > MAX_STREAMS or not all(isinstance(name, str) for name in names):
+            raise DataError("malformed message: a list of streams is past the limits")
+        if (self._wish.start or self._wish.end) and not fields.get("ranges"):
+            raise LinkError("the publisher takes neither a clock time nor an end; upgrade it")
+        if self._wish.findings and not fields.get("findings"):
+            raise LinkError("the publisher has no findings; only a daemon with a monitor does")
+        for name in sorted(self._states.keys() - set(names)):
+            if self._states[name] != "ended":
+                log.warning("%r is no longer published", name)
+
+        self.names = names
+        self.lasting = fields["lasting"]
+        self.unnamed = fields.get("unnamed") is True
+        self.closing = False
+        ended = {name: state for name, state in self._states.items() if state == "ended"}
+        self._states = dict.fromkeys(names, "listed") | ended
+
+    def _take_start(self, name: str, start: _StartNotice, fields: dict[str, Any]) -> None:
+        if not 0 <= start.position <= MAX_POSITION or len(start.token) > MAX_TOKEN:
+            raise DataError(f"malformed message: stream {name[:100]!r} cannot start as it says")
+        is_another_run = name in self.places and start.token != self.places[name].token
+        if is_another_run and fields.get("reloaded"):
+            self._states[name] = "listed"  # a reload revives even a stream that had ended
+        self._advance(name, "start")
+        if fields.get("early"):
+            log.warning("%r began after the start asked for; %s", name, EARLIER)
+        self._announced[name] = start
+
+    def _take_findings(self, fields: dict[str, Any]) -> list[tuple[str, Message | FindingObject]]:
+        """Return the findings of a notice that have not come before, in the subscriber's sample numbers."""
+        malformed = "malformed message: it is no list of findings"
         match fields:
-            case {"stream": str(name), "findings": tuple(findings), "reached": int(reached)} if (
-                name in self.places
-            ):
-                place = self.places[name]
-                if "lost" in fields:
-                    log.warning(
-                        "findings of %r from sample %d on are missing: %a",
-                        name,
-                        reached + place.offset,
-                        fields["lost"],
-                    )
-                place.reached = reached
-                with contextlib.suppress(KeyError, TypeError):
-                    fresh = place.repeats.new(findings) if self._states[name] != "ended" else []
-                    return [(name, _moved(one, place)) for one in fresh]
-        raise DataError("malformed message: it is no list of findings")
+            case {"stream": str(name), "findings": tuple(findings), "reached": int(reached)}:
+                place = self.places.get(name)
+            case _:
+                raise DataError(malformed)
+        if place is None:
+            raise DataError(malformed)
 
-    def _start(self, name: str, header: Header) -> list[Message | FindingObject]:
-        token, resumed, position, wanted = self._announced.pop(name)
+        if "lost" in fields:
+            lost_from = reached + place.offset
+            log.warning("findings of %r from sample %d on are missing: %a", name, lost_from, fields["lost"])
+        place.reached = reached
+        with contextlib.suppress(KeyError, TypeError):  # a finding lacks a key, or has one of the wrong type
+            if self._states[name] == "ended":
+                return []
+            fresh = place.repeats.new(findings)
+            return [(name, _shifted_finding(finding, place)) for finding in fresh]
+        raise DataError(malformed)
+
+    def _take_header(self, name: str, header: Header) -> list[Message | FindingObject]:
+        """Begin a stream or go on with it, as its `start` notice said. Returns what the caller is to see."""
+        start = self._announced.pop(name)
         old = self.places.get(name)
         if old is None:
-            self.places[name] = StreamPosition(token, position, wanted, header, wanted)
-            return [header]
-        if token != old.token:
-            log.warning("the publisher of %r has restarted", name)
-        if resumed and position == old.position and header.codes_like(old.header):
-            old.token = token
-            return []
-        # Its numbers begin anew. Ours go on, after a gap of about the time away that keeps the segment grid.
-        end = old.position + old.offset
-        away = max(round((time.monotonic() - old.last_arrival) * header.signal.rate), 1)
-        offset = math.ceil((end + away - position) / header.segment) * header.segment
-        self.places[name] = StreamPosition(token, position, old.wanted, header, wanted, offset)
-        if self._wish.findings:
-            log.warning(
-                "of %r, findings from sample %d up to the restart may be missing",
-                name,
-                old.reached + old.offset,
+            self.places[name] = StreamPosition(
+                start.token, start.position, start.wanted, header, start.wanted
             )
-        ended = [
-            _moved(event | {"end": max(old.position, event["start"])}, old)
-            for event in old.repeats.open_events
-        ]
-        gap = Gap(end, position + offset - end, RESTARTED)
-        return [*ended, gap] if header.codes_like(old.header) else [*ended, gap, header]
+            return [header]
+
+        if start.token != old.token:
+            log.warning("the publisher of %r has restarted", name)
+        goes_on = start.resumed and start.position == old.position
+        if goes_on and header.codes_like(old.header):
+            old.token = start.token
+            return []
+        return self._bridge_restart(name, start, header)
+
+    def _bridge_restart(
+        self, name: str, start: _StartNotice, header: Header
+    ) -> list[Message | FindingObject]:
+        """The publisher's sample numbers have begun anew. Let ours run on, after a gap for the time away."""
+        old = self.places[name]
+        own_end = old.position + old.offset
+        seconds_away = time.monotonic() - old.last_arrival
+        samples_away = max(round(seconds_away * header.signal.rate), 1)
+        # The offset is a whole number of segments, since a decoder refuses segments that lie off the grid.
+        segments = math.ceil((own_end + samples_away - start.position) / header.segment)
+        offset = segments * header.segment
+        self.places[name] = StreamPosition(
+            start.token, start.position, old.wanted, header, start.wanted, offset
+        )
+        if self._wish.findings:
+            missing_from = old.reached + old.offset
+            log.warning("of %r, findings from sample %d up to the restart may be missing", name, missing_from)
+
+        items: list[Message | FindingObject] = []
+        # The new run knows nothing of the events that were open, so they end with the old run's samples.
+        for event in old.repeats.open_events:
+            ended = event | {"end": max(old.position, event["start"])}
+            items.append(_shifted_finding(ended, old))
+        items.append(Gap(own_end, start.position + offset - own_end, RESTARTED))
+        if not header.codes_like(old.header):
+            items.append(header)
+        return items
 
 
-def _moved(finding: FindingObject, place: StreamPosition) -> FindingObject:
-    return finding | {key: finding[key] + place.offset for key in POSITIONS if finding.get(key) is not None}
+def _shifted_finding(finding: FindingObject, place: StreamPosition) -> FindingObject:
+    """A copy of `finding` in the subscriber's sample numbers."""
+    shifted = {key: finding[key] + place.offset for key in POSITIONS if finding.get(key) is not None}
+    return finding | shifted
 
 
-def _shifted(message: Body, place: StreamPosition) -> Body:
+def _shifted_message(message: Body, place: StreamPosition) -> Body:
+    """A copy of `message` in the subscriber's sample numbers."""
     start = message.start + place.offset
     if isinstance(message, Segment):
         return message._replace(start=start, number=start // place.header.segment)

@@ -1,4 +1,8 @@
-"""From a source to its segments: cutting them, keeping time, and stamping it."""
+"""Turn a source into segments that are ready to be coded, each with the clock time of its first sample.
+
+A live source sets its own pace, and a segment is passed on as soon as it is full. A recording is *paced*: a
+segment is held back until the moment at which its last sample would have been taken.
+"""
 
 import contextlib
 import math
@@ -16,34 +20,44 @@ from streamcoder.errors import UsageError
 from streamcoder.signal import starting_now
 from streamcoder.source import Source
 
-Span = TypeVar("Span", Block, Segment | Gap)
+Span = TypeVar("Span", Block, Segment | Gap)  # anything with a `start` and an `end`, in samples
 
 _warming = threading.Lock()  # or hundreds of streams that start together would each ask for the compiler
 
 
 def parse_speed(speed: float | str) -> float:
-    """A multiple of real time, with infinity for "max"."""
+    """Return a speed as a multiple of real time, with infinity for "max"."""
+    if speed == "max":
+        return math.inf
     with contextlib.suppress(ValueError):
-        if (factor := math.inf if speed == "max" else float(speed)) > 0:
+        factor = float(speed)
+        if factor > 0:
             return factor
     raise UsageError(f"the speed must be a number above 0, or max; not {speed!r}")
 
 
 def live_header(source: Source, settings: Settings, stream: str, speed: float | None = None) -> Header:
-    """With a `speed`, a recording that lacks a start time is taken to be made as it plays."""
-    made_now = source.live or speed is not None
-    signal = starting_now(source.signal) if made_now else source.signal
+    """Make the header with which `source` is published under the name `stream`.
+
+    With a `speed`, a recording that lacks a start time is taken to be made as it plays.
+    """
+    signal = source.signal
+    if source.live or speed is not None:
+        signal = starting_now(signal)
     header = settings._for(source).header(signal, stream, live=True)
-    # The stamps of any other replay are not its samples' times.
-    return replace(
-        header, stamped=header.stamped if source.live else speed == 1 and not source.signal.start_time
-    )
+    if source.live:
+        return header
+    # A replay's stamps say when it was played. They are its samples' times only if it plays in real time,
+    # and has no start time of its own.
+    is_made_now = speed == 1 and not source.signal.start_time
+    return replace(header, stamped=is_made_now)
 
 
 def warm_up(header: Header) -> None:
     """Compile the encoder and build its tables now, so that a replay's clock does not start late."""
+    one_sample = np.zeros((1, len(header.signal.leads)), np.int32)  # samples x leads, in counts
     with _warming:
-        Encoder(header).encode(Block(header.signal, 0, np.zeros((1, len(header.signal.leads)), np.int32)))
+        Encoder(header).encode(Block(header.signal, 0, one_sample))
 
 
 def segments(
@@ -54,44 +68,56 @@ def segments(
     first: int,
     began: float | None = None,
 ) -> Iterator[Block]:
-    """The source's segments, numbered from sample `first`, each when its last sample is due."""
+    """Yield the source's segments, numbered from sample `first`, each when its last sample is due.
+
+    `speed`, `stop` and `began` are for a recording, and mean what they do in `paced`.
+    """
+    rate = header.signal.rate
+    shift = first - source.first
     blocks: Iterable[Block] = source
-    if first != source.first:
-        blocks = (block._moved(first - source.first) for block in source)
+    if shift:
+        blocks = (block._moved(shift) for block in source)
     pieces = _cut_to_the_last(blocks, header)
-    if source.live and (clock := source.signal._clock):
-        return (replace(piece, time=clock.time_of(piece.start - first + source.first)) for piece in pieces)
-    if source.live:
-        return (replace(piece, time=time.time() - len(piece) / header.signal.rate) for piece in pieces)
-    return (
-        replace(piece, time=clock) for piece, clock in paced(pieces, header.signal.rate, speed, stop, began)
-    )
+
+    if not source.live:
+        return (replace(piece, time=stamp) for piece, stamp in paced(pieces, rate, speed, stop, began))
+    clock = source.signal._clock
+    if clock:
+        return (replace(piece, time=clock.time_of(piece.start - shift)) for piece in pieces)
+    # Without a clock map, the last sample is taken to be from just now.
+    return (replace(piece, time=time.time() - len(piece) / rate) for piece in pieces)
 
 
 def _cut_to_the_last(blocks: Iterable[Block], header: Header) -> Iterator[Block]:
+    """Cut `blocks` into segments. If the source fails, what it did deliver comes before its error."""
     cutter = Cutter(header.signal, header.segment)
     try:
         yield from cutter.cut(blocks)
     except Exception:
-        yield from cutter.flush()  # what a failing source did deliver is still sent
+        yield from cutter.flush()
         raise
 
 
 def paced(
     spans: Iterable[Span], rate: float, speed: float, stop: threading.Event, began: float | None = None
 ) -> Iterator[tuple[Span, float]]:
-    """Each span once its end is due, with the clock time of its start.
+    """Yield each span once its end is due at `speed` times real time, with the Unix time of its start.
 
     All deadlines count from one origin on the monotonic clock, so lateness never adds up. The first span
-    starts when it `began`, or else when it comes.
+    starts when it `began` on that clock, or else when it comes. Setting `stop` ends the iteration at once.
     """
-    origin = None
+    origin: float | None = None  # when sample 0 was due
     for span in spans:
         if origin is None:
             origin = (began or time.monotonic()) - span.start / rate / speed
         duration = (span.end - span.start) / rate / speed
-        delay = 0.0 if speed == math.inf else origin + span.end / rate / speed - time.monotonic()
-        clock = time.time() + delay - duration
-        if stop.wait(min(delay, threading.TIMEOUT_MAX)) if delay > 0 else stop.is_set():
+        delay = 0.0
+        if speed != math.inf:
+            delay = origin + span.end / rate / speed - time.monotonic()
+        stamp = time.time() + delay - duration
+
+        if delay > 0:
+            stop.wait(min(delay, threading.TIMEOUT_MAX))
+        if stop.is_set():
             return
-        yield span, clock
+        yield span, stamp

@@ -1,18 +1,20 @@
 """What publisher and subscriber say besides the stream's messages, and the limits on it.
 
-A subscriber (DEALER) sends one frame, a msgpack map. The publisher (ROUTER) sends two: a stream's name
-and one of its messages, or an empty name and a notice, which is a map too. docs/protocol.md lists them.
+A subscriber (DEALER) sends one frame, a *request*, which is a msgpack map. The publisher (ROUTER) replies
+with two: a stream's name and one of its messages, or an empty name and a *notice*, which is a map too.
+docs/protocol.md lists all their keys.
 
-Each connection begins with a request that says where the subscriber is in each stream, and a `welcome`,
-which is repeated when a daemon's streams change. Then each stream goes through NEXT_STATE. Anything else, or
-a message that does not begin where the last one ended, makes the subscriber drop the connection and ask
+Each connection begins with a request that says where the subscriber is in each stream. The publisher answers
+with a `welcome` that lists the streams, and repeats that when a daemon's streams change. Then each stream
+goes through NEXT_STATE: a `start` notice, the header, segments and gaps, and perhaps an end. Anything else,
+or a message that does not begin where the last one ended, makes the subscriber drop the connection and ask
 again. So nothing is skipped or repeated.
 """
 
 import ipaddress
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any
 
@@ -23,15 +25,19 @@ from streamcoder.errors import DataError, UsageError
 from streamcoder.signal import MAX_NAME
 from streamcoder.times import When, parse_time
 
-Frames = list[bytes]
+Frames = list[bytes]  # one reply: a stream's name and a message, or b"" and a notice
 
 MAX_STREAMS = 4096
 MAX_SUBSCRIBERS = 256
 MAX_REQUEST_BYTES = 2**22
 MAX_REQUESTS_A_SECOND = 20  # of one connection
+MAX_PORT = 65535
 QUEUED_MESSAGES = 256  # in each socket; the rest wait in the channel
 HEARTBEAT_SECONDS = 1.0
+
+# The hint for a subscriber that asks for a time before the stream's timeline began.
 EARLIER = "what a daemon coded in another way before is only in its journal's folder"
+
 NEXT_STATE = {
     # state       on          next state
     ("listed",    "start"):   "announced",
@@ -41,17 +47,19 @@ NEXT_STATE = {
     ("flowing",   "end"):     "ended",  # only a reload revives it, and no restart of a replay
 }  # fmt: skip
 
+_TCP_ENDPOINT = re.compile(r"tcp://(?P<host>\[[^\]]+\]|[^:/;\s]+):(?P<port>\d{1,5}|\*)")
+
 
 @dataclass(frozen=True)
 class Request:
-    """`ask` is "subscribe", "list" or "bye". The other fields go with the first."""
+    """What a subscriber sends. `ask` is "subscribe", "list" or "bye"; most fields go only with the first."""
 
     ask: str
     streams: tuple[str, ...] | None = None  # all if None
     since: float | None = None  # seconds from the stream's start, or if negative before its latest sample
-    client: str | None = None  # the same through reconnections
+    client: str | None = None  # an id that stays the same through reconnections
     resume: dict[str, tuple[str, int]] = field(default_factory=dict)  # each stream's token and position
-    annotations: bool = False  # and a header's comments and prefiltering
+    annotations: bool = False  # send them, and a header's comments and prefiltering
     start: str | None = None  # a clock time in ISO 8601, in place of `since`
     end: float | str | None = None  # seconds from the stream's start, or a clock time
     findings: bool = False
@@ -65,20 +73,25 @@ class Request:
         annotations: bool = False,
         findings: bool = False,
     ) -> "Request":
-        start, end = (None if when is None else parse_time(when) for when in (since, until))
-        if any(isinstance(time, float) and not math.isfinite(time) for time in (start, end)):
-            raise UsageError("the times to start from and to end at must be finite")
-        if isinstance(end, float) and end <= max(start if isinstance(start, float) else 0, 0):
+        """Make the request for a range of times, each of which is given in seconds or as a clock time."""
+        start_seconds, start_clock = _seconds_or_clock(since)
+        end_seconds, end_clock = _seconds_or_clock(until)
+        for seconds in (start_seconds, end_seconds):
+            if seconds is not None and not math.isfinite(seconds):
+                raise UsageError("the times to start from and to end at must be finite")
+        # A negative start counts back from now, so it says nothing about where the end may be.
+        earliest_end = max(start_seconds or 0, 0)
+        if end_seconds is not None and end_seconds <= earliest_end:
             raise UsageError(
-                f"the end ({end:g} s) counts from the stream's start, and must be after the start"
+                f"the end ({end_seconds:g} s) counts from the stream's start, and must be after the start"
             )
         return cls(
             "subscribe",
-            since=start if isinstance(start, float) else None,
+            since=start_seconds,
+            start=start_clock,
+            end=end_clock or end_seconds,
             annotations=bool(annotations),
             findings=bool(findings),
-            start=start.isoformat() if isinstance(start, datetime) else None,
-            end=end.isoformat() if isinstance(end, datetime) else end,
         )
 
     def pack(self) -> bytes:
@@ -86,38 +99,67 @@ class Request:
 
     @classmethod
     def unpack(cls, data: bytes) -> "Request":
-        fields = unpack_map(data)
-        names = ("streams", "since", "client", "resume", "annotations", "start", "end", "findings", "reached")
-        given = {key: fields[key] for key in names if fields.get(key) is not None}
-        request = cls(fields.get("ask", ""), **given)
+        """Read a client's frame, or raise DataError. Nil stands for absent, and unknown keys are ignored."""
+        sent = unpack_map(data)
+        given: dict[str, Any] = {"ask": ""}
+        for known in fields(cls):
+            if sent.get(known.name) is not None:
+                given[known.name] = sent[known.name]
+        request = cls(**given)
         if not request._is_sound():
             raise DataError("malformed request; docs/protocol.md describes it")
         return request
 
     def _is_sound(self) -> bool:
-        streams = () if self.streams is None else self.streams
-        return (
-            self.ask in ("subscribe", "list", "bye")
-            and isinstance(streams, tuple)
-            and all(isinstance(name, str) for name in streams)
-            and (self.since is None or (isinstance(self.since, int | float) and math.isfinite(self.since)))
-            and (self.client is None or (isinstance(self.client, str) and len(self.client) <= MAX_NAME))
-            and isinstance(self.annotations, bool)
-            and (self.start is None or _is_clock_time(self.start))
-            and (
-                self.end is None
-                or _is_clock_time(self.end)
-                or (isinstance(self.end, int | float) and self.end > 0)
-            )
-            and isinstance(self.findings, bool)
-            and isinstance(self.reached, dict)
-            and all(type(sample) is int and 0 <= sample <= MAX_POSITION for sample in self.reached.values())
-            and isinstance(self.resume, dict)
-            and all(
-                isinstance(place, tuple) and [*map(type, place)] == [str, int]
-                for place in self.resume.values()
-            )
+        """Whether each field has its type and range. They come from the network, and may hold anything."""
+        checks = (
+            self.ask in ("subscribe", "list", "bye"),
+            self.streams is None or _is_list_of_names(self.streams),
+            self.since is None or _is_finite_number(self.since),
+            self.client is None or _is_client_id(self.client),
+            self.start is None or _is_clock_time(self.start),
+            self.end is None or _is_clock_time(self.end) or _is_positive_number(self.end),
+            isinstance(self.annotations, bool),
+            isinstance(self.findings, bool),
+            isinstance(self.resume, dict) and all(map(_is_token_and_position, self.resume.values())),
+            isinstance(self.reached, dict) and all(map(_is_sample_number, self.reached.values())),
         )
+        return all(checks)
+
+
+def _seconds_or_clock(when: When | None) -> tuple[float | None, str | None]:
+    """A time as seconds and as a clock time in ISO 8601. At most one of the two is given."""
+    if when is None:
+        return None, None
+    time = parse_time(when)
+    if isinstance(time, datetime):
+        return None, time.isoformat()
+    return time, None
+
+
+def _is_list_of_names(value: object) -> bool:
+    return isinstance(value, tuple) and all(isinstance(name, str) for name in value)
+
+
+def _is_finite_number(value: object) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def _is_positive_number(value: object) -> bool:
+    return isinstance(value, int | float) and value > 0
+
+
+def _is_client_id(value: object) -> bool:
+    return isinstance(value, str) and len(value) <= MAX_NAME
+
+
+def _is_sample_number(value: object) -> bool:
+    # `isinstance` would take true and false for integers.
+    return type(value) is int and 0 <= value <= MAX_POSITION
+
+
+def _is_token_and_position(value: object) -> bool:
+    return isinstance(value, tuple) and [type(part) for part in value] == [str, int]
 
 
 def _is_clock_time(value: object) -> bool:
@@ -127,31 +169,42 @@ def _is_clock_time(value: object) -> bool:
         return False
 
 
-def notice(kind: str, **fields: Any) -> Frames:
-    return [b"", msgpack.packb({"notice": kind, **fields})]
+def notice(kind: str, **keys: Any) -> Frames:
+    """Pack a notice of this `kind` as a reply."""
+    return [b"", msgpack.packb({"notice": kind, **keys})]
 
 
 def unpack_map(data: bytes) -> dict[str, Any]:
-    if not isinstance(fields := unpack_value(data), dict):
+    """Read a request or a notice, with its arrays as tuples. Raises DataError if it is no msgpack map."""
+    value = unpack_value(data)
+    if not isinstance(value, dict):
         raise DataError("malformed message: it is no map")
-    return fields
+    return value
 
 
 def check_stream_name(name: str) -> None:
+    """Raise UsageError unless `name` can name a stream. An empty one would be taken for a notice."""
     if not 0 < len(name) <= MAX_NAME or not name.isprintable():
         raise UsageError(f"a stream's name needs 1 to {MAX_NAME} printable characters, not {name!r}")
 
 
 def parse_endpoint(endpoint: str) -> tuple[str, bool]:
-    """The endpoint as ZeroMQ takes it, and whether it is reachable from this machine only."""
+    """Return the endpoint as ZeroMQ takes it, and whether it is reachable from this machine only."""
     if endpoint.startswith("ipc://") and endpoint != "ipc://":
         return endpoint, True
-    match = re.fullmatch(r"tcp://(\[[^\]]+\]|[^:/;\s]+):(\d{1,5}|\*)", endpoint)
-    if not match or (match[2] != "*" and int(match[2]) > 65535):
+    match = _TCP_ENDPOINT.fullmatch(endpoint)
+    if not match or not _is_port(match["port"]):
         raise UsageError(f"{endpoint!r} is no endpoint; write it like tcp://127.0.0.1:5556")
-    host = "127.0.0.1" if match[1] == "localhost" else match[1]
+
+    host = match["host"]
+    if host == "localhost":
+        host = "127.0.0.1"
     try:
-        local = ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        local = False
-    return f"tcp://{host}:{match[2]}", local
+        is_local = ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:  # a name, or `*` for every interface
+        is_local = False
+    return f"tcp://{host}:{match['port']}", is_local
+
+
+def _is_port(text: str) -> bool:
+    return text == "*" or int(text) <= MAX_PORT

@@ -1,7 +1,27 @@
-"""The publishing socket.
+"""The publishing socket, and the thread that serves it.
 
-It is a ROUTER rather than a PUB, which drops silently or stalls everyone. Each subscriber has its own
+The socket is a ROUTER rather than a PUB, which drops silently or stalls everyone. Each subscriber has its own
 place in each stream's history, so a slow one only falls behind, and live delivery and backfill are one.
+
+The publisher's thread runs one loop, `_serve`. In each round it:
+
+1. sleeps until a socket is readable, another thread wakes it, or something is due;
+2. admits new clients and answers their requests;
+3. runs the commands that other threads have queued;
+4. queues a heartbeat for each idle subscriber, once a second;
+5. gives each subscriber that has something waiting a turn of a few messages. If a subscriber's socket is
+   full, its message stays in its outbox and is tried again a moment later.
+
+Threads:
+
+- The publisher's thread alone touches the ZeroMQ sockets and the guard, and alone changes the roster, its
+  peers and cursors, and the dictionary `channels`. It never waits for the disk or for a subscriber. The
+  constructor sets all of this up before the thread starts, and `close` tears it down after it has ended.
+- The backlog thread reads journals and stored findings for the cursors, one job at a time.
+- The streams' threads fill their channels (channel.py). A change puts the channel into `_updated`, and wakes
+  the publisher's thread with a byte on a socket pair.
+- Any other thread may call the public methods and read the roster. `open_anew`, `remove` and `allow` change
+  nothing themselves: they queue a command for the publisher's thread, and wait until that has run it.
 """
 
 import contextlib
@@ -13,7 +33,6 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import zmq
@@ -23,27 +42,37 @@ from streamcoder.source import Closing
 from streamcoder.stream import broadcast, protocol
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, public_key
+from streamcoder.stream.peer import Peer
 from streamcoder.stream.protocol import Frames, Request, notice
-from streamcoder.stream.roster import Peer, Roster
+from streamcoder.stream.roster import Roster
 from streamcoder.stream.sockets import ConnectionLimit, bind
 from streamcoder.stream.workers import Workers
 
+DOMAIN = b"streamcoder"  # by which the guard tells the ROUTER's clients from the PUB socket's
 REVOKED = "your key is no longer allowed"
 TURN = 64  # messages to one subscriber, or requests read, before the others get their turn
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
+QUEUED_REQUESTS = 8  # of each connection, before ZeroMQ stops reading from it
+MAX_LINGER_MILLISECONDS = 2**31 - 1  # ZeroMQ takes it as a C int
 
-# As plain integers, since combining the enums takes longer than sending.
-_MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
+# The flags for sending, as plain integers, since combining the enums takes longer than sending.
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+_LAST = int(zmq.NOBLOCK)
 
 log = logging.getLogger(__name__)
 
 
 class Publisher(Closing):
-    """Serves the `streams` named from a thread of its own. Fill `channels` from any thread.
+    """Serves the `streams` named at `endpoint`, from a thread of its own. Fill `channels` from any thread.
 
-    `lasting` tells subscribers that this is a service, which is worth waiting for when it goes away. With
-    `findings`, each channel is given a feed of those. `pub` is the endpoint of a PUB socket.
-    `unnamed` says that the stream is called after its source's file, which subscribers should not store.
+    history    the seconds of each stream to keep in memory
+    key        the publisher's secret key file; `allow` has the public ones of its clients
+    insecure   other machines may connect without keys
+    lasting    tell subscribers that this is a service, which is worth waiting for when it goes away
+    awaited    so many of the first subscribers get the streams from their start
+    pub        the endpoint of a plain PUB socket that sends the streams too
+    findings   tell subscribers that there are findings; the caller gives each channel a feed of them
+    unnamed    the stream is only called after its source's file, so subscribers should not store its name
     """
 
     def __init__(
@@ -61,85 +90,100 @@ class Publisher(Closing):
         findings: bool = False,
         unnamed: bool = False,
     ) -> None:
-        for bound in filter(None, (endpoint, pub)):
-            check_access(bound, key, allow, insecure)
+        for address in (endpoint, pub):
+            if address:
+                check_access(address, key, allow, insecure)
         for name in streams:
             protocol.check_stream_name(name)
+
         self.channels = {name: Channel(name, self._changed, history) for name in streams}
+        self.alive = True  # until the publisher's thread has ended
+        self.broadcast: broadcast.Broadcast | None = None
+        self._guard: Guard | None = None
         self._history = history
-        self._requests: Counter[bytes] = Counter()
+        self._requests: Counter[bytes] = Counter()  # since the last heartbeat, by connection
         self._commands: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._updated: set[Channel] = set()
-        self._waking = False  # since `_updated` was last emptied
-        self._closing_at = math.inf
-        self.alive = True
-        self._progress = threading.Condition()
+        self._updated: set[Channel] = set()  # channels whose subscribers have yet to be woken
+        self._waking = False  # the thread has been woken since it last emptied `_updated`
+        self._closing_at = math.inf  # on the monotonic clock, once `close` has been called
+        self._progress = threading.Condition()  # notified after each round of the loop
         self._context = zmq.Context()
         self._reader = Workers(1, "backlog")
         self.roster = Roster(self.channels, lasting, awaited, self._reader, findings, unnamed)
         try:
-            keys = key_pair(key) if key else None
-            self._guard = Guard(self._context, map(public_key, allow)) if key else None
-            self._socket = self._router()
-            self._limit = ConnectionLimit(self._socket)
-            self.endpoint = bind(self._socket, endpoint, keys, b"streamcoder")
-            self.broadcast = (
-                broadcast.Broadcast(self._context, pub, keys, self.roster.add_listener()) if pub else None
-            )
+            self._bind_sockets(endpoint, pub, key, allow)
         except BaseException:
             self._reader.close()
             self._context.destroy(linger=0)
             raise
+
         self._waker, self._woken = socket.socketpair()
         self._waker.setblocking(False)
         self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
         self._thread.start()
 
     def wait_for(self, condition: Callable[[Roster], bool], timeout: float | None = None) -> None:
+        """Wait until `condition` holds of the roster, the publisher stops, or `timeout` seconds are up."""
         with self._progress:
             self._progress.wait_for(lambda: condition(self.roster) or not self.alive, timeout)
 
     def close(self, patience: float = 0.2) -> None:
         """Send what can be sent within `patience` seconds, and stop."""
-        if self._closing_at == math.inf:
-            self._closing_at = time.monotonic() + patience
-            self._wake()
-            self._thread.join()
-            for limit in self._limits():
-                limit.close()
-            self._reader.close()
-            self._context.destroy(linger=round(min(1000 * patience, 2**31 - 1)))
-            self._waker.close()
-            self._woken.close()
+        if self._closing_at != math.inf:
+            return
+        self._closing_at = time.monotonic() + patience
+        self._wake()
+        self._thread.join()
+
+        for limit in self._limits():
+            limit.close()
+        self._reader.close()
+        self._context.destroy(linger=round(min(1000 * patience, MAX_LINGER_MILLISECONDS)))
+        self._waker.close()
+        self._woken.close()
 
     def open_anew(self, names: Iterable[str]) -> None:
         """Add channels, or replace those that have stopped. Their subscribers go on with the new ones."""
         channels = {name: Channel(name, self._changed, self._history) for name in names}
         for channel in channels.values():
             channel.by_reload = True
-        self._run_there(lambda: self.channels.update(channels))
+        self._run_in_thread(lambda: self.channels.update(channels))
 
     def remove(self, names: Iterable[str]) -> None:
-        """Offer streams no longer. Their subscribers still get the rest."""
-        self._run_there(lambda: [self.channels.pop(name) for name in names])
+        """Stop offering these streams. Their subscribers still get the rest of them."""
+
+        def remove_channels() -> None:
+            for name in names:
+                del self.channels[name]
+
+        self._run_in_thread(remove_channels)
 
     def allow(self, keys: Iterable[bytes]) -> None:
         """Admit these public keys only, and drop the clients that have any other."""
+        guard = self._guard
+        if guard:
+            self._run_in_thread(lambda: self._admit_only(guard, keys))
 
-        def revoke(guard: Guard) -> None:
-            if broadcast.DOMAIN in guard.allow(keys) and self.broadcast:
-                self.broadcast.hang_up()
-            for identity, peer in list(self.roster.connected.items()):
-                if not guard.allows(peer.key):
-                    log.warning("cut off a client whose key is no longer allowed")
-                    self._reply(identity, notice("refused", reason=REVOKED))
-                    del self.roster.connected[identity]
+    def _bind_sockets(
+        self, endpoint: str, pub: str | None, key: KeyFile | None, allow: Sequence[KeyFile]
+    ) -> None:
+        keys = None
+        if key:
+            keys = key_pair(key)
+            self._guard = Guard(self._context, map(public_key, allow))  # before any client can connect
 
-        if self._guard:
-            self._run_there(partial(revoke, self._guard))
+        self._socket = self._context.socket(zmq.ROUTER)
+        self._socket.router_mandatory = True  # a full or absent subscriber raises, and loses no message
+        self._socket.sndhwm = protocol.QUEUED_MESSAGES
+        self._socket.rcvhwm = QUEUED_REQUESTS
+        self._socket.maxmsgsize = protocol.MAX_REQUEST_BYTES
+        self._limit = ConnectionLimit(self._socket)
+        self.endpoint = bind(self._socket, endpoint, keys, DOMAIN)
+        if pub:
+            self.broadcast = broadcast.Broadcast(self._context, pub, keys, self.roster.add_listener())
 
-    def _run_there(self, command: Callable[[], object]) -> None:
-        """In the publisher's thread."""
+    def _run_in_thread(self, command: Callable[[], None]) -> None:
+        """Have the publisher's thread run `command` and tell the subscribers what changed. Wait for that."""
         done = threading.Event()
 
         def run() -> None:
@@ -151,14 +195,8 @@ class Publisher(Closing):
         self._wake()
         self.wait_for(lambda _: done.is_set())
 
-    def _router(self) -> zmq.Socket[bytes]:
-        router = self._context.socket(zmq.ROUTER)
-        router.router_mandatory = True  # a full or absent subscriber raises, rather than losing the message
-        router.sndhwm, router.rcvhwm = protocol.QUEUED_MESSAGES, 8
-        router.maxmsgsize = protocol.MAX_REQUEST_BYTES
-        return router
-
     def _changed(self, channel: Channel) -> None:
+        """Note that `channel` has news. Many changes between two rounds cost only one system call."""
         self._updated.add(channel)
         if not self._waking:
             self._waking = True
@@ -168,7 +206,7 @@ class Publisher(Closing):
         with contextlib.suppress(OSError):  # a full socket wakes the thread already
             self._waker.send(b"!")
 
-    # The rest runs in the publisher's thread, which alone touches the sockets.
+    # The rest runs in the publisher's thread.
 
     def _run(self) -> None:
         try:
@@ -184,43 +222,54 @@ class Publisher(Closing):
         next_heartbeat = 0.0
         while True:
             now = time.monotonic()
-            due = [peer.retry_at for peer in self.roster.served if peer.busy]
-            if now > self._closing_at or (self._closing_at < math.inf and not due and not self._updated):
+            send_times = [peer.retry_at for peer in self.roster.served if peer.busy]
+            is_closing = self._closing_at < math.inf
+            has_sent_all = not send_times and not self._updated
+            if is_closing and (has_sent_all or now > self._closing_at):
                 break
-            ready = self._poll(max(min([next_heartbeat, *due]) - now, 0))
-            for limit in self._limits():
-                if limit.events in ready:
-                    limit.check()
-            if self._woken.fileno() in ready:
-                self._woken.recv(4096)
-            if self._guard and self._guard.socket in ready:
-                self._guard.answer()
-            if self._socket in ready:
-                self._read_requests()
+
+            wake_at = min([next_heartbeat, *send_times])
+            self._read_sockets(max(wake_at - now, 0))
             while not self._commands.empty():
-                self._commands.get()()
+                command = self._commands.get()
+                command()
             if now >= next_heartbeat:
                 next_heartbeat = now + protocol.HEARTBEAT_SECONDS
                 self._heartbeat(now)
             self._deliver()
             with self._progress:
                 self._progress.notify_all()
+
         for identity in self.roster.connected:
             self._reply(identity, notice("closing"))
 
-    def _poll(self, seconds: float) -> dict[object, int]:
-        """The sockets that are readable, as soon as there is one."""
-        sources: list[Any] = [self._socket, self._woken.fileno(), *(limit.events for limit in self._limits())]
+    def _read_sockets(self, seconds: float) -> None:
+        """Wait at most `seconds` for a socket to become readable, and attend to each that is."""
+        limits = self._limits()
+        sources: list[Any] = [self._socket, self._woken.fileno()]
+        sources += [limit.events for limit in limits]
         if self._guard:
             sources.append(self._guard.socket)
-        return dict(zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(1000 * seconds)))
+        ready = dict(zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(1000 * seconds)))
+
+        for limit in limits:
+            if limit.events in ready:
+                limit.check()
+        if self._woken.fileno() in ready:
+            self._woken.recv(4096)  # the bytes mean nothing
+        if self._guard and self._guard.socket in ready:
+            self._guard.answer()
+        if self._socket in ready:
+            self._read_requests()
 
     def _limits(self) -> list[ConnectionLimit]:
+        """The connection limits of the sockets that are bound now."""
         if self.broadcast and not self.broadcast.limit.events.closed:
             return [self._limit, self.broadcast.limit]
         return [self._limit]
 
     def _heartbeat(self, now: float) -> None:
+        """Do what is due once a second."""
         self._requests.clear()
         self.roster.forget_absent(now)
         self.roster.follow_changes()
@@ -228,12 +277,25 @@ class Publisher(Closing):
             if not peer.outbox:
                 peer.outbox.append(notice("alive"))
 
+    def _admit_only(self, guard: Guard, keys: Iterable[bytes]) -> None:
+        domains_with_revoked_keys = guard.allow(keys)
+        if self.broadcast and broadcast.DOMAIN in domains_with_revoked_keys:
+            self.broadcast.hang_up()
+        for identity, peer in list(self.roster.connected.items()):
+            if not guard.allows(peer.key):
+                log.warning("cut off a client whose key is no longer allowed")
+                self._reply(identity, notice("refused", reason=REVOKED))
+                del self.roster.connected[identity]
+
     def _deliver(self) -> None:
-        self._waking, served = False, self.roster.served
+        """Wake the subscribers of the channels that have news, and give each busy subscriber one turn."""
+        self._waking = False  # first, so that a change from now on wakes the thread again
+        served = self.roster.served
         while self._updated:
             channel = self._updated.pop()
             for peer in served:
                 peer.wake(channel)
+
         now = time.monotonic()
         if self.broadcast:
             self.broadcast.deliver(now)
@@ -244,50 +306,67 @@ class Publisher(Closing):
     def _send_turn(self, identity: bytes, peer: Peer) -> None:
         try:
             for _ in range(TURN):
-                if (frames := peer.next()) is None:
-                    return
+                frames = peer.next()
+                if frames is None:
+                    break
                 self._send(identity, frames)
-                peer.outbox.popleft()
-        except zmq.Again:
+                peer.outbox.popleft()  # only now, since the send may fail
+        except zmq.Again:  # its socket is full
             peer.retry_at = time.monotonic() + RETRY_SECONDS
         except zmq.ZMQError:  # it has gone
             self.roster.lose(identity)
 
     def _send(self, identity: bytes, frames: Frames) -> None:
+        """Send a reply on the connection that ZeroMQ knows by `identity`, or raise at once."""
         self._socket.send(identity, _MORE)
         self._socket.send(frames[0], _MORE)
         self._socket.send(frames[1], _LAST)
 
     def _reply(self, identity: bytes, frames: Frames) -> None:
+        """Send a reply if the connection has room for it now, and otherwise drop it."""
         with contextlib.suppress(zmq.ZMQError):
             self._send(identity, frames)
 
     def _read_requests(self) -> None:
         for _ in range(TURN):
             try:
-                first, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+                # Without a copy they are Frame objects, which know the sender's key.
+                frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
             except zmq.Again:
                 return
-            identity = first.bytes
+            identity = frames[0].bytes
             self._requests[identity] += 1
             if self._requests[identity] > protocol.MAX_REQUESTS_A_SECOND:
                 continue
             try:
-                key = self._guard.key_of(frames[-1]) if self._guard else b""
-                if self._guard and not self._guard.allows(key):
-                    raise UsageError(REVOKED)
-                self._answer(identity, Request.unpack(frames[-1].bytes), key)
+                self._answer(identity, frames[-1])
             except (DataError, UsageError) as error:
                 self._reply(identity, notice("refused", reason=str(error)))
 
-    def _answer(self, identity: bytes, request: Request, key: bytes) -> None:
+    def _answer(self, identity: bytes, frame: zmq.Frame) -> None:
+        """Act on one request. DataError and UsageError say why it is refused."""
+        key = b""
+        if self._guard:
+            # A client whose key has been revoked keeps its connection, so each request is checked.
+            key = self._guard.key_of(frame)
+            if not self._guard.allows(key):
+                raise UsageError(REVOKED)
+
+        request = Request.unpack(frame.bytes)
         if request.ask == "subscribe":
             self.roster.subscribe(identity, request, key)
         elif request.ask == "bye":
             self.roster.forget(identity, request.client)
         else:
-            streams = [
-                {"name": one.name, "header": one.packed_header or None, "end": one.end, "ended": one.ended}
-                for one in self.channels.values()
-            ]
+            streams = [_description(channel) for channel in self.channels.values()]
             self._reply(identity, notice("streams", streams=streams))
+
+
+def _description(channel: Channel) -> dict[str, object]:
+    """A channel's entry in the `streams` notice."""
+    return {
+        "name": channel.name,
+        "header": channel.packed_header or None,
+        "end": channel.end,
+        "ended": channel.ended,
+    }

@@ -1,140 +1,37 @@
-"""A publisher's subscribers: who they are, what each asked for, and what to send it next.
+"""Keep the list of a publisher's subscribers, and remember for a while those whose link has broken.
 
-unknown    --subscribe-->      connected
-connected  --a send fails-->   absent, if it gave a client id, and else unknown
-absent     --subscribe-->      connected, with each stream from where it would have begun
-absent     --a minute-->       unknown
-any        --bye-->            unknown
+ZeroMQ knows a connection by its *identity*, which is new each time. A subscriber may also give a *client id*
+of its own, by which it is recognised when it connects again. A subscriber is in one of three states:
+
+    unknown    --subscribe-->      connected
+    connected  --a send fails-->   absent, if it gave a client id, and else unknown
+    absent     --subscribe-->      connected, with each stream from where it would have begun
+    absent     --a minute-->       unknown
+    any        --bye-->            unknown
+
+Only the publisher's thread changes the roster. Other threads may read `awaited` and the size of `connected`,
+and call `lag`, `has_room` and `unconfirmed`, which work on copies of the dictionaries.
 """
 
-import math
 import time
-from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 
 from streamcoder.errors import UsageError
 from streamcoder.stream import protocol
 from streamcoder.stream.channel import MAX_HISTORY_BYTES, Channel
-from streamcoder.stream.cursor import Cursor, Feed
-from streamcoder.stream.protocol import Frames, Request, notice
+from streamcoder.stream.peer import FROM_FIRST, Peer
+from streamcoder.stream.protocol import Request, notice
 from streamcoder.stream.workers import Workers
 
-FROM_FIRST = -1  # in `joined`: the subscriber was there before the stream began
-_LONGEST = 1e10  # seconds; at any rate, a sample number that the format can hold
 RETURN_SECONDS = 60.0  # for which a subscriber that vanished is expected back
-
-
-class Peer:
-    """`joined` is where each stream began for this client, in case its link broke before it was told."""
-
-    def __init__(
-        self,
-        request: Request,
-        channels: Iterable[Channel],
-        joined: dict[str, int],
-        reader: Workers,
-        key: bytes = b"",
-    ) -> None:
-        self.request, self.key = request, key
-        self.joined = joined
-        self.outbox: deque[Frames] = deque()
-        self.cursors: dict[Channel, Cursor | None] = dict.fromkeys(channels)
-        self.retry_at = 0.0  # while its socket is full
-        self.lost_at = math.inf
-        self._reader = reader
-        self._feeds: dict[Channel, Feed] = {}
-        self._ready: dict[Channel, None] = {}  # in turn, those that may have something to send
-        for channel in self.cursors:
-            if channel.name not in joined:
-                joined[channel.name] = self._wanted(channel, channel.end) if channel.header else FROM_FIRST
-            self.wake(channel)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self.outbox or self._ready)
-
-    @property
-    def done(self) -> bool:
-        return not self.outbox and all(cursor and cursor.done for cursor in self.cursors.values())
-
-    def wake(self, channel: Channel) -> None:
-        if channel in self.cursors and channel.header:
-            self._ready[channel] = None
-
-    def next(self) -> Frames | None:
-        """What to send next. It stays in the outbox until the caller takes it out."""
-        while not self.outbox and self._ready:
-            channel = next(iter(self._ready))
-            del self._ready[channel]
-            self.outbox += next(self._feeds.get(channel) or self._start(channel), [])
-            if self.outbox:
-                self._ready[channel] = None
-        return self.outbox[0] if self.outbox else None
-
-    def announce(self) -> None:
-        """Say again where it is in each stream that flows, with the header."""
-        for cursor in self.cursors.values():
-            if cursor and cursor.begun and not cursor.done:
-                self.outbox += cursor.opening()
-
-    def follow(self, offered: dict[str, Channel]) -> bool:
-        """Take up the channels that are new, or have replaced one that it has read to the end.
-
-        Returns whether it needs a new `welcome`. A removed channel is read to its end too.
-        """
-        changed, own = False, {channel.name: channel for channel in self.cursors}
-        for name, old in own.items():
-            cursor, new = self.cursors[old], offered.get(name)
-            if new is old or (old.header and not _has_read(cursor, old)):
-                continue
-            changed |= bool(new or not old.header)
-            del self.cursors[old]
-            self._feeds.pop(old, None)
-            self._ready.pop(old, None)
-            if cursor:
-                resume = self.request.resume | {name: (old.token, cursor.position)}
-                reached = self.request.reached | ({name: cursor.findings.reached} if cursor.findings else {})
-                self.request = replace(self.request, resume=resume, reached=reached)
-        kept = {channel.name for channel in self.cursors}
-        for name in offered if self.request.streams is None else self.request.streams:
-            if name in offered and name not in kept:
-                changed, self.joined[name], self.cursors[offered[name]] = True, FROM_FIRST, None
-                self.wake(offered[name])
-        return changed
-
-    def lose(self, now: float) -> None:
-        """Its connection is gone. If it comes back, it says where it is."""
-        self.lost_at = now
-        self._feeds.clear()
-
-    def _wanted(self, channel: Channel, default: int) -> int:
-        assert channel.header
-        if (since := self.request.since) is None:
-            return default
-        samples = round(max(min(since, _LONGEST), -_LONGEST) * channel.header.signal.rate)
-        return max(samples + (channel.end if since < 0 else channel.origin), channel.origin)
-
-    def _start(self, channel: Channel) -> Feed:
-        resumed = False
-        if place := self.request.resume.get(channel.name):
-            resumed = channel.continues(*place)
-            position = place[1] if resumed else channel.first
-        elif (position := self.joined[channel.name]) == FROM_FIRST:
-            position = self._wanted(channel, channel.first)
-        cursor = self.cursors[channel] = Cursor(channel, position, self.request, self._reader)
-        return self._feeds.setdefault(channel, cursor.feed(resumed))
-
-
-def _has_read(cursor: Cursor | None, channel: Channel) -> bool:
-    """Whether it has all of a channel that has stopped."""
-    return bool(
-        cursor and (cursor.done or (cursor.begun and not channel.ended and cursor.position >= channel.end))
-    )
+MAX_SUGGESTED = 20  # names of streams, in the refusal of one that does not exist
 
 
 class Roster:
-    """The first `awaited` subscribers get the streams from their start. Other threads may only read it."""
+    """The subscribers of `channels`. The first `awaited` of them get the streams from their start.
+
+    `lasting`, `findings` and `unnamed` are what each `welcome` says of the publisher.
+    """
 
     def __init__(
         self,
@@ -146,38 +43,41 @@ class Roster:
         unnamed: bool,
     ) -> None:
         self.connected: dict[bytes, Peer] = {}  # by ZeroMQ's identity
-        self.awaited = awaited
+        self.awaited = awaited  # how many are still to come
         self._absent: dict[str, Peer] = {}  # by client id
-        self._listeners: list[Peer] = []
+        self._listeners: list[Peer] = []  # the PUB socket, if there is one
         self._lagging: list[Peer] = []  # which may still read channels that are no longer offered
-        self._channels, self._reader = channels, reader
+        self._channels = channels
+        self._reader = reader
         self._abilities = {"lasting": lasting, "ranges": True, "findings": findings}
         if unnamed:
             self._abilities["unnamed"] = True
 
     @property
     def served(self) -> list[Peer]:
+        """All that are being sent messages."""
         return [*self.connected.values(), *self._listeners]
 
     def add_listener(self) -> Peer:
-        """A subscriber of every stream from its start, which has no connection and is always there."""
-        self._listeners.append(Peer(Request("subscribe"), self._channels.values(), {}, self._reader))
-        return self._listeners[-1]
+        """Add a subscriber of every stream from its start, which has no connection and is always there."""
+        listener = Peer(Request("subscribe"), self._channels.values(), {}, self._reader)
+        self._listeners.append(listener)
+        return listener
 
     def subscribe(self, identity: bytes, request: Request, key: bytes) -> None:
-        asked = list(self._channels if request.streams is None else dict.fromkeys(request.streams))
-        names = [name for name in asked if name in self._channels]
-        for name in asked:
-            # One that was removed while the subscriber was away must not cost it the others.
-            if name not in self._channels and not (names and request.resume):
-                listing = ", ".join(map(repr, list(self._channels)[:20]))
-                raise UsageError(f"there is no stream {name[:100]!r}; choose from {listing}")
-        namesakes = (peer for peer in self._expected() if peer.request.client == request.client)
-        earlier = next(namesakes, None) if request.client else None
+        """Take on a subscriber, in place of any earlier connection of it. Raises UsageError to refuse it."""
+        names = self._names_for(request)
+        earlier = self._earlier_connection(request.client)
         if len(self.connected) >= protocol.MAX_SUBSCRIBERS and not earlier:
             raise UsageError(f"it has its limit of {protocol.MAX_SUBSCRIBERS} subscribers already")
-        joined = earlier.joined if earlier else dict.fromkeys(names if self.awaited else (), FROM_FIRST)
-        peer = Peer(request, map(self._channels.__getitem__, names), joined, self._reader, key)
+
+        joined: dict[str, int] = {}
+        if earlier:
+            joined = earlier.joined
+        elif self.awaited:
+            joined = dict.fromkeys(names, FROM_FIRST)
+        channels = [self._channels[name] for name in names]
+        peer = Peer(request, channels, joined, self._reader, key)
         self._welcome(peer)
         self.forget(identity, request.client)
         self.connected[identity] = peer
@@ -185,54 +85,108 @@ class Roster:
             self.awaited -= 1
 
     def follow_changes(self, anew: bool = False) -> None:
-        """Call it `anew` when channels were added, replaced or removed, and then now and again."""
-        lagging = self.served if anew else set(self._lagging).intersection(self.served)
-        self._lagging = [peer for peer in lagging if peer.cursors.keys() != self._wanted_by(peer)]
+        """Move the subscribers on to the channels that are offered now.
+
+        Call it with `anew` when channels were added, replaced or removed. Then call it now and again, for the
+        subscribers that had yet to read an old channel to its end.
+        """
+        candidates: Iterable[Peer] = self.served
+        if not anew:
+            candidates = set(self._lagging).intersection(candidates)
+        self._lagging = [peer for peer in candidates if peer.cursors.keys() != self._wanted_by(peer)]
         for peer in self._lagging:
             if peer.follow(self._channels):
                 self._welcome(peer)
 
     def lose(self, identity: bytes) -> None:
+        """Note that a connection has broken. Its subscriber is expected back if it can be recognised."""
         peer = self.connected[identity]
         peer.lose(time.monotonic())
         if peer.request.client and len(self._absent) < protocol.MAX_SUBSCRIBERS:
             self._absent[peer.request.client] = peer
-        del self.connected[identity]
+        del self.connected[identity]  # last, so that another thread never finds it in neither place
 
     def forget(self, identity: bytes, client: str | None) -> None:
-        self._absent.pop(client or "", None)
-        for other, peer in list(self.connected.items()):
-            if other == identity or (client and peer.request.client == client):
-                del self.connected[other]
+        """Drop the subscription of this connection, and any other with the same client id."""
+        if client:
+            self._absent.pop(client, None)
+        for other_identity, peer in list(self.connected.items()):
+            is_same_client = bool(client) and peer.request.client == client
+            if other_identity == identity or is_same_client:
+                del self.connected[other_identity]
 
     def forget_absent(self, now: float) -> None:
+        """Stop expecting those that have been away for too long."""
         oldest = now - RETURN_SECONDS
         self._absent = {client: peer for client, peer in self._absent.items() if peer.lost_at > oldest}
 
     def lag(self, channel: Channel) -> int:
-        """How many samples are still to be sent to the slowest subscriber."""
-        cursors = [peer.cursors.get(channel) for peer in self.connected.copy().values()]
-        return max([0, *(channel.end - cursor.position for cursor in cursors if cursor)])
+        """How many samples of `channel` are still to be sent to its slowest subscriber."""
+        longest = 0
+        for peer in self.connected.copy().values():
+            cursor = peer.cursors.get(channel)
+            if cursor:
+                longest = max(longest, channel.end - cursor.position)
+        return longest
 
     def has_room(self, channel: Channel) -> bool:
-        """Whether the quickest subscriber is well clear of the end of history."""
-        cursors = [peer.cursors.get(channel) for peer in self._expected()]
-        entries = [channel.entry_at(cursor.position if cursor else channel.first) for cursor in cursors]
-        behind = [channel.volume - entry.volume if entry else 0 for entry in entries]
-        return min(behind, default=0) < MAX_HISTORY_BYTES / 2
+        """Whether a replay may run on: its quickest subscriber is behind by less than half the history."""
+        bytes_behind: list[int] = []
+        for peer in self._expected():
+            position = channel.first
+            cursor = peer.cursors.get(channel)
+            if cursor:
+                position = cursor.position
+            entry = channel.entry_at(position)
+            if entry:
+                bytes_behind.append(channel.volume - entry.volume)
+            else:  # it has everything, or has fallen out of the history so that waiting would not help
+                bytes_behind.append(0)
+        return min(bytes_behind, default=0) < MAX_HISTORY_BYTES / 2
 
     def unconfirmed(self) -> int:
-        """How many subscribers have not confirmed the end."""
+        """How many subscribers have not confirmed the end.
+
+        One with a client id does that with its `bye`. For any other, it is enough that the end was sent.
+        """
         peers = [*self._expected(), *self._listeners]
-        return sum(bool(peer.request.client) or not peer.done for peer in peers)
+        return sum(1 for peer in peers if peer.request.client or not peer.done)
+
+    def _names_for(self, request: Request) -> list[str]:
+        """The names of the streams that `request` gets. Raises UsageError if it names an unknown one."""
+        if request.streams is None:
+            return list(self._channels)
+        asked = list(dict.fromkeys(request.streams))
+        known = [name for name in asked if name in self._channels]
+        unknown = [name for name in asked if name not in self._channels]
+        # A stream that was removed while the subscriber was away must not cost it the others.
+        can_go_on = bool(known and request.resume)
+        if unknown and not can_go_on:
+            listing = ", ".join(map(repr, list(self._channels)[:MAX_SUGGESTED]))
+            raise UsageError(f"there is no stream {unknown[0][:100]!r}; choose from {listing}")
+        return known
+
+    def _earlier_connection(self, client: str | None) -> Peer | None:
+        """The subscriber with this client id, whether or not its link is known to have broken."""
+        if not client:
+            return None
+        for peer in self._expected():
+            if peer.request.client == client:
+                return peer
+        return None
 
     def _wanted_by(self, peer: Peer) -> set[Channel]:
-        names = self._channels if peer.request.streams is None else peer.request.streams
-        return {self._channels[name] for name in names if name in self._channels}
+        """Those of the channels on offer that `peer` has asked for."""
+        if peer.request.streams is None:
+            return set(self._channels.values())
+        return {self._channels[name] for name in peer.request.streams if name in self._channels}
 
     def _welcome(self, peer: Peer) -> None:
-        peer.outbox.append(notice("welcome", streams=[one.name for one in peer.cursors], **self._abilities))
+        """Queue the list of its streams. After that, the protocol has each stream announced again."""
+        names = [channel.name for channel in peer.cursors]
+        peer.outbox.append(notice("welcome", streams=names, **self._abilities))
         peer.announce()
 
     def _expected(self) -> list[Peer]:
+        """The connected and the absent. Any thread may ask."""
         return [*self.connected.copy().values(), *self._absent.copy().values()]

@@ -1,4 +1,9 @@
-"""Messages from any number of publishers, each stream's in order and once."""
+"""Receive messages from any number of publishers, each stream's in order and once.
+
+For each publisher there is a `Connection`, which keeps a socket connected, and a `Follower`, which checks
+what arrives and knows where each stream is. A `Subscriber` polls all the sockets in the thread that iterates
+over it, reads from each in turn, and decides when a silent publisher is to be given up.
+"""
 
 import logging
 import math
@@ -20,10 +25,12 @@ from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
 from streamcoder.stream.protocol import Frames, Request
 
-# In seconds.
-TICK = 0.05
+# These are in seconds.
+TICK = 0.05  # the longest that the iteration waits without yielding
+LONGEST_ROUND = 4 * TICK  # any more was spent stopped or busy here, and is not the publisher's silence
 LOST_REPLAY = 30.0  # to wait for a `publish` that vanished; a daemon is awaited without end
 CLOSED_SERVICE = 10.0  # to wait for a daemon that was stopped, in case that is a restart
+
 MAX_FAULTS = 3  # malformed messages with no good one between, before giving up
 TURN = 64  # messages from one publisher before the others get their turn
 EVERYTHING_NEW = Request("subscribe")
@@ -41,6 +48,8 @@ class Received(NamedTuple):
 
 @dataclass
 class _Remote:
+    """One publisher. `faults` counts its malformed messages since the last good one."""
+
     connection: Connection
     follower: Follower
     faults: int = 0
@@ -64,18 +73,18 @@ class Subscriber(Closing):
     ) -> None:
         if not endpoints:
             raise UsageError("name at least one endpoint, such as tcp://127.0.0.1:5556")
-        if not (timeout is None or timeout > 0):
+        if timeout is not None and not timeout > 0:  # written so that NaN is refused too
             raise UsageError("the timeout must be above 0")
-        self._timeout = timeout = plain(timeout)
+        self._timeout: float | None = plain(timeout)
         self._context = zmq.Context()
-        self._remotes: list[_Remote] = []
-        self._labels: dict[tuple[str, str], str] = {}
+        self._remotes: list[_Remote] = []  # the publishers that are still followed
+        self._labels: dict[tuple[str, str], str] = {}  # what a stream is called here, by endpoint and name
         self._asked = streams
-        self._unnamed: set[str] = set()
+        self._unnamed: set[str] = set()  # labels that nobody has chosen
         self._failure: LinkError | DataError | None = None
         try:
             server_keys = _key_of_each(endpoints, server_key)
-            shares = _share_out(server_keys, streams, key, timeout)
+            shares = _share_out(server_keys, streams, key, self._timeout)
             for endpoint, names in shares.items():
                 follower = Follower(replace(wish, streams=tuple(names) or None))
                 connection = Connection(self._context, endpoint, follower.request, key, server_keys[endpoint])
@@ -86,92 +95,119 @@ class Subscriber(Closing):
 
     @property
     def stream_count(self) -> int:
-        """How many streams are known to be coming."""
-        return max(sum(len(remote.follower.names or (1,)) for remote in self._remotes), len(self._labels))
+        """How many streams are known to be coming. A publisher that has not yet said counts as one."""
+        coming = 0
+        for remote in self._remotes:
+            coming += max(len(remote.follower.names or ()), 1)
+        return max(coming, len(self._labels))
 
     def has_chosen_name(self, stream: str) -> bool:
         """Whether someone has named `stream`: its publisher's user, or this one by asking for it."""
         return stream not in self._unnamed
 
     def __iter__(self) -> Iterator[Received | None]:
-        checked = time.monotonic()
+        last_round = time.monotonic()
         while self._remotes:
-            sockets = [(one, zmq.POLLIN) for remote in self._remotes for one in remote.connection.pollable]
-            if not sockets:
-                time.sleep(TICK)
-            if not (sockets and zmq.zmq_poll(sockets, round(1000 * TICK))):
+            if not self._wait_for_frames():
                 yield None
-            # Time for which this process was stopped or busy is not the publisher's silence.
-            elapsed, checked = min(time.monotonic() - checked, 4 * TICK), time.monotonic()
+            now = time.monotonic()
+            elapsed = min(now - last_round, LONGEST_ROUND)
+            last_round = now
+
             for remote in list(self._remotes):
                 try:
-                    if frames := remote.connection.receive():
-                        yield from self._drain(remote, frames)
+                    frames = remote.connection.receive()
+                    if frames:
+                        yield from self._read_turn(remote, frames)
                     else:
                         self._idle(remote, elapsed)
                 except (LinkError, DataError) as error:
                     self._failure = error
                     self._drop(remote)
-                    if self._remotes:
+                    if self._remotes:  # then it may be long until the error is raised
                         log.warning("%s", error)
         if self._failure:
             raise self._failure
 
     def close(self) -> None:
+        """Say goodbye to each publisher, and close the sockets."""
         for remote in list(self._remotes):
             self._drop(remote)
         self._context.destroy()
 
-    def _drain(self, remote: _Remote, frames: Frames | None) -> Iterator[Received]:
-        for turn in range(TURN, 0, -1):
-            if frames is None:
-                return
-            messages = self._take(remote, frames)
-            for name, message in messages:
-                yield Received(self._label(remote, name), message, remote.follower.places[name].wanted)
-            if (not messages or isinstance(messages[-1][1], End)) and remote.follower.ended:
+    def _wait_for_frames(self) -> bool:
+        """Wait a TICK at most. Returns whether any socket has something to read."""
+        sockets = [(socket, zmq.POLLIN) for remote in self._remotes for socket in remote.connection.pollable]
+        if not sockets:  # all are pausing before they connect again
+            time.sleep(TICK)
+            return False
+        return bool(zmq.zmq_poll(sockets, round(1000 * TICK)))
+
+    def _read_turn(self, remote: _Remote, first: Frames) -> Iterator[Received]:
+        """Yield what the reply `first` gives, and what those behind it do, up to a TURN of replies."""
+        frames: Frames | None = first
+        replies = 0
+        while frames is not None:
+            items = self._take(remote, frames)
+            for name, item in items:
+                yield Received(self._label(remote, name), item, remote.follower.places[name].wanted)
+
+            # Only a notice or an end can finish the subscription. Asking after every segment would mean a
+            # look at every stream.
+            may_have_ended = not items or isinstance(items[-1][1], End)
+            if may_have_ended and remote.follower.ended:
                 self._drop(remote)
                 return
-            frames = remote.connection.receive() if turn > 1 else None
+            replies += 1
+            if replies == TURN:
+                return
+            frames = remote.connection.receive()
 
     def _take(self, remote: _Remote, frames: Frames) -> list[tuple[str, Message | FindingObject]]:
+        """Hand a reply to the follower. After a malformed one, ask again on a new connection."""
         try:
-            messages = remote.follower.take(frames)
+            items = remote.follower.take(frames)
         except (LinkError, DataError) as error:
+            endpoint = remote.connection.endpoint
             remote.faults += 1
-            if isinstance(error, LinkError) or remote.faults >= MAX_FAULTS:
-                raise type(error)(f"{remote.connection.endpoint}: {error}") from error
-            log.warning("%s: %s; asking again", remote.connection.endpoint, error)
+            is_refusal = isinstance(error, LinkError)
+            if is_refusal or remote.faults >= MAX_FAULTS:
+                raise type(error)(f"{endpoint}: {error}") from error
+            log.warning("%s: %s; asking again", endpoint, error)
             remote.connection.renew()
             return []
-        if messages:
+        if items:
             remote.faults = 0
-        return messages
+        return items
 
     def _label(self, remote: _Remote, name: str) -> str:
+        """What a publisher's stream `name` is called here. That is settled when it is first seen."""
         endpoint = remote.connection.endpoint
-        if (endpoint, name) not in self._labels:
-            if taken := name in self._labels.values():
-                log.warning("two publishers have a stream %r; that of %s gets its address", name, endpoint)
-            self._labels[endpoint, name] = f"{name}@{endpoint}" if taken else name
-            if remote.follower.unnamed and name not in self._asked:
-                self._unnamed.add(self._labels[endpoint, name])
-        return self._labels[endpoint, name]
+        label = self._labels.get((endpoint, name))
+        if label is not None:
+            return label
+
+        label = name
+        if name in self._labels.values():
+            log.warning("two publishers have a stream %r; that of %s gets its address", name, endpoint)
+            label = f"{name}@{endpoint}"
+        self._labels[endpoint, name] = label
+        if remote.follower.unnamed and name not in self._asked:
+            self._unnamed.add(label)
+        return label
 
     def _idle(self, remote: _Remote, seconds: float) -> None:
-        connection, follower = remote.connection, remote.follower
+        """Count `seconds` of a publisher's silence, and give it up if that has lasted too long."""
+        connection = remote.connection
+        follower = remote.follower
         connection.idle(seconds)
-        if not connection.met:
-            patience = connection.patience
-        elif follower.lasting:
-            patience = CLOSED_SERVICE if follower.closing else math.inf
-        else:
-            patience = 0 if follower.closing else LOST_REPLAY
-        if connection.quiet <= (self._timeout or patience):
+        if connection.quiet <= (self._timeout or _usual_patience(remote)):
             return
+
         if not connection.met:
             raise connection.unanswered()
-        if not (follower.closing and follower.lasting):
+        is_stopped_daemon = follower.closing and follower.lasting
+        if not is_stopped_daemon:
             raise LinkError(f"the publisher at {connection.endpoint} went away before its streams ended")
         hint = "if it is back, check the keys; if not, --timeout inf would await it"
         log.warning("the daemon at %s was stopped; %s", connection.endpoint, hint)
@@ -182,27 +218,54 @@ class Subscriber(Closing):
         remote.connection.close(remote.follower.farewell())
 
 
+def _usual_patience(remote: _Remote) -> float:
+    """The seconds of silence after which a publisher is given up, unless the user has set a timeout."""
+    follower = remote.follower
+    if not remote.connection.met:
+        return remote.connection.patience
+    if follower.lasting and follower.closing:
+        return CLOSED_SERVICE
+    if follower.lasting:
+        return math.inf
+    if follower.closing:  # a `publish` that has said so does not come back
+        return 0
+    return LOST_REPLAY
+
+
 def _key_of_each(
     endpoints: Sequence[str], given: KeyFile | Sequence[KeyFile] | None
 ) -> dict[str, KeyFile | None]:
-    keys = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    """Map each endpoint to its server key. One key, or None, stands for all of them."""
+    keys: Sequence[KeyFile | None]
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        keys = given
+    else:
+        keys = [given]
     if len(keys) not in (1, len(endpoints)):
         raise UsageError("give one server key for all endpoints, or one for each in their order")
     return dict(zip(endpoints, cycle(keys)))
 
 
 def _share_out(
-    endpoints: dict[str, KeyFile | None],
+    server_keys: dict[str, KeyFile | None],
     streams: Sequence[str],
     key: KeyFile | None,
     timeout: float | None,
 ) -> dict[str, Sequence[str]]:
-    """Which of the streams named to ask each publisher for."""
-    if not streams or len(endpoints) == 1:
-        return dict.fromkeys(endpoints, streams)
-    offers = {at: {one.name for one in list_streams(at, key, endpoints[at], timeout)} for at in endpoints}
+    """Map each endpoint to those of the `streams` to ask it for, since it would refuse a name it lacks.
+
+    An endpoint that has none of them is left out. If no streams are named, each is asked for all of its own.
+    """
+    if not streams or len(server_keys) == 1:
+        return dict.fromkeys(server_keys, streams)
+
+    shares: dict[str, Sequence[str]] = {}
+    for endpoint, server_key in server_keys.items():
+        offered = {listed.name for listed in list_streams(endpoint, key, server_key, timeout)}
+        share = [name for name in streams if name in offered]
+        if share:
+            shares[endpoint] = share
     for name in streams:
-        if not any(name in offer for offer in offers.values()):
+        if not any(name in names for names in shares.values()):
             raise LinkError(f"no publisher has a stream {name!r}; `streamcoder info ENDPOINT` lists them")
-    shares = {at: [name for name in streams if name in offer] for at, offer in offers.items()}
-    return {at: names for at, names in shares.items() if names}
+    return shares

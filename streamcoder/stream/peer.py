@@ -1,0 +1,180 @@
+"""One subscriber as the publisher sees it: what it asked for, and what to send it next.
+
+A peer has a cursor (cursor.py) for each of its streams, and one outbox. The streams that may have something
+to send stand in a queue. Whenever the outbox is empty, the first of them is asked for its next replies. If it
+has some, it goes to the back of the queue, so the streams take turns. If it has none, it leaves the queue
+until its channel changes and `wake` puts it back. An idle stream thus costs nothing.
+
+Only the publisher's thread changes a peer.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.cursor import Cursor, Feed
+from streamcoder.stream.protocol import Frames, Request
+from streamcoder.stream.workers import Workers
+
+FROM_FIRST = -1  # in `joined`: the subscriber was there before the stream began
+_LONGEST_SECONDS = 1e10  # of `since`; at any rate, this gives a sample number that the format can hold
+
+
+class Peer:
+    """A subscriber of `channels`, with its `request` and its public `key`. `reader` is the backlog thread.
+
+    `joined` maps each stream's name to the sample at which it began for this client. The roster hands it on
+    to the client's next connection, in case the link breaks before the client has been told that sample.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        channels: Iterable[Channel],
+        joined: dict[str, int],
+        reader: Workers,
+        key: bytes = b"",
+    ) -> None:
+        self.request = request
+        self.key = key
+        self.joined = joined
+        self.outbox: deque[Frames] = deque()
+        self.cursors: dict[Channel, Cursor | None] = dict.fromkeys(channels)  # None until a stream starts
+        self.retry_at = 0.0  # on the monotonic clock; nothing is sent before, since its socket was full
+        self.lost_at = math.inf
+        self._reader = reader
+        self._feeds: dict[Channel, Feed] = {}
+        self._ready: dict[Channel, None] = {}  # the queue; a dictionary keeps the order, and has no repeats
+        for channel in self.cursors:
+            if channel.name not in joined:
+                joined[channel.name] = self._joining_sample(channel)
+            self.wake(channel)
+
+    @property
+    def busy(self) -> bool:
+        """Whether there may be something to send."""
+        return bool(self.outbox or self._ready)
+
+    @property
+    def done(self) -> bool:
+        """Whether it has been sent the end of every stream."""
+        return not self.outbox and all(cursor and cursor.done for cursor in self.cursors.values())
+
+    def wake(self, channel: Channel) -> None:
+        """Put `channel` into the queue, if it is one of this subscriber's and its source has opened."""
+        if channel in self.cursors and channel.header:
+            self._ready[channel] = None
+
+    def next(self) -> Frames | None:
+        """Return the reply to send next, if any. It stays in the outbox until the caller takes it out."""
+        while not self.outbox and self._ready:
+            channel = next(iter(self._ready))
+            del self._ready[channel]
+            feed = self._feeds.get(channel) or self._start(channel)
+            self.outbox += next(feed, [])
+            if self.outbox:
+                self._ready[channel] = None
+        if not self.outbox:
+            return None
+        return self.outbox[0]
+
+    def announce(self) -> None:
+        """Queue the `start` notice and the header again, for each stream that flows."""
+        for cursor in self.cursors.values():
+            if cursor and cursor.begun and not cursor.done:
+                self.outbox += cursor.opening()
+
+    def follow(self, offered: dict[str, Channel]) -> bool:
+        """Catch up with the channels that are `offered` after a reload. Returns whether to welcome it anew.
+
+        A channel that was replaced or removed is first read to its end, so this may take several calls.
+        """
+        needs_welcome = False
+        for old in list(self.cursors):
+            new = offered.get(old.name)
+            if new is old or not self._has_read(old):
+                continue
+            self._leave(old)
+            # A removed stream has told the subscriber so with its end message, unless it never began.
+            if new or not old.header:
+                needs_welcome = True
+
+        names: Iterable[str] = offered
+        if self.request.streams is not None:
+            names = self.request.streams
+        kept = {channel.name for channel in self.cursors}
+        for name in names:
+            if name in offered and name not in kept:
+                self.joined[name] = FROM_FIRST
+                self.cursors[offered[name]] = None
+                self.wake(offered[name])
+                needs_welcome = True
+        return needs_welcome
+
+    def lose(self, now: float) -> None:
+        """Note that its connection is gone. If it comes back, its request will say where it is."""
+        self.lost_at = now
+        self._feeds.clear()
+
+    def _has_read(self, channel: Channel) -> bool:
+        """Whether it has been given all of a channel that has stopped."""
+        if not channel.header:
+            return True
+        cursor = self.cursors[channel]
+        if cursor is None:
+            return False
+        if cursor.done:
+            return True
+        # A channel that is replaced stops without an end message, since its stream goes on in the next.
+        return cursor.begun and not channel.ended and cursor.position >= channel.end
+
+    def _leave(self, channel: Channel) -> None:
+        """Drop `channel`. Its successor will begin as if the subscriber had reconnected from here."""
+        cursor = self.cursors.pop(channel)
+        self._feeds.pop(channel, None)
+        self._ready.pop(channel, None)
+        if cursor is None:
+            return
+        resume = self.request.resume | {channel.name: (channel.token, cursor.position)}
+        reached = dict(self.request.reached)
+        if cursor.findings:
+            reached[channel.name] = cursor.findings.reached
+        self.request = replace(self.request, resume=resume, reached=reached)
+
+    def _joining_sample(self, channel: Channel) -> int:
+        """Where `channel` begins for a subscriber that comes now."""
+        if not channel.header:
+            return FROM_FIRST
+        return self._sample_asked_for(channel, default=channel.end)
+
+    def _sample_asked_for(self, channel: Channel, default: int) -> int:
+        """The sample that the request's `since` stands for, or `default` if it has none."""
+        assert channel.header
+        since = self.request.since
+        if since is None:
+            return default
+        seconds = max(min(since, _LONGEST_SECONDS), -_LONGEST_SECONDS)
+        samples = round(seconds * channel.header.signal.rate)
+        if since < 0:
+            return max(channel.end + samples, channel.origin)
+        return channel.origin + samples
+
+    def _start(self, channel: Channel) -> Feed:
+        """Make the cursor for `channel`, and return its feed."""
+        resumed = False
+        if channel.name in self.request.resume:
+            token, position = self.request.resume[channel.name]
+            resumed = channel.continues(token, position)
+            if not resumed:  # its sample numbers are another timeline's, so it gets all of this run
+                position = channel.first
+        else:
+            position = self.joined[channel.name]
+            if position == FROM_FIRST:
+                position = self._sample_asked_for(channel, default=channel.first)
+
+        cursor = Cursor(channel, position, self.request, self._reader)
+        self.cursors[channel] = cursor
+        self._feeds[channel] = cursor.feed(resumed)
+        return self._feeds[channel]
