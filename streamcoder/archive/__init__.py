@@ -1,6 +1,15 @@
-"""The .ecgz archive: a stream's messages in checksummed frames. docs/format.md specifies it."""
+"""The .ecgz archive: a stream's messages in checksummed frames. docs/format.md specifies it.
 
-from streamcoder.archive.journal import Journal, Retention
+one archive    frames.py has the framing, writer.py and capture.py write, and reader.py reads from any of
+               the places in store.py. digest.py identifies the source that an archive was made from.
+a journal      journal.py writes a folder of archives, resuming.py goes on with one after a restart, and
+               expiry.py deletes old files. waiting.py keeps annotations whose samples have yet to come.
+               timeline.py and folder.py read a journal as one recording.
+either         recorded.py has what readers of both can do, and source.py makes a `Source` of that.
+"""
+
+from streamcoder.archive.expiry import Retention
+from streamcoder.archive.journal import Journal
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.source import ArchiveSource, warn_of_recoding
 from streamcoder.archive.writer import ArchiveWriter

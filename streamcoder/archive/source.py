@@ -7,9 +7,10 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
-from streamcoder.annotation import Annotation
+from streamcoder.annotation import Annotation, Annotations
 from streamcoder.archive.folder import JournalFolder, timelines_in
-from streamcoder.archive.reader import Archive, Recorded
+from streamcoder.archive.reader import Archive
+from streamcoder.archive.recorded import Recorded
 from streamcoder.archive.store import Store
 from streamcoder.block import Block
 from streamcoder.codec import Header
@@ -21,19 +22,10 @@ log = logging.getLogger(__name__)
 
 
 def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
-    """Warns of what it cannot give."""
+    """Open an archive or a journal's folder, and warn of anything in it that cannot be given."""
+    recorded: Recorded
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        folder = JournalFolder(timelines_in(Path(source), waiting=True))
-        for timeline in folder.timelines:
-            for file in timeline.bad_newest:
-                log.warning("%s cannot be read, and is left out", file.path)
-        for other in folder.others:
-            began = other.signal.time_of(other.first)
-            log.warning(
-                "%s has a timeline at %g Hz, which only a start within it reads, such as %s",
-                *(folder.name, other.signal.rate, began and began.isoformat()),
-            )
-        recorded: Recorded = folder
+        recorded = _open_folder(Path(source))
     else:
         recorded = Archive(source)
     if not recorded.finished:
@@ -41,8 +33,27 @@ def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
     return recorded
 
 
+def _open_folder(path: Path) -> JournalFolder:
+    folder = JournalFolder(timelines_in(path, waiting=True))
+    for timeline in folder.timelines:
+        for file in timeline.bad_newest:
+            log.warning("%s cannot be read, and is left out", file.path)
+    for other in folder.others:
+        began = other.signal.time_of(other.first)
+        log.warning(
+            "%s has a timeline at %g Hz, which only a start within it reads, such as %s",
+            folder.name,
+            other.signal.rate,
+            began and began.isoformat(),
+        )
+    return folder
+
+
 class ArchiveSource(Source):
-    """The decoded samples of the chosen leads, with the sample numbers that they were stored with."""
+    """The decoded samples of the chosen `leads`, with the sample numbers that they were stored with.
+
+    `chosen` has the leads' indices in the archive, and `whole` says that those are all of them, in order.
+    """
 
     warns = True  # of each damaged stretch, as it is read
     repeatable = True
@@ -50,47 +61,67 @@ class ArchiveSource(Source):
     def __init__(
         self, source: str | os.PathLike[str] | bytes | Recorded, leads: Sequence[str | int] = ()
     ) -> None:
-        self.archive = archive = source if isinstance(source, Recorded) else open_recorded(source)
-        self._leads, signal = leads, archive.header.signal
+        if isinstance(source, Recorded):
+            archive = source
+        else:
+            archive = open_recorded(source)
+        self.archive = archive
+        self._leads = leads
+        stored = archive.header.signal
         try:
-            self.chosen = lead_indices(signal.names, leads)
-            self.whole = self.chosen == list(range(len(signal.leads)))
+            self.chosen = lead_indices(stored.names, leads)
+            self.whole = self.chosen == list(range(len(stored.leads)))
             self.signal: Signal = archive.signal
             if not self.whole:
-                self.signal = replace(self.signal, leads=tuple(signal.leads[i] for i in self.chosen))
-            self.first, self.length = archive.first, archive.end - archive.first
+                self.signal = replace(self.signal, leads=tuple(stored.leads[lead] for lead in self.chosen))
+            self.first = archive.first
+            self.length = archive.end - archive.first
         except BaseException:
-            if archive is not source:
+            if archive is not source:  # what the caller has opened is the caller's to close
                 self.close()
             raise
         self.lossy = any(archive.header.bounds[lead].quality != "lossless" for lead in self.chosen)
+        # A stream without a name is called after its file, or "archive" if it is "the archive" in memory.
         self.name = archive.header.stream or Path(archive.name.removeprefix("the ")).stem
 
     def __iter__(self) -> Iterator[Block]:
         return self.between(self.first, self.archive.end)
 
     def between(self, start: int, end: int) -> Iterator[Block]:
+        """Yield the samples from `start` up to `end`, decoding only from the restart point before them."""
         for block in self.archive.blocks(start, min(end, self.archive.end), warn=self.warns):
-            if not block.stream:  # an archive without a name of its own
+            if not block.stream:
                 block = replace(block, stream=self.name)
             if self.whole and self._gives_annotations:
                 yield block
-                continue
-            # A gap's counts are one number, which choosing columns would spread out.
-            counts = block.counts[:, self.chosen if block.gap is None else slice(len(self.chosen))]
-            annotations = block.annotations if self._gives_annotations else ()
-            yield replace(block, signal=self.signal, counts=counts, annotations=annotations)
+            else:
+                yield self._as_chosen(block)
 
     def damage(self) -> str | None:
-        return f"{self.archive.name} is damaged or cut short" if self.archive.is_damaged() else None
+        if not self.archive.is_damaged():
+            return None
+        return f"{self.archive.name} is damaged or cut short"
 
     def close(self) -> None:
         self.archive.close()
 
+    def _as_chosen(self, block: Block) -> Block:
+        """`block` with only the chosen leads, and with its annotations only if those are wanted."""
+        if block.gap is None:
+            counts = block.counts[:, self.chosen]
+        else:  # a gap's counts are one number in memory; a slice keeps it so, but a list of columns would not
+            counts = block.counts[:, : len(self.chosen)]
+        annotations: Annotations = ()
+        if self._gives_annotations:
+            annotations = block.annotations
+        return replace(block, signal=self.signal, counts=counts, annotations=annotations)
+
     def _stored_annotations(self) -> Iterator[Annotation]:
-        return (one for message in self.archive.messages(warn=False) for one in annotations_of(message))
+        for message in self.archive.messages(warn=False):
+            yield from annotations_of(message)
 
     def _around(self, time: datetime) -> Source:
+        """The source that has this clock time. In a folder, that may be timelines of another rate."""
         if not isinstance(self.archive, JournalFolder):
             return self
         source = ArchiveSource(JournalFolder(self.archive.timelines, time), self._leads)
@@ -101,6 +132,6 @@ class ArchiveSource(Source):
 
 
 def warn_of_recoding(source: Source, header: Header) -> None:
-    """Say so if coding `source` under `header` adds a second error to a first."""
+    """Warn if coding `source` under `header` adds a second error to a first."""
     if source.lossy and any(bound.quality != "lossless" for bound in header.bounds):
         log.warning("%s: coded again, so the new bound adds to the error of its archive", source.name)

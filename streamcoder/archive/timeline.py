@@ -1,4 +1,12 @@
-"""The files of a journal, and those of one timeline read as one recording."""
+"""List the files of a journal, and read those of one timeline as one recording.
+
+A file is named TIMELINE_FIRST.ecgz. TIMELINE is the time in UTC at which the timeline began, with four random
+digits, and FIRST is the number of the file's first sample. So the names alone put the files in order, and
+tell which one has a given sample. Each file has its own header, and begins at a restart point.
+
+The daemon may be writing and deleting files while they are read. A file that has vanished or has no header
+costs only its own samples, which become a gap.
+"""
 
 import contextlib
 import re
@@ -8,7 +16,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from streamcoder.archive.reader import Archive, Recorded
+from streamcoder.archive.reader import Archive
+from streamcoder.archive.recorded import Recorded
 from streamcoder.archive.waiting import waiting_in
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Gap, Segment
@@ -17,49 +26,67 @@ from streamcoder.errors import DataError, ReadError, is_shortage, reading
 
 NOT_HELD = "not in the journal"
 
-_FILE_NAME = re.compile(r"(\d{8}T\d{6}Z-[0-9a-f]{4})_(\d{16})\.ecgz")
+_FILE_NAME = re.compile(r"(?P<timeline>\d{8}T\d{6}Z-[0-9a-f]{4})_(?P<first>\d{16})\.ecgz")
 
 
 class JournalFile(NamedTuple):
+    """A file of a journal, with what its name says."""
+
     timeline: str
     first: int
     path: Path
 
 
 def journal_files(folder: Path) -> list[JournalFile]:
-    """Oldest first. What is no folder has none."""
+    """The journal's files in `folder`, oldest first. If that is no folder, there are none."""
     if not folder.is_dir():
         return []
     with reading(folder):
-        matches = [_FILE_NAME.fullmatch(path.name) for path in folder.iterdir()]
-    return sorted(JournalFile(match[1], int(match[2]), folder / match[0]) for match in matches if match)
+        paths = list(folder.iterdir())
+    files: list[JournalFile] = []
+    for path in paths:
+        match = _FILE_NAME.fullmatch(path.name)
+        if match:
+            files.append(JournalFile(match["timeline"], int(match["first"]), path))
+    return sorted(files)
+
+
+def files_from(files: list[JournalFile], start: int) -> list[JournalFile]:
+    """Of one timeline's `files`, the one that has sample `start` and all after it."""
+    begun_by_then = sum(file.first <= start for file in files)
+    return files[max(begun_by_then - 1, 0) :]
 
 
 def open_held(file: JournalFile) -> Archive | None:
-    """None if nothing is held there: it has just expired, or has no header, as after a power cut.
+    """Open a file. Returns None if it holds nothing: it has just expired, or has no header after a power cut.
 
-    If the system cannot read it, its samples may well be there. That is an error, and no gap.
+    If the system cannot read it, its samples may well be there. That raises ReadError, and is no gap.
     """
     try:
         return Archive(file.path)
     except ReadError:
         if file.path.exists():
             raise
+        return None
     except DataError:
-        pass
-    return None
+        return None
 
 
 def open_newest(files: list[JournalFile]) -> tuple[Archive, list[JournalFile]] | None:
-    """The newest of `files` that can be read, and the bad ones after it."""
+    """Open the newest of `files` that can be read. Returns it with the bad ones after it, or None."""
     for index in reversed(range(len(files))):
-        if archive := _open_unless_bad(files[index]):
+        archive = _open_unless_bad(files[index])
+        if archive:
             return archive, files[index + 1 :]
     return None
 
 
 def _open_unless_bad(file: JournalFile) -> Archive | None:
-    """For what the other files can answer as well. Only a fault of the whole process is raised."""
+    """Like `open_held`, but None also for a file that the system cannot read.
+
+    This is for questions that the other files can answer as well. A shortage in this process, as of file
+    descriptors, would hit every file, and is still raised.
+    """
     try:
         return open_held(file)
     except ReadError as error:
@@ -68,68 +95,76 @@ def _open_unless_bad(file: JournalFile) -> Archive | None:
         return None
 
 
-def files_from(files: list[JournalFile], start: int) -> list[JournalFile]:
-    """Those of one timeline from the one that has sample `start`."""
-    before = sum(file.first <= start for file in files)
-    return files[max(before - 1, 0) :]
-
-
 def knots_of(files: list[JournalFile]) -> list[Knot]:
-    """Of each file's clock map, or else from the start time and the rate."""
+    """The clock map of one timeline's `files`: each file's own, or else its start time and its rate."""
     knots: list[Knot] = []
-    for archive in filter(None, map(_open_unless_bad, files)):
+    for file in files:
+        archive = _open_unless_bad(file)
+        if archive is None:
+            continue
         with archive:
             signal = archive.header.signal
             if archive.clock and archive.clock.knots:
                 knots += archive.clock.knots
-            elif start := signal.time_of(archive.first):
-                knots.append(Knot(archive.first, start.timestamp(), 1 / signal.rate))
-            if not archive.header.stamped:  # then one knot dates all
+            elif began := signal.time_of(archive.first):
+                knots.append(Knot(archive.first, began.timestamp(), 1 / signal.rate))
+            if not archive.header.stamped:  # then one knot dates all of the timeline
                 break
     return knots
 
 
 class Timeline(Recorded):
-    """The `files` of one timeline, as far as they reach now. `written` is from when to when, in Unix time.
+    """The `files` of one timeline, as far as they reach now. What is written later is not read.
 
     With `waiting`, it ends in a gap that carries the annotations whose samples never came.
     """
 
     def __init__(self, files: list[JournalFile], waiting: bool = False) -> None:
+        folder = files[0].path.parent
         self.id = files[0].timeline
         self.first = files[0].first
-        self.name = str(files[0].path.parent)
-        newest = open_newest(files)
-        if newest is None:
+        self.name = str(folder)
+
+        found = open_newest(files)
+        if found is None:
             raise DataError(f"{self.name} has no file of timeline {self.id} that can be read")
-        last, self.bad_newest = newest
+        newest, self.bad_newest = found
         self._files = files[: len(files) - len(self.bad_newest)]
-        with reading(last.name), last:
-            self.header = last.header
-            self.finished = last.finished
-            self._stored_end = last.end
-            self.written = _begun(self.id), self._files[-1].path.stat().st_mtime
-        self._last_gap = waiting_in(Path(self.name), self.id, self._stored_end) if waiting else None
-        self.size = sum(map(_size_of, files))
-        # An empty one is what a power cut leaves of a file that was just begun.
-        self.damaged = any(map(_size_of, self.bad_newest))
+        with reading(newest.name), newest:
+            self.header = newest.header
+            self.finished = newest.finished
+            self._stored_end = newest.end
+            last_written = self._files[-1].path.stat().st_mtime
+        self.written = (_time_begun(self.id), last_written)  # from when to when, in Unix time
+
+        self._last_gap: Gap | None = None
+        if waiting:
+            self._last_gap = waiting_in(folder, self.id, self._stored_end)
+        self.size = sum(_size_of(file) for file in files)
+        # An empty file is what a power cut leaves of one that was just begun, and does not count as damage.
+        self.damaged = any(_size_of(file) > 0 for file in self.bad_newest)
 
     @property
     def end(self) -> int:
-        return self._last_gap.end if self._last_gap else self._stored_end
+        if self._last_gap:
+            return self._last_gap.end
+        return self._stored_end
 
     @property
     def clock(self) -> ClockMap | None:
-        return ClockMap(self.header.signal.rate, self.knots) if self.header.stamped else None
+        if not self.header.stamped:
+            return None
+        return ClockMap(self.header.signal.rate, self.knots)
 
     @cached_property
     def knots(self) -> list[Knot]:
+        """The knots of its clock map. In a stamped timeline, this opens every file."""
         return knots_of(self._files)
 
     def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
         position = max(start, self.first)
         for message in self._held(start, warn, end):
-            if message.start >= self._stored_end:  # written since
+            if message.start >= self._stored_end:  # written since this timeline was opened
                 break
             if message.start > position:
                 yield self._loss(position, message.start, NOT_HELD, warn)
@@ -141,29 +176,38 @@ class Timeline(Recorded):
             yield self._last_gap
 
     def _held(self, start: int, warn: bool, end: int) -> Iterator[Segment | Gap]:
-        """From a restart point at or before `start`. Lost files leave holes."""
-        cut_at = None  # where the file before ends, if it lacks its own end
+        """Yield the files' messages from a restart point at or before `start`. Lost files leave holes."""
+        cut_at: int | None = None  # the sample at which the file before stops, if it lacks its end
         for file in files_from(self._files, start):
-            self.damaged |= cut_at is not None and cut_at < file.first
+            # A file may lack its end after a full disk. It is damaged only if the next does not join it.
+            if cut_at is not None and cut_at < file.first:
+                self.damaged = True
             archive = open_held(file)
             if archive is None:
-                self.damaged |= file.path.exists()
+                if file.path.exists():  # or else it has expired, which is no damage
+                    self.damaged = True
                 continue
             with archive:
                 for message in archive.messages(start, warn, end):
-                    self.damaged |= archive.damaged
+                    if archive.damaged:
+                        self.damaged = True
                     yield message
-                cut_at = None if archive.finished else archive.end
+                cut_at = None
+                if not archive.finished:
+                    cut_at = archive.end
 
 
 def _size_of(file: JournalFile) -> int:
-    with contextlib.suppress(OSError):  # it has expired just now
+    """In bytes, and 0 if it has expired just now."""
+    with contextlib.suppress(OSError):
         return file.path.stat().st_size
     return 0
 
 
-def _begun(timeline: str) -> float:
+def _time_begun(timeline: str) -> float:
+    """The Unix time in a timeline's id, or 0 if its digits are no date."""
+    stamp, _, _random_digits = timeline.partition("-")
     try:
-        return datetime.fromisoformat(timeline.partition("-")[0]).timestamp()
+        return datetime.fromisoformat(stamp).timestamp()
     except ValueError:
         return 0.0

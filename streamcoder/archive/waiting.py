@@ -1,8 +1,8 @@
-"""Annotations that the daemon has accepted, and whose samples are not yet safely in the journal.
+"""Keep the annotations that the daemon has accepted, until their samples are safely in the journal.
 
 An annotation travels in the message of the sample that it marks. That message is a second away, or hours if
 the device is off. So that no crash in between loses it, it is kept in the file TIMELINE.waiting, in the form
-of a gap message.
+of a gap message. The file is replaced whole at each change, and removed when nothing waits.
 """
 
 import threading
@@ -21,21 +21,22 @@ SUFFIX = ".waiting"
 
 
 class WaitingAnnotations:
-    """Those of one timeline. Any thread may use it."""
+    """The waiting annotations of one timeline, in the order of their samples. Any thread may use it."""
 
     def __init__(self, folder: Path, timeline: str) -> None:
-        self._path = folder / f"{timeline}{SUFFIX}"
+        self._path = _path_of(folder, timeline)
         self._lock = threading.Lock()
         self.annotations = _read(self._path)
 
     def add(self, annotation: Annotation) -> None:
-        """Returns once it would survive a power cut."""
+        """Keep `annotation`. This returns once it would survive a power cut."""
         with self._lock:
-            self._store(tuple(sorted([*self.annotations, annotation], key=by_sample)))
+            annotations = sorted([*self.annotations, annotation], key=by_sample)
+            self._store(tuple(annotations))
 
     def forget_before(self, sample: int) -> None:
-        """The journal has those now."""
-        if not within(self.annotations, None, sample):
+        """Drop the annotations before `sample`, since the journal has them now."""
+        if not within(self.annotations, None, sample):  # the usual case, which needs neither lock nor disk
             return
         with self._lock:
             self._store(within(self.annotations, sample, None))
@@ -43,9 +44,10 @@ class WaitingAnnotations:
     def _store(self, annotations: Annotations) -> None:
         with writing(self._path):
             if annotations:
+                gap = _gap_with(annotations, annotations[0].sample)
                 make_private_folder(self._path.parent)
                 with AtomicFile(self._path, OWN_FILE) as output:
-                    output.file.write(pack(_gap_with(annotations, annotations[0].sample)))
+                    output.file.write(pack(gap))
             else:
                 self._path.unlink(missing_ok=True)
         self.annotations = annotations
@@ -53,18 +55,29 @@ class WaitingAnnotations:
 
 def waiting_in(folder: Path, timeline: str, end: int) -> Gap | None:
     """A gap with the annotations that lie past the `end` of a timeline's samples, if there are any."""
-    beyond = within(_read(folder / f"{timeline}{SUFFIX}"), end, None)
-    return _gap_with(beyond, end) if beyond else None
+    beyond = within(_read(_path_of(folder, timeline)), end, None)
+    if not beyond:
+        return None
+    return _gap_with(beyond, end)
+
+
+def _path_of(folder: Path, timeline: str) -> Path:
+    return folder / f"{timeline}{SUFFIX}"
 
 
 def _gap_with(annotations: Annotations, start: int) -> Gap:
-    return Gap(start, annotations[-1].sample + 1 - start, UNSAMPLED, pack_annotations(annotations, start))
+    """A gap from sample `start` that is just long enough to carry `annotations`."""
+    end = annotations[-1].sample + 1
+    return Gap(start, end - start, UNSAMPLED, pack_annotations(annotations, start))
 
 
 def _read(path: Path) -> Annotations:
+    """The annotations in a file. One that is absent or malformed has none."""
     with reading(path):
         try:
             message = unpack(path.read_bytes())
         except (FileNotFoundError, NotADirectoryError, DataError):
             return ()
-    return annotations_of(message) if isinstance(message, Gap) else ()
+    if not isinstance(message, Gap):
+        return ()
+    return annotations_of(message)

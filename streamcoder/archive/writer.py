@@ -1,68 +1,103 @@
-"""Writing an archive, only ever by appending."""
+"""Write an archive, only ever by appending.
+
+The file gets its opening with the first message, and then a frame for each message. `finish` adds the end
+message, a spare opening and the index. Nothing is ever rewritten, so the file may be a pipe, and whatever
+part of it exists can be read.
+"""
 
 import zlib
-from itertools import pairwise
 from typing import BinaryIO
 
 import msgpack
 
-from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, frame
-from streamcoder.clockmap import ClockMap
+from streamcoder.archive.frames import FOOTER, INDEX, MAGIC, MESSAGE, OPENING, frame
+from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.clocks import Epoch
 from streamcoder.codec import Body, End, Header, Segment, is_restart, pack
 from streamcoder.errors import UsageError
 
 MAX_INDEX_ENTRIES = 2**19  # five years of restart points, and well within a frame
-BRIEF_SECONDS = 30
-MAX_KNOTS = 2**16  # in the index; a reader fits more than that to the stamps
+BRIEF_SECONDS = 30  # the longest archive that may go without a spare opening
+MAX_KNOTS = 2**16  # in the index; with more, it has none, and a reader fits them to the stamps again
 
 
 class Index:
-    """The sample and file offset of the first restart point in each period, and the `clock` map."""
+    """Collects what the index frame holds, as the messages pass.
+
+    `entries` has the sample and the file offset of the first restart point in each restart period. `clock` is
+    fitted to the segments' stamps, if the stream has any.
+    """
 
     def __init__(self, header: Header) -> None:
-        self._header = header
-        self._period = header.restart * header.segment
         self.entries: list[tuple[int, int]] = []
-        self.clock = ClockMap(header.signal.rate) if header.stamped else None
+        self.clock: ClockMap | None = None
+        if header.stamped:
+            self.clock = ClockMap(header.signal.rate)
+        self._header = header
+        self._period = header.restart * header.segment  # in samples
 
     def note(self, message: Body, offset: int) -> None:
-        new_period = not self.entries or message.start // self._period > self.entries[-1][0] // self._period
-        if new_period and is_restart(message) and len(self.entries) < MAX_INDEX_ENTRIES:
+        """Take in the next message, whose frame is at `offset`."""
+        is_new_period = True
+        if self.entries:
+            last_sample, _ = self.entries[-1]
+            is_new_period = message.start // self._period > last_sample // self._period
+        if is_new_period and is_restart(message) and len(self.entries) < MAX_INDEX_ENTRIES:
             self.entries.append((message.start, offset))
         if self.clock and isinstance(message, Segment) and message.time is not None:
             self.clock.add(message.start, message.time)
 
+    def steps(self) -> list[int]:
+        """The entries as they are stored: each one's distance from the last, in samples and then in bytes."""
+        steps: list[int] = []
+        last_sample = 0
+        last_offset = 0
+        for sample, offset in self.entries:
+            steps += [sample - last_sample, offset - last_offset]
+            last_sample = sample
+            last_offset = offset
+        return steps
+
     def is_brief(self, end: int) -> bool:
-        """Whether a spare opening would be a large part of the file, and guard little: damage to the first
-        message would lose all the same.
+        """Whether an archive that ends at sample `end` goes without a spare opening.
+
+        In a short one with a single restart point, the spare would be a large part of the file and guard
+        little, since damage to the first message loses everything all the same. Version 1 always has it.
         """
         header = self._header
-        chained = header.version > 1 and header.profile == "adaptive" and len(self.entries) == 1
-        return chained and end - self.entries[0][0] <= BRIEF_SECONDS * header.signal.rate
+        if header.version == 1 or header.profile != "adaptive" or len(self.entries) != 1:
+            return False
+        first_sample, _ = self.entries[0]
+        return end - first_sample <= BRIEF_SECONDS * header.signal.rate
 
 
 def closing(opening: bytes, index: Index, end: int, digest: bytes | None = None) -> bytes:
-    """What follows the last samples: the end, a spare opening, the index, and where that begins."""
+    """Return what follows the last samples: the end message, a spare opening, the index and the footer."""
     seed = zlib.crc32(opening)
-    steps = [b - a for pair in pairwise([(0, 0), *index.entries]) for a, b in zip(*pair, strict=True)]
-    knots = index.clock.knots if index.clock and len(index.clock.knots) <= MAX_KNOTS else []
-    fields: list[object] = [end, steps]
+    knots: list[Knot] = []
+    if index.clock and len(index.clock.knots) <= MAX_KNOTS:
+        knots = index.clock.knots
+    # The fields are known by their places, so an empty one can be left out only if none follows.
+    fields: list[object] = [end, index.steps()]
     if knots or digest:
         fields.append(knots)
     if digest:
         fields.append(digest)
-    last = frame(INDEX, msgpack.packb(fields), seed)
-    end_mark = frame(MESSAGE, pack(End(end)), seed)
-    spare = b"" if index.is_brief(end) else frame(OPENING, opening)
-    return end_mark + spare + last + len(last).to_bytes(4, "little")
+    index_frame = frame(INDEX, msgpack.packb(fields), seed)
+
+    parts = [frame(MESSAGE, pack(End(end)), seed)]
+    if not index.is_brief(end):
+        parts.append(frame(OPENING, opening))
+    parts.append(index_frame)
+    parts.append(len(index_frame).to_bytes(FOOTER, "little"))
+    return b"".join(parts)
 
 
 class ArchiveWriter:
-    """Writes the messages of one stream from sample `first` on.
+    """Writes the messages of one stream to `file`, from sample `first` on.
 
-    If the sample at which it will `end` is known, a reader of a cut file can tell how much is lost.
-    A journal adds its `epoch`.
+    If the sample at which it will `end` is known, a reader of a cut file can tell how much is lost. A journal
+    adds its `epoch`, by which a restart measures the downtime.
     """
 
     def __init__(
@@ -73,41 +108,54 @@ class ArchiveWriter:
         end: int | None = None,
         epoch: Epoch | None = None,
     ) -> None:
-        self.file, self.first, self.epoch = file, first, epoch
+        self.file = file
         self.header = header
-        self._description = [first, end, pack(header)]
-        self._opening = b""
+        self.first = first
+        self.epoch = epoch
+        self.position = first  # the sample at which the next message must begin
+        self.size = 0  # the bytes written
+        self._description = [first, end, pack(header)]  # the opening's first fields
+        self._opening = b""  # its body, once it is written
         self._index = Index(header)
-        self.position = first
-        self.size = 0
 
     def append(self, message: Body) -> None:
+        """Write the next message. An end message is only checked, since `finish` writes that."""
         if message.start != self.position:
             raise UsageError(f"a message at sample {message.start} does not continue from {self.position}")
-        if not isinstance(message, End):
-            self._open(body := pack(message))
-            self._index.note(message, self.size)
-            self._write(frame(MESSAGE, body, zlib.crc32(self._opening)))
-            self.position = message.end
+        if isinstance(message, End):
+            return
+        body = pack(message)
+        if not self._opening:
+            self._write_opening(body)
+        self._index.note(message, self.size)
+        self._write(frame(MESSAGE, body, zlib.crc32(self._opening)))
+        self.position = message.end
 
     def finish(self, clock: ClockMap | None = None, digest: bytes | None = None) -> None:
-        """`clock` takes the place of the map through the stamps, which are few where messages are long.
+        """Write the end and the index. The file stays open.
 
+        `clock` takes the place of the map through the stamps, which are few where messages are long.
         `digest` is that of the source's samples.
         """
-        self._index.clock = clock or self._index.clock
-        self._open(b"")
+        if clock:
+            self._index.clock = clock
+        if not self._opening:
+            self._write_opening(b"")
         self._write(closing(self._opening, self._index, self.position, digest))
 
-    def _open(self, first_message: bytes) -> None:
-        # Recordings that are described alike still get different checksums, so their frames never mix.
-        if not self._opening:
-            epoch = [self.epoch] if self.epoch else []
-            self._opening = msgpack.packb([*self._description, zlib.crc32(first_message), *epoch])
-            self._write(MAGIC + frame(OPENING, self._opening))
+    def _write_opening(self, first_message: bytes) -> None:
+        # With this tag, recordings that are described alike still get different openings. So their frames
+        # have different checksums, and never mix.
+        tag = zlib.crc32(first_message)
+        fields: list[object] = [*self._description, tag]
+        if self.epoch:
+            fields.append(self.epoch)
+        self._opening = msgpack.packb(fields)
+        self._write(MAGIC + frame(OPENING, self._opening))
 
     def _write(self, data: bytes) -> None:
         rest = memoryview(data)
         while rest:  # an unbuffered file may take only a part
-            rest = rest[self.file.write(rest) :]
+            taken = self.file.write(rest)
+            rest = rest[taken:]
         self.size += len(data)
