@@ -154,8 +154,6 @@ class Follower:
         names = fields["streams"]
         if len(names) > MAX_STREAMS or not all(isinstance(name, str) for name in names):
             raise DataError("malformed message: a list of streams is past the limits")
-        if (self._wish.start or self._wish.end) and not fields.get("ranges"):
-            raise LinkError("the publisher takes neither a clock time nor an end; upgrade it")
         if self._wish.findings and not fields.get("findings"):
             raise LinkError("the publisher has no findings; only a daemon with a monitor does")
         for name in sorted(self._states.keys() - set(names)):

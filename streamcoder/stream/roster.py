@@ -49,7 +49,7 @@ class Roster:
         self._lagging: list[Peer] = []  # which may still read channels that are no longer offered
         self._channels = channels
         self._reader = reader
-        self._abilities = {"lasting": lasting, "ranges": True, "findings": findings}
+        self._abilities = {"lasting": lasting, "findings": findings}
         if unnamed:
             self._abilities["unnamed"] = True
 

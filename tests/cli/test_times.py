@@ -15,10 +15,9 @@ from streamcoder import MISSING, Settings, UsageError
 from streamcoder.archive import Journal, Retention
 from streamcoder.codec import Encoder, Gap
 from streamcoder.errors import LinkError
-from streamcoder.stream.protocol import notice
 from streamcoder.stream.publisher import Publisher
 from tests.cli.helpers import publishing
-from tests.stream.helpers import ANY_PORT, impostor
+from tests.stream.helpers import ANY_PORT
 
 BEGAN = datetime(2026, 3, 1, 23, 59, 30, tzinfo=timezone(timedelta(hours=-5)))
 SIM = "sim:?seconds=60"
@@ -106,9 +105,6 @@ def test_a_publisher_gives_a_range(cli, dated):
 
 def test_a_publisher_that_cannot_says_so():
     with publishing(SIM, linger=0) as endpoint, pytest.raises(LinkError, match="no clock time"):
-        list(sc.subscribe(endpoint, since=BEGAN))
-    old = [notice("welcome", streams=["bed"], lasting=False)]
-    with impostor(old) as endpoint, pytest.raises(LinkError, match="upgrade it"):
         list(sc.subscribe(endpoint, since=BEGAN))
 
 
