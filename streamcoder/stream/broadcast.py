@@ -58,7 +58,7 @@ class Broadcast:
             peer.announce()
         for _ in range(TURN):
             frames = peer.next()
-            if frames is None:
+            if frames is None or now < peer.retry_at:  # a failure just now has begun a pause
                 return
             if frames[0]:  # a stream's name; a notice has none
                 self._socket.send_multipart(frames)

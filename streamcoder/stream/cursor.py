@@ -27,7 +27,7 @@ from streamcoder.annotation import within
 from streamcoder.codec import End, Gap, Message, Segment, is_restart, pack, unpack
 from streamcoder.codec.annotations import annotations_of, pack_annotations, without_annotations
 from streamcoder.codec.messages import MAX_POSITION
-from streamcoder.errors import ReadError, UsageError
+from streamcoder.errors import UsageError
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingCursor
 from streamcoder.stream.protocol import EARLIER, Frames, Request, notice
@@ -57,11 +57,15 @@ class Cursor:
         self._packed_header = b""
 
     def feed(self, resumed: bool) -> Feed:
-        """Yield all that is to be sent. A subscriber that has `resumed` goes on exactly at `position`."""
+        """Yield all that is to be sent. A subscriber that has `resumed` goes on exactly at `position`.
+
+        A failure is raised, such as a backlog that cannot be read now. Those samples are not lost, so they
+        must not become a gap.
+        """
         try:
             last = yield from self._begin(resumed)
             yield from self._flow(last)
-        except (UsageError, ReadError) as error:  # what cannot be read now is not lost, and so is no gap
+        except UsageError as error:  # the request has times that this stream cannot give
             self.done = True
             yield [notice("refused", reason=f"{self._channel.name}: {error}")]
 

@@ -5,21 +5,43 @@ to send stand in a queue. Whenever the outbox is empty, the first of them is ask
 has some, it goes to the back of the queue, so the streams take turns. If it has none, it leaves the queue
 until its channel changes and `wake` puts it back. An idle stream thus costs nothing.
 
+One thread serves all subscribers, so no exception in serving one may reach it. Whatever is raised, by the
+findings, the backlog or the packing of a reply, goes to `fail`. That logs it, and ends this subscriber alone
+with a `refused` notice.
+
 Only the publisher's thread changes a peer.
 """
 
+import logging
 import math
+import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 
+from streamcoder.errors import StreamcoderError
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.cursor import Cursor, Feed
-from streamcoder.stream.protocol import Frames, Request
+from streamcoder.stream.protocol import Frames, Request, notice
 from streamcoder.stream.workers import Workers
 
 FROM_FIRST = -1  # in `joined`: the subscriber was there before the stream began
 _LONGEST_SECONDS = 1e10  # of `since`; at any rate, this gives a sample number that the format can hold
+PUB_PAUSE_SECONDS = 2.0  # after a failure on the PUB socket, so that a lasting one does not flood the log
+
+log = logging.getLogger(__name__)
+
+
+def report_failure(error: Exception, stream: str | None = None) -> Frames:
+    """Log an exception in serving a subscriber, with its traceback. Returns the notice to send it."""
+    if isinstance(error, StreamcoderError):
+        reason = str(error)
+    else:  # its text was not written for users, and may quote anything
+        reason = f"the publisher failed with {type(error).__name__}; its log has the details"
+    if stream is not None:
+        reason = f"{stream}: {reason}"
+    log.error("cannot serve a subscriber, so it is refused; the others go on", exc_info=error)
+    return notice("refused", reason=reason)
 
 
 class Peer:
@@ -44,6 +66,7 @@ class Peer:
         self.cursors: dict[Channel, Cursor | None] = dict.fromkeys(channels)  # None until a stream starts
         self.retry_at = 0.0  # on the monotonic clock; nothing is sent before, since its socket was full
         self.lost_at = math.inf
+        self.failed = False  # its outbox ends with a refusal, and it is to be dropped once that is sent
         self._reader = reader
         self._feeds: dict[Channel, Feed] = {}
         self._ready: dict[Channel, None] = {}  # the queue; a dictionary keeps the order, and has no repeats
@@ -72,8 +95,12 @@ class Peer:
         while not self.outbox and self._ready:
             channel = next(iter(self._ready))
             del self._ready[channel]
-            feed = self._feeds.get(channel) or self._start(channel)
-            self.outbox += next(feed, [])
+            try:
+                feed = self._feeds.get(channel) or self._start(channel)
+                self.outbox += next(feed, [])
+            except Exception as error:
+                self.fail(error, channel.name)
+                break
             if self.outbox:
                 self._ready[channel] = None
         if not self.outbox:
@@ -82,9 +109,20 @@ class Peer:
 
     def announce(self) -> None:
         """Queue the `start` notice and the header again, for each stream that flows."""
-        for cursor in self.cursors.values():
-            if cursor and cursor.begun and not cursor.done:
-                self.outbox += cursor.opening()
+        try:
+            for cursor in self.cursors.values():
+                if cursor and cursor.begun and not cursor.done:
+                    self.outbox += cursor.opening()
+        except Exception as error:
+            self.fail(error)
+
+    def fail(self, error: Exception, stream: str | None = None) -> None:
+        """End all of its streams because of `error`. It still gets what is in its outbox, and then why."""
+        self.outbox.append(report_failure(error, stream))
+        self.failed = True
+        self.cursors = {}
+        self._feeds.clear()
+        self._ready.clear()
 
     def follow(self, offered: dict[str, Channel]) -> bool:
         """Catch up with the channels that are `offered` after a reload. Returns whether to welcome it anew.
@@ -178,3 +216,18 @@ class Peer:
         self.cursors[channel] = cursor
         self._feeds[channel] = cursor.feed(resumed)
         return self._feeds[channel]
+
+
+class PubPeer(Peer):
+    """The PUB socket, as a subscriber of all streams. It cannot be refused, since it would not return."""
+
+    def fail(self, error: Exception, stream: str | None = None) -> None:
+        """Skip to the present, after a pause. To its clients that is a loss like any other on PUB."""
+        log.error("cannot serve the PUB socket, so it skips to the latest messages", exc_info=error)
+        self.retry_at = time.monotonic() + PUB_PAUSE_SECONDS
+        self.request = Request("subscribe")  # without the positions that a reload has noted
+        self.cursors = dict.fromkeys(self.cursors)
+        self._feeds.clear()
+        for channel in self.cursors:
+            self.joined[channel.name] = self._joining_sample(channel)
+            self.wake(channel)

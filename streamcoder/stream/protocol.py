@@ -170,8 +170,8 @@ def _is_clock_time(value: object) -> bool:
 
 
 def notice(kind: str, **keys: Any) -> Frames:
-    """Pack a notice of this `kind` as a reply."""
-    return [b"", msgpack.packb({"notice": kind, **keys})]
+    """Pack a notice of this `kind` as a reply. Its text may quote a file's name that is no valid Unicode."""
+    return [b"", msgpack.packb({"notice": kind, **keys}, unicode_errors="replace")]
 
 
 def unpack_map(data: bytes) -> dict[str, Any]:

@@ -12,6 +12,8 @@ The publisher's thread runs one loop, `_serve`. In each round it:
 5. gives each subscriber that has something waiting a turn of a few messages. If a subscriber's socket is
    full, its message stays in its outbox and is tried again a moment later.
 
+An exception in serving one subscriber ends only that subscriber (peer.py), and never the loop.
+
 Threads:
 
 - The publisher's thread alone touches the ZeroMQ sockets and the guard, and alone changes the roster, its
@@ -42,7 +44,7 @@ from streamcoder.source import Closing
 from streamcoder.stream import broadcast, protocol
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, public_key
-from streamcoder.stream.peer import Peer
+from streamcoder.stream.peer import Peer, report_failure
 from streamcoder.stream.protocol import Frames, Request, notice
 from streamcoder.stream.roster import Roster
 from streamcoder.stream.sockets import ConnectionLimit, bind
@@ -315,6 +317,9 @@ class Publisher(Closing):
             peer.retry_at = time.monotonic() + RETRY_SECONDS
         except zmq.ZMQError:  # it has gone
             self.roster.lose(identity)
+        else:
+            if peer.failed and not peer.outbox:  # its refusal has gone out
+                self.roster.forget(identity, peer.request.client)
 
     def _send(self, identity: bytes, frames: Frames) -> None:
         """Send a reply on the connection that ZeroMQ knows by `identity`, or raise at once."""
@@ -342,6 +347,9 @@ class Publisher(Closing):
                 self._answer(identity, frames[-1])
             except (DataError, UsageError) as error:
                 self._reply(identity, notice("refused", reason=str(error)))
+            except Exception as error:
+                self._reply(identity, report_failure(error))
+                self.roster.forget(identity, client=None)
 
     def _answer(self, identity: bytes, frame: zmq.Frame) -> None:
         """Act on one request. DataError and UsageError say why it is refused."""

@@ -5,6 +5,7 @@ of its own, by which it is recognised when it connects again. A subscriber is in
 
     unknown    --subscribe-->      connected
     connected  --a send fails-->   absent, if it gave a client id, and else unknown
+    connected  --an exception-->   unknown, once it has been sent the refusal
     absent     --subscribe-->      connected, with each stream from where it would have begun
     absent     --a minute-->       unknown
     any        --bye-->            unknown
@@ -19,7 +20,7 @@ from collections.abc import Iterable
 from streamcoder.errors import UsageError
 from streamcoder.stream import protocol
 from streamcoder.stream.channel import MAX_HISTORY_BYTES, Channel
-from streamcoder.stream.peer import FROM_FIRST, Peer
+from streamcoder.stream.peer import FROM_FIRST, Peer, PubPeer
 from streamcoder.stream.protocol import Request, notice
 from streamcoder.stream.workers import Workers
 
@@ -60,7 +61,7 @@ class Roster:
 
     def add_listener(self) -> Peer:
         """Add a subscriber of every stream from its start, which has no connection and is always there."""
-        listener = Peer(Request("subscribe"), self._channels.values(), {}, self._reader)
+        listener = PubPeer(Request("subscribe"), self._channels.values(), {}, self._reader)
         self._listeners.append(listener)
         return listener
 
@@ -93,16 +94,20 @@ class Roster:
         candidates: Iterable[Peer] = self.served
         if not anew:
             candidates = set(self._lagging).intersection(candidates)
-        self._lagging = [peer for peer in candidates if peer.cursors.keys() != self._wanted_by(peer)]
+        self._lagging = [peer for peer in candidates if self._is_lagging(peer)]
         for peer in self._lagging:
-            if peer.follow(self._channels):
-                self._welcome(peer)
+            try:
+                if peer.follow(self._channels):
+                    self._welcome(peer)
+            except Exception as error:
+                peer.fail(error)
 
     def lose(self, identity: bytes) -> None:
         """Note that a connection has broken. Its subscriber is expected back if it can be recognised."""
         peer = self.connected[identity]
         peer.lose(time.monotonic())
-        if peer.request.client and len(self._absent) < protocol.MAX_SUBSCRIBERS:
+        may_return = bool(peer.request.client) and not peer.failed
+        if may_return and len(self._absent) < protocol.MAX_SUBSCRIBERS:
             self._absent[peer.request.client] = peer
         del self.connected[identity]  # last, so that another thread never finds it in neither place
 
@@ -174,6 +179,10 @@ class Roster:
             if peer.request.client == client:
                 return peer
         return None
+
+    def _is_lagging(self, peer: Peer) -> bool:
+        """Whether `peer` reads other channels than those that it should by now."""
+        return not peer.failed and peer.cursors.keys() != self._wanted_by(peer)
 
     def _wanted_by(self, peer: Peer) -> set[Channel]:
         """Those of the channels on offer that `peer` has asked for."""
