@@ -13,7 +13,7 @@ Each timeline numbers its samples from 0, and may have leads and bounds of its o
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import astuple, replace
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from itertools import groupby, pairwise
@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 from streamcoder.archive.recorded import Recorded
 from streamcoder.archive.timeline import Timeline, journal_files
+from streamcoder.archive.upgrading import loosest
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Bound, Gap, Header, Segment
@@ -124,7 +125,7 @@ class JournalFolder(Recorded):
         return {part.timeline.id: part.shift for part in self._parts}
 
     def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
-        """Positions and missing samples are the folder's. Each payload stays as its timeline coded it."""
+        """Positions and missing samples are the folder's. Each payload stays as its file has it."""
         for part in self._reaching(start, end):
             if isinstance(part, Gap):
                 yield part
@@ -220,20 +221,6 @@ def _merge_bounds(parts: list[_Part]) -> tuple[Bound, ...]:
         for column, bound in zip(part.columns, part.timeline.header.bounds, strict=True):
             bounds[column].append(bound)
     return tuple(loosest(bounds[column]) for column in sorted(bounds))
-
-
-def loosest(bounds: list[Bound]) -> Bound:
-    """The tightest bound that samples are sure to be within, if they are within any one of `bounds`."""
-    lossy = [astuple(bound) for bound in bounds if bound.quality != "lossless"]
-    if not lossy:
-        return bounds[0]
-    limits: list[float | None] = []
-    for same_kind in zip(*lossy, strict=True):
-        if None in same_kind:  # one of the bounds has no limit of this kind
-            limits.append(None)
-        else:
-            limits.append(max(same_kind))
-    return Bound(*limits)
 
 
 def _missing_in_folder(

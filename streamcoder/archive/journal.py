@@ -1,8 +1,9 @@
 """Write a stream's journal: a folder of archives that rotate, expire, and go on after a crash.
 
 The files are named TIMELINE_FIRST.ecgz (timeline.py). Sample numbers run on through all files of a timeline,
-across restarts of the daemon (resuming.py). A new timeline begins when the signal or its coding changes. Old
-files are deleted by the limits of a `Retention` (expiry.py).
+across restarts of the daemon (resuming.py). A new timeline begins when the signal or its coding changes,
+unless only an upgrade has changed it (upgrading.py). Files are deleted by the limits of a `Retention`
+(expiry.py).
 
 The writer is in one of two states:
 
@@ -22,7 +23,8 @@ Threads:
 - `append` is called by one thread of the journal's pool at a time.
 - The daemon's upkeep calls `flush` and `expire`, while messages are being appended.
 - Any thread may call `keep_until_written`, `retain`, and the properties that report on health and size.
-- Any thread may call `messages` and `knots`. They open the files for themselves, as any other reader would.
+- Any thread may call `messages`, `bounds_from` and `knots`. They open the files for themselves, as any other
+  reader would.
 
 The lock guards the writer's state: the open file, the position, and what has yet to be synced. `append` and
 `close` hold it while they write. `flush` and `expire` hold it only to read or note that state, and never
@@ -43,11 +45,12 @@ from streamcoder.annotation import Annotation, Annotations, within
 from streamcoder.archive.expiry import FileExpiry, Retention
 from streamcoder.archive.resuming import Resumption, backdate, seal_timeline
 from streamcoder.archive.timeline import JournalFile, files_from, journal_files, knots_of, open_held
+from streamcoder.archive.upgrading import can_continue, common_bounds, in_version
 from streamcoder.archive.waiting import WaitingAnnotations
 from streamcoder.archive.writer import ArchiveWriter
 from streamcoder.clockmap import Knot
 from streamcoder.clocks import Epoch, wall_offset
-from streamcoder.codec import Gap, Header, Segment, is_restart
+from streamcoder.codec import Bound, Gap, Header, Segment, is_restart
 from streamcoder.codec.annotations import pack_annotations
 from streamcoder.descriptors import patiently
 from streamcoder.errors import DataError, OutputError, ReadError, is_shortage
@@ -159,7 +162,7 @@ class Journal:
         timeline = all_files[-1].timeline
         files = [file for file in all_files if file.timeline == timeline]
         last = seal_timeline(files)
-        if not last.header.codes_like(header):
+        if not can_continue(last.header, header):
             log.warning(
                 "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
             )
@@ -394,13 +397,29 @@ class Journal:
     # Reading the present timeline, for subscribers.
 
     def messages(self, start: int) -> Iterator[Segment | Gap]:
-        """Yield what is held, from a restart point at or before sample `start`. Lost files leave holes."""
+        """Yield what is held, from a restart point at or before sample `start`. Lost files leave holes.
+
+        All of it can be decoded under the present header, whichever release wrote it.
+        """
+        assert self._header
         for file in files_from(self._own_files(), start):
             archive = open_held(file)
             if archive is None:
                 continue
             with archive:
-                yield from archive.messages(start, warn=False)
+                stored = archive.messages(start, warn=False)
+                yield from in_version(self._header.version, archive.header, stored)
+
+    def bounds_from(self, start: int) -> tuple[Bound, ...]:
+        """For each lead, the bound that holds from sample `start` on, in what is held and what is to come."""
+        assert self._header
+        # The files of an earlier release come first, so the first file that is read tells if there are any.
+        for file in files_from(self._own_files(), start):
+            archive = open_held(file)
+            if archive:
+                with archive:
+                    return common_bounds(archive.header, self._header)
+        return self._header.bounds
 
     def knots(self) -> list[Knot]:
         """The clock map of what is held."""

@@ -2,9 +2,11 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap
@@ -65,9 +67,13 @@ class Recorded(Closing, ABC):
         self, start: int = 0, end: int = MAX_POSITION, atoms: bool = False, warn: bool = True
     ) -> Iterator[Block]:
         """Yield the decoded samples from `start` up to `end`. With `atoms`, each block is one segment."""
-        decoder = self._borrow_decoder(atoms)
+        decoder = self._borrow_decoder(self.header.version, atoms)
         try:
-            for message in self.messages(start, warn, end):
+            for version, message in self._versioned_messages(start, warn, end):
+                if version != decoder.header.version:  # it changes only between files, at a restart point
+                    other = self._borrow_decoder(version, atoms)
+                    self._return_decoder(decoder, atoms)
+                    decoder = other
                 for block in decoder.decode_or_gap(decoder.shortened(message, end)):
                     part = block.between(start, end)
                     if not len(part):  # it only leads the decoder in
@@ -80,21 +86,28 @@ class Recorded(Closing, ABC):
         finally:
             self._return_decoder(decoder, atoms)
 
-    def _borrow_decoder(self, atoms: bool) -> Decoder:
+    def _versioned_messages(self, start: int, warn: bool, end: int) -> Iterator[tuple[int, Segment | Gap]]:
+        """Yield what `messages` does, each with the format version of its payload."""
+        return zip(repeat(self.header.version), self.messages(start, warn, end))
+
+    def _borrow_decoder(self, version: int, atoms: bool) -> Decoder:
         """Take an idle decoder or make one. Each read has its own, so several threads may read at once."""
         try:
-            return self._idle_decoders[atoms].pop()
+            return self._idle_decoders[version, atoms].pop()
         except IndexError:
-            return Decoder(self.header, atoms, self.clock)
+            header = self.header
+            if version != header.version:
+                header = replace(header, version=version)
+            return Decoder(header, atoms, self.clock)
 
     def _return_decoder(self, decoder: Decoder, atoms: bool) -> None:
         decoder.rewind()
-        self._idle_decoders[atoms].append(decoder)
+        self._idle_decoders[decoder.header.version, atoms].append(decoder)
 
     @cached_property
-    def _idle_decoders(self) -> dict[bool, list[Decoder]]:
-        """By whether they give atoms. They are kept, as making one takes as long as decoding ten seconds."""
-        return {False: [], True: []}
+    def _idle_decoders(self) -> dict[tuple[int, bool], list[Decoder]]:
+        """By version, and by whether they give atoms. Making one takes as long as decoding ten seconds."""
+        return defaultdict(list)
 
     def _loss(self, start: int, end: int, cause: str, warn: bool) -> Gap:
         """The gap that stands for lost samples."""

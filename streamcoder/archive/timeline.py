@@ -2,7 +2,8 @@
 
 A file is named TIMELINE_FIRST.ecgz. TIMELINE is the time in UTC at which the timeline began, with four random
 digits, and FIRST is the number of the file's first sample. So the names alone put the files in order, and
-tell which one has a given sample. Each file has its own header, and begins at a restart point.
+tell which one has a given sample. Each file has its own header, and begins at a restart point. The
+headers differ only if an earlier release wrote the first files (upgrading.py).
 
 The daemon may be writing and deleting files while they are read. A file that has vanished or has no header
 costs only its own samples, which become a gap.
@@ -11,6 +12,7 @@ costs only its own samples, which become a gap.
 import contextlib
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -18,9 +20,10 @@ from typing import NamedTuple
 
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.recorded import Recorded
+from streamcoder.archive.upgrading import common_bounds
 from streamcoder.archive.waiting import waiting_in
 from streamcoder.clockmap import ClockMap, Knot
-from streamcoder.codec import Gap, Segment
+from streamcoder.codec import Gap, Header, Segment
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, ReadError, is_shortage, reading
 
@@ -113,9 +116,20 @@ def knots_of(files: list[JournalFile]) -> list[Knot]:
     return knots
 
 
+def _oldest_header(files: list[JournalFile]) -> Header | None:
+    """The header of the first of `files` that can be read."""
+    for file in files:
+        archive = _open_unless_bad(file)
+        if archive:
+            with archive:
+                return archive.header
+    return None
+
+
 class Timeline(Recorded):
     """The `files` of one timeline, as far as they reach now. What is written later is not read.
 
+    `header` is that of the newest file, with bounds that hold in all files.
     With `waiting`, it ends in a gap that carries the annotations whose samples never came.
     """
 
@@ -137,6 +151,12 @@ class Timeline(Recorded):
             last_written = self._files[-1].path.stat().st_mtime
         self.written = (_time_begun(self.id), last_written)  # from when to when, in Unix time
 
+        self._headers = [self.header]
+        oldest = _oldest_header(self._files[:-1])
+        if oldest and (oldest.version, oldest.bounds) != (self.header.version, self.header.bounds):
+            self._headers.insert(0, oldest)
+            self.header = replace(self.header, bounds=common_bounds(oldest, self.header))
+
         self._last_gap: Gap | None = None
         if waiting:
             self._last_gap = waiting_in(folder, self.id, self._stored_end)
@@ -156,27 +176,40 @@ class Timeline(Recorded):
             return None
         return ClockMap(self.header.signal.rate, self.knots)
 
+    @property
+    def headers(self) -> list[Header]:
+        return self._headers
+
     @cached_property
     def knots(self) -> list[Knot]:
         """The knots of its clock map. In a stamped timeline, this opens every file."""
         return knots_of(self._files)
 
     def messages(self, start: int = 0, warn: bool = True, end: int = MAX_POSITION) -> Iterator[Segment | Gap]:
+        """Each payload is as its file has it."""
+        for _, message in self._versioned_messages(start, warn, end):
+            yield message
+
+    def _versioned_messages(self, start: int, warn: bool, end: int) -> Iterator[tuple[int, Segment | Gap]]:
         position = max(start, self.first)
-        for message in self._held(start, warn, end):
+        version = self.header.version  # a gap has no payload, so any version will do for one
+        for version, message in self._held(start, warn, end):
             if message.start >= self._stored_end:  # written since this timeline was opened
                 break
             if message.start > position:
-                yield self._loss(position, message.start, NOT_HELD, warn)
-            yield message
+                yield version, self._loss(position, message.start, NOT_HELD, warn)
+            yield version, message
             position = message.end
         if self._stored_end > position:
-            yield self._loss(position, self._stored_end, NOT_HELD, warn)
+            yield version, self._loss(position, self._stored_end, NOT_HELD, warn)
         if self._last_gap:
-            yield self._last_gap
+            yield version, self._last_gap
 
-    def _held(self, start: int, warn: bool, end: int) -> Iterator[Segment | Gap]:
-        """Yield the files' messages from a restart point at or before `start`. Lost files leave holes."""
+    def _held(self, start: int, warn: bool, end: int) -> Iterator[tuple[int, Segment | Gap]]:
+        """Yield the files' messages from a restart point at or before `start`, each with its file's version.
+
+        Lost files leave holes.
+        """
         cut_at: int | None = None  # the sample at which the file before stops, if it lacks its end
         for file in files_from(self._files, start):
             # A file may lack its end after a full disk. It is damaged only if the next does not join it.
@@ -191,7 +224,7 @@ class Timeline(Recorded):
                 for message in archive.messages(start, warn, end):
                     if archive.damaged:
                         self.damaged = True
-                    yield message
+                    yield archive.header.version, message
                 cut_at = None
                 if not archive.finished:
                     cut_at = archive.end

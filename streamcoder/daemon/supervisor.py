@@ -205,6 +205,7 @@ class Supervisor:
                 self.monitoring.last_stamp = Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate)
         self.pipeline.restore(journal.waiting_from(first))
         self.pipeline.channel.earlier_knots = journal.knots
+        self.pipeline.channel.earlier_bounds = journal.bounds_from
         self.pipeline.channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
             failed = self._samples_in(elapsed() - self._failed_at, source) if self._failed_at else 0

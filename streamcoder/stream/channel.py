@@ -21,7 +21,8 @@ Threads:
   header may rely on the rest.
 - The publisher's thread reads, through `entry_at`, `restart_before`, `oldest` and `continues`. The only field
   that it writes is `unserved`.
-- The publisher's backlog thread calls what may wait for the disk: `backlog` and `dated_signal`.
+- The publisher's backlog thread calls what may wait for the disk: `backlog`, `header_from` and
+  `dated_signal`.
 - Any thread may call `changed`, and read the plain fields, as the metrics do.
 
 The lock guards the two collections of entries, and keeps `end` and `volume` in step with them. It is never
@@ -39,7 +40,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from streamcoder.clockmap import ClockMap, Knot
-from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, pack
+from streamcoder.codec import Body, Bound, End, Gap, Header, Segment, is_restart, pack
 from streamcoder.codec.annotations import without_annotations
 from streamcoder.signal import Signal, without_remarks
 from streamcoder.stream.findings import FindingFeed
@@ -86,6 +87,8 @@ class Channel:
         self.findings: FindingFeed | None = None
         self.backlog: Backlog = _empty_backlog
         self.earlier_knots: Callable[[], list[Knot]] = list  # gives the backlog's clock map
+        # Gives the bounds that hold from a sample of the backlog on, which may be looser than the header's.
+        self.earlier_bounds: Callable[[int], tuple[Bound, ...]] | None = None
         self._downtime_end = 0  # the sample after the gap with which this run begins
         self._clock: ClockMap | None = None
         self._on_change = on_change
@@ -119,7 +122,7 @@ class Channel:
         self._clock = None
         if header.stamped:
             self._clock = ClockMap(header.signal.rate)
-        self.packed_header = pack(replace(header, signal=without_remarks(header.signal)))
+        self.packed_header = pack_without_remarks(header)
         self.header = header  # last, since other threads take it as the sign that the rest is set
         self.changed()
 
@@ -151,6 +154,16 @@ class Channel:
             return signal
         earlier = [knot for knot in self.earlier_knots() if knot.sample < self.first]
         return replace(signal, _clock=ClockMap(signal.rate, earlier + self._clock.knots))
+
+    def header_from(self, position: int) -> Header:
+        """The header for a subscriber that begins at sample `position`. It may wait for the disk.
+
+        Its bounds hold for all that the subscriber will get, of which an earlier release may have coded some.
+        """
+        assert self.header
+        if self.earlier_bounds is None:
+            return self.header
+        return replace(self.header, bounds=self.earlier_bounds(position))
 
     def entry_at(self, position: int) -> Entry | None:
         """The message that holds sample `position`, if that is in memory."""
@@ -226,6 +239,11 @@ class Channel:
         quarter = len(self._entries) // 4
         if restarts and self._entries[quarter].start <= restarts[0].start:
             del self._entries[:quarter]
+
+
+def pack_without_remarks(header: Header) -> bytes:
+    """Pack `header` without its comments and prefiltering, for a subscriber that has not asked for them."""
+    return pack(replace(header, signal=without_remarks(header.signal)))
 
 
 def _empty_backlog(_start: int) -> Iterator[Segment | Gap]:

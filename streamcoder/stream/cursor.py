@@ -7,7 +7,7 @@ publisher's thread serves many subscribers in turn. Each step yields the replies
 1. Turn the times of the request into sample numbers.
 2. Go back to the restart point before the first sample wanted, so that the subscriber's decoder is led in.
    A subscriber that has resumed still has its decoder's state, and needs none.
-3. Send the `start` notice and the header.
+3. Send the `start` notice, and a header whose bounds hold from there on.
 4. Send the message at the cursor's position, again and again. It comes from the channel's memory, or else
    from the backlog. What neither has becomes a gap, so the messages are always contiguous. Any findings that
    are due go in between.
@@ -28,7 +28,7 @@ from streamcoder.codec import End, Gap, Message, Segment, is_restart, pack, unpa
 from streamcoder.codec.annotations import annotations_of, pack_annotations, without_annotations
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import UsageError
-from streamcoder.stream.channel import Channel
+from streamcoder.stream.channel import Channel, pack_without_remarks
 from streamcoder.stream.findings import FindingCursor
 from streamcoder.stream.protocol import EARLIER, Frames, Request, notice
 from streamcoder.stream.workers import Workers
@@ -111,7 +111,7 @@ class Cursor:
         wanted = self.position
         if not resumed:
             self.position = yield from self._restart_before(wanted)
-        self._packed_header = self._header_to_send()
+        self._packed_header = yield from self._header_to_send()
         if request.findings:
             self._follow_findings(wanted, resumed)
         self.begun = True
@@ -125,13 +125,19 @@ class Cursor:
             return in_memory
         return (yield from self._aside(lambda: self._restart_in_backlog(wanted)))
 
-    def _header_to_send(self) -> bytes:
+    def _header_to_send(self) -> Awaited[bytes]:
         """The packed header. It has its comments and prefiltering only if annotations were asked for."""
         channel = self._channel
-        assert channel.header
+        header = channel.header
+        assert header
+        position = self.position
+        if position < channel.first:  # an earlier run coded those samples, perhaps within other bounds
+            header = yield from self._aside(lambda: channel.header_from(position))
         if self._request.annotations:
-            return pack(channel.header)
-        return channel.packed_header
+            return pack(header)
+        if header is channel.header:
+            return channel.packed_header
+        return pack_without_remarks(header)
 
     def _follow_findings(self, wanted: int, resumed: bool) -> None:
         """Send findings too, if the stream has any: from sample `wanted`, or from where they broke off."""

@@ -6,7 +6,8 @@ into one contiguous sequence of messages for each stream, and it writes the requ
 - It checks each reply against the stream's state (`NEXT_STATE` in protocol.py) and position. A reply that
   does not fit raises DataError. The caller then connects anew, and the request says where each stream was.
 - On each connection a stream opens with a `start` notice and its header. If the publisher has resumed, the
-  messages simply go on, and the caller sees nothing of the break.
+  messages simply go on, and the caller sees nothing of the break. It is given the header again only if it
+  needs a new decoder, as when a daemon has been upgraded to another format version.
 - If the publisher's sample numbers have begun anew, the subscriber's own run on. The follower gives out a gap
   of about the time away, and from then on adds an offset to every sample number.
 """
@@ -213,10 +214,13 @@ class Follower:
         if start.token != old.token:
             log.warning("the publisher of %r has restarted", name)
         goes_on = start.resumed and start.position == old.position
-        if goes_on and header.codes_like(old.header):
-            old.token = start.token
+        if not goes_on or not _is_same_but_for_upgrade(old.header, header):
+            return self._bridge_restart(name, start, header)
+        old.token = start.token
+        if _still_holds(old.header, header):
             return []
-        return self._bridge_restart(name, start, header)
+        old.header = header
+        return [header]
 
     def _bridge_restart(
         self, name: str, start: _StartNotice, header: Header
@@ -245,6 +249,24 @@ class Follower:
         if not header.codes_like(old.header):
             items.append(header)
         return items
+
+
+def _is_same_but_for_upgrade(old: Header, new: Header) -> bool:
+    """Whether two headers differ at most in what may change within a timeline: version and bounds."""
+    return replace(new, version=old.version, bounds=old.bounds).codes_like(old)
+
+
+def _still_holds(old: Header, new: Header) -> bool:
+    """Whether the `old` header decodes the messages of a timeline's `new` one, and is true of them.
+
+    A subscriber that began in an earlier release's samples was told their looser bounds. If it reconnects
+    further on, the header has tighter ones, and it must keep its decoder all the same.
+    """
+    if new.codes_like(old):
+        return True
+    decodes_alike = new.version == old.version or new.profile == "plain"
+    is_as_tight = all(now.implies(before) for now, before in zip(new.bounds, old.bounds, strict=True))
+    return decodes_alike and is_as_tight
 
 
 def _shifted_finding(finding: FindingObject, place: StreamPosition) -> FindingObject:

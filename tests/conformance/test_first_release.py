@@ -24,7 +24,6 @@ def test_the_journal_opens_whole(stream):
 def test_a_daemon_serves_the_journal_and_goes_on_with_it(tmp_path):
     shutil.copytree(FOLDER / "journal", tmp_path / "journal")
     endpoint, config = free_endpoint(), (FOLDER / "journal.toml").read_text()
-    config += '\n[defaults]\nquality = "monitor"\n'  # which was the default
     (tmp_path / "journal.toml").write_text(config.replace("tcp://127.0.0.1:5556", endpoint))
     with Child("serve", tmp_path / "journal.toml") as ward:
         ward.says("publishing")
@@ -35,3 +34,11 @@ def test_a_daemon_serves_the_journal_and_goes_on_with_it(tmp_path):
                     old.append(block.counts)
                 assert digest(*old) == expected["sha256"]
                 assert (block.gap, next(blocks).gap) == (DOWNTIME, None)
+
+            saved = tmp_path / f"{stream}.ecgz"
+            with Child(
+                "subscribe", endpoint, "--name", stream, "--from", 0, "--end", 20, "-o", saved
+            ) as child:
+                assert child.wait() == 0, child.log
+            with streamcoder.open_source(saved) as source:
+                assert {bound.quality for bound in source.archive.header.bounds} == {"monitor"}
