@@ -106,9 +106,9 @@ class Roster:
         """Note that a connection has broken. Its subscriber is expected back if it can be recognised."""
         peer = self.connected[identity]
         peer.lose(time.monotonic())
-        may_return = bool(peer.request.client) and not peer.failed
-        if may_return and len(self._absent) < protocol.MAX_SUBSCRIBERS:
-            self._absent[peer.request.client] = peer
+        client = peer.request.client
+        if client and not peer.failed and len(self._absent) < protocol.MAX_SUBSCRIBERS:
+            self._absent[client] = peer
         del self.connected[identity]  # last, so that another thread never finds it in neither place
 
     def forget(self, identity: bytes, client: str | None) -> None:
