@@ -259,6 +259,7 @@ class Supervisor:
             self.tell_monitor(Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate))
         self.pipeline.restore(journal.waiting_from(first))
         channel.earlier_knots = journal.knots
+        channel.earlier_bounds = journal.bounds_from
         channel.open(header, first, journal.timeline, journal.messages, downtime)
         if downtime:
             self._mark_downtime(source, first, downtime)
