@@ -1,7 +1,7 @@
 """What a recording is: its rate, its leads and their scales."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -164,12 +164,9 @@ class Signal:
         if self._clock:
             self._clock.add(sample, time)
 
-    def with_knots(self, knots: Iterable[Knot] = ()) -> "Signal":
-        """A stamped copy, whose own clock map begins with these `knots`."""
-        return replace(self, _clock=ClockMap(self.rate, knots))
-
-    def without_stamps(self) -> "Signal":
-        return replace(self, _clock=None)
+    def with_clock(self, clock: ClockMap | None) -> "Signal":
+        """A copy that is dated by `clock` as that grows, or is not stamped if there is none."""
+        return replace(self, _clock=clock)
 
 
 def distinct_labels(names: Sequence[str]) -> list[str]:

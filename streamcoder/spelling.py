@@ -40,7 +40,7 @@ _SWITCHES = {
 }
 
 _FLAG = r"(?<![^\s(])(?P<flag>--[a-z-]+)(?![\w.]\w)"  # a word of its own, and so no part of a file's name
-_NUMBER = r"(?P<number>HZ|NAME|\d[\d.e+]*\b)"  # or what stands for a value
+_NUMBER = r"(?P<number>HZ|NAME|%[gs]|\d[\d.e+]*\b)"  # or what stands for a value
 _WORD = r"(?P<word>[.,](?=[\s;]|$)|(?:none|inf|mV|uV|V|diagnostic)\b)"
 _OPTION = re.compile(rf"{_FLAG}(?P<value> (?:{_NUMBER}|{_WORD}))?")
 

@@ -10,7 +10,7 @@ from itertools import chain
 
 from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.archive import ArchiveSource, warn_of_recoding
-from streamcoder.archive.reader import Recorded
+from streamcoder.archive.recorded import Recorded
 from streamcoder.arrays import plain
 from streamcoder.codec import Gap, Segment, Settings, Splitter
 from streamcoder.codec.annotations import without_annotations
@@ -153,7 +153,7 @@ class _Playback:
         channel = self._pipeline.channel
         warn_of_left_out(channel.name, source.left_out)
         if stored := self._stored():
-            signal = replace(source.signal, _clock=None)
+            signal = source.signal.with_clock(None)
             channel.open(
                 replace(stored.header, stream=channel.name, signal=signal, stamped=False), source.first
             )

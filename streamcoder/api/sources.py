@@ -321,8 +321,12 @@ def start_of(path: Path) -> bytes:
 
 
 def format_by_content(start: bytes) -> FileFormat | None:
+    for kind in FILE_FORMATS:
+        if kind.fits(start):
+            return kind
+    # Only now is it worth importing what finds a text's encoding.
     as_text = start.decode(encoding_of(start), "replace").lstrip("\ufeff").encode()
-    return next((kind for kind in FILE_FORMATS if kind.fits(start) or kind.fits(as_text)), None)
+    return next((kind for kind in FILE_FORMATS if kind.fits(as_text)), None)
 
 
 def _format_of(path: Path, options: Options) -> FileFormat:

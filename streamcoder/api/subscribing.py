@@ -118,7 +118,8 @@ def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[De
                     yield Ended(name)
 
 
-def _finding(fields: dict[str, Any], stream: str) -> Finding:
+def _finding(fields: dict[str, Any], stream: str) -> Finding | None:
+    """None for a type of finding that this release does not know."""
     try:
         return finding_of(fields | {"stream": stream})
     except KeyError as error:

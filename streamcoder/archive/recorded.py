@@ -41,7 +41,7 @@ class Recorded(Closing, ABC):
     @cached_property
     def signal(self) -> Signal:
         """The header's signal, with the clock."""
-        return replace(self.header.signal, _clock=self.clock)
+        return self.header.signal.with_clock(self.clock)
 
     def is_damaged(self) -> bool:
         """Whether it is not as it was written, as far as it has been read."""

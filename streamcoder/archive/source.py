@@ -103,6 +103,7 @@ class ArchiveSource(Source):
         return f"{self.archive.name} is damaged or cut short"
 
     def close(self) -> None:
+        super().close()
         self.archive.close()
 
     def _as_chosen(self, block: Block) -> Block:

@@ -31,13 +31,13 @@ def describe_source(source: Source) -> Facts:
     """An endless source is not read, so its `samples` are None."""
     facts = {"name": source.name, **_signal_facts(source.signal), "samples": source.length}
     holes: Iterable[Hole] = ()
-    timelines: list[str] = []
+    codings: list[str] = []
     if isinstance(source, ArchiveSource):
         archive = source.archive
         facts |= _coding_facts(archive.header, source.chosen)
         facts |= {"first": source.first, "bytes": archive.size, "finished": archive.finished}
         holes = _stored_holes(source)
-        timelines = _timeline_notes(archive.headers)
+        codings = _coding_notes(archive.headers)
     elif not source.endless:
         holes = _read_holes(source, facts)
     facts["gaps"] = _merged(holes, len(source.signal.leads))
@@ -48,7 +48,7 @@ def describe_source(source: Source) -> Facts:
     facts["prefiltering"] = [lead.prefiltering for lead in source.signal.leads]
     facts["comments"] = list(source.signal.comments)
     left_out = [f"left out: {words}" for words in source.left_out]
-    facts["notes"] = [*source.notes, *timelines, *left_out]
+    facts["notes"] = [*source.notes, *codings, *left_out]
     return facts
 
 
@@ -98,12 +98,12 @@ def _limits(bound: Bound) -> Facts:
     return limits
 
 
-def _timeline_notes(headers: list[Header]) -> list[str]:
+def _coding_notes(headers: list[Header]) -> list[str]:
     """For a journal whose coding has changed."""
     if len(headers) == 1:
         return []
     return [
-        f"timeline {number} of {len(headers)}: {header.profile}, {describe_bounds(header.bounds)}"
+        f"part {number} of {len(headers)}: {header.profile}, {describe_bounds(header.bounds)}"
         for number, header in enumerate(headers, 1)
     ]
 

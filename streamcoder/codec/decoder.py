@@ -37,7 +37,7 @@ class Decoder:
         self._fitted: ClockMap | None = None
         if header.stamped and not clock:
             self._fitted = ClockMap(header.signal.rate)
-        self.signal = replace(header.signal, _clock=clock or self._fitted)
+        self.signal = header.signal.with_clock(clock or self._fitted)
         self.position: int | None = None  # the sample at which the next message should start
         self._atoms = atoms
         self._chain = Chain(header)
@@ -137,7 +137,7 @@ class Decoder:
         """The clock time of the sample `offset` into the message, if that has one."""
         if message.time is None:
             return None
-        return message.time + self.signal._seconds(message.start, message.start + offset)
+        return message.time + self.signal.seconds_between(message.start, message.start + offset)
 
 
 def share_of(annotations: Annotations, part: Block | Segment, whole: Body) -> Annotations:

@@ -73,13 +73,13 @@ class Settings:
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         return Header(
             stream=stream,
-            signal=replace(signal, _clock=None),
+            signal=signal.with_clock(None),
             profile=profile,
             shape=shape,
             table_hash=table_hash(dictionary_for(shape)),
             bounds=tuple(map(self._bound_of, signal.leads)),
             restart=restart,
-            stamped=signal._clock is not None,
+            stamped=signal.is_stamped,
         )
 
     @property

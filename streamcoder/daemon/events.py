@@ -29,7 +29,7 @@ def stored_events(streams: Streams, database: Database, query: Query) -> Reply:
         raise RefusalError(HTTPStatus.BAD_REQUEST, "offset must be a whole number.")
     database.commit(COMMIT_PATIENCE)
     name = query.get("stream")
-    stream = streams.named(name)
+    stream = streams.named(name or "")
     if name and not stream and not latest_events(database, name, 1):
         raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
     start = _moment(query.get("from"), stream, -math.inf)

@@ -13,6 +13,7 @@ decides that, with each arrival:
 
 1. If the arrival is near the floor, nothing was lost. It is passed on, with all that was held before it.
 2. If it is late, it is held. As long as the delay shrinks, the device is catching up, and the wait goes on.
+   Meanwhile, arrivals whose delay has largely been made up are passed on.
 3. Once the delay has stopped shrinking for some seconds, and jitter is too unlikely an excuse, the wait ends.
    So it does when the device falls silent. If the floor of the held arrivals rises all along, the device is
    slower than was thought. What then remains of the rise is a loss, and a gap of that length is put in.
@@ -46,6 +47,7 @@ LEAST_LOSS = 0.15  # A smaller rise of the floor is not told from jitter.
 LASTING = 3.0  # for which a delay must have stopped shrinking
 LONGEST_HOLD = 20.0  # after which a lasting delay is decided on, even if jitter might explain it
 _LEAST_SHRINKING = LEAST_LOSS / 3  # by which a delay must fall to count as catching up
+_MADE_UP = 1.0  # by which it must have fallen since an arrival, for that to be a backlog beyond doubt
 
 # Chances that jitter alone would make so many bursts in a row so late.
 _PROOF = 1e-5  # Below this, there is no need to wait for more arrivals.
@@ -117,7 +119,7 @@ class DelayTracker:
             self._least_delay = delay
             self._shrank_at = arrival.time
         if arrival.time - self._shrank_at < LASTING:
-            return []
+            return self._release_made_up(arrival.time, delay)
 
         # 3. The delay lasts.
         has_waited_long = arrival.time - oldest.time > LONGEST_HOLD
@@ -130,6 +132,24 @@ class DelayTracker:
         pieces: list[Piece] = []
         while self._held:
             pieces += self._decide()
+        return pieces
+
+    def _release_made_up(self, now: float, delay: float) -> list[Piece]:
+        """Pass on the old arrivals that were far later than the newest, which has this `delay`.
+
+        They came out of a buffer, so any loss lies after them. To hold them until the end of a long backlog
+        would only keep them from the disk and the monitor.
+        """
+        pieces: list[Piece] = []
+        while self._held:
+            oldest = self._held[0]
+            own_delay = oldest.time - self.clock.time_of(self.clock.length + oldest.length - 1)
+            is_made_up = now - oldest.time > _MADE_UP and own_delay - delay > _MADE_UP
+            if oldest.resumed or not is_made_up:  # The loss between two connections is not known yet.
+                break
+            pieces += self._held.pop(0).pieces
+            self._held_length -= oldest.length
+            self.clock.pass_over(oldest.length)
         return pieces
 
     def _decide(self) -> list[Piece]:

@@ -138,6 +138,10 @@ class DeviceClock:
             self._bursts.append(point)
         self._origin = min(self._origin, time - self.length * self.period)
 
+    def pass_over(self, samples: int) -> None:
+        """Count `samples` from a backlog, whose time of arrival says nothing about the floor."""
+        self.length += samples
+
     def skip(self, samples: int, seconds: float) -> None:
         """Note that so many `samples` were lost, where the floor rose by `seconds`.
 

@@ -31,8 +31,10 @@ from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap
 from streamcoder.devices.arrivals import Arrival, DelayTracker
 from streamcoder.errors import LinkError, UsageError
+from streamcoder.guard import Backoff
 from streamcoder.signal import UNKNOWN_DATE, Signal
 from streamcoder.source import Piece, Source, annotated, numbered, piece_length
+from streamcoder.spelling import spelled
 
 # In seconds.
 POLL = 0.1  # the longest that a read waits, and so the time that `close` takes
@@ -61,7 +63,7 @@ class LiveSource(Source):
         self._in_use = threading.Lock()  # held while the device is opened, read or hung up
         self._connected = True
         self._resumed = False  # whether the next arrival is the first of a new connection
-        self._retry = FIRST_RETRY
+        self._backoff = Backoff(FIRST_RETRY, LAST_RETRY)
         self._inbox = Inbox()
 
     @abstractmethod
@@ -109,7 +111,7 @@ class LiveSource(Source):
         if abs(stated.timestamp() - self._began) > _SAME_CLOCK:
             self.signal = signal  # This is a replay, or a device that keeps a time of its own.
         else:
-            self.signal = replace(signal, start_time=stated, _clock=ClockMap(signal.rate))
+            self.signal = replace(signal, start_time=stated).with_clock(ClockMap(signal.rate))
 
     def annotate(self, label: str, text: str = "", *, length: int = 0) -> None:
         if self._closing.is_set():
@@ -128,10 +130,9 @@ class LiveSource(Source):
             self._in_use.release()
 
     def __iter__(self) -> Iterator[Block]:
-        clock_map = self.signal._clock
         for block in annotated(numbered(self.signal, self._pieces()), self._inbox.take):
-            if clock_map and len(block):
-                self._map_time(block, clock_map)
+            if self.signal.is_stamped and len(block):
+                self._stamp(block)
             if block.gap and len(block):
                 seconds = len(block) / self.signal.rate
                 log.warning(
@@ -139,16 +140,17 @@ class LiveSource(Source):
                 )
             yield block
 
-    def _map_time(self, block: Block, clock_map: ClockMap) -> None:
-        """Tell `clock_map` when `block` was taken, on the wall clock."""
+    def _stamp(self, block: Block) -> None:
+        """Tell the signal when `block` was taken, on the wall clock."""
         device_clock = self._tracker.clock
+        is_first = not self.signal.knots
         if device_clock.in_real_time:
             sample = block.start
-            if block.gap and clock_map.knots:
+            if block.gap and not is_first:
                 sample = block.end  # A gap's own samples were never timed, but the next ones were.
-            clock_map.add(sample, device_clock.time_of(sample) + clocks.wall_offset())
-        elif not clock_map.knots:
-            clock_map.add(0, self._began)
+            self.signal.stamp(sample, device_clock.time_of(sample) + clocks.wall_offset())
+        elif is_first:
+            self.signal.stamp(0, self._began)
 
     def _pieces(self) -> Iterator[Piece]:
         """Yield all samples and gaps. Those that are held back come out too, however the source ends."""
@@ -203,10 +205,11 @@ class LiveSource(Source):
         self._reported_at = now
         log.warning(
             "%s sends %.0f samples a second, not %g, so durations and heart rates are wrong; "
-            "correct --rate, or check that the link is fast enough",
+            "correct %s, or check that the link is fast enough",
             self.address,
             rate,
             stated,
+            spelled("--rate"),
         )
 
     def _await(self, patience: float) -> Arrival | None:
@@ -240,7 +243,7 @@ class LiveSource(Source):
             arrival = self._await(REOPEN)
             if arrival is not None:
                 log.warning("%s is back", self.address)
-                self._retry = FIRST_RETRY
+                self._backoff.reset()
                 return arrival
             if self.endless:
                 with self._in_use:
@@ -249,8 +252,7 @@ class LiveSource(Source):
 
     def _reconnect(self) -> None:
         """Try to open the device, after ever longer pauses, until that works or the source is closed."""
-        while not self._connected and not self._closing.wait(self._retry):
-            self._retry = min(2 * self._retry, LAST_RETRY)
+        while not self._connected and not self._closing.wait(self._backoff.next_pause()):
             with self._in_use:
                 try:
                     self._connect()

@@ -237,7 +237,7 @@ class LslSink(Sink):
         """
         period = 1 / self.signal.rate
         taken = None
-        if block.signal._clock:
+        if block.signal.is_stamped:
             taken = block.signal.time_of(piece.start)
         age = math.inf  # of the piece's first sample, in seconds
         if taken:

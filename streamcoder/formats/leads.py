@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
 from streamcoder.signal import lead_indices, lead_listing
+from streamcoder.spelling import spelled
 from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
 
 log = logging.getLogger(__name__)
@@ -71,10 +72,11 @@ def choose_leads(
     if not wanted:  # the choice was a guess, which the user should hear of
         if by_name_only and not any(channel.is_ecg for channel in channels):
             log.warning(
-                "%s names no channel as ECG; reading all that might be, unless --lead chooses", source
+                spelled("%s names no channel as ECG; reading all that might be, unless --lead chooses"),
+                source,
             )
         if left_out:
-            log.warning("%s: left out as no ECG: %s; --lead chooses any channel", source, left_out)
+            log.warning(spelled("%s: left out as no ECG: %s; --lead chooses any channel"), source, left_out)
     note = f"leads {', '.join(names[index] for index in chosen)}"
     if left_out:
         note += f"; left out: {left_out}"

@@ -20,6 +20,7 @@ from streamcoder.formats.recording import PIECE_VALUES, Options, Recording
 from streamcoder.formats.units import scaled_lead
 from streamcoder.signal import MAX_LEADS, Signal
 from streamcoder.source import Piece
+from streamcoder.spelling import spelled
 
 RAW_FORMS = "int8, int16, int24, int32, uint8, uint16, uint24 (add be for big-endian), ubitN, bitN"
 _FORM = re.compile(
@@ -120,7 +121,9 @@ class RawSource(Recording):
         used_bits = self.length * decoder.width * decoder.packing.bits
         spare = size - (used_bits + 7) // 8
         if spare:
-            log.warning("%s ends with %d byte(s) that make no sample; check --format", path.name, spare)
+            log.warning(
+                spelled("%s ends with %d byte(s) that make no sample; check --format"), path.name, spare
+            )
 
     def _pieces(self) -> Iterator[Piece]:
         with self._path.open("rb") as file:

@@ -19,6 +19,7 @@ from streamcoder.errors import DataError, UsageError, reading
 from streamcoder.formats.units import is_unscaled, voltage_unit
 from streamcoder.signal import MAX_RATE
 from streamcoder.source import Piece, Source, numbered
+from streamcoder.spelling import spelled
 from streamcoder.vocabulary import OTHER_QUANTITY
 
 MIN_ECG_RATE = 25.0  # Hz; anything slower is a trend, such as a heart rate
@@ -78,7 +79,9 @@ class Options:
         """
         if self.rate is not None:
             if found is not None and not math.isclose(found, self.rate, rel_tol=0.01):
-                log.warning("%s: using --rate %g, although %s gives %g Hz", name, self.rate, origin, found)
+                log.warning(
+                    spelled("%s: using --rate %g, although %s gives %g Hz"), name, self.rate, origin, found
+                )
             return float(self.rate), f"rate {self.rate:g} Hz, from --rate"
         if found is None:
             raise UsageError(f"{name} does not tell its sampling rate; add --rate HZ")
@@ -101,7 +104,7 @@ class Options:
                 "drop --unit, or leave the channel out with --lead"
             )
         if given != found and not is_unscaled(found):
-            log.warning("%s: using --unit %s, although it says %s", name, given, found)
+            log.warning(spelled("%s: using --unit %s, although it says %s"), name, given, found)
         return given
 
     def unit_note(self, units: Sequence[str], origin: str) -> str:

@@ -24,6 +24,7 @@ from streamcoder.block import MISSING
 from streamcoder.errors import DataError
 from streamcoder.formats.units import scaled_lead, voltage_unit
 from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead
+from streamcoder.spelling import spelled
 
 MAX_COUNT = 2**31 - 1
 _ROOMY_COUNT = 2 * 10**9  # leaves room for a lossy decoder's overshoot
@@ -200,7 +201,8 @@ class LiveScale:
             exact[is_too_large] = np.nan
         should_be_exact = [not lead.rounded for lead in self.leads]
         if rounding_in(exact[:, should_be_exact]):
-            self._report("values finer than its first ones, which are rounded; with --unit, they keep 1 µV")
+            cure = spelled("with --unit, they keep 1 µV")
+            self._report(f"values finer than its first ones, which are rounded; {cure}")
         return whole_counts(exact)
 
     def _report(self, fault: str) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from streamcoder.archive.folder import JournalFolder, timelines_in
 from streamcoder.archive.timeline import NOT_HELD
 from streamcoder.block import Block
-from streamcoder.clockmap import Knot
+from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.errors import DataError, ReadError
 from streamcoder.record.samples import StoredSamples
 from streamcoder.signal import Signal
@@ -48,7 +48,7 @@ class JournalSamples(StoredSamples):
         else:
             signal = live
             knots = self._continued(knots, live)
-        return signal.with_knots(knots)
+        return signal.with_clock(ClockMap(signal.rate, knots))
 
     @property
     def start(self) -> int:

@@ -17,7 +17,7 @@ import numpy as np
 from streamcoder.block import Block
 from streamcoder.codec import Cutter, Encoder, Gap, Header, Segment, Settings
 from streamcoder.errors import UsageError
-from streamcoder.signal import starting_now
+from streamcoder.signal import Signal, starting_now
 from streamcoder.source import Source
 
 Span = TypeVar("Span", Block, Segment | Gap)  # anything with a `start` and an `end`, in samples
@@ -81,11 +81,15 @@ def segments(
 
     if not source.live:
         return (replace(piece, time=stamp) for piece, stamp in paced(pieces, rate, speed, stop, began))
-    clock = source.signal._clock
-    if clock:
-        return (replace(piece, time=clock.time_of(piece.start - shift)) for piece in pieces)
+    return (replace(piece, time=_taken_at(piece, source.signal, shift)) for piece in pieces)
+
+
+def _taken_at(piece: Block, signal: Signal, shift: int) -> float:
+    """The Unix time of the first sample of a live `piece`, whose numbers have been moved by `shift`."""
+    if clock := signal.clock_map:
+        return clock.time_of(piece.start - shift)
     # Without a clock map, the last sample is taken to be from just now.
-    return (replace(piece, time=time.time() - len(piece) / rate) for piece in pieces)
+    return time.time() - len(piece) / signal.rate
 
 
 def _cut_to_the_last(blocks: Iterable[Block], header: Header) -> Iterator[Block]:

@@ -183,7 +183,7 @@ def test_a_journal_is_read_across_its_timelines(cli, caplog):
         60,
         10_000,
     )
-    assert "timeline 1 of 2: plain, lossless" in facts["notes"]
+    assert "part 1 of 2: plain, lossless" in facts["notes"]
     with publishing("bed") as endpoint:
         assert np.array_equal(
             np.concatenate([block.counts for block in sc.subscribe(endpoint)]), whole.counts

@@ -9,6 +9,7 @@ import pytest
 
 import streamcoder
 from streamcoder import clocks
+from streamcoder.devices.arrivals import Arrival, DelayTracker
 from streamcoder.devices.link_source import LinkSource
 from streamcoder.devices.links import Link
 from streamcoder.devices.live import POLL
@@ -153,6 +154,27 @@ def test_a_backlog_from_before_the_start(seed, backlog, form, monkeypatch, caplo
     assert "samples a second" not in caplog.text
     for place, number in zip(places[::50].tolist(), numbers[::50], strict=True):
         assert abs(block.signal.time_of(place).timestamp() - made.wall(made.taken[number])) < 0.1
+
+
+@pytest.mark.parametrize("lost", [0, 500])
+def test_a_long_backlog_is_passed_on_while_the_device_catches_up(lost):
+    """After a pause of 30 s it sends at twice its rate. If its buffer was full, the newest were lost."""
+    tracker = DelayTracker(100)
+    waiting, longest_wait, gaps, came = [], 0.0, [], 0.0
+    for first in range(0, 12_000, 10):
+        if 5000 - lost <= first < 5000:
+            continue
+        taken = (first + 10) / 100
+        came = taken if first < 2000 else max(taken, 50, came + 0.05)
+        waiting.append(came)
+        for piece in tracker.add(Arrival([np.zeros((10, 1), np.int32)], came)):
+            if isinstance(piece, Dropout):
+                gaps.append(piece.length)
+            else:
+                longest_wait = max(longest_wait, came - waiting.pop(0))
+    assert not waiting
+    assert longest_wait < 4.5
+    assert gaps == [lost] * bool(lost)
 
 
 def test_times_of_day_on_a_live_source_are_today(monkeypatch):

@@ -78,7 +78,7 @@ def test_encodings(text_file, encoding):
     assert_allclose(samples[:, 0], MILLIVOLTS[:, 0])
 
 
-@pytest.mark.parametrize("form", ["{uv}", "{a:.1f}", "{a:.1f}\t{b:.1f}", "512"])
+@pytest.mark.parametrize("form", ["{uv}", "{a:.1f}", "{a:.1f}\t{b:.1f}", "512", "7", "NaN"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
 def test_a_lone_micro_sign_among_numbers(encoding, form):
     text = "\r\n".join(["ecg (µV)", *rows(form)])

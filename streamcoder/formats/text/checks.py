@@ -25,6 +25,7 @@ from streamcoder.formats.text.table import Table
 from streamcoder.formats.text.words import LISTING
 from streamcoder.formats.units import voltage_unit
 from streamcoder.signal import MILLIVOLTS_PER_UNIT
+from streamcoder.spelling import spelled
 
 # In rows.
 _TELLING_ROWS = 500  # Fewer may be a quiet stretch of any lead.
@@ -148,7 +149,7 @@ def check_marks(name: str, column: TextColumn, unit: str, first: Floats) -> None
             f"--decimal {other} for the second"
         )
     if not unit:  # Then only the scale differs, which is unknown anyway.
-        log.warning("%s: %s; taking the first, unless you add --decimal %s", name, ways, other)
+        log.warning(spelled("%s: %s; taking the first, unless you add --decimal %s"), name, ways, other)
 
 
 def check_duration(name: str, rows: int, gaps: GapFinder, rate: float) -> None:
@@ -186,7 +187,8 @@ def doubts_about(lead: str, unit: str, first: Floats, peak: float) -> list[str]:
     millivolts = span * MILLIVOLTS_PER_UNIT.get(unit, np.nan)  # An unknown unit passes both tests.
     is_out_of_range = millivolts < _LEAST_SPAN or millivolts > _MOST_SPAN
     if is_out_of_range and len(known) >= _TELLING_ROWS:
-        doubts.append(f"{lead} spans {span:g} {unit}, which no ECG does; check --unit and --decimal")
+        cure = spelled("check --unit and --decimal")
+        doubts.append(f"{lead} spans {span:g} {unit}, which no ECG does; {cure}")
     if peak > abs(float(np.median(known))) + _WILD * span:
         doubts.append(f"{lead} reaches {peak:g}, but usually spans {span:g}; check that row")
     if not unit and _is_beat_series(known):

@@ -43,7 +43,7 @@ _UNITS_KEY = re.compile(rf"(?:{UNIT})(?:[ _]?names?)?", re.I)
 
 _BRACKETED_UNIT = re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]")  # II (mV)
 _TRAILING_UNIT = re.compile(r"(.*?)( in |[ _/,-]+|^)([^ _/,-]+)")  # ecg_uV
-_OTHER_UNIT = re.compile(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
+_OTHER_UNIT = re.compile(r"nv|au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
 
 
 class Heading:

@@ -40,6 +40,7 @@ from streamcoder.formats.text.table import Table
 from streamcoder.formats.text.words import NANOSECONDS
 from streamcoder.formats.units import voltage_unit
 from streamcoder.signal import UNKNOWN_DATE
+from streamcoder.spelling import spelled
 from streamcoder.vocabulary import ECG_WORD
 
 _FEW_VALUES = 8  # as a flag or a code has
@@ -156,7 +157,9 @@ class TextLayout:
         if stated is None:
             if clock.guessed and not self._options.rate:
                 origin += f", taken to count {clock.seconds:g} s"
-                log.warning("%s: %g Hz, going by %s; if not, add --rate HZ", self._name, measured, origin)
+                log.warning(
+                    spelled("%s: %g Hz, going by %s; if not, add --rate HZ"), self._name, measured, origin
+                )
             return measured, origin
 
         agree = math.isclose(stated, measured, rel_tol=_SAME_RATE)

@@ -9,7 +9,8 @@ MAX_LINE = 2**16  # characters
 
 # A table of numbers has too few letters to tell code pages apart, so Windows-1252 stands for them all.
 # Latin-1 is there for the five bytes that it lacks, so that any bytes have some reading.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_NARROW = ["utf_8", "cp1252", "latin_1"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # in which every digit has a zero byte
 # charset-normalizer prefers the reading that looks most like prose. It counts the many points in rows like
 # 0.0 against the right one, but not commas. So it is shown commas, which changes no text's encoding.
 _AS_COMMAS = bytes.maketrans(string.punctuation.encode(), b"," * len(string.punctuation))
@@ -42,7 +43,7 @@ def encoding_of(start: bytes) -> str:
 
     match = from_bytes(
         start.translate(_AS_COMMAS),
-        cp_isolation=_ENCODINGS,
+        cp_isolation=_NARROW + _WIDE if b"\0" in start else _NARROW,
         threshold=math.inf,  # No reading is too untidy to count.
         steps=2,  # Judge by the heading, where the letters are, and by one sample of the rows.
         chunk_size=256,

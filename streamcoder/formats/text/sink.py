@@ -30,7 +30,7 @@ class CsvSink(Sink):
         super().__init__(path or "standard output", signal, policy)
         self._clock_time = clock_time
         if clock_time:
-            signal._clock_times(0, 0)  # This raises if there is none, before anything is written.
+            signal.check_clock_time()  # before anything is written
             titles = ["time"]
             formats = ["%s"]
         else:
@@ -71,7 +71,7 @@ class CsvSink(Sink):
         assert start
         offset = start.utcoffset() or timedelta(0)
         zone = start.isoformat(timespec="seconds")[len("2024-01-02T10:00:00") :]  # such as +01:00, or nothing
-        times = block.signal._clock_times(block.start, block.end) + np.timedelta64(offset)
+        times = block.signal.clock_times(block.start, block.end) + np.timedelta64(offset)
         times = times + np.timedelta64(500, "ns")  # so that cutting off the nanoseconds rounds them
         return np.datetime_as_string(times, "us").astype(object) + zone
 

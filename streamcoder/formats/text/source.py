@@ -78,6 +78,7 @@ class TextSource(Recording):
         self.notes = ("text table", *notes, *faults)
 
     def close(self) -> None:
+        super().close()
         self._spool.close()
 
     def _scan(self, gaps: GapFinder | None) -> tuple[list[ScaleFinder], Floats]:
