@@ -38,9 +38,11 @@ def run(arguments: Namespace) -> None:
     tasks = list(map(for_cluster, jobs)) if arguments.scheduler else jobs
     as_typed = {task.target: job for task, job in zip(tasks, jobs, strict=True)}
     with ProgressBar() as bar, Workers(arguments.workers) as coders:
-        tally = _Tally(len(jobs), bar)
+        report = _JobReport(len(jobs), bar)
         work = (
-            archive_alone if arguments.scheduler else partial(archive, workers=coders, progress=tally.advance)
+            archive_alone
+            if arguments.scheduler
+            else partial(archive, workers=coders, progress=report.advance)
         )
         results = run_batch(
             work, tasks, workers=min(coders.count, MAX_READERS), scheduler=arguments.scheduler
@@ -48,13 +50,13 @@ def run(arguments: Namespace) -> None:
         try:
             with contextlib.closing(results):
                 for task, result in results:
-                    tally.add(as_typed[task.target], result)
+                    report.add(as_typed[task.target], result)
         finally:
             remove_drafts(job.target for job in jobs if job.in_folder)
-    tally.conclude()
+    report.conclude()
 
 
-class _Tally:
+class _JobReport:
     """Reports each job as it ends, and the whole at the end."""
 
     def __init__(self, jobs: int, bar: ProgressBar) -> None:

@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import logging
-import queue
 import threading
 import time
 from collections.abc import Callable
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
 
 FINDINGS_FILE = "findings.sqlite"  # no stream's folder has a dot in its name
 TICK_SECONDS = 0.25  # between looks at the journals' delay and the streams' silence
+SIGNAL_SECONDS = 0.05  # between looks at what signals have asked for
 EXPIRY_SECONDS = 5.0  # without a journal
 CHORES = 3  # threads: for the ticks, the upkeep and the reloads, none of which may hold up another
 STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
@@ -52,16 +52,18 @@ class Daemon:
         self._load = load
         self._status = Status()
         self._site: Site | None = None
-        self._requests: queue.SimpleQueue[str] = queue.SimpleQueue()  # the one kind that a signal may put in
+        # Plain flags, since a signal's handler may take no lock.
+        self._is_asked_to_stop = False
+        self._is_asked_to_reload = False
         self._stopping = threading.Event()
 
     def ask_to_stop(self) -> None:
         """Safe in a signal's handler. It raises nothing, so it cannot strike in the middle of a step."""
-        self._requests.put("stop")
+        self._is_asked_to_stop = True
 
     def ask_to_reload(self) -> None:
         """Safe in a signal's handler."""
-        self._requests.put("reload")
+        self._is_asked_to_reload = True
 
     def run(self) -> None:
         """Until it is asked to stop. Then it flushes and returns, however blocked a part may be."""
@@ -85,12 +87,13 @@ class Daemon:
 
     def _await_stop(self) -> None:
         """The main thread does nothing else, so that no disk or log can keep it from stopping the rest."""
-        while self._publisher.alive:
-            with contextlib.suppress(queue.Empty):
-                if self._requests.get(timeout=TICK_SECONDS) == "stop":
-                    return
+        while not self._is_asked_to_stop:
+            if not self._publisher.alive:
+                raise LinkError("the publisher has stopped")
+            if self._is_asked_to_reload:
+                self._is_asked_to_reload = False
                 self._reloads.put(Future())
-        raise LinkError("the publisher has stopped")
+            time.sleep(SIGNAL_SECONDS)
 
     def _open(self, stack: contextlib.ExitStack) -> None:
         config = self._config

@@ -137,4 +137,4 @@ def test_on_a_terminal_the_table_is_redrawn(spawn):
         shown += os.read(ours, 4096)
     assert interrupted(child)[0] == 130
     os.close(ours)
-    assert b"\x1b[2F" in shown
+    assert b"\x1b[1A\x1b[2K" in shown  # up a line, and erase it

@@ -61,7 +61,7 @@ def test_adaptive_is_far_smaller_than_plain_on_real_ecg(real_ecg):
 
 
 def bytes_with_and_without_templates(block):
-    header = Settings(quality="monitor").header(block.signal)
+    header = Settings(rms=15, max_error=75).header(block.signal)
     sizes = []
     for use_templates in (True, False):
         coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit

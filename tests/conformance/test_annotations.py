@@ -61,5 +61,5 @@ def test_any_annotations_survive_and_any_damage_is_read_alike():
 
 
 def test_too_many_for_a_message_are_refused_with_the_cure():
-    with pytest.raises(DataError, match="--no-annotations"):
+    with pytest.raises(DataError, match="annotations=False"):
         pack_annotations(tuple(Annotation(0, text=str(number)) for number in range(MAX_KINDS + 1)), 0)

@@ -52,7 +52,7 @@ def check(tmp_path, capsys):
         (SOUND + "speed = 0", "the speed must be a number above 0, or max"),
         (SOUND + 'leads = ["V9"]', "V9"),
         (SOUND + "leads = [[1.5]]", "lead"),
-        (SOUND + "rate = nan", "rate must be"),
+        (SOUND + "rate = nan", "`rate` must be"),
         (SOUND + STREAM, "[[stream]] 2 ('bed'): another stream has this name"),
         (SOUND.replace('"bed"', '""'), "printable characters"),
         (SOUND.replace('"sim"', '"absent.edf"'), "stream 'bed': there is no file"),

@@ -83,8 +83,9 @@ import gc, signal
 from streamcoder.cli import main
 
 def count(*_):
-    kinds = [type(one).__name__ for one in gc.get_objects()]
-    print(*map(kinds.count, ["Channel", "Pipeline", "Encoder", "Decoder", "Analysis", "History"]), flush=True)
+    kinds = [kind.__name__ for kind in map(type, gc.get_objects()) if "streamcoder" in str(kind.__module__)]
+    of_a_stream = ["Channel", "Pipeline", "Encoder", "Decoder", "Analysis", "JournalSamples"]
+    print(*map(kinds.count, of_a_stream), flush=True)
 
 gc.disable()
 gc.enable = gc.collect = gc.freeze = lambda: None

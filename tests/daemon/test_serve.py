@@ -297,7 +297,7 @@ def test_events_reach_the_log_the_metrics_and_the_page(tmp_path):
             daemon.until(lambda: ward.metric("subscribers") == 1)
         served = set(re.findall(r"^# TYPE (streamcoder_\w+)", ward.get("/metrics")[1], re.M))
     documented = set(re.findall(r"`(streamcoder_\w+)`", (ROOT / "docs/daemon.md").read_text()))
-    assert served == {name for name in documented if "alert" not in name}  # test_alerts.py has those
+    assert served == documented
 
 
 def test_the_simulated_ward_runs_as_it_is(tmp_path):

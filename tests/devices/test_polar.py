@@ -58,7 +58,7 @@ def test_a_strap_that_is_absent_refuses_or_has_a_namesake(air):
         sc.open_source("ble:CCCC")
     with pytest.raises(LinkError, match="refuses to send an ECG, with error 13"):
         sc.open_source("ble:AAAA")
-    with pytest.raises(UsageError, match="drop --rate"):
+    with pytest.raises(UsageError, match="drop `rate`"):
         sc.open_source("ble:BBBB", rate=250)
 
 

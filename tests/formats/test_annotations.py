@@ -152,7 +152,7 @@ def test_the_marks_of_our_own_gaps_are_no_annotations(tmp_path):
 
 def test_comments_are_kept_only_on_request(record, tmp_path, caplog):
     assert b"Dx" not in sc.encode(record)
-    assert warnings_in(caplog) == ["a: left out: 2 header comments (--comments keeps all)"]
+    assert warnings_in(caplog) == ["a: left out: 2 header comments (comments=True keeps all)"]
     caplog.clear()
     sc.decode(sc.encode(sc.open_source(record, comments=True)), tmp_path / "out.hea")
     assert wfdb.rdheader(str(tmp_path / "out")).comments == ["Age: 78", "Dx: 426177001"]
@@ -170,9 +170,9 @@ def test_what_is_left_out_is_named_in_one_warning(record, night, tmp_path, caplo
     sc.decode(record, tmp_path / "out.npy")
     assert warnings_in(caplog) == [
         "night: left out: 7 annotations; the prefiltering",
-        "a: left out: 20 annotations; 2 header comments (--comments keeps all)",
-        "a: left out: 20 annotations; 2 header comments (--comments keeps all)",
-        "a: left out: 2 header comments (--comments keeps all); "
+        "a: left out: 20 annotations; 2 header comments (comments=True keeps all)",
+        "a: left out: 20 annotations; 2 header comments (comments=True keeps all)",
+        "a: left out: 2 header comments (comments=True keeps all); "
         f"20 annotations (no place in {tmp_path}/out.npy)",
     ]
 

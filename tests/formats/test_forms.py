@@ -24,7 +24,7 @@ def check(path, expected):
     options = {"leads": [given["--lead"]] if "--lead" in given else [], "unit": given.get("--unit")}
     options |= {"rate": float(given.get("--rate", 0)) or None, "format": given.get("--format")}
     if expected.get("refused"):
-        with pytest.raises(StreamcoderError, match=expected.get("says", r"add --rate|no ECG waveform")):
+        with pytest.raises(StreamcoderError, match=expected.get("says", r"add rate=HZ|no ECG waveform")):
             read(path, **options)
         return
     signal, samples = read(path, **options)

@@ -215,7 +215,7 @@ def test_matlab_layouts(tmp_path, caplog):
         assert (block.signal.rate, block.counts.T.tolist()) == (200, [WAVE.tolist()])
     assert len(read(written(path, "\n".join(map(str, WAVE))))) == 500
     for content, cure in [
-        (matlab(val=WAVE), "--rate"),
+        (matlab(val=WAVE), "rate=HZ"),
         (matlab(name="x", age=5), "no array of samples"),
         (b"MATLAB 7.3 MAT-file".ljust(600, b"\0"), "-v7"),
     ]:

@@ -151,5 +151,5 @@ def test_stamps_of_whole_minutes(load):
     values = ECG * 12
     lines = [f"2024-03-14 10:{(n + 4000) // 15_000:02}:00,{value}" for n, value in enumerate(values)]
     assert load(["time,ecg", *lines], rate=250)[1][:, 0].tolist() == values
-    with pytest.raises(StreamcoderError, match="--rate"):
+    with pytest.raises(StreamcoderError, match="rate=HZ"):
         load(["time,ecg", *lines])

@@ -219,7 +219,7 @@ def test_leads_may_share_a_name(text_file):
 @pytest.mark.parametrize(
     ("lines", "error", "message"),
     [
-        (rows("{n},{a}"), UsageError, "add --rate"),
+        (rows("{n},{a}"), UsageError, "add rate=HZ"),
         (["Sample rate: 500 Hz", "time (s),ecg", *rows("{s},{a}")], UsageError, "states 500 Hz.*250 Hz"),
         (["time (s),value", *rows("{n},{a}")], DataError, "no ECG waveform"),
         (["time,I"], DataError, "no table of numbers"),
@@ -257,7 +257,7 @@ def test_the_spool_is_only_a_short_cut(text_file, monkeypatch):
 def test_two_readings_are_named_and_each_can_be_chosen(text_file):
     counts = np.rint(MILLIVOLTS[:, 0] * 200 + 500)
     path = text_file(f"0,{count:.0f}" for count in counts)
-    with pytest.raises(UsageError, match=r"two ways.*--separator , .*--decimal , "):
+    with pytest.raises(UsageError, match=r'two ways.*separator=",".*decimal=","'):
         open_source(path, rate=250)
     assert_array_equal(read(path, rate=250, separator=",")[1][:, 0], counts)
     assert_allclose(read(path, rate=250, decimal=",")[1][:, 0], counts / 1000)
@@ -349,7 +349,7 @@ def test_a_row_of_totals_does_not_set_the_decimal_mark(text_file):
 
 
 def test_three_rows_of_which_two_share_a_time(text_file):
-    with pytest.raises(UsageError, match="--time-column none"):
+    with pytest.raises(UsageError, match='time_column="none"'):
         open_source(text_file(["time (s),ecg", "0.000,1", "0.000,2", "0.004,3"]))
 
 

@@ -113,4 +113,4 @@ def test_stamps_on_the_first_row_of_each_packet_only(log):
 
 def test_a_guessed_time_unit_is_reported(log, caplog):
     assert log(np.arange(1000) * 4, heading="time")[0].signal.rate == 250
-    assert "--rate" in caplog.text
+    assert "rate=HZ" in caplog.text

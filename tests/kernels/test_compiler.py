@@ -36,7 +36,8 @@ def layer(tmp_path):
     shutil.copytree(
         PACKAGE / "kernels", layer.parent / "kernels", ignore=shutil.ignore_patterns("__pycache__")
     )
-    shutil.copy(PACKAGE / "errors.py", layer.parent)
+    for module in ("errors.py", "spelling.py"):
+        shutil.copy(PACKAGE / module, layer.parent)
     (layer.parent / "__init__.py").touch()
     (layer / "callee.py").write_text(CALLEE.format(1))
     (layer / "caller.py").write_text(CALLER)

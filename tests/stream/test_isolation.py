@@ -91,7 +91,10 @@ def test_a_backlog_that_breaks_off_gives_what_it_had_and_no_gap(caplog, monkeypa
     assert tape().matches(blocks, 0, 3)
 
 
-def test_a_backlog_that_cannot_be_read_says_why_even_of_a_name_that_is_no_unicode(caplog):
+def test_a_backlog_that_cannot_be_read_says_why_even_of_a_name_that_is_no_unicode(caplog, monkeypatch):
+    # The name is also in the traceback, which pytest's workers could not pass on as part of their report.
+    monkeypatch.setattr("logging.Formatter.formatException", lambda *_: "Traceback")
+
     def backlog(start):
         raise ReadError("cannot read caf\udce9: Input/output error")
 

@@ -52,9 +52,9 @@ def test_each_publisher_may_have_its_own_key(capsys):
 @pytest.mark.parametrize(
     ("guard", "client", "message"),
     [
-        (GUARDED, {}, "it needs --key and --server-key"),
+        (GUARDED, {}, "it needs `key` and `server_key`"),
         (GUARDED, NURSE | {"key": "stranger.key_secret"}, "does not allow your key"),
-        (GUARDED, NURSE | {"server_key": "stranger.key"}, "--server-key is not its key"),
+        (GUARDED, NURSE | {"server_key": "stranger.key"}, "`server_key` is not its key"),
         ({}, NURSE, "it uses no keys"),
     ],
 )
@@ -90,7 +90,7 @@ def test_bare_clients_without_a_listed_key_get_no_frame(caplog):
 @pytest.mark.parametrize("host", ["*", "0.0.0.0", "[::]", "192.0.2.1", "eth0", "127.0.0.1.example"])
 def test_binding_beyond_loopback_needs_keys_or_insecure(host):
     endpoint = f"tcp://{host}:5556"
-    with pytest.raises(UsageError, match=r"anyone could listen.*--insecure"):
+    with pytest.raises(UsageError, match=r"anyone could listen.*`insecure`"):
         check_access(endpoint, None, [], insecure=False)
     check_access(endpoint, None, [], insecure=True)
     check_access(endpoint, "ward.key_secret", ["nurse.key"], insecure=False)

@@ -22,7 +22,6 @@ import numpy as np
 import psutil
 
 from streamcoder import ArraySource, decode, subscribe
-from tools.benchmarks.first_release import CHECKOUT
 from tools.benchmarks.measuring import STREAMCODER, free_endpoint
 from tools.recordings import load, records
 
@@ -89,9 +88,7 @@ def measure(
     full: bool,
     daemons: int = 1,
     seconds: float = 20,
-    tree: Path = CHECKOUT,
 ) -> Load:
-    """The daemons are those of the package in `tree`."""
     with contextlib.ExitStack() as stack:
         endpoints, pages, processes = [free_endpoint() for _ in range(daemons)], [], []
         for number, endpoint in enumerate(endpoints):
@@ -105,7 +102,7 @@ def measure(
                 tables.append(f'[[stream]]\nname = "bed{i}"\nsource = "../{sources[i % len(sources)].name}"')
             (config := Path(folder, "ward.toml")).write_text("\n".join(tables))
             daemon = stack.enter_context(
-                subprocess.Popen([*STREAMCODER, "serve", config], cwd=tree, stderr=subprocess.DEVNULL)
+                subprocess.Popen([*STREAMCODER, "serve", config], stderr=subprocess.DEVNULL)
             )
             stack.callback(daemon.terminate)
             processes.append(psutil.Process(daemon.pid))

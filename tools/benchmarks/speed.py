@@ -18,7 +18,6 @@ from streamcoder import Block, Settings, approximate, build_dictionary, decode, 
 from streamcoder.codec import Cutter, Encoder, pack
 from streamcoder.sparse import Pursuit
 from tools.benchmarks import live_load, peers
-from tools.benchmarks.first_release import CHECKOUT, first_release, run_uncompiled
 from tools.benchmarks.measuring import (
     STREAMCODER,
     cost,
@@ -157,25 +156,25 @@ def start_up(_: Path) -> Rows:
         yield f"{name} against `import {modules}`", times(own / peer), f"{own:.2f} against {peer:.2f} s"
 
 
+def run_uncompiled(*words: object) -> None:
+    """A command, with an empty cache of kernels."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run([*STREAMCODER, *map(str, words)], env=environment, check=True, capture_output=True)
+
+
 def first_run(folder: Path) -> Rows:
-    minute, trees = folder / "minute.hea", (first_release(folder), CHECKOUT)
+    minute = folder / "minute.hea"
+    archive = folder / "minute.ecgz"
     decode(records()[0], minute, end=60)
-    archives = [folder / f"{tree.name}.ecgz" for tree in trees]
     for words in (
-        lambda archive: ("encode", minute, "-o", archive),
-        lambda archive: ("decode", archive, "-o", folder / "minute.npy"),
-        lambda _: ("monitor", minute, "--json"),
+        ("encode", minute, "-o", archive),
+        ("decode", archive, "-o", folder / "minute.npy"),
+        ("monitor", minute, "--json"),
     ):
-        runs = (
-            partial(run_uncompiled, tree, *words(archive))
-            for tree, archive in zip(trees, archives, strict=True)
-        )
-        old, new = race(*runs, rounds=3)
-        yield (
-            f"first `{words('')[0]}` against the first release",
-            times(old / new),
-            f"{new:.1f} against {old:.1f} s",
-        )
+        first, later = race(partial(run_uncompiled, *words), partial(run, *STREAMCODER, *words), rounds=3)
+        detail = f"{first:.1f} against {later:.1f} s"
+        yield f"first `{words[0]}` against a later one", times(first / later), detail
 
 
 def monitor(folder: Path) -> Rows:
@@ -201,19 +200,11 @@ def monitor(folder: Path) -> Rows:
 
 
 def live(folder: Path) -> Rows:
-    sources, old = live_load.write_sources(folder), first_release(folder)
+    sources = live_load.write_sources(folder)
     for name, full, ladder in (("a full ward", True, WARD_LADDER), ("coding only", False, CODING_LADDER)):
         measure = partial(live_load.measure, sources, full=full)
-        measure(1, tree=old, seconds=30)  # which compiles
-        (most, load), (peer, _) = (
-            live_load.climb(partial(measure, tree=tree), ladder) for tree in (CHECKOUT, old)
-        )
-        leads = f"{most * live_load.LEADS:,} against {peer * live_load.LEADS:,} leads"
-        yield (
-            f"live leads, {name}, against the first release",
-            times(most / (peer or np.nan)),
-            f"{leads}; {load}",
-        )
+        most, load = live_load.climb(measure, ladder)
+        yield f"live leads, {name}", f"{most * live_load.LEADS:,}", str(load)
         few, many = measure(20), measure(200)
         cores = sum(many.daemon_cores) / sum(few.daemon_cores)
         yield f"{name}: CPU time for ten times the streams", times(cores), "200 against 20"

@@ -85,7 +85,8 @@ def test_noise_on_many_leads_is_one_entry_until_the_last_lead_is_clean(page, ser
 def test_silence_is_shown_as_stale(page, server, state, play, monkeypatch):
     moment = time.monotonic()
     clock = type("Clock", (), {"monotonic": lambda: moment})
-    monkeypatch.setattr("streamcoder.record.board.time", clock)
+    for module in ("record.board", "views.web.routes"):
+        monkeypatch.setattr(f"streamcoder.{module}.time", clock)
     play("bed", 0, 5)
     page.goto(server.url)
     expect(page.locator("#rate")).to_have_text("60")
