@@ -113,9 +113,9 @@ class StreamFindings:
 
 
 def _stored(
-    record: Record, channel: Channel, start: int, safe: int, end: int
+    record: Record, channel: Channel, start: int, complete: int, limit: int
 ) -> tuple[list[FindingObject], int]:
-    findings, stop = record.replay(channel.timeline, start, safe, end)
+    findings, stop = record.replay(channel.timeline, start, complete, limit)
     return [finding.as_json() for finding in findings], stop
 
 

@@ -4,8 +4,8 @@ Everything that concerns the stream's monitor comes through this one queue, and 
 one thread at a time. Besides the messages, that is:
 
     Thresholds   from a reload
-    Signal       the source has opened, so the monitor can be made before there are samples to wait for it
-    Knot         the last stamp of the run before, which dates the time between the runs
+    Signal       the source has opened; the monitor is made now, so that the first samples need not wait
+    Knot         the journal's last sample with its clock time, from which the downtime is dated
     SourceState  the source has failed, or works again
     Cue          a tick, and the two ends of the supervisor's life
 
@@ -30,7 +30,7 @@ from streamcoder.signal import Lead, Signal
 from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
 
-MONITOR_PATIENCE = 30.0  # seconds
+MONITOR_PATIENCE = 30.0  # seconds that it may fall behind; then, if its queue is full too, it skips ahead
 
 
 class SourceState(NamedTuple):
@@ -46,10 +46,10 @@ class Cue(enum.Enum):
     STOP = enum.auto()
 
 
-Notice = Thresholds | Signal | Knot | SourceState | Cue
+Control = Thresholds | Signal | Knot | SourceState | Cue
 
 
-class MonitorConsumer(Consumer[Notice]):
+class MonitorConsumer(Consumer[Control]):
     def __init__(
         self,
         thresholds: Thresholds,
@@ -68,12 +68,12 @@ class MonitorConsumer(Consumer[Notice]):
         self._decoder: Decoder | None = None
         self._last_stamp: Knot | None = None
         self._heard_at: float | None = None  # None before the source has opened, and after the stream's end
-        self._unopened: Observation | None = None  # of the `stale` that says that it has not opened
+        self._unopened: Observation | None = None  # with the open `stale` of a source that has never opened
         pipeline.attach(self)
 
     @property
     def signal(self) -> Signal | None:
-        """With its clock, once a message has come."""
+        """Once a message has come. Its clock map grows meanwhile, and may be read by any thread."""
         return self._decoder.signal if self._decoder else None
 
     @property
@@ -81,7 +81,7 @@ class MonitorConsumer(Consumer[Notice]):
         return "the monitor does not keep up" if self.late else None
 
     def tick(self) -> None:
-        """Call this several times a second. Most streams are not silent, and are spared the work."""
+        """The chores call this a few times a second. Only a silent stream needs a tick."""
         if not self.depth and self._silence() >= self._thresholds.stale:
             self.put(Cue.TICK)
 
@@ -93,22 +93,24 @@ class MonitorConsumer(Consumer[Notice]):
 
     # The rest runs in a thread of the monitors' pool.
 
-    def _take(self, item: Body | Notice) -> None:
+    def _take(self, item: Body | Control) -> None:
         try:
             self._handle(item)
         except Exception as error:
             self._report(error)
 
-    def _handle(self, item: Body | Notice) -> None:
+    def _handle(self, item: Body | Control) -> None:
         match item:
             case Segment() | Gap():
-                for block in self._decoding().decode(item):
-                    self._watch(block)
                 self._heard_at = time.monotonic()
+                for block in self._decoding().decode_or_gap(item):
+                    self._watch(block)
             case End():
                 self._heard_at = None
-                self._watch(Ended(self._channel.name))
-                self.findings.close()
+                try:
+                    self._watch(Ended(self._channel.name))
+                finally:
+                    self.findings.close()  # or subscribers would wait for more
             case Cue.TICK:
                 self._watch(Silence(self._silence()))
             case Thresholds():
@@ -160,8 +162,8 @@ class MonitorConsumer(Consumer[Notice]):
         evidence: Evidence = {"seconds": round(state.seconds, 1), "cause": state.failure}
         event = Event(stream, "stale", start=0, end=None, raised=0, evidence=evidence)
         # With no samples to count, it counts seconds: a signal of 1 Hz that began with the failure.
-        seconds = Signal(1, (Lead(""),), datetime.now(UTC) - timedelta(seconds=state.seconds))
-        self._unopened = Observation(stream, seconds, position=0, findings=[event])
+        one_hertz = Signal(1, (Lead(""),), datetime.now(UTC) - timedelta(seconds=state.seconds))
+        self._unopened = Observation(stream, one_hertz, position=0, findings=[event])
         self.findings.add_before_samples(self._unopened)
 
     def _end_unopened(self, last: bool) -> None:

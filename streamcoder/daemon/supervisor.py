@@ -18,7 +18,7 @@ from streamcoder.clocks import elapsed
 from streamcoder.codec import End, Gap, Header
 from streamcoder.daemon.config import StreamConfig
 from streamcoder.daemon.journaling import JournalConsumer
-from streamcoder.daemon.monitoring import Cue, MonitorConsumer, Notice, SourceState
+from streamcoder.daemon.monitoring import Control, Cue, MonitorConsumer, SourceState
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.guard import Backoff, LoopGuard
 from streamcoder.source import Source, warn_of_left_out
@@ -121,9 +121,9 @@ class Supervisor:
         elif journal:
             journal.expire()
 
-    def tell_monitor(self, notice: Notice) -> None:
+    def tell_monitor(self, control: Control) -> None:
         if self.monitoring:
-            self.monitoring.put(notice)
+            self.monitoring.put(control)
 
     def stop(self, for_good: bool = False) -> None:
         """Ask the thread to send what it holds and end. Only `for_good` are subscribers told that it has."""

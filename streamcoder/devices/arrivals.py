@@ -5,7 +5,7 @@ to it, so its least value, the *floor*, follows the device's clock (Moon, Skelly
 formats/delays.py has a picture.
 
     a slope of the floor          drift: the device's rate is not quite the stated one
-    a rise that is made up        a stall, after which the samples come all at once
+    a rise that falls back        a stall, after which the samples come all at once
     a step that lasts             a loss
 
 Samples that come well above the floor are held back until it is clear which of these it is. `DelayTracker`
@@ -13,14 +13,15 @@ decides that, with each arrival:
 
 1. If the arrival is near the floor, nothing was lost. It is passed on, with all that was held before it.
 2. If it is late, it is held. As long as the delay shrinks, the device is catching up, and the wait goes on.
-   Meanwhile, arrivals whose delay has largely been made up are passed on.
+   Meanwhile, arrivals that were far later than the newest are passed on.
 3. Once the delay has stopped shrinking for some seconds, and jitter is too unlikely an excuse, the wait ends.
-   So it does when the device falls silent. If the floor of the held arrivals rises all along, the device is
-   slower than was thought. What then remains of the rise is a loss, and a gap of that length is put in.
+   It also ends when the device falls silent. If the floor of the held arrivals rises all along, the device
+   is slower than was thought. What then remains of the rise is a loss, and a gap of that length is put in.
 
 What is passed on goes into a `DeviceClock` (devices/device_clock.py), which keeps the floor as a line and
 knows how much the arrivals jitter. Nothing here reads a clock, waits or locks: times come with the arrivals,
-and the one thread that reads the device makes all the changes.
+and the one thread that reads the device makes all the changes. Others only ask `clock` which sample is being
+taken now, to place an annotation.
 
 formats/stamps.py looks for the same rise of the floor, but stays a separate finder: that one may look
 thousands of rows ahead, has to find the rate itself, and is exact to one row, whereas this one knows the
@@ -47,7 +48,9 @@ LEAST_LOSS = 0.15  # A smaller rise of the floor is not told from jitter.
 LASTING = 3.0  # for which a delay must have stopped shrinking
 LONGEST_HOLD = 20.0  # after which a lasting delay is decided on, even if jitter might explain it
 _LEAST_SHRINKING = LEAST_LOSS / 3  # by which a delay must fall to count as catching up
-_MADE_UP = 1.0  # by which it must have fallen since an arrival, for that to be a backlog beyond doubt
+_CAUGHT_UP = 1.0  # by which it must have fallen since an arrival, for that to be a backlog beyond doubt
+
+_BURST_SPREAD = 1.5  # times the usual burst, which an ordinary one may reach
 
 # Chances that jitter alone would make so many bursts in a row so late.
 _PROOF = 1e-5  # Below this, there is no need to wait for more arrivals.
@@ -57,16 +60,16 @@ _DOUBT = 1e-3  # Above this, a small rise is put down to jitter.
 class Arrival(NamedTuple):
     """`pieces` that had come by `time`, in seconds on the clock of `clocks.elapsed`.
 
-    The device's own stamps may have ruled out some losses just before these pieces. What they leave open is a
-    multiple of `unseen` samples. That is 1 without stamps, so that any loss is possible. It is the cycle of a
-    counter that wraps, which cannot show whole turns. It is infinite if no loss can have gone unseen.
+    The device's own stamps may have ruled out some losses just before these pieces. A loss that they missed
+    must be a multiple of `loss_multiple` samples. That is 1 without stamps, so that any loss is possible. It
+    is the cycle of a counter that wraps, which cannot show whole turns. It is infinite if they can miss none.
 
-    `resumed` says that the pieces are the first of a new connection.
+    `resumed` says that the pieces are the first of a new connection. `settle` the old one before that.
     """
 
     pieces: list[Piece]
     time: float
-    unseen: float = 1
+    loss_multiple: float = 1
     resumed: bool = False
 
     @property
@@ -119,7 +122,7 @@ class DelayTracker:
             self._least_delay = delay
             self._shrank_at = arrival.time
         if arrival.time - self._shrank_at < LASTING:
-            return self._release_made_up(arrival.time, delay)
+            return self._release_backlog(arrival.time, delay)
 
         # 3. The delay lasts.
         has_waited_long = arrival.time - oldest.time > LONGEST_HOLD
@@ -134,7 +137,7 @@ class DelayTracker:
             pieces += self._decide()
         return pieces
 
-    def _release_made_up(self, now: float, delay: float) -> list[Piece]:
+    def _release_backlog(self, now: float, delay: float) -> list[Piece]:
         """Pass on the old arrivals that were far later than the newest, which has this `delay`.
 
         They came out of a buffer, so any loss lies after them. To hold them until the end of a long backlog
@@ -144,8 +147,8 @@ class DelayTracker:
         while self._held:
             oldest = self._held[0]
             own_delay = oldest.time - self.clock.time_of(self.clock.length + oldest.length - 1)
-            is_made_up = now - oldest.time > _MADE_UP and own_delay - delay > _MADE_UP
-            if oldest.resumed or not is_made_up:  # The loss between two connections is not known yet.
+            is_backlog = now - oldest.time > _CAUGHT_UP and own_delay - delay > _CAUGHT_UP
+            if oldest.resumed or not is_backlog:  # The loss between two connections is not known yet.
                 break
             pieces += self._held.pop(0).pieces
             self._held_length -= oldest.length
@@ -157,6 +160,7 @@ class DelayTracker:
 
         There may have been several losses, each a step in the floor of the held arrivals. Only those on the
         first level are passed on here. The others are then looked at anew, against the floor that results.
+        That may come back here, but each time with fewer arrivals.
         """
         self._follow_a_slower_clock()
         floor = self._held_floor()
@@ -166,7 +170,7 @@ class DelayTracker:
         if not self._is_loss(rise, self._held[:on_first_level]):
             pieces = self._release(on_first_level)
         elif backlog := self._backlog():
-            # A full buffer keeps its oldest samples, so the loss lies after those. It shows again below.
+            # A full buffer keeps its oldest samples, so the loss lies after those, and is found there next.
             pieces = self._release(backlog)
         else:
             pieces = self._release(on_first_level, rise)
@@ -204,7 +208,9 @@ class DelayTracker:
         """Whether samples were lost before `arrivals`, none of which is less than `rise` seconds late."""
         if arrivals[0].resumed:
             return True
-        if rise < LEAST_LOSS or not self.clock.in_real_time:
+        if rise < LEAST_LOSS:
+            return False
+        if not self.clock.in_real_time:  # A recording that is poured in may pause for any reason.
             return False
         # A few arrivals may all be late by chance. It takes many of them, or a rise beyond all jitter.
         could_be_chance = self._chance_of_jitter(rise, arrivals) > _DOUBT
@@ -229,7 +235,10 @@ class DelayTracker:
         for count, arrival in enumerate(self._held):
             if arrival.time > oldest.time + BURST_SECONDS:
                 # The first burst ends here. It is a backlog if it is clearly longer than bursts are.
-                if samples * self.clock.period > 1.5 * self.clock.usual_burst() + 2 * LEAST_LOSS:
+                longest_usual = (
+                    _BURST_SPREAD * self.clock.usual_burst() + 2 * LEAST_LOSS
+                )  # jitter at each end
+                if samples * self.clock.period > longest_usual:
                     return count
                 return 0
             samples += sum(len(piece) for piece in arrival.pieces if not isinstance(piece, Dropout))
@@ -242,7 +251,7 @@ class DelayTracker:
 
         pieces: list[Piece] = []
         if rise:
-            missing = self._samples_lost(rise, arrivals[0].unseen)
+            missing = self._samples_lost(rise, arrivals[0].loss_multiple)
             self.clock.skip(missing, rise)
             if missing and arrivals[0].resumed:
                 pieces.append(Dropout(missing, LOST))
@@ -257,9 +266,9 @@ class DelayTracker:
         self.clock.refit()
         return pieces
 
-    def _samples_lost(self, rise: float, unseen: float) -> int:
-        """Return the multiple of `unseen` samples that is nearest to `rise` seconds, and 0 at least."""
-        multiples = round(rise / self.clock.period / unseen)
+    def _samples_lost(self, rise: float, loss_multiple: float) -> int:
+        """Return the multiple of `loss_multiple` that is nearest to `rise` seconds, and 0 at least."""
+        multiples = round(rise / self.clock.period / loss_multiple)
         if multiples <= 0:
             return 0
-        return round(multiples * unseen)
+        return round(multiples * loss_multiple)

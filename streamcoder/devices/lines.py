@@ -85,11 +85,11 @@ class LineDecoder:
         return None
 
     @property
-    def unseen(self) -> float:
+    def loss_multiple(self) -> float:
         """What may have been lost before the latest pieces, as in `Arrival`."""
         if self._stamped is None:
             return 1
-        return self._stamped.unseen
+        return self._stamped.loss_multiple
 
     def feed(self, data: bytes) -> list[Piece]:
         """Return the samples that `data` completes. No data means silence, which may cut a line in two."""

@@ -67,7 +67,8 @@ class LinkSource(LiveSource):
                 raise DataError(f"{error}; check also the port's speed, as in ?baud=115200") from error
             raise
         head = [
-            Arrival(pieces, time, decoder.unseen) for pieces, time in zip(decoder.backlog, times, strict=True)
+            Arrival(pieces, time, decoder.loss_multiple)
+            for pieces, time in zip(decoder.backlog, times, strict=True)
         ]
         return decoder, head
 
@@ -148,13 +149,15 @@ class LinkSource(LiveSource):
             self._read_at = clocks.elapsed()
         pieces = self._decoder.feed(data)
         self.garbled = self._decoder.garbled
-        unseen = self._decoder.unseen
+        loss_multiple = self._decoder.loss_multiple
         if len(data) >= READ_SIZE:
-            unseen = math.inf  # More is waiting to be read, so it is the reader who is late. Nothing is lost.
-        return Arrival(pieces, self._read_at, unseen)
+            loss_multiple = (
+                math.inf
+            )  # More is waiting to be read, so it is the reader who is late. Nothing is lost.
+        return Arrival(pieces, self._read_at, loss_multiple)
 
     def _settle(self) -> Arrival:
-        return Arrival(self._decoder.settle(), self._read_at, self._decoder.unseen)
+        return Arrival(self._decoder.settle(), self._read_at, self._decoder.loss_multiple)
 
     def _disconnect(self) -> None:
         self._link.close()

@@ -178,7 +178,7 @@ class LiveSource(Source):
         if arrival is None or not arrival.length:
             return []
         if self._resumed:  # The device's stamps and counter may have begun anew.
-            arrival = arrival._replace(unseen=1, resumed=True)
+            arrival = arrival._replace(loss_multiple=1, resumed=True)
             self._resumed = False
         pieces = self._tracker.add(arrival)
         self._check_rate(arrival.time)

@@ -173,10 +173,10 @@ class LslSource(LiveSource):
                 self._taken_at -= age
         # If all rows are held back, an empty piece still shows that the device is sending.
         pieces = self._stamped.add(stamps, counts) or [counts[:0]]
-        return Arrival(pieces, self._taken_at, self._stamped.unseen)
+        return Arrival(pieces, self._taken_at, self._stamped.loss_multiple)
 
     def _settle(self) -> Arrival:
-        return Arrival(self._stamped.settle(), self._taken_at, unseen=math.inf)
+        return Arrival(self._stamped.settle(), self._taken_at, loss_multiple=math.inf)
 
     def _disconnect(self) -> None:
         self._inlet.close_stream()

@@ -221,10 +221,10 @@ class PolarSource(LiveSource):
         # Only whole frames get lost, so less than half of one is jitter.
         missing = round(seconds * self._own_rate()) - len(counts)
         if missing > max(len(counts) // 2, 1):
-            return Arrival([Dropout(missing, MISSING_FRAMES), counts], frame.arrived, unseen=math.inf)
+            return Arrival([Dropout(missing, MISSING_FRAMES), counts], frame.arrived, loss_multiple=math.inf)
         self._timed_samples += len(counts)
         self._timed_seconds += seconds
-        return Arrival([counts], frame.arrived, unseen=math.inf)
+        return Arrival([counts], frame.arrived, loss_multiple=math.inf)
 
     def _own_rate(self) -> float:
         """Return the strap's samples a second, on its own clock."""

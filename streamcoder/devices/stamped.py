@@ -6,7 +6,7 @@ There is a class for each thing that the stamps can mean:
     ArrivalStamps    when it reached a program that passes it on    a `DelayTracker` judges them
     LslStamps        either, and the sender does not say which      each long step is judged on its own
 
-What the stamps cannot show, such as a whole turn of a counter, is told in `unseen`. It is left to the live
+What the stamps cannot show, such as a whole turn of a counter, is in `loss_multiple`. It is left to the live
 source's own `DelayTracker`, which goes by the times of arrival on this machine.
 """
 
@@ -40,7 +40,7 @@ class StampedRows(ABC):
         self._address = address
         self._rate = rate
         self._cause = cause
-        self.unseen = math.inf  # what may have been lost before the latest pieces, as in `Arrival`
+        self.loss_multiple = math.inf  # what may have been lost before the latest pieces, as in `Arrival`
         self.restart()
 
     @abstractmethod
@@ -57,7 +57,7 @@ class StampedRows(ABC):
 
     def _note_jump(self) -> None:
         log.warning("%s: its clock jumps; going by the time of arrival there", self._address)
-        self.unseen = 1
+        self.loss_multiple = 1
 
 
 class SteadyStamps(StampedRows):
@@ -82,12 +82,12 @@ class SteadyStamps(StampedRows):
         breaks = [at for at in found if at.missing / pace.period < MAX_GAP * self._rate]
         went_back = self._finder.resets > resets_before
         leapt_forward = len(breaks) < len(found)
-        if pace.counts:
-            self.unseen = pace.cycle or 1  # A counter that has not wrapped yet may have any cycle.
+        if pace.is_counter:
+            self.loss_multiple = pace.cycle or 1  # A counter that has not wrapped yet may have any cycle.
         else:
-            self.unseen = math.inf
-        if went_back and pace.counts:
-            self.unseen = 1
+            self.loss_multiple = math.inf
+        if went_back and pace.is_counter:
+            self.loss_multiple = 1
         elif went_back or leapt_forward:
             self._note_jump()
 
@@ -114,7 +114,7 @@ class ArrivalStamps(StampedRows):
         self._latest = math.nan  # the time of the latest burst, in seconds
 
     def add(self, stamps: Floats, counts: Counts) -> list[Piece]:
-        self.unseen = math.inf
+        self.loss_multiple = math.inf
         if not len(stamps):
             return []
         times = stamps * self._seconds
@@ -224,7 +224,7 @@ class LslStamps(StampedRows):
         if end:
             self._latest = stamps[end - 1]
         self._passed += end
-        self.unseen = self._arrivals.unseen
+        self.loss_multiple = self._arrivals.loss_multiple
         return pieces
 
     def _follow_grid(self, steps: Floats) -> None:

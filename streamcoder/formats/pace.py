@@ -22,7 +22,7 @@ class Pace:
     cycle: float = 0.0  # after which the stamps start again, as times of day do; 0 if they never do
     burst: float = 0.0  # the usual number of rows in a burst; 0 for steady stamps
     tolerance: float = 0.6  # in rows; a lasting delay above this is a gap
-    counts: bool = False  # the stamps are a counter, which only ever goes forward
+    is_counter: bool = False  # the stamps count rows or packets, and so only ever go forward
 
     @property
     def steady(self) -> bool:
@@ -41,7 +41,7 @@ class Pace:
         rows_since_stamp = rows - latest
 
         steps = np.nan_to_num(np.diff(stamps[latest]))
-        if self.cycle and self.counts:
+        if self.cycle and self.is_counter:
             steps[steps < 0] += self.cycle
         elif self.cycle:
             # A clock may be set back a little, so only a long way back is the start of a new cycle.

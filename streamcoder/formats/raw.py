@@ -56,7 +56,7 @@ class RawDecoder:
     """Turns the bytes of source `name` into counts of the chosen leads."""
 
     garbled = 0  # any bytes are valid samples
-    unseen = 1  # nothing in the bytes tells of a loss
+    loss_multiple = 1  # nothing in the bytes tells of a loss
 
     def __init__(self, name: str, options: Options) -> None:
         form = raw_format(options.format)

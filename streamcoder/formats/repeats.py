@@ -110,7 +110,7 @@ def _doubled_bursts(steps: Floats, digests: Floats, pace: Pace) -> list[Repeat]:
 def _repeated_from(row: int, stamps: Floats, digests: Floats, pace: Pace) -> int:
     """Return how many rows from `row` on are a copy of earlier ones. That is 0 if none are."""
     reach = MAX_REPEAT
-    if pace.counts and pace.cycle:
+    if pace.is_counter and pace.cycle:
         # More than half a cycle back is sooner taken for a step forward.
         reach = min(int(pace.cycle // 2), MAX_REPEAT)
     earliest = max(0, row - reach)
@@ -129,7 +129,7 @@ def _repeated_from(row: int, stamps: Floats, digests: Floats, pace: Pace) -> int
             length = int(is_same.argmin())
 
         # A counter that wraps meets equal values by chance, and on a flat line always. So it needs more.
-        if pace.counts:
+        if pace.is_counter:
             is_complete = length == distance
             is_near = distance <= 1
         else:

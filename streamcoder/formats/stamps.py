@@ -51,6 +51,10 @@ _CATCH_UP = 32  # that are allowed for jitter, on top of whole bursts, at the en
 _SHORT_STEP = 0.55
 _LONG_STEP = 1.5
 
+# Stamps have become too coarse once so many are shared, each within so many stamps of the one before.
+_FEWEST_SHARED = 8
+_CLOSE_STAMPS = 8
+
 _OTHER_RATE = 0.02  # a share of the rate that is more than any clock drifts
 # A rate is rounded by no less and no more than these shares of itself, however sure or unsure the fit is.
 _LEAST_ROUNDING = 1e-6
@@ -113,9 +117,9 @@ class _DelayFit:
             return 0.0
         return math.sqrt(max(self._misfit, 0) / max(self._points - 2, 1) / self._xx)
 
-    def is_bent(self, rows: float) -> bool:
-        """Whether the delays are typically over so many `rows` off the line, and more than drift explains."""
-        is_far_off = self._misfit > self._points * rows**2
+    def is_bent(self, tolerance: float) -> bool:
+        """Whether the delays typically lie more than `tolerance` rows from the line, and beyond any drift."""
+        is_far_off = self._misfit > self._points * tolerance**2
         exceeds_drift = self._misfit > self._xx * _OTHER_RATE**2
         return bool(is_far_off and exceeds_drift)
 
@@ -133,6 +137,9 @@ class GapFinder:
 
     The rows that are held are the *window*. Those at its start were examined already, and stay so that a
     repeat's original can be found. Those at its end wait until it is known what follows them.
+
+    `pace` says what the stamps do when nothing is wrong. They are *steady* if each row has the time at which
+    it was sampled, and otherwise come in *bursts*. A finder belongs to the thread that reads its source.
     """
 
     def __init__(self, pace: Pace) -> None:
@@ -140,7 +147,8 @@ class GapFinder:
         self.resets = 0  # how often the stamps went back for good
         self._first_pace = pace
         self._pace = pace  # It differs from the first only where stamps have become too coarse.
-        self._margin = self._horizon + 2 * MAX_REPEAT  # rows that must be known on each side of a row
+        # The rows that must be known on each side of a row, even if steady stamps become coarse later.
+        self._margin = max(self._horizon, _LEAST_BURSTY_HORIZON) + 2 * MAX_REPEAT
         self._fit = _DelayFit()
 
         # The window, with an entry for each row. A digest stands for all the values of its row.
@@ -168,6 +176,7 @@ class GapFinder:
 
         The breaks' rows are counted from the first newly settled row. A row with an odd stamp is not settled
         until the few rows have come that tell a repeat from a reset. A call without rows settles them all.
+        Ordinary rows are not examined, so `period` is only roughly right here. A live source needs no more.
         """
         self._keep_last(2 * MAX_REPEAT)
         first_row = self._next_row
@@ -201,9 +210,9 @@ class GapFinder:
                 return rounded
         return exact
 
-    def changes_rate(self, rows: float) -> bool:
-        """Whether no single rate explains the stamps, because they are typically over so many `rows` off."""
-        return self._fit.is_bent(rows + 4 * self._pace.burst)
+    def changes_rate(self, tolerance: float) -> bool:
+        """Whether no single rate explains the stamps to within `tolerance` rows."""
+        return self._fit.is_bent(tolerance + 4 * self._pace.burst)
 
     # The window. From here on, `start` and `end` are indices into it.
 
@@ -233,7 +242,7 @@ class GapFinder:
         is_ordinary = (steps > 0) & (steps <= 1 + self._pace.tolerance)
         return last_examined + 1 + np.flatnonzero(~is_ordinary)
 
-    # The five steps of the opening.
+    # The five stages that the module's docstring lists.
 
     def _examine(self, end: int) -> None:
         """Note the breaks among the unexamined rows before `end`, and add those rows to the fit.
@@ -292,18 +301,18 @@ class GapFinder:
         100.00. Rows that share a stamp then behave like a burst.
         """
         pace = self._first_pace
-        if not pace.steady or pace.counts:
+        if not pace.steady or pace.is_counter:
             return pace
         is_tie = np.diff(self._stamps) == 0
         values_differ = np.diff(self._digests) != 0
         # Number the different stamps, and find those that are shared by rows that are no copies.
         stamp_numbers = np.cumsum(~is_tie)
         shared = np.unique(stamp_numbers[is_tie & values_differ])
-        # A few of them are mere faults. It takes eight that each come soon after another.
-        if (np.diff(shared) < 8).sum() < 8:
+        # A few of them are mere faults. It takes several that each come soon after another.
+        if (np.diff(shared) < _CLOSE_STAMPS).sum() < _FEWEST_SHARED:
             return pace
         rows_per_stamp = np.bincount(stamp_numbers)
-        burst = float(np.median(rows_per_stamp[shared[-8:]]))
+        burst = float(np.median(rows_per_stamp[shared[-_FEWEST_SHARED:]]))
         return replace(pace, burst=burst, tolerance=burst_tolerance(burst))
 
     def _note_repeats(self, start: int, end: int) -> Flags:
@@ -352,7 +361,7 @@ def _without_outliers(steps: Floats, pace: Pace) -> Floats:
     """Undo single stamps that are far off, as in 11, 912, 13. This changes `steps`, and returns it."""
     # The steps to and from such a stamp are wild, but together they are two ordinary ones.
     pairs = steps[:-1] + steps[1:]
-    if pace.counts and pace.cycle:
+    if pace.is_counter and pace.cycle:
         # One of the two went back, which for a counter was taken for a new cycle.
         pairs = np.where(pairs == pace.cycle + 2, 2, pairs)
     is_wild = np.abs(steps[:-1]) > 3 + 2 * pace.burst

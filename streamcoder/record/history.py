@@ -1,7 +1,11 @@
 """What a record keeps in memory of a live stream: its state, its last ten minutes, and its latest events.
 
-A history never changes. Each observation gives a new one, which the board puts in the old one's place. So a
-thread that answers a browser takes the present history once, and reads it for as long as it likes.
+Each event is kept as an *episode*, with its *strip*: the 20 s of samples around its start, which outlast the
+ten minutes. episodes.py has the details.
+
+A history never changes. Each observation gives a new one, which the board puts in the old one's place, under
+its lock. That is done by the thread that monitors the stream, and by any that adds a stream and so leaves the
+others less room. A thread that answers a browser takes the present history once, and reads it at its leisure.
 
 A stream's sample numbers can begin anew, as when its publisher restarts with other leads. That starts a new
 *run*: the recent samples are dropped, and the events stay, each with the name of its own run.
@@ -44,15 +48,15 @@ class Revision(NamedTuple):
 @dataclass(frozen=True)
 class History:
     recent: RecentSamples | None = None  # None until the first block
-    run: str | None = field(default_factory=new_id)  # None for a strip, which does not grow
-    revision: int = 0  # in which anything changed last
+    run: str | None = field(default_factory=new_id)  # None if this history only wraps an episode's strip
+    revision: int = 0  # in which it last gained anything; browsers need not hear of dropped samples
     arrived: float | None = None  # when the last block came, on the monotonic clock
     heart_rate: float | None = None
     ended: bool = False
     failure: str | None = None  # of the stream's source
     episodes: Episodes = ()
     episodes_revision: int = 0  # in which one was last raised, ended or dropped
-    growing: int = 0  # only so many of the newest episodes can gain from a block, which spares the rest
+    unfinished: int = 0  # how many of the newest episodes may have a strip that still lacks its last seconds
 
     def after(self, observation: Observation, revision: Revision, room: int) -> "History":
         """This history, one observation later."""
@@ -72,7 +76,7 @@ class History:
             revision=revision.number,
             arrived=revision.time if block else self.arrived,
             heart_rate=observation.heart_rate,
-            ended=not block and (self.ended or observation.last),
+            ended=not block and (self.ended or observation.last),  # the last one never has a block
         )
         if history.ended and not self.ended:
             history = history._with_events_ended(revision)
@@ -83,7 +87,7 @@ class History:
         return self._with_events([], revision, room)._with_recent(self.recent, room)
 
     def around_event(self, episode_id: str) -> "History | None":
-        """This history if its recent samples still hold that event's strip, or one of the strip alone."""
+        """A history in which to show an event: this one while it has the samples, then its strip, or None."""
         episode = next((episode for episode in self.episodes if episode.id == episode_id), None)
         if episode is None or self.recent is None:
             return None
@@ -117,7 +121,7 @@ class History:
         fitting = round((1 - 2 * SAMPLES_SHARE) * room / EPISODE_BYTES)
         episodes = without_oldest(episodes, min(MAX_ENDED, fitting))
         changed = self.episodes_revision if episodes is self.episodes else revision.number
-        return replace(self, episodes=episodes, episodes_revision=changed, growing=len(episodes))
+        return replace(self, episodes=episodes, episodes_revision=changed, unfinished=len(episodes))
 
     def _with_events_ended(self, revision: Revision) -> "History":
         end = self.recent.end if self.recent else 0
@@ -129,11 +133,16 @@ class History:
             return replace(self, recent=recent, **changes)
         assert self.run
         share = round(SAMPLES_SHARE * room)
-        complete = len(self.episodes) - self.growing
-        newer, growing = with_strips(self.episodes[complete:], recent, self.run, share)
-        episodes = self.episodes[:complete] + newer
-        if complete and growing < self.growing:
-            # One more strip has its full size, so the oldest may have to make way.
-            episodes, growing = with_strips(episodes, recent, self.run, share)
+
+        # Cut the unfinished strips anew. The older episodes, of which there may be hundreds, are spared that.
+        finished = len(self.episodes) - self.unfinished
+        newer, unfinished = with_strips(self.episodes[finished:], recent, self.run, share)
+        episodes = self.episodes[:finished] + newer
+
+        # Only when a strip has reached its full size are all weighed together, and the oldest dropped.
+        one_has_finished = unfinished < self.unfinished
+        if finished and one_has_finished:
+            episodes, unfinished = with_strips(episodes, recent, self.run, share)
+
         recent = recent.newest(RECENT_SECONDS, share)
-        return replace(self, recent=recent, episodes=episodes, growing=growing, **changes)
+        return replace(self, recent=recent, episodes=episodes, unfinished=unfinished, **changes)

@@ -175,17 +175,17 @@ class Record(Closing):
             return []
         return latest_events(self.database, self.name, limit)
 
-    def replay(self, timeline: str, start: int, safe: int, end: int) -> tuple[list[Finding], int]:
+    def replay(self, timeline: str, start: int, complete: int, limit: int) -> tuple[list[Finding], int]:
         """Some findings from `start` on, in the monitor's order, and the sample at which they stop.
 
-        That is either before `safe`, or at `end`.
+        That is either before `complete`, up to which all are known, or at `limit`.
         """
         if not self.database.commit(COMMIT_PATIENCE):
             raise OutputError(self.database.problem or "the findings' disk is slow")
         reader = FindingReader(self.database, self.name, timeline)
         stop = reader.replay_end(start)
-        if stop is None or stop > safe:
-            stop = end
+        if stop is None or stop > complete:
+            stop = limit
         return reader.replay(start, stop), stop
 
     def _recent(self) -> RecentSamples:

@@ -158,7 +158,7 @@ class Cursor:
         request = self._request
         while not self.done:
             if self.findings:
-                yield from self.findings.due(self.position, last)
+                yield from self.findings.send_due(self.position, last)
             # Read this before looking for a message. If it were read after, the last segment and the end
             # could both arrive in between, and that segment would never be sent.
             had_ended = channel.ended
@@ -202,12 +202,12 @@ class Cursor:
                     message = without_annotations(message)
                 yield self._step(message.end, pack(message))
             if self.findings:
-                yield from self.findings.due(self.position, last)
+                yield from self.findings.send_due(self.position, last)
 
     def _end(self, last: float) -> Feed:
         """Yield the remaining findings before sample `last`, and then the end message."""
         if self.findings:
-            yield from self.findings.rest(last)
+            yield from self.findings.send_remaining(last)
         self.done = True
         yield self._step(self.position, pack(End(self.position)))
 

@@ -10,27 +10,28 @@ Findings come from two places:
 - Memory. Each time the monitor has taken some samples, what it found is appended to the stream's
   `FindingFeed` as a numbered batch. The feed keeps only the latest batches.
 - The daemon's store on the disk, which has all of them. A batch is given to the store before it is appended
-  to the feed, so the store is never behind the memory.
+  to the feed, and reading a page waits for the store's commit. So the store is never behind the memory.
 
 Each subscriber has a `FindingCursor` for each stream, which is in one of two states:
 
-    reading the store     It begins here. It reads and sends a page at a time. Once a page covers the newest
-                          batch, it goes on in memory with the batch after that one.
+    reading the store     It begins here. It reads and sends a page at a time, which may run ahead of the
+                          samples. Once a page covers the newest batch, it goes on in memory after that one.
     reading the memory    It sends one batch after another, each once the subscriber has been sent the
                           batch's samples. If the batch that it needs has been dropped, because the subscriber
                           is slow, it goes back to the store.
 
 The monitor reports a finding some seconds after the sample that it is about. So when the monitor is at sample
-n, only the findings before n less DELAY_SECONDS are sure to be complete. That sample is called `reached`. It
-goes out with each notice of findings, and a subscriber that reconnects asks to go on from it.
+n, only the findings before n - DELAY_SECONDS * rate are sure to be complete. That sample is called `reached`.
+It goes out with each notice of findings, and a subscriber that reconnects asks to go on from it.
 
 Findings after `reached` may have been sent already, so a return to the store or a new connection reads some
 of them a second time. A `RepeatFilter` drops those. The cursor has one for the overlap of store and memory,
 and the subscriber has one for the overlap of two connections.
 
 Threads. Whichever thread monitors the stream appends to the feed and sets `closed`. A cursor belongs to the
-publisher's thread, which sets `followed` and reads a copy of the batches, so no lock is needed. The
-publisher's thread must never wait for the disk, so the store is read in the publisher's backlog thread.
+publisher's thread, which sets `followed` and reads a copy of the batches. Python copies a deque in one step,
+so no lock is needed. The publisher's thread must never wait for the disk, so the store is read in the
+publisher's backlog thread.
 """
 
 import math
@@ -70,9 +71,9 @@ class FindingBatch(NamedTuple):
 class FindingFeed:
     """The findings of one stream: the latest in memory, and a function that reads any from the store.
 
-    `stored(start, safe, end)` reads one page, which begins at sample `start`. It returns the findings and the
-    sample at which the page stops. The store chooses the page's size, by one rule: a page stops either at or
-    before `safe`, up to which the findings are complete, or else exactly at `end`, which is just past the
+    `stored(start, complete, limit)` reads one page, which begins at sample `start`. It returns the findings
+    and the sample at which the page stops. The store chooses the page's size, by one rule: a page stops at or
+    before `complete`, up to which all findings are known, or else exactly at `limit`, which is just past the
     newest batch. It may wait for the disk, and raises a StreamcoderError if the store cannot be read.
     """
 
@@ -146,7 +147,7 @@ class FindingCursor:
         self._repeats = RepeatFilter()
         feed.followed = True
 
-    def due(self, position: float, end: float) -> Steps:
+    def send_due(self, position: float, end: float) -> Steps:
         """Send the findings that are due for a subscriber that has the samples before `position`.
 
         `end` is the sample at which its subscription ends, or infinity. This returns as soon as there is
@@ -169,7 +170,7 @@ class FindingCursor:
             findings = [finding.as_json() for finding in batch.findings]
             yield from self._send(findings, batch.position - self._delay, end)
 
-    def rest(self, end: float) -> Steps:
+    def send_remaining(self, end: float) -> Steps:
         """Send all remaining findings before sample `end`, and wait for the monitor to find them.
 
         This comes after the last samples and before the stream's end message, which nothing may follow.
@@ -178,7 +179,7 @@ class FindingCursor:
             # Read this first. If it were read after sending, the last batch could arrive in between and
             # never be sent.
             was_closed = self._feed.closed
-            yield from self.due(math.inf, end)
+            yield from self.send_due(math.inf, end)
             if was_closed or self.reached >= end:
                 return
             yield []

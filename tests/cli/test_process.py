@@ -133,7 +133,7 @@ def test_on_a_terminal_the_table_is_redrawn(spawn):
     ours, theirs = pty.openpty()
     child, shown = spawn("monitor sim --speed 20", stdout=theirs), b""
     os.close(theirs)
-    while shown.count(b"local sr") < 2:
+    while shown.count(b"local sr") < 3:
         shown += os.read(ours, 4096)
     assert interrupted(child)[0] == 130
     os.close(ours)

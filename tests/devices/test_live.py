@@ -354,7 +354,7 @@ def test_equal_stamps_on_a_flat_line_are_no_repeat():
     pieces = [piece for five in np.split(stamps, 200) for piece in stamped.add(five, flat)]
     assert sum(map(len, pieces)) == 1000
     counted = SteadyStamps(
-        "bed", 250, "", Pace(1.0, counts=True)
+        "bed", 250, "", Pace(1.0, is_counter=True)
     )  # it wraps later than its first rows showed
     pieces = [piece for five in np.split(np.arange(1000.0) % 128, 200) for piece in counted.add(five, flat)]
     assert sum(map(len, pieces)) == 1000

@@ -171,7 +171,7 @@ def _clock_of_numbers(index: int, channel: SourceChannel, values: Floats) -> Clo
 
     has_unit = bool(stated_unit or unix_unit)
     if is_likely and not has_unit and (steps == 1).mean() > _MOSTLY:
-        return Clock(index, Pace(1.0, _cycle(known), counts=True))
+        return Clock(index, Pace(1.0, _cycle(known), is_counter=True))
 
     is_rising = (steps >= 0).mean() > 0.98 and known[-1] > known[0]
     climbs_like_time = is_likely and not named_counter and _climbs(index, channel, steps)
