@@ -153,7 +153,7 @@ class Channel:
         if not self._clock:
             return signal
         earlier = [knot for knot in self.earlier_knots() if knot.sample < self.first]
-        return replace(signal, _clock=ClockMap(signal.rate, earlier + self._clock.knots))
+        return signal.with_clock(ClockMap(signal.rate, earlier + self._clock.knots))
 
     def header_from(self, position: int) -> Header:
         """The header for a subscriber that begins at sample `position`. It may wait for the disk.
