@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import random
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -50,7 +51,10 @@ class LoopGuard:
 
 
 class Backoff:
-    """The pauses between tries, which double from `first` up to `last` seconds."""
+    """The pauses between tries, which double from `first` up to `last` seconds.
+
+    Each is cut by up to half, at random. So clients that lost one server at once do not return at once.
+    """
 
     def __init__(self, first: float, last: float) -> None:
         self._first = first
@@ -60,7 +64,7 @@ class Backoff:
     def next_pause(self) -> float:
         pause = self._next
         self._next = min(2 * pause, self._last)
-        return pause
+        return pause * random.uniform(0.5, 1)
 
     def reset(self) -> None:
         """After a success."""

@@ -33,8 +33,8 @@ from numpy.typing import NDArray
 import streamcoder
 from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED
 from streamcoder.devices.simulator import BURST_LENGTH, BURST_NOISE, BURST_PERIOD, BURST_START
-from streamcoder.stream.connection import list_streams
-from streamcoder.stream.cursor import NOT_HELD
+from streamcoder.stream.backlog import NOT_HELD
+from streamcoder.stream.dialling import list_streams
 from tests.daemon.helpers import Ward, receiver
 from tests.processes import PATIENCE, Child, Relay, free_port, wait_until
 

@@ -1,36 +1,35 @@
 """A source to its subscribers."""
 
+import contextlib
 import logging
 import math
+import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, wait
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 
 from streamcoder.api.inputs import SourceLike, opened
-from streamcoder.archive import ArchiveSource, warn_of_recoding
-from streamcoder.archive.recorded import Recorded
+from streamcoder.api.playback import INTERRUPT_SECONDS, Outlet, Playback
 from streamcoder.arrays import plain
-from streamcoder.codec import Gap, Segment, Settings, Splitter
-from streamcoder.codec.annotations import without_annotations
+from streamcoder.codec import Header, Settings
 from streamcoder.errors import UsageError
-from streamcoder.source import Source, warn_of_left_out
+from streamcoder.guard import LoopGuard
+from streamcoder.source import Source
 from streamcoder.stream.keys import KeyFile
+from streamcoder.stream.links.senders import check_link, open_sender
+from streamcoder.stream.nats.broker import is_broker
 from streamcoder.stream.pipeline import Pipeline
-from streamcoder.stream.producer import live_header, parse_speed, warm_up
+from streamcoder.stream.producer import check_delay, parse_speed
 from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
-
-INTERRUPT_SECONDS = 0.4  # after Ctrl-C: for the last samples, and again for their delivery
-STOP_CHECK_SECONDS = 0.1
 
 log = logging.getLogger(__name__)
 
 
 def publish(
     source: SourceLike,
-    bind: str,
+    bind: str | None = None,
     settings: Settings | None = None,
     *,
     name: str | None = None,
@@ -44,6 +43,10 @@ def publish(
     on_bound: Callable[[str], None] | None = None,
     pub: str | None = None,
     stop: threading.Event | None = None,
+    delay: float | None = None,
+    connect: str | None = None,
+    server_key: KeyFile | None = None,
+    spool: str | os.PathLike[str] | None = None,
 ) -> None:
     """Publish `source` at the endpoint `bind` until it ends.
 
@@ -53,6 +56,11 @@ def publish(
     its clients' public ones. `on_bound` is told the endpoint, which is useful with port `*`.
     At the endpoint `pub`, a plain PUB socket sends the messages too, without filling anything in.
 
+    With `connect` in place of `bind`, it is a gateway. It dials that hub, whose public key is `server_key`,
+    or that broker. Messages wait in the folder `spool` until they are safe there, and it returns once all
+    are.
+
+    No sample waits for longer than `delay` seconds, which is one segment by default.
     From another thread, setting `stop` or closing the source ends the stream, as Ctrl-C does.
 
     >>> publish("night.ecgz", "tcp://127.0.0.1:5556", name="bed1", wait_for=1)
@@ -66,129 +74,95 @@ def publish(
             "the subscribers to wait for and the time to linger must be 0 or more, and history above 0"
         )
 
-    with opened(source) as samples, Workers(1) as encoders:
+    delay = plain(delay)
+    check_delay(delay)
+    if (bind is None) == (connect is None) or (bind and is_broker(bind)):
+        raise UsageError("give either --bind, to serve subscribers, or --connect, to dial a hub or a broker")
+    if connect is None and (server_key or spool):
+        raise UsageError("--server-key and --spool are for a gateway; drop them, or give --connect")
+    if connect is not None:
+        if wait_for or allow or pub:
+            raise UsageError("a gateway has no subscribers of its own; drop --wait-for, --allow and --pub")
+        check_link(connect, key, server_key, insecure)
+
+    with opened(source) as samples, contextlib.ExitStack() as stack:
         stream = samples.name if name is None else name
-        publisher = Publisher(
-            bind,
-            [stream],
-            history=history,
-            key=key,
-            allow=allow,
-            insecure=insecure,
-            awaited=wait_for,
-            pub=pub,
-            unnamed=name is None,
-        )
-        with publisher:
+        outlet: Outlet
+        if connect is not None:
+            from streamcoder.api.gateway import (  # others need none of its libraries
+                GatewayOutlet,
+                default_spool,
+            )
+
+            root = default_spool(connect) if spool is None else Path(spool)
+            dial = partial(open_sender, connect, key, server_key, insecure, LoopGuard())
+            outlet = stack.enter_context(GatewayOutlet(stream, speed, root, dial))
+        else:
+            encoders = stack.enter_context(Workers(1))
+            publisher = Publisher(
+                bind,
+                [stream],
+                history=history,
+                key=key,
+                allow=allow,
+                insecure=insecure,
+                awaited=wait_for,
+                pub=pub,
+                unnamed=name is None,
+            )
+            stack.enter_context(publisher)
             log.info("publishing %r at %s", stream, publisher.endpoint)
             if publisher.broadcast:
                 log.info("the PUB socket is at %s", publisher.broadcast.endpoint)
             if on_bound:
                 on_bound(publisher.endpoint)
-            pipeline = Pipeline(publisher.channels[stream], encoders, speed)
-            _Playback(samples, settings or Settings(), publisher, pipeline, stop).run(linger)
+            outlet = _BoundOutlet(publisher, Pipeline(publisher.channels[stream], encoders, speed), linger)
+        Playback(samples, settings or Settings(), delay, outlet, stop).run()
 
 
-class _Playback:
-    """Plays in a thread of its own, so that Ctrl-C can never strike between two halves of a step."""
+class _BoundOutlet:
+    """An `Outlet` to subscribers, who get `linger` seconds at the end to catch up."""
 
-    def __init__(
-        self,
-        source: Source,
-        settings: Settings,
-        publisher: Publisher,
-        pipeline: Pipeline,
-        stop: threading.Event | None,
-    ) -> None:
-        self._source = source
-        self._settings = settings
+    def __init__(self, publisher: Publisher, pipeline: Pipeline, linger: float) -> None:
+        self.pipeline = pipeline
         self._publisher = publisher
-        self._pipeline = pipeline
-        self._stop = stop or threading.Event()
+        self._linger = linger
 
-    def run(self, linger: float) -> None:
-        with Workers(1, "source") as producer:
-            playing = producer.submit(self._play)
-            try:
-                while not (playing.done() or self._is_asked_to_stop()):
-                    wait([playing], STOP_CHECK_SECONDS)
-            except KeyboardInterrupt:
-                self._cut_short(playing)
-                raise
-        if self._is_asked_to_stop():
-            self._cut_short(playing)
-        elif failure := playing.exception():
-            self._publisher.close(linger)  # without an end mark, but with all that the source did give
-            raise failure
-        else:
-            self._pipeline.end()
-            self._linger(linger)
+    def complete(self, settings: Settings) -> Settings:
+        return settings
 
-    def _is_asked_to_stop(self) -> bool:
-        # A live source that is closed comes to its end by itself, after what it still holds.
-        return self._stop.is_set() or (self._source._is_closed and not self._source.live)
-
-    def _cut_short(self, playing: Future[None]) -> None:
-        self._pipeline.stopping.set()
-        if self._source.live:
-            self._source.close()
-        wait([playing], INTERRUPT_SECONDS)
-        self._pipeline.end()
-        self._publisher.wait_for(lambda roster: not roster.unconfirmed(), INTERRUPT_SECONDS)
-
-    def _linger(self, seconds: float) -> None:
+    def open(self, header: Header, source: Source) -> int:
         publisher = self._publisher
-        publisher.wait_for(lambda roster: not roster.unconfirmed() or self._is_asked_to_stop(), seconds)
-        if self._is_asked_to_stop():
-            return
-        if behind := publisher.roster.unconfirmed():
-            log.warning("after %g s, %d of the subscribers had not confirmed the end", seconds, behind)
-        elif publisher.broadcast:
-            publisher.close(seconds)  # its clients confirm nothing, but ZeroMQ knows what is still queued
-
-    # The rest runs in the playing thread.
-
-    def _play(self) -> None:
-        source = self._source
-        channel = self._pipeline.channel
-        warn_of_left_out(channel.name, source.left_out)
-        if stored := self._stored():
-            signal = source.signal.with_clock(None)
-            channel.open(
-                replace(stored.header, stream=channel.name, signal=signal, stamped=False), source.first
-            )
-            self._await_subscribers()
-            messages: Iterable[Segment | Gap] = stored.messages()
-            if not source._gives_annotations:
-                messages = map(without_annotations, messages)
-            self._pipeline.forward(chain.from_iterable(map(Splitter(stored.header).split, messages)))
-            return
-        header = live_header(source, self._settings, channel.name)
-        warn_of_recoding(source, header)
+        channel = self.pipeline.channel
         channel.open(header, source.first)
-        if not source.live:
-            warm_up(header)
-        self._await_subscribers()
-        self._pipeline.play(source)
-
-    def _stored(self) -> Recorded | None:
-        """The archive whose very atoms can be sent, so that the error stays within its bound."""
-        source = self._source
-        if not (isinstance(source, ArchiveSource) and source.whole and self._settings == Settings()):
-            return None
-        if len(source.archive.headers) > 1:  # a stream has only one
-            return None
-        return source.archive
-
-    def _await_subscribers(self) -> None:
-        publisher = self._publisher
-        channel = self._pipeline.channel
         awaited = publisher.roster.awaited
-        is_device = self._source.live and self._source.endless  # which would lose samples while it waited
+        is_device = source.live and source.endless  # which would lose samples while it waited
         if awaited and not is_device:
             log.info("waiting for %s", "1 subscriber" if awaited == 1 else f"{awaited} subscribers")
             publisher.wait_for(lambda roster: not roster.awaited)
-        if self._pipeline.speed == math.inf:
-            self._pipeline.before_segment = lambda: publisher.wait_for(
-                lambda roster: roster.has_room(channel)
-            )
+        if self.pipeline.speed == math.inf:
+            self.pipeline.before_segment = lambda: publisher.wait_for(lambda roster: roster.has_room(channel))
+        return source.first
+
+    def keep_up(self) -> None:
+        pass
+
+    def finish(self, is_asked_to_stop: Callable[[], bool]) -> None:
+        publisher = self._publisher
+        self.pipeline.end()
+        publisher.wait_for(lambda roster: not roster.unconfirmed() or is_asked_to_stop(), self._linger)
+        if is_asked_to_stop():
+            return
+        if behind := publisher.roster.unconfirmed():
+            log.warning("after %g s, %d of the subscribers had not confirmed the end", self._linger, behind)
+        elif publisher.broadcast:
+            publisher.close(
+                self._linger
+            )  # its clients confirm nothing, but ZeroMQ knows what is still queued
+
+    def cut_short(self) -> None:
+        self.pipeline.end()
+        self._publisher.wait_for(lambda roster: not roster.unconfirmed(), INTERRUPT_SECONDS)
+
+    def give_up(self) -> None:
+        self._publisher.close(self._linger)

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 from streamcoder.archive import ArchiveSource
 from streamcoder.archive.timeline import journal_files
 from streamcoder.devices.link_source import LinkSource
-from streamcoder.devices.links import Link, PipeLink, SerialLink, TcpLink
+from streamcoder.devices.links import NO_SOURCE, Link, PipeLink, SerialLink, TcpLink
 from streamcoder.devices.lsl import LslSource, lsl_name
 from streamcoder.devices.polar import PolarSource, strap_name
 from streamcoder.devices.simulator import Simulator
@@ -45,6 +45,7 @@ from streamcoder.formats.wfdb.header import parts_of
 from streamcoder.formats.wfdb.source import WfdbSource
 from streamcoder.source import Source
 from streamcoder.spelling import spelled
+from streamcoder.stream.nats.broker import is_broker, without_secrets
 
 Spec = str | os.PathLike[str]
 
@@ -151,6 +152,7 @@ def open_source(
         annotations=annotations,
         comments=comments,
     )
+    _refuse_coded(spec)
     device = _device(spec)
     if raw_format(format) or device or _is_simulator(spec):
         options.check_not_text(spec)
@@ -167,6 +169,7 @@ def open_source(
 
 def check_device(spec: str, **given: Any) -> None:
     """Raise what `open_source` would for a live source, as far as that is known without touching it."""
+    _refuse_coded(spec)
     options = _options(**given)
     if device := _device(spec):
         device.check(spec, options)
@@ -176,12 +179,22 @@ def check_device(spec: str, **given: Any) -> None:
 
 def is_live(spec: Spec) -> bool:
     """Whether opening `spec` would touch a device, a pipe or the network."""
-    return _link(spec, Options()) is not None or _device(spec) is not None
+    return _is_coded(spec) or _link(spec, Options()) is not None or _device(spec) is not None
 
 
 def is_path(spec: str) -> bool:
     """Whether `spec` is written as a file's name, rather than as a device or the simulator."""
-    return not re.match("|".join([*_LINKS, *_DEVICES]), spec) and not _is_simulator(spec)
+    return not re.match("|".join([*_LINKS, *_DEVICES]), spec) and not (_is_simulator(spec) or _is_coded(spec))
+
+
+def _refuse_coded(spec: Spec) -> None:
+    if _is_coded(spec):
+        raise UsageError(f"{without_secrets(str(spec))} {NO_SOURCE}")
+
+
+def _is_coded(spec: Spec) -> bool:
+    """Whether `spec` can only be a publisher or a broker."""
+    return isinstance(spec, str) and (spec.startswith("ipc://") or is_broker(spec))
 
 
 def _device(spec: Spec) -> DeviceKind | None:

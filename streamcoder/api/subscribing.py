@@ -21,7 +21,7 @@ from streamcoder.stream.protocol import Request
 from streamcoder.stream.subscriber import Subscriber
 from streamcoder.times import When
 
-Delivery = Block | Ended | Finding | None  # None says that nothing came for a moment
+Delivery = Header | Block | Ended | Finding | None  # None says that nothing came for a moment
 Item = TypeVar("Item", bound=Block | Finding)
 
 log = logging.getLogger(__name__)
@@ -78,7 +78,7 @@ class Subscription(Closing, Generic[Item]):
         return fetch.result()
 
     def _deliveries(self) -> Iterator[Delivery]:
-        """Blocks, findings, ends of streams, and None whenever nothing came for a moment."""
+        """Headers, blocks, findings, ends of streams, and None whenever nothing came for a moment."""
         while (step := self._next_step()) is not False:
             yield step
 
@@ -109,6 +109,7 @@ def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[De
                 yield _finding(message, name)
             elif isinstance(message, Header):
                 decoders[stream] = Decoder(replace(message, stream=name))
+                yield decoders[stream].header
             else:
                 # An adaptive stream is sent from the restart point before the first sample that is wanted.
                 for block in decoders[stream].decode_or_gap(message):
@@ -134,6 +135,7 @@ class _Wishes(TypedDict, total=False):
     key: KeyFile | None
     server_key: KeyFile | Sequence[KeyFile] | None
     timeout: float | None
+    insecure: bool
 
 
 @overload
@@ -154,6 +156,7 @@ def subscribe(
     key: KeyFile | None = None,
     server_key: KeyFile | Sequence[KeyFile] | None = None,
     timeout: float | None = None,
+    insecure: bool = False,
 ) -> Subscription[Any]:
     """Follow the streams at `endpoints`, or those that `name` picks, until they end.
 
@@ -163,7 +166,8 @@ def subscribe(
     With `findings`, a daemon's Sparsity, Beat and Event objects come between the blocks.
     `key` is your secret key file and `server_key` the publisher's public one, or one for each endpoint.
     After `timeout` seconds without a publisher, iteration raises LinkError.
+    A nats:// endpoint beyond this machine needs TLS and credentials, unless it is `insecure`.
     """
     names = [name] if isinstance(name, str) else name
     wish = Request.subscription(since, until, annotations, findings)
-    return Subscription(Subscriber(endpoints, names, wish, key, server_key, timeout))
+    return Subscription(Subscriber(endpoints, names, wish, key, server_key, timeout, insecure))

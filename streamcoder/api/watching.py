@@ -11,9 +11,9 @@ from typing import Any
 from streamcoder.api.inputs import SourceLike, opened
 from streamcoder.api.subscribing import Delivery, Subscription
 from streamcoder.block import Block
-from streamcoder.codec import Cutter
+from streamcoder.codec import Cutter, Header
 from streamcoder.monitor import Finding, Thresholds
-from streamcoder.monitor.watcher import Ended, Observation, Silence, Watcher
+from streamcoder.monitor.watcher import Delay, Ended, Observation, Silence, Watcher
 from streamcoder.source import Source
 from streamcoder.sparse import default_shape
 from streamcoder.stream.producer import paced
@@ -68,6 +68,11 @@ def _watched(deliveries: Iterable[Delivery], thresholds: Thresholds, live: bool)
             observations = watchers[stream].take(delivery)
             arrivals[stream] = time.monotonic()
             yield from observations
+        elif isinstance(delivery, Header):
+            watchers.setdefault(delivery.stream, Watcher(delivery.stream, thresholds)).take(
+                Delay(delivery.delay)
+            )
+            arrivals.setdefault(delivery.stream, time.monotonic())
         elif isinstance(delivery, Ended) and delivery.stream in watchers:
             yield from watchers.pop(delivery.stream).take(delivery)
 

@@ -7,6 +7,7 @@ too old, or when so many more bytes have been written that the folder is full.
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from streamcoder.archive.timeline import JournalFile
@@ -65,8 +66,10 @@ class FileExpiry:
         size = self._size_less_written + written + besides
         return max(largest - size, 0)
 
-    def delete_oldest(self, files: list[JournalFile], written: int, besides: int) -> None:
-        """Delete `files` from the first on, while a limit is passed. The last one always stays."""
+    def delete_oldest(
+        self, files: list[JournalFile], written: int, besides: int, may_go: Callable[[JournalFile], bool]
+    ) -> None:
+        """Delete `files` from the first on, while a limit is passed and they `may_go`. The last one stays."""
         statuses = [file.path.stat() for file in files]
         size = sum(status.st_size for status in statuses)
         self._size_less_written = size - written
@@ -76,7 +79,7 @@ class FileExpiry:
         for index, (file, status) in enumerate(zip(files, statuses, strict=True)):
             self._expires_at = status.st_mtime + self.retention.max_age
             is_newest = index == len(files) - 1
-            if is_newest or not self.is_due(written, besides):
+            if is_newest or not self.is_due(written, besides) or not may_go(file):
                 return
             file.path.unlink()
             self._full_at += status.st_size

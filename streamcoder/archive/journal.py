@@ -16,10 +16,14 @@ While nothing can be written, subscribers still get the messages, and a restart 
 numbers again. So the name of an empty file, TIMELINE_END.sent, tells how far the numbers have run. An empty
 file takes no room, even on a full disk.
 
+A journal that `follow`s a timeline of someone else's is *exact*. What it fails to write can be had again, so
+it writes no gap for that and leaves no mark. It takes only the message at its own position, and after a
+failure it reopens its last file.
+
 Threads:
 
-- The stream's own thread calls `resume` before the first message, and `close` after the last. `resume` alone
-  sets the timeline and the header.
+- The stream's own thread calls `resume` or `follow` before the first message, and `close` after the last.
+  The first two alone set the timeline and the header.
 - `append` is called by one thread of the journal's pool at a time.
 - The daemon's upkeep calls `flush` and `expire`, while messages are being appended.
 - Any thread may call `keep_until_written`, `retain`, and the properties that report on health and size.
@@ -34,16 +38,15 @@ while they sync or delete, so neither holds up `append`.
 import contextlib
 import logging
 import os
-import secrets
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from streamcoder.annotation import Annotation, Annotations, within
 from streamcoder.archive.expiry import FileExpiry, Retention
-from streamcoder.archive.resuming import Resumption, backdate, seal_timeline
+from streamcoder.archive.resuming import Resumption, backdate, reopen_timeline, seal_timeline
 from streamcoder.archive.timeline import JournalFile, files_from, journal_files, knots_of, open_held
 from streamcoder.archive.upgrading import can_continue, common_bounds, in_version
 from streamcoder.archive.waiting import WaitingAnnotations
@@ -53,7 +56,7 @@ from streamcoder.clocks import Epoch, wall_offset
 from streamcoder.codec import Bound, Gap, Header, Segment, is_restart
 from streamcoder.codec.annotations import pack_annotations
 from streamcoder.descriptors import patiently
-from streamcoder.errors import DataError, OutputError, ReadError, is_shortage
+from streamcoder.errors import DataError, OutputError, ReadError, is_shortage, writing
 from streamcoder.formats.disk import (
     file_name_for,
     make_private_folder,
@@ -62,6 +65,7 @@ from streamcoder.formats.disk import (
     sync_folder,
     withdraw_from_public,
 )
+from streamcoder.timelines import new_timeline
 
 NOT_WRITTEN = "the journal could not be written"
 RETRY_SECONDS = 2.0  # after a failure, before a new file is tried
@@ -83,8 +87,12 @@ class Journal:
         self.errors = 0
         self._expiry = FileExpiry(retention)
 
-        # Set by `resume`.
+        self.synced = 0  # the sample up to which its messages would survive a power cut
+        self.delivered: Callable[[JournalFile], bool] = lambda _: True  # a file may expire only if so
+
+        # Set by `resume` or `follow`.
         self.timeline = ""
+        self.is_exact = False
         self._header: Header | None = None
         self._waiting: WaitingAnnotations | None = None
 
@@ -108,6 +116,11 @@ class Journal:
     @property
     def retention(self) -> Retention:
         return self._expiry.retention
+
+    @property
+    def position(self) -> int:
+        """The sample after the last message that was written."""
+        return self._position
 
     @property
     def busy_for(self) -> float:
@@ -136,17 +149,17 @@ class Journal:
 
     # Beginning.
 
-    def resume(self, header: Header) -> Resumption | None:
-        """Seal what a crash left open, and go on from there if a stream with `header` can.
+    def resume(self, header: Header, anew: bool = False) -> Resumption | None:
+        """Seal what a crash left open, and go on from there if a stream with `header` can, unless `anew`.
 
         Returns where it goes on, with the header to use. None means that a new timeline begins, at sample 0.
         """
         self._header = header
-        self.timeline = time.strftime("%Y%m%dT%H%M%SZ-", time.gmtime()) + secrets.token_hex(2)
+        self.timeline = new_timeline()
         withdraw_from_public(self.folder)
         try:
             with self._at_disk():
-                resumption = self._take_over_last_timeline(header)
+                resumption = self._take_over_last_timeline(header, anew)
         except (OSError, DataError) as error:
             if is_shortage(error):  # it will work in a moment, so the timeline is not given up
                 raise
@@ -155,13 +168,33 @@ class Journal:
         self._waiting = WaitingAnnotations(self.folder, self.timeline)
         return resumption
 
-    def _take_over_last_timeline(self, header: Header) -> Resumption | None:
+    def follow(self, header: Header, timeline: str, first: int) -> list[Segment | Gap]:
+        """Be exact, in `timeline`: from where its files stop, or from sample `first` if it has none.
+
+        Returns the messages of its newest file.
+        """
+        self._header = header
+        self.timeline = timeline
+        self.is_exact = True
+        self._position = first
+        self._waiting = WaitingAnnotations(self.folder, timeline)
+        with self._at_disk(), self._lock, writing(self.folder):
+            messages = self._reopen()
+        if self._writer and not self._writer.header.codes_like(header):
+            self.close()
+            raise DataError(f"its timeline {timeline} began with another signal or coding")
+        return messages
+
+    def _take_over_last_timeline(self, header: Header, anew: bool) -> Resumption | None:
         all_files = self._all_files()
         if not all_files:
             return None
         timeline = all_files[-1].timeline
+        self.timeline = new_timeline(after=timeline)
         files = [file for file in all_files if file.timeline == timeline]
         last = seal_timeline(files)
+        if anew:
+            return None
         if not can_continue(last.header, header):
             log.warning(
                 "the signal or coding in %s has changed, so the sample numbers begin anew", self.folder
@@ -204,7 +237,7 @@ class Journal:
                 self._write(message)
             except Exception as error:
                 self._fail(error)
-            if self._sent_mark or not self._writer:
+            if not self.is_exact and (self._sent_mark or not self._writer):
                 self._update_sent_mark(message.end)
 
     def flush(self) -> None:
@@ -222,6 +255,7 @@ class Journal:
         try:
             with self._at_disk():
                 self._sync(paths, with_folder)
+                self.synced = position
                 if self._waiting:
                     self._waiting.forget_before(position)
         except (OSError, OutputError) as error:
@@ -252,6 +286,11 @@ class Journal:
     # From here to `_fail`, the caller holds the lock.
 
     def _write(self, message: Segment | Gap) -> None:
+        if self.is_exact:
+            if self._writer is None and time.monotonic() >= self._retry_at:
+                self._reopen()
+            if message.start != self._position:
+                return
         if self._writer and is_restart(message) and self._is_full(self._writer):
             self._finish_file()
         if self._writer:
@@ -270,6 +309,19 @@ class Journal:
         if self._cannot_write:
             self._cannot_write = False
             log.info("the journal in %s is being written again", self.folder)
+
+    def _reopen(self) -> list[Segment | Gap]:
+        """Go on in the timeline's newest file, if it has one. Returns the messages in that."""
+        reopened = reopen_timeline(self._own_files())
+        if reopened is None:
+            return []
+        self._writer = reopened.writer
+        self._position = reopened.writer.position
+        self._closed_bytes -= reopened.writer.size  # they were written before
+        # A process that was killed has left its last messages to the system, which may not have synced them.
+        self._is_open_file_unsynced = True
+        self._is_folder_unsynced = True
+        return reopened.messages
 
     def _is_full(self, writer: ArchiveWriter) -> bool:
         """Whether the next restart point is to begin a new file."""
@@ -369,7 +421,7 @@ class Journal:
 
         try:
             with self._at_disk(), contextlib.suppress(FileNotFoundError):  # someone else has deleted one
-                self._expiry.delete_oldest(self._all_files(), written, besides)
+                self._expiry.delete_oldest(self._all_files(), written, besides, self.delivered)
             self._cannot_delete = False
         except (OSError, ReadError, OutputError) as error:
             self._expiry.look_again()

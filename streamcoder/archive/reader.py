@@ -234,11 +234,11 @@ class Archive(Recorded):
     def _has_message_at(self, place: Place, frames: Frames) -> bool:
         """Check an entry of the index, which points astray if bytes before it were lost or added."""
         sample, offset = place
-        for _, message in self._sound(offset, frames):
+        for _, message in self.in_file_order(offset, frames):
             return message.start == sample and sample >= self.first
         return False
 
-    def _sound(self, offset: int, frames: Frames | None = None) -> Iterator[tuple[Frame, Body]]:
+    def in_file_order(self, offset: int = 0, frames: Frames | None = None) -> Iterator[tuple[Frame, Body]]:
         """Yield the sound messages from `offset` on, as they lie in the file."""
         frames = frames or self._scanner()
         with reading(self.name):
@@ -253,7 +253,7 @@ class Archive(Recorded):
     def _in_order(self, position: int, offset: int, frames: Frames | None) -> Iterator[tuple[Frame, Body]]:
         """Yield the sound messages from sample `position` on, which is expected at `offset`, by sample."""
         frames = frames or self._scanner()
-        for found, message in self._sound(offset, frames):
+        for found, message in self.in_file_order(offset, frames):
             if message.start != position:
                 break
             yield found, message
@@ -263,12 +263,12 @@ class Archive(Recorded):
         # rest may be anywhere.
         first_unread = bisect_left(self._places, (position, 0))
         for _, frame_offset in self._places[first_unread:]:
-            yield from islice(self._sound(frame_offset, frames), 1)
+            yield from islice(self.in_file_order(frame_offset, frames), 1)
 
     @cached_property
     def _places(self) -> list[Place]:
         """The place of every sound message in the file, by sample."""
-        return sorted((message.start, found.offset) for found, message in self._sound(0))
+        return sorted((message.start, found.offset) for found, message in self.in_file_order(0))
 
 
 def _last_before(sample: int, places: list[Place]) -> Place | None:

@@ -9,6 +9,9 @@ A crash or a power cut can leave two things behind:
 
 The sealed file then tells the next sample number, and when the last segment was taken. From those two the
 daemon works out how long a gap the downtime is.
+
+A stream that is coded elsewhere has no downtime. Its next message builds on the last one that was written,
+and so belongs in the same file. That file is *reopened*: cut back in the same way, but given no end.
 """
 
 import contextlib
@@ -18,11 +21,13 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from streamcoder.archive.frames import MAGIC, PREFIX
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.timeline import JournalFile, open_held
-from streamcoder.archive.writer import closing
-from streamcoder.codec import End, Header, Segment
+from streamcoder.archive.writer import ArchiveWriter, Index, closing
+from streamcoder.codec import End, Gap, Header, Segment
 from streamcoder.errors import DataError
+from streamcoder.formats.disk import open_private
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +41,46 @@ class Resumption(NamedTuple):
     ago: float
 
 
+class Reopened(NamedTuple):
+    """A writer that goes on in a timeline's newest file, and the `messages` that this holds."""
+
+    writer: ArchiveWriter
+    messages: list[Segment | Gap]
+
+
 def seal_timeline(files: list[JournalFile]) -> Resumption:
     """Mend the end of one timeline's `files`, and say where it stops. Raises DataError if all are bad."""
-    newest = _index_of_newest_with_header(files)
-    for file in files[newest + 1 :]:
-        _clear_away(file.path)
-    return _seal(files[newest].path)
+    newest = _newest_with_header(files)
+    if newest is None:
+        raise DataError(f"no file of timeline {files[0].timeline} has a header")
+    archive, path = newest
+    archive.close()
+    return _seal(path)
+
+
+def reopen_timeline(files: list[JournalFile]) -> Reopened | None:
+    """Go on in the newest of one timeline's `files`. None if there is none with a header."""
+    newest = _newest_with_header(files)
+    if newest is None:
+        return None
+    archive, path = newest
+    index = Index(archive.header)
+    messages: list[Segment | Gap] = []
+    sound_size = len(MAGIC) + PREFIX + len(archive.opening)  # up to the end of its last whole message
+    with archive:
+        for frame, message in archive.in_file_order():
+            if not isinstance(message, End):
+                index.note(message, frame.offset)
+                messages.append(message)
+                sound_size = frame.end
+    position = messages[-1].end if messages else archive.first
+
+    written = path.stat().st_mtime
+    os.truncate(path, sound_size)
+    backdate(path, written)
+    writer = ArchiveWriter(open_private(path, "ab"), archive.header, archive.first, epoch=archive.epoch)
+    writer.take_over(archive.opening, index, position, sound_size)
+    return Reopened(writer, messages)
 
 
 def backdate(path: Path, written: float) -> None:
@@ -53,13 +92,13 @@ def backdate(path: Path, written: float) -> None:
         os.utime(path, (written, written))
 
 
-def _index_of_newest_with_header(files: list[JournalFile]) -> int:
-    for index in reversed(range(len(files))):
-        archive = open_held(files[index])
-        if archive:
-            archive.close()
-            return index
-    raise DataError(f"no file of timeline {files[0].timeline} has a header")
+def _newest_with_header(files: list[JournalFile]) -> tuple[Archive, Path] | None:
+    """Open that file, if there is one, and clear away those after it."""
+    for file in reversed(files):
+        if archive := open_held(file):
+            return archive, file.path
+        _clear_away(file.path)
+    return None
 
 
 def _clear_away(path: Path) -> None:

@@ -1,9 +1,9 @@
 """List the files of a journal, and read those of one timeline as one recording.
 
-A file is named TIMELINE_FIRST.ecgz. TIMELINE is the time in UTC at which the timeline began, with four random
-digits, and FIRST is the number of the file's first sample. So the names alone put the files in order, and
-tell which one has a given sample. Each file has its own header, and begins at a restart point. The
-headers differ only if an earlier release wrote the first files (upgrading.py).
+A file is named TIMELINE_FIRST.ecgz. FIRST is the number of its first sample, and the names of timelines sort
+by age. So the names alone put the files in order, and tell which one has a given sample. Each file has its
+own header, and begins at a restart point. The headers differ only if an earlier release wrote the first files
+(upgrading.py).
 
 The daemon may be writing and deleting files while they are read. A file that has vanished or has no header
 costs only its own samples, which become a gap.
@@ -13,11 +13,11 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from streamcoder import timelines
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.recorded import Recorded
 from streamcoder.archive.upgrading import common_bounds
@@ -29,7 +29,7 @@ from streamcoder.errors import DataError, ReadError, is_shortage, reading
 
 NOT_HELD = "not in the journal"
 
-_FILE_NAME = re.compile(r"(?P<timeline>\d{8}T\d{6}Z-[0-9a-f]{4})_(?P<first>\d{16})\.ecgz")
+_FILE_NAME = re.compile(rf"(?P<timeline>{timelines.PATTERN})_(?P<first>\d{{16}})\.ecgz")
 
 
 class JournalFile(NamedTuple):
@@ -58,6 +58,14 @@ def files_from(files: list[JournalFile], start: int) -> list[JournalFile]:
     """Of one timeline's `files`, the one that has sample `start` and all after it."""
     begun_by_then = sum(file.first <= start for file in files)
     return files[max(begun_by_then - 1, 0) :]
+
+
+def stored_messages(files: list[JournalFile], start: int) -> Iterator[Segment | Gap]:
+    """Yield what one timeline's `files` hold, from a restart point at or before `start`, with any holes."""
+    for file in files_from(files, start):
+        if archive := open_held(file):
+            with archive:
+                yield from archive.messages(start, warn=False)
 
 
 def open_held(file: JournalFile) -> Archive | None:
@@ -239,8 +247,7 @@ def _size_of(file: JournalFile) -> int:
 
 def _time_begun(timeline: str) -> float:
     """The Unix time in a timeline's id, or 0 if its digits are no date."""
-    stamp, _, _random_digits = timeline.partition("-")
     try:
-        return datetime.fromisoformat(stamp).timestamp()
+        return timelines.time_begun(timeline).timestamp()
     except ValueError:
         return 0.0

@@ -118,6 +118,13 @@ class ArchiveWriter:
         self._opening = b""  # its body, once it is written
         self._index = Index(header)
 
+    def take_over(self, opening: bytes, index: Index, position: int, size: int) -> None:
+        """Go on in a file of `size` bytes, which has its `opening` and the messages up to `position`."""
+        self._opening = opening
+        self._index = index
+        self.position = position
+        self.size = size
+
     def append(self, message: Body) -> None:
         """Write the next message. An end message is only checked, since `finish` writes that."""
         if message.start != self.position:

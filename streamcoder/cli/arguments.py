@@ -15,7 +15,7 @@ SOURCE = (
 OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
 HTTP = "serve the live page, such as 127.0.0.1:8080"
 CLOCK_TIME = "in a CSV's first column, in place of seconds"
-INSECURE = "bind beyond this machine without keys"
+INSECURE = "reach beyond this machine without keys, or to a broker without TLS and credentials"
 FORCE = "replace files that could not be made again"
 NAME = "to store in the archive (default: none, so it goes by its file's name)"
 
@@ -89,21 +89,35 @@ def _model(parser: ArgumentParser, add: Add) -> None:
 
 
 def _publish(parser: ArgumentParser, add: Add) -> None:
-    """Code a source and send it to subscribers."""
+    """Code a source and send it to subscribers, or as a gateway to a hub."""
     add("source", metavar="SOURCE", help=SOURCE)
-    add("--bind", required=True, metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
-    add("--pub", metavar="ENDPOINT", help="also send on a plain PUB socket, which fills nothing in")
+    either = parser.add_mutually_exclusive_group(required=True).add_argument
+    either("--bind", metavar="ENDPOINT", help="serve subscribers there, such as tcp://127.0.0.1:5556")
+    either(
+        "--connect", metavar="ENDPOINT", help="dial a hub at tcp://HOST:PORT, or a broker at nats://HOST:PORT"
+    )
     add("--name", help="of the stream (default: the source's)")
     add("--speed", default="1", metavar="X|max", help="times real time (default 1)")
+    add(
+        "--delay",
+        type=float,
+        metavar="SECONDS",
+        help="that a sample may wait, 0.05 to 60 (default: a segment)",
+    )
+    add = parser.add_argument_group("with --connect").add_argument
+    add("--spool", metavar="FOLDER", help="where messages wait for the hub (default: in your state folder)")
+    add("--server-key", metavar="FILE", help="the hub's .key file")
+    add = parser.add_argument_group("with --bind").add_argument
+    add("--pub", metavar="ENDPOINT", help="also send on a plain PUB socket, which fills nothing in")
     add("--wait-for", type=int, default=0, metavar="N", help="start once N subscribers are there")
     add("--history", type=float, default=inf, metavar="SECONDS", help="kept to fill in (default: to 64 MiB)")
     add("--linger", type=float, default=30, metavar="SECONDS", help="for subscribers at the end (default 30)")
     add = parser.add_argument_group("encryption").add_argument
-    add("--key", metavar="FILE", help="the publisher's .key_secret file")
+    add("--key", metavar="FILE", help="your .key_secret file")
     add("--allow", action="append", default=[], metavar="FILE", help="a client's .key file; repeatable")
     add("--insecure", action="store_true", help=INSECURE)
     _source(parser, passed_on=True)
-    _fidelity(parser, "plain")
+    _fidelity(parser, "plain, or adaptive with --connect")
     _dictionary(parser)
 
 
@@ -292,3 +306,4 @@ def _client(parser: ArgumentParser, following: bool) -> None:
     add("--timeout", type=float, metavar="SECONDS", help="that a publisher may be away; inf for no limit")
     add("--key", metavar="FILE", help="your .key_secret file")
     add("--server-key", action="append", metavar="FILE", help="the publisher's .key file, or one for each")
+    add("--insecure", action="store_true", help="use a broker on another machine without TLS and credentials")

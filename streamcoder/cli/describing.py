@@ -11,7 +11,7 @@ from streamcoder.codec import Gap, Header
 from streamcoder.codec.header import Bound, describe_bounds
 from streamcoder.signal import Signal
 from streamcoder.source import Source
-from streamcoder.stream.connection import Listed
+from streamcoder.stream.dialling import Listed
 
 Facts = dict[str, Any]
 

@@ -10,7 +10,7 @@ from streamcoder.cli.terminal import duration, show
 from streamcoder.codec.header import Bound, describe_bounds
 from streamcoder.errors import UsageError
 from streamcoder.signal import Signal
-from streamcoder.stream.connection import list_streams
+from streamcoder.stream.dialling import list_streams
 from streamcoder.views.clock import time_text
 
 SHOWN_GAPS = 10

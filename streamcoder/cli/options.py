@@ -10,6 +10,7 @@ from streamcoder.errors import UsageError
 from streamcoder.formats.recording import Options
 from streamcoder.source import Source
 from streamcoder.sparse import parse_levels
+from streamcoder.stream.nats.broker import is_broker
 
 _OF_SOURCES = ("lead", "unit", "speed", "separator", "decimal", "skip_rows", "time_column")
 _OF_PUBLISHERS = ("name", "timeout", "key", "server_key")
@@ -42,7 +43,12 @@ def client_options(arguments: Namespace) -> dict[str, Any]:
     server_key = arguments.server_key
     if server_key and len(server_key) == 1:  # it holds for every publisher
         server_key = server_key[0]
-    return {"key": arguments.key, "server_key": server_key, "timeout": arguments.timeout}
+    return {
+        "key": arguments.key,
+        "server_key": server_key,
+        "timeout": arguments.timeout,
+        "insecure": arguments.insecure,
+    }
 
 
 def names_publishers(arguments: Namespace, *specs: str) -> bool:
@@ -51,7 +57,9 @@ def names_publishers(arguments: Namespace, *specs: str) -> bool:
     tcp:// also names a device, which is told apart by its --rate or --format.
     """
     is_device = arguments.rate is not None or arguments.format is not None
-    publishers = not is_device and all(spec.startswith(("tcp://", "ipc://")) for spec in specs)
+    publishers = not is_device and all(
+        spec.startswith(("tcp://", "ipc://")) or is_broker(spec) for spec in specs
+    )
     if publishers:
         foreign_options: tuple[str, ...] = _OF_SOURCES
         kind = "a file or a device"

@@ -23,4 +23,8 @@ def run(arguments: Namespace) -> None:
         allow=arguments.allow,
         insecure=arguments.insecure,
         pub=arguments.pub,
+        delay=arguments.delay,
+        connect=arguments.connect,
+        server_key=arguments.server_key,
+        spool=arguments.spool,
     )

@@ -13,11 +13,16 @@ from functools import partial
 from streamcoder.api.sources import check_device, is_live, is_path, open_source
 from streamcoder.cli import RELOAD_SIGNAL
 from streamcoder.cli.compile import compile_live, compile_monitor
-from streamcoder.daemon.config import Config, StreamConfig, blaming, load_config
+from streamcoder.codec import Settings
+from streamcoder.codec.header import PROFILES
+from streamcoder.daemon.config import Config, StreamConfig, load_config
 from streamcoder.daemon.service import Daemon
 from streamcoder.daemon.service_manager import request_reload
+from streamcoder.daemon.tables import blaming
 from streamcoder.errors import DataError, LinkError
 from streamcoder.source import Source
+from streamcoder.stream.nats.broker import without_secrets
+from streamcoder.stream.producer import live_header, within_delay
 
 EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
 _ABSENT = (DataError, LinkError)  # the errors of a source that is worth trying again
@@ -32,7 +37,7 @@ def run(arguments: Namespace) -> None:
         config = load_config(arguments.config, arguments.insecure)
         check_sources(config, config.streams)
         count = "1 stream" if len(config.streams) == 1 else f"{len(config.streams)} streams"
-        print(f"{arguments.config} is valid: {count} at {config.bind}")
+        print(f"{arguments.config} is valid: {', '.join([count + _places(config), *_senders(config)])}")
         return
 
     # Pauses of the whole daemon must be short: for the collector, and for a thread that writes a long page.
@@ -53,13 +58,32 @@ def run(arguments: Namespace) -> None:
     daemon.run()
 
 
+def _places(config: Config) -> str:
+    places = ""
+    if config.bind:
+        places += f" at {config.bind}"
+    if config.hub:
+        places += f" to {without_secrets(config.hub.endpoint)}"
+    return places
+
+
+def _senders(config: Config) -> list[str]:
+    senders = [f"a feed from {feed.address}" for feed in config.feeds]
+    if config.gateways:
+        senders.insert(0, f"gateways at {config.gateways.bind}")
+    return senders
+
+
 def prepared(path: str, insecure: bool, running: Config | None) -> Config:
     """The configuration, with all compiled that its streams need, so that none of them waits for that."""
     config = load_config(path, insecure)
     known = {stream.name: stream for stream in running.streams} if running else {}
     new_streams = [stream for stream in config.streams if known.get(stream.name) != stream]
     check_sources(config, new_streams, tolerated=_ABSENT)
-    compile_live([stream.settings for stream in config.streams], decoding=bool(config.thresholds))
+    codings = [stream.settings for stream in config.streams]
+    if config.thresholds and (config.gateways or config.feeds):  # whose streams may be of either profile
+        codings = [Settings(profile=profile) for profile in PROFILES]
+    compile_live(codings, decoding=bool(config.thresholds))
     if config.thresholds:
         compile_monitor()
     return config
@@ -74,10 +98,11 @@ def check_sources(
             spec = spec_of(config, stream)
             if is_live(spec):
                 check_device(spec, **stream.options)
-                stream.settings.shape(stream.options.get("rate", _USUAL_RATE))
+                rate = stream.options.get("rate", _USUAL_RATE)
+                within_delay(stream.settings, rate, stream.delay).shape(rate)
             else:
                 with _open(config, stream) as source:
-                    stream.settings.header(source.signal, stream.name, live=True)
+                    live_header(source, stream.settings, stream.name, delay=stream.delay)
 
 
 def spec_of(config: Config, stream: StreamConfig) -> str:

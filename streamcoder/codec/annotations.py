@@ -18,7 +18,7 @@ from typing import Any
 
 import msgpack
 
-from streamcoder.annotation import Annotation, Annotations, AsWritten
+from streamcoder.annotation import Annotation, Annotations, AsWritten, by_sample
 from streamcoder.codec.messages import MAX_POSITION, Body, End, Gap, Segment
 from streamcoder.errors import DataError
 
@@ -104,6 +104,14 @@ def annotations_of(message: Body) -> Annotations:
     except (ValueError, IndexError, OverflowError, TypeError, msgpack.UnpackException):
         log.warning("the annotations of the message at sample %d are malformed, and left out", message.start)
         return ()
+
+
+def with_annotations(message: Segment | Gap, more: Annotations) -> Segment | Gap:
+    """`message` with `more` annotations, besides its own."""
+    if not more:
+        return message
+    both = sorted(annotations_of(message) + more, key=by_sample)
+    return message._replace(annotations=pack_annotations(tuple(both), message.start))
 
 
 def without_annotations(message: Segment | Gap) -> Segment | Gap:

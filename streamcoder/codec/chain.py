@@ -18,14 +18,14 @@ class Chain:
     """A reader's profile state, which is given out only while each message continues the one before."""
 
     def __init__(self, header: Header) -> None:
-        _check_dictionary(header)
+        check_dictionary(header)
         self._header = header
         self._profile = make_profile(header)
         self._depth: int | None = None  # that the next message must have, unless it restarts
 
     def profile_for(self, message: Segment) -> ProfileCoder | None:
         """Return the state in which to read `message`, or None if what it builds on is lost."""
-        self._check_place(message)
+        check_place(self._header, message)
         if isinstance(self._profile, Adaptive):
             if message.depth == 0:
                 self._profile.restart()
@@ -39,22 +39,23 @@ class Chain:
         """Something was lost, so wait for a restart point."""
         self._depth = None
 
-    def _check_place(self, message: Segment) -> None:
-        """Refuse a message that does not fit the header, before anything is allocated for it."""
-        size = self._header.segment
-        leads = len(self._header.signal.leads)
-        number, offset = divmod(message.start, size)
-        # A message that begins within a segment must end in it too.
-        overruns = offset > 0 and offset + message.length > size
-        if message.number != number or overruns:
-            raise DataError("malformed message: a segment lies off the stream's grid")
-        too_long = message.length * leads > MAX_MESSAGE_VALUES
-        names_no_lead = any(lead >= leads for lead, _, _ in message.missing)
-        if too_long or names_no_lead:
-            raise DataError("malformed message: a segment is past the format's limits")
+
+def check_place(header: Header, message: Segment) -> None:
+    """Refuse a message that does not fit the header, before anything is allocated for it."""
+    size = header.segment
+    leads = len(header.signal.leads)
+    number, offset = divmod(message.start, size)
+    # A message that begins within a segment must end in it too.
+    overruns = offset > 0 and offset + message.length > size
+    if message.number != number or overruns:
+        raise DataError("malformed message: a segment lies off the stream's grid")
+    too_long = message.length * leads > MAX_MESSAGE_VALUES
+    names_no_lead = any(lead >= leads for lead, _, _ in message.missing)
+    if too_long or names_no_lead:
+        raise DataError("malformed message: a segment is past the format's limits")
 
 
-def _check_dictionary(header: Header) -> None:
+def check_dictionary(header: Header) -> None:
     """Refuse a header whose atoms cannot be built here exactly as its encoder built them."""
     try:
         built = table_hash(header.dictionary)

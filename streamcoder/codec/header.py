@@ -23,6 +23,8 @@ MAX_DICTIONARY_ATOMS = 8192
 MAX_DICTIONARY_VALUES = 2**23  # of all atoms, without their zeros
 MAX_COSINES = 256
 
+MAX_DELAY = 60.0  # seconds
+
 LEVEL_MILLISECONDS = 8  # to either side of a sample, within which its slope is measured
 # How each field of a Bound is shown.
 _LIMIT_FORMS = ("{:g} µV RMS", "{:g} µV peak", "PRD {:g}%", "PRDN {:g}%", "{:g} µV where level")
@@ -111,6 +113,7 @@ class Header:
     """The first message of a stream. `restart` is the number of segments between restart points.
 
     `stamped` says that each segment's time is when it was taken, and so counts for more than the start time.
+    `delay` is given if the segments of a live stream wait, to travel together: for at most so many seconds.
     """
 
     stream: str  # its name
@@ -122,6 +125,7 @@ class Header:
     restart: int
     stamped: bool = False
     version: int = VERSION  # of the format
+    delay: float = 0.0
 
     def __post_init__(self) -> None:
         if len(self.stream) > MAX_NAME:
@@ -149,10 +153,12 @@ class Header:
             )
 
     def codes_like(self, other: "Header") -> bool:
-        """Whether the two differ in nothing but name and clock time, so that one can continue the other."""
+        """Whether the two differ in nothing but name, clock time and delay, so one can continue the other."""
         signal = replace(other.signal, start_time=self.signal.start_time)
         renamed = replace(other, stream=self.stream, signal=signal, stamped=self.stamped, bounds=self.bounds)
-        return renamed == self and _by_quality(other.bounds) == _by_quality(self.bounds)
+        return replace(renamed, delay=self.delay) == self and _by_quality(other.bounds) == _by_quality(
+            self.bounds
+        )
 
     @cached_property
     def dictionary(self) -> Dictionary:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from streamcoder.codec.header import MAX_SEGMENT, PROFILES, VERSIONS, Bound, Header
+from streamcoder.codec.header import MAX_DELAY, MAX_SEGMENT, PROFILES, VERSIONS, Bound, Header
 from streamcoder.errors import DataError, UsageError
 from streamcoder.signal import MAX_LEADS, MAX_NAME, Lead, Signal
 from streamcoder.sparse import make_shape
@@ -101,8 +101,13 @@ def pack(message: Message) -> bytes:
 
 def unpack(data: bytes) -> Message:
     """The message in `data`. Fields beyond the known ones are ignored."""
+    return message_of(unpack_value(data))
+
+
+def message_of(value: Any) -> Message:
+    """The message that a msgpack value is, with its arrays as tuples."""
     # A pattern cannot name a plain constant, so the kinds are written as their numbers.
-    match unpack_value(data):
+    match value:
         case (1, int(number), int(start), int(length), time, int(depth), tuple(runs), bytes(payload), *more):
             _check(_is_span(start, length) and depth >= 0, "a segment's position is out of range")
             _check(time is None or (type(time) is float and math.isfinite(time)), "a time is no number")
@@ -175,6 +180,8 @@ def _options(header: Header) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if header.stamped:
         options["stamped"] = True
+    if header.delay:
+        options["delay"] = _short(header.delay)
     filters = [lead.prefiltering for lead in header.signal.leads]
     if any(filters):
         options["prefiltering"] = filters
@@ -218,6 +225,7 @@ def _header_from(version: int, fields: list[Any]) -> Header:
         restart=restart,
         stamped=options.get("stamped") is True,
         version=version,
+        delay=_delay(options.get("delay")),
     )
 
 
@@ -264,6 +272,12 @@ def _texts(option: Any) -> tuple[str, ...]:
     if isinstance(option, tuple) and all(isinstance(text, str) for text in option):
         return option
     return ()
+
+
+def _delay(option: Any) -> float:
+    if _is_limit(option):
+        return min(float(option), MAX_DELAY)
+    return 0.0
 
 
 def _short(number: float | None) -> float | None:

@@ -1,16 +1,24 @@
 """The daemon's configuration: the file's tables, checked against each other and made into what it runs on."""
 
-import contextlib
 import os
 import tomllib
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from streamcoder.archive import Retention
 from streamcoder.codec import Settings
+from streamcoder.daemon.link_config import (
+    GatewaysConfig,
+    HubConfig,
+    feed_configs,
+    gateways_config,
+    hub_config,
+)
+from streamcoder.daemon.spool import SPOOL_RETENTION
+from streamcoder.daemon.state import state_path
 from streamcoder.daemon.tables import (
+    FLUSH_SECONDS,
     AlertsTable,
     DefaultsTable,
     HttpTable,
@@ -20,31 +28,24 @@ from streamcoder.daemon.tables import (
     StreamTable,
     Table,
     TopTable,
+    blaming,
     checked,
     given,
 )
 from streamcoder.daemon.webhook import Webhook
-from streamcoder.errors import DataError, StreamcoderError, UsageError
+from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.recording import Options
 from streamcoder.monitor import Thresholds
 from streamcoder.monitor.findings import KINDS
 from streamcoder.sparse import parse_levels
 from streamcoder.stream.keys import check_access, public_key
-from streamcoder.stream.producer import parse_speed
+from streamcoder.stream.links.feed import FeedConfig
+from streamcoder.stream.producer import check_delay, parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.workers import MAX_WORKERS
 from streamcoder.views.web.access import is_token, parse_address
 
 _BOUNDS = {"quality", "rms", "max_error", "prd", "prdn"}
-
-
-@contextlib.contextmanager
-def blaming(where: str) -> Iterator[None]:
-    """Say where in the file an error has its cause."""
-    try:
-        yield
-    except StreamcoderError as error:
-        raise type(error)(f"{where}: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class StreamConfig:
     settings: Settings
     speed: float
     loop: bool
+    delay: float | None
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class JournalConfig:
 class Config:
     path: Path
     folder: Path
-    bind: str
+    bind: str | None
     pub: str | None
     history: float
     workers: int | None
@@ -83,6 +85,16 @@ class Config:
     token: str | None
     webhook: Webhook | None
     streams: list[StreamConfig]
+    hub: HubConfig | None
+    gateways: GatewaysConfig | None
+    feeds: list[FeedConfig]
+
+    @property
+    def token_file(self) -> Path:
+        """Beside the journal, where no stream's folder has a dot in its name; or in the state folder."""
+        if self.journal:
+            return self.journal.folder / "http.token"
+        return state_path(self.path, ".token")
 
 
 def load_config(path: str | os.PathLike[str], insecure: bool = False) -> Config:
@@ -96,8 +108,9 @@ def load_config(path: str | os.PathLike[str], insecure: bool = False) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from error
     with blaming(os.fspath(path)):
-        if isinstance(document.get("stream"), dict):
-            raise UsageError("[stream] needs double brackets; write [[stream]] above each stream")
+        for name in ("stream", "feed"):
+            if isinstance(document.get(name), dict):
+                raise UsageError(f"[{name}] needs double brackets; write [[{name}]] above each {name}")
         return _config(checked(document, "the file", TopTable), Path(path), insecure)
 
 
@@ -112,10 +125,14 @@ def check_reloadable(old: Config, new: Config) -> None:
 def _fixed_at_start(config: Config) -> dict[str, object]:
     return {
         "[publish] bind": config.bind,
+        "[publish] connect": config.hub,
         "[publish] pub": config.pub,
         "[publish] history": config.history,
         "[publish] workers": config.workers,
         "[publish] key": config.public_key,
+        "whether [publish] has allow": bool(config.allow),
+        "[gateways] bind": config.gateways and config.gateways.bind,
+        "whether [gateways] has allow": config.gateways and config.gateways.keys is None,
         "[journal] folder": config.journal.folder if config.journal else None,
         "[monitor] enabled": config.thresholds is not None,
         "[http] address": config.http,
@@ -130,10 +147,30 @@ def _config(top: TopTable, path: Path, insecure: bool) -> Config:
     key = None if publish.key is None else folder / publish.key
     allow = [folder / name for name in publish.allow]
     insecure = insecure or publish.insecure
+
+    hub = None
+    if publish.connect is not None:
+        server_key = None if publish.server_key is None else folder / publish.server_key
+        hub = hub_config(publish.connect, key, server_key, insecure)
+    elif publish.server_key is not None or publish.spool is not None:
+        raise UsageError("[publish]: server_key and spool are for a gateway; add connect, or drop them")
+    gateways = None if top.gateways is None else gateways_config(top.gateways, folder, key, insecure)
+    feeds = feed_configs(top.feed, folder, key, insecure)
+    is_relaying = bool(gateways or feeds)
+    if publish.bind is None and not (hub or is_relaying):
+        raise UsageError("[publish] lacks the key 'bind'; add it")
+
+    # A key that links use does not by itself ask for encrypted subscriptions.
+    links_use_key = any(link.key for link in [hub, *feeds] if link) or (
+        gateways and gateways.keys is not None
+    )
+    subscribers_key = None if links_use_key and not allow else key
+    if publish.bind is None and subscribers_key and not allow:
+        raise UsageError("[publish]: nothing uses the key; add server_key, or allow in [gateways]")
     for name, endpoint in {"bind": publish.bind, "pub": publish.pub}.items():
         if endpoint is not None:
             with blaming(f"[publish] {name}, key and allow"):
-                check_access(endpoint, key, allow, insecure)
+                check_access(endpoint, subscribers_key, allow, insecure)
     http = _http(top.http)
     return Config(
         path=path,
@@ -147,12 +184,15 @@ def _config(top: TopTable, path: Path, insecure: bool) -> Config:
         public_key=public_key(key) if key else None,
         allowed_keys=list(map(public_key, allow)),
         insecure=insecure,
-        journal=_journal(top.journal, folder),
+        journal=_journal(top, publish, path, is_relaying),
         thresholds=_thresholds(top),
         http=http.address if http else None,
         token=http.token if http else None,
         webhook=_webhook(top.alerts),
-        streams=_streams(top),
+        streams=_streams(top, is_gateway=hub is not None, is_relaying=is_relaying),
+        hub=hub,
+        gateways=gateways,
+        feeds=feeds,
     )
 
 
@@ -192,22 +232,37 @@ def _webhook(values: Table | None) -> Webhook | None:
         return Webhook(alerts.webhook, frozenset(alerts.kinds))
 
 
-def _journal(values: Table | None, folder: Path) -> JournalConfig | None:
-    if values is None:
-        return None
-    journal = checked(values, "[journal]", JournalTable)
-    root = folder / journal.folder
+def _journal(top: TopTable, publish: PublishTable, path: Path, is_relaying: bool) -> JournalConfig | None:
+    """Links cannot do without one. If the file names none, it is in the user's state folder."""
+    if top.journal is not None:
+        if publish.spool is not None:
+            raise UsageError("[publish]: messages wait in the [journal] if there is one; drop spool")
+        journal = checked(top.journal, "[journal]", JournalTable)
+        retention = Retention(journal.rotate, journal.max_days * 86400, journal.max_megabytes * 1e6)
+        return JournalConfig(
+            _writable(path.parent / journal.folder, "[journal] folder"), journal.flush, retention
+        )
+    if publish.connect is not None:
+        root = state_path(path, ".spool") if publish.spool is None else path.parent / publish.spool
+        return JournalConfig(_writable(root, "[publish] spool"), FLUSH_SECONDS, SPOOL_RETENTION)
+    if is_relaying:
+        return JournalConfig(_writable(state_path(path, ".journal"), "[journal]"), FLUSH_SECONDS, Retention())
+    return None
+
+
+def _writable(root: Path, where: str) -> Path:
     nearest = next(path for path in [root.absolute(), *root.absolute().parents] if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise UsageError(f"[journal] folder: {nearest} is no writable folder; choose another")
-    retention = Retention(journal.rotate, journal.max_days * 86400, journal.max_megabytes * 1e6)
-    return JournalConfig(root, journal.flush, retention)
+        raise UsageError(f"{where}: {nearest} is no writable folder; choose another")
+    return root
 
 
-def _streams(top: TopTable) -> list[StreamConfig]:
+def _streams(top: TopTable, is_gateway: bool, is_relaying: bool) -> list[StreamConfig]:
     defaults = given(checked(top.defaults, "[defaults]", DefaultsTable))
+    if is_gateway:
+        defaults.setdefault("profile", "adaptive")  # since its link is likely to be paid by the byte
     unbounded_defaults = {key: value for key, value in defaults.items() if key not in _BOUNDS}
-    if not 1 <= len(top.stream) <= MAX_STREAMS:
+    if len(top.stream) > MAX_STREAMS or not (top.stream or is_relaying):
         raise UsageError(f"there must be 1 to {MAX_STREAMS} [[stream]] tables, each with a name and a source")
     streams: dict[str, StreamConfig] = {}
     for number, table in enumerate(top.stream, 1):
@@ -224,6 +279,7 @@ def _streams(top: TopTable) -> list[StreamConfig]:
 
 def _stream(values: Table) -> StreamConfig:
     check_stream_name(values["name"])
+    check_delay(values.get("delay"))
     settings = _fields_of(Settings, values)
     if "levels" in settings:
         settings["levels"] = parse_levels(settings["levels"])
@@ -234,6 +290,7 @@ def _stream(values: Table) -> StreamConfig:
         settings=Settings(**settings),
         speed=parse_speed(values.get("speed", 1)),
         loop=values.get("loop", False),
+        delay=values.get("delay"),
     )
 
 

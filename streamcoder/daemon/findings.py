@@ -19,7 +19,7 @@ from streamcoder.record.reading import streams_with_open_events
 from streamcoder.record.writing import FindingWriter, event_object
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.findings import FindingFeed, FindingObject
-from streamcoder.views.text import describe
+from streamcoder.views.text import describe, duration
 
 EVENT_PATIENCE = 0.25  # seconds that an event waits for the disk, before it is made known regardless
 OPEN_PATIENCE = 10.0
@@ -80,6 +80,10 @@ class StreamFindings:
         if self._board:
             self._board.set_failure(self.record, reason)
 
+    def show_link(self, trouble: str | None) -> None:
+        if self._board:
+            self._board.set_link(self.record, trouble)
+
     def expire(self, journal: Journal | None) -> None:
         """Findings go with their samples, and count towards the journal's size."""
         if journal is None:
@@ -97,7 +101,8 @@ class StreamFindings:
         ]
         if not events:
             return contextlib.nullcontext()
-        return self._alerts.adding(events, EVENT_PATIENCE)
+        behind = {"behind": round(observation.behind, 1)}
+        return self._alerts.adding([event | behind for event in events], EVENT_PATIENCE)
 
     def _count_and_log(self, observation: Observation) -> None:
         self.heart_rate = observation.heart_rate
@@ -105,11 +110,14 @@ class StreamFindings:
             if isinstance(finding, Sparsity):
                 self.sr[finding.index, finding.lead] = finding.sr
         for event in observation.events:
+            line = describe(event, observation.signal)
+            if observation.behind:
+                line += f", {duration(observation.behind)} ago"
             if event.end is None:
                 self.events[event.kind] += 1
-                log.warning("%s", describe(event, observation.signal))
+                log.warning("%s", line)
             else:
-                log.info("%s", describe(event, observation.signal))
+                log.info("%s", line)
 
 
 def _stored(

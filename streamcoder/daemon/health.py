@@ -1,16 +1,16 @@
 """What is wrong with the daemon, if anything."""
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.daemon.disk_space import DiskSpace
-from streamcoder.daemon.supervisor import Supervisor
+from streamcoder.daemon.member import Member
 from streamcoder.guard import LoopGuard
 from streamcoder.record.database import Database
-
-SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
+from streamcoder.stream.links.ends import Sender
+from streamcoder.stream.links.feed import Feed
+from streamcoder.stream.links.gateways import GatewayPort
 
 
 @dataclass
@@ -21,21 +21,22 @@ class Status:
     database: Database | None = None
     alerts: Alerts | None = None
     disk_space: DiskSpace | None = None
+    sender: Sender | None = None  # if the daemon is a gateway
+    port: GatewayPort | None = None  # if it is a hub
+    feeds: list[Feed] = field(default_factory=list)
     reload_error: str | None = None
     is_half_reloaded: bool = False
 
 
-def problems_of(streams: Iterable[Supervisor], status: Status) -> list[str]:
-    problems = []
-    for stream in streams:
-        silence = time.monotonic() - stream.pipeline.totals.last_sent
-        if stream.state == "failed":
-            problems.append(f"{stream.name}: the source has failed")
-        elif stream.state != "ended" and silence > SILENT_SECONDS:
-            problems.append(f"{stream.name}: nothing was sent for {SILENT_SECONDS:g} s")
-        for consumer in stream.consumers:
-            if problem := consumer.problem:
-                problems.append(f"{stream.name}: {problem}")
+def problems_of(streams: Iterable[Member], status: Status) -> list[str]:
+    problems = [f"{stream.name}: {problem}" for stream in streams for problem in stream.problems()]
+    if sender := status.sender:
+        if refusal := sender.refusal:
+            problems.append(refusal)
+        elif not sender.is_connected:
+            problems.append(f"{sender.address} cannot be reached")
+    for feed in status.feeds:
+        problems += feed.problems
     for part in (status.database, status.alerts, status.disk_space):
         if part and (problem := part.problem):
             problems.append(problem)

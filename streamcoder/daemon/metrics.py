@@ -5,8 +5,10 @@ from http import HTTPStatus
 from typing import Any, NamedTuple
 
 from streamcoder.daemon.health import Status
+from streamcoder.daemon.member import Member
+from streamcoder.daemon.relayed import RelayedStream
 from streamcoder.daemon.streams import Streams
-from streamcoder.daemon.supervisor import DOWNTIME, FAILED, RECONFIGURED, Supervisor
+from streamcoder.daemon.supervisor import DOWNTIME, FAILED, RECONFIGURED
 from streamcoder.devices.arrivals import LOST, STALLED
 from streamcoder.devices.stamped import MISSING_FROM_LSL, MISSING_ROWS
 from streamcoder.errors import require
@@ -32,7 +34,12 @@ _MEANINGS = {
     "alerts_dropped_total": "Alerts given up",
     "alerts_pending": "Alerts that wait for the webhook",
     "alert_lag_seconds": "For which the next alert has waited",
-    "up": "1 while the source is open",
+    "gateways": "Gateways connected",
+    "hub_up": "1 while the link to the hub or broker is up",
+    "up": "1 while the source is open, or the link is up",
+    "link_up": "1 while the stream's gateway or feed can be heard",
+    "behind_seconds": "Age of the latest samples, while the stream is catching up",
+    "undelivered_seconds": "Signal that the hub or broker has not confirmed",
     "source_failures_total": "Times that the source failed",
     "garbled_lines_total": "Lines that could not be read",
     "samples_total": "Samples coded, of each lead",
@@ -98,6 +105,10 @@ class Metrics:
         status = self._status
         yield Reading("subscribers", len(self._publisher.roster.connected))
         yield Reading("reload_ok", status.reload_error is None)
+        if status.port:
+            yield Reading("gateways", status.port.count)
+        if status.sender:
+            yield Reading("hub_up", status.sender.is_connected)
         if disk := status.disk_space:
             yield Reading("disk_free_bytes", disk.free_bytes)
             yield Reading("disk_full_seconds", disk.seconds_left)
@@ -110,10 +121,15 @@ class Metrics:
             yield Reading("alerts_pending", alerts.depth)
             yield Reading("alert_lag_seconds", alerts.delay)
 
-    def _of_a_stream(self, stream: Supervisor) -> Iterator[Reading]:
+    def _of_a_stream(self, stream: Member) -> Iterator[Reading]:
         pipeline = stream.pipeline
         channel = pipeline.channel
         yield Reading("up", stream.state == "running")
+        if isinstance(stream, RelayedStream):
+            yield Reading("link_up", stream.link is not None and not stream.link.trouble)
+        yield Reading("behind_seconds", stream.behind)
+        if spool := self._streams.spools.get(stream.name):
+            yield Reading("undelivered_seconds", spool.waiting_seconds)
         yield Reading("source_failures_total", stream.failures)
         yield Reading("garbled_lines_total", stream.garbled)
         yield Reading("samples_total", pipeline.totals.samples)

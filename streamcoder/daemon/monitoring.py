@@ -7,6 +7,8 @@ one thread at a time. Besides the messages, that is:
     Signal       the source has opened; the monitor is made now, so that the first samples need not wait
     Knot         the journal's last sample with its clock time, from which the downtime is dated
     SourceState  the source has failed, or works again
+    LinkState    the same for the link of a stream that is coded elsewhere
+    Watched      an earlier run has watched the samples up to here, so they only lead the decoder in
     Cue          a tick, and the two ends of the supervisor's life
 
 Trouble here never reaches the stream. A monitor that raises an exception is replaced by a new one.
@@ -25,11 +27,12 @@ from streamcoder.daemon.findings import StreamFindings
 from streamcoder.guard import LoopGuard
 from streamcoder.monitor import Event, Thresholds
 from streamcoder.monitor.findings import Evidence
-from streamcoder.monitor.watcher import Ended, Observation, Silence, Step, Watcher
+from streamcoder.monitor.watcher import Delay, Ended, Observation, Silence, Step, Watcher
 from streamcoder.signal import Lead, Signal
 from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
 
+SILENT_DEVICE = "the link is up, and the device is silent"
 MONITOR_PATIENCE = 30.0  # seconds that it may fall behind; then, if its queue is full too, it skips ahead
 
 
@@ -40,13 +43,21 @@ class SourceState(NamedTuple):
     seconds: float = 0.0
 
 
+class LinkState(NamedTuple):
+    trouble: str | None
+
+
+class Watched(NamedTuple):
+    sample: int
+
+
 class Cue(enum.Enum):
     BEGIN = enum.auto()
     TICK = enum.auto()
     STOP = enum.auto()
 
 
-Control = Thresholds | Signal | Knot | SourceState | Cue
+Control = Thresholds | Signal | Knot | SourceState | LinkState | Watched | Cue
 
 
 class MonitorConsumer(Consumer[Control]):
@@ -61,12 +72,16 @@ class MonitorConsumer(Consumer[Control]):
         super().__init__(self._take, workers, MONITOR_PATIENCE, "the monitor fell behind")
         self.findings = findings
         self.errors = 0
+        self.behind = 0.0  # the age in seconds of the latest block, if that was more than usual
+        self._pipeline = pipeline
         self._channel = pipeline.channel
         self._guard = guard
         self._thresholds = thresholds
         self._watcher = Watcher(self._channel.name, thresholds)
         self._decoder: Decoder | None = None
         self._last_stamp: Knot | None = None
+        self._watched = 0  # the sample up to which an earlier run has watched
+        self._cause_of_silence: str | None = None  # if there should be one
         self._heard_at: float | None = None  # None before the source has opened, and after the stream's end
         self._unopened: Observation | None = None  # with the open `stale` of a source that has never opened
         pipeline.attach(self)
@@ -104,7 +119,7 @@ class MonitorConsumer(Consumer[Control]):
             case Segment() | Gap():
                 self._heard_at = time.monotonic()
                 for block in self._decoding().decode_or_gap(item):
-                    self._watch(block)
+                    self._watch_if_new(block)
             case End():
                 self._heard_at = None
                 try:
@@ -112,7 +127,7 @@ class MonitorConsumer(Consumer[Control]):
                 finally:
                     self.findings.close()  # or subscribers would wait for more
             case Cue.TICK:
-                self._watch(Silence(self._silence()))
+                self._watch(Silence(self._silence(), self._cause_of_silence))
             case Thresholds():
                 self._thresholds = item
                 self._watch(item)
@@ -125,6 +140,11 @@ class MonitorConsumer(Consumer[Control]):
             case SourceState():
                 self.findings.show_failure(item.failure)
                 self._raise_unopened(item)
+            case LinkState():
+                self._cause_of_silence = item.trouble or SILENT_DEVICE
+                self.findings.show_link(item.trouble)
+            case Watched():
+                self._watched = item.sample
             case Cue.BEGIN:
                 self.findings.recall()
             case Cue.STOP:
@@ -136,8 +156,18 @@ class MonitorConsumer(Consumer[Control]):
             decoder = Decoder(self._channel.header, atoms=False)
             if self._last_stamp:
                 decoder.signal.stamp(self._last_stamp.sample, self._last_stamp.time)
+            self._watch(Delay(decoder.header.delay))
             self._decoder = decoder
         return self._decoder
+
+    def _watch_if_new(self, block: Block) -> None:
+        if block.end <= self._watched:
+            return
+        if block.time is not None:
+            self.behind = self._pipeline.behind(self._pipeline.age_of(block.time, len(block)))
+        if block.start < self._watched:
+            block = block.between(self._watched, block.end)
+        self._watch(block)
 
     def _watch(self, step: Step) -> None:
         try:
@@ -146,6 +176,8 @@ class MonitorConsumer(Consumer[Control]):
             self._report(error)
             observations = self._watcher.abandon(step if isinstance(step, Block) else None)
         for observation in observations:
+            if self.behind and not isinstance(step, Silence):  # a silence is the present's
+                observation = observation._replace(behind=self.behind)
             self.findings.add(observation)
 
     def _report(self, error: Exception) -> None:

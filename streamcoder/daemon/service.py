@@ -6,7 +6,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from typing import TYPE_CHECKING
 
 from streamcoder import descriptors
@@ -15,6 +15,7 @@ from streamcoder.daemon.config import Config, StreamConfig, check_reloadable
 from streamcoder.daemon.disk_space import DiskSpace
 from streamcoder.daemon.findings import end_abandoned_events
 from streamcoder.daemon.health import Status
+from streamcoder.daemon.intake import Intake, known_origins
 from streamcoder.daemon.service_manager import notify, tell_reloader
 from streamcoder.daemon.state import owning
 from streamcoder.daemon.streams import Changes, Streams
@@ -24,8 +25,9 @@ from streamcoder.record import Board
 from streamcoder.record.database import Database
 from streamcoder.record.disk import DiskDatabase
 from streamcoder.source import Source
+from streamcoder.stream.links.senders import open_sender
 from streamcoder.stream.publisher import Publisher
-from streamcoder.stream.workers import SerialQueue, Workers
+from streamcoder.stream.workers import Workers
 
 if TYPE_CHECKING:
     from streamcoder.daemon.site import Site
@@ -34,9 +36,9 @@ FINDINGS_FILE = "findings.sqlite"  # no stream's folder has a dot in its name
 TICK_SECONDS = 0.25  # between looks at the journals' delay and the streams' silence
 SIGNAL_SECONDS = 0.05  # between looks at what signals have asked for
 EXPIRY_SECONDS = 5.0  # without a journal
-CHORES = 3  # threads: for the ticks, the upkeep and the reloads, none of which may hold up another
+CHORES = 2  # threads: for the ticks and the upkeep, neither of which may hold up the other
 STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
-FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked
+FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked, and for the link to a hub
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +54,7 @@ class Daemon:
         self._load = load
         self._status = Status()
         self._site: Site | None = None
+        self._refusal: str | None = None  # the hub's, as it was last logged
         # Plain flags, since a signal's handler may take no lock.
         self._is_asked_to_stop = False
         self._is_asked_to_reload = False
@@ -80,6 +83,7 @@ class Daemon:
                 self._await_stop()
             finally:
                 notify("STOPPING=1")
+                self._intake.stop()
                 self._streams.stop_all(STOP_SECONDS)
                 self._stopping.set()
                 wait([upkeep], FLUSH_SECONDS)
@@ -92,43 +96,59 @@ class Daemon:
                 raise LinkError("the publisher has stopped")
             if self._is_asked_to_reload:
                 self._is_asked_to_reload = False
-                self._reloads.put(Future())
+                self._changes.submit(self._reload_and_tell)
             time.sleep(SIGNAL_SECONDS)
 
     def _open(self, stack: contextlib.ExitStack) -> None:
         config = self._config
         status = self._status
-        names = [stream.name for stream in config.streams]
         if config.journal:
-            check_file_names(names)
+            check_file_names(stream.name for stream in config.streams)
             stack.enter_context(owning(config.journal.folder))  # before anything in it is touched
             status.disk_space = DiskSpace(config.journal.folder)
         elif config.webhook:
             log.warning("without a [journal], alerts that are still waiting do not outlast a restart")
 
-        self._publisher = stack.enter_context(_publisher_for(config))
+        origins = known_origins(config)
+        self._first_names = [stream.name for stream in config.streams] + [origin.name for origin in origins]
+        self._publisher = stack.enter_context(_publisher_for(config, self._first_names))
         self._chores = stack.enter_context(Workers(CHORES, "chores"))
-        self._reloads = SerialQueue[Future[Changes]](self._reload_for, self._chores)
+        self._changes = stack.enter_context(Workers(1, "changes"))
+        if hub := config.hub:
+            status.sender = open_sender(hub.endpoint, hub.key, hub.server_key, config.insecure, status.guard)
+            stack.callback(status.sender.close, FLUSH_SECONDS)
         board = None
         if config.thresholds:
-            self._open_findings(stack, names)
+            self._open_findings(stack)
             if config.http:
                 board = Board()
         self._streams = stack.enter_context(
             Streams(config, self._open_source, self._publisher, status, board)
         )
+        self._intake = Intake(config, self._streams, self._publisher, status, self._changes)
 
         if config.http:
             from streamcoder.daemon.site import Site  # aiohttp is slow to import
 
             site = Site(config, self._streams, self._publisher, status, board, self._reload_now)
             self._site = stack.enter_context(site)
+        stack.callback(self._intake.stop)
+        self._intake.start(origins)
+        self._say_where()
+
+    def _say_where(self) -> None:
+        config = self._config
+        count = "1 stream" if len(self._first_names) == 1 else f"{len(self._first_names)} streams"
+        if config.journal and (config.hub or config.gateways or config.feeds):
+            log.info("messages are kept in %s", config.journal.folder)
+        if self._status.sender:
+            log.info("sending %s to %s", count, self._status.sender.address)
         if self._publisher.broadcast:
             log.info("the PUB socket is at %s", self._publisher.broadcast.endpoint)
-        count = "1 stream" if len(names) == 1 else f"{len(names)} streams"
-        log.info("publishing %s at %s", count, self._publisher.endpoint)
+        if config.bind:
+            log.info("publishing %s at %s", count, self._publisher.endpoint)
 
-    def _open_findings(self, stack: contextlib.ExitStack, names: list[str]) -> None:
+    def _open_findings(self, stack: contextlib.ExitStack) -> None:
         journal = self._config.journal
         status = self._status
         if journal:
@@ -138,10 +158,14 @@ class Daemon:
         status.database = stack.enter_context(database)
         status.alerts = stack.enter_context(Alerts(self._config.webhook, database, status.guard))
 
-    # The rest runs in the threads of the chores.
+    # From here to the reloads, it runs in the threads of the chores.
 
     def _tick(self) -> None:
         notify("WATCHDOG=1")
+        refusal = self._status.sender.refusal if self._status.sender else None
+        if refusal and refusal != self._refusal:
+            log.error("%s; the messages wait, and it is tried again", refusal)
+        self._refusal = refusal
         for stream in self._streams.all:
             with self._status.guard.running(f"{stream.name}: the ticking"):
                 stream.tick()
@@ -151,8 +175,7 @@ class Daemon:
         status = self._status
         if self._config.journal and status.database and status.alerts:
             with status.guard.running("ending the events of earlier streams"):
-                names = [stream.name for stream in self._config.streams]
-                end_abandoned_events(names, status.database, status.alerts)
+                end_abandoned_events(set(self._first_names), status.database, status.alerts)
         kept_at = time.monotonic()
         is_last = False
         while not is_last:
@@ -177,18 +200,15 @@ class Daemon:
 
     def _reload_now(self) -> Changes:
         """From any thread: wait for a reload, and raise what it does."""
-        outcome: Future[Changes] = Future()
-        self._reloads.put(outcome)
-        return outcome.result()
+        return self._changes.submit(self._reload_and_tell).result()
 
-    def _reload_for(self, outcome: Future[Changes]) -> None:
+    # The rest runs in the thread of the changes.
+
+    def _reload_and_tell(self) -> Changes:
         try:
-            changes = self._reload()
-        except Exception as error:
-            outcome.set_exception(error)
-        else:
-            outcome.set_result(changes)
-        tell_reloader(self._status.reload_error)
+            return self._reload()
+        finally:
+            tell_reloader(self._status.reload_error)
 
     def _reload(self) -> Changes:
         """All is read and checked before anything changes."""
@@ -196,6 +216,7 @@ class Daemon:
         try:
             config = self._load(self._config)
             check_reloadable(self._config, config)
+            self._intake.check(config)
             if config.journal:
                 check_file_names(stream.name for stream in config.streams)
         except Exception as error:
@@ -229,15 +250,18 @@ class Daemon:
             self._status.alerts.configure(config.webhook)
         if isinstance(self._status.database, DiskDatabase) and config.journal:
             self._status.database.flush = config.journal.flush
-        return self._streams.adopt(config)
+        unrelayed = self._intake.adopt(config)
+        changes = self._streams.adopt(config)
+        changes["removed"] += unrelayed
+        return changes
 
 
-def _publisher_for(config: Config) -> Publisher:
+def _publisher_for(config: Config, streams: list[str]) -> Publisher:
     return Publisher(
         config.bind,
-        [stream.name for stream in config.streams],
+        streams,
         history=config.history,
-        key=config.key,
+        key=config.key if config.allow else None,
         allow=config.allow,
         insecure=config.insecure,
         lasting=True,

@@ -12,10 +12,10 @@ import msgspec
 from streamcoder.daemon.config import Config
 from streamcoder.daemon.events import stored_events
 from streamcoder.daemon.health import Status, problems_of
+from streamcoder.daemon.member import Member
 from streamcoder.daemon.metrics import Metrics
-from streamcoder.daemon.state import kept_token, token_file
+from streamcoder.daemon.state import kept_token
 from streamcoder.daemon.streams import Changes, Streams
-from streamcoder.daemon.supervisor import Supervisor
 from streamcoder.errors import UsageError
 from streamcoder.record import Board
 from streamcoder.source import Closing
@@ -85,7 +85,7 @@ class Site(Closing):
         what = "the page, /metrics" if self._has_page else "/metrics"
         log.info("%s and /health are at %s", what, self._server.url if shows_link else self._server.address)
         if not config.token:
-            log.info("their token is in %s", token_file(config))
+            log.info("their token is in %s", config.token_file)
 
     def _health(self, _: Query) -> Reply:
         """200 if all is well, or else 503 with what is not."""
@@ -112,7 +112,7 @@ class Site(Closing):
         except msgspec.ValidationError as error:
             reason = f"{str(error)[:100]}; the keys are stream, label, text and length."
             raise RefusalError(HTTPStatus.BAD_REQUEST, reason) from error
-        if not stream.config.options.get("annotations", True):
+        if not stream.takes_annotations:
             raise RefusalError(HTTPStatus.FORBIDDEN, "This stream is configured to carry no annotations.")
         pipeline = stream.pipeline
         if not pipeline.channel.header or pipeline.channel.ended or pipeline.stopping.is_set():
@@ -125,7 +125,7 @@ class Site(Closing):
             stream.journaling.journal.keep_until_written(annotation)
         return json_reply({"sample": annotation.sample}, HTTPStatus.ACCEPTED)
 
-    def _stream_named(self, name: object) -> Supervisor:
+    def _stream_named(self, name: object) -> Member:
         if isinstance(name, str) and (stream := self._streams.named(name)):
             return stream
         raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
@@ -138,7 +138,7 @@ class Site(Closing):
 
 
 def _token_of(config: Config) -> str:
-    return config.token or kept_token(token_file(config))
+    return config.token or kept_token(config.token_file)
 
 
 def _status_for(problems: list[str]) -> int:

@@ -1,4 +1,4 @@
-"""A daemon's lock, which makes it the only one in its folder, and its token, which outlasts a restart."""
+"""What outlasts a run: the lock that makes it the only one in its folder, its token, and where those lie."""
 
 import contextlib
 import hashlib
@@ -9,21 +9,18 @@ from pathlib import Path
 import filelock
 import platformdirs
 
-from streamcoder.daemon.config import Config
 from streamcoder.errors import OutputError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.disk import make_private_folder
 from streamcoder.formats.policy import OWN_FILE
 from streamcoder.views.web.access import is_token, new_token
 
-# No stream's folder has a dot in its name.
-LOCK_FILE = "daemon.lock"
-TOKEN_FILE = "http.token"
+LOCK_FILE = "daemon.lock"  # no stream's folder has a dot in its name
 
 
 @contextlib.contextmanager
-def owning(folder: Path) -> Iterator[None]:
-    """Keep every other daemon out of a journal's `folder`. The system lets go if this one is killed."""
+def owning(folder: Path, writer: str = "daemon") -> Iterator[None]:
+    """Keep every other `writer` out of `folder`. The system lets go if this one is killed."""
     lock = filelock.FileLock(folder / LOCK_FILE, mode=0o600)
     with writing(folder):
         make_private_folder(folder)
@@ -31,7 +28,7 @@ def owning(folder: Path) -> Iterator[None]:
             lock.acquire(blocking=False)
         except filelock.Timeout:
             raise OutputError(
-                f"another daemon is writing {folder}; stop it, or give this one its own folder"
+                f"another {writer} is writing {folder}; stop it, or give this one its own folder"
             ) from None
     try:
         yield
@@ -39,12 +36,14 @@ def owning(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def token_file(config: Config) -> Path:
-    """Beside the journal, or else in the user's state folder under a name for this configuration."""
-    if config.journal:
-        return config.journal.folder / TOKEN_FILE
-    name = hashlib.sha256(os.fsencode(config.path.resolve())).hexdigest()[:12]
-    return platformdirs.user_state_path("streamcoder") / f"{name}.token"
+def state_folder() -> Path:
+    return platformdirs.user_state_path("streamcoder")
+
+
+def state_path(config_file: Path, suffix: str) -> Path:
+    """A place in the user's state folder, under a name for this configuration."""
+    name = hashlib.sha256(os.fsencode(config_file.resolve())).hexdigest()[:12]
+    return state_folder() / f"{name}{suffix}"
 
 
 def kept_token(path: Path) -> str:

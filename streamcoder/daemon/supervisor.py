@@ -1,4 +1,4 @@
-"""One of the daemon's streams: its source, opened again whenever it fails, and the time between as a gap.
+"""A stream that is coded here: its source, opened again whenever it fails, and the time between as a gap.
 
 starting -> running -> ended
     |        |   ^
@@ -7,18 +7,17 @@ starting -> running -> ended
 """
 
 import logging
-import math
 import threading
 import time
 from collections.abc import Callable
 
-from streamcoder.archive import Retention, warn_of_recoding
-from streamcoder.clockmap import Knot
+from streamcoder.archive import warn_of_recoding
 from streamcoder.clocks import elapsed
 from streamcoder.codec import End, Gap, Header
 from streamcoder.daemon.config import StreamConfig
-from streamcoder.daemon.journaling import JournalConsumer
-from streamcoder.daemon.monitoring import Control, Cue, MonitorConsumer, SourceState
+from streamcoder.daemon.journaling import JournalConsumer, samples_since
+from streamcoder.daemon.member import Member
+from streamcoder.daemon.monitoring import Cue, MonitorConsumer, SourceState
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.guard import Backoff, LoopGuard
 from streamcoder.source import Source, warn_of_left_out
@@ -34,7 +33,7 @@ LAST_RETRY = 5.0
 log = logging.getLogger(__name__)
 
 
-class Supervisor:
+class Supervisor(Member):
     """`stagger`, from 0 to 1, is the phase of a replay's segments on the clock, to spread the load.
 
     `downtime` is the cause of the gap since the journal's end.
@@ -50,11 +49,8 @@ class Supervisor:
         stagger: float,
         downtime: str,
     ) -> None:
-        self.name = config.name
+        super().__init__(pipeline, journaling, monitoring)
         self.config = config
-        self.pipeline = pipeline
-        self.journaling = journaling
-        self.monitoring = monitoring
         self._open_source = open_source
         self._stagger = stagger
         self._downtime = downtime
@@ -89,8 +85,8 @@ class Supervisor:
         return self._garbled_before + self._source.garbled
 
     @property
-    def consumers(self) -> list[JournalConsumer | MonitorConsumer]:
-        return [consumer for consumer in (self.journaling, self.monitoring) if consumer]
+    def takes_annotations(self) -> bool:
+        return bool(self.config.options.get("annotations", True))
 
     def start(self, guard: LoopGuard) -> None:
         self._thread = threading.Thread(
@@ -99,9 +95,7 @@ class Supervisor:
         self._thread.start()
 
     def tick(self) -> None:
-        """Call this several times a second."""
-        for consumer in self.consumers:
-            consumer.tick()
+        super().tick()
         absence = self._source._absence if self._source else None
         if absence != self._absence and self._phase == "running":
             if not self._absence:
@@ -109,24 +103,7 @@ class Supervisor:
             self._absence = absence
             self.tell_monitor(SourceState(absence))
 
-    def keep(self, retention: Retention | None) -> None:
-        """Flush the journal, and delete what has expired."""
-        journal = None
-        if self.journaling and retention:
-            journal = self.journaling.journal
-            journal.retain(retention)
-            journal.flush()
-        if self.monitoring:
-            self.monitoring.findings.expire(journal)
-        elif journal:
-            journal.expire()
-
-    def tell_monitor(self, control: Control) -> None:
-        if self.monitoring:
-            self.monitoring.put(control)
-
     def stop(self, for_good: bool = False) -> None:
-        """Ask the thread to send what it holds and end. Only `for_good` are subscribers told that it has."""
         self._is_removed = for_good
         self.pipeline.stopping.set()
         source = self._source
@@ -135,7 +112,6 @@ class Supervisor:
             threading.Thread(target=source.close, name=f"stream {self.name}", daemon=True).start()
 
     def join(self, patience: float) -> None:
-        """After `stop`."""
         if self._thread:
             self._thread.join(patience)
 
@@ -160,13 +136,12 @@ class Supervisor:
                 if pipeline.position > before:  # it did work for a while
                     backoff.reset()
                     logged = None
-                pause = backoff.next_pause()
-                if logged != (str(error), pause):
-                    logged = (str(error), pause)
+                if logged != str(error):
+                    logged = str(error)
                     is_unexpected = not isinstance(error, StreamcoderError)
-                    log.error("%s: %s; trying again in %g s", self.name, error, pause, exc_info=is_unexpected)
+                    log.error("%s: %s; trying again", self.name, error, exc_info=is_unexpected)
                 self._fail(str(error))
-                pipeline.stopping.wait(pause)
+                pipeline.stopping.wait(backoff.next_pause())
 
     def _finish(self) -> None:
         pipeline = self.pipeline
@@ -201,7 +176,9 @@ class Supervisor:
         with self._open_source() as source:
             self._garbled_before = self.garbled
             self._source = source
-            header = live_header(source, self.config.settings, self.name, self.config.speed)
+            header = live_header(
+                source, self.config.settings, self.name, self.config.speed, self.config.delay
+            )
             if pipeline.stopping.is_set():  # it opened too late: the journal may have another writer by now
                 return False
 
@@ -216,7 +193,7 @@ class Supervisor:
                     "the source's rate, leads or scale have changed; restart the daemon to take them"
                 )
             elif self._failed_at:
-                missing = self._samples_in(elapsed() - self._failed_at, source)
+                missing = samples_since(elapsed() - self._failed_at, source, self.config.speed)
                 pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))
 
             if self._phase != "running":
@@ -245,40 +222,18 @@ class Supervisor:
         """Open the channel, where the journal left off if there is one."""
         warn_of_recoding(source, header)
         warn_of_left_out(self.name, source.left_out)
-        channel = self.pipeline.channel
         if not self.journaling:
-            channel.open(header)
-            return
-        journal = self.journaling.journal
-        first = 0
-        downtime = 0
-        if last := journal.resume(header):
-            header = last.header
-            first = last.position
-            downtime = max(last.dated + self._samples_in(last.ago, source) - first, 1)
-            self.tell_monitor(Knot(last.dated, time.time() - last.ago, 1 / header.signal.rate))
-        self.pipeline.restore(journal.waiting_from(first))
-        channel.earlier_knots = journal.knots
-        channel.earlier_bounds = journal.bounds_from
-        channel.open(header, first, journal.timeline, journal.messages, downtime)
-        if downtime:
-            self._mark_downtime(source, first, downtime)
+            self.pipeline.channel.open(header)
+        elif downtime := self.journaling.resume(header, source):
+            self.tell_monitor(downtime.last_stamp)
+            self._mark_downtime(source, self.pipeline.position, downtime.samples)
 
     def _mark_downtime(self, source: Source, first: int, downtime: int) -> None:
         """As a gap, whose last part is the source's fault if that has kept this run waiting."""
         failed = 0
         if self._failed_at:
-            failed = self._samples_in(elapsed() - self._failed_at, source)
+            failed = samples_since(elapsed() - self._failed_at, source, self.config.speed)
         stopped = max(downtime - max(failed, 0), 1)
         self.pipeline.emit(Gap(first, stopped, self._downtime))
         if stopped < downtime:
             self.pipeline.emit(Gap(first + stopped, downtime - stopped, FAILED))
-
-    def _samples_in(self, seconds: float, source: Source) -> int:
-        """From so many `seconds` ago up to the first sample of `source`, which opening it may have read."""
-        signal = source.signal
-        if source.live and signal.is_stamped and signal.start_time:
-            seconds -= time.time() - signal.start_time.timestamp()
-        if not source.live and self.config.speed < math.inf:
-            seconds *= self.config.speed
-        return round(seconds * signal.rate)

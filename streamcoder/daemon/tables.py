@@ -1,15 +1,19 @@
 """The configuration file's tables, with their keys, types and defaults. docs/daemon.md describes each."""
 
+import contextlib
 import difflib
 import math
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
 
-from streamcoder.errors import UsageError
+from streamcoder.errors import StreamcoderError, UsageError
 from streamcoder.monitor.findings import KINDS
+
+FLUSH_SECONDS = 5.0
 
 Positive = Annotated[float, Meta(gt=0)]
 Table = dict[str, Any]  # that is yet to be checked
@@ -22,12 +26,17 @@ class TopTable(Struct):
     monitor: Table | None = None
     http: Table | None = None
     alerts: Table | None = None
+    gateways: Table | None = None
+    feed: list[Table] = []
     defaults: Table = {}
     stream: list[Table] = []
 
 
 class PublishTable(Struct):
-    bind: str
+    bind: str | None = None
+    connect: str | None = None
+    server_key: str | None = None
+    spool: str | None = None
     pub: str | None = None
     history: Positive = 600
     workers: int | None = None
@@ -36,9 +45,20 @@ class PublishTable(Struct):
     insecure: bool = False
 
 
+class GatewaysTable(Struct):
+    bind: str
+    allow: list[str] = []
+
+
+class FeedTable(Struct):
+    source: str
+    streams: list[str] | None = None
+    server_key: str | None = None
+
+
 class JournalTable(Struct):
     folder: str
-    flush: Positive = 5
+    flush: Positive = FLUSH_SECONDS
     rotate: Positive = 3600
     max_days: Positive = math.inf
     max_megabytes: Positive = math.inf
@@ -89,6 +109,7 @@ class DefaultsTable(Struct):
     shift: float | None = None
     segment: int | None = None
     cosines: int | None = None
+    delay: float | None = None
     # Of a recording.
     speed: float | str | None = None
     loop: bool | None = None
@@ -97,6 +118,15 @@ class DefaultsTable(Struct):
 class StreamTable(DefaultsTable, kw_only=True):
     name: str
     source: str
+
+
+@contextlib.contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Say where in the file an error has its cause."""
+    try:
+        yield
+    except StreamcoderError as error:
+        raise type(error)(f"{where}: {error}") from error
 
 
 def checked(values: Table, where: str, kind: type[Checked]) -> Checked:

@@ -20,6 +20,13 @@ _DEFAULT_BAUD = 9600
 _PEEKS = 20  # at a pipe within one POLL, on Windows
 
 
+NO_SOURCE = (
+    "is a publisher or a broker, and no source of samples; subscribe to it, or make it a daemon's [[feed]]"
+)
+# With which ZeroMQ and NATS begin a connection, before they wait for an answer.
+_GREETINGS = re.compile(rb"\xff\0{7}\x01\x7f|INFO \{.*", re.DOTALL)
+
+
 class Link(ABC):
     """A way to get bytes. Making one checks its spec and opens nothing. Failures are OSError."""
 
@@ -114,6 +121,7 @@ class TcpLink(Link):
     def open(self) -> None:
         self._socket = socket.create_connection(self._peer, _CONNECT_TIMEOUT)
         self._socket.settimeout(POLL)
+        self._has_spoken = False
 
     def read(self) -> bytes:
         try:
@@ -122,6 +130,9 @@ class TcpLink(Link):
             return b""
         if not data:  # A device has no proper end, so this is a failure.
             raise ConnectionError("it closed the connection")
+        if not self._has_spoken and _GREETINGS.fullmatch(data):
+            raise UsageError(f"{self.address} {NO_SOURCE}")
+        self._has_spoken = True
         return data
 
     def close(self) -> None:

@@ -20,7 +20,7 @@ from streamcoder.errors import UsageError
 from streamcoder.monitor.analysis import Analysis
 from streamcoder.monitor.classifier import Classifiers, trained_classifiers
 from streamcoder.monitor.events import EventLog
-from streamcoder.monitor.findings import Event, Finding, Thresholds
+from streamcoder.monitor.findings import Event, Evidence, Finding, Thresholds
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
 
@@ -92,10 +92,13 @@ class Monitor:
                 self._take(block.between(self.position, block.end))
         return self._events.take_findings()
 
-    def idle(self, seconds: float) -> list[Finding]:
+    def idle(self, seconds: float, cause: str | None = None) -> list[Finding]:
         """Note that nothing has arrived for `seconds`, and raise `stale` if that is too long."""
         if seconds >= self.thresholds.stale:
-            self._events.begin("stale", self.position, {"seconds": round(seconds, 1)})
+            evidence: Evidence = {"seconds": round(seconds, 1)}
+            if cause:
+                evidence["cause"] = cause
+            self._events.begin("stale", self.position, evidence)
         return self._events.take_findings()
 
     def finish(self) -> list[Finding]:

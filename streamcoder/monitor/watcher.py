@@ -4,7 +4,8 @@ A watcher takes one step at a time, and returns what the monitor found:
 
     Block        the next samples. If their signal is another, the old monitor finishes and a new one begins
     Signal       samples of this kind will come, so the monitor can be made before they wait for it
-    Silence      nothing has arrived for so long
+    Silence      nothing has arrived for so long, perhaps with a known cause
+    Delay        blocks wait for so long to travel together, which is no silence
     Thresholds   they hold from now on
     Ended        no more will come
 
@@ -24,13 +25,18 @@ from streamcoder.signal import Signal
 
 class Silence(NamedTuple):
     seconds: float
+    cause: str | None = None
+
+
+class Delay(NamedTuple):
+    seconds: float
 
 
 class Ended(NamedTuple):
     stream: str
 
 
-Step = Block | Signal | Silence | Thresholds | Ended
+Step = Block | Signal | Silence | Delay | Thresholds | Ended
 
 
 class Observation(NamedTuple):
@@ -44,6 +50,8 @@ class Observation(NamedTuple):
     heart_rate: float | None = None
     open_events: Sequence[Event] = ()
     last: bool = False  # the monitor stops here, so the events that end need not be over
+    delay: float = 0.0  # the seconds for which the stream's blocks may wait
+    behind: float = 0.0  # the age in seconds of its samples, if the driver knows that it is catching up
 
     @property
     def events(self) -> list[Event]:
@@ -57,6 +65,7 @@ class Watcher:
     def __init__(self, stream: str, thresholds: Thresholds) -> None:
         self.stream = stream
         self._thresholds = thresholds
+        self._delay = 0.0
         self._monitor: Monitor | None = None
         self._signal: Signal | None = None  # the latest, whose clock is the most recent
 
@@ -76,7 +85,10 @@ class Watcher:
                     self._monitor.thresholds = step
                 return []
             case Silence():
-                return self._wait(step.seconds)
+                return self._wait(step)
+            case Delay():
+                self._delay = step.seconds
+                return []
             case Ended():
                 return self._finish()
 
@@ -110,10 +122,10 @@ class Watcher:
             self._monitor = Monitor(signal, self.stream, self._thresholds)
         return self._monitor
 
-    def _wait(self, seconds: float) -> list[Observation]:
+    def _wait(self, silence: Silence) -> list[Observation]:
         if self._monitor is None:
             return []
-        findings = self._monitor.idle(seconds)
+        findings = self._monitor.idle(silence.seconds - self._delay, silence.cause)
         if not findings:
             return []
         return [self._observe(self._monitor, findings)]
@@ -128,5 +140,12 @@ class Watcher:
     def _observe(self, monitor: Monitor, findings: list[Finding], block: Block | None = None) -> Observation:
         assert self._signal
         return Observation(
-            self.stream, self._signal, monitor.position, block, findings, monitor.heart_rate, monitor.events
+            self.stream,
+            self._signal,
+            monitor.position,
+            block,
+            findings,
+            monitor.heart_rate,
+            monitor.events,
+            delay=self._delay,
         )

@@ -86,6 +86,14 @@ class Board(Closing):
         with self._revising() as revision:
             record.history = replace(record.history, revision=revision.number, failure=reason)
 
+    def set_link(self, record: Record, trouble: str | None) -> None:
+        """For a stream that arrives by a link. Without `trouble`, that is up."""
+        with self._revising() as revision:
+            link = "lost" if trouble else "up"
+            record.history = replace(
+                record.history, revision=revision.number, link=link, link_trouble=trouble
+            )
+
     def recall(self, record: Record) -> None:
         """List the stored events of earlier runs, before any others. This waits for the disk."""
         earlier = tuple(map(_episode_of, record.earlier_events(MAX_ENDED)))

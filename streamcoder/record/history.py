@@ -54,6 +54,10 @@ class History:
     heart_rate: float | None = None
     ended: bool = False
     failure: str | None = None  # of the stream's source
+    link: str | None = None  # "up" or "lost", if the stream is coded elsewhere
+    link_trouble: str | None = None
+    delay: float = 0.0  # the seconds for which its blocks may wait, to travel together
+    behind: float = 0.0  # the age in seconds of its last block, while it is catching up
     episodes: Episodes = ()
     episodes_revision: int = 0  # in which one was last raised, ended or dropped
     unfinished: int = 0  # how many of the newest episodes may have a strip that still lacks its last seconds
@@ -65,7 +69,8 @@ class History:
         if block and not self._is_continued_by(block):
             history = self._begun_anew(block, revision)
         if events := observation.events:
-            history = history._with_events(events, revision, room)
+            happened = revision._replace(time=revision.time - observation.behind)
+            history = history._with_events(events, happened, room)
 
         recent = history.recent
         if recent:
@@ -76,6 +81,8 @@ class History:
             revision=revision.number,
             arrived=revision.time if block else self.arrived,
             heart_rate=observation.heart_rate,
+            delay=observation.delay,
+            behind=observation.behind if block else self.behind,
             ended=not block and (self.ended or observation.last),  # the last one never has a block
         )
         if history.ended and not self.ended:

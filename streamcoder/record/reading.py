@@ -62,6 +62,12 @@ def streams_with_open_events(database: Database) -> list[str]:
     return [stream for (stream,) in database.query(sql)]
 
 
+def reached_in(database: Database, stream: str, timeline: str) -> int:
+    sql = "SELECT max(reached) FROM timelines WHERE stream = :stream AND name = :timeline"
+    [(reached,)] = database.query(sql, stream=stream, timeline=timeline)
+    return int(reached or 0)
+
+
 def latest_events(database: Database, stream: str, limit: int) -> list[StoredEvent]:
     """Oldest first."""
     sql = """

@@ -1,5 +1,6 @@
 """The record of one stream: every question about its past is answered here."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ from streamcoder.monitor.findings import Label, most_specific, urgency_rank
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record.database import Database
 from streamcoder.record.history import History
-from streamcoder.record.reading import FindingReader, StoredEvent, TrendBin, latest_events
+from streamcoder.record.reading import FindingReader, StoredEvent, TrendBin, latest_events, reached_in
 from streamcoder.record.recent import RecentSamples
 from streamcoder.record.runs import LONGEST_INTERVAL, EctopicRun, find_runs
 from streamcoder.record.samples import StoredSamples
@@ -174,6 +175,13 @@ class Record(Closing):
         if not self.database.commit(COMMIT_PATIENCE):
             return []
         return latest_events(self.database, self.name, limit)
+
+    def reached(self, timeline: str) -> int:
+        """The sample up to which a monitor has come in that timeline, or 0 if that is not known."""
+        with contextlib.suppress(OutputError):  # which the database reports
+            if self.database.commit(COMMIT_PATIENCE):
+                return reached_in(self.database, self.name, timeline)
+        return 0
 
     def replay(self, timeline: str, start: int, complete: int, limit: int) -> tuple[list[Finding], int]:
         """Some findings from `start` on, in the monitor's order, and the sample at which they stop.

@@ -116,10 +116,16 @@ def default_shape(
     if not isinstance(length, int) or length < 2:
         raise UsageError(f"a segment needs a whole number of at least 2 samples, not {length!r}")
     octaves = max(1, round(math.log2(rate * FINEST_SECONDS)))  # of the finest level's unit, in samples
+    if levels is None:
+        # A very short segment has no room for a wavelet of the usual size, so it gets finer ones.
+        coarsest = _coarsest_level(_filters_of(_checked_family(family)), length)
+        widest_octaves = _resolution(length) - coarsest
+        if 0 <= widest_octaves < octaves:
+            octaves = widest_octaves
     if shift is None:
         shift = 0.25
-        if octaves == 1 and levels is None:  # A unit of two samples cannot be shifted by a quarter.
-            shift = 0.5
+        if levels is None:  # A unit cannot be shifted by less than a sample.
+            shift = max(shift, 2.0**-octaves)
     if levels is None:
         finest = _resolution(length) - max(octaves, _shift_exponent(shift))
         levels = range(finest + 1 - DEFAULT_LEVELS, finest + 1)

@@ -14,6 +14,9 @@ other publisher begins a new one each time. In order, a channel's sample numbers
     oldest    where the history in memory begins
     end       the next sample to come
 
+If the header has a `delay`, a new segment is not announced at once. It waits for as many more as fit into the
+delay, so that they travel together.
+
 Threads:
 
 - The stream's side writes. It calls `open` once, and then `append` from one thread at a time. It sets
@@ -32,6 +35,7 @@ held during I/O.
 import math
 import secrets
 import threading
+import time
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -43,10 +47,9 @@ from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Body, Bound, End, Gap, Header, Segment, is_restart, pack
 from streamcoder.codec.annotations import without_annotations
 from streamcoder.signal import Signal, without_remarks
+from streamcoder.stream.backlog import Backlog
 from streamcoder.stream.findings import FindingFeed
-
-# Given a sample, it yields stored messages from a restart point at or before that. They may have holes.
-Backlog = Callable[[int], Iterator[Segment | Gap]]
+from streamcoder.timelines import new_timeline
 
 MAX_HISTORY_BYTES = 64 * 2**20
 _ENTRY_BYTES = 220  # what Python needs to keep a message, beyond its bytes
@@ -68,7 +71,8 @@ class Entry(NamedTuple):
 class Channel:
     """Holds at least the last `history` seconds, within MAX_HISTORY_BYTES, and always from a restart point.
 
-    `on_change` is called with the channel, in the thread that changed it, whenever there may be more to send.
+    `on_change`, like any more `listeners`, is called with the channel whenever there may be more to send.
+    That is in the thread that changed it.
     """
 
     def __init__(self, name: str, on_change: Callable[["Channel"], None], history: float = math.inf) -> None:
@@ -80,6 +84,7 @@ class Channel:
         self.origin = 0
         self.first = 0
         self.end = 0
+        self.announced = 0  # the sample up to which messages are due to be sent
         self.ended = False  # the stream is complete
         self.by_reload = False  # it was added or replaced while the publisher ran
         self.volume = 0  # the bytes of memory that all entries so far have taken, the dropped ones too
@@ -91,7 +96,9 @@ class Channel:
         self.earlier_bounds: Callable[[int], tuple[Bound, ...]] | None = None
         self._downtime_end = 0  # the sample after the gap with which this run begins
         self._clock: ClockMap | None = None
-        self._on_change = on_change
+        self.listeners = [on_change]
+        self._is_relayed = False
+        self._due_at = math.inf  # on the monotonic clock, for the segments that wait
         self._history = history
         self._entries: list[Entry] = []  # in order; some at the front may wait to be deleted
         self._restarts: deque[Entry] = deque()  # the restart points; the history begins at the first
@@ -104,11 +111,15 @@ class Channel:
         timeline: str = "",
         backlog: Backlog | None = None,
         downtime: int = 0,
+        relayed: bool = False,
     ) -> None:
         """Begin this run at sample `first`. Earlier runs of the same `timeline` are in the `backlog`.
 
-        The caller will append a gap for the first `downtime` samples.
+        The caller will append a gap for the first `downtime` samples. A `relayed` stream is coded elsewhere,
+        so its segments have done their waiting, and a restart here does not touch its sample numbers.
         """
+        self._is_relayed = relayed
+        self.announced = first
         self.first = first
         self.end = first
         self._downtime_end = first + downtime
@@ -117,7 +128,7 @@ class Channel:
             self.backlog = backlog
         else:
             self.origin = first
-        self.timeline = timeline or secrets.token_hex(8)
+        self.timeline = timeline or new_timeline()
         self.token = f"{self.timeline}/{secrets.token_hex(4)}"
         self._clock = None
         if header.stamped:
@@ -132,11 +143,18 @@ class Channel:
             self.ended = True
         else:
             self._hold(message)
-        self.changed()
+        if not self._lets_wait(message):
+            self._announce()
+
+    def announce_if_due(self, now: float) -> None:
+        """Call this every second or so, in case the segment that others wait for does not come."""
+        if now >= self._due_at:
+            self._announce()
 
     def changed(self) -> None:
         """Tell the publisher that this channel's subscribers may have something to be sent."""
-        self._on_change(self)
+        for listener in self.listeners:
+            listener(self)
 
     @property
     def oldest(self) -> int:
@@ -196,12 +214,36 @@ class Channel:
 
     def continues(self, token: str, position: int) -> bool:
         """Whether a subscriber that has `token`'s samples up to `position` can go on from there."""
-        if token == self.token:
+        is_same_timeline = token.partition("/")[0] == self.timeline
+        if is_same_timeline and self._is_relayed:
+            return position >= 0
+        # A feed keeps the timeline alone, in its journal.
+        if token in (self.token, self.timeline):
             return 0 <= position <= max(self.end, self._downtime_end)
         # An earlier run may have sent more than its journal took. This run has the downtime's gap there, so
         # those sample numbers have no second meaning. Any later ones would.
-        is_same_timeline = token.partition("/")[0] == self.timeline
         return is_same_timeline and 0 <= position <= self._downtime_end
+
+    def _lets_wait(self, message: Body) -> bool:
+        """Whether `message` is to wait for the next segment. If so, it notes for how long at most."""
+        header = self.header
+        assert header
+        if self._is_relayed or not header.delay:
+            return False
+        # A short segment says that the source has stalled or ended.
+        is_whole = isinstance(message, Segment) and message.length == header.segment
+        with self._lock:
+            waiting = (self.end - self.announced) / header.signal.rate  # seconds, of the oldest sample
+            if not is_whole or waiting + header.segment / header.signal.rate > header.delay:
+                return False
+            self._due_at = min(self._due_at, time.monotonic() + header.delay - waiting)
+        return True
+
+    def _announce(self) -> None:
+        with self._lock:
+            self.announced = self.end
+            self._due_at = math.inf
+        self.changed()
 
     def _hold(self, message: Segment | Gap) -> None:
         """Pack `message`, add it to the history, and drop what is then too old."""

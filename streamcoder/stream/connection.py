@@ -1,39 +1,42 @@
-"""Keep a subscriber connected to one publisher, with a new socket whenever the link breaks.
+"""Keep a subscriber or a gateway connected to one server, with a new socket whenever the link breaks.
 
 ZeroMQ would reconnect by itself, but it would not repeat the request. A fresh socket for each connection also
 means that nothing from the old one can arrive out of order, and it avoids the trap that ZeroMQ never
 reconnects a socket that has refused an oversized message.
 
 A connection has no thread. Its owner calls `receive`, and `idle` whenever that gave nothing. `idle` notices a
-broken link, from the socket's events or from the lack of heartbeats, and connects again after a short pause.
+broken link, from the socket's events or from the lack of heartbeats, and connects again after a pause. The
+pauses grow until the owner says that the link `works`.
 """
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
-from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from streamcoder.codec import Header, unpack
-from streamcoder.codec.messages import MAX_MESSAGE_BYTES
-from streamcoder.errors import DataError, LinkError, UsageError
+from streamcoder.errors import LinkError, UsageError
+from streamcoder.guard import Backoff
 from streamcoder.stream import protocol
+from streamcoder.stream.bundles import MAX_BUNDLE_BYTES
 from streamcoder.stream.keys import KeyFile, key_pair, public_key
-from streamcoder.stream.protocol import Frames, Request, unpack_map
+from streamcoder.stream.protocol import Frames
 
 # All of these are in seconds.
 FIRST_CONTACT = 15.0  # to wait for a publisher that has never answered
 REBUFFED = 5.0  # in place of FIRST_CONTACT, if something answers and then hangs up
 FIRST_WARNING = 2.0  # before the user is told that no publisher has answered yet
-SILENCE = 5.0  # without a heartbeat, before the publisher counts as gone
-RECONNECT = 0.05  # the shortest pause before connecting again; it grows as the publisher stays away
-LONGEST_RECONNECT = 1.0
-POLL_SECONDS = 0.01  # between looks for the list of streams
+LOST_WARNING = 3.0  # before the user is told that one is lost
+USUAL_SILENCE = protocol.HEARTBEAT_SECONDS + 1  # of a publisher that is well
+OVERDUE = 2.0  # beyond the usual silence, before the link counts as broken
+FIRST_PAUSE = 0.1  # before a subscriber connects again
+LONGEST_PAUSE = 2.0
 
+NEVER_MILLISECONDS = 10**6
 FAREWELL_MILLISECONDS = 300  # for which closing waits until the `bye` has gone out
 
 _BREAKS = (
@@ -46,30 +49,61 @@ _BREAKS = (
 log = logging.getLogger(__name__)
 
 
+class Dialler(Protocol):
+    """What a subscriber needs of its way to a publisher, be that a socket or a broker."""
+
+    endpoint: str
+    met: bool  # the publisher has answered at least once
+    quiet: float  # the seconds for which it has been unreachable
+    usual_silence: float  # seconds
+
+    @property
+    def patience(self) -> float: ...
+    @property
+    def pollable(self) -> list[Any]: ...
+    def unanswered(self) -> LinkError: ...
+    def receive(self) -> Frames | None: ...
+    def works(self) -> None: ...
+    def idle(self, seconds: float) -> None: ...
+    def renew(self) -> None: ...
+    def close(self, farewell: bytes = b"") -> None: ...
+
+
 class Connection:
-    """A DEALER socket to `endpoint`, which sends `request()` each time that it connects."""
+    """A DEALER socket to `endpoint`, which sends the frame `greeting()` each time that it connects.
+
+    `server` is what messages call the other end. A link that is `metered` has its own pauses, and keeps them
+    from the start. Any other is tried briskly until the server has once answered, since that may be starting.
+    """
 
     def __init__(
         self,
         context: zmq.Context[zmq.Socket[bytes]],
         endpoint: str,
-        request: Callable[[], Request],
+        greeting: Callable[[], bytes],
         key: KeyFile | None = None,
         server_key: KeyFile | None = None,
+        server: str = "publisher",
+        metered: Backoff | None = None,
     ) -> None:
         if bool(key) != bool(server_key):
-            raise UsageError("encryption needs both your own key (--key) and the publisher's (--server-key)")
+            raise UsageError(f"encryption needs both your own key (--key) and the {server}'s (--server-key)")
         self.endpoint = endpoint
-        self.quiet = 0.0  # the seconds spent waiting since the last frame
-        self.met = False  # the publisher has answered at least once
+        self.quiet = 0.0
+        self.met = False
+        self.usual_silence = USUAL_SILENCE
+        self.is_up = False  # the server has answered on the present socket, and that has not broken
         self._context = context
-        self._request = request
+        self._greeting = greeting
+        self._server = server
+        self._is_metered = metered is not None
+        self._backoff = metered or Backoff(FIRST_PAUSE, LONGEST_PAUSE)
         self._keys: tuple[bytes, bytes, bytes] | None = None  # our public and secret one, and the server's
         if key and server_key:
             self._keys = (*key_pair(key), public_key(server_key))
         self._rebuffed = False  # something at the endpoint has hung up, on this socket or an earlier one
         self._broken = False  # the same, but on the present socket
-        self._silent = 0.0  # as `quiet`, but on the present socket
+        self._silent = 0.0  # the seconds since the present socket was made, or had a frame
         self._renew_at: float | None = None  # once the socket is given up: when to make the next
         self._connect()
 
@@ -79,6 +113,13 @@ class Connection:
         if self._rebuffed:
             return REBUFFED
         return FIRST_CONTACT
+
+    @property
+    def pause_left(self) -> float:
+        """The seconds until `idle` will connect again, or infinity if it has a socket."""
+        if self._renew_at is None:
+            return math.inf
+        return max(self._renew_at - time.monotonic(), 0.0)
 
     @property
     def pollable(self) -> list[zmq.Socket[bytes]]:
@@ -97,7 +138,7 @@ class Connection:
             cause = "--server-key is not its key, it uses no keys"
         else:
             cause = "it needs --key and --server-key"
-        return LinkError(f"{self.endpoint} hangs up: {cause}, or no streamcoder publisher is behind it")
+        return LinkError(f"{self.endpoint} hangs up: {cause}, or no streamcoder {self._server} is behind it")
 
     def receive(self) -> Frames | None:
         """Return the next frames, if any are waiting."""
@@ -107,39 +148,53 @@ class Connection:
             frames = self.socket.recv_multipart(zmq.NOBLOCK)
         except zmq.Again:
             return None
-        if self.met and self.quiet > SILENCE:
+        if self.met and self.quiet > LOST_WARNING:
             log.warning("%s is back", self.endpoint)
         self.quiet = 0.0
         self._silent = 0.0
         self.met = True
+        self.is_up = not self._broken
         return frames
+
+    def works(self) -> None:
+        """Something good has come, so the next break is a new matter."""
+        self._backoff.reset()
+
+    def send(self, frame: bytes) -> None:
+        """Queue a frame. If the socket has no room for it, the link counts as broken."""
+        try:
+            self.socket.send(frame, zmq.NOBLOCK)
+        except zmq.Again:
+            self.renew()
 
     def idle(self, seconds: float) -> None:
         """Count `seconds` in which nothing came, and reconnect when that is due."""
-        self._warn_if_overdue(seconds)
-        self.quiet += seconds
         self._silent += seconds
+        if not self.is_up or self._silent > self.usual_silence:
+            self._warn_if_overdue(seconds)
+            self.quiet += seconds
         if self._renew_at is None:
-            is_lost = self._has_broken() or self._silent > SILENCE
+            is_lost = self._has_broken() or self._silent > self.usual_silence + OVERDUE
             if is_lost and not self.socket.poll(0):  # what arrived before the break is still read
                 self.renew()
-        if self._renew_at is not None and time.monotonic() >= self._renew_at:
-            self.close()
+        if self.pause_left == 0:
             self._connect()
 
     def renew(self) -> None:
-        """Give up this socket with all that it holds. After a pause, `idle` asks again on a new one."""
-        pause = min(RECONNECT + self.quiet / 10, LONGEST_RECONNECT)
-        self._renew_at = time.monotonic() + pause
+        """Give up this socket with all that it holds. After a pause, `idle` greets again on a new one."""
+        if self._renew_at is None:
+            self.close()
+            self._renew_at = time.monotonic() + self._backoff.next_pause()
 
-    def close(self, farewell: Request | None = None) -> None:
+    def close(self, farewell: bytes = b"") -> None:
         """Close the socket, after trying to send the `farewell`."""
+        self.is_up = False
         if self.socket.closed:
             return
         linger = 0
         if farewell:
             with contextlib.suppress(zmq.ZMQError):
-                self.socket.send(farewell.pack(), zmq.NOBLOCK)
+                self.socket.send(farewell, zmq.NOBLOCK)
             if self.met:
                 linger = FAREWELL_MILLISECONDS
         self.socket.disable_monitor()
@@ -149,28 +204,34 @@ class Connection:
     def _warn_if_overdue(self, seconds: float) -> None:
         """Warn once, when these `seconds` take the silence past its limit."""
         if self.met:
-            if self.quiet <= SILENCE < self.quiet + seconds:
+            if self.quiet <= LOST_WARNING < self.quiet + seconds:
                 log.warning("lost %s; trying again", self.endpoint)
         elif self.quiet <= FIRST_WARNING < self.quiet + seconds:
             if self._rebuffed:
                 log.warning(
-                    "waiting for a publisher at %s, which hangs up; are the keys right?", self.endpoint
+                    "waiting for a %s at %s, which hangs up; are the keys right?", self._server, self.endpoint
                 )
             else:
-                log.warning("waiting for a publisher at %s", self.endpoint)
+                log.warning("waiting for a %s at %s", self._server, self.endpoint)
 
     def _connect(self) -> None:
-        """Make a new socket, and queue the request on it."""
+        """Make a new socket, and queue the greeting on it."""
         address, _ = protocol.parse_endpoint(self.endpoint)
         self.socket = self._context.socket(zmq.DEALER)
         self.socket.rcvhwm = protocol.QUEUED_MESSAGES
-        self.socket.maxmsgsize = MAX_MESSAGE_BYTES
+        self.socket.maxmsgsize = MAX_BUNDLE_BYTES
         self.socket.ipv6 = "[" in address
         self.socket.linger = 0
         if self._keys:
             self.socket.curve_publickey, self.socket.curve_secretkey, self.socket.curve_serverkey = self._keys
         events_address = f"inproc://events-{id(self)}-{time.monotonic_ns()}"
-        self._events = self.socket.get_monitor_socket(_BREAKS, events_address)
+        events = _BREAKS
+        if self.met or self._is_metered:
+            events |= (
+                zmq.EVENT_CONNECT_RETRIED
+            )  # which ends this socket, in place of ZeroMQ's ten tries a second
+            self.socket.reconnect_ivl = NEVER_MILLISECONDS
+        self._events = self.socket.get_monitor_socket(events, events_address)
         self._renew_at = None
         self._silent = 0.0
         self._broken = False
@@ -179,17 +240,19 @@ class Connection:
         except zmq.ZMQError as error:
             self.close()
             raise UsageError(
-                f"cannot connect to {self.endpoint}; name the publisher's host and port"
+                f"cannot connect to {self.endpoint}; name the {self._server}'s host and port"
             ) from error
         with contextlib.suppress(zmq.Again):  # a connection that has failed already is noticed as broken
-            self.socket.send(self._request().pack(), zmq.NOBLOCK)
+            self.socket.send(self._greeting(), zmq.NOBLOCK)
 
     def _has_broken(self) -> bool:
         """Whether the socket has reported a break. Raises LinkError if trying again cannot help."""
         while self._events.poll(0):
             self._broken = True
-            self._rebuffed = True
+            self.is_up = False
             event = recv_monitor_message(self._events)["event"]
+            if event != zmq.EVENT_CONNECT_RETRIED:
+                self._rebuffed = True
             if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise LinkError(
                     f"{self.endpoint} does not allow your key; ask for its .key file to be listed there"
@@ -197,43 +260,3 @@ class Connection:
             if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL and not self.met:
                 raise self.unanswered()
         return self._broken
-
-
-class Listed(NamedTuple):
-    """A stream on offer, whose next sample is `end`. It has no header until its source has opened."""
-
-    name: str
-    header: Header | None
-    end: int
-    ended: bool
-
-
-def list_streams(
-    endpoint: str, key: KeyFile | None = None, server_key: KeyFile | None = None, timeout: float | None = None
-) -> list[Listed]:
-    """Ask the publisher at `endpoint` which streams it has, and wait `timeout` seconds at most."""
-    with (
-        zmq.Context() as context,
-        closing(Connection(context, endpoint, lambda: Request("list"), key, server_key)) as connection,
-    ):
-        while not (frames := connection.receive()):
-            time.sleep(POLL_SECONDS)
-            connection.idle(POLL_SECONDS)
-            if connection.quiet > (timeout or connection.patience):
-                raise connection.unanswered()
-    match unpack_map(frames[-1]):
-        case {"notice": "streams", "streams": tuple(streams)}:
-            return [_listed(stream) for stream in streams]
-    raise DataError(f"malformed message: {endpoint} did not answer with its streams")
-
-
-def _listed(fields: Any) -> Listed:
-    """Check and convert one entry of a `streams` notice."""
-    match fields:
-        case {"name": str(name), "header": bytes() | None as packed, "end": int(end), "ended": bool(ended)}:
-            if not packed:
-                return Listed(name, None, end, ended)
-            header = unpack(packed)
-            if isinstance(header, Header):
-                return Listed(name, header, end, ended)
-    raise DataError("malformed message: it is no description of a stream")

@@ -23,11 +23,11 @@ from datetime import datetime
 from itertools import islice, takewhile
 from typing import TypeVar
 
-from streamcoder.annotation import within
-from streamcoder.codec import End, Gap, Message, Segment, is_restart, pack, unpack
-from streamcoder.codec.annotations import annotations_of, pack_annotations, without_annotations
+from streamcoder.codec import End, Gap, Segment, is_restart, pack, unpack
+from streamcoder.codec.annotations import without_annotations
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import UsageError
+from streamcoder.stream.backlog import NOT_HELD, contiguous, part_of
 from streamcoder.stream.channel import Channel, pack_without_remarks
 from streamcoder.stream.findings import FindingCursor
 from streamcoder.stream.protocol import EARLIER, Frames, Request, notice
@@ -38,7 +38,6 @@ Result = TypeVar("Result")
 Feed = Iterator[list[Frames]]
 Awaited = Generator[list[Frames], None, Result]  # empty steps, and then a result for `yield from`
 
-NOT_HELD = "no longer held by the publisher"
 BATCH = 32  # messages read from the backlog at a time
 
 
@@ -55,6 +54,13 @@ class Cursor:
         self._reader = reader
         self._name = channel.name.encode()
         self._packed_header = b""
+
+    @property
+    def delay(self) -> float:
+        """The seconds for which the subscriber knows that this stream's segments may wait."""
+        if self.begun and self._channel.header:
+            return self._channel.header.delay
+        return 0.0
 
     def feed(self, resumed: bool) -> Feed:
         """Yield all that is to be sent. A subscriber that has `resumed` goes on exactly at `position`.
@@ -176,7 +182,7 @@ class Cursor:
                 if request.annotations:
                     data = entry.annotated
                 if entry.start != self.position:
-                    data = pack(_part(unpack(data), self.position, entry.end))
+                    data = pack(part_of(unpack(data), self.position, entry.end))
                 yield self._step(entry.end, data)
                 continue
 
@@ -190,7 +196,8 @@ class Cursor:
 
     def _fill_in(self, until: int, last: float) -> Feed:
         """Yield the backlog's messages up to sample `until`, where the memory begins, or up to `last`."""
-        older = takewhile(lambda message: message.start < last, self._older(self.position, until))
+        stored = contiguous(self._channel.backlog, self.position, until)
+        older = takewhile(lambda message: message.start < last, stored)
         while True:
             batch = yield from self._aside(lambda: list(islice(older, BATCH)))
             if not batch:
@@ -251,37 +258,3 @@ class Cursor:
             if message.end > wanted:
                 return restart
         return wanted
-
-    def _older(self, position: int, until: int) -> Iterator[Segment | Gap]:
-        """Yield contiguous messages from `position` up to `until`, with gaps for the backlog's holes."""
-        for message in self._channel.backlog(position):
-            if message.start >= until:
-                break
-            if message.start > position:
-                yield _not_held(position, message.start)
-                position = message.start
-
-            end = min(message.end, until)
-            if end > position:  # or else it lies between the restart point and the position
-                if message.start == position and message.end == end:
-                    yield message
-                else:
-                    yield _part(message, position, end)
-                position = end
-            if position == until:
-                return
-        yield _not_held(position, until)
-
-
-def _not_held(start: int, end: int) -> Gap:
-    return Gap(start, end - start, NOT_HELD)
-
-
-def _part(message: Message, start: int, end: int) -> Gap:
-    """The samples from `start` up to `end` of a message, as a gap, since a segment cannot be sent in part."""
-    assert isinstance(message, Segment | Gap)
-    cause = NOT_HELD
-    if isinstance(message, Gap):
-        cause = message.cause
-    annotations = within(annotations_of(message), start, end)
-    return Gap(start, end - start, cause, pack_annotations(annotations, start))

@@ -17,20 +17,20 @@ import logging
 import math
 import secrets
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from streamcoder.codec import Body, Gap, Header, Message, Segment, unpack
+from streamcoder.codec import Body, Gap, Header, Message, Segment
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, LinkError
+from streamcoder.stream.bundles import Unbundler
 from streamcoder.stream.findings import POSITIONS, FindingObject, RepeatFilter
-from streamcoder.stream.protocol import EARLIER, MAX_STREAMS, NEXT_STATE, Frames, Request, unpack_map
+from streamcoder.stream.protocol import EARLIER, MAX_STREAMS, NEXT_STATE, Frames, Request, reason_in
 
 RESTARTED = "the publisher restarted"
 
-# Limits on text that comes from the publisher, in characters.
-MAX_TOKEN = 100
-MAX_REASON = 1000
+MAX_TOKEN = 100  # characters
 
 log = logging.getLogger(__name__)
 
@@ -67,19 +67,21 @@ class Follower:
         self.lasting = False  # the publisher is a daemon, and worth waiting for when it goes away
         self.unnamed = False  # nobody has chosen the stream's name
         self.closing = False  # the publisher has said that it stops
-        self._wish = replace(wish, client=secrets.token_hex(8))
+        self._wish = replace(wish, client=secrets.token_hex(8), bundles=True)
+        self._unbundler = Unbundler()
         self._states: dict[str, str] = {}
         self._announced: dict[str, _StartNotice] = {}
 
     @property
     def ended(self) -> bool:
         """Whether every stream has come to its end."""
-        if self.names is None:
+        if not self.names:  # a hub has none until a gateway dials in
             return False
         return all(self._states[name] == "ended" for name in self.names)
 
     def request(self) -> Request:
         """The request for a new connection, which goes on where the last one stopped."""
+        self._unbundler = Unbundler()
         resume = {name: (place.token, place.position) for name, place in self.places.items()}
         reached: dict[str, int] = {}
         if self._wish.findings:
@@ -90,18 +92,18 @@ class Follower:
         """The request that tells the publisher not to expect this subscriber back."""
         return Request("bye", client=self._wish.client)
 
-    def take(self, frames: Frames) -> list[tuple[str, Message | FindingObject]]:
-        """Return the messages or findings that one reply gives, each with its stream's name.
+    def take(self, frames: Frames) -> Iterator[tuple[str, Message | FindingObject]]:
+        """Yield the messages or findings that a reply or a bundle gives, each with its stream's name.
 
-        DataError means that the reply is malformed or out of turn, and LinkError that the publisher refuses.
+        DataError means that a reply is malformed or out of turn, and LinkError that the publisher refuses.
         """
-        if len(frames) != 2:
-            raise DataError(f"malformed message: it has {len(frames)} frames, not 2")
-        if not frames[0]:
-            return self._take_notice(unpack_map(frames[1]))
+        for name, item in self._unbundler.replies(frames):
+            if isinstance(item, dict):
+                yield from self._take_notice(item)
+            else:
+                yield from self._take_message(name, item)
 
-        name = frames[0].decode(errors="replace")
-        message = unpack(frames[1])
+    def _take_message(self, name: str, message: Message) -> list[tuple[str, Message | FindingObject]]:
         if self._states.get(name) == "ended":  # a new connection repeats the header and the end
             return []
         if isinstance(message, Header):
@@ -143,9 +145,8 @@ class Follower:
                 "wanted": int(wanted),
             }:
                 self._take_start(name, _StartNotice(token, resumed, position, wanted), fields)
-            case {"notice": "refused", "reason": str(reason)}:
-                printable = "".join(filter(str.isprintable, reason[:MAX_REASON]))
-                raise LinkError(f"the request is refused: {printable}")
+            case {"notice": "refused", "reason": str()}:
+                raise LinkError(f"the request is refused: {reason_in(fields)}")
             case {"notice": "closing"}:
                 self.closing = True
         return []
@@ -217,7 +218,7 @@ class Follower:
         if not goes_on or not _is_same_but_for_upgrade(old.header, header):
             return self._bridge_restart(name, start, header)
         old.token = start.token
-        if _still_holds(old.header, header):
+        if _still_holds(old.header, header) and header.delay == old.header.delay:
             return []
         old.header = header
         return [header]
@@ -246,7 +247,7 @@ class Follower:
             ended = event | {"end": max(old.position, event["start"])}
             items.append(_shifted_finding(ended, old))
         items.append(Gap(own_end, start.position + offset - own_end, RESTARTED))
-        if not header.codes_like(old.header):
+        if not header.codes_like(old.header) or header.delay != old.header.delay:
             items.append(header)
         return items
 

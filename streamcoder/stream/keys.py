@@ -84,7 +84,7 @@ def _load(path: KeyFile) -> tuple[bytes, bytes | None]:
 class Guard:
     """Answers ZeroMQ's authentication requests. Without one, CURVE would admit any client.
 
-    It belongs to the publisher's thread, which calls `answer` whenever `socket` is readable.
+    It belongs to the thread that serves the clients, which calls `answer_all` whenever `socket` is readable.
     """
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], allowed: Iterable[bytes]) -> None:
@@ -112,8 +112,12 @@ class Guard:
         except zmq.ZMQError:
             return b""
 
-    def answer(self) -> None:
-        """Admit or refuse the client whose request is waiting."""
+    def answer_all(self) -> None:
+        """Admit or refuse the clients whose requests are waiting."""
+        while self.socket.poll(0):
+            self._answer()
+
+    def _answer(self) -> None:
         version, request, domain, address, _identity, mechanism, *credentials = self.socket.recv_multipart()
         key = b""
         if mechanism == b"CURVE":
@@ -150,3 +154,18 @@ def check_access(endpoint: str, key: KeyFile | None, allow: Sequence[KeyFile], i
         key_pair(key)
     for path in allow:
         public_key(path)
+
+
+def check_dialling(endpoint: str, key: KeyFile | None, server_key: KeyFile | None, insecure: bool) -> None:
+    """The same for a gateway or a feed, which carries patients' ECG without anyone looking on."""
+    _, is_local = parse_endpoint(endpoint)
+    if bool(key) != bool(server_key):
+        raise UsageError("encryption needs both your own key (--key) and the other end's (--server-key)")
+    if not (is_local or key or insecure):
+        raise UsageError(
+            f"{endpoint} is another machine, and anyone on the way could listen; "
+            "give --key and --server-key (see `streamcoder keygen`), or --insecure"
+        )
+    if key and server_key:
+        key_pair(key)
+        public_key(server_key)

@@ -19,12 +19,15 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 
+from streamcoder.codec import unpack
 from streamcoder.errors import StreamcoderError
+from streamcoder.stream.bundles import Bundler
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.cursor import Cursor, Feed
-from streamcoder.stream.protocol import Frames, Request, notice
+from streamcoder.stream.protocol import HEARTBEAT_SECONDS, Frames, Request, notice
 from streamcoder.stream.workers import Workers
 
+BUNDLED_REPLIES = 64  # at most, so that one subscriber's turn stays short
 FROM_FIRST = -1  # in `joined`: the subscriber was there before the stream began
 _LONGEST_SECONDS = 1e10  # of `since`; at any rate, this gives a sample number that the format can hold
 PUB_PAUSE_SECONDS = 2.0  # after a failure on the PUB socket, so that a lasting one does not flood the log
@@ -67,6 +70,9 @@ class Peer:
         self.retry_at = 0.0  # on the monotonic clock; nothing is sent before, since its socket was full
         self.lost_at = math.inf
         self.failed = False  # its outbox ends with a refusal, and it is to be dropped once that is sent
+        self.sent_at = 0.0  # on the monotonic clock
+        self.bundle = b""  # that has been made of replies, and is yet to be sent
+        self._bundler = Bundler()
         self._reader = reader
         self._feeds: dict[Channel, Feed] = {}
         self._ready: dict[Channel, None] = {}  # the queue; a dictionary keeps the order, and has no repeats
@@ -78,12 +84,14 @@ class Peer:
     @property
     def busy(self) -> bool:
         """Whether there may be something to send."""
-        return bool(self.outbox or self._ready)
+        return bool(self.outbox or self.bundle or self._ready)
 
     @property
     def done(self) -> bool:
         """Whether it has been sent the end of every stream."""
-        return not self.outbox and all(cursor and cursor.done for cursor in self.cursors.values())
+        if self.outbox or self.bundle:
+            return False
+        return all(cursor and cursor.done for cursor in self.cursors.values())
 
     def wake(self, channel: Channel) -> None:
         """Put `channel` into the queue, if it is one of this subscriber's and its source has opened."""
@@ -106,6 +114,30 @@ class Peer:
         if not self.outbox:
             return None
         return self.outbox[0]
+
+    def next_bundle(self) -> bytes:
+        """Return the next replies as one frame, if there are any. It stays in `bundle` until it is sent."""
+        if self.bundle:
+            return self.bundle
+        bundler = self._bundler
+        while bundler.count < BUNDLED_REPLIES and not bundler.is_full and self.next():
+            name, data = self.outbox.popleft()
+            if name:
+                bundler.add(name.decode(), unpack(data))
+            else:
+                bundler.add_map(data)
+        self.bundle = bundler.take()
+        return self.bundle
+
+    def needs_heartbeat(self, now: float) -> bool:
+        """Whether it has been sent nothing for long. It knows when segments wait to travel together."""
+        silence = now - self.sent_at
+        if self.busy or silence < HEARTBEAT_SECONDS:
+            return False
+        if not self.request.bundles:
+            return True
+        delays = [cursor.delay if cursor else 0.0 for cursor in self.cursors.values()]
+        return silence >= HEARTBEAT_SECONDS + min(delays, default=0.0)
 
     def announce(self) -> None:
         """Queue the `start` notice and the header again, for each stream that flows."""
@@ -139,12 +171,9 @@ class Peer:
             if new or not old.header:
                 needs_welcome = True
 
-        names: Iterable[str] = offered
-        if self.request.streams is not None:
-            names = self.request.streams
         kept = {channel.name for channel in self.cursors}
-        for name in names:
-            if name in offered and name not in kept:
+        for name in offered:
+            if name not in kept and self.request.wants(name):
                 self.joined[name] = FROM_FIRST
                 self.cursors[offered[name]] = None
                 self.wake(offered[name])
@@ -207,6 +236,8 @@ class Peer:
             resumed = channel.continues(token, position)
             if not resumed:  # its sample numbers are another timeline's, so it gets all of this run
                 position = channel.first
+                if self.request.since == 0:  # or all of this timeline, if it wants everything
+                    position = channel.origin
         else:
             position = self.joined[channel.name]
             if position == FROM_FIRST:

@@ -26,10 +26,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from streamcoder.annotation import Annotation, Annotations, Inbox, by_sample
+from streamcoder.annotation import Annotation, Annotations, Inbox
 from streamcoder.block import Block
 from streamcoder.codec import Body, Encoder, End, Gap, Segment, is_restart
-from streamcoder.codec.annotations import annotations_of, pack_annotations
+from streamcoder.codec.annotations import with_annotations
 from streamcoder.codec.cutter import UNSAMPLED
 from streamcoder.codec.messages import as_gap
 from streamcoder.signal import Signal
@@ -46,7 +46,7 @@ FIRST_BACKLOG_SECONDS = 900.0  # until the encoder has once caught up: a slow ma
 REPLAY_BACKLOG = 8  # segments; a source that can wait needs no more
 CONSUMER_BACKLOG = 512  # messages, before a late consumer: 12 minutes by default
 ANNOTATED_GAPS = 2048  # more in a full queue, since an annotation outlives its samples
-
+USUAL_AGE = 5.0  # seconds by which samples may be late on their way, before their stream is behind
 
 log = logging.getLogger(__name__)
 
@@ -69,10 +69,13 @@ class Consumer(SerialQueue[Body | Other], Generic[Other]):
     def late(self) -> bool:
         return self.delay > self.patience
 
+    @property
+    def is_full(self) -> bool:
+        return self.depth >= CONSUMER_BACKLOG and self.late
+
     def offer(self, message: Body) -> None:
-        full = self.depth >= CONSUMER_BACKLOG and self.late
         # After a gap, only a restart point can be decoded.
-        self._dropping = full or (self._dropping and not is_restart(message))
+        self._dropping = self.is_full or (self._dropping and not is_restart(message))
         if not self._dropping or isinstance(message, End):
             self.put(message)
         elif message.annotations and self.depth < CONSUMER_BACKLOG + ANNOTATED_GAPS:
@@ -100,6 +103,7 @@ class Pipeline:
         self.speed = speed
         self.totals = Totals()
         self.stopping = threading.Event()
+        self.clock_offset = 0.0  # what to add to a segment's stamp, to get that time on this machine's clock
         self.encoding: SerialQueue[Block] | None = None
         self.before_segment: Callable[[], None] = lambda: None  # may hold a recording back
         self._encoders = encoders
@@ -109,7 +113,7 @@ class Pipeline:
         self._releasing = threading.Lock()
         self._position = 0
         self._max_backlog = 0  # segments that may wait for the encoder
-        self._samples_a_second = 1.0  # on the clock
+        self._is_paced = False  # it plays a recording, at `speed`
         self._inbox = Inbox()
         self._annotating = threading.Lock()  # so that none is posted for a sample that has just gone out
         self._stamp: tuple[int, float] | None = None  # the latest sample whose time is known
@@ -122,6 +126,26 @@ class Pipeline:
     @property
     def waiting_segments(self) -> int:
         return self.encoding.depth if self.encoding else 0
+
+    @property
+    def _samples_a_second(self) -> float:
+        """On the clock."""
+        assert self.channel.header
+        if self._is_paced:
+            return self.channel.header.signal.rate * self.speed
+        return self.channel.header.signal.rate
+
+    def age_of(self, stamp: float, samples: int) -> float:
+        """The seconds since the last of so many `samples` was taken, if the first has this `stamp`."""
+        taken = stamp + self.clock_offset + samples / self._samples_a_second
+        return max(time.time() - taken, 0.0)
+
+    def behind(self, age: float) -> float:
+        """The `age` of samples that have just come, or 0 if that is no more than usual."""
+        header = self.channel.header
+        if header is None or age <= header.delay + USUAL_AGE:
+            return 0.0
+        return age
 
     def attach(self, consumer: Consumer[Any], write_ahead: bool = False) -> None:
         """With `write_ahead`, subscribers get a message once the consumer calls `release`, or is late."""
@@ -137,11 +161,10 @@ class Pipeline:
         header = self.channel.header
         assert header
         is_device = source.live and source.endless
+        self._is_paced = not source.live
         if source.live:
-            self._samples_a_second = header.signal.rate
             self._max_backlog = self._segments_in(FIRST_BACKLOG_SECONDS)
         else:
-            self._samples_a_second = header.signal.rate * self.speed
             self._max_backlog = REPLAY_BACKLOG
         queue = SerialQueue(partial(self._encode, Encoder(header), source.live), self._encoders)
         self.encoding = queue
@@ -166,10 +189,12 @@ class Pipeline:
             queue.drain()
 
     def forward(self, messages: Iterable[Segment | Gap]) -> None:
-        """Like `play`, for a recording that is coded already and has no consumers to wait for."""
+        """Like `play`, for a recording that is coded already."""
         assert self.channel.header
-        for message, clock in paced(messages, self.channel.header.signal.rate, self.speed, self.stopping):
-            self.before_segment()
+        rate = self.channel.header.signal.rate
+        self._is_paced = True
+        for message, clock in paced(messages, rate, self.speed, self.stopping):
+            self._wait_for_consumers(message.length / rate)
             if isinstance(message, Segment):
                 message = message._replace(time=clock)
             self.emit(message)
@@ -180,7 +205,7 @@ class Pipeline:
             sample = self.position
             if self._stamp and self._samples_a_second < math.inf:
                 stamped, stamp = self._stamp
-                sample = max(stamped + round((time.time() - stamp) * self._samples_a_second), sample)
+                sample = max(stamped + round(self.age_of(stamp, 0) * self._samples_a_second), sample)
             return self._inbox.post(sample, length, label, text)
 
     def restore(self, annotations: Annotations) -> None:
@@ -195,9 +220,7 @@ class Pipeline:
     def emit(self, message: Body) -> None:
         with self._annotating:
             if self._inbox.waiting and not isinstance(message, End):
-                both = annotations_of(message) + self._inbox.take(message.start, message.end)
-                packed = pack_annotations(tuple(sorted(both, key=by_sample)), message.start)
-                message = message._replace(annotations=packed)
+                message = with_annotations(message, self._inbox.take(message.start, message.end))
             self._position = message.end
         self._count(message)
         self._held.append(message)
@@ -265,7 +288,7 @@ class Pipeline:
         elif isinstance(message, Segment) and message.time:
             self._stamp = message.start, message.time
             totals.last_sent = time.monotonic()
-            totals.lag = max(time.time() - message.time - message.length / self._samples_a_second, 0)
+            totals.lag = self.age_of(message.time, message.length)
             totals.samples += message.length
             totals.bits += 8 * len(message.payload)
 

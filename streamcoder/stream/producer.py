@@ -16,11 +16,17 @@ import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.codec import Cutter, Encoder, Gap, Header, Segment, Settings
+from streamcoder.codec.header import MAX_DELAY
 from streamcoder.errors import UsageError
 from streamcoder.signal import Signal, starting_now
 from streamcoder.source import Source
 
 Span = TypeVar("Span", Block, Segment | Gap)  # anything with a `start` and an `end`, in samples
+
+LEAST_DELAY = 0.05  # seconds
+# The fewest samples into which a wavelet fits: of the family CW2, and of the default one.
+SHORTEST_SEGMENT = 4
+SHORTEST_CDF97 = 8
 
 _warming = threading.Lock()  # or hundreds of streams that start together would each ask for the compiler
 
@@ -36,15 +42,47 @@ def parse_speed(speed: float | str) -> float:
     raise UsageError(f"the speed must be a number above 0, or max; not {speed!r}")
 
 
-def live_header(source: Source, settings: Settings, stream: str, speed: float | None = None) -> Header:
+def check_delay(delay: float | None) -> None:
+    if delay is not None and not LEAST_DELAY <= delay <= MAX_DELAY:
+        raise UsageError(f"--delay must be from {LEAST_DELAY:g} to {MAX_DELAY:g} seconds, not {delay:g}")
+
+
+def within_delay(settings: Settings, rate: float, delay: float | None) -> Settings:
+    """`settings`, with shorter segments if a sample may not wait for one of the usual length."""
+    if delay is None:
+        return settings
+    longest = math.floor(delay * rate + 1e-9)  # in samples; the product may fall just short of a whole one
+    if settings.shape(rate).length <= longest:
+        return settings
+    if settings.segment:
+        raise UsageError(f"a segment of {settings.segment} samples lasts longer than --delay; drop either")
+    if longest < SHORTEST_SEGMENT:
+        raise UsageError(f"at {rate:g} Hz, --delay must be {SHORTEST_SEGMENT / rate:.3g} s or more")
+    if longest < SHORTEST_CDF97 and settings.family == Settings.family:
+        return replace(settings, segment=longest, family="CW2")
+    return replace(settings, segment=longest)
+
+
+def with_delay(header: Header, delay: float | None) -> Header:
+    """`header`, saying that its segments travel together if `delay` has room for two or more."""
+    if delay is None or delay * header.signal.rate < 2 * header.segment:
+        return replace(header, delay=0.0)
+    return replace(header, delay=delay)
+
+
+def live_header(
+    source: Source, settings: Settings, stream: str, speed: float | None = None, delay: float | None = None
+) -> Header:
     """Make the header with which `source` is published under the name `stream`.
 
-    With a `speed`, a recording that lacks a start time is taken to be made as it plays.
+    With a `speed`, a recording that lacks a start time is taken to be made as it plays. No sample is to wait
+    for longer than `delay` seconds.
     """
     signal = source.signal
     if source.live or speed is not None:
         signal = starting_now(signal)
-    header = settings._for(source).header(signal, stream, live=True)
+    settings = within_delay(settings._for(source), signal.rate, delay)
+    header = with_delay(settings.header(signal, stream, live=True), delay)
     if source.live:
         return header
     # A replay's stamps say when it was played. They are its samples' times only if it plays in real time,

@@ -2,7 +2,8 @@
 
 A subscriber (DEALER) sends one frame, a *request*, which is a msgpack map. The publisher (ROUTER) replies
 with two: a stream's name and one of its messages, or an empty name and a *notice*, which is a map too.
-docs/protocol.md lists all their keys.
+docs/protocol.md lists all their keys. A subscriber that asks for it gets several replies in one frame instead
+(bundles.py).
 
 Each connection begins with a request that says where the subscriber is in each stream. The publisher answers
 with a `welcome` that lists the streams, and repeats that when a daemon's streams change. Then each stream
@@ -14,8 +15,10 @@ again. So nothing is skipped or repeated.
 import ipaddress
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from datetime import datetime
+from fnmatch import fnmatchcase
 from typing import Any
 
 import msgpack
@@ -31,10 +34,13 @@ MAX_STREAMS = 4096
 MAX_SUBSCRIBERS = 256
 MAX_REQUEST_BYTES = 2**22
 MAX_REQUESTS_A_SECOND = 20  # of one connection
+MAX_REASON = 1000  # characters
 MAX_PORT = 65535
 QUEUED_MESSAGES = 256  # in each socket; the rest wait in the channel
-HEARTBEAT_SECONDS = 1.0
+HEARTBEAT_SECONDS = 2.0  # without any other reply, before a subscriber is told that the publisher is alive
+MAX_PATTERNS = 256
 
+REVOKED = "your key is no longer allowed"
 # The hint for a subscriber that asks for a time before the stream's timeline began.
 EARLIER = "what a daemon coded in another way before is only in its journal's folder"
 
@@ -64,6 +70,14 @@ class Request:
     end: float | str | None = None  # seconds from the stream's start, or a clock time
     findings: bool = False
     reached: dict[str, int] = field(default_factory=dict)  # of each stream resumed: where its findings go on
+    bundles: bool = False
+    patterns: tuple[str, ...] | None = None  # such as bed*; only the streams that match one, now or later
+
+    def wants(self, stream: str) -> bool:
+        """Whether it asks for the stream of that name."""
+        if self.streams is not None:
+            return stream in self.streams
+        return self.patterns is None or matches(stream, self.patterns)
 
     @classmethod
     def subscription(
@@ -106,6 +120,8 @@ class Request:
             if sent.get(known.name) is not None:
                 given[known.name] = sent[known.name]
         request = cls(**given)
+        if request.ask == "offer":
+            raise DataError("this port is for subscribers; a gateway connects to a hub's [gateways] bind")
         if not request._is_sound():
             raise DataError("malformed request; docs/protocol.md describes it")
         return request
@@ -116,11 +132,13 @@ class Request:
             self.ask in ("subscribe", "list", "bye"),
             self.streams is None or _is_list_of_names(self.streams),
             self.since is None or _is_finite_number(self.since),
-            self.client is None or _is_client_id(self.client),
+            self.client is None or _is_short_text(self.client),
             self.start is None or _is_clock_time(self.start),
             self.end is None or _is_clock_time(self.end) or _is_positive_number(self.end),
             isinstance(self.annotations, bool),
             isinstance(self.findings, bool),
+            isinstance(self.bundles, bool),
+            self.patterns is None or _is_list_of_patterns(self.patterns),
             isinstance(self.resume, dict) and all(map(_is_token_and_position, self.resume.values())),
             isinstance(self.reached, dict) and all(map(_is_sample_number, self.reached.values())),
         )
@@ -141,6 +159,10 @@ def _is_list_of_names(value: object) -> bool:
     return isinstance(value, tuple) and all(isinstance(name, str) for name in value)
 
 
+def _is_list_of_patterns(value: tuple[str, ...]) -> bool:
+    return _is_list_of_names(value) and len(value) <= MAX_PATTERNS and all(map(_is_short_text, value))
+
+
 def _is_finite_number(value: object) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
 
@@ -149,7 +171,7 @@ def _is_positive_number(value: object) -> bool:
     return isinstance(value, int | float) and value > 0
 
 
-def _is_client_id(value: object) -> bool:
+def _is_short_text(value: object) -> bool:
     return isinstance(value, str) and len(value) <= MAX_NAME
 
 
@@ -180,6 +202,16 @@ def unpack_map(data: bytes) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise DataError("malformed message: it is no map")
     return value
+
+
+def matches(stream: str, patterns: Iterable[str]) -> bool:
+    """Whether a stream's name is one of the `patterns`, or fits one as a file's name would in a shell."""
+    return any(stream == pattern or fnmatchcase(stream, pattern) for pattern in patterns)
+
+
+def reason_in(fields: dict[str, Any]) -> str:
+    """The `reason` of a notice, as text that is safe to print."""
+    return "".join(filter(str.isprintable, str(fields.get("reason"))[:MAX_REASON]))
 
 
 def check_stream_name(name: str) -> None:

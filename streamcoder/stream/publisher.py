@@ -8,7 +8,7 @@ The publisher's thread runs one loop, `_serve`. In each round it:
 1. sleeps until a socket is readable, another thread wakes it, or something is due;
 2. admits new clients and answers their requests;
 3. runs the commands that other threads have queued;
-4. queues a heartbeat for each idle subscriber, once a second;
+4. queues a heartbeat for each subscriber that has been idle for a while;
 5. gives each subscriber that has something waiting a turn of a few messages. If a subscriber's socket is
    full, its message stays in its outbox and is tried again a moment later.
 
@@ -30,7 +30,6 @@ import contextlib
 import logging
 import math
 import queue
-import socket
 import threading
 import time
 from collections import Counter
@@ -45,14 +44,16 @@ from streamcoder.stream import broadcast, protocol
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, public_key
 from streamcoder.stream.peer import Peer, report_failure
-from streamcoder.stream.protocol import Frames, Request, notice
+from streamcoder.stream.protocol import REVOKED, Frames, Request, notice
 from streamcoder.stream.roster import Roster
 from streamcoder.stream.sockets import ConnectionLimit, bind
+from streamcoder.stream.waker import Waker
 from streamcoder.stream.workers import Workers
 
 DOMAIN = b"streamcoder"  # by which the guard tells the ROUTER's clients from the PUB socket's
-REVOKED = "your key is no longer allowed"
 TURN = 64  # messages to one subscriber, or requests read, before the others get their turn
+ANNOUNCED_A_SECOND = 1000  # streams
+ROUNDS_SECONDS = 0.25  # between the looks at what has become due
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
 QUEUED_REQUESTS = 8  # of each connection, before ZeroMQ stops reading from it
 MAX_LINGER_MILLISECONDS = 2**31 - 1  # ZeroMQ takes it as a C int
@@ -67,6 +68,8 @@ log = logging.getLogger(__name__)
 class Publisher(Closing):
     """Serves the `streams` named at `endpoint`, from a thread of its own. Fill `channels` from any thread.
 
+    Without an endpoint it only holds the channels, as for a daemon that has a hub and no subscribers.
+
     history    the seconds of each stream to keep in memory
     key        the publisher's secret key file; `allow` has the public ones of its clients
     insecure   other machines may connect without keys
@@ -79,7 +82,7 @@ class Publisher(Closing):
 
     def __init__(
         self,
-        endpoint: str,
+        endpoint: str | None,
         streams: Sequence[str],
         *,
         history: float = math.inf,
@@ -103,7 +106,10 @@ class Publisher(Closing):
         self.broadcast: broadcast.Broadcast | None = None
         self._guard: Guard | None = None
         self._history = history
-        self._requests: Counter[bytes] = Counter()  # since the last heartbeat, by connection
+        self._requests: Counter[bytes] = Counter()  # in this second, by connection
+        self._counted_at = 0.0
+        self._has_new_channels = False  # that subscribers have not been told of
+        self._followed_at = 0.0
         self._commands: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._updated: set[Channel] = set()  # channels whose subscribers have yet to be woken
         self._waking = False  # the thread has been woken since it last emptied `_updated`
@@ -119,8 +125,7 @@ class Publisher(Closing):
             self._context.destroy(linger=0)
             raise
 
-        self._waker, self._woken = socket.socketpair()
-        self._waker.setblocking(False)
+        self._waker = Waker()
         self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
         self._thread.start()
 
@@ -134,7 +139,7 @@ class Publisher(Closing):
         if self._closing_at != math.inf:
             return
         self._closing_at = time.monotonic() + patience
-        self._wake()
+        self._waker.wake()
         self._thread.join()
 
         for limit in self._limits():
@@ -142,7 +147,6 @@ class Publisher(Closing):
         self._reader.close()
         self._context.destroy(linger=round(min(1000 * patience, MAX_LINGER_MILLISECONDS)))
         self._waker.close()
-        self._woken.close()
 
     def open_anew(self, names: Iterable[str]) -> None:
         """Add channels, or replace those that have stopped. Their subscribers go on with the new ones."""
@@ -151,12 +155,27 @@ class Publisher(Closing):
             channel.by_reload = True
         self._run_in_thread(lambda: self.channels.update(channels))
 
-    def remove(self, names: Iterable[str]) -> None:
+    def open_soon(self, name: str) -> Channel:
+        """As `open_anew`, for streams that may come by the thousand. Subscribers are told of many at once."""
+        channel = Channel(name, self._changed, self._history)
+        channel.by_reload = True
+
+        def add_channel() -> None:
+            self.channels[name] = channel
+            self._has_new_channels = True
+
+        self._commands.put(add_channel)
+        self._waker.wake()
+        return channel
+
+    def remove(self, names: Sequence[str]) -> None:
         """Stop offering these streams. Their subscribers still get the rest of them."""
+        if not names:
+            return
 
         def remove_channels() -> None:
             for name in names:
-                del self.channels[name]
+                self.channels.pop(name, None)
 
         self._run_in_thread(remove_channels)
 
@@ -167,7 +186,7 @@ class Publisher(Closing):
             self._run_in_thread(lambda: self._admit_only(guard, keys))
 
     def _bind_sockets(
-        self, endpoint: str, pub: str | None, key: KeyFile | None, allow: Sequence[KeyFile]
+        self, endpoint: str | None, pub: str | None, key: KeyFile | None, allow: Sequence[KeyFile]
     ) -> None:
         keys = None
         if key:
@@ -180,7 +199,9 @@ class Publisher(Closing):
         self._socket.rcvhwm = QUEUED_REQUESTS
         self._socket.maxmsgsize = protocol.MAX_REQUEST_BYTES
         self._limit = ConnectionLimit(self._socket)
-        self.endpoint = bind(self._socket, endpoint, keys, DOMAIN)
+        self.endpoint = ""
+        if endpoint:
+            self.endpoint = bind(self._socket, endpoint, keys, DOMAIN)
         if pub:
             self.broadcast = broadcast.Broadcast(self._context, pub, keys, self.roster.add_listener())
 
@@ -194,7 +215,7 @@ class Publisher(Closing):
             done.set()
 
         self._commands.put(run)
-        self._wake()
+        self._waker.wake()
         self.wait_for(lambda _: done.is_set())
 
     def _changed(self, channel: Channel) -> None:
@@ -202,11 +223,7 @@ class Publisher(Closing):
         self._updated.add(channel)
         if not self._waking:
             self._waking = True
-            self._wake()
-
-    def _wake(self) -> None:
-        with contextlib.suppress(OSError):  # a full socket wakes the thread already
-            self._waker.send(b"!")
+            self._waker.wake()
 
     # The rest runs in the publisher's thread.
 
@@ -221,7 +238,7 @@ class Publisher(Closing):
                 self._progress.notify_all()
 
     def _serve(self) -> None:
-        next_heartbeat = 0.0
+        next_look = 0.0
         while True:
             now = time.monotonic()
             send_times = [peer.retry_at for peer in self.roster.served if peer.busy]
@@ -230,14 +247,14 @@ class Publisher(Closing):
             if is_closing and (has_sent_all or now > self._closing_at):
                 break
 
-            wake_at = min([next_heartbeat, *send_times])
+            wake_at = min([next_look, *send_times])
             self._read_sockets(max(wake_at - now, 0))
             while not self._commands.empty():
                 command = self._commands.get()
                 command()
-            if now >= next_heartbeat:
-                next_heartbeat = now + protocol.HEARTBEAT_SECONDS
-                self._heartbeat(now)
+            if now >= next_look:
+                next_look = now + ROUNDS_SECONDS
+                self._do_what_is_due(now)
             self._deliver()
             with self._progress:
                 self._progress.notify_all()
@@ -248,7 +265,7 @@ class Publisher(Closing):
     def _read_sockets(self, seconds: float) -> None:
         """Wait at most `seconds` for a socket to become readable, and attend to each that is."""
         limits = self._limits()
-        sources: list[Any] = [self._socket, self._woken.fileno()]
+        sources: list[Any] = [self._socket, self._waker.descriptor]
         sources += [limit.events for limit in limits]
         if self._guard:
             sources.append(self._guard.socket)
@@ -257,10 +274,10 @@ class Publisher(Closing):
         for limit in limits:
             if limit.events in ready:
                 limit.check()
-        if self._woken.fileno() in ready:
-            self._woken.recv(4096)  # the bytes mean nothing
+        if self._waker.descriptor in ready:
+            self._waker.clear()
         if self._guard and self._guard.socket in ready:
-            self._guard.answer()
+            self._guard.answer_all()
         if self._socket in ready:
             self._read_requests()
 
@@ -270,13 +287,23 @@ class Publisher(Closing):
             return [self._limit, self.broadcast.limit]
         return [self._limit]
 
-    def _heartbeat(self, now: float) -> None:
-        """Do what is due once a second."""
-        self._requests.clear()
+    def _do_what_is_due(self, now: float) -> None:
+        if now >= self._counted_at + 1:
+            self._counted_at = now
+            self._requests.clear()
         self.roster.forget_absent(now)
-        self.roster.follow_changes()
+        # Each change has all streams announced again. So the more there are, the longer new ones gather.
+        is_changed = (
+            self._has_new_channels and now >= self._followed_at + len(self.channels) / ANNOUNCED_A_SECOND
+        )
+        if is_changed:
+            self._has_new_channels = False
+            self._followed_at = now
+        self.roster.follow_changes(anew=is_changed)
+        for channel in self.channels.values():
+            channel.announce_if_due(now)
         for peer in self.roster.connected.values():
-            if not peer.outbox:
+            if peer.needs_heartbeat(now):
                 peer.outbox.append(notice("alive"))
 
     def _admit_only(self, guard: Guard, keys: Iterable[bytes]) -> None:
@@ -307,12 +334,10 @@ class Publisher(Closing):
 
     def _send_turn(self, identity: bytes, peer: Peer) -> None:
         try:
-            for _ in range(TURN):
-                frames = peer.next()
-                if frames is None:
-                    break
-                self._send(identity, frames)
-                peer.outbox.popleft()  # only now, since the send may fail
+            if peer.request.bundles:
+                self._send_bundle(identity, peer)
+            else:
+                self._send_replies(identity, peer)
         except zmq.Again:  # its socket is full
             peer.retry_at = time.monotonic() + RETRY_SECONDS
         except zmq.ZMQError:  # it has gone
@@ -320,6 +345,22 @@ class Publisher(Closing):
         else:
             if peer.failed and not peer.outbox:  # its refusal has gone out
                 self.roster.forget(identity, peer.request.client)
+
+    def _send_replies(self, identity: bytes, peer: Peer) -> None:
+        for _ in range(TURN):
+            frames = peer.next()
+            if frames is None:
+                return
+            self._send(identity, frames)
+            peer.outbox.popleft()  # only now, since the send may fail
+            peer.sent_at = time.monotonic()
+
+    def _send_bundle(self, identity: bytes, peer: Peer) -> None:
+        if bundle := peer.next_bundle():
+            self._socket.send(identity, _MORE)
+            self._socket.send(bundle, _LAST)
+            peer.bundle = b""
+            peer.sent_at = time.monotonic()
 
     def _send(self, identity: bytes, frames: Frames) -> None:
         """Send a reply on the connection that ZeroMQ knows by `identity`, or raise at once."""

@@ -160,7 +160,7 @@ class Roster:
     def _names_for(self, request: Request) -> list[str]:
         """The names of the streams that `request` gets. Raises UsageError if it names an unknown one."""
         if request.streams is None:
-            return list(self._channels)
+            return list(filter(request.wants, self._channels))
         asked = list(dict.fromkeys(request.streams))
         known = [name for name in asked if name in self._channels]
         unknown = [name for name in asked if name not in self._channels]
@@ -187,7 +187,7 @@ class Roster:
     def _wanted_by(self, peer: Peer) -> set[Channel]:
         """Those of the channels on offer that `peer` has asked for."""
         if peer.request.streams is None:
-            return set(self._channels.values())
+            return {channel for name, channel in self._channels.items() if peer.request.wants(name)}
         return {self._channels[name] for name in peer.request.streams if name in self._channels}
 
     def _welcome(self, peer: Peer) -> None:

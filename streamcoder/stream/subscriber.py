@@ -16,10 +16,11 @@ from typing import NamedTuple
 import zmq
 
 from streamcoder.arrays import plain
-from streamcoder.codec import End, Message
+from streamcoder.codec import Header, Message, Segment
 from streamcoder.errors import DataError, LinkError, UsageError
 from streamcoder.source import Closing
-from streamcoder.stream.connection import Connection, list_streams
+from streamcoder.stream.connection import USUAL_SILENCE, Dialler
+from streamcoder.stream.dialling import dial, list_streams
 from streamcoder.stream.findings import FindingObject
 from streamcoder.stream.follower import Follower
 from streamcoder.stream.keys import KeyFile
@@ -50,7 +51,7 @@ class Received(NamedTuple):
 class _Remote:
     """One publisher. `faults` counts its malformed messages since the last good one."""
 
-    connection: Connection
+    connection: Dialler
     follower: Follower
     faults: int = 0
 
@@ -70,6 +71,7 @@ class Subscriber(Closing):
         key: KeyFile | None = None,
         server_key: KeyFile | Sequence[KeyFile] | None = None,
         timeout: float | None = None,
+        insecure: bool = False,
     ) -> None:
         if not endpoints:
             raise UsageError("name at least one endpoint, such as tcp://127.0.0.1:5556")
@@ -84,10 +86,12 @@ class Subscriber(Closing):
         self._failure: LinkError | DataError | None = None
         try:
             server_keys = _key_of_each(endpoints, server_key)
-            shares = _share_out(server_keys, streams, key, self._timeout)
+            shares = _share_out(server_keys, streams, key, self._timeout, insecure)
             for endpoint, names in shares.items():
                 follower = Follower(replace(wish, streams=tuple(names) or None))
-                connection = Connection(self._context, endpoint, follower.request, key, server_keys[endpoint])
+                connection = dial(
+                    self._context, endpoint, follower.request, key, server_keys[endpoint], insecure
+                )
                 self._remotes.append(_Remote(connection, follower))
         except BaseException:
             self.close()
@@ -148,13 +152,13 @@ class Subscriber(Closing):
         frames: Frames | None = first
         replies = 0
         while frames is not None:
-            items = self._take(remote, frames)
-            for name, item in items:
-                yield Received(self._label(remote, name), item, remote.follower.places[name].wanted)
+            last: Message | FindingObject | None = None
+            for name, last in self._take(remote, frames):
+                yield Received(self._label(remote, name), last, remote.follower.places[name].wanted)
 
             # Only a notice or an end can finish the subscription. Asking after every segment would mean a
             # look at every stream.
-            may_have_ended = not items or isinstance(items[-1][1], End)
+            may_have_ended = not isinstance(last, Segment)
             if may_have_ended and remote.follower.ended:
                 self._drop(remote)
                 return
@@ -163,22 +167,24 @@ class Subscriber(Closing):
                 return
             frames = remote.connection.receive()
 
-    def _take(self, remote: _Remote, frames: Frames) -> list[tuple[str, Message | FindingObject]]:
+    def _take(self, remote: _Remote, frames: Frames) -> Iterator[tuple[str, Message | FindingObject]]:
         """Hand a reply to the follower. After a malformed one, ask again on a new connection."""
+        connection = remote.connection
         try:
-            items = remote.follower.take(frames)
+            for name, item in remote.follower.take(frames):
+                remote.faults = 0
+                if isinstance(item, Header):
+                    connection.usual_silence = max(connection.usual_silence, USUAL_SILENCE + item.delay)
+                yield name, item
+            connection.works()
         except (LinkError, DataError) as error:
-            endpoint = remote.connection.endpoint
+            endpoint = connection.endpoint
             remote.faults += 1
             is_refusal = isinstance(error, LinkError)
             if is_refusal or remote.faults >= MAX_FAULTS:
                 raise type(error)(f"{endpoint}: {error}") from error
             log.warning("%s: %s; asking again", endpoint, error)
-            remote.connection.renew()
-            return []
-        if items:
-            remote.faults = 0
-        return items
+            connection.renew()
 
     def _label(self, remote: _Remote, name: str) -> str:
         """What a publisher's stream `name` is called here. That is settled when it is first seen."""
@@ -215,7 +221,7 @@ class Subscriber(Closing):
 
     def _drop(self, remote: _Remote) -> None:
         self._remotes.remove(remote)
-        remote.connection.close(remote.follower.farewell())
+        remote.connection.close(remote.follower.farewell().pack())
 
 
 def _usual_patience(remote: _Remote) -> float:
@@ -251,6 +257,7 @@ def _share_out(
     streams: Sequence[str],
     key: KeyFile | None,
     timeout: float | None,
+    insecure: bool,
 ) -> dict[str, Sequence[str]]:
     """Map each endpoint to those of the `streams` to ask it for, since it would refuse a name it lacks.
 
@@ -261,7 +268,7 @@ def _share_out(
 
     shares: dict[str, Sequence[str]] = {}
     for endpoint, server_key in server_keys.items():
-        offered = {listed.name for listed in list_streams(endpoint, key, server_key, timeout)}
+        offered = {listed.name for listed in list_streams(endpoint, key, server_key, timeout, insecure)}
         share = [name for name in streams if name in offered]
         if share:
             shares[endpoint] = share

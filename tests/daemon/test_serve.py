@@ -20,8 +20,8 @@ from streamcoder import MISSING, Beat, Block, read, subscribe, watch
 from streamcoder.archive import Archive
 from streamcoder.archive.journal import NOT_WRITTEN
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED
-from streamcoder.stream.connection import list_streams
-from streamcoder.stream.cursor import NOT_HELD
+from streamcoder.stream.backlog import NOT_HELD
+from streamcoder.stream.dialling import list_streams
 from streamcoder.stream.keys import generate_keys
 from tests.daemon.helpers import MONITORED, Ward, joined, journalled
 from tests.processes import PATIENCE, ROOT, Child, Relay, free_port

@@ -1,4 +1,4 @@
-from streamcoder.stream.connection import list_streams
+from streamcoder.stream.dialling import list_streams
 from streamcoder.stream.publisher import Publisher
 from tests.namespace import isolated
 

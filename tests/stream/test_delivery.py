@@ -12,8 +12,8 @@ import pytest
 from streamcoder import LinkError, subscribe
 from streamcoder.codec import Gap
 from streamcoder.stream import connection, protocol, subscriber
-from streamcoder.stream.connection import list_streams
-from streamcoder.stream.cursor import NOT_HELD
+from streamcoder.stream.backlog import NOT_HELD
+from streamcoder.stream.dialling import list_streams
 from streamcoder.stream.follower import RESTARTED
 from streamcoder.stream.protocol import Request
 from streamcoder.stream.publisher import Publisher

@@ -15,7 +15,7 @@ from streamcoder import DataError, LinkError, UsageError, subscribe
 from streamcoder.codec import End, pack
 from streamcoder.codec.messages import MAX_MESSAGE_BYTES
 from streamcoder.stream import protocol
-from streamcoder.stream.connection import list_streams
+from streamcoder.stream.dialling import list_streams
 from streamcoder.stream.protocol import notice
 from streamcoder.stream.publisher import Publisher
 from tests.processes import PATIENCE, free_endpoint, posix_only, wait_until

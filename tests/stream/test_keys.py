@@ -8,7 +8,7 @@ import zmq
 
 from streamcoder import LinkError, UsageError, subscribe
 from streamcoder.cli import run
-from streamcoder.stream.connection import list_streams
+from streamcoder.stream.dialling import list_streams
 from streamcoder.stream.keys import check_access, generate_keys, key_pair, public_key
 from tests.processes import PATIENCE, posix_only, wait_until
 from tests.stream.helpers import dealer, publishing, tape

@@ -14,14 +14,17 @@ const REAL_TIME = 0.15; // a speed this near to 1 is taken to be 1
 
 export class Playhead {
   speed = 1; // seconds of signal a second
+  #furthest = FURTHEST;
   #interval = 0; // seconds between arrivals
   #steps = []; // from each arrival to the next: the seconds of `signal`, and those on the `wall` clock
   #last = null; // the latest arrival's `end` and `when`
   #time = null; // what `read` gave last
   #readAt = 0; // and when
 
-  /** Notes that samples up to `end` reached the server at `when`, in a segment of `length` (seconds). */
-  arrive(end, when, length) {
+  /** Notes that samples up to `end` reached the server at `when`, in a segment of `length`.
+   * With a `delay`, so many seconds of segments come together. */
+  arrive(end, when, length, delay) {
+    this.#furthest = FURTHEST + delay;
     if (this.#last?.end === end) return;
     if (this.#last) this.#steps.push({ signal: end - this.#last.end, wall: when - this.#last.when });
     this.#steps = this.#steps.slice(-STEPS);
@@ -30,7 +33,7 @@ export class Playhead {
     let steps = this.#steps;
     if (steps.length < 3) {
       // Two steps of real time stand in at first.
-      const seconds = Math.min(length, 2);
+      const seconds = delay || Math.min(length, 2);
       const usual = { signal: seconds, wall: seconds };
       steps = [usual, usual, ...steps];
     }
@@ -47,7 +50,7 @@ export class Playhead {
     const elapsed = now() - this.#readAt;
     this.#readAt += elapsed;
 
-    const lag = Math.min((this.#interval + SLACK) * this.speed, FURTHEST);
+    const lag = Math.min((this.#interval + SLACK) * this.speed, this.#furthest);
     const playedSinceArrival = (this.#readAt - when) * this.speed;
     const target = end + Math.min(playedSinceArrival - lag, this.speed);
     const error = target - (this.#time ?? -Infinity);
@@ -59,7 +62,7 @@ export class Playhead {
       const pace = Math.max(0, this.speed + error / SETTLING);
       time = this.#time + pace * elapsed;
     }
-    const earliest = Math.max(this.#time ?? 0, end - FURTHEST);
+    const earliest = Math.max(this.#time ?? 0, end - this.#furthest);
     this.#time = clamp(time, earliest, end);
     return this.#time;
   }

@@ -30,6 +30,10 @@ export class Stream {
     this.ended = update.ended;
     this.heartRate = update.heartRate;
     this.failure = update.failure;
+    this.link = update.link; // "up" or "lost", if the stream comes from a gateway or a feed
+    this.linkTrouble = update.linkTrouble;
+    this.delay = update.delay; // seconds for which its segments may wait, to travel together
+    this.behind = update.behind; // the age in seconds of its latest samples, while it is catching up
     this.scrollsBack = update.scrollsBack; // whether the server can show any time of its past
     this.recording = update.recording;
     this.arrived = null; // when its latest samples reached the server, by `now()`
@@ -114,7 +118,7 @@ export class Stream {
     this.buffer.keep(update.end - TILE_SECONDS, update.end);
     this.trend = [...this.trend, ...update.trend].filter(([time]) => time > update.start);
     const last = this.buffer.segments.at(-1);
-    if (last) this.playhead.arrive(last.end, this.arrived, last.end - last.start);
+    if (last) this.playhead.arrive(last.end, this.arrived, last.end - last.start, this.delay);
   }
 
   /** The state without its rank, given the incidents that are `open`. */
@@ -123,14 +127,21 @@ export class Stream {
     if (this.analysed !== null) return { label: "Analysing", tone: "quiet", fresh: true };
     if (this.isRecording) return { label: "Analysed", tone: "quiet", fresh: true };
     if (this.ended) return { label: "Ended", tone: "quiet", fresh: false };
+    const isLost = this.connected && this.link === "lost";
+    if (this.arrived === null && isLost) return { label: "Link lost", tone: "warn", fresh: false };
     if (this.arrived === null) return { label: "Waiting", tone: "quiet", fresh: false };
 
     const silence = now() - this.arrived;
-    const isOverdue = silence > this.playhead.patience;
+    if (isLost) return { label: `Link lost · ${duration(silence)}`, tone: "warn", fresh: false };
+    const isOverdue = silence > this.playhead.patience + this.delay;
     const serverSaysStale = open.some(({ kind }) => kind === "stale");
     if (!this.connected || serverSaysStale || isOverdue) {
-      return { label: `Stale · ${duration(silence)}`, tone: "warn", fresh: false };
+      let word = "Stale";
+      if (this.connected && this.link === "up") word = "Device silent";
+      return { label: `${word} · ${duration(silence)}`, tone: "warn", fresh: false };
     }
+    // What it shows is of the past, so neither its rate nor an open event may pass for a present one.
+    if (this.behind) return { label: `Catching up · ${duration(this.behind)} behind`, tone: "warn", fresh: false };
     if (open.length) return { ...kindOf(mostUrgent(open)), fresh: true };
     return { label: "Live", tone: "good", fresh: true };
   }

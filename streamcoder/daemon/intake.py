@@ -1,0 +1,242 @@
+"""The daemon's side of its gateways and feeds: which streams they may send, and where those go.
+
+A stream's name belongs to the gateway's key that first used it. The note `origin.json`, beside its journal,
+says so, and which timeline it is in. At its start, the daemon opens every stream that has such a note and
+whose sender is still configured. So the page shows those that do not come back, and subscribers get their
+history.
+
+All of this runs in the daemon's `changes` thread, except `admit` and `fed`, which the links call.
+"""
+
+import logging
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+
+from streamcoder.archive import Journal
+from streamcoder.archive.timeline import journal_files, open_newest
+from streamcoder.codec import Gap, Header, Segment
+from streamcoder.codec.chain import check_dictionary
+from streamcoder.daemon.assembly import journal_for
+from streamcoder.daemon.config import Config
+from streamcoder.daemon.health import Status
+from streamcoder.daemon.notes import read_note, write_note
+from streamcoder.daemon.relayed import ORIGIN_FILE, Origin, RelayedStream
+from streamcoder.daemon.streams import REPLACE_SECONDS, Streams, stop
+from streamcoder.errors import DataError, LinkError, OutputError, ReadError, UsageError
+from streamcoder.formats.disk import check_file_names
+from streamcoder.stream.channel import Channel
+from streamcoder.stream.links.ends import Inlet, Offer
+from streamcoder.stream.links.feed import Feed
+from streamcoder.stream.links.gateways import GatewayPort
+from streamcoder.stream.protocol import MAX_STREAMS, matches
+from streamcoder.stream.publisher import Publisher
+from streamcoder.stream.workers import Workers
+
+FEED_STOP_SECONDS = 0.5
+
+log = logging.getLogger(__name__)
+
+
+def known_origins(config: Config) -> list[Origin]:
+    """Of the streams that earlier runs were sent, those that this one will open at its start."""
+    if config.journal is None or not (config.gateways or config.feeds):
+        return []
+    coded = {stream.name for stream in config.streams}
+    origins = []
+    for path in sorted(config.journal.folder.glob(f"*/{ORIGIN_FILE}")):
+        try:
+            origin = read_note(path, Origin)
+        except DataError as error:
+            log.error("%s", error)
+            continue
+        if origin and origin.name not in coded and _is_expected(origin, config):
+            origins.append(origin)
+    return origins[: MAX_STREAMS - len(coded)]
+
+
+def _is_expected(origin: Origin, config: Config) -> bool:
+    """Whether `config` has a way for that stream to come."""
+    if origin.is_fed:
+        return any(feed.patterns is None or matches(origin.name, feed.patterns) for feed in config.feeds)
+    if config.gateways is None:
+        return False
+    return config.gateways.keys is None or origin.owner.encode() in config.gateways.keys
+
+
+class Intake:
+    """It is the `Receiver` of the daemon's links."""
+
+    def __init__(
+        self, config: Config, streams: Streams, publisher: Publisher, status: Status, changes: Workers
+    ) -> None:
+        self._config = config
+        self._streams = streams
+        self._publisher = publisher
+        self._status = status
+        self._changes = changes
+
+    def start(self, origins: Sequence[Origin]) -> None:
+        """Open the port at once. What gateways offer waits behind the streams of earlier runs."""
+        status = self._status
+        self._changes.submit(self._restore_all, origins)
+        if gateways := self._config.gateways:
+            key = None if gateways.keys is None else self._config.key
+            status.port = GatewayPort(gateways.bind, key, gateways.keys or (), self, status.guard)
+            log.info("gateways can connect to %s", status.port.endpoint)
+
+    def stop(self) -> None:
+        """From any thread. No more messages come afterwards."""
+        if self._status.port:
+            self._status.port.close()
+        _stop_feeds(self._status.feeds)
+
+    def adopt(self, config: Config) -> list[str]:
+        """Cut off the senders that `config` no longer has. Returns the names of their streams."""
+        self._config = config
+        status = self._status
+        if status.port and config.gateways:
+            status.port.allow(config.gateways.keys or ())
+        _stop_feeds([feed for feed in status.feeds if feed.config not in config.feeds])
+        status.feeds = [feed for feed in status.feeds if feed.config in config.feeds]
+
+        relayed = self._streams.relayed
+        leaving = [name for name, stream in relayed.items() if not _is_expected(stream.origin, config)]
+        stop([relayed.pop(name) for name in leaving], REPLACE_SECONDS, for_good=leaving)
+        self._streams.withdraw(leaving)
+        self._start_feeds()
+        return leaving
+
+    def check(self, config: Config) -> None:
+        """Raise if `config` would code a stream here whose name a sender has."""
+        for stream in config.streams:
+            relayed = self._streams.relayed.get(stream.name)
+            if relayed and _is_expected(relayed.origin, config):
+                raise UsageError(f"a gateway or a feed sends a stream {stream.name!r}; choose another name")
+
+    def admit(self, offer: Offer, owner: str, is_fed: bool) -> Future[Inlet]:
+        origin = Origin(offer.stream, owner, is_fed, offer.timeline)
+        return self._changes.submit(self._admit_or_explain, offer, origin)
+
+    def fed(self, patterns: Sequence[str] | None) -> dict[str, tuple[str, int]]:
+        return {
+            name: (stream.origin.timeline, stream.resume_position)
+            for name, stream in self._streams.relayed.copy().items()
+            if stream.origin.is_fed and (patterns is None or matches(name, patterns))
+        }
+
+    def _start_feeds(self) -> None:
+        status = self._status
+        running = [feed.config for feed in status.feeds]
+        for wanted in self._config.feeds:
+            if wanted not in running and not self._streams.is_stopping:
+                feed = Feed(wanted, self, status.guard)
+                status.feeds = [*status.feeds, feed]
+                feed.start()
+
+    def _restore_all(self, origins: Sequence[Origin]) -> None:
+        for origin in origins:
+            with self._status.guard.running(f"{origin.name}: opening its journal"):
+                self._restore(origin)
+        self._streams.withdraw([one.name for one in origins if one.name not in self._streams.relayed])
+        self._start_feeds()
+
+    def _restore(self, origin: Origin) -> None:
+        journal = self._journal_of(origin.name)
+        files = [file for file in journal_files(journal.folder) if file.timeline == origin.timeline]
+        newest = open_newest(files)
+        if newest is None or self._streams.is_stopping:
+            return
+        with newest[0] as archive:
+            header = archive.header
+        stored = journal.follow(header, origin.timeline, files[0].first)
+        self._open(origin, header, journal, stored, self._publisher.channels[origin.name])
+
+    def _admit_or_explain(self, offer: Offer, origin: Origin) -> Inlet:
+        try:
+            return self._admit(offer, origin)
+        except (ReadError, OutputError, LinkError) as error:
+            log.error("cannot take %r now: %s", offer.stream, error)
+            raise
+        except (UsageError, DataError) as error:
+            log.warning("refused %r: %s", offer.stream, error)
+            raise UsageError(str(error)) from error
+        except Exception as error:
+            self._status.guard.report(f"{offer.stream}: opening its journal", error)
+            raise
+
+    def _admit(self, offer: Offer, origin: Origin) -> Inlet:
+        name = offer.stream
+        header = replace(offer.header, stream=name)
+        streams = self._streams
+        if streams.is_stopping:
+            raise LinkError("the daemon is stopping")
+        present = streams.relayed.get(name)
+        journal = self._journal_of(name)
+        noted = present.origin if present else self._noted_origin(journal)
+        self._check_name(origin, noted)
+        is_as_before = present and present.origin == origin and present.pipeline.channel.header == header
+        if present and is_as_before and not present.has_ended:
+            return present
+
+        check_dictionary(header)
+        if noted != origin:
+            write_note(journal.folder / ORIGIN_FILE, origin)
+        if present:
+            stop([present], REPLACE_SECONDS)
+        try:
+            stored = journal.follow(header, offer.timeline, offer.first)
+        except Exception:
+            if streams.relayed.pop(name, None):
+                streams.withdraw([name])
+            raise
+        log.info("%s: taking timeline %s from sample %d", name, offer.timeline, journal.position)
+        return self._open(origin, header, journal, stored, self._publisher.open_soon(name))
+
+    def _noted_origin(self, journal: Journal) -> Origin | None:
+        try:
+            return read_note(journal.folder / ORIGIN_FILE, Origin)
+        except DataError as error:  # which is not the sender's fault
+            raise ReadError(str(error)) from error
+
+    def _check_name(self, origin: Origin, noted: Origin | None) -> None:
+        """Raise UsageError unless the sender of `origin` may use the name, of which this is `noted`."""
+        name = origin.name
+        streams = self._streams
+        if name not in streams.relayed:
+            if streams.named(name):
+                raise UsageError("the daemon codes a stream of this name itself; give it another")
+            if len(streams.all) >= MAX_STREAMS:
+                raise UsageError(f"the daemon has its limit of {MAX_STREAMS} streams")
+            check_file_names([*self._publisher.channels.copy(), name])
+        if noted is None or (noted.owner, noted.is_fed) == (origin.owner, origin.is_fed):
+            return
+        if noted.is_fed:
+            # A publisher may move to another address, so a feed has a name only while it is configured.
+            if any(feed.address == noted.owner for feed in self._config.feeds):
+                raise UsageError("a feed has a stream of this name; give it another")
+        elif noted.owner:  # which it is not if the hub had no keys then
+            raise UsageError("the name belongs to another gateway's key; give the stream another")
+
+    def _journal_of(self, stream: str) -> Journal:
+        journal = journal_for(self._config, stream)
+        assert journal
+        return journal
+
+    def _open(
+        self, origin: Origin, header: Header, journal: Journal, stored: list[Segment | Gap], channel: Channel
+    ) -> RelayedStream:
+        pipeline, journaling, monitoring = self._streams.assembly.parts_for(self._config, channel, journal)
+        assert journaling
+        stream = RelayedStream(origin, pipeline, journaling, monitoring)
+        self._streams.send_on(stream)
+        stream.open(header, stored)
+        self._streams.relayed[origin.name] = stream
+        return stream
+
+
+def _stop_feeds(feeds: Sequence[Feed]) -> None:
+    for feed in feeds:
+        feed.stop(0)
+    for feed in feeds:
+        feed.stop(FEED_STOP_SECONDS)
