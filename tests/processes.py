@@ -108,10 +108,15 @@ class Child:
 
 
 class Relay:
-    """One forwarded port, at `endpoint`. It cuts each connection after `budget()` bytes to the client."""
+    """One forwarded port, at `endpoint`. It cuts each connection after `budget()` bytes to the client.
 
-    def __init__(self, target, budget=lambda: sys.maxsize):
+    With `upward`, that many go to the server instead. `passed` counts the bytes of both directions.
+    """
+
+    def __init__(self, target, budget=lambda: sys.maxsize, upward=False):
         self.cuts = 0
+        self.passed = 0
+        self._upward = upward
         self._target, self._budget = ("127.0.0.1", int(target.rpartition(":")[2])), budget
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.settimeout(0.05)
@@ -157,22 +162,24 @@ class Relay:
                         threading.Thread(target=self._join, args=arguments, daemon=True).start()
 
     def _join(self, stack, client, server):
-        upstream = threading.Thread(target=_pump, args=(client, server, sys.maxsize), daemon=True)
-        upstream.start()
-        spent = _pump(server, client, self._budget())
-        upstream.join()
+        limited, free = ((client, server), (server, client))[:: 1 if self._upward else -1]
+        other = threading.Thread(target=_pump, args=(*free, sys.maxsize, self), daemon=True)
+        other.start()
+        spent = _pump(*limited, self._budget(), self)
+        other.join()
         with self._lock, stack:
             self.cuts += spent
             self._sockets -= {client, server}
 
 
-def _pump(source, sink, budget):
+def _pump(source, sink, budget, relay):
     """Forward until either end hangs up, or the budget is spent, which it returns."""
     with contextlib.suppress(OSError):
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         while budget and (data := source.recv(min(budget, 2**16))):
             sink.sendall(data)
             budget -= len(data)
+            relay.passed += len(data)
     _hang_up(source, sink)
     return not budget
 

@@ -62,6 +62,8 @@ def reopen_timeline(files: list[JournalFile]) -> Reopened | None:
     """Go on in the newest of one timeline's `files`. None if there is none with a header."""
     newest = _newest_with_header(files)
     if newest is None:
+        for file in files:  # the timeline goes on all the same, and may need their names
+            _clear_away(file.path)
         return None
     archive, path = newest
     index = Index(archive.header)
@@ -94,10 +96,11 @@ def backdate(path: Path, written: float) -> None:
 
 def _newest_with_header(files: list[JournalFile]) -> tuple[Archive, Path] | None:
     """Open that file, if there is one, and clear away those after it."""
-    for file in reversed(files):
-        if archive := open_held(file):
-            return archive, file.path
-        _clear_away(file.path)
+    for index in reversed(range(len(files))):
+        if archive := open_held(files[index]):
+            for file in files[index + 1 :]:
+                _clear_away(file.path)
+            return archive, files[index].path
     return None
 
 

@@ -151,7 +151,7 @@ class Alerts(Closing):
         key = event["id"]
         if event["end"] is not None:
             key += "-end"
-        return _Row(key, event["stream"], webhook.digest, json.dumps({"behind": 0.0} | event | {"id": key}))
+        return _Row(key, event["stream"], webhook.digest, json.dumps(event | {"id": key}))
 
     def _queue(self, row: _Row) -> None:
         with self._changed:

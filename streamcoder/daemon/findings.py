@@ -101,8 +101,9 @@ class StreamFindings:
         ]
         if not events:
             return contextlib.nullcontext()
-        behind = {"behind": round(observation.behind, 1)}
-        return self._alerts.adding([event | behind for event in events], EVENT_PATIENCE)
+        if observation.behind:
+            events = [event | {"behind": round(observation.behind, 1)} for event in events]
+        return self._alerts.adding(events, EVENT_PATIENCE)
 
     def _count_and_log(self, observation: Observation) -> None:
         self.heart_rate = observation.heart_rate

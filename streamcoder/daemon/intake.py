@@ -5,7 +5,8 @@ says so, and which timeline it is in. At its start, the daemon opens every strea
 whose sender is still configured. So the page shows those that do not come back, and subscribers get their
 history.
 
-All of this runs in the daemon's `changes` thread, except `admit` and `fed`, which the links call.
+All of this runs in the daemon's `changes` thread, except `admit`, `has_ended` and `fed`, which the links
+call.
 """
 
 import logging
@@ -117,6 +118,10 @@ class Intake:
     def admit(self, offer: Offer, owner: str, is_fed: bool) -> Future[Inlet]:
         origin = Origin(offer.stream, owner, is_fed, offer.timeline)
         return self._changes.submit(self._admit_or_explain, offer, origin)
+
+    def has_ended(self, stream: str, timeline: str) -> bool:
+        relayed = self._streams.relayed.get(stream)
+        return relayed is not None and relayed.origin.timeline == timeline and relayed.has_ended
 
     def fed(self, patterns: Sequence[str] | None) -> dict[str, tuple[str, int]]:
         return {

@@ -126,7 +126,7 @@ class Metrics:
         channel = pipeline.channel
         yield Reading("up", stream.state == "running")
         if isinstance(stream, RelayedStream):
-            yield Reading("link_up", stream.link is not None and not stream.link.trouble)
+            yield Reading("link_up", not stream.trouble)
         yield Reading("behind_seconds", stream.behind)
         if spool := self._streams.spools.get(stream.name):
             yield Reading("undelivered_seconds", spool.waiting_seconds)

@@ -20,7 +20,7 @@ import msgspec
 
 from streamcoder.annotation import within
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
-from streamcoder.codec.annotations import annotations_of, with_annotations
+from streamcoder.codec.annotations import with_annotations
 from streamcoder.codec.chain import check_place
 from streamcoder.daemon.journaling import JournalConsumer
 from streamcoder.daemon.member import Member
@@ -71,14 +71,19 @@ class RelayedStream(Member):
         self._asked_for: int | None = None  # the hole that this link has been told of
 
         # Written by the ticks.
-        self._trouble: str | None = NOT_YET
+        self._told: str | None = NOT_YET  # the trouble that the monitor was last told of
         self._losses = 0
 
     @property
     def state(self) -> str:
         if self.has_ended:
             return "ended"
-        return "failed" if self._trouble else "running"
+        return "failed" if self.trouble else "running"
+
+    @property
+    def trouble(self) -> str | None:
+        """Why nothing can come now, if so."""
+        return self.link.trouble if self.link else NOT_YET
 
     @property
     def failures(self) -> int:
@@ -86,7 +91,7 @@ class RelayedStream(Member):
 
     @property
     def _failure(self) -> str:
-        return self._trouble or NOT_YET
+        return self.trouble or NOT_YET
 
     @property
     def _origin_path(self) -> Path:
@@ -125,15 +130,14 @@ class RelayedStream(Member):
         return list(contiguous(lambda _: iter(stored), first, self._journal.position))
 
     def tick(self) -> None:
-        link = self.link
-        trouble = link.trouble if link else NOT_YET
-        if link:
+        trouble = self.trouble
+        if link := self.link:
             self.pipeline.clock_offset = link.clock_offset
-        if trouble != self._trouble and not self.has_ended:
-            if trouble and not self._trouble:
+        if trouble != self._told and not self.has_ended:
+            if trouble and not self._told:
                 self._losses += 1
                 log.warning("%s: %s", self.name, trouble)
-            self._trouble = trouble
+            self._told = trouble
             self.tell_monitor(LinkState(trouble))
         super().tick()  # last, so that a silence is given the right cause
 
@@ -196,7 +200,6 @@ class RelayedStream(Member):
             return
         if isinstance(message, Segment):
             check_place(header, message)
-        annotations_of(message)  # which checks them
 
         if message.start == position:
             self.pipeline.emit(message)

@@ -31,6 +31,7 @@ Fields = dict[str, Any]  # of a notice or a request
 Item = tuple[str, Message] | tuple[str, Fields]  # a stream's name and its message, or "" and a map
 
 FULL_BYTES = 2**15  # after which a bundle takes no more
+FIRST_FULL_BYTES = 512
 MAX_BUNDLE_BYTES = MAX_MESSAGE_BYTES + 2 * FULL_BYTES
 _LARGEST_CORRECTION = 2**31  # beyond it, the whole message is hardly longer
 _MOST_REMEMBERED = 16 * MAX_STREAMS  # names; streams come and go while a connection lasts
@@ -92,6 +93,7 @@ class Bundler:
     def __init__(self) -> None:
         self.count = 0  # messages and maps gathered
         self._gathered = bytearray()
+        self._taken = 0  # bytes
         self._stream = ""
         self._expected: dict[str, _Expectation] = {}
 
@@ -101,7 +103,8 @@ class Bundler:
 
     @property
     def is_full(self) -> bool:
-        return self.size >= FULL_BYTES
+        """A frame arrives whole or not at all, so they are small until a connection has lasted a while."""
+        return self.size >= min(max(self._taken // 4, FIRST_FULL_BYTES), FULL_BYTES)
 
     def add(self, stream: str, message: Message) -> None:
         if stream != self._stream:
@@ -122,6 +125,7 @@ class Bundler:
 
     def take(self) -> bytes:
         frame = bytes(self._gathered)
+        self._taken += len(frame)
         self._gathered.clear()
         self.count = 0
         return frame

@@ -120,7 +120,7 @@ class Request:
             if sent.get(known.name) is not None:
                 given[known.name] = sent[known.name]
         request = cls(**given)
-        if request.ask == "offer":
+        if request.ask == "hello":
             raise DataError("this port is for subscribers; a gateway connects to a hub's [gateways] bind")
         if not request._is_sound():
             raise DataError("malformed request; docs/protocol.md describes it")

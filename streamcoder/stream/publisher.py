@@ -96,7 +96,7 @@ class Publisher(Closing):
         unnamed: bool = False,
     ) -> None:
         for address in (endpoint, pub):
-            if address:
+            if address is not None:
                 check_access(address, key, allow, insecure)
         for name in streams:
             protocol.check_stream_name(name)
@@ -200,7 +200,7 @@ class Publisher(Closing):
         self._socket.maxmsgsize = protocol.MAX_REQUEST_BYTES
         self._limit = ConnectionLimit(self._socket)
         self.endpoint = ""
-        if endpoint:
+        if endpoint is not None:
             self.endpoint = bind(self._socket, endpoint, keys, DOMAIN)
         if pub:
             self.broadcast = broadcast.Broadcast(self._context, pub, keys, self.roster.add_listener())

@@ -134,11 +134,12 @@ def test_a_subscriber_gets_the_very_samples_and_bounds_that_hold(upgraded, endpo
 
 def opened(follower, header, token, position):
     """What a follower gives for a connection on which its stream goes on at `position`."""
-    follower.take(notice("welcome", streams=["bed"], lasting=True))
-    follower.take(
-        notice("start", stream="bed", token=token, resumed=True, position=position, wanted=position)
-    )
-    return [item for _, item in follower.take([b"bed", pack(header)])]
+    replies = [
+        notice("welcome", streams=["bed"], lasting=True),
+        notice("start", stream="bed", token=token, resumed=True, position=position, wanted=position),
+        [b"bed", pack(header)],
+    ]
+    return [item for reply in replies for _, item in follower.take(reply)]
 
 
 @pytest.mark.parametrize("profile", SETTINGS)

@@ -24,7 +24,7 @@ class Ward:
         self.journal, self.path = folder / "journal", folder / "ward.toml"
         self.configure(*streams, **tables)
 
-    def configure(self, *streams, **tables):
+    def configure(self, *streams, feeds=(), **tables):
         """A table or a key that is None is left out."""
         defaults = {
             "publish": {"bind": self.endpoint},
@@ -32,14 +32,15 @@ class Ward:
             "journal": {"folder": "journal"},
             "monitor": {"enabled": False},
             "defaults": {},
-        } | ({"alerts": {}} if "alerts" in tables else {})
+        } | {name: {} for name in ("alerts", "gateways") if name in tables}
         sections = [
             (f"[{name}]", keys | own)
             for name, keys in defaults.items()
             if (own := tables.get(name, {})) is not None
         ]
         lines = []
-        for title, keys in sections + [("[[stream]]", stream) for stream in streams]:
+        sections += [("[[stream]]", stream) for stream in streams] + [("[[feed]]", feed) for feed in feeds]
+        for title, keys in sections:
             lines += [
                 title,
                 *(f"{key} = {json.dumps(value)}" for key, value in keys.items() if value is not None),

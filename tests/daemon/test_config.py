@@ -13,7 +13,8 @@ from streamcoder.cli.serve import spec_of
 from streamcoder.codec import Settings
 from streamcoder.daemon import tables
 from streamcoder.daemon.config import load_config
-from streamcoder.daemon.health import SILENT_SECONDS, Status, problems_of
+from streamcoder.daemon.health import Status, problems_of
+from streamcoder.daemon.member import SILENT_SECONDS
 from streamcoder.stream.pipeline import Totals
 from tests.processes import ROOT
 

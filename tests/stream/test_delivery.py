@@ -175,8 +175,8 @@ def test_heartbeats_tell_a_silent_source_from_a_dead_publisher(monkeypatch):
 
 
 def test_a_connection_that_falls_silent_is_made_anew(monkeypatch):
-    monkeypatch.setattr(protocol, "HEARTBEAT_SECONDS", PATIENCE)
-    monkeypatch.setattr(connection, "SILENCE", 0.1)
+    monkeypatch.setattr("streamcoder.stream.peer.HEARTBEAT_SECONDS", PATIENCE)
+    monkeypatch.setattr(connection, "OVERDUE", 0.1 - connection.USUAL_SILENCE)
     connections = []
     with (
         publishing(3, end=False) as publisher,

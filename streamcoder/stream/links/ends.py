@@ -116,5 +116,8 @@ class Receiver(Protocol):
     def admit(self, offer: Offer, owner: str, is_fed: bool) -> Future[Inlet]:
         """A UsageError says why it is refused. After any other error, it may work later."""
 
+    def has_ended(self, stream: str, timeline: str) -> bool:
+        """Whether it has the end of that timeline, as the stream's last."""
+
     def fed(self, patterns: Sequence[str] | None) -> dict[str, tuple[str, int]]:
         """The timeline and position of each such stream that has come from a feed."""

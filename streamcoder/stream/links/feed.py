@@ -15,7 +15,7 @@ from pathlib import Path
 
 import zmq
 
-from streamcoder.codec import Body, Header
+from streamcoder.codec import Body, End, Header
 from streamcoder.errors import DataError, LinkError, StreamcoderError, UsageError
 from streamcoder.guard import LoopGuard
 from streamcoder.stream.backlog import not_held
@@ -68,6 +68,7 @@ class Feed:
         self._unbundler = Unbundler()
         self._starts: dict[str, tuple[str, int]] = {}  # the timeline and position of a `start` notice
         self._inlets: dict[str, tuple[Offer, Inlet]] = {}
+        self._dormant: dict[str, Offer] = {}  # streams that have ended here, unless more of them comes
         self._renew_at: float | None = None  # on the monotonic clock
 
     @property
@@ -114,6 +115,7 @@ class Feed:
         self._unbundler = Unbundler()
         self._starts = {}
         self._inlets = {}
+        self._dormant = {}
         self._renew_at = None
         patterns = self.config.patterns
         resume = self._receiver.fed(patterns)
@@ -138,7 +140,7 @@ class Feed:
             elif isinstance(item, Header):
                 connection.usual_silence = max(connection.usual_silence, USUAL_SILENCE + item.delay)
                 self._take_header(name, item)
-            elif name in self._inlets:
+            else:
                 self._take_message(name, item)
                 connection.works()
 
@@ -163,7 +165,14 @@ class Feed:
             if earlier._replace(first=position) == offer and not inlet.has_ended:
                 return
             del self._inlets[name]
+        if self._receiver.has_ended(name, timeline):
+            self._dormant[name] = offer
+        else:
+            self._admit(offer)
 
+    def _admit(self, offer: Offer) -> None:
+        name = offer.stream
+        self._dormant.pop(name, None)
         try:
             inlet = self._receiver.admit(offer, self.config.address, is_fed=True).result()
         except Exception as error:
@@ -174,10 +183,14 @@ class Feed:
         self._complaints.pop(name, None)
         self._inlets[name] = (offer, inlet)
         inlet.attach(self)
-        if position > inlet.position:
-            inlet.take(not_held(inlet.position, position))
+        if offer.first > inlet.position:
+            inlet.take(not_held(inlet.position, offer.first))
 
     def _take_message(self, name: str, message: Body) -> None:
+        if name in self._dormant and not isinstance(message, End):
+            self._admit(self._dormant[name])
+        if name not in self._inlets:
+            return
         _, inlet = self._inlets[name]
         try:
             inlet.take(message)

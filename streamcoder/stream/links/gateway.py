@@ -80,7 +80,7 @@ class Gateway:
     @property
     def is_waiting(self) -> bool:
         """Whether it can go on only after an answer."""
-        if self._unreceipted >= wire.WINDOW // 2:
+        if self.outbox or self._unreceipted >= wire.WINDOW // 2:
             return True
         return any(one.admission or one.wants_confirmation for one in self.streams.values())
 

@@ -73,6 +73,9 @@ class Uplink:
         self._added: queue.SimpleQueue[Outbox] = queue.SimpleQueue()
         self._closing_at = math.inf  # on the monotonic clock
         self._outgoing: dict[str, _Outgoing] = {}
+        self._last_places: dict[
+            str, tuple[str, int]
+        ] = {}  # the timeline and sample that the hub last asked for
         self._complaints: dict[str, str] = {}  # that have been logged: by stream, or "" for the whole link
 
         # Of the present connection.
@@ -257,6 +260,10 @@ class Uplink:
             if not outgoing.is_wanted:
                 log.info("%s takes %r from sample %d", self.address, name, position)
             outgoing.outbox.seek(position)
+            place = (outgoing.offer.timeline, position)
+            if self._last_places.get(name) != place:  # so the connection before has got something through
+                self._last_places[name] = place
+                self._connection.works()
             outgoing.sent = position
             outgoing.confirmed = 0
             outgoing.is_wanted = True
