@@ -21,6 +21,8 @@ bench: .venv/has-bench
 	$(BIN)/python -m tools.benchmarks.compression
 	$(BIN)/python -m tools.benchmarks.fidelity
 	$(BIN)/python -m tools.benchmarks.speed
+	$(BIN)/python -m tools.benchmarks.wire
+	$(BIN)/python -m tools.benchmarks.hub
 	$(BIN)/python -m tools.benchmarks.reading
 	$(BIN)/python -m tools.benchmarks.windows
 

@@ -6,7 +6,9 @@ Half the streams are plain and half adaptive, each a looped lead with noise ever
 and journaled, and their events are stored and posted. Reloads keep changing one stream, and adding and
 removing another. One subscriber sits behind a relay that keeps cutting the link, and is stopped for 10 s.
 Another takes a second for each message. The daemon is killed in the first third of the run, and the memory
-and the disk of the other two thirds are compared, which need some hours of signal to settle. It needs Linux.
+and the disk of the other two thirds are compared, which need some hours of signal to settle.
+
+Then it does the same for gateways and a hub, as tools/soak_links.py describes. It needs Linux.
 """
 
 import argparse
@@ -37,10 +39,11 @@ from streamcoder.stream.backlog import NOT_HELD
 from streamcoder.stream.dialling import list_streams
 from tests.daemon.helpers import Ward, receiver
 from tests.processes import PATIENCE, Child, Relay, free_port, wait_until
+from tools.soak_links import LinkSoak
 
 RATE = 360
 LOOP_SECONDS = 600
-MAX_ERROR = 75  # µV, by default
+MAX_ERROR = 50  # µV, by default
 GROWTH = 1.03  # allowed from the middle third's peak memory to the last third's
 RELOAD_SECONDS = 30
 RESTARTS = {DOWNTIME, RECONFIGURED}  # the causes of gaps after which a source begins anew
@@ -270,16 +273,24 @@ def _audit(reader: str, accounts: dict[str, Account], ends: dict[str, int], caus
     return problems
 
 
+PARTS: dict[str, Callable[[argparse.Namespace, Path], Soak | LinkSoak]] = {"daemon": Soak, "links": LinkSoak}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--streams", type=int, default=64)
     parser.add_argument("--hours", type=float, default=24, help="of signal in each stream")
     parser.add_argument("--kills", type=int, default=5)
     parser.add_argument("--megabytes", type=float, default=0.5, help="of journal for each stream")
+    parser.add_argument("--gateways", type=int, default=6)
+    parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--seed", type=int, default=0)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is not left running
-    with tempfile.TemporaryDirectory() as folder:
-        problems = Soak(parser.parse_args(), Path(folder)).run()
+    options = parser.parse_args()
+    problems = []
+    for part in [options.only] if options.only else PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            problems += PARTS[part](options, Path(folder)).run()
     print(*problems or ["every sample and event is accounted for, and nothing keeps growing"], sep="\n")
     sys.exit(bool(problems))
 

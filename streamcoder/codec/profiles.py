@@ -87,6 +87,7 @@ class Adaptive:
         self._header = header
         self._use_templates = use_templates
         self._copy: ContextModel | None = None  # the model with which a splitter writes
+        self._fresh: Snapshot | None = None  # the state at the first `restart`, before anything was read
         layout = layout_for(header.dictionary, header.signal.rate)
         self.state = make_state(layout, len(header.signal.leads), header.version)
 
@@ -99,13 +100,11 @@ class Adaptive:
 
     def restart(self) -> None:
         """Make the state fresh again. A reader calls this at each restart point, the first too."""
-        self._fresh.restore()
+        if self._fresh is None:
+            self._fresh = Snapshot(self.state, self.state.layout)
+        else:
+            self._fresh.restore()
         self._copy = None
-
-    @cached_property
-    def _fresh(self) -> Snapshot:
-        """The state as it is at the first `restart`, before anything has been read."""
-        return Snapshot(self.state, self.state.layout)
 
     def write(self, coder: Coder, counts: Counts, start: int, end: int, enough: int) -> int:
         with Borrowed(make_fitter, self._header.dictionary) as fitter:

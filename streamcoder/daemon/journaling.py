@@ -46,7 +46,7 @@ class JournalConsumer(Consumer[Chore]):
         pipeline.attach(self, write_ahead=True)
 
         # Written by the ticks.
-        self._is_stuck = False
+        self._is_slow = False
         self._stalls = 0
 
         # Of an exact journal, and written in its queue.
@@ -59,7 +59,7 @@ class JournalConsumer(Consumer[Chore]):
 
     @property
     def problem(self) -> str | None:
-        if self._is_stuck:
+        if self._is_slow:
             return "the journal's disk does not keep up"
         return self.journal.problem
 
@@ -101,12 +101,12 @@ class JournalConsumer(Consumer[Chore]):
         if (unwritten := self.unwritten) and not self.depth:
             self.put(unwritten)
 
-        was_stuck = self._is_stuck
-        self._is_stuck = self.late or self.journal.busy_for > STUCK_SECONDS
-        if self._is_stuck and not was_stuck:
+        was_slow = self._is_slow
+        self._is_slow = self.late or self.journal.busy_for > STUCK_SECONDS
+        if self._is_slow and not was_slow:
             self._stalls += 1
             log.error("the disk of the journal in %s does not keep up; delivery goes on", self.journal.folder)
-        elif was_stuck and not self._is_stuck:
+        elif was_slow and not self._is_slow:
             log.info("the journal in %s has caught up", self.journal.folder)
 
     def _take(self, item: Body | Chore) -> None:

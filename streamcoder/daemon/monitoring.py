@@ -18,7 +18,10 @@ import enum
 import time
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from itertools import chain
 from typing import NamedTuple
+
+import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.clockmap import Knot
@@ -33,6 +36,7 @@ from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
 
 SILENT_DEVICE = "the link is up, and the device is silent"
+GATHERED_SEGMENTS = 8  # which share one heart rate in the stored trend
 MONITOR_PATIENCE = 30.0  # seconds that it may fall behind; then, if its queue is full too, it skips ahead
 
 
@@ -80,6 +84,7 @@ class MonitorConsumer(Consumer[Control]):
         self._watcher = Watcher(self._channel.name, thresholds)
         self._decoder: Decoder | None = None
         self._last_stamp: Knot | None = None
+        self._gathered: list[Block] = []  # while it is catching up
         self._watched = 0  # the sample up to which an earlier run has watched
         self._cause_of_silence: str | None = None  # if there should be one
         self._heard_at: float | None = None  # None before the source has opened, and after the stream's end
@@ -115,6 +120,8 @@ class MonitorConsumer(Consumer[Control]):
             self._report(error)
 
     def _handle(self, item: Body | Control) -> None:
+        if not isinstance(item, Segment):
+            self._watch_gathered()
         match item:
             case Segment() | Gap():
                 self._heard_at = time.monotonic()
@@ -167,7 +174,25 @@ class MonitorConsumer(Consumer[Control]):
             self.behind = self._pipeline.behind(self._pipeline.age_of(block.time, len(block)))
         if block.start < self._watched:
             block = block.between(self._watched, block.end)
-        self._watch(block)
+        if block.gap is not None:
+            self._watch_gathered()
+            self._watch(block)
+            return
+        # One long block takes half the work of its segments one by one, and has the same findings.
+        self._gathered.append(block)
+        has_more = self.behind and self.depth > 1
+        if not has_more or len(self._gathered) >= GATHERED_SEGMENTS:
+            self._watch_gathered()
+
+    def _watch_gathered(self) -> None:
+        blocks = self._gathered
+        self._gathered = []
+        if len(blocks) > 1:
+            counts = np.concatenate([block.counts for block in blocks])
+            annotations = tuple(chain.from_iterable(block.annotations for block in blocks))
+            self._watch(replace(blocks[0], counts=counts, annotations=annotations))
+        elif blocks:
+            self._watch(blocks[0])
 
     def _watch(self, step: Step) -> None:
         try:

@@ -33,7 +33,7 @@ from streamcoder.stream.pipeline import Pipeline
 
 ORIGIN_FILE = "origin.json"
 NOT_YET = "its sender has not connected since the daemon started"
-BUSY_DEPTH = 64  # messages in a queue, above which the sender is to pause
+BUSY_DEPTH = 256  # messages in a queue, above which the sender is to pause
 LONGEST_UNWATCHED = 1800.0  # seconds of the journal that the monitor makes up for after a restart
 
 log = logging.getLogger(__name__)
@@ -64,6 +64,8 @@ class RelayedStream(Member):
         super().__init__(pipeline, journaling, monitoring)
         self.origin = origin
         self._journal = journaling.journal
+        for consumer in self.consumers:
+            consumer.is_waited_for = True
 
         # Written by the link's thread.
         self.link: Link | None = None
@@ -180,8 +182,8 @@ class RelayedStream(Member):
 
     @property
     def is_busy(self) -> bool:
-        """A consumer that is late is not waited for, so that it cannot stop the other."""
-        return any(consumer.depth > BUSY_DEPTH and not consumer.late for consumer in self.consumers)
+        """A consumer that is stuck is not waited for, so that it cannot stop the other."""
+        return any(consumer.depth > BUSY_DEPTH and not consumer.is_stuck for consumer in self.consumers)
 
     def attach(self, link: Link) -> int:
         self.link = link

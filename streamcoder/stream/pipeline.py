@@ -9,6 +9,7 @@ A pool of its own works off each kind of queue, and these rules bound them:
 - A file or pipe waits for the encoder. A device cannot, so what does not fit is a gap for all.
 - A consumer is *late* once a message has waited for longer than its patience. If it is late and its queue
   is full, it alone gets a gap, up to the next restart point.
+- A gateway or a feed can wait. It pauses for a consumer that is slow, but not for one that is stuck.
 - A recording that plays faster than real time slows down for its consumers, but never below real time.
 - Until the journal is late, subscribers get only what it has written, so that none has what a crash loses.
 
@@ -46,6 +47,7 @@ FIRST_BACKLOG_SECONDS = 900.0  # until the encoder has once caught up: a slow ma
 REPLAY_BACKLOG = 8  # segments; a source that can wait needs no more
 CONSUMER_BACKLOG = 512  # messages, before a late consumer: 12 minutes by default
 ANNOTATED_GAPS = 2048  # more in a full queue, since an annotation outlives its samples
+STUCK_SECONDS = 30.0  # without any progress, after which a sender no longer waits for a consumer
 USUAL_AGE = 5.0  # seconds by which samples may be late on their way, before their stream is behind
 
 log = logging.getLogger(__name__)
@@ -62,6 +64,7 @@ class Consumer(SerialQueue[Body | Other], Generic[Other]):
     ) -> None:
         super().__init__(consume, workers)
         self.patience = patience
+        self.is_waited_for = False  # the stream's sender pauses for it, unless it is stuck
         self._cause = cause
         self._dropping = False
 
@@ -71,7 +74,13 @@ class Consumer(SerialQueue[Body | Other], Generic[Other]):
 
     @property
     def is_full(self) -> bool:
-        return self.depth >= CONSUMER_BACKLOG and self.late
+        if self.depth < CONSUMER_BACKLOG:
+            return False
+        return self.is_stuck if self.is_waited_for else self.late
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.standstill > STUCK_SECONDS
 
     def offer(self, message: Body) -> None:
         # After a gap, only a restart point can be decoded.

@@ -220,6 +220,8 @@ class Publisher(Closing):
 
     def _changed(self, channel: Channel) -> None:
         """Note that `channel` has news. Many changes between two rounds cost only one system call."""
+        if not (self.roster.connected or self.broadcast):  # one that comes later looks at every channel
+            return
         self._updated.add(channel)
         if not self._waking:
             self._waking = True

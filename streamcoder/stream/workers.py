@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MAX_WORKERS = 1024
+TURN_SECONDS = 0.005  # after which a stream gives way to the others, though it has more to do
 YIELDING_NICENESS = 5  # which still gives a quarter of a core that another wants too
 
 
@@ -97,6 +98,7 @@ class SerialQueue(Generic[Item]):
         self._failure: Exception | None = None
         self._last_gap: tuple[Item, int] | None = None  # with its first sample
         self._wake_at = 0
+        self._moved_at = 0.0  # when an item was last finished, on the monotonic clock
         self._is_closed = False
 
     @property
@@ -112,6 +114,11 @@ class SerialQueue(Generic[Item]):
             _, arrival = self._waiting[0]
         return time.monotonic() - arrival
 
+    @property
+    def standstill(self) -> float:
+        """The seconds for which items have waited without any being finished."""
+        return min(self.delay, time.monotonic() - self._moved_at)
+
     def put(self, item: Item) -> None:
         with self._changed:
             if self._failure:
@@ -120,7 +127,7 @@ class SerialQueue(Generic[Item]):
                 return
             self._waiting.append((item, time.monotonic()))
             if self.depth == 1:
-                self._workers.start(self._take_next)
+                self._workers.start(self._take_turn)
 
     def put_gap(self, start: int, end: int, gap: Callable[[int, int], Item]) -> None:
         """Put `gap(start, end)` for what does not fit. Gaps in a row are joined, and take no more room."""
@@ -149,7 +156,16 @@ class SerialQueue(Generic[Item]):
             self._is_closed = True
             self._consume = _discard
 
-    def _take_next(self) -> None:
+    def _take_turn(self) -> None:
+        """Work off a few items, which costs less than handing each to a thread."""
+        deadline = time.monotonic() + TURN_SECONDS
+        while self._take_next():
+            if time.monotonic() >= deadline:
+                self._workers.start(self._take_turn)  # behind the other streams, so that none starves
+                return
+
+    def _take_next(self) -> bool:
+        """Returns whether more are waiting. If not, the next `put` starts a turn."""
         failure = None
         try:
             self._consume(self._waiting[0][0])
@@ -157,10 +173,10 @@ class SerialQueue(Generic[Item]):
             failure = error
         with self._changed:
             self._waiting.popleft()
+            self._moved_at = time.monotonic()
             if failure:
                 self._failure = failure
                 self._waiting.clear()
-            if self._waiting:
-                self._workers.start(self._take_next)  # behind the other streams, so that none starves
             if self.depth <= self._wake_at:
                 self._changed.notify_all()
+            return bool(self._waiting)

@@ -111,8 +111,8 @@ def test_a_stream_without_a_start_time_is_found_by_its_stamps(tmp_path, broker):
 
 def test_annotations_are_for_those_who_ask(tmp_path, broker):
     source = PushSource(360, ["II"])
-    source.push(np.arange(900))
     source.annotate("button", sample=600)
+    source.push(np.arange(900))
     source.close()
     send(source, broker, tmp_path)
     for asks, labels in [(True, ["button"]), (False, [])]:

@@ -120,7 +120,7 @@ def _browse(page: str, leaving: threading.Event) -> None:
     query = ""
     while not leaving.wait(POLL_SECONDS):
         with contextlib.suppress(OSError), _ask(page, query) as answer:
-            if place := re.match(rb'{"board":"(\w+)","after":(\d+)', answer.read()):
+            if place := re.match(rb'{"board": "(\w+)", "after": (\d+)', answer.read()):
                 query = f"?board={place[1].decode()}&after={place[2].decode()}"
 
 

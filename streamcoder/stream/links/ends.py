@@ -1,10 +1,23 @@
 """What a link needs at its two ends. The daemon has both, on top of its journals."""
 
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import NamedTuple, Protocol
 
 from streamcoder.codec import Body, Header
+
+MANY_STREAMS = 100
+GATHERING_SECONDS = 0.03
+
+
+def let_messages_gather(streams: int) -> None:
+    """Call this when nothing more has come. With many `streams`, it waits for a moment.
+
+    Waking the daemon's threads costs more than one message does, so a busy link hands over several at once.
+    """
+    if streams >= MANY_STREAMS:
+        time.sleep(GATHERING_SECONDS)
 
 
 class Offer(NamedTuple):

@@ -22,7 +22,7 @@ from streamcoder.stream.backlog import not_held
 from streamcoder.stream.bundles import Fields, Unbundler
 from streamcoder.stream.connection import USUAL_SILENCE, Dialler
 from streamcoder.stream.dialling import dial
-from streamcoder.stream.links.ends import Inlet, Offer, Receiver
+from streamcoder.stream.links.ends import Inlet, Offer, Receiver, let_messages_gather
 from streamcoder.stream.nats.broker import without_secrets
 from streamcoder.stream.protocol import Request, check_stream_name, reason_in
 from streamcoder.timelines import is_timeline
@@ -125,6 +125,7 @@ class Feed:
         frames = connection.receive()
         if frames is None:
             began = time.monotonic()
+            let_messages_gather(len(self._inlets))
             if sockets := connection.pollable:
                 zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], round(1000 * TICK))
             else:

@@ -24,7 +24,7 @@ from streamcoder.guard import LoopGuard
 from streamcoder.source import Closing
 from streamcoder.stream.keys import Guard, KeyFile, key_pair
 from streamcoder.stream.links import wire
-from streamcoder.stream.links.ends import Inlet, Offer, Receiver
+from streamcoder.stream.links.ends import Inlet, Offer, Receiver, let_messages_gather
 from streamcoder.stream.links.gateway import LOST, Gateway
 from streamcoder.stream.protocol import MAX_STREAMS, REVOKED, notice
 from streamcoder.stream.sockets import ConnectionLimit, bind
@@ -148,6 +148,7 @@ class GatewayPort(Closing):
                 # Without a copy they are Frame objects, which know the sender's key.
                 identity, *_, frame = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
             except zmq.Again:
+                let_messages_gather(len(self._gateways))
                 return
             self._take(identity.bytes, frame)
 

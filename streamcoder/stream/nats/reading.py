@@ -137,13 +137,15 @@ async def _consume(client: Any, subject: Subject, sequence: int) -> AsyncIterato
     consumer = await subject.jetstream.add_consumer(STORE, config)
     pull_subject = f"$JS.API.CONSUMER.MSG.NEXT.{STORE}.{consumer.name}"
     pull = json.dumps({"batch": BATCH, "max_bytes": BATCH_BYTES, "expires": round(PULL_SECONDS * 1e9)})
-    inbox = await client.subscribe(client.new_inbox())
+    replies: asyncio.Queue[Any] = asyncio.Queue()  # which holds one batch at most
+    inbox = await client.subscribe(client.new_inbox(), cb=replies.put)
     delivered = 0
     try:
         while True:
             await client.publish(pull_subject, pull.encode(), reply=inbox.subject)
             for _ in range(BATCH):
-                reply = await inbox.next_msg(PULL_SECONDS + PULL_SLACK)
+                async with asyncio.timeout(PULL_SECONDS + PULL_SLACK):
+                    reply = await replies.get()
                 if not reply.reply:  # it is a status, and no message
                     if (reply.headers or {}).get("Status") in _PULL_IS_OVER:
                         break

@@ -28,6 +28,7 @@ from streamcoder.spelling import spelled
 from streamcoder.stream.backlog import not_held, part_of
 from streamcoder.stream.channel import pack_without_remarks
 from streamcoder.stream.connection import FIRST_CONTACT, FIRST_PAUSE, LONGEST_PAUSE, USUAL_SILENCE
+from streamcoder.stream.links.ends import GATHERING_SECONDS, MANY_STREAMS, let_messages_gather
 from streamcoder.stream.nats.broker import Broker
 from streamcoder.stream.nats.layout import Stored, Subject, streams_in
 from streamcoder.stream.nats.reading import (
@@ -42,7 +43,7 @@ from streamcoder.stream.waker import Waker
 from streamcoder.times import parse_time, sample_at
 
 QUEUED_REPLIES = 1024
-SEARCHES = 16  # streams whose beginning is looked for at once
+SEARCHES = 256  # streams whose beginning is looked for at once
 LOOK_SECONDS = 1.0  # between looks for new streams
 FULL_PAUSE = 0.01  # seconds
 
@@ -109,6 +110,7 @@ class _Session:
         self._replies: deque[Frames] = deque()
         self._relays: dict[str, _Relay] = {}
         self._closing = asyncio.Event()
+        self._pausing = asyncio.Lock()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._run, args=[pause], name="broker", daemon=True)
         self._thread.start()
@@ -171,6 +173,17 @@ class _Session:
         if len(self._replies) == 1:
             self.waker.wake()
 
+    async def _gather(self) -> None:
+        """With many streams, stop the whole loop for moments, so that each read has many messages."""
+        while True:
+            await asyncio.sleep(GATHERING_SECONDS / 10 if len(self._relays) >= MANY_STREAMS else LOOK_SECONDS)
+            let_messages_gather(len(self._relays))
+
+    async def _await_room(self) -> None:
+        async with self._pausing:  # so that one task looks, and not thousands
+            while len(self._replies) > QUEUED_REPLIES // 2:
+                await asyncio.sleep(FULL_PAUSE)
+
     async def _names(self, client: Any) -> list[str]:
         async def ask() -> list[str]:
             if client.is_closed:
@@ -209,10 +222,11 @@ class _Session:
             self._relays[name].begin_at(beginning)
             async for stored in messages_from(client, subject, beginning.sequence):
                 self._relays[name].take(stored)
-                while len(self._replies) > QUEUED_REPLIES:
-                    await asyncio.sleep(FULL_PAUSE)
+                if len(self._replies) > QUEUED_REPLIES:
+                    await self._await_room()
 
         async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._gather())
             while True:
                 present = await self._names(client)
                 is_first_look = earlier is None
