@@ -89,10 +89,8 @@ def publish(
         stream = samples.name if name is None else name
         outlet: Outlet
         if connect is not None:
-            from streamcoder.api.gateway import (  # others need none of its libraries
-                GatewayOutlet,
-                default_spool,
-            )
+            # Only a gateway needs the libraries for locks and folders.
+            from streamcoder.api.gateway import GatewayOutlet, default_spool
 
             root = default_spool(connect) if spool is None else Path(spool)
             dial = partial(open_sender, connect, key, server_key, insecure, LoopGuard())

@@ -156,9 +156,8 @@ class Header:
         """Whether the two differ in nothing but name, clock time and delay, so one can continue the other."""
         signal = replace(other.signal, start_time=self.signal.start_time)
         renamed = replace(other, stream=self.stream, signal=signal, stamped=self.stamped, bounds=self.bounds)
-        return replace(renamed, delay=self.delay) == self and _by_quality(other.bounds) == _by_quality(
-            self.bounds
-        )
+        has_like_bounds = _by_quality(other.bounds) == _by_quality(self.bounds)
+        return has_like_bounds and replace(renamed, delay=self.delay) == self
 
     @cached_property
     def dictionary(self) -> Dictionary:

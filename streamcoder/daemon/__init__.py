@@ -4,6 +4,7 @@ Each stream has a supervisor, whose thread reads the source and feeds the pipeli
 message to two queues, the journal's and the monitor's. Pools that all streams share work those off, one item
 of a queue at a time, so what lies behind a queue has one writer and needs no lock. Whatever else concerns a
 stream's monitor, such as a tick, new thresholds or a failed source, goes through the same queue.
+A stream that is coded elsewhere has a link in place of the supervisor, and is the same from there on.
 
     thread        does                                        and alone writes
     main          starts all, waits for a signal, stops all
@@ -13,7 +14,10 @@ stream's monitor, such as a tick, new thresholds or a failed source, goes throug
     monitor       decodes and watches                         the watcher, the record and the findings' counts
     chores        ticks                                       the counts of stalls and absences
                   upkeep: syncs, expiry, disk space           the journals' limits, the forecast
-                  reloads                                     the configuration, the list of streams
+    changes       reloads, and admits streams from links      the configuration, the list of streams
+    gateways      takes messages from gateways                their connections, and their pipelines' position
+    feed, broker  take them from one feed                     the same
+    uplink        sends to a hub or a broker                  the spools
     publisher     talks to subscribers                        the sockets and the roster
     backlog       reads old messages and findings for them
     findings      commits and syncs the database              the database's file

@@ -7,7 +7,7 @@ import time
 from collections import deque
 from pathlib import Path
 
-from streamcoder.daemon.member import Member
+from streamcoder.daemon.served import ServedStream
 
 WARNING_SECONDS = 86400.0
 PACE_SECONDS = 3600.0  # over which a stream's pace is measured
@@ -24,7 +24,7 @@ class DiskSpace:
         self.free_bytes = math.nan
         self.seconds_left = math.inf
         self._folder = folder
-        self._paces: dict[Member, _WritingPace] = {}
+        self._paces: dict[ServedStream, _WritingPace] = {}
 
     @property
     def problem(self) -> str | None:
@@ -32,7 +32,7 @@ class DiskSpace:
             return None
         return f"the journal's disk will be full in {self.seconds_left / 3600:.1f} hours"
 
-    def update(self, streams: list[Member]) -> None:
+    def update(self, streams: list[ServedStream]) -> None:
         try:
             free = shutil.disk_usage(self._folder).free
         except OSError:  # which the journals report

@@ -7,7 +7,7 @@ from datetime import datetime
 from http import HTTPStatus
 from typing import Any
 
-from streamcoder.daemon.member import Member
+from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.streams import Streams
 from streamcoder.errors import UsageError
 from streamcoder.record.database import Database
@@ -44,7 +44,7 @@ def stored_events(streams: Streams, database: Database, query: Query) -> Reply:
     return json_reply(answer)
 
 
-def _moment(text: str | None, stream: Member | None, default: float) -> float:
+def _moment(text: str | None, stream: ServedStream | None, default: float) -> float:
     """In Unix seconds."""
     if not text:
         return default

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.daemon.disk_space import DiskSpace
-from streamcoder.daemon.member import Member
+from streamcoder.daemon.served import ServedStream
 from streamcoder.guard import LoopGuard
 from streamcoder.record.database import Database
 from streamcoder.stream.links.ends import Sender
@@ -28,7 +28,7 @@ class Status:
     is_half_reloaded: bool = False
 
 
-def problems_of(streams: Iterable[Member], status: Status) -> list[str]:
+def problems_of(streams: Iterable[ServedStream], status: Status) -> list[str]:
     problems = [f"{stream.name}: {problem}" for stream in streams for problem in stream.problems()]
     if sender := status.sender:
         if refusal := sender.refusal:

@@ -5,8 +5,8 @@ from http import HTTPStatus
 from typing import Any, NamedTuple
 
 from streamcoder.daemon.health import Status
-from streamcoder.daemon.member import Member
 from streamcoder.daemon.relayed import RelayedStream
+from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.streams import Streams
 from streamcoder.daemon.supervisor import DOWNTIME, FAILED, RECONFIGURED
 from streamcoder.devices.arrivals import LOST, STALLED
@@ -121,7 +121,7 @@ class Metrics:
             yield Reading("alerts_pending", alerts.depth)
             yield Reading("alert_lag_seconds", alerts.delay)
 
-    def _of_a_stream(self, stream: Member) -> Iterator[Reading]:
+    def _of_a_stream(self, stream: ServedStream) -> Iterator[Reading]:
         pipeline = stream.pipeline
         channel = pipeline.channel
         yield Reading("up", stream.state == "running")

@@ -23,12 +23,12 @@ from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
 from streamcoder.codec.annotations import with_annotations
 from streamcoder.codec.chain import check_place
 from streamcoder.daemon.journaling import JournalConsumer
-from streamcoder.daemon.member import Member
 from streamcoder.daemon.monitoring import Cue, LinkState, MonitorConsumer, Watched
 from streamcoder.daemon.notes import write_note
+from streamcoder.daemon.served import ServedStream
 from streamcoder.errors import DataError, OutputError
 from streamcoder.stream.backlog import contiguous, part_of
-from streamcoder.stream.links.ends import Link
+from streamcoder.stream.links.ends import Inbound
 from streamcoder.stream.pipeline import Pipeline
 
 ORIGIN_FILE = "origin.json"
@@ -49,7 +49,7 @@ class Origin(msgspec.Struct, frozen=True):
     ended: bool = False
 
 
-class RelayedStream(Member):
+class RelayedStream(ServedStream):
     """It is an `Inlet`."""
 
     journaling: JournalConsumer
@@ -68,7 +68,7 @@ class RelayedStream(Member):
             consumer.is_waited_for = True
 
         # Written by the link's thread.
-        self.link: Link | None = None
+        self.link: Inbound | None = None
         self.has_ended = False
         self._asked_for: int | None = None  # the hole that this link has been told of
 
@@ -185,7 +185,7 @@ class RelayedStream(Member):
         """A consumer that is stuck is not waited for, so that it cannot stop the other."""
         return any(consumer.depth > BUSY_DEPTH and not consumer.is_stuck for consumer in self.consumers)
 
-    def attach(self, link: Link) -> int:
+    def attach(self, link: Inbound) -> int:
         self.link = link
         self.pipeline.clock_offset = link.clock_offset
         self._asked_for = None

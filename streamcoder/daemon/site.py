@@ -12,8 +12,8 @@ import msgspec
 from streamcoder.daemon.config import Config
 from streamcoder.daemon.events import stored_events
 from streamcoder.daemon.health import Status, problems_of
-from streamcoder.daemon.member import Member
 from streamcoder.daemon.metrics import Metrics
+from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.state import kept_token
 from streamcoder.daemon.streams import Changes, Streams
 from streamcoder.errors import UsageError
@@ -125,7 +125,7 @@ class Site(Closing):
             stream.journaling.journal.keep_until_written(annotation)
         return json_reply({"sample": annotation.sample}, HTTPStatus.ACCEPTED)
 
-    def _stream_named(self, name: object) -> Member:
+    def _stream_named(self, name: object) -> ServedStream:
         if isinstance(name, str) and (stream := self._streams.named(name)):
             return stream
         raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")

@@ -11,8 +11,8 @@ from functools import partial
 from streamcoder.daemon.assembly import Assembly, journal_for
 from streamcoder.daemon.config import Config, StreamConfig
 from streamcoder.daemon.health import Status
-from streamcoder.daemon.member import Member
 from streamcoder.daemon.relayed import RelayedStream
+from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.spool import Spool
 from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED, Supervisor
 from streamcoder.record import Board
@@ -44,10 +44,10 @@ class Streams(Closing):
         self._coded = self._assemble(config, config.streams, DOWNTIME)
 
     @property
-    def all(self) -> list[Member]:
+    def all(self) -> list[ServedStream]:
         return [*self._coded.values(), *self.relayed.copy().values()]
 
-    def named(self, name: str) -> Member | None:
+    def named(self, name: str) -> ServedStream | None:
         return self._coded.get(name) or self.relayed.get(name)
 
     def start(self) -> None:
@@ -95,7 +95,7 @@ class Streams(Closing):
         for name in names:
             self.spools.pop(name, None)  # its sender has it until all is delivered
 
-    def send_on(self, member: Member) -> None:
+    def send_on(self, member: ServedStream) -> None:
         """If the daemon is a gateway, send the stream to its hub. Call it before the stream has messages."""
         sender = self._status.sender
         if sender and member.journaling:
@@ -120,7 +120,7 @@ class Streams(Closing):
         return assembled
 
 
-def stop(streams: Sequence[Member], patience: float, for_good: Collection[str] = ()) -> None:
+def stop(streams: Sequence[ServedStream], patience: float, for_good: Collection[str] = ()) -> None:
     deadline = time.monotonic() + patience
     for stream in streams:
         stream.stop(for_good=stream.name in for_good)

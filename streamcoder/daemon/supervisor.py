@@ -16,8 +16,8 @@ from streamcoder.clocks import elapsed
 from streamcoder.codec import End, Gap, Header
 from streamcoder.daemon.config import StreamConfig
 from streamcoder.daemon.journaling import JournalConsumer, samples_since
-from streamcoder.daemon.member import Member
 from streamcoder.daemon.monitoring import Cue, MonitorConsumer, SourceState
+from streamcoder.daemon.served import ServedStream
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.guard import Backoff, LoopGuard
 from streamcoder.source import Source, warn_of_left_out
@@ -33,7 +33,7 @@ LAST_RETRY = 5.0
 log = logging.getLogger(__name__)
 
 
-class Supervisor(Member):
+class Supervisor(ServedStream):
     """`stagger`, from 0 to 1, is the phase of a replay's segments on the clock, to spread the load.
 
     `downtime` is the cause of the gap since the journal's end.

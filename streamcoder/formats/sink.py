@@ -136,17 +136,17 @@ class Sink(ABC):
             file.abort()
 
 
-class SpoolingSink(Sink):
+class StashingSink(Sink):
     """For a format whose header depends on all samples.
 
     The counts go to a temporary file beside the target, and each lead's range is noted. A subclass's
-    `_commit` reads them back by `_spooled`, as often as it needs.
+    `_commit` reads them back by `_stashed`, as often as it needs.
     """
 
     def __init__(self, path: Path, signal: Signal, policy: OutputPolicy) -> None:
         super().__init__(path, signal, policy)
         self._path = path
-        self._spool = self._create(path).file
+        self._stash = self._create(path).file
         # Until a lead has a sample, its low is above its high.
         self._lows = np.full(len(signal.leads), MAX_COUNT)
         self._highs = np.full(len(signal.leads), MISSING)
@@ -155,7 +155,7 @@ class SpoolingSink(Sink):
         lowest = block.counts.min(0, initial=MAX_COUNT, where=block.counts != MISSING)
         self._lows = np.minimum(self._lows, lowest)
         self._highs = np.maximum(self._highs, block.counts.max(0))
-        self._spool.write(block.counts.astype("<i4").tobytes())
+        self._stash.write(block.counts.astype("<i4").tobytes())
 
     def _ranges(self) -> list[tuple[int, int]]:
         """Return each lead's least and greatest count, or zeros if all its samples are missing."""
@@ -169,14 +169,14 @@ class SpoolingSink(Sink):
                 ranges.append((0, 0))
         return ranges
 
-    def _spooled(self, multiple: int = 1) -> Iterator[Ints]:
+    def _stashed(self, multiple: int = 1) -> Iterator[Ints]:
         """Yield all counts again, samples x leads. Each piece but the last has a `multiple` of samples."""
         width = len(self.signal.leads)
         step = max(1, PIECE_VALUES // width // multiple) * multiple
-        self._spool.seek(0)
+        self._stash.seek(0)
         for start in range(0, self._length, step):
             length = min(step, self._length - start)
-            data = self._spool.read(4 * width * length)
+            data = self._stash.read(4 * width * length)
             yield np.frombuffer(data, "<i4").reshape(-1, width).astype(np.int64)
 
 

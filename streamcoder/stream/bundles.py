@@ -40,7 +40,7 @@ _FLOAT = struct.Struct("<d")
 _INTEGER = struct.Struct("<q")
 
 
-class _Expectation:
+class _Forecast:
     """What one stream's next segment is expected to be."""
 
     def __init__(self) -> None:
@@ -95,7 +95,7 @@ class Bundler:
         self._gathered = bytearray()
         self._taken = 0  # bytes
         self._stream = ""
-        self._expected: dict[str, _Expectation] = {}
+        self._expected: dict[str, _Forecast] = {}
 
     @property
     def size(self) -> int:
@@ -110,7 +110,7 @@ class Bundler:
         if stream != self._stream:
             self._stream = stream
             self._gathered += msgpack.packb(stream)
-        expected = _expectation_of(stream, self._expected)
+        expected = _forecast_of(stream, self._expected)
         correction = expected.correction_for(message)
         if isinstance(message, Segment) and correction is not None:
             self._gathered += msgpack.packb(correction) + msgpack.packb(message.payload)
@@ -136,7 +136,7 @@ class Unbundler:
 
     def __init__(self) -> None:
         self._stream = ""
-        self._expected: dict[str, _Expectation] = {}
+        self._expected: dict[str, _Forecast] = {}
 
     def replies(self, frames: Frames) -> Iterator[Item]:
         """Yield what a publisher has sent, be it a bundle or one reply of two frames."""
@@ -163,7 +163,7 @@ class Unbundler:
     def _message(self, value: object, following: Iterator[object]) -> Message:
         if not self._stream:
             raise DataError("malformed message: it is of no stream")
-        expected = _expectation_of(self._stream, self._expected)
+        expected = _forecast_of(self._stream, self._expected)
         if type(value) is int:
             message = expected.segment(value, payload=next(following, None))
         else:
@@ -172,11 +172,11 @@ class Unbundler:
         return message
 
 
-def _expectation_of(stream: str, known: dict[str, _Expectation]) -> _Expectation:
+def _forecast_of(stream: str, known: dict[str, _Forecast]) -> _Forecast:
     if stream not in known:
         if len(known) >= _MOST_REMEMBERED:  # both ends come here at the same message
             known.clear()
-        known[stream] = _Expectation()
+        known[stream] = _Forecast()
     return known[stream]
 
 

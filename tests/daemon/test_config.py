@@ -13,8 +13,7 @@ from streamcoder.cli.serve import spec_of
 from streamcoder.codec import Settings
 from streamcoder.daemon import tables
 from streamcoder.daemon.config import load_config
-from streamcoder.daemon.health import Status, problems_of
-from streamcoder.daemon.member import SILENT_SECONDS
+from streamcoder.daemon.served import SILENT_SECONDS, ServedStream
 from streamcoder.stream.pipeline import Totals
 from tests.processes import ROOT
 
@@ -134,5 +133,6 @@ def test_the_docs_name_every_key_and_their_example_is_valid(check):
 @pytest.mark.parametrize(("state", "problems"), [("starting", 1), ("running", 1), ("ended", 0)])
 def test_a_stream_that_sends_nothing_is_unhealthy_unless_it_has_ended(state, problems):
     totals = Totals(last_sent=time.monotonic() - SILENT_SECONDS - 1)
-    stream = SimpleNamespace(name="bed", state=state, pipeline=SimpleNamespace(totals=totals), consumers=[])
-    assert len(problems_of([stream], Status())) == problems
+    pipeline = SimpleNamespace(totals=totals, channel=SimpleNamespace(header=None))
+    stream = SimpleNamespace(state=state, pipeline=pipeline, consumers=[])
+    assert len(list(ServedStream.problems(stream))) == problems

@@ -246,11 +246,11 @@ def test_an_odd_line_among_many_costs_no_sample(text_file, odd, separator):
     assert_array_equal(read(text_file(lines))[1], LONG)
 
 
-def test_the_spool_is_only_a_short_cut(text_file, monkeypatch):
+def test_the_stash_is_only_a_short_cut(text_file, monkeypatch):
     path = text_file(["time,I,II", *long_rows("{s},{a},{b}")])
     monkeypatch.setattr("streamcoder.formats.text.files._HEAD", 2**12)
     monkeypatch.setattr("streamcoder.formats.text.files._PIECE", 2**12)
-    monkeypatch.setattr("streamcoder.formats.text.spool._MOST", 20_000)
+    monkeypatch.setattr("streamcoder.formats.text.stash._MOST", 20_000)
     assert_array_equal(read(path)[1], LONG)
 
 

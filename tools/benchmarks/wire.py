@@ -75,10 +75,10 @@ def as_raw_samples(hub: Hub, delay: float | None, has_keys: bool, lead: Block) -
     step = int((delay or SEGMENT) * RATE)
     with zmq.Context() as context, context.socket(zmq.ROUTER) as server, context.socket(zmq.DEALER) as client:
         if has_keys:
-            server.curve_publickey, server.curve_secretkey = key_pair(hub.folder / "hub.key_secret")
+            hub_key, server.curve_secretkey = key_pair(hub.folder / "hub.key_secret")
             server.curve_server = True
             client.curve_publickey, client.curve_secretkey = key_pair(hub.folder / "gw.key_secret")
-            client.curve_serverkey = server.curve_publickey
+            client.curve_serverkey = hub_key
         server.bind(endpoint := free_endpoint())
         with Relay(endpoint) as relay:
             client.connect(relay.endpoint)

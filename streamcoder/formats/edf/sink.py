@@ -1,6 +1,6 @@
 """Output as EDF+, or as BDF+ for 24 bits.
 
-The header depends on all samples, so they are spooled, and the file is written at the end:
+The header depends on all samples, so they are stashed, and the file is written at the end:
 
 1. Each lead gets a scale that fits the format's bits (scaling.py), and its gaps are found (gaps.py).
 2. The length of a data record is chosen, so that its duration can be written exactly.
@@ -24,7 +24,7 @@ from streamcoder.formats.edf.annotations import Note
 from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, escaped, gap_marks
 from streamcoder.formats.edf.header import KINDS, MONTHS, VERSIONS, YEARS, header_bytes, storable_range
 from streamcoder.formats.edf.scaling import StoredScale, range_fields, short_number, stored_scale
-from streamcoder.formats.sink import SpoolingSink, ascii_text
+from streamcoder.formats.sink import StashingSink, ascii_text
 from streamcoder.signal import UNKNOWN_DATE, Lead
 
 _LABEL = 16  # characters
@@ -36,7 +36,7 @@ _RESERVE = 3 * _MAX_NOTE  # bytes of a record, for its time and for text beyond 
 log = logging.getLogger(__name__)
 
 
-class EdfSink(SpoolingSink):
+class EdfSink(StashingSink):
     """Writes BDF+ if the name ends in .bdf, and else EDF+."""
 
     keeps_annotations = True
@@ -112,7 +112,7 @@ class EdfSink(SpoolingSink):
     def _bridges(self) -> list[Bridge]:
         """Read all samples to find each lead's gaps."""
         bridges = [Bridge() for _ in self.signal.leads]
-        for counts in self._spooled():
+        for counts in self._stashed():
             for bridge, column in zip(bridges, counts.T, strict=True):
                 bridge.add(column)
         return bridges
@@ -123,7 +123,7 @@ class EdfSink(SpoolingSink):
         divisors = np.array([scale.divisor for scale in scales])
         sample_size = self._bits // 8
         start = 0
-        for counts in self._spooled(per_record):
+        for counts in self._stashed(per_record):
             for bridge, column in zip(bridges, counts.T, strict=True):
                 bridge.fill(column, start)
             start += len(counts)

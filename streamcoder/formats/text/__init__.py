@@ -9,7 +9,7 @@ A text passes through these files in order, driven by source.py for a file or de
       columns.py            how each column spells its values, with cells.py
       heading.py            the names and units above the rows, with stated_rate.py, names.py and words.py
       clock.py              the time column, from which formats/stamps.py gets the rate and the gaps
-    rows.py, engine.py    all rows are parsed, and wait in spool.py
+    rows.py, engine.py    all rows are parsed, and wait in stash.py
     checks.py             the result must be a possible recording
 
 sink.py goes the other way, and writes CSV.

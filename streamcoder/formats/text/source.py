@@ -1,6 +1,6 @@
 """Text files as sources, in three steps: work out the layout, parse the rows, and check the result.
 
-Rate, scales and gaps depend on all rows. So their values are spooled at opening, and read back as samples.
+Rate, scales and gaps depend on all rows. So their values are stashed at opening, and read back as samples.
 """
 
 import logging
@@ -21,7 +21,7 @@ from streamcoder.formats.stamps import Break, GapFinder, all_with_gaps, rows_add
 from streamcoder.formats.text.checks import check_duration, doubts_about
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES, texts_of
 from streamcoder.formats.text.layout import Parsed, TextLayout
-from streamcoder.formats.text.spool import Spool
+from streamcoder.formats.text.stash import Stash
 from streamcoder.signal import Signal
 from streamcoder.source import Piece
 
@@ -51,7 +51,7 @@ class TextSource(Recording):
 
         # 2. Parse the rows.
         gaps = layout.gap_finder()
-        self._spool = Spool()
+        self._stash = Stash()
         self._rows = 0
         self._other_rows = 0  # that are left out, as they are no ECG
         finders, first_values = self._scan(gaps)
@@ -79,10 +79,10 @@ class TextSource(Recording):
 
     def close(self) -> None:
         super().close()
-        self._spool.close()
+        self._stash.close()
 
     def _scan(self, gaps: GapFinder | None) -> tuple[list[ScaleFinder], Floats]:
-        """Spool all rows, and show them to `gaps`.
+        """Stash all rows, and show them to `gaps`.
 
         Return what has found each lead's scale, and the values of the first piece, as leads x rows.
         """
@@ -98,7 +98,7 @@ class TextSource(Recording):
                 finder.add(lead)
             if gaps:
                 gaps.add(stamps, values.T)
-            self._spool.add(values)
+            self._stash.add(values)
 
         has_no_values = all(finder.is_empty for finder in finders)
         is_mostly_garbled = 2 * self.garbled > self._rows
@@ -169,13 +169,13 @@ class TextSource(Recording):
         return end
 
     def _values(self) -> Iterator[Floats]:
-        """Yield each piece's leads x rows: from the spool, or parsed again if that has closed."""
-        spooled = 0
-        for values in self._spool:
-            spooled += 1
+        """Yield each piece's leads x rows: from the stash, or parsed again if that has closed."""
+        stashed = 0
+        for values in self._stash:
+            stashed += 1
             yield values
-        if self._spool.closed:
-            for parsed in islice(self._tables(), spooled, None):
+        if self._stash.closed:
+            for parsed in islice(self._tables(), stashed, None):
                 yield parsed.values
 
     def _counts(self) -> Iterator[Counts]:

@@ -2,7 +2,7 @@
 
 The signal file is in format 16 or, where that is too narrow, 32. It keeps the integers, gains and baselines.
 A gap is WFDB's invalid sample, the format's lowest integer. The header has each lead's checksum, and so the
-samples are spooled and all files are written at the end. header.py describes its lines.
+samples are stashed and all files are written at the end. header.py describes its lines.
 """
 
 import logging
@@ -21,7 +21,7 @@ from streamcoder.errors import UsageError
 from streamcoder.formats.atomic import AtomicFile, commit_together
 from streamcoder.formats.receipts import can_be_made_again
 from streamcoder.formats.scale import MAX_COUNT
-from streamcoder.formats.sink import SpoolingSink, ascii_text
+from streamcoder.formats.sink import StashingSink, ascii_text
 from streamcoder.formats.wfdb.annotations import (
     ANNOTATOR,
     MAX_AUX,
@@ -45,7 +45,7 @@ def check_record_name(path: Path) -> None:
         raise UsageError(f"{path.name!r} is no WFDB name; use only letters, digits, _ and - before .hea")
 
 
-class WfdbSink(SpoolingSink):
+class WfdbSink(StashingSink):
     """Writes the record whose header is the target."""
 
     keeps_annotations = True
@@ -80,7 +80,7 @@ class WfdbSink(SpoolingSink):
         invalid = -(2 ** (bits - 1))
         firsts: list[int] = []
         sums: Ints = np.zeros(len(factors), np.int64)
-        for counts in self._spooled():
+        for counts in self._stashed():
             stored = np.where(counts == MISSING, invalid, counts * factors)
             if not firsts:
                 firsts = stored[0].tolist()

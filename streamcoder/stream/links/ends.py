@@ -76,7 +76,7 @@ class Sender(Protocol):
         """Send what can be sent in so many seconds, and stop."""
 
 
-class Link(Protocol):
+class Inbound(Protocol):
     """The way by which a stream arrives."""
 
     @property
@@ -91,7 +91,7 @@ class Link(Protocol):
 class Inlet(Protocol):
     """Where one timeline of a stream comes in. Only the thread of the link that is attached calls it."""
 
-    def attach(self, link: Link) -> int:
+    def attach(self, link: Inbound) -> int:
         """Take messages from `link` from now on. Returns the sample at which they are to go on."""
 
     def take(self, message: Body) -> None:

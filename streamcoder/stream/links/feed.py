@@ -51,7 +51,7 @@ class FeedConfig:
 
 
 class Feed:
-    """It is the `Link` of its streams."""
+    """It is the `Inbound` of its streams."""
 
     clock_offset = 0.0  # the protocol does not tell it, so the machines' clocks must be set
 

@@ -73,9 +73,7 @@ class Uplink:
         self._added: queue.SimpleQueue[Outbox] = queue.SimpleQueue()
         self._closing_at = math.inf  # on the monotonic clock
         self._outgoing: dict[str, _Outgoing] = {}
-        self._last_places: dict[
-            str, tuple[str, int]
-        ] = {}  # the timeline and sample that the hub last asked for
+        self._last_places: dict[str, tuple[str, int]] = {}  # the timeline and sample last asked for
         self._complaints: dict[str, str] = {}  # that have been logged: by stream, or "" for the whole link
 
         # Of the present connection.

@@ -10,6 +10,7 @@ from streamcoder.api.sources import open_source
 from streamcoder.block import Block
 from streamcoder.monitor import Beat, Event, Monitor
 from streamcoder.monitor.sparsity import explain
+from streamcoder.monitor.watcher import Observation
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.web.server import WebServer
 from tests.views.web.browser import MARKUP, expect, ink
@@ -97,6 +98,23 @@ def test_silence_is_shown_as_stale(page, server, state, play, monkeypatch):
     expect(page.locator("#state")).to_have_text("Live")
     state.observe("bed", None, [Event("bed", "stale", 2160, None, 2159)], 60.0)
     expect(page.locator("#state")).to_contain_text("Stale")
+
+
+def test_a_lost_link_a_silent_device_and_a_backlog_each_have_their_words(page, server, state, play, pulses):
+    play("bed", 0, 5)
+    state.set_link(state.get("bed"), "the link to the gateway is lost")
+    page.goto(server.url)
+    expect(page.locator("#state")).to_contain_text("Link lost")
+
+    state.set_link(state.get("bed"), None)
+    state.observe("bed", None, [Event("bed", "stale", 1800, None, 1799)], 60.0)
+    expect(page.locator("#state")).to_contain_text("Device silent")
+
+    [block] = pulses(5, 6)
+    findings = [Event("bed", "stale", 1800, 1800, 1799), Event("bed", "vf", 1800, None, 2000)]
+    state.follow(Observation("bed", block.signal, block.end, block, findings, 60.0, behind=7800))
+    expect(page.locator("#state")).to_have_text("Catching up · 2 h behind")
+    expect(page.locator("#rate")).to_have_text("–")
 
 
 def test_the_page_reconnects_with_its_token_to_a_restarted_server(page, state, play, pulses):

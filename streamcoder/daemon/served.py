@@ -12,7 +12,7 @@ from streamcoder.stream.pipeline import Pipeline
 SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
 
 
-class Member(ABC):
+class ServedStream(ABC):
     """One stream: a pipeline, with its journal and its monitor if it has those."""
 
     def __init__(

@@ -14,17 +14,17 @@ _IN_MEMORY = 2**23  # More than this goes to the disk.
 _MOST = 2**30
 
 
-class Spool:
+class Stash:
     """Keep arrays in an unnamed temporary file.
 
-    A spool only saves time. So it closes itself if the arrays are too many or the disk is full, and its
+    A stash only saves time. So it closes itself if the arrays are too many or the disk is full, and its
     reader then has to get them in another way.
     """
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._shapes: list[tuple[int, ...]] = []
-        # This also closes the file if the spool is merely forgotten.
+        # This also closes the file if the stash is merely forgotten.
         self._finalizer = weakref.finalize(self, self._file.close)
 
     @property
@@ -46,7 +46,7 @@ class Spool:
             self.close()
 
     def __iter__(self) -> Iterator[Floats]:
-        """Yield the arrays in order. This ends early if the spool is closed."""
+        """Yield the arrays in order. This ends early if the stash is closed."""
         offset = 0
         for shape in self._shapes:
             if self.closed:
