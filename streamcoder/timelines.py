@@ -8,6 +8,7 @@ import contextlib
 import re
 import secrets
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 PATTERN = r"[0-9]{8}T[0-9]{6}Z-[0-9a-f]{4}"
 _TIME_FORM = "%Y%m%dT%H%M%SZ"
@@ -26,6 +27,7 @@ def time_begun(timeline: str) -> datetime:
     return datetime.strptime(timeline.partition("-")[0], _TIME_FORM).replace(tzinfo=UTC)
 
 
+@lru_cache(maxsize=2**13)  # it is asked about each message from a broker
 def is_timeline(name: str) -> bool:
     try:
         time_begun(name)

@@ -227,9 +227,8 @@ class Connection:
         events_address = f"inproc://events-{id(self)}-{time.monotonic_ns()}"
         events = _BREAKS
         if self.met or self._is_metered:
-            events |= (
-                zmq.EVENT_CONNECT_RETRIED
-            )  # which ends this socket, in place of ZeroMQ's ten tries a second
+            # A failed try ends this socket, or ZeroMQ would try again ten times a second.
+            events |= zmq.EVENT_CONNECT_RETRIED
             self.socket.reconnect_ivl = NEVER_MILLISECONDS
         self._events = self.socket.get_monitor_socket(events, events_address)
         self._renew_at = None

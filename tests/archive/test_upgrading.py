@@ -151,7 +151,7 @@ def test_a_subscriber_that_resumes_keeps_its_numbers_and_if_it_can_its_decoder(p
     needs_new_decoder = (profile, version) == ("adaptive", 1)
     assert opened(follower, present, "timeline/b", 1000) == [present] * needs_new_decoder
     gap = Gap(1000, 5, "down")
-    assert follower.take([b"bed", pack(gap)]) == [("bed", gap)]
+    assert list(follower.take([b"bed", pack(gap)])) == [("bed", gap)]
 
 
 ECG = Lead("II", 200)

@@ -58,7 +58,7 @@ def test_a_hub_journals_monitors_and_republishes_the_very_messages(tmp_path, dat
         stored = hub.stored()
         assert np.array_equal(stored.counts, original.counts)
         assert stored.annotations == original.annotations
-        assert daemon.until(hub.events) and hub.tile()["ended"]
+        daemon.until(lambda: hub.events() and hub.tile()["ended"])
         assert hub.health()["streams"] == {"bed": "ended"}
     assert journal_files(tmp_path / "spool/bed") == []
     assert not (tmp_path / "spool/bed").stat().st_mode & 0o077

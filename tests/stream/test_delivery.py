@@ -162,7 +162,7 @@ def test_a_stream_that_had_ended_stays_ended_through_a_restart(caplog):
 
 
 def test_heartbeats_tell_a_silent_source_from_a_dead_publisher(monkeypatch):
-    monkeypatch.setattr(protocol, "HEARTBEAT_SECONDS", 0.05)
+    monkeypatch.setattr("streamcoder.stream.peer.HEARTBEAT_SECONDS", 0.05)
     with publishing(1, end=False, lasting=True) as publisher, Relay(publisher.endpoint) as relay:
         blocks = in_background(list, subscribe(relay.endpoint, timeout=1.5))
         with dealer(publisher.endpoint) as client:

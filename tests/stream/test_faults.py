@@ -91,7 +91,7 @@ def test_noise_and_oversized_frames_harm_neither_the_publisher_nor_its_subscribe
 
 
 def test_requests_past_the_rate_limit_get_no_answer(monkeypatch):
-    monkeypatch.setattr(protocol, "HEARTBEAT_SECONDS", PATIENCE)
+    monkeypatch.setattr("streamcoder.stream.peer.HEARTBEAT_SECONDS", PATIENCE)
     with publishing(1) as publisher, dealer(publisher.endpoint) as client:
         list_streams(publisher.endpoint)  # so the first second's count has begun
         for _ in range(protocol.MAX_REQUESTS_A_SECOND):

@@ -148,7 +148,7 @@ def seconds_until_current(hub: Ward, count: int) -> float:
         patterns = (r"link_up\S* 1\.0", r"behind_seconds\S* 0\.0", r"samples_total\S* [1-9].*")
         if all(len(re.findall(rf"^streamcoder_{one}$", text, re.MULTILINE)) == count for one in patterns):
             return time.monotonic() - began
-        time.sleep(count / 300)  # so many streams' metrics are themselves a load
+        time.sleep(count / 100)  # so many streams' metrics are themselves a load
     return np.inf
 
 
