@@ -87,6 +87,11 @@ class Block:
         """The number of the first sample after this block."""
         return self.start + len(self)
 
+    @property
+    def stay(self) -> str | None:
+        """The id of the stay that it is of, if it comes from a daemon, a gateway or a journal."""
+        return self.signal.stay
+
     @cached_property
     def samples(self) -> Floats:
         """Samples x leads in mV, with NaN in gaps unless they were to be filled.

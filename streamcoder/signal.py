@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from streamcoder.arrays import make_plain, plain
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.errors import UsageError
-from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_QUANTITY, OTHER_SIGNAL, UNCALIBRATED
+from streamcoder.vocabulary import ECG_WORD, LEAD_II, LEAD_NAME, OTHER_QUANTITY, OTHER_SIGNAL, UNCALIBRATED
 
 MAX_LEADS = 256
 MAX_NAME = 255  # characters
@@ -69,6 +69,7 @@ class Signal:
 
     `comments` are the lines of a WFDB header, if they were asked for.
     What is captured live is also *stamped*: its clock map grows as it is read, and dates later samples.
+    `stay` is the id of one subject's time on a stream, if a daemon or a gateway has given it one.
     """
 
     rate: float
@@ -76,6 +77,7 @@ class Signal:
     start_time: datetime | None = None
     comments: tuple[str, ...] = field(default=(), compare=False, repr=False)
     _clock: ClockMap | None = field(default=None, compare=False, repr=False)
+    stay: str | None = field(default=None, compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -164,9 +166,18 @@ class Signal:
         if self._clock:
             self._clock.add(sample, time)
 
+    def continues(self, earlier: "Signal") -> bool:
+        """Whether its samples may follow those of the `earlier` one, in one view or analysis."""
+        return self == earlier and self.stay == earlier.stay
+
     def with_clock(self, clock: ClockMap | None) -> "Signal":
         """A copy that is dated by `clock` as that grows, or is not stamped if there is none."""
         return replace(self, _clock=clock)
+
+
+def rhythm_lead(names: Sequence[str]) -> int:
+    """The index of lead II, however that is spelled, or else of the first."""
+    return next((index for index, name in enumerate(names) if LEAD_II.fullmatch(name.strip())), 0)
 
 
 def distinct_labels(names: Sequence[str]) -> list[str]:

@@ -51,6 +51,7 @@ class Source(Closing, ABC):
     files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
     _absence: str | None = None  # why a device that has gone cannot be opened again, while that is so
+    _spec: str = ""  # by which `open_source` was asked for it
     _gives_annotations: bool = True
     _is_closed: bool = False
     _reopen: "Callable[[], Source] | None" = None  # a file is pickled as the way to open it
@@ -75,6 +76,9 @@ class Source(Closing, ABC):
     def annotate(self, label: str, text: str = "", *, length: int = 0) -> None:
         """Mark this moment of a live source, or `length` samples from it. Any thread may call this."""
         raise UsageError("only a live source, such as a PushSource or a device, takes annotations")
+
+    def _nudge(self) -> None:
+        """From any thread: have a silent device yield an empty block soon, so that its reader wakes."""
 
     def close(self) -> None:
         """Release the source. From any thread, this makes a live source's iteration end promptly."""

@@ -27,6 +27,7 @@ _ARGUMENTS = OF_A_SOURCE | {
     "--restart": "restart",
     "--delay": "delay",
     "--name": "name",
+    "--stay": "stay",
     "--bind": "bind",
     "--connect": "connect",
     "--spool": "spool",

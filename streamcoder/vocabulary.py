@@ -12,6 +12,8 @@ LEAD_NAME = re.compile(
     re.IGNORECASE,
 )
 
+LEAD_II = re.compile(r"(?:(?:e[ck]g|lead)[ _-]*)*(?:ml|d)?ii", re.IGNORECASE)
+
 # The short words count only by themselves, as many a longer word has "art" or "hr" in it.
 OTHER_SIGNAL = re.compile(
     r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda(?![a-z])|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"

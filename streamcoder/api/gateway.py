@@ -4,8 +4,10 @@ The spool outlasts the process, and the next run of the same stream sends what i
 does next depends on its source:
 
     the same recording   goes on at the sample where the last run stopped, so that each arrives once
-    a device or a pipe   goes on in the same timeline, after a gap for the time between
-    anything else        begins a new timeline, as does whatever follows a stream's end
+    the same device      goes on in its timeline, after a gap for the time between; so does a pipe
+    any other source     begins a new stay
+
+Whatever follows a stream's end begins a new timeline.
 
 Stopping a gateway does not end its stream. To the hub it is a patient who is no longer watched.
 """
@@ -23,15 +25,17 @@ import msgspec
 
 from streamcoder.api.playback import INTERRUPT_SECONDS, STOP_CHECK_SECONDS
 from streamcoder.archive import Journal
+from streamcoder.archive.notes import read_note, write_note
+from streamcoder.archive.stays import new_stay_id
 from streamcoder.archive.timeline import journal_files
 from streamcoder.codec import Gap, Header, Settings, pack
 from streamcoder.daemon.journaling import JournalConsumer
-from streamcoder.daemon.notes import read_note, write_note
 from streamcoder.daemon.spool import SPOOL_RETENTION, Spool
 from streamcoder.daemon.state import owning, state_folder
 from streamcoder.daemon.tables import FLUSH_SECONDS
 from streamcoder.errors import LinkError, OutputError, reading, writing
 from streamcoder.formats.disk import file_name_for, make_private_folder
+from streamcoder.signal import starting_now
 from streamcoder.source import Closing, Source
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.links.ends import Sender
@@ -44,7 +48,6 @@ from streamcoder.views.text import duration
 
 STOPPED = "the gateway was not running"
 NOTE_FILE = "source.json"
-LIVE = "live"  # the identity of every device and pipe
 
 # In seconds.
 HISTORY = 120.0  # of signal in memory; anything older is read from the spool
@@ -59,6 +62,7 @@ class Played(msgspec.Struct):
 
     timeline: str
     source: str
+    stay: str
 
 
 def default_spool(endpoint: str) -> Path:
@@ -101,17 +105,24 @@ class GatewayOutlet(Closing):
         files = journal_files(self._journal.folder)
         newest = files[-1].timeline if files else ""
         played = read_note(self._note, Played)
-        goes_on = identity is not None and played == Played(newest, identity)
+        stay = new_stay_id()
+        goes_on = False
+        if played and played.source == identity:
+            stay = played.stay
+            goes_on = played.timeline == newest
+        header = header.in_stay(stay)
 
         first = source.first
-        if identity == LIVE:
+        if source.endless and not source.live:  # the simulator stands in for a device, and so has a clock
+            header = replace(header, signal=starting_now(header.signal), stamped=self.pipeline.speed == 1)
+        if source.live or source.endless:
             downtime = self._journaling.resume(header, source, anew=not goes_on)
         else:
             downtime = None
             self._journal.follow(header, newest if goes_on else new_timeline(after=newest), first)
             first = self._journal.position
             self._journaling.open_channel(header, first)
-        write_note(self._note, Played(self._journal.timeline, identity or ""))
+        write_note(self._note, Played(self._journal.timeline, identity or "", stay))
         self._sender.add(self._spool)
         if downtime:
             self.pipeline.emit(Gap(self.pipeline.position, downtime.samples, STOPPED))
@@ -179,7 +190,7 @@ class GatewayOutlet(Closing):
 def _identity_of(source: Source, header: Header) -> str | None:
     """What is the same in a later run if that can go on with this source, or None if it cannot."""
     if source.live or source.endless:
-        return LIVE
+        return hashlib.sha256(source._spec.encode(errors="replace")).hexdigest()
     if not source.files:
         return None
     digest = hashlib.sha256(pack(replace(header, delay=0.0)))

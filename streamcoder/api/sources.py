@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.archive import ArchiveSource
+from streamcoder.archive.source import NO_STAYS
 from streamcoder.archive.timeline import journal_files
 from streamcoder.devices.link_source import LinkSource
 from streamcoder.devices.links import NO_SOURCE, Link, PipeLink, SerialLink, TcpLink
@@ -86,7 +87,7 @@ def _xml(root: str) -> bytes:
 def _open_archive(path: Path, options: Options) -> Source:
     if options.rate or options.unit:
         raise UsageError(f"{path.name} is an archive, which knows its rate and unit; drop --rate and --unit")
-    return ArchiveSource(path, options.leads)
+    return ArchiveSource(path, options.leads, options.stay)
 
 
 _TEXT_SUFFIXES = tuple(
@@ -134,11 +135,12 @@ def open_source(
     time_column: str | int | None = None,
     annotations: bool = True,
     comments: bool = False,
+    stay: str | None = None,
 ) -> Source:
     """What `spec` names: a file, `-`, `tcp://HOST:PORT`, `serial:PORT`, `lsl:NAME`, `ble:NAME` or `sim`.
 
     Free text can hold personal details: so a file's `annotations` can be left out, and a WFDB header's
-    `comments` are, unless they are asked for.
+    `comments` are, unless they are asked for. A journal's folder gives its latest `stay` by default.
     """
     options = _options(
         format,
@@ -151,10 +153,19 @@ def open_source(
         time_column=time_column,
         annotations=annotations,
         comments=comments,
+        stay=stay,
     )
+    if stay is not None and not journal_files(Path(spec)):
+        raise UsageError(NO_STAYS)
+    source = _open_named(spec, options)
+    source._spec = os.fspath(spec)
+    return source
+
+
+def _open_named(spec: Spec, options: Options) -> Source:
     _refuse_coded(spec)
     device = _device(spec)
-    if raw_format(format) or device or _is_simulator(spec):
+    if raw_format(options.format) or device or _is_simulator(spec):
         options.check_not_text(spec)
     if link := _link(spec, options):
         return LinkSource(link, options)

@@ -16,6 +16,7 @@ from streamcoder.monitor.watcher import Ended
 from streamcoder.signal import MAX_NAME
 from streamcoder.source import Closing
 from streamcoder.sparse import Dictionary
+from streamcoder.stream.follower import is_new_stay
 from streamcoder.stream.keys import KeyFile
 from streamcoder.stream.protocol import Request
 from streamcoder.stream.subscriber import Subscriber
@@ -108,6 +109,8 @@ def _decode(subscriber: Subscriber, decoders: dict[str, Decoder]) -> Iterator[De
             if isinstance(message, dict):
                 yield _finding(message, name)
             elif isinstance(message, Header):
+                if stream in decoders and is_new_stay(decoders[stream].header, message):
+                    yield Ended(name)
                 decoders[stream] = Decoder(replace(message, stream=name))
                 yield decoders[stream].header
             else:
@@ -161,6 +164,7 @@ def subscribe(
     """Follow the streams at `endpoints`, or those that `name` picks, until they end.
 
     Each stream's blocks are contiguous: what cannot be filled in after an outage comes as a gap block.
+    Only when a block's `stay` changes do the sample numbers begin anew, since it is then another subject's.
     `since` asks for history: a clock time, or seconds from the stream's start or, if negative, before now.
     With `until`, each stream ends after the segment that reaches it. Blocks have `annotations` on request.
     With `findings`, a daemon's Sparsity, Beat and Event objects come between the blocks.

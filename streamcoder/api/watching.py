@@ -69,9 +69,8 @@ def _watched(deliveries: Iterable[Delivery], thresholds: Thresholds, live: bool)
             arrivals[stream] = time.monotonic()
             yield from observations
         elif isinstance(delivery, Header):
-            watchers.setdefault(delivery.stream, Watcher(delivery.stream, thresholds)).take(
-                Delay(delivery.delay)
-            )
+            watcher = watchers.setdefault(delivery.stream, Watcher(delivery.stream, thresholds))
+            watcher.take(Delay(delivery.delay))
             arrivals.setdefault(delivery.stream, time.monotonic())
         elif isinstance(delivery, Ended) and delivery.stream in watchers:
             yield from watchers.pop(delivery.stream).take(delivery)

@@ -8,6 +8,7 @@ from typing import Any
 
 from streamcoder.api.inputs import Excerpt
 from streamcoder.api.reading import joined
+from streamcoder.archive.folder import JournalFolder
 from streamcoder.archive.source import ArchiveSource, open_recorded
 from streamcoder.archive.store import URL, RemoteStore
 from streamcoder.block import Block, Fill
@@ -24,12 +25,12 @@ class ArchiveReader(Closing):
     length: int  # samples
     duration: float  # seconds
 
-    def __init__(self, source: str | bytes) -> None:
+    def __init__(self, source: str | bytes, stay: str | None = None) -> None:
         self._source = source
         if isinstance(source, str) and URL.match(source):
-            self._recorded = open_recorded(RemoteStore(source))
+            self._recorded = open_recorded(RemoteStore(source), stay)
         else:
-            self._recorded = open_recorded(source)
+            self._recorded = open_recorded(source, stay)
         self._release = weakref.finalize(self, self._recorded.close)  # a data loader closes nothing
         self.signal = self._recorded.signal
         self.length = self._recorded.end - self._recorded.first
@@ -57,22 +58,25 @@ class ArchiveReader(Closing):
         return f"<ArchiveReader of {self._recorded.name}: {self.duration:g} s of {leads}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ArchiveReader, (self._source,)
+        # A journal's latest stay may be another by the time that it is opened again.
+        stay = self.signal.stay if isinstance(self._recorded, JournalFolder) else None
+        return ArchiveReader, (self._source, stay)
 
 
-def open_archive(path_or_url: str | os.PathLike[str] | bytes) -> ArchiveReader:
+def open_archive(path_or_url: str | os.PathLike[str] | bytes, *, stay: str | None = None) -> ArchiveReader:
     """Open an archive, a journal's folder or an archive's bytes, and read its index.
 
     Of a URL that fsspec takes, only the index and the bytes of each window are fetched.
+    A journal gives its latest `stay` by default.
 
     >>> with open_archive("night.ecgz") as archive:
     ...     window = archive.read(600, 610, leads=["II"]).samples
     """
     if isinstance(path_or_url, bytes | bytearray | memoryview):
-        return ArchiveReader(bytes(path_or_url))
+        return ArchiveReader(bytes(path_or_url), stay)
     if not isinstance(path_or_url, str | os.PathLike):
         raise UsageError(f"{type(path_or_url).__name__} is no archive; give its name, URL or bytes")
     name = os.fspath(path_or_url)
     if URL.match(name):
-        return ArchiveReader(name)
-    return ArchiveReader(str(Path(name).absolute()))  # a pickled copy may be opened from another folder
+        return ArchiveReader(name, stay)
+    return ArchiveReader(str(Path(name).absolute()), stay)  # a pickled copy may be opened from another folder

@@ -1,4 +1,4 @@
-"""Read a journal's folder as one recording: its timelines in turn, with the time between them as gaps.
+"""Read one stay of a journal as a recording: its timelines in turn, with the time between them as gaps.
 
 Each timeline numbers its samples from 0, and may have leads and bounds of its own. To join them:
 
@@ -21,7 +21,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamcoder.archive.recorded import Recorded
-from streamcoder.archive.timeline import Timeline, journal_files
+from streamcoder.archive.stays import files_by_stay
+from streamcoder.archive.timeline import Timeline
 from streamcoder.archive.upgrading import loosest
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap, Knot
@@ -37,13 +38,18 @@ _SLACK_SECONDS = 60.0  # by which the time between two timelines may exceed what
 log = logging.getLogger(__name__)
 
 
-def timelines_in(folder: Path, waiting: bool = False) -> list[Timeline]:
-    """The timelines in a stream's folder, oldest first. One whose files are all damaged is passed over.
+def timelines_in(folder: Path, stay: str | None = None, waiting: bool = False) -> list[Timeline]:
+    """The timelines of a `stay` in a stream's folder, or of its latest, oldest first.
 
-    With `waiting`, each includes the annotations whose samples never came.
+    One whose files are all damaged is passed over. With `waiting`, each includes the annotations whose
+    samples never came.
     """
+    stays = files_by_stay(folder)
+    if stay is not None and stay not in stays:
+        raise DataError(f"{folder} has no samples of a stay {stay!r}; `streamcoder info` lists its stays")
+    own_files = stays.get(stay or next(reversed(stays), ""), [])
     timelines: list[Timeline] = []
-    for _, files in groupby(journal_files(folder), key=lambda file: file.timeline):
+    for _, files in groupby(own_files, key=lambda file: file.timeline):
         try:
             timelines.append(Timeline(list(files), waiting))
         except ReadError:  # a kind of DataError, but the fault is the system's and the samples may be there

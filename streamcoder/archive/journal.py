@@ -1,9 +1,9 @@
 """Write a stream's journal: a folder of archives that rotate, expire, and go on after a crash.
 
 The files are named TIMELINE_FIRST.ecgz (timeline.py). Sample numbers run on through all files of a timeline,
-across restarts of the daemon (resuming.py). A new timeline begins when the signal or its coding changes,
-unless only an upgrade has changed it (upgrading.py). Files are deleted by the limits of a `Retention`
-(expiry.py).
+across restarts of the daemon (resuming.py). A new timeline begins with each stay (stays.py), and when the
+signal or its coding changes, unless only an upgrade has changed it (upgrading.py). Files are deleted by the
+limits of a `Retention` (expiry.py).
 
 The writer is in one of two states:
 
@@ -47,8 +47,16 @@ from pathlib import Path
 from streamcoder.annotation import Annotation, Annotations, within
 from streamcoder.archive.expiry import FileExpiry, Retention
 from streamcoder.archive.resuming import Resumption, backdate, reopen_timeline, seal_timeline
-from streamcoder.archive.timeline import JournalFile, files_from, journal_files, knots_of, open_held
-from streamcoder.archive.upgrading import can_continue, common_bounds, in_version
+from streamcoder.archive.timeline import (
+    EARLIER,
+    JournalFile,
+    files_from,
+    journal_files,
+    knots_of,
+    messages_in_version,
+    open_held,
+)
+from streamcoder.archive.upgrading import can_continue, common_bounds
 from streamcoder.archive.waiting import WaitingAnnotations
 from streamcoder.archive.writer import ArchiveWriter
 from streamcoder.clockmap import Knot
@@ -193,7 +201,7 @@ class Journal:
         self.timeline = new_timeline(after=timeline)
         files = [file for file in all_files if file.timeline == timeline]
         last = seal_timeline(files)
-        if anew:
+        if anew or (last.header.signal.stay or EARLIER) != (header.signal.stay or EARLIER):
             return None
         if not can_continue(last.header, header):
             log.warning(
@@ -454,13 +462,7 @@ class Journal:
         All of it can be decoded under the present header, whichever release wrote it.
         """
         assert self._header
-        for file in files_from(self._own_files(), start):
-            archive = open_held(file)
-            if archive is None:
-                continue
-            with archive:
-                stored = archive.messages(start, warn=False)
-                yield from in_version(self._header.version, archive.header, stored)
+        yield from messages_in_version(self._header.version, self._own_files(), start)
 
     def bounds_from(self, start: int) -> tuple[Bound, ...]:
         """For each lead, the bound that holds from sample `start` on, in what is held and what is to come."""

@@ -15,17 +15,22 @@ from streamcoder.archive.store import Store
 from streamcoder.block import Block
 from streamcoder.codec import Header
 from streamcoder.codec.annotations import annotations_of
+from streamcoder.errors import UsageError
 from streamcoder.signal import Signal, lead_indices
 from streamcoder.source import Source
+
+NO_STAYS = "--stay is for a stream's folder in a journal; drop it, or name that folder"
 
 log = logging.getLogger(__name__)
 
 
-def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
-    """Open an archive or a journal's folder, and warn of anything in it that cannot be given."""
+def open_recorded(source: str | os.PathLike[str] | bytes | Store, stay: str | None = None) -> Recorded:
+    """Open an archive, or one `stay` of a journal, and warn of anything in it that cannot be given."""
     recorded: Recorded
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        recorded = _open_folder(Path(source))
+        recorded = _open_folder(Path(source), stay)
+    elif stay is not None:
+        raise UsageError(NO_STAYS)
     else:
         recorded = Archive(source)
     if not recorded.finished:
@@ -33,8 +38,8 @@ def open_recorded(source: str | os.PathLike[str] | bytes | Store) -> Recorded:
     return recorded
 
 
-def _open_folder(path: Path) -> JournalFolder:
-    folder = JournalFolder(timelines_in(path, waiting=True))
+def _open_folder(path: Path, stay: str | None) -> JournalFolder:
+    folder = JournalFolder(timelines_in(path, stay, waiting=True))
     for timeline in folder.timelines:
         for file in timeline.bad_newest:
             log.warning("%s cannot be read, and is left out", file.path)
@@ -59,12 +64,15 @@ class ArchiveSource(Source):
     repeatable = True
 
     def __init__(
-        self, source: str | os.PathLike[str] | bytes | Recorded, leads: Sequence[str | int] = ()
+        self,
+        source: str | os.PathLike[str] | bytes | Recorded,
+        leads: Sequence[str | int] = (),
+        stay: str | None = None,
     ) -> None:
         if isinstance(source, Recorded):
             archive = source
         else:
-            archive = open_recorded(source)
+            archive = open_recorded(source, stay)
         self.archive = archive
         self._leads = leads
         stored = archive.header.signal

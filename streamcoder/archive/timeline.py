@@ -20,7 +20,7 @@ from typing import NamedTuple
 from streamcoder import timelines
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.recorded import Recorded
-from streamcoder.archive.upgrading import common_bounds
+from streamcoder.archive.upgrading import common_bounds, in_version
 from streamcoder.archive.waiting import waiting_in
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.codec import Gap, Header, Segment
@@ -28,6 +28,7 @@ from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, ReadError, is_shortage, reading
 
 NOT_HELD = "not in the journal"
+EARLIER = "earlier"  # the stay of all that was written before there were stays
 
 _FILE_NAME = re.compile(rf"(?P<timeline>{timelines.PATTERN})_(?P<first>\d{{16}})\.ecgz")
 
@@ -66,6 +67,14 @@ def stored_messages(files: list[JournalFile], start: int) -> Iterator[Segment | 
         if archive := open_held(file):
             with archive:
                 yield from archive.messages(start, warn=False)
+
+
+def messages_in_version(version: int, files: list[JournalFile], start: int) -> Iterator[Segment | Gap]:
+    """As `stored_messages`, but all for a decoder of `version`, whichever release wrote them."""
+    for file in files_from(files, start):
+        if archive := open_held(file):
+            with archive:
+                yield from in_version(version, archive.header, archive.messages(start, warn=False))
 
 
 def open_held(file: JournalFile) -> Archive | None:
@@ -153,11 +162,11 @@ class Timeline(Recorded):
         newest, self.bad_newest = found
         self._files = files[: len(files) - len(self.bad_newest)]
         with reading(newest.name), newest:
-            self.header = newest.header
+            self.header = newest.header.in_stay(newest.header.signal.stay or EARLIER)
             self.finished = newest.finished
             self._stored_end = newest.end
             last_written = self._files[-1].path.stat().st_mtime
-        self.written = (_time_begun(self.id), last_written)  # from when to when, in Unix time
+        self.written = (time_of(self.id), last_written)  # from when to when, in Unix time
 
         self._headers = [self.header]
         oldest = _oldest_header(self._files[:-1])
@@ -245,7 +254,7 @@ def _size_of(file: JournalFile) -> int:
     return 0
 
 
-def _time_begun(timeline: str) -> float:
+def time_of(timeline: str) -> float:
     """The Unix time in a timeline's id, or 0 if its digits are no date."""
     try:
         return timelines.time_begun(timeline).timestamp()

@@ -15,7 +15,8 @@ SOURCE = (
 OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
 HTTP = "serve the live page, such as 127.0.0.1:8080"
 CLOCK_TIME = "in a CSV's first column, in place of seconds"
-INSECURE = "reach beyond this machine without keys, or to a broker without TLS and credentials"
+INSECURE = "reach beyond this machine without encryption"
+PLAIN_HTTP = "serve the page beyond this machine, although it is not encrypted"
 FORCE = "replace files that could not be made again"
 NAME = "to store in the archive (default: none, so it goes by its file's name)"
 
@@ -73,6 +74,7 @@ def _demo(parser: ArgumentParser, add: Add) -> None:
     add("--seconds", type=float, metavar="N", help="of signal (default 30, or 600 with --http)")
     add("--speed", default="1", metavar="X|max", help="times real time (default 1)")
     add("--http", metavar="HOST:PORT", help=HTTP)
+    add("--insecure", action="store_true", help=PLAIN_HTTP)
     _fidelity(parser, "plain")
 
 
@@ -124,7 +126,12 @@ def _publish(parser: ArgumentParser, add: Add) -> None:
 def _subscribe(parser: ArgumentParser, add: Add) -> None:
     """Receive streams until they end, and save them."""
     add("endpoints", nargs="+", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5556")
-    add("-o", "--output", metavar="OUT", help=f"{OUTPUT}. {{stream}} is the stream's name. Default: print sr")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help=f"{OUTPUT}. {{stream}} and {{stay}} are filled in. Default: print sr",
+    )
     add("--annotations", action="store_true", help="ask for annotations, prefiltering and comments too")
     add("--findings", action="store_true", help="print a daemon's segments, beats and events as JSON lines")
     add("--clock-time", action="store_true", help=CLOCK_TIME)
@@ -158,6 +165,7 @@ def _view(parser: ArgumentParser, add: Add) -> None:
     add("source", metavar="SOURCE", help="a recording's file, an archive, or a stream's folder in a journal")
     add("--against", metavar="ORIGINAL", help="draw the file that was encoded beneath it, with the error")
     add("--http", metavar="HOST:PORT", help="(default 127.0.0.1:8080, or else a free port)")
+    add("--insecure", action="store_true", help=PLAIN_HTTP)
     _range(parser)
     _thresholds(parser)
     _source(parser)
@@ -271,6 +279,7 @@ def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
     add("--decimal", metavar=".|,", help="a text's decimal mark")
     add("--skip-rows", type=int, metavar="N", help="lines to ignore at the top of a text")
     add("--time-column", metavar="NAME|INDEX|none", help="of a text; all its columns count, from 0")
+    add("--stay", metavar="ID", help="of a journal, as `info` lists them (default: the latest)")
 
 
 def _fidelity(parser: ArgumentParser, profile: str) -> None:
@@ -306,4 +315,4 @@ def _client(parser: ArgumentParser, following: bool) -> None:
     add("--timeout", type=float, metavar="SECONDS", help="that a publisher may be away; inf for no limit")
     add("--key", metavar="FILE", help="your .key_secret file")
     add("--server-key", action="append", metavar="FILE", help="the publisher's .key file, or one for each")
-    add("--insecure", action="store_true", help="use a broker on another machine without TLS and credentials")
+    add("--insecure", action="store_true", help=INSECURE)

@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
     if seconds is None:
         seconds = PAGE_SECONDS if arguments.http else USUAL_SECONDS
     demonstration = Demonstration(seconds, parse_speed(arguments.speed), settings_of(arguments))
-    with on_page(arguments.http, demonstration) as observations:
+    with on_page(arguments.http, arguments.insecure, demonstration) as observations:
         say(f"{seconds:g} s of simulated ECG, through ZeroMQ to decoder and monitor")
         try:
             print_live(observations)

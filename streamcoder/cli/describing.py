@@ -3,9 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.archive import ArchiveSource
+from streamcoder.archive.folder import JournalFolder
+from streamcoder.archive.stays import read_ledger, stays_in
 from streamcoder.block import Block, missing_runs
 from streamcoder.codec import Gap, Header
 from streamcoder.codec.header import Bound, describe_bounds
@@ -38,6 +41,9 @@ def describe_source(source: Source) -> Facts:
         facts |= {"first": source.first, "bytes": archive.size, "finished": archive.finished}
         holes = _stored_holes(source)
         codings = _coding_notes(archive.headers)
+        if isinstance(archive, JournalFolder):
+            folder = Path(archive.name)
+            facts["stays"] = [stay.as_json() for stay in stays_in(folder, read_ledger(folder))]
     elif not source.endless:
         holes = _read_holes(source, facts)
     facts["gaps"] = _merged(holes, len(source.signal.leads))
@@ -68,6 +74,7 @@ def _signal_facts(signal: Signal) -> Facts:
         "gains": [lead.gain for lead in signal.leads],
         "baselines": [lead.baseline for lead in signal.leads],
         "start_time": began and began.isoformat(),
+        "stay": signal.stay,
     }
 
 

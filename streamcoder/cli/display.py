@@ -21,6 +21,7 @@ REDRAW_SECONDS = 0.25
 @contextlib.contextmanager
 def on_page(
     address: str | None,
+    insecure: bool,
     observations: Iterable[Observation],
     own_record: Callable[[], Record | None] = lambda: None,
 ) -> Iterator[Iterable[Observation]]:
@@ -32,8 +33,11 @@ def on_page(
         yield observations
         return
 
+    from streamcoder.views.web.access import check_plain
     from streamcoder.views.web.routes import Page
     from streamcoder.views.web.server import WebServer  # aiohttp is slow to import
+
+    check_plain(address, insecure)
 
     def shown(observation: Observation) -> Observation:
         record = own_record()

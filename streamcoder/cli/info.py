@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from collections.abc import Iterator
+from datetime import datetime
 
 from streamcoder.cli.describing import Facts, describe_source, describe_stream
 from streamcoder.cli.options import client_options, names_publishers, source_of
@@ -27,7 +28,8 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print(json.dumps(facts))
     else:
-        _print([*_signal_lines(facts), *_coding_lines(facts), *_gap_lines(facts, source.signal)])
+        gaps = _gap_lines(facts, source.signal)
+        _print([*_signal_lines(facts), *_coding_lines(facts), *gaps, *_stay_lines(facts)])
 
 
 def _of_publisher(arguments: Namespace) -> None:
@@ -52,6 +54,8 @@ def _signal_lines(facts: Facts) -> Iterator[Line]:
     if "rate" not in facts:
         yield "state", "its source has not opened yet"
         return
+    if facts["stay"]:
+        yield "stay", facts["stay"]
     rate = facts["rate"]
     samples = facts["samples"]
     yield "rate", f"{rate:.10g} Hz"
@@ -93,6 +97,19 @@ def _coding_lines(facts: Facts) -> Iterator[Line]:
         yield "format", f"version {facts['format_version']}"
     if "bytes" in facts:
         yield "size", f"{facts['bytes']:,} bytes"
+
+
+def _stay_lines(facts: Facts) -> Iterator[Line]:
+    for number, stay in enumerate(facts.get("stays", [])):
+        began = _local_time(stay["start"])
+        time = f"since {began}"
+        if stay["end"]:
+            time = f"{began} to {_local_time(stay['end'])}"
+        yield "" if number else "stays", f"{stay['id']:12}  {time}  {stay['subject'] or '(no subject)'}"
+
+
+def _local_time(text: str) -> str:
+    return f"{datetime.fromisoformat(text).astimezone():%Y-%m-%d %H:%M:%S}"
 
 
 def _gap_lines(facts: Facts, signal: Signal) -> Iterator[Line]:

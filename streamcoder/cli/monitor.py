@@ -55,7 +55,7 @@ def _monitor(source: Source | Subscription[Block], arguments: Namespace, thresho
     policy = OutputPolicy.of(own_source, arguments.force)
     with Reporter(arguments.report, arguments.annotations, policy, thresholds, stays_up) as reporter:
         noted = reporter.noting(observe(source, thresholds, speed))
-        with on_page(arguments.http, noted, reporter.record_with_samples) as observations:
+        with on_page(arguments.http, arguments.insecure, noted, reporter.record_with_samples) as observations:
             try:
                 _print(observations, arguments.json, at_once)
             except BrokenPipeError:

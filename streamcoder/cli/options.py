@@ -12,7 +12,7 @@ from streamcoder.source import Source
 from streamcoder.sparse import parse_levels
 from streamcoder.stream.nats.broker import is_broker
 
-_OF_SOURCES = ("lead", "unit", "speed", "separator", "decimal", "skip_rows", "time_column")
+_OF_SOURCES = ("lead", "unit", "speed", "separator", "decimal", "skip_rows", "time_column", "stay")
 _OF_PUBLISHERS = ("name", "timeout", "key", "server_key")
 
 

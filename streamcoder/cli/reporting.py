@@ -76,6 +76,8 @@ class Reporter(Closing):
             self._latest = None
             self._record = None
             raise UsageError("a report or annotations cover one stream; choose it with --name")
+        if latest and observation.signal.stay != latest.signal.stay:
+            raise DataError(f"{latest.stream!r} has begun another stay; what came before is saved")
         if latest and latest.last:
             raise DataError(f"{latest.stream!r} has restarted with another signal; what came before is saved")
         self._latest = observation

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
@@ -18,9 +19,11 @@ from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.sink import Sink
 from streamcoder.source import warn_of_left_out
 from streamcoder.stream.findings import FindingObject
+from streamcoder.stream.follower import is_new_stay
 from streamcoder.stream.subscriber import Subscriber
 
 PLACEHOLDER = "{stream}"
+STAY_PLACEHOLDER = "{stay}"
 NOTHING_ARRIVED = "no samples arrived, so %s is not written"
 
 log = logging.getLogger(__name__)
@@ -39,7 +42,10 @@ class _Output(Protocol):
 
 
 class Saver:
-    """Writes each stream to `target`, with its name for {stream}. What arrived is kept, whatever ends it."""
+    """Writes each stay of each stream to a file of its own: `target`, with {stream} and {stay} filled in.
+
+    What arrived is kept, whatever ends it.
+    """
 
     def __init__(self, subscriber: Subscriber, target: str, clock_time: bool, policy: OutputPolicy) -> None:
         self._subscriber = subscriber
@@ -48,7 +54,7 @@ class Saver:
         self._policy = policy
         self._takes_one = PLACEHOLDER not in target
         self._outputs: dict[str, _Output] = {}
-        self._begun: list[str] = []
+        self._begun: dict[str, Header] = {}  # by stream: that with which its latest file began
         self._unsaved: set[str] = set()
         self._failure: DataError | None = None
 
@@ -83,14 +89,21 @@ class Saver:
             self._outputs[stream].write(message, wanted)
         elif stream not in self._outputs:
             self._begin(stream, message)
-        elif not self._outputs[stream].restart(self._as_stored(stream, message)):
+        elif not is_new_stay(self._begun[stream], message):
+            if not self._outputs[stream].restart(self._as_stored(stream, message)):
+                self._give_up(stream, "has restarted with another signal or coding")
+        elif is_file(self._target):
             self._outputs.pop(stream).close()
-            self._unsaved.add(stream)
-            self._failure = DataError(
-                f"{stream!r} has restarted with another signal or coding; what came before is saved"
-            )
-            if self._outputs:
-                log.warning("%s, and the other streams go on", self._failure)
+            self._open(stream, message)
+        else:
+            self._give_up(stream, "has begun another stay")
+
+    def _give_up(self, stream: str, reason: str) -> None:
+        self._outputs.pop(stream).close()
+        self._unsaved.add(stream)
+        self._failure = DataError(f"{stream!r} {reason}; what came before is saved")
+        if self._outputs:
+            log.warning("%s, and the other streams go on", self._failure)
 
     def _begin(self, stream: str, header: Header) -> None:
         if self._takes_one and self._begun:  # a daemon's reload has added it
@@ -101,8 +114,11 @@ class Saver:
             raise UsageError(
                 f"there are several streams; choose one with --name, or put {PLACEHOLDER} into -o"
             )
-        path = self._free_path(stream)
-        self._begun.append(stream)
+        self._open(stream, header)
+
+    def _open(self, stream: str, header: Header) -> None:
+        path = self._free_path(stream, header.signal.stay or "none")
+        self._begun[stream] = header
         check_file_names(self._begun)
         header = self._as_stored(stream, header)
         if not is_file(path):
@@ -112,10 +128,11 @@ class Saver:
         else:
             self._outputs[stream] = _Converting(stream, path, header, self._policy, self._clock_time)
 
-    def _free_path(self, stream: str) -> str:
+    def _free_path(self, stream: str, stay: str) -> str:
         """The stream's file. If that is taken, it gets a number, unless nothing is being saved yet."""
         name = file_name_for(stream)
-        path = _with_name(self._target, name)
+        target = self._target.replace(STAY_PLACEHOLDER, stay)
+        path = _with_name(target, name)
         if not self._begun:
             check_capture(path, self._policy)
             return path
@@ -125,7 +142,7 @@ class Saver:
             with contextlib.suppress(UsageError):
                 check_capture(path, policy)
                 break
-            path = _with_name(self._target, f"{name}~{number}")
+            path = _with_name(target, name, f"~{number}")
         if number > 2:
             log.warning("the file of %r exists, so it is saved in %s", stream, path)
         return path
@@ -135,10 +152,15 @@ class Saver:
         return header if self._subscriber.has_chosen_name(stream) else replace(header, stream="")
 
 
-def _with_name(target: str, name: str) -> str:
+def _with_name(target: str, name: str, number: str = "") -> str:
+    """The `number` follows the stream's name, or else the file's own."""
     if target.endswith(".hea"):  # a WFDB record's name cannot have a ~
         name = name.replace("~", "_")
-    return target.replace(PLACEHOLDER, name)
+        number = number.replace("~", "_")
+    if PLACEHOLDER in target:
+        return target.replace(PLACEHOLDER, name + number)
+    stem, suffix = os.path.splitext(target)  # noqa: PTH122, since a Path would respell the rest
+    return stem + number + suffix
 
 
 def _have_same_leads(old: Header, new: Header) -> bool:

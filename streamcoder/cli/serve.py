@@ -81,9 +81,10 @@ def prepared(path: str, insecure: bool, running: Config | None) -> Config:
     new_streams = [stream for stream in config.streams if known.get(stream.name) != stream]
     check_sources(config, new_streams, tolerated=_ABSENT)
     codings = [stream.settings for stream in config.streams]
-    if config.thresholds and (config.gateways or config.feeds):  # whose streams may be of either profile
+    is_relaying = bool(config.gateways or config.feeds)
+    if is_relaying:  # such streams may be of either profile, and a new stay has some of one coded again
         codings = [Settings(profile=profile) for profile in PROFILES]
-    compile_live(codings, decoding=bool(config.thresholds))
+    compile_live(codings, decoding=is_relaying or bool(config.thresholds))
     if config.thresholds:
         compile_monitor()
     return config

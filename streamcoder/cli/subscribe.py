@@ -7,7 +7,7 @@ from streamcoder.api.outputs import check_capture, check_target
 from streamcoder.api.subscribing import Subscription
 from streamcoder.block import Block
 from streamcoder.cli.options import client_options
-from streamcoder.cli.saving import PLACEHOLDER, Saver
+from streamcoder.cli.saving import PLACEHOLDER, STAY_PLACEHOLDER, Saver
 from streamcoder.cli.terminal import show
 from streamcoder.errors import UsageError
 from streamcoder.formats.policy import OutputPolicy
@@ -23,8 +23,9 @@ def run(arguments: Namespace) -> None:
     if arguments.findings and output == "-":
         raise UsageError("the findings and the samples cannot both go to standard output; give -o a file")
     if output:
-        check_target(output.replace(PLACEHOLDER, "stream"), policy, arguments.clock_time)
-        if PLACEHOLDER not in output:
+        example = output.replace(PLACEHOLDER, "stream").replace(STAY_PLACEHOLDER, "stay")
+        check_target(example, policy, arguments.clock_time)
+        if example == output:
             check_capture(output, policy)
 
     wish = Request.subscription(arguments.start, arguments.end, arguments.annotations, arguments.findings)

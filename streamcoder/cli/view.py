@@ -18,6 +18,7 @@ from streamcoder.record.seekable import SeekableSamples
 from streamcoder.source import Closing, Source
 from streamcoder.times import When
 from streamcoder.views.comparison import Comparison
+from streamcoder.views.web.access import check_plain
 from streamcoder.views.web.routes import Page
 from streamcoder.views.web.server import WebServer
 
@@ -27,6 +28,7 @@ HEAD_START_SECONDS = 1.0  # for a browser to get its first strip, before loading
 
 def run(arguments: Namespace) -> None:
     thresholds = Thresholds(**given(arguments, Thresholds))
+    check_plain(arguments.http or USUAL_ADDRESS, arguments.insecure)
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         original = None
         if arguments.against:  # then the options describe the file that was encoded
@@ -71,8 +73,8 @@ class Viewing(Closing):
                 self._comparison = Comparison(
                     self.record.signal, original.signal, self._original.between, bounds
                 )
+            self.board = on_failure.enter_context(Board())
             self._parts = on_failure.pop_all()
-        self.board = Board()
         self.board.add(self.record)
         self.page = Page(self.board, self._comparison)
 

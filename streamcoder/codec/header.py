@@ -153,11 +153,14 @@ class Header:
             )
 
     def codes_like(self, other: "Header") -> bool:
-        """Whether the two differ in nothing but name, clock time and delay, so one can continue the other."""
+        """Whether the two differ in nothing but name, stay, clock time and delay."""
         signal = replace(other.signal, start_time=self.signal.start_time)
         renamed = replace(other, stream=self.stream, signal=signal, stamped=self.stamped, bounds=self.bounds)
         has_like_bounds = _by_quality(other.bounds) == _by_quality(self.bounds)
         return has_like_bounds and replace(renamed, delay=self.delay) == self
+
+    def in_stay(self, stay: str | None) -> "Header":
+        return replace(self, signal=replace(self.signal, stay=stay))
 
     @cached_property
     def dictionary(self) -> Dictionary:

@@ -1,6 +1,7 @@
 """The four messages of the wire and the archive, and their msgpack form. docs/format.md specifies them."""
 
 import math
+import re
 from dataclasses import replace
 from datetime import datetime
 from itertools import accumulate, chain, pairwise, repeat
@@ -182,6 +183,8 @@ def _options(header: Header) -> dict[str, Any]:
         options["stamped"] = True
     if header.delay:
         options["delay"] = _short(header.delay)
+    if header.signal.stay:
+        options["stay"] = header.signal.stay
     filters = [lead.prefiltering for lead in header.signal.leads]
     if any(filters):
         options["prefiltering"] = filters
@@ -237,7 +240,15 @@ def _signal_from(rate: Any, time: Any, leads: tuple[Any, ...], options: dict[str
         start_time = datetime.fromisoformat(time)
     filters = chain(_texts(options.get("prefiltering")), repeat(""))
     own = tuple(replace(Lead(*lead[:4]), prefiltering=next(filters)) for lead in leads)
-    return Signal(float(rate), own, start_time, _texts(options.get("comments")))
+    comments = _texts(options.get("comments"))
+    return Signal(float(rate), own, start_time, comments, stay=_stay(options.get("stay")))
+
+
+def _stay(value: object) -> str | None:
+    """It is safe as part of a file's name, or else it counts as absent."""
+    if isinstance(value, str) and re.fullmatch(r"[0-9a-z]{1,32}", value):
+        return value
+    return None
 
 
 def _bound_from(lead: tuple[Any, ...]) -> Bound:

@@ -19,7 +19,8 @@ from functools import partial
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from streamcoder.daemon.webhook import Webhook
+from streamcoder.archive.timeline import EARLIER
+from streamcoder.daemon.webhook import Answer, Webhook
 from streamcoder.guard import Backoff, LoopGuard
 from streamcoder.record.database import Database
 from streamcoder.record.writing import EventObject
@@ -31,7 +32,7 @@ SLOW_SECONDS = 5.0  # for which an alert may wait, before that is reported
 MAX_WAITING = 100_000
 REJECTED_SECONDS = 86400.0  # for which an alert that the receiver rejects is offered again
 _REJECTIONS = (400, 409, 413, 422)  # statuses that say nothing of the next alert
-_NO_ANSWER = 0  # in place of a status
+_NO_ANSWER = Answer(status=0)
 
 log = logging.getLogger(__name__)
 
@@ -130,6 +131,17 @@ class Alerts(Closing):
             _store(row, transaction)
             self._queue(row)
 
+    def forget_stay(self, stream: str, stay: str) -> None:
+        """Drop those that still wait, here or in the database, of a stay that is deleted."""
+        with self._changed:
+            alerts = self._waiting | self._rejected
+        for key, alert in alerts.items():
+            event = json.loads(alert.body)
+            if (event["stream"], event.get("stay", EARLIER)) == (stream, stay):
+                self._forget(key)
+        sql = "DELETE FROM alerts WHERE stream = ? AND coalesce(json_extract(object, '$.stay'), ?) = ?"
+        self._database.write(lambda connection: connection.execute(sql, [stream, EARLIER, stay]), vital=True)
+
     def close(self, patience: float = 0.2) -> None:
         with self._changed:
             self._changed.wait_for(lambda: not (self._waiting and self.enabled) or self._failure, patience)
@@ -187,13 +199,14 @@ class Alerts(Closing):
         backoff = Backoff(FIRST_RETRY, LAST_RETRY)
         while due := self._next():
             webhook, key, alert = due
-            status = _NO_ANSWER
+            answer = _NO_ANSWER
             with self._guard.running("posting an alert"):
-                status = self._post(webhook, key, alert)
-            if _is_taken(status):
+                answer = self._post(webhook, key, alert)
+            if _is_taken(answer.status):
                 backoff.reset()
-            else:
-                self._pause(backoff.next_pause(), webhook, is_for_all=status not in _REJECTIONS)
+                continue
+            is_for_all = answer.status not in _REJECTIONS
+            self._pause(max(backoff.next_pause(), answer.retry_after), webhook, is_for_all)
 
     def _next(self) -> tuple[Webhook, str, _Alert] | None:
         """None once this is closed."""
@@ -212,37 +225,35 @@ class Alerts(Closing):
             self._changed.notify_all()
             self._changed.wait_for(has_other_work, seconds)
 
-    def _post(self, webhook: Webhook, key: str, alert: _Alert) -> int:
-        """Returns the status."""
+    def _post(self, webhook: Webhook, key: str, alert: _Alert) -> Answer:
         was_failing = bool(self._failure or self._rejected)
         try:
-            status = webhook.post(key, alert.body)
-            reason = f"it answers {status}"
+            answer = webhook.post(key, alert.body)
+            reason = f"it answers {answer.status}"
         except (OSError, ValueError, http.client.HTTPException) as error:
-            status = _NO_ANSWER
+            answer = _NO_ANSWER
             reason = getattr(error, "strerror", None) or type(error).__name__
 
-        if _is_taken(status):
+        if _is_taken(answer.status):
             self.sent += 1
             self._failure = None
             self._forget(key)
             if was_failing and not self._rejected:
                 log.info("the webhook takes the alerts again")
-            return status
+            return answer
 
         self.failures += 1
         self._failure = reason
         if not was_failing:
             log.error("%s; trying again", self.problem)
-        if status in _REJECTIONS:
+        if answer.status in _REJECTIONS:
             self._put_aside(key, alert)
-        return status
+        return answer
 
     def _put_aside(self, key: str, alert: _Alert) -> None:
         with self._changed:
-            if self._waiting.pop(key, None) or self._rejected.pop(
-                key, None
-            ):  # unless it was dropped meanwhile
+            is_still_there = self._waiting.pop(key, None) or self._rejected.pop(key, None)
+            if is_still_there:
                 self._rejected[key] = alert
         if time.monotonic() - alert.queued > REJECTED_SECONDS:
             self._failure = None

@@ -8,6 +8,7 @@ from typing import Any
 
 from streamcoder.archive import Retention
 from streamcoder.codec import Settings
+from streamcoder.daemon.http_config import HttpConfig, http_config
 from streamcoder.daemon.link_config import (
     GatewaysConfig,
     HubConfig,
@@ -21,7 +22,6 @@ from streamcoder.daemon.tables import (
     FLUSH_SECONDS,
     AlertsTable,
     DefaultsTable,
-    HttpTable,
     JournalTable,
     MonitorTable,
     PublishTable,
@@ -43,7 +43,6 @@ from streamcoder.stream.links.feed import FeedConfig
 from streamcoder.stream.producer import check_delay, parse_speed
 from streamcoder.stream.protocol import MAX_STREAMS, check_stream_name
 from streamcoder.stream.workers import MAX_WORKERS
-from streamcoder.views.web.access import is_token, parse_address
 
 _BOUNDS = {"quality", "rms", "max_error", "prd", "prdn"}
 
@@ -65,6 +64,10 @@ class JournalConfig:
     flush: float
     retention: Retention
 
+    @property
+    def findings_file(self) -> Path:
+        return self.folder / "findings.sqlite"  # no stream's folder has a dot in its name
+
 
 @dataclass(frozen=True)
 class Config:
@@ -81,8 +84,7 @@ class Config:
     insecure: bool
     journal: JournalConfig | None
     thresholds: Thresholds | None  # None if the streams are not monitored
-    http: str | None
-    token: str | None
+    http: HttpConfig | None
     webhook: Webhook | None
     streams: list[StreamConfig]
     hub: HubConfig | None
@@ -95,6 +97,13 @@ class Config:
         if self.journal:
             return self.journal.folder / "http.token"
         return state_path(self.path, ".token")
+
+    @property
+    def stays_folder(self) -> Path:
+        """It has a folder for each stream. Even without a journal, a stay outlasts a restart."""
+        if self.journal:
+            return self.journal.folder
+        return state_path(self.path, ".stays")
 
 
 def load_config(path: str | os.PathLike[str], insecure: bool = False) -> Config:
@@ -135,7 +144,8 @@ def _fixed_at_start(config: Config) -> dict[str, object]:
         "whether [gateways] has allow": config.gateways and config.gateways.keys is None,
         "[journal] folder": config.journal.folder if config.journal else None,
         "[monitor] enabled": config.thresholds is not None,
-        "[http] address": config.http,
+        "[http] address": config.http and config.http.address,
+        "whether [http] has a certificate": bool(config.http and config.http.tls),
     }
 
 
@@ -171,7 +181,6 @@ def _config(top: TopTable, path: Path, insecure: bool) -> Config:
         if endpoint is not None:
             with blaming(f"[publish] {name}, key and allow"):
                 check_access(endpoint, subscribers_key, allow, insecure)
-    http = _http(top.http)
     return Config(
         path=path,
         folder=folder,
@@ -186,25 +195,13 @@ def _config(top: TopTable, path: Path, insecure: bool) -> Config:
         insecure=insecure,
         journal=_journal(top, publish, path, is_relaying),
         thresholds=_thresholds(top),
-        http=http.address if http else None,
-        token=http.token if http else None,
+        http=None if top.http is None else http_config(top.http, folder, insecure),
         webhook=_webhook(top.alerts),
         streams=_streams(top, is_gateway=hub is not None, is_relaying=is_relaying),
         hub=hub,
         gateways=gateways,
         feeds=feeds,
     )
-
-
-def _http(values: Table | None) -> HttpTable | None:
-    if values is None:
-        return None
-    http = checked(values, "[http]", HttpTable)
-    with blaming("[http] address"):
-        parse_address(http.address)
-    if http.token is not None and not is_token(http.token):
-        raise UsageError("[http] token: the HTTP token must be printable ASCII, without spaces and not empty")
-    return http
 
 
 def _thresholds(top: TopTable) -> Thresholds | None:

@@ -1,4 +1,4 @@
-"""GET /api/events: the stored events, by stream and clock time."""
+"""GET /api/events: the stored events, by stream, stay and clock time."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.streams import Streams
 from streamcoder.errors import UsageError
 from streamcoder.record.database import Database
-from streamcoder.record.reading import events_between, latest_events
+from streamcoder.record.reading import events_between, has_stream
 from streamcoder.record.record import COMMIT_PATIENCE
 from streamcoder.record.writing import unix_time
 from streamcoder.times import parse_time, sample_at
@@ -30,18 +30,25 @@ def stored_events(streams: Streams, database: Database, query: Query) -> Reply:
     database.commit(COMMIT_PATIENCE)
     name = query.get("stream")
     stream = streams.named(name or "")
-    if name and not stream and not latest_events(database, name, 1):
+    if name and not stream and not has_stream(database, name):
         raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
     start = _moment(query.get("from"), stream, -math.inf)
     end = _moment(query.get("to"), stream, math.inf)
     if start > end:
         raise RefusalError(HTTPStatus.BAD_REQUEST, "from must not be after to.")
 
-    events = events_between(database, name, start, end, MAX_EVENTS + 1, int(offset or 0))
+    stays = _stays_asked_for(query.get("stay"), streams)
+    events = events_between(database, name, start, end, MAX_EVENTS + 1, int(offset or 0), stays)
     answer: dict[str, Any] = {"events": events[:MAX_EVENTS]}
     if len(events) > MAX_EVENTS:
         answer["more"] = True
     return json_reply(answer)
+
+
+def _stays_asked_for(stay: str | None, streams: Streams) -> str | dict[str, str] | None:
+    if stay == "all":
+        return None
+    return stay or {stream.name: stream.ledger.latest.id for stream in streams.all}
 
 
 def _moment(text: str | None, stream: ServedStream | None, default: float) -> float:

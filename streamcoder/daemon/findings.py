@@ -8,7 +8,7 @@ from collections.abc import Collection
 from functools import partial
 from weakref import proxy
 
-from streamcoder.archive import Journal
+from streamcoder.archive.stays import Stay
 from streamcoder.daemon.alerts import Alerts
 from streamcoder.errors import OutputError
 from streamcoder.monitor import Sparsity
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class StreamFindings:
-    """The stream's monitor queue calls all of this, except `expire`, which is upkeep."""
+    """The stream's monitor queue calls all of this, except for the expiry, which is upkeep."""
 
     def __init__(self, record: Record, channel: Channel, alerts: Alerts, board: Board | None) -> None:
         self.record = record
@@ -43,7 +43,7 @@ class StreamFindings:
         self._board = board
         # The channel holds the feed, so any way back from the feed to the channel would keep both alive until
         # a garbage collection. A record's samples are such a way, and subscribers need only its findings.
-        findings_only = Record(record.name, record.database)
+        findings_only = Record(record.name, record.database, stay=record.stay)
         self._feed = FindingFeed(partial(_stored, findings_only, proxy(channel)))
         self._before_samples = secrets.token_hex(8)  # a timeline, so that its event's id is new in each run
         channel.findings = self._feed
@@ -65,6 +65,8 @@ class StreamFindings:
         with self._alerting(observation, self._before_samples):
             self.record.writer.add(self._before_samples, observation)
         self._count_and_log(observation)
+        if self._board:
+            self._board.add_unplaced(self.record, observation, self._before_samples)
 
     def close(self) -> None:
         self._feed.closed = True
@@ -84,15 +86,20 @@ class StreamFindings:
         if self._board:
             self._board.set_link(self.record, trouble)
 
-    def expire(self, journal: Journal | None) -> None:
-        """Findings go with their samples, and count towards the journal's size."""
-        if journal is None:
-            oldest = self._channel.oldest
-            if recent := self.record.history.recent:  # the page may hold more than the publisher
-                oldest = min(oldest, recent.start)
-            self.record.forget({self._channel.timeline: oldest}, EVENTS_WITHOUT_JOURNAL)
-        elif held := journal.expire(besides=self.record.writer.size):
-            self.record.forget(held | {self._before_samples: 0}, max_age=journal.retention.max_age)
+    def show_stay(self, latest: Stay) -> None:
+        """From any thread."""
+        if self._board:
+            self._board.set_stay(self.record, latest.id, latest.subject)
+
+    def expire(self, held: dict[str, int], max_age: float) -> None:
+        """Keep those of the timelines `held` in the journal, each from that sample on."""
+        self.record.forget(held | {self._before_samples: 0}, max_age=max_age)
+
+    def expire_in_memory(self) -> None:
+        oldest = self._channel.oldest
+        if recent := self.record.history.recent:  # the page may hold more than the publisher
+            oldest = min(oldest, recent.start)
+        self.record.forget({self._channel.timeline: oldest}, EVENTS_WITHOUT_JOURNAL)
 
     def _alerting(self, observation: Observation, timeline: str) -> contextlib.AbstractContextManager[None]:
         """Store the observation within this, so that its events are on the disk before they are told."""
@@ -101,6 +108,9 @@ class StreamFindings:
         ]
         if not events:
             return contextlib.nullcontext()
+        if self._board:
+            for event in events:
+                event["acknowledged"] = self._board.alarms.acknowledged_at(event["id"])
         if observation.behind:
             events = [event | {"behind": round(observation.behind, 1)} for event in events]
         return self._alerts.adding(events, EVENT_PATIENCE)

@@ -10,18 +10,24 @@ call.
 """
 
 import logging
+import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 
+from msgspec.structs import replace as replace_fields
+
 from streamcoder.archive import Journal
-from streamcoder.archive.timeline import journal_files, open_newest
+from streamcoder.archive.notes import read_note, write_note
+from streamcoder.archive.stays import MAX_SUBJECT, Stay, new_stay_id
+from streamcoder.archive.timeline import journal_files, open_newest, time_of
 from streamcoder.codec import Gap, Header, Segment
 from streamcoder.codec.chain import check_dictionary
 from streamcoder.daemon.assembly import journal_for
 from streamcoder.daemon.config import Config
 from streamcoder.daemon.health import Status
-from streamcoder.daemon.notes import read_note, write_note
+from streamcoder.daemon.inlets import FinishedInlet, StayInlet
+from streamcoder.daemon.ledger import LINKED
 from streamcoder.daemon.relayed import ORIGIN_FILE, Origin, RelayedStream
 from streamcoder.daemon.streams import REPLACE_SECONDS, Streams, stop
 from streamcoder.errors import DataError, LinkError, OutputError, ReadError, UsageError
@@ -33,6 +39,7 @@ from streamcoder.stream.links.gateways import GatewayPort
 from streamcoder.stream.protocol import MAX_STREAMS, matches
 from streamcoder.stream.publisher import Publisher
 from streamcoder.stream.workers import Workers
+from streamcoder.timelines import new_timeline
 
 FEED_STOP_SECONDS = 0.5
 
@@ -76,6 +83,7 @@ class Intake:
         self._publisher = publisher
         self._status = status
         self._changes = changes
+        self._inlets: dict[str, StayInlet] = {}  # of the relayed streams
 
     def start(self, origins: Sequence[Origin]) -> None:
         """Open the port at once. What gateways offer waits behind the streams of earlier runs."""
@@ -104,6 +112,8 @@ class Intake:
         relayed = self._streams.relayed
         leaving = [name for name, stream in relayed.items() if not _is_expected(stream.origin, config)]
         stop([relayed.pop(name) for name in leaving], REPLACE_SECONDS, for_good=leaving)
+        for name in leaving:
+            del self._inlets[name]
         self._streams.withdraw(leaving)
         self._start_feeds()
         return leaving
@@ -116,7 +126,7 @@ class Intake:
                 raise UsageError(f"a gateway or a feed sends a stream {stream.name!r}; choose another name")
 
     def admit(self, offer: Offer, owner: str, is_fed: bool) -> Future[Inlet]:
-        origin = Origin(offer.stream, owner, is_fed, offer.timeline)
+        origin = Origin(offer.stream, owner, is_fed, offer.timeline, stay="", own_timeline=offer.timeline)
         return self._changes.submit(self._admit_or_explain, offer, origin)
 
     def has_ended(self, stream: str, timeline: str) -> bool:
@@ -125,10 +135,17 @@ class Intake:
 
     def fed(self, patterns: Sequence[str] | None) -> dict[str, tuple[str, int]]:
         return {
-            name: (stream.origin.timeline, stream.resume_position)
-            for name, stream in self._streams.relayed.copy().items()
-            if stream.origin.is_fed and (patterns is None or matches(name, patterns))
+            name: (inlet.stream.origin.timeline, inlet.resume_position)
+            for name, inlet in self._inlets.copy().items()
+            if inlet.stream.origin.is_fed and (patterns is None or matches(name, patterns))
         }
+
+    def leave_stay(self, name: str) -> None:
+        """Have a relayed stream leave its stay now. Any rest of that goes to one without a subject."""
+        if inlet := self._inlets.get(name):
+            interim = inlet.stream.ledger.insert_after(inlet.stream.stay)
+            inlet.hold()
+            self._cut(inlet, interim.id)
 
     def _start_feeds(self) -> None:
         status = self._status
@@ -148,14 +165,17 @@ class Intake:
 
     def _restore(self, origin: Origin) -> None:
         journal = self._journal_of(origin.name)
-        files = [file for file in journal_files(journal.folder) if file.timeline == origin.timeline]
+        files = [file for file in journal_files(journal.folder) if file.timeline == origin.own_timeline]
         newest = open_newest(files)
         if newest is None or self._streams.is_stopping:
             return
         with newest[0] as archive:
             header = archive.header
-        stored = journal.follow(header, origin.timeline, files[0].first)
-        self._open(origin, header, journal, stored, self._publisher.channels[origin.name])
+        stored = journal.follow(header, origin.own_timeline, files[0].first)
+        stream = self._open(origin, header, journal, stored, self._publisher.channels[origin.name])
+        if origin.cut:
+            header = origin.cut.header_before(header)
+        self._let_in(header, stream)
 
     def _admit_or_explain(self, offer: Offer, origin: Origin) -> Inlet:
         try:
@@ -180,23 +200,91 @@ class Intake:
         journal = self._journal_of(name)
         noted = present.origin if present else self._noted_origin(journal)
         self._check_name(origin, noted)
-        is_as_before = present and present.origin == origin and present.pipeline.channel.header == header
-        if present and is_as_before and not present.has_ended:
-            return present
-
+        if noted and noted.previous and noted.previous[0] == offer.timeline:
+            return FinishedInlet(noted.previous[1])
         check_dictionary(header)
+        origin = self._settled(origin, noted, offer)
+        inlet = self._inlets.get(name)
+        if inlet and inlet.stream.origin == origin and inlet.can_go_on(header):
+            return inlet
+
         if noted != origin:
             write_note(journal.folder / ORIGIN_FILE, origin)
+        stream = self._replace(origin, header, origin.first if origin.cut else offer.first)
+        log.info("%s: taking timeline %s from sample %d", name, offer.timeline, stream.position)
+        return self._let_in(header, stream)
+
+    def _settled(self, origin: Origin, noted: Origin | None, offer: Offer) -> Origin:
+        """`origin`, with the stay and the journal's timeline for what is offered."""
+        if noted and noted.timeline == offer.timeline:
+            return replace_fields(noted, owner=origin.owner, is_fed=origin.is_fed, ended=False)
+
+        stay = offer.header.signal.stay
+        subject = offer.subject and offer.subject[:MAX_SUBJECT]
+        began = min(time_of(offer.timeline), time.time())
+        offered = Stay(stay or new_stay_id(), began, subject=subject, source=LINKED + (stay or origin.owner))
+        ledger = self._streams.assembly.ledger_of(offer.stream)
+        present = noted.stay if noted else None
+        origin = replace_fields(origin, stay=ledger.follow_sender(present, offered))
+        if noted and offer.timeline <= noted.own_timeline:  # readers take a journal's files by their names
+            origin = replace_fields(origin, own_timeline=new_timeline(after=noted.own_timeline))
+        if noted and (inlet := self._inlets.get(offer.stream)):
+            origin = replace_fields(origin, previous=(noted.timeline, inlet.position))
+        return origin
+
+    def _replace(self, origin: Origin, header: Header, first: int) -> RelayedStream:
+        """Open the stream of `origin`, in place of any of that name. `header` is the sender's."""
+        name = origin.name
+        streams = self._streams
+        present = streams.relayed.get(name)
         if present:
             stop([present], REPLACE_SECONDS)
+        if origin.cut:
+            header = origin.cut.header_after(header)
+        header = header.in_stay(origin.stay)
+        journal = self._journal_of(name)
         try:
-            stored = journal.follow(header, offer.timeline, offer.first)
+            stored = journal.follow(header, origin.own_timeline, first)
         except Exception:
+            self._inlets.pop(name, None)
             if streams.relayed.pop(name, None):
                 streams.withdraw([name])
             raise
-        log.info("%s: taking timeline %s from sample %d", name, offer.timeline, journal.position)
         return self._open(origin, header, journal, stored, self._publisher.open_soon(name))
+
+    def _let_in(self, header: Header, stream: RelayedStream) -> StayInlet:
+        inlet = StayInlet(header, stream, lambda asking: self._changes.submit(self._cut_if_due, asking))
+        self._inlets[stream.name] = inlet
+        return inlet
+
+    def _cut_if_due(self, inlet: StayInlet) -> None:
+        stream = inlet.stream
+        held_time = inlet.held_time
+        if held_time is None:  # `leave_stay` has come first
+            return
+        stay = stream.ledger.later_stay(stream.stay, held_time)
+        if stay is None or self._inlets.get(stream.name) is not inlet or self._streams.is_stopping:
+            inlet.give_up()
+            return
+        with self._status.guard.running(f"{stream.name}: passing on to a new stay"):
+            try:
+                self._cut(inlet, stay.id)
+            except OutputError as error:
+                log.error("%s: the new stay cannot begin yet: %s", stream.name, error)
+
+    def _cut(self, inlet: StayInlet, stay: str) -> None:
+        """The old stay is safe first, since its sender is about to be told that all before the cut is."""
+        old = inlet.stream
+        try:
+            old.secure(REPLACE_SECONDS)
+            timeline = new_timeline(after=old.origin.own_timeline)
+            origin = replace_fields(old.origin, stay=stay, own_timeline=timeline, cut=inlet.cut_here())
+            write_note(old.ledger.folder / ORIGIN_FILE, origin)
+            stream = self._replace(origin, inlet.header, origin.first)
+        except BaseException:
+            inlet.give_up()
+            raise
+        inlet.go_on(stream)
 
     def _noted_origin(self, journal: Journal) -> Origin | None:
         try:
@@ -231,10 +319,11 @@ class Intake:
     def _open(
         self, origin: Origin, header: Header, journal: Journal, stored: list[Segment | Gap], channel: Channel
     ) -> RelayedStream:
-        pipeline, journaling, monitoring = self._streams.assembly.parts_for(self._config, channel, journal)
-        assert journaling
-        stream = RelayedStream(origin, pipeline, journaling, monitoring)
-        self._streams.send_on(stream)
+        streams = self._streams
+        parts = streams.parts_for(channel, origin.stay, journal)
+        if earlier := streams.relayed.get(origin.name):
+            parts.count_on_from(earlier.parts)
+        stream = RelayedStream(origin, streams.assembly.ledger_of(origin.name), parts)
         stream.open(header, stored)
         self._streams.relayed[origin.name] = stream
         return stream

@@ -11,13 +11,20 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from functools import partial
+from itertools import groupby
+from operator import attrgetter
+from pathlib import Path
 from typing import NamedTuple
+from weakref import proxy
 
 from streamcoder.archive import Journal
 from streamcoder.archive.journal import NOT_WRITTEN
+from streamcoder.archive.timeline import Timeline, journal_files, knots_of, messages_in_version, open_newest
 from streamcoder.clockmap import Knot
 from streamcoder.codec import Body, End, Gap, Header, Segment
 from streamcoder.source import Source
+from streamcoder.stream.channel import Channel
 from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
 
@@ -80,14 +87,18 @@ class JournalConsumer(Consumer[Chore]):
         self.open_channel(header, first, downtime.samples if downtime else 0)
         return downtime
 
-    def open_channel(self, header: Header, first: int, downtime: int = 0, relayed: bool = False) -> None:
+    def open_channel(
+        self, header: Header, first: int, downtime: int = 0, relayed: bool = False, origin: int = 0
+    ) -> None:
         """Let subscribers have the journal's timeline, of which this run begins at sample `first`."""
         journal = self.journal
         channel = self._pipeline.channel
         self._pipeline.restore(journal.waiting_from(journal.position))
         channel.earlier_knots = journal.knots
         channel.earlier_bounds = journal.bounds_from
-        channel.open(header, first, journal.timeline, journal.messages, downtime, relayed)
+        # By way of a proxy, since a cycle would keep the channel's history alive until a garbage collection.
+        channel.earlier_channels = partial(_earlier_channels, journal.folder, proxy(channel))
+        channel.open(header, first, journal.timeline, journal.messages, downtime, relayed, origin)
 
     def offer(self, message: Body) -> None:
         if not self.journal.is_exact:
@@ -129,6 +140,26 @@ class JournalConsumer(Consumer[Chore]):
             self.unwritten = message
         elif message.start > position and not self.unwritten:
             self.hole = position
+
+
+def _earlier_channels(folder: Path, present: Channel, oldest: str) -> list[Channel]:
+    """One for each timeline that the journal holds, from the `oldest` up to the `present` channel's."""
+    channels = []
+    for name, group in groupby(journal_files(folder), key=attrgetter("timeline")):
+        if not oldest <= name < present.timeline:
+            continue
+        files = list(group)
+        if found := open_newest(files):
+            found[0].close()
+            timeline = Timeline(files)
+            channel = Channel(present.name, lambda _: present.changed())
+            channel.by_reload = True
+            channel.ended = True
+            channel.earlier_knots = partial(knots_of, files)
+            backlog = partial(messages_in_version, timeline.header.version, files)
+            channel.open(timeline.header, timeline.end, name, backlog, relayed=True, origin=timeline.first)
+            channels.append(channel)
+    return channels
 
 
 def samples_since(seconds: float, source: Source, speed: float) -> int:

@@ -217,9 +217,10 @@ class MonitorConsumer(Consumer[Control]):
             return
         stream = self._channel.name
         evidence: Evidence = {"seconds": round(state.seconds, 1), "cause": state.failure}
-        event = Event(stream, "stale", start=0, end=None, raised=0, evidence=evidence)
+        stay = self.findings.record.stay
+        event = Event(stream, "stale", start=0, end=None, raised=0, evidence=evidence, stay=stay)
         # With no samples to count, it counts seconds: a signal of 1 Hz that began with the failure.
-        one_hertz = Signal(1, (Lead(""),), datetime.now(UTC) - timedelta(seconds=state.seconds))
+        one_hertz = Signal(1, (Lead(""),), datetime.now(UTC) - timedelta(seconds=state.seconds), stay=stay)
         self._unopened = Observation(stream, one_hertz, position=0, findings=[event])
         self.findings.add_before_samples(self._unopened)
 

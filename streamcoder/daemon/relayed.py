@@ -2,13 +2,13 @@
 
 Its messages go into the same pipeline as those of any stream, and so to the journal, the monitor and the
 subscribers. The journal is exact, and has the sender's timeline and sample numbers. One of these objects
-serves one timeline. If the sender begins another, the daemon replaces it.
+serves one timeline. If the sender begins another, or one is cut for a new stay, the daemon replaces it.
 
 After a restart of the daemon, the next message builds on earlier ones. So the journal's last messages, from a
 restart point on, *lead in* the channel and the monitor's decoder. The monitor goes on where its stored
 findings stop, which may be before the journal does.
 
-The thread of the link calls `attach`, `take` and `wanted_again`. The daemon's other threads do what they do
+Its inlet (inlets.py) calls `attach`, `take` and `wanted_again`. The daemon's other threads do what they do
 for any stream.
 """
 
@@ -19,17 +19,17 @@ from pathlib import Path
 import msgspec
 
 from streamcoder.annotation import within
+from streamcoder.archive.notes import write_note
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart
 from streamcoder.codec.annotations import with_annotations
 from streamcoder.codec.chain import check_place
-from streamcoder.daemon.journaling import JournalConsumer
-from streamcoder.daemon.monitoring import Cue, LinkState, MonitorConsumer, Watched
-from streamcoder.daemon.notes import write_note
-from streamcoder.daemon.served import ServedStream
+from streamcoder.codec.cutting import Cut
+from streamcoder.daemon.ledger import Ledger
+from streamcoder.daemon.monitoring import Cue, LinkState, Watched
+from streamcoder.daemon.served import Parts, ServedStream
 from streamcoder.errors import DataError, OutputError
 from streamcoder.stream.backlog import contiguous, part_of
 from streamcoder.stream.links.ends import Inbound
-from streamcoder.stream.pipeline import Pipeline
 
 ORIGIN_FILE = "origin.json"
 NOT_YET = "its sender has not connected since the daemon started"
@@ -45,25 +45,29 @@ class Origin(msgspec.Struct, frozen=True):
     name: str
     owner: str  # a gateway's public key, which is empty if the hub has no keys; or a feed's source
     is_fed: bool
-    timeline: str
+    timeline: str  # the sender's
+    stay: str
+    own_timeline: str  # the journal's: the same, unless that has been cut or would not sort last
+    cut: Cut | None = None  # where the stay begins, if that is within the sender's timeline
+    previous: tuple[str, int] | None = None  # the sender's timeline before, with its end
     ended: bool = False
+
+    @property
+    def first(self) -> int:
+        """The journal's number for the stay's first sample."""
+        if self.cut is None:
+            return 0
+        return self.cut.start - self.cut.shift
 
 
 class RelayedStream(ServedStream):
-    """It is an `Inlet`."""
-
-    journaling: JournalConsumer
-
-    def __init__(
-        self,
-        origin: Origin,
-        pipeline: Pipeline,
-        journaling: JournalConsumer,
-        monitoring: MonitorConsumer | None,
-    ) -> None:
-        super().__init__(pipeline, journaling, monitoring)
+    def __init__(self, origin: Origin, ledger: Ledger, parts: Parts) -> None:
+        super().__init__(ledger, parts)
+        assert parts.journaling
         self.origin = origin
-        self._journal = journaling.journal
+        self.lead_in: list[Segment | Gap] = []  # for its inlet to take
+        self._journaling = parts.journaling
+        self._journal = parts.journaling.journal
         for consumer in self.consumers:
             consumer.is_waited_for = True
 
@@ -104,7 +108,7 @@ class RelayedStream(ServedStream):
         position = self._journal.position
         watched = position
         if self.monitoring:
-            reached = self.monitoring.findings.record.reached(self.origin.timeline)
+            reached = self.monitoring.findings.record.reached(self.origin.own_timeline)
             watched = max(reached, position - round(LONGEST_UNWATCHED * header.signal.rate))
             self.tell_monitor(Cue.BEGIN)
             self.tell_monitor(LinkState(NOT_YET))
@@ -113,7 +117,8 @@ class RelayedStream(ServedStream):
 
         lead_in = self._lead_in(min(watched, position - 1), stored)
         first = lead_in[0].start if lead_in else position
-        self.journaling.open_channel(header, first, relayed=True)
+        self._journaling.open_channel(header, first, relayed=True, origin=self.origin.first)
+        self.lead_in = lead_in
         for message in lead_in:
             self.pipeline.channel.append(message)
             if self.monitoring:
@@ -151,7 +156,7 @@ class RelayedStream(ServedStream):
                 self.pipeline.emit(End(self.position))
             elif self.monitoring:
                 self.monitoring.offer(End(self.position))
-        self.journaling.put(self._journal.close)
+        self._journaling.put(self._journal.close)
 
     def join(self, patience: float) -> None:
         deadline = time.monotonic() + patience
@@ -159,7 +164,14 @@ class RelayedStream(ServedStream):
             consumer.drain(timeout=max(deadline - time.monotonic(), 0))
         self.pipeline.close()
 
-    # What an inlet does.
+    def secure(self, patience: float) -> None:
+        """Wait until all that has come is safe on the disk, or raise OutputError."""
+        self.sync()
+        self._journaling.drain(timeout=patience)
+        if self.safe < self.position:
+            raise OutputError(f"the journal in {self._journal.folder} cannot be written")
+
+    # For its inlet, in the journal's sample numbers.
 
     @property
     def position(self) -> int:
@@ -168,7 +180,7 @@ class RelayedStream(ServedStream):
     @property
     def resume_position(self) -> int:
         """While the journal cannot be written, live messages come first. Its hole is filled later."""
-        if self.journaling.unwritten:
+        if self._journaling.unwritten:
             return self.position
         return self._journal.position
 
@@ -185,11 +197,10 @@ class RelayedStream(ServedStream):
         """A consumer that is stuck is not waited for, so that it cannot stop the other."""
         return any(consumer.depth > BUSY_DEPTH and not consumer.is_stuck for consumer in self.consumers)
 
-    def attach(self, link: Inbound) -> int:
+    def attach(self, link: Inbound) -> None:
         self.link = link
         self.pipeline.clock_offset = link.clock_offset
         self._asked_for = None
-        return self.resume_position
 
     def take(self, message: Body) -> None:
         header = self.pipeline.channel.header
@@ -208,28 +219,28 @@ class RelayedStream(ServedStream):
         elif message.end <= position:
             # The journal may lack it. Annotations that were posted here went with its first coming.
             posted = within(self._journal.waiting_from(message.start), None, message.end)
-            self.journaling.offer(with_annotations(message, posted))
+            self._journaling.offer(with_annotations(message, posted))
         else:  # the sender has restarted, and has a gap where it once had samples
             self.pipeline.emit(part_of(message, position, message.end))
 
     def wanted_again(self) -> int | None:
-        hole = self.journaling.hole
+        hole = self._journaling.hole
         if hole == self._asked_for or hole != self._journal.position:
             return None
         self._asked_for = hole
         return hole
 
     def sync(self) -> None:
-        self.journaling.put(self._journal.flush)
+        self._journaling.put(self._journal.flush)
 
     def _take_end(self, end: End) -> None:
         if self.has_ended:
-            self.journaling.offer(end)
+            self._journaling.offer(end)
         else:
             self.has_ended = True
             self.pipeline.emit(End(self.position))
             self.tell_monitor(LinkState(None))
-        self.journaling.put(self._close_journal)
+        self._journaling.put(self._close_journal)
 
     def _close_journal(self) -> None:
         """In the journal's queue, after the end."""

@@ -3,25 +3,55 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from streamcoder.archive import Retention
 from streamcoder.daemon.journaling import JournalConsumer
+from streamcoder.daemon.ledger import Ledger
 from streamcoder.daemon.monitoring import Control, MonitorConsumer
 from streamcoder.stream.pipeline import Pipeline
 
 SILENT_SECONDS = 30.0  # without a segment, before a stream counts as unhealthy
 
 
-class ServedStream(ABC):
-    """One stream: a pipeline, with its journal and its monitor if it has those."""
+class Parts(NamedTuple):
+    """What the messages of one `stay` go through."""
 
-    def __init__(
-        self, pipeline: Pipeline, journaling: JournalConsumer | None, monitoring: MonitorConsumer | None
-    ) -> None:
-        self.name = pipeline.channel.name
-        self.pipeline = pipeline
-        self.journaling = journaling
-        self.monitoring = monitoring
+    stay: str
+    pipeline: Pipeline
+    journaling: JournalConsumer | None
+    monitoring: MonitorConsumer | None
+
+    def count_on_from(self, earlier: "Parts") -> None:
+        """The metrics are the stream's, whoever is on it."""
+        self.pipeline.totals = earlier.pipeline.totals
+        if self.monitoring and earlier.monitoring:
+            self.monitoring.findings.events = earlier.monitoring.findings.events
+
+
+class ServedStream(ABC):
+    """One stream: its `ledger` of stays, and the `parts` of the stay that it is in."""
+
+    def __init__(self, ledger: Ledger, parts: Parts) -> None:
+        self.name = parts.pipeline.channel.name
+        self.ledger = ledger
+        self.parts = parts
+
+    @property
+    def stay(self) -> str:
+        return self.parts.stay
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return self.parts.pipeline
+
+    @property
+    def journaling(self) -> JournalConsumer | None:
+        return self.parts.journaling
+
+    @property
+    def monitoring(self) -> MonitorConsumer | None:
+        return self.parts.monitoring
 
     @property
     @abstractmethod
@@ -76,15 +106,26 @@ class ServedStream(ABC):
 
     def keep(self, retention: Retention | None) -> None:
         """Flush the journal, and delete what has expired."""
-        journal = None
-        if self.journaling and retention:
-            journal = self.journaling.journal
-            journal.retain(retention)
-            journal.flush()
-        if self.monitoring:
-            self.monitoring.findings.expire(journal)
-        elif journal:
-            journal.expire()
+        stay, _, journaling, monitoring = self.parts
+        self.ledger.save()
+        if not (journaling and retention):
+            if monitoring:
+                monitoring.findings.expire_in_memory()
+            return
+        journal = journaling.journal
+        journal.retain(retention)
+        journal.flush()
+        # Findings go with their samples, and count towards the journal's size.
+        held = journal.expire(besides=monitoring.findings.record.writer.size if monitoring else 0)
+        if held:
+            self.ledger.forget_expired(stay)
+            if monitoring:
+                monitoring.findings.expire(held, retention.max_age)
+
+    def expect_stay(self) -> None:
+        """The ledger has a new stay."""
+        if monitoring := self.monitoring:
+            monitoring.findings.show_stay(self.ledger.latest)
 
     def tell_monitor(self, control: Control) -> None:
         if self.monitoring:

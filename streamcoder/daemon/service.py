@@ -19,7 +19,7 @@ from streamcoder.daemon.intake import Intake, known_origins
 from streamcoder.daemon.service_manager import notify, tell_reloader
 from streamcoder.daemon.state import owning
 from streamcoder.daemon.streams import Changes, Streams
-from streamcoder.errors import LinkError, StreamcoderError
+from streamcoder.errors import LinkError, OutputError, StreamcoderError
 from streamcoder.formats.disk import check_file_names
 from streamcoder.record import Board
 from streamcoder.record.database import Database
@@ -32,7 +32,6 @@ from streamcoder.stream.workers import Workers
 if TYPE_CHECKING:
     from streamcoder.daemon.site import Site
 
-FINDINGS_FILE = "findings.sqlite"  # no stream's folder has a dot in its name
 TICK_SECONDS = 0.25  # between looks at the journals' delay and the streams' silence
 SIGNAL_SECONDS = 0.05  # between looks at what signals have asked for
 EXPIRY_SECONDS = 5.0  # without a journal
@@ -121,16 +120,21 @@ class Daemon:
         if config.thresholds:
             self._open_findings(stack)
             if config.http:
-                board = Board()
+                board = Board(status.database)
         self._streams = stack.enter_context(
             Streams(config, self._open_source, self._publisher, status, board)
         )
         self._intake = Intake(config, self._streams, self._publisher, status, self._changes)
 
+        self._board = board
+        self._changes.submit(self._streams.assembly.end_stays_but_of, self._first_names)
+
         if config.http:
+            from streamcoder.daemon.admissions import Admissions
             from streamcoder.daemon.site import Site  # aiohttp is slow to import
 
-            site = Site(config, self._streams, self._publisher, status, board, self._reload_now)
+            admissions = Admissions(self._streams, self._intake, status, board, self._changes)
+            site = Site(config, self._streams, self._publisher, status, board, admissions, self._reload_now)
             self._site = stack.enter_context(site)
         stack.callback(self._intake.stop)
         self._intake.start(origins)
@@ -152,7 +156,7 @@ class Daemon:
         journal = self._config.journal
         status = self._status
         if journal:
-            database: Database = DiskDatabase(journal.folder / FINDINGS_FILE, journal.flush, status.guard)
+            database: Database = DiskDatabase(journal.findings_file, journal.flush, status.guard)
         else:
             database = Database()
         status.database = stack.enter_context(database)
@@ -176,6 +180,9 @@ class Daemon:
         if self._config.journal and status.database and status.alerts:
             with status.guard.running("ending the events of earlier streams"):
                 end_abandoned_events(set(self._first_names), status.database, status.alerts)
+                if self._board:
+                    with contextlib.suppress(OutputError):  # which the database reports
+                        self._board.alarms.recall()
         kept_at = time.monotonic()
         is_last = False
         while not is_last:

@@ -1,4 +1,4 @@
-"""The daemon over HTTP: the page, health, metrics, stored events, annotations and reloads."""
+"""The daemon over HTTP: the page, health, metrics, stored events, stays, annotations and reloads."""
 
 import logging
 import sys
@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from streamcoder.daemon.admissions import Admissions
 from streamcoder.daemon.config import Config
 from streamcoder.daemon.events import stored_events
 from streamcoder.daemon.health import Status, problems_of
@@ -20,7 +21,7 @@ from streamcoder.errors import UsageError
 from streamcoder.record import Board
 from streamcoder.source import Closing
 from streamcoder.stream.publisher import Publisher
-from streamcoder.views.web.replies import Query, RefusalError, Reply, Route, json_reply
+from streamcoder.views.web.replies import Query, RefusalError, Reply, Route, json_reply, posted
 from streamcoder.views.web.routes import Page
 from streamcoder.views.web.server import WebServer
 
@@ -42,6 +43,7 @@ class Site(Closing):
         publisher: Publisher,
         status: Status,
         board: Board | None,
+        admissions: Admissions,
         reload: Callable[[], Changes],
     ) -> None:
         assert config.http
@@ -49,31 +51,44 @@ class Site(Closing):
         self._status = status
         self._reload = reload
         self._has_page = board is not None
-        self._token = _token_of(config)
+        self._admitted = (_token_of(config), config.http.origins)
 
-        routes: dict[str, Route] = {"/health": self._health}
+        routes: dict[str, Route] = {"/health": self._health, "/api/stays": admissions.stays}
         try:
             routes["/metrics"] = Metrics(streams, publisher, status).reply
         except UsageError as error:
             log.warning("there is no /metrics: %s", error)
         if status.database:
             routes["/api/events"] = partial(stored_events, streams, status.database)
+        actions = {
+            "/api/admit": admissions.admit,
+            "/api/discharge": admissions.discharge,
+            "/api/delete": admissions.delete,
+            "/api/annotations": self._annotate,
+            "/api/reload": self._reload_on_request,
+        }
+        token, origins = self._admitted
         self._server = WebServer(
-            config.http,
-            Page(board) if board else None,
-            token=self._token,
+            config.http.address,
+            Page(board, stored_stay=admissions.record_of) if board else None,
+            token=token,
             routes=routes,
-            actions={"/api/annotations": self._annotate, "/api/reload": self._reload_on_request},
+            actions=actions,
             public={"/health": self._bare_health},
+            origins=origins,
+            tls=config.http.tls,
         )
         self._announce(config)
 
     def adopt(self, config: Config) -> None:
-        """Take the token of a reloaded configuration."""
-        token = _token_of(config)
-        if token != self._token:
-            self._server.set_token(token)
-            self._token = token
+        """Take the token, the origins and the certificate of a reloaded configuration."""
+        assert config.http
+        if config.http.tls:
+            self._server.renew_certificate(config.http.tls)
+        admitted = (_token_of(config), config.http.origins)
+        if admitted != self._admitted:
+            self._server.admit_only(*admitted)
+            self._admitted = admitted
             self._announce(config)
 
     def close(self) -> None:
@@ -81,10 +96,11 @@ class Site(Closing):
 
     def _announce(self, config: Config) -> None:
         # Others may read a service's log, so only a terminal is shown the link.
-        shows_link = sys.stderr.isatty() and not config.token
+        is_own_token = not (config.http and config.http.token)
+        shows_link = sys.stderr.isatty() and is_own_token
         what = "the page, /metrics" if self._has_page else "/metrics"
         log.info("%s and /health are at %s", what, self._server.url if shows_link else self._server.address)
-        if not config.token:
+        if is_own_token:
             log.info("their token is in %s", config.token_file)
 
     def _health(self, _: Query) -> Reply:
@@ -107,18 +123,14 @@ class Site(Closing):
     def _annotate(self, fields: dict[str, Any]) -> Reply:
         """Another program, such as a patient's button, marks this moment of a stream."""
         stream = self._stream_named(fields.get("stream"))
-        try:
-            posted = msgspec.convert(fields, PostedAnnotation)
-        except msgspec.ValidationError as error:
-            reason = f"{str(error)[:100]}; the keys are stream, label, text and length."
-            raise RefusalError(HTTPStatus.BAD_REQUEST, reason) from error
+        note = posted(fields, PostedAnnotation)
         if not stream.takes_annotations:
             raise RefusalError(HTTPStatus.FORBIDDEN, "This stream is configured to carry no annotations.")
         pipeline = stream.pipeline
         if not pipeline.channel.header or pipeline.channel.ended or pipeline.stopping.is_set():
             raise RefusalError(HTTPStatus.CONFLICT, "This stream has not begun, or has ended.")
         try:
-            annotation = pipeline.annotate(posted.label, posted.text, posted.length)
+            annotation = pipeline.annotate(note.label, note.text, note.length)
         except UsageError as error:
             raise RefusalError.because(HTTPStatus.BAD_REQUEST, error) from error
         if stream.journaling:
@@ -138,7 +150,8 @@ class Site(Closing):
 
 
 def _token_of(config: Config) -> str:
-    return config.token or kept_token(config.token_file)
+    assert config.http
+    return config.http.token or kept_token(config.token_file)
 
 
 def _status_for(problems: list[str]) -> int:

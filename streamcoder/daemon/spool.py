@@ -20,9 +20,9 @@ from itertools import pairwise
 import msgspec
 
 from streamcoder.archive import Journal, Retention
+from streamcoder.archive.notes import read_note, write_note
 from streamcoder.archive.timeline import JournalFile, Timeline, journal_files, stored_messages
-from streamcoder.codec import Body, End, Gap, Segment, unpack
-from streamcoder.daemon.notes import read_note, write_note
+from streamcoder.codec import Body, End, Gap, Header, Segment, unpack
 from streamcoder.errors import DataError, OutputError, ReadError
 from streamcoder.stream.backlog import contiguous, part_of
 from streamcoder.stream.channel import Channel
@@ -45,7 +45,13 @@ class Delivered(msgspec.Struct, order=True):
 class Spool:
     """It is an `Outbox`. Make it before the journal is written to: what that has already is not sent."""
 
-    def __init__(self, journal: Journal, channel: Channel) -> None:
+    def __init__(
+        self,
+        journal: Journal,
+        channel: Channel,
+        subject_of: Callable[[str | None], str | None] = lambda _: None,
+    ) -> None:
+        self._subject_of = subject_of  # a stay
         self.name = channel.name
         self.is_delivered = False
         self._journal = journal
@@ -164,13 +170,16 @@ class Spool:
             except DataError:  # a power cut has left nothing of it
                 continue
             self._stored_end = stored.end
-            return Offer(self.name, timeline, stored.header, stored.first)
+            return self._offer_of(timeline, stored.header, stored.first)
 
         self._stored_end = None
         if not (is_open and channel.header):
             return None
         firsts = [file.first for file in undelivered if file.timeline == present]
-        return Offer(self.name, channel.timeline, channel.header, min(firsts, default=channel.first))
+        return self._offer_of(channel.timeline, channel.header, min(firsts, default=channel.first))
+
+    def _offer_of(self, timeline: str, header: Header, first: int) -> Offer:
+        return Offer(self.name, timeline, header, first, self._subject_of(header.signal.stay))
 
     def _next_beyond_files(self) -> Body | None:
         """The message at the position, when no reading of the files is under way."""

@@ -8,15 +8,17 @@ import time
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
+from streamcoder.archive import Journal
 from streamcoder.daemon.assembly import Assembly, journal_for
 from streamcoder.daemon.config import Config, StreamConfig
 from streamcoder.daemon.health import Status
 from streamcoder.daemon.relayed import RelayedStream
-from streamcoder.daemon.served import ServedStream
+from streamcoder.daemon.served import Parts, ServedStream
 from streamcoder.daemon.spool import Spool
 from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED, Supervisor
 from streamcoder.record import Board
 from streamcoder.source import Closing, Source
+from streamcoder.stream.channel import Channel
 from streamcoder.stream.publisher import Publisher
 
 Changes = dict[str, list[str]]  # the names of the streams that were added, changed and removed
@@ -33,7 +35,8 @@ class Streams(Closing):
         status: Status,
         board: Board | None,
     ) -> None:
-        self.assembly = Assembly(config.workers, status, board)
+        self.config = config
+        self.assembly = Assembly(config, status, board)
         self.relayed: dict[str, RelayedStream] = {}
         self.spools: dict[str, Spool] = {}  # if the daemon is a gateway
         self.is_stopping = False
@@ -41,7 +44,7 @@ class Streams(Closing):
         self._publisher = publisher
         self._status = status
         self._board = board
-        self._coded = self._assemble(config, config.streams, DOWNTIME)
+        self._coded = self._assemble(config.streams, DOWNTIME)
 
     @property
     def all(self) -> list[ServedStream]:
@@ -60,6 +63,7 @@ class Streams(Closing):
 
     def adopt(self, config: Config) -> Changes:
         """Make the coded streams those of `config`. One whose table is as it was does not notice."""
+        self.config = config
         running = self._coded
         wanted = {stream.name: stream for stream in config.streams}
         added = [name for name in wanted if name not in running]
@@ -74,14 +78,15 @@ class Streams(Closing):
         stop([running[name] for name in running if name in leaving], REPLACE_SECONDS, for_good=removed)
         self._coded = {name: stream for name, stream in running.items() if name not in leaving}
         self.withdraw(removed)
+        for name in removed:
+            self.assembly.ledger_of(name).close()
         self._publisher.open_anew(changed)
 
         if config.thresholds:
             for stream in self.all:
                 stream.tell_monitor(config.thresholds)
-        for name, new in self._assemble(
-            config, [wanted[name] for name in added + changed], RECONFIGURED
-        ).items():
+        starting = [wanted[name] for name in added + changed]
+        for name, new in self._assemble(starting, RECONFIGURED, added).items():
             if not self.is_stopping:
                 new.start(self._status.guard)
             self._coded = self._coded | {name: new}
@@ -95,29 +100,42 @@ class Streams(Closing):
         for name in names:
             self.spools.pop(name, None)  # its sender has it until all is delivered
 
-    def send_on(self, member: ServedStream) -> None:
-        """If the daemon is a gateway, send the stream to its hub. Call it before the stream has messages."""
+    def parts_for(self, channel: Channel, stay: str, journal: Journal | None, speed: float = 1) -> Parts:
+        """If the daemon is a gateway, what goes through them is sent to its hub."""
+        parts = self.assembly.parts_for(self.config, channel, stay, journal, speed)
         sender = self._status.sender
-        if sender and member.journaling:
-            spool = Spool(member.journaling.journal, member.pipeline.channel)
-            self.spools[member.name] = spool
+        if sender and journal:
+            spool = Spool(journal, channel, self.assembly.ledger_of(channel.name).subject_of)
+            self.spools[channel.name] = spool
             sender.add(spool)
+        return parts
 
     def close(self) -> None:
         self.assembly.close()
 
     def _assemble(
-        self, config: Config, streams: Sequence[StreamConfig], downtime: str
+        self, streams: Sequence[StreamConfig], downtime: str, added: Collection[str] = ()
     ) -> dict[str, Supervisor]:
         assembled = {}
         for number, stream in enumerate(streams):
-            channel = self._publisher.channels[stream.name]
-            parts = self.assembly.parts_for(config, channel, journal_for(config, stream.name), stream.speed)
+            ledger = self.assembly.ledger_of(stream.name)
+            ledger.follow_source(stream.source, is_added=stream.name in added)
             opener = partial(self._open_source, stream)
+            next_parts = partial(self._parts_for_next_stay, stream)
             stagger = number / len(streams)
-            assembled[stream.name] = Supervisor(stream, opener, *parts, stagger, downtime)
-            self.send_on(assembled[stream.name])
+            parts = self._coding_parts(stream)
+            assembled[stream.name] = Supervisor(stream, opener, ledger, parts, next_parts, stagger, downtime)
         return assembled
+
+    def _coding_parts(self, stream: StreamConfig) -> Parts:
+        channel = self._publisher.channels[stream.name]
+        stay = self.assembly.ledger_of(stream.name).latest.id
+        return self.parts_for(channel, stay, journal_for(self.config, stream.name), stream.speed)
+
+    def _parts_for_next_stay(self, stream: StreamConfig) -> Parts:
+        """The stream's own thread calls this."""
+        self._publisher.open_anew([stream.name])
+        return self._coding_parts(stream)
 
 
 def stop(streams: Sequence[ServedStream], patience: float, for_good: Collection[str] = ()) -> None:

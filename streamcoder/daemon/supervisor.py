@@ -4,6 +4,9 @@ starting -> running -> ended
     |        |   ^
     |        v   |
     +-----> failed
+
+In any of these states it can pass on to a new stay. The source stays open. The old stay's parts are finished
+as at a stop, and the new one's begin with the next samples, at sample 0.
 """
 
 import logging
@@ -15,18 +18,22 @@ from streamcoder.archive import warn_of_recoding
 from streamcoder.clocks import elapsed
 from streamcoder.codec import End, Gap, Header
 from streamcoder.daemon.config import StreamConfig
-from streamcoder.daemon.journaling import JournalConsumer, samples_since
-from streamcoder.daemon.monitoring import Cue, MonitorConsumer, SourceState
-from streamcoder.daemon.served import ServedStream
+from streamcoder.daemon.journaling import samples_since
+from streamcoder.daemon.ledger import Ledger
+from streamcoder.daemon.monitoring import Cue, SourceState
+from streamcoder.daemon.served import Parts, ServedStream
+from streamcoder.daemon.turns import SourceInTurns
+from streamcoder.devices.live import STALL
 from streamcoder.errors import DataError, StreamcoderError
 from streamcoder.guard import Backoff, LoopGuard
 from streamcoder.source import Source, warn_of_left_out
-from streamcoder.stream.pipeline import Pipeline
 from streamcoder.stream.producer import live_header, warm_up
 
 DOWNTIME = "the daemon was not running"
 RECONFIGURED = "the stream was reconfigured"
 FAILED = "the source failed"
+SILENT = "the device sends nothing"
+MONITOR_SECONDS = 2.0  # for which a device waits while the last stay's monitor finishes
 FIRST_RETRY = 0.5  # seconds
 LAST_RETRY = 5.0
 
@@ -36,20 +43,23 @@ log = logging.getLogger(__name__)
 class Supervisor(ServedStream):
     """`stagger`, from 0 to 1, is the phase of a replay's segments on the clock, to spread the load.
 
-    `downtime` is the cause of the gap since the journal's end.
+    `downtime` is the cause of the gap since the journal's end. `next_parts` makes those for the latest stay.
     """
 
     def __init__(
         self,
         config: StreamConfig,
         open_source: Callable[[], Source],
-        pipeline: Pipeline,
-        journaling: JournalConsumer | None,
-        monitoring: MonitorConsumer | None,
+        ledger: Ledger,
+        parts: Parts,
+        next_parts: Callable[[], Parts],
         stagger: float,
         downtime: str,
     ) -> None:
-        super().__init__(pipeline, journaling, monitoring)
+        super().__init__(ledger, parts)
+        self._next_parts = next_parts
+        self._stopping = parts.pipeline.stopping  # which the pipelines of later stays share
+        self._after_the_end = threading.Lock()  # for passing on to a stay, which any thread may then do
         self.config = config
         self._open_source = open_source
         self._stagger = stagger
@@ -60,7 +70,10 @@ class Supervisor(ServedStream):
         # Written by the stream's own thread.
         self._phase = "starting"
         self._source: Source | None = None
+        self._header: Header | None = None  # with which the latest stay that had samples began
         self._failed_at: float | None = None
+        self._awaited_since: float | None = None  # while the source is open, and a new stay has no samples
+        self._is_finished = False
         self._failures = 0
         self._garbled_before = 0  # by sources that were opened earlier
 
@@ -97,15 +110,25 @@ class Supervisor(ServedStream):
     def tick(self) -> None:
         super().tick()
         absence = self._source._absence if self._source else None
-        if absence != self._absence and self._phase == "running":
+        awaited_since = self._awaited_since
+        waited = 0.0 if awaited_since is None else elapsed() - awaited_since
+        if waited > STALL:  # without a signal, the monitor cannot notice that
+            absence = absence or SILENT
+        if (absence != self._absence or waited > STALL) and self._phase == "running":
             if not self._absence:
                 self._absences += 1
             self._absence = absence
-            self.tell_monitor(SourceState(absence))
+            self.tell_monitor(SourceState(absence, waited))
+
+    def expect_stay(self) -> None:
+        super().expect_stay()
+        if source := self._source:
+            source._nudge()
+        self._pass_on_if_ended()
 
     def stop(self, for_good: bool = False) -> None:
         self._is_removed = for_good
-        self.pipeline.stopping.set()
+        self._stopping.set()
         source = self._source
         if source and source.live:
             # A device may take a moment, and all of them must be closed in the time that a stop has.
@@ -120,20 +143,24 @@ class Supervisor(ServedStream):
     def _run(self, guard: LoopGuard) -> None:
         with guard.running(f"{self.name}: the stream"):
             self.tell_monitor(Cue.BEGIN)
+            self.ledger.save()
             self._play_until_the_end()
             self._finish()
+            self._is_finished = True
+            self._pass_on_if_ended()
 
     def _play_until_the_end(self) -> None:
-        pipeline = self.pipeline
         backoff = Backoff(FIRST_RETRY, LAST_RETRY)
         logged = None
-        while not pipeline.stopping.is_set():
-            before = pipeline.position
+        while not self._stopping.is_set():
+            if self._is_stay_over():
+                self._pass_on()
+            before = (self.stay, self.pipeline.position)
             try:
                 if not self._play():
                     return
             except Exception as error:
-                if pipeline.position > before:  # it did work for a while
+                if (self.stay, self.pipeline.position) != before:  # it did work for a while
                     backoff.reset()
                     logged = None
                 if logged != str(error):
@@ -141,28 +168,70 @@ class Supervisor(ServedStream):
                     is_unexpected = not isinstance(error, StreamcoderError)
                     log.error("%s: %s; trying again", self.name, error, exc_info=is_unexpected)
                 self._fail(str(error))
-                pipeline.stopping.wait(backoff.next_pause())
+                self._stopping.wait(backoff.next_pause())
 
     def _finish(self) -> None:
+        if self._stopping.is_set():
+            self._finish_parts(is_last=self._is_removed)
+            return
+        self.tell_monitor(SourceState(failure=None))
+        self._end_parts()
+        self._phase = "ended"
+        log.info("%s: the source has ended", self.name)
+        self._close_parts()
+
+    def _end_parts(self) -> None:
+        """A stay that came after the last sample has none, but its subscribers are told of the end."""
+        if self.pipeline.channel.header is None and self._header:
+            header = self._header.in_stay(self.stay)
+            self.tell_monitor(header.signal)
+            self.pipeline.channel.open(header)
+        self.pipeline.end()
+
+    def _finish_parts(self, is_last: bool, patience: float | None = None) -> None:
+        """Unless they are the stream's last, only the monitor is told of an end, and no subscriber."""
         pipeline = self.pipeline
-        if not pipeline.stopping.is_set():
-            self.tell_monitor(SourceState(failure=None))
-            pipeline.end()
-            self._phase = "ended"
-            log.info("%s: the source has ended", self.name)
-        elif pipeline.channel.header:
+        if pipeline.channel.header:
             pipeline.flush_annotations()
-            if self._is_removed:
+            if is_last:
                 pipeline.emit(End(pipeline.position))
-            elif self.monitoring:  # subscribers will go on with the next run, but the monitor will not
+            elif self.monitoring:
                 self.monitoring.offer(End(pipeline.position))
+        self._close_parts(patience)
+
+    def _close_parts(self, patience: float | None = None) -> None:
+        """The monitor gets so many seconds. If it needs more, it finishes by itself."""
         if self.journaling:
             self.journaling.drain()
             self.journaling.journal.close()
         if self.monitoring:
             self.monitoring.put(Cue.STOP)
-            self.monitoring.drain()
-        pipeline.close()
+            self.monitoring.drain(timeout=patience)
+            if self.monitoring.depth:
+                return
+        self.pipeline.close()
+
+    def _is_stay_over(self) -> bool:
+        return self.stay != self.ledger.latest.id
+
+    def _pass_on(self) -> None:
+        self._finish_parts(is_last=False, patience=MONITOR_SECONDS)
+        self._take_next_parts()
+        if self._failed_at:
+            self._failed_at = elapsed()
+
+    def _take_next_parts(self) -> None:
+        parts = self._next_parts()
+        parts.pipeline.stopping = self._stopping
+        parts.count_on_from(self.parts)
+        self.parts = parts
+
+    def _pass_on_if_ended(self) -> None:
+        with self._after_the_end:
+            if self._is_finished and self._is_stay_over() and not self._stopping.is_set():
+                self._take_next_parts()
+                self._end_parts()
+                self._close_parts()
 
     def _fail(self, cause: str) -> None:
         self._phase = "failed"
@@ -172,40 +241,56 @@ class Supervisor(ServedStream):
 
     def _play(self) -> bool:
         """Send the source from its start to its end. Returns whether to do so again."""
-        pipeline = self.pipeline
-        with self._open_source() as source:
+        with self._open_source() as whole:
             self._garbled_before = self.garbled
-            self._source = source
-            header = live_header(
-                source, self.config.settings, self.name, self.config.speed, self.config.delay
-            )
-            if pipeline.stopping.is_set():  # it opened too late: the journal may have another writer by now
-                return False
+            self._source = whole
+            before = (self.stay, self.pipeline.position)
+            source = SourceInTurns(whole, self._is_stay_over)
+            self._play_turn(source)
+            while source.has_more and not self._stopping.is_set():
+                self._pass_on()
+                if self._await_samples(source):
+                    self._play_turn(source)
+            has_played = (self.stay, self.pipeline.position) != before
+            return self.config.loop and not whole.live and has_played
 
-            began = None
-            if pipeline.channel.header is None:
-                self.tell_monitor(header.signal)
-                if not source.live:
-                    began = self._await_turn(header)
-                self._begin(source, header)
-            elif not header.codes_like(pipeline.channel.header):
-                raise DataError(
-                    "the source's rate, leads or scale have changed; restart the daemon to take them"
-                )
-            elif self._failed_at:
-                missing = samples_since(elapsed() - self._failed_at, source, self.config.speed)
-                pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))
+    def _await_samples(self, source: SourceInTurns) -> bool:
+        self._awaited_since = elapsed()
+        try:
+            return source.await_turn()
+        finally:
+            self._awaited_since = None
 
-            if self._phase != "running":
-                self._phase = "running"
-                self.tell_monitor(SourceState(failure=None))
-            self._failed_at = None
-            start = pipeline.position
-            if not pipeline.stopping.is_set():  # or `stop` came too early to close the source
-                pipeline.play(source, began)
-            return self.config.loop and not source.live and pipeline.position > start
+    def _play_turn(self, source: Source) -> None:
+        """Until the stay or the source is over."""
+        pipeline = self.pipeline
+        config = self.config
+        header = live_header(source, config.settings, self.name, config.speed, config.delay).in_stay(
+            self.stay
+        )
+        if self._stopping.is_set():  # it opened too late: the journal may have another writer by now
+            return
 
-    def _await_turn(self, header: Header) -> float:
+        began = None
+        if pipeline.channel.header is None:
+            self.tell_monitor(header.signal)
+            if not source.live:
+                began = self._await_phase(header)
+            self._begin(source, header)
+        elif not header.codes_like(pipeline.channel.header):
+            raise DataError("the source's rate, leads or scale have changed; restart the daemon to take them")
+        elif self._failed_at:
+            missing = samples_since(elapsed() - self._failed_at, source, config.speed)
+            pipeline.emit(Gap(pipeline.position, max(missing, 1), FAILED))
+
+        if self._phase != "running":
+            self._phase = "running"
+            self.tell_monitor(SourceState(failure=None))
+        self._failed_at = None
+        if not self._stopping.is_set():  # or `stop` came too early to close the source
+            pipeline.play(source, began)
+
+    def _await_phase(self, header: Header) -> float:
         """Get ready for a replay, and wait for its phase. Returns when that was: a busy start wakes late."""
         warm_up(header)
         if self.monitoring:
@@ -215,13 +300,15 @@ class Supervisor(ServedStream):
         if not period:
             return now
         wait = (self._stagger * period - now) % period
-        self.pipeline.stopping.wait(wait)
+        self._stopping.wait(wait)
         return now + wait
 
     def _begin(self, source: Source, header: Header) -> None:
         """Open the channel, where the journal left off if there is one."""
-        warn_of_recoding(source, header)
-        warn_of_left_out(self.name, source.left_out)
+        if self._header is None:
+            warn_of_recoding(source, header)
+            warn_of_left_out(self.name, source.left_out)
+        self._header = header
         if not self.journaling:
             self.pipeline.channel.open(header)
         elif downtime := self.journaling.resume(header, source):

@@ -75,6 +75,10 @@ class MonitorTable(Struct):
 class HttpTable(Struct):
     address: str
     token: str | None = None
+    certificate: str | None = None
+    key: str | None = None
+    origins: list[str] = []
+    insecure: bool = False
 
 
 class AlertsTable(Struct):

@@ -3,13 +3,23 @@
 import base64
 import hashlib
 import http.client
-from contextlib import closing
+import re
+import time
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from email.utils import mktime_tz, parsedate_tz
+from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from streamcoder.errors import UsageError
 
 TIMEOUT = 10.0  # seconds for the receiver to answer
+LONGEST_RETRY_AFTER = 3600.0  # seconds; a receiver's mistake must not silence the alerts for days
+
+
+class Answer(NamedTuple):
+    status: int
+    retry_after: float = 0.0  # the seconds for which the receiver asks to be left alone
 
 
 @dataclass(frozen=True)
@@ -29,8 +39,8 @@ class Webhook:
     def digest(self) -> str:
         return hashlib.sha256(self.url.encode()).hexdigest()[:8]
 
-    def post(self, alert_id: str, body: str) -> int:
-        """The answer's status. A redirection is not followed, as that would drop the body."""
+    def post(self, alert_id: str, body: str) -> Answer:
+        """A redirection is not followed, as that would drop the body."""
         parts = urlsplit(self.url)
         headers = {
             "Content-Type": "application/json",
@@ -47,7 +57,18 @@ class Webhook:
         with closing(kind(host, timeout=TIMEOUT)) as connection:
             connection.request("POST", target, body.encode(), headers)
             with connection.getresponse() as answer:
-                return answer.status
+                return Answer(answer.status, _seconds_in(answer.getheader("Retry-After", "").strip()))
+
+
+def _seconds_in(retry_after: str) -> float:
+    """The header has a number of seconds, or a date. Anything else counts as 0."""
+    seconds = 0.0
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", retry_after):
+        seconds = float(retry_after)
+    elif date := parsedate_tz(retry_after):
+        with suppress(OverflowError, ValueError):
+            seconds = mktime_tz(date) - time.time()
+    return min(max(seconds, 0.0), LONGEST_RETRY_AFTER)
 
 
 def _is_url(text: str) -> bool:

@@ -11,15 +11,15 @@ A subclass only knows how to open, read and close its device. `LiveSource` takes
     gone        a pause, which doubles each time        it is opened again; stalled, if that works
     any         `close`, or the proper end of a pipe    what is held is passed on, and the iteration ends
 
-One thread iterates, and does all of this. Any other may call `annotate` and `close`. The lock `_in_use` keeps
-`close` from hanging up in the middle of a read.
+One thread iterates, and does all of this. Any other may call `annotate`, `_nudge` and `close`. The lock
+`_in_use` keeps `close` from hanging up in the middle of a read.
 """
 
 import logging
 import math
 import threading
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
 
@@ -27,6 +27,7 @@ import numpy as np
 
 from streamcoder import clocks
 from streamcoder.annotation import Inbox
+from streamcoder.arrays import Counts
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap
 from streamcoder.devices.arrivals import Arrival, DelayTracker
@@ -60,6 +61,7 @@ class LiveSource(Source):
     def __init__(self, address: str) -> None:
         self.address = address
         self._closing = threading.Event()
+        self._is_nudged = False
         self._in_use = threading.Lock()  # held while the device is opened, read or hung up
         self._connected = True
         self._resumed = False  # whether the next arrival is the first of a new connection
@@ -122,6 +124,9 @@ class LiveSource(Source):
             sample = self._tracker.clock.sample_at(clocks.elapsed())
         self._inbox.post(sample, length, label, text)
 
+    def _nudge(self) -> None:
+        self._is_nudged = True
+
     def close(self) -> None:
         self._closing.set()
         # If the lock stays taken, the reader is connecting. It hangs up by itself once that is over.
@@ -161,8 +166,8 @@ class LiveSource(Source):
                 if arrival is None and not self._closing.is_set():
                     yield from self._held()
                     # An empty block makes those downstream send what they have buffered.
-                    yield np.empty((0, len(self.signal.leads)), np.int32)
-                    arrival = self._recover()
+                    yield self._no_samples
+                    arrival = yield from self._recover()
                 yield from self._track(arrival)
         except EOFError:
             pass
@@ -172,6 +177,10 @@ class LiveSource(Source):
         finally:
             self.close()
         yield from self._held()
+
+    @property
+    def _no_samples(self) -> Counts:
+        return np.empty((0, len(self.signal.leads)), np.int32)
 
     def _track(self, arrival: Arrival | None) -> list[Piece]:
         """Give `arrival` to the tracker, and return the pieces that it passes on."""
@@ -232,36 +241,43 @@ class LiveSource(Source):
                 break
         return None
 
-    def _recover(self) -> Arrival | None:
+    def _recover(self) -> Generator[Piece, None, Arrival | None]:
         """Wait for samples, reopening the device as often as needed. Return None if the source is closed."""
         if self._connected:
             log.warning("%s has stalled; waiting for it", self.address)
+        reopen_at = clocks.elapsed() + REOPEN
         while not self._closing.is_set():
+            if self._is_nudged:
+                self._is_nudged = False
+                yield self._no_samples
             if not self._connected:
                 self._resumed = not self.clock_runs_on
                 self._reconnect()
-            arrival = self._await(REOPEN)
+                reopen_at = clocks.elapsed() + REOPEN
+                continue
+            arrival = self._await(min(STALL, REOPEN))
             if arrival is not None:
                 log.warning("%s is back", self.address)
                 self._backoff.reset()
                 return arrival
-            if self.endless:
+            if self.endless and clocks.elapsed() > reopen_at:
                 with self._in_use:
                     self._hang_up()
         return None
 
     def _reconnect(self) -> None:
-        """Try to open the device, after ever longer pauses, until that works or the source is closed."""
-        while not self._connected and not self._closing.wait(self._backoff.next_pause()):
-            with self._in_use:
-                try:
-                    self._connect()
-                    self._connected = True
-                    self._absence = None
-                except LinkError as error:
-                    if str(error) != self._absence:  # Each reason is logged once.
-                        log.info("%s", error)
-                    self._absence = str(error)
+        """Try once to open the device, after a pause that is longer each time."""
+        if self._closing.wait(self._backoff.next_pause()):
+            return
+        with self._in_use:
+            try:
+                self._connect()
+                self._connected = True
+                self._absence = None
+            except LinkError as error:
+                if str(error) != self._absence:  # Each reason is logged once.
+                    log.info("%s", error)
+                self._absence = str(error)
 
     def _hang_up(self) -> None:
         """Close the device if it is open. The caller holds `_in_use`."""

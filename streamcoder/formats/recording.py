@@ -45,6 +45,7 @@ class Options:
     time_column: str | int | None = None
     annotations: bool = True
     comments: bool = False
+    stay: str | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)

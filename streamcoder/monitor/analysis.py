@@ -148,7 +148,8 @@ class Analysis:
         for index, atoms in enumerate(self._scanner.atoms.tolist()):
             if atoms:
                 sr = (end - start) / atoms
-                events.findings.append(Sparsity(events.stream, self._names[index], index, start, end, sr))
+                name = self._names[index]
+                events.findings.append(Sparsity(events.stream, name, index, start, end, sr, events.stay))
 
 
 def _noise_evidence(scanner: Scanner, lead: LeadQuality, length: int) -> Evidence:

@@ -25,8 +25,9 @@ _Key = tuple[str, int | None]  # an event's kind, and its lead's index or None f
 class EventLog:
     """One stream's open events and new findings. At most one event of a kind is open for each lead."""
 
-    def __init__(self, stream: str, names: list[str]) -> None:
+    def __init__(self, stream: str, names: list[str], stay: str | None = None) -> None:
         self.stream = stream
+        self.stay = stay
         self.first = 0  # the stream's first sample
         self.seen = 0  # the last sample that has been seen
         self.open: dict[_Key, Event] = {}
@@ -48,7 +49,9 @@ class EventLog:
         name = None
         if lead is not None:
             name = self._names[lead]
-        event = Event(self.stream, kind, max(start, earliest), None, self.seen, name, evidence, lead)
+        event = Event(
+            self.stream, kind, max(start, earliest), None, self.seen, name, evidence, lead, self.stay
+        )
         self.open[kind, lead] = event
         self.findings.append(event)
 

@@ -50,9 +50,10 @@ class Sparsity:
     start: int
     end: int
     sr: float
+    stay: str | None = None
 
     def as_json(self) -> dict[str, Any]:
-        return {"type": "segment", **vars(self), "sr": round(self.sr, 3)}
+        return {"type": "segment", **_fields_of(self), "sr": round(self.sr, 3)}
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,14 @@ class Beat:
     sample: int
     ectopic: bool
     label: Label = "N"
+    stay: str | None = None
 
     def __post_init__(self) -> None:
         if self.ectopic:
             vars(self)["label"] = "V"
 
     def as_json(self) -> dict[str, Any]:
-        return {"type": "beat", **vars(self)}
+        return {"type": "beat", **_fields_of(self)}
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,10 @@ class Event:
     lead: str | None = None
     evidence: Evidence = field(default_factory=dict, hash=False)
     index: int | None = None
+    stay: str | None = None
 
     def as_json(self) -> dict[str, Any]:
-        return {"type": "event", **vars(self), "evidence": dict(self.evidence)}
+        return {"type": "event", **_fields_of(self), "evidence": dict(self.evidence)}
 
 
 Finding = Sparsity | Beat | Event
@@ -103,8 +106,16 @@ def finding_of(json: dict[str, Any]) -> Finding | None:
     finding_type = _FINDING_TYPES.get(json["type"])
     if finding_type is None:
         return None
-    values = {key.name: json[key.name] for key in fields(finding_type)}
-    return finding_type(**values)
+    values = {key.name: json[key.name] for key in fields(finding_type) if key.name != "stay"}
+    return finding_type(**values, stay=json.get("stay"))
+
+
+def _fields_of(finding: Finding) -> dict[str, Any]:
+    """Those of a recording have no stay, and do without that key."""
+    values = dict(vars(finding))
+    if finding.stay is None:
+        del values["stay"]
+    return values
 
 
 def urgency_rank(kind: str) -> int:

@@ -162,7 +162,8 @@ class Interpretation:
 
         label = self._label(beat)
         is_ventricular = label == "V"
-        self._events.findings.append(Beat(self._events.stream, beat.sample, is_ventricular, label))
+        events = self._events
+        events.findings.append(Beat(events.stream, beat.sample, is_ventricular, label, events.stay))
         rhythm.add_beat(beat.sample)
 
         doubtful = beat.certainty < SURE_BEAT or not credible

@@ -47,7 +47,7 @@ class Monitor:
         self._last_sample: Block | None = None  # the latest one in which some lead exists
         self._missing_from: int | None = None  # the sample since which all leads are missing, if they are
         self._gap_due = 0  # the sample at which that raises `gap`
-        self._events = EventLog(stream, signal.names)
+        self._events = EventLog(stream, signal.names, signal.stay)
         self._unanalysed: int | None = None  # the first sample not yet analysed; None before the first block
         # The segment that is being gathered, as samples x leads.
         self._gathered = np.empty((self.segment_length, len(signal.leads)), np.int32)
@@ -132,6 +132,7 @@ class Monitor:
         due = self._gap_due
         if cause:
             due = run.start
+            self._end_gap_of_another(cause, run.start)
         if due >= run.end:
             self._gather(run)
             return
@@ -140,6 +141,12 @@ class Monitor:
         self._events.seen = max(due, run.start)
         self._events.begin("gap", self._missing_from, {"cause": cause or "missing samples"})
         self._gather(run.between(due, run.end))
+
+    def _end_gap_of_another(self, cause: str, sample: int) -> None:
+        """An outage may have several causes in turn, and each gets an event for its own part."""
+        gap = self._events.get("gap")
+        if gap and gap.evidence["cause"] != cause:
+            self._events.end("gap", sample)
 
     def _gather(self, run: Block) -> None:
         """Gather whole segments and analyse them. A gap that shares one with samples is MISSING in it."""

@@ -2,7 +2,7 @@
 
 A watcher takes one step at a time, and returns what the monitor found:
 
-    Block        the next samples. If their signal is another, the old monitor finishes and a new one begins
+    Block        the next samples. With another signal or stay, the old monitor finishes and a new one begins
     Signal       samples of this kind will come, so the monitor can be made before they wait for it
     Silence      nothing has arrived for so long, perhaps with a known cause
     Delay        blocks wait for so long to travel together, which is no silence
@@ -113,7 +113,9 @@ class Watcher:
         """Finish the monitor if it cannot take `signal`."""
         if signal is self._signal:
             return []
-        finished = self._finish() if signal != self._signal else []
+        finished = []
+        if not (self._signal and signal.continues(self._signal)):
+            finished = self._finish()
         self._signal = signal
         return finished
 

@@ -7,7 +7,7 @@ ask one, so they cannot disagree. It draws on three things:
     stored samples    a journal, an archive, or a temporary copy of any other source; or none
     the history       a live stream's last minutes, which may not be stored yet, and strips of its events
 
-A `Board` holds the records that a page shows.
+A `Board` holds the records that a page shows, and the alarms that nobody has acknowledged.
 """
 
 from streamcoder.record.board import Board

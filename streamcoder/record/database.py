@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.errors import OutputError
-from streamcoder.record.schema import TABLES, VERSION
+from streamcoder.record.schema import MIGRATIONS, VERSION
 from streamcoder.source import Closing
 
 MAX_VALUES = 999  # in one statement, for any SQLite
@@ -51,6 +51,9 @@ class Database(Closing):
     def commit(self, patience: float) -> bool:
         """Wait until all that was written so far can be read, and survives a kill. Says whether it does."""
         return True
+
+    def erase_deleted(self) -> None:
+        """Soon after the next commit, leave no trace of what has been deleted."""
 
     def query(self, sql: str, **values: Any) -> list[Any]:
         try:
@@ -98,10 +101,12 @@ def connect(path: Path | str) -> sqlite3.Connection:
         if version > VERSION:
             raise sqlite3.OperationalError("a later release has written it")
         if not version:
-            connection.executescript(
-                "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;"
-                f"BEGIN; {TABLES} PRAGMA user_version = {VERSION}; COMMIT"
-            )
+            connection.executescript("PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL")
+        if version < VERSION:
+            steps = "".join(MIGRATIONS[version:])
+            connection.executescript(f"BEGIN; {steps} PRAGMA user_version = {VERSION}; COMMIT")
+        # Or what is deleted could still be read in the file.
+        connection.execute("PRAGMA secure_delete = ON")
         # A commit then reaches the operating system, and a checkpoint the disk.
         connection.executescript("PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 0")
     except BaseException:

@@ -65,6 +65,7 @@ class DiskDatabase(Database):
         self._dropping = False
 
         # Written by the database's own thread.
+        self._must_erase = False
         self._writer: sqlite3.Connection | None = None
         self._busy_since: float | None = None
         self._synced_at = time.monotonic()
@@ -105,6 +106,9 @@ class DiskDatabase(Database):
             # A disk that has hung for that long already is not waited for again.
             self._changed.wait_for(lambda: self._committed >= due or self._failing, patience - self._busy_for)
             return self._committed >= due
+
+    def erase_deleted(self) -> None:
+        self.write(self._note_need_to_erase, vital=True)
 
     def close(self, patience: float = 0.3) -> None:
         with self._changed:
@@ -147,6 +151,8 @@ class DiskDatabase(Database):
     def _store(self, batch: list[Transaction]) -> None:
         writer = self._writer or self._open()
         self._commit_sound(writer, batch)
+        if self._must_erase:
+            self._empty_log(writer)
         with self._changed:
             has_recovered = self._failing
             self._failing = False
@@ -177,6 +183,15 @@ class DiskDatabase(Database):
         with self._changed:
             del self._waiting[: len(batch)]
             self._committed += len(batch)
+
+    def _note_need_to_erase(self, _: sqlite3.Connection) -> None:
+        self._must_erase = True
+
+    def _empty_log(self, writer: sqlite3.Connection) -> None:
+        """The log holds earlier states of the rows. While a query is open, this is left to a later commit."""
+        _, logged, copied = writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+        if copied == logged:
+            [self._must_erase, *_] = writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
 
     def _sync(self, writer: sqlite3.Connection) -> None:
         """A checkpoint syncs the log, but SQLite skips it while another program's query is open."""

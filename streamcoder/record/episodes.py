@@ -32,6 +32,7 @@ class Episode:
     time: datetime | None = None  # of its start, by the stream's clock
     origin: datetime | None = None  # the time of sample 0, whose zone says how to show that
     strip: RecentSamples | None = None
+    is_placed: bool = True  # among the stream's samples, which one from before its source opened is not
     id: str = field(default_factory=new_id)
 
     @property

@@ -58,6 +58,10 @@ class History:
     link_trouble: str | None = None
     delay: float = 0.0  # the seconds for which its blocks may wait, to travel together
     behind: float = 0.0  # the age in seconds of its last block, while it is catching up
+    # The stream's latest stay. If that is not the record's, it has been begun and waits for its first
+    # samples.
+    stay: str | None = None
+    subject: str | None = None
     episodes: Episodes = ()
     episodes_revision: int = 0  # in which one was last raised, ended or dropped
     unfinished: int = 0  # how many of the newest episodes may have a strip that still lacks its last seconds
@@ -89,6 +93,14 @@ class History:
             history = history._with_events_ended(revision)
         return history
 
+    def with_unplaced(self, observation: Observation, run: str, revision: Revision) -> "History":
+        """With the events of a source that has yet to open. They count seconds, in a `run` of their own."""
+        episodes = self.episodes
+        for event in observation.events:
+            time = observation.signal.start_time
+            episodes = with_episode(episodes, Episode(event, run, 1, revision.time, time, is_placed=False))
+        return replace(self, episodes=episodes, episodes_revision=revision.number)
+
     def within(self, room: int, revision: Revision) -> "History":
         """What fits in less `room` than before."""
         return self._with_events([], revision, room)._with_recent(self.recent, room)
@@ -107,7 +119,9 @@ class History:
 
     def _is_continued_by(self, block: Block) -> bool:
         recent = self.recent
-        return bool(recent and recent.blocks and block.start == recent.end and block.signal == recent.signal)
+        if not (recent and recent.blocks):
+            return False
+        return block.start == recent.end and block.signal.continues(recent.signal)
 
     def _begun_anew(self, block: Block, revision: Revision) -> "History":
         empty = RecentSamples(block.signal)

@@ -1,7 +1,4 @@
-"""A daemon's journal as the stored samples of a record.
-
-Sample numbers are those of the stream's present timeline, so the samples of earlier ones lie before 0.
-"""
+"""One stay in a daemon's journal, as the stored samples of a record."""
 
 import math
 import threading
@@ -22,11 +19,29 @@ from streamcoder.stream.channel import Channel
 LISTING_SECONDS = 60.0  # for which the folder is taken to begin where it did
 
 
-class JournalSamples(StoredSamples):
-    """What is in `folder`. The `channel` says where the present run began, once its source has opened."""
+class StaySamples(StoredSamples):
+    """As far as they reach now, and numbered as any other reader of the `folder` has them."""
 
-    def __init__(self, folder: Path, channel: Channel) -> None:
+    def __init__(self, folder: Path, stay: str) -> None:
+        self._folder = JournalFolder(timelines_in(folder, stay))
+        super().__init__(self._folder.signal, self._folder.first, self._folder.end)
+
+    def timelines(self) -> dict[str, int]:
+        return self._folder.shifts
+
+    def between(self, start: int, end: int) -> Iterator[Block]:
+        return self._folder.blocks(start, end, warn=False)
+
+
+class JournalSamples(StoredSamples):
+    """Those of the `stay` that is being written. The `channel` says where the present run began.
+
+    Sample numbers are those of the present timeline, so the samples of earlier ones lie before 0.
+    """
+
+    def __init__(self, folder: Path, channel: Channel, stay: str) -> None:
         super().__init__(signal=None)
+        self._stay = stay
         self._path = folder
         self._channel = channel
         self._listing = threading.Lock()  # so that many requests at once list the folder only once
@@ -112,7 +127,9 @@ class JournalSamples(StoredSamples):
     def _list(self, present: str) -> JournalFolder | None:
         """With the `present` timeline last. None until that has a file."""
         try:
-            timelines = sorted(timelines_in(self._path), key=lambda timeline: timeline.id == present)
+            timelines = sorted(
+                timelines_in(self._path, self._stay), key=lambda timeline: timeline.id == present
+            )
         except ReadError:
             raise
         except DataError:  # nothing has been written yet

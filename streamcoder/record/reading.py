@@ -1,12 +1,12 @@
 """Questions to the stored findings, in SQL. A record asks them of each of its timelines."""
 
 import json
-from dataclasses import fields
+from collections.abc import Mapping
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 from streamcoder.monitor import Beat, Event, Finding, Sparsity
-from streamcoder.monitor.findings import KINDS, Label
+from streamcoder.monitor.findings import KINDS, Label, finding_of
 from streamcoder.record.database import Database
 from streamcoder.record.writing import EventObject
 
@@ -18,6 +18,16 @@ _SAMPLE_IN_RANGE = "sample >= :start AND sample < :end"
 _START_IN_RANGE = "start >= :start AND start < :end"
 _ECTOPIC_BEATS = f"beats INDEXED BY ectopic_beats WHERE {_OWN} AND label IN ('S', 'V')"
 _URGENCY = f"instr(' {' '.join(KINDS)} ', ' ' || kind || ' ')"  # a kind's place in the list of them
+
+# The timelines of the stay that the JSON object :stays has for each stream, or else of its last stay.
+_OF_THE_STAYS = """
+    SELECT id FROM timelines JOIN (
+        SELECT key AS stream, value AS stay FROM json_each(:stays)
+        UNION ALL SELECT stream, stay FROM timelines
+        WHERE id IN (SELECT max(id) FROM timelines GROUP BY stream)
+        AND stream NOT IN (SELECT key FROM json_each(:stays))
+    ) USING (stream, stay)
+"""
 
 
 class TrendBin(NamedTuple):
@@ -35,26 +45,64 @@ class StoredEvent(NamedTuple):
     event: EventObject
     timeline: str
     rate: float
+    raised_at: float  # Unix time, by the daemon's clock and not the stream's
 
 
 def event_of(stored: EventObject) -> Event:
-    return Event(**{field.name: stored[field.name] for field in fields(Event)})
+    event = finding_of(stored)
+    assert isinstance(event, Event)
+    return event
 
 
 def events_between(
-    database: Database, stream: str | None, start: float, end: float, limit: int, offset: int = 0
+    database: Database,
+    stream: str | None,
+    start: float,
+    end: float,
+    limit: int,
+    offset: int = 0,
+    stays: str | Mapping[str, str] | None = None,
 ) -> list[EventObject]:
-    """Of one stream or all: those that reach into the Unix times `start` to `end`, oldest first."""
+    """Of one stream or all: those that reach into the Unix times `start` to `end`, oldest first.
+
+    They are of all `stays`, of one, or of that which is given for each stream, and else of its last.
+    """
     conditions = ["start_time < :end", "(end_time IS NULL OR end_time >= :start)"]
     if stream:
         conditions.append("stream = :stream")
+    if isinstance(stays, str):
+        conditions.append("stay = :stays")
+    elif stays is not None:
+        conditions.append(f"timeline IN ({_OF_THE_STAYS})")
+        stays = json.dumps(stays)
     sql = f"""
-        SELECT object FROM events JOIN timelines ON id = timeline
+        SELECT object, acknowledged FROM events JOIN timelines ON id = timeline
         WHERE {" AND ".join(conditions)}
         ORDER BY start_time, stream, kind, lead LIMIT :limit OFFSET :offset
     """
-    rows = database.query(sql, stream=stream, start=start, end=end, limit=limit, offset=offset)
-    return [json.loads(text) for (text,) in rows]
+    rows = database.query(sql, stream=stream, stays=stays, start=start, end=end, limit=limit, offset=offset)
+    return [json.loads(text) | {"acknowledged": acknowledged} for text, acknowledged in rows]
+
+
+def acknowledgement_of(database: Database, event_id: str) -> str | None:
+    for (when,) in database.query("SELECT acknowledged FROM events WHERE key = :key", key=event_id):
+        return when
+    return None
+
+
+def unacknowledged_events(database: Database, most: int) -> list[StoredEvent]:
+    """The critical ones, oldest first. Of each stream, only so many of the newest."""
+    sql = """
+        SELECT object, name, rate, raised_time FROM (
+            SELECT *, row_number() OVER (PARTITION BY stream ORDER BY raised_time DESC) AS newness
+            FROM events JOIN timelines ON id = timeline WHERE is_alarm
+        ) WHERE newness <= :most ORDER BY raised_time
+    """
+    return [StoredEvent(json.loads(text), *rest) for text, *rest in database.query(sql, most=most)]
+
+
+def has_stream(database: Database, stream: str) -> bool:
+    return bool(database.query("SELECT 1 FROM timelines WHERE stream = :stream LIMIT 1", stream=stream))
 
 
 def streams_with_open_events(database: Database) -> list[str]:
@@ -68,20 +116,21 @@ def reached_in(database: Database, stream: str, timeline: str) -> int:
     return int(reached or 0)
 
 
-def latest_events(database: Database, stream: str, limit: int) -> list[StoredEvent]:
-    """Oldest first."""
+def latest_events(database: Database, stream: str, stay: str | None, limit: int) -> list[StoredEvent]:
+    """Of one stay, oldest first."""
     sql = """
-        SELECT object, name, rate FROM timelines JOIN events ON id = timeline WHERE stream = :stream
-        ORDER BY id DESC, start DESC LIMIT :limit
+        SELECT object, name, rate, raised_time FROM timelines JOIN events ON id = timeline
+        WHERE stream = :stream AND stay IS :stay ORDER BY raised_time DESC, start DESC LIMIT :limit
     """
-    rows = database.query(sql, stream=stream, limit=limit)
-    return [StoredEvent(json.loads(text), timeline, rate) for text, timeline, rate in reversed(rows)]
+    rows = database.query(sql, stream=stream, stay=stay, limit=limit)
+    return [StoredEvent(json.loads(text), *rest) for text, *rest in reversed(rows)]
 
 
 class FindingReader:
     """Of one timeline of a stream. Each range is in samples, from `start` up to `end`."""
 
-    def __init__(self, database: Database, stream: str, timeline: str) -> None:
+    def __init__(self, database: Database, stream: str, timeline: str, stay: str | None = None) -> None:
+        self._stay = stay
         self._database = database
         self._stream = stream
         self._timeline = timeline
@@ -89,13 +138,14 @@ class FindingReader:
     def beats(self, start: int, end: int) -> list[tuple[int, Label]]:
         return self._rows(f"SELECT sample, label FROM beats WHERE {_OWN} AND {_SAMPLE_IN_RANGE}", start, end)
 
-    def events(self, start: int, end: int, limit: int | None = None) -> list[Event]:
-        """Those that reach into the range, the most urgent first."""
+    def events(self, start: int, end: int, limit: int | None = None) -> list[tuple[Event, float]]:
+        """Those that reach into the range, the most urgent first, each with the Unix time of its raising."""
         sql = f"""
-            SELECT object FROM events WHERE {_OWN} AND start < :end AND (end IS NULL OR end >= :start)
+            SELECT object, raised_time FROM events
+            WHERE {_OWN} AND start < :end AND (end IS NULL OR end >= :start)
             ORDER BY {_URGENCY}, start, lead LIMIT coalesce(:limit, -1)
         """
-        return [event_of(json.loads(text)) for (text,) in self._rows(sql, start, end, limit=limit)]
+        return [(event_of(json.loads(text)), time) for text, time in self._rows(sql, start, end, limit=limit)]
 
     def trend(self, start: int, end: int, step: int) -> list[TrendBin]:
         """A bin for each `step` samples in which a segment begins."""
@@ -155,7 +205,7 @@ class FindingReader:
         """About as the monitor gave them, after the events that were open at the start."""
         found = self._replayed_events(start, end)
         for sample, label in self.beats(start, end):
-            found.append((sample, Beat(self._stream, sample, label == "V", label)))
+            found.append((sample, Beat(self._stream, sample, label == "V", label, self._stay)))
         found += self._replayed_sparsity(start, end)
         return [finding for _, finding in sorted(found, key=itemgetter(0))]
 
@@ -188,7 +238,7 @@ class FindingReader:
         for first, last, ratios, leads in self._rows(sql, start, end):
             for index, (lead, sr) in enumerate(zip(json.loads(leads), json.loads(ratios), strict=False)):
                 if sr:
-                    found.append((last, Sparsity(self._stream, lead, index, first, last, sr)))
+                    found.append((last, Sparsity(self._stream, lead, index, first, last, sr, self._stay)))
         return found
 
     def _rows(self, sql: str, start: int, end: int, **values: Any) -> list[Any]:

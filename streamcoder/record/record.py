@@ -1,4 +1,4 @@
-"""The record of one stream: every question about its past is answered here."""
+"""The record of one stay of a stream: every question about its past is answered here."""
 
 import contextlib
 import copy
@@ -28,13 +28,16 @@ COMMIT_PATIENCE = 1.0  # seconds to wait for findings that are on their way to t
 
 
 class Record(Closing):
-    """The samples and findings of the stream `name`.
+    """The samples and findings of the stream `name`, in one `stay` if it has stays.
 
     One thread at a time calls `add`, and any may ask. Each range is in samples, from `start` up to `end`.
     """
 
-    def __init__(self, name: str, database: Database, samples: StoredSamples | None = None) -> None:
+    def __init__(
+        self, name: str, database: Database, samples: StoredSamples | None = None, stay: str | None = None
+    ) -> None:
         self.name = name.encode(errors="replace").decode()  # a file's name need not be valid text
+        self.stay = stay
         self.database = database
         self.samples = samples
         self.writer = FindingWriter(database, self.name)
@@ -136,11 +139,16 @@ class Record(Closing):
 
     def events(self, start: int, end: int, limit: int | None = None) -> list[Event]:
         """Those that reach into the range, the most urgent first."""
-        events = []
+        return list(self.raising_times(start, end, limit))
+
+    def raising_times(self, start: int, end: int, limit: int | None = None) -> dict[Event, float]:
+        """The same events, each with the Unix time at which it was raised."""
+        times = {}
         for reader, shift in self._readers():
-            for event in reader.events(start - shift, end - shift, limit):
-                events.append(_shifted(event, shift))
-        return sorted(events, key=lambda event: urgency_rank(event.kind))[:limit]
+            for event, time in reader.events(start - shift, end - shift, limit):
+                times[_shifted(event, shift)] = time
+        by_urgency = sorted(times, key=lambda event: urgency_rank(event.kind))
+        return {event: times[event] for event in by_urgency[:limit]}
 
     def trend(self, start: int, end: int, step: int) -> list[TrendBin]:
         """Heart rate and sr, in a bin for each `step` samples."""
@@ -171,10 +179,10 @@ class Record(Closing):
         return place
 
     def earlier_events(self, limit: int) -> list[StoredEvent]:
-        """The newest of all timelines, oldest first. A disk that is slow to answer has none."""
+        """The newest of all its timelines, oldest first. A disk that is slow to answer has none."""
         if not self.database.commit(COMMIT_PATIENCE):
             return []
-        return latest_events(self.database, self.name, limit)
+        return latest_events(self.database, self.name, self.stay, limit)
 
     def reached(self, timeline: str) -> int:
         """The sample up to which a monitor has come in that timeline, or 0 if that is not known."""
@@ -190,7 +198,7 @@ class Record(Closing):
         """
         if not self.database.commit(COMMIT_PATIENCE):
             raise OutputError(self.database.problem or "the findings' disk is slow")
-        reader = FindingReader(self.database, self.name, timeline)
+        reader = FindingReader(self.database, self.name, timeline, self.stay)
         stop = reader.replay_end(start)
         if stop is None or stop > complete:
             stop = limit
@@ -281,6 +289,21 @@ class RecordingRecord(Record):
         self.database.close()
         if self.samples:
             self.samples.close()
+
+
+class StayRecord(RecordingRecord):
+    """A stay in a daemon's journal, as a recording whose analysis is done. Its database is the daemon's."""
+
+    def __init__(
+        self, name: str, stay: str, samples: StoredSamples, database: Database, thresholds: Thresholds
+    ) -> None:
+        Record.__init__(self, name, database, samples, stay)
+        self.thresholds = thresholds
+        self.analysed = samples.end
+        self.finished = True
+
+    def close(self) -> None:
+        pass
 
 
 def _shifted(event: Event, shift: int) -> Event:

@@ -13,6 +13,7 @@ from typing import Any
 
 from streamcoder.annotation import Annotation
 from streamcoder.monitor import Beat, Event, Sparsity
+from streamcoder.monitor.findings import KINDS
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record.database import Database, Insertion, Insertions, Row, perform
 from streamcoder.record.schema import EXPIRY
@@ -26,10 +27,17 @@ _NEWEST_EVENTS = (
     "ORDER BY id DESC, start DESC LIMIT :spared"
 )
 _REACHING = Insertion(
-    "INSERT INTO timelines (stream, name, rate, leads, reached, reached_time, bytes) VALUES {} "
+    "INSERT INTO timelines (stream, name, stay, rate, leads, reached, reached_time, bytes) VALUES {} "
     "ON CONFLICT (stream, name) DO UPDATE "
     "SET reached = excluded.reached, reached_time = excluded.reached_time, bytes = bytes + excluded.bytes",
-    "(?, ?, ?, ?, ?, ?, ?)",
+    "(?, ?, ?, ?, ?, ?, ?, ?)",
+)
+# An event's end leaves what is known of its raising and its acknowledgement as it is.
+_INSERT_EVENTS = (
+    "INSERT INTO events (timeline, start, kind, lead, end, raised, settled, start_time, end_time, key, "
+    "raised_time, is_alarm, object) VALUES {} ON CONFLICT (timeline, start, kind, lead) DO UPDATE SET "
+    "end = excluded.end, raised = excluded.raised, settled = excluded.settled, end_time = excluded.end_time, "
+    "object = excluded.object"
 )
 _json = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -37,6 +45,10 @@ _json = json.JSONEncoder(separators=(",", ":")).encode
 def is_note(annotation: Annotation) -> bool:
     """Whether it is worth finding again, as a change of rhythm or a patient's button is."""
     return bool(annotation.text) or annotation.label not in WAVE_LABELS
+
+
+def is_critical(kind: str) -> bool:
+    return KINDS[kind].urgency == "critical"
 
 
 def event_object(event: Event, signal: Signal, timeline: str, last: bool = False) -> EventObject:
@@ -47,7 +59,14 @@ def event_object(event: Event, signal: Signal, timeline: str, last: bool = False
         "time": _clock_time(signal, event.start),
         "end_time": _clock_time(signal, event.end),
         "interrupted": last and event.end is not None,
+        "acknowledged": None,
     }
+
+
+def acknowledge_event(database: Database, event_id: str, when: str) -> None:
+    """Only the first time counts."""
+    sql = "UPDATE events SET acknowledged = coalesce(acknowledged, ?), is_alarm = 0 WHERE key = ?"
+    database.write(lambda connection: connection.execute(sql, [when, event_id]), vital=True)
 
 
 def unix_time(text: str | None) -> float | None:
@@ -83,7 +102,7 @@ class FindingWriter:
         tables: dict[str, list[Row]] = {
             "beats": [(one.sample, one.label) for one in observation.findings if isinstance(one, Beat)],
             "trends": _trend_rows(observation),
-            "events": [_event_row(event, position) for event in events],
+            "events": [_event_row(event, position, time.time() - observation.behind) for event in events],
             "notes": [(annotation.sample,) for annotation in annotations if is_note(annotation)],
         }
         size = sum(_size_of(table, rows) for table, rows in tables.items())
@@ -93,7 +112,8 @@ class FindingWriter:
             self._named_signal = signal
             self._lead_names = _json(signal.names)
         reached_time = _clock_time(signal, position)
-        reaching = (self._stream, timeline, signal.rate, self._lead_names, position, reached_time, size)
+        identity = (self._stream, timeline, signal.stay, signal.rate, self._lead_names)
+        reaching = (*identity, position, reached_time, size)
         insertions = {_REACHING: [reaching]} | _insertions(self._stream, timeline, tables)
         self._database.write(insertions, vital=bool(events))
 
@@ -108,7 +128,7 @@ class FindingWriter:
         def end_all(connection: Connection) -> None:
             for timeline, reached, reached_time, text in connection.execute(sql, [self._stream]).fetchall():
                 event = json.loads(text) | {"end": reached, "end_time": reached_time, "interrupted": True}
-                tables = {"events": [_event_row(event, reached)]}
+                tables = {"events": [_event_row(event, reached, time.time())]}
                 perform(connection, [_insertions(self._stream, timeline, tables)])
                 on_ended(event, connection)
             self._weigh(connection, added)
@@ -134,6 +154,21 @@ class FindingWriter:
             self._weigh(connection, added)
 
         self._database.write(delete, vital=True)
+
+    def delete_stay(self, stay: str) -> None:
+        """All of its findings, for good."""
+        added = self._added
+        own = "SELECT id FROM timelines WHERE stream = :stream AND stay = :stay"
+        values = {"stream": self._stream, "stay": stay}
+
+        def delete(connection: Connection) -> None:
+            for table in EXPIRY:
+                connection.execute(f"DELETE FROM {table} WHERE timeline IN ({own})", values)
+            connection.execute(f"DELETE FROM timelines WHERE id IN ({own})", values)
+            self._weigh(connection, added)
+
+        self._database.write(delete, vital=True)
+        self._database.erase_deleted()
 
     def _delete_before(self, connection: Connection, timeline: int, first: float, spared: int) -> None:
         values = {"number": timeline, "first": first, "stream": self._stream, "spared": spared}
@@ -171,7 +206,8 @@ def _insertions(stream: str, timeline: str, tables: Mapping[str, list[Row]]) -> 
     for table, rows in tables.items():
         if rows:
             placeholders = ", ".join([number, *"?" * len(rows[0])])
-            insertion = Insertion(f"REPLACE INTO {table} VALUES {{}}", f"({placeholders})")
+            statement = _INSERT_EVENTS if table == "events" else f"REPLACE INTO {table} VALUES {{}}"
+            insertion = Insertion(statement, f"({placeholders})")
             insertions[insertion] = [(stream, timeline, *row) for row in rows]
     return insertions
 
@@ -189,13 +225,14 @@ def _trend_rows(observation: Observation) -> list[Row]:
     return rows
 
 
-def _event_row(event: EventObject, position: int) -> Row:
+def _event_row(event: EventObject, position: int, raised_time: float) -> Row:
     lead = -1 if event["index"] is None else event["index"]  # in a key, no NULL equals another
     settled = None if event["end"] is None else position
     start_time = unix_time(event["time"]) or 0
     end_time = unix_time(event["end_time"])
     place = event["start"], event["kind"], lead, event["end"], event["raised"], settled
-    return *place, start_time, end_time, _json(event)
+    is_alarm = is_critical(event["kind"])
+    return *place, start_time, end_time, event["id"], raised_time, is_alarm, _json(event)
 
 
 def _size_of(table: str, rows: list[Row]) -> int:

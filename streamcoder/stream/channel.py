@@ -24,8 +24,8 @@ Threads:
   header may rely on the rest.
 - The publisher's thread reads, through `entry_at`, `restart_before`, `oldest` and `continues`. The only field
   that it writes is `unserved`.
-- The publisher's backlog thread calls what may wait for the disk: `backlog`, `header_from` and
-  `dated_signal`.
+- The publisher's backlog thread calls what may wait for the disk: `backlog`, `header_from`,
+  `earlier_channels` and `dated_signal`.
 - Any thread may call `changed`, and read the plain fields, as the metrics do.
 
 The lock guards the two collections of entries, and keeps `end` and `volume` in step with them. It is never
@@ -94,6 +94,8 @@ class Channel:
         self.earlier_knots: Callable[[], list[Knot]] = list  # gives the backlog's clock map
         # Gives the bounds that hold from a sample of the backlog on, which may be looser than the header's.
         self.earlier_bounds: Callable[[int], tuple[Bound, ...]] | None = None
+        # Gives the channels, which have ended, of that timeline and of those between it and this one.
+        self.earlier_channels: Callable[[str], list[Channel]] | None = None
         self._downtime_end = 0  # the sample after the gap with which this run begins
         self._clock: ClockMap | None = None
         self.listeners = [on_change]
@@ -112,8 +114,9 @@ class Channel:
         backlog: Backlog | None = None,
         downtime: int = 0,
         relayed: bool = False,
+        origin: int = 0,
     ) -> None:
-        """Begin this run at sample `first`. Earlier runs of the same `timeline` are in the `backlog`.
+        """Begin this run at sample `first`. The `backlog` has the `timeline` before, from its `origin`.
 
         The caller will append a gap for the first `downtime` samples. A `relayed` stream is coded elsewhere,
         so its segments have done their waiting, and a restart here does not touch its sample numbers.
@@ -124,7 +127,7 @@ class Channel:
         self.end = first
         self._downtime_end = first + downtime
         if backlog:
-            self.origin = 0
+            self.origin = origin
             self.backlog = backlog
         else:
             self.origin = first

@@ -49,7 +49,7 @@ class Cursor:
         self.begun = False  # the `start` notice has been given out
         self.done = False  # the last reply has been given out
         self.findings: FindingCursor | None = None
-        self._channel = channel
+        self.channel = channel
         self._request = request
         self._reader = reader
         self._name = channel.name.encode()
@@ -58,29 +58,32 @@ class Cursor:
     @property
     def delay(self) -> float:
         """The seconds for which the subscriber knows that this stream's segments may wait."""
-        if self.begun and self._channel.header:
-            return self._channel.header.delay
+        if self.begun and self.channel.header:
+            return self.channel.header.delay
         return 0.0
 
-    def feed(self, resumed: bool) -> Feed:
+    def feed(self, resumed: bool, is_last: bool = True) -> Feed:
         """Yield all that is to be sent. A subscriber that has `resumed` goes on exactly at `position`.
+
+        Unless the channel `is_last` of its stream, no end is sent when it is over, and the cursor is not
+        done.
 
         A failure is raised, such as a backlog that cannot be read now. Those samples are not lost, so they
         must not become a gap.
         """
         try:
             last = yield from self._begin(resumed)
-            yield from self._flow(last)
+            yield from self._flow(last, is_last)
         except UsageError as error:  # the request has times that this stream cannot give
             self.done = True
-            yield [notice("refused", reason=f"{self._channel.name}: {error}")]
+            yield [notice("refused", reason=f"{self.channel.name}: {error}")]
 
     def opening(self, **place: object) -> list[Frames]:
         """The `start` notice and the header.
 
         They say that the stream goes on from the cursor's position, unless `place` has other values.
         """
-        channel = self._channel
+        channel = self.channel
         fields: dict[str, object] = {
             "token": channel.token,
             "resumed": True,
@@ -94,7 +97,7 @@ class Cursor:
 
     def _begin(self, resumed: bool) -> Awaited[float]:
         """Find the place to begin at, and announce it. Returns the sample at which to end, or infinity."""
-        channel = self._channel
+        channel = self.channel
         request = self._request
         place: dict[str, object] = {}
 
@@ -126,14 +129,14 @@ class Cursor:
 
     def _restart_before(self, wanted: int) -> Awaited[int]:
         """The sample from which a new decoder must be fed in order to give sample `wanted`."""
-        in_memory = self._channel.restart_before(wanted)
+        in_memory = self.channel.restart_before(wanted)
         if in_memory is not None:
             return in_memory
         return (yield from self._aside(lambda: self._restart_in_backlog(wanted)))
 
     def _header_to_send(self) -> Awaited[bytes]:
         """The packed header. It has its comments and prefiltering only if annotations were asked for."""
-        channel = self._channel
+        channel = self.channel
         header = channel.header
         assert header
         position = self.position
@@ -147,7 +150,7 @@ class Cursor:
 
     def _follow_findings(self, wanted: int, resumed: bool) -> None:
         """Send findings too, if the stream has any: from sample `wanted`, or from where they broke off."""
-        channel = self._channel
+        channel = self.channel
         if not channel.findings or not channel.header:
             return
         reached = wanted
@@ -158,9 +161,9 @@ class Cursor:
             channel.findings, channel.name, rate, channel.first, reached, self._aside
         )
 
-    def _flow(self, last: float) -> Feed:
+    def _flow(self, last: float, is_last: bool) -> Feed:
         """Yield the messages from the cursor's position up to sample `last`, or to the stream's end."""
-        channel = self._channel
+        channel = self.channel
         request = self._request
         while not self.done:
             if self.findings:
@@ -189,6 +192,8 @@ class Cursor:
             oldest = channel.oldest
             if self.position < oldest:
                 yield from self._fill_in(oldest, last)
+            elif had_ended and not is_last:
+                return
             elif had_ended:
                 yield from self._end(last)
             else:
@@ -196,7 +201,7 @@ class Cursor:
 
     def _fill_in(self, until: int, last: float) -> Feed:
         """Yield the backlog's messages up to sample `until`, where the memory begins, or up to `last`."""
-        stored = contiguous(self._channel.backlog, self.position, until)
+        stored = contiguous(self.channel.backlog, self.position, until)
         older = takewhile(lambda message: message.start < last, stored)
         while True:
             batch = yield from self._aside(lambda: list(islice(older, BATCH)))
@@ -204,7 +209,7 @@ class Cursor:
                 return
             for message in batch:
                 if isinstance(message, Gap) and message.cause == NOT_HELD:
-                    self._channel.unserved += message.length
+                    self.channel.unserved += message.length
                 if not self._request.annotations:
                     message = without_annotations(message)
                 yield self._step(message.end, pack(message))
@@ -225,7 +230,7 @@ class Cursor:
 
     def _sample_at(self, when: When) -> Awaited[int]:
         """The sample at a clock time, or at so many seconds from the stream's start."""
-        channel = self._channel
+        channel = self.channel
         assert channel.header
         time = parse_time(when)
         signal = channel.header.signal
@@ -234,22 +239,14 @@ class Cursor:
         return min(sample_at(signal, time, channel.origin), MAX_POSITION)
 
     def _aside(self, work: Callable[[], Result]) -> Awaited[Result]:
-        """Call `work` in the backlog thread, and yield empty steps until it has a result or an error."""
-        future = self._reader.submit(work)
-        future.add_done_callback(lambda _: self._channel.changed())  # so that the feed is asked again
-        try:
-            while not future.done():
-                yield []
-            return future.result()
-        finally:
-            future.cancel()  # if the subscriber has left, and the work has yet to begin
+        return aside(work, self._reader, self.channel)
 
     # The rest runs in the backlog thread.
 
     def _restart_in_backlog(self, wanted: int) -> int:
         """The last restart point at or before sample `wanted`, or `wanted` itself if that is not held."""
         restart = wanted
-        for message in self._channel.backlog(wanted):
+        for message in self.channel.backlog(wanted):
             if message.start <= wanted and is_restart(message):
                 if isinstance(message, Segment):
                     restart = message.start
@@ -258,3 +255,15 @@ class Cursor:
             if message.end > wanted:
                 return restart
         return wanted
+
+
+def aside(work: Callable[[], Result], reader: Workers, channel: Channel) -> Awaited[Result]:
+    """Call `work` in the backlog thread, and yield empty steps until it has a result or an error."""
+    future = reader.submit(work)
+    future.add_done_callback(lambda _: channel.changed())  # so that the feed is asked again
+    try:
+        while not future.done():
+            yield []
+        return future.result()
+    finally:
+        future.cancel()  # if the subscriber has left, and the work has yet to begin

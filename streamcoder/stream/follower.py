@@ -10,6 +10,7 @@ into one contiguous sequence of messages for each stream, and it writes the requ
   needs a new decoder, as when a daemon has been upgraded to another format version.
 - If the publisher's sample numbers have begun anew, the subscriber's own run on. The follower gives out a gap
   of about the time away, and from then on adds an offset to every sample number.
+- A new stay is not joined to the one before. Its header is given out, and it keeps its own sample numbers.
 """
 
 import contextlib
@@ -21,7 +22,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from streamcoder.codec import Body, Gap, Header, Message, Segment
+from streamcoder.codec import Gap, Header, Message
+from streamcoder.codec.cutting import moved
 from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, LinkError
 from streamcoder.stream.bundles import Unbundler
@@ -116,9 +118,7 @@ class Follower:
         self._advance(name, type(message).__name__.lower())
         place.position = message.end
         place.last_arrival = time.monotonic()
-        if place.offset:
-            message = _shifted_message(message, place)
-        return [(name, message)]
+        return [(name, moved(message, place.offset, place.header))]
 
     def _advance(self, name: str, event: str) -> None:
         """Move a stream to its next state, or raise DataError if `event` cannot come in its present one."""
@@ -206,11 +206,12 @@ class Follower:
         """Begin a stream or go on with it, as its `start` notice said. Returns what the caller is to see."""
         start = self._announced.pop(name)
         old = self.places.get(name)
-        if old is None:
-            self.places[name] = StreamPosition(
-                start.token, start.position, start.wanted, header, start.wanted
-            )
-            return [header]
+        if old is None or is_new_stay(old.header, header):
+            place = StreamPosition(start.token, start.position, start.wanted, header, start.wanted)
+            self.places[name] = place
+            if old is None:
+                return [header]
+            return [*_ends_of_open_events(old), header]
 
         if start.token != old.token:
             log.warning("the publisher of %r has restarted", name)
@@ -241,15 +242,26 @@ class Follower:
             missing_from = old.reached + old.offset
             log.warning("of %r, findings from sample %d up to the restart may be missing", name, missing_from)
 
-        items: list[Message | FindingObject] = []
-        # The new run knows nothing of the events that were open, so they end with the old run's samples.
-        for event in old.repeats.open_events:
-            ended = event | {"end": max(old.position, event["start"])}
-            items.append(_shifted_finding(ended, old))
+        items = _ends_of_open_events(old)
         items.append(Gap(own_end, start.position + offset - own_end, RESTARTED))
         if not header.codes_like(old.header) or header.delay != old.header.delay:
             items.append(header)
         return items
+
+
+def is_new_stay(old: Header, new: Header) -> bool:
+    """Whether a stream has passed to another subject. A publisher without stays cannot say."""
+    stays = {old.signal.stay, new.signal.stay}
+    return len(stays) == 2 and None not in stays
+
+
+def _ends_of_open_events(place: StreamPosition) -> list[Message | FindingObject]:
+    """The publisher's next run knows nothing of the events that are open, so they end with these samples."""
+    ends: list[Message | FindingObject] = []
+    for event in place.repeats.open_events:
+        ended = event | {"end": max(place.position, event["start"])}
+        ends.append(_shifted_finding(ended, place))
+    return ends
 
 
 def _is_same_but_for_upgrade(old: Header, new: Header) -> bool:
@@ -274,11 +286,3 @@ def _shifted_finding(finding: FindingObject, place: StreamPosition) -> FindingOb
     """A copy of `finding` in the subscriber's sample numbers."""
     shifted = {key: finding[key] + place.offset for key in POSITIONS if finding.get(key) is not None}
     return finding | shifted
-
-
-def _shifted_message(message: Body, place: StreamPosition) -> Body:
-    """A copy of `message` in the subscriber's sample numbers."""
-    start = message.start + place.offset
-    if isinstance(message, Segment):
-        return message._replace(start=start, number=start // place.header.segment)
-    return message._replace(start=start)

@@ -18,12 +18,13 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 from streamcoder.codec import unpack
 from streamcoder.errors import StreamcoderError
 from streamcoder.stream.bundles import Bundler
 from streamcoder.stream.channel import Channel
-from streamcoder.stream.cursor import Cursor, Feed
+from streamcoder.stream.cursor import Cursor, Feed, aside
 from streamcoder.stream.protocol import HEARTBEAT_SECONDS, Frames, Request, notice
 from streamcoder.stream.workers import Workers
 
@@ -194,6 +195,8 @@ class Peer:
             return False
         if cursor.done:
             return True
+        if cursor.channel is not channel:  # it is still in an earlier timeline
+            return False
         # A channel that is replaced stops without an end message, since its stream goes on in the next.
         return cursor.begun and not channel.ended and cursor.position >= channel.end
 
@@ -229,24 +232,46 @@ class Peer:
         return channel.origin + samples
 
     def _start(self, channel: Channel) -> Feed:
-        """Make the cursor for `channel`, and return its feed."""
-        resumed = False
+        """Make the feed of `channel`, which puts its cursor among the others."""
         if channel.name in self.request.resume:
-            token, position = self.request.resume[channel.name]
-            resumed = channel.continues(token, position)
-            if not resumed:  # its sample numbers are another timeline's, so it gets all of this run
-                position = channel.first
-                if self.request.since == 0:  # or all of this timeline, if it wants everything
-                    position = channel.origin
+            feed = _resumed_feed(channel, self.request, self._reader, self.cursors)
         else:
             position = self.joined[channel.name]
             if position == FROM_FIRST:
                 position = self._sample_asked_for(channel, default=channel.first)
+            cursor = Cursor(channel, position, self.request, self._reader)
+            self.cursors[channel] = cursor
+            feed = cursor.feed(resumed=False)
+        self._feeds[channel] = feed
+        return feed
 
-        cursor = Cursor(channel, position, self.request, self._reader)
-        self.cursors[channel] = cursor
-        self._feeds[channel] = cursor.feed(resumed)
-        return self._feeds[channel]
+
+def _resumed_feed(
+    channel: Channel, request: Request, reader: Workers, cursors: dict[Channel, Cursor | None]
+) -> Feed:
+    """For a subscriber that has had some of the stream. Any timelines that it has missed come first."""
+    token, position = request.resume[channel.name]
+    timeline = token.partition("/")[0]
+    missed: list[Channel] = []
+    if timeline != channel.timeline and channel.earlier_channels:
+        missed = yield from aside(partial(channel.earlier_channels, timeline), reader, channel)
+
+    for part in [*missed, channel]:
+        is_last = part is channel
+        resumed = part.continues(token, position)
+        if resumed and not is_last and position >= part.end:
+            continue
+        if resumed:
+            start = position
+        elif missed or request.since == 0:
+            start = part.origin
+        else:  # its sample numbers are lost with its timeline, so it gets all of this run
+            start = part.first
+        cursor = Cursor(part, start, request, reader)
+        cursors[channel] = cursor
+        yield from cursor.feed(resumed, is_last)
+        if cursor.done:
+            return
 
 
 class PubPeer(Peer):

@@ -25,6 +25,9 @@ class TerminalTable:
         self._recent: deque[str] = deque(maxlen=RECENT_EVENTS)
 
     def update(self, observation: Observation) -> None:
+        before = self._observations.get(observation.stream)
+        if before and before.signal.stay != observation.signal.stay:
+            self._recent.append(f"{observation.stream} begins another stay")
         self._observations[observation.stream] = observation
         for finding in observation.findings:
             if isinstance(finding, Sparsity):

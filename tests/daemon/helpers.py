@@ -55,6 +55,20 @@ class Ward:
         status, body = self.get(f"/api/events?{urllib.parse.urlencode(query)}")
         return json.loads(body)["events"] if status == 200 else []
 
+    def stays(self, stream="bed"):
+        status, body = self.get(f"/api/stays?{urllib.parse.urlencode({'stream': stream})}")
+        return json.loads(body)["stays"] if status == 200 else []
+
+    def post(self, route, **fields):
+        """The answer, if it is 200."""
+        status, body = self.get(f"/api/{route}", json.dumps(fields).encode())
+        assert status == 200, body
+        return json.loads(body)
+
+    def reload(self, *streams, **tables):
+        self.configure(*streams, **tables)
+        return self.post("reload")
+
     def health(self):
         return json.loads(self.get("/health")[1] or "{}")
 

@@ -55,7 +55,7 @@ def test_a_receiver_that_was_down_gets_every_event_of_before_a_kill(tmp_path):
     with receiver(port) as requests, ward.serve() as daemon:
         daemon.says("has ended")
         daemon.until(lambda: ward.health()["ok"] and not ward.metric("alerts_pending"))
-        stored = [one for one in ward.events() if one["kind"] != "gap"]
+        stored = [one for one in ward.events(stay="all") if one["kind"] != "gap"]
         assert ward.metric("alerts_sent_total") == len(requests)
         assert daemon.stop() == 0
     posted = [request.event for request in requests]

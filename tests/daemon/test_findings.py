@@ -19,11 +19,12 @@ from tests.stream.helpers import publishing
 
 BED = {"name": "bed", "source": "sim", "speed": 30, "max_error": 0}
 START = datetime(2026, 3, 1, 22, tzinfo=timezone(timedelta(hours=1)))
-ADDED = ("id", "time", "end_time", "interrupted")
+ADDED = ("id", "time", "end_time", "interrupted", "acknowledged")
 
 
-def expected(source):
-    return [replace(finding, stream="bed").as_json() for finding in watch(source)]
+def expected(source, ward):
+    stay = ward.stays()[-1]["id"]
+    return [replace(finding, stream="bed", stay=stay).as_json() for finding in watch(source)]
 
 
 def in_any_order(objects):
@@ -67,7 +68,7 @@ def night(tmp_path_factory):
     )
     with ward.serve() as daemon:
         daemon.until(lambda: ward.health().get("streams") == {"bed": "ended", "quiet": "ended"})
-        yield ward, expected(folder / "a.ecgz")
+        yield ward, expected(folder / "a.ecgz", ward)
 
 
 def test_events_are_the_monitors_objects_with_their_clock_time(night):
@@ -137,9 +138,10 @@ def test_findings_come_once_each_over_a_link_that_keeps_breaking(tmp_path, journ
         daemon.says("publishing")
         items = list(subscribe(relay.endpoint, since=0, findings=True, timeout=PATIENCE))
         assert len(ward.events()) == 10
+        findings = expected(source, ward)
     assert relay.cuts > 5
     found = [item for item in items if not isinstance(item, Block)]
-    assert in_any_order(one.as_json() for one in found) == in_any_order(expected(source))
+    assert in_any_order(one.as_json() for one in found) == in_any_order(findings)
     assert sum(len(item) for item in items if isinstance(item, Block)) == 300 * 360
 
 

@@ -48,7 +48,7 @@ def test_streams_are_added_changed_and_removed_under_load_while_the_others_lose_
         following = in_background(blocks.extend, subscription)
         leaving = in_background(gone.extend, subscribe(ward.endpoint, name="gone", since=0, timeout=PATIENCE))
         daemon.until(lambda: gone and len({block.stream for block in blocks[:]}) == 7)
-        changed = bed("moved", source="sim:?seed=5"), bed("recoded", source="sim:?leads=3"), bed("new")
+        changed = bed("moved", speed=41), bed("recoded", leads=[0]), bed("new")
         for _ in range(2):  # the second changes nothing
             ward.configure(*steady, *changed, monitor=MONITORED)
             reload(daemon)
@@ -69,12 +69,13 @@ def test_streams_are_added_changed_and_removed_under_load_while_the_others_lose_
         assert daemon.stop() == 0
     assert all(is_whole(of(name, blocks)) for name in names - {"moved", "recoded"})
     assert is_whole(gone) and len(gone) == removed_at
-    assert [start for start, *_ in gaps(of("gone", blocks))] == [gone[-1].end]
+    returned = of("gone", blocks)[removed_at:]
+    assert is_whole(returned) and returned[0].stay != gone[0].stay
     assert [cause for *_, cause in gaps(of("moved", blocks))] == ["the stream was reconfigured"]
     assert np.array_equal(
         read(ward.journal / "moved").counts[: of("moved", blocks)[-1].end], joined(of("moved", blocks))
     )
-    assert (len(gaps(of("recoded", blocks))), of("recoded", blocks)[-1].counts.shape[1]) == (1, 3)
+    assert (len(gaps(of("recoded", blocks))), of("recoded", blocks)[-1].counts.shape[1]) == (1, 1)
     assert not any(isinstance(message, Gap) for message in journalled(ward, "steady1"))
 
 

@@ -216,7 +216,7 @@ def test_sigterm_flushes_and_exits_while_blocked(tmp_path, log_is_blocked):
             if log_is_blocked:
                 fill(writer)
             assert daemon.stop() == 0
-    (path,) = (ward.journal / "device").iterdir()
+    (path,) = (ward.journal / "device").glob("*.ecgz")
     stored = read(path).counts[:, 0]
     assert np.array_equal(stored, counts[: len(stored)])
     assert len(stored) >= 1000 if log_is_blocked else len(stored) == len(counts)
@@ -250,7 +250,9 @@ def test_a_source_that_fails_is_restarted_and_stops_no_other(tmp_path):
         lost = daemon.until(lambda: ward.metric("gap_samples_total", stream="file", cause=FAILED))
         assert ward.metric("gap_samples_total", stream="good") == 0
         assert daemon.stop() == 0
-    counts = np.concatenate([read(path).counts[:, 0] for path in sorted((ward.journal / "file").iterdir())])
+    counts = np.concatenate(
+        [read(path).counts[:, 0] for path in sorted((ward.journal / "file").glob("*.ecgz"))]
+    )
     present = counts[counts != MISSING]
     assert len(counts) - len(present) == lost
     assert np.array_equal(present, np.resize(samples, len(present)))

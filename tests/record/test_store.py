@@ -105,7 +105,7 @@ def test_forgetting_spares_other_streams_open_events_and_the_newest():
         add(database, Beat("other", 5, False), stream="other")
         reader = FindingReader(database, "bed", "a")
         FindingWriter(database, "bed").forget({"a": 100}, spared_events=2)
-        assert [event.start for event in reader.events(0, 1000)] == [20, 30, 0]
+        assert [event.start for event, _ in reader.events(0, 1000)] == [20, 30, 0]
         FindingWriter(database, "bed").forget({"a": 100})
         assert database.query("SELECT kind FROM events") == [("af",)]
         assert (beats(database), beats(database, timeline="old"), beats(database, "other")) == (
@@ -183,7 +183,9 @@ def test_the_newest_events_outlast_their_timeline():
         )
         add(database, Event("bed", "vf", 1, 2, 1))
         FindingWriter(database, "bed").forget({"a": 100}, spared_events=2)
-        assert [(one.event["kind"], one.event["start"]) for one in latest_events(database, "bed", 9)] == [
+        assert [
+            (one.event["kind"], one.event["start"]) for one in latest_events(database, "bed", None, 9)
+        ] == [
             ("af", 2),
             ("vf", 1),
         ]

@@ -27,6 +27,7 @@ class Offer(NamedTuple):
     timeline: str
     header: Header
     first: int
+    subject: str | None = None  # of its stay; only a hub is told that
 
 
 class Outbox(Protocol):

@@ -214,5 +214,8 @@ def _offer_in(fields: dict[str, Any]) -> Offer:
             check_stream_name(name[: MAX_NAME + 1])  # its error quotes the name
             header = unpack(packed)
             if isinstance(header, Header) and is_timeline(timeline) and 0 <= first <= MAX_POSITION:
-                return Offer(name, timeline, header, int(first))
+                subject = fields.get("subject")
+                return Offer(
+                    name, timeline, header, int(first), subject if isinstance(subject, str) else None
+                )
     raise DataError("malformed offer; docs/protocol.md describes it")

@@ -103,6 +103,8 @@ class Report:
         if not self._served:
             return ReportTime(text, None)
         place = {"stream": self._record.name, "at": round(sample / self._signal.rate, 3)}
+        if self._record.stay:
+            place["stay"] = self._record.stay
         return ReportTime(text, "./#" + urlencode(place, errors="replace"))
 
     def _trends(self) -> dict[str, Drawing]:

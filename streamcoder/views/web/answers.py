@@ -1,11 +1,13 @@
 """The answers about one stream: its trace, a segment's atoms, and the overview of a range."""
 
 import math
+import time
 
 from streamcoder.block import Block
 from streamcoder.monitor.findings import most_specific
 from streamcoder.monitor.sparsity import explain
 from streamcoder.record import Record, RecordingRecord
+from streamcoder.record.history import History
 from streamcoder.record.recent import BEAT_DELAY
 from streamcoder.record.writing import is_note
 from streamcoder.views.clock import clock_lines, is_dated, local_time
@@ -23,6 +25,7 @@ from streamcoder.views.web.shapes import (
 
 TRACE_POINTS = 1000  # a second
 TRACE_LEADS = 16
+PUSHED_SECONDS = 20  # at most, in one update
 PIECE_SECONDS = 2  # of stored samples: the page draws whole pieces
 ATOM_POINTS = 1000  # a segment
 TREND_POINTS = 1000  # at most
@@ -50,13 +53,6 @@ def trace(record: Record, start: int, end: int, first_lead: int, comparison: Com
             blocks.append(block)
     blocks += recent
 
-    leads = slice(first_lead, first_lead + TRACE_LEADS)
-    segments = []
-    for block in blocks:
-        segments.append(
-            segment(block, leads, TRACE_POINTS, comparison) | {"annotations": _annotations(block)}
-        )
-
     beats = []
     if stored:
         beats = record.beats(blocks[0].start, blocks[-1].end)
@@ -71,8 +67,22 @@ def trace(record: Record, start: int, end: int, first_lead: int, comparison: Com
         "signal": signal_json(signal),
         "run": run,
         "analysed": analysed,
-        "segments": segments,
+        "segments": _segments(blocks, first_lead, comparison),
         "events": _stored_events(record, start, end) if stored else [],  # the page has the recent ones
+    }
+
+
+def latest_trace(record: Record, history: History, after: int, first_lead: int) -> Json | None:
+    """The segments that came after that revision of the board, from memory. Of very many, the newest."""
+    recent = history.recent
+    if recent is None or history.stay != record.stay or first_lead >= len(recent.signal.leads):
+        return None
+    newest = recent.between(recent.end - recent.samples_in(PUSHED_SECONDS), recent.end)
+    blocks = [kept.block for kept in newest.since(after)]
+    return {
+        "run": history.run,
+        "lead": first_lead,
+        "segments": _segments(blocks, first_lead, comparison=None),
     }
 
 
@@ -120,6 +130,14 @@ def overview(record: Record, start: int, end: int) -> Json:
     }
 
 
+def _segments(blocks: list[Block], first_lead: int, comparison: Comparison | None) -> list[Json]:
+    leads = slice(first_lead, first_lead + TRACE_LEADS)
+    return [
+        segment(block, leads, TRACE_POINTS, comparison) | {"annotations": _annotations(block)}
+        for block in blocks
+    ]
+
+
 def _annotations(block: Block) -> list[Json]:
     listed = []
     for annotation in block.annotations[:MAX_ANNOTATIONS]:
@@ -133,5 +151,14 @@ def _annotations(block: Block) -> list[Json]:
 
 def _stored_events(record: Record, start: int, end: int) -> list[Json]:
     signal = record.signal
-    events = most_specific(record.events(start, end, MAX_EVENTS), record.end)
-    return [event_json(event, signal.rate, local_time(signal, event.start)) for event in events]
+    if isinstance(record, RecordingRecord):
+        events = most_specific(record.events(start, end, MAX_EVENTS), record.end)
+        return [event_json(event, signal.rate, local_time(signal, event.start)) for event in events]
+
+    # A replay's clock says nothing of how long ago an event was raised.
+    raised_at = record.raising_times(start, end, MAX_EVENTS)
+    listed = []
+    for event in most_specific(raised_at, record.end):
+        age = round(max(time.time() - raised_at[event], 0), 1)
+        listed.append(event_json(event, signal.rate, local_time(signal, event.start)) | {"age": age})
+    return listed

@@ -1,44 +1,102 @@
 """The page's questions, each put to the record of a stream. Times are seconds since sample 0.
 
-The page polls, so the server keeps nothing for a browser, and a slow one skips ahead.
+What is new is pushed to it (pushing.py). It asks only for what its user goes to look at.
 """
 
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from http import HTTPStatus
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.monitor.findings import KINDS
 from streamcoder.record import Board, Record, RecordingRecord
+from streamcoder.record.history import History
 from streamcoder.record.record import MARKS
 from streamcoder.signal import Signal
 from streamcoder.sparse import default_shape
 from streamcoder.views.comparison import Comparison
 from streamcoder.views.web import answers, tiles
-from streamcoder.views.web.replies import Query, RefusalError, Reply, Route, json_reply
+from streamcoder.views.web.live import LivePush
+from streamcoder.views.web.pushing import BoardPush
+from streamcoder.views.web.replies import (
+    Action,
+    Query,
+    RefusalError,
+    Reply,
+    Route,
+    SocketRoute,
+    Talk,
+    json_reply,
+    posted,
+)
+from streamcoder.views.web.shapes import Json
 
 MAX_TRACE_SECONDS = 60
 MAX_NUMBER = 1e13  # in a query: beyond any sample, and times any rate still within SQLite's integers
 ROUNDING = 1e-3  # of a sample, by which a time that the page got from here may come back changed
 
+StoredStay = Callable[[str, str, bool], Record | None]  # given a stream, a stay and whether that still grows
+
+
+class PostedAcknowledgement(msgspec.Struct, forbid_unknown_fields=True):
+    id: str
+
 
 class Page:
-    """Shows the records of `board`. With a `comparison`, the original is drawn beneath the samples."""
+    """Shows the records of `board`. With a `comparison`, the original is drawn beneath the samples.
 
-    def __init__(self, board: Board, comparison: Comparison | None = None) -> None:
+    A daemon gives `stored_stay`, by which any of a stream's stays can be shown.
+    """
+
+    def __init__(
+        self, board: Board, comparison: Comparison | None = None, stored_stay: StoredStay | None = None
+    ) -> None:
         self._board = board
         self._comparison = comparison
+        self._stored_stay = stored_stay
         self.routes: dict[str, Route] = {
             "/api/streams": self._streams,
+            "/api/stay": self._stay,
             "/api/trace": self._trace,
             "/api/atoms": self._atoms,
-            "/api/overview": self._overview,
+            "/api/overview": lambda query: json_reply(self._overview(query)),
             "/api/next": self._next,
             "/report": self._report,
         }
+        self.actions: dict[str, Action] = {"/api/acknowledge": self._acknowledge}
+        self.sockets: dict[str, SocketRoute] = {"/api/board": self._push_board, "/api/live": self._push_live}
+
+    def _push_board(self, _: Query) -> Talk:
+        has_stays = self._stored_stay is not None
+        return lambda socket: BoardPush(
+            socket, self._board, self._comparison, self._overview, has_stays
+        ).run()
+
+    def _push_live(self, query: Query) -> Talk:
+        record = self._board.get(query.get("stream", ""))
+        if record is None:
+            raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stream.")
+        return lambda socket: LivePush(socket, self._board, record.name).run()
+
+    def _acknowledge(self, fields: dict[str, Any]) -> Reply:
+        """The id may also be that of an alert about the event's end."""
+        event_id = posted(fields, PostedAcknowledgement).id.removesuffix("-end")
+        when = self._board.alarms.acknowledge(event_id)
+        if when is None:
+            raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such event.")
+        return json_reply({"id": event_id, "acknowledged": when})
+
+    def _stay(self, query: Query) -> Reply:
+        """An earlier stay, as if it were a stream that is a recording."""
+        record = self._stored_record(query.get("stream", ""), query.get("stay", ""), is_growing=False)
+        history = History(run=record.stay, stay=record.stay)
+        return json_reply(tiles.stream(record, history, 0, time.monotonic(), comparison=None))
 
     def _streams(self, query: Query) -> Reply:
         """Every stream, with what is new since the answer that `after` came from, if this server gave it."""
@@ -73,7 +131,7 @@ class Page:
         segment = Block(signal, blocks[0].start, np.concatenate([block.counts for block in blocks]))
         return json_reply(answers.atoms(segment, _lead(signal, query)))
 
-    def _overview(self, query: Query) -> Reply:
+    def _overview(self, query: Query) -> Json:
         record = self._record(query)
         rate = record.signal.rate
         start = record.start
@@ -82,7 +140,7 @@ class Page:
             start = max(start, round(_number(query, "start") * rate))
         if "end" in query:
             end = min(end, round(_number(query, "end") * rate))
-        return json_reply(answers.overview(record, start, end))
+        return answers.overview(record, start, end)
 
     def _next(self, query: Query) -> Reply:
         """Where the next event or mark of a kind is."""
@@ -97,9 +155,11 @@ class Page:
         return json_reply({"at": None if sample is None else sample / rate})
 
     def _report(self, query: Query) -> Reply:
-        from streamcoder.views.holter.report import Report  # which a daemon never needs
+        from streamcoder.views.holter.report import Report  # which is slow to import
 
         record = self._record(query)
+        if record.stay and self._stored_stay and not isinstance(record, RecordingRecord):
+            record = self._stored_record(record.name, record.stay, is_growing=True)
         if not isinstance(record, RecordingRecord):
             raise RefusalError(
                 HTTPStatus.NOT_FOUND, "Only a recording has a report; see `streamcoder monitor --report`."
@@ -109,8 +169,12 @@ class Page:
         return Reply(HTTPStatus.OK, "text/html; charset=utf-8", Report(record, served=True).html().encode())
 
     def _record(self, query: Query) -> Record:
-        """That of the stream asked for, or with `event` the part of it around that event."""
-        record = self._board.get(query.get("stream", ""))
+        """That of the stream and stay asked for, or with `event` the part of it around that event."""
+        stream = query.get("stream", "")
+        record = self._board.get(stream)
+        stay = query.get("stay")
+        if stay and not (record and record.stay == stay):
+            return self._stored_record(stream, stay, is_growing=False)
         if record is None or not record.has_signal:
             raise RefusalError(HTTPStatus.NOT_FOUND, "There are no samples of this stream.")
         if "event" not in query:
@@ -119,6 +183,12 @@ class Page:
         if excerpt is None:
             raise RefusalError(HTTPStatus.NOT_FOUND, "This event's strip is no longer kept.")
         return excerpt
+
+    def _stored_record(self, stream: str, stay: str, is_growing: bool) -> Record:
+        record = self._stored_stay(stream, stay, is_growing) if self._stored_stay else None
+        if record is None:
+            raise RefusalError(HTTPStatus.NOT_FOUND, "There are no samples of this stay.")
+        return record
 
 
 def _lead(signal: Signal, query: Query) -> int:

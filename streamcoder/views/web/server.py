@@ -9,12 +9,11 @@ import errno
 import logging
 import os
 import socket
+import ssl
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from http import HTTPStatus
-from importlib.resources import files
-from pathlib import PurePath
 from typing import Any
 
 import msgspec
@@ -22,12 +21,13 @@ from aiohttp import web
 
 from streamcoder.descriptors import is_reserved
 from streamcoder.errors import LinkError, StreamcoderError, UsageError
-from streamcoder.monitor.findings import KINDS
 from streamcoder.source import Closing
 from streamcoder.stream.workers import Workers
 from streamcoder.views.web.access import Access, format_address, new_token, parse_address
-from streamcoder.views.web.replies import Action, RefusalError, Reply, Route
+from streamcoder.views.web.files import HEADERS, page_files, token_page
+from streamcoder.views.web.replies import Action, RefusalError, Reply, Route, SocketRoute
 from streamcoder.views.web.routes import Page
+from streamcoder.views.web.sockets import Sockets
 
 MAX_BODY = 2**14  # bytes
 MAX_CONNECTIONS = 64
@@ -39,17 +39,11 @@ CURES = {
     errno.EADDRINUSE: "stop the program that has the port, or choose another (0 picks a free one)",
     errno.EACCES: "choose a port above 1023",
 }
-CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
-    ),
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-store",
-    "Server": "streamcoder",
+# For a page of another origin that is allowed.
+CROSS_ORIGIN_HEADERS = {
+    "Access-Control-Allow-Headers": "Authorization, Content-Type",
+    "Access-Control-Allow-Methods": "GET, POST",
+    "Vary": "Origin",
 }
 
 log = logging.getLogger(__name__)
@@ -61,7 +55,7 @@ class WebServer(Closing):
     """Serves the `page`, if there is one, extra GET `routes` and POST `actions`, until it is closed.
 
     Each request needs the `token`, which is made up if none is given; `url` holds it. Without it, only
-    the `public` routes answer, in place of those of the same path.
+    the `public` routes answer, in place of those of the same path. With `tls`, it speaks HTTPS.
     """
 
     def __init__(
@@ -73,29 +67,44 @@ class WebServer(Closing):
         routes: Mapping[str, Route] = {},
         actions: Mapping[str, Action] = {},
         public: Mapping[str, Route] = {},
+        origins: Collection[str] = (),
+        tls: ssl.SSLContext | None = None,
     ) -> None:
         self._routes = dict(routes)
         self._actions = dict(actions)
         self._public = dict(public)
         self._files: dict[str, Reply] = {}
+        self._socket_routes: dict[str, SocketRoute] = {}
         if page:
             self._routes = page.routes | self._routes
-            self._files = _page_files()
+            self._actions = page.actions | self._actions
+            self._socket_routes = page.sockets
+            self._files = page_files()
 
         self._host, port = parse_address(address)
         self._listener = _listen(self._host, port)
-        self.set_token(token or new_token())
+        self._tls = tls
         self._answering = Workers(ANSWERING_THREADS, "answer")
+        self._sockets = Sockets(self._answering)
         self._loop = asyncio.new_event_loop()
         self._closing = asyncio.Event()
+        self.admit_only(token or new_token(), origins)
+        if tls:
+            tls.sni_callback = self._use_latest_certificate
         self._thread = threading.Thread(target=self._run, name="http", daemon=True)
         self._thread.start()
 
-    def set_token(self, token: str) -> None:
+    def admit_only(self, token: str, origins: Collection[str] = ()) -> None:
+        """From now on. Whoever has a WebSocket open must connect again."""
         ip, port = self._listener.getsockname()[:2]
-        self._access = Access(self._host, ip, port, token)
+        self._access = Access(self._host, ip, port, token, origins, has_tls=self._tls is not None)
         self.address = self._access.address
         self.url = self._access.link
+        self._loop.call_soon_threadsafe(self._sockets.cut_off_all)
+
+    def renew_certificate(self, tls: ssl.SSLContext) -> None:
+        """For the connections from now on."""
+        self._tls = tls
 
     def close(self, patience: float = 0.3) -> None:
         """Free the port and hang up on every client, without waiting for any."""
@@ -114,15 +123,25 @@ class WebServer(Closing):
     async def _serve(self) -> None:
         self._loop.set_exception_handler(_log_unless_of_a_socket)
         connections = _Connections(
-            self._handle, access_log=None, logger=_unheard, keepalive_timeout=IDLE_SECONDS
+            self._sockets, self._handle, access_log=None, logger=_unheard, keepalive_timeout=IDLE_SECONDS
         )
-        server = await self._loop.create_server(connections, sock=self._listener, backlog=MAX_CONNECTIONS)
+        server = await self._loop.create_server(
+            connections,
+            sock=self._listener,
+            backlog=MAX_CONNECTIONS,
+            ssl=self._tls,
+            ssl_handshake_timeout=IDLE_SECONDS if self._tls else None,
+        )
         await self._closing.wait()
         server.close()
         await asyncio.sleep(0)  # for those that were just accepted to be counted
         connections.hang_up(keeping=0)
+        self._sockets.cut_off_all()
 
-    async def _handle(self, request: web.BaseRequest) -> web.Response:
+    def _use_latest_certificate(self, connection: Any, *_: object) -> None:
+        connection.context = self._tls
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         headers = dict(HEADERS)
         try:
             reply = await self._reply(request, headers)
@@ -133,16 +152,23 @@ class WebServer(Closing):
         except Exception:
             log.exception("cannot answer %r", request.path)
             reply = RefusalError(HTTPStatus.INTERNAL_SERVER_ERROR, "This failed; see the log.").reply
-        headers["Content-Type"] = reply.content_type
+        if isinstance(reply, web.StreamResponse):
+            return reply
         if reply.status == HTTPStatus.UNAUTHORIZED:
             headers["WWW-Authenticate"] = "Bearer"
+            if "text/html" in request.headers.get("Accept", ""):
+                reply, headers["Content-Security-Policy"] = token_page()
+        headers["Content-Type"] = reply.content_type
         return web.Response(status=reply.status, body=reply.body, headers=headers)
 
-    async def _reply(self, request: web.BaseRequest, headers: dict[str, str]) -> Reply:
+    async def _reply(self, request: web.BaseRequest, headers: dict[str, str]) -> Reply | web.StreamResponse:
         path = request.path
         query = dict(request.query.items())
         is_question = request.method in ("GET", "HEAD")
-        self._access.check_site(request.headers)
+        if origin := self._access.check_site(request.headers):
+            headers |= CROSS_ORIGIN_HEADERS | {"Access-Control-Allow-Origin": origin}
+            if request.method == "OPTIONS":  # a browser asks that before it sends the token
+                return Reply(HTTPStatus.NO_CONTENT, "text/plain", b"")
         try:
             cookie = self._access.admit(request.headers, query.get("token"))
         except RefusalError:
@@ -156,6 +182,8 @@ class WebServer(Closing):
             if request.method != "POST" or path not in self._actions:
                 raise RefusalError(HTTPStatus.NOT_IMPLEMENTED, "Nothing can be posted here.")
             return await self._in_pool(partial(self._actions[path], await _posted_object(request)))
+        if path in self._socket_routes:
+            return await self._sockets.serve(request, self._socket_routes[path](query))
         if path in self._files:
             return self._files[path]
         if path not in self._routes:
@@ -169,9 +197,13 @@ class WebServer(Closing):
 
 
 class _Connections(web.Server):
-    """When there are too many, the oldest makes way, so that stuck clients lock nobody out."""
+    """When there are too many, the oldest makes way, so that stuck clients lock nobody out.
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    The `sockets` are spared. They have shown the token, and a page's is old because it is watching.
+    """
+
+    def __init__(self, sockets: Sockets, *arguments: Any, **options: Any) -> None:
+        self._sockets = sockets
         # A request whose client has left is given up, so that no more wait than there are connections.
         super().__init__(*arguments, handler_cancellation=True, **options)
         self._transports: dict[object, asyncio.Transport] = {}  # oldest first
@@ -189,9 +221,11 @@ class _Connections(web.Server):
         self._transports.pop(handler, None)
 
     def hang_up(self, keeping: int) -> None:
-        while len(self._transports) > keeping:
-            oldest = next(iter(self._transports))
-            self._transports.pop(oldest).abort()
+        others = [
+            handler for handler, transport in self._transports.items() if transport not in self._sockets
+        ]
+        for handler in others[: max(len(others) - keeping, 0)]:
+            self._transports.pop(handler).abort()
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -227,20 +261,3 @@ def _log_unless_of_a_socket(_: asyncio.AbstractEventLoop, context: dict[str, Any
     error = context.get("exception")
     if not isinstance(error, OSError):
         log.error("the HTTP server: %s", context["message"], exc_info=error)
-
-
-def _page_files() -> dict[str, Reply]:
-    """By their paths."""
-    kinds = "".join(f'<option value="{name}">{kind.title}</option>' for name, kind in KINDS.items())
-    replies: dict[str, Reply] = {}
-    for file in files(__package__).joinpath("static").iterdir():
-        content_type = CONTENT_TYPES.get(PurePath(file.name).suffix)
-        if content_type is None:
-            continue
-        body = file.read_bytes()
-        path = f"/static/{file.name}"
-        if file.name == "index.html":
-            body = body.replace(b"<!-- KINDS -->", kinds.encode())
-            path = "/"
-        replies[path] = Reply(HTTPStatus.OK, f"{content_type}; charset=utf-8", body)
-    return replies

@@ -1,18 +1,24 @@
-"""The answer that the page polls for: each stream's state, its events, and the news for its tile."""
+"""What the page is sent of each stream: its state, its events, its alarms, and the news for its tile."""
 
+import time
+from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter
 
-from streamcoder.monitor.findings import most_specific
+from streamcoder.block import Block
+from streamcoder.monitor.findings import KINDS, most_specific, urgency_rank
 from streamcoder.record import Record, RecordingRecord
+from streamcoder.record.alarms import Alarm
 from streamcoder.record.history import History
 from streamcoder.record.recent import RecentSamples
+from streamcoder.signal import rhythm_lead
 from streamcoder.views.clock import localised
 from streamcoder.views.comparison import Comparison
 from streamcoder.views.web.shapes import Json, event_json, labelled_beats, rounded, segment, signal_json, span
 
 TILE_SECONDS = 24
 TILE_POINTS = 180  # a second
+SHARED_SEGMENTS = 256  # the latest, which every open page is sent
 
 
 def stream(record: Record, history: History, after: int, now: float, comparison: Comparison | None) -> Json:
@@ -20,6 +26,8 @@ def stream(record: Record, history: History, after: int, now: float, comparison:
     view: Json = {
         "name": record.name,
         "run": history.run,
+        "stay": history.stay,
+        "subject": history.subject,
         "ended": history.ended,
         "failure": history.failure,
         "link": history.link,
@@ -30,6 +38,8 @@ def stream(record: Record, history: History, after: int, now: float, comparison:
         "heartRate": rounded(history.heart_rate),
         "scrollsBack": record.samples is not None,
     }
+    if history.stay != record.stay:  # nothing of the last subject may be shown as the next one's
+        return view | {"run": history.stay, "heartRate": None, "events": []}
     if isinstance(record, RecordingRecord):
         view["recording"] = _recording(record, comparison)
     if history.episodes_revision > after:
@@ -37,6 +47,22 @@ def stream(record: Record, history: History, after: int, now: float, comparison:
     if history.recent and history.revision > after:
         view |= _tile(history.recent, after)
     return view
+
+
+def alarm(pending: Alarm) -> Json:
+    event = pending.event
+    return {
+        "id": pending.id,
+        "stream": event.stream,
+        "stay": event.stay,
+        "kind": event.kind,
+        "title": KINDS[event.kind].title,
+        "rank": urgency_rank(event.kind),
+        "start": pending.seconds,
+        "time": pending.time,
+        "ended": pending.has_ended,
+        "age": round(max(time.time() - pending.raised_at, 0), 1),
+    }
 
 
 def _episodes(history: History, now: float) -> list[Json]:
@@ -49,8 +75,9 @@ def _episodes(history: History, now: float) -> list[Json]:
         episodes = list(of_one_run)
         shown = set(most_specific((episode.event for episode in episodes), end))
         for episode in episodes:
-            time = episode.time and localised(episode.time, episode.origin or episode.time)
-            entry = event_json(episode.event, episode.rate or present_rate, time)
+            began = episode.time and localised(episode.time, episode.origin or episode.time)
+            entry = event_json(episode.event, episode.rate or present_rate, began)
+            entry["placed"] = episode.is_placed
             entry["id"] = episode.id
             entry["run"] = episode.run
             entry["explained"] = episode.event not in shown
@@ -61,9 +88,9 @@ def _episodes(history: History, now: float) -> list[Json]:
 
 def _tile(recent: RecentSamples, after: int) -> Json:
     signal = recent.signal
-    lead = signal.names.index("II") if "II" in signal.names else 0  # the usual rhythm lead
+    lead = rhythm_lead(signal.names)
     visible = recent.between(recent.end - recent.samples_in(TILE_SECONDS), recent.end)
-    segments = [segment(kept.block, slice(lead, lead + 1), TILE_POINTS) for kept in visible.since(after)]
+    segments = [_tile_segment(kept.block, lead) for kept in visible.since(after)]
     beats = [(beat.sample, beat.label) for beat in visible.beats]
     trend = []
     for kept in recent.since(after):
@@ -77,6 +104,11 @@ def _tile(recent: RecentSamples, after: int) -> Json:
         "segments": segments,
         "trend": trend,
     }
+
+
+@lru_cache(SHARED_SEGMENTS)
+def _tile_segment(block: Block, lead: int) -> Json:
+    return segment(block, slice(lead, lead + 1), TILE_POINTS)
 
 
 def _recording(record: RecordingRecord, comparison: Comparison | None) -> Json:

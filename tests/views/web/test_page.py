@@ -86,17 +86,18 @@ def test_noise_on_many_leads_is_one_entry_until_the_last_lead_is_clean(page, ser
 def test_silence_is_shown_as_stale(page, server, state, play, monkeypatch):
     moment = time.monotonic()
     clock = type("Clock", (), {"monotonic": lambda: moment})
-    for module in ("record.board", "views.web.routes"):
-        monkeypatch.setattr(f"streamcoder.{module}.time", clock)
     play("bed", 0, 5)
     page.goto(server.url)
     expect(page.locator("#rate")).to_have_text("60")
-    moment += 30
-    expect(page.locator("#state")).to_have_text("Stale · 30 s")
+    with monkeypatch.context() as patch:
+        moment -= 120
+        patch.setattr("streamcoder.record.board.time", clock)
+        play("bed", 5, 6)
+    expect(page.locator("#state")).to_have_text("Stale · 2 min")
     expect(page.locator("#rate")).to_have_text("–")
-    play("bed", 5, 6)
+    play("bed", 6, 7)
     expect(page.locator("#state")).to_have_text("Live")
-    state.observe("bed", None, [Event("bed", "stale", 2160, None, 2159)], 60.0)
+    state.observe("bed", None, [Event("bed", "stale", 2520, None, 2519)], 60.0)
     expect(page.locator("#state")).to_contain_text("Stale")
 
 
@@ -227,7 +228,7 @@ def test_the_playhead_moves_evenly_though_segments_come_in_steps(page, server, s
                 performance.now = () => frame * 1000 / 60;
                 const segments = Math.floor(frame / 60 * speed / length);
                 const [end, late] = [segments * length, 0.02 * (segments % 3)];
-                if (frame % 17 === 0) playhead.arrive(end, end / speed + late, length);
+                if (frame % 5 === 0) playhead.arrive(end, end / speed + late, length);
                 times.push(playhead.read());
             }
             return times.map((time, frame) => (time - times[frame - 1]) * 60 / speed).slice(600);

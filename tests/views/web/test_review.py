@@ -226,10 +226,7 @@ def test_the_original_is_drawn_beneath_with_the_true_error(page):
         expect(page.locator("#comparison b")).to_contain_text(["hardly alike", "The original lacks 50%"])
 
 
-def test_tiles_sort_by_urgency_a_failure_shows_its_reason_and_an_alarm_sounds(page, server, state, play):
-    page.add_init_script(
-        "window.tones = 0; OscillatorNode.prototype.start = OscillatorNode.prototype.stop = () => tones++"
-    )
+def test_tiles_sort_by_urgency_and_a_failure_shows_its_reason(page, server, state, play):
     for name in "abcd":
         play(name, 0, 3)
     state.set_failure(state.get("c"), f"there is no file {MARKUP}")
@@ -238,30 +235,27 @@ def test_tiles_sort_by_urgency_a_failure_shows_its_reason_and_an_alarm_sounds(pa
     expect(page.locator(".tile h2")).to_have_text(["c", "b", "a", "d"])
     expect(page.locator(".tile").first).to_contain_text(f"FailedIthere is no file {MARKUP}")
     expect(page.locator("#summary")).to_contain_text("to look at")
-    page.get_by_role("button", name="Sound off").click()
-    expect(page.get_by_role("button", name="Sound on")).to_be_visible()
-    page.wait_for_timeout(600)
-    assert page.evaluate("tones") == 2  # only the one that shows how loud it is
     state.observe("d", None, [Event("d", "vf", 0, None, 0)], None)
     play("d", 3, 4)
     expect(page.locator(".tile h2").first).to_have_text("d")
-    assert page.evaluate("tones") > 2
 
 
 def test_the_daemons_page_scrolls_back_past_restarts(page, tmp_path):
-    ward = Ward(tmp_path, {"name": "bed", "source": "sim:?seconds=100", "speed": "max"}, monitor=MONITORED)
+    bed = {"name": "bed", "source": "bed.hea", "speed": "max"}
+    decode("sim:?seconds=100", tmp_path / "bed.hea")
+    ward = Ward(tmp_path, bed, monitor=MONITORED)
     with ward.serve() as daemon:
         daemon.says("has ended")
         first = ward.events()[0]
         daemon.stop(signal.SIGKILL)
     clock = datetime.fromisoformat(first["time"]).astimezone().strftime("%Y-%m-%d %H:%M:%S")
     # As it was; with another bound, and so a new timeline; and with its source gone.
-    for change in [
-        {"source": "sim:?seconds=9"},
-        {"source": "sim:?seconds=9", "rms": 5},
-        {"source": "absent.edf"},
-    ]:
-        ward.configure({"name": "bed", "speed": "max"} | change, monitor=MONITORED)
+    for change, is_there in [({}, True), ({"rms": 5}, True), ({}, False)]:
+        for path in tmp_path.glob("bed.*"):
+            path.unlink()
+        if is_there:
+            decode("sim:?seconds=9", tmp_path / "bed.hea")
+        ward.configure(bed | change, monitor=MONITORED)
         with ward.serve() as daemon:
             daemon.says("has ended|trying again")
             page.goto(f"{ward.url}/health?token={TOKEN}")
@@ -275,7 +269,7 @@ def test_the_daemons_page_scrolls_back_past_restarts(page, tmp_path):
             page.get_by_label("Kind").select_option("gap")
             page.get_by_role("button", name="Next").click()
             expect(page.locator(".event[aria-current]")).to_contain_text("the daemon was not running")
-            failure = "there is no file" if "absent" in change["source"] else ""
+            failure = "" if is_there else "there is no file"
             expect(page.locator("#failure")).to_contain_text(failure)
 
 

@@ -1,69 +1,58 @@
-// Sounds an alarm for critical events, if the user has turned the sound on.
-// It sounds once for each new event, and again every few seconds while one goes on.
+// Sounds the alarm every few seconds for as long as one is unacknowledged, and at once for a new one.
+//
+// A browser may play nothing until its page has been touched. The sound comes on as soon as it does, and the
+// page says so until then. The user can turn it off, but only until the page is loaded again.
 
+import { byId, setText } from "./dom.js";
 import { now } from "./numbers.js";
-import { remembered } from "./theme.js";
 
 const REPEAT = 4; // seconds between two alarms
-const RECENT = 10; // seconds for which an event is new, since it may have ended between two polls
 const NOTES = [0, 0.18, 0.36, 0.8, 0.98]; // seconds at which a tone begins
 const PITCH = 880; // Hz
 
-export class Alarm {
-  #audio = null; // an AudioContext while the sound is wanted
-  #heard = new Set(); // the ids of the critical events of the last update
+export class AlarmSound {
+  #audio = new AudioContext();
+  #isMuted = false;
+  #heard = new Set(); // the ids of the alarms for which it has sounded
   #soundedAt = -Infinity;
 
-  /** The `button` turns the sound on and off, and the browser remembers the choice. */
-  constructor(button) {
-    this.button = button;
+  constructor() {
+    const button = byId("sound");
     button.addEventListener("click", () => this.#toggle());
-    // A browser plays nothing before the user has touched the page.
-    addEventListener("click", () => this.#audio?.resume());
-    const wasOn = Boolean(remembered((store) => store.getItem("sound")));
-    this.#turn(wasOn);
-  }
-
-  /** Sounds the alarm if any of the `streams` calls for it. */
-  update(streams) {
-    const incidents = streams.flatMap((stream) => stream.incidents);
-    const critical = incidents.filter(({ urgency }) => urgency === "critical");
-    const isNew = critical.some(({ id, raisedAt }) => !this.#heard.has(id) && now() - raisedAt < RECENT);
-    const goesOn = critical.some(({ end }) => end === null);
-    const repeatIsDue = goesOn && now() - this.#soundedAt > REPEAT;
-    this.#heard = new Set(critical.map(({ id }) => id));
-    if (this.#isRunning && (isNew || repeatIsDue)) {
-      this.#soundedAt = now();
-      this.#play(NOTES);
+    for (const type of ["click", "keydown", "touchend"]) {
+      addEventListener(type, ({ target }) => target === button || this.#audio.resume(), { capture: true });
     }
-  }
-
-  get #isRunning() {
-    return this.#audio?.state === "running";
-  }
-
-  #toggle() {
-    const on = !this.#isRunning;
-    this.#turn(on);
-    remembered((store) => store.setItem("sound", on ? "on" : ""));
-    if (on) this.#play([0]); // one tone shows how loud it is
-  }
-
-  #turn(on) {
-    this.#audio?.close();
-    this.#audio = null;
-    if (on) {
-      this.#audio = new AudioContext();
-      this.#audio.addEventListener("statechange", () => this.#showState());
-    }
+    this.#audio.addEventListener("statechange", () => this.#showState());
     this.#showState();
   }
 
+  /** Sounds if that is due, given the `alarms` that nobody has acknowledged. */
+  update(alarms) {
+    if (!this.#isOn || !alarms.length) return;
+    const isNew = alarms.some(({ id }) => !this.#heard.has(id));
+    if (!isNew && now() - this.#soundedAt < REPEAT) return;
+    this.#heard = new Set(alarms.map(({ id }) => id));
+    this.#soundedAt = now();
+    this.#play(NOTES);
+  }
+
+  get #isOn() {
+    return this.#audio.state === "running" && !this.#isMuted;
+  }
+
+  #toggle() {
+    this.#isMuted = this.#isOn;
+    this.#audio.resume();
+    this.#showState();
+    if (!this.#isMuted) this.#play([0]); // one tone shows how loud it is
+  }
+
   #showState() {
-    this.button.ariaPressed = this.#isRunning;
-    if (this.#isRunning) this.button.textContent = "Sound on";
-    else if (this.#audio) this.button.textContent = "Click for sound";
-    else this.button.textContent = "Sound off";
+    byId("sound").ariaPressed = this.#isOn;
+    setText(byId("sound"), this.#isOn ? "Sound on" : "Sound off");
+    byId("silent").hidden = this.#isOn;
+    if (this.#isMuted) setText(byId("silent"), "Alarms are silent: the sound is off.");
+    else setText(byId("silent"), "Alarms are silent until you click or tap this page.");
   }
 
   /** Plays a short tone at each of the `notes`, which are seconds from now. */

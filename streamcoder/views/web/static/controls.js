@@ -145,7 +145,7 @@ export class Controls {
     const { calipers, atoms, selection, stream } = this.#viewer;
     if (calipers.isSet) calipers.clear();
     else if (selection) atoms.close();
-    else if (!stream.isRecording) location.assign("#");
+    else if (!stream.isRecording || stream.isEarlier) location.assign("#");
   }
 }
 
@@ -156,8 +156,8 @@ const isCharacter = (key) => key.length === 1 && key !== " ";
 /** Whether a key is the browser's, or that of the control which has the focus. */
 function isMeantElsewhere({ key, target, altKey, ctrlKey, metaKey }) {
   if (altKey || ctrlKey || metaKey) return true;
-  if (key === "Escape") return false;
-  if (isCharacter(key)) return Boolean(target.closest("#go-to"));
+  if (key === "Escape") return Boolean(target.closest("#admission"));
+  if (isCharacter(key)) return Boolean(target.closest("[type=text]"));
   const activates = [" ", "Enter"].includes(key) && target.closest("a, button");
   return Boolean(activates || target.closest("select, input, #atom-list"));
 }

@@ -13,6 +13,7 @@ const MOST = 200; // rows
 const WINDOW_STEP = MOST / 4; // rows by which a longer list moves, so that a click seldom moves the others
 const MOST_NAMED = 3; // leads; more are only counted
 const SHORTEST_STATED = 0.5; // seconds; a shorter event's duration is left out
+const NOTHING = "Nothing so far.";
 const UNKNOWN_MONTH = "1985-01"; // in which the days of a recording without a date are counted
 
 let rows = new Map(); // by the key of their entry
@@ -24,6 +25,7 @@ export function showAllEvents(streams) {
   entries.reverse();
   entries.sort((one, other) => ongoingFirst(one, other) || raisedAt(other) - raisedAt(one));
   show(entries.slice(0, MOST), entries.length, () => false);
+  setText(byId("no-events"), NOTHING);
 }
 
 /** Lists the viewer's events of the chosen kind. Of very many, it lists those near the viewer's place. */
@@ -32,8 +34,8 @@ export function showEventsOf(viewer) {
   const chosen = ofChosenKind(viewer.incidents);
   let here = chosen.length;
   if (stream.scrollsBack) {
-    chosen.sort((one, other) => one.start - other.start);
-    here = chosen.findLastIndex(({ start }) => start < place);
+    chosen.sort(byStart);
+    here = chosen.findLastIndex(({ start, placed }) => placed !== false && start < place);
   }
   const wantedFirst = WINDOW_STEP * Math.floor(here / WINDOW_STEP - 1);
   const first = Math.max(Math.min(wantedFirst, chosen.length - MOST), 0);
@@ -42,10 +44,16 @@ export function showEventsOf(viewer) {
 
   const isOpened = (event) => {
     if (viewer.event) return event.id === viewer.event.id;
-    return stream.scrollsBack && beginsAt(event, place);
+    return stream.scrollsBack && event.placed !== false && beginsAt(event, place);
   };
   show(entries, chosen.length, isOpened);
-  setText(byId("no-events"), emptyText(viewer));
+  setText(byId("no-events"), emptyText(viewer, viewer.incidents.length));
+}
+
+/** One that is not `placed` among the samples has only its clock time to go by. */
+function byStart(one, other) {
+  if (one.placed === false || other.placed === false) return Date.parse(one.time) - Date.parse(other.time);
+  return one.start - other.start;
 }
 
 /** A choice of marks, such as ectopic beats, is no kind of event, and leaves all events listed. */
@@ -55,10 +63,11 @@ function ofChosenKind(events) {
   return events.filter((event) => takesAll || event.kind === option.value);
 }
 
-function emptyText({ stream, isZoomed }) {
+function emptyText({ stream, isZoomed }, ofAnyKind) {
+  if (ofAnyKind) return `None of this kind, but ${ofAnyKind} of others.`;
   if (isZoomed) return "None in this range.";
   if (stream.recording?.finished) return "None were found.";
-  return "Nothing so far.";
+  return NOTHING;
 }
 
 /** Shows `entries` out of a `total`, and marks the one whose event `isOpened`. */
@@ -120,7 +129,6 @@ class Row {
     this.link.title = `When it was raised: ${reasons(event, true)}`;
     this.node = element("li", "", this.link);
     this.raisedAt = event.raisedAt;
-    this.hasAge = Boolean(event.id) || !stream.recording; // it was raised live, and not found in a file
   }
 
   update(event, opened) {
@@ -134,10 +142,7 @@ class Row {
 
   #whenText(event) {
     if (event.end === null) return "ongoing";
-    if (this.hasAge) {
-      if (event.id) return ago(now() - this.raisedAt);
-      return ago((Date.now() - Date.parse(event.time)) / 1000); // a stored event has only its clock time
-    }
+    if ("age" in event) return ago(now() - this.raisedAt); // it was raised live, and not found in a file
     const hasDate = event.time && !event.time.startsWith(UNKNOWN_MONTH);
     if (hasDate) return event.time.slice(0, 10);
     return "";

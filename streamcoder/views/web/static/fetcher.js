@@ -1,8 +1,9 @@
 // A buffer of all the leads shown, which fetches what the viewer is about to need.
 //
 // On every frame the viewer calls `cover` with the time in view. If a stretch around that is lacking, it is
-// asked for, with one request under way at a time. A recording may be read ahead of its analysis, so a
-// stretch that came without its beats and events is asked for again once the analysis has passed it.
+// asked for, with one request under way at a time. The newest samples are pushed, and so are never lacking.
+// A recording may be read ahead of its analysis, so a stretch that came without its beats and events is asked
+// for again once the analysis has passed it.
 // All times are seconds.
 
 import { ask, Refusal } from "./server.js";
@@ -13,6 +14,7 @@ import { merged } from "./stream.js";
 const MARGIN = 8; // seconds fetched on either side of the view
 const GRID = 4; // seconds on which a fetch begins and ends, so that scrolling asks only now and then
 const KEPT = 120; // seconds kept on either side of that
+const LONGEST_VIEW = 80; // seconds across the widest chart at the lowest speed
 const SETTLED = 60; // seconds by which an event may be dated back
 
 // Seconds to wait before the next request.
@@ -53,6 +55,15 @@ export class FetchingBuffer extends SampleBuffer {
     const labels = beats.map(([, label]) => label);
     const start = stream.scrollsBack ? this.start : stream.buffer.start;
     this.add({ signal: this.signal, start, end, segments: [], beats, labels });
+  }
+
+  /** Takes in the newest `segments` of a `run`, which the server has pushed. */
+  extend({ run, lead, segments }) {
+    const fits = run === this.run && lead === this.query.lead;
+    if (!fits || !segments.length) return;
+    const end = Math.max(this.end, segments.at(-1).end);
+    this.add({ signal: this.signal, start: this.start, end, segments, beats: [], labels: [] });
+    this.keep(end - KEPT - LONGEST_VIEW, Infinity);
   }
 
   /** Fetches one stretch that is needed to show the time from `from` to `to`, if it is time for a request. */

@@ -3,30 +3,47 @@
 
 import { byId, setPill, setText } from "./dom.js";
 import { LEADS_AT_ONCE } from "./layout.js";
-import { count, digits, duration } from "./words.js";
+import { count, digits, duration, isTroubled, kindOf, mostUrgent } from "./words.js";
 
 const MOST_NOTES = 8;
 const HIDING_KINDS = ["vf", "gap"]; // events during which beats may be missing
 
-/** A live stream shows its present heart rate, and a recording that of the beats in view. */
-export function showRate(stream, fetched, left, right) {
-  if (stream.isRecording) setText(byId("rate"), rateBetween(fetched, left, right));
-  else setText(byId("rate"), stream.rateText);
+/** While the chart follows a live stream. */
+export function showPresent(stream) {
+  setPill(byId("state"), stream.state);
+  setText(byId("rate"), stream.rateText);
+  byId("state").hidden = false;
+  byId("present").hidden = true;
 }
 
-/** Shows what the stream is and how it is doing. A recording also has its progress and its report. */
-export function showState(stream) {
+/** Otherwise, given the `events` and the times of the `beats` in view. Any present trouble stands beside it. */
+export function showPast(stream, events, beats) {
+  const { state, isRecording } = stream;
+  const event = mostUrgent(events);
+  if (stream.isEarlier) setPill(byId("state"), { label: "Earlier stay", tone: "quiet" });
+  else if (isRecording) setPill(byId("state"), state);
+  else if (event) setPill(byId("state"), { ...kindOf(event), label: `Past · ${event.title}` });
+  else setPill(byId("state"), { label: "Past", tone: "quiet" });
+  byId("state").hidden = isRecording && stream.recording.finished && !stream.isEarlier;
+  setText(byId("rate"), rateOf(beats, events));
+
+  setPill(byId("present"), { ...state, label: `Now: ${state.label}` });
+  byId("present").hidden = isRecording || !isTroubled(state);
+}
+
+/** Shows what the stream is, and whose. A recording also has its progress and its report. */
+export function showStream(stream) {
   const { recording, isRecording } = stream;
   setText(byId("name"), stream.name);
+  setText(byId("subject"), stream.subject ?? "");
   setText(byId("about"), about(stream));
-  setPill(byId("state"), stream.state);
-  byId("state").hidden = isRecording && recording.finished;
   setText(byId("failure"), stream.failure ?? "");
-  document.body.classList.toggle("recording", isRecording);
+  byId("viewer").classList.toggle("still", isRecording);
 
   const report = byId("report");
   report.hidden = !recording?.finished;
-  report.search = new URLSearchParams({ stream: stream.name });
+  report.search = new URLSearchParams(stream.query);
+  report.target = stream.isEarlier ? "_blank" : ""; // a ward's page must go on showing alarms
 
   const progress = byId("progress");
   progress.hidden = !isRecording || stream.analysed === null;
@@ -81,11 +98,9 @@ function about(stream) {
 }
 
 /** Beats a minute as text, or a dash where beats may be missing. */
-function rateBetween(fetched, left, right) {
-  const times = [...fetched.beats.keys()].filter((time) => time >= left && time <= right);
-  const inView = fetched.events.filter(({ start, end }) => start < right && (end ?? right) > left);
-  const mayLackBeats = inView.some(({ kind }) => HIDING_KINDS.includes(kind));
-  if (times.length < 2 || mayLackBeats) return "–";
-  const seconds = Math.max(...times) - Math.min(...times);
-  return ((60 * (times.length - 1)) / seconds).toFixed(0);
+function rateOf(beats, events) {
+  const mayLackBeats = events.some(({ kind }) => HIDING_KINDS.includes(kind));
+  if (beats.length < 2 || mayLackBeats) return "–";
+  const seconds = Math.max(...beats) - Math.min(...beats);
+  return ((60 * (beats.length - 1)) / seconds).toFixed(0);
 }

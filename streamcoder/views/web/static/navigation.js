@@ -41,7 +41,7 @@ export async function goToNext(viewer, direction, from) {
   const { stream } = viewer;
   const select = byId("kind");
   const [kind] = select.selectedOptions;
-  const query = { stream: stream.name, kind: kind.value };
+  const query = { ...stream.query, kind: kind.value };
   // The margin keeps it from finding the event at which the viewer already is.
   if (direction === "after") query.after = from + ROUNDING;
   else query.before = from - ROUNDING;

@@ -6,7 +6,9 @@
 
 import { clamp, median, now } from "./numbers.js";
 
-const SLACK = 0.7; // seconds in hand for polling and a late segment
+const SLACK = 0.25; // seconds in hand for a late segment, and its way here
+const TOGETHER = 0.5; // seconds within which the parts of one delivery come, if segments travel together
+const UNSHOWN = 0.7; // seconds between two frames, after which it does not move smoothly on
 const SETTLING = 1.5; // seconds in which most of an error is made up
 const FURTHEST = 12; // seconds of signal that it may trail by, however fast the replay
 const STEPS = 7; // arrivals that are remembered
@@ -23,10 +25,19 @@ export class Playhead {
 
   /** Notes that samples up to `end` reached the server at `when`, in a segment of `length`.
    * With a `delay`, so many seconds of segments come together. */
-  arrive(end, when, length, delay) {
+  arrive(end, when, length, delay = 0) {
     this.#furthest = FURTHEST + delay;
     if (this.#last?.end === end) return;
-    if (this.#last) this.#steps.push({ signal: end - this.#last.end, wall: when - this.#last.when });
+    if (this.#last) {
+      const step = { signal: end - this.#last.end, wall: when - this.#last.when };
+      const isRestOfLast = delay > 2 * TOGETHER && step.wall < TOGETHER && this.#steps.length > 0;
+      if (isRestOfLast) {
+        const earlier = this.#steps.pop();
+        step.signal += earlier.signal;
+        step.wall += earlier.wall;
+      }
+      this.#steps.push(step);
+    }
     this.#steps = this.#steps.slice(-STEPS);
     this.#last = { end, when };
 
@@ -55,7 +66,7 @@ export class Playhead {
     const target = end + Math.min(playedSinceArrival - lag, this.speed);
     const error = target - (this.#time ?? -Infinity);
     const isFarBehind = error > 2 * lag;
-    const wasNotShown = elapsed > SLACK;
+    const wasNotShown = elapsed > UNSHOWN;
 
     let time = target;
     if (!isFarBehind && !wasNotShown) {

@@ -1,8 +1,9 @@
 // Keeps which stream is open, and where, in the page's address, so that links and the back button work.
 
-/** The address of a `stream`. The `place` may name an `event` by its id, or a time as `at`. */
+/** The address of a `stream`. The `place` may name a `stay`, an `event` by its id, or a time as `at`. */
 export function linkTo(stream, place = {}) {
-  const fields = new URLSearchParams({ stream: stream.name, ...place });
+  const stay = stream.isEarlier ? { stay: stream.stay } : {};
+  const fields = new URLSearchParams({ stream: stream.name, ...stay, ...place });
   const readable = fields.toString().replaceAll("%3A", ":"); // the colons of a time need no escape here
   return `#${readable}`;
 }
@@ -10,5 +11,5 @@ export function linkTo(stream, place = {}) {
 /** What the address names now. Each field is text, or null. */
 export function currentRoute() {
   const fields = new URLSearchParams(location.hash.slice(1));
-  return { name: fields.get("stream"), eventId: fields.get("event"), at: fields.get("at") };
+  return { name: fields.get("stream"), stay: fields.get("stay"), eventId: fields.get("event"), at: fields.get("at") };
 }

@@ -18,15 +18,26 @@ const TIERS = { critical: 0, unwatched: 1, warning: 2, technical: 2, untroubled:
 export class Stream {
   events = []; // without those that a more specific one explains
   incidents = [];
-  connected = true; // whether the server answered the last poll
+  connected = true; // whether the server is heard from
 
-  constructor(name) {
+  /** One that `isEarlier` is a stay that is over, and is looked through as a recording is. */
+  constructor(name, isEarlier = false) {
     this.name = name;
+    this.isEarlier = isEarlier;
   }
 
-  /** Takes in this stream's part of the server's answer to a poll. */
+  /** What names it in a request. With its stay, no answer can be of another subject. */
+  get query() {
+    if (this.stay) return { stream: this.name, stay: this.stay };
+    return { stream: this.name };
+  }
+
+  /** Takes in this stream's part of an update. */
   update(update) {
+    if (update.stay !== this.stay) this.#setEvents([]);
     if (update.run !== this.run) this.#beginRun(update.run);
+    this.stay = update.stay;
+    this.subject = update.subject;
     this.ended = update.ended;
     this.heartRate = update.heartRate;
     this.failure = update.failure;
@@ -38,10 +49,7 @@ export class Stream {
     this.recording = update.recording;
     this.arrived = null; // when its latest samples reached the server, by `now()`
     if (update.age !== null) this.arrived = now() - update.age;
-    if (update.events) {
-      this.events = update.events.filter((event) => !event.explained);
-      this.incidents = incidentsOf(this.events);
-    }
+    if (update.events) this.#setEvents(update.events);
     if (update.signal) this.#addSamples(update);
   }
 
@@ -78,7 +86,8 @@ export class Stream {
   incidentsWith(stored) {
     if (!this.scrollsBack) return this.incidents;
     const events = this.withLive(stored).map((event) => ({ ...event, run: this.run }));
-    return incidentsOf(events);
+    // One from while the source could not be opened lies among no samples, so it is not stored with them.
+    return incidentsOf([...events, ...this.events.filter(({ placed }) => !placed)]);
   }
 
   /** A `label` with its `tone`, whether what is shown is `fresh`, and a `rank`: 0 is the most urgent. */
@@ -104,6 +113,11 @@ export class Stream {
     return sr?.toFixed(0) ?? "–";
   }
 
+  #setEvents(events) {
+    this.events = events.filter((event) => !event.explained);
+    this.incidents = incidentsOf(this.events);
+  }
+
   #beginRun(run) {
     this.run = run;
     this.buffer = new SampleBuffer();
@@ -116,7 +130,9 @@ export class Stream {
     this.lead = update.lead;
     this.buffer.add(update);
     this.buffer.keep(update.end - TILE_SECONDS, update.end);
-    this.trend = [...this.trend, ...update.trend].filter(([time]) => time > update.start);
+    const [known] = this.trend.at(-1) ?? [-Infinity]; // a new connection is sent all of it again
+    const later = update.trend.filter(([time]) => time > known);
+    this.trend = [...this.trend, ...later].filter(([time]) => time > update.start);
     const last = this.buffer.segments.at(-1);
     if (last) this.playhead.arrive(last.end, this.arrived, last.end - last.start, this.delay);
   }
@@ -141,7 +157,9 @@ export class Stream {
       return { label: `${word} · ${duration(silence)}`, tone: "warn", fresh: false };
     }
     // What it shows is of the past, so neither its rate nor an open event may pass for a present one.
-    if (this.behind) return { label: `Catching up · ${duration(this.behind)} behind`, tone: "warn", fresh: false };
+    if (this.behind) {
+      return { label: `Catching up · ${duration(this.behind)} behind`, tone: "warn", fresh: false };
+    }
     if (open.length) return { ...kindOf(mostUrgent(open)), fresh: true };
     return { label: "Live", tone: "good", fresh: true };
   }

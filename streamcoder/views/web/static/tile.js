@@ -14,6 +14,7 @@ const TREND_POINTS = 50;
 
 export class Tile {
   #state = element("span", "pill");
+  #subject = element("p", "subject note");
   #rate = element("b");
   #lead = element("span", "lead");
   #failure = element("p", "failure");
@@ -24,22 +25,21 @@ export class Tile {
 
   constructor(stream) {
     this.stream = stream;
-    const name = element("h2", "", stream.name);
-    name.title = stream.name;
-    const header = element("header", "", name, this.#state);
+    const header = element("header", "", element("h2", "", stream.name), this.#state);
     const frame = element("div", "paper", this.#lead, this.#failure);
     const rate = element("p", "rate", this.#rate, " bpm");
     const footer = element("footer", "", rate, this.#trend.node, this.#sr);
-    this.node = element("a", "tile card", header, frame, footer);
+    this.node = element("a", "tile card", header, this.#subject, frame, footer);
     this.node.href = linkTo(stream);
     this.paper = new Paper(frame, { draw: (sheet) => this.#draw(sheet), rescale: () => this.#rescale() });
   }
 
-  /** Shows what the latest poll has brought. */
+  /** Shows what the latest update has brought. */
   update() {
     const { stream } = this;
     const { state } = stream;
     setPill(this.#state, state);
+    setText(this.#subject, stream.subject ?? "");
     setText(this.#rate, stream.rateText);
     setText(this.#failure, stream.failure ?? "");
     this.node.dataset.tone = state.tone;

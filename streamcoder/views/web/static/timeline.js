@@ -14,8 +14,7 @@ const NARROWEST = 20; // seconds across; from there on, the chart zooms
 const LIVE_SECONDS = 60; // across, at the least, for a stream that goes on
 const ROUNDING = 1e-6; // seconds
 const WHEEL_STEP = 100; // pixels of the wheel for one step of zoom
-const QUICK_REFRESH = 0.7; // seconds between requests while a recording is analysed, and after a failure
-const SLOWEST_REFRESH = 20; // seconds
+const REFRESH = 0.7; // seconds between requests while a recording is analysed, and after a failure
 
 export class Timeline {
   answer = null; // the server's latest overview
@@ -63,6 +62,17 @@ export class Timeline {
     this.#request = null;
     this.#whole = null;
     this.#chartMiddle = null;
+  }
+
+  /** The range that the server is to push overviews of, or null for all. */
+  get zoomed() {
+    return this.#zoomed;
+  }
+
+  /** Takes in an `overview` of a live stream that the server has pushed, if it is still of the right `range`. */
+  takePushed({ overview, run, range }) {
+    const fits = run === this.#stream.run && JSON.stringify(range) === JSON.stringify(this.#zoomed);
+    if (fits) this.#take(overview, this.#zoomed);
   }
 
   get isZoomed() {
@@ -144,13 +154,15 @@ export class Timeline {
     return start + (end - start) * clamp(x / this.#frame.clientWidth, 0, 1);
   }
 
-  /** A new range is asked for at once. New findings and a failure wait for the last request's pause. */
+  /** A new range is asked for at once. A recording's new findings and a failure wait for a pause. */
   #isRequestDue() {
     const last = this.#request;
     if (!last) return true;
     if (last.pending) return false;
     if (last.range !== this.#zoomed) return true;
-    const hasNews = this.#stream.progress !== last.progress;
+    const stream = this.#stream;
+    const hasNews = stream.progress !== last.progress;
+    if (!stream.isRecording) return last.failed && hasNews && now() > last.again; // the rest is pushed
     return (hasNews || last.failed) && now() > last.again;
   }
 
@@ -165,18 +177,17 @@ export class Timeline {
 
     let answer = null;
     if (!range && this.#whole?.progress === progress) answer = this.#whole.answer;
-    if (!answer) answer = await ask("overview", { stream: stream.name, ...range }).catch(() => null);
+    if (!answer) answer = await ask("overview", { ...stream.query, ...range }).catch(() => null);
     if (request !== this.#request) return;
     if (!range) this.#whole = { progress, answer };
 
-    // A live stream is asked about as often as a pixel's worth comes.
-    let pause = QUICK_REFRESH;
-    if (answer && !stream.isRecording) pause = clamp(answer.step, 1, SLOWEST_REFRESH);
     request.pending = false;
     request.failed = !answer;
-    request.again = now() + pause;
-    if (!answer) return;
+    request.again = now() + REFRESH;
+    if (answer) this.#take(answer, range);
+  }
 
+  #take(answer, range) {
     this.#answered = range;
     this.answer = answer;
     this.clock = new Clock(answer.clock);

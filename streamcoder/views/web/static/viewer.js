@@ -8,7 +8,7 @@
 //   timeline   the overview, which also knows the stream's clock and extent
 //   atoms      the panel for a selected segment
 //
-// `update` runs after each poll, and `animate` on each frame. Times are seconds since sample 0.
+// `update` runs after the server's updates, and `animate` on each frame. Times are seconds since sample 0.
 
 import { AtomsPanel } from "./atoms.js";
 import { Calipers } from "./calipers.js";
@@ -17,9 +17,9 @@ import { Clock } from "./clock.js";
 import { errorLimits, showComparison } from "./comparison.js";
 import { byId, setText } from "./dom.js";
 import { FetchingBuffer } from "./fetcher.js";
-import { offerLeads, showNotes, showRate, showState } from "./heading.js";
+import { offerLeads, showNotes, showPast, showPresent, showStream } from "./heading.js";
 import { hasTwelve, LEADS_AT_ONCE } from "./layout.js";
-import { goToText } from "./navigation.js";
+import { goToText, notify } from "./navigation.js";
 import { clamp } from "./numbers.js";
 import { Position } from "./position.js";
 import { currentRoute, linkTo } from "./route.js";
@@ -45,6 +45,7 @@ export class Viewer {
     changed: () => this.refresh(),
   });
   #run; // of the stream, when it was opened
+  #stay;
   // The time that the address asks for, as text, until the clock is known and it can be read. It is empty for
   // a recording's start or the event's, and null when nothing is waiting.
   #wanted = null;
@@ -82,13 +83,31 @@ export class Viewer {
     return this.stream.incidentsWith(this.#timeline.answer?.events ?? []);
   }
 
+  /** What the server is to push the samples and the overview of. */
+  get looking() {
+    if (!this.stream || this.stream.isRecording) return {};
+    return { stream: this.stream.name, lead: this.fetched.query.lead, range: this.#timeline.zoomed };
+  }
+
+  takeTrace(trace) {
+    if (this.stream && this.isFollowing) this.fetched.extend(trace);
+  }
+
+  takeOverview(message) {
+    if (this.stream) this.#timeline.takePushed(message);
+  }
+
   /** Shows `stream` live, or at an `event`, or at the time that the text `at` names. With null, it closes. */
   open(stream, event = null, at = null) {
     const entering = stream !== this.stream || stream?.run !== this.#run;
+    const isAnother = stream?.name !== this.stream?.name || stream?.stay !== this.#stay;
     const reloads = entering || event || this.event; // an event's strip has samples of its own
     this.stream = stream;
     this.event = event;
     this.#run = stream?.run;
+    this.#stay = stream?.stay;
+    notify("");
+    if (isAnother) byId("kind").value = "any"; // or it would hide what goes on here
     byId("viewer").hidden = !stream;
     this.position.release();
     this.#wanted = at;
@@ -110,19 +129,20 @@ export class Viewer {
 
   /** Begins to fetch the group of leads from the index `lead` on. */
   load(lead) {
-    const query = { stream: this.stream.name, lead };
+    const query = { ...this.stream.query, lead };
     if (this.event) query.event = this.event.id;
     this.fetched = new FetchingBuffer(query, () => this.refresh());
     this.calipers.clear();
     this.refresh();
   }
 
-  /** Takes in what the latest poll has brought. */
+  /** Takes in what the latest updates have brought. */
   update() {
     const { stream } = this;
+    if (stream.stay !== this.#stay) this.follow(); // a place in the last stay means nothing in this one
     if (stream.run !== this.#run) this.open(stream, this.event, currentRoute().at);
     byId("viewer").dataset.fresh = stream.state.fresh || stream.ended || !this.isFollowing;
-    showState(stream);
+    showStream(stream);
     showComparison(stream, this.clock);
     this.fetched.follow(stream);
     this.refresh();
@@ -168,7 +188,7 @@ export class Viewer {
     byId("place").style.left = `${(position.place - left) * chart.pace}px`;
     setText(byId("pause"), position.isFollowing ? "Pause" : "Resume");
     setText(byId("position"), this.#positionText(right));
-    showRate(this.stream, this.fetched, left, right);
+    this.#showHeading(left, right);
     showNotes(this.fetched, left, right, this.clock);
     byId("chart").ariaBusy = !this.fetched.signal || this.fetched.lacking(left, right) !== null;
   }
@@ -240,6 +260,18 @@ export class Viewer {
     this.atoms.open(this.fetched, lead, time, this.clock);
   }
 
+  /** The state and the rate are those of what is in view, be that the present or the past. */
+  #showHeading(left, right) {
+    const { stream } = this;
+    if (this.isFollowing && !stream.isRecording) {
+      showPresent(stream);
+      return;
+    }
+    const events = this.#eventsToDraw().filter(({ start, end }) => start < right && (end ?? right) > left);
+    const beats = [...this.fetched.beats.keys()].filter((time) => time >= left && time <= right);
+    showPast(stream, events, beats);
+  }
+
   #onSelection(selection) {
     this.selection = selection;
     this.refresh();
@@ -286,7 +318,7 @@ export class Viewer {
   /** Why the chart has nothing to show, if that is known. */
   #whyEmpty() {
     const { stream, fetched } = this;
-    const isWaiting = stream.arrived === null && !stream.isRecording && !this.extent;
+    const isWaiting = !stream.buffer.signal && !stream.isRecording && !this.extent;
     if (isWaiting) return "No samples yet.";
     if (fetched.segments.length) return "";
     return fetched.problem ?? "";

@@ -9,6 +9,9 @@ const DAY = 86400;
 /** An event's `label`, and the `tone` that colours it. */
 export const kindOf = (event) => ({ label: event.title, tone: TONES[event.urgency] });
 
+/** Whether a stream's state calls for a look. */
+export const isTroubled = ({ tone }) => Object.values(TONES).includes(tone);
+
 /** The event with the lowest rank, or undefined if there is none. */
 export const mostUrgent = (events) => events.toSorted((one, other) => one.rank - other.rank)[0];
 
