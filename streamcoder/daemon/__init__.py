@@ -8,13 +8,14 @@ A stream that is coded elsewhere has a link in place of the supervisor, and is t
 
     thread        does                                        and alone writes
     main          starts all, waits for a signal, stops all
-    stream NAME   opens and reads one source                  the supervisor's phase and failures
+    stream NAME   opens and reads one source                  the supervisor's phase, failures and parts
     encoder       codes segments                              the pipeline's position and totals
     journal       appends messages                            the journal's files
     monitor       decodes and watches                         the watcher, the record and the findings' counts
     chores        ticks                                       the counts of stalls and absences
                   upkeep: syncs, expiry, disk space           the journals' limits, the forecast
-    changes       reloads, and admits streams from links      the configuration, the list of streams
+    changes       reloads, admits streams from links, and     the configuration, the list of streams
+                  begins and deletes stays
     gateways      takes messages from gateways                their connections, and their pipelines' position
     feed, broker  take them from one feed                     the same
     uplink        sends to a hub or a broker                  the spools

@@ -18,6 +18,7 @@ JOURNAL = json.loads((FOLDER / "expected.json").read_text())
 @pytest.mark.parametrize("stream", JOURNAL)
 def test_the_journal_opens_whole(stream):
     whole = streamcoder.read(FOLDER / "journal" / stream)
+    assert whole.stay == "earlier"
     assert (len(whole), digest(whole.counts)) == (JOURNAL[stream]["samples"], JOURNAL[stream]["sha256"])
 
 
@@ -34,6 +35,7 @@ def test_a_daemon_serves_the_journal_and_goes_on_with_it(tmp_path):
                     old.append(block.counts)
                 assert digest(*old) == expected["sha256"]
                 assert (block.gap, next(blocks).gap) == (DOWNTIME, None)
+                assert block.stay == "earlier"
 
             saved = tmp_path / f"{stream}.ecgz"
             with Child(

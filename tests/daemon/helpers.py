@@ -1,6 +1,7 @@
 import contextlib
 import json
 import threading
+import time
 import urllib.error
 import urllib.parse
 import urllib.request
@@ -103,7 +104,7 @@ class Ward:
 
 
 @contextlib.contextmanager
-def receiver(port, answer=lambda event: 200):
+def receiver(port, answer=lambda event: 200, retry_after=lambda: "soon"):
     """The requests that it gets, each with its `event` and the `status` that it was given."""
     requests = []
 
@@ -111,10 +112,12 @@ def receiver(port, answer=lambda event: 200):
         def do_POST(self):
             self.event = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             self.status = answer(self.event)
+            self.time = time.monotonic()
             requests.append(self)
             with contextlib.suppress(OSError):
                 self.send_response(self.status)
                 self.send_header("Location", "/elsewhere")
+                self.send_header("Retry-After", retry_after())
                 self.end_headers()
 
         def log_message(self, *_):

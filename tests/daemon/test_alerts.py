@@ -3,6 +3,8 @@
 import re
 import signal
 import threading
+import time
+from email.utils import formatdate
 from itertools import islice
 
 import pytest
@@ -15,7 +17,7 @@ from streamcoder.daemon.supervisor import DOWNTIME, FAILED
 from streamcoder.daemon.webhook import Webhook
 from streamcoder.record.database import Database
 from tests.daemon.helpers import MONITORED, Ward, journalled, receiver
-from tests.processes import PATIENCE, ROOT, free_port, wait_until
+from tests.processes import PATIENCE, ROOT, Child, free_port, wait_until
 
 BED = {"name": "bed", "source": "sim", "speed": 60}
 
@@ -172,3 +174,50 @@ def test_a_daemon_takes_up_the_alerts_of_the_last_run_and_drops_the_oldest_of_to
         with receiver(port) as requests, Alerts(webhook(port, "new"), database) as alerts:
             wait_until(lambda: not alerts.depth)
     assert [request.event["id"] for request in requests if request.path == "/new"] == ["b", "c", "d"]
+
+
+@pytest.mark.parametrize("retry_after", [lambda: "2", lambda: formatdate(time.time() + 3, usegmt=True)])
+def test_a_busy_receiver_is_left_alone_for_as_long_as_it_asks(retry_after):
+    port, refusals = free_port(), iter([429])
+    with (
+        receiver(port, lambda _: next(refusals, 200), retry_after) as requests,
+        Database() as database,
+        Alerts(webhook(port), database) as alerts,
+    ):
+        add(alerts, "a")
+        wait_until(lambda: requests)
+        add(alerts, "b")
+        wait_until(lambda: not alerts.depth)
+    assert [request.event["id"] for request in requests] == ["a", "a", "b"]
+    assert requests[1].time - requests[0].time > 1.9
+
+
+def test_an_alert_of_a_deleted_stay_is_not_posted():
+    with Database() as database, Alerts(webhook(free_port()), database) as alerts:
+        add(alerts, "a")
+        add(alerts, "b", stream="other")
+        alerts.forget_stay("bed", "earlier")
+        assert alerts.depth == 1 and database.query("SELECT id FROM alerts") == [("b",)]
+
+
+@pytest.mark.parametrize("path", ["/api/v2/alerts", "/chat"])
+def test_the_manuals_relay_passes_alerts_on(path):
+    [*_, script] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/events.md").read_text(), re.DOTALL)
+    near, far, refusals = free_port(), free_port(), iter([503])
+    raised = {"id": "a", "kind": "vf", "stream": "<!channel>", "end": None}
+    with (
+        receiver(far, lambda _: next(refusals, 200)) as requests,
+        Child(f"http://127.0.0.1:{far}{path}", program=("-c", script.replace("9000", str(near)))),
+        Database() as database,
+        Alerts(webhook(near), database) as alerts,
+    ):
+        with alerts.adding([raised, raised | {"end": 9}], 0):
+            pass
+        wait_until(lambda: not alerts.depth)
+    _, began, ended = (request.event for request in requests)
+    if path == "/chat":
+        assert [began["text"], ended["text"]] == [
+            f"&lt;!channel&gt;: vf {word}" for word in ("began", "ended")
+        ]
+    else:
+        assert began[0]["labels"] == ended[0]["labels"] and began[0]["endsAt"] > ended[0]["endsAt"]

@@ -12,10 +12,11 @@ from streamcoder.guard import LoopGuard
 from streamcoder.monitor import Beat, Event, Monitor, Sparsity
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record import disk as module
+from streamcoder.record.alarms import Alarms
 from streamcoder.record.database import Database
 from streamcoder.record.disk import DiskDatabase
 from streamcoder.record.reading import FindingReader, events_between, latest_events
-from streamcoder.record.writing import FindingWriter
+from streamcoder.record.writing import FindingWriter, unix_time
 from streamcoder.stream.findings import RepeatFilter
 from tests.monitor.helpers import simulated
 from tests.processes import PATIENCE, wait_until
@@ -169,6 +170,15 @@ def test_a_file_of_version_1_opens_whole(tmp_path):
         found = FindingReader(database, "bed", "a").replay(0, 10**6)
         assert Counter(type(one).__name__ for one in found) == {"Beat": 25, "Sparsity": 32, "Event": 4}
         assert [one["kind"] for one in events_between(database, "bed", 0, 2e9, 9)] == ["noise"] * 2
+        [first, _] = events_between(database, "bed", 0, 2e9, 9, stays="earlier")
+        assert (first["stay"], first["acknowledged"]) == ("earlier", None)
+        assert (
+            Alarms(database).acknowledge(first["id"])
+            == events_between(database, "bed", 0, 2e9, 9)[0]["acknowledged"]
+        )
+        assert [one.raised_at for one in latest_events(database, "bed", "earlier", 9)] == sorted(
+            unix_time(one["time"]) for one in events_between(database, "bed", 0, 2e9, 9)
+        )
         add(database, Beat("bed", 99_999, False))
         assert database.commit(PATIENCE) and beats(database)[-1] == 99_999
 

@@ -1,13 +1,13 @@
 """Daemons that replay many 12-lead streams of real ECG to one decoding subscriber.
 
-A full ward also has the monitor, the journal with its stored findings, and the page, which is polled as an
-open browser polls it.
+A full ward also has the monitor, the journal with its stored findings, and five open pages, which take all
+that is pushed but draw nothing.
 """
 
+import asyncio
 import contextlib
 import gc
 import json
-import re
 import subprocess
 import tempfile
 import threading
@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.request import Request, urlopen
 
+import aiohttp
 import numpy as np
 import psutil
 
@@ -30,7 +31,7 @@ SETTLING_SECONDS, LONGEST_START = 5, 90
 ON_TIME = 0.05
 MONITOR_ON_TIME = 3.0  # seconds: two segments
 TOKEN = "benchmark"
-POLL_SECONDS = 0.25  # the page's own
+OPEN_PAGES = 5
 
 
 class Load(NamedTuple):
@@ -108,20 +109,31 @@ def measure(
             processes.append(psutil.Process(daemon.pid))
         stack.callback((leaving := threading.Event()).set)
         for page in pages:
-            threading.Thread(target=_browse, args=(page, leaving), daemon=True).start()
+            threading.Thread(target=asyncio.run, args=[_browse(page, leaving)], daemon=True).start()
         return _listen(endpoints, streams, pages, processes, seconds)
 
 
-def _ask(page: str, query: str = "") -> HTTPResponse:
-    return urlopen(Request(f"http://{page}/api/streams{query}", headers={"Authorization": f"Bearer {TOKEN}"}))
+def _ask(page: str) -> HTTPResponse:
+    return urlopen(Request(f"http://{page}/api/streams", headers={"Authorization": f"Bearer {TOKEN}"}))
 
 
-def _browse(page: str, leaving: threading.Event) -> None:
-    query = ""
-    while not leaving.wait(POLL_SECONDS):
-        with contextlib.suppress(OSError), _ask(page, query) as answer:
-            if place := re.match(rb'{"board": "(\w+)", "after": (\d+)', answer.read()):
-                query = f"?board={place[1].decode()}&after={place[2].decode()}"
+async def _browse(page: str, leaving: threading.Event) -> None:
+    """As so many pages do, of which all but one have a bed open."""
+
+    async def follow(session: aiohttp.ClientSession, looking: dict[str, str]) -> None:
+        while not leaving.is_set():
+            with contextlib.suppress(aiohttp.ClientError, OSError):
+                async with session.ws_connect(
+                    f"http://{page}/api/board?token={TOKEN}", max_msg_size=0
+                ) as link:
+                    async for message in link:
+                        if not message.data.startswith('{"overview"'):
+                            await link.send_json(looking)
+            await asyncio.sleep(1)
+
+    async with aiohttp.ClientSession() as session:
+        views = [{}, *({"stream": f"bed{number}"} for number in range(1, OPEN_PAGES))]
+        await asyncio.gather(*(follow(session, looking) for looking in views))
 
 
 def _listen(
