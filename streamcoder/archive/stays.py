@@ -35,6 +35,7 @@ class Stay(msgspec.Struct, frozen=True):
     end: float | None = None
     subject: str | None = None
     source: str = ""
+    stands_in: bool = False  # for one that was deleted, in case more of its samples arrive
 
     def as_json(self) -> dict[str, Any]:
         return {"id": self.id, "subject": self.subject, "start": _iso(self.start), "end": _iso(self.end)}
@@ -71,8 +72,7 @@ def stays_in(folder: Path, noted: list[Stay]) -> list[Stay]:
     """Oldest first: those `noted` in the ledger, and any others that have files."""
     held = files_by_stay(folder)
     known = {stay.id for stay in noted}
-    # One of no length only stands ready for samples that may yet come.
-    stays = [stay for stay in noted if stay.start != stay.end or stay.subject or stay.id in held]
+    stays = [stay for stay in noted if stay.id in held or not _only_stands_ready(stay)]
     for stay, files in held.items():
         if stay not in known:
             with reading(folder), contextlib.suppress(FileNotFoundError):  # it has just expired
@@ -91,6 +91,11 @@ def delete_files(folder: Path, stay: str) -> None:
             _known.pop(folder / timeline, None)
         if timelines:
             sync_folder(folder)
+
+
+def _only_stands_ready(stay: Stay) -> bool:
+    """For samples that may yet come."""
+    return stay.stands_in or (stay.start == stay.end and not stay.subject)
 
 
 def _stay_of(files: list[JournalFile]) -> str | None:

@@ -37,10 +37,6 @@ class Cut(NamedTuple):
     def header_after(self, header: Header) -> Header:
         return replace(header, signal=replace(header.signal, start_time=self.start_time))
 
-    def header_before(self, header: Header) -> Header:
-        """The whole stream's, as nearly as the new one's `header` tells it."""
-        return replace(header, signal=replace(header.signal, start_time=header.signal.time_of(-self.shift)))
-
 
 class AfterCut:
     """Turns the messages of the whole stream into those of the new one."""

@@ -13,7 +13,6 @@ from streamcoder.archive.stays import MAX_SUBJECT, delete_files, files_by_stay
 from streamcoder.daemon.health import Status
 from streamcoder.daemon.intake import Intake
 from streamcoder.daemon.ledger import Ledger
-from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.streams import Streams
 from streamcoder.errors import OutputError
 from streamcoder.record import Board
@@ -119,8 +118,10 @@ class Admissions:
         ledger = self._ledger_of(name)
         if not any(listed.id == stay for listed in ledger.listed()):
             raise RefusalError(HTTPStatus.NOT_FOUND, "This stream has no such stay.")
-        if stream := self._streams.named(name):
-            self._check_is_over(stream, stay)
+        if self._streams.named(name) and stay == ledger.latest.id:
+            raise RefusalError(HTTPStatus.CONFLICT, "This stay goes on; discharge first.")
+        self._intake.give_up_stay(name, stay)
+        self._check_is_over(name, stay)
 
         # The ledger comes last, so that a deletion which is cut short is still listed, and can be repeated.
         self._delete_findings(name, stay)
@@ -129,15 +130,13 @@ class Admissions:
         ledger.remove([stay])
         log.info("%s: stay %s is deleted", name, stay)
 
-    def _check_is_over(self, stream: ServedStream, stay: str) -> None:
+    def _check_is_over(self, name: str, stay: str) -> None:
         """Raise unless nothing more is written to that stay, or read from it for a hub."""
-        if stay == stream.ledger.latest.id:
-            raise RefusalError(HTTPStatus.CONFLICT, "This stay goes on; discharge first.")
-        if stay == stream.stay:
-            self._intake.leave_stay(stream.name)
-        stream = self._streams.named(stream.name) or stream
-        if stay == stream.stay:
-            raise RefusalError(HTTPStatus.CONFLICT, "Its last samples are still being written; try again.")
+        stream = self._streams.named(name)
+        if (stream and stay == stream.stay) or self._streams.assembly.is_monitoring(name, stay):
+            raise RefusalError(HTTPStatus.CONFLICT, "Its last samples are still being worked on; try again.")
+        if stream is None:
+            return
         files = files_by_stay(stream.ledger.folder).get(stay, [])
         if stream.journaling and not all(map(stream.journaling.journal.delivered, files)):
             raise RefusalError(HTTPStatus.CONFLICT, "The hub does not have all of this stay yet.")

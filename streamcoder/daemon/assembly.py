@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Collection
+from weakref import WeakSet
 
 from streamcoder.archive import Journal
 from streamcoder.archive.stays import LEDGER_FILE
@@ -35,6 +36,7 @@ class Assembly(Closing):
         self._board = board
         self._ledgers: dict[str, Ledger] = {}  # by stream
         self._opening = threading.Lock()  # so that no stream gets two
+        self._monitorings = WeakSet[MonitorConsumer]()  # those of earlier stays too, while they work
         self._encoders = Workers(config.workers)
         self._writers = Workers(JOURNAL_WRITERS, "journal")
         self._monitors = Workers(config.workers, "monitor", yielding=True)
@@ -55,7 +57,15 @@ class Assembly(Closing):
         if self._board:
             self._board.add(record)
         monitoring = MonitorConsumer(config.thresholds, findings, pipeline, self._monitors, status.guard)
+        with self._opening:
+            self._monitorings.add(monitoring)
         return Parts(stay, pipeline, journaling, monitoring)
+
+    def is_monitoring(self, stream: str, stay: str) -> bool:
+        """Whether a monitor still has samples of that stay to watch."""
+        with self._opening:
+            records = [monitoring.findings.record for monitoring in self._monitorings if monitoring.depth]
+        return any((record.name, record.stay) == (stream, stay) for record in records)
 
     def ledger_of(self, stream: str) -> Ledger:
         with self._opening:

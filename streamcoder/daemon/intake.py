@@ -14,14 +14,15 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import replace
+from pathlib import Path
 
 from msgspec.structs import replace as replace_fields
 
 from streamcoder.archive import Journal
 from streamcoder.archive.notes import read_note, write_note
 from streamcoder.archive.stays import MAX_SUBJECT, Stay, new_stay_id
-from streamcoder.archive.timeline import journal_files, open_newest, time_of
-from streamcoder.codec import Gap, Header, Segment
+from streamcoder.archive.timeline import journal_files, time_of
+from streamcoder.codec import Gap, Header, Segment, pack, unpack
 from streamcoder.codec.chain import check_dictionary
 from streamcoder.daemon.assembly import journal_for
 from streamcoder.daemon.config import Config
@@ -70,6 +71,13 @@ def _is_expected(origin: Origin, config: Config) -> bool:
     if config.gateways is None:
         return False
     return config.gateways.keys is None or origin.owner.encode() in config.gateways.keys
+
+
+def _noted_origin(folder: Path) -> Origin | None:
+    try:
+        return read_note(folder / ORIGIN_FILE, Origin)
+    except DataError as error:  # which is not the sender's fault
+        raise ReadError(str(error)) from error
 
 
 class Intake:
@@ -140,12 +148,22 @@ class Intake:
             if inlet.stream.origin.is_fed and (patterns is None or matches(name, patterns))
         }
 
-    def leave_stay(self, name: str) -> None:
-        """Have a relayed stream leave its stay now. Any rest of that goes to one without a subject."""
-        if inlet := self._inlets.get(name):
-            interim = inlet.stream.ledger.insert_after(inlet.stream.stay)
+    def give_up_stay(self, name: str, stay: str) -> None:
+        """It is about to be deleted. Whatever of it is still to come goes to a stay without a subject."""
+        ledger = self._streams.assembly.ledger_of(name)
+        inlet = self._inlets.get(name)
+        origin = inlet.stream.origin if inlet else _noted_origin(ledger.folder)
+        if origin is None or not ledger.get(stay):
+            return
+        if ledger.comes_after(stay, origin.stay):
+            ledger.stand_in_for(stay)
+        elif stay == origin.stay and inlet:
+            stand_in = ledger.stand_in_for(stay)
             inlet.hold()
-            self._cut(inlet, interim.id)
+            self._cut(inlet, stand_in.id)
+        elif stay == origin.stay:  # its sender is not configured now, but may be again
+            stand_in = ledger.stand_in_for(stay)
+            write_note(ledger.folder / ORIGIN_FILE, replace_fields(origin, stay=stand_in.id, header=b""))
 
     def _start_feeds(self) -> None:
         status = self._status
@@ -166,15 +184,13 @@ class Intake:
     def _restore(self, origin: Origin) -> None:
         journal = self._journal_of(origin.name)
         files = [file for file in journal_files(journal.folder) if file.timeline == origin.own_timeline]
-        newest = open_newest(files)
-        if newest is None or self._streams.is_stopping:
+        if not (origin.header and (files or origin.cut)) or self._streams.is_stopping:
             return
-        with newest[0] as archive:
-            header = archive.header
-        stored = journal.follow(header, origin.own_timeline, files[0].first)
-        stream = self._open(origin, header, journal, stored, self._publisher.channels[origin.name])
-        if origin.cut:
-            header = origin.cut.header_before(header)
+        header = unpack(origin.header)
+        assert isinstance(header, Header)
+        own_header = origin.own_header(header)
+        stored = journal.follow(own_header, origin.own_timeline, files[0].first if files else origin.first)
+        stream = self._open(origin, own_header, journal, stored, self._publisher.channels[origin.name])
         self._let_in(header, stream)
 
     def _admit_or_explain(self, offer: Offer, origin: Origin) -> Inlet:
@@ -198,7 +214,7 @@ class Intake:
             raise LinkError("the daemon is stopping")
         present = streams.relayed.get(name)
         journal = self._journal_of(name)
-        noted = present.origin if present else self._noted_origin(journal)
+        noted = present.origin if present else _noted_origin(journal.folder)
         self._check_name(origin, noted)
         if noted and noted.previous and noted.previous[0] == offer.timeline:
             return FinishedInlet(noted.previous[1])
@@ -208,6 +224,7 @@ class Intake:
         if inlet and inlet.stream.origin == origin and inlet.can_go_on(header):
             return inlet
 
+        origin = replace_fields(origin, header=pack(header))
         if noted != origin:
             write_note(journal.folder / ORIGIN_FILE, origin)
         stream = self._replace(origin, header, origin.first if origin.cut else offer.first)
@@ -221,14 +238,16 @@ class Intake:
 
         stay = offer.header.signal.stay
         subject = offer.subject and offer.subject[:MAX_SUBJECT]
-        began = min(time_of(offer.timeline), time.time())
+        inlet = self._inlets.get(offer.stream)
+        clock_offset = inlet.stream.pipeline.clock_offset if inlet else 0
+        began = min(time_of(offer.timeline) + clock_offset, time.time())
         offered = Stay(stay or new_stay_id(), began, subject=subject, source=LINKED + (stay or origin.owner))
         ledger = self._streams.assembly.ledger_of(offer.stream)
         present = noted.stay if noted else None
         origin = replace_fields(origin, stay=ledger.follow_sender(present, offered))
         if noted and offer.timeline <= noted.own_timeline:  # readers take a journal's files by their names
             origin = replace_fields(origin, own_timeline=new_timeline(after=noted.own_timeline))
-        if noted and (inlet := self._inlets.get(offer.stream)):
+        if noted and inlet:
             origin = replace_fields(origin, previous=(noted.timeline, inlet.position))
         return origin
 
@@ -239,9 +258,7 @@ class Intake:
         present = streams.relayed.get(name)
         if present:
             stop([present], REPLACE_SECONDS)
-        if origin.cut:
-            header = origin.cut.header_after(header)
-        header = header.in_stay(origin.stay)
+        header = origin.own_header(header)
         journal = self._journal_of(name)
         try:
             stored = journal.follow(header, origin.own_timeline, first)
@@ -260,7 +277,7 @@ class Intake:
     def _cut_if_due(self, inlet: StayInlet) -> None:
         stream = inlet.stream
         held_time = inlet.held_time
-        if held_time is None:  # `leave_stay` has come first
+        if held_time is None:  # `give_up_stay` has come first
             return
         stay = stream.ledger.later_stay(stream.stay, held_time)
         if stay is None or self._inlets.get(stream.name) is not inlet or self._streams.is_stopping:
@@ -285,12 +302,6 @@ class Intake:
             inlet.give_up()
             raise
         inlet.go_on(stream)
-
-    def _noted_origin(self, journal: Journal) -> Origin | None:
-        try:
-            return read_note(journal.folder / ORIGIN_FILE, Origin)
-        except DataError as error:  # which is not the sender's fault
-            raise ReadError(str(error)) from error
 
     def _check_name(self, origin: Origin, noted: Origin | None) -> None:
         """Raise UsageError unless the sender of `origin` may use the name, of which this is `noted`."""

@@ -71,14 +71,17 @@ class Ledger:
                 found = stay
         return None
 
+    def comes_after(self, stay_id: str, other: str) -> bool:
+        ids = [stay.id for stay in self.stays]
+        return other in ids and stay_id in ids[ids.index(other) + 1 :]
+
     def listed(self) -> list[Stay]:
         return stays_in(self.folder, self.stays)
 
     def follow_source(self, spec: str, is_added: bool) -> None:
         """Go on in the latest stay, if the stream's source is still that. The caller is to `save` later."""
-        source = hashlib.sha256(spec.encode(errors="replace")).hexdigest()[
-            :16
-        ]  # it may name a patient's file
+        # A digest, since the source may name a patient's file.
+        source = hashlib.sha256(spec.encode(errors="replace")).hexdigest()[:16]
         with self._lock:
             if self.stays and not is_added and self._goes_on(self.latest, source):
                 self.stays = [*self.stays[:-1], replace(self.latest, source=source)]
@@ -94,6 +97,8 @@ class Ledger:
             if self.get(offered.id):  # it has come back after another
                 offered = replace(offered, id=new_stay_id())
             index = self.stays.index(before) + 1 if before else 0
+            if offered.subject:  # the later admission counts, whether it was made here or at the sender
+                index += sum(stay.start <= offered.start for stay in self.stays[index:])
             stays = self._with(offered, index)
             # Those who were admitted here, and still wait for their samples, will get them from this sender.
             stays[index:] = [replace(stay, source=offered.source) for stay in stays[index:]]
@@ -107,13 +112,13 @@ class Ledger:
             self._store(self._with(stay, len(self.stays)))
             return self.latest
 
-    def insert_after(self, stay_id: str) -> Stay:
-        """Add a stay of no length and no subject, for whatever of that one's time is yet to arrive."""
+    def stand_in_for(self, stay_id: str) -> Stay:
+        """Add a stay without a subject, for whatever of that one's time arrives once it has been deleted."""
         with self._lock:
             index = [stay.id for stay in self.stays].index(stay_id) + 1
-            stay = Stay(new_stay_id(), time.time(), source=self.latest.source)
-            self._store(self._with(stay, index))
-            return stay
+            stand_in = replace(self.stays[index - 1], id=new_stay_id(), subject=None, stands_in=True)
+            self._store([*self.stays[:index], stand_in, *self.stays[index:]])
+            return stand_in
 
     def close(self) -> None:
         """The stream has been removed. One that comes by a link keeps its stay: its sender decides."""

@@ -51,6 +51,13 @@ class Origin(msgspec.Struct, frozen=True):
     cut: Cut | None = None  # where the stay begins, if that is within the sender's timeline
     previous: tuple[str, int] | None = None  # the sender's timeline before, with its end
     ended: bool = False
+    header: bytes = b""  # the sender's, as a message
+
+    def own_header(self, header: Header) -> Header:
+        """The journal's, from the sender's."""
+        if self.cut:
+            header = self.cut.header_after(header)
+        return header.in_stay(self.stay)
 
     @property
     def first(self) -> int:
@@ -162,7 +169,7 @@ class RelayedStream(ServedStream):
         deadline = time.monotonic() + patience
         for consumer in self.consumers:
             consumer.drain(timeout=max(deadline - time.monotonic(), 0))
-        self.pipeline.close()
+        self.parts.close()
 
     def secure(self, patience: float) -> None:
         """Wait until all that has come is safe on the disk, or raise OutputError."""

@@ -28,6 +28,14 @@ class Parts(NamedTuple):
         if self.monitoring and earlier.monitoring:
             self.monitoring.findings.events = earlier.monitoring.findings.events
 
+    def close(self) -> None:
+        """A monitor that is behind finishes by itself, so that no alarm is lost."""
+        if self.monitoring and self.monitoring.depth:
+            if self.journaling:
+                self.journaling.close()
+        else:
+            self.pipeline.close()
+
 
 class ServedStream(ABC):
     """One stream: its `ledger` of stays, and the `parts` of the stay that it is in."""

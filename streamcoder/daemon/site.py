@@ -129,6 +129,8 @@ class Site(Closing):
         pipeline = stream.pipeline
         if not pipeline.channel.header or pipeline.channel.ended or pipeline.stopping.is_set():
             raise RefusalError(HTTPStatus.CONFLICT, "This stream has not begun, or has ended.")
+        if stream.stay != stream.ledger.latest.id:  # or it would be stored with the last subject's samples
+            raise RefusalError(HTTPStatus.CONFLICT, "No samples of the present stay have come yet.")
         try:
             annotation = pipeline.annotate(note.label, note.text, note.length)
         except UsageError as error:

@@ -21,7 +21,7 @@ import msgspec
 
 from streamcoder.archive import Journal, Retention
 from streamcoder.archive.notes import read_note, write_note
-from streamcoder.archive.timeline import JournalFile, Timeline, journal_files, stored_messages
+from streamcoder.archive.timeline import EARLIER, JournalFile, Timeline, journal_files, stored_messages
 from streamcoder.codec import Body, End, Gap, Header, Segment, unpack
 from streamcoder.errors import DataError, OutputError, ReadError
 from streamcoder.stream.backlog import contiguous, part_of
@@ -43,14 +43,19 @@ class Delivered(msgspec.Struct, order=True):
 
 
 class Spool:
-    """It is an `Outbox`. Make it before the journal is written to: what that has already is not sent."""
+    """It is an `Outbox`. Make it before the journal is written to: what that has already is not sent.
+
+    `stay` is the channel's, if that is known before it opens.
+    """
 
     def __init__(
         self,
         journal: Journal,
         channel: Channel,
+        stay: str | None = None,
         subject_of: Callable[[str | None], str | None] = lambda _: None,
     ) -> None:
+        self._stay = stay
         self._subject_of = subject_of  # a stay
         self.name = channel.name
         self.is_delivered = False
@@ -120,8 +125,8 @@ class Spool:
         undelivered = self._undelivered()
         files = [file for file in undelivered if file.timeline == offer.timeline]
         # Until the source has opened, it is not known whether the newest timeline will go on.
-        is_over = is_past and (self._offered_when_open or len(undelivered) > len(files))
-        if is_over:
+        is_of_past_stay = self._stay not in (None, offer.header.signal.stay or EARLIER)
+        if is_past and (self._offered_when_open or len(undelivered) > len(files) or is_of_past_stay):
             self._offered_when_open = None
         else:
             files = [file for file, following in pairwise(files) if following.first <= position]

@@ -105,7 +105,7 @@ class Streams(Closing):
         parts = self.assembly.parts_for(self.config, channel, stay, journal, speed)
         sender = self._status.sender
         if sender and journal:
-            spool = Spool(journal, channel, self.assembly.ledger_of(channel.name).subject_of)
+            spool = Spool(journal, channel, stay, self.assembly.ledger_of(channel.name).subject_of)
             self.spools[channel.name] = spool
             sender.add(spool)
         return parts

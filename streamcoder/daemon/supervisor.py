@@ -207,9 +207,7 @@ class Supervisor(ServedStream):
         if self.monitoring:
             self.monitoring.put(Cue.STOP)
             self.monitoring.drain(timeout=patience)
-            if self.monitoring.depth:
-                return
-        self.pipeline.close()
+        self.parts.close()
 
     def _is_stay_over(self) -> bool:
         return self.stay != self.ledger.latest.id
@@ -265,9 +263,8 @@ class Supervisor(ServedStream):
         """Until the stay or the source is over."""
         pipeline = self.pipeline
         config = self.config
-        header = live_header(source, config.settings, self.name, config.speed, config.delay).in_stay(
-            self.stay
-        )
+        header = live_header(source, config.settings, self.name, config.speed, config.delay)
+        header = header.in_stay(self.stay)
         if self._stopping.is_set():  # it opened too late: the journal may have another writer by now
             return
 

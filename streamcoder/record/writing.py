@@ -22,6 +22,7 @@ from streamcoder.signal import Signal
 EventObject = dict[str, Any]  # as `Event.as_json` gives it, with an id and clock times
 
 WAVE_LABELS = frozenset("NLRBAaJSVrFejnE/fQ?!x()ptu")  # WFDB's, for beats and their waves
+ALARM_SECONDS = 7 * 86400  # for which an alarm that nobody has acknowledged outlasts its samples
 _NEWEST_EVENTS = (
     "SELECT events.rowid FROM timelines JOIN events ON id = timeline WHERE stream = :stream "
     "ORDER BY id DESC, start DESC LIMIT :spared"
@@ -172,10 +173,11 @@ class FindingWriter:
 
     def _delete_before(self, connection: Connection, timeline: int, first: float, spared: int) -> None:
         values = {"number": timeline, "first": first, "stream": self._stream, "spared": spared}
+        values["unseen"] = time.time() - ALARM_SECONDS
         for table, expiry in EXPIRY.items():
             past = f"FROM {table} WHERE timeline = :number AND {expiry.column} < :first"
             if table == "events":
-                past += f" AND rowid NOT IN ({_NEWEST_EVENTS})"
+                past += f" AND rowid NOT IN ({_NEWEST_EVENTS}) AND NOT (is_alarm AND raised_time > :unseen)"
             row_size = str(expiry.size)
             if expiry.text:
                 row_size += f" + length({expiry.text})"
