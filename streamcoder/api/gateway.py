@@ -7,7 +7,7 @@ does next depends on its source:
     the same device      goes on in its timeline, after a gap for the time between; so does a pipe
     any other source     begins a new stay
 
-Whatever follows a stream's end begins a new timeline.
+Whatever follows a stream's end begins a new timeline. A recording that is sent once more is a new stay.
 
 Stopping a gateway does not end its stream. To the hub it is a patient who is no longer watched.
 """
@@ -37,6 +37,7 @@ from streamcoder.errors import LinkError, OutputError, reading, writing
 from streamcoder.formats.disk import file_name_for, make_private_folder
 from streamcoder.signal import starting_now
 from streamcoder.source import Closing, Source
+from streamcoder.spelling import spelled
 from streamcoder.stream.channel import Channel
 from streamcoder.stream.links.ends import Sender
 from streamcoder.stream.nats.broker import without_secrets
@@ -65,9 +66,19 @@ class Played(msgspec.Struct):
     stay: str
 
 
-def default_spool(endpoint: str) -> Path:
+def default_spool(endpoint: str, stream: str) -> Path:
     """A folder for each hub, so that what waits for one never goes to another."""
-    return state_folder() / "spool" / file_name_for(without_secrets(endpoint).partition("//")[2])
+    root = state_folder() / "spool" / file_name_for(without_secrets(endpoint).partition("//")[2])
+    for other in root.parent.glob("*"):
+        if other != root and journal_files(other / file_name_for(stream)):
+            log.warning(
+                spelled(
+                    "%r has signal that waits for another address; to send it to this one, add --spool %s"
+                ),
+                stream,
+                other,
+            )
+    return root
 
 
 class GatewayOutlet(Closing):
@@ -108,8 +119,9 @@ class GatewayOutlet(Closing):
         stay = new_stay_id()
         goes_on = False
         if played and played.source == identity:
-            stay = played.stay
             goes_on = played.timeline == newest
+            if goes_on or source.live or source.endless:  # or the stay would hold a recording twice
+                stay = played.stay
         header = header.in_stay(stay)
 
         first = source.first

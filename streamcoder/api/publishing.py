@@ -92,7 +92,7 @@ def publish(
             # Only a gateway needs the libraries for locks and folders.
             from streamcoder.api.gateway import GatewayOutlet, default_spool
 
-            root = default_spool(connect) if spool is None else Path(spool)
+            root = default_spool(connect, stream) if spool is None else Path(spool)
             dial = partial(open_sender, connect, key, server_key, insecure, LoopGuard())
             outlet = stack.enter_context(GatewayOutlet(stream, speed, root, dial))
         else:

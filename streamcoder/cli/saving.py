@@ -144,7 +144,7 @@ class Saver:
                 break
             path = _with_name(target, name, f"~{number}")
         if number > 2:
-            log.warning("the file of %r exists, so it is saved in %s", stream, path)
+            log.warning("%r goes on in %s, since its file exists or holds an earlier stay", stream, path)
         return path
 
     def _as_stored(self, stream: str, header: Header) -> Header:

@@ -73,6 +73,12 @@ def _is_expected(origin: Origin, config: Config) -> bool:
     return config.gateways.keys is None or origin.owner.encode() in config.gateways.keys
 
 
+def _is_unwanted(stream: RelayedStream, config: Config) -> bool:
+    """A stream whose sender has gone is retired by deleting its note."""
+    is_retired = stream.state != "running" and not (stream.ledger.folder / ORIGIN_FILE).exists()
+    return is_retired or not _is_expected(stream.origin, config)
+
+
 def _noted_origin(folder: Path) -> Origin | None:
     try:
         return read_note(folder / ORIGIN_FILE, Origin)
@@ -118,7 +124,7 @@ class Intake:
         status.feeds = [feed for feed in status.feeds if feed.config in config.feeds]
 
         relayed = self._streams.relayed
-        leaving = [name for name, stream in relayed.items() if not _is_expected(stream.origin, config)]
+        leaving = [name for name, stream in relayed.items() if _is_unwanted(stream, config)]
         stop([relayed.pop(name) for name in leaving], REPLACE_SECONDS, for_good=leaving)
         for name in leaving:
             del self._inlets[name]

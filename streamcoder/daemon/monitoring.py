@@ -30,7 +30,7 @@ from streamcoder.daemon.findings import StreamFindings
 from streamcoder.guard import LoopGuard
 from streamcoder.monitor import Event, Thresholds
 from streamcoder.monitor.findings import Evidence
-from streamcoder.monitor.watcher import Delay, Ended, Observation, Silence, Step, Watcher
+from streamcoder.monitor.watcher import Delay, Ended, Observation, Silence, Step, Watched, Watcher
 from streamcoder.signal import Lead, Signal
 from streamcoder.stream.pipeline import Consumer, Pipeline
 from streamcoder.stream.workers import Workers
@@ -49,10 +49,6 @@ class SourceState(NamedTuple):
 
 class LinkState(NamedTuple):
     trouble: str | None
-
-
-class Watched(NamedTuple):
-    sample: int
 
 
 class Cue(enum.Enum):
@@ -152,6 +148,7 @@ class MonitorConsumer(Consumer[Control]):
                 self.findings.show_link(item.trouble)
             case Watched():
                 self._watched = item.sample
+                self._watch(item)
             case Cue.BEGIN:
                 self.findings.recall()
             case Cue.STOP:

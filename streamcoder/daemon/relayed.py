@@ -25,9 +25,10 @@ from streamcoder.codec.annotations import with_annotations
 from streamcoder.codec.chain import check_place
 from streamcoder.codec.cutting import Cut
 from streamcoder.daemon.ledger import Ledger
-from streamcoder.daemon.monitoring import Cue, LinkState, Watched
+from streamcoder.daemon.monitoring import Cue, LinkState
 from streamcoder.daemon.served import Parts, ServedStream
 from streamcoder.errors import DataError, OutputError
+from streamcoder.monitor.watcher import Watched
 from streamcoder.stream.backlog import contiguous, part_of
 from streamcoder.stream.links.ends import Inbound
 
@@ -119,8 +120,8 @@ class RelayedStream(ServedStream):
             watched = max(reached, position - round(LONGEST_UNWATCHED * header.signal.rate))
             self.tell_monitor(Cue.BEGIN)
             self.tell_monitor(LinkState(NOT_YET))
-            self.tell_monitor(Watched(watched))
             self.tell_monitor(header.signal)
+            self.tell_monitor(Watched(watched))
 
         lead_in = self._lead_in(min(watched, position - 1), stored)
         first = lead_in[0].start if lead_in else position

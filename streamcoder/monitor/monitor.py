@@ -81,16 +81,22 @@ class Monitor:
         if leads != len(self.signal.leads):
             raise UsageError(f"this monitor takes {len(self.signal.leads)} leads, not {leads}")
         if len(block):
+            self._events.end("stale", self.position)
             if self._unanalysed is None:
                 self.position = block.start
                 self._unanalysed = block.start
                 self._events.first = block.start
-            self._events.end("stale", self.position)
             if block.start > self.position:
                 self._take(Block.missing(self.signal, self.position, block.start - self.position, "skipped"))
             if block.end > self.position:
                 self._take(block.between(self.position, block.end))
         return self._events.take_findings()
+
+    def _expect_from(self, sample: int) -> None:
+        """Before the first block: a silence lies at this sample, and not at 0."""
+        if self._unanalysed is None:
+            self.position = sample
+            self._events.seen = sample
 
     def idle(self, seconds: float, cause: str | None = None) -> list[Finding]:
         """Note that nothing has arrived for `seconds`, and raise `stale` if that is too long."""

@@ -4,6 +4,7 @@ A watcher takes one step at a time, and returns what the monitor found:
 
     Block        the next samples. With another signal or stay, the old monitor finishes and a new one begins
     Signal       samples of this kind will come, so the monitor can be made before they wait for it
+    Watched      an earlier run has watched the samples up to here, and the first block will follow on those
     Silence      nothing has arrived for so long, perhaps with a known cause
     Delay        blocks wait for so long to travel together, which is no silence
     Thresholds   they hold from now on
@@ -28,6 +29,10 @@ class Silence(NamedTuple):
     cause: str | None = None
 
 
+class Watched(NamedTuple):
+    sample: int
+
+
 class Delay(NamedTuple):
     seconds: float
 
@@ -36,7 +41,7 @@ class Ended(NamedTuple):
     stream: str
 
 
-Step = Block | Signal | Silence | Delay | Thresholds | Ended
+Step = Block | Signal | Watched | Silence | Delay | Thresholds | Ended
 
 
 class Observation(NamedTuple):
@@ -83,6 +88,10 @@ class Watcher:
                 self._thresholds = step
                 if self._monitor:
                     self._monitor.thresholds = step
+                return []
+            case Watched():
+                if self._monitor:
+                    self._monitor._expect_from(step.sample)
                 return []
             case Silence():
                 return self._wait(step)

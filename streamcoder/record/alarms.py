@@ -28,6 +28,7 @@ class Alarm(NamedTuple):
     time: str | None  # of its start, by the stream's clock
     raised_at: float  # Unix time
     has_ended: bool
+    was_interrupted: bool  # its monitor stopped, so the condition may have gone on
 
 
 class Alarms:
@@ -48,9 +49,9 @@ class Alarms:
             stored = event_object(event, signal, timeline)
             raised_at = time.time() - observation.behind
             has_ended = event.end is not None
-            alarm = Alarm(
-                stored["id"], event, event.start / signal.rate, stored["time"], raised_at, has_ended
-            )
+            seconds = event.start / signal.rate
+            was_interrupted = has_ended and observation.last
+            alarm = Alarm(stored["id"], event, seconds, stored["time"], raised_at, has_ended, was_interrupted)
             with self._lock:
                 if raised := self.pending.get(alarm.id):
                     self._replace([*self.pending.values(), alarm._replace(raised_at=raised.raised_at)])
@@ -61,10 +62,12 @@ class Alarms:
         """Take up those of earlier runs. This waits for the disk."""
         earlier = []
         for stored in unacknowledged_events(self._database, MOST_OF_A_STREAM):
-            event = event_of(stored.event)
+            fields = stored.event
+            event = event_of(fields)
             seconds = event.start / stored.rate
+            was_interrupted = event.end is None or bool(fields.get("interrupted"))
             earlier.append(
-                Alarm(stored.event["id"], event, seconds, stored.event["time"], stored.raised_at, True)
+                Alarm(fields["id"], event, seconds, fields["time"], stored.raised_at, True, was_interrupted)
             )
         with self._lock:
             unseen = [alarm for alarm in earlier if alarm.id not in self._acknowledged]

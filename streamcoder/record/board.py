@@ -149,7 +149,7 @@ class Board(Closing):
             history = record.history
             if observation.block and record.samples and history.recent is None:
                 # Until now, a journal was numbered by its last timeline, which need not be this one.
-                history = replace(history, run=new_id())
+                history = history.renamed()
             record.history = history.after(observation, revision, self._room)
 
     def _announce(self, record: Record, observation: Observation) -> None:

@@ -101,6 +101,12 @@ class History:
             episodes = with_episode(episodes, Episode(event, run, 1, revision.time, time, is_placed=False))
         return replace(self, episodes=episodes, episodes_revision=revision.number)
 
+    def renamed(self) -> "History":
+        """The same run with its events, under a new name. Browsers then fetch it anew."""
+        run = new_id()
+        episodes = tuple(replace(one, run=run) if one.run == self.run else one for one in self.episodes)
+        return replace(self, run=run, episodes=episodes)
+
     def within(self, room: int, revision: Revision) -> "History":
         """What fits in less `room` than before."""
         return self._with_events([], revision, room)._with_recent(self.recent, room)

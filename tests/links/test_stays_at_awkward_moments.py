@@ -9,9 +9,9 @@ import numpy as np
 from streamcoder import decode, read
 from tests.daemon.helpers import MONITORED, Ward
 from tests.daemon.test_stays import device
-from tests.links.helpers import Cluster, Hub, send, sending
+from tests.links.helpers import Cluster, Hub, recording, send, sending
 from tests.links.test_stays_through_links import arrives, held
-from tests.processes import Child, Relay
+from tests.processes import Child, Relay, free_endpoint
 
 WITH_HELD_MONITOR = """
 import os, sys, time
@@ -146,3 +146,45 @@ def test_an_alarm_that_nobody_has_seen_outlasts_its_samples(tmp_path, data):
         daemon.until(lambda: "shape" not in stored_events())
         ward.post("acknowledge", id=stored_events()["vf"])
         daemon.until(lambda: "vf" not in stored_events())
+
+
+def test_a_silence_after_a_hubs_restart_lies_at_the_outage_and_ends_with_it(tmp_path):
+    hub = Hub(tmp_path / "hub", monitor=MONITORED | {"stale": 2})
+    with hub.running() as daemon:
+        with sending("sim", hub.port, tmp_path / "spool", speed=10):
+            arrives(daemon, hub)
+        assert daemon.stop() == 0
+    watched = len(hub.stored())
+    with hub.running() as daemon:
+        daemon.until(lambda: hub.metric("events_total", kind="stale"))
+        with sending("sim", hub.port, tmp_path / "spool", speed=10):
+            arrives(daemon, hub, 20)
+            [stale] = daemon.until(
+                lambda: [one for one in hub.events(kind="stale") if one["end"] is not None]
+            )
+            assert stale["start"] == stale["end"] == watched
+            assert all(event["end"] is not None for event in hub.tile()["events"] if event["kind"] == "stale")
+
+
+def test_a_recording_sent_again_is_another_stay_and_a_stream_can_be_retired(tmp_path):
+    hub = Hub(tmp_path / "hub")
+    path, counts = recording(tmp_path, 5)
+    with hub.running():
+        for _ in range(2):
+            send(path, hub.port, tmp_path / "spool")
+        assert [len(one) for one in held(hub)] == [len(counts)] * 2
+        (hub.journal / "bed/origin.json").unlink()
+        hub.reload()
+        assert hub.health()["streams"] == {} and len(held(hub)) == 2
+
+
+def test_a_gateway_tells_of_a_backlog_for_another_address_and_of_a_port_that_is_no_hubs(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    hub = Hub(tmp_path / "hub")
+    with Child("publish", "sim", "--connect", free_endpoint(), "--speed", 10) as mistyped:
+        mistyped.until(lambda: list(tmp_path.glob("streamcoder/spool/*/*/*.ecgz")))
+    with hub.running(), Child("publish", "sim", "--connect", hub.url.replace("http", "tcp")) as gateway:
+        assert gateway.wait() == 1
+        assert "waits for another address" in gateway.log and "no hub's port" in gateway.log

@@ -115,6 +115,9 @@ class Uplink:
             except LinkError as error:
                 self._complain("", str(error), is_refusal=True)
                 self._connection.renew()
+            except DataError:
+                self._complain("", f"{self.address} is no hub's port for gateways", is_refusal=True)
+                self._connection.renew()
             except Exception as error:
                 self._guard.report("the link to the hub", error)
                 self._connection.renew()

@@ -61,6 +61,7 @@ def alarm(pending: Alarm) -> Json:
         "start": pending.seconds,
         "time": pending.time,
         "ended": pending.has_ended,
+        "interrupted": pending.was_interrupted,
         "age": round(max(time.time() - pending.raised_at, 0), 1),
     }
 

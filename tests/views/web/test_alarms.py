@@ -305,3 +305,39 @@ def test_a_replays_events_are_as_old_as_their_raising_also_after_a_restart(scree
         noises.first.click()
         expect(screen.locator("#name")).to_have_text("old")
         expect(noises.last).to_contain_text(re.compile("just now|1 min ago"))
+
+
+def test_a_new_alarm_is_seen_although_the_list_was_scrolled_and_one_cut_off_has_not_ended(
+    screen, server, state, play
+):
+    names = [f"bed {number}" for number in range(12)]
+    for name in names:
+        play(name, 0, 5)
+    for name in names[1:]:
+        state.observe(name, None, [fibrillation(name)], None)
+        state.observe(name, None, [fibrillation(name, end=1500)], None, last=True)
+    screen.goto(server.url)
+    expect(screen.locator(".alarm").first).to_contain_text("still on when monitoring stopped")
+    expect(screen.locator("#more-alarms")).to_contain_text("11 in alarm")
+    screen.locator(".alarm").last.scroll_into_view_if_needed()
+
+    state.observe(names[0], None, [fibrillation(names[0])], None)
+    assert is_seen(screen.locator(".alarm.ongoing .name"))
+
+
+def test_a_new_stay_without_samples_has_no_overview_of_the_last(page, tmp_path):
+    ward = Ward(tmp_path, {"name": "bed", "source": "sim:?seconds=60", "speed": "max"}, monitor=MONITORED)
+    with ward.serve() as daemon:
+        daemon.says("has ended")
+        open_ward(page, ward, "stream=bed")
+        is_blank = """() => {
+            const canvas = document.querySelector("#timeline canvas");
+            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            return !data.some(Boolean);
+        }"""
+        expect(page.locator("#timeline-range")).to_contain_text(" to ")
+        assert not page.evaluate(is_blank)
+        ward.post("admit", stream="bed", subject="Carol")
+        expect(page.locator("#subject")).to_have_text("Carol")
+        expect(page.locator("#timeline-range")).to_have_text("")
+        comes_true(page, is_blank)

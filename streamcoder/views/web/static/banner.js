@@ -18,6 +18,7 @@ export class Banner {
 
   /** Takes the server's list, in place of the last. */
   take(alarms) {
+    const known = new Set(this.alarms.map(({ id }) => id));
     this.alarms = alarms.map((alarm) => ({ ...alarm, raisedAt: now() - alarm.age })).sort(mostUrgentFirst);
     const before = this.#rows;
     this.#rows = new Map();
@@ -34,6 +35,7 @@ export class Banner {
     const earlier = [...before.values()];
     setChildren(byId("banner"), rows.map(({ node }) => node));
     byId("banner").hidden = !rows.length;
+    if (alarms.some(({ id }) => !known.has(id))) byId("banner").scrollTop = 0;
     for (const [index, row] of rows.entries()) {
       if (index < earlier.length && earlier[index] !== row) row.settle();
     }
@@ -42,6 +44,10 @@ export class Banner {
   /** Brings the words and links up to date. `streamNamed` gives a stream, or undefined if it has gone. */
   update(streamNamed) {
     for (const row of this.#rows.values()) row.update(streamNamed(row.alarms[0].stream));
+    const banner = byId("banner");
+    const overflows = !banner.hidden && banner.scrollHeight > banner.clientHeight + 1;
+    byId("more-alarms").hidden = !overflows;
+    setText(byId("more-alarms"), `${this.#rows.size} in alarm. Scroll the list for the rest.`);
   }
 
   /** For the tab, or null without an alarm. */
@@ -76,7 +82,9 @@ class AlarmRow {
     const isPresentStay = stream?.stay === alarm.stay;
     // While a stream is catching up, what goes on in its samples is long past.
     const goesOn = !alarm.ended && isPresentStay && !stream.behind;
-    const details = [goesOn ? "ongoing" : `${alarm.ended ? "ended · " : ""}${ago(now() - alarm.raisedAt)}`];
+    const details = [goesOn ? "ongoing" : ago(now() - alarm.raisedAt)];
+    if (alarm.interrupted) details.unshift("still on when monitoring stopped");
+    else if (alarm.ended) details.unshift("ended");
     if (isPresentStay && stream.subject) details.unshift(stream.subject);
     if (stream && !isPresentStay) details.push("of an earlier stay");
     if (this.alarms.length > 1) details.push(`and ${this.alarms.length - 1} more`);

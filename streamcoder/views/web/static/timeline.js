@@ -62,6 +62,11 @@ export class Timeline {
     this.#request = null;
     this.#whole = null;
     this.#chartMiddle = null;
+    // The last picture may be another subject's, and nothing replaces it until there are samples.
+    this.#canvas.getContext("2d").reset();
+    this.#window.hidden = true;
+    this.#drawn = null;
+    setText(byId("timeline-range"), "");
   }
 
   /** The range that the server is to push overviews of, or null for all. */
