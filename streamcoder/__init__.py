@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from streamcoder.annotation import Annotation
     from streamcoder.api.encoding import encode
+    from streamcoder.api.modelling import atoms
     from streamcoder.api.publishing import publish
     from streamcoder.api.reading import decode, read
     from streamcoder.api.sources import open_source
@@ -30,7 +31,7 @@ __version__ = "2.0.0"
 __all__ = [
     "MISSING", "Annotation", "Approximation", "ArchiveReader", "ArraySource", "Beat", "Block", "DataError",
     "Dictionary", "Event", "Lead", "LinkError", "OutputError", "PushSource", "Settings", "Signal", "Source",
-    "Sparsity", "StreamcoderError", "Subscription", "Thresholds", "UsageError", "approximate",
+    "Sparsity", "StreamcoderError", "Subscription", "Thresholds", "UsageError", "approximate", "atoms",
     "build_dictionary", "decode", "encode", "open_archive", "open_source", "publish", "read", "subscribe",
     "watch",
 ]  # fmt: skip
@@ -39,6 +40,7 @@ __all__ = [
 _HOMES = {
     "annotation": ["Annotation"],
     "api.encoding": ["encode"],
+    "api.modelling": ["atoms"],
     "api.publishing": ["publish"],
     "api.reading": ["decode", "read"],
     "api.subscribing": ["Subscription", "subscribe"],

@@ -12,6 +12,8 @@ from streamcoder.errors import UsageError
 
 MAX_TEXT = 1000  # characters of a label or a text that is pushed
 MAX_WAITING = 1000  # pushed annotations whose samples have not come
+NO_SIGNAL = 255  # as WFDB's `chan`
+_MASKED_SIGNALS = 4  # that the subtype of WFDB's noise label has bits for
 _SAMPLE_LIMIT = 2**53  # below this, a float holds every whole number
 
 by_sample = attrgetter("sample")  # the key by which annotations are sorted
@@ -23,8 +25,9 @@ class AsWritten(NamedTuple):
     zero_ended: bool = False  # WFDB's note is the text and a zero byte
     aux: bytes | None = None  # WFDB's note, if it is neither the text nor the text and a zero byte
     definition: str = ""  # of a WFDB label that is not standard: "CODE LABEL DESCRIPTION"
-    shift: float = 0.0  # seconds from the sample to EDF's onset
+    shift: float = 0.0  # seconds from the sample to the time that the file gives
     duration: float | None = None  # EDF's, in seconds
+    resolution: float = 0.0  # WFDB's ticks a second, if its time lies between the samples
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +84,45 @@ def share(annotations: Sequence[Annotation], part: tuple[int, int], whole: tuple
     if end >= whole_end:
         end = None
     return within(annotations, start, end)
+
+
+def at_rate(annotation: Annotation, own_rate: float, rate: float) -> Annotation:
+    """Move an annotation to the nearest sample of another `rate`. It remembers its exact time."""
+    written = annotation._written
+    seconds = annotation.sample / own_rate + written.shift
+    sample = round(seconds * rate)
+    length = round(annotation.length * rate / own_rate)
+    written = written._replace(shift=round(seconds - sample / rate, 9))
+    return replace(annotation, sample=sample, length=length, _written=written)
+
+
+def for_channels(annotation: Annotation, kept: Sequence[int], count: int) -> Annotation:
+    """Renumber the signals in a WFDB annotation, when of `count` channels only those `kept` are left.
+
+    One of a channel that has gone stays, as a beat is the heart's and not a lead's. It names no signal then.
+    """
+    if not annotation.annotator or list(kept) == list(range(count)):
+        return annotation
+    chan = annotation.chan
+    if chan in kept:
+        chan = kept.index(chan)
+    elif chan < count:
+        chan = NO_SIGNAL
+    subtype = annotation.subtype
+    if annotation.label == "~" and subtype != -1:  # which says that all are unreadable
+        subtype = _noise_mask(subtype, kept)
+    if (chan, subtype) == (annotation.chan, annotation.subtype):
+        return annotation
+    return replace(annotation, chan=chan, subtype=subtype)
+
+
+def _noise_mask(subtype: int, kept: Sequence[int]) -> int:
+    """Its four low bits say which signals are noisy, and the four high ones which are unreadable."""
+    mask = 0
+    for new, old in enumerate(kept[:_MASKED_SIGNALS]):
+        if old < _MASKED_SIGNALS:
+            mask |= (subtype >> old & 0x11) << new
+    return (mask + 128) % 256 - 128  # as a signed byte
 
 
 class Inbox:

@@ -15,7 +15,8 @@ from streamcoder.vocabulary import ECG_WORD, LEAD_II, LEAD_NAME, OTHER_QUANTITY,
 
 MAX_LEADS = 256
 MAX_NAME = 255  # characters
-MAX_RATE = 100_000.0  # Hz
+MIN_RATE = 1 / 3600  # Hz; so slow is only a channel beside an ECG, such as a cuff's pressure
+MAX_RATE = 100_000.0
 MILLIVOLTS_PER_UNIT = {"V": 1000.0, "mV": 1.0, "uV": 0.001}
 UNKNOWN_DATE = date(1985, 1, 1)  # as in EDF+: a start time on this day gives only the time of day
 _NANOSECOND_YEARS = range(1679, 2262)  # that NumPy's datetime64[ns] can hold
@@ -25,8 +26,9 @@ _NANOSECOND_YEARS = range(1679, 2262)  # that NumPy's datetime64[ns] can hold
 class Lead:
     """One channel. A count `c` stands for `(c - baseline) / gain` of `unit`.
 
-    `gain` is None when the scale is unknown. `rounded` says that the source holds finer values than
-    whole counts, so that the encoder leaves half a count of its bound unused. `prefiltering` is EDF's field.
+    `gain` is None when the scale is unknown. `rounded` says that the source holds finer values than whole
+    counts, so that the encoder leaves half a count of its bound unused. `prefiltering` and `transducer` are
+    EDF's fields. `limits` are the least and the greatest count of the converter, if the source states them.
     """
 
     name: str
@@ -35,6 +37,8 @@ class Lead:
     unit: str = "mV"
     rounded: bool = field(default=False, compare=False)
     prefiltering: str = field(default="", compare=False, repr=False)
+    transducer: str = field(default="", compare=False, repr=False)
+    limits: tuple[int, int] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -70,6 +74,7 @@ class Signal:
     `comments` are the lines of a WFDB header, if they were asked for.
     What is captured live is also *stamped*: its clock map grows as it is read, and dates later samples.
     `stay` is the id of one subject's time on a stream, if a daemon or a gateway has given it one.
+    `first_time` is the seconds that a table's own time column gave for sample 0.
     """
 
     rate: float
@@ -78,11 +83,12 @@ class Signal:
     comments: tuple[str, ...] = field(default=(), compare=False, repr=False)
     _clock: ClockMap | None = field(default=None, compare=False, repr=False)
     stay: str | None = field(default=None, compare=False, repr=False, kw_only=True)
+    first_time: float = field(default=0.0, compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         make_plain(self)
-        if not 1 <= self.rate <= MAX_RATE:
-            raise UsageError(f"the rate must be from 1 to {MAX_RATE:g} Hz, not {self.rate:g}")
+        if not MIN_RATE <= self.rate <= MAX_RATE:
+            raise UsageError(f"the rate must be from one an hour to {MAX_RATE:g} Hz, not {self.rate:g} Hz")
         if not 1 <= len(self.leads) <= MAX_LEADS:
             raise UsageError(f"a signal has 1 to {MAX_LEADS} leads, not {len(self.leads)}")
 
@@ -185,14 +191,20 @@ def distinct_labels(names: Sequence[str]) -> list[str]:
     return [f"{name} [{index}]" if names.count(name) > 1 else name for index, name in enumerate(names)]
 
 
+def choices(wanted: Sequence[str | int]) -> list[str | int]:
+    """The leads that a user wants, who may give one by itself, or an array."""
+    wanted = plain(wanted)
+    if isinstance(wanted, str | int):
+        return [wanted]
+    return list(wanted or ())
+
+
 def lead_indices(names: Sequence[str], wanted: Sequence[str | int]) -> list[int]:
     """The indices that --lead choices stand for, or all of them if there is no choice.
 
     A name picks every lead that has it. Digits are an index, unless a lead has that name.
     """
-    wanted = plain(wanted)
-    if isinstance(wanted, str | int):
-        wanted = [wanted]
+    wanted = choices(wanted)
     if not wanted:
         return list(range(len(names)))
     chosen = [index for choice in wanted for index in _matches(names, choice)]
@@ -223,6 +235,6 @@ def starting_now(signal: Signal) -> Signal:
 
 
 def without_remarks(signal: Signal) -> Signal:
-    """`signal` without its free text: comments and prefiltering."""
-    leads = tuple(replace(lead, prefiltering="") for lead in signal.leads)
+    """`signal` without its free text: comments, prefiltering and transducers."""
+    leads = tuple(replace(lead, prefiltering="", transducer="") for lead in signal.leads)
     return replace(signal, leads=leads, comments=())

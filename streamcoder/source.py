@@ -30,6 +30,16 @@ class Closing:
         self.close()
 
 
+class Track(NamedTuple):
+    """Channels of one rate, and the `places` that they have among all the channels of their recording.
+
+    A recording's tracks share one clock: sample 0 of each is the same moment.
+    """
+
+    source: "Source"
+    places: tuple[int, ...]
+
+
 class Source(Closing, ABC):
     """A signal and its blocks, to be iterated once.
 
@@ -50,6 +60,7 @@ class Source(Closing, ABC):
     left_out: tuple[str, ...] = ()  # what it holds besides samples and does not give, for a warning
     files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
+    _other_names: tuple[str, ...] = ()  # of an archive's channels that are not among its leads
     _absence: str | None = None  # why a device that has gone cannot be opened again, while that is so
     _spec: str = ""  # by which `open_source` was asked for it
     _gives_annotations: bool = True
@@ -83,6 +94,14 @@ class Source(Closing, ABC):
     def close(self) -> None:
         """Release the source. From any thread, this makes a live source's iteration end promptly."""
         self._is_closed = True
+
+    def _tracks(self) -> list[Track]:
+        """The whole recording: first this source, and then any channels that are not among its leads.
+
+        Whoever asks takes them all. So from then on nothing counts as left out, and annotations number the
+        channels by their places. Only this source gives annotations, and it closes the others.
+        """
+        return [Track(self, tuple(range(len(self.signal.leads))))]
 
     def _stored_annotations(self) -> Iterable[Annotation]:
         """All that a file holds, in any order, without decoding its samples."""

@@ -35,6 +35,7 @@ _ARGUMENTS = OF_A_SOURCE | {
     "--allow": "allow",
     "--pub": "pub",
     "--start-time": "start_time",
+    "--shift-days": "shift_days",
     "--key": "key",
     "--server-key": "server_key",
     "--timeout": "timeout",

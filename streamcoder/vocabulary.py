@@ -14,6 +14,12 @@ LEAD_NAME = re.compile(
 
 LEAD_II = re.compile(r"(?:(?:e[ck]g|lead)[ _-]*)*(?:ml|d)?ii", re.IGNORECASE)
 
+# A pair of the 10-20 system's electrodes, such as "C3-M2", or one whose name no chest electrode has.
+_SCALP = r"(?:fp|af|f[ct]?|[ct]p?|po?|o|e)(?:z|\d\d?)"
+SCALP_LEAD = re.compile(
+    rf"{_SCALP} ?[-:/] ?(?:{_SCALP}|[am][12]|ref|avg|le)|fp[12z]|[fcpo]z|o[12]|f[3478]", re.IGNORECASE
+)
+
 # The short words count only by themselves, as many a longer word has "art" or "hr" in it.
 OTHER_SIGNAL = re.compile(
     r"resp|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda(?![a-z])|gsr|accel|gyro|temp(?!s)|press|flow|puls|bpm|batter"

@@ -4,28 +4,33 @@ import contextlib
 import io
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import overload
+from typing import BinaryIO, overload
 
+from streamcoder.api.excerpts import part_of
 from streamcoder.api.inputs import Capture, SourceLike, opened
 from streamcoder.api.outputs import check_target, is_archive
-from streamcoder.api.periods import Messages, code_periods
+from streamcoder.api.periods import CodedStream, Messages, code_periods
+from streamcoder.api.planning import ArchivePlan, plan_archive
 from streamcoder.api.rerun import can_be_made_from
 from streamcoder.archive import ArchiveWriter, warn_of_recoding
 from streamcoder.archive.capture import CaptureWriter
 from streamcoder.archive.digest import SampleDigest
+from streamcoder.archive.writer import ChannelWriter, OtherChannel
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap
 from streamcoder.codec import Gap, Header, Segment, Settings
 from streamcoder.errors import UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.policy import OutputPolicy
-from streamcoder.signal import starting_now
 from streamcoder.source import Source, warn_of_left_out
 from streamcoder.stream.workers import Workers
+from streamcoder.times import When
 
 Progress = Callable[[float, float | None], None]  # is told the seconds done, and of how many
 
@@ -40,6 +45,8 @@ def encode(
     *,
     workers: int | None = None,
     verify: bool = False,
+    start: When | None = None,
+    end: When | None = None,
     start_time: datetime | None = None,
     name: str | None = None,
     force: bool = False,
@@ -52,6 +59,8 @@ def encode(
     *,
     workers: int | None = None,
     verify: bool = False,
+    start: When | None = None,
+    end: When | None = None,
     start_time: datetime | None = None,
     name: str | None = None,
     force: bool = False,
@@ -63,12 +72,15 @@ def encode(
     *,
     workers: int | None = None,
     verify: bool = False,
+    start: When | None = None,
+    end: When | None = None,
     start_time: datetime | None = None,
     name: str | None = None,
     force: bool = False,
 ) -> bytes | None:
     """Code `source` into the archive `target`, or into the bytes returned if there is none.
 
+    All of its channels are kept, unless it was opened with `leads`. `start` and `end` are as for `read`.
     The bytes do not depend on `workers`, which defaults to all cores. With `verify`, every segment is
     decoded and checked against its bound. `start_time` says when the first sample was taken. The archive
     holds a `name` only if one is given.
@@ -76,58 +88,50 @@ def encode(
     An existing `target` that could not be made again is replaced only with `force`, and stays as it was if
     anything fails. A live source is written as it comes, so what it gave before an error is kept.
     """
-    with opened(source) as samples, Workers(workers) as pool:
-        header = header_for(samples, settings or Settings(), start_time, name)
+    with opened(source) as whole, Workers(workers) as pool:
+        samples = part_of(whole, start, end)
+        plan = plan_archive(samples, settings or Settings(), start_time, name)
         warn_of_left_out(samples.name, samples.left_out)
         if target is not None:
-            encode_to_file(samples, target, header, OutputPolicy.of(samples, force), pool, verify)
+            encode_to_file(samples, target, plan, OutputPolicy.of(samples, force), pool, verify)
             return None
         file = io.BytesIO()
         with Capture(samples) as capture:
-            writer = ArchiveWriter(file, header, samples.first, _end_of(samples))
-            write_archive(writer, samples, capture, pool, verify)
+            write_archive(plan.writer(file), samples, capture, pool, verify)
             capture.result = file.getvalue()
         return file.getvalue()
-
-
-def header_for(
-    source: Source, settings: Settings, start_time: datetime | None = None, name: str | None = None
-) -> Header:
-    """Make an archive's header. The source's name stays out, since it is a file's and often a patient's."""
-    signal = source.signal
-    if source.live and source.endless:
-        signal = starting_now(signal)
-    if start_time is not None:
-        if not (isinstance(start_time, datetime) and 1970 < start_time.year < 9999):
-            raise UsageError(f"the start time must be a datetime after 1970, not {start_time!r}")
-        signal = replace(signal, start_time=start_time - timedelta(seconds=source.first / signal.rate))
-    return settings._for(source).header(signal, name or "")
 
 
 def encode_to_file(
     source: Source,
     target: str | os.PathLike[str],
-    header: Header,
+    plan: ArchivePlan,
     policy: OutputPolicy,
     workers: Workers,
     verify: bool,
     progress: Progress | None = None,
 ) -> int:
-    """Code `source` into the archive `target`. Returns the number of samples."""
+    """Code `source` into the archive `target`. Returns the number of samples of its leads."""
     if not is_archive(target):
         raise UsageError(f"an archive's name ends in .ecgz, and {os.fspath(target)!r} does not")
     check_target(target, policy)
     path = Path(target)
     with Capture(source) as capture:
         if source.live:
-            with contextlib.closing(CaptureWriter(path, header, source.first, policy)) as live_writer:
-                return write_archive(live_writer, source, capture, workers, verify, progress)
-        if not policy.may_replace(path) and can_be_made_from(path, source):
-            policy = replace(policy, force=True)
-        policy.check_replaceable(path)
-        with AtomicFile(path, policy) as output, writing(path):
-            writer = ArchiveWriter(output.file, header, source.first, _end_of(source))
-            return write_archive(writer, source, capture, workers, verify, progress)
+            with contextlib.closing(CaptureWriter(path, plan.header, source.first, policy)) as writer:
+                return write_archive(writer, source, capture, workers, verify, progress)
+        with archive_file(path, source, policy) as file:
+            return write_archive(plan.writer(file), source, capture, workers, verify, progress)
+
+
+@contextlib.contextmanager
+def archive_file(path: Path, source: Source, policy: OutputPolicy) -> Iterator[BinaryIO]:
+    """A file for an archive of `source`. It replaces `path` at the end, if nothing is lost by that."""
+    if not policy.may_replace(path) and can_be_made_from(path, source):
+        policy = replace(policy, force=True)
+    policy.check_replaceable(path)
+    with AtomicFile(path, policy) as output, writing(path):
+        yield output.file
 
 
 def write_archive(
@@ -138,11 +142,10 @@ def write_archive(
     verify: bool = False,
     progress: Progress | None = None,
 ) -> int:
-    """Code the `blocks` of `source`, and finish the archive. Returns the number of samples."""
+    """Code the `blocks` of `source`, and then its other channels. Returns the blocks' length."""
     header = writer.header
-    rate = header.signal.rate
     leads = len(header.signal.leads)
-    total_seconds = source.length and source.length / rate
+    advance = _Advance(source, writer.others, progress)
     missing = 0  # values, of all leads
 
     def write(messages: Messages) -> None:
@@ -153,13 +156,14 @@ def write_archive(
                 message = message._replace(time=clock.time_of(message.start))
             writer.append(message)
             missing += _missing_values(message, leads)
-        if progress:
-            progress((writer.position - source.first) / rate, total_seconds)
+        advance.add(messages, leads)
 
     warn_of_recoding(source, header)
-    digest = SampleDigest()
-    code_periods(digest.adding(blocks), header, workers, write, live=source.live, verify=verify)
-    writer.finish(_clock_under(header, source), digest.result())
+    stream = CodedStream(header, write, SampleDigest())
+    code_periods(blocks, header.signal, [stream], workers, live=source.live, verify=verify)
+    if writer.others:
+        _write_other_channels(writer, source, workers, verify, advance)
+    writer.finish(_clock_under(header, source), stream.digest.result())
     samples = writer.position - source.first
     if missing:
         share = 100 * missing / leads / samples
@@ -167,10 +171,40 @@ def write_archive(
     return samples
 
 
-def _end_of(source: Source) -> int | None:
-    if source.length is None:
-        return None
-    return source.first + source.length
+class _Advance:
+    """Tells `progress` how much is done. The other channels count for their share of the values."""
+
+    def __init__(self, source: Source, others: Sequence[OtherChannel], progress: Progress | None) -> None:
+        self._progress = progress
+        self._seconds = 0.0
+        self._total_seconds = source.length and source.length / source.signal.rate
+        self._values_a_second = source.signal.rate * len(source.signal.leads)
+        self._values_a_second += sum(channel.header.signal.rate for channel in others)
+
+    def add(self, messages: Messages, leads: int) -> None:
+        self._seconds += leads * sum(message.length for message in messages) / self._values_a_second
+        if self._progress:
+            self._progress(self._seconds, self._total_seconds)
+
+
+def _write_other_channels(
+    writer: ArchiveWriter, source: Source, workers: Workers, verify: bool, advance: _Advance
+) -> None:
+    """A track is read once, and each of its channels becomes a stream."""
+
+    def write(channel: ChannelWriter, messages: Messages) -> None:
+        for message in messages:
+            channel.append(message)
+        advance.add(messages, 1)
+
+    remaining = iter(writer.end_leads())
+    for track in source._tracks()[1:]:
+        channels = list(islice(remaining, len(track.places)))
+        streams = [CodedStream(one.header, partial(write, one), SampleDigest()) for one in channels]
+        warn_of_recoding(track.source, streams[0].header)
+        code_periods(track.source, track.source.signal, streams, workers, live=False, verify=verify)
+        for channel, stream in zip(channels, streams, strict=True):
+            channel.finish(stream.digest.result())
 
 
 def _clock_under(header: Header, source: Source) -> ClockMap | None:

@@ -2,15 +2,13 @@
 
 import contextlib
 import logging
-import math
 import os
 import signal
 import threading
 from collections.abc import Iterator
-from datetime import datetime
 from typing import Any, Self
 
-from streamcoder.annotation import Annotation, Annotations
+from streamcoder.annotation import Annotations
 from streamcoder.api.sources import open_source
 from streamcoder.archive import ArchiveSource
 from streamcoder.block import Block
@@ -19,7 +17,6 @@ from streamcoder.formats.arrays import ArraySource
 from streamcoder.interrupts import ending_signals
 from streamcoder.source import Source
 from streamcoder.spelling import OF_A_SOURCE
-from streamcoder.times import Time, When, describe_time, parse_time, sample_at
 
 SourceLike = Source | Block | str | os.PathLike[str] | bytes
 log = logging.getLogger(__name__)
@@ -69,83 +66,6 @@ class _BlockSource(Source):
 
     def _stored_annotations(self) -> Annotations:
         return self._block.annotations
-
-
-class Excerpt(Source):
-    """The part of `source` from `start` up to `end`, whose seconds count from its first sample."""
-
-    def __init__(self, source: Source, start: When | None, end: When | None) -> None:
-        start = 0.0 if start is None else parse_time(start)
-        end = math.inf if end is None else parse_time(end)
-        self._opened = source
-        if isinstance(start, datetime):
-            source = source._around(start)
-        self.whole = source
-
-        samples = _samples_between(source, start, end)
-        self.first = samples.start
-        self._end = samples.stop
-        if source.length is not None:
-            self.length = min(self._end, source.first + source.length) - self.first
-        self.endless = source.endless and end == math.inf
-
-        self.signal = source.signal
-        self.name = source.name
-        self.live = source.live
-        self.files = source.files
-        self.left_out = source.left_out
-        self.repeatable = source.repeatable
-        self.simulated = source.simulated
-        self.lossy = source.lossy
-        self._gives_annotations = source._gives_annotations
-
-    def __iter__(self) -> Iterator[Block]:
-        return self.whole.between(self.first, self._end)
-
-    def damage(self) -> str | None:
-        return self.whole.damage()
-
-    def close(self) -> None:
-        super().close()
-        self._opened.close()
-
-    def _stored_annotations(self) -> Iterator[Annotation]:
-        return (one for one in self.whole._stored_annotations() if self.first <= one.sample < self._end)
-
-
-def _samples_between(source: Source, start: Time, end: Time) -> range:
-    """The range's end may lie past the source's. Times that leave nothing to read are refused."""
-    first = sample_at(source.signal, start, source.first)
-    last = sample_at(source.signal, end, source.first)
-    if isinstance(end, datetime) and last <= source.first:
-        raise UsageError(f"the end ({describe_time(end)}) is before the recording's {_extent(source)}")
-
-    is_negative = isinstance(start, float) and start < 0
-    if isinstance(start, float) and isinstance(end, float):
-        is_in_order = start < end  # even if both round to one sample
-    else:
-        is_in_order = first < last
-    if is_negative or not is_in_order:
-        raise UsageError(
-            f"the start ({describe_time(start)}) must be 0 or more, and before the end ({describe_time(end)})"
-        )
-
-    is_past_the_end = source.length is not None and first >= source.first + source.length
-    if start and is_past_the_end:  # an empty recording can still be read from 0
-        raise UsageError(f"the start ({describe_time(start)}) is past the recording's {_extent(source)}")
-    if first < source.first:
-        log.warning("the start (%s) is before the recording's %s", describe_time(start), _extent(source))
-    return range(max(first, source.first), last)
-
-
-def _extent(source: Source) -> str:
-    """Words to follow "the recording's"."""
-    length = "samples"
-    if source.length is not None:
-        length = f"{source.length / source.signal.rate:g} s"
-    if began := source.signal.time_of(source.first):
-        return f"{length}, which begin at {began.isoformat(timespec='seconds')}"
-    return length
 
 
 class Capture:

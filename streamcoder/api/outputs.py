@@ -10,6 +10,7 @@ from streamcoder.devices.lsl import LslSink, lsl_name
 from streamcoder.errors import OutputError, UsageError
 from streamcoder.formats.arrays import NpySink
 from streamcoder.formats.edf.sink import EdfSink
+from streamcoder.formats.parquet.sink import ParquetSink
 from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.sink import Sink
 from streamcoder.formats.text.sink import CsvSink
@@ -19,6 +20,7 @@ from streamcoder.signal import Signal
 _FILE_SINKS: dict[str, Callable[[Path, Signal, OutputPolicy], Sink]] = {
     ".npy": NpySink,
     ".csv": CsvSink,
+    ".parquet": ParquetSink,
     ".hea": WfdbSink,
     ".edf": EdfSink,
     ".bdf": EdfSink,
@@ -47,8 +49,10 @@ def check_target(target: str | os.PathLike[str], policy: OutputPolicy, clock_tim
     """Raise if `target` cannot be an output, without touching it."""
     if target == "-":
         return
-    if clock_time and not os.fspath(target).lower().endswith(".csv"):
-        raise UsageError("only CSV has a column for the clock time; drop --clock-time, or write .csv")
+    if clock_time and not os.fspath(target).lower().endswith((".csv", ".parquet")):
+        raise UsageError(
+            "only CSV and Parquet have a column for the clock time; drop --clock-time, or write .csv"
+        )
     if not is_file(target):
         lsl_name(str(target))
         return
@@ -92,7 +96,8 @@ def open_sink(
     if target == "-":
         return CsvSink(None, signal, policy, clock_time)
     if clock_time:
-        return CsvSink(Path(target), signal, policy, clock_time)
+        table = CsvSink if Path(target).suffix.lower() == ".csv" else ParquetSink
+        return table(Path(target), signal, policy, clock_time)
     if not is_file(target):
         return LslSink(str(target), signal)
     path = Path(target)

@@ -6,13 +6,18 @@ are handed on every few seconds, as pieces that share their period's coder.
 """
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
+from streamcoder.archive.digest import SampleDigest
 from streamcoder.block import Block
 from streamcoder.codec import Cutter, Decoder, Encoder, Gap, Header, Segment, pack, unpack
 from streamcoder.codec.verify import first_violation
 from streamcoder.errors import OutputError
+from streamcoder.signal import Signal
 from streamcoder.stream.workers import SerialQueue, Workers
 
 Messages = list[Segment | Gap]
@@ -21,32 +26,62 @@ LONGEST_HOLD = 3.0  # seconds of a live signal; with the 1.5 s in which a stall 
 SHORTEST_HOLD = 0.2  # seconds on the clock, so that a pipe that pours in a file still fills its periods
 
 
+class CodedStream(NamedTuple):
+    """What is coded under `header`: where its messages go, and the `digest` that its samples go into."""
+
+    header: Header
+    write: Callable[[Messages], None]
+    digest: SampleDigest
+
+
 def code_periods(
     blocks: Iterable[Block],
-    header: Header,
+    signal: Signal,
+    streams: Sequence[CodedStream],
     workers: Workers,
-    write: Callable[[Messages], None],
     *,
     live: bool,
     verify: bool,
 ) -> None:
-    """Hand the messages of `blocks` to `write`, in order and in a thread of its own."""
-    period = header.segment * header.restart
-    coder = _PeriodCoder(header, verify)
+    """Code the `blocks` of `signal`, whose leads are those of the `streams`, one after the other.
+
+    These have the same segments and periods. Their messages are written in order, and in a thread of their
+    own.
+    """
+    period = streams[0].header.segment * streams[0].header.restart
+    coders: list[_PeriodCoder] = []
     with Workers(1, "writer") as writer:
-        coded = SerialQueue[Future[Messages]](lambda future: write(future.result()), writer)
-        for piece in _pieces(blocks, header, live):
-            coded.put(coder.submit(piece, workers))
+        coded = SerialQueue[Callable[[], None]](lambda write: write(), writer)
+        for piece in _pieces(blocks, signal, streams[0].header, live):
+            coders = coders or [_PeriodCoder(stream.header, verify) for stream in streams]
+            for stream, coder, part in zip(streams, coders, _parts(piece, streams), strict=True):
+                coded.put(partial(_write_when_coded, stream, coder.submit(part, workers)))
+                # Two periods for each worker keep them busy, and let a device run on while the kernels
+                # compile.
+                coded.drain(down_to=2 * workers.count * max(period // len(piece), 1))
             if piece.gap is not None or piece.end % period == 0:
-                coder = _PeriodCoder(header, verify)
-            # Two periods for each worker keep them busy, and let a device run on while the kernels compile.
-            coded.drain(down_to=2 * workers.count * max(period // len(piece), 1))
+                coders = []
         coded.drain()
 
 
-def _pieces(blocks: Iterable[Block], header: Header, live: bool) -> Iterator[Block]:
+def _write_when_coded(stream: CodedStream, messages: Future[Messages]) -> None:
+    stream.write(messages.result())
+
+
+def _parts(piece: Block, streams: Sequence[CodedStream]) -> Iterator[Block]:
+    """Each stream's own leads of a piece."""
+    end = 0
+    for stream in streams:
+        first = end
+        end += len(stream.header.signal.leads)
+        part = replace(piece, signal=stream.header.signal, counts=piece.counts[:, first:end])
+        stream.digest.add(part)
+        yield part
+
+
+def _pieces(blocks: Iterable[Block], signal: Signal, header: Header, live: bool) -> Iterator[Block]:
     """Pieces that each lie in one period."""
-    cutter = Cutter(header.signal, header.segment * header.restart)
+    cutter = Cutter(signal, header.segment * header.restart)
     handed_at = time.monotonic()
     for block in blocks:
         pieces = list(cutter.push(block)) if live else cutter.push(block)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import Protocol
 
-from streamcoder.api.inputs import Excerpt
+from streamcoder.api.excerpts import Excerpt
 from streamcoder.archive import ArchiveSource, warn_of_recoding
 from streamcoder.archive.recorded import Recorded
 from streamcoder.codec import Gap, Header, Segment, Settings, Splitter

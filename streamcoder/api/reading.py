@@ -4,13 +4,16 @@ import contextlib
 import os
 from collections.abc import Iterable
 from numbers import Real
+from pathlib import Path
 
 import numpy as np
 
 from streamcoder.annotation import Annotation
 from streamcoder.api.converting import convert_capture, say_where_kept
+from streamcoder.api.copying import can_be_copied, copy_archive
 from streamcoder.api.encoding import encode, write_archive
-from streamcoder.api.inputs import Capture, Excerpt, SourceLike, opened
+from streamcoder.api.excerpts import Excerpt
+from streamcoder.api.inputs import Capture, SourceLike, opened
 from streamcoder.api.outputs import (
     capture_beside,
     check_capture,
@@ -25,7 +28,9 @@ from streamcoder.block import Block, Fill
 from streamcoder.codec import Settings
 from streamcoder.errors import UsageError
 from streamcoder.formats.policy import OutputPolicy
-from streamcoder.source import Source, warn_of_left_out
+from streamcoder.formats.stashing import StashingSink
+from streamcoder.source import Source, Track, warn_of_left_out
+from streamcoder.spelling import spelled
 from streamcoder.stream.workers import Workers
 from streamcoder.times import When
 
@@ -79,36 +84,56 @@ def decode(
     *,
     clock_time: bool = False,
     name: str | None = None,
+    shift_days: int = 0,
     force: bool = False,
 ) -> None:
     """Write what `read` would give to `target`, whose extension says how, a piece at a time.
 
+    WFDB, EDF, BDF and an archive get the source's other channels too. `shift_days` moves all of its dates.
     With `clock_time`, the first column of a CSV has that in place of seconds. An archive can hold a `name`.
     A file that could not be made again is replaced only with `force`.
     """
     with opened(source) as whole:
-        write_out(Excerpt(whole, start, end), target, clock_time, name, force)
+        write_out(Excerpt(whole, start, end, shift_days), target, clock_time, name, force)
 
 
 def write_out(
-    source: Source, target: str | os.PathLike[str], clock_time: bool, name: str | None, force: bool
+    source: Excerpt, target: str | os.PathLike[str], clock_time: bool, name: str | None, force: bool
 ) -> None:
     """Write an open source to any kind of output."""
     policy = OutputPolicy.of(source, force)
     check_target(target, policy, clock_time)
-    if is_archive(target):
+    if is_archive(target) and can_be_copied(source):
+        copy_archive(source, Path(target), name, policy)
+    elif is_archive(target):
         encode(source, target, _EXACT, name=name, force=force)
     elif name is not None:
         raise UsageError("only an archive holds a name; drop --name, or write .ecgz")
     elif source.live and is_file(target):
         _capture(source, target, clock_time, policy)
     else:
-        with Capture(source) as blocks:
-            with open_sink(target, source.signal, policy, clock_time) as sink:
-                for block in blocks:
+        _convert(source, target, clock_time, policy)
+
+
+def _convert(source: Source, target: str | os.PathLike[str], clock_time: bool, policy: OutputPolicy) -> None:
+    left_out = list(source.left_out)
+    with Capture(source) as blocks:
+        with open_sink(target, source.signal, policy, clock_time) as sink:
+            others: list[Track] = []
+            if isinstance(sink, StashingSink):
+                _, *others = source._tracks()
+            elif source._other_names:
+                left_out.append(spelled(f"{', '.join(source._other_names)} (--lead chooses any channel)"))
+            for block in blocks:
+                check_room(target, block)
+                sink.write(block)
+            for track in others:
+                assert isinstance(sink, StashingSink)
+                write = sink.add_track(track.source.signal, track.places)
+                for block in track.source:
                     check_room(target, block)
-                    sink.write(block)
-            warn_of_left_out(source.name, [*source.left_out, *sink.left_out])
+                    write(block)
+        warn_of_left_out(source.name, [*left_out, *sink.left_out])
 
 
 def _capture(source: Source, target: str | os.PathLike[str], clock_time: bool, policy: OutputPolicy) -> None:

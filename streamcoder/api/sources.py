@@ -20,7 +20,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamcoder.archive import ArchiveSource
-from streamcoder.archive.source import NO_STAYS
+from streamcoder.archive.channels import source_of_channels
+from streamcoder.archive.source import NO_STAYS, open_recorded
 from streamcoder.archive.timeline import journal_files
 from streamcoder.devices.link_source import LinkSource
 from streamcoder.devices.links import NO_SOURCE, Link, PipeLink, SerialLink, TcpLink
@@ -36,6 +37,7 @@ from streamcoder.formats.hospital.dicom import DicomSource
 from streamcoder.formats.hospital.ishne import IshneSource
 from streamcoder.formats.hospital.muse import MuseSource
 from streamcoder.formats.matlab import MatlabSource
+from streamcoder.formats.parquet.source import ParquetSource
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
 from streamcoder.formats.recording import Options
 from streamcoder.formats.sink import free_text
@@ -87,7 +89,12 @@ def _xml(root: str) -> bytes:
 def _open_archive(path: Path, options: Options) -> Source:
     if options.rate or options.unit:
         raise UsageError(f"{path.name} is an archive, which knows its rate and unit; drop --rate and --unit")
-    return ArchiveSource(path, options.leads, options.stay)
+    with contextlib.ExitStack() as on_failure:
+        source = source_of_channels(
+            on_failure.enter_context(open_recorded(path, options.stay)), options.leads
+        )
+        on_failure.pop_all()
+    return source
 
 
 _TEXT_SUFFIXES = tuple(
@@ -106,6 +113,7 @@ FILE_FORMATS = (
     FileFormat(IshneSource, ("ishne",), content=rb"ISHNE1\.0"),
     FileFormat(MuseSource, ("muse",), content=_xml("RestingECG")),
     FileFormat(AecgSource, ("aecg",), content=_xml("AnnotatedECG")),
+    FileFormat(ParquetSource, ("parquet",), (".parquet",), rb"PAR1"),
     MATLAB,
     TEXT,
     ARCHIVE,

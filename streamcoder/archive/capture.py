@@ -58,10 +58,10 @@ class CaptureWriter(ArchiveWriter):
     def close(self) -> None:
         self.file.close()
 
-    def _write(self, data: bytes) -> None:
+    def _write(self, data: bytes) -> int:
         if self.size == 0:
             self._create_file()
-        super()._write(data)
+        return super()._write(data)
 
     def _create_file(self) -> None:
         real_path = Path(os.path.realpath(self.path))  # so that a link keeps pointing at the result

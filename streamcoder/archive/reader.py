@@ -13,23 +13,22 @@ index of restart points. The reader relies on none of them being there:
 
 import contextlib
 import logging
-import math
 import os
 import zlib
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from itertools import accumulate, islice
-from typing import Any, NamedTuple
+from itertools import chain, islice, repeat
 
+from streamcoder.archive.fields import OpeningFields, Place, Trailer, parse_opening, parse_trailer
 from streamcoder.archive.frames import INDEX, MAGIC, MESSAGE, OPENING, Frame, Frames
 from streamcoder.archive.recorded import Recorded
 from streamcoder.archive.store import FileStore, MemoryStore, Store
 from streamcoder.archive.writer import Index
-from streamcoder.clockmap import ClockMap, Knot
-from streamcoder.clocks import Epoch
+from streamcoder.clockmap import ClockMap
 from streamcoder.codec import Body, End, Gap, Header, Segment, is_restart, unpack
-from streamcoder.codec.messages import MAX_POSITION, unpack_value
+from streamcoder.codec.messages import MAX_POSITION
 from streamcoder.errors import DataError, reading
 
 DAMAGED = "the archive is damaged"
@@ -37,27 +36,7 @@ CUT = "the archive is cut short"
 MAX_OPENINGS = 8  # that are weighed against each other, each by a pass over the file
 READ_AHEAD = 2**18  # bytes
 
-Place = tuple[int, int]  # a message's first sample, and its frame's offset
-
 log = logging.getLogger(__name__)
-
-
-class _OpeningFields(NamedTuple):
-    """What the opening frame holds."""
-
-    first: int
-    planned_end: int | None  # where the writer expected to end, if it knew
-    header: Header
-    epoch: Epoch | None  # only a journal's files have one
-
-
-class _Trailer(NamedTuple):
-    """What the index frame holds."""
-
-    end: int
-    restarts: list[Place]
-    knots: list[Knot]
-    digest: bytes | None
 
 
 class Archive(Recorded):
@@ -76,20 +55,38 @@ class Archive(Recorded):
 
             self.opening = self._find_opening()  # the frame's body
             self._seed = zlib.crc32(self.opening)
-            fields = _parse_opening(self.opening)
-            self.first = fields.first
-            self.header = fields.header
-            self.epoch = fields.epoch
-            self._planned_end = fields.planned_end
-
-            self._trailer = self._read_trailer()
-            self.finished = self._trailer is not None
-            self.digest: bytes | None = None  # of its source's samples
-            self._indexed: list[Place] = []  # the restart points that the index lists
-            if self._trailer:
-                self.digest = self._trailer.digest
-                self._indexed = self._trailer.restarts
+            self._take(parse_opening(self.opening), self._frames.last(INDEX, self._seed))
             on_failure.pop_all()
+
+    def _take(self, opening: OpeningFields, index: Frame | None) -> None:
+        self.first = opening.first
+        self.header = opening.header
+        self.epoch = opening.epoch
+        self._planned_end = opening.planned_end
+        self._other_openings = opening.others
+
+        self._trailer: Trailer | None = None
+        with contextlib.suppress(DataError):  # a malformed index is as good as none
+            self._trailer = index and parse_trailer(index.body, self.first)
+        self.finished = self._trailer is not None
+        self.digest: bytes | None = None  # of its source's samples
+        self._indexed: list[Place] = []  # the restart points that the index lists
+        if self._trailer:
+            self.digest = self._trailer.digest
+            self._indexed = self._trailer.restarts
+
+    @cached_property
+    def others(self) -> Sequence["Archive"]:
+        offsets = chain(self._trailer.others if self._trailer else (), repeat(-1))
+        with reading(self.name):
+            others = [
+                ChannelArchive(self, *found) for found in zip(self._other_openings, offsets, strict=False)
+            ]
+        places = {other.place for other in others}
+        count = len(self.header.signal.leads) + len(others)
+        if len(places & set(range(count))) < len(others):
+            raise DataError("malformed archive: its channels' places do not fit together")
+        return others
 
     @cached_property
     def end(self) -> int:
@@ -205,14 +202,6 @@ class Archive(Recorded):
         frames = self._scanner().scan(0, MESSAGE, zlib.crc32(opening))
         return sum(len(found.body) for found in frames)
 
-    def _read_trailer(self) -> _Trailer | None:
-        """The index at the file's end, unless it is absent or malformed."""
-        with contextlib.suppress(DataError):
-            found = self._frames.last(INDEX, self._seed)
-            if found:
-                return _parse_trailer(found.body, self.first)
-        return None
-
     def _offset_after(self, sample: int) -> int:
         """The offset of the first indexed restart point at or after `sample`, or 0 if there is none."""
         index = bisect_left(self._indexed, (sample, 0))
@@ -253,7 +242,7 @@ class Archive(Recorded):
     def _in_order(self, position: int, offset: int, frames: Frames | None) -> Iterator[tuple[Frame, Body]]:
         """Yield the sound messages from sample `position` on, which is expected at `offset`, by sample."""
         frames = frames or self._scanner()
-        for found, message in self.in_file_order(offset, frames):
+        for found, message in self._as_expected(offset, frames):
             if message.start != position:
                 break
             yield found, message
@@ -265,10 +254,52 @@ class Archive(Recorded):
         for _, frame_offset in self._places[first_unread:]:
             yield from islice(self.in_file_order(frame_offset, frames), 1)
 
+    def _as_expected(self, offset: int, frames: Frames) -> Iterator[tuple[Frame, Body]]:
+        """Yield the messages that lie where a whole file has those from `offset` on."""
+        return self.in_file_order(offset, frames)
+
     @cached_property
     def _places(self) -> list[Place]:
         """The place of every sound message in the file, by sample."""
         return sorted((message.start, found.offset) for found, message in self.in_file_order(0))
+
+
+class ChannelArchive(Archive):
+    """One of the other channels of an `archive`, whose file it shares. Its index is at `index_offset`."""
+
+    def __init__(self, archive: Archive, opening: bytes, index_offset: int) -> None:
+        self._store = archive._store
+        self._frames = archive._frames
+        self.size = archive.size
+        self.opening = opening
+        self._seed = zlib.crc32(opening, archive._seed)
+        fields = parse_opening(opening)
+        self._take(fields, self._frames.at(index_offset, INDEX, self._seed))
+        signal = self.header.signal
+        if len(signal.leads) != 1 or fields.others:
+            raise DataError("malformed archive: one of its other channels is more than one")
+
+        self.name = f"{archive.name}, channel {signal.names[0]}"
+        self.place = fields.tag
+        self.header = replace(
+            self.header, signal=replace(signal, start_time=archive.header.signal.start_time)
+        )
+
+    def close(self) -> None:
+        """The file is the archive's to close."""
+
+    def _as_expected(self, offset: int, frames: Frames) -> Iterator[tuple[Frame, Body]]:
+        """Channels of one rate take turns by restart periods. The index leads past those of the others."""
+        if not offset and self._indexed:
+            _, offset = self._indexed[0]
+        while True:
+            for found, message in self.in_file_order(offset, frames):
+                yield found, message
+                sample, offset = _last_before(message.end, self._indexed) or (None, 0)
+                if sample == message.end and offset > found.end:
+                    break
+            else:
+                return
 
 
 def _last_before(sample: int, places: list[Place]) -> Place | None:
@@ -277,62 +308,6 @@ def _last_before(sample: int, places: list[Place]) -> Place | None:
     if count == 0:
         return None
     return places[count - 1]
-
-
-def _parse_opening(body: bytes) -> _OpeningFields:
-    """Read the array [first, planned_end, header, tag, epoch], of which the last two may be absent."""
-    match unpack_value(body):
-        case (int(first), int() | None as planned_end, bytes(packed), *more):
-            if 0 <= first <= (planned_end or first) <= MAX_POSITION:
-                header = unpack(packed)
-                if isinstance(header, Header):
-                    return _OpeningFields(first, planned_end, header, _parse_epoch(more))
-    raise DataError("malformed archive: it does not open with a header")
-
-
-def _parse_epoch(tag_and_more: list[Any]) -> Epoch | None:
-    match tag_and_more:
-        case [_tag, (int(boot), float(wall_offset)), *_] if math.isfinite(wall_offset):
-            return Epoch(boot, wall_offset)
-    return None
-
-
-def _parse_trailer(body: bytes, first: int) -> _Trailer | None:
-    """Read the array [end, steps, knots, digest], of which the last two may be absent."""
-    match unpack_value(body):
-        case (int(end), tuple(steps), *more) if first <= end <= MAX_POSITION:
-            if not all(isinstance(step, int) and step >= 0 for step in steps):
-                return None
-        case _:
-            return None
-
-    # The steps lead from one restart point to the next: in samples, then in bytes, and so on.
-    samples = accumulate(steps[::2])
-    offsets = accumulate(steps[1::2])
-    restarts = list(zip(samples, offsets, strict=False))
-    knots: list[Knot] = []
-    if more:
-        knots = _parse_knots(more[0])
-    digest = None
-    if len(more) > 1 and isinstance(more[1], bytes):
-        digest = more[1]
-    return _Trailer(end, restarts, knots, digest)
-
-
-def _parse_knots(stored: Any) -> list[Knot]:
-    """Read the index's clock map. If any knot is malformed, none is trusted and the list is empty."""
-    if not isinstance(stored, tuple):
-        return []
-    knots: list[Knot] = []
-    for fields in stored:
-        match fields:
-            case (int(sample), float(time), float(period)) if math.isfinite(time) and 0 < period < math.inf:
-                if knots and sample <= knots[-1].sample:
-                    return []
-                knots.append(Knot(sample, time, period))
-            case _:
-                return []
-    return knots
 
 
 def _store_of(source: str | os.PathLike[str] | bytes | Store) -> Store:

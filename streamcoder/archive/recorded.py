@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
@@ -27,6 +27,7 @@ class Recorded(Closing, ABC):
     size: int  # in bytes
     finished: bool  # it was written to its end, and still has that
     damaged = False  # as far as it has been read
+    place = 0  # among all the channels of its archive, if it is one of the `others`
 
     @property
     @abstractmethod
@@ -42,6 +43,18 @@ class Recorded(Closing, ABC):
     def signal(self) -> Signal:
         """The header's signal, with the clock."""
         return self.header.signal.with_clock(self.clock)
+
+    @cached_property
+    def others(self) -> Sequence["Recorded"]:
+        """The channels that are stored beside its leads, each as a stream of one lead."""
+        return ()
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        """Those of its leads among all channels: the ones that the `others` leave."""
+        taken = {other.place for other in self.others}
+        count = len(self.header.signal.leads) + len(taken)
+        return tuple(place for place in range(count) if place not in taken)
 
     def is_damaged(self) -> bool:
         """Whether it is not as it was written, as far as it has been read."""
@@ -99,6 +112,11 @@ class Recorded(Closing, ABC):
             if version != header.version:
                 header = replace(header, version=version)
             return Decoder(header, atoms, self.clock)
+
+    def forget_decoders(self) -> None:
+        """Free the memory of those that are idle."""
+        for stream in (self, *self.others):
+            stream._idle_decoders.clear()
 
     def _return_decoder(self, decoder: Decoder, atoms: bool) -> None:
         decoder.rewind()

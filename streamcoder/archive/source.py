@@ -2,12 +2,12 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
-from streamcoder.annotation import Annotation, Annotations
+from streamcoder.annotation import Annotation, Annotations, for_channels
 from streamcoder.archive.folder import JournalFolder, timelines_in
 from streamcoder.archive.reader import Archive
 from streamcoder.archive.recorded import Recorded
@@ -16,8 +16,8 @@ from streamcoder.block import Block
 from streamcoder.codec import Header
 from streamcoder.codec.annotations import annotations_of
 from streamcoder.errors import UsageError
-from streamcoder.signal import Signal, lead_indices
-from streamcoder.source import Source
+from streamcoder.signal import Signal, choices, lead_indices
+from streamcoder.source import Source, Track
 
 NO_STAYS = "--stay is for a stream's folder in a journal; drop it, or name that folder"
 
@@ -74,7 +74,8 @@ class ArchiveSource(Source):
         else:
             archive = open_recorded(source, stay)
         self.archive = archive
-        self._leads = leads
+        self._leads = choices(leads)
+        self._others: list[Track] | None = None  # once they have been asked for
         stored = archive.header.signal
         try:
             self.chosen = lead_indices(stored.names, leads)
@@ -88,6 +89,8 @@ class ArchiveSource(Source):
             if archive is not source:  # what the caller has opened is the caller's to close
                 self.close()
             raise
+        if archive.others and not self._leads:
+            self._other_names = tuple(other.signal.names[0] for other in archive.others)
         self.lossy = any(archive.header.bounds[lead].quality != "lossless" for lead in self.chosen)
         # A stream without a name is called after its file, or "archive" if it is "the archive" in memory.
         self.name = archive.header.stream or Path(archive.name.removeprefix("the ")).stem
@@ -100,15 +103,29 @@ class ArchiveSource(Source):
         for block in self.archive.blocks(start, min(end, self.archive.end), warn=self.warns):
             if not block.stream:
                 block = replace(block, stream=self.name)
-            if self.whole and self._gives_annotations:
+            if self.whole and self._gives_annotations and not (block.annotations and self.archive.others):
                 yield block
             else:
                 yield self._as_chosen(block)
 
     def damage(self) -> str | None:
-        if not self.archive.is_damaged():
-            return None
-        return f"{self.archive.name} is damaged or cut short"
+        if self.archive.is_damaged():
+            return f"{self.archive.name} is damaged or cut short"
+        return next(filter(None, (track.source.damage() for track in self._others or ())), None)
+
+    def _tracks(self) -> list[Track]:
+        if self._leads:
+            return super()._tracks()
+        if self._others is None:
+            self._others = [Track(self._beside(other), (other.place,)) for other in self.archive.others]
+        return [Track(self, self.archive.places), *self._others]
+
+    def _beside(self, channel: Recorded) -> Source:
+        source = ArchiveSource(channel)
+        source.name = self.name
+        if not self._gives_annotations:
+            source._withhold_annotations()
+        return source
 
     def close(self) -> None:
         super().close()
@@ -122,12 +139,21 @@ class ArchiveSource(Source):
             counts = block.counts[:, : len(self.chosen)]
         annotations: Annotations = ()
         if self._gives_annotations:
-            annotations = block.annotations
+            annotations = tuple(self._renumbered(block.annotations))
         return replace(block, signal=self.signal, counts=counts, annotations=annotations)
 
     def _stored_annotations(self) -> Iterator[Annotation]:
         for message in self.archive.messages(warn=False):
-            yield from annotations_of(message)
+            yield from self._renumbered(annotations_of(message))
+
+    def _renumbered(self, annotations: Annotations) -> Iterable[Annotation]:
+        """The stored ones number all channels, and those that are given only the chosen."""
+        if self._others is not None:
+            return annotations
+        places = self.archive.places
+        kept = [places[lead] for lead in self.chosen]
+        count = len(places) + len(self.archive.others)
+        return [for_channels(annotation, kept, count) for annotation in annotations]
 
     def _around(self, time: datetime) -> Source:
         """The source that has this clock time. In a folder, that may be timelines of another rate."""

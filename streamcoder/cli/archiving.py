@@ -9,14 +9,16 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from streamcoder.api.encoding import Progress, encode_to_file, header_for
+from streamcoder.api.encoding import Progress, encode_to_file
+from streamcoder.api.excerpts import part_of
 from streamcoder.api.outputs import is_archive
+from streamcoder.api.planning import ArchivePlan, plan_archive
 from streamcoder.api.rerun import Verdict, judge, setting_aside
 from streamcoder.api.sources import is_live, is_path, open_source
-from streamcoder.cli.folders import list_folder, no_recordings_in
-from streamcoder.codec import Header, Settings
+from streamcoder.cli.folders import list_folder, make_folder, no_recordings_in, output_names
+from streamcoder.codec import Settings
 from streamcoder.errors import UsageError, reading, writing
-from streamcoder.formats.policy import OutputPolicy, permissions_like
+from streamcoder.formats.policy import OutputPolicy
 from streamcoder.source import Source
 from streamcoder.stream.workers import Workers
 
@@ -30,6 +32,8 @@ class Job:
     settings: Settings
     options: dict[str, Any] = field(default_factory=dict)  # for `open_source`
     verify: bool = False
+    start: str | None = None
+    end: str | None = None
     start_time: datetime | None = None
     name: str | None = None
     force: bool = False
@@ -38,9 +42,9 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Without a header, the job was finished already."""
+    """Without a plan, the job was finished already."""
 
-    header: Header | None = None
+    plan: ArchivePlan | None = None
     samples: int = 0
     size: int = 0
     left_out: tuple[str, ...] = ()
@@ -48,7 +52,7 @@ class Outcome:
     damage: str | None = None  # of the source, whose archive is written all the same
 
 
-def plan(sources: Sequence[str], output: str, like: Job) -> list[Job]:
+def plan_jobs(sources: Sequence[str], output: str, like: Job) -> list[Job]:
     """A job for each recording. A folder's recordings keep their place below it in the output folder."""
     live = next(filter(is_live, sources), None)
     if live and len(sources) > 1:
@@ -76,12 +80,13 @@ def for_cluster(job: Job) -> Job:
 
 
 def archive(job: Job, workers: Workers, progress: Progress | None = None) -> Outcome:
-    with open_source(job.source, **job.options) as source:
-        header = header_for(source, job.settings, job.start_time, job.name)
+    with open_source(job.source, **job.options) as whole:
+        source = part_of(whole, job.start, job.end)
+        plan = plan_archive(source, job.settings, job.start_time, job.name, one_of_many=job.in_folder)
         policy = OutputPolicy.of(source, job.force)
         verdict = None
         if job.in_folder:
-            verdict = _prepare_place(job, source, header, policy)
+            verdict = _prepare_place(job, source, plan, policy)
             if verdict and not verdict.replace:
                 return Outcome(verdict=verdict, damage=source.damage())
             # Here the digest tells what may be replaced, so no receipt is needed.
@@ -89,9 +94,9 @@ def archive(job: Job, workers: Workers, progress: Progress | None = None) -> Out
         with contextlib.ExitStack() as stack:
             if verdict and verdict.last_copy and not job.force:
                 stack.enter_context(setting_aside(job.target))
-            samples = encode_to_file(source, job.target, header, policy, workers, job.verify, progress)
+            samples = encode_to_file(source, job.target, plan, policy, workers, job.verify, progress)
         size = job.target.stat().st_size
-        return Outcome(header, samples, size, source.left_out, verdict, source.damage())
+        return Outcome(plan, samples, size, source.left_out, verdict, source.damage())
 
 
 def archive_alone(job: Job) -> Outcome:
@@ -109,13 +114,9 @@ def _plan_folder(sources: Sequence[str], output: Path, like: Job) -> list[Job]:
     if len(places) > 1 and like.name is not None:
         raise UsageError("--name is for one recording; encode each by itself")
 
-    stems = Counter(place.with_suffix("") for place in places.values())
     jobs = []
-    for source, place in places.items():
-        name = place.with_suffix("")
-        if stems[name] > 1:  # only their extensions tell them apart
-            name = place
-        jobs.append(replace(like, source=source, target=output / f"{name}.ecgz", in_folder=True))
+    for source, name in zip(places, output_names(places.values(), ".ecgz"), strict=True):
+        jobs.append(replace(like, source=source, target=output / name, in_folder=True))
     for target, count in Counter(job.target for job in jobs).items():
         if count > 1:
             raise UsageError(
@@ -141,22 +142,15 @@ def _places(source: str, output: Path) -> dict[str, Path]:
     return {str(path): path.relative_to(source) for path in listing.recordings}
 
 
-def _prepare_place(job: Job, source: Source, header: Header, policy: OutputPolicy) -> Verdict | None:
+def _prepare_place(job: Job, source: Source, plan: ArchivePlan, policy: OutputPolicy) -> Verdict | None:
     """Make the target's folder, and judge any archive that an earlier run has left there."""
     with writing(job.target.parent):
-        _make_folder(job.target.parent, like=Path(job.source).parent)
+        make_folder(job.target.parent, like=Path(job.source).parent)
         exists = job.target.is_file() and job.target.stat().st_size > 0
     policy.check_path(job.target)
     if not exists or source.live:
         return None
-    return judge(job.target, source, header, job.settings._has_bound, job.force)
-
-
-def _make_folder(folder: Path, like: Path) -> None:
-    """No more open than the recordings' own folder, as their names may be patients'."""
-    if not folder.exists():
-        _make_folder(folder.parent, like.parent)
-        folder.mkdir(mode=permissions_like([like], folder.parent), exist_ok=True)
+    return judge(job.target, source, plan, job.settings._has_bound, job.force)
 
 
 def _is_folder(source: str) -> bool:

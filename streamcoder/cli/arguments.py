@@ -12,9 +12,12 @@ from streamcoder import __version__
 SOURCE = (
     "a recording's file or a journal's folder; -, tcp://HOST:PORT, serial:PORT, lsl:NAME, ble:NAME or sim"
 )
-OUTPUT = ".npy, .csv, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; lsl:NAME for an LSL outlet"
+OUTPUT = (
+    ".npy, .csv, .parquet, .hea, .edf, .bdf or .ecgz; - for CSV on standard output; "
+    "lsl:NAME for an LSL outlet"
+)
 HTTP = "serve the live page, such as 127.0.0.1:8080"
-CLOCK_TIME = "in a CSV's first column, in place of seconds"
+CLOCK_TIME = "in a table's first column, in place of seconds"
 INSECURE = "reach beyond this machine without encryption"
 PLAIN_HTTP = "serve the page beyond this machine, although it is not encrypted"
 FORCE = "replace files that could not be made again"
@@ -63,6 +66,15 @@ def _clock_time(text: str) -> datetime:
         raise ArgumentTypeError(f"{text!r} is no ISO 8601 time, such as 2026-03-01T22:15:00+01:00") from None
 
 
+def _max_error(text: str) -> tuple[str, float]:
+    """The name is empty for the ECG's own."""
+    name, _, limit = text.rpartition("=")
+    try:
+        return name.strip(), float(limit)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number nor NAME=ERROR, such as ABP=1") from None
+
+
 def _process_id(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) < 2**31:
         raise ArgumentTypeError(f"{text!r} is no process id")
@@ -83,6 +95,7 @@ def _model(parser: ArgumentParser, add: Add) -> None:
     add("source", metavar="SOURCE", help=SOURCE)
     add("--prd", type=float, default=0.53, metavar="PERCENT", help="of each segment (default 0.53)")
     add("--method", type=str.lower, choices=["oomp", "omp"], default="oomp", help="of pursuit (default oomp)")
+    add("-o", "--output", metavar="FILE.parquet", help="write the atoms of every lead, a row for each")
     add("--plot", metavar="FILE.png", help="draw the paper's Figure 5")
     add("--force", action="store_true", help=FORCE)
     add("--json", action="store_true", help="print JSON")
@@ -152,6 +165,7 @@ def _monitor(parser: ArgumentParser, add: Add) -> None:
     add("--speed", metavar="X|max", help="times real time (default max for a file, or 1 with --http)")
     reports = "a Holter report as .html, or its figures as .json or .csv; a row each for a folder; repeatable"
     add("--report", action="append", default=[], metavar="OUT", help=reports)
+    add("--tables", metavar="FOLDER", help="write beats.parquet, events.parquet and segments.parquet there")
     add("--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB")
     add("--force", action="store_true", help=FORCE)
     _batch(parser, "processes, for a folder")
@@ -182,6 +196,7 @@ def _encode(parser: ArgumentParser, add: Add) -> None:
         "--start-time", type=_clock_time, metavar="TIME", help="of the first sample, such as 2026-03-01T22:15"
     )
     _batch(parser, "threads")
+    _range(parser)
     _source(parser, passed_on=True)
     _fidelity(parser, "adaptive")
     _dictionary(parser)
@@ -189,19 +204,24 @@ def _encode(parser: ArgumentParser, add: Add) -> None:
 
 def _decode(parser: ArgumentParser, add: Add) -> None:
     """Write an archive's samples in another format."""
-    add("source", metavar="FILE.ecgz", help="or any other source, to convert it")
-    add("-o", "--output", required=True, metavar="OUT", help=OUTPUT)
+    add("source", metavar="FILE.ecgz|FOLDER", help="or any other source, to convert it")
+    add("-o", "--output", required=True, metavar="OUT|FOLDER", help=OUTPUT)
+    kinds = ["hea", "edf", "bdf", "csv", "npy", "parquet", "ecgz"]
+    add("--to", type=lambda kind: kind.lower().lstrip("."), choices=kinds, help="for a folder's recordings")
+    add("--shift-days", type=int, default=0, metavar="N", help="move every date by so many days")
     add("--clock-time", action="store_true", help=CLOCK_TIME)
     add("--name", help=NAME)
     add("--force", action="store_true", help=FORCE)
+    _batch(parser, "processes, for a folder")
     _range(parser)
     _source(parser, passed_on=True)
 
 
 def _info(parser: ArgumentParser, add: Add) -> None:
     """Show what a source, an archive or a publisher holds."""
-    add("source", metavar="SOURCE|ENDPOINT", help=SOURCE)
-    add("--json", action="store_true", help="print JSON")
+    add("source", metavar="SOURCE|FOLDER|ENDPOINT", help=SOURCE)
+    add("--json", action="store_true", help="print JSON, in a line for each recording")
+    _batch(parser, "processes, for a folder")
     _source(parser)
     _client(parser, following=False)
 
@@ -267,10 +287,10 @@ def _range(parser: ArgumentParser, *aliases: str) -> None:
 def _source(parser: ArgumentParser, passed_on: bool = False) -> None:
     if passed_on:
         add = parser.add_argument_group("free text, which can hold personal details").add_argument
-        add("--no-annotations", action="store_true", help="leave out annotations and prefiltering")
+        add("--no-annotations", action="store_true", help="leave out annotations and the channels' remarks")
         add("--comments", action="store_true", help="keep a WFDB header's comments")
     add = parser.add_argument_group("source, in place of what a file tells").add_argument
-    leads = "from 0; repeatable (default: all ECG leads)"
+    leads = "from 0; repeatable (default: the ECG leads, or for an archive, WFDB or EDF all channels)"
     add("--lead", action="append", default=[], metavar="NAME|INDEX", help=leads)
     add("--rate", type=float, metavar="HZ")
     add("--unit", metavar="mV|uV|V")
@@ -290,7 +310,8 @@ def _fidelity(parser: ArgumentParser, profile: str) -> None:
     )
     add("--quality", choices=["monitor", "diagnostic", "lossless"], help=qualities)
     add("--rms", type=float, metavar="UV")
-    add("--max-error", type=float, metavar="UV", help="0 is lossless")
+    limits = "0 is lossless; NAME=ERROR bounds a channel that is no ECG, in its own unit; repeatable"
+    add("--max-error", type=_max_error, action="append", metavar="UV|NAME=ERROR", help=limits)
     add("--prd", type=float, metavar="PERCENT", help="of the stored integers, as in the paper")
     add("--prdn", type=float, metavar="PERCENT", help="the same without the segment's mean")
     add("--profile", choices=["plain", "adaptive"], help=f"(default {profile})")

@@ -3,9 +3,11 @@
 Whatever goes wrong with one comes back as its result, so that it cannot stop the others.
 """
 
+import contextlib
 import multiprocessing
 import signal
 import threading
+from argparse import Namespace
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -13,8 +15,9 @@ from functools import partial
 from typing import TypeVar
 
 from streamcoder.cli.cluster import map_on_cluster, warn_of, with_warnings
-from streamcoder.errors import DataError, LinkError, StreamcoderError
-from streamcoder.stream.workers import Workers
+from streamcoder.cli.terminal import say
+from streamcoder.errors import DataError, LinkError, NoRecordingError, StreamcoderError
+from streamcoder.stream.workers import Workers, worker_count
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -46,6 +49,37 @@ def run_batch(
         yield from _in_processes(attempt, tasks, min(workers, len(tasks)))
     else:
         yield from _in_threads(attempt, tasks, workers)
+
+
+class Tally:
+    """Says what goes wrong with each recording of a batch, and at the end how many have failed."""
+
+    def __init__(self) -> None:
+        self._recordings = 0
+        self._failed = 0
+
+    def add(self, name: str, result: object) -> None:
+        if isinstance(result, NoRecordingError):
+            say(f"{name} is passed over: {result}")
+            return
+        self._recordings += 1
+        if isinstance(result, StreamcoderError):
+            self._failed += 1
+            say(f"error: {name}: {result}")
+
+    def conclude(self) -> None:
+        if self._failed:
+            raise DataError(f"{self._failed} of {self._recordings} recordings failed")
+
+
+def run_on_folder(
+    work: Callable[[Task], Result], tasks: Sequence[Task], arguments: Namespace
+) -> contextlib.closing[Results[Task, Result]]:
+    """As the command's --workers or --scheduler say, for work that is mostly Python."""
+    workers = worker_count(arguments.workers)
+    return contextlib.closing(
+        run_batch(work, tasks, workers=workers, scheduler=arguments.scheduler, in_processes=True)
+    )
 
 
 def _attempt(work: Callable[[Task], Result], task: Task) -> Result | StreamcoderError:

@@ -1,7 +1,7 @@
 """What `info` says of a source, an archive or a publisher."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from streamcoder.archive.folder import JournalFolder
 from streamcoder.archive.stays import read_ledger, stays_in
 from streamcoder.block import Block, missing_runs
 from streamcoder.codec import Gap, Header
-from streamcoder.codec.header import Bound, describe_bounds
+from streamcoder.codec.header import Bound, describe_bounds, describe_promise, describe_promises
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.stream.dialling import Listed
@@ -33,6 +33,7 @@ class Hole(NamedTuple):
 def describe_source(source: Source) -> Facts:
     """An endless source is not read, so its `samples` are None."""
     facts = {"name": source.name, **_signal_facts(source.signal), "samples": source.length}
+    facts["channels"] = _channel_facts(source)
     holes: Iterable[Hole] = ()
     codings: list[str] = []
     if isinstance(source, ArchiveSource):
@@ -78,13 +79,42 @@ def _signal_facts(signal: Signal) -> Facts:
     }
 
 
-def _coding_facts(header: Header, leads: Iterable[int]) -> Facts:
-    bounds = [header.bounds[lead] for lead in leads]
-    qualities = {bound.quality for bound in bounds}
+def _channel_facts(source: Source) -> list[Facts]:
+    """Of all channels, in their order. Those that are not among the leads can be read by their names."""
+    by_place: dict[int, Facts] = {}
+    for track in source._tracks():
+        own = track.source
+        for index, (lead, place) in enumerate(zip(own.signal.leads, track.places, strict=True)):
+            promise = None
+            if isinstance(own, ArchiveSource):
+                promise = describe_promise(lead, own.archive.header.bounds[own.chosen[index]])
+            by_place[place] = {
+                "name": lead.name,
+                "is_lead": own is source,
+                "rate": own.signal.rate,
+                "samples": own.length,
+                "unit": "counts" if lead.gain is None else lead.unit,
+                "gain": lead.gain,
+                "baseline": lead.baseline,
+                "rounded_to": 1 / abs(lead.gain or 1) if lead.rounded else None,
+                "promise": promise,
+                "prefiltering": lead.prefiltering,
+                "transducer": lead.transducer,
+            }
+    return [by_place[place] for place in sorted(by_place)]
+
+
+def _coding_facts(header: Header, indices: Sequence[int]) -> Facts:
+    leads = [header.signal.leads[index] for index in indices]
+    bounds = [header.bounds[index] for index in indices]
+    qualities: set[str | None] = {bound.quality for bound in bounds}
+    if qualities == {"lossless"} and any(lead.rounded for lead in leads):
+        qualities = {"rounded"}
     shape = header.shape
     return {
         "profile": header.profile,
         "quality": qualities.pop() if len(qualities) == 1 else None,
+        "promise": describe_promises(leads, bounds),
         "bounds": [_limits(bound) for bound in bounds],
         "dictionary": {
             "family": shape.family,

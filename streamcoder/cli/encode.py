@@ -6,11 +6,11 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from streamcoder.cli.archiving import Job, Outcome, archive, archive_alone, for_cluster, plan
+from streamcoder.cli.archiving import Job, Outcome, archive, archive_alone, for_cluster, plan_jobs
 from streamcoder.cli.batch import run_batch
 from streamcoder.cli.options import settings_of, source_options
 from streamcoder.cli.terminal import ProgressBar, duration, say, show
-from streamcoder.codec.header import describe_bounds
+from streamcoder.codec.header import describe_promises
 from streamcoder.errors import DataError, NoRecordingError, StreamcoderError
 from streamcoder.formats.atomic import remove_drafts
 from streamcoder.source import warn_of_left_out
@@ -30,11 +30,13 @@ def run(arguments: Namespace) -> None:
         settings=settings_of(arguments),
         options=source_options(arguments),
         verify=arguments.verify,
+        start=arguments.start,
+        end=arguments.end,
         start_time=arguments.start_time,
         name=arguments.name,
         force=arguments.force,
     )
-    jobs = plan(arguments.sources, arguments.output, like)
+    jobs = plan_jobs(arguments.sources, arguments.output, like)
     tasks = list(map(for_cluster, jobs)) if arguments.scheduler else jobs
     as_typed = {task.target: job for task, job in zip(tasks, jobs, strict=True)}
     with ProgressBar() as bar, Workers(arguments.workers) as coders:
@@ -117,7 +119,7 @@ class _JobReport:
 
 
 def _summary(job: Job, outcome: Outcome) -> str:
-    if outcome.header is None:
+    if outcome.plan is None:
         line = f"{job.target}: finished already"
         if job.verify:
             line += ", so not verified now"
@@ -125,13 +127,23 @@ def _summary(job: Job, outcome: Outcome) -> str:
             line += f"; {outcome.verdict.reason}, unless you add --force"
         return line
 
-    signal = outcome.header.signal
-    bits = 8 * outcome.size / max(outcome.samples * len(signal.leads), 1)
-    promise = describe_bounds(outcome.header.bounds)
+    header = outcome.plan.header
+    others = outcome.plan.others
+    signal = header.signal
+    values = outcome.samples * len(signal.leads) + sum((one.end or 0) - one.first for one in others)
+    bits = 8 * outcome.size / max(values, 1)
+    promise = describe_promises(signal.leads, header.bounds)
+    names = ", ".join(signal.names)
+    if others:
+        leads = [channel.header.signal.leads[0] for channel in others]
+        names += f" and {', '.join(lead.name for lead in leads)}"
+        promise += (
+            f"; the other channels {describe_promises(leads, (one.header.bounds[0] for one in others))}"
+        )
     if job.verify:
         promise += ", verified"
     line = (
-        f"{job.target}: {duration(outcome.samples / signal.rate)} of {', '.join(signal.names)} in "
+        f"{job.target}: {duration(outcome.samples / signal.rate)} of {names} in "
         f"{outcome.size:,} bytes, {bits:.3g} bits a sample ({promise})"
     )
     if outcome.verdict:

@@ -1,17 +1,23 @@
 """What a folder holds: its recordings, and for every other file the reason why it is none."""
 
+import logging
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from streamcoder.api.sources import ARCHIVE, MATLAB, WFDB, format_by_content, format_by_name, start_of
-from streamcoder.errors import DataError
+from streamcoder.archive.timeline import journal_files
+from streamcoder.errors import DataError, reading
 from streamcoder.formats.foreign import is_foreign_recording
+from streamcoder.formats.policy import permissions_like
 from streamcoder.formats.wfdb.annotations import annotation_paths, holds_annotations
 from streamcoder.formats.wfdb.header import parts_of
 
 _DATABASE_NOTES = ("readme", "license", "licence", "sha256sums", "md5sums", "records", "annotators")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -47,6 +53,56 @@ def list_folder(folder: Path) -> Listing:
     _add_unless_labels(listing, unnamed, headers)
     listing.recordings.sort()
     return listing
+
+
+def is_folder_of_recordings(source: str) -> bool:
+    """A journal's folder is one recording."""
+    with reading(source):
+        return Path(source).is_dir() and not journal_files(Path(source))
+
+
+def recordings_in(folder: str, besides: Path | None = None) -> dict[str, Path]:
+    """Its recordings, archives and journals, by their places in it. It warns of all other files.
+
+    The folder `besides` is an output's, and so has none.
+    """
+    root = Path(folder)
+    with reading(folder):
+        listing = list_folder(root)
+        journals = set(filter(journal_files, {path.parent for path in listing.archives}))
+
+    def is_input(path: Path) -> bool:
+        if besides is None or root.resolve().is_relative_to(besides.resolve()):
+            return True
+        return not path.resolve().is_relative_to(besides.resolve())
+
+    archives = [path for path in listing.archives if path.parent not in journals]
+    for path, reason in sorted(listing.passed_over.items()):
+        if is_input(path):
+            log.warning("%s is passed over: %s", path, reason)
+    paths = sorted(filter(is_input, [*listing.recordings, *journals, *archives]))
+    if not paths:
+        raise no_recordings_in(folder)
+    return {path.relative_to(root).as_posix(): path.absolute() for path in paths}
+
+
+def output_names(places: Collection[Path], suffix: str) -> list[Path]:
+    """Each place with the new `suffix`. It keeps its own too, if only that tells it from another."""
+    stems = Counter(place.with_suffix("") for place in places)
+    names = []
+    for place in places:
+        name = place.with_suffix("")
+        if stems[name] > 1:
+            name = place
+        names.append(Path(f"{name}{suffix}"))
+    return names
+
+
+def make_folder(folder: Path, like: Path) -> None:
+    """No more open than the recordings' own folder, as their names may be patients'."""
+    if not folder.exists():
+        make_folder(folder.parent, like.parent)
+        folder.mkdir(mode=permissions_like([like], folder.parent), exist_ok=True)
 
 
 def no_recordings_in(folder: str) -> DataError:

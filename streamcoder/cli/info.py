@@ -4,12 +4,17 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
 
+from streamcoder.api.sources import open_source
+from streamcoder.cli.batch import Tally, run_on_folder
 from streamcoder.cli.describing import Facts, describe_source, describe_stream
-from streamcoder.cli.options import client_options, names_publishers, source_of
+from streamcoder.cli.folders import is_folder_of_recordings, recordings_in
+from streamcoder.cli.options import client_options, names_publishers, refuse, source_of, source_options
 from streamcoder.cli.terminal import duration, show
-from streamcoder.codec.header import Bound, describe_bounds
-from streamcoder.errors import UsageError
+from streamcoder.errors import StreamcoderError, UsageError
 from streamcoder.signal import Signal
 from streamcoder.stream.dialling import list_streams
 from streamcoder.views.clock import time_text
@@ -23,6 +28,10 @@ def run(arguments: Namespace) -> None:
     if names_publishers(arguments, arguments.source):
         _of_publisher(arguments)
         return
+    if is_folder_of_recordings(arguments.source):
+        _of_folder(arguments)
+        return
+    refuse(arguments, ("workers", "scheduler"), "is for a folder of recordings")
     with source_of(arguments) as source:
         facts = describe_source(source)
     if arguments.json:
@@ -30,6 +39,38 @@ def run(arguments: Namespace) -> None:
     else:
         gaps = _gap_lines(facts, source.signal)
         _print([*_signal_lines(facts), *_coding_lines(facts), *gaps, *_stay_lines(facts)])
+
+
+def _of_folder(arguments: Namespace) -> None:
+    recordings = list(recordings_in(arguments.source).items())
+    tally = Tally()
+    with run_on_folder(partial(_describe, source_options(arguments)), recordings, arguments) as results:
+        for (name, _), facts in results:
+            tally.add(name, facts)
+            if isinstance(facts, StreamcoderError):
+                continue
+            show(json.dumps({"recording": name} | facts) if arguments.json else _one_line(name, facts))
+    tally.conclude()
+
+
+def _describe(options: dict[str, Any], recording: tuple[str, Path]) -> Facts:
+    with open_source(recording[1], **options) as source:
+        return describe_source(source)
+
+
+def _one_line(name: str, facts: Facts) -> str:
+    parts = [
+        f"{duration(facts['samples'] / facts['rate'])} of {', '.join(facts['leads'])} at {facts['rate']:g} Hz"
+    ]
+    if others := [channel["name"] for channel in facts["channels"] if not channel["is_lead"]]:
+        parts.append(f"also {', '.join(others)}")
+    if facts["start_time"]:
+        parts.append(f"from {facts['start_time'][:19]}")
+    if "bytes" in facts:
+        parts.append(f"{facts['bytes']:,} bytes, {facts['promise']}")
+    if facts["gaps"]:
+        parts.append(f"{len(facts['gaps'])} gap(s)")
+    return f"{name}: {'; '.join(parts)}"
 
 
 def _of_publisher(arguments: Namespace) -> None:
@@ -72,6 +113,9 @@ def _signal_lines(facts: Facts) -> Iterator[Line]:
         yield "start", start
     for index in range(len(facts["leads"])):
         yield f"lead {index}", _lead_text(facts, index)
+    for channel in facts.get("channels", []):
+        if not channel["is_lead"]:
+            yield "channel", _channel_text(channel)
     if count := facts.get("annotations"):
         yield "labels", "1 annotation" if count == 1 else f"{count:,} annotations"
     for comment in facts.get("comments", []):
@@ -79,21 +123,38 @@ def _signal_lines(facts: Facts) -> Iterator[Line]:
 
 
 def _lead_text(facts: Facts, index: int) -> str:
-    text = f"{facts['leads'][index]}: "
-    if gain := facts["gains"][index]:
-        text += f"{gain:g} counts a {facts['units'][index]}, baseline {facts['baselines'][index]:g}"
-    else:
-        text += "scale unknown"
-    if "prefiltering" in facts and facts["prefiltering"][index]:
-        text += f"; {facts['prefiltering'][index]}"
-    return text
+    scale = _scale_text(facts["gains"][index], facts["baselines"][index], facts["units"][index])
+    remarks = []
+    if "channels" in facts:
+        remarks = _remarks([channel for channel in facts["channels"] if channel["is_lead"]][index])
+    return "; ".join([f"{facts['leads'][index]}: {scale}", *remarks])
+
+
+def _channel_text(channel: Facts) -> str:
+    scale = _scale_text(channel["gain"], channel["baseline"], channel["unit"])
+    parts = [f"{channel['name']}: {channel['rate']:.10g} Hz, {scale}", *_remarks(channel)]
+    if channel["promise"] and channel["rounded_to"] is None:
+        parts.append(channel["promise"])
+    return "; ".join(parts)
+
+
+def _scale_text(gain: float | None, baseline: float, unit: str) -> str:
+    if gain is None:
+        return "scale unknown"
+    return f"{gain:g} counts a {unit}, baseline {baseline:g}"
+
+
+def _remarks(channel: Facts) -> list[str]:
+    remarks = [text for text in (channel["transducer"], channel["prefiltering"]) if text]
+    if step := channel["rounded_to"]:
+        remarks.append(f"rounded to steps of {step:g} {channel['unit']}")
+    return remarks
 
 
 def _coding_lines(facts: Facts) -> Iterator[Line]:
     if "profile" in facts:
-        bounds = describe_bounds(Bound(**bound) for bound in facts["bounds"])
         segments = f"segments of {facts['dictionary']['segment']} samples"
-        yield "coding", f"{facts['profile']}, {bounds}, {segments}"
+        yield "coding", f"{facts['profile']}, {facts['promise']}, {segments}"
         yield "format", f"version {facts['format_version']}"
     if "bytes" in facts:
         yield "size", f"{facts['bytes']:,} bytes"

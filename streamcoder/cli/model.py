@@ -1,4 +1,4 @@
-"""streamcoder model: the paper's model of a recording's first lead."""
+"""streamcoder model: the paper's model of a recording's first lead, or the atoms of all its leads."""
 
 import json
 import logging
@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from streamcoder.api.modelling import AtomRows
 from streamcoder.api.reading import read
 from streamcoder.block import MISSING
 from streamcoder.cli.options import settings_of, source_of
 from streamcoder.cli.terminal import show
-from streamcoder.errors import UsageError
+from streamcoder.errors import UsageError, writing
+from streamcoder.formats.atomic import AtomicFile
+from streamcoder.formats.parquet.writing import TableWriter
 from streamcoder.formats.policy import OutputPolicy
 from streamcoder.kernels import core_count
 from streamcoder.source import Source
@@ -30,6 +33,9 @@ def run(arguments: Namespace) -> None:
         if arguments.plot:
             check_figure(Path(arguments.plot), policy)
         shape = settings_of(arguments).shape(source.signal.rate)
+        if arguments.output:
+            _write_atoms(source, shape, arguments, policy)
+            return
         modelled = model_source(source, shape, arguments.prd, arguments.method)
     if arguments.plot:
         draw_figure(modelled, Path(arguments.plot), policy)
@@ -37,6 +43,28 @@ def run(arguments: Namespace) -> None:
         _print_json(modelled)
     else:
         _print_summary(modelled, shape)
+
+
+def _write_atoms(source: Source, shape: Shape, arguments: Namespace, policy: OutputPolicy) -> None:
+    path = Path(arguments.output)
+    if path.suffix.lower() != ".parquet":
+        raise UsageError(f"the atoms are written as Parquet, which {path} is not; end its name in .parquet")
+    if arguments.plot and not source.repeatable:
+        raise UsageError("--plot and -o each read the source; save it first, or give one of them")
+    policy.check_path(path)
+    policy.check_replaceable(path)
+    model = AtomRows(source, shape, arguments.prd, arguments.method)
+    with AtomicFile(path, policy) as output, writing(path), TableWriter(output.file, model.schema) as writer:
+        for batch in model:
+            writer.add(batch)
+    if arguments.plot:
+        draw_figure(
+            model_source(source, shape, arguments.prd, arguments.method), Path(arguments.plot), policy
+        )
+    if arguments.json:
+        print(json.dumps({"leads": source.signal.labels, "atoms": writer.rows}))
+    else:
+        show(f"{path}: {writer.rows:,} atoms of {', '.join(source.signal.labels)}")
 
 
 def model_source(source: Source, shape: Shape, prd: float, method: Any) -> Modelled:

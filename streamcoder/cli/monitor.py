@@ -6,14 +6,15 @@ from argparse import Namespace
 from collections import deque
 from collections.abc import Iterable
 
-from streamcoder.api.inputs import Excerpt
+from streamcoder.api.excerpts import Excerpt
 from streamcoder.api.subscribing import Subscription, subscribe
 from streamcoder.api.watching import observe
 from streamcoder.block import Block
 from streamcoder.cli.display import on_page, print_json, print_live, print_review
-from streamcoder.cli.options import client_options, given, names_publishers, source_of
+from streamcoder.cli.folders import is_folder_of_recordings
+from streamcoder.cli.options import client_options, given, names_publishers, refuse, source_of
 from streamcoder.cli.reporting import Reporter
-from streamcoder.cli.surveying import is_folder_of_recordings, survey_folder
+from streamcoder.cli.surveying import survey_folder
 from streamcoder.cli.terminal import stay_up
 from streamcoder.errors import UsageError
 from streamcoder.formats.policy import OutputPolicy
@@ -28,14 +29,14 @@ def run(arguments: Namespace) -> None:
     first, *others = arguments.endpoints
     if not others and is_folder_of_recordings(first):
         names_publishers(arguments, first)  # which refuses their options
-        _refuse(
+        refuse(
             arguments,
             ("http", "speed", "annotations", "start", "end"),
             "is for one recording, and not a folder",
         )
         survey_folder(first, arguments, thresholds)
     else:
-        _refuse(arguments, ("workers", "scheduler"), "is for a folder of recordings")
+        refuse(arguments, ("workers", "scheduler"), "is for a folder of recordings")
         with _open(arguments) as source:
             _monitor(source, arguments, thresholds)
 
@@ -53,7 +54,8 @@ def _monitor(source: Source | Subscription[Block], arguments: Namespace, thresho
     at_once = is_recording and speed == math.inf
 
     policy = OutputPolicy.of(own_source, arguments.force)
-    with Reporter(arguments.report, arguments.annotations, policy, thresholds, stays_up) as reporter:
+    outputs = (arguments.report, arguments.annotations, arguments.tables)
+    with Reporter(*outputs, policy, thresholds, stays_up) as reporter:
         noted = reporter.noting(observe(source, thresholds, speed))
         with on_page(arguments.http, arguments.insecure, noted, reporter.record_with_samples) as observations:
             try:
@@ -78,12 +80,6 @@ def _print(observations: Iterable[Observation], as_json: bool, at_once: bool) ->
         print_review(observations)
     else:
         print_live(observations)
-
-
-def _refuse(arguments: Namespace, options: tuple[str, ...], reason: str) -> None:
-    for option in options:
-        if getattr(arguments, option) is not None:
-            raise UsageError(f"--{option} {reason}; drop it")
 
 
 def _open(arguments: Namespace) -> Source | Subscription[Block]:

@@ -26,7 +26,8 @@ def settings_of(arguments: Namespace) -> Settings:
     values = given(arguments, Settings)
     if "levels" in values:
         values["levels"] = parse_levels(values["levels"])
-    return Settings(**values)
+    limits = dict(values.pop("max_error", ()))
+    return Settings(**values, max_error=limits.pop("", None), max_errors=limits)
 
 
 def source_options(arguments: Namespace) -> dict[str, Any]:
@@ -49,6 +50,12 @@ def client_options(arguments: Namespace) -> dict[str, Any]:
         "timeout": arguments.timeout,
         "insecure": arguments.insecure,
     }
+
+
+def refuse(arguments: Namespace, options: tuple[str, ...], reason: str) -> None:
+    for option in options:
+        if getattr(arguments, option) is not None:
+            raise UsageError(f"--{option} {reason}; drop it")
 
 
 def names_publishers(arguments: Namespace, *specs: str) -> bool:

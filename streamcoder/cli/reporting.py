@@ -7,6 +7,7 @@ from pathlib import Path
 
 from streamcoder.annotation import Annotation
 from streamcoder.block import Block
+from streamcoder.cli.folders import make_folder
 from streamcoder.errors import DataError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.policy import OutputPolicy
@@ -19,7 +20,11 @@ from streamcoder.source import Closing
 from streamcoder.views.holter.report import Report
 from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.summary import Json, as_csv
+from streamcoder.views.tables import FindingRows, FindingTables
 from streamcoder.views.text import title
+
+_REPORTS = (".html", ".htm", ".json", ".csv")
+_OTHER_KINDS = (".parquet", ".pdf", ".txt", ".xlsx", ".png", ".edf", ".bdf", ".npy", ".ecgz", ".hea", ".dat")
 
 
 class Reporter(Closing):
@@ -29,11 +34,19 @@ class Reporter(Closing):
         self,
         reports: Sequence[str],
         annotations: str | None,
+        tables: str | None,
         policy: OutputPolicy,
         thresholds: Thresholds,
         for_page: bool = False,
     ) -> None:
+        check_reports(reports)
+        _check_annotations(annotations)
         self.paths = check_outputs([*reports, *filter(None, [annotations])], policy)
+        self._tables: FindingTables | None = None
+        self._rows: FindingRows | None = None
+        if tables:
+            self.paths.append(Path(tables))
+            self._tables = open_tables(Path(tables), policy)
         self._reports = reports
         self._annotations_path = annotations
         self._policy = policy
@@ -64,8 +77,16 @@ class Reporter(Closing):
         if self._latest and self._annotations_path:
             content = annotation_file(wfdb_marks(self._marks), self._first or 0, self._latest.signal.rate)
             _write(self._annotations_path, content, self._policy)
+        if self._tables and self._rows:
+            self._rows.close()
+            self._tables.commit([self._rows.place])
 
     def close(self) -> None:
+        if self._rows:
+            self._rows.close()
+            self._rows = None
+        if self._tables:
+            self._tables.close()
         if self._record:
             self._record.close()
 
@@ -75,7 +96,7 @@ class Reporter(Closing):
             self.close()
             self._latest = None
             self._record = None
-            raise UsageError("a report or annotations cover one stream; choose it with --name")
+            raise UsageError("a report, tables or annotations cover one stream; choose it with --name")
         if latest and observation.signal.stay != latest.signal.stay:
             raise DataError(f"{latest.stream!r} has begun another stay; what came before is saved")
         if latest and latest.last:
@@ -86,6 +107,9 @@ class Reporter(Closing):
         if self._record:
             self._record.add(observation)
             self._record.finished = observation.last
+        if self._tables:
+            self._rows = self._rows or FindingRows(self._tables.place_for_rows(0), observation.stream)
+            self._rows.add(observation)
         if self._annotations_path:
             self._marks += [finding for finding in observation.findings if not isinstance(finding, Sparsity)]
 
@@ -95,6 +119,28 @@ class Reporter(Closing):
             self._record = RecordingRecord(stream, SampleSpool(block.signal, block.start), self._thresholds)
         elif self._reports:
             self._record = RecordingRecord(stream, StoredSamples(block.signal, block.start), self._thresholds)
+
+
+def open_tables(folder: Path, policy: OutputPolicy) -> FindingTables:
+    with writing(folder):
+        if folder.suffix.lower() == ".parquet" or folder.is_file():
+            raise UsageError(f"--tables names a folder for three files, and {folder} is none")
+        make_folder(folder, like=policy.inputs[0].parent if policy.inputs else folder.parent)
+    return FindingTables(folder, policy)
+
+
+def check_reports(names: Sequence[str]) -> None:
+    for name in names:
+        if not name.endswith(("/", os.sep)) and Path(name).suffix.lower() not in _REPORTS:
+            raise UsageError(
+                f"a report cannot be written as {name}; end its name in .html, .json or .csv. "
+                "For Parquet, use --tables FOLDER. For a PDF, print the .html from a browser"
+            )
+
+
+def _check_annotations(name: str | None) -> None:
+    if name and Path(name).suffix.lower() in (*_REPORTS, *_OTHER_KINDS):
+        raise UsageError(f"--annotations writes WFDB's format, which {name} is not; end its name in .ann")
 
 
 def check_outputs(names: Sequence[str], policy: OutputPolicy) -> list[Path]:
@@ -133,7 +179,7 @@ def wfdb_marks(findings: Iterable[Finding]) -> Iterator[Annotation]:
 
 
 def _is_html(path: str) -> bool:
-    return Path(path).suffix.lower() not in (".json", ".csv")
+    return Path(path).suffix.lower() in (".html", ".htm")
 
 
 def _as_data(path: str, summaries: Json | list[Json]) -> str:

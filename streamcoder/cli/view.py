@@ -4,7 +4,7 @@ import contextlib
 from argparse import Namespace
 from collections.abc import Iterator
 
-from streamcoder.api.inputs import Excerpt
+from streamcoder.api.excerpts import Excerpt
 from streamcoder.api.sources import open_source
 from streamcoder.api.watching import observe
 from streamcoder.archive import ArchiveSource
@@ -14,7 +14,7 @@ from streamcoder.cli.terminal import say, stay_up
 from streamcoder.errors import DataError, LinkError, StreamcoderError, UsageError
 from streamcoder.monitor import Thresholds
 from streamcoder.record import Board, RecordingRecord
-from streamcoder.record.seekable import SeekableSamples
+from streamcoder.record.seekable import OtherChannels, SeekableSamples
 from streamcoder.source import Closing, Source
 from streamcoder.times import When
 from streamcoder.views.comparison import Comparison
@@ -61,12 +61,16 @@ class Viewing(Closing):
     ) -> None:
         with contextlib.ExitStack() as on_failure:
             self._name = source.name
-            self._samples = _seekable(source, start, end)
+            part = _part_of(source, start, end)
+            _, *others = part._tracks()  # first, since the copying of the leads begins at once
+            self._samples = _seekable(part)
             self.record = on_failure.enter_context(RecordingRecord(source.name, self._samples, thresholds))
+            self.record.others = OtherChannels(others, isinstance(part.whole, ArchiveSource))
             self._original = None
             self._comparison = None
             if original:
-                self._original = on_failure.enter_context(_seekable(original))
+                original._tracks()  # its other channels are not compared, and need no warning
+                self._original = on_failure.enter_context(_seekable(_part_of(original)))
                 bounds = []
                 if isinstance(source, ArchiveSource):
                     bounds = [source.archive.header.bounds[lead] for lead in source.chosen]
@@ -122,10 +126,13 @@ class _RecordSource(Source):
         return iter(self._samples.between(self._samples.start, self._samples.end))
 
 
-def _seekable(source: Source, start: When | None = None, end: When | None = None) -> SeekableSamples:
+def _part_of(source: Source, start: When | None = None, end: When | None = None) -> Excerpt:
     if source.live or source.endless:
         raise UsageError(f"{source.name} is no recording; `streamcoder monitor --http` shows a live source")
-    part = Excerpt(source, start, end)
+    return Excerpt(source, start, end)
+
+
+def _seekable(part: Excerpt) -> SeekableSamples:
     if not isinstance(part.whole, ArchiveSource):
         return SeekableSamples(part, archive=None)
     part.whole.warns = False  # at each look; the page shows damage as a gap

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Floats, Ints, int_zeros
 from streamcoder.block import MISSING
-from streamcoder.codec.header import Header, level_reach
+from streamcoder.codec.header import Header, counts_per_bound_unit, level_reach
 from streamcoder.kernels import Struct, inline, routine
 
 # The columns of `lead_limits`. PRD and PRDN are fractions, REACH is in samples, and the others are in counts.
@@ -43,7 +43,7 @@ def lead_limits(header: Header) -> Floats:
     for row, lead, bound in zip(limits, header.signal.leads, header.bounds, strict=True):
         microvolt = abs(lead.counts_per_mv or 0) / 1000
         row[RMS] = _scaled(bound.rms, microvolt)
-        row[PEAK] = _scaled(bound.max_error, microvolt)
+        row[PEAK] = _scaled(bound.max_error, counts_per_bound_unit(lead))
         row[PRD] = _scaled(bound.prd, PERCENT)
         row[PRDN] = _scaled(bound.prdn, PERCENT)
         row[LEVEL] = _scaled(bound.level_error, microvolt)

@@ -25,6 +25,8 @@ from streamcoder.errors import DataError
 MAX_ANNOTATIONS = 2**18  # in a message
 MAX_KINDS = 2**14
 MAX_BYTES = 2**21
+_MOST_SHIFT = 1.0  # seconds
+_MOST_TICKS = 1e12  # a second
 _MAX_ZEROS = 56  # that lead a code
 _BYTES_EACH = 8  # that are kept free for each annotation's codes
 _ORDER_OF_ORDER = 2  # The bits begin with the order of the changes' codes, in a code of this order.
@@ -33,10 +35,11 @@ _ORDER_OF_ORDER = 2  # The bits begin with the order of the changes' codes, in a
 _KIND = {
     "label": "", "subtype": 0, "text": "", "_written.zero_ended": False, "annotator": "atr", "length": 0,
     "_written.shift": 0.0, "_written.duration": None, "chan": 0, "num": 0, "_written.aux": None,
-    "_written.definition": "",
+    "_written.definition": "", "_written.resolution": 0.0,
 }  # fmt: skip
 _kind_of = attrgetter(*_KIND)
 _DEFAULTS = tuple(_KIND.values())
+_SHIFT = list(_KIND).index("_written.shift")
 
 log = logging.getLogger(__name__)
 
@@ -122,6 +125,8 @@ def without_annotations(message: Segment | Gap) -> Segment | Gap:
 
 def _trimmed(kind: tuple[Any, ...]) -> tuple[Any, ...]:
     """A kind without the defaults at its end."""
+    if abs(kind[_SHIFT]) > _MOST_SHIFT:  # only beside samples that are seconds apart
+        kind = (*kind[:_SHIFT], 0.0, *kind[_SHIFT + 1 :])
     while kind and kind[-1] == _DEFAULTS[len(kind) - 1]:
         kind = kind[:-1]
     return kind
@@ -204,7 +209,7 @@ def _fields(kind: Any) -> tuple[Any, ...]:
     if not isinstance(kind, tuple):
         raise ValueError
     whole = kind[: len(_DEFAULTS)] + _DEFAULTS[len(kind) :]
-    label, subtype, text, ended, annotator, length, shift, duration, chan, num, aux, definition = whole
+    label, subtype, text, ended, annotator, length, shift, duration, chan, num, aux, definition, ticks = whole
     has_right_types = (
         type(label) is type(annotator) is type(text) is type(definition) is str
         and type(length) is type(subtype) is type(chan) is type(num) is int
@@ -220,10 +225,12 @@ def _fields(kind: Any) -> tuple[Any, ...]:
         and -128 <= subtype < 128
         and -128 <= num < 128
         and 0 <= chan < 256
-        and abs(shift) <= 1
+        and abs(shift) <= _MOST_SHIFT
         and (duration is None or 0 <= duration < math.inf)
     )
     if not is_in_range:
         raise ValueError
-    written = AsWritten(ended, aux, definition, shift, duration)
+    if not (type(ticks) is float and 0 <= ticks <= _MOST_TICKS):
+        ticks = 0.0
+    written = AsWritten(ended, aux, definition, shift, duration, ticks)
     return length, label, text, annotator, subtype, chan, num, written

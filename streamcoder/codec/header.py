@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal
 
 from streamcoder.errors import UsageError
-from streamcoder.signal import MAX_NAME, Signal
+from streamcoder.signal import MAX_NAME, Lead, Signal
 from streamcoder.sparse import Dictionary, Shape, dictionary_for
 
 Profile = Literal["plain", "adaptive"]
@@ -34,6 +34,7 @@ _LIMIT_FORMS = ("{:g} µV RMS", "{:g} µV peak", "PRD {:g}%", "PRDN {:g}%", "{:g
 class Bound:
     """The error allowed in each segment of a lead: `prd` and `prdn` in %, and the others in µV.
 
+    Of a lead that is no voltage, `max_error` is in the lead's own unit, or in counts if its scale is unknown.
     `level_error` holds where the signal is level or turns. On a slope it grows by a sample's distance to the
     nearer of the two extremes within `level_reach` of it.
     """
@@ -96,6 +97,28 @@ QUALITIES: dict[Quality, Bound] = {
 def describe_bounds(bounds: Iterable[Bound]) -> str:
     """Describe the bounds of all leads, with each different one once."""
     return " or ".join(dict.fromkeys(map(str, bounds)))
+
+
+def describe_promise(lead: Lead, bound: Bound) -> str:
+    """Describe how near a lead's decoded samples are to those of its source."""
+    unit = "counts" if lead.gain is None else lead.unit
+    if bound.quality == "lossless" and lead.rounded:
+        return f"rounded to steps of {1 / abs(lead.gain or 1):g} {unit}"
+    if bound.max_error and lead.counts_per_mv is None:
+        return f"{bound.max_error:g} {unit} peak"
+    return str(bound)
+
+
+def describe_promises(leads: Iterable[Lead], bounds: Iterable[Bound]) -> str:
+    """With each different one once."""
+    return " or ".join(dict.fromkeys(map(describe_promise, leads, bounds)))
+
+
+def counts_per_bound_unit(lead: Lead) -> float:
+    """The counts in a µV, or in the own unit of a lead that is no voltage."""
+    if lead.counts_per_mv is None:
+        return abs(lead.gain or 1)
+    return abs(lead.counts_per_mv) / 1000
 
 
 def _by_quality(bounds: Iterable[Bound]) -> list[Quality | Bound]:

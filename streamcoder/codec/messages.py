@@ -2,9 +2,8 @@
 
 import math
 import re
-from dataclasses import replace
 from datetime import datetime
-from itertools import accumulate, chain, pairwise, repeat
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import msgpack
@@ -22,6 +21,7 @@ MAX_POSITION = 2**53  # samples: the most that a float, and so JSON, holds exact
 _HEADER, _SEGMENT, _GAP, _END = range(4)
 # A lead's array has its name, gain, baseline and unit, then the five limits of its bound.
 _LEAD_ELEMENTS = 9
+_LEAD_OPTIONS = ("prefiltering", "transducer", "limits", "rounded")  # fields of a Lead, by the same names
 
 
 class Segment(NamedTuple):
@@ -185,9 +185,12 @@ def _options(header: Header) -> dict[str, Any]:
         options["delay"] = _short(header.delay)
     if header.signal.stay:
         options["stay"] = header.signal.stay
-    filters = [lead.prefiltering for lead in header.signal.leads]
-    if any(filters):
-        options["prefiltering"] = filters
+    for name in _LEAD_OPTIONS:
+        values = [getattr(lead, name) for lead in header.signal.leads]
+        if any(values):
+            options[name] = values
+    if header.signal.first_time:
+        options["first_time"] = _short(header.signal.first_time)
     if header.signal.comments:
         options["comments"] = header.signal.comments
     return options
@@ -238,10 +241,28 @@ def _signal_from(rate: Any, time: Any, leads: tuple[Any, ...], options: dict[str
     start_time = None
     if time is not None:
         start_time = datetime.fromisoformat(time)
-    filters = chain(_texts(options.get("prefiltering")), repeat(""))
-    own = tuple(replace(Lead(*lead[:4]), prefiltering=next(filters)) for lead in leads)
+    own = tuple(Lead(*lead[:4], **_options_of_lead(options, index)) for index, lead in enumerate(leads))
     comments = _texts(options.get("comments"))
-    return Signal(float(rate), own, start_time, comments, stay=_stay(options.get("stay")))
+    first_time = options.get("first_time")
+    if not (isinstance(first_time, int | float) and math.isfinite(first_time)):
+        first_time = 0
+    stay = _stay(options.get("stay"))
+    return Signal(float(rate), own, start_time, comments, stay=stay, first_time=float(first_time))
+
+
+def _options_of_lead(options: dict[str, Any], index: int) -> dict[str, Any]:
+    """Each of these options is a list with an element for each lead. One of another type is ignored."""
+    found: dict[str, Any] = {}
+    for name in _LEAD_OPTIONS:
+        values = options.get(name)
+        if not isinstance(values, tuple) or index >= len(values):
+            continue
+        match name, values[index]:
+            case ("prefiltering" | "transducer", str()) | ("rounded", bool()):
+                found[name] = values[index]
+            case "limits", (int(low), int(high)) if -(2**31) <= low < high < 2**31:
+                found[name] = values[index]
+    return found
 
 
 def _stay(value: object) -> str | None:

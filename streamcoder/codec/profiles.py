@@ -25,6 +25,7 @@ from streamcoder.kernels import Snapshot
 from streamcoder.sparse.dictionary import Borrowed
 
 RUN_BYTES = 4096  # An archive's message ends with the segment that takes it to this size.
+READ_AHEAD = 4  # bytes that a range coder has read beyond those that are settled
 WORST_BYTES_PER_VALUE = 32  # of one sample in one lead
 WORST_OVERHEAD = 64  # what else a lead's segment holds, counted in such values
 
@@ -97,6 +98,17 @@ class Adaptive:
         if self._header.version != VERSION:
             raise UsageError(f"format version {self._header.version} can be decoded, but no longer encoded")
         return make_search(self.state.layout, lead_limits(self._header), self._use_templates)
+
+    def beginning(self, payload: bytes, length: int) -> bytes | None:
+        """The payload of only the first `length` samples, which are whole segments. None if it is malformed.
+
+        A reader's range is the writer's, so it can end the payload as a writer would have ended it there.
+        """
+        coder = make_reader(payload)
+        if not self.read(coder, make_decoded(length, len(self._header.signal.leads), 0)):
+            return None
+        settled = coder.at - READ_AHEAD
+        return payload[:settled].ljust(settled, b"\0") + bytes([(coder.low >> 24) + 1])
 
     def restart(self) -> None:
         """Make the state fresh again. A reader calls this at each restart point, the first too."""

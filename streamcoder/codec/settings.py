@@ -1,8 +1,8 @@
 """What a user chooses: the error bound, the profile and the dictionary."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from streamcoder.arrays import make_plain
@@ -10,9 +10,10 @@ from streamcoder.codec.header import PROFILES, QUALITIES, Bound, Header, Profile
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
 from streamcoder.errors import UsageError
-from streamcoder.signal import Lead, Signal, may_be_ecg
+from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead, Signal, may_be_ecg
 from streamcoder.source import Source
 from streamcoder.sparse import Family, Shape, default_shape, dictionary_for
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME
 
 DEFAULT_QUALITY: Quality = "diagnostic"
 MAX_RESTART_SECONDS = 300.0  # the most that one damaged byte can take with it
@@ -26,6 +27,9 @@ class Settings:
     `quality` names a bound for ECG: "diagnostic", which is the default, "monitor" or "lossless". Under any of
     them, a lead of unknown scale and a channel that is no ECG are lossless. Or give your own bound: `rms` and
     `max_error` in µV, `prd` and `prdn` in percent.
+
+    The channels that an archive keeps beside the leads are lossless, unless `max_errors` gives the largest
+    error for some of them, each in its own unit, as in `{"ABP": 1}`.
 
     A live stream defaults to the profile "plain", which every client reads, and an archive to "adaptive". The
     dictionary follows the sampling rate. `restart` is the time in seconds between points from which an
@@ -44,12 +48,19 @@ class Settings:
     shift: float | None = None
     cosines: int | None = None
     restart: float | None = None
+    max_errors: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         make_plain(self)
         if self.quality not in (None, *QUALITIES):
             raise UsageError(f"the quality is 'monitor', 'diagnostic' or 'lossless', not {self.quality!r}")
         has_own_bound = self._own_bound() != Bound()  # Making the bound checks its limits.
+        if not (
+            isinstance(self.max_errors, Mapping) and all(isinstance(name, str) for name in self.max_errors)
+        ):
+            raise UsageError('max_errors has a number for each name, as in {"ABP": 1}')
+        for limit in self.max_errors.values():
+            Bound(max_error=limit)
         if has_own_bound and self.quality:
             raise UsageError(f"the quality {self.quality!r} is a bound in itself; give either it or your own")
         if self.profile not in (None, *PROFILES):
@@ -71,13 +82,14 @@ class Settings:
         # A restart period is a whole number of segments, and no more than one message may hold.
         restart = max(1, math.floor(seconds * signal.rate / shape.length))
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
+        bounds = tuple(map(self._bound_of, signal.leads))
         return Header(
             stream=stream,
-            signal=signal.with_clock(None),
+            signal=_as_stored(signal, bounds),
             profile=profile,
             shape=shape,
             table_hash=table_hash(dictionary_for(shape)),
-            bounds=tuple(map(self._bound_of, signal.leads)),
+            bounds=bounds,
             restart=restart,
             stamped=signal.is_stamped,
         )
@@ -93,6 +105,21 @@ class Settings:
             return replace(self, quality="lossless")
         return self
 
+    def _for_other_channels(self) -> "Settings":
+        """Neither the ECG's bound nor its dictionary is meant for those."""
+        return Settings(
+            quality="lossless", profile=self.profile, restart=self.restart, max_errors=self.max_errors
+        )
+
+    def _check_names(self, leads: Sequence[Lead]) -> None:
+        """Raise if `max_errors` names a channel that is not among these."""
+        names = [lead.name for lead in leads]
+        for name in self.max_errors:
+            if name.casefold() not in map(str.casefold, names):
+                raise UsageError(
+                    f"there is no channel {name!r} for --max-error; there are {', '.join(names)}"
+                )
+
     def shape(self, rate: float) -> Shape:
         """The dictionary's parameters for `rate` samples a second."""
         return default_shape(rate, self.family, self.segment, self.levels, self.shift, self.cosines)
@@ -102,6 +129,9 @@ class Settings:
 
     def _bound_of(self, lead: Lead) -> Bound:
         """The bound that one lead gets."""
+        for name, limit in self.max_errors.items():
+            if name.casefold() == lead.name.casefold():
+                return _in_own_unit(lead, limit)
         own = self._own_bound()
         if own == Bound():
             # A quality says what an ECG can bear, in µV. Of anything else, that is not known.
@@ -113,8 +143,30 @@ class Settings:
             if may_be_ecg(lead):
                 fault = "has none: give --unit, or use"
             else:
-                fault = "is no voltage: leave it out with --lead, or use"
+                fault = "is no voltage: bound it by --max-error NAME=ERROR, or use"
             raise UsageError(
                 f"a bound in µV needs a scale, and lead {lead.name!r} {fault} --prdn, --prd or --max-error 0"
             )
         return own
+
+
+def _in_own_unit(lead: Lead, limit: float) -> Bound:
+    if may_be_ecg(lead) and (ECG_WORD.search(lead.name) or LEAD_NAME.fullmatch(lead.name)):
+        # Whoever means 50 µV must not get 50 mV.
+        raise UsageError(
+            f"{lead.name!r} is an ECG lead, whose bound is in µV; give --max-error without its name"
+        )
+    if lead.counts_per_mv is None:
+        return Bound(max_error=limit)
+    return Bound(max_error=1000 * MILLIVOLTS_PER_UNIT[lead.unit] * limit)
+
+
+def _as_stored(signal: Signal, bounds: Sequence[Bound]) -> Signal:
+    """What only serves to give the source's file back as it was is not worth its bytes in a lossy header."""
+    leads = list(signal.leads)
+    first_time = signal.first_time
+    for index, bound in enumerate(bounds):
+        if bound.quality != "lossless":
+            leads[index] = replace(leads[index], limits=None)
+            first_time = 0.0
+    return replace(signal.with_clock(None), leads=tuple(leads), first_time=first_time)

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamcoder.arrays import Counts, Floats
 from streamcoder.block import MISSING, Block
-from streamcoder.codec.header import Bound, Header, level_reach
+from streamcoder.codec.header import Bound, Header, counts_per_bound_unit, level_reach
 
 LEEWAY = 1 + 1e-9  # for the rounding of this check's own floats
 
@@ -19,8 +19,7 @@ def first_violation(header: Header, original: Block, decoded: Block) -> str | No
         got = decoded.counts[:, index]
         if not np.array_equal(given == MISSING, got == MISSING):
             return f"lead {lead.name!r} lacks other samples than it should, from sample {original.start}"
-        microvolt = abs(lead.counts_per_mv or 0) / 1000
-        option = _broken_option(bound, given, got, microvolt, reach)
+        option = _broken_option(bound, given, got, counts_per_bound_unit(lead), reach)
         if option is not None:
             return f"lead {lead.name!r} breaks {option} in the segment at sample {original.start}"
     return None

@@ -52,6 +52,7 @@ class LineDecoder:
 
         whole_lines = self._without_fragment(lines)
         self._layout = TextLayout(name, whole_lines, options)
+        self._layout.choice.check_leads_alone()
         first_row = len(lines) - len(whole_lines) + self._layout.table.start
         self._describe(lines[first_row:])
         self._stamped = self._reader_of_stamps()
@@ -144,7 +145,7 @@ class LineDecoder:
     def _decode(self, lines: Sequence[str]) -> list[Piece]:
         if not lines:
             return []
-        stamps, values, garbled, _ = self._layout.read("\n".join(lines))
+        stamps, values, garbled, _, _ = self._layout.read("\n".join(lines))
         if not garbled:
             self._longest = max(self._longest, *map(len, lines))
         self._count_garbled(garbled)

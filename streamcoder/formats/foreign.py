@@ -19,7 +19,6 @@ _BY_BYTES = {
     rb"%PDF": "a PDF",
     rb"\x89PNG|\xff\xd8\xff": "a picture",
     rb"RIFF....WAVE": "a WAV file",
-    rb"PAR1": "a Parquet file",
     rb"SQLite format": "an SQLite database",
     rb"TDSm": "a TDMS file",
     rb"GDF \d": "a GDF file",

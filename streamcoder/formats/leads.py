@@ -3,17 +3,20 @@
 The user's --lead always decides. Without it, a channel is an ECG if its name or its sensor says so. Other
 voltages are read with those, unless their names say that they are something else. If no channel is named as
 an ECG, all that might be one are read.
+
+A whole copy, such as an archive, also keeps the channels that are no leads, each at its own rate.
 """
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
 from streamcoder.signal import lead_indices, lead_listing
 from streamcoder.spelling import spelled
-from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL, SCALP_LEAD
 
 log = logging.getLogger(__name__)
 
@@ -45,52 +48,106 @@ class SourceChannel:
         return f"{self.name} {self.kind}"
 
 
-def choose_leads(
-    source: str, channels: Sequence[SourceChannel], wanted: Sequence[str | int], *, by_name_only: bool = False
-) -> tuple[list[int], str]:
-    """Return the indices of the `wanted` channels, or else of the ECG channels, and a note on the choice.
+@dataclass(frozen=True)
+class LeadChoice:
+    """What becomes of the `channels` of a `source`.
 
-    `by_name_only` is as for `ecg_indices`. The chosen channels must have one rate.
+    `asked` are the indices of the user's choices, or else of the ECG channels. `kept` are those that a whole
+    copy has, in its order: the same, or without any choice all there are.
     """
+
+    source: str
+    channels: Sequence[SourceChannel]
+    asked: list[int]
+    kept: list[int]
+    is_guess: bool
+
+    @property
+    def leads(self) -> list[int]:
+        """Those asked for that have the rate of the first ECG among them."""
+        ecgs = [index for index in self.asked if self.channels[index].is_ecg]
+        rate = self.channels[(ecgs or self.asked)[0]].rate
+        return [index for index in self.asked if self.channels[index].rate == rate]
+
+    @property
+    def others(self) -> list[list[int]]:
+        """The rest of those kept, by their rates."""
+        leads = self.leads
+        by_rate: dict[float, list[int]] = defaultdict(list)
+        for index in self.kept:
+            if index not in leads:
+                by_rate[self.channels[index].rate].append(index)
+        return list(by_rate.values())
+
+    @property
+    def note(self) -> str:
+        note = f"leads {self._names(self.asked)}"
+        if dropped := self._names_but(self.kept):
+            note += f"; left out: {dropped}"
+        return note
+
+    def places_of(self, indices: Sequence[int]) -> tuple[int, ...]:
+        return tuple(map(self.kept.index, indices))
+
+    def check_leads_alone(self) -> None:
+        """For whoever takes one rate: raise if that is not what was asked for, and warn of a guess."""
+        if self.leads != self.asked:
+            asked = [(index, self.channels[index]) for index in self.asked]
+            rates = ", ".join(f"{index} {channel.name!r} at {channel.rate:g} Hz" for index, channel in asked)
+            raise UsageError(
+                f"the leads of {self.source} differ in rate ({rates}); choose some of one rate with --lead"
+            )
+        left_out = self._names_but(self.asked)
+        if self.is_guess and left_out:
+            message = spelled("%s: left out as no ECG: %s; --lead chooses any channel")
+            log.warning(message, self.source, left_out)
+
+    def _names(self, indices: Iterable[int]) -> str:
+        return ", ".join(self.channels[index].name for index in indices)
+
+    def _names_but(self, indices: Sequence[int]) -> str:
+        return self._names(index for index in range(len(self.channels)) if index not in indices)
+
+
+def choose_channels(
+    source: str, channels: Sequence[SourceChannel], wanted: Sequence[str | int], *, by_name_only: bool = False
+) -> LeadChoice:
+    """Choose the `wanted` channels, or else the ECG channels. `by_name_only` is as for `ecg_indices`."""
     names = [channel.name for channel in channels]
     if wanted:
-        chosen = lead_indices(names, wanted)
-    else:
-        chosen = ecg_indices(channels, by_name_only)
-    if not chosen:
+        asked = lead_indices(names, wanted)
+        return LeadChoice(source, channels, asked, asked, is_guess=False)
+
+    asked = ecg_indices(channels, by_name_only)
+    if not asked:
         raise DataError(
             f"{source} holds no ECG waveform, going by its channels' names and units: {lead_listing(names)}; "
             "to read one all the same, add --lead NAME"
         )
-    if len({channels[index].rate for index in chosen}) > 1:
-        rates = ", ".join(f"{index} {names[index]!r} at {channels[index].rate:g} Hz" for index in chosen)
-        raise UsageError(
-            f"the leads of {source} differ in rate ({rates}); choose some of one rate with --lead"
-        )
+    if by_name_only and not any(channel.is_ecg for channel in channels):
+        message = spelled("%s names no channel as ECG; reading all that might be, unless --lead chooses")
+        log.warning(message, source)
+    return LeadChoice(source, channels, asked, list(range(len(channels))), is_guess=True)
 
-    left_out = ", ".join(name for index, name in enumerate(names) if index not in chosen)
-    if not wanted:  # the choice was a guess, which the user should hear of
-        if by_name_only and not any(channel.is_ecg for channel in channels):
-            log.warning(
-                spelled("%s names no channel as ECG; reading all that might be, unless --lead chooses"),
-                source,
-            )
-        if left_out:
-            log.warning(spelled("%s: left out as no ECG: %s; --lead chooses any channel"), source, left_out)
-    note = f"leads {', '.join(names[index] for index in chosen)}"
-    if left_out:
-        note += f"; left out: {left_out}"
-    return chosen, note
+
+def choose_leads(
+    source: str, channels: Sequence[SourceChannel], wanted: Sequence[str | int], *, by_name_only: bool = False
+) -> tuple[list[int], str]:
+    """For a source that gives nothing but its leads: their indices, and a note on the choice."""
+    choice = choose_channels(source, channels, wanted, by_name_only=by_name_only)
+    choice.check_leads_alone()
+    return choice.leads, replace(choice, kept=choice.asked).note
 
 
 def ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool = False) -> list[int]:
     """Return the indices of the channels that pass for an ECG.
 
     With `by_name_only`, a voltage of an unknown name does not, if some channel has an ECG's name. That is
-    for formats that usually hold other voltages too, such as EEG.
+    for formats that usually hold other voltages too, such as EEG. It also holds beside scalp electrodes.
     """
     if not any(channel.is_ecg for channel in channels):
         return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
+    by_name_only = by_name_only or any(SCALP_LEAD.fullmatch(channel.name) for channel in channels)
     chosen: list[int] = []
     for index, channel in enumerate(channels):
         is_plausible_voltage = channel.may_be_ecg and voltage_unit(channel.unit) is not None

@@ -18,10 +18,11 @@ from numpy.typing import NDArray
 
 from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.arrays import ArraySource, longer_axis_first
-from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
+from streamcoder.formats.leads import SourceChannel, choose_channels, default_names
 from streamcoder.formats.matlab_check import MAX_BYTES, check_structure
 from streamcoder.formats.recording import Options
 from streamcoder.signal import MAX_LEADS
+from streamcoder.source import Source
 
 _RATE_NAME = re.compile(r"(?i)fs|sr|s_?(?:rate|freq)|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)")
 _SHORTEST = 50  # samples of anything that might be a waveform
@@ -50,7 +51,10 @@ class MatlabSource(ArraySource):
             raise DataError(f"{path} holds no array of samples: 1-D or 2-D, and of {_SHORTEST} or more")
 
         names = _channel_names(variables)
-        chosen, lead_note = choose_leads(path.name, [SourceChannel(name) for name in names], options.leads)
+        self._columns = columns
+        self._names = names
+        self._choice = choose_channels(path.name, [SourceChannel(name) for name in names], options.leads)
+        chosen = self._choice.leads
         stated_rate, origin = _stated_rate(arrays, variables[chosen[0]])
         rate, rate_note = options.settle_rate(path.name, stated_rate, origin)
         samples = np.column_stack([columns[index] for index in chosen])
@@ -59,7 +63,11 @@ class MatlabSource(ArraySource):
         self.name = path.stem
         kind_note = f"MATLAB, variable {', '.join(dict.fromkeys(variables))}"
         unit_note = options.unit_note([options.settle_unit(path.name, "")], "")
-        self.notes = (kind_note, rate_note, unit_note, lead_note)
+        self.notes = (kind_note, rate_note, unit_note, self._choice.note)
+
+    def _open_channels(self, indices: list[int]) -> Source:
+        samples = np.column_stack([self._columns[index] for index in indices])
+        return ArraySource(samples, self.signal.rate, names=[self._names[index] for index in indices])
 
 
 def _load(path: Path) -> dict[str, Any]:

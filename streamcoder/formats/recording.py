@@ -16,9 +16,10 @@ from streamcoder.annotation import Annotation, by_sample, within
 from streamcoder.arrays import make_plain
 from streamcoder.block import Block
 from streamcoder.errors import DataError, UsageError, reading
+from streamcoder.formats.leads import LeadChoice
 from streamcoder.formats.units import is_unscaled, voltage_unit
-from streamcoder.signal import MAX_RATE
-from streamcoder.source import Piece, Source, numbered
+from streamcoder.signal import MAX_RATE, MIN_RATE
+from streamcoder.source import Piece, Source, Track, numbered
 from streamcoder.spelling import spelled
 from streamcoder.vocabulary import OTHER_QUANTITY
 
@@ -46,6 +47,7 @@ class Options:
     annotations: bool = True
     comments: bool = False
     stay: str | None = None
+    beside_leads: bool = False  # the file is opened once more, for some of its other channels
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -73,10 +75,22 @@ class Options:
         if self.separator or self.decimal or self.skip_rows or self.time_column is not None:
             raise UsageError(f"{name} is no text; drop --separator, --decimal, --skip-rows and --time-column")
 
-    def settle_rate(self, name: str, found: float | None = None, origin: str = "") -> tuple[float, str]:
+    def warn(self, message: str, *values: object) -> None:
+        """Warn of something about the file, unless that was done when its leads were opened."""
+        if not self.beside_leads:
+            log.warning(message, *values)
+
+    def for_other_channels(self, indices: Sequence[int]) -> "Options":
+        """--unit is the ECG's alone, and --rate is applied by the leads' own source."""
+        return replace(self, leads=indices, unit=None, rate=None, beside_leads=True)
+
+    def settle_rate(
+        self, name: str, found: float | None = None, origin: str = "", may_be_slow: bool = False
+    ) -> tuple[float, str]:
         """Return the rate of source `name` in Hz, and a note on where it is from.
 
         `found` is the rate that the source tells, if any, and `origin` says where, as in "its header".
+        A channel `may_be_slow` if it is known to be no ECG.
         """
         if self.rate is not None:
             if found is not None and not math.isclose(found, self.rate, rel_tol=0.01):
@@ -86,7 +100,8 @@ class Options:
             return float(self.rate), f"rate {self.rate:g} Hz, from --rate"
         if found is None:
             raise UsageError(f"{name} does not tell its sampling rate; add --rate HZ")
-        if not MIN_ECG_RATE <= found <= MAX_RATE:
+        slowest = MIN_RATE if may_be_slow or self.beside_leads else MIN_ECG_RATE
+        if not slowest <= found <= MAX_RATE:
             raise DataError(
                 f"{name} is no ECG waveform: {origin} gives a rate of {found:g} Hz, and an ECG needs "
                 f"{MIN_ECG_RATE:g} to {MAX_RATE:g}; use the device's raw export, or correct it with --rate HZ"
@@ -137,12 +152,53 @@ class Recording(Source):
     """A stored source that is read piece by piece."""
 
     repeatable = True
+    _choice: LeadChoice | None = None  # if it may have channels besides its leads
+    _others: list[Track] | None = None  # once those have been asked for
+    _has_checked_leads = False
 
     @abstractmethod
     def _pieces(self) -> Iterator[Piece]:
         """Yield the whole recording in order, as counts of samples x leads and as dropouts."""
 
+    def _open_channels(self, indices: list[int]) -> Source:
+        """Open some other channels of the `_choice`, which have one rate."""
+        raise NotImplementedError
+
+    def _tracks(self) -> list[Track]:
+        choice = self._choice
+        if choice is None:
+            return super()._tracks()
+        if self._others is None:
+            with reading(self.name):
+                self._others = [self._other_track(choice, indices) for indices in choice.others]
+        return [Track(self, choice.places_of(choice.leads)), *self._others]
+
+    def _other_track(self, choice: LeadChoice, indices: list[int]) -> Track:
+        source = self._open_channels(indices)
+        rate = self.signal.rate
+        if stated := choice.channels[choice.leads[0]].rate:  # --rate corrects the clock that all share
+            rate = source.signal.rate * (rate / stated)
+        source.signal = replace(source.signal, rate=rate, start_time=self.signal.start_time, comments=())
+        if not self._gives_annotations:
+            source._withhold_annotations()
+        source._gives_annotations = False
+        return Track(source, choice.places_of(indices))
+
+    def _damage_of_others(self) -> str | None:
+        return next(filter(None, (track.source.damage() for track in self._others or ())), None)
+
+    def close(self) -> None:
+        super().close()
+        for track in self._others or ():
+            track.source.close()
+
     def __iter__(self) -> Iterator[Block]:
+        if self._choice and self._others is None and not self._has_checked_leads:
+            self._choice.check_leads_alone()
+            self._has_checked_leads = True
+        return self._blocks()
+
+    def _blocks(self) -> Iterator[Block]:
         with reading(self.name):
             annotations: list[Annotation] = []
             if self._gives_annotations:

@@ -9,28 +9,24 @@ import contextlib
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
 from streamcoder.annotation import Annotation
-from streamcoder.arrays import Ints
-from streamcoder.block import MISSING, Block
-from streamcoder.errors import OutputError, UsageError, writing
+from streamcoder.block import Block
+from streamcoder.errors import UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.recording import PIECE_VALUES
-from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.signal import Lead, Signal
 
 
 class Sink(ABC):
     """Takes the consecutive blocks of one signal. The output begins at the first of them."""
 
-    keeps_annotations = False  # and each lead's prefiltering
+    keeps_annotations = False  # and each lead's prefiltering and transducer
     keeps_comments = False
 
     def __init__(self, target: object, signal: Signal, policy: OutputPolicy) -> None:
@@ -104,13 +100,12 @@ class Sink(ABC):
         else:
             self.abort()
 
-    @property
-    def _start_time(self) -> datetime | None:
-        """The time of the first sample for a header without a zone, which readers take for local time.
+    def _header_time(self, sample: int) -> datetime | None:
+        """The time of a sample for a header without a zone, which readers take for local time.
 
         It is in the signal's own zone, or in this machine's if that is UTC.
         """
-        start = self.signal.time_of(self._first)
+        start = self.signal.time_of(sample)
         if start and start.utcoffset() == timedelta(0):
             with contextlib.suppress(OverflowError, OSError, ValueError):
                 return start.astimezone()
@@ -136,50 +131,6 @@ class Sink(ABC):
             file.abort()
 
 
-class StashingSink(Sink):
-    """For a format whose header depends on all samples.
-
-    The counts go to a temporary file beside the target, and each lead's range is noted. A subclass's
-    `_commit` reads them back by `_stashed`, as often as it needs.
-    """
-
-    def __init__(self, path: Path, signal: Signal, policy: OutputPolicy) -> None:
-        super().__init__(path, signal, policy)
-        self._path = path
-        self._stash = self._create(path).file
-        # Until a lead has a sample, its low is above its high.
-        self._lows = np.full(len(signal.leads), MAX_COUNT)
-        self._highs = np.full(len(signal.leads), MISSING)
-
-    def _write(self, block: Block) -> None:
-        lowest = block.counts.min(0, initial=MAX_COUNT, where=block.counts != MISSING)
-        self._lows = np.minimum(self._lows, lowest)
-        self._highs = np.maximum(self._highs, block.counts.max(0))
-        self._stash.write(block.counts.astype("<i4").tobytes())
-
-    def _ranges(self) -> list[tuple[int, int]]:
-        """Return each lead's least and greatest count, or zeros if all its samples are missing."""
-        if not self._length:
-            raise OutputError(f"there are no samples to write to {self.target}")
-        ranges: list[tuple[int, int]] = []
-        for low, high in zip(self._lows.tolist(), self._highs.tolist(), strict=True):
-            if low <= high:
-                ranges.append((low, high))
-            else:
-                ranges.append((0, 0))
-        return ranges
-
-    def _stashed(self, multiple: int = 1) -> Iterator[Ints]:
-        """Yield all counts again, samples x leads. Each piece but the last has a `multiple` of samples."""
-        width = len(self.signal.leads)
-        step = max(1, PIECE_VALUES // width // multiple) * multiple
-        self._stash.seek(0)
-        for start in range(0, self._length, step):
-            length = min(step, self._length - start)
-            data = self._stash.read(4 * width * length)
-            yield np.frombuffer(data, "<i4").reshape(-1, width).astype(np.int64)
-
-
 def free_text(annotations: int, leads: Sequence[Lead], comments: Sequence[str]) -> list[str]:
     """Name so many `annotations`, the prefiltering of `leads` and the `comments`, where there are any."""
     found: list[str] = []
@@ -187,6 +138,8 @@ def free_text(annotations: int, leads: Sequence[Lead], comments: Sequence[str]) 
         found.append(f"{annotations:,} {_plural('annotation', annotations)}")
     if any(lead.prefiltering for lead in leads):
         found.append("the prefiltering")
+    if any(lead.transducer for lead in leads):
+        found.append("the transducers")
     if comments:
         found.append(f"{len(comments)} {_plural('header comment', len(comments))}")
     return found

@@ -17,6 +17,7 @@ from streamcoder.record.reading import FindingReader, StoredEvent, TrendBin, lat
 from streamcoder.record.recent import RecentSamples
 from streamcoder.record.runs import LONGEST_INTERVAL, EctopicRun, find_runs
 from streamcoder.record.samples import StoredSamples
+from streamcoder.record.seekable import OtherChannels
 from streamcoder.record.writing import FindingWriter
 from streamcoder.signal import Signal
 from streamcoder.source import Closing
@@ -264,6 +265,8 @@ class RecordingRecord(Record):
     It has a database of its own, in memory. Closing it closes that and the samples.
     """
 
+    others = OtherChannels(())  # beside its leads
+
     def __init__(self, name: str, samples: StoredSamples, thresholds: Thresholds | None = None) -> None:
         super().__init__(name, Database(), samples)
         self.thresholds = thresholds or Thresholds()
@@ -287,6 +290,7 @@ class RecordingRecord(Record):
 
     def close(self) -> None:
         self.database.close()
+        self.others.close()
         if self.samples:
             self.samples.close()
 

@@ -1,12 +1,16 @@
 """A recording's own samples as those of its record, so that a page can show them before they are analysed."""
 
+import math
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from streamcoder.block import Block
 from streamcoder.record.samples import StoredSamples
 from streamcoder.record.spool import SampleSpool
-from streamcoder.source import Source
+from streamcoder.source import Closing, Source, Track
 
 
 class SeekableSamples(StoredSamples):
@@ -30,6 +34,10 @@ class SeekableSamples(StoredSamples):
         if self._archive:
             return self._end
         return self._copy.end
+
+    @property
+    def is_complete(self) -> bool:
+        return self._copied.is_set()
 
     def wait(self) -> None:
         """Until it can be read to its end."""
@@ -58,3 +66,54 @@ class SeekableSamples(StoredSamples):
             if not self._closed:
                 self.failure = error
         self._copied.set()
+
+
+class ChannelPiece(NamedTuple):
+    """Some samples of the channel at this `column` of a `block`."""
+
+    block: Block
+    column: int
+
+
+class OtherChannels(Closing):
+    """The channels beside a recording's leads. Those of a file are copied aside when first asked for."""
+
+    def __init__(self, tracks: Sequence[Track], are_seekable: bool = False) -> None:
+        self._tracks = tracks
+        self._are_seekable = are_seekable
+        self._samples: list[SeekableSamples] = []
+        self._lock = threading.Lock()
+        self._order = np.argsort([place for track in tracks for place in track.places]).tolist()
+        names = [name for track in tracks for name in track.source.signal.names]
+        self.names = [names[index] for index in self._order]
+
+    @property
+    def are_complete(self) -> bool:
+        """Whether all can be read to their ends by now."""
+        return all(samples.is_complete for samples in self._opened())
+
+    def around(self, start: float, end: float) -> list[ChannelPiece]:
+        """Each one's samples between two times in seconds, and one more to either side."""
+        pieces: list[ChannelPiece] = []
+        for track, samples in zip(self._tracks, self._opened(), strict=True):
+            signal = track.source.signal
+            first = max(math.floor(start * signal.rate), samples.start)
+            blocks = samples.between(first, math.ceil(end * signal.rate) + 1)
+            counts = np.concatenate(
+                [np.empty((0, len(signal.leads)), np.int32), *(one.counts for one in blocks)]
+            )
+            block = Block(signal, first, counts)
+            pieces += [ChannelPiece(block, column) for column in range(len(signal.leads))]
+        return [pieces[index] for index in self._order]
+
+    def close(self) -> None:
+        for samples in self._samples:
+            samples.close()
+
+    def _opened(self) -> list[SeekableSamples]:
+        with self._lock:
+            for track in self._tracks[len(self._samples) :]:
+                self._samples.append(
+                    SeekableSamples(track.source, track.source if self._are_seekable else None)
+                )
+        return self._samples

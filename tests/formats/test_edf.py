@@ -59,7 +59,7 @@ def test_other_voltages_are_left_out_and_named(tmp_path, caplog):
 def test_leads_at_different_rates(tmp_path):
     path = edf(tmp_path / "a.edf", ["ECG1", "ECG2"], rates=(250, 125))
     with pytest.raises(UsageError, match=r"250 Hz.*125 Hz.*`leads`"):
-        open_source(path)
+        read(path)
     assert read(path, leads=["ECG2"])[0].rate == 125
 
 

@@ -59,7 +59,7 @@ def test_ecg_channels_are_chosen(data, name, leads):
 
 def test_leads_at_different_rates_are_refused(data):
     with pytest.raises(UsageError, match=r"500 Hz.*125 Hz.*`leads`"):
-        open_source(data / "wfdb-formats/03700181", leads=["MCL1", "ABP"])
+        read(data / "wfdb-formats/03700181", leads=["MCL1", "ABP"])
 
 
 @pytest.mark.parametrize("name", ["2", "data_101_6"])

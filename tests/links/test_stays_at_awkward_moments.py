@@ -159,7 +159,7 @@ def test_a_silence_after_a_hubs_restart_lies_at_the_outage_and_ends_with_it(tmp_
         daemon.until(lambda: hub.metric("events_total", kind="stale"))
         with sending("sim", hub.port, tmp_path / "spool", speed=10):
             arrives(daemon, hub, 20)
-            spans = [(event["start"], event["end"]) for event in hub.events(kind="stale")]
+            spans = [(event["start"], event["end"]) for event in hub.events() if event["kind"] == "stale"]
             assert (watched, watched) in spans and all(start == end for start, end in spans)
             assert all(event["end"] is not None for event in hub.tile()["events"] if event["kind"] == "stale")
 

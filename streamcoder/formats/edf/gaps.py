@@ -21,6 +21,8 @@ EQUIPMENT = "streamcoder"  # in the recording field of the files whose annotatio
 MISSING_TEXT = "Signal missing"
 END_TEXT = "Recording ends"  # a standard text; what follows only fills up the last data record
 
+Mark = tuple[float, float, str]  # its start and its end in frames, and its text
+
 
 @dataclass(frozen=True)
 class LeadGaps:
@@ -94,14 +96,14 @@ class Bridge:
         counts[missing] = np.rint(line)
 
 
-def gap_marks(bridges: Sequence[Bridge], labels: Sequence[str]) -> list[tuple[int, int, str]]:
-    """Return the start, the end and the text of each mark. A gap that all leads share has one."""
-    labels_by_gap: dict[tuple[int, int], list[str]] = defaultdict(list)
-    for bridge, label in zip(bridges, distinct_labels(labels), strict=True):
-        for gap in bridge.gaps():
-            labels_by_gap[gap].append(label)
+def gap_marks(bridges: Sequence[Bridge], labels: Sequence[str], per_frame: Sequence[int]) -> list[Mark]:
+    """Return the marks of channels with so many samples `per_frame`. A gap that all share has one."""
+    labels_by_gap: dict[tuple[float, float], list[str]] = defaultdict(list)
+    for bridge, label, samples in zip(bridges, distinct_labels(labels), per_frame, strict=True):
+        for first, last in bridge.gaps():
+            labels_by_gap[first / samples, last / samples].append(label)
 
-    marks: list[tuple[int, int, str]] = []
+    marks: list[Mark] = []
     for (start, end), affected in sorted(labels_by_gap.items()):
         if len(affected) == len(labels):
             marks.append((start, end, MISSING_TEXT))

@@ -5,7 +5,7 @@ divided, which rounds them; an ECG is refused if that could matter.
 
 The header states the scale by the physical values of two digital limits, in eight characters each. Most
 values do not fit in those exactly. But any limits that enclose the samples will do, so the ones are chosen
-whose values are written with the least error.
+whose values are written with the least error. The source's own limits come before those, if they are exact.
 """
 
 import logging
@@ -21,6 +21,7 @@ from streamcoder.signal import Lead, may_be_ecg
 MAX_ROUNDING = 1.0  # µV, of an ECG whose range is too wide for the format
 
 _FIELD = 8  # characters of a number in the header
+_EXACT = 1e-6  # counts
 _LIMITS_TRIED = 2000  # at each end of the range
 
 log = logging.getLogger(__name__)
@@ -62,6 +63,11 @@ def stored_scale(target: object, lead: Lead, low: int, high: int, bits: int) -> 
 
     digital_min = best_limit(math.floor((low - offset) / divisor), -1)
     digital_max = best_limit(math.ceil((high - offset) / divisor), 1)
+    if lead.limits and (offset, divisor) == (0, 1):
+        least, greatest = lead.limits
+        encloses = least in storable and greatest in storable and least <= low and high <= greatest
+        if encloses and max(map(error_in_counts, lead.limits)) < _EXACT:
+            digital_min, digital_max = lead.limits
     physical_min = short_number(physical(digital_min))
     physical_max = short_number(physical(digital_max))
     if physical_min == physical_max or "inf" in physical_min + physical_max:

@@ -20,11 +20,13 @@ from fractions import Fraction
 
 import numpy as np
 
+from streamcoder.arrays import Ints
 from streamcoder.formats.edf.annotations import Note
 from streamcoder.formats.edf.gaps import END_TEXT, EQUIPMENT, Bridge, escaped, gap_marks
 from streamcoder.formats.edf.header import KINDS, MONTHS, VERSIONS, YEARS, header_bytes, storable_range
 from streamcoder.formats.edf.scaling import StoredScale, range_fields, short_number, stored_scale
-from streamcoder.formats.sink import StashingSink, ascii_text
+from streamcoder.formats.sink import ascii_text
+from streamcoder.formats.stashing import StashedChannel, StashedFrames, StashingSink
 from streamcoder.signal import UNKNOWN_DATE, Lead
 
 _LABEL = 16  # characters
@@ -50,32 +52,32 @@ class EdfSink(StashingSink):
     def _commit(self) -> None:
         bits = self._bits
         sample_size = bits // 8
-        leads = self.signal.leads
-        rate = self.signal.rate
-        scales: list[StoredScale] = []
-        for lead, (low, high) in zip(leads, self._ranges(), strict=True):
-            scales.append(stored_scale(self.target, lead, low, high, bits))
-        bridges = self._bridges()
-        marks = gap_marks(bridges, [_label(lead) for lead in leads])
-        notes = [escaped(Note.of(annotation, self._first, rate)) for annotation in self._annotations]
+        frames = self._frames()
+        channels = frames.channels
+        first = frames.first_of_leads
+        scales = [stored_scale(self.target, one.lead, one.low, one.high, bits) for one in channels]
+        bridges = _bridges(frames)
+        labels = [_label(channel.lead) for channel in channels]
+        marks = gap_marks(bridges, labels, [channel.per_frame for channel in channels])
+        notes = [escaped(Note.of(annotation, first, self.signal.rate)) for annotation in self._annotations]
 
         # The header's time is in whole seconds. The onsets carry the rest.
-        start = self._storable_start()
+        start = self._storable_start(first)
         origin = Decimal(start.microsecond) / 10**6
 
         # A record must have room for its samples, and for their share of the text.
         text_bytes = _MAX_NOTE * len(marks) + sum(len(note.tal(origin)) for note in notes)
-        bytes_per_sample = sample_size * len(leads) + text_bytes / self._length
-        most_samples = max(int((_MAX_RECORD - _RESERVE) / bytes_per_sample), 1)
-        per_record, duration = _record_shape(rate, self._length, most_samples)
-        records = math.ceil(self._length / per_record)
-        if records * per_record > self._length:
-            marks.append((self._length, records * per_record, END_TEXT))
+        bytes_per_frame = sample_size * frames.width + text_bytes / frames.count
+        most_frames = max(int((_MAX_RECORD - _RESERVE) / bytes_per_frame), 1)
+        per_record, duration = _record_shape(frames.frequency, frames.count, most_frames)
+        records = math.ceil(frames.count / per_record)
+        if records * per_record > frames.count:
+            marks.append((frames.count, records * per_record, END_TEXT))
 
         # Marks go by the rate that a reader will compute from the header, so that they keep their samples.
         period = float(duration) / per_record
-        for first, end, words in marks:
-            notes.append(Note(round(first * period, 6), round((end - first) * period, 6), words))
+        for onset, end, words in marks:
+            notes.append(Note(round(onset * period, 6), round((end - onset) * period, 6), words))
         notes.sort(key=lambda note: note.onset)
         texts = _spread([note.tal(origin) for note in notes], records)
         text_samples = math.ceil((_TIMEKEEPING + max(map(len, texts))) / sample_size)
@@ -88,8 +90,10 @@ class EdfSink(StashingSink):
             "duration": duration,
             **_identity_fields(start),
         }
-        output.file.write(header_bytes(fields, self._signal_fields(scales, per_record, text_samples)))
-        for index, samples in enumerate(self._records(scales, bridges, per_record)):
+        output.file.write(
+            header_bytes(fields, self._signal_fields(channels, scales, per_record, text_samples))
+        )
+        for index, samples in enumerate(self._records(frames, scales, bridges, per_record)):
             text = f"+{origin + index * Decimal(duration):f}\x14\x14\0".encode()
             if index < len(texts):
                 text += texts[index]
@@ -97,50 +101,55 @@ class EdfSink(StashingSink):
         output.commit()
 
     def _signal_fields(
-        self, scales: list[StoredScale], per_record: int, text_samples: int
+        self, channels: list[StashedChannel], scales: list[StoredScale], per_record: int, text_samples: int
     ) -> list[dict[str, object]]:
-        """Return the header's fields for each lead, and for the annotation signal after them."""
+        """Return the header's fields for each channel, and for the annotation signal after them."""
         signals: list[dict[str, object]] = []
-        for lead, scale in zip(self.signal.leads, scales, strict=True):
-            names = {"label": _label(lead), "prefiltering": ascii_text(lead.prefiltering)}
-            signals.append({**names, **scale.fields, "samples": per_record})
+        for channel, scale in zip(channels, scales, strict=True):
+            lead = channel.lead
+            texts = {"prefiltering": ascii_text(lead.prefiltering), "transducer": ascii_text(lead.transducer)}
+            signals.append(
+                {"label": _label(lead), "samples": per_record * channel.per_frame, **texts, **scale.fields}
+            )
         storable = storable_range(self._bits)
         full_range = range_fields(storable[0], storable[-1], "-1", "1")
         signals.append({"label": f"{KINDS[self._bits]} Annotations", "samples": text_samples, **full_range})
         return signals
 
-    def _bridges(self) -> list[Bridge]:
-        """Read all samples to find each lead's gaps."""
-        bridges = [Bridge() for _ in self.signal.leads]
-        for counts in self._stashed():
-            for bridge, column in zip(bridges, counts.T, strict=True):
-                bridge.add(column)
-        return bridges
-
-    def _records(self, scales: list[StoredScale], bridges: list[Bridge], per_record: int) -> Iterator[bytes]:
+    def _records(
+        self, frames: StashedFrames, scales: list[StoredScale], bridges: list[Bridge], per_record: int
+    ) -> Iterator[bytes]:
         """Yield the samples of each data record. The last sample is repeated to fill up the last record."""
-        offsets = np.array([scale.offset for scale in scales])
-        divisors = np.array([scale.divisor for scale in scales])
         sample_size = self._bits // 8
-        start = 0
-        for counts in self._stashed(per_record):
-            for bridge, column in zip(bridges, counts.T, strict=True):
-                bridge.fill(column, start)
-            start += len(counts)
-            padded = np.pad(counts, ((0, -len(counts) % per_record), (0, 0)), "edge")
-            stored = np.rint((padded - offsets) / divisors).astype("<i4")
-            for record in stored.reshape(-1, per_record, len(scales)):
-                # Lead after lead, and of each integer's four bytes only the lowest.
-                all_bytes = record.T.copy().view(np.uint8).reshape(-1, 4)
-                yield all_bytes[:, :sample_size].tobytes()
+        frame = 0
+        for piece in frames.pieces(per_record):
+            stored: list[Ints] = []  # for each channel, records x samples
+            for channel, counts, scale, bridge in zip(frames.channels, piece, scales, bridges, strict=True):
+                bridge.fill(counts, frame * channel.per_frame)
+                width = per_record * channel.per_frame
+                padded = np.pad(counts, (0, -len(counts) % width), "edge")
+                stored.append(np.rint((padded - scale.offset) / scale.divisor).reshape(-1, width))
+            frame += len(piece[0]) // frames.channels[0].per_frame
+            for record in np.hstack(stored).astype("<i4"):
+                # Of each integer's four bytes, only the lowest.
+                yield record.view(np.uint8).reshape(-1, 4)[:, :sample_size].tobytes()
 
-    def _storable_start(self) -> datetime:
-        """Return the start time, on UNKNOWN_DATE if it has no date that the header can hold."""
-        start = self._start_time or datetime.combine(UNKNOWN_DATE, time())
+    def _storable_start(self, first: int) -> datetime:
+        """Return the time of sample `first`, on UNKNOWN_DATE if it has no date that the header can hold."""
+        start = self._header_time(first) or datetime.combine(UNKNOWN_DATE, time())
         if start.year in YEARS:
             return start
         log.warning("%s: EDF cannot hold the year %d; only the time of day is kept", self.target, start.year)
         return datetime.combine(UNKNOWN_DATE, start.time())
+
+
+def _bridges(frames: StashedFrames) -> list[Bridge]:
+    """Read all samples to find each channel's gaps."""
+    bridges = [Bridge() for _ in frames.channels]
+    for piece in frames.pieces():
+        for bridge, counts in zip(bridges, piece, strict=True):
+            bridge.add(counts)
+    return bridges
 
 
 def _spread(tals: list[bytes], records: int) -> list[bytes]:
@@ -177,13 +186,13 @@ def _identity_fields(start: datetime) -> dict[str, object]:
 
 
 def _record_shape(rate: float, length: int, most: int) -> tuple[int, str]:
-    """Choose the samples of a data record, up to `most`, and return them with its duration as text.
+    """Choose the frames of a data record, up to `most`, and return them with its duration as text.
 
     A reader computes the rate from those two, so the first aim is a duration that is written exactly. The
     second is that the `length` fills its last record, and the third that a record lasts about a second.
     """
-    usual = min(round(rate), most)
-    in_whole_seconds = Fraction(rate).limit_denominator(30).numerator  # for a rate with a fraction
+    usual = min(max(round(rate), 1), most)
+    in_whole_seconds = Fraction(rate).limit_denominator(30).numerator or 1  # for a rate with a fraction
     sizes = [*range(usual, usual // 20, -1), min(in_whole_seconds, most)]
     exact = [size for size in sizes if _is_written_exactly(size / rate)]
     without_padding = [size for size in exact if length % size == 0]

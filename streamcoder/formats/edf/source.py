@@ -31,12 +31,12 @@ from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.edf.annotations import Note, read_notes
 from streamcoder.formats.edf.gaps import EQUIPMENT, LeadGaps, is_mark, read_marks, unescaped
 from streamcoder.formats.edf.header import BLOCK, KINDS, VERSIONS, YEARS, Fields, read_header, storable_range
-from streamcoder.formats.leads import SourceChannel, choose_leads
+from streamcoder.formats.leads import SourceChannel, choose_channels
 from streamcoder.formats.packing import whole_bytes
 from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.units import scaled_lead
 from streamcoder.signal import UNKNOWN_DATE, Lead, Signal
-from streamcoder.source import Dropout, Piece
+from streamcoder.source import Dropout, Piece, Source
 
 _ONSET = re.compile(rb"([-+]\d+(?:\.\d*)?)[\x14\x15]")
 _ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
@@ -51,6 +51,7 @@ class EdfSource(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         self.name = path.stem
         self._path = path
+        self._options = options
         try:
             self._open(options)
         except UsageError:
@@ -75,9 +76,11 @@ class EdfSource(Recording):
         if not waveforms or duration <= 0:
             raise DataError(f"{name} holds annotations only, and no waveform")
         channels = [_channel(signals[index], index, duration) for index in waveforms]
-        chosen, lead_note = choose_leads(name, channels, options.leads, by_name_only=True)
-        self._stated_rate = channels[chosen[0]].rate  # by which annotations are placed, whatever --rate says
-        rate, rate_note = options.settle_rate(name, self._stated_rate, "its header")
+        self._choice = choose_channels(name, channels, options.leads, by_name_only=True)
+        chosen = self._choice.leads
+        first = channels[chosen[0]]
+        self._stated_rate = first.rate  # by which annotations are placed, whatever --rate says
+        rate, rate_note = options.settle_rate(name, first.rate, "its header", not first.may_be_ecg)
         units = [options.settle_unit(name, channels[index].unit) for index in chosen]
 
         leads: list[Lead] = []
@@ -85,7 +88,7 @@ class EdfSource(Recording):
         for index, unit in zip(chosen, units, strict=True):
             signal = signals[waveforms[index]]
             lead = self._lead(channels[index].name, signal, unit)
-            leads.append(replace(lead, prefiltering=signal["prefiltering"]))
+            leads.append(replace(lead, prefiltering=signal["prefiltering"], transducer=signal["transducer"]))
             invalid.append(_invalid_count(signal, bits))
         self._invalid = np.array(invalid, np.int32)
         self._places = [places[waveforms[index]] for index in chosen]
@@ -110,7 +113,10 @@ class EdfSource(Recording):
         kind = KINDS[bits]
         if "DF+" in fields["variant"]:
             kind = fields["variant"][:5]
-        self.notes = (kind, rate_note, options.unit_note(units, "its header"), lead_note)
+        self.notes = (kind, rate_note, options.unit_note(units, "its header"), self._choice.note)
+
+    def _open_channels(self, indices: list[int]) -> Source:
+        return EdfSource(self._path, self._options.for_other_channels(indices))
 
     def _lay_out(self, signals: list[Fields]) -> list[slice]:
         """Note the sizes of the header and of a data record, and return each signal's bytes in a record."""
@@ -134,22 +140,26 @@ class EdfSource(Recording):
             return Lead(name)
         gain = (digital_max - digital_min) / (physical_max - physical_min)
         baseline = digital_min - physical_min * gain
-        return scaled_lead(name, float(gain), float(baseline), unit)
+        lead = scaled_lead(name, float(gain), float(baseline), unit)
+        if -(2**31) <= int(digital_min) < int(digital_max) < 2**31:
+            return replace(lead, limits=(int(digital_min), int(digital_max)))
+        return lead
 
     def _count_records(self, stated: int) -> int:
         """Return how many data records to read, and warn if the header and the file's size disagree."""
         name = self._path.name
+        warn = self._options.warn
         present, spare_bytes = divmod(self._path.stat().st_size - self._header_size, self._record_size)
         if not present:
             raise DataError(f"{self._path} has no complete data record")
         if stated <= 0:  # a recorder writes -1 until it knows
-            log.warning("%s was not closed by its recorder; reading its %d whole data records", name, present)
+            warn("%s was not closed by its recorder; reading its %d whole data records", name, present)
             return present
         if stated > present:
-            log.warning("%s is cut short; reading its %d whole data records", name, present)
+            warn("%s is cut short; reading its %d whole data records", name, present)
             return present
         if stated < present or spare_bytes:
-            log.warning("%s has data after its %d records, which is left out", name, stated)
+            warn("%s has data after its %d records, which is left out", name, stated)
         return stated
 
     def _read(self, start: int, end: int) -> Bytes:

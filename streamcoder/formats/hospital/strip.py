@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats.leads import SourceChannel, choose_leads
+from streamcoder.formats.leads import SourceChannel, choose_channels
 from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.scale import whole_counts
 from streamcoder.formats.units import scaled_lead
 from streamcoder.signal import Lead, Signal
-from streamcoder.source import Piece
+from streamcoder.source import Piece, Source
 
 # What a file may hold besides the strip, in the words for `left_out`.
 FINDINGS = "the cart's measurements and statements"
@@ -66,6 +66,8 @@ class StripSource(Recording):
 
     def __init__(self, path: Path, options: Options) -> None:
         self.name = path.stem
+        self._path = path
+        self._options = options
         try:
             strip = self._parse(path)
             _check_traces(strip.traces)
@@ -75,8 +77,8 @@ class StripSource(Recording):
             raise DataError(f"{path} cannot be read as {self.kind}: {str(error)[:200]}") from error
 
         channels = [SourceChannel(trace.name, trace.unit, rate=trace.rate) for trace in strip.traces]
-        chosen, lead_note = choose_leads(path.name, channels, options.leads)
-        self._traces = [strip.traces[index] for index in chosen]
+        self._choice = choose_channels(path.name, channels, options.leads)
+        self._traces = [strip.traces[index] for index in self._choice.leads]
         rate, rate_note = options.settle_rate(path.name, self._traces[0].rate, "the file")
         units = [options.settle_unit(path.name, trace.unit) for trace in self._traces]
         leads: list[Lead] = []
@@ -87,13 +89,16 @@ class StripSource(Recording):
         self.signal = Signal(rate, tuple(leads), strip.start_time)
         self.length = max(trace.first_sample + len(trace.counts) for trace in self._traces)
         self.left_out = tuple(strip.left_out)
-        self.notes = (self.kind, rate_note, options.unit_note(units, "the file"), lead_note)
+        self.notes = (self.kind, rate_note, options.unit_note(units, "the file"), self._choice.note)
+
+    def _open_channels(self, indices: list[int]) -> Source:
+        return type(self)(self._path, self._options.for_other_channels(indices))
 
     def damage(self) -> str | None:
         for trace in self._traces:
             if trace.damage:
                 return trace.damage
-        return None
+        return self._damage_of_others()
 
     @abstractmethod
     def _parse(self, path: Path) -> Strip:

@@ -62,6 +62,12 @@ class Heading:
         self.start_time = self._start_time()
         self.channels = self._channels()
 
+    def title_of(self, column: int) -> str:
+        """What is written above any column, as it is, be it even one that has no cells in the first rows."""
+        rows = map(self._split_titles, self._lines[-2:])  # the last may be the units
+        cells = [row[column] for row in rows if column < len(row) and len(row) >= self._width]
+        return " ".join(cells).strip()
+
     @property
     def unit(self) -> str:
         """The voltage unit stated for all values, as in `Unit,µV` or `data in microvolts`, if just one is."""

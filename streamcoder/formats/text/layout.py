@@ -13,13 +13,14 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from streamcoder.arrays import Floats
+from streamcoder.arrays import Flags, Floats
 from streamcoder.errors import DataError, NoRecordingError, UsageError
-from streamcoder.formats.leads import SourceChannel, choose_leads, default_names, ecg_indices
+from streamcoder.formats.leads import SourceChannel, choose_channels, default_names, ecg_indices
 from streamcoder.formats.recording import MIN_ECG_RATE, Options
 from streamcoder.formats.stamps import GapFinder
 from streamcoder.formats.text.cells import is_number, split
@@ -58,6 +59,7 @@ class Parsed(NamedTuple):
     values: Floats  # leads x rows, with NaN for what is missing
     garbled: int  # the number of lines that could not be read
     other_rows: int  # the number that were left out, as their words say that they are no ECG
+    is_kept: Flags | None  # for each line that is not empty, whether it is a row; None if all are
 
 
 class TextLayout:
@@ -82,6 +84,7 @@ class TextLayout:
         check_one_kind(name, self.table, self._heading)
         self._kind_column = self._find_kind_column()
         self._skip_lengths(lines)
+        self.word_columns = self._find_word_columns(readable)
 
         # 2. The head.
         first_rows = "\n".join(lines[self.table.start :])
@@ -95,6 +98,9 @@ class TextLayout:
         if self.clock:
             self._skip_untimed(lines, self.clock.column, head[self.clock.column])
         self.start_time = self._start_time(clocks)
+        self.first_time = 0.0
+        if self.clock and self.clock.seconds and not self.clock.start_time:
+            self.first_time = float(np.nan_to_num(head[self.clock.column][0])) * self.clock.seconds
         for clock in clocks:
             del head[clock.column]
 
@@ -127,6 +133,14 @@ class TextLayout:
             stamps = without_zeros(stamps)
         return parsed._replace(stamps=stamps, values=parsed.values[len(time_columns) :])
 
+    def rows_in(self, text: str) -> list[str]:
+        """Return the lines of `text` that `read` takes for rows."""
+        lines = list(filter(None, text.split("\n")))
+        is_kept = self.read(text).is_kept
+        if is_kept is None:
+            return lines
+        return list(compress(lines, is_kept))
+
     def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
         """Return the rate, given the `gaps` of the rows that were read, and notes on what was understood."""
         options = self._options
@@ -138,7 +152,7 @@ class TextLayout:
                 "to read it all the same, add --lead 0"
             )
         rate, rate_note = options.settle_rate(self._name, found, origin)
-        return rate, (rate_note, options.unit_note(self.units, "its heading"), self._lead_note)
+        return rate, (rate_note, options.unit_note(self.units, "its heading"), self.choice.note)
 
     def _own_rate(self, gaps: GapFinder | None) -> tuple[float | None, str]:
         """Return the rate that the text itself gives, and where it does. Raise if it gives two."""
@@ -174,7 +188,7 @@ class TextLayout:
         wanted = list(columns)
         if self._kind_column is not None:
             wanted.append(self._kind_column)
-        values, garbled, strays, others = read_rows(self.table, text, wanted, stamped=stamped)
+        values, garbled, strays, others, is_kept = read_rows(self.table, text, wanted, stamped=stamped)
         for line in set(strays):
             check_same_table(self._name, self.table, self._heading, line)
 
@@ -182,8 +196,12 @@ class TextLayout:
             is_ecg = values[-1] != 0
             values = values[:-1, is_ecg]
             others += len(is_ecg) - values.shape[1]
+            if is_kept is None:
+                is_kept = is_ecg
+            else:
+                is_kept[is_kept.copy()] = is_ecg
         no_stamps = np.broadcast_to(np.nan, values.shape[1])
-        return Parsed(no_stamps, values, garbled, others)
+        return Parsed(no_stamps, values, garbled, others, is_kept)
 
     # The steps of `__init__`, in its order.
 
@@ -204,6 +222,16 @@ class TextLayout:
             if column.words and column.parse:
                 return index
         return None
+
+    def _find_word_columns(self, readable: Sequence[int]) -> dict[int, str]:
+        """Return the title of each column that holds words, or that has a title and is empty so far."""
+        found: dict[int, str] = {}
+        for index in range(self.table.widest):
+            title = self._heading.title_of(index)
+            has_words = index < len(self.table.columns) and bool(self.table.columns[index].words)
+            if index not in (*readable, self._kind_column) and (title or has_words):
+                found[index] = title
+        return found
 
     def _skip_lengths(self, lines: Sequence[str]) -> None:
         """Under a list of channels, skip a first row of numbers that says how many samples each has."""
@@ -287,10 +315,13 @@ class TextLayout:
         self._names_ecg = any(self._heading.channels[index].is_ecg for index in columns)
         defaults = default_names(len(columns))
         channels = self._candidates(head, defaults)
-        places, self._lead_note = choose_leads(name, channels, options.leads)
+        self.choice = choose_channels(name, channels, options.leads)
+        self.channel_columns = columns
+        self.channel_names = [*map(self._storable_name, (channel.name for channel in channels), defaults)]
+        places = self.choice.leads
 
         self._lead_columns = [columns[place] for place in places]
-        self.names = [self._storable_name(channels[place].name, defaults[place]) for place in places]
+        self.names = [self.channel_names[place] for place in places]
         self.units = [
             options.settle_unit(name, channels[place].unit or self._heading.unit) for place in places
         ]

@@ -22,6 +22,7 @@ class Rows(NamedTuple):
     garbled: int = 0  # the number of lines that could not be read
     strays: Sequence[str] = ()  # the lines of words among the rows
     others: int = 0  # the number of lines that were left out as values of something else
+    is_kept: Flags | None = None  # for each line that is not empty, whether it is a row; None if all are
 
 
 def read_rows(table: Table, text: str, wanted: Sequence[int], *, stamped: bool) -> Rows:
@@ -81,7 +82,7 @@ def _read_odd_lines(
     values[np.abs(values) > _INFINITE] = np.nan
     if not is_kept.all():
         values = values[:, is_kept]
-    return Rows(values, garbled, strays, others)
+    return Rows(values, garbled, strays, others, is_kept)
 
 
 def _read_line(table: Table, line: str, wanted: Sequence[int], stamped: bool) -> tuple[list[float], bool]:

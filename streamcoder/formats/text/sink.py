@@ -59,7 +59,7 @@ class CsvSink(Sink):
         if self._clock_time:
             times = self._stamps(block)
         else:
-            times = np.arange(block.start, block.end) / self.signal.rate
+            times = np.arange(block.start, block.end) / self.signal.rate + self.signal.first_time
         cells = np.column_stack([times, block.samples]).ravel().tolist()
         # Formatting the whole block at once is faster than a row at a time.
         text = (self._row_format * len(block)) % tuple(cells)

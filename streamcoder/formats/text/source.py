@@ -6,24 +6,26 @@ Rate, scales and gaps depend on all rows. So their values are stashed at opening
 import logging
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
+from streamcoder.annotation import Annotation
 from streamcoder.arrays import Counts, Floats
 from streamcoder.errors import DataError
 from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import ScaleFinder, exact_counts, whole_counts
 from streamcoder.formats.stamps import Break, GapFinder, all_with_gaps, rows_added
+from streamcoder.formats.text.beside import OtherColumns, WordColumns
 from streamcoder.formats.text.checks import check_duration, doubts_about
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES, texts_of
 from streamcoder.formats.text.layout import Parsed, TextLayout
 from streamcoder.formats.text.stash import Stash
 from streamcoder.signal import Signal
-from streamcoder.source import Piece
+from streamcoder.source import Piece, Source
 
 _PARSERS = 2  # threads
 _LONGEST_FOOTER = 100  # lines
@@ -42,10 +44,11 @@ class TextSource(Recording):
             self.name = path.with_suffix("").stem
 
         # 1. Work out the layout.
-        texts = texts_of(path, options)
+        texts = self._texts()
         head = list(filter(None, next(texts).split("\n")))
         layout = TextLayout(path.name, head, options, later=texts)
         self._layout = layout
+        self._choice = layout.choice
         if not (layout.clock and layout.clock.seconds):
             layout.settle(None)  # If the rate is missing, this says so before all rows are read.
 
@@ -67,7 +70,7 @@ class TextSource(Recording):
             self._period = gaps.period
             resets = gaps.resets
         leads = tuple(map(ScaleFinder.lead, finders, layout.names, layout.units))
-        self.signal = Signal(rate, leads, layout.start_time)
+        self.signal = Signal(rate, leads, layout.start_time, first_time=layout.first_time)
         self.length = self._rows + rows_added(self._breaks, self._period)
 
         faults = self._faults(resets)
@@ -76,10 +79,36 @@ class TextSource(Recording):
         for fault in faults:
             log.warning("%s: %s", path.name, fault)
         self.notes = ("text table", *notes, *faults)
+        words = WordColumns(layout.word_columns, layout.table.separator, self._row_lines, rate)
+        self._annotations = words.annotations(self._with_gaps)
+        self.left_out = tuple(words.left_out)
 
     def close(self) -> None:
         super().close()
         self._stash.close()
+
+    def _texts(self) -> Iterator[str]:
+        return texts_of(self._path, self._options)
+
+    def _stored_annotations(self) -> list[Annotation]:
+        return self._annotations
+
+    def _open_channels(self, indices: list[int]) -> Source:
+        channels = OtherColumns(self._layout, indices, self._row_lines, self._with_gaps, self.signal.rate)
+        channels.name = self.name
+        channels.length = self.length
+        return channels
+
+    def _row_lines(self) -> Iterator[list[str]]:
+        """Yield the lines of the rows, piece by piece."""
+        left = self._rows  # A file that is still growing has more by now.
+        for text in self._rows_as_text():
+            if lines := self._layout.rows_in(text)[:left]:
+                left -= len(lines)
+                yield lines
+
+    def _with_gaps(self, rows: Iterable[Counts]) -> Iterator[Piece]:
+        return all_with_gaps(rows, self._breaks, self._period, "rows missing from the file")
 
     def _scan(self, gaps: GapFinder | None) -> tuple[list[ScaleFinder], Floats]:
         """Stash all rows, and show them to `gaps`.
@@ -88,7 +117,7 @@ class TextSource(Recording):
         """
         finders = [ScaleFinder() for _ in self._layout.names]
         first_values = np.empty((len(finders), 0))
-        for stamps, values, garbled, other_rows in self._tables():
+        for stamps, values, garbled, other_rows, _ in self._tables():
             if not self._rows:
                 first_values = values
             self._rows += values.shape[1]
@@ -143,7 +172,7 @@ class TextSource(Recording):
     def _rows_as_text(self) -> Iterator[str]:
         """Yield the file's pieces without the lines above the table and below it."""
         table = self._layout.table
-        texts = texts_of(self._path, self._options)
+        texts = self._texts()
         head = next(texts)
         if table.start:  # It counts only lines that are not empty.
             head = re.split(r"\n+", head.lstrip("\n"), maxsplit=table.start)[-1]
@@ -187,4 +216,4 @@ class TextSource(Recording):
             yield whole_counts(exact_counts(values, self.signal.leads))
 
     def _pieces(self) -> Iterator[Piece]:
-        return all_with_gaps(self._counts(), self._breaks, self._period, "rows missing from the file")
+        return self._with_gaps(self._counts())

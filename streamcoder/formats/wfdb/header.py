@@ -29,7 +29,8 @@ from streamcoder.formats.text.lines import encoding_of
 from streamcoder.signal import UNKNOWN_DATE
 
 NULL = "~"  # as the name of a signal file or a segment: nothing is stored
-PREFILTERING = re.compile(r"prefiltering of signal (\d{1,3}): (.*)")  # a comment, for want of a field
+# A comment, for want of a field.
+REMARK = re.compile(r"(?P<field>prefiltering|transducer) of signal (?P<signal>\d{1,3}): (?P<text>.*)")
 _DEFAULT_FREQUENCY = 250.0  # Hz
 _DEFAULT_GAIN = 200.0  # counts a millivolt
 
@@ -65,6 +66,7 @@ class SignalSpecification:
     initial_value: int
     checksum: int | None
     description: str
+    limits: tuple[int, int] | None  # the least and greatest count, by the converter's bits and its zero
 
 
 @dataclass(frozen=True)
@@ -186,6 +188,11 @@ def _signal(folder: Path, index: int, line: str) -> SignalSpecification:
     names = ("adc_resolution", "adc_zero", "initial_value", "checksum", "block_size")
     integers = {name: int(float(text)) for name, text in zip(names, fields["integers"].split(), strict=False)}
     adc_zero = integers.get("adc_zero", 0)
+    limits = None
+    if 0 < (bits := integers.get("adc_resolution", 0)) <= 32:
+        half = 2 ** (bits - 1)
+        if abs(adc_zero) <= 2**31 - half:
+            limits = (adc_zero - half, adc_zero + half - 1)
 
     storage_format = int(fields["format"])
     path = None
@@ -203,6 +210,7 @@ def _signal(folder: Path, index: int, line: str) -> SignalSpecification:
         initial_value=integers.get("initial_value", adc_zero),
         checksum=integers.get("checksum") or None,  # many writers put 0 in place of a sum
         description=(fields["description"] or f"ch{index}").split("\t")[0],
+        limits=limits,
     )
 
 

@@ -1,7 +1,8 @@
 """Output as a WFDB record: a header, a signal file, and an annotation file for each annotator.
 
 The signal file is in format 16 or, where that is too narrow, 32. It keeps the integers, gains and baselines.
-A gap is WFDB's invalid sample, the format's lowest integer. The header has each lead's checksum, and so the
+A gap is WFDB's invalid sample, the format's lowest integer. A channel
+that is faster than others has several samples in each frame. The header has each one's checksum, and so the
 samples are stashed and all files are written at the end. header.py describes its lines.
 """
 
@@ -9,6 +10,7 @@ import logging
 import re
 import textwrap
 from collections import defaultdict
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -21,7 +23,8 @@ from streamcoder.errors import UsageError
 from streamcoder.formats.atomic import AtomicFile, commit_together
 from streamcoder.formats.receipts import can_be_made_again
 from streamcoder.formats.scale import MAX_COUNT
-from streamcoder.formats.sink import StashingSink, ascii_text
+from streamcoder.formats.sink import ascii_text
+from streamcoder.formats.stashing import StashedFrames, StashingSink
 from streamcoder.formats.wfdb.annotations import (
     ANNOTATOR,
     MAX_AUX,
@@ -52,55 +55,49 @@ class WfdbSink(StashingSink):
     keeps_comments = True
 
     def _commit(self) -> None:
-        leads = self.signal.leads
-        peaks = [max(-low, high) for low, high in self._ranges()]
-        factors = [self._factor(lead, peak) for lead, peak in zip(leads, peaks, strict=True)]
+        frames = self._frames()
+        channels = frames.channels
+        peaks = [max(-channel.low, channel.high) for channel in channels]
+        factors = [self._factor(channel.lead, peak) for channel, peak in zip(channels, peaks, strict=True)]
         bits = 16
         if np.multiply(peaks, factors).max() >= 2**15:
             bits = 32
 
         data = self._create(self._path.with_suffix(".dat"))
-        firsts, checksums = self._write_samples(data, factors, bits)
-        lines = [self._record_line()]
-        for lead, factor, first, checksum in zip(leads, factors, firsts, checksums, strict=True):
-            storage = f"{self._path.stem}.dat {bits} {_scale(lead, factor)} {bits} 0"
-            lines.append(f"{storage} {first} {checksum} 0 {ascii_text(lead.name)}")
+        firsts, checksums = _write_samples(data, frames, factors, bits)
+        lines = [self._record_line(frames)]
+        for channel, factor, first, checksum in zip(channels, factors, firsts, checksums, strict=True):
+            lead = channel.lead
+            storage = f"{self._path.stem}.dat {bits}"
+            if channel.per_frame > 1:
+                storage += f"x{channel.per_frame}"
+            converter = f"{_scale(lead, factor)} {_resolution_and_zero(lead, factor, bits)}"
+            lines.append(f"{storage} {converter} {first} {checksum} 0 {ascii_text(lead.name)}")
         header = self._create(self._path)
         header.file.write("".join(line[: _MAX_LINE - 1].rstrip() + "\n" for line in lines).encode())
-        header.file.write(self._comments().encode(errors="replace"))
+        header.file.write(self._comments([channel.lead for channel in channels]).encode(errors="replace"))
 
-        annotation_files = self._annotation_files()
+        annotation_files = self._annotation_files(frames)
         outdated = self._outdated_annotation_files([file.target.suffix for file in annotation_files])
         commit_together([data, *annotation_files, header])
         for path in outdated:
             path.unlink()
 
-    def _write_samples(self, data: AtomicFile, factors: list[int], bits: int) -> tuple[list[int], list[int]]:
-        """Write the signal file. Return each lead's first stored integer, and its signed 16-bit sum."""
-        invalid = -(2 ** (bits - 1))
-        firsts: list[int] = []
-        sums: Ints = np.zeros(len(factors), np.int64)
-        for counts in self._stashed():
-            stored = np.where(counts == MISSING, invalid, counts * factors)
-            if not firsts:
-                firsts = stored[0].tolist()
-            sums = (sums + stored.sum(axis=0)) % 2**16
-            data.file.write(stored.astype(f"<i{bits // 8}").tobytes())
-        return firsts, sums.astype(np.int16).tolist()
-
-    def _comments(self) -> str:
-        """Return the header's comment lines. They also hold the prefiltering, for which it has no field."""
+    def _comments(self, leads: list[Lead]) -> str:
+        """Return the header's comment lines. They also hold EDF's texts, for which it has no fields."""
         texts = list(self.signal.comments)
-        for index, lead in enumerate(self.signal.leads):
+        for index, lead in enumerate(leads):
             if lead.prefiltering:
                 texts.append(f"prefiltering of signal {index}: {lead.prefiltering}")
+            if lead.transducer:
+                texts.append(f"transducer of signal {index}: {lead.transducer}")
         lines: list[str] = []
         for text in texts:
             # A line break in a text would begin a line that is no comment.
             lines += textwrap.wrap(" ".join(text.splitlines()), _MAX_LINE - len("# \n"))
         return "".join(f"# {line}\n" for line in lines)
 
-    def _annotation_files(self) -> list[AtomicFile]:
+    def _annotation_files(self, frames: StashedFrames) -> list[AtomicFile]:
         """Write a file for each annotator, and note what those have no place for."""
         by_annotator: dict[str, list[Annotation]] = defaultdict(list)
         with_length = 0
@@ -123,9 +120,27 @@ class WfdbSink(StashingSink):
         outputs: list[AtomicFile] = []
         for annotator, annotations in by_annotator.items():
             output = self._create(self._path.with_suffix(f".{annotator}"))
-            output.file.write(annotation_file(annotations, self._first))
+            output.file.write(self._annotation_bytes(annotations, frames))
             outputs.append(output)
         return outputs
+
+    def _annotation_bytes(self, annotations: list[Annotation], frames: StashedFrames) -> bytes:
+        """A file's times count frames. If that is too coarse, it states a resolution of its own."""
+        rate = self.signal.rate
+        first = frames.first_of_leads
+        resolution = max(annotation._written.resolution for annotation in annotations)
+        if not resolution and any(annotation.sample % frames.leads_per_frame for annotation in annotations):
+            resolution = rate
+        if not resolution and frames.leads_per_frame == 1:
+            return annotation_file(annotations, first)
+
+        in_ticks: list[Annotation] = []
+        for annotation in annotations:
+            seconds = (annotation.sample - first) / rate
+            if annotation._written.resolution:
+                seconds += annotation._written.shift
+            in_ticks.append(replace(annotation, sample=round(seconds * (resolution or frames.frequency))))
+        return annotation_file(in_ticks, rate=resolution)
 
     def _outdated_annotation_files(self, written_suffixes: list[str]) -> list[Path]:
         """Return the annotation files of an earlier record of this name that are to be deleted.
@@ -160,10 +175,10 @@ class WfdbSink(StashingSink):
             log.warning("%s: the baseline of %s moves by %.2f counts", self.target, lead.name, shift)
         return baseline.denominator
 
-    def _record_line(self) -> str:
-        rate = np.format_float_positional(self.signal.rate, trim="-")
-        line = f"{self._path.stem} {len(self.signal.leads)} {rate} {self._length}"
-        start = self._start_time
+    def _record_line(self, frames: StashedFrames) -> str:
+        frequency = np.format_float_positional(frames.frequency, trim="-")
+        line = f"{self._path.stem} {len(frames.channels)} {frequency} {frames.count}"
+        start = self._header_time(frames.first_of_leads)
         if start:
             line += f" {start:%H:%M:%S}"
             if start.microsecond:
@@ -171,6 +186,33 @@ class WfdbSink(StashingSink):
             if start.date() != UNKNOWN_DATE:
                 line += f" {start:%d/%m}/{start.year:04}"
         return line
+
+
+def _write_samples(
+    data: AtomicFile, frames: StashedFrames, factors: list[int], bits: int
+) -> tuple[list[int], list[int]]:
+    """Write the signal file. Return each channel's first stored integer, and its signed 16-bit sum."""
+    invalid = -(2 ** (bits - 1))
+    firsts: list[int] = []
+    sums: Ints = np.zeros(len(factors), np.int64)
+    for piece in frames.pieces():
+        stored = [
+            np.where(counts == MISSING, invalid, counts * factor).reshape(-1, channel.per_frame)
+            for channel, counts, factor in zip(frames.channels, piece, factors, strict=True)
+        ]
+        if not firsts:
+            firsts = [int(own[0, 0]) for own in stored]
+        sums = (sums + [own.sum() for own in stored]) % 2**16
+        data.file.write(np.hstack(stored).astype(f"<i{bits // 8}").tobytes())
+    return firsts, sums.astype(np.int16).tolist()
+
+
+def _resolution_and_zero(lead: Lead, factor: int, bits: int) -> str:
+    """Write the converter's bits, and the count in the middle of its range. Without limits, the format's."""
+    if lead.limits is None or factor != 1:
+        return f"{bits} 0"
+    low, high = lead.limits
+    return f"{(high - low).bit_length()} {(low + high + 1) // 2}"
 
 
 def _scale(lead: Lead, factor: int) -> str:

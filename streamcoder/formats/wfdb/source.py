@@ -11,7 +11,6 @@ Segments may differ in their gains and baselines, and a lead has only one of eac
 lead gets a finer one that holds them all: their least common multiple, if that fits in a count.
 """
 
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,23 +19,21 @@ from pathlib import Path
 
 import numpy as np
 
-from streamcoder.annotation import Annotation
+from streamcoder.annotation import Annotation, for_channels
 from streamcoder.block import MISSING
 from streamcoder.errors import DataError
-from streamcoder.formats.leads import SourceChannel, choose_leads
+from streamcoder.formats.leads import LeadChoice, SourceChannel, choose_channels
 from streamcoder.formats.recording import Options, Recording
 from streamcoder.formats.scale import exact_counts, whole_counts
 from streamcoder.formats.units import scaled_lead, voltage_unit
 from streamcoder.formats.wfdb.annotations import annotation_paths, read_annotations
-from streamcoder.formats.wfdb.header import PREFILTERING, RecordHeader, read_header
+from streamcoder.formats.wfdb.header import REMARK, RecordHeader, SignalSpecification, read_header
 from streamcoder.formats.wfdb.signals import RecordSegment
 from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead, Signal
-from streamcoder.source import Dropout, Piece
+from streamcoder.source import Dropout, Piece, Source
 
 _FINER = 1024  # how much finer than its finest segment a lead is, when its segments share no gain
 _ROOMY_COUNT = 2**30  # the most that such a lead's counts may reach
-
-log = logging.getLogger(__name__)
 
 
 class WfdbSource(Recording):
@@ -45,9 +42,10 @@ class WfdbSource(Recording):
     def __init__(self, path: Path, options: Options) -> None:
         self.name = path.stem
         self._path = path
+        self._options = options
         record = read_header(path)
         if record.extra_lines:
-            log.warning(
+            options.warn(
                 "%s has %d line(s) more than it announces, which are left out", path.name, record.extra_lines
             )
         self._frequency = record.frequency
@@ -59,15 +57,14 @@ class WfdbSource(Recording):
             raise DataError(f"{path} has no segment with signals")
         self._layout = headers[0].signals
 
-        channels = [
-            SourceChannel(signal.description, signal.units, rate=record.frequency * signal.samples_per_frame)
-            for signal in self._layout
-        ]
-        if options.rate is None:
+        channels = [_channel(signal, record.frequency) for signal in self._layout]
+        if options.rate is None and not options.leads:
             # A rate that no ECG has is a better reason to refuse than the names are, so it is checked first.
             options.settle_rate(path.name, max(channel.rate for channel in channels), "its header")
-        self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
-        rate, rate_note = options.settle_rate(path.name, channels[self._chosen[0]].rate, "its header")
+        self._choice: LeadChoice = choose_channels(path.name, channels, options.leads)
+        self._chosen = self._choice.leads
+        first = channels[self._chosen[0]]
+        rate, rate_note = options.settle_rate(path.name, first.rate, "its header", not first.may_be_ecg)
         self._per_frame = self._layout[self._chosen[0]].samples_per_frame
 
         self._segments = [self._segment(header, frames) for header, frames in parts if frames != 0]
@@ -77,12 +74,16 @@ class WfdbSource(Recording):
             raise DataError(f"{path} has no samples")
 
         units = [options.settle_unit(path.name, channels[index].unit) for index in self._chosen]
-        comments, prefiltering = _split_comments(record)
+        comments, remarks = _split_comments(record)
         leads: list[Lead] = []
         for lead, index in enumerate(self._chosen):
-            leads.append(replace(self._lead(lead, units[lead]), prefiltering=prefiltering.get(index, "")))
-        self.signal = Signal(rate, tuple(leads), _start_time(record), comments)
-        self.notes = ("WFDB record", rate_note, options.unit_note(units, "its header"), lead_note)
+            prefiltering = remarks.get(("prefiltering", index), "")
+            transducer = remarks.get(("transducer", index), "")
+            leads.append(
+                replace(self._lead(lead, units[lead]), prefiltering=prefiltering, transducer=transducer)
+            )
+        self.signal = Signal(rate, tuple(leads), _start_time(record, options), comments)
+        self.notes = ("WFDB record", rate_note, options.unit_note(units, "its header"), self._choice.note)
         if any(lead.rounded for lead in self.signal.leads):
             self.notes += ("the segments differ in gain, and are rounded to a finer one",)
 
@@ -90,11 +91,16 @@ class WfdbSource(Recording):
         for segment in self._stored_segments:
             if segment.damage:
                 return segment.damage
-        return None
+        return self._damage_of_others()
+
+    def _open_channels(self, indices: list[int]) -> Source:
+        return WfdbSource(self._path, self._options.for_other_channels(indices))
 
     def _stored_annotations(self) -> Iterator[Annotation]:
+        kept = self._chosen if self._others is None else self._choice.kept
         for path in annotation_paths(self._path, self.files):
-            yield from read_annotations(path, self._frequency, self._per_frame)
+            for annotation in read_annotations(path, self._frequency, self._per_frame):
+                yield for_channels(annotation, kept, len(self._layout))
 
     def _parts(self, record: RecordHeader) -> list[tuple[RecordHeader | None, int | None]]:
         """Return each segment's header, or None for a hole, and its frames if they are told."""
@@ -165,7 +171,7 @@ class WfdbSource(Recording):
         gains = {gain for gain, _ in scales}
         if len(gains) == 1:
             gain, baseline = scales[0]
-            return scaled_lead(name, gain, baseline, unit)
+            return replace(scaled_lead(name, gain, baseline, unit), limits=self._limits(lead))
 
         # The greatest gain that is a multiple of the finest, and at which the coarsest segment still fits.
         finest = max(map(abs, gains))
@@ -178,6 +184,14 @@ class WfdbSource(Recording):
             if exact_gain <= greatest_gain:
                 return scaled_lead(name, float(exact_gain), 0.0, unit)
         return scaled_lead(name, greatest_gain, 0.0, unit, rounded=True)
+
+    def _limits(self, lead: int) -> tuple[int, int] | None:
+        """Return the range of a lead's converter, if all of its segments state the same."""
+        stated = set()
+        for segment in self._stored_segments:
+            if (signal := segment.signals[lead]) is not None:
+                stated.add(segment.header.signals[signal].limits)
+        return stated.pop() if len(stated) == 1 else None
 
     def _pieces(self) -> Iterator[Piece]:
         for segment in self._segments:
@@ -200,23 +214,31 @@ class WfdbSource(Recording):
                 yield whole_counts(exact_counts(values, leads))
 
 
-def _split_comments(record: RecordHeader) -> tuple[tuple[str, ...], dict[int, str]]:
-    """Return the ordinary comments, and the prefiltering that the others give, by the signal's index."""
+def _channel(signal: SignalSpecification, frequency: float) -> SourceChannel:
+    rate = frequency * signal.samples_per_frame
+    # A frame of a minute cannot be written exactly, but the signals in it have round rates.
+    if signal.samples_per_frame > 1 and math.isclose(rate, round(rate), rel_tol=1e-9):
+        rate = float(round(rate))
+    return SourceChannel(signal.description, signal.units, rate=rate)
+
+
+def _split_comments(record: RecordHeader) -> tuple[tuple[str, ...], dict[tuple[str, int], str]]:
+    """Return the ordinary comments, and what the others say, by the field's name and the signal's index."""
     comments: list[str] = []
-    prefiltering: dict[int, str] = {}
+    remarks: dict[tuple[str, int], str] = {}
     for comment in record.comments:
-        if match := PREFILTERING.fullmatch(comment):
-            prefiltering[int(match[1])] = match[2]
+        if match := REMARK.fullmatch(comment):
+            remarks[match["field"], int(match["signal"])] = match["text"]
         else:
             comments.append(comment)
-    return tuple(comments), prefiltering
+    return tuple(comments), remarks
 
 
-def _start_time(record: RecordHeader) -> datetime | None:
+def _start_time(record: RecordHeader, options: Options) -> datetime | None:
     try:
         return record.start_time()
     except (ValueError, OverflowError):
-        log.warning(
+        options.warn(
             "%s: %r is no time and date, so the start time is unknown", record.path.name, record.base[:40]
         )
         return None

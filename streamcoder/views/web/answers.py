@@ -1,14 +1,17 @@
-"""The answers about one stream: its trace, a segment's atoms, and the overview of a range."""
+"""The answers about one stream: its trace, its other channels, a segment's atoms, and the overview of a range."""
 
 import math
 import time
 
-from streamcoder.block import Block
+import numpy as np
+
+from streamcoder.block import Block, sample_unit
 from streamcoder.monitor.findings import most_specific
 from streamcoder.monitor.sparsity import explain
 from streamcoder.record import Record, RecordingRecord
 from streamcoder.record.history import History
 from streamcoder.record.recent import BEAT_DELAY
+from streamcoder.record.seekable import ChannelPiece
 from streamcoder.record.writing import is_note
 from streamcoder.views.clock import clock_lines, is_dated, local_time
 from streamcoder.views.comparison import Comparison
@@ -24,6 +27,7 @@ from streamcoder.views.web.shapes import (
 )
 
 TRACE_POINTS = 1000  # a second
+CHANNEL_POINTS = 3000  # in an answer
 TRACE_LEADS = 16
 PUSHED_SECONDS = 20  # at most, in one update
 PIECE_SECONDS = 2  # of stored samples: the page draws whole pieces
@@ -162,3 +166,22 @@ def _stored_events(record: Record, start: int, end: int) -> list[Json]:
         age = round(max(time.time() - raised_at[event], 0), 1)
         listed.append(event_json(event, signal.rate, local_time(signal, event.start)) | {"age": age})
     return listed
+
+
+def channel(piece: ChannelPiece) -> Json:
+    """A fast one is given by its least and greatest values in turn, so that no spike is lost."""
+    block, column = piece
+    signal = block.signal
+    values = block.samples[:, column]
+    step = 1 / signal.rate
+    stride = math.ceil(len(values) / CHANNEL_POINTS)
+    if stride > 2:
+        groups = values[: len(values) // stride * stride].reshape(-1, stride)
+        values = np.column_stack([np.fmin.reduce(groups, axis=1), np.fmax.reduce(groups, axis=1)]).ravel()
+        step *= stride / 2
+    lead = signal.leads[column]
+    unit = sample_unit(lead)
+    if lead.unit == "uV" and lead.counts_per_mv:
+        values = 1000 * values
+        unit = "µV"
+    return {"unit": unit, "start": block.start / signal.rate, "step": step, "values": floats(values)}

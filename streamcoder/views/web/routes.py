@@ -38,6 +38,7 @@ from streamcoder.views.web.replies import (
 from streamcoder.views.web.shapes import Json
 
 MAX_TRACE_SECONDS = 60
+MAX_CHANNEL_SECONDS = 240  # twice the widest screen at the lowest speed
 MAX_NUMBER = 1e13  # in a query: beyond any sample, and times any rate still within SQLite's integers
 ROUNDING = 1e-3  # of a sample, by which a time that the page got from here may come back changed
 
@@ -65,6 +66,7 @@ class Page:
             "/api/stay": self._stay,
             "/api/trace": self._trace,
             "/api/atoms": self._atoms,
+            "/api/channels": self._channels,
             "/api/overview": lambda query: json_reply(self._overview(query)),
             "/api/next": self._next,
             "/report": self._report,
@@ -118,6 +120,16 @@ class Page:
         answer = answers.trace(record, first, last, _lead(signal, query), self._comparison)
         self._board.asked.set()
         return json_reply(answer)
+
+    def _channels(self, query: Query) -> Reply:
+        record = self._record(query)
+        if not isinstance(record, RecordingRecord):
+            raise RefusalError(HTTPStatus.NOT_FOUND, "Only a recording has other channels.")
+        start = _number(query, "start")
+        end = min(_number(query, "end"), start + MAX_CHANNEL_SECONDS)
+        is_partial = not record.others.are_complete
+        channels = list(map(answers.channel, record.others.around(start, end)))
+        return json_reply({"partial": is_partial, "channels": channels})
 
     def _atoms(self, query: Query) -> Reply:
         record = self._record(query)

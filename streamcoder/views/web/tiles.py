@@ -118,6 +118,7 @@ def _recording(record: RecordingRecord, comparison: Comparison | None) -> Json:
     view["analysed"] = record.analysed / rate
     view["finished"] = record.finished
     view["signal"] = signal_json(record.signal)
+    view["channels"] = record.others.names
     if comparison:
         view["comparison"] = _comparison(comparison, rate)
     return view

@@ -5,6 +5,7 @@ enough of how it was written for writing.py to give the same bytes again.
 """
 
 import logging
+import math
 import re
 from functools import lru_cache
 from pathlib import Path
@@ -37,6 +38,7 @@ class _Preface:
 
     def __init__(self, frequency: float, per_frame: int) -> None:
         self.samples_per_tick = float(per_frame)
+        self.resolution = 0.0  # ticks a second, if they fall between the samples
         self.definitions: dict[int, re.Match[str]] = {}  # by their code
         self._frequency = frequency
         self._per_frame = per_frame
@@ -47,6 +49,8 @@ class _Preface:
         resolution = _resolution(text)
         if resolution and _FEWEST_TICKS < resolution / self._frequency < _MOST_TICKS:
             self.samples_per_tick = self._per_frame * self._frequency / resolution
+            is_on_samples = math.isclose(self.samples_per_tick, round(self.samples_per_tick))
+            self.resolution = 0.0 if is_on_samples else resolution
 
         if text == DEFINITIONS_START:
             self._in_definitions = True
@@ -82,6 +86,10 @@ def read_annotations(path: Path, frequency: float, per_frame: int) -> list[Annot
         else:
             label = LABELS.get(entry.code) or f"[{entry.code}]"
         sample = round(entry.ticks * preface.samples_per_tick)
+        if preface.resolution:
+            shift = entry.ticks / preface.resolution - sample / (frequency * per_frame)
+            if shift := round(shift, 9):
+                written = written._replace(shift=shift, resolution=preface.resolution)
         annotations.append(
             Annotation(sample, 0, label, text, annotator, entry.subtype, entry.chan, entry.num, written)
         )

@@ -5,6 +5,7 @@
 //   position   which time the chart shows
 //   fetched    the samples around that time
 //   chart      draws them, under the calipers
+//   channels   a recording's other channels, below it
 //   timeline   the overview, which also knows the stream's clock and extent
 //   atoms      the panel for a selected segment
 //
@@ -12,6 +13,7 @@
 
 import { AtomsPanel } from "./atoms.js";
 import { Calipers } from "./calipers.js";
+import { ChannelsPanel } from "./channels.js";
 import { Chart } from "./chart.js";
 import { Clock } from "./clock.js";
 import { errorLimits, showComparison } from "./comparison.js";
@@ -44,6 +46,7 @@ export class Viewer {
     zoom: (steps, time) => this.zoom(steps, time),
     changed: () => this.refresh(),
   });
+  #channels = new ChannelsPanel();
   #run; // of the stream, when it was opened
   #stay;
   // The time that the address asks for, as text, until the clock is known and it can be read. It is empty for
@@ -183,6 +186,7 @@ export class Viewer {
 
     this.#fetchAround();
     chart.show(right);
+    this.#channels.show(this.stream, left, right);
     this.calipers.show(left);
     byId("place").hidden = position.target === null;
     byId("place").style.left = `${(position.place - left) * chart.pace}px`;
