@@ -15,6 +15,7 @@ from streamcoder.codec import Cutter, Settings
 from streamcoder.errors import UsageError
 from streamcoder.formats.parquet.writing import OWN_KEY
 from streamcoder.kernels import core_count
+from streamcoder.signal import Lead
 from streamcoder.source import Source
 from streamcoder.sparse import Shape, approximate, dictionary_for
 from streamcoder.stream.workers import Workers
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import pyarrow
 
 SEGMENTS_AT_ONCE = 256  # of each lead
+PAPERS_OFFSET = 5.12  # mV: MIT-BIH stores 0 as 1024 counts, at 200 a millivolt
 CONSTANT = 0  # the atom that is the cosine of frequency 0
 
 log = logging.getLogger(__name__)
@@ -124,12 +126,18 @@ class AtomRows:
             numbers, segments = _bridged(counts[:, lead].reshape(-1, self._length))
             if not len(numbers):
                 continue
+            offsets = _excess_offsets(segments, signal.leads[lead])
+            segments -= offsets[:, None]
             model = approximate(
                 segments.ravel(), self._dictionary, self._prd, core_count(), method=self._method
             )
             self._missed += len(model.missed)
-            for number, own, weights in zip(numbers, model.indices, model.coefficients, strict=True):
-                own, weights = _without_baseline(own, weights, baseline * math.sqrt(self._length))
+            for row, number in enumerate(numbers):
+                own, weights = _without_baseline(
+                    model.indices[row],
+                    model.coefficients[row],
+                    (baseline - offsets[row]) * math.sqrt(self._length),
+                )
                 starts.append(np.full(len(own), start + number * self._length))
                 leads.append(np.full(len(own), lead))
                 indices.append(own)
@@ -155,6 +163,18 @@ def _bridged(counts: Counts) -> tuple[list[int], Floats]:
     for row in np.flatnonzero(is_missing[numbers].any(axis=1)):
         bridge(segments[row])
     return numbers.tolist(), segments
+
+
+def _excess_offsets(segments: Floats, lead: Lead) -> Floats:
+    """A PRD is a share of the stored integers, so on a large offset it would allow the whole ECG to be lost.
+
+    A segment that lies beyond the range of the paper's records is therefore moved to the middle of that.
+    """
+    means = segments.mean(axis=1)
+    if lead.counts_per_mv is None:
+        return np.zeros_like(means)
+    middle = PAPERS_OFFSET * abs(lead.counts_per_mv)
+    return np.where(np.abs(means) > 2 * middle, means - middle, 0)
 
 
 def _without_baseline(indices: Any, coefficients: Floats, of_baseline: float) -> tuple[Any, Floats]:

@@ -7,6 +7,7 @@ import re
 import threading
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from operator import methodcaller
@@ -17,7 +18,8 @@ from sleepecg import detect_heartbeats
 
 import streamcoder as sc
 from streamcoder import MISSING, DataError, LinkError, Settings, UsageError
-from tests.processes import free_port
+from streamcoder.api.windows import MOST_OPEN
+from tests.processes import Child, free_port, posix_only
 
 STARTS = np.random.default_rng(0).integers(0, 590 * 360, 40).tolist()
 
@@ -184,3 +186,69 @@ def test_a_signed_url_arrives_as_it_is_and_no_error_shows_its_signature(stored):
             sc.open_archive(url.replace("//", "//me:passw0rd@") + query + "0")
     assert not re.search("s3cr3t|passw0rd", "".join(traceback.format_exception_only(refusal.value)))
     assert (refusal.value.__cause__, refusal.value.__context__) == (None, None)
+
+
+def tones(rate, seconds):
+    times = np.arange(round(rate * seconds)) / rate
+    return np.sin(2 * np.pi * 7 * times) + 0.3 * np.sin(2 * np.pi * 31 * times) + 2
+
+
+@pytest.mark.parametrize("rate", [100, 128, 249.89, 500, 1000])
+def test_a_window_at_another_rate_has_no_edges_and_no_aliases(rate):
+    hum = 0.5 * np.sin(2 * np.pi * 170 * np.arange(36000) / 360) * (rate < 300)
+    source = sc.ArraySource(np.round(tones(360, 100) + hum, 3), 360, "mV")
+    reader = sc.open_archive(sc.encode(source, settings=sc.Settings(quality="lossless", restart=10)))
+    window = reader.read(20, 30, rate=rate)
+    assert (window.signal.rate, window.start, window.end) == (rate, round(20 * rate), round(30 * rate))
+    assert np.abs(window.samples[:, 0] - tones(rate, 100)[window.start : window.end]).max() < 0.002
+    whole = reader.read(rate=rate)
+    assert np.array_equal(whole.counts[window.start : window.end], window.counts)
+    assert abs(len(whole) - 100 * rate) < 1
+
+
+@pytest.mark.parametrize("rate", [50, 1000])
+def test_gaps_and_annotations_keep_their_places_at_another_rate(rate):
+    samples = np.full(7200, 1.5)
+    samples[1800:2160] = samples[5000] = np.nan
+    block = sc.read(sc.ArraySource(samples, 360, "mV"))
+    notes = (sc.Annotation(900, 720, "N"), sc.Annotation(7199, label="V"))
+    reader = sc.open_archive(sc.encode(replace(block, annotations=notes)))
+    read = reader.read(rate=rate)
+    missing = np.flatnonzero(np.isnan(read.samples[:, 0])) / rate
+    in_gap = (missing > 4.97) & (missing < 6.01)
+    assert abs(in_gap.sum() - rate) <= 1 and 0 < (~in_gap).sum() <= 3
+    assert (
+        np.allclose(missing[~in_gap], 5000 / 360, atol=0.02) and np.nanmax(np.abs(read.samples - 1.5)) < 1e-9
+    )
+    assert [(one.sample, one.length) for one in read.annotations] == [
+        (2.5 * rate, 2 * rate),
+        (round(7199 / 360 * rate), 0),
+    ]
+    with pytest.raises(sc.UsageError, match="rate must be"):
+        reader.read(rate=0)
+
+
+@posix_only
+def test_thousands_of_readers_need_few_files(tmp_path):
+    content = sc.encode("sim:?seconds=3")
+    for number in range(1500):
+        (tmp_path / f"{number}.ecgz").write_bytes(content)
+    loader = """
+import pathlib, resource, sys, streamcoder as sc
+resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+readers = [sc.open_archive(path) for path in pathlib.Path(sys.argv[1]).iterdir()]
+print(sum(len(reader.read(1, 2)) for reader in readers + readers[:100]))
+"""
+    with Child(tmp_path, program=("-c", loader)) as child:
+        assert child.wait() == 0 and child.out == f"{1600 * 360}\n"
+
+
+def test_a_reader_does_not_go_on_in_another_archive_of_its_name(tmp_path):
+    sc.encode("sim:?seconds=3", tmp_path / "a.ecgz")
+    reader = sc.open_archive(tmp_path / "a.ecgz")
+    other = sc.encode("sim:?seconds=3&seed=5")
+    (tmp_path / "a.ecgz").write_bytes(other)
+    for _ in range(MOST_OPEN):
+        sc.open_archive(other)
+    with pytest.raises(sc.DataError, match="has been replaced"):
+        reader.read()

@@ -1,4 +1,4 @@
-"""The answers about one stream: its trace, its other channels, a segment's atoms, and the overview of a range."""
+"""The answers about one stream: its trace and other channels, a segment's atoms, and an overview."""
 
 import math
 import time

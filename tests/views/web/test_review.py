@@ -18,6 +18,7 @@ from streamcoder.monitor.watcher import Observation
 from streamcoder.signal import Lead, Signal
 from streamcoder.source import Source
 from streamcoder.views.web.server import WebServer
+from tests.api.test_channels import sleep_study
 from tests.daemon.helpers import MONITORED, TOKEN, Ward
 from tests.views.web.browser import MARKUP, expect, ink
 
@@ -294,3 +295,21 @@ def test_a_live_view_follows_on_through_a_reload_and_shows_a_device_that_has_gon
             page.keyboard.press("Escape")
             expect(page.locator(".tile").first).to_contain_text(re.compile("wiredFailed.*refused"))
             assert ward.health()["streams"]["wired"] == "failed"
+
+
+@pytest.mark.parametrize("name", ["night.edf", "night.ecgz"])
+def test_other_channels_lie_below_the_ecg_and_go_with_it(page, name):
+    encode(sleep_study("night.edf"), "night.ecgz")
+    with viewed(open_source(name)) as server:
+        page.goto(server.url)
+        expect(page.locator(".channel b")).to_have_text(["C3-M2", "Flow", "O1-M2", "SpO2", "NIBP"])
+        for time, minute in [("0:02:20", 2), ("0:09:20", 9)]:
+            go_to(page, time)
+            pressure = read(open_source(name, leads=["NIBP"])).samples[minute, 0]
+            expect(page.locator(".channel .note").last).to_have_text(f"{pressure:.3g} mmHg".replace("-", "−"))
+        expect(page.locator(".channel .note").first).to_contain_text(re.compile(r"\d to \S+ µV"))
+        chart, trace = (
+            page.locator("#chart").bounding_box(),
+            page.locator(".channel path").first.bounding_box(),
+        )
+        assert trace["y"] > chart["y"] + chart["height"] and abs(trace["width"] - chart["width"]) < 20
