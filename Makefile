@@ -25,6 +25,7 @@ bench: .venv/has-bench
 	$(BIN)/python -m tools.benchmarks.hub
 	$(BIN)/python -m tools.benchmarks.reading
 	$(BIN)/python -m tools.benchmarks.windows
+	$(BIN)/python -m tools.benchmarks.channels
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("streamcoder needs Python 3.11 or later: make PYTHON=...")'

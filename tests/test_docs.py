@@ -45,6 +45,18 @@ def test_the_commands_on_files_run(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("*.csv"))
 
 
+def test_the_walk_from_a_folder_to_a_plot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    Path("recordings").mkdir()
+    assert [run(words) for words in commands("docs/tables.md")] == [0] * 6
+    names = {}
+    exec(examples("docs/tables.md", "python")[0], names)
+    around = names["around"]
+    assert len(around.groupby(["recording", "sample"])) > 0.95 * len(names["beats"]) > 150
+    assert around.offset.abs().median() < 20 and Path("atoms.png").stat().st_size
+
+
 def test_the_readmes_first_result_is_what_a_user_gets(data, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for path in data.glob("mitdb/230.*"):

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
 SEGMENTS_AT_ONCE = 256  # of each lead
 PAPERS_OFFSET = 5.12  # mV: MIT-BIH stores 0 as 1024 counts, at 200 a millivolt
+OFFSET_BY_SPREAD = 19  # at which the default PRD is a tenth of a segment's standard deviation
+LEAST_OFFSET = 1.9  # mV, at which it is 10 µV
+MOST_CANCELLING = 10  # a coefficient, over the norm of its segment without the mean
+LOOSER = 1.5
 CONSTANT = 0  # the atom that is the cosine of frequency 0
 
 log = logging.getLogger(__name__)
@@ -41,7 +45,7 @@ def atoms(
 
     A row has its segment's `start`, the `lead`, the `atom`'s column in the dictionary, its `kind` and
     `level`, the `position` of its centre, and its `coefficient`. A segment's atoms times their coefficients
-    add up to its samples in mV, within `prd` percent of its stored integers. The `settings` choose the
+    add up to its samples in mV, as nearly as `prd` means in the paper. The `settings` choose the
     dictionary.
 
     >>> atoms("night.ecgz").to_pandas().groupby(["lead", "start"]).size()
@@ -88,7 +92,7 @@ class AtomRows:
                     yield batch
         if self._missed:
             log.warning(
-                "the PRD of %g was missed in %d segment(s), as no atom helps", self._prd, self._missed
+                "%d segment(s) are too noisy for a PRD of %g, and have a looser one", self._missed, self._prd
             )
 
     def _stretches(self) -> Iterator[tuple[int, Counts]]:
@@ -126,18 +130,11 @@ class AtomRows:
             numbers, segments = _bridged(counts[:, lead].reshape(-1, self._length))
             if not len(numbers):
                 continue
-            offsets = _excess_offsets(segments, signal.leads[lead])
-            segments -= offsets[:, None]
-            model = approximate(
-                segments.ravel(), self._dictionary, self._prd, core_count(), method=self._method
-            )
-            self._missed += len(model.missed)
-            for row, number in enumerate(numbers):
-                own, weights = _without_baseline(
-                    model.indices[row],
-                    model.coefficients[row],
-                    (baseline - offsets[row]) * math.sqrt(self._length),
-                )
+            offsets = _offsets_as_in_the_paper(segments, signal.leads[lead])
+            models = self._approximate(segments + offsets[:, None])
+            for number, offset, (own, weights) in zip(numbers, offsets, models, strict=True):
+                of_baseline = (baseline + offset) * math.sqrt(self._length)
+                own, weights = _without_baseline(own, weights, of_baseline)
                 starts.append(np.full(len(own), start + number * self._length))
                 leads.append(np.full(len(own), lead))
                 indices.append(own)
@@ -154,6 +151,31 @@ class AtomRows:
         columns = [firsts, labels, chosen, kinds, self._levels[chosen], firsts + self._centres[chosen], sizes]
         return pyarrow.record_batch(columns, schema=self.schema)
 
+    def _approximate(self, segments: Floats) -> list[tuple[Any, Floats]]:
+        """Return each one's atoms and coefficients.
+
+        Noise that is finer than the narrowest atom is reached only by huge coefficients that cancel, which
+        mean nothing. Such a segment is given a looser PRD, until they are gone.
+        """
+        models: dict[int, tuple[Any, Floats]] = {}
+        spreads = np.linalg.norm(segments - segments.mean(axis=1, keepdims=True), axis=1)
+        rows = list(range(len(segments)))
+        prd = self._prd
+        while rows:
+            model = approximate(
+                segments[rows].ravel(), self._dictionary, prd, core_count(), method=self._method
+            )
+            models.update(zip(rows, zip(model.indices, model.coefficients, strict=True), strict=True))
+            rows = [row for row in rows if _largest_wave(*models[row]) > MOST_CANCELLING * spreads[row] > 0]
+            if prd == self._prd:
+                self._missed += max(len(rows), len(model.missed))
+            prd *= LOOSER
+        return [models[row] for row in range(len(segments))]
+
+
+def _largest_wave(indices: Any, coefficients: Floats) -> float:
+    return float(np.abs(coefficients[indices != CONSTANT]).max(initial=0))
+
 
 def _bridged(counts: Counts) -> tuple[list[int], Floats]:
     """Return the numbers of the segments that have samples, and those with straight lines for the rest."""
@@ -165,16 +187,20 @@ def _bridged(counts: Counts) -> tuple[list[int], Floats]:
     return numbers.tolist(), segments
 
 
-def _excess_offsets(segments: Floats, lead: Lead) -> Floats:
-    """A PRD is a share of the stored integers, so on a large offset it would allow the whole ECG to be lost.
+def _offsets_as_in_the_paper(segments: Floats, lead: Lead) -> Floats:
+    """Return what to add to each segment's counts.
 
-    A segment that lies beyond the range of the paper's records is therefore moved to the middle of that.
+    The paper's PRD is a share of MIT-BIH's integers, and so mostly of their offset. On a larger one it would
+    let the whole ECG go, and without any it lies below the noise. So each segment of another lead is given an
+    offset.
     """
-    means = segments.mean(axis=1)
-    if lead.counts_per_mv is None:
-        return np.zeros_like(means)
-    middle = PAPERS_OFFSET * abs(lead.counts_per_mv)
-    return np.where(np.abs(means) > 2 * middle, means - middle, 0)
+    gain = abs(lead.counts_per_mv or 0)
+    if gain and math.isclose(lead.baseline, PAPERS_OFFSET * gain):
+        return np.zeros(len(segments))
+    levels = np.maximum(OFFSET_BY_SPREAD * segments.std(axis=1), 1)
+    if gain:
+        levels = levels.clip(LEAST_OFFSET * gain, PAPERS_OFFSET * gain)
+    return levels - segments.mean(axis=1)
 
 
 def _without_baseline(indices: Any, coefficients: Floats, of_baseline: float) -> tuple[Any, Floats]:

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Callable, Iterable
 from numbers import Real
 from pathlib import Path
 
@@ -127,13 +128,23 @@ def _convert(source: Source, target: str | os.PathLike[str], clock_time: bool, p
             for block in blocks:
                 check_room(target, block)
                 sink.write(block)
-            for track in others:
-                assert isinstance(sink, StashingSink)
-                write = sink.add_track(track.source.signal, track.places)
-                for block in track.source:
-                    check_room(target, block)
-                    write(block)
+            if others and isinstance(sink, StashingSink):
+                _write_tracks(others, sink, target)
         warn_of_left_out(source.name, [*left_out, *sink.left_out])
+
+
+def _write_tracks(tracks: list[Track], sink: StashingSink, target: str | os.PathLike[str]) -> None:
+    """Several at once, since each channel of an archive has a decoder of its own."""
+    writers = [(track.source, sink.add_track(track)) for track in tracks]
+
+    def copy(job: tuple[Source, Callable[[Block], None]]) -> None:
+        source, write = job
+        for block in source:
+            check_room(target, block)
+            write(block)
+
+    with Workers() as workers:
+        deque(workers.map(copy, writers), maxlen=0)
 
 
 def _capture(source: Source, target: str | os.PathLike[str], clock_time: bool, policy: OutputPolicy) -> None:

@@ -27,7 +27,7 @@ def settings_of(arguments: Namespace) -> Settings:
     if "levels" in values:
         values["levels"] = parse_levels(values["levels"])
     limits = dict(values.pop("max_error", ()))
-    return Settings(**values, max_error=limits.pop("", None), max_errors=limits)
+    return Settings(**values, max_error=limits.pop("", None), max_errors=limits or None)
 
 
 def source_options(arguments: Namespace) -> dict[str, Any]:

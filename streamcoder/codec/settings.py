@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from streamcoder.arrays import make_plain
+from streamcoder.arrays import make_plain, plain
 from streamcoder.codec.header import PROFILES, QUALITIES, Bound, Header, Profile, Quality
 from streamcoder.codec.messages import MAX_MESSAGE_VALUES
 from streamcoder.codec.table import table_hash
@@ -50,19 +50,18 @@ class Settings:
     shift: float | None = None
     cosines: int | None = None
     restart: float | None = None
-    max_errors: Mapping[str, float] = field(default_factory=dict, hash=False)
+    max_errors: Mapping[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         make_plain(self)
         if self.quality not in (None, *QUALITIES):
             raise UsageError(f"the quality is 'monitor', 'diagnostic' or 'lossless', not {self.quality!r}")
         has_own_bound = self._own_bound() != Bound()  # Making the bound checks its limits.
-        if not (
-            isinstance(self.max_errors, Mapping) and all(isinstance(name, str) for name in self.max_errors)
-        ):
+        by_name = self.max_errors or {}
+        if not (isinstance(by_name, Mapping) and all(isinstance(name, str) for name in by_name)):
             raise UsageError('max_errors has a number for each name, as in {"ABP": 1}')
-        for limit in self.max_errors.values():
-            Bound(max_error=limit)
+        for limit in by_name.values():
+            Bound(max_error=plain(limit))
         if has_own_bound and self.quality:
             raise UsageError(f"the quality {self.quality!r} is a bound in itself; give either it or your own")
         if self.profile not in (None, *PROFILES):
@@ -117,7 +116,7 @@ class Settings:
     def _check_names(self, leads: Sequence[Lead]) -> None:
         """Raise if `max_errors` names a channel that is not among these."""
         names = [lead.name for lead in leads]
-        for name in self.max_errors:
+        for name in self.max_errors or ():
             if name.casefold() not in map(str.casefold, names):
                 raise UsageError(
                     f"there is no channel {name!r} for --max-error; there are {', '.join(names)}"
@@ -132,9 +131,9 @@ class Settings:
 
     def _bound_of(self, lead: Lead) -> Bound:
         """The bound that one lead gets."""
-        for name, limit in self.max_errors.items():
+        for name, limit in (self.max_errors or {}).items():
             if name.casefold() == lead.name.casefold():
-                return _in_own_unit(lead, limit)
+                return _in_own_unit(lead, plain(limit))
         own = self._own_bound()
         if own == Bound():
             # A quality says what an ECG can bear, in µV. Of anything else, that is not known.

@@ -6,6 +6,7 @@ begins at sample 0 of all. Where a track begins or ends within a frame, the rest
 """
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -21,19 +22,21 @@ from streamcoder.formats.recording import PIECE_VALUES
 from streamcoder.formats.scale import MAX_COUNT
 from streamcoder.formats.sink import Sink
 from streamcoder.signal import Lead, Signal
+from streamcoder.source import Track
 
 MAX_FRAME_VALUES = 2**24
 
 
 class StashedTrack:
-    """The counts of one signal, which lie together in `file`."""
+    """The counts of one signal, which lie together in `file` from `offset` on. Writers share its `lock`."""
 
-    def __init__(self, signal: Signal, file: BinaryIO) -> None:
+    def __init__(self, signal: Signal, file: BinaryIO, offset: int, lock: threading.Lock) -> None:
         self.signal = signal
         self.first = 0
         self.length = 0
         self._file = file
-        self._offset = file.tell()
+        self._offset = offset
+        self._lock = lock
         self._width = len(signal.leads)
         # Until a lead has a sample, its low is above its high.
         self._lows = np.full(self._width, MAX_COUNT)
@@ -45,8 +48,14 @@ class StashedTrack:
         lowest = block.counts.min(0, initial=MAX_COUNT, where=block.counts != MISSING)
         self._lows = np.minimum(self._lows, lowest)
         self._highs = np.maximum(self._highs, block.counts.max(0))
-        self._file.write(block.counts.astype("<i4").tobytes())
+        with self._lock:
+            self._file.seek(self.offset_of(self.length))
+            self._file.write(block.counts.astype("<i4").tobytes())
         self.length += len(block)
+
+    def offset_of(self, samples: int) -> int:
+        """Where the file has what follows so many of its samples."""
+        return self._offset + 4 * self._width * samples
 
     def range_of(self, lead: int) -> tuple[int, int]:
         """Return a lead's least and greatest count, or zeros if all its samples are missing."""
@@ -60,7 +69,7 @@ class StashedTrack:
         first = max(start, self.first)
         length = min(end, self.first + self.length) - first
         if length > 0:
-            self._file.seek(self._offset + 4 * self._width * (first - self.first))
+            self._file.seek(self.offset_of(first - self.first))
             stashed = np.frombuffer(self._file.read(4 * self._width * length), "<i4")
             counts[:, first - start : first - start + length] = stashed.reshape(length, -1).T
         return counts
@@ -126,19 +135,24 @@ class StashingSink(Sink):
         super().__init__(path, signal, policy)
         self._path = path
         self._stash = self._create(path).file
-        self._tracks = [StashedTrack(signal, self._stash)]
+        self._lock = threading.Lock()
+        self._tracks = [StashedTrack(signal, self._stash, 0, self._lock)]
         self._other_places: list[int] = []
+        self._reserved = 0  # the bytes of the stash that tracks have been given
 
-    def add_track(self, signal: Signal, places: Sequence[int]) -> Callable[[Block], None]:
-        """Once the leads and any earlier track are written. Returns what takes this one's blocks."""
-        track = StashedTrack(signal, self._stash)
-        self._tracks.append(track)
-        self._other_places += places
+    def add_track(self, track: Track) -> Callable[[Block], None]:
+        """Once the leads are written. Returns what takes the track's blocks, in any one thread."""
+        source = track.source
+        offset = max(self._reserved, self._tracks[0].offset_of(self._length))
+        stashed = StashedTrack(source.signal, self._stash, offset, self._lock)
+        self._reserved = stashed.offset_of(source.length or 0)
+        self._tracks.append(stashed)
+        self._other_places += track.places
 
         def write(block: Block) -> None:
             with writing(self.target):
-                for piece in block.pieces(PIECE_VALUES // len(places)):
-                    track.add(piece)
+                for piece in block.pieces(PIECE_VALUES // len(track.places)):
+                    stashed.add(piece)
 
         return write
 

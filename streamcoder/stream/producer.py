@@ -81,6 +81,7 @@ def live_header(
     signal = source.signal
     if source.live or speed is not None:
         signal = starting_now(signal)
+    settings._check_names(signal.leads)
     settings = within_delay(settings._for(source), signal.rate, delay)
     header = with_delay(settings.header(signal, stream, live=True), delay)
     if source.live:

@@ -26,7 +26,7 @@ def added_up(table, block):
     return total[: len(block)]
 
 
-@pytest.mark.parametrize("baseline", [1024, 8192])
+@pytest.mark.parametrize("baseline", [0, 1024, 8192])
 def test_the_atoms_add_up_to_every_lead_in_millivolts(real_ecg, baseline):
     counts = np.column_stack([real_ecg[:20200], real_ecg[30000:50200]]) - 1024.0 + baseline
     counts[3000:4200, 1] = np.nan
@@ -48,6 +48,7 @@ def test_the_atoms_add_up_to_every_lead_in_millivolts(real_ecg, baseline):
 
 def test_model_writes_the_same_table(cli, archive):
     cli("model a.ecgz -o atoms.parquet")
+    assert pd.read_parquet("atoms.parquet").coefficient.abs().max() < 50  # even in the burst of noise
     assert pd.read_parquet("atoms.parquet").equals(sc.atoms(archive).to_pandas())
     assert "end its name in .parquet" in cli("model a.ecgz -o atoms.csv", status=2).err
     assert "table of atoms" in cli("info atoms.parquet", status=1).err

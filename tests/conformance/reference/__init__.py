@@ -32,7 +32,7 @@ Both entry points raise InvalidError if the header is unusable. Other damage bec
         print(piece.start, piece.cause if isinstance(piece, Gap) else piece.leads)
 """
 
-from .archive import archive_annotations, decode_archive
+from .archive import archive_annotations, decode_archive, decode_other_channels
 from .conventions import InvalidError
 from .messages import Gap
 from .stream import Samples, capture_annotations, decode_capture
@@ -45,4 +45,5 @@ __all__ = [
     "capture_annotations",
     "decode_archive",
     "decode_capture",
+    "decode_other_channels",
 ]

@@ -73,10 +73,10 @@ def read_opening(body):
     return first, planned_end, read_header(header)
 
 
-def indexed_end(data, seed, first):
+def indexed_end(index, first):
     """The index's `end`, or None if there is no sound and valid index."""
     try:
-        end, steps = leading(unpack_array(index_body(data, seed) or b""), 2)
+        end, steps = leading(unpack_array(index or b""), 2)
         require(is_integer(end, first, MAX_SAMPLE), "bad end")
         require(is_array(steps) and all(is_integer(step, 0) for step in steps), "bad steps")
     except InvalidError:
@@ -100,10 +100,13 @@ def stored_messages(data, seed, first):
 def decode_archive(data):
     """The header of an .ecgz file, and an iterator over its Samples and Gaps."""
     opening = find_opening(data)
-    first, planned_end, header = read_opening(opening)
     seed = crc32(opening)
+    return decode_stream(data, opening, seed, index_body(data, seed))
 
-    end = indexed_end(data, seed, first)
+
+def decode_stream(data, opening, seed, index):
+    first, planned_end, header = read_opening(opening)
+    end = indexed_end(index, first)
     if end is None:
         if planned_end is None:
             end = first
@@ -119,3 +122,27 @@ def archive_annotations(data):
     """Each (sample, Kind) of an .ecgz file."""
     opening = find_opening(data)
     return annotations_in(stored_messages(data, crc32(opening), read_opening(opening)[0]))
+
+
+# 8.3 Other channels
+
+
+def optional_array(body, position):
+    """The array at this position in a frame's body, or an empty one."""
+    elements = unpack_array(body) if body else []
+    if len(elements) > position and is_array(elements[position]):
+        return elements[position]
+    return []
+
+
+def decode_other_channels(data):
+    """For each: its place, its header, and an iterator over its Samples and Gaps."""
+    opening = find_opening(data)
+    offsets = optional_array(index_body(data, crc32(opening)), 4)
+    for number, own_opening in enumerate(optional_array(opening, 5)):
+        seed = crc32(own_opening, crc32(opening))
+        index = None
+        if number < len(offsets):
+            index = sound_body(data, offsets[number], INDEX, seed)
+        place = leading(unpack_array(own_opening), 4)[3]
+        yield place, *decode_stream(data, own_opening, seed, index)

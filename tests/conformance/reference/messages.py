@@ -66,7 +66,7 @@ def read_header(data):
     require(is_integer(version, 1, 2), "unknown version")
     stream, rate, start_time, leads, profile, restart, dictionary, expected_hash = leading(array[2:], 8)
     require(is_name(stream), "bad stream name")
-    require(is_number(rate, 1, 100_000), "bad rate")
+    require(is_number(rate, 1 / 3600, 100_000), "bad rate")
     require(is_array(leads, 1, 256), "bad number of leads")
     require(is_integer(profile, 0, 1), "unknown profile")
     require(is_integer(restart, 1), "bad restart period")
