@@ -17,6 +17,7 @@ from streamcoder.codec import Body, Header
 from streamcoder.errors import OutputError
 from streamcoder.formats.disk import open_private, sync_file, sync_folder
 from streamcoder.formats.policy import OutputPolicy
+from streamcoder.interrupts import in_one_piece
 
 SYNC_SECONDS = 1.0
 
@@ -36,7 +37,7 @@ class CaptureWriter(ArchiveWriter):
         self._synced_at = 0.0  # on the monotonic clock
 
     def append(self, message: Body) -> None:
-        with self._keeping_whole_frames():
+        with in_one_piece(), self._keeping_whole_frames():
             super().append(message)
         self.sync_if_due()
 

@@ -51,7 +51,7 @@ def run_batch(
         yield from _in_threads(attempt, tasks, workers)
 
 
-class Tally:
+class FailureCount:
     """Says what goes wrong with each recording of a batch, and at the end how many have failed."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from streamcoder.api.excerpts import Excerpt
 from streamcoder.api.reading import write_out
 from streamcoder.api.sources import open_source
-from streamcoder.cli.batch import Tally, run_on_folder
+from streamcoder.cli.batch import FailureCount, run_on_folder
 from streamcoder.cli.folders import is_folder_of_recordings, make_folder, output_names, recordings_in
 from streamcoder.cli.options import refuse, source_options
 from streamcoder.cli.terminal import ProgressBar
@@ -82,9 +82,9 @@ def _convert_folder(like: Conversion, arguments: Namespace) -> None:
     ]
     places = {str(path): place for place, path in recordings.items()}
 
-    tally = Tally()
+    failures = FailureCount()
     with ProgressBar() as bar, run_on_folder(_convert_into_folder, tasks, arguments) as results:
         for done, (task, result) in enumerate(results, 1):
-            tally.add(places[task.source], result)
+            failures.add(places[task.source], result)
             bar.show(f"{done} of {len(tasks)} recordings", done / len(tasks))
-    tally.conclude()
+    failures.conclude()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from streamcoder.api.sources import open_source
-from streamcoder.cli.batch import Tally, run_on_folder
+from streamcoder.cli.batch import FailureCount, run_on_folder
 from streamcoder.cli.describing import Facts, describe_source, describe_stream
 from streamcoder.cli.folders import is_folder_of_recordings, recordings_in
 from streamcoder.cli.options import client_options, names_publishers, refuse, source_of, source_options
@@ -43,14 +43,14 @@ def run(arguments: Namespace) -> None:
 
 def _of_folder(arguments: Namespace) -> None:
     recordings = list(recordings_in(arguments.source).items())
-    tally = Tally()
+    failures = FailureCount()
     with run_on_folder(partial(_describe, source_options(arguments)), recordings, arguments) as results:
         for (name, _), facts in results:
-            tally.add(name, facts)
+            failures.add(name, facts)
             if isinstance(facts, StreamcoderError):
                 continue
             show(json.dumps({"recording": name} | facts) if arguments.json else _one_line(name, facts))
-    tally.conclude()
+    failures.conclude()
 
 
 def _describe(options: dict[str, Any], recording: tuple[str, Path]) -> Facts:

@@ -39,9 +39,9 @@ class Reporter(Closing):
         thresholds: Thresholds,
         for_page: bool = False,
     ) -> None:
+        self.paths = check_outputs([*reports, *filter(None, [annotations])], policy)
         check_reports(reports)
         _check_annotations(annotations)
-        self.paths = check_outputs([*reports, *filter(None, [annotations])], policy)
         self._tables: FindingTables | None = None
         self._rows: FindingRows | None = None
         if tables:
@@ -131,7 +131,7 @@ def open_tables(folder: Path, policy: OutputPolicy) -> FindingTables:
 
 def check_reports(names: Sequence[str]) -> None:
     for name in names:
-        if not name.endswith(("/", os.sep)) and Path(name).suffix.lower() not in _REPORTS:
+        if Path(name).suffix.lower() not in _REPORTS:
             raise UsageError(
                 f"a report cannot be written as {name}; end its name in .html, .json or .csv. "
                 "For Parquet, use --tables FOLDER. For a PDF, print the .html from a browser"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from streamcoder.api.sources import open_source
 from streamcoder.api.watching import observe
-from streamcoder.cli.batch import Tally, run_on_folder
+from streamcoder.cli.batch import FailureCount, run_on_folder
 from streamcoder.cli.folders import recordings_in
 from streamcoder.cli.options import source_options
 from streamcoder.cli.reporting import check_outputs, check_reports, open_tables, save_rows
@@ -41,10 +41,10 @@ def survey_folder(folder: str, arguments: Namespace, thresholds: Thresholds) -> 
         if path.resolve() in outputs:
             raise UsageError(f"{name} would be read as a recording; put the report outside {folder}")
     policy = OutputPolicy(tuple(recordings.values()), lasting=True, force=arguments.force)
-    check_reports(arguments.report)
     check_outputs(arguments.report, policy)
+    check_reports(arguments.report)
 
-    tally = Tally()
+    failures = FailureCount()
     summaries: list[Json] = []
     with contextlib.ExitStack() as stack:
         tables = tables_folder and stack.enter_context(open_tables(tables_folder, policy))
@@ -54,7 +54,7 @@ def survey_folder(folder: str, arguments: Namespace, thresholds: Thresholds) -> 
             for number, (name, path) in enumerate(recordings.items())
         ]
         for task, result in stack.enter_context(run_on_folder(summary_of, tasks, arguments)):
-            tally.add(task.name, result)
+            failures.add(task.name, result)
             if isinstance(result, NoRecordingError):
                 continue
             if isinstance(result, StreamcoderError):
@@ -71,7 +71,7 @@ def survey_folder(folder: str, arguments: Namespace, thresholds: Thresholds) -> 
 
     for report in arguments.report:
         save_rows(report, folder, sorted(summaries, key=itemgetter("name")), policy)
-    tally.conclude()
+    failures.conclude()
 
 
 def summary_of(task: Survey) -> Json:

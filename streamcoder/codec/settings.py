@@ -17,8 +17,8 @@ from streamcoder.vocabulary import ECG_WORD, LEAD_NAME
 
 DEFAULT_QUALITY: Quality = "diagnostic"
 MAX_RESTART_SECONDS = 300.0  # the most that one damaged byte can take with it
-# The most that a cut must code again without loss, at three times the size. It costs 1% against the longest.
-LOSSY_RESTART_SECONDS = 180.0
+# Of an archive at the default quality. A cut codes so much again without loss, at three times the size.
+DEFAULT_RESTART_SECONDS = 180.0
 LIVE_RESTART_SECONDS = 60.0  # the most that a late subscriber decodes and discards
 
 
@@ -80,8 +80,8 @@ class Settings:
             seconds = self.restart or LIVE_RESTART_SECONDS
         else:
             profile = self.profile or "adaptive"
-            is_lossless = all(bound.quality == "lossless" for bound in bounds)
-            seconds = self.restart or (MAX_RESTART_SECONDS if is_lossless else LOSSY_RESTART_SECONDS)
+            is_default = any(bound.quality == DEFAULT_QUALITY for bound in bounds)
+            seconds = self.restart or (DEFAULT_RESTART_SECONDS if is_default else MAX_RESTART_SECONDS)
         # A restart period is a whole number of segments, and no more than one message may hold.
         restart = max(1, math.floor(seconds * signal.rate / shape.length))
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))

@@ -85,10 +85,12 @@ def test_it_keeps_gaps_with_their_causes():
 
 
 @pytest.mark.parametrize("rate", [100, 360, 1000])
-def test_restart_points_are_at_most_five_minutes_apart(rate):
-    with Archive(encode(ArraySource(np.zeros(700 * rate), rate, "mV"))) as archive:
+@pytest.mark.parametrize(("quality", "count"), [("diagnostic", 5), ("monitor", 4)])
+def test_restart_points_are_at_most_five_minutes_apart(rate, quality, count):
+    source = ArraySource(np.zeros(700 * rate), rate, "mV")
+    with Archive(encode(source, settings=Settings(quality=quality))) as archive:
         restarts = [message.start for _, message in archive.stored() if is_restart(message)]
-    assert len(restarts) == 4  # with the end
+    assert len(restarts) == count  # with the end
     assert max(b - a for a, b in pairwise(restarts)) <= 300 * rate
 
 

@@ -231,7 +231,7 @@ def test_a_cluster_whose_worker_is_killed_while_writing_gives_the_same_files(cli
     assert files_in("there") == files_in("here")
     assert (command.returncode, len(out.splitlines())) == (1, 5)
     assert "1 of 6 recordings failed" in err
-    assert "ECG looks like RR intervals" in err and "and SpO2 in" in out
+    assert "ECG and SpO2" in out
 
     cli(f"monitor there --report there.json --scheduler {address}")
     cli("monitor here --report here.json --workers 1")

@@ -60,7 +60,7 @@ OF_THE_CALLER = [
     ("demo --speed fast", "or max"),
     ("demo --seconds 0", "from 1"),
     ("demo --http 127.0.0.1:port", ":PORT"),
-    ("info .", "name a recording"),
+    ("view .", "name a recording"),
 ]
 OF_THE_WORLD = [
     ("info absent", "no file or WFDB record absent"),

@@ -20,7 +20,14 @@ def archive_bytes(record, settings, *leads):
 
 
 @pytest.mark.parametrize(
-    ("bound", "floor"), [({}, 10.8), ({"prd": 0.53}, 64), ({"prd": 1.71}, 200), ({"max_error": 0}, 3.33)]
+    ("bound", "floor"),
+    [
+        ({}, 10.7),
+        ({"restart": 300}, 10.8),
+        ({"prd": 0.53}, 64),
+        ({"prd": 1.71}, 200),
+        ({"max_error": 0}, 3.33),
+    ],
 )
 def test_the_mean_ratio_on_mitdb(data, bound, floor):
     sizes = [archive_bytes(record, Settings(**bound), 0) for record in sorted(data.glob("mitdb/*.hea"))]

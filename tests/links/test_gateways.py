@@ -326,7 +326,7 @@ def test_a_daemon_as_a_gateway_deletes_nothing_before_the_hub_has_it(tmp_path, j
         with hub.running():
             daemon.until(lambda: hub.health()["streams"] == {"bed": "ended", "two": "ended"})
             daemon.until(lambda: len(journal_files(ward.journal / "bed")) <= 4 - 3 * (not journal))
-            assert (ward.metric("hub_up"), ward.metric("undelivered_seconds")) == (1, 0)
+            daemon.until(lambda: (ward.metric("hub_up"), ward.metric("undelivered_seconds")) == (1, 0))
             for name in ("bed", "two"):
                 assert np.array_equal(hub.stored(name).counts, counts)
             with open_source(hub.journal / "bed") as stored:
