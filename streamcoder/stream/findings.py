@@ -188,7 +188,8 @@ class FindingCursor:
         """Send the stored findings from `reached` on, as many as make a page. `batches` are in memory now."""
         monitored = self._first  # how far the monitor has come
         if batches:
-            monitored = batches[-1].position
+            # A monitor that has had no sample yet reports from sample 0, though earlier runs came further.
+            monitored = max(monitored, batches[-1].position)
         complete = monitored - self._delay
 
         read_page = partial(self._feed.stored, self.reached, complete, monitored + 1)

@@ -1,6 +1,7 @@
 """A daemon's findings: stored, queried, and sent to subscribers."""
 
 import json
+import math
 import signal
 import sqlite3
 from contextlib import closing
@@ -8,11 +9,13 @@ from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 from itertools import islice
 
+import msgpack
 import pytest
 
 from streamcoder import ArraySource, Beat, Block, Event, LinkError, Settings, encode, read, subscribe, watch
 from streamcoder.archive.timeline import journal_files
 from streamcoder.cli import run
+from streamcoder.stream.findings import FindingCursor, FindingFeed
 from tests.daemon.helpers import MONITORED, Ward
 from tests.processes import PATIENCE, Relay
 from tests.stream.helpers import publishing
@@ -158,6 +161,20 @@ def test_a_subscriber_learns_of_what_is_open_and_follows_through_a_restart(tmp_p
         beat = next(one for one in subscription if isinstance(one, Beat))
     assert (opened.start < 1000, opened.end, replace(ended, end=None)) == (True, None, opened)
     assert ended.end <= again.start < beat.sample
+
+
+def test_earlier_runs_findings_are_sent_though_the_new_monitor_has_had_no_sample():
+    ended = {"type": "event", "kind": "fast", "start": 192, "end": 6500}
+    feed = FindingFeed(lambda start, complete, limit: ([ended] if limit > 6500 else [], limit))
+    feed.append(0, [])
+
+    def at_once(work):
+        yield from ()
+        return work()
+
+    cursor = FindingCursor(feed, "bed", 360, first=8000, reached=6500, aside=at_once)
+    [[reply]] = cursor.send_due(8000, math.inf)
+    assert msgpack.unpackb(reply[-1])["findings"] == [ended]
 
 
 def test_open_events_end_when_their_stream_is_coded_anew_or_has_gone_in_a_crash(tmp_path):
