@@ -13,7 +13,8 @@ from streamcoder.formats.text.words import CHANNEL_WORD, COUNTER
 from streamcoder.formats.units import voltage_unit
 from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
 
-_WORD = re.compile(r"[A-Z]?[a-z]+(?![^\W\d_])|[^\W\d_]+")  # a run of letters
+_WORD = re.compile(r"[A-Za-z]{0,3}[Oo]2|[A-Z]?[a-z]+(?![^\W\d_])|[^\W\d_]+")  # a run of letters, or a gas
+_GAS = re.compile(r"(?:s[pavc]|etc|fi|tcp|p?c?)o2", re.IGNORECASE)
 _RECORD_NUMBER = re.compile(r"\d{5}|\d\d[-./]\d\d[-./]\d\d")  # or a date of birth
 
 
@@ -50,6 +51,7 @@ def _is_known(word: str) -> bool:
     """Whether `word` is one that the names of channels are made of."""
     is_letter = len(word) == 1 and word.isascii()
     names_signal = ECG_WORD.match(word) or LEAD_NAME.fullmatch(word) or OTHER_SIGNAL.match(word)
+    names_signal = names_signal or _GAS.fullmatch(word)
     return bool(is_letter or names_signal or CHANNEL_WORD.fullmatch(word) or voltage_unit(word))
 
 
