@@ -11,13 +11,20 @@ from numpy.typing import NDArray
 from streamcoder.arrays import make_plain, plain
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.errors import UsageError
-from streamcoder.vocabulary import ECG_WORD, LEAD_II, LEAD_NAME, OTHER_QUANTITY, OTHER_SIGNAL, UNCALIBRATED
+from streamcoder.vocabulary import (
+    ECG_WORD,
+    LEAD_NAME,
+    OTHER_QUANTITY,
+    OTHER_SIGNAL,
+    UNCALIBRATED,
+    standard_name,
+)
 
 MAX_LEADS = 256
 MAX_NAME = 255  # characters
 MIN_RATE = 1 / 3600  # Hz; so slow is only a channel beside an ECG, such as a cuff's pressure
 MAX_RATE = 100_000.0
-MILLIVOLTS_PER_UNIT = {"V": 1000.0, "mV": 1.0, "uV": 0.001}
+MILLIVOLTS_PER_UNIT = {"V": 1000.0, "mV": 1.0, "uV": 0.001, "nV": 1e-6}
 UNKNOWN_DATE = date(1985, 1, 1)  # as in EDF+: a start time on this day gives only the time of day
 _NANOSECOND_YEARS = range(1679, 2262)  # that NumPy's datetime64[ns] can hold
 
@@ -183,7 +190,7 @@ class Signal:
 
 def rhythm_lead(names: Sequence[str]) -> int:
     """The index of lead II, however that is spelled, or else of the first."""
-    return next((index for index, name in enumerate(names) if LEAD_II.fullmatch(name.strip())), 0)
+    return next((index for index, name in enumerate(names) if standard_name(name) == "II"), 0)
 
 
 def distinct_labels(names: Sequence[str]) -> list[str]:

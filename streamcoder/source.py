@@ -60,7 +60,7 @@ class Source(Closing, ABC):
     left_out: tuple[str, ...] = ()  # what it holds besides samples and does not give, for a warning
     files: tuple[Path, ...] = ()  # those that `open_source` found it in
     garbled: int = 0  # lines that could not be read so far
-    _other_names: tuple[str, ...] = ()  # of an archive's channels that are not among its leads
+    _other_names: tuple[str, ...] = ()  # of channels beside the leads, for a warning where they are left out
     _absence: str | None = None  # why a device that has gone cannot be opened again, while that is so
     _spec: str = ""  # by which `open_source` was asked for it
     _gives_annotations: bool = True

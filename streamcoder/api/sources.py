@@ -29,18 +29,22 @@ from streamcoder.devices.lsl import LslSource, lsl_name
 from streamcoder.devices.polar import PolarSource, strap_name
 from streamcoder.devices.simulator import Simulator
 from streamcoder.errors import DataError, UsageError, reading
-from streamcoder.formats.arrays import NpySource
 from streamcoder.formats.edf.source import EdfSource
 from streamcoder.formats.foreign import check_kind, is_binary
 from streamcoder.formats.hospital.aecg import AecgSource
 from streamcoder.formats.hospital.dicom import DicomSource
 from streamcoder.formats.hospital.ishne import IshneSource
 from streamcoder.formats.hospital.muse import MuseSource
-from streamcoder.formats.matlab import MatlabSource
+from streamcoder.formats.hospital.philips import PhilipsSource
+from streamcoder.formats.labs import open_acq, open_xdf
+from streamcoder.formats.matlab import open_matlab
+from streamcoder.formats.npy import NpySource, open_npz
 from streamcoder.formats.parquet.source import ParquetSource
 from streamcoder.formats.raw import RAW_FORMS, RawDecoder, RawSource, raw_format
 from streamcoder.formats.recording import Options
 from streamcoder.formats.sink import free_text
+from streamcoder.formats.spreadsheets import SpreadsheetSource
+from streamcoder.formats.table.source import TableSource
 from streamcoder.formats.text.files import COMPRESSED_SUFFIXES
 from streamcoder.formats.text.lines import encoding_of
 from streamcoder.formats.text.source import TextSource
@@ -66,6 +70,11 @@ class FileFormat:
     names: tuple[str, ...]
     suffixes: tuple[str, ...] = ()
     content: bytes | None = None
+
+    @property
+    def is_known_by_name(self) -> bool:
+        """Whether its first bytes may be those of any container, such as a zip archive."""
+        return bool({"npz", "xdf", "acq", "excel"} & set(self.names))
 
     def fits(self, start: bytes) -> bool:
         return bool(self.content and re.match(self.content, start, re.DOTALL))
@@ -103,16 +112,26 @@ _TEXT_SUFFIXES = tuple(
 TEXT = FileFormat(TextSource, ("text", "csv"), _TEXT_SUFFIXES)
 WFDB = FileFormat(WfdbSource, ("wfdb",), (".hea",))
 ARCHIVE = FileFormat(_open_archive, ("ecgz",), (".ecgz",), rb"ECGZ\xec")
-MATLAB = FileFormat(MatlabSource, ("mat",), (".mat",), rb"MATLAB \d\.\d MAT-file")
+MATLAB = FileFormat(open_matlab, ("mat",), (".mat",), rb"MATLAB \d\.\d MAT-file")
 FILE_FORMATS = (
     WFDB,
     # A table of numbers can begin as EDF does, but soon has a line's end.
     FileFormat(EdfSource, ("edf", "bdf"), (".edf", ".bdf"), rb"0 {7}(?![^\x80-\xff]{0,71}\n)|\xffBIOSEMI"),
     FileFormat(NpySource, ("npy",), (".npy",), rb"\x93NUMPY"),
-    FileFormat(DicomSource, ("dicom",), content=rb".{128}DICM"),
+    FileFormat(DicomSource, ("dicom",), content=rb".{128}DICM|[\x02\x08]\0.{6,400}?1\.2\.840\.10008\."),
     FileFormat(IshneSource, ("ishne",), content=rb"ISHNE1\.0"),
     FileFormat(MuseSource, ("muse",), content=_xml("RestingECG")),
     FileFormat(AecgSource, ("aecg",), content=_xml("AnnotatedECG")),
+    FileFormat(PhilipsSource, ("philips",), content=_xml("restingecgdata")),
+    FileFormat(open_npz, ("npz",), (".npz",)),
+    FileFormat(open_xdf, ("xdf",), (".xdf", ".xdfz"), rb"XDF:"),
+    FileFormat(open_acq, ("acq",), (".acq",)),
+    FileFormat(
+        SpreadsheetSource,
+        ("excel", "xlsx", "xls", "ods"),
+        (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+        rb"PK\x03\x04.*(?:xl/|opendocument\.spreadsheet)",
+    ),
     FileFormat(ParquetSource, ("parquet",), (".parquet",), rb"PAR1"),
     MATLAB,
     TEXT,
@@ -277,6 +296,7 @@ def _open_stored(path: Path, options: Options) -> Source:
     with reading(path):
         may_be_wfdb = options.format in (None, *WFDB.names)
         if may_be_wfdb and (header := _header_of(path)):
+            check_kind(header, start_of(header))
             source = WfdbSource(header, options)
             source.files = (header, *parts_of(header))
         else:
@@ -284,8 +304,10 @@ def _open_stored(path: Path, options: Options) -> Source:
             source.files = (path,)
     with contextlib.ExitStack() as on_failure:
         on_failure.enter_context(source)
-        if not isinstance(source, TextSource):
+        if not isinstance(source, TableSource):
             options.check_not_text(path.name)
+        elif not isinstance(source, TextSource):  # any table may have a time column
+            replace(options, time_column=None).check_not_text(path.name)
         _withhold_free_text(source, options)
         on_failure.pop_all()
     source._reopen = partial(_open_stored, path.absolute(), options)
@@ -368,11 +390,11 @@ def _format_of(path: Path, options: Options) -> FileFormat:
     if not start:
         raise DataError(f"{path} is empty")
     by_content = format_by_content(start)
-    if by_content is None:
-        check_kind(path, start)
-
     by_name = format_by_name(path)
-    if by_name is MATLAB and not is_binary(start):  # `save -ascii`
+    if by_content is None and not (by_name and by_name.is_known_by_name and is_binary(start)):
+        check_kind(path, start)
+    may_be_text = by_name and (by_name is MATLAB or "excel" in by_name.names)
+    if may_be_text and not is_binary(start):  # as `save -ascii` writes, and many an "export to Excel"
         by_name = TEXT
     name_says_little = by_name in (None, TEXT, MATLAB)
     if by_content and name_says_little:

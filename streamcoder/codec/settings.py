@@ -168,6 +168,9 @@ def _as_stored(signal: Signal, bounds: Sequence[Bound]) -> Signal:
     leads = list(signal.leads)
     first_time = signal.first_time
     for index, bound in enumerate(bounds):
+        gain = leads[index].gain
+        if gain and leads[index].unit == "nV":  # which is none of the format's voltages
+            leads[index] = replace(leads[index], gain=1000 * gain, unit="uV")
         if bound.quality != "lossless":
             leads[index] = replace(leads[index], limits=None)
             first_time = 0.0

@@ -52,7 +52,7 @@ class LineDecoder:
 
         whole_lines = self._without_fragment(lines)
         self._layout = TextLayout(name, whole_lines, options)
-        self._layout.choice.check_leads_alone()
+        self._layout.roles.choice.check_leads_alone()
         first_row = len(lines) - len(whole_lines) + self._layout.table.start
         self._describe(lines[first_row:])
         self._stamped = self._reader_of_stamps()
@@ -63,16 +63,16 @@ class LineDecoder:
 
     def _describe(self, rows: Sequence[str]) -> None:
         """Settle the signal, with its rate and scale, from the first `rows`."""
-        layout = self._layout
-        parsed = layout.read("\n".join(rows))
-        gaps = layout.gap_finder()
+        roles = self._layout.roles
+        parsed = self._layout.read("\n".join(rows))
+        gaps = roles.gap_finder()
         if gaps:
             gaps.add(parsed.stamps, parsed.values.T)
             gaps.finish()
-        rate, notes = layout.settle(gaps)
+        rate, notes = roles.settle(gaps)
         self.notes = ("lines of text", *notes)
-        self._scale = LiveScale(self._name, parsed.values.T, layout.names, layout.units)
-        self.signal = Signal(rate, self._scale.leads, layout.start_time)
+        self._scale = LiveScale(self._name, parsed.values.T, roles.names, roles.units)
+        self.signal = Signal(rate, self._scale.leads, roles.start_time)
 
     def _reader_of_stamps(self) -> StampedRows | None:
         """Return what finds gaps by the lines' time column or counter, if they have one that is of use."""

@@ -4,11 +4,14 @@ In LSL a sender opens an *outlet* under a name, and a receiver looks that name u
 sample has a stamp on the sender's clock, and liblsl measures how far that clock is from the receiver's.
 
 Names need not be unique, and two of one name may be on two people. So the source refuses to guess between
-them, and after a break takes only the sender with the same `source_id`. devices/stamped.py finds the gaps.
+them, and after a break takes only the sender with the same `source_id`. But pylsl makes one up in each
+process, if the sender gives none. Then the same program on the same machine counts as the same sender.
+devices/stamped.py finds the gaps.
 """
 
 import contextlib
 import math
+import re
 import time
 from types import ModuleType
 from typing import Any
@@ -28,11 +31,13 @@ from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.recording import Options
 from streamcoder.formats.scale import LiveScale
 from streamcoder.formats.sink import Sink
+from streamcoder.formats.units import lsl_unit
 from streamcoder.signal import MAX_NAME, Signal
 
 _MAX_NAMESAKES = 64  # outlets of one name that are looked for
 _MAX_PULL = 4096  # samples at a time
 _CHOICE = "?source_id="
+_MADE_UP_ID = re.compile(r"-?\d{15,19}")  # a hash of 64 bits, which is longer than a serial number
 
 # In seconds.
 _FIRST_SEARCH = 5.0  # for a stream to be found at the start, and again for its first samples
@@ -71,7 +76,9 @@ class LslSource(LiveSource):
         self._wanted_id: str | None = None  # only if the user has chosen one, which may be empty
         if chooses:
             self._wanted_id = source_id
-        self._inlet, info = self._find(_FIRST_SEARCH, self._wanted_id)
+        self._sender: str | None = None  # once it has been found
+        self._source_id: str | None = None
+        self._inlet, info = self._find(_FIRST_SEARCH)
         try:
             self._describe(info, options)
         except BaseException:
@@ -84,7 +91,7 @@ class LslSource(LiveSource):
             raise DataError(f"{self.address} carries text markers; name a stream of samples")
         # These must be the same after a break.
         self._shape = _shape(info)
-        self._source_id = info.source_id()
+        self._sender = _sender_of(info)
 
         channels = _channels(info)
         self._chosen, lead_note = choose_leads(self.address, channels, options.leads, by_name_only=True)
@@ -105,8 +112,8 @@ class LslSource(LiveSource):
         self.notes = ("LSL stream", rate_note, options.unit_note(units, "its description"), lead_note)
         self._begin(Signal(rate, self._scale.leads), [self._arrival(values, stamps)])
 
-    def _find(self, timeout: float, source_id: str | None) -> tuple[Any, Any]:
-        """Open an inlet to the one stream of this name and `source_id`. Return it, and its description."""
+    def _find(self, timeout: float) -> tuple[Any, Any]:
+        """Open an inlet to the one stream of this name and sender. Return it, and its description."""
         pylsl = _pylsl()
         if not pylsl.resolve_byprop("name", self.name, timeout=timeout):
             raise LinkError(
@@ -115,7 +122,10 @@ class LslSource(LiveSource):
         # The first answer ends a search, so a second one gives namesakes their time.
         found = pylsl.resolve_byprop("name", self.name, minimum=_MAX_NAMESAKES, timeout=_NAMESAKES)
         ids = ", ".join(sorted(f"{one.source_id()!r} on {one.hostname()}" for one in found))
-        chosen = [one for one in found if source_id in (None, one.source_id())]
+        chosen = [one for one in found if self._wanted_id in (None, one.source_id())]
+        chosen = [one for one in chosen if self._sender in (None, _sender_of(one))]
+        # A stream that is only reconnected keeps even a made-up id, and then a namesake does not matter.
+        chosen = [one for one in chosen if one.source_id() == self._source_id] or chosen
         if len(chosen) > 1:  # One of them may be on another person.
             raise UsageError(
                 f"{len(chosen)} LSL streams are named {self.name!r}, with the source ids {ids}; "
@@ -134,10 +144,11 @@ class LslSource(LiveSource):
             inlet.open_stream(timeout)
         except (RuntimeError, TimeoutError) as error:
             raise LinkError(f"cannot open {self.address}: {error}") from error
+        self._source_id = info.source_id()
         return inlet, info
 
     def _connect(self) -> None:
-        inlet, info = self._find(_SEARCH, self._source_id)
+        inlet, info = self._find(_SEARCH)
         if _shape(info) != self._shape:
             raise DataError(f"{self.address} is back with another rate or other channels; start again")
         self._inlet = inlet
@@ -189,9 +200,17 @@ def _channels(info: Any) -> list[SourceChannel]:
     for default in default_names(info.channel_count()):
         name = entry.child_value("label")[:MAX_NAME]
         unit = entry.child_value("unit")[:MAX_NAME]
-        channels.append(SourceChannel(name or default, unit, entry.child_value("type")))
+        kind = entry.child_value("type")
+        channels.append(SourceChannel(name or default, lsl_unit(unit, kind), kind))
         entry = entry.next_sibling()
     return channels
+
+
+def _sender_of(info: Any) -> str:
+    source_id: str = info.source_id()
+    if _MADE_UP_ID.fullmatch(source_id):
+        return f"pylsl on {info.hostname()}"
+    return source_id
 
 
 def _shape(info: Any) -> tuple[float, list[SourceChannel]]:

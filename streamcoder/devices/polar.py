@@ -1,7 +1,8 @@
 """The Polar H10 chest strap, over Bluetooth Low Energy through bleak.
 
 Its Polar Measurement Data service sends frames of about 73 samples in µV, each with the time of its last
-sample on the strap's own clock. That clock runs on while the link is down, so it tells every loss.
+sample on the strap's own clock. That clock runs on while the link is down, so it tells every loss. But it
+starts anew when the sensor has been off its strap for a minute, so it is checked against ours.
 
 bleak needs an event loop, so each connection has a thread that runs one. It finds the strap, subscribes to
 CONTROL and DATA, writes the request to start, and puts each frame into a queue. The source's own thread takes
@@ -23,6 +24,7 @@ from typing import Any, NamedTuple
 
 from streamcoder import clocks
 from streamcoder.devices.arrivals import Arrival
+from streamcoder.devices.bluez import connected_devices
 from streamcoder.devices.live import POLL, LiveSource
 from streamcoder.errors import LinkError, StreamcoderError, UsageError, require
 from streamcoder.formats.packing import whole_bytes
@@ -39,9 +41,11 @@ MISSING_FRAMES = "frames from the strap were lost"
 # In seconds.
 SCAN = 5.0  # for straps to make themselves known
 PATIENCE = 20.0  # for a connection, and again for the first frame
+_LEAVING = 2.0  # to stop the measurement and disconnect
 _LATENESS = 5.0  # by which a frame's stamp may disagree with its arrival, before the clock counts as set
 
 _START = bytes([2, 0, 0, 1, 130, 0, 1, 1, 14, 0])  # the ECG, at 130 Hz and 14 bits
+_STOP = bytes([3, 0])  # Without it, the strap goes on measuring until its battery is empty.
 _ANSWER = b"\xf0" + _START[:2]  # how the answer to that begins; a status follows
 _ACCEPTED = (0, 6)  # success, and "already in this state"
 _FRAME_HEAD = 10  # bytes
@@ -103,7 +107,7 @@ class _StrapLink:
 
     def close(self) -> None:
         self._leaving.set()
-        self._thread.join(5 * POLL)
+        self._thread.join(_LEAVING)
 
     def _run(self) -> None:
         try:
@@ -115,18 +119,26 @@ class _StrapLink:
 
     async def _follow(self) -> None:
         """Connect, start the ECG, and wait while the frames come in. This always ends by raising."""
-        device = self.address or await self._find()
+        device = await self._find()
         async with _bleak().BleakClient(device, timeout=PATIENCE) as client:
             await client.start_notify(CONTROL, self._take_answer)
             await client.start_notify(DATA, self._take_frame)
             await client.write_gatt_char(CONTROL, _START, response=True)
             while client.is_connected and not self._leaving.is_set():
                 await asyncio.sleep(POLL / 2)
+            if client.is_connected:
+                await client.write_gatt_char(CONTROL, _STOP, response=True)
         raise LinkError(f"lost ble:{self._name}")
 
     async def _find(self) -> Any:
-        near = await _bleak().BleakScanner.discover(timeout=SCAN)
-        found = [one for one in near if self._name.casefold() in (one.name or "").casefold()]
+        """Return the device or its address. One that a crash has left connected does not advertise."""
+        connected = await connected_devices()
+        if self.address:
+            return next(
+                (one for one in connected if one.address.upper() == self.address.upper()), self.address
+            )
+        near = {one.address: one for one in [*await _bleak().BleakScanner.discover(timeout=SCAN), *connected]}
+        found = [one for one in near.values() if self._name.casefold() in (one.name or "").casefold()]
         if len(found) > 1:  # One of them is on another person.
             choices = ", ".join(sorted(f"{one.name!r} at {one.address}" for one in found))
             raise UsageError(f"ble:{self._name} fits {choices}; give a whole name or an address")
@@ -171,6 +183,7 @@ class PolarSource(LiveSource):
         """Connect, and wait for the first samples, which are kept for the next `_read`."""
         self._link = _StrapLink(self._wanted, self._strap)
         self._first: Arrival | None = None
+        self._is_new_link = True
         deadline = clocks.elapsed() + SCAN + 2 * PATIENCE
         try:
             arrival = self._read()
@@ -206,6 +219,8 @@ class PolarSource(LiveSource):
         if last is not None and frame.data == last.data:
             return _nothing()
         self._last = frame
+        is_new_link = self._is_new_link
+        self._is_new_link = False
         counts = whole_bytes(8 * _SAMPLE_BYTES).unpack(frame.data[_FRAME_HEAD:]).reshape(-1, 1).astype("i4")
         if last is None:
             return Arrival([counts], frame.arrived)
@@ -214,7 +229,9 @@ class PolarSource(LiveSource):
         seconds = (frame.stamp - last.stamp) / 1e9
         waited = frame.arrived - last.arrived
         longest_credible = 1.01 * waited + _LATENESS + len(counts) / RATE
-        if not 0 < seconds < longest_credible:
+        # Within a connection, frames may only have been held up on their way.
+        shortest_credible = max(0.99 * waited - _LATENESS, 0) if is_new_link else 0
+        if not shortest_credible < seconds < longest_credible:
             # The strap's clock was set, so only the arrival is left to go by.
             return Arrival([counts], frame.arrived, resumed=True)
 

@@ -1,8 +1,7 @@
-"""Arrays as sources, in memory and in NumPy's .npy files, and .npy as an output.
+"""An array in memory as a source, and .npy as an output.
 
 An array has values and no scale. So it is read twice, piece by piece: once to find each lead's scale, as
-scale.py describes, and once to give its counts. A .npy file is a short header with the type and the shape,
-and then the values. It is mapped into memory, so that it may be of any size.
+scale.py describes, and once to give its counts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamcoder.arrays import Counts
 from streamcoder.block import Block
-from streamcoder.errors import DataError, UsageError
+from streamcoder.errors import UsageError
 from streamcoder.formats.frame_index import read_index
-from streamcoder.formats.leads import SourceChannel, choose_leads, default_names
+from streamcoder.formats.leads import default_names
 from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.recording import Options, Recording, spans
 from streamcoder.formats.scale import ScaleFinder, exact_counts, rounding_in, whole_counts
@@ -141,40 +140,6 @@ class ArraySource(Recording):
 
     def _pieces(self) -> Iterator[Piece]:
         return all_with_gaps(self._counts(), self._breaks, self._period, "rows missing from the index")
-
-
-class NpySource(ArraySource):
-    """A .npy file. Its longer axis is time."""
-
-    def __init__(self, path: Path, options: Options) -> None:
-        self.name = path.stem
-        self._path = path
-        self._table = self._map()
-        self._holds_counts = False
-        self.length, width = self._table.shape
-        names = default_names(width)
-        channels = [SourceChannel(name) for name in names]
-        self._chosen, lead_note = choose_leads(path.name, channels, options.leads)
-        rate, rate_note = options.settle_rate(path.name)
-        unit = options.settle_unit(path.name, "")
-        leads = self._find_leads([names[index] for index in self._chosen], unit)
-        self.signal = Signal(rate, tuple(leads))
-        self.notes = ("NumPy array", rate_note, options.unit_note([unit], ""), lead_note)
-
-    def _map(self) -> NDArray[Any]:
-        """Map the file into memory, as samples x channels."""
-        try:
-            table = as_table(np.lib.format.open_memmap(self._path, mode="r"))
-        except Exception as error:  # numpy's header parser raises many kinds
-            raise DataError(f"{self._path} is no complete .npy array of samples: {error}") from error
-        if not table.size:
-            raise DataError(f"{self._path} holds no samples")
-        return longer_axis_first(table)
-
-    def _tables(self) -> Iterator[NDArray[Any]]:
-        # Each piece has a mapping of its own, so that the pages read do not stay in memory.
-        for start, end in spans(*self._table.shape):
-            yield self._map()[start:end, self._chosen]
 
 
 def longer_axis_first(table: NDArray[Any]) -> NDArray[Any]:

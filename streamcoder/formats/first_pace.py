@@ -21,6 +21,8 @@ _LONG_STEP = 1.55  # usual steps; stamps rounded to 1 ms stay below it up to 640
 _SHORT_STEP = 0.45  # usual steps; rows that are closer than this arrived together
 _ORDINARY = 0.55  # usual steps by which an ordinary one may differ from the usual
 _RARE = 2048  # rows for each long step, above which those are gaps however regular they are
+_FEWEST_EDGES = 5  # of packets, by which they are known
+_SMALLEST_PACKET = 8  # rows
 _EXACT = 0.1  # rows of jitter, up to which the ends of bursts give the period as it is
 
 
@@ -37,6 +39,11 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
         return None
 
     usual = float(np.median(steps))
+    if usual > 0 and (packet := _jittering_packet(steps / usual, rows[1:])):
+        return _refined(
+            Pace(usual, cycle, burst=1.0, tolerance=burst_tolerance(packet), packet=packet), stamps
+        )
+
     # In bursts the usual step is close to 0, so a long one must also be near the step between bursts.
     long = np.flatnonzero(steps > max(_LONG_STEP * usual, _step_between_bursts(steps) / 8))
     if usual > 0 and _are_steady(steps / usual, long):
@@ -44,6 +51,24 @@ def pace_of(stamps: Floats, cycle: float = 0.0) -> Pace | None:
         if len(ordinary):  # Among very few rows, the usual step may lie halfway between two unlike ones.
             return _refined(Pace(float(ordinary.mean()), cycle), stamps)
     return _unsteady_pace(stamps, rows, jumps, long, cycle)
+
+
+def _jittering_packet(steps: Floats, rows: NDArray[np.intp]) -> int | None:
+    """Return the rows in a packet, if the stamps count on evenly from the arrival of each.
+
+    They then jump at the packets' edges alone, and back as well as forth. A loss never makes them fall
+    behind. `steps` is in usual steps, and each leads to one of the `rows`.
+    """
+    is_odd = np.abs(steps - 1) > _ORDINARY
+    edges = rows[is_odd]
+    if len(edges) < _FEWEST_EDGES:
+        return None
+    packet = int(np.gcd.reduce(np.diff(edges)))
+    jumps = steps[is_odd] - 1
+    go_both_ways = 0.2 < (jumps < 0).mean() < 0.8
+    if packet >= _SMALLEST_PACKET and go_both_ways and np.median(np.abs(jumps)) < packet / 4:
+        return packet
+    return None
 
 
 def _step_between_bursts(steps: Floats) -> float:

@@ -7,15 +7,16 @@ from streamcoder.errors import DataError
 from streamcoder.formats.text.files import DECOMPRESSORS
 from streamcoder.formats.text.lines import encoding_of, whole_characters
 
+_WEB_PAGE = "a web page"
+
 # Patterns for the start of a file, as bytes and then as text. The first that fits names its kind.
 _BY_BYTES = {
     rb".{16}SCPECG": "an SCP-ECG file",
-    rb"XDF:": "an XDF file",
+    rb"ALIVE\0": "a Kardia .atc file",
+    rb"RD[AX]\d\n": "a file of R",
     rb"\x89HDF": "an HDF5 file",
-    rb"PK\x03\x04.*(?:xl/|Content_Types)": "an Excel workbook",
-    rb"PK\x03\x04.*opendocument": "a spreadsheet",
     rb"PK\x03\x04": "a zip archive",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
+    rb"\xd0\xcf\x11\xe0": "a document of Microsoft Office",
     rb"%PDF": "a PDF",
     rb"\x89PNG|\xff\xd8\xff": "a picture",
     rb"RIFF....WAVE": "a WAV file",
@@ -25,20 +26,21 @@ _BY_BYTES = {
     rb"@  MFR ": "an MFER file",
 }
 _BY_TEXT = {
-    r"<.*<restingecgdata|<restingecgdata": "a Philips XML file",
+    r"(?:<\?xml.*?\?>\s*|<!--.*?-->\s*)*<(?:!doctype html|html|head|body)[\s>]": _WEB_PAGE,
     r"<[?!]|<[a-z][\w:.-]*(?:\s+[\w:.-]+\s*=|\s*>\s*<)": "XML",
     r'\{\s*"|\[\s*[{\[]': "JSON",
 }
 # For those whose first bytes could be anything.
 _BY_SUFFIX = {
-    ".acq": "an AcqKnowledge file",
+    ".rdata": "a file of R",
+    ".rda": "a file of R",
+    ".rds": "a file of R",
     ".scp": "an SCP-ECG file",
     ".adicht": "a LabChart file",
     ".h5": "an HDF5 file",
-    ".xls": "an Excel workbook",
 }
 # The kinds that devices record in.
-_RECORDING = re.compile("SCP|XDF|HDF5|TDMS|GDF|MFER|Philips|AcqKnowledge|LabChart")
+_RECORDING = re.compile("SCP|HDF5|TDMS|GDF|MFER|LabChart|Kardia")
 
 # Control characters, other than tabs, line ends, DOS's end of file and the escape of terminals.
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
@@ -49,6 +51,10 @@ _LEAST_LATIN = 0.8  # the share of a table that is digits, separators and Latin 
 def check_kind(path: Path, start: bytes) -> None:
     """Raise if the file that begins with `start` is of a kind that is known but not read."""
     kind = _kind_of(path, start)
+    if kind == _WEB_PAGE:
+        raise DataError(
+            f"{path} is a web page, as a failed download or a login leaves; fetch the file itself"
+        )
     if kind:
         raise DataError(f"{path} is {kind}, which cannot be read; export the samples as CSV, EDF or WFDB")
 
@@ -86,6 +92,6 @@ def _kind_of(path: Path, start: bytes) -> str:
         if re.match(form, text, re.DOTALL | re.IGNORECASE):
             return kind
     suffix = path.suffix.lower()
-    if suffix in _BY_SUFFIX and is_binary(start):
+    if suffix in _BY_SUFFIX and (is_binary(start) or start.startswith(tuple(DECOMPRESSORS))):
         return _BY_SUFFIX[suffix]
     return ""

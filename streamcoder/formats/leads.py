@@ -16,7 +16,7 @@ from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
 from streamcoder.signal import lead_indices, lead_listing
 from streamcoder.spelling import spelled
-from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL, SCALP_LEAD
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, SCALP_LEAD, names_other_signal
 
 log = logging.getLogger(__name__)
 
@@ -35,13 +35,13 @@ class SourceChannel:
         """Whether neither name nor unit says that this is something else."""
         is_voltage = voltage_unit(self.unit) is not None
         unit_is_unknown = is_unscaled(self.unit) or self.unit == ARBITRARY
-        return (is_voltage or unit_is_unknown) and not OTHER_SIGNAL.search(self._description)
+        return (is_voltage or unit_is_unknown) and not names_other_signal(self._description)
 
     @property
     def is_ecg(self) -> bool:
         """Whether the name or the sensor says that this is an ECG."""
         has_ecg_name = bool(ECG_WORD.search(self._description) or LEAD_NAME.fullmatch(self.name))
-        return has_ecg_name and not OTHER_SIGNAL.search(self._description)
+        return has_ecg_name and not names_other_signal(self._description)
 
     @property
     def _description(self) -> str:

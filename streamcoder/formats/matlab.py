@@ -1,73 +1,32 @@
-"""MATLAB's .mat files, through scipy.
-
-Such a file holds named variables, which may be structs and cell arrays with more variables inside. Nothing
-says which of them are the samples. So all numeric arrays are gathered, wherever they lie, and the longest
-are taken, unless some are named as an ECG. Each of their rows or columns is a channel, except one that only
-rises, which is the time. The rate is a number near them with a name such as `fs`. The file is read whole.
-"""
+"""MATLAB's .mat files, read whole: through scipy, or for version 7.3, which is HDF5, through h5py."""
 
 import io
-import logging
-import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcoder.errors import DataError, UsageError
-from streamcoder.formats.arrays import ArraySource, longer_axis_first
-from streamcoder.formats.leads import SourceChannel, choose_channels, default_names
-from streamcoder.formats.matlab_check import MAX_BYTES, check_structure
+from streamcoder.errors import DataError, StreamcoderError, require
+from streamcoder.formats.matlab_check import MAX_BYTES, PastLimitError, check_structure
 from streamcoder.formats.recording import Options
-from streamcoder.signal import MAX_LEADS
+from streamcoder.formats.table.arrays import ArraysSource
+from streamcoder.formats.table.variables import named_arrays
 from streamcoder.source import Source
 
-_RATE_NAME = re.compile(r"(?i)fs|sr|s_?(?:rate|freq)|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)")
-_SHORTEST = 50  # samples of anything that might be a waveform
-_MAX_NAME = 64  # characters of a channel's name
 
-log = logging.getLogger(__name__)
-
-
-class MatlabSource(ArraySource):
-    """The samples in a .mat file."""
-
-    def __init__(self, path: Path, options: Options) -> None:
-        arrays = dict(_numeric_arrays(_load(path), ""))
-        times: list[NDArray[Any]] = []
-        columns: list[NDArray[Any]] = []
-        variables: list[str] = []  # the one in which each of the columns lies
-        for variable, table in _longest_tables(path, arrays).items():
-            for column in table.T:
-                if _is_time(column):
-                    times.append(column)
-                else:
-                    columns.append(column)
-                    variables.append(variable)
-        _check_times(path, times, options)
-        if not columns:
-            raise DataError(f"{path} holds no array of samples: 1-D or 2-D, and of {_SHORTEST} or more")
-
-        names = _channel_names(variables)
-        self._columns = columns
-        self._names = names
-        self._choice = choose_channels(path.name, [SourceChannel(name) for name in names], options.leads)
-        chosen = self._choice.leads
-        stated_rate, origin = _stated_rate(arrays, variables[chosen[0]])
-        rate, rate_note = options.settle_rate(path.name, stated_rate, origin)
-        samples = np.column_stack([columns[index] for index in chosen])
-        super().__init__(samples, rate, options.unit, [names[index] for index in chosen])
-
-        self.name = path.stem
-        kind_note = f"MATLAB, variable {', '.join(dict.fromkeys(variables))}"
-        unit_note = options.unit_note([options.settle_unit(path.name, "")], "")
-        self.notes = (kind_note, rate_note, unit_note, self._choice.note)
-
-    def _open_channels(self, indices: list[int]) -> Source:
-        samples = np.column_stack([self._columns[index] for index in indices])
-        return ArraySource(samples, self.signal.rate, names=[self._names[index] for index in indices])
+def open_matlab(path: Path, options: Options) -> Source:
+    try:
+        with path.open("rb") as file:
+            is_hdf5 = file.read(10) == b"MATLAB 7.3"
+        variables = _load_hdf5(path) if is_hdf5 else _load(path)
+    except PastLimitError:
+        limit = f"{MAX_BYTES >> 30} GiB"
+        raise DataError(f"{path} is past the limit of {limit}; save the samples as EDF or .npy") from None
+    except (StreamcoderError, PermissionError):
+        raise
+    except Exception as error:  # scipy raises many kinds
+        raise DataError(f"{path} is no MATLAB file, or is cut short or damaged: {error}") from error
+    return ArraysSource(path, options, "MATLAB file", named_arrays(path.name, variables))
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -75,98 +34,49 @@ def _load(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
 
     if path.stat().st_size > MAX_BYTES:
-        raise DataError(f"{path} is past the limit of {MAX_BYTES >> 30} GiB; save the samples as EDF or .npy")
+        raise PastLimitError
     data = path.read_bytes()
-    if data.startswith(b"MATLAB 7.3"):
-        raise DataError(f"{path} is a MATLAB 7.3 file, which is HDF5; save it with -v7")
-    try:
-        check_structure(data)
-        return loadmat(io.BytesIO(data), simplify_cells=True)
-    except Exception as error:  # scipy raises many kinds
-        raise DataError(f"{path} is no MATLAB file, or is cut short or damaged: {error}") from error
+    check_structure(data)
+    return loadmat(io.BytesIO(data), simplify_cells=True)
 
 
-def _numeric_arrays(value: Any, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Yield each real array or number within `value`, with its name as in ECG.data or leads{2}."""
-    is_cell_array = isinstance(value, np.ndarray) and value.dtype == object
-    if is_cell_array:
-        value = list(value.flat)
+def _load_hdf5(path: Path) -> dict[str, Any]:
+    """The same, in the same shapes. A cell array holds references to members that lie under #refs#."""
+    h5py = require("h5py", "hdf5")
+    room = MAX_BYTES
 
-    if isinstance(value, dict):
-        for key, member in value.items():
-            if not key.startswith("__"):  # such as scipy's __header__
-                yield from _numeric_arrays(member, f"{name}.{key}".lstrip("."))
-    elif isinstance(value, list):
-        for index, member in enumerate(value, 1):
-            yield from _numeric_arrays(member, f"{name}{{{index}}}")
-    elif isinstance(value, np.ndarray | int | float):
-        array = np.asarray(value)
-        if array.dtype.kind in "iuf":
-            yield name, array
+    def value_of(node: Any) -> Any:
+        nonlocal room
+        if isinstance(node, h5py.Group):
+            # Only what lies in this file is read: a link or a dataset may name any other.
+            own = [key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink)]
+            return _as_structs({key: value_of(node[key]) for key in own if not key.startswith("#")})
+        room -= node.nbytes
+        if room < 0:
+            raise PastLimitError
+        if node.external or node.is_virtual or node.attrs.get("MATLAB_empty"):
+            return None
+        array = np.asarray(node[()]).T  # MATLAB stores by columns
+        if h5py.check_ref_dtype(node.dtype):
+            members = [value_of(node.file[reference]) for reference in array.ravel()]
+            return members if "MATLAB_class" in node.attrs else _Fields(members)
+        if node.attrs.get("MATLAB_class") == b"char":
+            rows = [
+                row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(array)
+            ]
+            return rows[0] if len(rows) == 1 else rows
+        return array.squeeze()
 
-
-def _longest_tables(path: Path, arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    """Return the arrays that hold the samples, each samples x channels and all of one length."""
-    tables: dict[str, NDArray[Any]] = {}
-    for name, array in arrays.items():
-        if array.ndim in (1, 2):
-            table = longer_axis_first(np.atleast_2d(array))
-            if len(table) >= _SHORTEST and table.shape[1] <= MAX_LEADS:
-                tables[name] = table
-
-    # One whose name says ECG goes before any that is longer.
-    named_as_ecg = [table for name, table in tables.items() if SourceChannel(name).is_ecg]
-    length = max(map(len, named_as_ecg or tables.values()), default=0)
-    others = [name for name, table in tables.items() if len(table) != length]
-    if others:
-        log.warning("%s: left out as of another length than the samples: %s", path.name, ", ".join(others))
-    return {name: table for name, table in tables.items() if len(table) == length}
+    with h5py.File(path, "r") as file:
+        variables: dict[str, Any] = value_of(file)
+    return variables
 
 
-def _is_time(column: NDArray[Any]) -> bool:
-    """Tell whether a column never falls and mostly rises, as no ECG does."""
-    earlier = column[:-1]
-    later = column[1:]
-    return bool((later >= earlier).all() and (later > earlier).mean() > 0.5)
+class _Fields(list[Any]):
+    """One field's value in each struct of an array of structs."""
 
 
-def _check_times(path: Path, times: list[NDArray[Any]], options: Options) -> None:
-    """Refuse uneven times, which may hide gaps, unless the user has given the rate."""
-    all_steps = [np.diff(column.astype(float)) for column in times]
-    is_uneven = any(np.ptp(steps) > np.median(steps) for steps in all_steps)
-    if not is_uneven:
-        return
-    if options.rate is None:
-        raise UsageError(
-            f"the times in {path.name} are uneven; to take its samples as following each other, add --rate HZ"
-        )
-    log.warning("%s: its times are uneven, but the samples are taken to follow each other", path.name)
-
-
-def _stated_rate(arrays: dict[str, NDArray[Any]], samples_name: str) -> tuple[float | None, str]:
-    """Find a number that is named as a rate, in the samples' struct or in the nearest one around that.
-
-    Return it, and words that say where it is from.
-    """
-    deepest_first = sorted(arrays, key=lambda name: -name.count("."))
-    for name in deepest_first:
-        struct_name, dot, field = name.rpartition(".")
-        is_number = arrays[name].ndim == 0
-        is_around_samples = samples_name.startswith(struct_name + dot)
-        if is_number and is_around_samples and _RATE_NAME.fullmatch(field):
-            return float(arrays[name]), f"its variable {name}"
-    return None, ""
-
-
-def _channel_names(variables: list[str]) -> list[str]:
-    """Name each channel after its variable's last field, with a number if several share that."""
-    if len(set(variables)) == 1:
-        return default_names(len(variables))
-    fields = [variable.rpartition(".")[2][:_MAX_NAME] for variable in variables]
-    names: list[str] = []
-    for index, field in enumerate(fields):
-        if fields.count(field) > 1:
-            names.append(f"{field} {fields[:index].count(field)}")
-        else:
-            names.append(field)
-    return names
+def _as_structs(fields: dict[str, Any]) -> Any:
+    if fields and all(isinstance(values, _Fields) for values in fields.values()):
+        return [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
+    return fields

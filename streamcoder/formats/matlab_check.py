@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-MAX_BYTES = 2**30  # of the file, and of a variable
+MAX_BYTES = 2**30  # of the file, and of all its variables when they are unpacked
 
 _HEADER_SIZE = 128
 _TAG_SIZE = 8
+_FIRST_BYTES = 2**12  # of a compressed element, which are sure to hold its tag
 
 # Types of element.
 _VALUES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)  # integers, floats and characters
@@ -31,6 +32,10 @@ _CONTAINERS = (1, 2, 3, 16, 17)  # cell array, struct, object, function and opaq
 _SPARSE = 5
 _OPAQUE = 17  # which has no shape
 _COMPLEX_FLAG = 1 << 11
+
+
+class PastLimitError(ValueError):
+    """The variables would take more than MAX_BYTES."""
 
 
 class _MatElement(NamedTuple):
@@ -45,16 +50,29 @@ def check_structure(data: bytes) -> None:
         return
     is_little_endian = data[_HEADER_SIZE - 2 : _HEADER_SIZE] == b"IM"
     order = "<" if is_little_endian else ">"
-    _check_elements(memoryview(data)[_HEADER_SIZE:], order)
+    elements = memoryview(data)[_HEADER_SIZE:]
+    if sum(_unpacked_size(element, order) for element in _elements(elements, order)) > MAX_BYTES:
+        raise PastLimitError
+    _check_elements(elements, order)
+
+
+def _unpacked_size(element: _MatElement, order: str) -> int:
+    """What a compressed element announces in its first bytes."""
+    if element.kind != _COMPRESSED:
+        return len(element.content)
+    tag = zlib.decompressobj().decompress(element.content[:_FIRST_BYTES], _TAG_SIZE)
+    return _TAG_SIZE + struct.unpack(order + "II", tag)[1]
 
 
 def _check_elements(data: memoryview, order: str) -> None:
     for kind, content in _elements(data, order):
         if kind == _COMPRESSED:
             inflater = zlib.decompressobj()
-            inflated = inflater.decompress(content, MAX_BYTES)
+            inflated = inflater.decompress(
+                content, _unpacked_size(_MatElement(kind, content), order) + _TAG_SIZE
+            )
             if not inflater.eof:
-                raise ValueError(f"a variable is incomplete, or past the limit of {MAX_BYTES >> 30} GiB")
+                raise ValueError("a variable is incomplete, or longer than it announces")
             _check_elements(memoryview(inflated), order)
         elif kind == _MATRIX and len(content):
             _check_matrix(content, order)

@@ -22,6 +22,7 @@ class Pace:
     cycle: float = 0.0  # after which the stamps start again, as times of day do; 0 if they never do
     burst: float = 0.0  # the usual number of rows in a burst; 0 for steady stamps
     tolerance: float = 0.6  # in rows; a lasting delay above this is a gap
+    packet: int = 1  # rows whose stamps count on from one arrival, and so share its error
     is_counter: bool = False  # the stamps count rows or packets, and so only ever go forward
 
     @property

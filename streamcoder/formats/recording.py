@@ -175,14 +175,17 @@ class Recording(Source):
 
     def _other_track(self, choice: LeadChoice, indices: list[int]) -> Track:
         source = self._open_channels(indices)
-        rate = self.signal.rate
-        if stated := choice.channels[choice.leads[0]].rate:  # --rate corrects the clock that all share
-            rate = source.signal.rate * (rate / stated)
+        rate = self._corrected_rate(source)
         source.signal = replace(source.signal, rate=rate, start_time=self.signal.start_time, comments=())
         if not self._gives_annotations:
             source._withhold_annotations()
         source._gives_annotations = False
         return Track(source, choice.places_of(indices))
+
+    def _corrected_rate(self, source: Source) -> float:
+        """Of other channels. --rate corrects the clock that they share with the leads."""
+        assert self._choice
+        return source.signal.rate * (self.signal.rate / self._choice.channels[self._choice.leads[0]].rate)
 
     def _damage_of_others(self) -> str | None:
         return next(filter(None, (track.source.damage() for track in self._others or ())), None)

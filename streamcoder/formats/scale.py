@@ -181,7 +181,7 @@ def rounding_in(exact: NDArray[Any]) -> bool:
 
 def microvolt_gain(unit: str) -> float:
     """Return the gain at which a count is 1 µV, for values in `unit`."""
-    return float(round(1000 * MILLIVOLTS_PER_UNIT[unit]))
+    return round(1000 * MILLIVOLTS_PER_UNIT[unit], 6)
 
 
 class LiveScale:

@@ -203,7 +203,8 @@ class GapFinder:
     def rate(self, seconds: float) -> float:
         """Return the roundest rate, in Hz, that agrees with stamps whose unit is `seconds` long."""
         exact = 1 / (self.period * seconds)
-        slack = min(max(4 * self._fit.slope_error, _LEAST_ROUNDING), _MOST_ROUNDING)
+        error = self._fit.slope_error * self._pace.packet**0.5
+        slack = min(max(4 * error, _LEAST_ROUNDING), _MOST_ROUNDING)
         for decimals in range(9):
             rounded = round(exact, decimals)
             if abs(rounded / exact - 1) <= slack:

@@ -10,9 +10,13 @@ from streamcoder.signal import Lead
 
 ARBITRARY = "au"  # the unit of fractional values whose real unit nobody tells
 
+# The micro sign in the wrong code page: DOS's, UTF-8, none, Shift JIS, GBK and EUC-KR.
+_GARBLED_MICRO = "æ|âμ|\ufffd|\x83ê|ƒê|¦ì|¥ì"
+_BY_EXPONENT = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 _VOLTAGES = {
-    "uV": r"[uμæ] ?v|âμv|\ufffdv|mcv|мкв|(?:mi[ck]ro|[uμ]) ?-?volts?",  # æ and â: µ in the wrong code page
-    "mV": r"m ?v|мв|(?:mill?i|m) ?-?volts?",
+    "nV": r"n ?v|нв|(?:nano|n) ?-?v(?:olts?)?",
+    "uV": rf"(?:[uμ]|{_GARBLED_MICRO}) ?v|mcv|мкв|(?:mi[ck]ro|[uμ]) ?-?v(?:olts?)?",
+    "mV": r"m ?v|мв|(?:mill?i|m) ?-?v(?:olts?)?",
     "V": r"v|volts?",
 }
 _SECONDS = {  # by the unit's length in seconds
@@ -33,12 +37,19 @@ def _normalised(text: str) -> str:
 
 
 def voltage_unit(text: str) -> str | None:
-    """Return V, mV or uV, if `text` spells one of them."""
+    """Return V, mV, uV or nV, if `text` spells one of them."""
     spelling = _normalised(text)
     for unit, pattern in _VOLTAGES.items():
         if re.fullmatch(pattern, spelling):
             return unit
     return None
+
+
+def lsl_unit(text: str, kind: str) -> str:
+    """Some senders give a channel's unit as the power of ten of the SI unit for its `kind` of sensor."""
+    if re.fullmatch(r"(?i)|e[cekmo]g|exg|bio", kind):
+        return _BY_EXPONENT.get(text.strip(), text)
+    return text
 
 
 def seconds_per(text: str) -> float | None:

@@ -17,7 +17,7 @@ from streamcoder import ArraySource, decode, read
 from streamcoder.api import periods
 from streamcoder.archive.digest import SampleDigest
 from streamcoder.codec import Bound, Encoder
-from streamcoder.formats import arrays
+from streamcoder.formats import npy
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.policy import OutputPolicy
 from tests.cli.helpers import PATIENCE, files_in
@@ -196,7 +196,7 @@ def test_bad_records_do_not_stop_the_rest(cli, folder, monkeypatch):
     Path("in/000.edf").write_text("not EDF")
     Path("in/101.dat").unlink()
     np.save("in/0.npy", np.zeros(9))
-    monkeypatch.setattr(arrays, "default_names", lambda _: 1 / 0)
+    monkeypatch.setattr(npy, "NamedArray", lambda *_: 1 / 0)
     result = cli("encode in -o out", status=1)
     assert list(files_in("out")) == ["100.ecgz", "night.ecgz", "ward/100.ecgz"]
     for told in ["in/000.edf", "in/101.hea", "in/0.npy", "ZeroDivisionError", "3 of 6 recordings failed"]:

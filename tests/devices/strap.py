@@ -16,6 +16,7 @@ from bumble.transport.common import AsyncPipeSink
 
 SERVICE, CONTROL, DATA = (f"FB005C8{n}-02E7-F387-1CAD-8ACD2D8DF0C8" for n in range(3))
 START_ECG = bytes.fromhex("02 00 00 01 8200 01 01 0e00")
+STOP_ECG = bytes.fromhex("03 00")
 FRAME = 73  # samples
 
 
@@ -54,7 +55,8 @@ class Air:
         found = {}
 
         def note(advertisement):
-            name = advertisement.data.get(AdvertisingData.COMPLETE_LOCAL_NAME)
+            if not (name := advertisement.data.get(AdvertisingData.COMPLETE_LOCAL_NAME)):
+                return
             found[name] = SimpleNamespace(name=name, address=advertisement.address.to_string(False))
 
         self.computer.on("advertisement", note)
@@ -111,20 +113,27 @@ class Client:
 class Strap:
     """Samples at its own `rate` from the first request on. `script` has the fate of some frames."""
 
-    def __init__(self, air, name, address, script=(), rate=129.0, status=0):
+    def __init__(self, air, name, address, script=(), rate=129.0, status=0, advertises=True):
         self._script, self._rate, self._status = dict(script), rate, status
         self._sampling = self._connection = None
+        self.requests = []
         properties, write = Characteristic.Properties, CharacteristicValue(write=self._take_request)
         self._control = Characteristic(CONTROL, properties.WRITE | properties.INDICATE, "WRITEABLE", write)
         self._data = Characteristic(DATA, properties.NOTIFY, "READABLE", b"")
         self._device = air.run(
             air.device(name, address, Service(SERVICE, [self._control, self._data]))
         ).result()
-        data = bytes(AdvertisingData([(AdvertisingData.COMPLETE_LOCAL_NAME, name.encode())]))
+        data = bytes(
+            AdvertisingData([(AdvertisingData.COMPLETE_LOCAL_NAME, name.encode())] if advertises else [])
+        )
         options = {"advertising_interval_min": 30, "advertising_interval_max": 30}
         air.run(self._device.start_advertising(auto_restart=True, advertising_data=data, **options)).result()
 
     def _take_request(self, connection, request):
+        self.requests.append(request)
+        if request == STOP_ECG:
+            self._connection = None
+            return
         status = self._status if request == START_ECG else 5
         answer = self._device.indicate_subscribers(self._control, b"\xf0" + request[:2] + bytes([status, 0]))
         self._answering = asyncio.ensure_future(answer)

@@ -1,5 +1,7 @@
 """Real pylsl, which multicasts, so that each scenario runs in a network namespace of its own."""
 
+import subprocess
+import sys
 import threading
 import time
 
@@ -30,11 +32,10 @@ def send(values, received, device="strap"):
     received.wait(30)
 
 
-def a_sender_that_restarts():
+def a_sender_that_restarts(devices=("strap", "strap")):
     received = [threading.Event(), threading.Event()]
-    senders = [
-        threading.Thread(target=send, args=case) for case in zip([[1.5, 2], [3]], received, strict=True)
-    ]
+    cases = zip([[1.5, 2], [3]], received, devices, strict=True)
+    senders = [threading.Thread(target=send, args=case) for case in cases]
     senders[0].start()
     seen = []
     with open_source("lsl:strap") as source:
@@ -48,6 +49,14 @@ def a_sender_that_restarts():
                 break
     received[1].set()
     return [source.signal.rate, source.signal.names, seen]
+
+
+def a_sender_without_an_id_that_restarts():
+    """pylsl makes up an id in each process."""
+    code = "import pylsl; print(pylsl.StreamInfo('strap', 'ECG', 2, 250, 'float32').source_id())"
+    devices = [subprocess.check_output([sys.executable, "-c", code], text=True).split()[-1] for _ in range(2)]
+    assert devices[0] != devices[1]
+    return a_sender_that_restarts(devices)
 
 
 def a_namesake_takes_over():
@@ -148,8 +157,9 @@ def nobody_sending():
     return str(caught.value)
 
 
-def test_a_stream_is_read_and_found_again():
-    assert isolated(a_sender_that_restarts) == [250, ["ECG"], [0.0015, 0.002, "the source was lost", 0.003]]
+@pytest.mark.parametrize("sender", [a_sender_that_restarts, a_sender_without_an_id_that_restarts])
+def test_a_stream_is_read_and_found_again(sender):
+    assert isolated(sender) == [250, ["ECG"], [0.0015, 0.002, "the source was lost", 0.003]]
 
 
 def test_another_device_of_the_same_name_does_not_continue_a_stream():

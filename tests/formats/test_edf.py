@@ -202,3 +202,12 @@ def test_start_times_are_local(tmp_path, monkeypatch, suffix, zone, hour):
         path = copy(source, tmp_path / f"out{suffix}")
     time.tzset()
     assert read(path)[0].start_time == datetime(2024, 1, 14, hour)
+
+
+@pytest.mark.parametrize(("year", "field"), [(2084, b"01.03.84"), (2150, b"01.03.yy")])
+def test_a_year_after_2084_is_written_as_edf_plus_has_it(tmp_path, year, field):
+    start = datetime(year, 3, 1, 10)
+    path = copy(ArraySource(np.zeros(500), 250, unit="mV", start_time=start), tmp_path / "a.edf")
+    header = path.read_bytes()[:256]
+    assert (header[168:176], f"Startdate 01-MAR-{year}".encode() in header) == (field, True)
+    assert read(path)[0].start_time == start

@@ -10,9 +10,11 @@ import pytest
 from streamcoder.errors import StreamcoderError
 from tests.formats.helpers import read
 
+CAUSES = "add rate=HZ|no ECG waveform|an excerpt, such as a beat|recordings"
+
 
 def cases(data):
-    for folder in (data / "forms", data / "exports", data / "hospital"):
+    for folder in (data / "forms", data / "exports", data / "hospital", data / "layouts"):
         for name, expected in json.loads((folder / "expected.json").read_text("utf-8")).items():
             if "refused" in expected or "rate" in expected:
                 yield folder / name, expected
@@ -24,7 +26,7 @@ def check(path, expected):
     options = {"leads": [given["--lead"]] if "--lead" in given else [], "unit": given.get("--unit")}
     options |= {"rate": float(given.get("--rate", 0)) or None, "format": given.get("--format")}
     if expected.get("refused"):
-        with pytest.raises(StreamcoderError, match=expected.get("says", r"add rate=HZ|no ECG waveform")):
+        with pytest.raises(StreamcoderError, match=expected.get("says", CAUSES)):
             read(path, **options)
         return
     signal, samples = read(path, **options)

@@ -189,6 +189,70 @@ def test_dicom_scale_padding_and_zone_as_pydicom_has_them(data, tmp_path):
         read(tmp_path / "a.dcm")
 
 
+def two_dicom_channels(data, tmp_path, **of_second):
+    dataset = pydicom.dcmread(data / "hospital/resting.dcm")
+    for keyword, value in of_second.items():
+        setattr(dataset.WaveformSequence[0].ChannelDefinitionSequence[1], keyword, value)
+    dataset.save_as(tmp_path / "a.dcm")
+    return read(data / "hospital/resting.dcm"), read(tmp_path / "a.dcm")
+
+
+@pytest.mark.parametrize(
+    "lateness", [{"ChannelOffset": "0.05"}, {"ChannelTimeSkew": "0.05"}, {"ChannelSampleSkew": "50"}]
+)
+def test_a_dicom_channel_that_is_late_is_put_in_its_place(data, tmp_path, lateness):
+    before, after = two_dicom_channels(data, tmp_path, **lateness)
+    assert before.signal.rate == 1000
+    assert np.array_equal(after.counts[50:, 1], before.counts[:, 1])
+    assert np.array_equal(after.counts[:-50, 0], before.counts[:, 0])
+    assert (after.counts[:50, 1] == MISSING).all()
+
+
+@pytest.mark.parametrize("status", ["INVALID", "DISCONNECTED", "TEST DATA", ["OK", "INVALID"]])
+def test_a_dicom_channel_that_is_marked_unfit_is_no_lead(data, tmp_path, caplog, status):
+    before, after = two_dicom_channels(data, tmp_path, ChannelStatus=status)
+    assert after.signal.names == [name for name in before.signal.names if name != "II"]
+    assert "marks II as" in caplog.text
+
+
+def test_muse_leads_taken_in_turn_follow_each_other(tmp_path):
+    text = muse().replace("<LeadID>AVR", "<LeadOffsetFirstSample>500</LeadOffsetFirstSample><LeadID>AVR")
+    block = read(written(tmp_path / "a.xml", text))
+    absent = [MISSING] * 500
+    assert block.signal.names == ["I", "aVR"]
+    assert block.counts.T.tolist() == [[*WAVE, *absent], [*absent, *WAVE]]
+
+
+def xli(samples):
+    """One lead as Philips packs it: second differences, high bytes before low ones, in 10-bit LZW codes."""
+    errors = -np.diff(samples.astype(int), 2)
+    words = np.array([*samples[:2], *(errors[1:] + 64), 64], ">i2")
+    codes = np.frombuffer(words.tobytes(), np.uint8).reshape(-1, 2).T.ravel()
+    bits = np.unpackbits(np.append(codes, 1023).astype(">u2").view(np.uint8)).reshape(-1, 16)[:, 6:]
+    chunk = np.packbits(bits).tobytes()
+    return struct.pack("<ihh", len(chunk), 1, errors[0]) + chunk
+
+
+def test_philips_xml_has_its_scale_and_time_and_names_nobody(tmp_path):
+    first, second = WAVE, 2 * WAVE[::-1]
+    # Of the four derived limb leads, only what the first two do not explain is stored.
+    stored = [first, second, *[0 * WAVE] * 4, *[WAVE + lead for lead in range(6)]]
+    text = f"""<restingecgdata xmlns="http://www3.medical.philips.com"><documentinfo>
+    <documenttype>SierraECG</documenttype><documentversion>1.03</documentversion></documentinfo>
+    <dataacquisition date="2026-03-01" time="10:00:05"><signalcharacteristics><samplingrate>500</samplingrate>
+    <signalresolution>5</signalresolution><acquisitiontype>STD-12</acquisitiontype>
+    <numberchannelsallocated>12</numberchannelsallocated></signalcharacteristics></dataacquisition>
+    <patient><lastname>Person</lastname></patient><waveforms>
+    <parsedwaveforms dataencoding="Base64" compressmethod="XLI" durationperchannel="1000">
+    {base64.b64encode(b"".join(map(xli, stored))).decode()}</parsedwaveforms></waveforms></restingecgdata>"""
+    block = read(written(tmp_path / "a.xml", text.encode("utf-16")))
+    assert (block.signal.rate, block.signal.start_time) == (500, datetime(2026, 3, 1, 10, 0, 5))
+    assert block.signal.names[:7] == ["I", "II", "III", "aVR", "aVL", "aVF", "V1"]
+    expected = np.column_stack([first, second, second - first, WAVE + 5]) * 0.005
+    assert np.allclose(block.samples[:, [0, 1, 2, 11]], expected)
+    assert "Person" not in repr(block.signal)
+
+
 def test_an_ishne_lead_fault_is_missing(data, tmp_path):
     holter = (data / "exports/holter_ishne.ecg").read_bytes()[:-2] + b"\x00\x80"
     assert np.flatnonzero(read(written(tmp_path / "a.ecg", holter)).counts == MISSING).tolist() == [3599]
@@ -202,7 +266,8 @@ def test_matlab_layouts(tmp_path, caplog):
     block = read(path, rate=None, unit="mV")
     assert (block.signal.rate, block.signal.names) == (250, ["ecg"])
     assert np.allclose(block.samples[:, 0], WAVE / 100)
-    assert "no ECG: resp" in caplog.text and "than the samples: rr" in caplog.text
+    assert "no ECG: resp" in caplog.text
+    assert sc.open_source(path).left_out == ("arrays of another length and no known rate (rr)",)
     for table in (np.stack([WAVE, -WAVE]), np.stack([WAVE, -WAVE], axis=1)):
         assert np.array_equal(read(written(path, matlab(val=table))).counts[:, 1], -WAVE)
     times = np.arange(500) / 200
@@ -217,7 +282,7 @@ def test_matlab_layouts(tmp_path, caplog):
     for content, cure in [
         (matlab(val=WAVE), "rate=HZ"),
         (matlab(name="x", age=5), "no array of samples"),
-        (b"MATLAB 7.3 MAT-file".ljust(600, b"\0"), "-v7"),
+        (b"MATLAB 7.3 MAT-file".ljust(600, b"\0"), "cut short or damaged"),
     ]:
         with pytest.raises(StreamcoderError, match=cure):
             read(written(path, content), rate=None)

@@ -137,7 +137,7 @@ class EdfSink(StashingSink):
     def _storable_start(self, first: int) -> datetime:
         """Return the time of sample `first`, on UNKNOWN_DATE if it has no date that the header can hold."""
         start = self._header_time(first) or datetime.combine(UNKNOWN_DATE, time())
-        if start.year in YEARS:
+        if start.year >= YEARS.start:
             return start
         log.warning("%s: EDF cannot hold the year %d; only the time of day is kept", self.target, start.year)
         return datetime.combine(UNKNOWN_DATE, start.time())
@@ -177,10 +177,11 @@ def _identity_fields(start: datetime) -> dict[str, object]:
     day = "X"
     if start.date() != UNKNOWN_DATE:
         day = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}"
+    year = f"{start:%y}" if start.year in YEARS else "yy"  # which sends a reader to the full year
     return {
         "patient": "X X X X",
         "recording": f"Startdate {day} X X {EQUIPMENT}",
-        "date": f"{start:%d.%m.%y}",
+        "date": f"{start:%d.%m}.{year}",
         "time": f"{start:%H.%M.%S}",
     }
 

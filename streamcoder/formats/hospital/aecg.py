@@ -28,6 +28,7 @@ from streamcoder.formats.hospital.strip import (
 from streamcoder.formats.hospital.xml import child, parse_xml
 from streamcoder.formats.units import seconds_per, voltage_unit
 from streamcoder.signal import MILLIVOLTS_PER_UNIT
+from streamcoder.vocabulary import standard_name
 
 _MAX_NAME = 32  # characters
 _MAX_UNIT = 16
@@ -100,7 +101,7 @@ def _split(sequence_set: Element) -> tuple[Element, list[Element]]:
 
 def _trace(lead: Element, rate: float, offset: float) -> Trace:
     """Read a lead's <sequence>, which begins `offset` seconds into the series."""
-    name = _code(lead).removeprefix("MDC_ECG_LEAD_").replace("AV", "aV")[:_MAX_NAME]
+    name = standard_name(_code(lead)) or _code(lead).removeprefix("MDC_ECG_LEAD_")[:_MAX_NAME]
     scale = child(lead, "value/scale")
     unit = scale.get("unit", "")[:_MAX_UNIT]
     origin = _origin(name, lead, unit)

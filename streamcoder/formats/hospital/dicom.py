@@ -1,10 +1,10 @@
 """DICOM's Waveform module (PS3.3, C.10.9), through pydicom.
 
 A file's WaveformSequence has one or more *multiplex groups*, each of channels that were sampled together.
-Usually one is the rhythm strip, and another, which is marked as derived, has the median beats. The largest
-original group is read. Its WaveformData is frames of one integer for each channel, and its
-ChannelDefinitionSequence has each channel's name and scale. A group may name a *padding* value, which stands
-for a missing sample.
+Usually one is the rhythm strip, and another, which is marked as derived, has the median beats. Leads that
+were taken in turn have a group each, with an offset in time. All original groups are read. A group's
+WaveformData is frames of one integer for each channel, and its ChannelDefinitionSequence has each channel's
+name and scale. A group may name a *padding* value, which stands for a missing sample.
 """
 
 import logging
@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcoder.arrays import Counts, Floats
+from streamcoder.block import MISSING
 from streamcoder.errors import StreamcoderError, require
 from streamcoder.formats.hospital.strip import (
     FINDINGS,
@@ -29,10 +30,13 @@ from streamcoder.formats.hospital.strip import (
     counts_of,
     timestamp,
 )
+from streamcoder.vocabulary import standard_name
 
 # NumPy's type for each WaveformSampleInterpretation that is linear.
 _TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4", "SV": "i8"}
 _UNDEFINED_LENGTH = 0xFFFFFFFF  # of an element that ends at a delimiter
+_UNFIT = ("INVALID", "DISCONNECTED", "TEST DATA")  # values of ChannelStatus
+_LONGEST_JOINED = 2**24  # samples
 _MAX_NAME = 64  # characters
 _MAX_UNIT = 16
 _SHORTEST_PADDING = 1.0  # seconds; no live lead stays on one count for so long
@@ -51,7 +55,7 @@ class DicomSource(StripSource):
         try:
             # Its warnings quote values, which may be names, and are mostly of fields that are not used here.
             with _silencing, warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-                return _strip(path.name, pydicom.dcmread(file, stop_before_pixels=True))
+                return _strip(path.name, pydicom.dcmread(file, stop_before_pixels=True, force=True))
         except (StreamcoderError, _Unfit):
             raise
         except Exception as error:  # pydicom reads lazily, and raises many kinds
@@ -68,25 +72,97 @@ def _strip(name: str, dataset: Any) -> Strip:
     groups = list(dataset.get("WaveformSequence") or ())
     if not groups:
         raise _Unfit("it holds no waveform, but a picture or a report, or is cut short before it")
-    originals = [group for group in groups if group.get("WaveformOriginality") != "DERIVED"] or groups
-    group = _rhythm_group(name, originals)
+    rhythms = [group for group in groups if not _is_derived(group)]
+    if not rhythms:
+        log.warning("%s holds only median beats, and no rhythm strip", name)
+    # The largest first, since its leads' order and rate count.
+    rhythms = sorted(rhythms or groups[:1], key=_size, reverse=True)
+    traces = [trace for group in rhythms for trace in _traces(name, dataset, group, is_cut_short)]
+    earliest = min(trace.offset for trace in traces)
+    traces = [_beside(trace, traces[0])._replace(offset=trace.offset - earliest) for trace in traces]
 
+    left_out: list[str] = []
+    if len(groups) > len(rhythms):
+        left_out.append(MEDIAN_BEATS)
+    if "WaveformAnnotationSequence" in dataset:
+        left_out.append(FINDINGS)
+    if len(rhythms) > 1:
+        traces = _one_for_each_lead(traces)
+    return Strip(traces, _start_time(dataset, earliest), left_out)
+
+
+def _is_derived(group: Any) -> bool:
+    is_labelled = re.search("(?i)median|average", str(group.get("MultiplexGroupLabel")))
+    return group.get("WaveformOriginality") == "DERIVED" or bool(is_labelled)
+
+
+def _size(group: Any) -> int:
+    return int(group.NumberOfWaveformSamples * group.NumberOfWaveformChannels)
+
+
+def _traces(name: str, dataset: Any, group: Any, is_cut_short: bool) -> list[Trace]:
+    """Each one's offset counts from the time of acquisition."""
     dtype = _sample_type(dataset, group)
     table = _samples(name, group, dtype, is_cut_short)
     rate = float(group.SamplingFrequency)
     if padding := group.get("WaveformPaddingValue"):
         padding_value = int(np.frombuffer(padding, dtype, 1)[0])
         table = _without_padding(table, padding_value, rate)
+
     traces: list[Trace] = []
     for index, channel in enumerate(group.ChannelDefinitionSequence):
-        traces.append(_trace(index, channel, counts_of(table[:, index]), rate))
+        trace = _trace(index, channel, counts_of(table[:, index]), rate)
+        skew = _number(channel, "ChannelTimeSkew") or _number(channel, "ChannelSampleSkew") / rate
+        offset = _number(group, "MultiplexGroupTimeOffset") / 1000 + _number(channel, "ChannelOffset") + skew
+        trace = trace._replace(offset=offset)
+        if unfit := [status for status in _UNFIT if status in _status(channel)]:
+            log.warning("%s marks %s as %s, so it is no lead", name, trace.name, unfit[0].lower())
+            trace = trace._replace(kind="other")
+        traces.append(trace)
+    return traces
 
-    left_out: list[str] = []
-    if len(groups) > len(originals):
-        left_out.append(MEDIAN_BEATS)
-    if "WaveformAnnotationSequence" in dataset:
-        left_out.append(FINDINGS)
-    return Strip(traces, _start_time(dataset, group), left_out)
+
+def _beside(trace: Trace, first: Trace) -> Trace:
+    """A group at another rate is no part of the same strip."""
+    return trace if trace.rate == first.rate else trace._replace(kind="other")
+
+
+def _one_for_each_lead(traces: list[Trace]) -> list[Trace]:
+    """Join the traces of one lead, as of a column and the rhythm strip. One that differs stays beside it."""
+    joined: list[Trace] = []
+    for trace in traces:
+        alike = [index for index, one in enumerate(joined) if one.name == trace.name and not one.kind]
+        if not alike or trace.kind:
+            joined.append(trace)
+        elif both := _together(joined[alike[0]], trace):
+            joined[alike[0]] = both
+        else:
+            joined.append(trace._replace(kind="other"))
+    return joined
+
+
+def _together(one: Trace, other: Trace) -> Trace | None:
+    """None if they differ in their scale, or in any sample that both have."""
+    first = min(one.first_sample, other.first_sample)
+    length = max(trace.first_sample + len(trace.counts) for trace in (one, other)) - first
+    is_alike = (one.step, one.unit, one.origin) == (other.step, other.unit, other.origin)
+    if not is_alike or length > _LONGEST_JOINED:
+        return None
+    rows = np.full((2, length), MISSING, np.int32)
+    for row, trace in zip(rows, (one, other), strict=True):
+        row[trace.first_sample - first :][: len(trace.counts)] = trace.counts
+    if ((rows[0] != rows[1]) & (rows != MISSING).all(axis=0)).any():
+        return None
+    return one._replace(counts=rows.max(axis=0), offset=first / one.rate)
+
+
+def _number(item: Any, keyword: str) -> float:
+    return float(item.get(keyword) or 0)
+
+
+def _status(channel: Any) -> str:
+    """It may have several values."""
+    return str(channel.get("ChannelStatus") or "").upper()
 
 
 def _is_cut_short(dataset: Any) -> bool:
@@ -95,17 +171,6 @@ def _is_cut_short(dataset: Any) -> bool:
     if not getattr(last, "is_raw", False):
         return False
     return len(last.value or b"") < last.length < _UNDEFINED_LENGTH
-
-
-def _rhythm_group(name: str, originals: list[Any]) -> Any:
-    """Choose the group with the most samples over all its channels."""
-    labels = [str(group.get("MultiplexGroupLabel")) for group in originals]
-    if all(re.search("(?i)median|average", label) for label in labels):
-        log.warning("%s holds only median beats, and no rhythm strip", name)
-    largest = max(originals, key=lambda group: group.NumberOfWaveformSamples * group.NumberOfWaveformChannels)
-    if len(originals) > 1:
-        log.warning("%s has %d groups of original waveforms; reading only the largest", name, len(originals))
-    return largest
 
 
 def _sample_type(dataset: Any, group: Any) -> np.dtype[Any]:
@@ -167,7 +232,7 @@ def _trace(index: int, channel: Any, counts: Counts, rate: float) -> Trace:
     name = _channel_name(channel) or f"ch{index}"
     units = channel.get("ChannelSensitivityUnitsSequence")
     sensitivity = channel.get("ChannelSensitivity")
-    if sensitivity in (None, "") or not units:
+    if sensitivity in (None, "") or not units or "UNCALIBRATED" in _status(channel):
         return Trace(name, counts, rate, 1.0, "")
     step = float(sensitivity) * float(channel.get("ChannelSensitivityCorrectionFactor") or 1)
     origin = float(channel.get("ChannelBaseline") or 0)
@@ -175,19 +240,21 @@ def _trace(index: int, channel: Any, counts: Counts, rate: float) -> Trace:
 
 
 def _channel_name(channel: Any) -> str:
-    """Return the I of "Lead I (Einthoven)". That is the channel's coded meaning; its label is free text."""
+    """Return the lead that the channel's code names, or else that code's meaning. Its label is free text."""
     source = channel.get("ChannelSourceSequence")
     if not source:
         return ""
     meaning = str(source[0].get("CodeMeaning", ""))
+    if name := standard_name(str(source[0].get("CodeValue", ""))) or standard_name(meaning):
+        return name
     return re.sub(r"(?i)^lead[ _]+|\s*\(.*", "", meaning)[:_MAX_NAME]
 
 
-def _start_time(dataset: Any, group: Any) -> datetime | None:
-    """Return when a group begins. The zone is the file's, unless the time has one of its own."""
+def _start_time(dataset: Any, seconds: float) -> datetime | None:
+    """Return the time so many `seconds` after acquisition began, in its own zone or else the file's."""
     text = str(dataset.get("AcquisitionDateTime") or "")
     zone = str(dataset.get("TimezoneOffsetFromUTC") or "")
     start = timestamp(text + zone) or timestamp(text)
     if start is None:
         return None
-    return start + timedelta(milliseconds=float(group.get("MultiplexGroupTimeOffset") or 0))
+    return start + timedelta(seconds=seconds)

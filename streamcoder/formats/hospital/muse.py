@@ -18,6 +18,7 @@ import numpy as np
 
 from streamcoder.formats.hospital.strip import FINDINGS, MEDIAN_BEATS, Strip, StripSource, Trace, counts_of
 from streamcoder.formats.hospital.xml import child, parse_xml
+from streamcoder.vocabulary import standard_name
 
 _INVALID = -(2**15)  # stands for a missing sample
 _MAX_WORD = 16  # characters of a lead's name or unit
@@ -77,12 +78,12 @@ def _trace(file: str, lead: Element, rate: float) -> Trace:
         log.warning("%s", damage)
 
     return Trace(
-        name=name.replace("AV", "aV"),
+        name=standard_name(name) or name,
         counts=counts_of(samples, _INVALID),
         rate=rate,
         step=_number(lead, "LeadAmplitudeUnitsPerBit"),
         unit=_text(lead, "LeadAmplitudeUnits")[:_MAX_WORD],
-        offset=_number(lead, "LeadTimeOffset", 0) / 1000,
+        offset=_number(lead, "LeadOffsetFirstSample", 0) / rate or _number(lead, "LeadTimeOffset", 0) / 1000,
         damage=damage,
     )
 

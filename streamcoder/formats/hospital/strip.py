@@ -44,6 +44,7 @@ class Trace(NamedTuple):
     origin: float = 0.0
     offset: float = 0.0
     damage: str | None = None  # why some of its samples may be wrong
+    kind: str = ""  # "other" if the file says that it is no lead to go by
 
     @property
     def first_sample(self) -> int:
@@ -76,7 +77,7 @@ class StripSource(Recording):
         except (ValueError, ArithmeticError) as error:
             raise DataError(f"{path} cannot be read as {self.kind}: {str(error)[:200]}") from error
 
-        channels = [SourceChannel(trace.name, trace.unit, rate=trace.rate) for trace in strip.traces]
+        channels = [SourceChannel(trace.name, trace.unit, trace.kind, trace.rate) for trace in strip.traces]
         self._choice = choose_channels(path.name, channels, options.leads)
         self._traces = [strip.traces[index] for index in self._choice.leads]
         rate, rate_note = options.settle_rate(path.name, self._traces[0].rate, "the file")

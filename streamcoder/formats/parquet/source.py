@@ -25,6 +25,8 @@ _BATCH_VALUES = 2**17
 
 
 class ParquetSource(TextSource):
+    kind = "Parquet table"
+
     def __init__(self, path: Path, options: Options) -> None:
         if options.separator or options.decimal or options.skip_rows:
             raise UsageError(f"{path.name} is no text; drop --separator, --decimal and --skip-rows")
@@ -36,7 +38,6 @@ class ParquetSource(TextSource):
         self._fields = [field for field in schema if _is_flat(field.type)]
 
         super().__init__(path, replace(options, separator=",", decimal="."))
-        self.notes = ("Parquet table", *self.notes[1:])
         if nested := [field.name for field in schema if not _is_flat(field.type)]:
             self.left_out += (f"columns of lists or structures ({', '.join(nested)})",)
         with contextlib.suppress(KeyError, TypeError, ValueError):

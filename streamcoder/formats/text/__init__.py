@@ -7,10 +7,12 @@ A text passes through these files in order, driven by source.py for a file or de
       dialect.py            the separator
       table.py              where the rows begin, and what kind of line each other one is
       columns.py            how each column spells its values, with cells.py
-      heading.py            the names and units above the rows, with stated_rate.py, names.py and words.py
-      clock.py              the time column, from which formats/stamps.py gets the rate and the gaps
+      heading.py            the names and units above the rows, with stated_rate.py
+      times.py              the columns whose cells spell times
+      checks.py             lines and cells must be what they were taken for
     rows.py, engine.py    all rows are parsed, and wait in stash.py
-    checks.py             the result must be a possible recording
+    events.py             columns of words become annotations
 
+What the columns then are, and so time, rate, leads and scale, is for formats/table to say.
 sink.py goes the other way, and writes CSV.
 """

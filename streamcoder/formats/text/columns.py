@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from streamcoder.formats.dates import dated_seconds, iso_seconds, read_moment, seconds_of_day
 from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.table.words import REMARK
 from streamcoder.formats.text.cells import (
     Parser,
     are_whole,
@@ -21,7 +22,6 @@ from streamcoder.formats.text.cells import (
     label_and_unit,
     number_parser,
 )
-from streamcoder.formats.text.words import REMARK
 
 # A date whose order is clear on any day: the year comes first, the month is a word, or it has points.
 _CLEAR_DATE = re.compile(r"\[?\d{4}|.*[a-z]{3}|\d+\.\d+\.", re.IGNORECASE)

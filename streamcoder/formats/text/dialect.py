@@ -14,6 +14,7 @@ import numpy as np
 
 from streamcoder.errors import UsageError
 from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.table.words import PERSONAL, SETTING
 from streamcoder.formats.text.cells import (
     ONE_COLUMN,
     SPACES,
@@ -23,7 +24,6 @@ from streamcoder.formats.text.cells import (
     is_value,
     split,
 )
-from streamcoder.formats.text.words import PERSONAL, SETTING
 from streamcoder.formats.units import voltage_unit
 
 _PROBE_LINES = 100

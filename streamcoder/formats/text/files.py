@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from itertools import zip_longest
@@ -11,9 +12,11 @@ from typing import Any, BinaryIO
 
 from streamcoder.errors import DataError
 from streamcoder.formats.recording import Options
+from streamcoder.formats.table.words import RATE
 from streamcoder.formats.text.cells import is_number
 from streamcoder.formats.text.lines import LineSplitter, encoding_of, whole_characters
 from streamcoder.signal import MAX_LEADS
+from streamcoder.vocabulary import LEAD_NAME
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 # By the first bytes of a file.
@@ -29,6 +32,9 @@ _PIECE = 2**20  # that are read at a time after those
 _MAX_SIDEWAYS = 2**25  # of a file that has to be turned, and so is read whole
 
 _MAX_TURNED_ROWS = 64
+_LONG_LINE = 4 * MAX_LEADS  # characters
+_LIST = re.compile(rf'"\[?[^"]{{{_LONG_LINE},}}"|\[[^][]{{{_LONG_LINE},}}\]')  # in quotes or in brackets
+_RATE = re.compile(rf"{RATE}|^freq", re.IGNORECASE)
 
 
 def texts_of(path: Path, options: Options) -> Iterator[str]:
@@ -63,7 +69,7 @@ def _pieces(path: Path, file: BinaryIO, options: Options) -> Iterator[str]:
 
     # If the samples run along the rows, the longest of the last few lines shows it.
     longest = max(splitter.partial, *text.rsplit("\n", 9)[-9:], key=len)
-    separator = options.separator or _separator_in(longest)
+    separator = options.separator or _separator_in(longest[len(longest) // 2 :][:_LONG_LINE])
     if _runs_sideways(_cells(longest, separator)):
         text += splitter.text(file.read(_MAX_SIDEWAYS))
         text += "".join(splitter.finish())
@@ -77,6 +83,13 @@ def _pieces(path: Path, file: BinaryIO, options: Options) -> Iterator[str]:
         yield text
         text = splitter.text(data)
     yield text + "".join(splitter.finish())
+
+
+def turned_if_sideways(path: Path, text: str, separator: str) -> str:
+    """For a text that is whole, if its samples run along its rows."""
+    if _runs_sideways(_cells(max(text.split("\n"), key=len), separator)):
+        return _turned(path, text, separator)
+    return text
 
 
 def _separator_in(line: str) -> str:
@@ -94,11 +107,13 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _runs_sideways(cells: list[str]) -> bool:
     """Whether a line has far more cells than there can be leads, and nearly all are numbers."""
-    return len(cells) > 2 * MAX_LEADS and sum(map(is_number, cells[:100])) > 90
+    return len(cells) > 2 * MAX_LEADS and sum(map(is_number, cells[100:200])) > 90
 
 
 def _turned(path: Path, text: str, separator: str) -> str:
     """Return `text` with its long lines as columns, under its short lines."""
+    if in_cell := _samples_in_a_cell(path, text):
+        return in_cell
     heading: list[str] = []
     leads: list[list[str]] = []
     for line in text.split("\n"):
@@ -111,3 +126,32 @@ def _turned(path: Path, text: str, separator: str) -> str:
         raise DataError(f"{path} has {len(leads)} long rows, which are no recording; give each lead a column")
     rows = ["\t".join(row) for row in zip_longest(*leads, fillvalue="NaN")]
     return "\n".join(heading + rows)
+
+
+def _samples_in_a_cell(path: Path, text: str) -> str | None:
+    """If a table has a row for each recording, with all its samples in one cell, return that as a column.
+
+    The row's other cells are details. Only a rate is taken from those.
+    """
+    lines = list(filter(None, text.split("\n")))
+    rows = [number for number, line in enumerate(lines) if len(line) > _LONG_LINE and _LIST.search(line)]
+    if not rows or rows[0] == 0:
+        return None
+    separator = _separator_in(lines[rows[0] - 1].replace(" ", "_"))
+    titles = _cells(lines[rows[0] - 1], separator)
+    cell = _LIST.search(lines[rows[0]])
+    assert cell
+    details = lines[rows[0]][: cell.start()].split(separator)[:-1]
+    if len(titles) < 2 or not details or len(details) >= len(titles) or len(titles) > MAX_LEADS:
+        return None
+    is_each_a_lead = all(LEAD_NAME.fullmatch(_cells(lines[row][:40], separator)[0]) for row in rows)
+    if len(rows) > 1 and not is_each_a_lead:
+        raise DataError(f"{path} holds {len(rows)} recordings, one in each row; give each a file of its own")
+    if is_each_a_lead:
+        return None
+    heading = [
+        f"# sampling rate: {value} Hz"
+        for title, value in zip(titles, details, strict=False)
+        if _RATE.search(title)
+    ]
+    return "\n".join([*heading, *re.split(r"[,;\s]+", cell[0].strip('"[] '))])

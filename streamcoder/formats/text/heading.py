@@ -20,11 +20,11 @@ from typing import Any
 
 from streamcoder.formats.dates import TIME_NAME, read_moment
 from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.table.words import COUNTER, PERSONAL, SETTING, UNIT
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split, trimmed
 from streamcoder.formats.text.columns import TextColumn
 from streamcoder.formats.text.stated_rate import rate_in
 from streamcoder.formats.text.table import Table
-from streamcoder.formats.text.words import COUNTER, PERSONAL, SETTING, UNIT
 from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
 from streamcoder.signal import MAX_NAME
 from streamcoder.vocabulary import LEAD_NAME
@@ -43,7 +43,7 @@ _UNITS_KEY = re.compile(rf"(?:{UNIT})(?:[ _]?names?)?", re.I)
 
 _BRACKETED_UNIT = re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]")  # II (mV)
 _TRAILING_UNIT = re.compile(r"(.*?)( in |[ _/,-]+|^)([^ _/,-]+)")  # ecg_uV
-_OTHER_UNIT = re.compile(r"nv|au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
+_OTHER_UNIT = re.compile(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
 
 
 class Heading:

@@ -2,54 +2,47 @@
 
 1. Find the separator, the table, and the heading above it. Refuse what is no recording.
 2. Parse the first rows. Their values are the *head*.
-3. Take out the columns that tell time or count rows, and pick the best as the clock.
-4. Choose the leads among the other columns, and settle their names and units.
+3. Have the clock found among the columns, as in any table (formats/table/roles.py).
+4. Have the leads chosen among the others.
 
-The layout then reads any further lines. Only the rate has to wait, as a time column gives it after all rows.
+The layout then reads any further lines.
 """
 
 import logging
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from datetime import datetime
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from streamcoder.arrays import Flags, Floats
-from streamcoder.errors import DataError, NoRecordingError, UsageError
-from streamcoder.formats.leads import SourceChannel, choose_channels, default_names, ecg_indices
-from streamcoder.formats.recording import MIN_ECG_RATE, Options
-from streamcoder.formats.stamps import GapFinder
+from streamcoder.errors import DataError, NoRecordingError
+from streamcoder.formats.leads import SourceChannel, ecg_indices
+from streamcoder.formats.recording import Options
+from streamcoder.formats.table.checks import is_flag
+from streamcoder.formats.table.clock import without_zeros
+from streamcoder.formats.table.roles import Details, Head, Roles
+from streamcoder.formats.table.words import NANOSECONDS
 from streamcoder.formats.text.cells import is_number, split
 from streamcoder.formats.text.checks import (
     check_marks,
     check_no_listing,
     check_one_kind,
-    check_one_sample_a_row,
     check_same_table,
-    is_flag,
+    check_signs,
 )
-from streamcoder.formats.text.clock import Clock, best_clock, find_clocks, without_zeros
 from streamcoder.formats.text.dialect import find_separator
 from streamcoder.formats.text.heading import Heading
-from streamcoder.formats.text.names import is_plausible_name, is_title_row
 from streamcoder.formats.text.rows import read_rows
 from streamcoder.formats.text.table import Table
-from streamcoder.formats.text.words import NANOSECONDS
+from streamcoder.formats.text.times import spelled_clocks
 from streamcoder.formats.units import voltage_unit
-from streamcoder.signal import UNKNOWN_DATE
-from streamcoder.spelling import spelled
 from streamcoder.vocabulary import ECG_WORD
 
 _FEW_VALUES = 8  # as a flag or a code has
-_SAME_RATE = 0.05  # the share by which the stated rate may differ from the time column's
 
 log = logging.getLogger(__name__)
-
-Head = dict[int, Floats]  # the first values of some columns, by each column's index
 
 
 class Parsed(NamedTuple):
@@ -63,17 +56,20 @@ class Parsed(NamedTuple):
 
 
 class TextLayout:
-    """The `table` of text `name`, its `clock`, and the `names` and `units` of its chosen leads.
+    """The `table` of text `name`, and the `roles` of its columns.
 
-    All is taken from its first `lines`. `later` is its text from there on, which is read only if a column
-    that might be a lead is flat so far.
+    All is taken from its first `lines`. `later` is a file's text from there on, which is read only if a
+    column that might be a lead is flat so far.
     """
 
-    def __init__(self, name: str, lines: Sequence[str], options: Options, later: Iterable[str] = ()) -> None:
+    def __init__(
+        self, name: str, lines: Sequence[str], options: Options, later: Iterable[str] | None = None
+    ) -> None:
         self._name = name
         self._options = options
 
         # 1. The table and its heading.
+        check_signs(name, lines)
         separator = options.separator or find_separator(name, lines, options.decimal)
         self.table = Table(lines, separator, options.decimal)
         self._heading = Heading(lines[: self.table.start], self.table)
@@ -84,6 +80,10 @@ class TextLayout:
         check_one_kind(name, self.table, self._heading)
         self._kind_column = self._find_kind_column()
         self._skip_lengths(lines)
+        if self.table.has_title_zero:
+            options.warn(
+                "%s: its first line, 0, is taken for the title that pandas gives, and no sample", name
+            )
         self.word_columns = self._find_word_columns(readable)
 
         # 2. The head.
@@ -93,26 +93,22 @@ class TextLayout:
         self._nanosecond_columns = self._join_nanoseconds(head)
 
         # 3. The clock.
-        clocks = find_clocks(name, self.table.columns, self._heading.channels, head, options.time_column)
-        self.clock = best_clock(clocks, rate_is_told=bool(options.rate or self._heading.rate))
+        heading = self._heading
+        details = Details(heading.rate, "its heading", heading.unit, heading.start_time)
+        self.roles = Roles(
+            name, heading.channels, head, details, options, spelled_clocks(self.table.columns, head)
+        )
+        self.clock = self.roles.clock
         if self.clock:
             self._skip_untimed(lines, self.clock.column, head[self.clock.column])
-        self.start_time = self._start_time(clocks)
-        self.first_time = 0.0
-        if self.clock and self.clock.seconds and not self.clock.start_time:
-            self.first_time = float(np.nan_to_num(head[self.clock.column][0])) * self.clock.seconds
-        for clock in clocks:
-            del head[clock.column]
 
         # 4. The leads.
-        self._await_flat_leads(head, later)
-        self._choose_leads(head)
-
-    def gap_finder(self) -> GapFinder | None:
-        """Return a new finder for the stamps that `read` gives, or None if there is no clock."""
-        if self.clock is None or self.clock.pace is None:
-            return None
-        return GapFinder(self.clock.pace)
+        head = self.roles.without_clocks(head)
+        self._await_flat_leads(head, later or ())
+        self.roles.choose_leads(head, may_be_slower=later is not None)
+        self._lead_columns = self.roles.lead_columns
+        for index, unit in zip(self._lead_columns, self.roles.units, strict=True):
+            check_marks(name, self.table.columns[index], unit, head[index])
 
     def read(self, text: str) -> Parsed:
         """Parse the rows in `text`. Threads may call this at once."""
@@ -140,48 +136,6 @@ class TextLayout:
         if is_kept is None:
             return lines
         return list(compress(lines, is_kept))
-
-    def settle(self, gaps: GapFinder | None) -> tuple[float, tuple[str, ...]]:
-        """Return the rate, given the `gaps` of the rows that were read, and notes on what was understood."""
-        options = self._options
-        found, origin = self._own_rate(gaps)
-        is_too_slow = bool(options.rate and options.rate < MIN_ECG_RATE)
-        if is_too_slow and not self._names_ecg and not options.leads:
-            raise DataError(
-                f"{self._name} is no ECG waveform at {options.rate:g} Hz, but perhaps a heart rate; "
-                "to read it all the same, add --lead 0"
-            )
-        rate, rate_note = options.settle_rate(self._name, found, origin)
-        return rate, (rate_note, options.unit_note(self.units, "its heading"), self.choice.note)
-
-    def _own_rate(self, gaps: GapFinder | None) -> tuple[float | None, str]:
-        """Return the rate that the text itself gives, and where it does. Raise if it gives two."""
-        stated = self._heading.rate
-        clock = self.clock
-        if clock is None or not clock.seconds or gaps is None:
-            return stated, "its heading"
-
-        origin = f"its time column {self._heading.channels[clock.column].name or clock.column + 1}"
-        if gaps.period == 0:
-            raise UsageError(
-                f"{self._name} has no rate, as {origin} stands still between its jumps; "
-                "add --time-column none --rate HZ"
-            )
-        measured = gaps.rate(clock.seconds)
-        if stated is None:
-            if clock.guessed and not self._options.rate:
-                origin += f", taken to count {clock.seconds:g} s"
-                log.warning(
-                    spelled("%s: %g Hz, going by %s; if not, add --rate HZ"), self._name, measured, origin
-                )
-            return measured, origin
-
-        agree = math.isclose(stated, measured, rel_tol=_SAME_RATE)
-        if not agree and not clock.guessed and not self._options.rate:
-            raise UsageError(
-                f"{self._name} states {stated:g} Hz, but {origin} gives {measured:g} Hz; add --rate HZ"
-            )
-        return stated, "its heading"
 
     def _read(self, text: str, columns: Sequence[int], *, stamped: bool) -> Parsed:
         """Parse some `columns` of the rows that are ECG. The result has no stamps yet."""
@@ -265,11 +219,6 @@ class TextLayout:
             log.warning("%s: the first row of numbers has no time, and is taken for a heading", self._name)
             self.table.start += 1
 
-    def _start_time(self, clocks: Sequence[Clock]) -> datetime | None:
-        """Return the first start time that has a date, or else the first. Clocks come before the heading."""
-        starts = [clock.start_time for clock in clocks] + [self._heading.start_time]
-        return max(filter(None, starts), key=lambda start: start.year > UNKNOWN_DATE.year, default=None)
-
     def _await_flat_leads(self, head: Head, texts: Iterable[str]) -> None:
         """Read on in `texts` until each flat lead varies, and take its head and spelling from there.
 
@@ -302,58 +251,6 @@ class TextLayout:
         if column < len(row):
             return row[column]
         return ""
-
-    def _choose_leads(self, head: Head) -> None:
-        """Find the leads among the columns in `head`, and settle their names and units."""
-        name = self._name
-        options = self._options
-        if not head:
-            raise NoRecordingError(
-                f"{name} holds no ECG waveform: its columns are times, intervals, counters or words"
-            )
-        columns = list(head)
-        self._names_ecg = any(self._heading.channels[index].is_ecg for index in columns)
-        defaults = default_names(len(columns))
-        channels = self._candidates(head, defaults)
-        self.choice = choose_channels(name, channels, options.leads)
-        self.channel_columns = columns
-        self.channel_names = [*map(self._storable_name, (channel.name for channel in channels), defaults)]
-        places = self.choice.leads
-
-        self._lead_columns = [columns[place] for place in places]
-        self.names = [self.channel_names[place] for place in places]
-        self.units = [
-            options.settle_unit(name, channels[place].unit or self._heading.unit) for place in places
-        ]
-
-        for index, unit in zip(self._lead_columns, self.units, strict=True):
-            check_marks(name, self.table.columns[index], unit, head[index])
-        if not options.leads:
-            check_one_sample_a_row(name, [head[index] for index in self._lead_columns])
-
-    def _candidates(self, head: Head, defaults: Sequence[str]) -> list[SourceChannel]:
-        """Return a channel for each column in `head`, with a name, and with its kind where that shows."""
-        flags = [is_flag(values) for values in head.values()]
-        channels: list[SourceChannel] = []
-        for index, looks_like_flag, default in zip(head, flags, defaults, strict=True):
-            channel = self._heading.channels[index]
-            may_be_flat_lead = all(flags) or channel.is_ecg or voltage_unit(channel.unit)
-            if looks_like_flag and not may_be_flat_lead:
-                channel = replace(channel, kind="other")
-            if "exg" in channel.name.lower() and not self._names_ecg:  # an amplifier for any biopotential
-                channel = replace(channel, kind="ECG")
-            channels.append(replace(channel, name=channel.name or default))
-        return channels
-
-    def _storable_name(self, title: str, default: str) -> str:
-        """Return a lead's `title` if it is a plausible name or the user has typed it, and else `default`."""
-        choices = self._options.leads
-        if isinstance(choices, str | int):
-            choices = [choices]
-        is_typed = title.casefold() in [str(choice).casefold() for choice in choices]
-        if is_typed or is_plausible_name(title, among_titles=is_title_row(self._heading.channels)):
-            return title
-        return default
 
 
 def _no_table(name: str, lines: Sequence[str]) -> DataError:

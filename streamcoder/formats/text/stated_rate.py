@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from streamcoder.formats.leads import SourceChannel
-from streamcoder.formats.text import words
+from streamcoder.formats.table import words
 from streamcoder.formats.units import seconds_per
 
 _DIGITS = r"\d+(?:[.,]\d+)*(?:e[-+]?\d+)?"

@@ -8,9 +8,12 @@ no more heading follows.
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, pairwise
+
+import numpy as np
 
 from streamcoder.formats.dates import TIME_NAME
+from streamcoder.formats.table.strides import stride_of
 from streamcoder.formats.text.cells import (
     has_other_label,
     is_comment,
@@ -29,6 +32,8 @@ _LETTER = re.compile(r"[^\W\d]")
 _FREE_NUMBER = re.compile(r"(?<![^\W\d])\d[\d.,:/e+-]*")  # a number or a time, but not the 1 in V1
 _RULE = re.compile(r"[-*.]{3,}")  # a line that is drawn under titles
 _SAMPLED_CELLS = 900  # about so many show how the columns are spelled
+_LINES_FOR_TITLE = 2000
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]{1,2})?")  # as pandas writes one
 _CONFIRMING_LINES = 3  # after a first row, among which there may be no more heading
 
 
@@ -62,6 +67,9 @@ class Table:
             self._is_empty.append(bool(usual_rows) and not any(cells))
 
         self.start = self._find_start(lines)
+        self.has_title_zero = _begins_with_title_zero(lines[self.start :], is_titled=self.start > 0)
+        if self.has_title_zero:
+            self.start += 1
         # Two outlines of each line above the rows, by which it is known if it comes again.
         self._heading = set(map(self._without_numbers, lines[: self.start]))
         self._heading_words = set(map(_words_but_units, lines[: self.start]))
@@ -74,6 +82,12 @@ class Table:
         rows = [split(line, self.separator) for line in lines[::stride] if not self.is_words(line)]
         rows = [row for row in rows if len(row) >= self._used]
         samples = [[row[index] for row in rows] for index in range(self._used)]
+        if empty := [index for index, cells in enumerate(samples) if rows and not any(cells)]:
+            # A slow channel may have a value only in rows that the stride passes over.
+            all_rows = [row for line in lines if len(row := split(line, self.separator)) >= self._used]
+            for index in empty:
+                if stride_of(np.array([bool(row[index]) for row in all_rows])) > 1:
+                    samples[index] = [row[index] for row in all_rows if row[index]][:_SAMPLED_CELLS]
         return describe_columns(samples, self._holds_values, self._decimal)
 
     # The kinds of line.
@@ -147,7 +161,7 @@ class Table:
 
     def _find_start(self, lines: Sequence[str]) -> int:
         start = self._first_good_row(lines)
-        while start and self._is_poor_row(lines[start - 1]):
+        while start and self._is_poor_row(lines[start - 1]) and not self._says_no_units(lines[:start]):
             start -= 1
         if self._has_numbered_titles(lines[start : start + 2]):
             start += 1
@@ -174,6 +188,12 @@ class Table:
         has_digits_throughout = all(re.search(r"\d", cell) for cell in row[: self._used])
         return len(row) == self.width and has_digits_throughout and any(map(is_value, row))
 
+    def _says_no_units(self, lines: Sequence[str]) -> bool:
+        """Whether the last of `lines` has a dash under each title, as a row of units without any has."""
+        if len(lines) < 2 or not _LETTER.search(lines[-2]) or self.is_mark(lines[-2]):
+            return False
+        return all(re.fullmatch(r"-{1,2}", cell) for cell in trimmed(split(lines[-1], self.separator)))
+
     def _has_numbered_titles(self, lines: Sequence[str]) -> bool:
         """Whether the first of two `lines` is 0,1,2: the titles that pandas gives."""
         if len(lines) < 2:
@@ -188,6 +208,24 @@ class Table:
             return False
         # Without an index, these could be samples, unless the samples have decimals.
         return has_index or all("." in cell for cell in split(lines[1], self.separator))
+
+
+def _begins_with_title_zero(lines: Sequence[str], is_titled: bool) -> bool:
+    """Whether a lone column has the title 0. A sample would be spelled like the others, and lie near them."""
+    if len(lines) <= _CONFIRMING_LINES:
+        return False
+    first, *others = (line.strip(' "') for line in lines[:_LINES_FOR_TITLE])
+    if first != "0" or not all(_PLAIN_NUMBER.fullmatch(cell) for cell in others):
+        return False
+    if all("." in cell for cell in others):
+        spells_whole_numbers_otherwise = any(cell.rstrip("0").endswith(".") for cell in others)
+        following = np.array(others[:4], float)
+        stands_apart = abs(following[0]) > 10 * np.abs(np.diff(following)).max()
+        return spells_whole_numbers_otherwise or bool(stands_apart) or not is_titled
+    if is_titled or not all(re.fullmatch(r"-?\d{1,15}", cell) for cell in others):
+        return False
+    values = list(map(int, others))
+    return abs(values[0]) > 2 * max(abs(later - value) for value, later in pairwise(values)) > 0
 
 
 def _are_mostly_values(cells: Sequence[str]) -> bool:

@@ -28,6 +28,7 @@ from streamcoder.views.holter.drawing import (
 )
 from streamcoder.views.holter.ticks import time_ticks
 from streamcoder.views.text import title
+from streamcoder.vocabulary import standard_name
 
 STRIP_SECONDS = 7  # at 25 mm/s, these and the calibration pulse fill the width
 LARGE_SQUARE = 5 * MM
@@ -40,8 +41,8 @@ ROW_MARGIN = 4 * MM  # above and below the traces together
 EDGE_ROOM = 25  # a time nearer than this to an edge is left out, since it would be cut off
 
 STRIP_LEADS = 2
-TWELVE_LEADS = (("i", "avr", "v1", "v4"), ("ii", "avl", "v2", "v5"), ("iii", "avf", "v3", "v6"), ("ii",))
-RHYTHM_LEADS = ("ii", "v1")
+TWELVE_LEADS = (("I", "aVR", "V1", "V4"), ("II", "aVL", "V2", "V5"), ("III", "aVF", "V3", "V6"), ("II",))
+RHYTHM_LEADS = ("II", "V1")
 
 
 def lead_rows(signal: Signal, event: Event | None, is_typical: bool) -> list[list[int]]:
@@ -50,7 +51,7 @@ def lead_rows(signal: Signal, event: Event | None, is_typical: bool) -> list[lis
     A strip of the typical rhythm shows all twelve leads, if they exist. Any other shows two, and prefers
     the lead of its event, and then the RHYTHM_LEADS.
     """
-    names = [name.casefold() for name in signal.names]
+    names = [standard_name(name) for name in signal.names]
     has_twelve_leads = all(name in names for row in TWELVE_LEADS for name in row)
     if is_typical and has_twelve_leads:
         return [[names.index(name) for name in row] for row in TWELVE_LEADS]

@@ -14,6 +14,7 @@ from streamcoder.monitor.findings import KINDS, Event, Label, urgency_rank
 from streamcoder.signal import Signal
 from streamcoder.views.comparison import Comparison
 from streamcoder.views.decimation import extremes
+from streamcoder.vocabulary import standard_name
 
 Json = dict[str, Any]
 
@@ -23,7 +24,10 @@ def span(start: int, end: int, rate: float) -> Json:
 
 
 def signal_json(signal: Signal) -> Json:
-    leads = [{"name": lead.name, "unit": sample_unit(lead)} for lead in signal.leads]
+    leads = [
+        {"name": lead.name, "standard": standard_name(lead.name), "unit": sample_unit(lead)}
+        for lead in signal.leads
+    ]
     return {"rate": signal.rate, "leads": leads}
 
 

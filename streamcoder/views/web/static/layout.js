@@ -14,13 +14,13 @@ const SQUARES_PER_GAIN = 0.3; // so that a row has room for 1.5 mV
 
 // The columns of the 12-lead layout.
 const TWELVE = [
-  ["i", "ii", "iii"],
-  ["avr", "avl", "avf"],
-  ["v1", "v2", "v3"],
-  ["v4", "v5", "v6"],
+  ["I", "II", "III"],
+  ["aVR", "aVL", "aVF"],
+  ["V1", "V2", "V3"],
+  ["V4", "V5", "V6"],
 ];
 
-const namesOf = (leads) => leads.map(({ name }) => name.toLowerCase());
+const namesOf = (leads) => leads.map(({ standard }) => standard);
 
 /** Whether the twelve standard leads are all among `leads`. */
 export function hasTwelve(leads) {
@@ -69,6 +69,6 @@ function twelveCells(leads) {
       cells.push({ number: names.indexOf(name), line, columns: [column] });
     }
   }
-  cells.push({ number: names.indexOf("ii"), line: 3, columns: [0, 1, 2, 3] });
+  cells.push({ number: names.indexOf("II"), line: 3, columns: [0, 1, 2, 3] });
   return cells;
 }

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from streamcoder.formats.dates import TIME_NAME
 from streamcoder.formats.leads import SourceChannel
-from streamcoder.formats.text.words import CHANNEL_WORD, COUNTER
+from streamcoder.formats.table.words import CHANNEL_WORD, COUNTER
 from streamcoder.formats.units import voltage_unit
 from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, OTHER_SIGNAL
 

@@ -6,7 +6,7 @@ kept out of the leads, and the best one gives the rate and the gaps.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
@@ -14,13 +14,12 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, UsageError
-from streamcoder.formats.dates import DAY, TIME_NAME, is_date, read_moment, seconds_of_day
+from streamcoder.formats.dates import DAY, TIME_NAME
 from streamcoder.formats.first_pace import pace_of
 from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.pace import Pace
 from streamcoder.formats.recording import MIN_ECG_RATE
-from streamcoder.formats.text.columns import TextColumn
-from streamcoder.formats.text.words import COUNTER
+from streamcoder.formats.table.words import COUNTER
 from streamcoder.formats.units import seconds_per, voltage_unit
 from streamcoder.signal import lead_listing
 
@@ -45,14 +44,15 @@ class Clock:
 
 def find_clocks(
     name: str,
-    columns: Sequence[TextColumn],
     channels: Sequence[SourceChannel],
     head: dict[int, Floats],
     choice: str | int | None,
+    spelled: Mapping[int, Clock],
 ) -> list[Clock]:
-    """Return the clocks of text `name`. `head` has the first values of each readable column, by its index.
+    """Return the clocks of table `name`. `head` has the first values of each readable column, by its index.
 
-    `choice` is the --time-column. With one, the other clocks are still no leads, but they have no pace.
+    Those whose cells are `spelled` as times are known already. `choice` is the --time-column. With one, the
+    other clocks are still no leads, but they have no pace.
     """
     chosen = _chosen_column(name, channels, list(head), choice)
     channels = list(channels)
@@ -60,17 +60,12 @@ def find_clocks(
         channels[chosen] = replace(channels[chosen], name="time")
     elif len(head) == 1:
         (only,) = head
-        if columns[only].mark and not TIME_NAME.search(channels[only].name):
+        if only not in spelled and not TIME_NAME.search(channels[only].name):
             return []  # A lone column of numbers is the lead, even if it climbs.
 
-    day = next((column.example for column in columns if is_date(column.example)), "")
     clocks: list[Clock] = []
     for index, values in head.items():
-        if columns[index].mark is None:
-            clock: Clock | None = _clock_of_times(index, columns[index], values, day)
-        else:
-            clock = _clock_of_numbers(index, channels[index], values)
-        if clock:
+        if clock := spelled.get(index) or _clock_of_numbers(index, channels[index], values):
             clocks.append(clock)
 
     if choice is None:
@@ -135,18 +130,6 @@ def _chosen_column(
 
 def _letters(text: str) -> str:
     return re.sub(r"[\W_]", "", text).casefold()
-
-
-def _clock_of_times(index: int, column: TextColumn, values: Floats, day: str) -> Clock:
-    """Return the clock of a column of cells like 10:00:00.004. `day` is a date from another column."""
-    moment = read_moment(f"{day} {column.example}") or read_moment(column.example)
-    if moment is None:
-        return Clock(index)
-    cycle = 0.0
-    if column.parse is seconds_of_day:
-        cycle = moment.cycle
-    pace = pace_of(values, cycle)
-    return Clock(index, pace, 1.0, moment.as_datetime(), roughness=_roughness(pace, values))
 
 
 def _clock_of_numbers(index: int, channel: SourceChannel, values: Floats) -> Clock | None:
@@ -227,7 +210,7 @@ def _time_in_numbers(
     start_time = None
     if unit == unix_unit:
         start_time = datetime.fromtimestamp(first * unit, UTC)
-    return Clock(index, pace, unit, start_time, guessed, _roughness(pace, values))
+    return Clock(index, pace, unit, start_time, guessed, roughness_of(pace, values))
 
 
 def _cycle(counts: Floats) -> float:
@@ -238,7 +221,7 @@ def _cycle(counts: Floats) -> float:
     return 0.0
 
 
-def _roughness(pace: Pace | None, values: Floats) -> float:
+def roughness_of(pace: Pace | None, values: Floats) -> float:
     if pace is None:
         return 0.0
     return round(float(np.median(np.abs(pace.steps(values) - 1))), 3)

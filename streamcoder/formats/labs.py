@@ -1,0 +1,118 @@
+"""Two laboratory formats, each read whole by its library: LSL's XDF, and Biopac's AcqKnowledge."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from streamcoder.errors import DataError, require
+from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.recording import Options
+from streamcoder.formats.table.arrays import ArraysSource, NamedArray
+from streamcoder.formats.units import lsl_unit
+from streamcoder.signal import MAX_NAME
+from streamcoder.source import Source
+
+MAX_BYTES = 2**31
+
+
+def open_xdf(path: Path, options: Options) -> Source:
+    """Each regular stream is a table with its stamps as the time column. Markers become annotations."""
+    pyxdf = require("pyxdf", "xdf")
+    with _reading(path, "XDF", "pyxdf") as complaints:
+        # Its smoothing of the stamps would hide short losses.
+        streams, _ = pyxdf.load_xdf(path, dejitter_timestamps=False)
+        arrays: list[NamedArray] = []
+        events: list[tuple[float, str]] = []
+        for stream in streams:
+            stamps = stream["time_stamps"]
+            rate = float(_text(stream["info"], "nominal_srate") or 0)
+            if len(stamps) and rate and _text(stream["info"], "channel_format") != "string":
+                arrays += _xdf_arrays(stream, rate)
+            else:
+                events += [
+                    (at, " ".join(map(str, row)))
+                    for at, row in zip(stamps, stream["time_series"], strict=True)
+                ]
+    return _source(path, options, "XDF file", arrays, events, complaints)
+
+
+def _xdf_arrays(stream: dict[str, Any], rate: float) -> Iterator[NamedArray]:
+    info = stream["info"]
+    stamps = stream["time_stamps"]
+    times = NamedArray(SourceChannel("time", "s"), stamps, rate, "its description", began=float(stamps[0]))
+    yield times
+    described = _child(_child(info, "desc"), "channels").get("channel") or []
+    for index, values in enumerate(stream["time_series"].T):
+        entry = described[index] or {} if index < len(described) else {}
+        kind = _text(entry, "type") or _text(info, "type")
+        name = _text(entry, "label") or f"{kind or 'ch'} {index}"
+        channel = SourceChannel(name, lsl_unit(_text(entry, "unit"), kind), kind)
+        yield times._replace(channel=channel, values=values)
+
+
+def _child(element: dict[str, Any], name: str) -> Any:
+    """pyxdf gives XML as dictionaries of lists."""
+    return (element.get(name) or [None])[0] or {}
+
+
+def _text(element: dict[str, Any], name: str) -> str:
+    return str(_child(element, name) or "")[:MAX_NAME]
+
+
+def open_acq(path: Path, options: Options) -> Source:
+    """Its journal is not read, since that is where people note names."""
+    bioread = require("bioread", "acq")
+    with _reading(path, "AcqKnowledge", "bioread") as complaints:
+        file = bioread.read(str(path))
+        arrays = [
+            NamedArray(
+                SourceChannel(one.name[:MAX_NAME], one.units[:MAX_NAME]), one.data, one.samples_per_second
+            )
+            for one in file.channels
+            if one.point_count
+        ]
+        events = [(marker.time_index, marker.text) for marker in file.event_markers or () if marker.text]
+    return _source(path, options, "AcqKnowledge file", arrays, events, complaints)
+
+
+@contextlib.contextmanager
+def _reading(path: Path, kind: str, library: str) -> Iterator[list[str]]:
+    """Gives the errors that the library only logs, as it does for a file that is cut short."""
+    if path.stat().st_size > MAX_BYTES:
+        raise DataError(f"{path} is past the limit of {MAX_BYTES >> 30} GiB; export the samples as EDF")
+    complaints: list[str] = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = lambda record: complaints.append(record.getMessage())  # type: ignore[method-assign]
+    logger = logging.getLogger(library)
+    logger.handlers = [handler]
+    logger.propagate = False
+    try:
+        yield complaints
+    except PermissionError:
+        raise
+    except Exception as error:  # both raise many kinds
+        raise DataError(
+            f"{path} is no {kind} file, or is cut short or damaged ({type(error).__name__})"
+        ) from error
+
+
+def _source(
+    path: Path,
+    options: Options,
+    kind: str,
+    arrays: list[NamedArray],
+    events: list[Any],
+    complaints: list[str],
+) -> Source:
+    if not arrays:
+        raise DataError(f"{path} holds no samples")
+    source = ArraysSource(
+        path, options, kind, arrays, events=[one for one in events if math.isfinite(one[0])]
+    )
+    if any("journal" not in complaint for complaint in complaints):
+        source.known_damage = f"{path.name} is cut short or damaged"
+        options.warn("%s; reading what there is", source.known_damage)
+    return source

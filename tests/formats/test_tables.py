@@ -1,0 +1,188 @@
+"""Every table-like format goes one way to a recording, and so one table reads the same from all."""
+
+import io
+import struct
+import tracemalloc
+import zlib
+from datetime import datetime
+
+import numpy as np
+import openpyxl
+import pytest
+from scipy.io import savemat
+
+import streamcoder as sc
+from streamcoder import DataError, UsageError
+from streamcoder.formats import matlab_check
+from streamcoder.formats.units import lsl_unit, voltage_unit
+from streamcoder.vocabulary import standard_name
+from tests.formats.helpers import simulated
+from tests.formats.tables import WRITERS, acq, xdf, xdf_stream
+
+ECG = simulated(4, 250, 1)[:, 0]
+TIMES = np.arange(len(ECG)) / 250
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_recording_reads_the_same_from_every_format(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    rate = int(random.choice([125, 250, 360, 500]))
+    names = list(random.choice(["I", "II", "V1", "aVF", "ECG"], random.integers(1, 4), replace=False))
+    samples = simulated(600 / rate, rate, len(names))
+    columns = dict(zip(names, samples.T, strict=True))
+    if seed % 2:
+        columns["Resp"] = np.sin(np.arange(len(samples)) / 90).round(3)
+    columns["time"] = random.integers(100) + np.arange(len(samples)) / rate
+    order = [str(title) for title in random.permutation(list(columns))]
+    is_kept = np.ones(len(samples), bool)
+    if seed % 3:
+        is_kept[300 : 300 + random.integers(2, 50)] = False
+    table = {title: columns[title][is_kept] for title in order}
+    leads = [title for title in order if title in names]
+    expected = np.column_stack([np.where(is_kept, columns[title], np.nan) for title in leads])
+
+    for name, write in WRITERS.items():
+        write(tmp_path / name, table)
+        with sc.open_source(tmp_path / name, unit="mV") as source:
+            block = sc.read(source)
+        assert (block.signal.rate, block.signal.names) == (rate, leads), name
+        assert np.allclose(block.samples, expected, rtol=0, atol=1e-9, equal_nan=True), name
+        if "Resp" in table:
+            breaths = sc.read(sc.open_source(tmp_path / name, leads=["Resp"])).samples[:, 0]
+            assert np.allclose(breaths[is_kept], table["Resp"]), name
+
+
+@pytest.mark.parametrize("name", ["a.mat", "a.npz"])
+def test_unlike_arrays_without_an_ecgs_name_are_listed(tmp_path, name):
+    WRITERS[name](tmp_path / name, {"first": ECG, "second": np.tile(ECG, 2)})
+    with pytest.raises(UsageError, match=r"0 'first' of 1,000, 1 'second' of 2,000"):
+        sc.open_source(tmp_path / name, rate=250)
+    assert len(sc.read(sc.open_source(tmp_path / name, rate=250, leads=["first"]))) == 1000
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.mat"])
+def test_a_beat_in_each_row_is_refused(tmp_path, name):
+    beats = ECG[:960].reshape(24, 40).repeat(4, axis=1)
+    if name == "a.npy":
+        np.save(tmp_path / name, beats)
+    else:
+        savemat(tmp_path / name, {"beats": beats})
+    with pytest.raises(DataError, match="an excerpt, such as a beat"):
+        sc.open_source(tmp_path / name, rate=250)
+
+
+def test_a_pickle_among_arrays_is_never_loaded(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    np.savez(tmp_path / "a.npz", ecg=ECG, fs=250, notes=np.array([Trap()]))
+    assert len(sc.read(tmp_path / "a.npz")) == len(ECG)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_compressed_mat_past_the_limit_is_refused_before_it_is_unpacked(tmp_path):
+    savemat(small := io.BytesIO(), {"ecg": ECG})
+    # Its first bytes state the size, and 64 MB of zeros follow.
+    packed = zlib.compress(struct.pack("<II", 14, matlab_check.MAX_BYTES + 8) + bytes(2**26), 1)
+    (tmp_path / "a.mat").write_bytes(small.getvalue()[:128] + struct.pack("<II", 15, len(packed)) + packed)
+    tracemalloc.start()
+    try:
+        with pytest.raises(DataError, match="past the limit of 1 GiB"):
+            sc.open_source(tmp_path / "a.mat")
+        assert tracemalloc.get_traced_memory()[1] < 2**24
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_workbook_is_read_from_the_sheet_that_has_the_samples(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Name", "Person"])
+    sheet = book.create_sheet("Data")
+    for row in (["Ward 3"], [], ["Time", "ECG (µV)"]):
+        sheet.append(row)
+    for second, value in zip(TIMES, ECG, strict=True):
+        sheet.append([datetime(2026, 3, 1, 10, 0, int(second), round(second % 1 * 1e6)), 1000 * value])
+    book.save(tmp_path / "a.xlsx")
+    source = sc.open_source(tmp_path / "a.xlsx")
+    assert (source.signal.rate, source.signal.start_time) == (250, datetime(2026, 3, 1, 10))
+    assert source.left_out == ("1 other sheet(s)",)
+    assert np.allclose(sc.read(source).samples[:, 0], ECG)
+
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(UsageError, match="several sheets that might be the ECG"):
+        sc.open_source(tmp_path / "a.xlsx")
+
+
+def test_xdf_keeps_its_other_streams_and_markers_on_one_clock(tmp_path):
+    breaths = np.sin(np.arange(100) / 9).round(3)
+    streams = [
+        xdf_stream(1, 11 + np.arange(100) / 25, {"Belt": breaths}, 25, "Respiration"),
+        xdf_stream(2, 10 + TIMES, {"chest": 1000 * ECG}, 250, unit="-6"),
+        xdf_stream(3, [12.0], {"marker": ["stands up"]}, 0, "Markers"),
+    ]
+    (tmp_path / "a.xdf").write_bytes(xdf(*streams))
+    sc.encode(tmp_path / "a.xdf", tmp_path / "a.ecgz", sc.Settings(quality="lossless"))
+    block = sc.read(tmp_path / "a.ecgz")
+    assert np.allclose(block.samples[:, 0], ECG)
+    assert [(one.sample, one.text) for one in block.annotations] == [(500, "stands up")]
+    belt = sc.read(sc.open_source(tmp_path / "a.ecgz", leads=["Belt"])).samples[:, 0]
+    assert np.allclose(belt, [*[np.nan] * 25, *breaths], equal_nan=True)
+
+    streams[0] = xdf_stream(1, 8 + np.arange(100) / 25, {"Belt": breaths}, 25, "Respiration")
+    (tmp_path / "a.xdf").write_bytes(xdf(*streams))
+    assert "in the 2 s before the leads began" in sc.open_source(tmp_path / "a.xdf").left_out[0]
+
+
+def test_acq_has_its_names_units_and_rate(tmp_path):
+    counts = np.rint(200 * ECG)
+    content = acq(250, [("RSP100C", "Volts", 0.01, counts[::-1]), ("ECG100C", "mV", 0.005, counts)])
+    (tmp_path / "a.acq").write_bytes(content)
+    block = sc.read(tmp_path / "a.acq")
+    assert (block.signal.rate, block.signal.names) == (250, ["ECG100C"])
+    assert np.allclose(block.samples[:, 0], ECG)
+    (tmp_path / "a.acq").write_bytes(content[:-2000])
+    with pytest.raises(DataError, match="cut short or damaged"):
+        sc.open_source(tmp_path / "a.acq")
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "a.csv"])
+def test_a_file_that_is_cut_short_never_passes_for_whole(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path, {"time": TIMES, "ecg": ECG})
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(DataError):
+        sc.open_source(path)
+
+
+def test_a_row_of_dashes_for_units_is_no_sample(tmp_path):
+    rows = "".join(f"{value},{-value}\n" for value in ECG)
+    (tmp_path / "a.csv").write_text(f"I,II\n-,-\n{rows}")
+    assert np.allclose(sc.read(sc.open_source(tmp_path / "a.csv", rate=250, unit="mV")).samples[:, 0], ECG)
+
+
+def test_an_accountants_brackets_are_named(tmp_path):
+    rows = [f"({-value:.3f})" if value < 0 else f"{value:.3f}" for value in ECG]
+    (tmp_path / "a.csv").write_text("\n".join(["ECG", *rows]))
+    with pytest.raises(DataError, match="numbers in brackets"):
+        sc.open_source(tmp_path / "a.csv", rate=250)
+
+
+def test_nanovolts_are_bounded_as_any_voltage_is(data, tmp_path):
+    original = sc.read(data / "layouts/nanovolts.csv").samples
+    sc.encode(data / "layouts/nanovolts.csv", tmp_path / "a.ecgz")
+    error = np.abs(sc.read(tmp_path / "a.ecgz").samples - original).max()
+    assert 0 < error <= 0.05
+
+
+def test_units_and_standard_names():
+    assert list(map(voltage_unit, ["nV", "microV", "Volts", lsl_unit("-6", "ECG")])) == [
+        "nV",
+        "uV",
+        "V",
+        "uV",
+    ]
+    assert voltage_unit(lsl_unit("-6", "Accelerometer")) is None
+    assert set(map(standard_name, ["ECG II", "ii", "MLII", "Lead II", "2:2", "5.6.3-9-2"])) == {"II"}
+    assert list(map(standard_name, ["AVR", "ECG v6", "ECG", "Resp"])) == ["aVR", "V6", None, None]
