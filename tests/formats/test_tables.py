@@ -162,11 +162,29 @@ def test_a_row_of_dashes_for_units_is_no_sample(tmp_path):
     assert np.allclose(sc.read(sc.open_source(tmp_path / "a.csv", rate=250, unit="mV")).samples[:, 0], ECG)
 
 
-def test_an_accountants_brackets_are_named(tmp_path):
-    rows = [f"({-value:.3f})" if value < 0 else f"{value:.3f}" for value in ECG]
+@pytest.mark.parametrize("negative", ["({:.3f})", "{:.3f}-"])
+def test_an_accountants_negative_numbers_are_named(tmp_path, negative):
+    rows = [negative.format(-value) if value < 0 else f"{value:.3f}" for value in ECG]
     (tmp_path / "a.csv").write_text("\n".join(["ECG", *rows]))
-    with pytest.raises(DataError, match="numbers in brackets"):
+    with pytest.raises(DataError, match="format for accounts shows negative ones"):
         sc.open_source(tmp_path / "a.csv", rate=250)
+
+
+@pytest.mark.parametrize(
+    ("text", "joint"),
+    [
+        ('day,frequency,signal,note\n,-,,\n7,250,"{}",3\n', ","),
+        ("day;frequency;signal;note\n7;250;{};3\n", ","),
+        ("signal\tfrequency\n{}\t250\n", ", "),
+        ("signal,pulse,frequency\n[{}],69,250\n", "  "),
+        ("Sample rate: 250 Hz\nII;{}\n", ","),
+    ],
+)
+def test_samples_in_one_cell_are_told_from_the_details_beside_them(tmp_path, text, joint):
+    counts = np.rint(1000 * ECG).astype(int).tolist()
+    (tmp_path / "a.csv").write_text(text.format(joint.join(map(str, counts))))
+    block = sc.read(tmp_path / "a.csv")
+    assert (block.signal.rate, block.counts.T.tolist()) == (250, [counts])
 
 
 def test_nanovolts_are_bounded_as_any_voltage_is(data, tmp_path):

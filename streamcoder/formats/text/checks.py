@@ -26,7 +26,8 @@ from streamcoder.formats.text.table import Table
 from streamcoder.formats.units import voltage_unit
 from streamcoder.spelling import spelled
 
-_IN_BRACKETS = re.compile(r"(?<![^,;|\s\"])\(\d+(?:[.,]\d+)*\)(?![^,;|\s\"])")
+_NUMBER = r"\d+(?:[.,]\d+)*"
+_ACCOUNTED = re.compile(rf'(?<![^,;|\s"])(?:\({_NUMBER}\)|\d+(?:\.\d+)?-)(?![^,;|\s"])')
 _LINES_FOR_SIGNS = 3000
 _KIND_TITLES = ("kind", "channel", "sensor", "signal")  # of a column that says what each row holds
 
@@ -34,11 +35,11 @@ log = logging.getLogger(__name__)
 
 
 def check_signs(name: str, lines: Sequence[str]) -> None:
-    """Raise if numbers stand in brackets, which is how accountants' formats show that they are negative."""
-    found = [match[0] for line in lines[-_LINES_FOR_SIGNS:] if (match := _IN_BRACKETS.search(line))]
+    """Raise if numbers stand in brackets or before a minus, as negative ones do in accounts."""
+    found = [match[0] for line in lines[-_LINES_FOR_SIGNS:] if (match := _ACCOUNTED.search(line))]
     if len(found) > 2:
         raise DataError(
-            f"{name} has numbers in brackets, such as {found[0]}, as a spreadsheet's format for accounts "
+            f"{name} has numbers such as {found[0]}, which is how a spreadsheet's format for accounts "
             "shows negative ones; save it with a plain format for numbers"
         )
 

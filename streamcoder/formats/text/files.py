@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from streamcoder.errors import DataError
+from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.recording import Options
 from streamcoder.formats.table.words import RATE
 from streamcoder.formats.text.cells import is_number
 from streamcoder.formats.text.lines import LineSplitter, encoding_of, whole_characters
 from streamcoder.signal import MAX_LEADS
-from streamcoder.vocabulary import LEAD_NAME
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 # By the first bytes of a file.
@@ -33,7 +33,12 @@ _MAX_SIDEWAYS = 2**25  # of a file that has to be turned, and so is read whole
 
 _MAX_TURNED_ROWS = 64
 _LONG_LINE = 4 * MAX_LEADS  # characters
-_LIST = re.compile(rf'"\[?[^"]{{{_LONG_LINE},}}"|\[[^][]{{{_LONG_LINE},}}\]')  # in quotes or in brackets
+# A cell that holds a list: in quotes, in brackets, or with a separator other than that between the cells.
+_LIST = re.compile(
+    rf'"[^"]{{{_LONG_LINE},}}"|\[[^][]{{{_LONG_LINE},}}\]|(?<=[;\t|])[^;\t|"[]{{{_LONG_LINE},}}'
+    rf'|^[^;\t|"[]{{{_LONG_LINE},}}(?=[;\t|])'
+)
+_SEPARATOR = re.compile(r"[\t;|,]")
 _RATE = re.compile(rf"{RATE}|^freq", re.IGNORECASE)
 
 
@@ -129,29 +134,29 @@ def _turned(path: Path, text: str, separator: str) -> str:
 
 
 def _samples_in_a_cell(path: Path, text: str) -> str | None:
-    """If a table has a row for each recording, with all its samples in one cell, return that as a column.
+    """If rows have all their samples in one cell, return those as columns.
 
-    The row's other cells are details. Only a rate is taken from those.
+    Each such row is a lead, if it has a lead's name. Otherwise it is a whole recording, and its other cells
+    are details. Only a rate is taken from those.
     """
-    lines = list(filter(None, text.split("\n")))
-    rows = [number for number, line in enumerate(lines) if len(line) > _LONG_LINE and _LIST.search(line)]
-    if not rows or rows[0] == 0:
+    lines = text.split("\n")
+    lists = [found for line in lines if len(line) > _LONG_LINE and (found := _LIST.search(line))]
+    labels = [found.string.replace(found[0], "").strip(' "\t;|,') for found in lists]
+    if not any(labels):
         return None
-    separator = _separator_in(lines[rows[0] - 1].replace(" ", "_"))
-    titles = _cells(lines[rows[0] - 1], separator)
-    cell = _LIST.search(lines[rows[0]])
-    assert cell
-    details = lines[rows[0]][: cell.start()].split(separator)[:-1]
-    if len(titles) < 2 or not details or len(details) >= len(titles) or len(titles) > MAX_LEADS:
-        return None
-    is_each_a_lead = all(LEAD_NAME.fullmatch(_cells(lines[row][:40], separator)[0]) for row in rows)
-    if len(rows) > 1 and not is_each_a_lead:
-        raise DataError(f"{path} holds {len(rows)} recordings, one in each row; give each a file of its own")
-    if is_each_a_lead:
-        return None
-    heading = [
-        f"# sampling rate: {value} Hz"
-        for title, value in zip(titles, details, strict=False)
-        if _RATE.search(title)
-    ]
-    return "\n".join([*heading, *re.split(r"[,;\s]+", cell[0].strip('"[] '))])
+    columns = [re.split(r"[,;\s]+", found[0].strip('"[] ')) for found in lists]
+    short_lines = [line for line in lines if len(line) <= _LONG_LINE]
+    if all(SourceChannel(label).is_ecg and not _SEPARATOR.search(label) for label in labels):
+        rows = ["\t".join(row) for row in zip_longest(*columns, fillvalue="NaN")]
+        return "\n".join([*short_lines, "\t".join(labels), *rows])
+    if len(lists) > 1:
+        raise DataError(f"{path} holds {len(lists)} recordings, one in each row; give each a file of its own")
+
+    details = _SEPARATOR.split(lists[0].string.replace(lists[0][0], ""))
+    heading: list[str] = []
+    for line in short_lines:
+        titles = _SEPARATOR.split(line)
+        if len(titles) == len(details):
+            rates = [value for title, value in zip(titles, details, strict=True) if _RATE.search(title)]
+            heading += [f"# sampling rate: {rate} Hz" for rate in rates]
+    return "\n".join([*heading, *columns[0]])

@@ -212,10 +212,10 @@ class Table:
 
 def _begins_with_title_zero(lines: Sequence[str], is_titled: bool) -> bool:
     """Whether a lone column has the title 0. A sample would be spelled like the others, and lie near them."""
-    if len(lines) <= _CONFIRMING_LINES:
-        return False
-    first, *others = (line.strip(' "') for line in lines[:_LINES_FOR_TITLE])
-    if first != "0" or not all(_PLAIN_NUMBER.fullmatch(cell) for cell in others):
+    cells = [line.strip(' "\t;,') for line in lines[:_LINES_FOR_TITLE]]
+    others = list(filter(_PLAIN_NUMBER.fullmatch, cells[1:]))
+    is_lone_column = len(others) >= max(_CONFIRMING_LINES, 0.9 * len(cells))
+    if not is_lone_column or cells[0] != "0":
         return False
     if all("." in cell for cell in others):
         spells_whole_numbers_otherwise = any(cell.rstrip("0").endswith(".") for cell in others)
