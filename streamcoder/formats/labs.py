@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamcoder.errors import DataError, require
 from streamcoder.formats.leads import SourceChannel
-from streamcoder.formats.recording import Options
+from streamcoder.formats.recording import MIN_ECG_RATE, Options
 from streamcoder.formats.table.arrays import ArraysSource, NamedArray
 from streamcoder.formats.units import lsl_unit
 from streamcoder.signal import MAX_NAME
@@ -29,8 +31,10 @@ def open_xdf(path: Path, options: Options) -> Source:
         for stream in streams:
             stamps = stream["time_stamps"]
             rate = float(_text(stream["info"], "nominal_srate") or 0)
-            if len(stamps) and rate and _text(stream["info"], "channel_format") != "string":
-                arrays += _xdf_arrays(stream, rate)
+            is_text = _text(stream["info"], "channel_format") == "string"
+            is_dense = len(stamps) > MIN_ECG_RATE * max(np.ptp(stamps), 1) if len(stamps) else False
+            if len(stamps) and not is_text and (rate or is_dense):
+                arrays += _xdf_arrays(stream, rate or None)
             else:
                 events += [
                     (at, " ".join(map(str, row)))
@@ -39,7 +43,7 @@ def open_xdf(path: Path, options: Options) -> Source:
     return _source(path, options, "XDF file", arrays, events, complaints)
 
 
-def _xdf_arrays(stream: dict[str, Any], rate: float) -> Iterator[NamedArray]:
+def _xdf_arrays(stream: dict[str, Any], rate: float | None) -> Iterator[NamedArray]:
     info = stream["info"]
     stamps = stream["time_stamps"]
     times = NamedArray(SourceChannel("time", "s"), stamps, rate, "its description", began=float(stamps[0]))
@@ -50,7 +54,7 @@ def _xdf_arrays(stream: dict[str, Any], rate: float) -> Iterator[NamedArray]:
         kind = _text(entry, "type") or _text(info, "type")
         name = _text(entry, "label") or f"{kind or 'ch'} {index}"
         channel = SourceChannel(name, lsl_unit(_text(entry, "unit"), kind), kind)
-        yield times._replace(channel=channel, values=values)
+        yield times._replace(channel=channel, values=values, is_label=True)
 
 
 def _child(element: dict[str, Any], name: str) -> Any:
@@ -69,7 +73,10 @@ def open_acq(path: Path, options: Options) -> Source:
         file = bioread.read(str(path))
         arrays = [
             NamedArray(
-                SourceChannel(one.name[:MAX_NAME], one.units[:MAX_NAME]), one.data, one.samples_per_second
+                SourceChannel(one.name[:MAX_NAME], one.units[:MAX_NAME]),
+                one.data,
+                one.samples_per_second,
+                is_label=True,
             )
             for one in file.channels
             if one.point_count

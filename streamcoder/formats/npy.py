@@ -15,6 +15,7 @@ from streamcoder.formats.arrays import as_table, longer_axis_first
 from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.recording import Options, spans
 from streamcoder.formats.table.arrays import ArraysSource, NamedArray
+from streamcoder.formats.table.names import name_and_unit
 from streamcoder.formats.table.variables import named_arrays
 from streamcoder.signal import MAX_LEADS
 from streamcoder.source import Source
@@ -27,7 +28,9 @@ class NpySource(ArraysSource):
 
     def __init__(self, path: Path, options: Options) -> None:
         self._path = path
-        arrays = [NamedArray(SourceChannel(name), values) for name, values in self._mapped()]
+        arrays = [
+            NamedArray(SourceChannel(*name_and_unit(title)), values) for title, values in self._mapped()
+        ]
         if len(arrays) > MAX_LEADS and not options.leads:
             raise DataError(
                 f"{path} has {len(arrays)} columns, which no recording has. It seems to hold an excerpt, "
@@ -59,6 +62,7 @@ class NpySource(ArraysSource):
 
 def open_npz(path: Path, options: Options) -> Source:
     variables: dict[str, Any] = {}
+    pickled: list[str] = []
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:
@@ -72,6 +76,10 @@ def open_npz(path: Path, options: Options) -> Source:
                 except ValueError as error:
                     if "pickle" not in str(error):
                         raise
+                    pickled.append(name)
     except (zipfile.BadZipFile, ValueError, EOFError, MemoryError, zlib.error) as error:
         raise DataError(f"{path} is no NumPy .npz file, or is cut short or damaged: {error}") from error
-    return ArraysSource(path, options, "NumPy arrays", named_arrays(path.name, variables))
+    source = ArraysSource(path, options, "NumPy arrays", named_arrays(path.name, variables))
+    if pickled:
+        source.left_out += (f"arrays of Python objects, which are unsafe to load ({', '.join(pickled)})",)
+    return source

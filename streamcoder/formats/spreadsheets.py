@@ -8,18 +8,21 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, time, timedelta
-from itertools import islice
+from itertools import groupby, islice, repeat
 from pathlib import Path
 from typing import Any
 
 from streamcoder.errors import DataError, NoRecordingError, UsageError, require
 from streamcoder.formats.recording import Options
 from streamcoder.formats.table.variables import SHORTEST
+from streamcoder.formats.text.cells import is_number
 from streamcoder.formats.text.files import turned_if_sideways
 from streamcoder.formats.text.source import TextSource
 from streamcoder.vocabulary import ECG_WORD
 
 MAX_UNPACKED = 2**30  # bytes of a workbook, of which a sheet is read whole
+_FAR_SHORTER = 0.02  # than the longest sheet is one with a row for each beat
+_LONGEST_SPACING = 2  # empty rows; more in a lone column are missing samples
 _TITLE_ROWS = 30
 _ROWS_AT_ONCE = 2**14
 
@@ -37,7 +40,9 @@ class SpreadsheetSource(TextSource):
 
     def _texts(self) -> Iterator[str]:
         rows = islice(self._sheet.iter_rows(), self._options.skip_rows, None)
-        lines = ("\t".join(map(_cell_text, row)) for row in rows)
+        lines: Iterator[str] = ("\t".join(map(_cell_text, row)) for row in rows)
+        if self._sheet.width == 1:
+            lines = _with_missing_samples(lines)
         first = "".join(f"{line}\n" for line in islice(lines, _ROWS_AT_ONCE))
         yield turned_if_sideways(self._path, first, "\t")
         while text := "".join(f"{line}\n" for line in islice(lines, _ROWS_AT_ONCE)):
@@ -61,7 +66,9 @@ def _sheet_with_samples(path: Path) -> tuple[Any, int]:
         raise DataError(f"{path} is no workbook, or is locked, cut short or damaged: {error}") from error
 
     sheets = [sheet for sheet in sheets if sheet.height]
-    long = [sheet for sheet in sheets if max(sheet.height, sheet.width) >= SHORTEST]
+    lengths = [max(sheet.height, sheet.width) for sheet in sheets]
+    least = max(SHORTEST, _FAR_SHORTER * max(lengths, default=0))
+    long = [sheet for sheet, length in zip(sheets, lengths, strict=True) if length >= least]
     if not long:
         raise NoRecordingError(f"{path.name} has no sheet of {SHORTEST} rows or more, and so no recording")
     named = [sheet for sheet in long if ECG_WORD.search(f"{sheet.name} {sheet.to_python(nrows=_TITLE_ROWS)}")]
@@ -72,6 +79,16 @@ def _sheet_with_samples(path: Path) -> tuple[Any, int]:
     raise UsageError(
         f"{path.name} has several sheets that might be the ECG ({listing}); save the one by itself"
     )
+
+
+def _with_missing_samples(lines: Iterator[str]) -> Iterator[str]:
+    follows_number = False
+    for line, alike in groupby(lines):
+        count = sum(1 for _ in alike)
+        if not line and follows_number and count > _LONGEST_SPACING:
+            line = "NaN"
+        follows_number = is_number(line)
+        yield from repeat(line, count)
 
 
 def _cell_text(value: object) -> str:

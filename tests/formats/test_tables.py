@@ -71,6 +71,100 @@ def test_a_beat_in_each_row_is_refused(tmp_path, name):
         sc.open_source(tmp_path / name, rate=250)
 
 
+def cells(*texts):
+    return np.array(texts, object)
+
+
+BREATHS = np.sin(TIMES * 1.5).round(3)
+COUNTS = np.rint(200 * ECG).astype("i2")
+STATED = {"fs": 250, "units": "mV"}
+ELECTRODES = np.array([("Fp1",), ("Cz",), ("ECG",)], [("labels", "O")])
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"rec": {"name": "A Person", "ecg": ECG} | STATED},
+        {"rec": {"name": "A Person", "data": ECG} | STATED},
+        {"ecg": ECG, "patient": {"name": "A Person"}} | STATED,
+        {"ecg": ECG, "time": TIMES, "units": "mV"},
+        {"ecg_mV": ECG, "time_min": TIMES / 60},
+        {"ecg_uV": 1000 * ECG, "time_ms": 4 * np.arange(len(ECG))},
+        {"data": np.column_stack([ECG, BREATHS, TIMES]), "labels": cells("ECG", "Resp"), "units": "mV"},
+        {"data": np.column_stack([TIMES, BREATHS, ECG]), "labels": cells("t (s)", "Resp (V)", "ECG (mV)")},
+        {"ecg": COUNTS, "gain": 200} | STATED,
+        {"ecg": COUNTS + 1024, "gain": 200, "baseline": 1024} | STATED,
+        {"ecg": ECG, "gain": 200} | STATED,
+        {"ecg": ECG, "ecg_fs": 250, "eeg": BREATHS[::10], "fs": 25, "units": "mV"},
+        {"ecg": ECG, "resp": BREATHS, "label": "ECG"} | STATED,
+        {"ppg": {"data": BREATHS} | STATED, "ecg": {"data": ECG} | STATED},
+        {"ecg": {"t": TIMES, "v": ECG, "unit": "mV"}, "resp": {"t": TIMES[::10], "v": BREATHS[::10]}},
+        {"ecg": ECG, "valid": ECG > 0} | STATED,
+        {"ecg": ECG, "temp": 36 + TIMES / 100} | STATED,
+        {
+            "EEG": {
+                "data": np.array([BREATHS, BREATHS, ECG]),
+                "srate": 250,
+                "chanlocs": ELECTRODES,
+                "unit": "mV",
+            }
+        },
+    ],
+)
+def test_variables_as_people_save_them(tmp_path, variables):
+    savemat(tmp_path / "a.mat", variables)
+    sc.encode(tmp_path / "a.mat", tmp_path / "a.ecgz", sc.Settings(quality="lossless"))
+    block = sc.read(tmp_path / "a.ecgz")
+    assert (block.signal.rate, [name.upper() for name in block.signal.names]) == (250, ["ECG"])
+    assert np.allclose(block.samples[:, 0], ECG)
+    assert b"Person" not in (tmp_path / "a.ecgz").read_bytes()
+
+
+def test_two_subjects_are_not_two_leads(tmp_path):
+    subjects = np.array([(ECG, 250), (-ECG, 250)], [("ecg", "O"), ("fs", "O")])
+    savemat(tmp_path / "a.mat", {"subjects": subjects})
+    with pytest.raises(UsageError, match="several are named as an ECG"):
+        sc.open_source(tmp_path / "a.mat")
+    assert np.allclose(sc.read(sc.open_source(tmp_path / "a.mat", leads=[1])).samples[:, 0], -ECG)
+
+
+def test_one_unit_holds_for_two_leads(tmp_path):
+    savemat(tmp_path / "a.mat", {"data": np.column_stack([ECG, -ECG])} | STATED)
+    assert [lead.unit for lead in sc.open_source(tmp_path / "a.mat").signal.leads] == ["mV", "mV"]
+
+
+def test_missing_samples_among_dates_and_in_a_lone_column(tmp_path):
+    is_kept = (TIMES < 1) | (TIMES >= 2)
+    expected = np.where(is_kept, ECG, np.nan)
+    dates = np.datetime64("2026-03-01T10:00") + (1000 * TIMES).round().astype("m8[ms]")
+    np.savez(tmp_path / "a.npz", ecg_mV=ECG[is_kept], timestamps=dates[is_kept])
+    WRITERS["a.xlsx"](tmp_path / "a.xlsx", {"ECG (mV)": expected})
+    for name in ("a.npz", "a.xlsx"):
+        block = sc.read(sc.open_source(tmp_path / name, rate=250))
+        assert np.allclose(block.samples[:, 0], expected, equal_nan=True), name
+
+
+def test_a_time_column_for_each_signal_needs_a_choice(tmp_path):
+    table = {"time a (s)": 10 * TIMES, "Resp (V)": BREATHS, "time b (s)": TIMES, "ECG (mV)": ECG}
+    WRITERS["a.csv"](tmp_path / "a.csv", table)
+    with pytest.raises(UsageError, match="a time column for each signal, at 25 and 250 Hz"):
+        sc.open_source(tmp_path / "a.csv")
+    assert sc.open_source(tmp_path / "a.csv", leads=["ECG"], time_column=2).signal.rate == 250
+
+
+def test_xdf_streams_that_state_no_rate_or_a_wrong_one(tmp_path):
+    warming = {"Temp": 36 + np.arange(160) / 100}
+    streams = (
+        xdf_stream(1, TIMES, {"II": ECG}, 1e-99),
+        xdf_stream(2, np.arange(160) / 40, warming, 50, "Temp"),
+    )
+    (tmp_path / "a.xdf").write_bytes(xdf(*streams).replace(b"1e-99", b"0.000"))
+    sc.encode(tmp_path / "a.xdf", tmp_path / "a.ecgz")
+    assert sc.read(tmp_path / "a.ecgz").signal.rate == 250
+    beside = sc.read(sc.open_source(tmp_path / "a.ecgz", leads=["Temp"]))
+    assert beside.signal.rate == 40 and np.allclose(beside.samples[:, 0], warming["Temp"])
+
+
 def test_a_pickle_among_arrays_is_never_loaded(tmp_path):
     class Trap:
         def __reduce__(self):

@@ -92,7 +92,9 @@ def _title(field: "pyarrow.Field") -> str:
     """With the column's unit, if that is known. pandas gives its index a name of its own."""
     from pyarrow import types
 
-    title = " ".join(field.name.split()).replace("__index_level_0__", "")
+    title = " ".join(field.name.split())
+    if title == "__index_level_0__":
+        title = "time" if types.is_temporal(field.type) else ""
     unit = (field.metadata or {}).get(UNIT_KEY, b"").decode(errors="replace")
     if types.is_duration(field.type):
         title, unit = title or "time", field.type.unit

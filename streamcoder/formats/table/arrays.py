@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 from streamcoder.annotation import Annotation
 from streamcoder.arrays import Floats
 from streamcoder.errors import UsageError
+from streamcoder.formats.dates import TIME_NAME
 from streamcoder.formats.leads import SourceChannel, default_names
 from streamcoder.formats.recording import Options, spans
 from streamcoder.formats.table.clock import without_zeros
@@ -25,7 +26,7 @@ from streamcoder.formats.table.roles import Details, Roles
 from streamcoder.formats.table.source import Beside, TableSource
 from streamcoder.signal import choices, lead_indices
 from streamcoder.source import Dropout, Piece, Source, Track
-from streamcoder.vocabulary import names_other_signal, standard_name
+from streamcoder.vocabulary import names_other_signal
 
 HEAD_ROWS = 2**14
 _SAME_START = 5e-4  # seconds
@@ -34,7 +35,8 @@ _SAME_START = 5e-4  # seconds
 class NamedArray(NamedTuple):
     """One column of `values`. `origin` says where its `rate` is from, and `variable` what the file calls it.
 
-    `began` is the seconds of its first value, on a clock that all of the file's arrays share.
+    `began` is the seconds of its first value, on a clock that all of the file's arrays share. Unless its name
+    `is_label` from a list of the channels', it may be anything, such as the patient's.
     """
 
     channel: SourceChannel
@@ -43,23 +45,34 @@ class NamedArray(NamedTuple):
     origin: str = "the file"
     variable: str = ""
     began: float = 0.0
+    is_label: bool = False
 
     @property
     def title(self) -> str:
         return self.channel.name or self.variable
 
     @property
-    def is_ecg(self) -> bool:
-        return self.channel.is_ecg if self.channel.name else SourceChannel(self.variable).is_ecg
-
-    @property
-    def only_rises(self) -> bool:
-        """As a time or a list of beats does, and no waveform."""
-        if self.channel.name == "time":
+    def is_clock(self) -> bool:
+        """Whether it holds times, or the places of beats, and no waveform."""
+        name = self.channel.name
+        if TIME_NAME.search(name):
             return True
-        earlier, later = self.values[: HEAD_ROWS - 1], self.values[1:HEAD_ROWS]
-        earlier = earlier[: len(later)]
-        return len(later) > 1 and bool((later >= earlier).all() and (later > earlier).mean() > 0.5)
+        return not names_other_signal(name) and only_rises(self.values)
+
+
+def only_rises(values: NDArray[Any]) -> bool:
+    head = values[:HEAD_ROWS]
+    earlier, later = head[:-1], head[1:]
+    return len(later) > 1 and bool((later >= earlier).all() and (later > earlier).mean() > 0.5)
+
+
+def as_numbers(array: NDArray[Any]) -> NDArray[Any]:
+    """Turn NumPy's dates into Unix time, and its durations into seconds."""
+    if array.dtype.kind == "M":
+        array = array - np.datetime64(0, "s")
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "s")
+    return array
 
 
 Columns = list[NamedArray]  # of one table
@@ -91,7 +104,8 @@ class ArraysSource(TableSource):
 
         first = self._table[0]
         head = {index: array.values[:HEAD_ROWS].astype(np.float64) for index, array in enumerate(self._table)}
-        details = Details(first.rate, first.origin, start_time=start_time, has_sure_names=True)
+        has_labels = all(array.is_label for array in _channels_in(self._table))
+        details = Details(first.rate, first.origin, start_time=start_time, has_sure_names=has_labels)
         roles = Roles(path.name, _titled(self._table), head, details, replace(options, leads=leads), {})
         roles.choose_leads(roles.without_clocks(head))
         self._read_table(roles, kind, self._stamped_rows(roles))
@@ -104,10 +118,12 @@ class ArraysSource(TableSource):
         for table in tables:
             # A file's one variable for the rate is not that of an array of another length.
             has_borrowed_rate = bool(table[0].variable) and table[0].rate == leads.rate
-            if not table[0].rate or has_borrowed_rate:
-                lost += [array.title for array in table]
-            elif _channels_in(table):
+            has_times = any(TIME_NAME.search(array.channel.name) for array in table)
+            has_rate = has_times or (table[0].rate and not has_borrowed_rate)
+            if has_rate and _channels_in(table):
                 self._further.append(table)
+            else:
+                lost += [array.title for array in table]
         self._other_names = tuple(array.title for table in self._further for array in _channels_in(table))
 
         if lost:
@@ -168,7 +184,11 @@ class ArraysSource(TableSource):
 
     def _open_table(self, table: Columns) -> Iterator[Source]:
         options = self._roles.options.for_other_channels(range(len(_channels_in(table))))
-        whole = ArraysSource(self._path, replace(options, time_column=None), self._kind, table)
+        options = replace(options, time_column=None)
+        try:
+            whole = ArraysSource(self._path, options, self._kind, table)
+        except UsageError:  # Its stated rate is not that of its times, and --rate is for the leads.
+            whole = ArraysSource(self._path, options, self._kind, [one._replace(rate=None) for one in table])
         correction = self._row_rate / (self._table[0].rate or self._row_rate)  # by --rate
         for source, _ in whole._tracks():
             signal = replace(
@@ -187,9 +207,14 @@ def _later(source: Source, samples: int) -> Iterator[Piece]:
 
 
 def _tables_of(arrays: Sequence[NamedArray]) -> list[Columns]:
-    tables: dict[tuple[int, float | None, float], Columns] = defaultdict(list)
+    tables: dict[tuple[int, float | None, float, int], Columns] = defaultdict(list)
+    holders: dict[str, list[str]] = defaultdict(list)  # the variables, by the name of an ECG that they hold
     for array in arrays:
-        tables[len(array.values), array.rate, array.began].append(array)
+        # The same lead in another variable is another recording's, and perhaps another subject's.
+        namesakes = holders[array.channel.name] if array.channel.name and array.channel.is_ecg else []
+        if array.variable not in namesakes:
+            namesakes.append(array.variable)
+        tables[len(array.values), array.rate, array.began, namesakes.index(array.variable)].append(array)
     # A time column that has no rate of its own goes with the arrays of its length.
     for key, table in list(tables.items()):
         alike = [other for other in tables if other[0] == key[0] and other != key]
@@ -199,7 +224,7 @@ def _tables_of(arrays: Sequence[NamedArray]) -> list[Columns]:
 
 
 def _channels_in(table: Columns) -> Columns:
-    return [array for array in table if not array.only_rises]
+    return [array for array in table if not array.is_clock]
 
 
 def _table_with_leads(name: str, tables: list[Columns], options: Options) -> tuple[Columns, list[str | int]]:
@@ -220,35 +245,31 @@ def _table_with_leads(name: str, tables: list[Columns], options: Options) -> tup
             )
         return chosen[0][0], [index for _, index in chosen]
 
-    named = [table for table in tables if any(array.is_ecg for array in _channels_in(table))]
+    named = [table for table in tables if any(array.channel.is_ecg for array in _channels_in(table))]
     if len(named) == 1:
         return named[0], []
     listing = ", ".join(f"{index} {one.title!r} of {len(one.values):,}" for index, one in enumerate(arrays))
     raise UsageError(
-        f"{name} has arrays of unlike lengths, and {'several are' if named else 'none is'} named as an ECG; "
+        f"{name} has arrays that are no one table, and {'several are' if named else 'none is'} named as an ECG; "
         f"choose with --lead from: {listing}"
     )
 
 
 def _titled(table: Columns) -> list[SourceChannel]:
-    """Name each column without a label after its variable's last field, numbered if several share that."""
+    """Name each column that lacks a name: as a clock, or by its variable if that tells it from others."""
     channels = _channels_in(table) or table
     fields = [array.variable.rpartition(".")[2] for array in channels]
-    names = default_names(len(channels))
-    says_what_it_is = len(fields) == 1 and (standard_name(fields[0]) or names_other_signal(fields[0]))
-    if says_what_it_is or len({array.variable for array in channels}) > 1:
-        numbered = [f"{field} {fields[:index].count(field)}" for index, field in enumerate(fields)]
-        names = [
-            name if fields.count(field) > 1 else field for name, field in zip(numbered, fields, strict=True)
-        ]
+    has_distinct_fields = len(set(fields)) == len(fields) > 1
+    names = iter(fields if has_distinct_fields else default_names(len(channels)))
 
-    remaining = iter(names)
     titled: list[SourceChannel] = []
     for array in table:
+        name = array.channel.name
         if any(array is channel for channel in channels):
-            name = next(remaining)
-            titled.append(replace(array.channel, name=array.channel.name or name))
-        else:
-            counts_rows = bool((np.diff(array.values[:HEAD_ROWS]) == 1).mean() > 0.5)
-            titled.append(SourceChannel("index" if counts_rows else "time", array.channel.unit))
+            default = next(names)
+            name = name or default
+        elif not TIME_NAME.search(name):
+            counts_rows = (np.diff(array.values[:HEAD_ROWS]) == 1).mean() > 0.5
+            name = "index" if counts_rows else "time"
+        titled.append(replace(array.channel, name=name))
     return titled

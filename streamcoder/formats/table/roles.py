@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,7 @@ class Roles:
                 f"{self.name} holds no ECG waveform: its columns are times, intervals, counters or words"
             )
         options = self.options
+        self._check_one_clock(list(head))
         self.channel_columns = list(head)
         self.strides = [stride_of(np.isfinite(values)) if may_be_slower else 1 for values in head.values()]
         self._names_ecg = any(self._columns[index].is_ecg for index in head)
@@ -122,6 +124,22 @@ class Roles:
         rate, rate_note = options.settle_rate(self.name, found and found / stride, origin, may_be_slow)
         unit_note = options.unit_note(self.units, self._details.origin)
         return rate * stride, (rate_note, unit_note, self.choice.note)
+
+    def _check_one_clock(self, channels: list[int]) -> None:
+        """Raise if columns take turns with time columns of their own, at unlike rates."""
+        timed = [clock for clock in self._clocks if clock.pace and clock.pace.steady and clock.seconds]
+        for one, other in pairwise(timed):
+            assert one.pace and one.seconds and other.pace and other.seconds
+            periods = one.pace.period * one.seconds, other.pace.period * other.seconds
+            take_turns = (
+                any(one.column < index < other.column for index in channels) and channels[-1] > other.column
+            )
+            if take_turns and not math.isclose(*periods, rel_tol=_SAME_RATE):
+                raise UsageError(
+                    f"{self.name} has a time column for each signal, at {1 / periods[0]:.4g} and "
+                    f"{1 / periods[1]:.4g} Hz; name the ECG with --lead, and its time column, such as "
+                    f"{one.column} or {other.column}, with --time-column"
+                )
 
     def _own_rate(self, gaps: GapFinder | None) -> tuple[float | None, str]:
         """Return the rate that the table itself gives, and where it does. Raise if it gives two."""

@@ -15,11 +15,15 @@ from numpy.typing import NDArray
 
 from streamcoder.errors import DataError
 from streamcoder.formats.arrays import longer_axis_first
+from streamcoder.formats.dates import TIME_NAME
 from streamcoder.formats.leads import SourceChannel
-from streamcoder.formats.table.arrays import NamedArray
-from streamcoder.formats.table.names import is_plausible_name
+from streamcoder.formats.table.arrays import HEAD_ROWS, NamedArray, as_numbers, only_rises
+from streamcoder.formats.table.checks import is_flag
+from streamcoder.formats.table.names import name_and_unit
+from streamcoder.formats.table.words import PERSONAL
 from streamcoder.formats.units import seconds_per
 from streamcoder.signal import MAX_LEADS
+from streamcoder.vocabulary import names_other_signal
 
 SHORTEST = 50  # samples of anything that might be a waveform
 _MAX_NAME = 64  # characters
@@ -27,7 +31,7 @@ _MAX_NAME = 64  # characters
 # The last part of a detail's path.
 _LABELS = r"(?:(?:ch|chan|channel|sig|signal|lead)_?)?(?:labels?|names?|titles?)|desc|channels|leads"
 _UNITS = r"(?:(?:ch|chan|channel|sig|signal)_?)?units?|unittext|physdim"
-_RATE = r"fs|sr|freq|s_?(?:rate|freq)|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)|samples_per_second"
+_RATE = r"fs|sr|freq|fsample|s_?(?:rate|freq)|sampl(?:e|ing)_?(?:rate|freq(?:uency)?)|samples_per_second"
 
 Leaves = dict[str, NDArray[Any]]  # arrays of numbers or of texts, by their paths
 
@@ -55,40 +59,92 @@ def _leaves_of(value: Any, path: str) -> Iterator[tuple[str, NDArray[Any]]]:
         for key, member in value.items():
             if not key.startswith("__"):  # such as scipy's __header__
                 yield from _leaves_of(member, f"{path}.{key}".lstrip("."))
+    elif isinstance(value, list) and (labels := _labels_of_structs(value)):
+        yield f"{path}.labels", np.array(labels)
     elif isinstance(value, list) and not (value and all(isinstance(member, str) for member in value)):
         for index, member in enumerate(value, 1):
             yield from _leaves_of(member, f"{path}{{{index}}}")
     elif isinstance(value, np.ndarray | np.generic | int | float | str | list):
-        array = np.asarray(value)
+        array = as_numbers(np.asarray(value))
         if array.dtype.kind == "S":
             array = np.char.decode(array, errors="replace")
         if array.dtype.kind in "iufU":
             yield path, array
 
 
+def _labels_of_structs(members: list[Any]) -> list[str]:
+    """EEGLAB describes each channel in a struct of its own, which holds no samples."""
+    if not all(isinstance(member, dict) and isinstance(member.get("labels"), str) for member in members):
+        return []
+    if any(np.size(value) >= SHORTEST for member in members for _, value in _leaves_of(member, "")):
+        return []
+    return [member["labels"] for member in members]
+
+
 def _columns_of(path: str, table: NDArray[Any], leaves: Leaves) -> Iterator[NamedArray]:
     width = table.shape[1]
-    labels = _detail(leaves, path, _LABELS, "U", (width, width - 1))
-    units = _detail(leaves, path, _UNITS, "U", (width, width - 1, 1))
-    if width == 1 and labels and not units and not is_plausible_name(labels[0], among_titles=False):
-        labels = []  # a struct's `name` may be the patient's
+    own_title = _telling_field(path)
+    is_rising = [only_rises(values) for values in table.T]
+    # Labels and units may leave out a column of times.
+    sizes = (width, width - 1) if sum(is_rising) == 1 else (width,)
+    labels = _detail(leaves, path, _LABELS, "U", sizes)
+    units = _detail(leaves, path, _UNITS, "U", (*sizes, 1))
+    is_listed = len(labels) > 1
+    if len(labels) == 1 and _tells_more(own_title, labels[0]):
+        labels = []
     rates, origin = _rates(leaves, path, width)
     # ecg-kit and others keep the converter's integers, with what makes them physical.
-    zeros = _detail(leaves, path, "adczero|baseline", "iuf", (width,))
-    gains = _detail(leaves, path, "gain|adc_?gain", "iuf", (width,))
-    has_scale = bool(zeros and gains and all(gains))
+    zeros = _detail(leaves, path, "adczero|baseline", "iuf", (width, 1))
+    gains = _detail(leaves, path, "gain|adc_?gain", "iuf", (width, 1))
 
     for index, values in enumerate(table.T):
-        if has_scale:
-            values = (values.astype(np.float64) - zeros[index]) / gains[index]
-        channel = SourceChannel(_entry(labels, index, width, ""), _entry(units, index, width, ""))
-        yield NamedArray(channel, values, _entry(rates, index, width, None), origin, variable=path)
+        title = _entry(labels, index, is_rising, "")
+        if not title and (width == 1 or not SourceChannel(own_title).is_ecg):
+            title = own_title
+        name, unit = name_and_unit(title)
+        if not unit and not is_rising[index] and not is_flag(values[:HEAD_ROWS].astype(float)):
+            unit = _entry(units, index, is_rising, "")
+        elif not unit and len(units) == width > 1:
+            unit = units[index]
+        gain = _entry(gains, index, is_rising, 0)
+        if gain and not is_rising[index] and _are_counts(values):
+            values = (values.astype(np.float64) - _entry(zeros, index, is_rising, 0)) / gain
+        rate = rates[index % len(rates)] if rates else None
+        kind = "ECG" if SourceChannel(own_title).is_ecg and not labels else ""
+        yield NamedArray(SourceChannel(name, unit, kind), values, rate, origin, path, is_label=is_listed)
+
+
+def _telling_field(path: str) -> str:
+    """Return the last part of `path` that says what an array is, as `ppg` in ppg.data; or else nothing."""
+    for field in reversed(re.sub(r"\{\d+\}", "", path).split(".")):
+        name, _ = name_and_unit(field)
+        if re.fullmatch(r"tm|t_\w+|\w+_t", name):
+            return f"time {field}"
+        is_lead = SourceChannel(name).is_ecg and name != "v"  # which stands for values
+        # EEGLAB calls all its data EEG, whatever the channels.
+        if is_lead or TIME_NAME.search(name) or (names_other_signal(name) and field != "EEG"):
+            return field
+    return ""
+
+
+def _tells_more(field: str, label: str) -> bool:
+    """Whether an array's own `field` goes before a lone `label`, which may be another's, or the patient's."""
+    if not field:
+        return False
+    return not (SourceChannel(field).is_ecg and SourceChannel(label).is_ecg)
+
+
+def _are_counts(values: NDArray[Any]) -> bool:
+    head = values[:HEAD_ROWS]
+    return bool((np.isnan(head) | (head == np.rint(head))).all())
 
 
 def _rates(leaves: Leaves, path: str, width: int) -> tuple[list[float], str]:
     """Return the rate of all columns or of each, and where it is from."""
-    if rates := _detail(leaves, path, _RATE, "iuf", (1, width)):
-        return [float(rate) for rate in rates], "its variables"
+    own = re.escape(path.rpartition(".")[2])
+    for field in (rf"{own}_?(?:{_RATE})|(?:{_RATE})_?{own}", _RATE):
+        if rates := _detail(leaves, path, field, "iuf", (1, width)):
+            return [float(rate) for rate in rates], "its variables"
     # AcqKnowledge gives the interval between samples.
     interval = _detail(leaves, path, "isi", "iuf", (1,))
     unit = _detail(leaves, path, "isi_units", "U", (1,))
@@ -108,7 +164,8 @@ def _detail(leaves: Leaves, path: str, field: str, kinds: str, sizes: tuple[int,
         shared = _shared_parents(path, other)
         rest = other.split(".")[shared:-1]
         is_of_another_array = any("{" in part for part in rest) or _has_samples(leaves, other, rest)
-        if not is_of_another_array:
+        is_personal = any(map(PERSONAL.search, rest))
+        if not is_of_another_array and not is_personal:
             fitting[other] = 2 * shared - bool(rest)
     nearest = [leaves[other] for other, shared in fitting.items() if shared == max(fitting.values())]
     if not nearest or (kinds != "U" and any(not np.array_equal(one, nearest[0]) for one in nearest)):
@@ -135,12 +192,15 @@ def _has_samples(leaves: Leaves, detail: str, apart: list[str]) -> bool:
     )
 
 
-def _entry(entries: list[Any], index: int, width: int, default: Any) -> Any:
-    """One entry holds for all columns. If one is lacking, the first column is the time, which has none."""
-    if len(entries) == 1 and (width != 2 or default is None):
+def _entry(entries: list[Any], index: int, is_rising: list[bool], default: Any) -> Any:
+    """Return a column's own entry. Unless all columns have one, a column of times has none."""
+    if len(entries) == len(is_rising):
+        return entries[index]
+    if not entries or is_rising[index]:
+        return default
+    if len(entries) == 1:
         return entries[0]
-    index -= width - len(entries)
-    return entries[index] if entries and index >= 0 else default
+    return entries[index - sum(is_rising[:index])]
 
 
 def _parted(name: str, leaves: Leaves) -> list[NamedArray]:
@@ -165,7 +225,9 @@ def _parted(name: str, leaves: Leaves) -> list[NamedArray]:
             values = (values.astype(np.float64) + offsets[index]) * scales[index]
         unit = dict(enumerate(units, 1)).get(unit_numbers[index], "")
         rate = float(rates[index]) if rates else None
-        arrays.append(NamedArray(SourceChannel(title, unit), values, rate, "its variable samplerate"))
+        arrays.append(
+            NamedArray(SourceChannel(title, unit), values, rate, "its variable samplerate", is_label=True)
+        )
     if not arrays:
         raise DataError(f"{name} is LabChart's export, and has no samples")
     return arrays

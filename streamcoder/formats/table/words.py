@@ -16,8 +16,8 @@ SETTING = re.compile(rf"{RATE}|^(?:{UNIT}|lead|ableitung|device|nom|nombre)\W*$"
 
 # A sign that a line may hold a person's details.
 PERSONAL = re.compile(
-    r"(?<!un)name|patient|subject|proband|birth|born|\bdob\b|geb|naissance|nacimiento|nascita"
-    r"|имя|рождени|名前|[氏姓]名|生年月日|出生|이름|생년월일",
+    r"(?<!un)name|patient|subject|proband|participant|teilnehmer|volunteer|person|operator|birth|born|\bdob\b|geb"
+    r"|naissance|nacimiento|nascita|имя|рождени|名前|[氏姓]名|生年月日|出生|이름|생년월일",
     re.I,
 )
 

@@ -20,12 +20,13 @@ from typing import Any
 
 from streamcoder.formats.dates import TIME_NAME, read_moment
 from streamcoder.formats.leads import SourceChannel
+from streamcoder.formats.table.names import is_unit, name_and_unit
 from streamcoder.formats.table.words import COUNTER, PERSONAL, SETTING, UNIT
 from streamcoder.formats.text.cells import ONE_COLUMN, SPACES, is_number, label_and_unit, split, trimmed
 from streamcoder.formats.text.columns import TextColumn
 from streamcoder.formats.text.stated_rate import rate_in
 from streamcoder.formats.text.table import Table
-from streamcoder.formats.units import is_unscaled, seconds_per, voltage_unit
+from streamcoder.formats.units import is_unscaled, voltage_unit
 from streamcoder.signal import MAX_NAME
 from streamcoder.vocabulary import LEAD_NAME
 
@@ -40,10 +41,6 @@ _NAMES_KEY = re.compile(
     r"(?:channel|column|signal)?[ _]?(?:titles?|labels?)|(?:channel|column)[ _]?names?", re.I
 )
 _UNITS_KEY = re.compile(rf"(?:{UNIT})(?:[ _]?names?)?", re.I)
-
-_BRACKETED_UNIT = re.compile(r"(.*?)[ _]*[(\[{](?:in )?([^()\[\]]*)[)\]}]")  # II (mV)
-_TRAILING_UNIT = re.compile(r"(.*?)( in |[ _/,-]+|^)([^ _/,-]+)")  # ecg_uV
-_OTHER_UNIT = re.compile(r"au|nu|mmhg|%|bpm|g|m/s\S*|°c|ohms?", re.I)
 
 
 class Heading:
@@ -134,7 +131,7 @@ class Heading:
 
     def _channel(self, title: str, unit: str, kind: str, column: TextColumn) -> SourceChannel:
         """Join what is said above a column with what its cells say, as `ecg:512` and `0.3 mV` do."""
-        name, title_unit = _name_and_unit(title)
+        name, title_unit = name_and_unit(title)
         cell_label, cell_unit = label_and_unit(column.example)
         is_alone = self._width == 1
         if is_alone:
@@ -226,7 +223,7 @@ class Heading:
             listing = lines[index + 1 : index + 1 + length]
             names = listing[::2]
             units = listing[1::2]
-            if len(listing) == length and any(map(_is_unit, units)):
+            if len(listing) == length and any(map(is_unit, units)):
                 return names, units
         return None
 
@@ -266,10 +263,6 @@ def _replace_last(row: list[str], listed: list[str]) -> None:
         row[-len(listed) :] = listed
 
 
-def _is_unit(text: str) -> bool:
-    return bool(text) and bool(voltage_unit(text) or seconds_per(text) or is_unscaled(text))
-
-
 def _is_unit_row(row: Sequence[str]) -> bool:
     """Whether `row` has a voltage's unit or only units, and nothing that is surely no unit."""
 
@@ -278,7 +271,7 @@ def _is_unit_row(row: Sequence[str]) -> bool:
         return names_lead or bool(TIME_NAME.search(cell)) or is_number(cell)
 
     cells = [cell for cell in row if cell]
-    has_units = any(map(voltage_unit, cells)) or all(map(_is_unit, cells))
+    has_units = any(map(voltage_unit, cells)) or all(map(is_unit, cells))
     return has_units and not any(map(is_no_unit, cells))
 
 
@@ -288,7 +281,7 @@ def _impersonal(row: list[str]) -> list[str]:
         return row
     kept = [""] * len(row)
     for index, cell in enumerate(row):
-        name, _ = _name_and_unit(cell)
+        name, _ = name_and_unit(cell)
         is_known = SourceChannel(name).is_ecg or TIME_NAME.match(name) or COUNTER.fullmatch(name)
         if is_known and not PERSONAL.search(cell):
             kept[index] = cell
@@ -297,19 +290,5 @@ def _impersonal(row: list[str]) -> list[str]:
 
 def _familiar_titles(row: Sequence[str]) -> int:
     """Return how many different leads and times `row` names."""
-    names = {_name_and_unit(cell)[0] for cell in row}
+    names = {name_and_unit(cell)[0] for cell in row}
     return sum(SourceChannel(name).is_ecg or bool(TIME_NAME.search(name)) for name in names)
-
-
-def _name_and_unit(title: str) -> tuple[str, str]:
-    """Return the parts of a title such as `II (mV)`, `ecg_uV` or `time/s`."""
-    if match := _BRACKETED_UNIT.fullmatch(title):
-        name, unit = match.groups()
-        if _is_unit(unit) or _OTHER_UNIT.fullmatch(unit):
-            return name, unit
-    elif match := _TRAILING_UNIT.fullmatch(title):
-        name, joint, unit = match.groups()
-        is_chest_lead = unit in "vV" and joint not in ("/", " in ")  # `ECG V`, unlike `ECG/V`
-        if (voltage_unit(unit) and not is_chest_lead) or seconds_per(unit):
-            return name or title, unit
-    return title, ""
