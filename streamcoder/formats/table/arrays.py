@@ -250,8 +250,8 @@ def _table_with_leads(name: str, tables: list[Columns], options: Options) -> tup
         return named[0], []
     listing = ", ".join(f"{index} {one.title!r} of {len(one.values):,}" for index, one in enumerate(arrays))
     raise UsageError(
-        f"{name} has arrays that are no one table, and {'several are' if named else 'none is'} named as an ECG; "
-        f"choose with --lead from: {listing}"
+        f"{name} has arrays that are no one table, and {'several are' if named else 'none is'} named as an "
+        f"ECG; choose with --lead from: {listing}"
     )
 
 
