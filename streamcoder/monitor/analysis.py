@@ -17,11 +17,11 @@ from streamcoder.monitor.classifier import Classifiers
 from streamcoder.monitor.events import EventLog
 from streamcoder.monitor.findings import Evidence, Sparsity, Thresholds
 from streamcoder.monitor.interpretation import Interpretation
-from streamcoder.monitor.noise import NoiseDetector
+from streamcoder.monitor.noise import HUM, NoiseDetector
 from streamcoder.monitor.preprocessing import restart_filter, sample_of
 from streamcoder.monitor.quality import INTERFERENCE, NO_SIGNAL, LeadQuality
 from streamcoder.monitor.rhythm import Rhythm
-from streamcoder.monitor.scanning import Scanner, make_scanner, scan_beats, scan_last_beats, scan_waves
+from streamcoder.monitor.scanning import make_scanner, scan_beats, scan_last_beats, scan_waves
 from streamcoder.monitor.sparsity import dictionary_at, pursuit_in
 from streamcoder.monitor.ventricular import Waves
 from streamcoder.monitor.wave_features import WINDOW
@@ -49,7 +49,7 @@ class Analysis:
         self._interpretation = Interpretation(signal.rate, thresholds, events, classifiers, self._scanner)
         self._noise: list[NoiseDetector] = []
         for lead in self._scanner.leads:
-            describe = partial(_noise_evidence, self._scanner, lead, self._length)
+            describe = partial(_noise_evidence, lead, self._length)
             self._noise.append(NoiseDetector(lead.noise, lead.index, events, describe))
         self._span: range | None = None  # the samples since the last break
         # These two let a clean segment skip the loops over the leads.
@@ -101,7 +101,7 @@ class Analysis:
         scanner = self._scanner
         interpretation = self._interpretation
         if self._span is None:
-            interpretation.reset_rhythm(start, start)
+            interpretation.begin(start)
             self._span = range(start, end)
         else:
             self._span = range(self._span.start, end)
@@ -110,11 +110,9 @@ class Analysis:
         window = range(sample_of(band, band.end - WINDOW), sample_of(band, band.end))
         interpretation.add_waves(waves, window)
 
-        quiet = waves.quiet >= 0
         suspected = interpretation.ventricular
         named = bool(self._events.get("vf") or self._events.get("vt"))
-        pausing = bool(self._events.get("pause"))
-        next_beat = scan_beats(scanner, interpretation.voting, quiet, suspected, named, pausing)
+        next_beat = scan_beats(scanner, interpretation.voting, suspected, named)
 
         if scanner.any_noise or self._weighing_noise:
             sums = [noise.add(start - self._lag) for noise in self._noise]
@@ -125,7 +123,7 @@ class Analysis:
         if not scanner.coverage:
             interpretation.reset_after_loss(start, end)
         elif scanner.coverage < MOSTLY_PRESENT:
-            interpretation.reset_rhythm(start, end)
+            interpretation.miss_samples(next_beat, range(start, end))
         else:
             interpretation.wait_until(next_beat, range(start, end))
 
@@ -152,12 +150,12 @@ class Analysis:
                 events.findings.append(Sparsity(events.stream, name, index, start, end, sr, events.stay))
 
 
-def _noise_evidence(scanner: Scanner, lead: LeadQuality, length: int) -> Evidence:
+def _noise_evidence(lead: LeadQuality, length: int) -> Evidence:
     """Say why `noise` is being raised on a lead, whose segments have `length` samples."""
     noise = lead.noise
     ratios = {"sr": round(length / lead.atoms, 1), "usual_sr": round(length / lead.expected_atoms, 1)}
     if lead.state == INTERFERENCE:
         return {"cause": "hum or other interference", **ratios}
-    if scanner.unreadable:
-        return {"cause": "no beats can be told", **ratios}
+    if noise.only_hum:
+        return {"cause": HUM, **ratios}
     return {**ratios, "hiss": round(noise.hf_noise, 2), "misfit": round(max(noise.misfit, 0.0), 2)}

@@ -9,8 +9,9 @@ For each beat that is conducted from the atria:
    Differences at longer lags tell fibrillation from bigeminy and trigeminy.
 3. Describe what lies before the last ten QRS complexes for a second network. A P wave is the same before
    each beat, and the waves of fibrillation are not.
-4. Add the two networks' log odds to a cumulative sum, so that no single beat decides. The event begins when
-   the sum reaches RAISING_ODDS and ends when it is back at zero. Both times are dated back.
+4. Add the two networks' log odds, or those that the waves are flutter, to a cumulative sum, so that no
+   single beat decides. The event begins when the sum reaches RAISING_ODDS and ends when it is back at zero.
+   Both times are dated back, to the beat at which the intervals change most plainly.
 """
 
 import math
@@ -41,10 +42,15 @@ ATRIAL_POINTS = CENTRE - 9  # the points of a beat from 0.28 to 0.07 s before it
 P_POINTS = 15  # the width of a window among those, in which a P wave is sought; at most LANES
 LATE_P_START = ATRIAL_POINTS - 2 - P_POINTS  # where the second window begins; the first does at 0
 DELAY = 7  # beats by which the log odds trail a change of rhythm
+EARLIEST = 2 * DELAY  # beats by which they may trail it further
+SIDE = 8  # intervals before a beat and after it, which are compared to date a change
+KEPT_BEATS = 64  # among which that is done
 
 # These are log odds.
 MOST_ATRIAL_ODDS = 3.0  # that P waves add either way, so that they cannot overrule a plainly irregular rhythm
 MOST_ODDS = 3.0  # that one beat adds either way
+FLUTTER_ODDS = 1.0  # above which the waves of flutter count, however regular the beats
+MOST_FLUTTER_ODDS = 1.5  # that they add for each beat; less, since several beats share a window
 RAISING_ODDS = 12.0
 HIGHEST_ODDS = 45.0  # the sum's ceiling, which bounds how long the event outlasts its cause
 
@@ -66,6 +72,23 @@ def atrial_evidence(intervals: float, atria: float, threshold: float) -> float:
     """Return what one beat adds to the cumulative sum, given the log odds of the two networks."""
     log_odds = intervals + limited(atria, MOST_ATRIAL_ODDS)
     return limited(log_odds - threshold, MOST_ODDS)
+
+
+def plainest_change(beats: list[int], guess: int) -> int:
+    """Return the beat near the one at `guess` that best parts the intervals, by their length and spread."""
+    if guess not in beats[1:]:  # it is too long ago, or the rhythm has been so from the first beat
+        return guess
+    logs = np.log(np.diff(beats))
+    middle = beats.index(guess)
+
+    def misfit(intervals: Floats) -> float:
+        return len(intervals) * math.log(intervals.std() + 0.02)
+
+    first = max(middle - EARLIEST - SIDE, 0)
+    end = min(middle + DELAY + SIDE, len(logs))
+    splits = range(max(middle - EARLIEST, first + 3), min(middle + DELAY, end - 3) + 1)
+    best = min(splits, key=lambda at: misfit(logs[first:at]) + misfit(logs[at:end]), default=middle)
+    return beats[best]
 
 
 class AtrialHistory(Struct):
@@ -90,6 +113,7 @@ class AtrialFibrillation:
         self._rate = rate
         self._threshold = classifiers.af_threshold
         self._events = events
+        self.flutter = -math.inf  # the log odds that the latest waves are atrial flutter
         leads = len(detector.leads)
         self._history = AtrialHistory(
             detector,
@@ -99,9 +123,14 @@ class AtrialFibrillation:
             *make_features(classifiers.atria, leads, ATRIAL_FEATURES, 2),
         )
         self._history.intervals.usable[:] = True
-        self._recent: deque[int] = deque(maxlen=DELAY)  # the samples of the latest beats
+        self._recent: deque[int] = deque(maxlen=KEPT_BEATS)  # the samples of the latest beats
         self._previous: int | None = None  # the sample of the beat before, if the interval from it counts
         self.reset(0)
+
+    @property
+    def suspected(self) -> bool:
+        """Whether the event is open, or may be beginning."""
+        return self._cusum.phase is not Phase.ABSENT
 
     def add_beat(self, sample: int, number: int = -1) -> None:
         """Take a beat that is conducted from the atria.
@@ -117,7 +146,11 @@ class AtrialFibrillation:
         if SHORTEST < seconds < LONGEST:
             enough, by_intervals, by_atria = _classify_beat(self._history, sample, seconds, number)
             if enough:
-                self._weigh(atrial_evidence(by_intervals, by_atria, self._threshold), by_intervals)
+                evidence = atrial_evidence(by_intervals, by_atria, self._threshold)
+                of_flutter = limited(self.flutter - FLUTTER_ODDS, MOST_FLUTTER_ODDS)
+                if of_flutter > 0:
+                    evidence = max(evidence, of_flutter)
+                self._weigh(evidence, max(by_intervals, self.flutter))
 
     def skip_beat(self) -> None:
         """Pass over a ventricular or doubtful beat: the intervals beside it say nothing of the atria."""
@@ -141,12 +174,15 @@ class AtrialFibrillation:
         else:
             unchanged = cusum.total == 0
         if unchanged:
-            self._change_point = self._recent[0]
+            self._change_point = self._recent[-min(DELAY, len(self._recent))]
         match cusum.add(evidence):
             case Phase.RAISED:
-                self._events.begin("af", self._change_point, {"log_odds": round(log_odds, 1)})
+                self._events.begin("af", self._dated_change(), {"log_odds": round(log_odds, 1)})
             case Phase.ABSENT if was_raised:
-                self._events.end("af", self._change_point)
+                self._events.end("af", self._dated_change())
+
+    def _dated_change(self) -> int:
+        return plainest_change(list(self._recent), self._change_point)
 
 
 @brief_kernel

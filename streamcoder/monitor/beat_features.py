@@ -5,8 +5,9 @@
 3. `describe_beat` contrasts the beat with the reference template, because shapes differ from patient to
    patient. It contrasts the beat's own template too, which as an average has less noise.
 
-rr_intervals.py and templates.py fill the features that all leads share. Morphology beside RR intervals is
-de Chazal, O'Dwyer and Reilly's plan (2004, doi:10.1109/TBME.2004.827359).
+p_waves.py compares its P wave. rr_intervals.py and templates.py fill the features that all leads share.
+Morphology beside RR intervals is de Chazal, O'Dwyer and Reilly's plan (2004,
+doi:10.1109/TBME.2004.827359).
 
 Offsets into a lead's traces are in ticks of 4 ms, and those into a beat in points of 8 ms. The trained
 weights depend on every number here.
@@ -18,34 +19,42 @@ from typing import Any
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import routine
 from streamcoder.monitor.classifier import column_of, feature_layout
-from streamcoder.monitor.leads import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, Leads
-from streamcoder.monitor.measures import TINY, correlation, covariance, log_ratio, mean, peak, std
+from streamcoder.monitor.leads import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, Leads, Traces
+from streamcoder.monitor.measures import TINY, correlation, covariance, difference, log_ratio, mean, peak, std
+from streamcoder.monitor.p_waves import P_FEATURES
 from streamcoder.monitor.templates import cut_out
 
 # One shape by itself, and one shape against the reference.
 _FORM = feature_layout("sharpness slope_variance slope_width concordance t_size p_size onset_pace")
 _CONTRAST = feature_layout(
     "qrs_unlikeness slope_unlikeness t_unlikeness p_unlikeness qrs_size slope_size t_size difference",
+    "onset_difference end_difference",
     ("form", _FORM),
 )
 BEAT_FEATURES = feature_layout(
-    "excess_atoms agreement weight template_unlikeness",
-    "spike_over_qrs spike_over_kinks spike_over_noise",
+    "excess_atoms agreement weight template_unlikeness scatter over_scatter",
+    "spike_over_qrs spike_over_kinks spike_over_noise breadth",
     ("dominant", _FORM),
     ("beat", _CONTRAST),
     ("template", _CONTRAST),
+    ("p_wave", P_FEATURES),
     # The same for all leads:
     "rr_ratio rr_over_mean next_rr_ratio next_rr_over_rr uncompensated rr_over_resting irregularity distance",
     "is_reference cluster_share cluster_youth cluster_rr_ratio reference_rr_ratio cluster_sharpness",
     "like_previous cluster_repeats previous_rr_ratio",
     "rr_over_last rr_over_second_last rr_over_long rr_over_jump least_steps usual_step",
     "steadiness intervals_known qrs_odds cluster_spike",
+    "rr_over_third_last rr_over_slow rr_over_rest slow_over_long like_recent next_like_recent",
+    "compensation surprise jump_beats jump_size rr_over_jump_start",
+    "cluster_compensation cluster_p_wave distance_over_usual previous_distance next_distance",
 )
 SHARED_FROM = column_of(BEAT_FEATURES, "rr_ratio")
+SCATTER_LEARNING = 0.1  # the weight of a beat in a lead's `scatter`
 P_POINTS = 12  # the 0.1 s before the QRS complex
 T_POINTS = 22  # the 0.18 s after it
 DEFLECTION_REACH = 12  # ticks to each side of the envelope's peak, in which the tallest deflection is sought
 BASELINE_REACH = 28  # ticks to each side, at which the baseline under a QRS complex is taken
+BODY_REACH = 6  # ticks to each side, over which a wave is averaged so that a spike all but vanishes
 
 
 @routine
@@ -87,14 +96,27 @@ def describe_beat(leads: Leads, slot: int, reference: int, offset: int, usable: 
         row.agreement = lead.agreement
         row.weight = log_ratio(lead.weight, 10.0)
         row.template_unlikeness = _unlikeness(lead.beat[WAVE], template[WAVE])
+        _describe_scatter(lead, usual, offset, slot == reference, row)
         _describe_form(usual, row.dominant)
         _describe_contrast(lead.beat, usual, offset, row.beat)
         _describe_contrast(template, usual, offset, row.template)
 
 
 @routine
+def _describe_scatter(lead: Traces, usual: Floats, offset: int, is_reference: bool, row: Any) -> None:
+    """In a clean lead a small change of the QRS complex means something, and in a noisy one it does not."""
+    usual_slope = usual[SLOPE, QRS_START:QRS_END]
+    change = difference(lead.beat[SLOPE, offset + QRS_START : offset + QRS_END], usual_slope)
+    least = 0.02 * std(usual_slope)
+    row.scatter = log_ratio(lead.scatter + least, 5 * least)
+    row.over_scatter = log_ratio(change + least, lead.scatter + least)
+    if is_reference:
+        lead.scatter += SCATTER_LEARNING * (min(change, 2 * lead.scatter + 2 * least) - lead.scatter)
+
+
+@routine
 def describe_spike(leads: Leads, index: int, usable: Flags, rows: Any) -> float:
-    """Fill in how far the sharpest kink before the QRS complex at `index` stands out in each lead.
+    """Fill in how far the sharpest kink before the body of the beat at `index` stands out in each lead.
 
     Returns that as a log ratio, for the lead in which it is plainest.
     """
@@ -103,30 +125,47 @@ def describe_spike(leads: Leads, index: int, usable: Flags, rows: Any) -> float:
         if not usable[number]:
             continue
         row = rows[number]
-        sharp = leads[number].sharp
-        spike = peak(sharp[index - 50 : index - 8])
-        qrs_height = peak(leads[number].envelope[index - 8 : index + 9])
-        qrs_kink = peak(sharp[index - 8 : index + 25])
-        noise = mean(sharp[index - 110 : index - 50])
+        lead = leads[number]
+        body, row.breadth = _find_body(lead.wave, index)
+        spike = peak(lead.sharp[body - 50 : body - 10])
+        qrs_height = peak(lead.envelope[index - 8 : index + 9])
+        qrs_kink = peak(lead.sharp[body - 10 : body + 25])
+        noise = mean(lead.sharp[body - 110 : body - 50])
         row.spike_over_qrs = log_ratio(spike, 0.3 * qrs_height)
         row.spike_over_kinks = log_ratio(spike, qrs_kink)
         row.spike_over_noise = log_ratio(spike, 4 * noise)
-        plainest = max(plainest, min(row.spike_over_kinks, row.spike_over_noise))
+        # A narrow R wave before a low, slurred S wave is no spike.
+        is_broad = 6 * (row.breadth - 0.5)
+        plainest = max(plainest, min(row.spike_over_kinks, row.spike_over_noise, is_broad))
     return plainest
+
+
+@routine
+def _find_body(wave: Floats, index: int) -> tuple[int, float]:
+    """Return where the beat at `index` has its largest broad wave, and that wave's share of its height.
+
+    A tall spike can be what the beat was found by. The paced complex then lies after `index`.
+    """
+    baseline = mean(wave[index - 32 : index - 24])
+    body = index
+    size = 0.0
+    for i in range(index - DEFLECTION_REACH, index + BASELINE_REACH, 2):
+        broad = abs(mean(wave[i - BODY_REACH : i + BODY_REACH + 1]) - baseline)
+        if broad > size:
+            size = broad
+            body = i
+    highest = baseline
+    lowest = baseline
+    for i in range(index - BASELINE_REACH, index + BASELINE_REACH + BODY_REACH):
+        highest = max(highest, wave[i])
+        lowest = min(lowest, wave[i])
+    return body, size / (highest - lowest + TINY)
 
 
 @routine
 def _unlikeness(first: Floats, second: Floats) -> float:
     """Return 0 for equal shapes and 1 for unrelated ones, whatever their sizes."""
     return math.sqrt(max(1 - correlation(first, second), 0.0))
-
-
-@routine
-def _difference(first: Floats, second: Floats) -> float:
-    """Return the standard deviation of `first` minus `second`, over the length of `first`."""
-    second = second[: len(first)]
-    variance = covariance(first, first) + covariance(second, second) - 2 * covariance(first, second)
-    return math.sqrt(max(variance, 0.0))
 
 
 @routine
@@ -151,8 +190,12 @@ def _describe_contrast(beat: Floats, usual: Floats, offset: int, row: Any) -> No
     row.t_size = log_ratio(std(beat[WAVE, CENTRE + 8 :]), std(usual[WAVE, CENTRE + 8 :]))
 
     whole = beat[WAVE, offset + QRS_START - 8 : offset + QRS_END + T_POINTS]
-    difference = _difference(whole, usual[WAVE, QRS_START - 8 :])
-    row.difference = log_ratio(difference, std(usual[WAVE]))
+    row.difference = log_ratio(difference(whole, usual[WAVE, QRS_START - 8 :]), std(usual[WAVE]))
+    # Aberrant conduction leaves the onset of the QRS complex as it was, and a ventricular beat does not.
+    size = std(usual_slope[:qrs])
+    half = CENTRE - QRS_START
+    row.onset_difference = log_ratio(difference(slope[: half - 2], usual_slope), 0.3 * size)
+    row.end_difference = log_ratio(difference(slope[half + 2 : qrs], usual_slope[half + 2 :]), 0.3 * size)
     _describe_form(beat, row.form)
 
 

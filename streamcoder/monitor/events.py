@@ -8,7 +8,8 @@ closes it, each with a finding. Both do nothing if it is so already. These modul
     vf, vt               ventricular.py    by a CUSUM of the waves, and by runs of beats
     af                   atrial.py         by a CUSUM over the beats
     no_signal            quality.py        by the lead's state
-    noise                noise.py          by a CUSUM over the segments
+    noise                noise.py          by a CUSUM over a lead's segments
+                         unreadable.py     for the whole stream, when no beats can be told
     shape                shape_change.py   by runs of unusual beats, and with `vf`
 
 A CUSUM is a cumulative sum of evidence, which keeps any single beat or segment from deciding.
@@ -33,7 +34,7 @@ class EventLog:
         self.open: dict[_Key, Event] = {}
         self.findings: list[Finding] = []  # since they were last taken
         self._names = names  # of the leads
-        self._ended: dict[_Key, int] = {}  # the sample at which the last such event ended
+        self._ended: dict[_Key, Event] = {}  # the last of each
 
     def get(self, kind: str, lead: int | None = None) -> Event | None:
         """Return the event if it is open."""
@@ -41,11 +42,16 @@ class EventLog:
             return None
         return self.open.get((kind, lead))
 
+    def last_ended(self, kind: str, lead: int | None = None) -> Event | None:
+        return self._ended.get((kind, lead))
+
     def begin(self, kind: str, start: int, evidence: Evidence, lead: int | None = None) -> None:
         """Raise an event unless it is open. It never reaches back into the last one of its kind."""
         if (kind, lead) in self.open:
             return
-        earliest = self._ended.get((kind, lead), self.first)
+        earliest = self.first
+        if last := self.last_ended(kind, lead):
+            earliest = last.end or 0
         name = None
         if lead is not None:
             name = self._names[lead]
@@ -62,9 +68,9 @@ class EventLog:
         event = self.open.pop((kind, lead), None)
         if event is None:
             return
-        end = max(end, event.start)
-        self._ended[kind, lead] = end
-        self.findings.append(replace(event, end=end))
+        event = replace(event, end=max(end, event.start))
+        self._ended[kind, lead] = event
+        self.findings.append(event)
 
     def end_all(self, end: int, but: str = "") -> None:
         """End every open event, except those of the kind `but`."""

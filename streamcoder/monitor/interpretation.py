@@ -7,8 +7,8 @@ The kernels judge each window and each beat alone. For every segment, these step
 2. `add_beats` drops each beat that is probably a wave of fibrillation, a P wave or an artefact. The others
    are labelled and reported, and go to the detectors of runs, of the rate and of atrial fibrillation.
 3. `wait_until` decides whether the time since the last beat counts towards a pause. It does not where
-   fibrillation or noise could hide beats. If samples are missing, `reset_rhythm` or `reset_after_loss` is
-   called in its place.
+   fibrillation or noise could hide beats. If samples are missing, `miss_samples` or `reset_after_loss` is
+   called in its place. Time without beats that nothing else explains raises `noise`.
 
 The properties tell the kernels in turn when to stop learning, so that no emergency becomes what is usual.
 """
@@ -26,12 +26,15 @@ from streamcoder.monitor.quality import would_show_beats
 from streamcoder.monitor.rhythm import Rhythm
 from streamcoder.monitor.scanning import Scanner
 from streamcoder.monitor.shape_change import ShapeChange
+from streamcoder.monitor.unreadable import Unreadable
 from streamcoder.monitor.ventricular import NO_WAVES, VentricularRhythm, Waves
 
 RECENT_BEATS = 6  # for which it is remembered whether they repeated a known shape
 ORGANISED_BEATS = 5  # of those must have done so, for the rhythm to count as organised
 SETTLING_BEATS = 3  # of a repeated shape, after which the levels are those of an ECG
 LONE_SECONDS = 2.0  # without a beat, after which the next must be sure or of a known shape
+OWN_RHYTHM_ODDS = -3.0  # the most log odds of a ventricular rhythm, while the patient's own goes on
+OVER_ODDS = -2.0  # of a ventricular rhythm, below which its waves have stopped
 NOT_QUIET = -4.0  # the log odds of quiet, below which a window without beats may be hiding them
 
 
@@ -53,11 +56,14 @@ class Interpretation:
         self._change = ShapeChange(rate, scanner.detector.templates, events)
         self._ventricular = VentricularRhythm(rate, classifiers, events)
         self._atrial = AtrialFibrillation(rate, scanner.detector, classifiers, events)
+        self._unreadable = Unreadable(rate, events)
         self._vt_threshold = classifiers.vt_threshold
         self._lone_samples = round(LONE_SECONDS * rate)
         self._waves = Waves(*NO_WAVES)  # the latest
+        self._was_quiet = False  # the waves before those
         self._window = range(0)  # the samples that they describe
         self._known: deque[bool] = deque(maxlen=RECENT_BEATS)  # whether each beat repeated a shape
+        self._own: deque[bool] = deque(maxlen=RECENT_BEATS)  # whether it also came on time
         self._repeated_beats = 0  # how many have done so in all
         self._drowned = False  # the leads are so faint that a tremor could hide beats or pass for them
         self._seen_from = 0  # the sample from which some lead would have shown beats
@@ -88,21 +94,29 @@ class Interpretation:
     def add_waves(self, waves: Waves, window: range) -> None:
         """Take the log odds of the waves in the samples of `window`."""
         ventricular = self._ventricular
+        self._was_quiet = self._waves.quiet >= 0
         self._waves = waves
         self._window = window
         self._drowned = bool(self._scanner.drowned)
         organised = False  # ordinary beats have returned during a ventricular rhythm
         if ventricular.sustained and self._detector.holding:
             organised = sum(self._known) >= ORGANISED_BEATS
+        is_own_rhythm = self._detector.holding and sum(self._own) >= ORGANISED_BEATS
+        if is_own_rhythm and waves.tachycardia > waves.fibrillation:
+            # A patient's own wide beats can look like a tachycardia.
+            waves = waves._replace(ventricular=min(waves.ventricular, OWN_RHYTHM_ODDS))
         ventricular.add_waves(waves, window, organised)
         self._change.follow(self._events.get("vf"), ventricular.last_sign)
-        if ventricular.fibrillating:
+        self._unreadable.add_waves(waves.racing, self._drowned, window)
+        self._atrial.flutter = waves.flutter
+        if ventricular.fibrillating or self._unreadable.racing:
             self._atrial.reset(window.start)
 
     def add_beats(self, beats: list[Detection], span: range) -> None:
         """Take the beats of the latest search. Only those within the samples of `span` are reported."""
         for beat in beats:
             self._known.append(beat.known)
+            self._own.append(beat.on_time and beat.known)
             if beat.known:
                 self._repeated_beats += 1
             credible = self._beats_are_credible()
@@ -116,33 +130,49 @@ class Interpretation:
         ventricular = self._ventricular
         ventricular.wait_until(next_beat)
         looks_quiet = self._waves.quiet >= 0
-        if looks_quiet and not ventricular.sustained and not self._drowned:
+        if self._unreadable.racing:
+            rhythm.reset(segment.start, segment.stop)
+        elif looks_quiet and not ventricular.sustained and not self._drowned:
             rhythm.add_quiet(max(self._window.start, self._seen_from))
             rhythm.wait_until(next_beat)
         elif self._drowned or not self._beats_are_credible() or self._hides_beats(next_beat):
             rhythm.reset(segment.start, segment.stop)
         elif not ventricular.suspected:
             rhythm.wait_until(next_beat)
+        self._unreadable.wait_until(next_beat, rhythm.thresholds.pause, may_be_named=ventricular.suspected)
 
-    def reset_rhythm(self, start: int, end: int) -> None:
-        """Note that a beat could have been missed from sample `start` to `end`."""
-        self._seen_from = end
-        self.rhythm.reset(start, end)
+    def begin(self, start: int) -> None:
+        """Begin to look for beats, at the stream's start or after a gap."""
+        self._seen_from = start
+        self.rhythm.reset(start, start)
+        self._unreadable.reset(start, start)
+
+    def miss_samples(self, next_beat: int, segment: range) -> None:
+        """The same, where a beat could hide among the samples that the `segment` lacks."""
+        self._seen_from = segment.stop
+        self.rhythm.reset(segment.start, segment.stop)
+        self._unreadable.wait_until(next_beat, self.rhythm.thresholds.pause)
 
     def reset_after_loss(self, start: int, end: int) -> None:
         """Note that nothing is known from sample `start` to `end`, which ends every rhythm event."""
-        self.reset_rhythm(start, end)
+        self.miss_samples(start, range(start, end))
         self._change.reset(start)
         self._ventricular.reset(start)
         self._atrial.reset(start)
+        self._unreadable.reset(start, end)
 
     def _is_spurious(self, beat: Detection) -> bool:
         """Tell whether a beat is a wave of fibrillation, or a P wave or artefact that would split a pause."""
-        if self._ventricular.fibrillating and not beat.known:
+        if self._unreadable.racing:
             return True
+        if self._ventricular.fibrillating and not beat.known:
+            # `vf` outlasts its waves by some seconds, in which the first escape beats come.
+            return self._waves.ventricular > OVER_ODDS or beat.certainty < SURE_BEAT
         if beat.certainty >= SURE_BEAT:
             return False
-        lone = not beat.known and self.rhythm.silent_since(beat.sample - self._lone_samples)
+        # Until the levels have settled, as after a swing at switch-on, true beats look doubtful too.
+        is_strange = self.settled and not beat.known
+        lone = is_strange and self.rhythm.silent_since(beat.sample - self._lone_samples)
         looks_quiet = self._waves.quiet >= 0
         return lone or looks_quiet
 
@@ -165,6 +195,7 @@ class Interpretation:
         events = self._events
         events.findings.append(Beat(events.stream, beat.sample, is_ventricular, label, events.stay))
         rhythm.add_beat(beat.sample)
+        self._unreadable.add_beat(beat.sample, beat.certainty >= SURE_BEAT, rhythm.thresholds.pause)
 
         doubtful = beat.certainty < SURE_BEAT or not credible
         if is_ventricular or doubtful or ventricular.sustained:
@@ -177,7 +208,7 @@ class Interpretation:
         if self._ventricular.in_run and beat.ventricular > self._vt_threshold:
             return "V"
         label = LABELS[beat.label]
-        if label == "S" and self._events.get("af"):
+        if label == "S" and self._atrial.suspected:
             return "N"  # no beat is early in a rhythm without a pattern
         return label
 
@@ -185,7 +216,7 @@ class Interpretation:
         """Tell whether there are no beats and yet no quiet, as in fibrillation or among artefacts."""
         if self._ventricular.sustained:
             return not self._detector.holding
-        if self._events.get("pause"):
+        if self._events.get("pause") or self._was_quiet:  # what stirs now is the beat that ends it
             return False
         window = self._window
         margin = len(window) // 6

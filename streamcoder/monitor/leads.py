@@ -24,6 +24,7 @@ POINTS = 81
 CENTRE = 35
 QRS_START = CENTRE - 14  # the QRS complex is taken to reach 0.11 s to each side
 QRS_END = CENTRE + 15
+P_WAVE_POINTS = CENTRE - 8  # from a beat's start to 0.06 s before its centre
 SLOTS = 10  # the most templates that are kept
 
 
@@ -37,6 +38,7 @@ class Traces(Struct):
     sharp: Floats  # the size of the raw second difference, in which a pacemaker's spike stands out
     beat: Floats  # 2 x POINTS: the beat that is being looked at
     templates: Floats  # SLOTS x 2 x POINTS; zero where this lead has not seen the shape
+    p_waves: Floats  # 3 x P_WAVE_POINTS of slope: the latest beat's, the one before, and the sinus template
     usable: bool = False  # whether beats are sought in the latest segment
     level: float = 1.0  # the height of its recent QRS complexes in the envelope
     usual_level: float = 1.0  # the same over a minute
@@ -47,6 +49,10 @@ class Traces(Struct):
     agreement: float = 1.0  # the correlation of its recent beats with their templates
     hf_noise: float = 0.0  # the mean size of what the low-pass took from the latest segment
     misfit: float = -1.0  # the least RMS difference of its latest beats from their templates; -1 without any
+    scatter: float = 0.0  # the usual difference of a dominant beat's QRS complex from its template
+    p_misfit: float = 0.0  # the same for a sinus beat's P wave
+    p_trend: float = 0.0  # the correlation of the last few beats' P waves with the sinus template
+    sinus_beats: int = 0  # that this template has learned from
 
 
 Leads = list[Traces]
@@ -57,4 +63,4 @@ def make_traces() -> Traces:
     wave, slope, quick, envelope, sharp = zeros(5, KEPT_TICKS)
     beat = zeros(2, POINTS)
     templates = zeros(SLOTS, 2, POINTS)
-    return Traces(wave, slope, quick, envelope, sharp, beat, templates)
+    return Traces(wave, slope, quick, envelope, sharp, beat, templates, p_waves=zeros(3, P_WAVE_POINTS))

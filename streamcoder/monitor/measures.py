@@ -77,6 +77,14 @@ def correlation(first: Floats, second: Floats) -> float:
 
 
 @routine
+def difference(first: Floats, second: Floats) -> float:
+    """Return the standard deviation of `first` minus `second`, over the length of `first`."""
+    second = second[: len(first)]
+    variance = covariance(first, first) + covariance(second, second) - 2 * covariance(first, second)
+    return math.sqrt(max(variance, 0.0))
+
+
+@routine
 def sum_of_products(first: Floats, second: Floats) -> float:
     """Return the dot product, over the length of `first`."""
     zero = splat(first, 0)

@@ -41,6 +41,8 @@ EXCESS_RECOVERY = math.log(1.7)  # below the event's mean excess
 MISFIT_RECOVERY = 0.3  # of the event's mean misfit
 EVENT_LEARNING = 0.05  # the weight of each segment in those two means
 
+HUM = "mains hum, under which the beats are plain"  # the cause of an event that spoils nothing
+
 STEEPNESS = 3.0  # evidence for each unit of log beyond the limits
 RAISING_EVIDENCE = 1.5  # a segment gives at most 1 either way
 CUSUM_CEILING = 8.0
@@ -53,6 +55,8 @@ class Noise(Struct):
     evidence: float = 0.0  # from -1 for clean to 1 for noisy
     hf_noise: float = 0.0  # the size of what lies above the QRS band
     misfit: float = 0.0  # between its beats and their templates; below 0 without beats
+    is_hum: bool = False  # it is noisy only above the QRS band, where the low-pass leaves the beats plain
+    only_hum: bool = False  # so is the open event
     open: bool = False  # whether the event is open
     event_excess: float = 0.0  # running means over the open event
     event_misfit: float = 0.0
@@ -64,8 +68,8 @@ def make_noise() -> Noise:
 
 @inline
 def is_noisy(noise: Noise) -> bool:
-    """Tell whether the latest segment looks noisy, or the event is still open."""
-    return noise.evidence > 0 or noise.open != 0
+    """Tell whether the latest segment looks noisy, or the event is still open. Mere hum is not."""
+    return (noise.evidence > 0 and not noise.is_hum) or (noise.open != 0 and not noise.only_hum)
 
 
 @routine
@@ -96,9 +100,12 @@ def weigh(noise: Noise, lead: Traces, excused: bool) -> None:
     loud = min(excess - GREAT_EXCESS, math.log(noise.hf_noise / LOUD_HF_NOISE + 1e-9))
     evidence = STEEPNESS * max(distorted, loud)
     noise.evidence = min(max(evidence, -1), 1)
+    noise.is_hum = loud > 0 > distorted and lead.background < lead.hf_noise
 
     if misfit > 0:
-        if noise.open and noise.evidence > 0:
+        if noise.is_hum:
+            take_in(noise.usual_misfit, misfit)
+        elif noise.open and noise.evidence > 0:
             noise.event_excess += EVENT_LEARNING * (excess - noise.event_excess)
             noise.event_misfit += EVENT_LEARNING * (misfit - noise.event_misfit)
         elif not noise.open and noise.evidence < 0:
@@ -129,10 +136,16 @@ class NoiseDetector:
             at_bound = cusum.total == 0
         if at_bound:
             self._change_point = start
+        if noise.open and noise.only_hum and noise.evidence > 0 and not noise.is_hum:
+            # Worse has come, and needs an event of its own.
+            self._events.end("noise", start, self._index)
+            noise.only_hum = False
+            self._events.begin("noise", start, self._describe(), self._index)
         match cusum.add(noise.evidence):
             case Phase.RAISED:
                 cusum.total = cusum.ceiling  # so that even brief noise needs the full clean time to end
                 noise.open = True
+                noise.only_hum = noise.is_hum
                 self._events.begin("noise", self._change_point, self._describe(), self._index)
             case Phase.ABSENT if noise.open:
                 noise.open = False

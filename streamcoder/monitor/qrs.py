@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import Struct, inline, routine
-from streamcoder.monitor import beat_features, qrs_features, rr_intervals
+from streamcoder.monitor import beat_features, p_waves, qrs_features, rr_intervals
 from streamcoder.monitor import templates as clustering
 from streamcoder.monitor.beat_features import BEAT_FEATURES
 from streamcoder.monitor.classifier import Classifiers, Features, classify, make_features, share
@@ -31,9 +31,9 @@ from streamcoder.monitor.measures import copy
 from streamcoder.monitor.preprocessing import BandPass, index_of, sample_of
 from streamcoder.monitor.qrs_features import LOOK_AHEAD, PEAK_REACH, QRS_FEATURES
 from streamcoder.monitor.rr_intervals import LONGEST_INTERVAL, LONGEST_WAIT, RrIntervals, make_intervals
-from streamcoder.monitor.templates import ESTABLISHED, LONG_DOMINANCE, Templates, make_templates
+from streamcoder.monitor.templates import EARLY, ESTABLISHED, Templates, make_templates
 
-REFRACTORY = ticks(0.2)  # the heart cannot beat again sooner
+REFRACTORY = ticks(0.168)  # a heart at 300 a minute does not beat again sooner
 SMALLEST_QRS = 0.022  # mV of envelope, which a converter's last bit can reach
 
 # These are the log odds that a beat needs.
@@ -47,11 +47,16 @@ WARY_ODDS = 1.0  # more, where a tremor could pass for beats
 REGULAR = 0.08  # a rhythm is regular if the median error of the dominant interval is below this share
 SOONEST = 0.7  # a beat is on time between these two shares of the dominant interval
 LATEST = 1.2
-LONGEST_FAST_INTERVAL = ticks(0.6)  # 100 a minute
+SHORTEST_OWN_INTERVAL = ticks(0.43)  # 140 a minute, up to which the dominant shape is taken for conducted
+ONE_COMPLEX = ticks(0.1)  # deflections that are closer belong together
 STRONG_PEAK = 0.35  # of the QRS level: a peak this high that is not yet classified may be a beat
 NEVER = -(2**62)  # the tick of a Candidate that is empty
 MOST_BEATS = KEPT_TICKS // REFRACTORY + 1  # that one search can settle
+NORMAL = LABELS.index("N")
+SUPRAVENTRICULAR = LABELS.index("S")
 VENTRICULAR = LABELS.index("V")
+PACED = LABELS.index("Q")
+BEAT_CLASSES = 3  # those before PACED. Too few paced patients are known to teach a network that one.
 
 
 class Detection(NamedTuple):
@@ -64,6 +69,7 @@ class Detection(NamedTuple):
     certainty: float  # the log odds that it is a beat at all
     excess: float  # the least of the usable leads' excess atoms
     usual: bool  # it is like a shape that has been accepted as normal
+    on_time: bool  # it is neither premature nor too fast for the patient's own rhythm
     known: bool  # it is like any shape that has repeated
 
 
@@ -102,9 +108,10 @@ class QrsDetector(Struct):
     established: bool = False  # whether some template has enough beats to be trusted
     searched: int = 0  # the tick up to which candidates have been weighed
     last_peak: int = 0  # the tick of the latest beat's tallest deflection
-    last_sure: int = 0  # the tick of the latest sure beat, or of the break
     previous_slot: int = -1  # of the previous beat's template
     previous_rr_ratio: float = 0.0
+    previous_distance: float = 0.0  # from its reference template
+    novelty: float = 0.0  # a running mean of that
 
     @property
     def holding(self) -> bool:
@@ -114,7 +121,6 @@ class QrsDetector(Struct):
     def restart(self) -> None:
         """Go on after a break, remembering templates and intervals."""
         self.searched = self.band.end
-        self.last_sure = self.band.end
         self.last_peak = self.band.end - KEPT_TICKS
         self.held.tick = NEVER
         self.runner_up.tick = NEVER
@@ -139,7 +145,7 @@ def make_detector(band: BandPass, classifiers: Classifiers) -> QrsDetector:
         make_templates(leads),
         make_intervals(),
         *make_features(classifiers.qrs, count, QRS_FEATURES, 2),
-        *make_features(classifiers.beat, count, BEAT_FEATURES, len(LABELS)),
+        *make_features(classifiers.beat, count, BEAT_FEATURES, BEAT_CLASSES),
         joint=np.zeros(KEPT_TICKS),
         candidate=Candidate(),
         held=Candidate(),
@@ -209,8 +215,6 @@ def _consider(detector: QrsDetector) -> None:
     log_odds = candidate.log_odds
     soonest = max(SOONEST * detector.intervals.dominant, REFRACTORY)
     latest = max(LATEST * detector.intervals.dominant, REFRACTORY)
-    if log_odds >= SURE_BEAT:
-        detector.last_sure = tick
     needed_odds = FIRST_ODDS
     if detector.established:
         needed_odds = LEAST_ODDS
@@ -328,15 +332,21 @@ def _release(detector: QrsDetector, after: int) -> None:
     if cluster.beats:
         shift = cluster.shift
     peak = beat_features.cut_out_beat(detector.leads, index + shift, usable) - index_of(band, 0)
-    distinct = peak - detector.last_peak >= REFRACTORY // 2  # or these are two ends of one wide complex
+    distinct = peak - detector.last_peak >= ONE_COMPLEX  # or these are two ends of one wide complex
     if distinct:
         _note_leads(detector, slot)
 
     # Learn from it.
     spike = beat_features.describe_spike(detector.leads, index + shift, usable, detector.beat_rows)
-    clustering.absorb(templates, slot, usable, row.rr_ratio, repeated, spike)
+    as_dominant = index + templates.clusters[templates.dominant].shift
+    p_wave = p_waves.describe_p_waves(detector.leads, as_dominant, usable, detector.beat_rows)
+    clustering.absorb(templates, slot, usable, row, repeated, spike, p_wave)
     if detector.voting:
         clustering.vote(templates, slot, row.rr_ratio)
+    if slot == templates.dominant and rr_intervals.is_sinus(intervals, before):
+        for i in range(len(usable)):
+            if usable[i]:
+                p_waves.learn_p_wave(detector.leads[i])
 
     # Contrast it with the reference template, and ask the network.
     reference = clustering.choose_reference(templates, slot, row)
@@ -345,16 +355,24 @@ def _release(detector: QrsDetector, after: int) -> None:
     row.qrs_odds = min(held.log_odds, 4.0)
     row.like_previous = repeated
     row.previous_rr_ratio = detector.previous_rr_ratio
+    row.previous_distance = detector.previous_distance
+    row.next_distance = 0.0
+    if after < LONGEST_WAIT:
+        row.next_distance = math.sqrt(abs(detector.candidate.distance))
     features.sample = sample_of(band, peak)
     share(features, beat_features.SHARED_FROM, features.values.shape[1])
     classify(features)
-    long_dominant = slot == reference and cluster.dominant_beats >= LONG_DOMINANCE
-    if long_dominant and before > LONGEST_FAST_INTERVAL:
+    detection.on_time = min(before, intervals.mean) > SHORTEST_OWN_INTERVAL and row.rr_ratio > EARLY
+    if detection.on_time and slot == reference:
         features.log_odds[VENTRICULAR] = -math.inf  # however wide, as in pacing or a bundle branch block
 
     detection.number = detector.found
     detection.sample = features.sample
     detection.label = _likeliest(features.log_odds)
+    if detection.label == NORMAL and rr_intervals.is_paroxysmal(intervals, before):
+        detection.label = SUPRAVENTRICULAR  # by now its shape and its P wave may have become the usual ones
+    if detection.label != VENTRICULAR and clustering.is_paced(cluster):
+        detection.label = PACED
     detection.ventricular = features.log_odds[VENTRICULAR]
     detection.certainty = held.log_odds
     detection.known = cluster.beats >= ESTABLISHED
@@ -365,6 +383,8 @@ def _release(detector: QrsDetector, after: int) -> None:
     _move(held, previous)
     detector.previous_slot = slot
     detector.previous_rr_ratio = row.rr_ratio
+    detector.previous_distance = row.distance
+    detector.novelty += (row.distance - detector.novelty) / 4
     if distinct:
         detector.last_peak = peak
         detector.found += 1

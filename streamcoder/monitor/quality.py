@@ -19,7 +19,7 @@ import numpy as np
 
 from streamcoder.arrays import Floats
 from streamcoder.kernels import Struct, inline, routine
-from streamcoder.monitor.leads import Traces, make_traces
+from streamcoder.monitor.leads import Traces, make_traces, ticks
 from streamcoder.monitor.levels import (
     FORGETTING_FALL,
     LOWEST_LEVEL,
@@ -41,6 +41,7 @@ FLAT_MV = 0.011  # two counts of MIT-BIH
 
 # These are mV from the baseline.
 RAIL_DISTANCE = 1.5  # missing samples after one this far out are taken to be clipped
+LOWEST_RAIL = 1.0
 STEP = 0.25  # a flat line further away is a lead off, and no pause
 STEP_TO_ZERO = 0.08  # the same for a line at exactly zero, which is what many devices send for a lead off
 
@@ -62,6 +63,9 @@ VERY_FAINT_SEGMENTS = 20  # do so on a very faint lead
 RAIL_MARGIN = 0.02  # the share of the swing within which a sample lies at its top or bottom
 RAIL_SHARE = 0.9  # of the samples lie there in a railed segment
 EACH_RAIL_SHARE = 0.1  # and more than this at each of the two
+RAIL_TICKS = ticks(0.048)  # for which a trace must have been level, to have been at a rail
+STEP_TICKS = ticks(0.016)  # over which the low-pass spreads a step
+RAIL_RIPPLE = 0.15  # the share of its height by which the low-pass rings
 SPARE_ATOMS = 4  # added to both sides of a ratio of atoms, so that a few more than very few are no alarm
 MOST_USUAL_ATOMS = 60  # no clean ECG needs more, so a stream that begins in noise does not learn it
 
@@ -218,6 +222,26 @@ def _has_stepped(lead: LeadQuality, baseline: float) -> bool:
     for turn in range(max(count - len(ring), 0), count - 1):
         stepped &= abs(baseline - ring[turn % len(ring)]) > step * millivolt
     return stepped
+
+
+@routine
+def look_back(lead: LeadQuality) -> None:
+    """A lead that has just gone flat is off if it dropped there from a rail, as an unplugged amplifier does.
+
+    No heart's wave is far out, level on top, and followed by nothing at all.
+    """
+    if lead.state != FLAT or lead.flat_segments != 1:
+        return
+    wave = lead.traces.wave
+    level = wave[-1]
+    last = len(wave) - 1
+    while last > RAIL_TICKS + STEP_TICKS and abs(wave[last] - level) < STEP * lead.traces.millivolt:
+        last -= 1
+    rail = wave[last - STEP_TICKS - RAIL_TICKS : last - STEP_TICKS]
+    height = abs(mean(rail) - level)
+    is_level = peak(rail) - trough(rail) < RAIL_RIPPLE * height
+    if is_level and height > LOWEST_RAIL * lead.traces.millivolt:
+        lead.state = OFF
 
 
 @routine

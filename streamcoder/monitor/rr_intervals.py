@@ -5,6 +5,8 @@ Whether a beat is early depends on what it is compared with, so several referenc
     mean           of the last ten intervals, whatever their beats
     dominant       the median interval between two dominant beats, which ectopic beats do not disturb
     long           a quantile of the last 150 intervals, which a short run does not move
+    slow           a high quantile of the last 100: the sinus node's own, where most beats are ectopic
+    rest           a mean over about a thousand beats, outside quickenings
     before_jump    the dominant interval before a sudden quickening, for as long as that lasts
 
 All intervals are in ticks. Most features are logs of ratios, and so do not depend on the heart rate.
@@ -18,7 +20,7 @@ import numpy as np
 from streamcoder.arrays import Floats
 from streamcoder.kernels import Struct, inline, routine
 from streamcoder.monitor.leads import TICK_RATE, ticks
-from streamcoder.monitor.measures import RunningQuantile, copy, mean, running_quantile, take_in
+from streamcoder.monitor.measures import RunningQuantile, copy, log_ratio, mean, running_quantile, take_in
 
 LONGEST_WAIT = ticks(1.2)  # for the next beat, whose time tells of this one's kind
 LONGEST_INTERVAL = ticks(2.4)  # that still counts towards the dominant interval
@@ -26,6 +28,13 @@ RESTING_INTERVAL = ticks(0.8)  # assumed until there are beats
 RECENT = 10  # intervals
 JUMP = 0.8  # an interval below this share of both the last and the dominant one is a sudden quickening
 JUMP_OVER = 0.9  # that is over when an interval is back above this share of `before_jump`
+LASTING_JUMP = 8  # beats, after which it takes two such intervals, since one may be a compensatory pause
+SLOWED = 1.35  # it is also over when the mean is this much longer than its first interval
+PAROXYSMAL_INTERVAL = ticks(0.5)  # a lasting quickening to over 120 a minute is no work of the sinus node,
+PAROXYSMAL_JUMP = 0.72  # if it cut the interval to this share at once
+REST_BEATS = 1000
+LONGEST_PAUSE = ticks(3.5)  # that counts towards `slow`
+ALIKE = 0.07  # the log ratio within which two intervals are
 
 
 class RrIntervals(Struct):
@@ -35,6 +44,7 @@ class RrIntervals(Struct):
     between_dominant: RunningQuantile
     errors: RunningQuantile  # how far those were from `dominant`, as the size of a log ratio
     long: RunningQuantile
+    slow: RunningQuantile
     steps: RunningQuantile  # work space
     known: int = 0  # how many of `recent` exist
     mean: float = RESTING_INTERVAL
@@ -42,6 +52,10 @@ class RrIntervals(Struct):
     irregularity: float = 0.1  # the median of `errors`
     unpaired: int = 0  # the intervals since two dominant beats last came in a row
     before_jump: int = 0  # or 0 while there is no quickening
+    jump_beats: int = 0  # for which that has lasted
+    jump_start: float = 0.0  # its first interval
+    rest: float = RESTING_INTERVAL
+    rest_beats: int = 0
 
 
 def make_intervals() -> RrIntervals:
@@ -50,6 +64,7 @@ def make_intervals() -> RrIntervals:
         between_dominant=running_quantile(9),
         errors=running_quantile(15),
         long=running_quantile(150, 0.6),
+        slow=running_quantile(100, 0.85),
         steps=running_quantile(RECENT),
     )
 
@@ -57,13 +72,14 @@ def make_intervals() -> RrIntervals:
 @routine
 def add_interval(intervals: RrIntervals, interval: float, dominant: bool, repeated: bool) -> None:
     """Add the interval before a beat. `repeated` says that the beat has the same template as the last."""
+    take_in(intervals.slow, min(interval, LONGEST_PAUSE))
     if interval > LONGEST_INTERVAL:
         return
     recent = intervals.recent
-    if interval > JUMP_OVER * intervals.before_jump:
-        intervals.before_jump = 0
-    if not intervals.before_jump and interval < JUMP * min(recent[-1], intervals.dominant):
-        intervals.before_jump = round(intervals.dominant)
+    _follow_jump(intervals, interval)
+    if not intervals.before_jump:
+        intervals.rest_beats += 1
+        intervals.rest += (interval - intervals.rest) / min(intervals.rest_beats, REST_BEATS)
 
     copy(recent[1:], 1, recent[:-1])
     recent[-1] = interval
@@ -81,6 +97,39 @@ def add_interval(intervals: RrIntervals, interval: float, dominant: bool, repeat
         # Dominant beats never come in a row, as in bigeminy, so the mean stands in for their interval.
         take_in(intervals.between_dominant, intervals.mean)
     intervals.dominant = intervals.between_dominant.value or intervals.mean
+
+
+@inline
+def _follow_jump(intervals: RrIntervals, interval: float) -> None:
+    """Begin, continue or end a sudden quickening."""
+    last = intervals.recent[-1]
+    back = interval
+    if intervals.jump_beats >= LASTING_JUMP:
+        back = min(interval, last)
+    has_slowed = intervals.jump_beats >= RECENT and intervals.mean > SLOWED * intervals.jump_start
+    if has_slowed or back > JUMP_OVER * intervals.before_jump:
+        intervals.before_jump = 0
+        intervals.jump_beats = 0
+    if not intervals.before_jump and interval < JUMP * min(last, intervals.dominant):
+        intervals.before_jump = round(intervals.dominant)
+        intervals.jump_start = interval
+    if intervals.before_jump:
+        intervals.jump_beats += 1
+
+
+@inline
+def is_sinus(intervals: RrIntervals, before: float) -> bool:
+    """Tell whether a beat that waited `before` ticks is among the latest, and in no quickening."""
+    is_in_jump = before < JUMP_OVER * intervals.before_jump
+    return before > JUMP_OVER * intervals.slow.value and not is_in_jump
+
+
+@inline
+def is_paroxysmal(intervals: RrIntervals, before: float) -> bool:
+    """Tell whether a beat that waited `before` ticks is one of a steady tachycardia that began at once."""
+    limit = min(PAROXYSMAL_INTERVAL, PAROXYSMAL_JUMP * intervals.before_jump, JUMP * intervals.rest)
+    is_steady = _share_like(intervals.recent, before) >= 0.6
+    return intervals.jump_beats >= LASTING_JUMP and before < limit and is_steady
 
 
 @inline
@@ -122,14 +171,37 @@ def describe_beat_time(intervals: RrIntervals, before: float, after: float, row:
     last = recent[-1] or before
     row.rr_over_last = math.log(before / last)
     row.rr_over_second_last = math.log(before / (recent[-2] or before))
+    row.rr_over_third_last = log_ratio(before, recent[-3] or before)
+    row.rr_over_slow = log_ratio(before, intervals.slow.value or before)
+    row.rr_over_rest = log_ratio(before, intervals.rest)
+    row.slow_over_long = log_ratio(intervals.slow.value, intervals.long.value or intervals.slow.value)
     row.rr_over_long = math.log(before / (intervals.long.value or before))
     row.rr_over_jump = math.log(before / (intervals.before_jump or before))
     row.rr_ratio = min(math.log(before / intervals.dominant), 0.5)
     row.rr_over_mean = min(math.log(before / intervals.mean), 0.5)
     row.rr_over_resting = math.log(min(before, LONGEST_WAIT) / RESTING_INTERVAL)
+    row.surprise = math.tanh(row.rr_ratio / (0.05 + 4 * intervals.irregularity))
+    row.like_recent = _share_like(recent, before)
+
+    row.jump_beats = math.log(1 + min(intervals.jump_beats, 3 * LASTING_JUMP))
+    row.jump_size = 0.0
+    row.rr_over_jump_start = 0.0
+    if intervals.before_jump:
+        row.jump_size = log_ratio(intervals.jump_start, float(intervals.before_jump))
+        row.rr_over_jump_start = log_ratio(before, intervals.jump_start)
 
     # The interval after it. With a full compensatory pause, the two add up to two dominant intervals.
     row.next_rr_ratio = math.log(after / min(intervals.dominant, LONGEST_WAIT))
     row.next_rr_over_rr = math.log(after / min(before, LONGEST_WAIT))
-    row.uncompensated = min(abs(math.log((before + after) / (2 * intervals.dominant))), 0.5)
+    row.compensation = min(max(math.log((before + after) / (2 * intervals.dominant)), -0.7), 0.5)
+    row.uncompensated = min(abs(row.compensation), 0.5)
+    row.next_like_recent = _share_like(recent, after)
     row.steadiness = math.log(min(abs(before - last), abs(after - before)) + 1)
+
+
+@inline
+def _share_like(recent: Floats, interval: float) -> float:
+    alike = 0
+    for other in recent:
+        alike += abs(other - interval) < ALIKE * interval
+    return alike / RECENT

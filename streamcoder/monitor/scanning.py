@@ -39,7 +39,15 @@ from streamcoder.monitor.quality import (
     would_show_beats,
 )
 from streamcoder.monitor.sparsity import ERROR, pursuit_in
-from streamcoder.monitor.ventricular import FAINT_WAVES, NO_WAVES, QUIET_WAVES, WAVE_CLASSES, ventricular_odds
+from streamcoder.monitor.ventricular import (
+    FAINT_WAVES,
+    NO_WAVES,
+    QUIET_WAVES,
+    WAVE_CLASSES,
+    WaveOdds,
+    take_racing_for_fibrillation,
+    ventricular_odds,
+)
 from streamcoder.monitor.wave_features import STRIDE, WAVE_FEATURES, WINDOW, describe_waves
 from streamcoder.signal import Signal, may_be_ecg
 from streamcoder.sparse import Dictionary
@@ -49,7 +57,10 @@ from streamcoder.sparse.tables import Tables, Work, tables_for
 LOWEST_RATE = 50.0  # Hz: below this a QRS complex can fall between two samples, and only sr is measured
 LEAST_PRESENT = 0.5  # the share of its samples that a lead needs for its sr to be reported
 FINE_FIBRILLATION = 2.0  # the log odds from which waves count, however small
-LONGEST_BEATLESS = ticks(7)  # a longer time without a sure beat is noise, if nothing else explains it
+FLUTTER_LEVEL = 0.25  # mV; beside smaller QRS complexes, P and T waves look like atrial flutter
+# A heart that has beaten at under 200 a minute for some seconds is no rodent's. If it races, it fibrillates.
+ORDINARY_INTERVAL = ticks(0.3)
+ORDINARY_WINDOWS = 4
 
 
 class Scanner(Struct):
@@ -68,12 +79,12 @@ class Scanner(Struct):
     work: Floats
     atoms: Ints  # of each lead that has enough of its samples, and else 0
     finds_beats: bool  # there is an ECG, at a high enough rate
+    ordinary_windows: int = 0  # in which beats came at an ordinary rate; counted up to ORDINARY_WINDOWS
     # What the latest segment says of the leads that may be an ECG:
     any_flat: bool = False
     any_noise: bool = False  # some lead has evidence of it
     drowned: bool = False  # all that would show beats are so faint that a tremor could hide or pass for them
     coverage: float = 0.0  # the greatest share of samples that exist, among those that would show beats
-    unreadable: bool = False  # no beats can be told
 
 
 def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifiers) -> Scanner:
@@ -97,7 +108,7 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
         leads,
         band,
         make_detector(band, classifiers),
-        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, WAVE_CLASSES),
+        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, len(WAVE_CLASSES)),
         work=np.zeros(WINDOW // STRIDE),
         atoms=np.zeros(len(all_leads), np.int64),
         finds_beats=bool(ecg_leads) and signal.rate >= LOWEST_RATE,
@@ -107,7 +118,7 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
 @kernel
 def scan_waves(
     scanner: Scanner, work: Work, start: int, counts: Counts, learn: bool, settled: bool
-) -> tuple[float, float, float, float]:
+) -> WaveOdds:
     """Take `counts` (samples x leads) from `start`, which lie in one segment. Returns the fields of Waves.
 
     While the monitor may `learn`, what it sees becomes usual. It is `settled` once beats have repeated.
@@ -204,9 +215,7 @@ def _is_newly_flat(lead: LeadQuality) -> bool:
 
 
 @routine
-def _classify_waves(
-    scanner: Scanner, end: int, learn: bool, settled: bool
-) -> tuple[float, float, float, float]:
+def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> WaveOdds:
     """Measure the filtered leads, and return the fields of Waves for the window before the sample `end`."""
     waves = scanner.waves
     scanner.coverage = 0.0
@@ -214,8 +223,10 @@ def _classify_waves(
     usable_leads = 0
     quiet_leads = 0  # among the usable ones, like the next
     faint_leads = 0
+    tallest = 0.0  # of their levels, in mV
     for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
+        quality.look_back(lead)
         quality.measure(lead, scanner.band.count, learn, settled)
         waves.usable[i] = lead.state == USABLE
         if would_show_beats(lead):
@@ -225,7 +236,11 @@ def _classify_waves(
             usable_leads += 1
             quiet_leads += lead.quiet
             faint_leads += lead.indistinct
-            describe_waves(lead.traces, scanner.work, scanner.wave_rows[i])
+            tallest = max(tallest, lead.traces.level / lead.traces.millivolt)
+            row = scanner.wave_rows[i]
+            describe_waves(lead.traces, scanner.work, row)
+            row.novelty = scanner.detector.novelty
+            row.interval = math.log(scanner.detector.intervals.recent[-1] / TICK_RATE or 0.8)
     scanner.drowned = scanner.coverage > 0 and not any_distinct
 
     if not usable_leads:
@@ -235,38 +250,36 @@ def _classify_waves(
 
     waves.sample = end
     classify(waves)
-    other = waves.log_odds[0]
-    tachycardia = waves.log_odds[1]
-    fibrillation = waves.log_odds[2]
-    quiet = waves.log_odds[3]
-    ventricular = ventricular_odds(other, tachycardia, fibrillation, quiet)
-    if quiet_leads == usable_leads and ventricular < FINE_FIBRILLATION:
+    odds = waves.log_odds
+    if scanner.ordinary_windows >= ORDINARY_WINDOWS:
+        take_racing_for_fibrillation(odds)
+    elif odds[0] > 0 and scanner.detector.established:
+        scanner.ordinary_windows += scanner.detector.intervals.mean > ORDINARY_INTERVAL
+    ventricular = ventricular_odds(odds)
+    racing = odds[5]
+    if quiet_leads == usable_leads and max(ventricular, racing) < FINE_FIBRILLATION:
         return QUIET_WAVES
     if faint_leads == usable_leads and ventricular > 0:
         return FAINT_WAVES  # a tremor would look the same
-    return tachycardia, fibrillation, quiet, ventricular
+    flutter = odds[4]
+    if tallest < FLUTTER_LEVEL:
+        flutter = -30.0
+    return odds[1], odds[2], odds[3], flutter, racing, ventricular
 
 
 @kernel
-def scan_beats(
-    scanner: Scanner, voting: bool, quiet: bool, suspected: bool, named: bool, pausing: bool
-) -> int:
+def scan_beats(scanner: Scanner, voting: bool, suspected: bool, named: bool) -> int:
     """Find the beats, and weigh each lead's noise. Returns the earliest sample of a beat to come.
 
     voting      beats count towards which shape is dominant
-    quiet       the waves look quiet
     suspected   a ventricular rhythm is under way, or may be beginning
     named       `vf` or `vt` is open
-    pausing     `pause` is open
     """
     detector = scanner.detector
     detector.voting = voting
     detector.wary = scanner.drowned
     qrs.search(detector, False)
 
-    beatless = scanner.band.end - detector.last_sure > LONGEST_BEATLESS and not quiet
-    explained = suspected or pausing
-    scanner.unreadable = (beatless or scanner.drowned) and not explained
     scanner.any_noise = False
     for i in range(len(scanner.leads)):
         lead = scanner.leads[i]
@@ -276,12 +289,13 @@ def scan_beats(
         elif detector.held.tick == qrs.NEVER:
             lead.traces.misfit = -1.0
 
-        if lead.state == USABLE and not scanner.unreadable:
+        if lead.state == USABLE:
             # A suspicion keeps noise from being raised, but does not end it.
             excused = named or (suspected and not lead.noise.open)
             noise.weigh(lead.noise, lead.traces, excused)
-        elif lead.state == USABLE or lead.state == INTERFERENCE:
+        elif lead.state == INTERFERENCE:
             lead.noise.evidence = 1.0
+            lead.noise.is_hum = False
         else:
             lead.noise.evidence = -1.0  # a flat lead has `no_signal` instead
         scanner.any_noise |= lead.noise.evidence > 0

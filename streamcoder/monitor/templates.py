@@ -34,7 +34,7 @@ from streamcoder.monitor.leads import (
     Traces,
     ticks,
 )
-from streamcoder.monitor.measures import TINY, copy, correlation, mean, std, sum_of_products
+from streamcoder.monitor.measures import TINY, copy, correlation, log_ratio, mean, std, sum_of_products
 
 MAX_SHIFT = ticks(0.036)  # to each side
 QRS_POINTS = QRS_END - QRS_START
@@ -49,6 +49,11 @@ MOST_USUAL = 4  # clusters, so that slots stay free for others
 EARLY = math.log(0.88)  # the RR ratio below which a beat is premature
 EARLY_VOTE = 0.3  # what such a beat counts towards dominance
 
+# These are values of a cluster's `spike`.
+SURE_SPIKE = 0.8
+PLAIN_SPIKE = 0.5
+NO_SPIKE = -0.25
+
 
 class Cluster(Struct):
     """What is known of a template besides its form."""
@@ -60,9 +65,13 @@ class Cluster(Struct):
     score: float = 0.0  # the same, with early beats counted for less
     dominant_beats: int = 0  # its beats that came on time while it was dominant
     rr_ratio: float = 0.0  # the mean of its beats
+    compensation: float = 0.0  # the same, of how fully the next interval makes up for theirs
+    p_wave: float = 0.0  # the same, of how like the sinus P wave it is that precedes them
+    scatter: float = 0.0  # the same, of their distances from it
     repeats: float = 0.0  # the share of its beats that followed one of its own
     sharpness: float = 0.0  # the size of its slope over that of its wave
     spike: float = 0.0  # how plain a pacemaker's spike is before its beats
+    was_paced: bool = False  # that has been beyond doubt, and has not quite gone since
     usual: bool = False  # it was dominant while all was calm
 
 
@@ -248,8 +257,12 @@ def _clear(templates: Templates, slot: int) -> None:
     cluster.share = 0.0
     cluster.score = 0.0
     cluster.rr_ratio = 0.0
+    cluster.compensation = 0.0
+    cluster.p_wave = 0.0
+    cluster.scatter = 0.0
     cluster.repeats = 0.0
     cluster.spike = 0.0
+    cluster.was_paced = False
     for lead in templates.leads:
         for i in range(POINTS):
             lead.templates[slot, WAVE, i] = 0
@@ -269,16 +282,32 @@ def misfit(templates: Templates, slot: int, lead: Traces) -> float:
 
 
 @routine
+def is_paced(cluster: Cluster) -> bool:
+    """A spike's size changes as the patient breathes and turns, while the beats keep their shape."""
+    return cluster.spike > PLAIN_SPIKE or cluster.was_paced != 0
+
+
+@routine
 def absorb(
-    templates: Templates, slot: int, usable: Flags, rr_ratio: float, repeated: bool, spike: float
+    templates: Templates, slot: int, usable: Flags, row: Any, repeated: bool, spike: float, p_wave: float
 ) -> None:
-    """Move the template in `slot` towards the leads' beat, and its cluster's means towards these values."""
+    """Move the template in `slot` towards the leads' beat, and its cluster's means towards these values.
+
+    The `row` of BEAT_FEATURES has the beat's timing.
+    """
     cluster = templates.clusters[slot]
     cluster.beats += 1
     step = max(1 / cluster.beats, SLOWEST_LEARNING)  # a plain mean at first, and then a fading one
-    cluster.rr_ratio += step * (rr_ratio - cluster.rr_ratio)
+    cluster.rr_ratio += step * (row.rr_ratio - cluster.rr_ratio)
+    cluster.compensation += step * (row.compensation - cluster.compensation)
+    cluster.p_wave += step * (p_wave - cluster.p_wave)
+    cluster.scatter += step * (min(cluster.distance, SAME_SHAPE) - cluster.scatter)
     cluster.repeats += step * (repeated - cluster.repeats)
     cluster.spike += step * (spike - cluster.spike)
+    if cluster.spike > SURE_SPIKE and cluster.beats > 2 * ESTABLISHED:
+        cluster.was_paced = True
+    elif cluster.spike < NO_SPIKE:
+        cluster.was_paced = False
 
     slopes = TINY
     waves = TINY
@@ -352,6 +381,9 @@ def choose_reference(templates: Templates, slot: int, row: Any) -> int:
     row.cluster_rr_ratio = own.rr_ratio
     row.reference_rr_ratio = reference.rr_ratio
     row.cluster_sharpness = math.log(own.sharpness / reference.sharpness)
+    row.cluster_compensation = own.compensation
+    row.cluster_p_wave = own.p_wave - reference.p_wave
+    row.distance_over_usual = log_ratio(abs(reference.distance) + 0.002, abs(reference.scatter) + 0.002) / 2
     row.cluster_spike = own.spike
     row.cluster_repeats = math.sqrt(own.repeats)
     return chosen

@@ -21,6 +21,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from streamcoder.arrays import Floats
 from streamcoder.kernels import inline, routine
 from streamcoder.monitor.classifier import Classifiers
 from streamcoder.monitor.events import Cusum, EventLog, Phase
@@ -38,6 +39,7 @@ DOUBLED = 1.7  # a beat was missed
 # These are log odds.
 MOST_ODDS = 4.0  # that one segment or beat adds either way, so that it takes two segments to raise an event
 DOUBTFUL_ODDS = 1.0  # that a segment takes away while it shows neither organised beats nor quiet
+RUN_ODDS = -1.0  # the least mean of a run's beats; each was judged alone, and their number counts too
 RAISING_ODDS = 5.0
 HIGHEST_ODDS = 14.0  # the sum's ceiling, which bounds how long an event outlasts its cause
 SURE_QUIET = 2.0  # of quiet, which end a sustained rhythm at once
@@ -68,6 +70,8 @@ class Waves(NamedTuple):
     tachycardia: float
     fibrillation: float
     quiet: float
+    flutter: float  # of the atria
+    racing: float  # narrow beats that are too fast to follow
     ventricular: float
 
 
@@ -78,18 +82,30 @@ def _chance(log_odds: float) -> float:
 
 
 @inline
-def ventricular_odds(other: float, tachycardia: float, fibrillation: float, quiet: float) -> float:
-    """Return the log odds of either ventricular rhythm, given those of the network's WAVE_CLASSES."""
-    ventricular = _chance(tachycardia) + _chance(fibrillation)
-    not_ventricular = _chance(other) + _chance(quiet)
+def ventricular_odds(log_odds: Floats) -> float:
+    """Return the log odds of either ventricular rhythm, given those of each of the WAVE_CLASSES."""
+    ventricular = _chance(log_odds[1]) + _chance(log_odds[2])
+    not_ventricular = _chance(log_odds[0])
+    for other in log_odds[3:]:
+        not_ventricular += _chance(other)
     return math.log(ventricular / not_ventricular)
 
 
-WAVE_CLASSES = 4
-# The fields of Waves, where the network is not asked or not believed.
-NO_WAVES = -30.0, -30.0, -30.0, -30.0  # no lead is usable
-QUIET_WAVES = -30.0, -30.0, 30.0, -30.0
-FAINT_WAVES = -30.0, -30.0, -0.1, -30.0  # no ventricular rhythm can be told, and no quiet
+@inline
+def take_racing_for_fibrillation(log_odds: Floats) -> None:
+    """Move the chance of the last of the WAVE_CLASSES to that of fibrillation."""
+    either = _chance(log_odds[2]) + _chance(log_odds[5])
+    neither = _chance(log_odds[0]) + _chance(log_odds[1]) + _chance(log_odds[3]) + _chance(log_odds[4])
+    log_odds[2] = math.log(either / neither)
+    log_odds[5] = -30.0
+
+
+WAVE_CLASSES = ("other", "tachycardia", "fibrillation", "quiet", "flutter", "racing")
+WaveOdds = tuple[float, float, float, float, float, float]  # the fields of Waves, as a kernel gives them
+# Where the network is not asked or not believed:
+NO_WAVES = -30.0, -30.0, -30.0, -30.0, -30.0, -30.0  # no lead is usable
+QUIET_WAVES = -30.0, -30.0, 30.0, -30.0, -30.0, -30.0
+FAINT_WAVES = -30.0, -30.0, -0.1, -30.0, -30.0, -30.0  # no ventricular rhythm can be told, and no quiet
 
 
 def run_length(beats: Sequence[RunBeat], least_odds: float, most_excess: float) -> int:
@@ -104,7 +120,7 @@ def run_length(beats: Sequence[RunBeat], least_odds: float, most_excess: float) 
         if count > len(beats):
             continue
         times, odds, excess = zip(*beats[-count:], strict=True)
-        all_ventricular = min(odds) > least_odds and sum(map(limited, odds)) > 0
+        all_ventricular = min(odds) > least_odds and sum(map(limited, odds)) > count * RUN_ODDS
         if not all_ventricular:
             continue
         intervals = [later - earlier for earlier, later in pairwise(times)]

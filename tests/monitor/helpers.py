@@ -11,6 +11,7 @@ from streamcoder.formats.recording import Options
 from streamcoder.monitor import Beat, Event, Monitor, Thresholds
 from streamcoder.signal import Lead, Signal
 from tools.recordings import round_trip
+from tools.training.records import read_record
 
 RATE = 360
 SEGMENT = 500
@@ -65,6 +66,12 @@ def simulated(seconds, rate=RATE, leads=2):
     source = Simulator(Options(rate=rate), leads=leads, seconds=seconds)
     block = Block(source.signal, 0, np.concatenate([each.counts for each in source]))
     return block, [beat for beat in takewhile(lambda beat: beat.time < seconds, beats(0)) if beat.time > 0]
+
+
+def excerpt(name, start, end):
+    """Some seconds of a real record, numbered from 0."""
+    record = read_record(name)
+    return record.between(round(start * record.rate), round(end * record.rate))
 
 
 def watch(*blocks, **thresholds):

@@ -1,6 +1,6 @@
 """Floors under the documented figures, and faults that were once seen.
 
-The shipped networks were trained on most of these records. Only those in other/ and exports/ are new to them.
+The shipped networks were trained on most of these records, so the tests guard the code and prove no accuracy.
 """
 
 import json
@@ -13,7 +13,7 @@ from pytest import approx
 from streamcoder import ArraySource, open_source, read
 from streamcoder.block import Block
 from streamcoder.signal import Lead, Signal
-from tests.monitor.helpers import RATE, beats_in, decoded, events, kinds, simulated, watch
+from tests.monitor.helpers import RATE, beats_in, decoded, events, excerpt, kinds, simulated, watch
 from tools.benchmarks.monitor import (
     ALARMS,
     count_af,
@@ -23,13 +23,7 @@ from tools.benchmarks.monitor import (
     is_sounded,
     noise_shares,
 )
-from tools.training.records import names_in, read_record
-
-
-def excerpt(name, start, end):
-    """Some seconds of a record, numbered from 0."""
-    record = read_record(name)
-    return record.between(round(start * record.rate), round(end * record.rate))
+from tools.training.records import Rhythm, names_in, read_record
 
 
 def raised_at(record, kind, offset=0):
@@ -73,15 +67,24 @@ def test_beats_of_hard_records(data):
     assert f1(counts, "S") > 0.7
 
 
-def test_beats_of_another_database_and_rate(data):
+def test_beats_at_a_low_rate(data):
     record = excerpt("other/800", 0, 900).decoded("plain")
     assert f1(count_beats(record, record.findings()), "beat") > 0.997
 
 
-def test_atrial_fibrillation_of_another_database(data):
+def test_paroxysmal_atrial_fibrillation_is_covered_and_has_no_early_beats(data):
     record = read_record("other/data_101_6")
-    counts = count_af(record.rhythm, record.findings())
-    assert counts["af hits"] > 0.6 * counts["af"] and counts["af false"] < 0.25 * counts["no af"]
+    findings = record.findings()
+    counts = count_af(record.rhythm, findings, record.rate)
+    lengths = [end - start for start, end in record.spans(Rhythm.AF)]
+    lasting = sum(length for length in lengths if length > 10 * record.rate)  # two others have 3 and 5 s
+    assert counts["af hits"] > 0.95 * lasting and counts["af false"] < 0.05 * counts["no af"]
+    # The first few beats of an episode cannot yet be told from premature ones.
+    settled = [(start + 5 * record.rate, end) for start, end in record.spans(Rhythm.AF)]
+    labels = {
+        beat.label for beat in beats_in(findings) for start, end in settled if start < beat.sample < end
+    }
+    assert labels == {"N"}
 
 
 @pytest.mark.parametrize("name", ["118e06", "118e00"])

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, sosfilt
+from scipy.signal.windows import tukey
 
 from streamcoder.arrays import bridge
 from streamcoder.block import Block
@@ -17,56 +18,138 @@ from tools.training.records import Record, Rhythm, fold_of, read_record
 SHORTEST, LONGEST = 25, 200  # seconds; many are short, so that the networks learn how a stream begins
 TROUBLE_EVERY = 18  # seconds
 FIBRILLATION = Rhythm.VF, Rhythm.VT_OR_VF
+RACING_RATE = 335  # beats a minute
+
+# How often each is written over a long stretch.
+LASTING = {
+    arrhythmias.pace: 2,
+    arrhythmias.fibrillate_atria: 1.5,
+    arrhythmias.race_atria: 2.5,
+    arrhythmias.flutter: 3.5,
+    arrhythmias.shock: 2,
+    arrhythmias.block_beats: 1,
+    arrhythmias.pause: 1,
+}
 
 
 def variant(record: Record, random: np.random.Generator) -> Record:
     """A random excerpt, of one lead or two."""
-    part, rate = _some_of(record, random), record.rate * random.uniform(0.8, 1.25)
+    part = _some_of(record, random)
     samples = part.block.samples[:, random.permutation(part.block.counts.shape[1])[:2]].copy()
     for lead in samples.T:
         bridge(lead)
+    rate = record.rate * random.uniform(0.8, 1.25)
     labels = part.beats, part.symbols.copy(), part.rhythm.copy(), part.marked.copy()
     excerpt = Excerpt(_other_leads(samples, random), rate, *labels, fold_of(record.name), random)
-    if record.name.startswith("mitdb") and random.random() < 0.25:
-        arrhythmias.hasten_beats(excerpt)
-    if random.random() < 0.3:
-        _blur(excerpt, excerpt.beats[excerpt.symbols == "V"])
-    if random.random() < 0.08:
-        _blur(excerpt, excerpt.beats)
-    if random.random() < 0.2:
-        _raise_t_waves(excerpt)
-    if len(excerpt.beats) > 10 and excerpt.marked.all() and random.random() < 0.3:  # one that lasts
-        lasting = [arrhythmias.pace, arrhythmias.conduct] * 3 + [arrhythmias.block_beats, arrhythmias.pause]
-        start, end = np.sort(np.clip(random.uniform(-0.4, 1.4, 2), 0, 1)) * (len(excerpt.samples) - 1)
-        lasting[random.integers(len(lasting))](excerpt, int(start), int(end))
-    if random.random() < 0.15:
-        _vary_beats(excerpt)
-    if len(excerpt.beats) > 10 and random.random() < 0.04:
-        arrhythmias.add_spikes(excerpt, 0, len(excerpt.samples))
-    if random.random() < 0.12:
-        _shrink_qrs(excerpt, 0, len(excerpt.samples))
+    if len(excerpt.beats) > 10 and excerpt.marked.all() and excerpt.chance(0.1):
+        _play_fast(excerpt)
+    else:
+        _change_heart(excerpt)
     _add_troubles(excerpt)
-    if random.random() < 0.3:  # a bedside monitor's or a handheld device's filter
-        band = butter(1, [excerpt.log_uniform(0.2, 2), random.uniform(20, 45)], "band", fs=rate, output="sos")
-        excerpt.samples = sosfilt(band, excerpt.samples, axis=0)
-    size, gain = excerpt.log_uniform(0.15, 4) if random.random() < 0.25 else 1, random.choice([200.0, 1000.0])
-    if np.isin(excerpt.rhythm, FIBRILLATION).any():
+    return _as_recorded(excerpt, record.name)
+
+
+def _play_fast(excerpt: Excerpt) -> None:
+    """As the heart of a child or a small animal, whose complexes are narrower too."""
+    if np.isin(excerpt.rhythm, (Rhythm.PLAIN, Rhythm.AF, Rhythm.NOT_VENTRICULAR), invert=True).any():
+        return
+    heart_rate = excerpt.random.uniform(140, 310) if excerpt.chance(0.7) else excerpt.log_uniform(330, 750)
+    excerpt.rate = float(np.median(np.diff(excerpt.beats))) * heart_rate / 60
+    excerpt.is_fast = True
+    if heart_rate > RACING_RATE:
+        excerpt.rhythm[:] = Rhythm.RACING
+    elif heart_rate > 300:
+        excerpt.rhythm[:] = Rhythm.NEARLY_RACING
+
+
+def _change_heart(excerpt: Excerpt) -> None:
+    """What lasts for all or much of the excerpt."""
+    random = excerpt.random
+    if excerpt.chance(0.25):
+        arrhythmias.hasten_beats(excerpt)
+    elif excerpt.chance(0.06):
+        arrhythmias.slow_the_sinus(excerpt)
+    if excerpt.chance(0.2):
+        _blur(excerpt, excerpt.beats[excerpt.symbols == "V"])
+    if excerpt.chance(0.1):  # a patient with a conduction defect, who may be in a sinus tachycardia too
+        _blur(excerpt, excerpt.beats)
+        if (
+            len(excerpt.beats) > 10
+            and (excerpt.rhythm <= Rhythm.NOT_VENTRICULAR).all()
+            and excerpt.chance(0.5)
+        ):
+            _widen_and_hurry(excerpt)
+    if excerpt.chance(0.2):
+        _raise_t_waves(excerpt)
+    if len(excerpt.beats) > 10 and excerpt.marked.all() and excerpt.chance(0.35):
+        start, end = np.sort(np.clip(random.uniform(-0.4, 1.4, 2), 0, 1)) * (len(excerpt.samples) - 1)
+        excerpt.pick(LASTING)(excerpt, int(start), int(end))
+    if excerpt.chance(0.15):
+        _vary_beats(excerpt)
+    if len(excerpt.beats) > 10 and excerpt.chance(0.04):
+        arrhythmias.add_spikes(excerpt, 0, len(excerpt.samples))
+    if excerpt.chance(0.12):
+        _shrink_qrs(excerpt, 0, len(excerpt.samples))
+
+
+def _widen_and_hurry(excerpt: Excerpt) -> None:
+    """Play the QRS complexes slower, and what lies between them faster, for 95 to 135 beats a minute."""
+    interval = np.median(np.diff(excerpt.beats))
+    wanted = 60 * excerpt.rate / excerpt.random.uniform(95, 135)
+    qrs = 0.16 * excerpt.rate
+    widening = excerpt.random.uniform(1.1, 1.7)
+    if interval < 2 * qrs:
+        return
+    is_qrs = np.zeros(len(excerpt.samples))
+    for beat in excerpt.beats:
+        is_qrs[max(round(beat - qrs / 2), 0) : round(beat + qrs / 2)] = 1
+    is_qrs = gaussian_filter1d(is_qrs, 0.02 * excerpt.rate)
+    between = min(max((wanted - widening * qrs) / (interval - qrs), 0.25), 1)
+    places = np.cumsum(between + (widening - between) * is_qrs)  # of each sample, afterwards
+    _resample(excerpt, np.interp(np.arange(places[-1]), places, np.arange(len(places))))
+
+
+def _resample(excerpt: Excerpt, places: Floats) -> None:
+    """Take new samples at these `places` among the old ones."""
+    old = np.arange(len(excerpt.samples))
+    excerpt.samples = np.column_stack([np.interp(places, old, lead) for lead in excerpt.samples.T])
+    excerpt.beats = np.minimum(np.searchsorted(places, excerpt.beats), len(places) - 1)
+    excerpt.rhythm = excerpt.rhythm[places.astype(int)]
+    excerpt.marked = excerpt.marked[places.astype(int)]
+
+
+def _as_recorded(excerpt: Excerpt, name: str) -> Record:
+    """Through some device's filter, rate, gain and converter, and perhaps through the coder."""
+    random = excerpt.random
+    if excerpt.chance(0.3) and not excerpt.is_fast:  # a bedside monitor's or a handheld device's filter
+        edges = [excerpt.log_uniform(0.2, 2), random.uniform(20, 45)]
+        excerpt.samples = sosfilt(
+            butter(1, edges, "band", fs=excerpt.rate, output="sos"), excerpt.samples, axis=0
+        )
+    if excerpt.rate > 240 and excerpt.chance(0.15) and not excerpt.is_fast:
+        step = excerpt.rate / random.uniform(120, 200)
+        excerpt.samples = gaussian_filter1d(excerpt.samples, 0.4 * step, axis=0)
+        _resample(excerpt, np.arange(0, len(excerpt.samples) - 1, step))
+        excerpt.rate /= step
+    size = excerpt.log_uniform(0.15, 4) if excerpt.chance(0.25) else 1
+    if np.isin(excerpt.rhythm, (*FIBRILLATION, Rhythm.FLUTTER)).any():
         size = max(size, 0.7)  # or it is asystole
-    lead = Lead("ECG", None if random.random() < 0.15 else gain)
+    gain = random.choice([200.0, 1000.0])
+    lead = Lead("ECG", None if excerpt.chance(0.15) else gain)
     counts = np.rint(excerpt.samples * size * gain).astype(np.int32)
-    block = Block(Signal(rate, (lead,) * counts.shape[1]), 0, counts)
-    changed = Record(record.name, block, excerpt.beats, excerpt.symbols, excerpt.rhythm, excerpt.marked)
-    if random.random() < 0.3 and size >= 1:
-        return changed.decoded(random.choice(["plain", "adaptive"]))
-    return changed
+    block = Block(Signal(excerpt.rate, (lead,) * counts.shape[1]), 0, counts)
+    record = Record(name, block, excerpt.beats, excerpt.symbols, excerpt.rhythm, excerpt.marked)
+    if excerpt.chance(0.3) and size >= 1:
+        return record.decoded(random.choice(["plain", "adaptive"]), random.choice(["diagnostic", "monitor"]))
+    return record
 
 
 def _some_of(record: Record, random: np.random.Generator) -> Record:
     """It often holds a ventricular rhythm, if the record has any."""
     length = min(round(record.rate * SHORTEST * (LONGEST / SHORTEST) ** random.random()), len(record.block))
     first = random.integers(len(record.block) - length + 1)
-    chance = 0.2 if record.name.startswith("mitdb") else 0.5
-    if (spans := record.spans(Rhythm.VT, *FIBRILLATION)) and random.random() < chance:
+    chance = 0.5 if record.name.startswith(("cudb", "vfdb")) else 0.2
+    if (spans := record.spans(Rhythm.VT, Rhythm.FLUTTER, *FIBRILLATION)) and random.random() < chance:
         start, end = spans[random.integers(len(spans))]
         first = (start if random.random() < 0.5 else random.integers(start, end)) - random.integers(length)
     first = int(np.clip(first, 0, len(record.block) - length))
@@ -74,26 +157,49 @@ def _some_of(record: Record, random: np.random.Generator) -> Record:
 
 
 def _add_troubles(excerpt: Excerpt) -> None:
-    random, step, length = excerpt.random, round(TROUBLE_EVERY * excerpt.rate), len(excerpt.samples)
-    rare = [arrhythmias.block_beats, arrhythmias.pause, arrhythmias.fibrillate, arrhythmias.pace, _turn_axis]
-    rare += [arrhythmias.conduct, arrhythmias.escape]
-    of_the_heart = rare + [arrhythmias.add_tachycardia, arrhythmias.add_ectopic_beats] * 2
-    of_the_heart += [arrhythmias.fuse_beats] * 3
+    """What lasts for some seconds, in the heart or on the leads."""
+    of_the_heart = {
+        arrhythmias.block_beats: 1,
+        arrhythmias.pause: 1,
+        arrhythmias.fibrillate: 1,
+        arrhythmias.pace: 0.7,
+        arrhythmias.fibrillate_atria: 0.5,
+        arrhythmias.race_atria: 0.8,
+        arrhythmias.escape: 1,
+        arrhythmias.add_tachycardia: 2,
+        arrhythmias.add_ectopic_beats: 2,
+        arrhythmias.fuse_beats: 2,
+        _turn_axis: 1,
+    }
+    random = excerpt.random
+    step = round(TROUBLE_EVERY * excerpt.rate)
+    length = len(excerpt.samples)
     for start in range(random.integers(step // 4), length - step // 4, step):
         end = min(start + int(random.uniform(0.25, 0.9) * step), length - 1)
-        ventricular = np.isin(excerpt.rhythm[start:end], [Rhythm.VT, Rhythm.VF]).any()
-        if excerpt.marked[start:end].all() and not ventricular and random.random() < 0.5:
-            of_the_heart[random.integers(len(of_the_heart))](excerpt, start, end)
-        for trouble in (_add_noise, _add_noise, _fade, _jolt, _tremble, _shrink_qrs):
-            if random.random() < 0.1:
+        is_ordinary = excerpt.marked[start:end].all() and (excerpt.rhythm[start:end] <= Rhythm.NOT_VF).all()
+        if is_ordinary and len(excerpt.beats) > 2 and not excerpt.is_fast and excerpt.chance(0.4):
+            excerpt.pick(of_the_heart)(excerpt, start, end)
+        for trouble in (_add_noise, _add_noise, _fade, _jolt, _tremble, _shrink_qrs, _saturate):
+            if excerpt.chance(0.085):
                 room = min(start + step, length) - start
                 trouble(excerpt, start, start + int(random.uniform(0.3, 1) * room))
+
+
+def _saturate(excerpt: Excerpt, start: int, end: int) -> None:
+    """One of two leads swings to its amplifier's limit, and stays near it for a while."""
+    if excerpt.samples.shape[1] < 2:
+        return
+    lead = excerpt.samples[start:end, excerpt.random.integers(2)]
+    rail = excerpt.random.uniform(1.5, 5)
+    swing = 2.5 * rail * excerpt.band_noise(end - start, 0.05, excerpt.log_uniform(0.2, 1.5))
+    lead[:] = rail * np.tanh((lead + swing * tukey(end - start, 0.1)) / rail)
 
 
 @cache
 def _electrode_motion() -> Floats:
     """The noise that nstdb added to record 118, at unit RMS."""
-    noisy, clean = read_record("nstdb/118e00"), read_record("mitdb/118")
+    noisy = read_record("nstdb/118e00")
+    clean = read_record("mitdb/118")
     seconds = np.arange(len(clean.block)) / clean.rate
     added = (noisy.block.samples - clean.block.samples)[(seconds > 300) & ((seconds - 300) % 240 < 120)]
     return ((added - added.mean(axis=0)) / added.std(axis=0)).T.ravel()
@@ -110,7 +216,8 @@ def _other_leads(samples: Floats, random: np.random.Generator) -> Floats:
 
 def _blur(excerpt: Excerpt, beats: NDArray[np.int64]) -> None:
     """Make some beats wider and less steep."""
-    samples, reach = excerpt.samples, round(0.25 * excerpt.rate)
+    samples = excerpt.samples
+    reach = round(0.25 * excerpt.rate)
     blurred = gaussian_filter1d(samples, excerpt.random.uniform(0.01, 0.03) * excerpt.rate, axis=0)
     share = np.minimum(2 * np.hanning(2 * reach), 1)[:, None]
     for beat in beats[(reach < beats) & (beats < len(samples) - reach)]:
@@ -120,8 +227,11 @@ def _blur(excerpt: Excerpt, beats: NDArray[np.int64]) -> None:
 
 def _vary_beats(excerpt: Excerpt) -> None:
     """Let each QRS complex differ a little, and an early one more, as in aberrant conduction."""
-    random, reach, leads = excerpt.random, round(0.09 * excerpt.rate), excerpt.samples.shape[1]
-    spread, window = excerpt.log_uniform(0.08, 0.3), np.hanning(2 * reach)[:, None]
+    random = excerpt.random
+    reach = round(0.09 * excerpt.rate)
+    leads = excerpt.samples.shape[1]
+    spread = excerpt.log_uniform(0.08, 0.3)
+    window = np.hanning(2 * reach)[:, None]
     for beat, symbol in zip(excerpt.beats, excerpt.symbols, strict=True):
         if reach < beat < len(excerpt.samples) - 2 * reach:
             part = excerpt.samples[beat - reach : beat + reach]
@@ -135,24 +245,29 @@ def _vary_beats(excerpt: Excerpt) -> None:
 def _shrink_qrs(excerpt: Excerpt, start: int, end: int) -> None:
     """A lead that lies across the heart's axis, with little but the sharp part of each QRS complex."""
     random = excerpt.random
-    if (excerpt.rhythm[start:end] > Rhythm.NOT_VF).any():
+    if (excerpt.rhythm[start:end] > Rhythm.NOT_VF).any() or excerpt.is_fast:
         return
-    part, lead = excerpt.samples[start:end], random.integers(excerpt.samples.shape[1])
+    part = excerpt.samples[start:end]
+    lead = random.integers(excerpt.samples.shape[1])
     smooth, baseline = (gaussian_filter1d(part[:, lead], seconds * excerpt.rate) for seconds in (0.012, 0.4))
-    sharp, slow = excerpt.log_uniform(0.1, 0.8), excerpt.log_uniform(0.02, 0.3)
+    sharp = excerpt.log_uniform(0.1, 0.8)
+    slow = excerpt.log_uniform(0.02, 0.3)
     part[:, lead] = baseline + sharp * (part[:, lead] - smooth) + slow * (smooth - baseline)
     part[:, lead] += random.normal(0, excerpt.log_uniform(0.002, 0.012), len(part))
     if excerpt.samples.shape[1] == 1:  # with a tremor, it would teach that fibrillation is harmless
         excerpt.rhythm[start:end] = Rhythm.UNKNOWN
     if random.random() < 0.6:
         pitch = random.uniform(4, 9)  # of a tremor
-        size, highest = excerpt.log_uniform(0.008, 0.06), pitch * random.uniform(1.05, 2)
+        size = excerpt.log_uniform(0.008, 0.06)
+        highest = pitch * random.uniform(1.05, 2)
         part[:, lead] += size * excerpt.band_noise(end - start, pitch, highest)
 
 
 def _raise_t_waves(excerpt: Excerpt) -> None:
     """Some rise from the QRS complex on, as with an elevated ST segment."""
-    random, length, centre = excerpt.random, round(0.6 * excerpt.rate), excerpt.random.uniform(0.2, 0.38)
+    random = excerpt.random
+    length = round(0.6 * excerpt.rate)
+    centre = excerpt.random.uniform(0.2, 0.38)
     wave = bump(length, excerpt.rate, centre * excerpt.rate, random.uniform(0.025, 0.055))
     if random.random() < 0.3:
         rise = wave[: round(centre * excerpt.rate)]
@@ -163,13 +278,18 @@ def _raise_t_waves(excerpt: Excerpt) -> None:
 
 
 def _add_noise(excerpt: Excerpt, start: int, end: int) -> None:
-    random, leads = excerpt.random, excerpt.some_leads()
-    loudest = 1.0 if len(leads) == excerpt.samples.shape[1] else 2.0
-    kind = random.integers(4)
+    random = excerpt.random
+    leads = excerpt.some_leads()
+    kind = random.integers(5)
+    loudest = 2.0
+    if kind < 4 and len(leads) == excerpt.samples.shape[1]:
+        loudest = 1.0
     for lead in leads:
         if kind < 2:
             first = random.integers(len(_electrode_motion()) - (end - start))
             noise = random.choice([-1, 1]) * _electrode_motion()[first : first + end - start]
+        elif kind == 4:  # it swings as widely as fibrillation, but at no pace of its own
+            noise = 1.5 * excerpt.band_noise(end - start, 0.2, random.uniform(3, 8))
         else:
             low = excerpt.log_uniform(0.3, 20)
             noise = 0.7 * excerpt.band_noise(end - start, low, low * 15 if low > 1 else 200)
@@ -194,7 +314,7 @@ def _turn_axis(excerpt: Excerpt, start: int, end: int) -> None:
 
 
 def _tremble(excerpt: Excerpt, start: int, end: int) -> None:
-    """A tremor or atrial flutter, which leaves the beats plain on some lead."""
+    """A tremor, which leaves the beats plain on some lead."""
     if (excerpt.rhythm[start:end] == Rhythm.QUIET).any():  # it would be fine fibrillation
         return
     leads = excerpt.some_leads()
@@ -205,7 +325,8 @@ def _tremble(excerpt: Excerpt, start: int, end: int) -> None:
 
 def _jolt(excerpt: Excerpt, start: int, end: int) -> None:
     """Steps that die away, and spikes."""
-    random, leads = excerpt.random, excerpt.some_leads()
+    random = excerpt.random
+    leads = excerpt.some_leads()
     for first in random.integers(start, end, 4):
         decay = np.exp(-np.arange(end - first) / (excerpt.rate * random.choice([0.004, 0.3, 3])))
         excerpt.samples[first:end, leads] += np.outer(decay, random.normal(0, 1.5, len(leads)))

@@ -1,6 +1,8 @@
 """An excerpt of a record while it is being changed, and what the changes share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,7 @@ from scipy.signal import butter, sosfilt
 from tools.training.records import Rhythm, Samples, Span
 
 Floats = NDArray[np.float64]
+Choice = TypeVar("Choice")
 
 
 @dataclass
@@ -23,6 +26,14 @@ class Excerpt:
     marked: NDArray[np.bool_]
     fold: int
     random: np.random.Generator
+    is_fast: bool = False  # it is played much faster than it was recorded
+
+    def chance(self, probability: float) -> bool:
+        return self.random.random() < probability
+
+    def pick(self, weights: Mapping[Choice, float]) -> Choice:
+        shares = np.array(list(weights.values())) / sum(weights.values())
+        return list(weights)[self.random.choice(len(shares), p=shares)]
 
     def log_uniform(self, low: float, high: float) -> float:
         return float(np.exp(self.random.uniform(np.log(low), np.log(high))))
@@ -46,16 +57,19 @@ class Excerpt:
     def silence(self, start: int, end: int, rhythm: Rhythm | None = None) -> None:
         """Replace a span by a straight line and faint noise, and remove its beats."""
         part = self.samples[start:end]
-        part[:] = np.linspace(self.samples[start], self.samples[end], end - start)
+        part[:] = np.linspace(part[0], self.samples[min(end, len(self.samples) - 1)], len(part))
         part += self.random.normal(0, self.log_uniform(0.002, 0.03), part.shape)
         kept = (self.beats < start) | (self.beats >= end)
-        self.beats, self.symbols, self.marked[start:end] = self.beats[kept], self.symbols[kept], True
+        self.beats = self.beats[kept]
+        self.symbols = self.symbols[kept]
+        self.marked[start:end] = True
         if rhythm is not None:
             self.rhythm[start:end] = rhythm
 
     def add_beat(self, sample: int, symbol: str) -> None:
         at = np.searchsorted(self.beats, sample)
-        self.beats, self.symbols = np.insert(self.beats, at, sample), np.insert(self.symbols, at, symbol)
+        self.beats = np.insert(self.beats, at, sample)
+        self.symbols = np.insert(self.symbols, at, symbol)
 
     def add(self, wave: Floats, start: int) -> None:
         """Add as much of samples x leads from `start` as fits."""

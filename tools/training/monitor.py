@@ -6,43 +6,41 @@ With --folds FOLDER it writes a set of networks for each fold of patients, train
 
 import argparse
 import logging
+import math
 import multiprocessing
 import pickle
 import zlib
 from collections.abc import Iterable
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from streamcoder.monitor import atrial, qrs_features
+from streamcoder.monitor import qrs_features
+from streamcoder.monitor.atrial import ATRIAL_FEATURES
 from streamcoder.monitor.beat_features import BEAT_FEATURES
-from streamcoder.monitor.classifier import NETWORKS, WEIGHTS, Classifiers, Network
-from streamcoder.monitor.events import Cusum, Phase
-from streamcoder.monitor.findings import LABELS
+from streamcoder.monitor.classifier import NETWORKS, WEIGHTS, Classifiers, Network, column_of
 from streamcoder.monitor.qrs_features import QRS_FEATURES
-from streamcoder.monitor.templates import ESTABLISHED
-from streamcoder.monitor.ventricular import RunBeat, run_length
 from streamcoder.monitor.wave_features import POINTS, WAVE_FEATURES
 from tools.training.augmentation import variant
-from tools.training.lessons import Examples, Lesson, annotated_classifiers, study, study_intervals
-from tools.training.network import Recipe, fit
-from tools.training.records import (
-    ALARM_RATE,
-    ALARM_SECONDS,
-    FOLDS,
-    SOUNDING_SECONDS,
-    fold_of,
-    names_in,
-    read_record,
+from tools.training.lessons import (
+    SUPRAVENTRICULAR,
+    VENTRICULAR,
+    Examples,
+    Lessons,
+    annotated_classifiers,
+    study,
+    study_intervals,
 )
+from tools.training.network import Recipe, fit
+from tools.training.records import FOLDS, fold_of, names_in, read_record
+from tools.training.thresholds import af_threshold, vt_thresholds
 
 CONVOLUTIONS = (8, 16), (6, 16), (6, 16), (6, 16)
 RECIPES = {
     "qrs": Recipe(48, 32, 6000, 0.03, 0.1, 192, qrs_features.POINTS, CONVOLUTIONS[:3]),
-    "beat": Recipe(48, 16, steps=3000, decay=0.1, jitter=0.3, members=4),
-    "waves": Recipe(32, 16, 4000, 0.1, 0.1, 128, POINTS, CONVOLUTIONS),
+    "beat": Recipe(48, 16, steps=10_000, decay=0.1, jitter=0.4, members=4),
+    "waves": Recipe(48, 16, 9000, 0.1, 0.1, 128, POINTS, CONVOLUTIONS),
     "intervals": Recipe(32, 16, steps=3000, decay=0.05, jitter=0.1),
     "atria": Recipe(16, 8, steps=1500, decay=0.05, jitter=0.1),
 }
@@ -50,37 +48,59 @@ LAYOUTS = {
     "qrs": QRS_FEATURES,
     "beat": BEAT_FEATURES,
     "waves": WAVE_FEATURES,
-    "atria": atrial.ATRIAL_FEATURES,
+    "atria": ATRIAL_FEATURES,
 }
-VARIANTS = {"mitdb": 80, "cudb": 20, "vfdb": 30, "ludb": 12, "alarms": 1, "af2017": 0}  # of each record
+# The variants that are made of each record.
+VARIANTS = {"mitdb": 60, "svdb": 45, "qtdb": 14, "cpsc2021": 8, "cpsc2019": 10, "ludb": 10}
+VARIANTS |= {"cudb": 20, "vfdb": 30, "alarms": 1, "af2017": 0, "cinc2011": 1}
 # Each database's share of a network's examples.
 SHARES = {
-    "qrs": {"mitdb": 0.84, "cudb": 0.1, "ludb": 0.06},
-    "beat": {"mitdb": 0.86, "vfdb": 0.02, "ludb": 0.03, "af2017": 0.06, "cudb": 0.03},
-    "waves": {"mitdb": 0.3, "cudb": 0.25, "vfdb": 0.2, "alarms": 0.17, "af2017": 0.07, "ludb": 0.01},
-    "intervals": {"afdb": 0.55, "af2017": 0.28, "mitdb": 0.17},
-    "atria": {"af2017": 0.7, "mitdb": 0.3},
+    "qrs": {"mitdb": 0.46, "svdb": 0.3, "qtdb": 0.08, "cudb": 0.08, "ludb": 0.04, "cpsc": 0.04},
+    "beat": {"mitdb": 0.48, "svdb": 0.35, "qtdb": 0.07, "af2017": 0.03}
+    | {"vfdb": 0.02, "cudb": 0.015, "ludb": 0.015, "alarms": 0.01, "cpsc": 0.01},
+    "waves": {"mitdb": 0.22, "svdb": 0.14, "qtdb": 0.04, "cudb": 0.2, "vfdb": 0.18, "alarms": 0.14}
+    | {"af2017": 0.05, "ludb": 0.01, "cinc2011": 0.01, "cpsc": 0.01},
+    "intervals": {"afdb": 0.46, "af2017": 0.24, "mitdb": 0.14, "svdb": 0.14, "cpsc2021": 0.02},
+    "atria": {"af2017": 0.55, "mitdb": 0.22, "svdb": 0.18, "qtdb": 0.02, "cpsc2021": 0.03},
 }
-EMPHASIS = {"beat": (1.0, 1.6, 1.4, 1.0), "waves": (1.0, 1.0, 1.0, 2.0)}  # on each class, as some are rare
-FALSE_AF_COST = 6.0  # of `af` on a normal record, against a missed one
-MISSED_VT_COST = 5.0  # against a false alarm, as in Challenge 2015
-
-# A record's name, its verdict if it is whole and unchanged, and its lesson.
-Lessons = list[tuple[str, tuple[str, ...], Lesson]]
+# On each class, as some are rare.
+EMPHASIS = {"beat": (1.0, 1.5, 1.5), "waves": (1.0, 1.0, 1.2, 1.5, 2.5, 1.5)}
+WITH_CLASSES = ("mitdb", "svdb", "qtdb")
+WHOLE_WEIGHT = 3  # of a beat in such a record as it is, against one in a variant
+MANY_ECTOPICS = 500  # the weight of one record's beats of one class, beyond which it grows only as its root
 
 
 def _lessons_of(classifiers: Classifiers | None, name: str) -> Lessons:
+    """Study a record and its variants. Without `classifiers`, its annotations drive the monitor."""
     logging.disable(logging.WARNING)  # of unknown scales
     database = name.partition("/")[0]
     random = np.random.default_rng([zlib.crc32(name.encode()), bool(classifiers)])
     if database == "afdb":
         return [(name, (), study_intervals(name, random))]
     record = read_record(name)
-    count = VARIANTS[database] if classifiers else -(-VARIANTS[database] // 6)
-    versions = [variant(record, random) for _ in range(count)]
+    count = VARIANTS[database]
+    if not classifiers:
+        count = math.ceil(count / 8)
+    lessons: Lessons = []
+    for _ in range(count):
+        changed = variant(record, random)
+        lessons.append((name, (), study(changed, classifiers or annotated_classifiers(changed))))
     if classifiers and record.block.counts.shape[1] <= 2:
-        versions.append(record)
-    return [(name, one.verdict, study(one, classifiers or annotated_classifiers(one))) for one in versions]
+        whole = study(record, classifiers)
+        if "beat" in whole and database in WITH_CLASSES:
+            whole["beat"].weights[:] *= WHOLE_WEIGHT
+        lessons.append((name, record.verdict, whole))
+    _even_out([lesson["beat"] for _, _, lesson in lessons if "beat" in lesson])
+    return lessons
+
+
+def _even_out(of_one_record: list[Examples]) -> None:
+    """Weigh down the ectopic beats of a patient who has very many, since they are much alike."""
+    for column in (SUPRAVENTRICULAR, VENTRICULAR):
+        chosen = [one.allowed[:, column] & (one.allowed.sum(axis=1) == 1) for one in of_one_record]
+        total = sum(one.weights[own].sum() for one, own in zip(of_one_record, chosen, strict=True))
+        for one, own in zip(of_one_record, chosen, strict=True):
+            one.weights[own] *= min(1, math.sqrt(MANY_ECTOPICS / (total + 1)))
 
 
 def _gather(databases: Iterable[str], classifiers: Classifiers | None) -> Lessons:
@@ -90,82 +110,50 @@ def _gather(databases: Iterable[str], classifiers: Classifiers | None) -> Lesson
 
 
 def gather_lessons() -> Lessons:
-    """A first set of networks drives the monitor, so that the next meets its mistakes."""
-    first = _gather(["mitdb", "cudb", "ludb"], None)
-    networks = {
-        name: fit(_examples(first, name), RECIPES[name]._replace(steps=1500, members=1)) for name in NETWORKS
-    }
+    """Study all records. A first set of networks drives the monitor, so that the next meets its mistakes."""
+    first = _gather(["mitdb", "svdb", "cudb", "ludb"], None)
+    networks: dict[str, Network] = {}
+    for name in NETWORKS:
+        networks[name] = fit(_examples(first, name), RECIPES[name]._replace(steps=1500, members=1))
     return _gather([*VARIANTS, "afdb"], Classifiers(**networks, vt_threshold=-1.0))
 
 
 def _examples(lessons: Lessons, network: str) -> Examples:
-    parts = []
+    """Return a network's examples, weighted by their database's share and their class's emphasis."""
+    parts: list[Examples] = []
     for database, share in SHARES[network].items():
-        own = [
-            lesson[network] for name, _, lesson in lessons if name.startswith(database) and network in lesson
-        ]
-        if own and (examples := Examples.joined(own)).weights.any():
-            examples = Examples(*(part[examples.weights > 0] for part in examples))
+        own = [lesson for name, _, lesson in lessons if name.startswith(database) and network in lesson]
+        if not own:
+            continue
+        examples = Examples.joined([lesson[network] for lesson in own])
+        teaches = examples.weights > 0
+        if teaches.any():
+            examples = Examples(*(part[teaches] for part in examples))
             parts.append(examples._replace(weights=examples.weights * share / examples.weights.sum()))
     examples = Examples.joined(parts)
     emphasis = np.where(examples.allowed, EMPHASIS.get(network, 1.0), np.inf).min(axis=1)
     return examples._replace(weights=examples.weights * emphasis)
 
 
-def _log_odds(network: Network, examples: Examples, column: int) -> list[float]:
-    return [network.log_odds(*one)[column] for one in zip(examples.values, examples.usable, strict=True)]
-
-
-def _vt_thresholds(lessons: Lessons, network: Network, without_sr: bool) -> tuple[float, float]:
-    """Those at which runs tell the true ventricular alarms from the false at the least cost."""
-    excesses = [np.inf] if without_sr else np.arange(0.8, 0, -0.1).tolist()
-    costs = dict.fromkeys(product(np.arange(0, -4.1, -0.5).tolist(), excesses), 0.0)
-    for _, verdict, lesson in lessons:
-        if verdict and verdict[0].startswith("Ventricular") and (examples := lesson.get("beat")):
-            named = examples.values.astype(float).view(BEAT_FEATURES)[..., 0]
-            known = named["cluster_youth"][:, 0] < (ESTABLISHED - 0.5) ** -0.5
-            excess = np.where(known, 0, named["excess_atoms"].min(axis=1, where=examples.usable, initial=9))
-            odds = _log_odds(network, examples, LABELS.index("V"))
-            beats = list(map(RunBeat, (examples.samples / ALARM_RATE).tolist(), odds, excess.tolist()))
-            ends = [
-                end for end, beat in enumerate(beats, 1) if beat.seconds > ALARM_SECONDS - SOUNDING_SECONDS
-            ]
-            for limits in costs:
-                sounded = any(run_length(beats[:end], *limits) for end in ends)
-                costs[limits] += MISSED_VT_COST * (not sounded) if verdict[1] == "1" else sounded
-    return min(costs, key=costs.__getitem__)
-
-
-def _af_threshold(lessons: Lessons, intervals: Network, atria: Network) -> float:
-    """The same for `af` on the records of af2017 that are fibrillation or normal."""
-    costs = dict.fromkeys(np.arange(-2, 3.1, 0.25).tolist(), 0.0)
-    for _, verdict, lesson in lessons:
-        if verdict in (("A",), ("N",)) and "atria" in lesson:
-            by_intervals = _log_odds(intervals, lesson["intervals"], 1)
-            odds = list(zip(by_intervals, _log_odds(atria, lesson["atria"], 1), strict=True))
-            for threshold in costs:
-                cusum = Cusum(atrial.RAISING_ODDS, atrial.HIGHEST_ODDS)
-                raised = any(
-                    cusum.add(atrial.atrial_evidence(*pair, threshold)) is Phase.RAISED for pair in odds
-                )
-                costs[threshold] += (not raised) if verdict == ("A",) else FALSE_AF_COST * raised
-    return min(costs, key=costs.__getitem__)
-
-
 def teach(lessons: Lessons, without_sr: bool) -> Classifiers:
-    networks = {}
+    """Fit all networks, and choose their thresholds."""
+    networks: dict[str, Network] = {}
     for name, recipe in RECIPES.items():
-        unseen = [LAYOUTS[name].fields["excess_atoms"][1] // 8] if without_sr and name in LAYOUTS else []
+        unseen: list[int] = []
+        if without_sr and name in LAYOUTS:
+            unseen.append(column_of(LAYOUTS[name], "excess_atoms"))
         networks[name] = fit(_examples(lessons, name), recipe, unseen)
-    vt_thresholds = _vt_thresholds(lessons, networks["beat"], without_sr)
-    af_threshold = _af_threshold(lessons, networks["intervals"], networks["atria"])
-    return Classifiers._make([*networks.values(), *vt_thresholds, af_threshold])
+    of_vt = vt_thresholds(lessons, networks["beat"], without_sr)
+    of_af = af_threshold(lessons, networks["intervals"], networks["atria"])
+    return Classifiers._make([*networks.values(), *of_vt, of_af])
 
 
 def save(classifiers: Classifiers, path: Path) -> None:
-    parts = {
-        f"{name}.{key}": part for name in NETWORKS for key, part in vars(getattr(classifiers, name)).items()
-    }
+    """Write what `trained_classifiers` reads."""
+    parts = {}
+    for name in NETWORKS:
+        for key, part in vars(getattr(classifiers, name)).items():
+            parts[f"{name}.{key}"] = part
     np.savez_compressed(path, thresholds=classifiers[len(NETWORKS) :], **parts)
 
 
@@ -178,15 +166,18 @@ def main() -> None:
     )
     options = parser.parse_args()
     if options.cache and options.cache.exists():
-        lessons = pickle.loads(options.cache.read_bytes())
+        with options.cache.open("rb") as file:
+            lessons = pickle.load(file)
     else:
         lessons = gather_lessons()
         if options.cache:
-            options.cache.write_bytes(pickle.dumps(lessons))
+            with options.cache.open("wb") as file:
+                pickle.dump(lessons, file)
     if not options.folds:
         save(teach(lessons, options.without_sr), WEIGHTS)
-    for fold in range(FOLDS) if options.folds else ():
-        options.folds.mkdir(parents=True, exist_ok=True)
+        return
+    options.folds.mkdir(parents=True, exist_ok=True)
+    for fold in range(FOLDS):
         others = [lesson for lesson in lessons if fold_of(lesson[0]) != fold]
         save(teach(others, options.without_sr), options.folds / f"{fold}.npz")
 
