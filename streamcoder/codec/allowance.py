@@ -1,8 +1,8 @@
 """How much error one lead's segment may have, in counts.
 
 A header's bound is in µV and percent, and several limits may hold at once. `lead_limits` converts them once
-for a stream. For each segment, `set_allowance` then reduces them to two things: the *energy*, which is the
-sum of squared errors allowed, and a *tolerance* for each sample.
+for a stream. For each segment, `set_allowance` then reduces them to the *energy*, which is the
+sum of squared errors allowed, and a peak. `set_tolerances` refines the peak to a *tolerance* for each sample.
 
 A source of decimals was rounded to counts before it came here. That may already have cost half a count, the
 *slack*, so every limit is tightened by it.
@@ -27,6 +27,8 @@ class Allowance(Struct):
     """The error that the segment being fitted may have."""
 
     tolerances: Ints  # a segment: the largest error allowed at each sample
+    lows: Counts  # a segment: the least sample near each
+    highs: Counts  # and the greatest
     energy: float = 0  # the sum of squared errors allowed
     peak: int = 0  # the largest error that is allowed at every sample
     widest: int = 0  # and at some
@@ -34,7 +36,8 @@ class Allowance(Struct):
 
 
 def make_allowance(length: int) -> Allowance:
-    return Allowance(int_zeros(length))
+    lows, highs = np.zeros((2, length), np.int32)
+    return Allowance(int_zeros(length), lows, highs)
 
 
 def lead_limits(header: Header) -> Floats:
@@ -76,16 +79,18 @@ def set_allowance(allowance: Allowance, original: Counts, limits: Floats) -> boo
         peak -= 1e-6
     else:
         peak += 1e-9
-    allowance.peak = max(int(peak), 0)
-    rms = min(max(rms - limits[SLACK], 0), allowance.peak)
+    allowance.widest = max(int(peak), 0)
+    # Rounding the source can move both a level sample and the extreme beside it.
+    level = min(limits[LEVEL] - 3 * limits[SLACK] - 1e-6, allowance.widest)
+    allowance.peak = max(int(level), 0)
+    rms = min(max(rms - limits[SLACK], 0), allowance.widest)
     allowance.energy = rms**2 * present * (1 - 1e-9)
 
     # With only a peak to meet, a third of it is a fair start. Rounding to counts adds 1/12 a sample.
     aim = rms
-    if rms == allowance.peak:
-        aim = allowance.peak / 3
+    if rms == allowance.widest:
+        aim = allowance.widest / 3
     allowance.goal = aim**2 * present - present / 12
-    _set_tolerances(allowance, original, limits)
     return allowance.goal > 0
 
 
@@ -107,29 +112,37 @@ def _allowed_rms(original: Counts, limits: Floats, total: int, count: int) -> fl
     return rms
 
 
-@inline
-def _set_tolerances(allowance: Allowance, original: Counts, limits: Floats) -> None:
-    """Give each sample its largest error: the peak, or less where the bound has a limit for level samples.
+@routine
+def set_tolerances(allowance: Allowance, original: Counts, limits: Floats) -> None:
+    """Give each sample its largest error, which is less where the bound has a limit for level samples.
 
     Amplitudes are measured where the signal is level or turns. On a slope, an error only shifts it in time.
     """
-    widest = allowance.peak
-    allowance.widest = widest
+    length = len(original)
+    lows = allowance.lows
+    highs = allowance.highs
+    for t in range(length):
+        lows[t] = original[t]
+        highs[t] = original[t]
+    if allowance.peak < allowance.widest:
+        for distance in range(1, min(int(limits[REACH]) + 1, length)):
+            _take_in(original[distance:], lows, highs)
+            _take_in(original[: length - distance], lows[distance:], highs[distance:])
+    peak = allowance.peak
+    widest = allowance.widest
     tolerances = allowance.tolerances
-    reach = int(limits[REACH])
-    for t in range(len(original)):
-        tolerances[t] = widest
-    if limits[LEVEL] == math.inf:
-        return
-    # Rounding the source can move both a sample and the extreme beside it.
-    allowance.peak = min(max(int(limits[LEVEL] - 3 * limits[SLACK] - 1e-6), 0), widest)
-    for t in range(len(original)):
-        value = np.int64(original[t]).item()
-        low = value
-        high = value
-        for near in original[max(t - reach, 0) : t + reach + 1]:
-            if near != MISSING:
-                low = min(low, near)
-                high = max(high, near)
-        slope = min(high - value, value - low)
-        tolerances[t] = min(allowance.peak + slope, widest)
+    for t in range(length):
+        value = np.int64(original[t])
+        slope = min(highs[t] - value, value - lows[t])
+        tolerances[t] = min(peak + slope, widest)
+
+
+@inline
+def _take_in(neighbours: Counts, lows: Counts, highs: Counts) -> None:
+    """Widen each sample's range to hold one more neighbour."""
+    for t in range(len(neighbours)):
+        near = neighbours[t]
+        if near == MISSING:
+            near = lows[t]
+        lows[t] = min(lows[t], near)
+        highs[t] = max(highs[t], near)

@@ -22,7 +22,6 @@ from streamcoder.codec.predictor import NONE, RESIDUAL, SPIKES, DelayLines, make
 from streamcoder.codec.quantiser import MAX_UNIT, first_unit, try_again
 from streamcoder.codec.rounding import Trials, make_trials, quantise
 from streamcoder.codec.table import (
-    ATOM_BITS,
     FINE,
     MAX_ATOMS,
     AtomTable,
@@ -43,6 +42,8 @@ STRETCH = 24  # atoms over which the fall of the energy is measured
 SAMPLES_A_SPIKE = 8  # With spikes more often than this, the atoms are given up.
 CAUTION = 0.995  # After a miss, the goal is set this far below what would just have met the bound.
 WIDE = 1.3  # A peak is wide if its two neighbours' errors sum to this many times its own.
+NEGLIGIBLE = 2e-7  # of the goal: the energy of a share that the pursuit drops
+LEAST_NORM = 0.01  # Dropping shares blurs an atom's squared norm by about this, so none counts as less.
 EXACT_ERRORS = 2**24  # The squares of a segment's errors below this sum within 64 bits.
 
 
@@ -117,6 +118,8 @@ def restart_pursuit(fitter: Fitter) -> None:
     """Forget the atoms chosen, but keep the target."""
     fitter.steps = 0
     fitter.left = fitter.whole
+    fitter.work.floor = LEAST_NORM
+    fitter.work.negligible = NEGLIGIBLE * fitter.allowance.goal
     oomp.begin(fitter.tables, fitter.work, 0)
 
 
@@ -156,7 +159,7 @@ def add_atom(fitter: Fitter) -> bool:
 def _extend(fitter: Fitter, limit: int, goal: float) -> None:
     work = fitter.work
     limit = min(limit, fitter.most, len(work.z))
-    fitter.steps, fitter.left = oomp.extend(fitter.tables, work, fitter.steps, limit, fitter.left, goal, 0.0)
+    fitter.steps, fitter.left = oomp.extend(fitter.tables, work, fitter.steps, limit, fitter.left, goal)
 
 
 @inline
@@ -251,15 +254,7 @@ def _find_wide_peak(fitter: Fitter, errors: Ints) -> bool:
 @routine
 def aim_at_worst(fitter: Fitter) -> bool:
     """Add the atom that helps most among those that are large at the worst sample."""
-    table = fitter.table
-    weights = fitter.work.weights
-    worst = fitter.worst
-    for atom in range(len(table.firsts)):
-        at = table.offsets[atom] + worst - table.firsts[atom]
-        size = 0.0
-        if table.offsets[atom] <= at < table.offsets[atom + 1]:
-            size = abs(table.values[at]) / 2**ATOM_BITS
-        weights[atom] = 1e-6 + size
+    oomp.favour_sample(fitter.tables, fitter.work, fitter.worst)
     return add_atom(fitter)
 
 

@@ -11,6 +11,7 @@ A *trial* is one step with one dead zone. Each lane of a vector holds a trial, s
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcoder.arrays import Floats
 from streamcoder.codec.table import FINE, MAX_COEFFICIENT, MAX_MULTIPLE, Layers
@@ -28,12 +29,14 @@ class Trials(Struct):
     dead_zones: Floats  # TRIALS: how far rounding leans toward 0, in steps
     multiples: Floats  # atoms x trials, the constant first
     added: Floats  # TRIALS: the energy that rounding adds, in squared counts
+    atoms: NDArray[np.int32]  # scratch space for those that a trial keeps
 
 
 def make_trials(atoms: int) -> Trials:
     """Make room for the constant and `atoms` more."""
     steps, dead_zones, added = aligned((3, TRIALS), np.float64)
-    return Trials(steps, dead_zones, aligned((atoms + 1, TRIALS), np.float64), added)
+    multiples = aligned((atoms + 1, TRIALS), np.float64)
+    return Trials(steps, dead_zones, multiples, added, np.zeros(atoms + 1, np.int32))
 
 
 @routine
@@ -49,23 +52,21 @@ def quantise(tables: Tables, work: Work, count: int, level: float, trials: Trial
     allowed = splat(multiples, MAX_COEFFICIENT) / steps
     most = where_greater(most, allowed, allowed, most)
 
-    # From here on, all is in units of each trial's step.
+    # From here on, all is in units of each trial's step. Until an atom is rounded, its row of `multiples`
+    # holds what the later atoms, as rounded, leave of its coordinate.
+    factor = work.factor
+    for k in range(count):
+        store(multiples, (k + 1) * TRIALS, splat(multiples, work.z[k]) * per_step)
     squares = zero
     constant = splat(multiples, level) * per_step
     for k in range(count - 1, -1, -1):
-        # Find what the later atoms, as rounded, leave of this one's coordinate. Two sums take turns, so
-        # that neither waits for its own last subtraction.
-        rest = splat(multiples, work.z[k]) * per_step
-        other = zero
-        for later in range(count - 1, k, -1):
-            share = splat(multiples, work.factor[np.uint64(later), np.uint64(k)])
-            newest = rest - share * load(multiples, (later + 1) * TRIALS)
-            rest = other
-            other = newest
-        rest = rest + other
-        own = np.float64(work.factor[k, k])
+        rest = load(multiples, (k + 1) * TRIALS)
+        own = np.float64(factor.diagonal[k])
         multiple = _nearest(rest * splat(multiples, 1 / own), bias, most, zero)
         store(multiples, (k + 1) * TRIALS, multiple)
+        for i in range(factor.counts[k]):
+            at = (np.int64(factor.earlier[k, i]).item() + 1) * TRIALS
+            store(multiples, at, load(multiples, at) - multiple * splat(multiples, factor.shares[k, i]))
         error = rest - multiple * splat(multiples, own)
         squares = squares + error * error
         constant = constant - multiple * splat(multiples, tables.means[work.chosen[k]])
@@ -94,20 +95,21 @@ def atom_of_row(work: Work, row: int) -> int:
 @routine
 def keep_trial(work: Work, count: int, trials: Trials, trial: int, layers: Layers) -> None:
     """Put a trial's atoms into `layers`, in order of index and without zeros."""
+    atoms = trials.atoms
     kept = 0
+    for row in range(count + 1):
+        atoms[kept] = atom_of_row(work, row)
+        kept += trials.multiples[row, trial] != 0
     for row in range(count + 1):
         multiple = int(trials.multiples[row, trial])
         if not multiple:
             continue
-        # This is an insertion sort.
-        atom = atom_of_row(work, row)
-        at = kept
-        while at and layers.atoms[at - 1] > atom:
-            layers.atoms[at] = layers.atoms[at - 1]
-            layers.multiples[at] = layers.multiples[at - 1]
-            at -= 1
-        layers.atoms[at] = atom
-        layers.multiples[at] = multiple
-        kept += 1
+        # Counting the atoms before each one takes no branches, and so less time than a sort.
+        atom = np.int32(atom_of_row(work, row))
+        place = np.int32(0)
+        for k in range(kept):
+            place = np.int32(place + (atoms[k] < atom))
+        layers.atoms[place] = atom
+        layers.multiples[place] = multiple
     layers.count = kept
     layers.step = int(trials.steps[trial])

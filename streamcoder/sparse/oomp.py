@@ -38,6 +38,7 @@ from streamcoder.kernels.lanes import (
 from streamcoder.sparse.tables import CHUNK, END, FIRST, PLACE, Tables, Work
 
 NO_HELP = 1e-12  # A gain below this share of the residual's energy is rounding error.
+LEAST_WEIGHT = 1e-6  # An atom that is not favoured can still be chosen, if no other helps.
 
 
 @routine
@@ -92,49 +93,85 @@ def begin(tables: Tables, work: Work, slot: int) -> None:
 
 
 @routine
+def favour_sample(tables: Tables, work: Work, t: int) -> None:
+    """Weigh each atom's gain by its size at sample t."""
+    least = splat(work.weights, LEAST_WEIGHT)
+    for tile in range(len(tables.tile_spans)):
+        weights = least
+        for span in tables.tile_spans[tile]:
+            if span[FIRST] <= t < span[END]:
+                values = load(tables.tiles, span[PLACE] + (t - span[FIRST]) * LANES)
+                weights = larger(least + values, least - values)
+        store(work.weights, tile * LANES, weights)
+
+
+@routine
 def extend(
-    tables: Tables, work: Work, steps: int, limit: int, energy: float, target: float, floor: float
+    tables: Tables, work: Work, steps: int, limit: int, energy: float, target: float
 ) -> tuple[int, float]:
     """Add atoms to the `steps` already chosen until the residual's `energy` is at most `target`.
 
     Returns the new steps and energy. If that is still above the target, the pursuit is over: it reached
-    `limit`, or no atom helps. A gain's denominator is at least `floor`: 0 gives OOMP, and 1 plain OMP.
+    `limit`, or no atom helps.
     """
     while energy > target and steps < limit:
-        best = _update_and_choose(tables, work, steps, floor)
+        best = _update_and_choose(tables, work, steps)
         if best < 0 or work.c[best] ** 2 <= NO_HELP * energy * work.n[best]:
             break
         # The next pass will need this atom's row of the Gram matrix.
         for place in tables.gram_places[best]:
             for at in range(0, CHUNK, LANES):
                 prefetch(tables.gram, place + at)
-        # The atom's entries in the rows b so far are the next row of the Cholesky factor.
-        factor_row = work.factor[steps]
-        chunk_rows = work.rows[best // CHUNK]
-        for i in range(steps):
-            factor_row[i] = chunk_rows[i, np.uint64(best % CHUNK)]
-        work.factor[steps, steps] = math.sqrt(work.n[best])
+        _extend_factor(tables, work, steps, best)
         work.chosen[steps] = best
-        work.z[steps] = work.c[best] / work.factor[steps, steps]
+        work.z[steps] = work.c[best] / work.factor.diagonal[steps]
         energy -= work.z[steps] ** 2
         steps += 1
     return steps, energy
 
 
+@inline
+def _extend_factor(tables: Tables, work: Work, step: int, atom: int) -> None:
+    """Make the factor's next row from the atom's entries in the rows b so far.
+
+    Each share costs a pass over a row b. One that is dropped stays in the new direction, which is then not
+    quite orthogonal to the earlier one. The coefficients still give exactly the sum of all directions.
+    """
+    factor = work.factor
+    shares = factor.shares[step]
+    earlier = factor.earlier[step]
+    chunk_rows = work.rows[atom // CHUNK]
+    outside = np.float64(work.n[atom])
+    gain = work.c[atom] ** 2 / outside
+    least = outside * max(work.negligible / gain, tables.rounding**2)
+    count = 0
+    for i in range(step):
+        share = chunk_rows[i, np.uint64(atom % CHUNK)]
+        matters = share * share > least
+        # The next share overwrites one that does not matter. A branch here could not be predicted.
+        shares[count] = share
+        earlier[count] = i
+        count += matters
+        outside += share * share * (not matters)
+    factor.counts[step] = count
+    factor.diagonal[step] = math.sqrt(outside)
+
+
 @routine
 def back_substitute(work: Work, steps: int, coefficients: Reals) -> None:
     """Write the least-squares coefficients of the first `steps` chosen atoms."""
+    factor = work.factor
     for k in range(steps):
         coefficients[k] = work.z[k]
     for k in range(steps - 1, -1, -1):
-        coefficient = coefficients[k] / work.factor[k, k]
+        coefficient = coefficients[k] / factor.diagonal[k]
         coefficients[k] = coefficient
-        for i in range(k):
-            coefficients[i] -= coefficient * work.factor[k, i]
+        for i in range(factor.counts[k]):
+            coefficients[factor.earlier[k, i]] -= coefficient * factor.shares[k, i]
 
 
 @routine
-def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> int:
+def _update_and_choose(tables: Tables, work: Work, steps: int) -> int:
     """Project the last chosen atom out of all atoms, and find the best next one (or -1), in one pass."""
     c = work.c
     rows = work.rows
@@ -142,18 +179,19 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
     chunks = len(rows)
     last = work.projected  # the step whose row b is made here
     places = tables.gram_places[work.chosen[last]]
-    shares = work.factor[min(last, len(work.factor) - 1)]
+    shares = work.factor.shares[last]
+    earlier = work.factor.earlier[last]
     work.projected = steps
     if last < steps:
-        scale = splat(c, 1 / work.factor[last, last])
+        scale = splat(c, 1 / work.factor.diagonal[last])
         z = splat(c, work.z[last])
-        terms = last
+        terms = np.int64(work.factor.counts[last]).item()
     else:
         # There is nothing to project. The same pass then writes zeros to the first free row.
         scale = splat(c, 0)
         z = splat(c, 0)
         terms = 0
-    limits = (splat(c, tables.dependent), splat(c, max(floor, tables.dependent)))
+    limits = (splat(c, tables.dependent), splat(c, max(work.floor, tables.dependent)))
     gains = splat(c, 0)  # the best in each lane so far
     starts = splat(c, 0)  # the first atom of the chunk in which that was found
     for turn in range(chunks):
@@ -163,7 +201,7 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
         else:
             chunk = chunks - 1 - turn
         at = chunk * CHUNK
-        row = (chunk * rows.shape[1] + last - terms) * CHUNK
+        first_row = chunk * rows.shape[1] * CHUNK
 
         # The new row is the atom's row of the Gram matrix, less its share of each earlier row.
         place = places[np.uint64(chunk)]
@@ -173,12 +211,13 @@ def _update_and_choose(tables: Tables, work: Work, steps: int, floor: float) -> 
         b3 = load(gram, place + 3 * LANES)
         for i in range(terms):
             share = splat(c, shares[i])
+            row = first_row + np.int64(earlier[i]).item() * CHUNK
             b0 = b0 - share * load(rows, row)
             b1 = b1 - share * load(rows, row + LANES)
             b2 = b2 - share * load(rows, row + 2 * LANES)
             b3 = b3 - share * load(rows, row + 3 * LANES)
-            row += CHUNK
 
+        row = first_row + last * CHUNK
         top = _settle(work, at, row, b0 * scale, z, limits)
         top = larger(_settle(work, at + LANES, row + LANES, b1 * scale, z, limits), top)
         top = larger(_settle(work, at + 2 * LANES, row + 2 * LANES, b2 * scale, z, limits), top)

@@ -127,6 +127,7 @@ def _pursue(tables: Tables, work: Work, batch: Batch) -> None:
 @routine
 def pursue_batch(tables: Tables, work: Work, batch: Batch) -> None:
     """Pursue all segments of `batch`, and write their results into it."""
+    work.floor = batch.floor
     for first in range(0, len(batch.segments), BATCH):
         slots = min(BATCH, len(batch.segments) - first)
         for slot in range(slots):
@@ -163,7 +164,7 @@ def _pursue_one(tables: Tables, work: Work, batch: Batch, i: int) -> None:
     error = whole
     drift = 0.0
     while True:
-        steps, tracked = oomp.extend(tables, work, steps, limit, error / unit, target / unit, batch.floor)
+        steps, tracked = oomp.extend(tables, work, steps, limit, error / unit, target / unit)
         error = _deliver(tables, work, batch, i, steps, mean, whole)
         drift = max(drift, abs(error - tracked * unit))
         needs_more = error / unit > target / unit

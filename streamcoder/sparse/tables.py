@@ -40,6 +40,20 @@ class Tables(Struct):
     tile_spans: NDArray[np.uint32]  # tiles x 2 x (FIRST sample, END, PLACE in `tiles`)
     centred: bool  # whether there is a constant atom
     dependent: float  # DEPENDENT, for this precision
+    rounding: float  # the precision's own error in a number near 1
+
+
+class Factor(Struct):
+    """The Cholesky factor of the chosen atoms' Gram matrix, with a row for each step.
+
+    An atom's *share* of an earlier step is its product with that step's direction, b_i[p]. Most atoms lie
+    apart in time or in scale, so a row lists only the shares that matter.
+    """
+
+    shares: Reals  # step x step
+    earlier: NDArray[np.uint32]  # step x step: the step that each share is of
+    counts: NDArray[np.uint32]  # of each row's shares
+    diagonal: Reals  # each atom's norm outside the directions listed
 
 
 class Work(Struct):
@@ -51,10 +65,12 @@ class Work(Struct):
     n: Reals  # M: each atom's squared norm outside the span of the chosen atoms
     weights: Reals  # M: on each atom's gain, in selection
     rows: Reals  # the rows b, as chunk x step x CHUNK so that a chunk's rows lie together
-    factor: Reals  # factor[k, i] = b_i[p_k]: the Cholesky factor of the chosen atoms' Gram matrix
+    factor: Factor
     z: Floats  # the segment in the orthonormal basis of the chosen atoms
     chosen: NDArray[np.int32]  # the atom of each step
     projected: int = 0  # how many of the chosen atoms c and n account for: all, or all but one
+    floor: float = 0  # on a gain's denominator: 0 gives OOMP, and 1 plain OMP
+    negligible: float = 0  # A share that accounts for less energy than this is dropped; 0 is exact.
 
 
 @per_dictionary
@@ -83,6 +99,7 @@ def tables_for(dictionary: Dictionary, dtype: type[np.floating[Any]]) -> Tables:
         tile_spans=np.column_stack([spans, tile_places]).astype(np.uint32).reshape(-1, 2, 3),
         centred=centred,
         dependent=DEPENDENT[dtype],
+        rounding=float(np.finfo(dtype).eps),
     )
 
 
@@ -132,6 +149,12 @@ def make_work(dictionary: Dictionary, dtype: type[np.floating[Any]], max_atoms: 
     rows = (max_atoms + 1) | 1  # An odd number keeps the chunks from evicting each other from the cache.
     weights = aligned((count,), dtype)
     weights[:] = 1
+    factor = Factor(
+        shares=aligned((rows, max_atoms), dtype),
+        earlier=np.zeros((rows, max_atoms), np.uint32),
+        counts=np.zeros(rows, np.uint32),
+        diagonal=np.zeros(rows, dtype),
+    )
     return Work(
         segments=aligned((BATCH, length), dtype),
         products=aligned((BATCH, count), dtype),
@@ -139,7 +162,7 @@ def make_work(dictionary: Dictionary, dtype: type[np.floating[Any]], max_atoms: 
         n=aligned((count,), dtype),
         weights=weights,
         rows=aligned((count // CHUNK, rows, CHUNK), dtype),
-        factor=aligned((max_atoms, max_atoms), dtype),
+        factor=factor,
         z=np.zeros(max_atoms),
         chosen=np.zeros(max_atoms + 1, np.int32),
     )

@@ -11,8 +11,6 @@ credit runs out, the encoder *rests*: it sends no beats until a small share of a
 up again.
 """
 
-import math
-
 import numpy as np
 
 from streamcoder.arrays import Counts, Floats, Ints, int_zeros
@@ -20,6 +18,7 @@ from streamcoder.block import MISSING
 from streamcoder.codec.adaptive import atoms, filtering, forecast, templates
 from streamcoder.codec.adaptive.beats import map_zones
 from streamcoder.codec.adaptive.choices import MAX_MAINS, Choices, code_choices
+from streamcoder.codec.adaptive.contest import Contests, choose_way, fit_as_planned, make_contests
 from streamcoder.codec.adaptive.fallback import fit_residual
 from streamcoder.codec.adaptive.layout import MAINS_BITS, Layout
 from streamcoder.codec.adaptive.matching import Matcher, make_matcher, write_beats
@@ -27,8 +26,8 @@ from streamcoder.codec.adaptive.mixing import Mixer, choose_mix, make_mixer, not
 from streamcoder.codec.adaptive.model import MUTED
 from streamcoder.codec.adaptive.reading import State
 from streamcoder.codec.adaptive.residual import write_residual
-from streamcoder.codec.adaptive.selection import Prices, fit_atoms, improve_atoms, make_prices
-from streamcoder.codec.allowance import set_allowance
+from streamcoder.codec.adaptive.selection import Prices, improve_atoms, make_prices
+from streamcoder.codec.allowance import set_allowance, set_tolerances
 from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.predictor import RESIDUAL, correct
 from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, start_writing
@@ -37,7 +36,7 @@ from streamcoder.kernels import Struct, inline, kernel, routine
 
 MOST_CREDIT = 2000.0  # bits, so that a long good stretch does not pay for a long bad one
 WAKING_CREDIT = 20.0  # bits, at which a rest ends
-WASTE = 0.015  # the share of all bits that goes to the credit, to try templates again
+WASTE = 0.012  # the share of all bits that goes to the credit, to try templates again
 EXACT_SHARE = 0.03  # of the bits of a lossless segment, which templates are taken to save
 DOUBT = 0.02  # A saving below this share of a segment's bits may be luck.
 LONGEST_WAIT = 16  # segments between measurements of the saving
@@ -45,11 +44,7 @@ LONGEST_WAIT = 16  # segments between measurements of the saving
 # About what each of these costs, in bits.
 SWITCH_BITS = 6  # muting a lead, or ending that
 MAINS_BITS_SENT = 8
-ATOM_BITS_SENT = 7
 
-# A lead's `rivals` entry is this share of the residual layer's bits, and fades while that is not tried.
-RIVAL_SHARE = 0.8
-RIVAL_FADING = 0.97
 LEAST_MAINS = 1.5  # the energy, in squared steps, that a mains tone must take away to be sent
 
 
@@ -60,10 +55,10 @@ class Search(Struct):
     matcher: Matcher
     mixer: Mixer
     prices: Prices
+    contests: Contests
     waits: Ints  # segments until each lead is next tried both with and without templates
     savings: Floats  # the bits that templates saved then
     usual_bits: Floats  # of each lead's segment
-    rivals: Floats  # the usual bits above which the residual layer may be cheaper
     credit: float = 80  # bits
     resting: bool = False  # No beats are sent until there is credit again.
     templates: bool = True  # False only to measure what they are worth
@@ -76,10 +71,10 @@ def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
         matcher=make_matcher(layout, leads),
         mixer=make_mixer(layout, leads),
         prices=make_prices(layout),
+        contests=make_contests(layout.length, leads),
         waits=int_zeros(leads),
         savings=np.zeros(leads),
         usual_bits=np.zeros(leads),
-        rivals=np.zeros(leads),
         templates=use_templates,
     )
 
@@ -105,6 +100,7 @@ def write_adaptive(
         for lead in range(len(counts)):
             original = counts[lead][done : done + length]
             if set_allowance(fitter.allowance, original, search.limits[lead]):
+                set_tolerances(fitter.allowance, original, search.limits[lead])
                 _choose_lead(state, search, fitter, lead, original)
             else:
                 _choose_exact(state, search, fitter, lead, original)
@@ -168,6 +164,7 @@ def _choose_lead(state: State, search: Search, fitter: Fitter, lead: int, origin
         templates.predict_own(state.layout, model, state.memory, lead, muted)
         choose_mix(state.layout, model, state.memory, search.mixer, lead, original, state.choices.mix)
 
+    choose_way(search.contests, lead, search.usual_bits[lead] > len(original))
     is_due = has_beats and search.waits[lead] < 0
     stays_muted = muted != 0 and search.resting != 0
     if is_due and not stays_muted:
@@ -245,21 +242,12 @@ def _fit_lead(state: State, search: Search, fitter: Fitter, lead: int, muted: in
         step = atoms.step_of(atoms.last_step_index(model, lead))
         _choose_mains(layout, step, original, memory.prediction, fitter.base, choices)
     templates.add_mains(layout, model, memory, lead, choices)
-    if lossy:
-        # Where many atoms were needed lately, the residual layer sets the figure to beat.
-        if search.usual_bits[lead] > max(len(original), search.rivals[lead]):
-            rival = fit_residual(state, fitter, lead, original)
-            search.rivals[lead] = RIVAL_SHARE * rival
-        else:
-            rival = math.inf
-            search.rivals[lead] *= RIVAL_FADING
-        fitter.most = int(min(rival / ATOM_BITS_SENT, len(fitter.work.z)))
-        bits = fit_atoms(state, search.prices, fitter, lead, original)
-        if bits < rival:
-            if choices.mains:
-                bits += MAINS_BITS_SENT
-            return bits
-    return fit_residual(state, fitter, lead, original)
+    if not lossy:
+        return fit_residual(state, fitter, lead, original)
+    bits = fit_as_planned(state, search.contests, search.prices, fitter, lead, original)
+    if choices.mains:
+        bits += MAINS_BITS_SENT
+    return bits
 
 
 @inline

@@ -8,7 +8,7 @@ import math
 
 from streamcoder.arrays import Counts, Floats
 from streamcoder.codec import fitting
-from streamcoder.codec.allowance import MICROVOLT, set_allowance
+from streamcoder.codec.allowance import MICROVOLT, set_allowance, set_tolerances
 from streamcoder.codec.fitting import Fitter
 from streamcoder.codec.plain.cursor import put_array
 from streamcoder.codec.plain.syntax import Scratch, forget, write_lead
@@ -55,8 +55,10 @@ def write_plain(
 def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> None:
     """Fill `scratch.layers` with atoms and corrections that meet the bound."""
     layers = scratch.layers
+    lossy = set_allowance(fitter.allowance, original, limits)
     fitting.start_pursuit(fitter, original, scratch.zeros)
-    if set_allowance(fitter.allowance, original, limits):
+    if lossy:
+        set_tolerances(fitter.allowance, original, limits)
         if _meet_with_atoms(fitter, scratch, original):
             return
     else:
