@@ -54,6 +54,7 @@ class Source(Closing, ABC):
     repeatable: bool = False  # it can be iterated again
     simulated: bool = False
     lossy: bool = False  # its samples have been coded within a bound once already
+    quality: str = ""  # that bound in words, if it is an archive
     first: int = 0  # the number of the first sample
     length: int | None = None  # samples, gaps included, if known before reading
     notes: tuple[str, ...] = ()  # what was understood and from where, for `info`

@@ -45,6 +45,7 @@ class SampleRange(Source):
         self.repeatable = whole.repeatable
         self.simulated = whole.simulated
         self.lossy = whole.lossy
+        self.quality = whole.quality
         self._other_names = whole._other_names
         self._gives_annotations = whole._gives_annotations
 

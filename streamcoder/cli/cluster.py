@@ -2,13 +2,11 @@
 
 import logging
 import pickle
-import sys
-import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
 from functools import partial
-from logging.handlers import BufferingHandler
 from typing import TypeVar
 
+from streamcoder.cli.warnings import kept_warnings
 from streamcoder.errors import LinkError, require
 from streamcoder.spelling import with_flags
 
@@ -55,17 +53,8 @@ def map_on_cluster(
 
 def with_warnings(function: Callable[[Task], Result], task: Task) -> tuple[Result, list[str]]:
     """In another process: the result, and the warnings that would otherwise stay in that one's log."""
-    package = logging.getLogger("streamcoder")
-    thread = threading.get_ident()
-    handler = BufferingHandler(capacity=sys.maxsize)
-    handler.addFilter(lambda record: record.thread == thread and record.levelno >= logging.WARNING)
-    package.addHandler(handler)
-    try:
-        with with_flags():
-            result = function(task)
-        return result, [record.getMessage() for record in handler.buffer]
-    finally:
-        package.removeHandler(handler)
+    with kept_warnings(of_this_thread=True) as warnings, with_flags():
+        return function(task), warnings
 
 
 def warn_of(warnings: Iterable[str]) -> None:

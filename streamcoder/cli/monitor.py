@@ -16,10 +16,12 @@ from streamcoder.cli.options import client_options, given, names_publishers, ref
 from streamcoder.cli.reporting import Reporter
 from streamcoder.cli.surveying import survey_folder
 from streamcoder.cli.terminal import stay_up
+from streamcoder.cli.warnings import kept_warnings
 from streamcoder.errors import UsageError
 from streamcoder.formats.policy import OutputPolicy
 from streamcoder.monitor import Thresholds
 from streamcoder.monitor.watcher import Observation
+from streamcoder.record import Provenance
 from streamcoder.source import Source
 from streamcoder.stream.producer import parse_speed
 
@@ -37,11 +39,18 @@ def run(arguments: Namespace) -> None:
         survey_folder(first, arguments, thresholds)
     else:
         refuse(arguments, ("workers", "scheduler"), "is for a folder of recordings")
-        with _open(arguments) as source:
-            _monitor(source, arguments, thresholds)
+        with kept_warnings() as warnings, _open(arguments) as source:
+            _monitor(source, arguments, thresholds, warnings)
 
 
-def _monitor(source: Source | Subscription[Block], arguments: Namespace, thresholds: Thresholds) -> None:
+def _monitor(
+    source: Source | Subscription[Block], arguments: Namespace, thresholds: Thresholds, warnings: list[str]
+) -> None:
+    def provenance_of(stream: str) -> Provenance:
+        if isinstance(source, Source):
+            return Provenance(source.quality, warnings)
+        return Provenance(source._quality_of(stream), warnings)
+
     own_source = source if isinstance(source, Source) else None
     is_recording = own_source is not None and not (own_source.live or own_source.endless)
     stays_up = is_recording and bool(arguments.http)
@@ -55,7 +64,7 @@ def _monitor(source: Source | Subscription[Block], arguments: Namespace, thresho
 
     policy = OutputPolicy.of(own_source, arguments.force)
     outputs = (arguments.report, arguments.annotations, arguments.tables)
-    with Reporter(*outputs, policy, thresholds, stays_up) as reporter:
+    with Reporter(*outputs, policy, thresholds, provenance_of, stays_up) as reporter:
         noted = reporter.noting(observe(source, thresholds, speed))
         with on_page(arguments.http, arguments.insecure, noted, reporter.record_with_samples) as observations:
             try:

@@ -2,26 +2,25 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from streamcoder.annotation import Annotation
 from streamcoder.block import Block
 from streamcoder.cli.folders import make_folder
 from streamcoder.errors import DataError, UsageError, writing
 from streamcoder.formats.atomic import AtomicFile
 from streamcoder.formats.policy import OutputPolicy
-from streamcoder.formats.wfdb.annotations import NOTE, annotation_file
-from streamcoder.monitor import Beat, Event, Finding, Sparsity, Thresholds
+from streamcoder.formats.wfdb.annotations import annotation_file
+from streamcoder.monitor import Finding, Sparsity, Thresholds
 from streamcoder.monitor.watcher import Observation
-from streamcoder.record import RecordingRecord, StoredSamples
+from streamcoder.record import Provenance, RecordingRecord
 from streamcoder.record.spool import SampleSpool
 from streamcoder.source import Closing
 from streamcoder.views.holter.report import Report
 from streamcoder.views.holter.rows import table_of
 from streamcoder.views.holter.summary import Json, as_csv
+from streamcoder.views.marks import wfdb_marks
 from streamcoder.views.tables import FindingRows, FindingTables
-from streamcoder.views.text import title
 
 _REPORTS = (".html", ".htm", ".json", ".csv")
 _OTHER_KINDS = (".parquet", ".pdf", ".txt", ".xlsx", ".png", ".edf", ".bdf", ".npy", ".ecgz", ".hea", ".dat")
@@ -37,6 +36,7 @@ class Reporter(Closing):
         tables: str | None,
         policy: OutputPolicy,
         thresholds: Thresholds,
+        provenance_of: Callable[[str], Provenance],
         for_page: bool = False,
     ) -> None:
         self.paths = check_outputs([*reports, *filter(None, [annotations])], policy)
@@ -51,8 +51,8 @@ class Reporter(Closing):
         self._annotations_path = annotations
         self._policy = policy
         self._thresholds = thresholds
+        self._provenance_of = provenance_of
         self._for_page = for_page
-        self._needs_samples = for_page or any(map(_is_html, reports))
         self._record: RecordingRecord | None = None
         self._latest: Observation | None = None
         self._first: int | None = None  # the sample with which a decoded record begins
@@ -60,7 +60,7 @@ class Reporter(Closing):
 
     def record_with_samples(self) -> RecordingRecord | None:
         """From the first sample on, if the samples are kept."""
-        return self._record if self._needs_samples else None
+        return self._record
 
     def noting(self, observations: Iterable[Observation]) -> Iterator[Observation]:
         for observation in observations:
@@ -72,11 +72,12 @@ class Reporter(Closing):
         if self._record and self._reports:
             report = Report(self._record)
             for path in self._reports:
-                text = report.html() if _is_html(path) else _as_data(path, report.summary)
-                _write(path, text.encode(), self._policy)
+                text = report.html() if is_html(path) else _as_data(path, report.summary)
+                write_output(path, text.encode(), self._policy)
         if self._latest and self._annotations_path:
-            content = annotation_file(wfdb_marks(self._marks), self._first or 0, self._latest.signal.rate)
-            _write(self._annotations_path, content, self._policy)
+            first = self._first or 0
+            content = annotation_file(wfdb_marks(self._marks, first), first, self._latest.signal.rate)
+            write_output(self._annotations_path, content, self._policy)
         if self._tables and self._rows:
             self._rows.close()
             self._tables.commit([self._rows.place])
@@ -115,10 +116,9 @@ class Reporter(Closing):
 
     def _begin(self, stream: str, block: Block) -> None:
         self._first = block.start
-        if self._needs_samples:
-            self._record = RecordingRecord(stream, SampleSpool(block.signal, block.start), self._thresholds)
-        elif self._reports:
-            self._record = RecordingRecord(stream, StoredSamples(block.signal, block.start), self._thresholds)
+        if self._reports or self._for_page:
+            samples = SampleSpool(block.signal, block.start)
+            self._record = RecordingRecord(stream, samples, self._thresholds, self._provenance_of(stream))
 
 
 def open_tables(folder: Path, policy: OutputPolicy) -> FindingTables:
@@ -146,9 +146,7 @@ def _check_annotations(name: str | None) -> None:
 def check_outputs(names: Sequence[str], policy: OutputPolicy) -> list[Path]:
     for name in names:
         if name.endswith(("/", os.sep)):
-            raise UsageError(
-                f"{name} names a folder; name a file, and for a report on each recording run each"
-            )
+            raise UsageError(f"{name} names a folder; name a file, such as {name}all.html")
     paths = list(map(Path, names))
     for path in paths:
         policy.check_path(path)
@@ -158,27 +156,18 @@ def check_outputs(names: Sequence[str], policy: OutputPolicy) -> list[Path]:
     return paths
 
 
-def save_rows(path: str, name: str, summaries: list[Json], policy: OutputPolicy) -> None:
-    text = table_of(name, summaries) if _is_html(path) else _as_data(path, summaries)
-    _write(path, text.encode(), policy)
+def save_rows(
+    path: str, name: str, summaries: list[Json], links: dict[str, Path], policy: OutputPolicy
+) -> None:
+    """`links` has each recording's own report by the recording's name, from the table's folder."""
+    if is_html(path):
+        text = table_of(name, summaries, links)
+    else:
+        text = _as_data(path, summaries)
+    write_output(path, text.encode(), policy)
 
 
-def wfdb_marks(findings: Iterable[Finding]) -> Iterator[Annotation]:
-    """Each beat with its label, and each event as two notes, such as "(noise on V1" and "noise on V1)"."""
-    begun = set()
-    for finding in findings:
-        if isinstance(finding, Beat):
-            yield Annotation(finding.sample, label=finding.label.replace("Q", "/"))  # WFDB's paced beat
-        elif isinstance(finding, Event):
-            identity = (finding.kind, finding.index, finding.start)
-            if identity not in begun:
-                begun.add(identity)
-                yield Annotation(finding.start, label=NOTE, text=f"({title(finding)}")
-            if finding.end is not None:
-                yield Annotation(finding.end, label=NOTE, text=f"{title(finding)})")
-
-
-def _is_html(path: str) -> bool:
+def is_html(path: str) -> bool:
     return Path(path).suffix.lower() in (".html", ".htm")
 
 
@@ -190,6 +179,6 @@ def _as_data(path: str, summaries: Json | list[Json]) -> str:
     return as_csv([summaries])
 
 
-def _write(path: str, content: bytes, policy: OutputPolicy) -> None:
+def write_output(path: str | Path, content: bytes, policy: OutputPolicy) -> None:
     with AtomicFile(path, policy) as output, writing(path):
         output.file.write(content)

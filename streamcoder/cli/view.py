@@ -2,7 +2,7 @@
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from streamcoder.api.excerpts import Excerpt
 from streamcoder.api.sources import open_source
@@ -11,9 +11,10 @@ from streamcoder.archive import ArchiveSource
 from streamcoder.block import Block
 from streamcoder.cli.options import given, source_of
 from streamcoder.cli.terminal import say, stay_up
+from streamcoder.cli.warnings import kept_warnings
 from streamcoder.errors import DataError, LinkError, StreamcoderError, UsageError
 from streamcoder.monitor import Thresholds
-from streamcoder.record import Board, RecordingRecord
+from streamcoder.record import Board, Provenance, RecordingRecord
 from streamcoder.record.seekable import OtherChannels, SeekableSamples
 from streamcoder.source import Closing, Source
 from streamcoder.times import When
@@ -30,13 +31,16 @@ def run(arguments: Namespace) -> None:
     thresholds = Thresholds(**given(arguments, Thresholds))
     check_plain(arguments.http or USUAL_ADDRESS, arguments.insecure)
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
+        warnings = stack.enter_context(kept_warnings())
         original = None
         if arguments.against:  # then the options describe the file that was encoded
             original = stack.enter_context(source_of(arguments, arguments.against))
             source = stack.enter_context(open_source(arguments.source, leads=arguments.lead))
         else:
             source = stack.enter_context(source_of(arguments))
-        viewing = stack.enter_context(Viewing(source, original, arguments.start, arguments.end, thresholds))
+        viewing = stack.enter_context(
+            Viewing(source, original, arguments.start, arguments.end, thresholds, warnings)
+        )
         server = stack.enter_context(_server(arguments.http, viewing.page))
         say(f"the page is at {server.url}")
         try:
@@ -58,13 +62,17 @@ class Viewing(Closing):
         start: When | None,
         end: When | None,
         thresholds: Thresholds,
+        warnings: Sequence[str] = (),
     ) -> None:
         with contextlib.ExitStack() as on_failure:
             self._name = source.name
             part = _part_of(source, start, end)
             _, *others = part._tracks()  # first, since the copying of the leads begins at once
             self._samples = _seekable(part)
-            self.record = on_failure.enter_context(RecordingRecord(source.name, self._samples, thresholds))
+            self.record = RecordingRecord(
+                source.name, self._samples, thresholds, Provenance(source.quality, warnings)
+            )
+            on_failure.enter_context(self.record)
             self.record.others = OtherChannels(others, isinstance(part.whole, ArchiveSource))
             self._original = None
             self._comparison = None

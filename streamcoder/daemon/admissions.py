@@ -17,7 +17,7 @@ from streamcoder.daemon.streams import Streams
 from streamcoder.errors import OutputError
 from streamcoder.record import Board
 from streamcoder.record.journal import StaySamples
-from streamcoder.record.record import StayRecord
+from streamcoder.record.recordings import Provenance, StayRecord
 from streamcoder.record.writing import FindingWriter
 from streamcoder.stream.workers import Workers
 from streamcoder.views.web.replies import Query, RefusalError, Reply, json_reply, posted
@@ -84,7 +84,8 @@ class Admissions:
         thresholds = self._streams.config.thresholds
         if not (database and thresholds and stay in files_by_stay(folder)):
             return None
-        return StayRecord(stream, stay, StaySamples(folder, stay), database, thresholds)
+        samples = StaySamples(folder, stay)
+        return StayRecord(stream, stay, samples, database, thresholds, Provenance(samples.quality))
 
     def _ledger_of(self, stream: str) -> Ledger:
         """Its stream need no longer be configured."""

@@ -11,7 +11,8 @@ A `Board` holds the records that a page shows, and the alarms that nobody has ac
 """
 
 from streamcoder.record.board import Board
-from streamcoder.record.record import Record, RecordingRecord
+from streamcoder.record.record import Record
+from streamcoder.record.recordings import Provenance, RecordingRecord
 from streamcoder.record.samples import StoredSamples
 
-__all__ = ["Board", "Record", "RecordingRecord", "StoredSamples"]
+__all__ = ["Board", "Provenance", "Record", "RecordingRecord", "StoredSamples"]

@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from streamcoder.block import Block
+import numpy as np
+
+from streamcoder.block import MISSING, Block
 from streamcoder.errors import DataError, OutputError
-from streamcoder.monitor import Event, Finding, Thresholds
+from streamcoder.monitor import Event, Finding
 from streamcoder.monitor.findings import Label, most_specific, urgency_rank
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record.database import Database
@@ -17,7 +19,7 @@ from streamcoder.record.reading import FindingReader, StoredEvent, TrendBin, lat
 from streamcoder.record.recent import RecentSamples
 from streamcoder.record.runs import LONGEST_INTERVAL, EctopicRun, find_runs
 from streamcoder.record.samples import StoredSamples
-from streamcoder.record.seekable import OtherChannels
+from streamcoder.record.spans import Spans
 from streamcoder.record.writing import FindingWriter
 from streamcoder.signal import Signal
 from streamcoder.source import Closing
@@ -88,6 +90,14 @@ class Record(Closing):
         stored, recent = self.stored_and_recent(start, end)
         return [*stored, *(block.between(start, end) for block in recent)]
 
+    def whole_block(self, start: int, end: int) -> Block:
+        """The range as one block, with MISSING where there are no samples."""
+        signal = self.signal
+        counts = np.full((end - start, len(signal.leads)), MISSING, np.int32)
+        for block in self.blocks(start, end):
+            counts[block.start - start : block.end - start] = block.counts
+        return Block(signal, start, counts)
+
     def stored_and_recent(self, start: int, end: int) -> tuple[list[Block], list[Block]]:
         """The stored samples of the range that are not in memory, and then the whole blocks that are."""
         recent = self._recent()
@@ -115,28 +125,25 @@ class Record(Closing):
     # Findings
 
     def beats(self, start: int, end: int) -> list[tuple[int, Label]]:
-        """Each one's sample and label."""
-        # The newest reach the database only with its next commit, so those in memory come from there.
-        recent = self._recent()
-        stored_end = min(end, recent.start) if recent.blocks else end
+        """Each one's sample and label, as people are shown them.
+
+        Fibrillation is dated back over beats that the monitor had already reported. What passed for a beat
+        in ventricular fibrillation is none, and no beat is premature in atrial.
+        """
+        reported = self._reported_beats(start, end)
+        samples = [sample for sample, _ in reported]
+        in_vf, in_af = (spans.holds(samples).tolist() for spans in self._fibrillation(start, end))
         beats: list[tuple[int, Label]] = []
-        if start < stored_end:
-            for reader, shift in self._readers():
-                for sample, label in reader.beats(start - shift, stored_end - shift):
-                    beats.append((sample + shift, label))
-        for beat in recent.beats_between(max(start, stored_end), end):
-            beats.append((beat.sample, beat.label))
+        for (sample, label), is_wave, is_irregular in zip(reported, in_vf, in_af, strict=True):
+            if is_irregular and label == "S":
+                label = "N"
+            if not is_wave:
+                beats.append((sample, label))
         return beats
 
     def runs(self, label: str, start: int, end: int) -> list[EctopicRun]:
         """The singles, couplets and runs of the beats of `label` in the range."""
-        # What passes for a beat in ventricular fibrillation is none, and none is premature in atrial.
-        kinds = ("vf", "af") if label == "S" else ("vf",)
-        fibrillation = []
-        for event in self.events(start, end + 1):
-            if event.kind in kinds:
-                fibrillation.append(range(event.start, end if event.end is None else event.end))
-        return find_runs(self.beats(start, end), label, fibrillation, self.signal.rate)
+        return find_runs(self.beats(start, end), label, self.signal.rate)
 
     def events(self, start: int, end: int, limit: int | None = None) -> list[Event]:
         """Those that reach into the range, the most urgent first."""
@@ -161,10 +168,16 @@ class Record(Closing):
 
     def marks(self, start: int, end: int, step: int) -> list[tuple[int, str, int]]:
         """For each `step` samples: the first S beat, V beat and note, with that word and their number."""
+        vf, af = self._fibrillation(start, end)
+        whole = Spans([(start, end)])
+        # The parts of the range, each with what `beats` leaves in it.
+        parts = [(whole & vf, ["note"]), ((whole & af) - vf, ["V", "note"]), (whole - af - vf, MARKS)]
         marks = []
         for reader, shift in self._readers():
-            for sample, label, count in reader.marks(start - shift, end - shift, step):
-                marks.append((sample + shift, label, count))
+            for spans, shown in parts:
+                for first, last in spans.ranges:
+                    found = reader.marks(first - shift, last - shift, step)
+                    marks += [(sample + shift, word, count) for sample, word, count in found if word in shown]
         return marks
 
     def nearest(self, kind: str, sample: int, backwards: bool) -> int | None:
@@ -175,7 +188,7 @@ class Record(Closing):
         if kind in ("VV", "VVV"):
             return self._nearest_run(len(kind), sample, backwards)
         place = self._nearest_stored(kind, sample, backwards)
-        while place is not None and kind not in MARKS and not self._begins_unexplained(kind, place):
+        while place is not None and not self._is_shown(kind, place):
             place = self._nearest_stored(kind, place, backwards)
         return place
 
@@ -204,6 +217,33 @@ class Record(Closing):
         if stop is None or stop > complete:
             stop = limit
         return reader.replay(start, stop), stop
+
+    def _stored_end(self, end: int) -> int:
+        """The newest findings reach the database only with its next commit. From here on, memory has them."""
+        recent = self._recent()
+        if recent.blocks:
+            return min(end, recent.start)
+        return end
+
+    def _reported_beats(self, start: int, end: int) -> list[tuple[int, Label]]:
+        stored_end = self._stored_end(end)
+        beats: list[tuple[int, Label]] = []
+        if start < stored_end:
+            for reader, shift in self._readers():
+                for sample, label in reader.beats(start - shift, stored_end - shift):
+                    beats.append((sample + shift, label))
+        for beat in self._recent().beats_between(max(start, stored_end), end):
+            beats.append((beat.sample, beat.label))
+        return beats
+
+    def _fibrillation(self, start: int, end: int) -> tuple[Spans, Spans]:
+        """The ventricular and the atrial, as far as they reach into the range."""
+        history = self.history
+        events = [episode.event for episode in history.episodes if episode.run == history.run]
+        if start < self._stored_end(end):
+            events += self.events(start, end)
+        vf, af = (Spans.of((one for one in events if one.kind == kind), end) for kind in ("vf", "af"))
+        return vf, af
 
     def _recent(self) -> RecentSamples:
         return self.history.recent or RecentSamples(self.signal)
@@ -246,8 +286,12 @@ class Record(Closing):
             sample = searched[0] if backwards else searched[-1]
         return None
 
-    def _begins_unexplained(self, kind: str, sample: int) -> bool:
-        """Whether people are shown one of the events of a `kind` that begin at `sample`."""
+    def _is_shown(self, kind: str, sample: int) -> bool:
+        """Whether people are shown the mark of a `kind` at `sample`, or such an event that begins there."""
+        if kind == "note":
+            return True
+        if kind in MARKS:
+            return (sample, kind) in self.beats(sample, sample + 1)
         beginning = []
         reach = sample
         for event in self.events(sample, sample + 1):
@@ -257,57 +301,6 @@ class Record(Closing):
         around = self.events(sample, reach + 1, MAX_EVENTS)
         shown = most_specific([*around, *beginning], self.end)
         return any(event in shown for event in beginning)
-
-
-class RecordingRecord(Record):
-    """The record of a recording, whose samples may be known before the monitor has got through them.
-
-    It has a database of its own, in memory. Closing it closes that and the samples.
-    """
-
-    others = OtherChannels(())  # beside its leads
-
-    def __init__(self, name: str, samples: StoredSamples, thresholds: Thresholds | None = None) -> None:
-        super().__init__(name, Database(), samples)
-        self.thresholds = thresholds or Thresholds()
-        self.analysed = samples.start  # the sample that the monitor has reached
-        self.finished = False  # whoever drives the monitor says when all went well to the end
-
-    def add(self, observation: Observation, timeline: str = "") -> None:
-        super().add(observation, timeline)
-        self.analysed = max(self.analysed, observation.position)
-
-    def events(self, start: int, end: int, limit: int | None = None) -> list[Event]:
-        """One that is open reaches as far as the analysis has come."""
-        analysed = self.analysed
-        events = []
-        for event in super().events(start, end, limit):
-            if event.end is not None:
-                events.append(event)
-            elif start <= analysed:
-                events.append(replace(event, end=analysed))
-        return events
-
-    def close(self) -> None:
-        self.database.close()
-        self.others.close()
-        if self.samples:
-            self.samples.close()
-
-
-class StayRecord(RecordingRecord):
-    """A stay in a daemon's journal, as a recording whose analysis is done. Its database is the daemon's."""
-
-    def __init__(
-        self, name: str, stay: str, samples: StoredSamples, database: Database, thresholds: Thresholds
-    ) -> None:
-        Record.__init__(self, name, database, samples, stay)
-        self.thresholds = thresholds
-        self.analysed = samples.end
-        self.finished = True
-
-    def close(self) -> None:
-        pass
 
 
 def _shifted(event: Event, shift: int) -> Event:

@@ -27,16 +27,10 @@ class EctopicRun(NamedTuple):
         return 60 * sampling_rate * (self.beats - 1) / (self.last - self.first)
 
 
-def find_runs(
-    beats: Sequence[tuple[int, Label]], label: str, fibrillation: Sequence[range], rate: float
-) -> list[EctopicRun]:
-    """The runs of `label` among `beats`, in order, leaving out those during `fibrillation`."""
+def find_runs(beats: Sequence[tuple[int, Label]], label: str, rate: float) -> list[EctopicRun]:
+    """The runs of `label` among `beats`, in order."""
     samples = np.array([sample for sample, _ in beats], np.int64)
     is_ectopic = np.array([own == label for _, own in beats], bool)
-    for episode in fibrillation:
-        first, end = np.searchsorted(samples, [episode.start, episode.stop])
-        is_ectopic[first:end] = False
-
     is_close = np.diff(samples) / rate <= LONGEST_INTERVAL
     is_joined = is_ectopic[:-1] & is_ectopic[1:] & is_close  # of each beat but the last, to the next
     follows_one = np.append(False, is_joined)[: len(beats)]

@@ -10,7 +10,7 @@ from streamcoder.source import Closing
 class StoredSamples(Closing):
     """Samples from `start` up to `end`. One thread adds to them, and any may read.
 
-    This class itself keeps only their extent, which is enough for a summary of the findings.
+    This class itself keeps only their extent.
     """
 
     def __init__(self, signal: Signal | None, start: int = 0, end: int = 0) -> None:

@@ -12,6 +12,7 @@ from statistics import fmean
 from typing import Any
 
 from streamcoder.annotation import Annotation
+from streamcoder.block import Block
 from streamcoder.monitor import Beat, Event, Sparsity
 from streamcoder.monitor.findings import KINDS
 from streamcoder.monitor.watcher import Observation
@@ -46,6 +47,11 @@ _json = json.JSONEncoder(separators=(",", ":")).encode
 def is_note(annotation: Annotation) -> bool:
     """Whether it is worth finding again, as a change of rhythm or a patient's button is."""
     return bool(annotation.text) or annotation.label not in WAVE_LABELS
+
+
+def place_of(annotation: Annotation, block: Block) -> int:
+    """Where one of the block's annotations is shown. One beyond a recording's samples is at their edge."""
+    return min(max(annotation.sample, block.start), block.end - 1)
 
 
 def is_critical(kind: str) -> bool:
@@ -98,13 +104,12 @@ class FindingWriter:
     def add(self, timeline: str, observation: Observation) -> None:
         signal = observation.signal
         position = observation.position
-        annotations = observation.block.annotations if observation.block else ()
         events = [event_object(event, signal, timeline, observation.last) for event in observation.events]
         tables: dict[str, list[Row]] = {
             "beats": [(one.sample, one.label) for one in observation.findings if isinstance(one, Beat)],
             "trends": _trend_rows(observation),
             "events": [_event_row(event, position, time.time() - observation.behind) for event in events],
-            "notes": [(annotation.sample,) for annotation in annotations if is_note(annotation)],
+            "notes": _note_rows(observation.block),
         }
         size = sum(_size_of(table, rows) for table, rows in tables.items())
         self._added += size
@@ -212,6 +217,12 @@ def _insertions(stream: str, timeline: str, tables: Mapping[str, list[Row]]) -> 
             insertion = Insertion(statement, f"({placeholders})")
             insertions[insertion] = [(stream, timeline, *row) for row in rows]
     return insertions
+
+
+def _note_rows(block: Block | None) -> list[Row]:
+    if block is None:
+        return []
+    return [(place_of(one, block),) for one in block.annotations if is_note(one)]
 
 
 def _trend_rows(observation: Observation) -> list[Row]:

@@ -3,8 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable
 
+from streamcoder.annotation import Annotation
 from streamcoder.monitor.findings import KINDS, Beat, Event, Finding
 from streamcoder.signal import Signal
+
+MOST_CHARACTERS = 1000  # of an annotation
 
 
 def printable(text: str) -> str:
@@ -55,6 +58,16 @@ def describe(event: Event, signal: Signal) -> str:
         what = f"ended after {(event.end - event.start) / signal.rate:.1f} s"
     line = f"{event.stream} {clock(sample, signal.rate)} {title(event, signal)} {what}"
     return printable(line.lstrip())
+
+
+def note_text(annotation: Annotation, span: range, rate: float) -> str:
+    """Write an annotation's words. One that lies beyond the samples of `span` says by how much."""
+    words = annotation._words[:MOST_CHARACTERS].encode(errors="replace").decode()
+    if annotation.sample > span.stop:
+        return f"{words} ({duration((annotation.sample - span.stop) / rate)} after the end)"
+    if annotation.sample < span.start:
+        return f"{words} ({duration((span.start - annotation.sample) / rate)} before the start)"
+    return words
 
 
 class Tally:

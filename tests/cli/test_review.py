@@ -2,9 +2,11 @@
 
 import csv
 import json
+import os
 import re
 import signal
 from pathlib import Path
+from urllib.parse import unquote
 from urllib.request import urlopen
 
 import numpy as np
@@ -112,3 +114,37 @@ def test_the_default_keeps_the_beats_of_a_faint_lead(cli, data):
     beats, expected = (sum(one["type"] == "beat" for one in each) for each in (found, in_original))
     assert beats == pytest.approx(expected, rel=0.01)
     assert "pause" not in {one.get("kind") for one in found}
+
+
+def test_a_report_states_the_quality_and_that_the_file_is_cut_short(cli, data):
+    cli(f"monitor {data / 'hospital/holter.ecg'} --report a.html --report a.json")
+    assert re.search(r"holter.ecg is cut short.*[34]\.?\d?% of them", Path("a.html").read_text())
+    assert "Coded as" not in Path("a.html").read_text()
+    cli("encode sim:?seconds=20 -o b.ecgz --quality monitor")
+    cli("monitor b.ecgz --report b.html --report b.json")
+    assert "Coded as monitor: " in Path("b.html").read_text()
+    cut, coded = (json.loads(Path(name).read_text()) for name in ("a.json", "b.json"))
+    assert (cut["quality"], len(cut["warnings"]), coded["quality"][:7], coded["warnings"]) == (
+        None,
+        1,
+        "monitor",
+        [],
+    )
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_each_row_of_a_folder_links_to_a_report_of_its_own(cli, workers):
+    Path("in/deep").mkdir(parents=True, mode=0o700)
+    for name in ("a #1.edf", "deep/b.edf", "deep/b.csv"):
+        decode("sim:?seconds=20", f"in/{name}")
+    Path("in/deep/b.edf").write_bytes(Path("in/deep/b.edf").read_bytes()[:-9000])
+    Path("in/broken.edf").write_bytes(b"0       nothing")
+    for _ in range(2):  # the reports can be made again
+        cli(f"monitor in --report rows.html --workers {workers}", status=1)
+    rows = re.findall("<tbody>.*?</tbody>", Path("rows.html").read_text(), re.DOTALL)
+    for row, name in zip([rows[0], *rows[2:]], ["a #1.edf", "deep/b.csv", "deep/b.edf"], strict=True):
+        report = Path(unquote(re.search('href="(.*?)"', row)[1]))
+        assert f"<h1>{name}</h1>" in report.read_text()
+        assert ("is cut short" in row) == ("is cut short" in report.read_text()) == (name == "deep/b.edf")
+    assert report.stat().st_mode & 0o077 == 0 or os.name != "posix"
+    assert rows[1].count("<td") == 1 and "Could not be read" in rows[1] and "href" not in rows[1]

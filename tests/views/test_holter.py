@@ -22,13 +22,13 @@ from streamcoder.block import MISSING, Block
 from streamcoder.monitor import Beat, Event
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record import RecordingRecord, StoredSamples
+from streamcoder.record.spans import Spans
 from streamcoder.record.spool import SampleSpool
 from streamcoder.signal import Lead, Signal
 from streamcoder.views.clock import clock_lines
 from streamcoder.views.holter.figures import HolterFigures
 from streamcoder.views.holter.report import Report
 from streamcoder.views.holter.rows import table_of
-from streamcoder.views.holter.spans import Spans
 from streamcoder.views.holter.summary import as_csv, summarise
 from tests.monitor.helpers import simulated
 from tests.processes import ROOT
@@ -114,7 +114,10 @@ def test_time_in_which_beats_cannot_be_told_is_no_pause(events, usable, pause, s
 @given(st.lists(st.floats(0.25, 3.9), min_size=2, max_size=14))
 def test_the_mean_rate_lies_between_the_least_and_the_greatest(intervals):
     rate = summary_of(np.cumsum(intervals))["heart_rate"]
-    assert rate["min"] <= rate["mean"] <= rate["max"]
+    if rate["min"] is None:  # only an interval that may hide a beat leaves the extremes unknown
+        assert max(intervals) > 1.25 * min(intervals) and rate["max"] is None
+    else:
+        assert rate["min"] <= rate["mean"] <= rate["max"]
 
 
 def test_beats_far_apart_are_no_run_and_none_is_premature_in_af():
@@ -182,7 +185,7 @@ def test_the_report_has_figures_trends_and_strips_that_its_links_lead_to():
     linked = {*re.findall('href="#(.*?)"', page)}
     assert (
         linked
-        == {"min", "mean", "max", "longest", "V-singles", "noise"}
+        == {"min", "mean", "max", "longest", "V-singles", "noise", "unusable"}
         <= {*re.findall(' id="(.*?)"', page)}
     )
 
@@ -199,7 +202,7 @@ def test_a_strip_is_to_scale():
 
 def test_twelve_leads_are_shown_in_their_usual_order():
     page = report_of(read("sim:?leads=12&seconds=10"))
-    twelve = max(figures_in(page), key=lambda figure: figure.count('class="lead"'))
+    twelve = re.search('class="sideways">.*?</section>', page, re.DOTALL)[0]
     assert (
         " ".join(re.findall('class="lead"[^>]*>(.*?)<', twelve))
         == "I aVR V1 V4 II aVL V2 V5 III aVF V3 V6 II"
@@ -218,7 +221,7 @@ def test_names_stay_text_in_report_table_and_spreadsheet():
     failed = {"name": HOSTILE, "error": HOSTILE}
     for page in (
         report_of(Block.missing(signal, 0, 10**10, HOSTILE), name=HOSTILE),
-        table_of(HOSTILE, [summary, failed]),
+        table_of(HOSTILE, [summary, failed], {}),
     ):
         assert "&lt;img" in page
         assert not re.search("<img|<script|http|\x1b", page)
@@ -242,7 +245,7 @@ def test_names_and_causes_are_shown_as_they_were_written(served):
     strip = ElementTree.fromstring(next(one for one in figures_in(page) if 'id="noise"' in one))
     assert strip.find(".//b[@id='noise']").text == f"Noise on {text} for 3 s ({text})"
     assert strip.find(".//text[@class='lead']").text == text
-    assert strip.find(".//rect/title").text == f"noise on {text}"
+    assert strip.find(".//b[@id='noise']").text in [title.text for title in strip.findall(".//rect/title")]
     streams = {parse_qs(link.get("href").removeprefix("./#"))["stream"][0] for link in strip.iter("a")}
     assert streams == ({text} if served else set())
 
@@ -261,7 +264,7 @@ def test_the_report_shows_a_few_of_very_many_events():
     with study_of(range(1, 60_000), events=events) as study:
         page = Report(study).html()
     assert page.count("<figure>") <= 3 + 2 + 1 + 4
-    assert page.count("Ventricular tachycardia for 15 s") == 3
+    assert page.count("Ventricular tachycardia for 15 s</b>") == 3
     assert "Noise</b></a></th><td>200 " in page
 
 

@@ -8,11 +8,11 @@ from rich.console import Console
 
 from streamcoder.block import Block
 from streamcoder.cli.display import print_review
-from streamcoder.cli.reporting import wfdb_marks
 from streamcoder.formats.wfdb.annotations import annotation_file
 from streamcoder.monitor import Beat, Event, Thresholds
 from streamcoder.monitor.watcher import Watcher
 from streamcoder.signal import Lead, Signal
+from streamcoder.views.marks import wfdb_marks
 from streamcoder.views.terminal import TerminalTable
 from streamcoder.views.text import describe
 from tests.monitor.helpers import RATE, as_block, during, steady, with_flutter
@@ -92,10 +92,11 @@ def test_wfdb_reads_the_annotations(tmp_path):
         replace(NOISE, end=5400),
         Beat("", far, False),
     ]
-    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings), 0, RATE))
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings, 0), 0, RATE))
     read = wfdb.rdann(str(tmp_path / "out"), "ann")
     assert read.fs == RATE
     assert list(zip(read.sample, read.symbol, read.aux_note, strict=True)) == [
+        (0, "+", "(N"),
         (100, "N", ""),
         (3600, '"', "(noise on II"),
         (4000, "V", ""),
@@ -105,5 +106,25 @@ def test_wfdb_reads_the_annotations(tmp_path):
 
 
 def test_wfdb_reads_an_event_that_begins_at_the_first_sample(tmp_path):
-    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks([NOISE]), NOISE.start, RATE))
-    assert wfdb.rdann(str(tmp_path / "out"), "ann").aux_note == ["(noise on II"]
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks([NOISE], NOISE.start), NOISE.start, RATE))
+    assert wfdb.rdann(str(tmp_path / "out"), "ann").aux_note == ["(N", "(noise on II"]
+
+
+def test_rhythms_are_written_as_in_the_databases(tmp_path):
+    spans = [("af", 1000, 9000), ("vt", 3000, 4000), ("vt", 12000, 15000), ("vf", 13000, 16000)]
+    findings = [Event("", kind, start, end, end) for kind, start, end in spans]
+    (tmp_path / "out.ann").write_bytes(annotation_file(wfdb_marks(findings, 0), 0, RATE))
+    read = wfdb.rdann(str(tmp_path / "out"), "ann")
+    marks = zip(read.sample, read.symbol, read.aux_note, strict=True)
+    assert [(sample, symbol + text) for sample, symbol, text in marks if symbol != '"'] == [
+        (0, "+(N"),
+        (1000, "+(AFIB"),
+        (3000, "+(VT"),
+        (4000, "+(AFIB"),
+        (9000, "+(N"),
+        (12000, "+(VT"),
+        (13000, "+(VFL"),
+        (13000, "["),
+        (16000, "+(N"),
+        (16000, "]"),
+    ]

@@ -75,7 +75,11 @@ class IshneSource(Recording):
         if self.length <= 0:
             raise DataError(f"{path} is cut short before its first sample")
         # Writers disagree on whether the number is of each lead or of all.
-        if spare_bytes or header.samples not in (self.length, self.length * self._width):
+        if header.samples > self.length * self._width:
+            share = 100 * self.length / header.samples
+            message = "%s is cut short: it announces %d samples and has %d, or %.2g%% of them"
+            log.warning(message, path.name, header.samples, self.length, share)
+        elif spare_bytes or header.samples not in (self.length, self.length * self._width):
             log.warning(
                 "%s announces %d samples and has %d, which are read", path.name, header.samples, self.length
             )

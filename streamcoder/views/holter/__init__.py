@@ -2,5 +2,6 @@
 
 `figures` computes rates, runs and variability from a recording's beats and events, and `summary` gathers
 them in a JSON object. `report` adds the `cards`, the trends of `charts`, and the `strips` that `examples`
-chooses. All of these give plain text and numbers. The markup is in templates/, which `rendering` fills.
+and `notes` choose. All of these give plain text and numbers. The markup is in templates/, which `rendering`
+fills.
 """

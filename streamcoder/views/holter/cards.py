@@ -31,7 +31,7 @@ def cards(summary: Json) -> dict[str, list[CardRow]]:
     rhythm = [row for row in events if row.urgency != "technical"]
     technical = [row for row in events if row.urgency == "technical"]
     found["Rhythm events"] = [*rhythm, CardRow("AF burden", number(summary["af_burden"], "%", 1), "af")]
-    found["Signal"] = [*technical, CardRow("Usable time", duration(summary["usable_seconds"]))]
+    found["Signal"] = [*technical, CardRow("Usable time", duration(summary["usable_seconds"]), "unusable")]
     return found
 
 

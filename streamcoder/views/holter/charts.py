@@ -84,7 +84,8 @@ def episodes(signal: Signal, span: range, by_kind: dict[str, list[tuple[int, int
         top = lane * LANE_HEIGHT
         middle = top + LANE_HEIGHT // 2
         bars = "".join(f"M{left} {middle}H{max(right, left + 1)}" for left, right in sorted(edges))
-        shapes.append(SvgPath(f"episodes {KINDS[kind].urgency}", bars))
+        urgency = KINDS[kind].urgency if kind in KINDS else ""
+        shapes.append(SvgPath(f"episodes {urgency}", bars))
         shapes.append(SvgText(AXIS_WIDTH - 5, top + 12, kind.replace("_", " "), "end", "kind"))
     return Drawing("trend", floor + LABEL_HEIGHT, shapes)
 

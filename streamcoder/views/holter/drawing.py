@@ -52,18 +52,18 @@ SvgShape = SvgPath | SvgText | SvgBand
 
 @dataclass(frozen=True)
 class Drawing:
-    """A picture as wide as the page. Later shapes cover earlier ones."""
+    """A picture. Later shapes cover earlier ones."""
 
     kind: str
     height: int
     shapes: list[SvgShape]
-    width = WIDTH
+    width: int = WIDTH
 
 
-def x_of(sample: int, span: range, left: float) -> float:
-    """Place a sample, where `span` runs from `left` to the right edge. One outside it goes to its edge."""
+def x_of(sample: int, span: range, left: float, right: float = WIDTH) -> float:
+    """Place a sample, where `span` runs from `left` to `right`. One outside it goes to its edge."""
     fraction = (sample - span.start) / max(len(span), 1)
-    return left + min(max(fraction, 0), 1) * (WIDTH - left)
+    return left + min(max(fraction, 0), 1) * (right - left)
 
 
 def broken_line(xs: Floats, ys: Floats) -> SvgPath:

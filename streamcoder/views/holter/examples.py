@@ -1,7 +1,9 @@
 """Which strips the report shows.
 
 The order is: the longest critical events, the least, mean and greatest heart rate, the longest interval,
-ectopic runs, couplets and single beats, and then the longest of the other events.
+ectopic runs, couplets and single beats, the longest of the other events, and the longest unusable time.
+
+A caption speaks of the samples from its example's `first` to its `last`, which the strip shades.
 """
 
 from collections.abc import Iterator
@@ -9,7 +11,8 @@ from typing import NamedTuple
 
 from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS
-from streamcoder.views.holter.figures import SHORTEST_RUN, HolterFigures
+from streamcoder.record.runs import EctopicRun
+from streamcoder.views.holter.figures import SHORTEST_RUN, HolterFigures, indices_between
 from streamcoder.views.holter.strips import STRIP_SECONDS
 from streamcoder.views.holter.summary import ECTOPY
 from streamcoder.views.text import duration
@@ -18,16 +21,20 @@ STRIPS_OF_A_KIND = {"critical": 3, "warning": 2, "technical": 1}  # of each kind
 STRIPS_OF_RUNS = 2  # of each label
 LEAD_IN_SECONDS = 2  # before something that is too long to show whole
 MARGIN_SECONDS = 0.25  # on each side of something that is shown whole
+MOST_NAMED_LEADS = 3
+MOST_CANDIDATES = 200  # among which a couplet or a single beat is chosen
 
 
 class Example(NamedTuple):
-    """A strip from sample `start` that shows what is `at` a sample. The first of a `topic` is linked to."""
+    """A strip from sample `start`. The first of a `topic` is linked to."""
 
     topic: str
     caption: str
-    at: int
+    first: int
+    last: int
     start: int
-    event: Event | None = None
+    at: int  # the sample whose time the caption gives
+    lead: int | None = None  # that the strip must show
 
 
 def examples(figures: HolterFigures) -> list[Example]:
@@ -40,19 +47,18 @@ def examples(figures: HolterFigures) -> list[Example]:
         else:
             less_urgent.append(example)
     chosen = [*critical, *_of_rates(figures), *_of_pause(figures), *_of_ectopy(figures), *less_urgent]
+    chosen += _of_unusable_time(figures)
     if not len(figures.rates):  # so that a recording without beats still shows its trace
-        chosen.append(Example("start", "The recording's start", figures.start, figures.start))
-
-    latest_start = figures.end - round(STRIP_SECONDS * figures.signal.rate)
-    return [one._replace(start=max(min(one.start, latest_start), figures.start)) for one in chosen]
+        chosen.append(around(figures, "start", "The recording's start", figures.start, figures.start))
+    return chosen
 
 
-def grouped(chosen: list[Example], rate: float) -> list[list[Example]]:
-    """Group the examples that start within a second of each other, so that they can share a strip."""
+def grouped(chosen: list[Example], figures: HolterFigures) -> list[list[Example]]:
+    """Group the examples that can share the strip of their group's first."""
     groups: list[list[Example]] = []
     for example in chosen:
         for group in groups:
-            if abs(group[0].start - example.start) <= rate:
+            if _fits_in(group, example, figures):
                 group.append(example)
                 break
         else:
@@ -60,15 +66,23 @@ def grouped(chosen: list[Example], rate: float) -> list[list[Example]]:
     return groups
 
 
-def _around(
-    figures: HolterFigures, topic: str, caption: str, first: int, last: int, event: Event | None = None
-) -> Example:
+def _fits_in(group: list[Example], example: Example, figures: HolterFigures) -> bool:
+    """It does if that strip is nearly its own, and shows as much of it."""
+    start = group[0].start
+    length = figures.samples_in(STRIP_SECONDS)
+    is_near = abs(start - example.start) <= figures.samples_in(1)
+    shows_first = start <= max(example.first, example.start)
+    shows_last = example.last < start + length or example.last >= example.start + length
+    leads = {one.lead for one in [*group, example]} - {None}
+    return is_near and shows_first and shows_last and len(leads) <= 1
+
+
+def around(figures: HolterFigures, topic: str, caption: str, first: int, last: int) -> Example:
     """Centre the samples from `first` to `last` in a strip, or show their start if they do not fit."""
-    rate = figures.signal.rate
-    lead_in = (STRIP_SECONDS * rate - (last - first)) / 2
-    if lead_in <= MARGIN_SECONDS * rate:
-        lead_in = LEAD_IN_SECONDS * rate
-    return Example(topic, caption, first, first - round(lead_in), event)
+    lead_in = (figures.samples_in(STRIP_SECONDS) - (last - first)) // 2
+    if lead_in <= figures.samples_in(MARGIN_SECONDS):
+        lead_in = figures.samples_in(LEAD_IN_SECONDS)
+    return Example(topic, caption, first, last, figures.clamped(first - lead_in, STRIP_SECONDS), at=first)
 
 
 def _bpm(rate: float) -> str:
@@ -77,18 +91,19 @@ def _bpm(rate: float) -> str:
 
 
 def _of_rates(figures: HolterFigures) -> Iterator[Example]:
-    rates = figures.rates
     mean = figures.mean_rate(figures.start, figures.end)
-    if not len(rates) or not mean:
+    if not len(figures.rates) or not mean:
         return
+    slowest, fastest = figures.extreme_rates(figures.start, figures.end)
     picks = [
-        ("min", "Least heart rate", int(rates.argmin())),
+        ("min", "Least heart rate", slowest),
         ("mean", "At the mean heart rate", figures.steadiest_near(mean)),
-        ("max", "Greatest heart rate", int(rates.argmax())),
+        ("max", "Greatest heart rate", fastest),
     ]
-    for topic, words, index in picks:
-        sample = int(figures.rate_samples[index])
-        yield _around(figures, topic, f"{words}, {_bpm(rates[index])}", sample, sample)
+    for topic, words, stretch in picks:
+        if stretch:
+            middle = around(figures, topic, f"{words}, {_bpm(stretch.rate)}", stretch.middle, stretch.middle)
+            yield middle._replace(first=stretch.first, last=stretch.last)
 
 
 def _of_pause(figures: HolterFigures) -> Iterator[Example]:
@@ -98,13 +113,13 @@ def _of_pause(figures: HolterFigures) -> Iterator[Example]:
         return
     start, end = pause
     seconds = (end - start) / figures.signal.rate
-    yield _around(figures, "longest", f"Longest RR interval, {seconds:.2f} s", start, end)
+    yield around(figures, "longest", f"Longest RR interval, {seconds:.2f} s", start, end)
     if seconds >= STRIP_SECONDS - 2 * MARGIN_SECONDS:
-        yield _around(figures, "longest", "The end of the longest RR interval", end, end)
+        yield around(figures, "longest", "The end of the longest RR interval", end, end)._replace(first=start)
 
 
 def _of_ectopy(figures: HolterFigures) -> Iterator[Example]:
-    """Show each label's longest runs, and its middle couplet and single beat, in usable time if possible."""
+    """Show each label's longest runs, a couplet and a single beat."""
     for label, word in ECTOPY.items():
         name = word.capitalize()
         runs = figures.runs(label)
@@ -112,30 +127,66 @@ def _of_ectopy(figures: HolterFigures) -> Iterator[Example]:
         long_runs.sort(key=lambda run: run.severity, reverse=True)
         for run in long_runs[:STRIPS_OF_RUNS]:
             caption = f"{name} run, {run.beats} beats at {_bpm(run.heart_rate(figures.signal.rate))}"
-            yield _around(figures, f"{label}-runs", caption, run.first, run.last)
+            yield around(figures, f"{label}-runs", caption, run.first, run.last)
 
         for beats, topic, noun in [(2, "couplets", "couplet"), (1, "singles", "beat")]:
             found = [run for run in runs if run.beats == beats]
-            usable = [run for run in found if not figures.unusable.holds(run.first)]
-            candidates = usable or found
-            if candidates:
-                middle = candidates[len(candidates) // 2]
-                yield _around(figures, f"{label}-{topic}", f"{name} {noun}", middle.first, middle.last)
+            if found:
+                run = _plainest(found, figures)
+                yield around(figures, f"{label}-{topic}", f"{name} {noun}", run.first, run.last)
+
+
+def _plainest(runs: list[EctopicRun], figures: HolterFigures) -> EctopicRun:
+    """Choose one whose strip is clean, and has the fewest other ectopic beats to be taken for it."""
+    reach = figures.samples_in(STRIP_SECONDS / 2)
+    troubles = figures.unusable | figures.episodes["noise"] | figures.episodes["no_signal"]
+    middle = runs[len(runs) // 2].first
+
+    def faults(run: EctopicRun) -> tuple[bool, bool, int, int]:
+        start = run.first - reach
+        end = run.last + reach
+        labels = figures.labels[indices_between(figures.samples, start, end)].tolist()
+        ectopic = labels.count("V") + labels.count("S")
+        is_unusable = bool(figures.unusable.holds(run.first))
+        return is_unusable, bool(troubles.within(start, end)), ectopic, abs(run.first - middle)
+
+    some = runs[:: len(runs) // MOST_CANDIDATES + 1]
+    return min(some, key=faults)
 
 
 def _of_events(figures: HolterFigures) -> Iterator[Example]:
-    """Show the longest episodes of each kind. The kind is their topic."""
-    for kind, (title, urgency, _) in KINDS.items():
-        longest = sorted(figures.episodes[kind].ranges, key=lambda span: span[1] - span[0], reverse=True)
+    """Show the longest events of each kind, which is their topic. Those of the very same time are one."""
+    for kind, (_, urgency, _) in KINDS.items():
+        by_time: dict[tuple[int, int], list[Event]] = {}
+        for event in figures.events:
+            if event.kind == kind:
+                end = figures.end if event.end is None else event.end
+                by_time.setdefault((event.start, end), []).append(event)
+        longest = sorted(by_time, key=lambda span: span[1] - span[0], reverse=True)
         for start, end in longest[: STRIPS_OF_A_KIND[urgency]]:
-            # An episode may join events of several leads. The one that began it speaks for it.
-            event = next(one for one in figures.events if one.kind == kind and one.start == start)
-            caption = title
-            if event.index is not None:
-                caption += f" on {figures.signal.labels[event.index]}"
-            if end > start:
-                caption += f" for {duration((end - start) / figures.signal.rate)}"
-            for cause in event.evidence.values():
-                if isinstance(cause, str):
-                    caption += f" ({cause})"
-            yield _around(figures, kind, caption, start, end, event)
+            events = by_time[start, end]
+            example = around(figures, kind, _event_caption(events, end - start, figures), start, end)
+            yield example._replace(lead=events[0].index)
+
+
+def _event_caption(events: list[Event], length: int, figures: HolterFigures) -> str:
+    signal = figures.signal
+    caption = KINDS[events[0].kind].title
+    leads = [signal.labels[event.index] for event in events if event.index is not None]
+    if len(leads) > MOST_NAMED_LEADS:
+        caption += f" on {len(leads)} leads"
+    elif leads:
+        caption += f" on {', '.join(leads)}"
+    if length:
+        caption += f" for {duration(length / signal.rate)}"
+    for cause in events[0].evidence.values():
+        if isinstance(cause, str):
+            caption += f" ({cause})"
+    return caption
+
+
+def _of_unusable_time(figures: HolterFigures) -> Iterator[Example]:
+    if figures.unusable.ranges:
+        start, end = max(figures.unusable.ranges, key=lambda span: span[1] - span[0])
+        caption = f"Not judged for {duration((end - start) / figures.signal.rate)}"
+        yield around(figures, "unusable", caption, start, end)

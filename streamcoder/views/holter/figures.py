@@ -4,9 +4,13 @@ Beats cannot be told in all of a recording. *Unusable* time is gaps, stretches i
 noisy or off, and long intervals that the monitor did not call a pause. An interval between two beats is
 *usable* if it touches neither unusable time nor ventricular fibrillation. Heart rates, the longest pause
 and variability come from usable intervals only, so that a loose electrode does not pass for a slow heart.
+
+An extreme must pass two more tests, since a single fault would make one. Some lead must be clean throughout,
+and the samples must show that no beat was missed.
 """
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,16 +18,31 @@ from numpy.lib.stride_tricks import sliding_window_view
 from streamcoder.arrays import Flags, Floats, Ints
 from streamcoder.monitor import Event
 from streamcoder.monitor.findings import KINDS, most_specific
+from streamcoder.monitor.noise import HUM
 from streamcoder.record import RecordingRecord
-from streamcoder.record.runs import EctopicRun
+from streamcoder.record.runs import EctopicRun, find_runs
+from streamcoder.record.spans import Spans
 from streamcoder.signal import may_be_ecg
-from streamcoder.views.holter.spans import Spans
+from streamcoder.views.holter.hidden_beats import MARGIN_SECONDS, may_hide_beat
 
 RATE_INTERVALS = 8  # over which the least and the greatest heart rate are taken
 SHORTEST_RUN = 3  # beats; fewer are a couplet or a single beat
 FEWEST_NN = 30  # intervals, for SDNN and RMSSD
 NN_NEIGHBOURS = 11  # intervals around each one, itself included, whose median it is compared with
 NN_TOLERANCE = 0.2  # of their median: further off, an interval is from a missed or mislabelled beat
+LONG_INTERVAL = 1.3  # times the median around it, from which on an interval could hide a beat
+
+
+class Stretch(NamedTuple):
+    """RATE_INTERVALS in a row, from the beat at sample `first` to that at `last`, and their `rate` in bpm."""
+
+    first: int
+    last: int
+    rate: float
+
+    @property
+    def middle(self) -> int:
+        return (self.first + self.last) // 2
 
 
 class HolterFigures:
@@ -34,35 +53,56 @@ class HolterFigures:
         self.signal = record.signal
         self.start = record.start
         self.end = record.end
+        self.provenance = record.provenance
         self.events = most_specific(record.events(self.start, self.end + 1), self.end)
         # For each kind, the time that its events cover on any lead.
         self.episodes: dict[str, Spans] = {}
         for kind in KINDS:
-            self.episodes[kind] = self._spans([event for event in self.events if event.kind == kind])
+            self.episodes[kind] = Spans.of([event for event in self.events if event.kind == kind], self.end)
+        episodes = self.episodes
 
         # One value for each beat.
-        beats = record.beats(self.start, self.end)
-        self.samples = np.array([sample for sample, _ in beats], np.int64)
-        self.labels = np.array([label for _, label in beats], "U1")
-        # No beat is premature in atrial fibrillation, whose start is dated back over beats that had labels.
-        in_fibrillation = self.episodes["af"].holds(self.samples)
-        self.labels[(self.labels == "S") & in_fibrillation] = "N"
+        self._beats = record.beats(self.start, self.end)
+        self.samples = np.array([sample for sample, _ in self._beats], np.int64)
+        self.labels = np.array([label for _, label in self._beats], "U1")
 
         # One value for each interval, from a beat to the next.
         self.intervals = np.diff(self.samples) / self.signal.rate  # seconds
-        spoilt = self._spoilt()
+        no_clean_lead = self._without_clean_lead()
+        arrhythmias = episodes["pause"] | episodes["vf"] | episodes["vt"] | episodes["af"]
+        spoilt = episodes["gap"] | (no_clean_lead - arrhythmias)
         self.unusable = spoilt | self._without_beats(spoilt, record.thresholds.pause)
-        self.usable = ~self._touching(self.unusable | self.episodes["vf"])
+        self.usable = ~self._touching(self.unusable | episodes["vf"])
+        self._is_judged = self.usable & ~self._touching(no_clean_lead - episodes["vt"])
+        self._is_long = self.intervals > LONG_INTERVAL * _running_median(self.intervals)
+        self._hides_beat: dict[int, bool] = {}  # of the intervals whose samples have been looked at
 
-        self.rate_samples, self.rates = self._rates()
+        # One value for each RATE_INTERVALS usable intervals in a row, without a pause.
+        self._count = min(RATE_INTERVALS, len(self.intervals))
+        self._first_beats = np.flatnonzero(self._throughout(self.usable & ~self._touching(episodes["pause"])))
+        firsts = self.samples[self._first_beats]
+        lasts = self.samples[self._first_beats + self._count]
+        self.rate_samples = (firsts + lasts) // 2
+        self.rates = 60 * self.signal.rate * self._count / (lasts - firsts)
+        self._is_rate_judged = self._throughout(self._is_judged)[self._first_beats]
+
+    def samples_in(self, seconds: float) -> int:
+        return round(seconds * self.signal.rate)
+
+    def clamped(self, start: int, seconds: float) -> int:
+        """Move the `start` of so many seconds, so that they lie within the recording if they can."""
+        return max(min(start, self.end - self.samples_in(seconds)), self.start)
 
     def mean_rate(self, start: int, end: int) -> float | None:
         """Return the mean heart rate from sample `start` up to `end`, in bpm.
 
-        It is taken from the `rates` there, so that it lies between their least and their greatest. Where
-        there are none, it is that of the usable intervals.
+        It is taken from the `rates` there that lie between the extremes. Where there are none, it is that of
+        the usable intervals.
         """
         rates = self.rates[indices_between(self.rate_samples, start, end)]
+        slowest, fastest = self.extreme_rates(start, end)
+        if slowest and fastest:
+            rates = rates[(slowest.rate <= rates) & (rates <= fastest.rate)]
         if len(rates):
             intervals = 60 / rates
         else:
@@ -72,26 +112,34 @@ class HolterFigures:
             return None
         return float(60 / intervals.mean())
 
-    def steadiest_near(self, rate: float) -> int:
-        """Return the index among the `rates` of the most regular stretch at about `rate`."""
+    def extreme_rates(self, start: int, end: int) -> tuple[Stretch | None, Stretch | None]:
+        """Return the slowest and the fastest stretch whose middle lies from sample `start` up to `end`."""
+        inside = indices_between(self.rate_samples, start, end)
+        judged = inside.start + np.flatnonzero(self._is_rate_judged[inside])
+        slowest_first = judged[np.argsort(self.rates[judged], kind="stable")]
+        fastest_first = judged[np.argsort(-self.rates[judged], kind="stable")]
+        return self._first_whole(slowest_first), self._first_whole(fastest_first)
+
+    def steadiest_near(self, rate: float) -> Stretch:
+        """Return the most regular stretch at about `rate`. There must be some `rates`."""
         distances = np.abs(self.rates - rate)
         candidates = np.flatnonzero(distances <= distances.min() + 1)  # within 1 bpm of the nearest
-        middle_beats = np.searchsorted(self.samples, self.rate_samples[candidates])
-        # Candidates x RATE_INTERVALS.
-        around = middle_beats[:, None] + np.arange(RATE_INTERVALS) - RATE_INTERVALS // 2
-        spreads = self.intervals.take(around, mode="clip").std(axis=1)
-        return int(candidates[spreads.argmin()])
+        own_intervals = self._first_beats[candidates, None] + np.arange(self._count)
+        spreads = self.intervals[own_intervals].std(axis=1)
+        return self._stretch(int(candidates[spreads.argmin()]))
 
     def runs(self, label: str) -> list[EctopicRun]:
-        """Return the runs, couplets and single beats of a label, outside ventricular fibrillation."""
-        return self._record.runs(label, self.start, self.end)
+        """Return the runs, couplets and single beats of a label."""
+        return find_runs(self._beats, label, self.signal.rate)
 
     def longest_pause(self) -> tuple[int, int] | None:
-        """Return the start and end of the longest usable interval or `pause`, which may end in no beat."""
+        """Return the start and end of the longest interval or `pause`, which may end in no beat."""
         pauses = list(self.episodes["pause"].ranges)
-        if self.usable.any():
-            longest = int(np.where(self.usable, self.intervals, 0).argmax())
-            pauses.append((int(self.samples[longest]), int(self.samples[longest + 1])))
+        judged = np.flatnonzero(self._is_judged)
+        for index in judged[np.argsort(-self.intervals[judged], kind="stable")].tolist():
+            if not self._may_hide_beat(index):
+                pauses.append((int(self.samples[index]), int(self.samples[index + 1])))
+                break
         return max(pauses, key=lambda pause: pause[1] - pause[0], default=None)
 
     def variability(self) -> tuple[float | None, float | None, int]:
@@ -117,22 +165,37 @@ class HolterFigures:
         in_arrhythmia = self._touching(self.episodes["af"] | self.episodes["pause"])
         is_nn = self.usable & is_normal[:-1] & is_normal[1:] & ~in_arrhythmia
         candidates = self.intervals[is_nn]
-        if len(candidates):
-            padded = np.pad(candidates, NN_NEIGHBOURS // 2, "reflect")
-            medians = np.median(sliding_window_view(padded, NN_NEIGHBOURS), axis=1)
-            is_nn[is_nn] = np.abs(candidates / medians - 1) <= NN_TOLERANCE
+        is_nn[is_nn] = np.abs(candidates / _running_median(candidates) - 1) <= NN_TOLERANCE
         return is_nn
 
-    def _rates(self) -> tuple[Ints, Floats]:
-        """Return the middle sample and the bpm of each RATE_INTERVALS usable intervals without a pause."""
-        count = min(RATE_INTERVALS, len(self.intervals))
-        if not count:
-            return np.zeros(0, np.int64), np.zeros(0)
-        counted = self.usable & ~self._touching(self.episodes["pause"])
-        is_whole = sliding_window_view(counted, count).all(axis=1)
-        firsts = self.samples[:-count][is_whole]
-        lasts = self.samples[count:][is_whole]
-        return (firsts + lasts) // 2, 60 * self.signal.rate * count / (lasts - firsts)
+    def _throughout(self, flags: Flags) -> Flags:
+        """Flag each interval from which on a stretch's intervals all have their `flags`."""
+        if not self._count:
+            return flags
+        return np.asarray(sliding_window_view(flags, self._count).all(axis=1))
+
+    def _stretch(self, index: int) -> Stretch:
+        first = self._first_beats[index]
+        return Stretch(
+            int(self.samples[first]), int(self.samples[first + self._count]), float(self.rates[index])
+        )
+
+    def _first_whole(self, indices: Ints) -> Stretch | None:
+        """Return the first stretch of these `indices` among the `rates` in which no beat was missed."""
+        for index in indices.tolist():
+            first = int(self._first_beats[index])
+            if not any(map(self._may_hide_beat, range(first, first + self._count))):
+                return self._stretch(index)
+        return None
+
+    def _may_hide_beat(self, interval: int) -> bool:
+        """Reading samples is slow, so it is done only for the long intervals that would make an extreme."""
+        if self._is_long[interval] and interval not in self._hides_beat:
+            margin = self.samples_in(MARGIN_SECONDS)
+            start = max(int(self.samples[interval]) - margin, self.start)
+            end = min(int(self.samples[interval + 1]) + margin, self.end)
+            self._hides_beat[interval] = may_hide_beat(self._record.whole_block(start, end))
+        return self._hides_beat.get(interval, False)
 
     def _without_beats(self, spoilt: Spans, pause_seconds: float) -> Spans:
         """Return the intervals that would be a pause, had the monitor found the leads quiet."""
@@ -142,32 +205,28 @@ class HolterFigures:
         ends = self.samples[unexplained + 1].tolist()
         return Spans(zip(starts, ends, strict=True))
 
-    def _spoilt(self) -> Spans:
-        """Return gaps, and where every ECG lead is noisy or off and the monitor tells no arrhythmia."""
+    def _without_clean_lead(self) -> Spans:
+        """Return the time in which every ECG lead is noisy or off."""
         ecg_leads = [index for index, lead in enumerate(self.signal.leads) if may_be_ecg(lead)]
-        if not ecg_leads:
-            return Spans([(self.start, self.end)])
-
         faults: dict[int | None, list[Event]] = defaultdict(list)  # by lead; None stands for all
         for event in self.events:
-            if event.kind in ("noise", "no_signal"):
+            if event.kind in ("noise", "no_signal") and event.evidence.get("cause") != HUM:
                 faults[event.index].append(event)
-        spoilt = self._spans(faults[ecg_leads[0]])
-        for index in ecg_leads[1:]:
-            spoilt &= self._spans(faults[index])
-        spoilt |= self._spans(faults[None])
-
-        episodes = self.episodes
-        arrhythmias = episodes["pause"] | episodes["vf"] | episodes["vt"] | episodes["af"]
-        return episodes["gap"] | (spoilt - arrhythmias)
-
-    def _spans(self, events: list[Event]) -> Spans:
-        """Return the time that `events` cover. One that is still open lasts to the end."""
-        return Spans((event.start, self.end if event.end is None else event.end) for event in events)
+        spoilt = Spans([(self.start, self.end)])
+        for index in ecg_leads:
+            spoilt &= Spans.of(faults[index], self.end)
+        return spoilt | Spans.of(faults[None], self.end)
 
     def _touching(self, spans: Spans) -> Flags:
         """Flag each interval that has a sample in `spans`."""
         return spans.within(self.samples[:-1], self.samples[1:]) > 0
+
+
+def _running_median(intervals: Floats) -> Floats:
+    if not len(intervals):
+        return intervals
+    padded = np.pad(intervals, NN_NEIGHBOURS // 2, "reflect")
+    return np.median(sliding_window_view(padded, NN_NEIGHBOURS), axis=1)
 
 
 def indices_between(samples: Ints, start: int, end: int) -> slice:

@@ -48,6 +48,8 @@ def summarise(name: str, figures: HolterFigures) -> Json:
             kind: {"count": len(spans.ranges), "seconds": _rounded(spans.length / signal.rate)}
             for kind, spans in figures.episodes.items()
         },
+        "quality": figures.provenance.quality or None,
+        "warnings": list(figures.provenance.warnings),
         "hours": [_period(figures, start, end) for start, end in hours],
     }
 
@@ -85,6 +87,8 @@ def _cells(values: Json, prefix: str = "") -> Iterator[tuple[str, str]]:
             continue
         elif key == "leads":
             yield column, csv_text(" ".join(value))
+        elif key == "warnings":
+            yield column, csv_text("; ".join(value))
         elif isinstance(value, str):
             yield column, csv_text(value)
         elif value is None:
@@ -112,19 +116,11 @@ def _period(figures: HolterFigures, start: int, end: int) -> Json:
 
 
 def _heart_rate(figures: HolterFigures, start: int, end: int) -> Json:
-    inside = indices_between(figures.rate_samples, start, end)
-    rates = figures.rates[inside]
-    samples = figures.rate_samples[inside]
-    mean = _rounded(figures.mean_rate(start, end))
-    if not len(rates):
-        return {"mean": mean, "min": None, "min_sample": None, "max": None, "max_sample": None}
-    return {
-        "mean": mean,
-        "min": _rounded(rates.min()),
-        "min_sample": int(samples[rates.argmin()]),
-        "max": _rounded(rates.max()),
-        "max_sample": int(samples[rates.argmax()]),
-    }
+    heart_rate: Json = {"mean": _rounded(figures.mean_rate(start, end))}
+    for key, stretch in zip(("min", "max"), figures.extreme_rates(start, end), strict=True):
+        heart_rate[key] = stretch and _rounded(stretch.rate)
+        heart_rate[f"{key}_sample"] = stretch and stretch.middle
+    return heart_rate
 
 
 def _longest_pause(figures: HolterFigures) -> Json:

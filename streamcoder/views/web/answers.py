@@ -12,10 +12,12 @@ from streamcoder.record import Record, RecordingRecord
 from streamcoder.record.history import History
 from streamcoder.record.recent import BEAT_DELAY
 from streamcoder.record.seekable import ChannelPiece
-from streamcoder.record.writing import is_note
+from streamcoder.record.writing import is_note, place_of
 from streamcoder.views.clock import clock_lines, is_dated, local_time
 from streamcoder.views.comparison import Comparison
+from streamcoder.views.text import note_text
 from streamcoder.views.web.shapes import (
+    TRACE_LEADS,
     Json,
     event_json,
     floats,
@@ -28,14 +30,12 @@ from streamcoder.views.web.shapes import (
 
 TRACE_POINTS = 1000  # a second
 CHANNEL_POINTS = 3000  # in an answer
-TRACE_LEADS = 16
 PUSHED_SECONDS = 20  # at most, in one update
 PIECE_SECONDS = 2  # of stored samples: the page draws whole pieces
 ATOM_POINTS = 1000  # a segment
 TREND_POINTS = 1000  # at most
 MAX_EVENTS = 1000
 MAX_ANNOTATIONS = 2000  # of a segment
-MAX_TEXT = 1000  # characters of an annotation
 
 
 def trace(record: Record, start: int, end: int, first_lead: int, comparison: Comparison | None) -> Json:
@@ -145,8 +145,9 @@ def _segments(blocks: list[Block], first_lead: int, comparison: Comparison | Non
 def _annotations(block: Block) -> list[Json]:
     listed = []
     for annotation in block.annotations[:MAX_ANNOTATIONS]:
-        entry = span(annotation.sample, annotation.sample + annotation.length, block.signal.rate)
-        entry["text"] = annotation._words[:MAX_TEXT].encode(errors="replace").decode()
+        place = place_of(annotation, block)
+        entry = span(place, place + annotation.length, block.signal.rate)
+        entry["text"] = note_text(annotation, range(block.start, block.end), block.signal.rate)
         entry["annotator"] = annotation.annotator
         entry["note"] = is_note(annotation)
         listed.append(entry)

@@ -14,9 +14,12 @@ from streamcoder.monitor.findings import KINDS, Event, Label, urgency_rank
 from streamcoder.signal import Signal
 from streamcoder.views.comparison import Comparison
 from streamcoder.views.decimation import extremes
+from streamcoder.views.twelve_leads import derived_leads, with_derived
 from streamcoder.vocabulary import standard_name
 
 Json = dict[str, Any]
+
+TRACE_LEADS = 16  # that the page shows at once
 
 
 def span(start: int, end: int, rate: float) -> Json:
@@ -28,7 +31,12 @@ def signal_json(signal: Signal) -> Json:
         {"name": lead.name, "standard": standard_name(lead.name), "unit": sample_unit(lead)}
         for lead in signal.leads
     ]
-    return {"rate": signal.rate, "leads": leads}
+    # Those that follow the first group's own leads in each of its segments.
+    derived = []
+    for lead in derived_leads(Signal(signal.rate, signal.leads[:TRACE_LEADS])):
+        unit = next(own["unit"] for own in leads if own["standard"] == "I")
+        derived.append({"name": lead.label, "standard": lead.standard, "unit": unit})
+    return {"rate": signal.rate, "leads": leads, "derived": derived}
 
 
 def segment(block: Block, leads: slice, points_a_second: int, comparison: Comparison | None = None) -> Json:
@@ -42,6 +50,7 @@ def segment(block: Block, leads: slice, points_a_second: int, comparison: Compar
     series = {"leads": Block(shown, block.start, block.counts[:, leads]).samples}
     if comparison:
         series["original"] = comparison.original_of(block)[:, leads]
+    series = {name: with_derived(shown, samples) for name, samples in series.items()}
     factor = math.ceil(rate / points_a_second)
     if factor > 1 and len(block):
         kept = extremes(series["leads"], 2 * factor)

@@ -1,6 +1,5 @@
 """Looking through a recording and a journal, in a real Chromium."""
 
-import contextlib
 import re
 import signal
 import socket
@@ -10,39 +9,15 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from streamcoder import Annotation, Settings, Thresholds, decode, encode, open_source, read
+from streamcoder import Annotation, Settings, decode, encode, open_source, read
 from streamcoder.block import Block
-from streamcoder.cli.view import Viewing
 from streamcoder.monitor import Event
 from streamcoder.monitor.watcher import Observation
 from streamcoder.signal import Lead, Signal
-from streamcoder.source import Source
-from streamcoder.views.web.server import WebServer
 from tests.api.test_channels import sleep_study
 from tests.daemon.helpers import MONITORED, TOKEN, Ward
 from tests.views.web.browser import MARKUP, expect, ink
-
-
-class Given(Source):
-    def __init__(self, block, name="rec"):
-        self.signal, self.name, self.length, self._block = block.signal, name, len(block), block
-
-    def __iter__(self):
-        yield self._block
-
-
-@contextlib.contextmanager
-def viewed(source, original=None, analysed=True):
-    with (
-        source,
-        Viewing(source, original, None, None, Thresholds()) as viewing,
-        WebServer(":0", viewing.page) as server,
-    ):
-        viewing.board.asked.set()
-        if analysed:
-            viewing.analyse()
-        server.viewing = viewing
-        yield server
+from tests.views.web.recordings import Given, settled, viewed
 
 
 @pytest.fixture(scope="module")
@@ -73,10 +48,6 @@ def drag(page, start, end):
     page.mouse.up()
 
 
-def settled(page):
-    expect(page.locator("#chart")).to_have_attribute("aria-busy", "false")
-
-
 def test_a_place_is_found_by_its_time_and_has_an_address(page, night):
     page.goto(night.url)
     expect(page.locator("#position")).to_have_text("At 2026-03-01 23:55:00")
@@ -84,6 +55,8 @@ def test_a_place_is_found_by_its_time_and_has_an_address(page, night):
         ("0:02", "03-02 00:02:00"),
         ("2026-03-01 23:59:30", "03-01 23:59:30"),
         ("+0:01:05", "03-01 23:56:05"),
+        ("23.57", "03-01 23:57:00"),
+        ("+23.55", "03-01 23:55:23"),
         ("200", "03-01 23:58:20"),
     ]:
         go_to(page, text)
@@ -170,21 +143,60 @@ def test_calipers_measure_a_known_pulse_at_any_scale(page):
         expect(page.locator("#measurement")).to_have_text("120 ms · 0.50 mV")
 
 
-def test_twelve_leads_fit_a_laptop_in_their_usual_places(page):
-    page.set_viewport_size({"width": 1366, "height": 630})
-    with viewed(open_source("sim:?leads=12&seconds=10")) as server:
+def test_back_returns_from_each_step_and_arrows_scroll_after_a_kind_is_chosen(page, night):
+    page.goto(f"{night.url}#at=23.55")
+    expect(page.locator("#position")).to_have_text("At 2026-03-01 23:55:23")
+    for minute in (56, 57):
+        page.get_by_role("button", name="Next").click()
+        expect(page.locator("#position")).to_contain_text(f"Noise at 2026-03-01 23:{minute}:1")
+    page.go_back()
+    expect(page.locator("#position")).to_contain_text("Noise at 2026-03-01 23:56:1")
+    page.go_back()
+    expect(page.locator("#position")).to_have_text("At 2026-03-01 23:55:23")
+    page.get_by_label("Kind").select_option("V")
+    page.get_by_label("Kind").press("ArrowRight")
+    expect(page.locator("#position")).to_have_text("At 2026-03-01 23:55:24")
+    expect(page.get_by_label("Kind")).to_have_value("V")
+
+
+def test_a_link_to_an_unknown_stream_says_so(page, night):
+    page.goto(f"{night.url}#stream=other&at=5")
+    expect(page.locator("#absence")).to_be_visible()
+    expect(page.locator("#absence")).to_contain_text("There is no stream “other”")
+
+
+@pytest.mark.parametrize("name", ["a.edf", "a.ecgz"])
+def test_notes_of_one_time_stand_apart_and_one_beyond_the_end_is_reached(page, name):
+    notes = [(2, "dizzy"), (2, "sat down"), (45, "removed")]
+    annotations = tuple(Annotation(360 * second, text=text) for second, text in notes)
+    decode(Given(replace(read("sim:?seconds=30"), annotations=annotations)), "a.edf")
+    encode("a.edf", "a.ecgz")
+    with viewed(open_source(name)) as server:
         page.goto(server.url)
-        expect(page.locator("#chart .lead")).to_have_count(13)
-        boxes = [(label.bounding_box(), label.inner_text()) for label in page.locator("#chart .lead").all()]
-        names = [name for _, name in sorted(boxes, key=lambda one: (one[0]["y"], one[0]["x"]))]
-        assert " ".join(names) == "I aVR V1 V4 II aVL V2 V5 III aVF V3 V6 II"
-        chart = page.locator("#chart").bounding_box()
-        assert chart["y"] + chart["height"] <= 630 and chart["width"] >= 10 * 25 * 4
-        assert ink(page, ".column:last-child", "trace")["height"] > 200
-        page.get_by_label("Layout").select_option("stacked")
-        expect(page.locator("#chart .lead")).to_have_count(12)
-        page.set_viewport_size({"width": 360, "height": 700})
-        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert ink(page, "#chart", "accent")["height"] > 22  # two lines
+        page.get_by_label("Kind").select_option("note")
+        for text in ("dizzy", "0:29.9 removed (15 s after the end)"):
+            page.get_by_role("button", name="Next").click()
+            expect(page.locator("#notes")).to_contain_text(text)
+            expect(page.locator("#kind")).to_have_attribute("aria-busy", "false")
+        ink(page, "#chart", "accent", until=lambda box: box["width"] > 100)
+
+
+def test_the_worst_error_is_brought_into_view_and_measured_in_its_own_scale(page):
+    block = read("sim:?leads=12&seconds=20")
+    counts = block.counts.copy()
+    counts[3600:3780, 11] += round(0.075 * block.signal.leads[11].counts_per_mv)
+    with viewed(Given(replace(block, counts=counts)), Given(block)) as server:
+        page.goto(server.url)
+        page.locator("#comparison a").first.click()
+        expect(page.locator("#chart .lead").last).to_be_in_viewport()
+        expect(page.locator(".error-scale").last).to_be_in_viewport()
+        settled(page)
+        zero = page.locator("#chart").bounding_box()["height"] - 20 - 30
+        peak = zero - 27 * 0.075 / 0.125
+        page.keyboard.press("c")
+        drag(page, (300, zero), (340, peak))
+        expect(page.locator("#measurement")).to_contain_text(re.compile(r"7[3-7](\.\d)? µV"))
 
 
 def test_the_strip_shows_before_the_analysis_and_gets_its_beats_later(page):

@@ -2,7 +2,7 @@
 // Positions on the chart are an `x` and a `y` in pixels. `left` is the time at its left edge, in seconds.
 
 import { byId, setText } from "./dom.js";
-import { digits } from "./words.js";
+import { digits, errorText } from "./words.js";
 
 const GRIP = 12; // pixels within which a drag takes hold of a point
 const SHORTEST_BEAT = 0.2; // seconds; a time between these two is also given as a heart rate
@@ -11,6 +11,7 @@ const FINE_GAIN = 20; // mm a millivolt, above which a voltage gets a third deci
 
 export class Calipers {
   #row = null; // its number among the chart's rows
+  #isOfError = false; // whether they lie in the row's strip for the error
   #points = []; // each a time and a value, so that they stay put as the chart moves or zooms
   #moving = 1; // which of the two a drag moves
 
@@ -53,6 +54,7 @@ export class Calipers {
     this.#moving = this.#positions(left).findLastIndex(isNear);
     if (this.#moving >= 0) return;
     this.#row = this.chart.rows.indexOf(this.chart.rowAt(position));
+    this.#isOfError = position.y >= this.chart.rows[this.#row]?.error?.top;
     this.#points = [];
     if (this.#row >= 0) this.#points.push(this.#pointAt(position, left));
     this.#moving = 1;
@@ -71,21 +73,29 @@ export class Calipers {
     const [first, second] = this.#points;
     const rise = Math.abs(second.value - first.value);
     const { unit } = this.chart.rows[this.#row].lead;
+    if (this.#isOfError) return errorText(rise, unit);
     if (unit !== "mV") return `${digits(rise)} ${unit}`;
     if (this.chart.gain > FINE_GAIN) return `${rise.toFixed(3)} mV`;
     return `${rise.toFixed(2)} mV`;
   }
 
-  #pointAt({ x, y }, left) {
+  /** The `scale` in which they measure, and the `place` that it fills. */
+  #ruler() {
     const row = this.chart.rows[this.#row];
-    return { time: left + x / this.chart.pace, value: row.scale.valueAt(y, row) };
+    if (this.#isOfError) return { scale: row.errorScale, place: row.error };
+    return { scale: row.scale, place: row };
+  }
+
+  #pointAt({ x, y }, left) {
+    const { scale, place } = this.#ruler();
+    return { time: left + x / this.chart.pace, value: scale.valueAt(y, place) };
   }
 
   /** Where the points are on the chart now. */
   #positions(left) {
-    const row = this.chart.rows[this.#row];
-    if (!row) return [];
-    const y = row.scale.within(row);
+    if (!this.isSet || !this.chart.rows[this.#row]) return [];
+    const { scale, place } = this.#ruler();
+    const y = scale.within(place);
     return this.#points.map(({ time, value }) => ({ x: (time - left) * this.chart.pace, y: y(value) }));
   }
 }

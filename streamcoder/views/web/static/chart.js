@@ -2,11 +2,16 @@
 //
 // It has one column, or four for the 12-lead layout, and each column is a Paper. A row is one lead, with its
 // place (layout.js), its scale and its label. This module keeps those up to date, and layers.js draws them.
+//
+// Stacked leads show as much time as the window has room for. The 12-lead layout is a sheet of one size in
+// millimetres, which is enlarged or reduced to fill the window's width.
 
 import { Clock } from "./clock.js";
+import { errorLimitOf } from "./comparison.js";
 import { byId, element, setChildren, setText } from "./dom.js";
 import { drawLayers } from "./layers.js";
-import { layOut, LEADS_AT_ONCE, MM } from "./layout.js";
+import { placeLabels } from "./labels.js";
+import { groupOf, layOut, MM, SHEET_MM } from "./layout.js";
 import { Paper } from "./paper.js";
 import { CAPTION_SPACING } from "./renderer.js";
 import { leastRange, Scale } from "./scale.js";
@@ -14,31 +19,51 @@ import { digits } from "./words.js";
 
 const BELOW_CHART = 46; // pixels of the window's height that the rows leave
 const MOST_COLUMNS = 4;
+const PRINTED_HEIGHT = 120 * MM; // of twelve leads, below the heading of a page that lies on its side
+const ERROR_SHARE = 0.45; // of its strip's height, that an error at its limit rises
 
 export class Chart {
   speed = 25; // mm a second
   gain = 10; // mm a millivolt
   twelve = false; // whether the 12-lead layout is used
-  width = 0; // pixels
+  length = Infinity; // seconds of a recording, which the columns share if it is shorter than their sheet
   rows = [];
+  #frameWidth = 0; // pixels
+  #isPrinting = false;
   #fetched = null; // the buffer that is drawn
   #scene = { events: [], clock: new Clock() };
   #sceneKey = null; // what was last drawn and laid out, as text, to tell when either must be done again
   #layoutKey = null;
+  #labelsKey = null;
   #frame = byId("chart");
   #columns = Array.from({ length: MOST_COLUMNS }, (_, number) => this.#makeColumn(number));
   #used = []; // the columns in use, each with its `start` and `end` in pixels
 
   constructor() {
     const observer = new ResizeObserver(([{ contentRect }]) => {
-      this.width = contentRect.width;
+      this.#frameWidth = contentRect.width;
     });
     observer.observe(this.#frame);
+    // Printing waits for no observer, so the sheet is laid out at its true size beforehand.
+    addEventListener("beforeprint", () => this.#setPrinting(true));
+    addEventListener("afterprint", () => this.#setPrinting(false));
+  }
+
+  /** Pixels to a millimetre. */
+  get mm() {
+    if (this.twelve && !this.#isPrinting) return this.#frameWidth / SHEET_MM;
+    return MM;
+  }
+
+  /** Pixels across. */
+  get width() {
+    if (this.twelve) return this.mm * Math.min(SHEET_MM, this.length * this.speed);
+    return this.#frameWidth;
   }
 
   /** Pixels a second. */
   get pace() {
-    return this.speed * MM;
+    return this.speed * this.mm;
   }
 
   /** Seconds across. */
@@ -66,12 +91,28 @@ export class Chart {
     byId("lead-names").hidden = !fetched.signal;
   }
 
-  /** Puts the time `right` (seconds) at the right edge. */
-  show(right) {
+  /** Puts the time `right` (seconds) at the right edge. While it `isStill`, labels make way for beats. */
+  show(right, isStill) {
     if (this.#fetched.signal) this.#layOut();
-    for (const { paper, end } of this.#used) {
+    // The last column comes first, as it sets the scale of the row that crosses them all.
+    for (const { paper, end } of this.#used.toReversed()) {
       paper.show(right - (this.width - end) / this.pace, this.pace);
     }
+    const left = right - this.span;
+    const labelsKey = [left, this.#layoutKey, this.#fetched.segments.length].join();
+    if (this.twelve && isStill && labelsKey !== this.#labelsKey) {
+      this.#labelsKey = labelsKey;
+      for (const [number, column] of this.#used.entries()) {
+        placeLabels(this.#rowsIn(number), { ...column, number }, this.#fetched, left, this.pace);
+      }
+    }
+  }
+
+  /** Scrolls the page to the row of the lead with this `index`. Says whether the chart has that. */
+  reveal(index) {
+    const row = this.rows.find((one) => one.index === index);
+    for (const label of [row?.errorLabel, row?.label]) label?.scrollIntoView({ block: "center" });
+    return Boolean(row);
   }
 
   /** The row that is nearest to a position in pixels. */
@@ -79,6 +120,11 @@ export class Chart {
     const column = this.#used.findLastIndex(({ start }) => start <= x);
     const rows = this.#rowsIn(Math.max(column, 0));
     return rows.find((row) => y < (row.error ?? row).bottom) ?? rows.at(-1);
+  }
+
+  #setPrinting(isPrinting) {
+    this.#isPrinting = isPrinting;
+    for (const { paper } of this.#columns) paper.visible ||= isPrinting;
   }
 
   #rowsIn(column) {
@@ -93,7 +139,7 @@ export class Chart {
   #makeColumn(number) {
     const frame = element("div", "paper column");
     const paper = new Paper(frame, {
-      draw: (sheet) => drawLayers(sheet, this.#rowsIn(number), this.#fetched, this.#scene, this.pace),
+      draw: (sheet) => drawLayers(sheet, this.#rowsIn(number), this.#fetched, this.#scene, this),
       rescale: (from, to) => this.#rescaleColumn(number, from, to),
     });
     return { frame, paper };
@@ -101,20 +147,24 @@ export class Chart {
 
   /** Places the columns and the rows anew, if anything has changed on which their places depend. */
   #layOut() {
-    const { twelve, gain, width } = this;
+    const { twelve, gain, width, mm } = this;
     const first = this.#fetched.query.lead;
-    const leads = this.#fetched.signal.leads.slice(first, first + LEADS_AT_ONCE);
+    const leads = groupOf(this.#fetched.signal, first);
     const withError = Boolean(this.#scene.errorLimits);
-    const layoutKey = JSON.stringify([first, leads, twelve, gain, width, innerHeight, withError]);
+    const layoutKey = JSON.stringify([first, leads, twelve, gain, width, mm, innerHeight, withError]);
     if (layoutKey === this.#layoutKey) return;
     this.#layoutKey = layoutKey;
 
     const top = this.#frame.getBoundingClientRect().top + scrollY;
-    const room = innerHeight - top - BELOW_CHART;
-    const { rows, columns, height } = layOut(leads, { twelve, gain, room, withError });
-    this.#placeColumns(columns);
+    let room = innerHeight - top - BELOW_CHART;
+    if (twelve && this.#isPrinting) room = PRINTED_HEIGHT;
+    const { rows, columns, height } = layOut(leads, { twelve, gain, mm, room, withError });
+    this.#placeColumns(columns, height);
     this.rows = rows.map((place) => this.#makeRow(place, leads[place.number], first + place.number));
     this.#frame.style.height = `${height}px`;
+    this.#frame.classList.toggle("twelve", twelve);
+    // The other channels keep time with it.
+    byId("channel-rows").style.maxWidth = `${width}px`;
 
     const frames = this.#used.map(({ frame }) => frame);
     const labels = this.rows.flatMap((row) => [row.label, row.errorLabel]).filter(Boolean);
@@ -123,23 +173,27 @@ export class Chart {
     this.#refresh();
   }
 
-  #placeColumns(count) {
+  #placeColumns(count, height) {
     this.#used = this.#columns.slice(0, count);
     this.#used.forEach((column, number) => {
       column.start = Math.round((number * this.width) / count);
       column.end = Math.round(((number + 1) * this.width) / count);
       column.frame.style.left = `${column.start}px`;
       column.frame.style.width = `${column.end - column.start}px`;
+      column.frame.style.height = `${height}px`;
+      column.paper.resize(column.end - column.start, height);
     });
   }
 
-  /** A row at `place` for a `lead`, which has this `index` among all the stream's leads. */
+  /** A row at `place` for a `lead`, which has this `index` among all the stream's leads, unless it is derived. */
   #makeRow(place, lead, index) {
     const left = this.#used[place.columns[0]].start;
-    const label = labelAt(left, place.top, "lead", lead.name);
+    const name = this.twelve && !lead.isDerived ? lead.standard : lead.name;
+    const label = labelAt(left, place.top, "lead", name);
     let errorLabel = null;
     if (place.error) errorLabel = labelAt(left, place.error.top, "error-scale", "");
-    return { ...place, lead, index, label, errorLabel, scale: new Scale() };
+    const scales = { scale: new Scale(), errorScale: new Scale() };
+    return { ...place, ...scales, lead, label, errorLabel, index: lead.isDerived ? null : index };
   }
 
   /** Fits a column's rows to their samples from `from` to `to` (seconds). Says whether a scale changed. */
@@ -161,8 +215,9 @@ export class Chart {
   /** A lead in mV keeps the chosen gain and is only centred. Any other is scaled to fit. */
   #rescaleRow(row, from, to) {
     const { lead, scale, label } = row;
+    if (row.error) row.errorScale.centreOnZero(errorLimitOf(row, this.#scene.errorLimits).range / ERROR_SHARE);
     const values = this.#fetched.values(row.number, from, to);
-    const millimetres = (row.bottom - row.top) / MM;
+    const millimetres = (row.bottom - row.top) / this.mm;
     if (lead.unit === "mV") return scale.centreOn(values, millimetres / this.gain);
     const changed = scale.fit(values, leastRange(lead));
     setText(label, `${lead.name} · autoscaled, ${digits(scale.range / millimetres)} ${lead.unit}/mm`);

@@ -25,6 +25,11 @@ export function errorLimits({ comparison, signal }) {
   });
 }
 
+/** The limits of a row of the chart. A derived lead has no bound, and the errors of two leads in it. */
+export function errorLimitOf(row, limits) {
+  return limits[row.index] ?? { bound: 0, range: 2 * Math.max(...limits.map(({ range }) => range)) };
+}
+
 /** Writes the line about the bound and the worst errors, if it has changed. */
 export function showComparison(stream, clock) {
   const node = byId("comparison");
@@ -54,12 +59,12 @@ export function showComparison(stream, clock) {
   node.replaceChildren(...parts);
 }
 
-/** A link that names one error, and leads to its time. */
+/** A link that names one error, and leads to its time and its lead. */
 function linkToError(stream, clock, { error, at, lead }, measure) {
   const { comparison, signal } = stream.recording;
   const size = errorText(error, comparison.unit);
   const link = element("a", "", `${size} ${measure} on ${signal.leads[lead].name} at ${clock.text(at)}`);
-  link.href = linkTo(stream, { at: at.toFixed(3) });
+  link.href = linkTo(stream, { at: at.toFixed(3), lead });
   return link;
 }
 

@@ -2,7 +2,7 @@
 
 import { byId } from "./dom.js";
 import { watchGestures } from "./gestures.js";
-import { addressOf, goToNext, goToText } from "./navigation.js";
+import { goToNext, goToText, remembering } from "./navigation.js";
 
 export class Controls {
   #viewer;
@@ -40,13 +40,10 @@ export class Controls {
   #goToTyped(text) {
     const viewer = this.#viewer;
     if (!viewer.extent) return;
-    const before = addressOf(viewer);
-    const found = goToText(viewer, text, false);
-    if (!found) return;
-    // Going there has overwritten the old address. It is put back first, so that Back returns to it.
-    history.replaceState(null, "", before);
-    history.pushState(null, "", addressOf(viewer));
-    byId("chart").focus({ preventScroll: true });
+    remembering(viewer, () => {
+      const found = goToText(viewer, text, false);
+      if (found) byId("chart").focus({ preventScroll: true });
+    });
   }
 
   /** Without a target, the events in sight count as still to come. */
@@ -80,7 +77,7 @@ export class Controls {
   #pick(point) {
     const { chart, position } = this.#viewer;
     const time = position.left + point.x / chart.pace;
-    this.#viewer.select(time, chart.rowAt(point)?.index);
+    this.#viewer.select(time, chart.rowAt(point)?.index ?? null);
   }
 
   /** A drag moves the chart, unless it is for the calipers. */
@@ -158,6 +155,8 @@ function isMeantElsewhere({ key, target, altKey, ctrlKey, metaKey }) {
   if (altKey || ctrlKey || metaKey) return true;
   if (key === "Escape") return Boolean(target.closest("#admission"));
   if (isCharacter(key)) return Boolean(target.closest("[type=text]"));
+  // A menu is left with up and down, so that a choice in it does not end the scrolling.
+  if (["ArrowLeft", "ArrowRight"].includes(key) && target.closest(".controls select")) return false;
   const activates = [" ", "Enter"].includes(key) && target.closest("a, button");
   return Boolean(activates || target.closest("select, input, #atom-list"));
 }

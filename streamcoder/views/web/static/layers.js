@@ -1,8 +1,9 @@
 // Draws one column of the chart, layer on layer: the grid, events, gaps, traces, beats and annotations.
 // paper.js says what a sheet is, and chart.js what rows and a scene are. Times are seconds, lengths pixels.
 
+import { errorLimitOf } from "./comparison.js";
 import { setText } from "./dom.js";
-import { HEAD, MM } from "./layout.js";
+import { HEAD } from "./layout.js";
 import { caption, CAPTION_SPACING, drawBeats, drawGaps, drawTrace, place } from "./renderer.js";
 import { colour } from "./theme.js";
 import { errorText, kindOf } from "./words.js";
@@ -10,13 +11,17 @@ import { errorText, kindOf } from "./words.js";
 const LINE = 13; // pixels between two lines of text
 const TIME_SPACING = 79; // pixels that two times lie apart at the least
 const TIME_WIDTH = 100; // pixels left of the sheet, from which a time's text may reach into it
+const FINEST_GRID = 3; // pixels between two lines
+const NOTE_LINES = 4; // on which notes stand above each other, where they would overlap
+const LAST_SECONDS = 0.5;
+const LEAST_PACE = 50; // pixels a second, below which the marks on a lead's waves would overprint
 const LONGEST_TEXT = 40; // characters of an annotation
 
-/** Fills a `sheet` with its `rows` of the buffer `fetched`, at `pace` pixels a second. */
-export function drawLayers(sheet, rows, fetched, scene, pace) {
+/** Fills a `sheet` with its `rows` of the buffer `fetched`, at `pace` pixels a second and `mm` a millimetre. */
+export function drawLayers(sheet, rows, fetched, scene, { pace, mm }) {
   const { events, clock, selection, annotated, errorLimits } = scene;
-  drawGrid(sheet, MM, "grid-fine");
-  drawGrid(sheet, 5 * MM, "grid");
+  if (mm >= FINEST_GRID) drawGrid(sheet, mm, "grid-fine");
+  drawGrid(sheet, 5 * mm, "grid");
   drawTimes(sheet, clock, pace);
   if (!fetched.signal) return;
 
@@ -29,11 +34,11 @@ export function drawLayers(sheet, rows, fetched, scene, pace) {
   drawGaps(sheet, fetched);
   for (const row of rows) {
     const y = row.scale.within(row);
-    if (row.error) drawComparison(sheet, fetched, row, y, errorLimits[row.index]);
+    if (row.error) drawComparison(sheet, fetched, row, y, errorLimitOf(row, errorLimits));
     drawTrace(sheet, fetched, row.number, y, row);
   }
   drawBeats(sheet, fetched.beats, 10);
-  if (annotated) drawAnnotations(sheet, rows, fetched, pace);
+  if (annotated) drawAnnotations(sheet, rows, fetched, pace, scene.isRecording);
 }
 
 /** The width of a thin line, in whole device pixels. */
@@ -85,7 +90,7 @@ function drawEvent(sheet, rows, fetched, event, allEvents) {
 function drawComparison(sheet, fetched, row, y, { range, bound }) {
   const { context, width } = sheet;
   const { top, bottom } = row.error;
-  const errorY = (value) => (top + bottom) / 2 - (0.45 * (bottom - top) * value) / range;
+  const errorY = row.errorScale.within(row.error);
   context.fillStyle = colour("card");
   context.fillRect(0, top, width, bottom - top);
   if (bound) {
@@ -101,17 +106,20 @@ function drawComparison(sheet, fetched, row, y, { range, bound }) {
 }
 
 /** Beats' labels go on top and notes below. What belongs to one lead goes in that lead's row. */
-function drawAnnotations(sheet, rows, fetched, pace) {
+function drawAnnotations(sheet, rows, fetched, pace, isRecording) {
   const { context, from, to, height } = sheet;
   const leadNames = fetched.signal.leads.map(({ name }) => name.toLowerCase());
   context.fillStyle = colour("accent");
-  for (const annotation of fetched.annotations(from - CAPTION_SPACING / pace, to + 1)) {
+  const lines = linesOfNotes(context, fetched, pace);
+  for (const annotation of fetched.annotations(from - CAPTION_SPACING / pace, to + CAPTION_SPACING / pace)) {
     const annotator = annotation.annotator.toLowerCase();
     if (leadNames.includes(annotator)) {
       const ownRows = rows.filter(({ lead }) => lead.name.toLowerCase() === annotator);
-      for (const row of ownRows) drawAnnotation(sheet, annotation, row.top + 10);
+      if (pace < LEAST_PACE) continue;
+      for (const row of ownRows) drawAnnotation(sheet, annotation, row.bottom - 8); // its label is at the top
     } else if (annotation.note) {
-      drawAnnotation(sheet, annotation, height - 22);
+      const isLast = isRecording && fetched.end - annotation.start < LAST_SECONDS;
+      drawAnnotation(sheet, annotation, height - 22 - LINE * lines.get(annotation), isLast);
     } else {
       drawAnnotation(sheet, annotation, 27);
     }
@@ -119,17 +127,35 @@ function drawAnnotations(sheet, rows, fetched, pace) {
   context.textAlign = "left";
 }
 
+/** For each note, the lowest line on which the one before has ended, or else the one that is free soonest. */
+function linesOfNotes(context, fetched, pace) {
+  const lines = new Map();
+  const freeFrom = Array(NOTE_LINES).fill(-Infinity);
+  for (const annotation of fetched.annotations(-Infinity, Infinity).filter(({ note }) => note)) {
+    let line = freeFrom.findIndex((time) => time <= annotation.start);
+    if (line < 0) line = freeFrom.indexOf(Math.min(...freeFrom));
+    freeFrom[line] = annotation.start + (context.measureText(shortened(annotation.text)).width + 8) / pace;
+    lines.set(annotation, line);
+  }
+  return lines;
+}
+
+function shortened(text) {
+  if (text.length > LONGEST_TEXT) return `${text.slice(0, LONGEST_TEXT - 1)}…`;
+  return text;
+}
+
 /** A beat's label is centred on its time. A note begins there, with a line under all that it covers. */
-function drawAnnotation(sheet, annotation, y) {
+function drawAnnotation(sheet, annotation, y, isLast = false) {
   const { context, x } = sheet;
   const room = CAPTION_SPACING - 8;
-  let { text } = annotation;
-  if (text.length > LONGEST_TEXT) text = `${text.slice(0, LONGEST_TEXT - 1)}…`;
+  const text = shortened(annotation.text);
   if (annotation.note) {
     const [left, width] = place(sheet, annotation);
-    context.textAlign = "left";
-    context.fillText(text, x(annotation.start) + 4, y, room);
-    context.fillRect(left, y - 16, 1, 20);
+    // At the recording's very end, there is room only to the left.
+    context.textAlign = isLast ? "right" : "left";
+    context.fillText(text, x(annotation.start) + (isLast ? -4 : 4), y, room);
+    context.fillRect(left, y - 10, 1, 14);
     context.fillRect(left, y + 3, width, 1);
   } else {
     context.textAlign = "center";

@@ -5,10 +5,11 @@ import { clamp } from "./numbers.js";
 
 export const LEADS_AT_ONCE = 16;
 export const MM = 4; // a whole number keeps the grid even
-export const HEAD = 10 * MM; // room for beats, annotations and events
-const FOOT = 5 * MM; // room for times
-const SQUARE = 5 * MM; // of the bold grid
-const ERROR_HEIGHT = 3 * SQUARE;
+export const SHEET_MM = 250; // across a 12-lead ECG, which is 10 s at the usual speed
+export const HEAD = 40; // room for beats, annotations and events
+const FOOT = 20; // room for times
+const SQUARE_MM = 5; // of the bold grid
+const ERROR_HEIGHT = 60;
 const MOST_SQUARES = 12; // of a row's height, unless its gain needs more
 const SQUARES_PER_GAIN = 0.3; // so that a row has room for 1.5 mV
 
@@ -22,6 +23,14 @@ const TWELVE = [
 
 const namesOf = (leads) => leads.map(({ standard }) => standard);
 
+/** The `signal`'s leads from the index `first` on that are shown together, and then any derived ones. */
+export function groupOf(signal, first) {
+  if (!signal) return [];
+  const own = signal.leads.slice(first, first + LEADS_AT_ONCE);
+  if (first > 0) return own;
+  return [...own, ...signal.derived.map((lead) => ({ ...lead, isDerived: true }))];
+}
+
 /** Whether the twelve standard leads are all among `leads`. */
 export function hasTwelve(leads) {
   const names = namesOf(leads);
@@ -29,13 +38,15 @@ export function hasTwelve(leads) {
 }
 
 /**
- * Places `leads` at a `gain` (mm a millivolt), within a height of `room` if they fit.
+ * Places `leads` at a `gain` (mm a millivolt) and with `mm` pixels to a millimetre, within a height of `room`
+ * if they fit.
  *
  * Gives the `height` in all, the number of `columns`, and the `rows`. Each row has its lead's `number`, its
  * `top` and `bottom`, the `columns` that it crosses, and `withError` a strip below it for the `error`.
  */
-export function layOut(leads, { twelve, gain, room, withError }) {
-  let cells = leads.map((_, number) => ({ number, line: number, columns: [0] }));
+export function layOut(leads, { twelve, gain, mm, room, withError }) {
+  const square = SQUARE_MM * mm;
+  let cells = leads.filter(({ isDerived }) => !isDerived).map((_, number) => ({ number, line: number, columns: [0] }));
   let columns = 1;
   let fewestSquares = 4;
   if (twelve) {
@@ -46,8 +57,8 @@ export function layOut(leads, { twelve, gain, room, withError }) {
   const lines = cells.at(-1).line + 1;
   const errorHeight = withError ? ERROR_HEIGHT : 0;
   const roomForTrace = (room - HEAD - FOOT) / lines - errorHeight;
-  const squares = clamp(Math.floor(roomForTrace / SQUARE), fewestSquares, MOST_SQUARES);
-  const traceHeight = SQUARE * Math.max(squares, Math.ceil(SQUARES_PER_GAIN * gain));
+  const squares = clamp(Math.floor(roomForTrace / square), fewestSquares, MOST_SQUARES);
+  const traceHeight = Math.round(square * Math.max(squares, Math.ceil(SQUARES_PER_GAIN * gain)));
   const lineHeight = traceHeight + errorHeight;
 
   const rows = cells.map(({ line, ...cell }) => {

@@ -123,7 +123,7 @@ function orderTiles() {
 /** Opens what the address names, or closes the viewer if it names no stream. */
 function followRoute(navigated) {
   if (board === null) return;
-  const { name, stay, eventId, at } = currentRoute();
+  const { name, stay, eventId, at, lead } = currentRoute();
   const live = tiles.get(name)?.stream ?? null;
   const isEarlier = name !== null && stay !== null && stay !== live?.stay;
   earlier.want(isEarlier ? { stream: name, stay } : null);
@@ -140,7 +140,7 @@ function followRoute(navigated) {
   const shownBefore = viewer.stream;
   byId("overview").hidden = stream !== null;
   const differs = stream !== shownBefore || event?.id !== viewer.event?.id;
-  if (navigated || differs) viewer.open(stream, event, at);
+  if (navigated || differs) viewer.open(stream, event, at, lead);
   // Back among the tiles, the keyboard goes on from the one that was open.
   if (shownBefore && !stream) tiles.get(shownBefore.name)?.node.focus();
 }

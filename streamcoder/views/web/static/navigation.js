@@ -8,6 +8,7 @@ import { ask, causeOf } from "./server.js";
 import { beginsAt } from "./stream.js";
 
 const ROUNDING = 0.02; // seconds by which a link's time may be off
+const DOTTED_TIME = /^([01]?\d|2[0-3])[.h][0-5]\d(\.[0-5]\d)?$/i;
 
 /** Shows a short message by the chart. An empty `text` removes it. */
 export const notify = (text) => setText(byId("notice"), text);
@@ -16,6 +17,8 @@ export const notify = (text) => setText(byId("notice"), text);
 export function goToText(viewer, text, fromLink) {
   const { clock, extent, incidents } = viewer;
   const near = viewer.isFollowing ? extent.end : viewer.place;
+  // Many write a time of day as 23.55. In a link, that is always seconds.
+  if (!fromLink && clock.known && DOTTED_TIME.test(text.trim())) text = text.replace(/[.h]/gi, ":");
   const times = clock.parse(text, extent, near);
   const first = clock.text(extent.start, { day: true });
   const last = clock.text(extent.end, { day: true });
@@ -36,6 +39,16 @@ export function goToText(viewer, text, fromLink) {
   return true;
 }
 
+/** Makes a `move`, from which the browser's Back returns. */
+export function remembering(viewer, move) {
+  const before = viewer.event ? location.hash : addressOf(viewer);
+  move();
+  // The move has overwritten the old address, so that is put back first.
+  history.replaceState(null, "", before);
+  const after = addressOf(viewer);
+  if (after !== before) history.pushState(null, "", after);
+}
+
 /** Goes to the nearest of the chosen kind, in the `direction` "before" or "after" the time `from`. */
 export async function goToNext(viewer, direction, from) {
   const { stream } = viewer;
@@ -52,7 +65,7 @@ export async function goToNext(viewer, direction, from) {
   if (stream !== viewer.stream) return; // the user has gone elsewhere meanwhile
 
   if (answer instanceof Error) notify(causeOf(answer));
-  else if (answer.at !== null) viewer.goTo(answer.at);
+  else if (answer.at !== null) remembering(viewer, () => viewer.goTo(answer.at));
   else if (stream.analysed === null) notify(`${kind.text}: none ${direction} this.`);
   else notify(`${kind.text}: none ${direction} this, as far as the analysis has come.`);
 }

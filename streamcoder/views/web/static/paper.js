@@ -16,11 +16,7 @@ export const FONT = `11px ${getComputedStyle(document.body).fontFamily}`;
 // Observers tell each paper its size and whether it is in sight, so that no frame has to measure the page.
 const papers = new WeakMap(); // by their frame
 const sizes = new ResizeObserver((entries) => {
-  for (const { target, contentRect } of entries) {
-    const paper = papers.get(target);
-    paper.width = contentRect.width;
-    paper.height = contentRect.height;
-  }
+  for (const { target, contentRect } of entries) papers.get(target).resize(contentRect.width, contentRect.height);
 });
 const sights = new IntersectionObserver((entries) => {
   for (const { target, isIntersecting } of entries) papers.get(target).visible = isIntersecting;
@@ -56,6 +52,11 @@ export class Paper {
     sights.observe(frame);
   }
 
+  resize(width, height) {
+    this.width = width;
+    this.height = height;
+  }
+
   /** Has everything from the time `since` on drawn again. */
   refresh(since = -Infinity) {
     this.#changedFrom = Math.min(this.#changedFrom, since);
@@ -65,14 +66,15 @@ export class Paper {
   show(right, pace) {
     if (!this.visible || !this.width) return;
     const look = [this.width, this.height, pace, devicePixelRatio, themeChanges].join();
-    if (look !== this.#look) this.#reset(look);
+    const isNew = look !== this.#look;
+    if (isNew) this.#reset(look);
 
     // On whole device pixels, lines stay sharp and do not shimmer.
     const left = Math.round((right * pace - this.width) * devicePixelRatio);
     const spare = Math.floor(SPARE * devicePixelRatio);
     const hasRunOut = left > this.#origin + spare;
     const hasChanged = this.#changedFrom < Infinity;
-    if (left < this.#origin) {
+    if (left < this.#origin && !isNew) {
       this.#moveTo(left - spare, pace); // it is going backwards, so the spare part goes on the left
     } else if (hasRunOut || hasChanged) {
       this.#moveTo(left, pace);

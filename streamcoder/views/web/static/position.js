@@ -14,6 +14,7 @@ const ADDRESS_MS = 300;
 export class Position {
   held = null; // the time at the right edge, or null while following
   target = null;
+  #heldSpan = 0; // the chart's span when `held` was set
   #viewer;
   #addressTimer = null;
 
@@ -78,13 +79,24 @@ export class Position {
 
   /** Holds the chart at a `target`. An event's strip goes there even if its samples have not come yet. */
   showTarget(target) {
-    let right = target + (1 - LEAD_IN) * this.#span;
-    if (!this.#viewer.event) {
-      const { low, high } = this.#limits();
-      right = clamp(right, low, high);
-    }
-    this.#set(right, target);
+    this.#set(this.#rightFor(target), target);
     this.#writeAddress();
+  }
+
+  /** Keeps a held chart at its place, if its span has changed with the layout or the window. */
+  fit() {
+    if (this.isFollowing || this.#span === this.#heldSpan) return;
+    const place = this.target ?? this.held - (1 - LEAD_IN) * this.#heldSpan;
+    this.held = this.#rightFor(place);
+    this.#heldSpan = this.#span;
+  }
+
+  /** The time at the right edge, for the chart to be at `place`. */
+  #rightFor(place) {
+    const right = place + (1 - LEAD_IN) * this.#span;
+    if (this.#viewer.event) return right;
+    const { low, high } = this.#limits();
+    return clamp(right, low, high);
   }
 
   get #span() {
@@ -93,6 +105,7 @@ export class Position {
 
   #set(held, target) {
     this.held = held;
+    this.#heldSpan = this.#span;
     this.target = target;
     notify("");
     clearTimeout(this.#addressTimer);

@@ -26,6 +26,12 @@ export class Scale {
     return moves;
   }
 
+  /** Puts 0 in the middle of the given `range`. */
+  centreOnZero(range) {
+    this.centre = 0;
+    this.range = range;
+  }
+
   /** Chooses a centre, and a range of `least` or more, for `values`. Says whether they changed. */
   fit(values, least) {
     if (!values.length) return false;

@@ -20,7 +20,7 @@ import { errorLimits, showComparison } from "./comparison.js";
 import { byId, setText } from "./dom.js";
 import { FetchingBuffer } from "./fetcher.js";
 import { offerLeads, showNotes, showPast, showPresent, showStream } from "./heading.js";
-import { hasTwelve, LEADS_AT_ONCE } from "./layout.js";
+import { groupOf, hasTwelve, LEADS_AT_ONCE } from "./layout.js";
 import { goToText, notify } from "./navigation.js";
 import { clamp } from "./numbers.js";
 import { Position } from "./position.js";
@@ -30,7 +30,6 @@ import { Timeline } from "./timeline.js";
 import { kindOf } from "./words.js";
 
 const USUAL_SPEED = 25; // mm a second
-const NARROW = 700; // pixels, below which twelve leads are stacked unless the user says otherwise
 
 export class Viewer {
   stream = null; // null while the viewer is closed
@@ -52,6 +51,7 @@ export class Viewer {
   // The time that the address asks for, as text, until the clock is known and it can be read. It is empty for
   // a recording's start or the event's, and null when nothing is waiting.
   #wanted = null;
+  #wantedLead = null; // the index of one to scroll to, once the chart has it
 
   constructor() {
     this.#readScales();
@@ -100,8 +100,11 @@ export class Viewer {
     if (this.stream) this.#timeline.takePushed(message);
   }
 
-  /** Shows `stream` live, or at an `event`, or at the time that the text `at` names. With null, it closes. */
-  open(stream, event = null, at = null) {
+  /**
+   * Shows `stream` live, or at an `event`, or at the time that the text `at` names, and there the
+   * `lead` whose index that text is. With null, it closes.
+   */
+  open(stream, event = null, at = null, lead = null) {
     const entering = stream !== this.stream || stream?.run !== this.#run;
     const isAnother = stream?.name !== this.stream?.name || stream?.stay !== this.#stay;
     const reloads = entering || event || this.event; // an event's strip has samples of its own
@@ -123,10 +126,11 @@ export class Viewer {
       byId("layout").value = firstLayout(stream);
       byId("chart").focus({ preventScroll: true });
     }
-    if (reloads) {
-      const group = Math.floor((event?.index ?? 0) / LEADS_AT_ONCE);
-      this.load(group * LEADS_AT_ONCE);
-    }
+    const leads = stream.recording?.signal.leads ?? [];
+    this.#wantedLead = lead !== null && leads[lead] ? Number(lead) : null;
+    const first = LEADS_AT_ONCE * Math.floor((event?.index ?? this.#wantedLead ?? 0) / LEADS_AT_ONCE);
+    const isElsewhere = this.#wantedLead !== null && first !== this.fetched?.query.lead;
+    if (reloads || isElsewhere) this.load(first);
     scrollTo(0, 0);
   }
 
@@ -157,10 +161,12 @@ export class Viewer {
     if (!stream || !fetched) return;
     const leads = fetched.signal?.leads ?? [];
     const first = fetched.query.lead;
-    const offersTwelve = hasTwelve(leads.slice(first, first + LEADS_AT_ONCE));
+    const offersTwelve = hasTwelve(groupOf(fetched.signal, first));
     offerLeads(leads.length, first, offersTwelve);
     this.chart.twelve = offersTwelve && byId("layout").value === "twelve";
+    this.chart.length = stream.isRecording ? stream.recording.end - stream.recording.start : Infinity;
     this.chart.load(fetched, {
+      isRecording: stream.isRecording,
       events: this.#eventsToDraw(),
       clock,
       selection: this.selection,
@@ -179,13 +185,15 @@ export class Viewer {
     const { chart, position } = this;
     if (!chart.span) return; // it has not been given a size yet
     if (this.#wanted !== null && this.extent) this.#goToWanted();
+    position.fit();
     const { right } = position;
     const left = right - chart.span;
     this.#timeline.animate(left, right);
     if (this.#wanted !== null) return;
 
     this.#fetchAround();
-    chart.show(right);
+    chart.show(right, !position.isFollowing);
+    if (this.#wantedLead !== null && chart.reveal(this.#wantedLead)) this.#wantedLead = null;
     this.#channels.show(this.stream, left, right);
     this.calipers.show(left);
     byId("place").hidden = position.target === null;
@@ -257,7 +265,7 @@ export class Viewer {
 
   /** Shows the atoms of the segment at `time`, in the lead whose index is `lead`, if the chart has that. */
   select(time, lead) {
-    const isShown = this.chart.rows.some((row) => row.index === lead);
+    const isShown = lead !== null && this.chart.rows.some((row) => row.index === lead);
     const isFetched = this.fetched.between(time, time + 1e-6).length > 0;
     if (!isShown || !isFetched) return;
     if (this.isFollowing) this.position.hold(this.position.right);
@@ -342,9 +350,9 @@ export class Viewer {
   }
 }
 
-/** A recording opens in the 12-lead layout, unless it has an original beside it or the window is narrow. */
+/** A recording opens in the 12-lead layout, unless it has an original beside it. */
 function firstLayout(stream) {
-  const suitsTwelve = stream.isRecording && !stream.recording.comparison && innerWidth > NARROW;
+  const suitsTwelve = stream.isRecording && !stream.recording.comparison;
   if (suitsTwelve) return "twelve";
   return "stacked";
 }

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamcoder.arrays import Flags, Floats
+from streamcoder.monitor import Event
 
 
 class Spans:
@@ -24,6 +25,17 @@ class Spans:
                 end = max(end, previous_end)
             self.ranges.append((start, end))
         self._edges = np.array(self.ranges, np.int64).ravel()
+
+    @classmethod
+    def of(cls, events: Iterable[Event], now: int) -> "Spans":
+        """Return the time that `events` cover. One that is still open lasts to the sample `now`."""
+        ranges: list[tuple[int, int]] = []
+        for event in events:
+            end = event.end
+            if end is None:
+                end = max(now, event.start)
+            ranges.append((event.start, end))
+        return cls(ranges)
 
     def __or__(self, other: "Spans") -> "Spans":
         return Spans(self.ranges + other.ranges)
