@@ -17,10 +17,18 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# On a CPU with AVX-512, both streamcoder and its peers keep to AVX2, which most machines have.
+ifneq ($(shell grep -s -m1 avx512f /proc/cpuinfo),)
+bench: export NUMBA_CPU_NAME = haswell
+bench: export NUMBA_CPU_FEATURES = +avx2,+fma
+bench: export OPENBLAS_CORETYPE = Haswell
+endif
 bench: .venv/has-bench
+	$(BIN)/streamcoder compile
 	$(BIN)/python -m tools.benchmarks.compression
 	$(BIN)/python -m tools.benchmarks.fidelity
 	$(BIN)/python -m tools.benchmarks.speed
+	$(BIN)/python -m tools.benchmarks.ward
 	$(BIN)/python -m tools.benchmarks.wire
 	$(BIN)/python -m tools.benchmarks.hub
 	$(BIN)/python -m tools.benchmarks.reading

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from streamcoder.source import Source
     from streamcoder.sparse import Approximation, Dictionary, approximate, build_dictionary
 
-__version__ = "2.0.0"
+__version__ = "3.0.0"
 
 __all__ = [
     "MISSING", "Annotation", "Approximation", "ArchiveReader", "ArraySource", "Beat", "Block", "DataError",

@@ -1,6 +1,7 @@
 """What a channel's name and unit tell of what it measures."""
 
 import re
+from functools import lru_cache
 
 ECG_WORD = re.compile(r"e[ck]g|ele[ck]tro[ck]ardio|экг|心电|心電", re.IGNORECASE)
 
@@ -59,6 +60,7 @@ OTHER_QUANTITY = re.compile(
 UNCALIBRATED = re.compile(r"a\.?u\.?|n\.?u\.?|arb\w*|norm\w*", re.IGNORECASE)
 
 
+@lru_cache(1024)
 def standard_name(name: str) -> str | None:
     """Return a lead's name as a cart prints it, from such as "ECG II", "ii", "AVR" or the code "2:62"."""
     if code := _CODE.fullmatch(name):

@@ -30,7 +30,7 @@ class KeptBlock:
     offset: int  # the sizes of all blocks before it, so that a stretch's size is one subtraction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RecentSamples:
     """The `blocks` are contiguous, and the `beats` in order."""
 

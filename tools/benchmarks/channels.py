@@ -2,10 +2,8 @@
 
 import logging
 import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import edfio
@@ -13,6 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import streamcoder
+from tools.benchmarks.measuring import STREAMCODER, cost
 from tools.recordings import data_folder
 
 CUT_SECONDS = 1500
@@ -42,24 +41,13 @@ def sleep_study(path: Path, hours: int) -> None:
     edfio.Edf(signals).write(path)
 
 
-def timed(*arguments: object) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a Python process, which starts from a small one."""
-    runner = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
-    )
-    runner += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    began = time.perf_counter()
-    kilobytes = subprocess.check_output([sys.executable, "-c", runner, sys.executable, *map(str, arguments)])
-    return time.perf_counter() - began, int(kilobytes) / 1000
-
-
 def long_recordings(folder: Path) -> None:
     study, archive = folder / "night.edf", folder / "night.ecgz"
     for hours in (1, 8):
         sleep_study(study, hours)
-        peer, _ = timed("-c", FLAC, study, folder / "channel.flac")
+        peer, _ = cost(sys.executable, "-c", FLAC, study, folder / "channel.flac")
         for words in (["encode", study, "-o", archive], ["decode", archive, "-o", folder / "out.edf"]):
-            seconds, megabytes = timed("-m", "streamcoder", *words, "--force")
+            seconds, megabytes = cost(*STREAMCODER, *words, "--force")
             print(f"{words[0]}, {hours} h: {seconds:.0f} s, {seconds / peer:.1f} × FLAC; {megabytes:.0f} MB")
 
 

@@ -211,7 +211,7 @@ def measure(way: str, count: int, made: list[Tape]) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gateways", type=int, nargs="+", default=[1000, 1500])
+    parser.add_argument("--gateways", type=int, nargs="+", default=[1000])
     parser.add_argument("--ways", nargs="+", choices=["ZeroMQ", "NATS"], default=["ZeroMQ", "NATS"])
     options = parser.parse_args()
     logging.disable(logging.WARNING)

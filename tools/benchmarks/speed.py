@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from streamcoder import Block, Settings, approximate, build_dictionary, decode, encode, read, subscribe, watch
 from streamcoder.codec import Cutter, Encoder, pack
 from streamcoder.sparse import Pursuit
-from tools.benchmarks import live_load, peers
+from tools.benchmarks import peers
 from tools.benchmarks.measuring import (
     STREAMCODER,
     cost,
@@ -26,13 +26,10 @@ from tools.benchmarks.measuring import (
     race,
     run,
     table,
-    vector_bits,
 )
 from tools.recordings import data_folder, load, records
 
 PRD = 0.53
-WARD_LADDER = (50, 100, 150, 200, 250, 300, 350, 400, 450, 500, 600, 700, 834, 1000)  # streams
-CODING_LADDER = (200, 300, 400, 500, 667, 834, 1000, 1250, 1500, 2000)
 Rows = Iterator[Iterable[object]]
 
 
@@ -42,6 +39,7 @@ def times(ratio: float) -> str:
 
 def pursuit(_: Path) -> Rows:
     dictionary, seconds, atoms = build_dictionary(), {}, np.zeros(2)
+    atoms_of = {}
     for record in records():
         lead = load(record, 0)
         segments = lead.counts.reshape(-1, 500).astype(float)
@@ -57,12 +55,15 @@ def pursuit(_: Path) -> Rows:
         theirs, (basis, scaled) = spams(), peers.spams_input(lead.counts, dictionary, PRD)
         met = np.linalg.norm(scaled - basis @ theirs, axis=0) < 1.01
         ours = np.array(list(map(len, approximate(lead.counts, dictionary, PRD).indices)))
+        atoms_of[record.stem] = ours.sum()
         atoms += ours[met].sum(), (theirs.getnnz(axis=0) + 1)[met].sum()
     peer, model, coder, product = np.mean(list(seconds.values()), axis=0)
     detail = f"{model:.1f} against {peer:.1f} µs a segment; atoms {atoms[0] / atoms[1] - 1:+.3%}"
     yield "`approximate` against SPAMS", times(peer / model), detail
-    each = [times(seconds[name][0] / seconds[name][1]) for name in ("117", "208", "231")]
-    yield "the same on 117, 208 and 231", ", ".join(each), ""
+    heaviest = sorted(seconds, key=atoms_of.__getitem__)[-len(seconds) // 3 :]
+    slow_peer, slow_model, *_ = np.mean([seconds[name] for name in heaviest], axis=0)
+    detail = f"{slow_model:.1f} against {slow_peer:.1f} µs a segment"
+    yield "the same on the third with most atoms", times(slow_peer / slow_model), detail
     yield "the first product alone against SPAMS", times(peer / product), f"{product:.1f} µs a segment"
     yield "whole `adaptive` encode against SPAMS", times(peer / coder), f"{coder:.1f} µs a segment"
 
@@ -100,7 +101,7 @@ def workers(folder: Path) -> Rows:
 
     for name, work, rounds in (
         ("`encode` of one record", partial(encode, write_long_record(folder, 2)), 11),
-        ("the command on a folder, with its start", partial(encode_afresh, data_folder() / "mitdb"), 5),
+        ("the command on a folder, with its start", partial(encode_afresh, data_folder() / "mitdb"), 3),
     ):
         # The median pair, since one core alone can have a lucky moment that two never share.
         pairs = [race(partial(work, workers=1), partial(work, workers=2), rounds=1) for _ in range(rounds)]
@@ -199,32 +200,6 @@ def monitor(folder: Path) -> Rows:
     yield "`monitor`: memory for ten times the length", times(ten / one), f"{ten:.0f} MB"
 
 
-def live(folder: Path) -> Rows:
-    sources = live_load.write_sources(folder)
-    for name, full, ladder in (("a full ward", True, WARD_LADDER), ("coding only", False, CODING_LADDER)):
-        measure = partial(live_load.measure, sources, full=full)
-        most, load = live_load.climb(measure, ladder)
-        yield f"live leads, {name}", f"{most * live_load.LEADS:,}", str(load)
-        few, many = measure(20), measure(200)
-        cores = sum(many.daemon_cores) / sum(few.daemon_cores)
-        yield f"{name}: CPU time for ten times the streams", times(cores), "200 against 20"
-        each = f"{(many.megabytes - few.megabytes) / 180:.1f} MB for each further stream"
-        yield f"{name}: memory for ten times the streams", times(many.megabytes / few.megabytes), each
-    one, four = (live_load.measure(sources, 200, True, daemons) for daemons in (1, 4))
-    share = max(four.daemon_cores) / one.daemon_cores[0]
-    yield "the busiest of four daemons against one, for 200 beds", times(share), str(four)
-
-
-def avx2_alone() -> None:
-    """On a CPU with wider vectors, both sides once more without them."""
-    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "OPENBLAS_CORETYPE": "Haswell"}
-    subprocess.run(
-        [sys.executable, "-m", "tools.benchmarks.speed", "--only", "pursuit"],
-        env=os.environ | narrow,
-        check=True,
-    )
-
-
 def delay_rows() -> Rows:
     leads = [load(record, 0).between(0, 360 * 300) for record in records()]
     for segment in (72, 125, 250, 500, 1000):
@@ -243,8 +218,7 @@ def delay_rows() -> Rows:
 
 def main() -> None:
     parts = {
-        part.__name__: part
-        for part in (first_run, monitor, pursuit, decoding, workers, length, start_up, live)
+        part.__name__: part for part in (first_run, monitor, pursuit, decoding, workers, length, start_up)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, "delay"], default=[*parts, "delay"])
@@ -253,8 +227,6 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows = (row for name, part in parts.items() if name in chosen for row in part(Path(folder)))
         table(f"Speed on {machine()}", ["", "result", "detail"], rows)
-    if "pursuit" in chosen and vector_bits() > 256:
-        avx2_alone()
     if "delay" in chosen:
         columns = [
             "`--segment`",

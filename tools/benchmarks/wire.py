@@ -127,7 +127,7 @@ def plot(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=300)
+    parser.add_argument("--seconds", type=int, default=180)
     parser.add_argument("--plot", type=Path, metavar="FILE.png")
     options = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -16,6 +16,7 @@ from tools.training.records import ALARM_RATE, ALARM_SECONDS, SOUNDING_SECONDS
 
 FALSE_AF_COST = 6.0  # of `af` on a normal record, against a missed one
 MISSED_VT_COST = 5.0  # against a false alarm, as in Challenge 2015
+LEAST_RUN_ODDS = -2.0  # below these, aberrant and fusion beats make runs in Holter recordings
 
 
 def _log_odds(network: Network, examples: Examples, column: int) -> list[float]:
@@ -37,7 +38,7 @@ def vt_thresholds(lessons: Lessons, network: Network, without_sr: bool) -> tuple
     excesses = np.arange(0.8, 0, -0.1).tolist()
     if without_sr:
         excesses = [math.inf]
-    costs = dict.fromkeys(product(np.arange(0, -4.1, -0.5).tolist(), excesses), 0.0)
+    costs = dict.fromkeys(product(np.arange(0, LEAST_RUN_ODDS - 0.1, -0.5).tolist(), excesses), 0.0)
     for _, verdict, lesson in lessons:
         if not verdict or not verdict[0].startswith("Ventricular") or "beat" not in lesson:
             continue

@@ -4,6 +4,7 @@ import math
 from base64 import b64encode
 from collections.abc import Sequence
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from streamcoder.arrays import Floats
 from streamcoder.block import Block, sample_unit
 from streamcoder.monitor.findings import KINDS, Event, Label, urgency_rank
-from streamcoder.signal import Signal
+from streamcoder.signal import Lead, Signal
 from streamcoder.views.comparison import Comparison
 from streamcoder.views.decimation import extremes
 from streamcoder.views.twelve_leads import derived_leads, with_derived
@@ -27,16 +28,21 @@ def span(start: int, end: int, rate: float) -> Json:
 
 
 def signal_json(signal: Signal) -> Json:
+    return _leads_json(signal.rate, signal.leads)
+
+
+@lru_cache(64)  # most beds of a ward have the same leads
+def _leads_json(rate: float, own_leads: tuple[Lead, ...]) -> Json:
     leads = [
         {"name": lead.name, "standard": standard_name(lead.name), "unit": sample_unit(lead)}
-        for lead in signal.leads
+        for lead in own_leads
     ]
     # Those that follow the first group's own leads in each of its segments.
     derived = []
-    for lead in derived_leads(Signal(signal.rate, signal.leads[:TRACE_LEADS])):
+    for lead in derived_leads(Signal(rate, own_leads[:TRACE_LEADS])):
         unit = next(own["unit"] for own in leads if own["standard"] == "I")
         derived.append({"name": lead.label, "standard": lead.standard, "unit": unit})
-    return {"rate": signal.rate, "leads": leads, "derived": derived}
+    return {"rate": rate, "leads": leads, "derived": derived}
 
 
 def segment(block: Block, leads: slice, points_a_second: int, comparison: Comparison | None = None) -> Json:

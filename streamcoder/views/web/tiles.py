@@ -1,11 +1,10 @@
 """What the page is sent of each stream: its state, its events, its alarms, and the news for its tile."""
 
 import time
-from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter
+from weakref import WeakKeyDictionary
 
-from streamcoder.block import Block
 from streamcoder.monitor.findings import KINDS, most_specific, urgency_rank
 from streamcoder.record import Record, RecordingRecord
 from streamcoder.record.alarms import Alarm
@@ -18,7 +17,8 @@ from streamcoder.views.web.shapes import Json, event_json, labelled_beats, round
 
 TILE_SECONDS = 24
 TILE_POINTS = 180  # a second
-SHARED_SEGMENTS = 256  # the latest, which every open page is sent
+
+_latest_tiles = WeakKeyDictionary[RecentSamples, tuple[int, Json]]()  # each with its number of blocks
 
 
 def stream(record: Record, history: History, after: int, now: float, comparison: Comparison | None) -> Json:
@@ -45,7 +45,7 @@ def stream(record: Record, history: History, after: int, now: float, comparison:
     if history.episodes_revision > after:
         view["events"] = _episodes(history, now)
     if history.recent and history.revision > after:
-        view |= _tile(history.recent, after)
+        view |= _shared_tile(history.recent, after)
     return view
 
 
@@ -87,11 +87,21 @@ def _episodes(history: History, now: float) -> list[Json]:
     return listed
 
 
+def _shared_tile(recent: RecentSamples, after: int) -> Json:
+    """All open pages lack the same blocks, so the first does the work for the others."""
+    news = len(recent.since(after))
+    made_for, tile = _latest_tiles.get(recent, (None, {}))
+    if made_for != news:
+        tile = _tile(recent, after)
+        _latest_tiles[recent] = (news, tile)
+    return tile
+
+
 def _tile(recent: RecentSamples, after: int) -> Json:
     signal = recent.signal
     lead = rhythm_lead(signal.names)
     visible = recent.between(recent.end - recent.samples_in(TILE_SECONDS), recent.end)
-    segments = [_tile_segment(kept.block, lead) for kept in visible.since(after)]
+    segments = [segment(kept.block, slice(lead, lead + 1), TILE_POINTS) for kept in visible.since(after)]
     beats = [(beat.sample, beat.label) for beat in visible.beats]
     trend = []
     for kept in recent.since(after):
@@ -105,11 +115,6 @@ def _tile(recent: RecentSamples, after: int) -> Json:
         "segments": segments,
         "trend": trend,
     }
-
-
-@lru_cache(SHARED_SEGMENTS)
-def _tile_segment(block: Block, lead: int) -> Json:
-    return segment(block, slice(lead, lead + 1), TILE_POINTS)
 
 
 def _recording(record: RecordingRecord, comparison: Comparison | None) -> Json:

@@ -1,6 +1,7 @@
 """The 12-lead layout on any screen and on paper, in a real Chromium."""
 
 import re
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from pytest import approx
 
 from streamcoder import decode, open_source, read
+from tests.views.helpers import report_of
 from tests.views.web.browser import expect, ink
 from tests.views.web.recordings import Given, settled, viewed
 
@@ -124,3 +126,13 @@ def test_eight_leads_of_an_edf_get_the_other_four(page, tmp_path):
         assert ink(page, ".column:nth-child(2)", "trace")["width"] > 100
         page.get_by_label("Layout").select_option("stacked")
         expect(page.locator("#chart .lead")).to_have_count(8)
+
+
+@pytest.mark.parametrize("paper", ["A4", "Letter"])
+def test_a_report_with_twelve_leads_is_not_shrunk_to_fit(page, paper):
+    page.set_content(report_of(read("sim:?leads=12&seconds=10")))
+    expect(page.get_by_role("heading", name="Twelve leads")).to_be_visible()
+    first_page = re.search(rb"stream\n(.*?)\nendstream", page.pdf(format=paper), re.DOTALL)[1]
+    # Its first two transformations scale CSS pixels, of which an inch has 96, to points, of which it has 72.
+    outer, inner = re.findall(rb"([\d.]+) 0 0 [-\d. ]+ cm", zlib.decompress(first_page))[:2]
+    assert float(outer) * float(inner) == approx(72 / 96, rel=0.001)
