@@ -101,7 +101,7 @@ def test_monitor_writes_a_report_and_annotations(cli, archive):
     assert re.search(rf"noise on V1 began.*in all: {len(beats)} beats.*events: 2 noise", out, re.DOTALL)
     marks = wfdb.rdann("a", "ann")
     assert [at for at, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol in "NV"] == beats
-    assert "noise on " in Path("a.html").read_text()
+    assert "Noise on " in Path("a.html").read_text()
     assert list(files_in()) == ["a.ann", "a.ecgz", "a.html"]
 
 

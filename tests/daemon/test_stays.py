@@ -185,9 +185,9 @@ def test_each_view_has_one_stay_and_by_default_the_latest(two_stays, tmp_path, c
 
     assert "vf" in kinds(stay=first) == kinds(stay="all") - kinds() and "vf" not in kinds(stream="bed")
     assert {one["stay"] for one in ward.events(stay=first)} == {first}
-    assert "vf" not in str(answer("/api/streams")) + str(answer("/api/overview?stream=bed"))
+    assert "'vf'" not in str(answer("/api/streams")) + str(answer("/api/overview?stream=bed"))
     assert answer("/api/overview?stream=bed")["start"] == 0
-    assert "vf" in str(answer(f"/api/overview?stream=bed&stay={first}"))
+    assert "'vf'" in str(answer(f"/api/overview?stream=bed&stay={first}"))
     assert "Ventricular fibrillation at" not in ward.get("/report?stream=bed")[1]
     assert f"stay={first}" in ward.get(f"/report?stream=bed&stay={first}")[1]
 

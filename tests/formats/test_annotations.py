@@ -155,7 +155,8 @@ def test_comments_are_kept_only_on_request(record, tmp_path, caplog):
     assert warnings_in(caplog) == ["a: left out: 2 header comments (comments=True keeps all)"]
     caplog.clear()
     sc.decode(sc.encode(sc.open_source(record, comments=True)), tmp_path / "out.hea")
-    assert wfdb.rdheader(str(tmp_path / "out")).comments == ["Age: 78", "Dx: 426177001"]
+    comments = wfdb.rdheader(str(tmp_path / "out")).comments  # only wfdb 4 strips the space after the #
+    assert [comment.lstrip() for comment in comments] == ["Age: 78", "Dx: 426177001"]
     assert not warnings_in(caplog)
 
 

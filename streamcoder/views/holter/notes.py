@@ -13,22 +13,22 @@ from streamcoder.views.text import note_text
 MOST_NOTES = 100  # each has a strip of about 40 kB
 
 
-class Note(NamedTuple):
+class PatientNote(NamedTuple):
     sample: int  # within the recording
     text: str
     rhythm: str
 
 
-def chosen_notes(annotations: Sequence[Annotation], figures: HolterFigures) -> list[Note]:
+def chosen_notes(annotations: Sequence[Annotation], figures: HolterFigures) -> list[PatientNote]:
     """Of too many, those with the rarest words are kept: a symptom says more than each stage of sleep."""
     counts = Counter(annotation._words for annotation in annotations)
     rarest = sorted(annotations, key=lambda annotation: counts[annotation._words])[:MOST_NOTES]
     span = range(figures.start, figures.end)
-    notes: list[Note] = []
+    notes: list[PatientNote] = []
     for annotation in sorted(rarest, key=lambda annotation: annotation.sample):
         sample = min(max(annotation.sample, span.start), span.stop - 1)
         text = note_text(annotation, span, figures.signal.rate)
-        notes.append(Note(sample, text, _rhythm_at(sample, figures)))
+        notes.append(PatientNote(sample, text, _rhythm_at(sample, figures)))
     return notes
 
 

@@ -57,8 +57,8 @@ def check_columns(page, seconds, mm):
     """Each has its quarter of the record, at so many pixels to a millimetre."""
     for number in range(1, 5):
         column = f".column:nth-child({number})"
-        pulse_end = (seconds / 4 - 0.1) * 25 * mm
-        box = ink(page, column, "trace", until=lambda box: abs(box["topRight"] - pulse_end) < 4)  # noqa: B023
+        pulse = (seconds / 4 - 0.5) * 25 * mm
+        box = ink(page, column, "trace", until=lambda box: abs(box["topLeft"] - pulse) < 4)  # noqa: B023
         assert page.locator(column).bounding_box()["width"] == approx(seconds / 4 * 25 * mm, abs=1.5)
         assert box["height"] > 50 * mm
 

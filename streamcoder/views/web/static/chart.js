@@ -99,7 +99,8 @@ export class Chart {
       paper.show(right - (this.width - end) / this.pace, this.pace);
     }
     const left = right - this.span;
-    const labelsKey = [left, this.#layoutKey, this.#fetched.segments.length].join();
+    const baselines = this.rows.map((row) => row.scale.within(row)(0));
+    const labelsKey = [left, this.#layoutKey, this.#fetched.segments.length, ...baselines].join();
     if (this.twelve && isStill && labelsKey !== this.#labelsKey) {
       this.#labelsKey = labelsKey;
       for (const [number, column] of this.#used.entries()) {

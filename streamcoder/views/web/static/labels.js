@@ -1,7 +1,8 @@
-// Moves each lead's label along the top of its row, to the first place where the fewest traces cross it.
+// Moves each lead's label along the top of its row, to the first place where traces keep clear of it, or else the clearest.
 // Lengths are pixels from the chart's left edge, at which the time is `left` (seconds).
 
-const STEP = 4;
+const INDENT = 4;
+const STEP = 2;
 const PADDING = 3;
 
 /** Places the labels of the `rows` that begin in a `column`, which has its `number`, `start` and `end`. */
@@ -10,11 +11,14 @@ export function placeLabels(rows, column, fetched, left, pace) {
   for (const { label, top, columns } of rows) {
     if (columns[0] !== column.number) continue;
     const { offsetWidth: width, offsetHeight: height } = label;
-    const crossings = points.filter(({ high, low }) => high < top + height + PADDING && low > top - PADDING);
-    let best = { x: column.start + STEP, count: Infinity };
-    for (let x = best.x; x + width < column.end && best.count; x += STEP) {
-      const count = crossings.filter((point) => point.x > x - PADDING && point.x < x + width + PADDING).length;
-      if (count < best.count) best = { x, count };
+    const near = points.filter(({ high, low }) => high < top + height + PADDING && low > top - PADDING);
+    let best = { x: column.start + INDENT, room: -Infinity };
+    for (let x = best.x; x + width < column.end && best.room < PADDING; x += STEP) {
+      const distances = near.map((point) => {
+        return Math.max(x - point.x, point.x - x - width, top - point.low, point.high - top - height);
+      });
+      const room = Math.min(...distances);
+      if (room > best.room) best = { x, room };
     }
     label.style.left = `${best.x}px`;
   }
