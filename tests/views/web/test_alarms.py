@@ -222,6 +222,7 @@ def test_a_change_of_patients(screen, tmp_path, data):
         expect(screen.locator("#event-list")).not_to_contain_text("fibrillation")
 
         screen.get_by_role("button", name="Stays", exact=True).click()
+        screen.get_by_label("Subject").click()  # which waits for the panel, as typing does not
         screen.get_by_label("Subject").press_sequentially(f"{MARKUP} n p")
         screen.get_by_role("button", name="Admit").click()
         expect(screen.locator("#subject")).to_have_text(f"{MARKUP} n p")

@@ -124,7 +124,7 @@ export class Viewer {
     if (entering) {
       this.#timeline.open(stream);
       byId("layout").value = firstLayout(stream);
-      byId("chart").focus({ preventScroll: true });
+      if (isAnother) byId("chart").focus({ preventScroll: true });
     }
     const leads = stream.recording?.signal.leads ?? [];
     this.#wantedLead = lead !== null && leads[lead] ? Number(lead) : null;
