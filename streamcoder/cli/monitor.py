@@ -66,7 +66,7 @@ def _monitor(
     outputs = (arguments.report, arguments.annotations, arguments.tables)
     with Reporter(*outputs, policy, thresholds, provenance_of, stays_up) as reporter:
         noted = reporter.noting(observe(source, thresholds, speed))
-        with on_page(arguments.http, arguments.insecure, noted, reporter.record_with_samples) as observations:
+        with on_page(arguments.http, arguments.insecure, noted, reporter.record) as observations:
             try:
                 _print(observations, arguments.json, at_once)
             except BrokenPipeError:

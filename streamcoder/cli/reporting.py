@@ -58,8 +58,8 @@ class Reporter(Closing):
         self._first: int | None = None  # the sample with which a decoded record begins
         self._marks: list[Finding] = []
 
-    def record_with_samples(self) -> RecordingRecord | None:
-        """From the first sample on, if the samples are kept."""
+    def record(self) -> RecordingRecord | None:
+        """From the first sample on, if a report or a page needs it."""
         return self._record
 
     def noting(self, observations: Iterable[Observation]) -> Iterator[Observation]:

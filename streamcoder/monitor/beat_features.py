@@ -135,8 +135,8 @@ def describe_spike(leads: Leads, index: int, usable: Flags, rows: Any) -> float:
         row.spike_over_kinks = log_ratio(spike, qrs_kink)
         row.spike_over_noise = log_ratio(spike, 4 * noise)
         # A narrow R wave before a low, slurred S wave is no spike.
-        is_broad = 6 * (row.breadth - 0.5)
-        plainest = max(plainest, min(row.spike_over_kinks, row.spike_over_noise, is_broad))
+        by_breadth = 6 * (row.breadth - 0.5)
+        plainest = max(plainest, min(row.spike_over_kinks, row.spike_over_noise, by_breadth))
     return plainest
 
 

@@ -148,7 +148,7 @@ class Interpretation:
         self._unreadable.reset(start, start)
 
     def miss_samples(self, next_beat: int, segment: range) -> None:
-        """The same, where a beat could hide among the samples that the `segment` lacks."""
+        """Stand in for `wait_until`, where a beat could hide among the samples that the `segment` lacks."""
         self._seen_from = segment.stop
         self.rhythm.reset(segment.start, segment.stop)
         self._unreadable.wait_until(next_beat, self.rhythm.thresholds.pause)

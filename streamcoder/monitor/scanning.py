@@ -41,8 +41,14 @@ from streamcoder.monitor.quality import (
 from streamcoder.monitor.sparsity import ERROR, pursuit_in
 from streamcoder.monitor.ventricular import (
     FAINT_WAVES,
+    FIBRILLATION,
+    FLUTTER,
     NO_WAVES,
+    OTHER,
+    QUIET,
     QUIET_WAVES,
+    RACING,
+    TACHYCARDIA,
     WAVE_CLASSES,
     WaveOdds,
     take_racing_for_fibrillation,
@@ -108,7 +114,7 @@ def make_scanner(signal: Signal, dictionary: Dictionary, classifiers: Classifier
         leads,
         band,
         make_detector(band, classifiers),
-        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, len(WAVE_CLASSES)),
+        *make_features(classifiers.waves, len(leads), WAVE_FEATURES, WAVE_CLASSES),
         work=np.zeros(WINDOW // STRIDE),
         atoms=np.zeros(len(all_leads), np.int64),
         finds_beats=bool(ecg_leads) and signal.rate >= LOWEST_RATE,
@@ -253,18 +259,18 @@ def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> W
     odds = waves.log_odds
     if scanner.ordinary_windows >= ORDINARY_WINDOWS:
         take_racing_for_fibrillation(odds)
-    elif odds[0] > 0 and scanner.detector.established:
+    elif odds[OTHER] > 0 and scanner.detector.established:
         scanner.ordinary_windows += scanner.detector.intervals.mean > ORDINARY_INTERVAL
     ventricular = ventricular_odds(odds)
-    racing = odds[5]
+    racing = odds[RACING]
     if quiet_leads == usable_leads and max(ventricular, racing) < FINE_FIBRILLATION:
         return QUIET_WAVES
     if faint_leads == usable_leads and ventricular > 0:
         return FAINT_WAVES  # a tremor would look the same
-    flutter = odds[4]
+    flutter = odds[FLUTTER]
     if tallest < FLUTTER_LEVEL:
         flutter = -30.0
-    return odds[1], odds[2], odds[3], flutter, racing, ventricular
+    return odds[TACHYCARDIA], odds[FIBRILLATION], odds[QUIET], flutter, racing, ventricular
 
 
 @kernel

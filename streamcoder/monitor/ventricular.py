@@ -26,6 +26,9 @@ from streamcoder.kernels import inline, routine
 from streamcoder.monitor.classifier import Classifiers
 from streamcoder.monitor.events import Cusum, EventLog, Phase
 
+WAVE_CLASSES = 6
+OTHER, TACHYCARDIA, FIBRILLATION, QUIET, FLUTTER, RACING = range(WAVE_CLASSES)  # the network's outputs
+
 RUN_BEATS = 5  # the fewest beats of a tachycardia
 RUN_RATE = 100.0  # the beats a minute that it exceeds
 LONGEST_RUN_INTERVAL = 1.0  # seconds
@@ -84,23 +87,24 @@ def _chance(log_odds: float) -> float:
 @inline
 def ventricular_odds(log_odds: Floats) -> float:
     """Return the log odds of either ventricular rhythm, given those of each of the WAVE_CLASSES."""
-    ventricular = _chance(log_odds[1]) + _chance(log_odds[2])
-    not_ventricular = _chance(log_odds[0])
-    for other in log_odds[3:]:
-        not_ventricular += _chance(other)
+    ventricular = _chance(log_odds[TACHYCARDIA]) + _chance(log_odds[FIBRILLATION])
+    not_ventricular = 0.0
+    for other in (OTHER, QUIET, FLUTTER, RACING):
+        not_ventricular += _chance(log_odds[other])
     return math.log(ventricular / not_ventricular)
 
 
 @inline
 def take_racing_for_fibrillation(log_odds: Floats) -> None:
-    """Move the chance of the last of the WAVE_CLASSES to that of fibrillation."""
-    either = _chance(log_odds[2]) + _chance(log_odds[5])
-    neither = _chance(log_odds[0]) + _chance(log_odds[1]) + _chance(log_odds[3]) + _chance(log_odds[4])
-    log_odds[2] = math.log(either / neither)
-    log_odds[5] = -30.0
+    """Move the chance of RACING to that of FIBRILLATION."""
+    either = _chance(log_odds[FIBRILLATION]) + _chance(log_odds[RACING])
+    neither = 0.0
+    for other in (OTHER, TACHYCARDIA, QUIET, FLUTTER):
+        neither += _chance(log_odds[other])
+    log_odds[FIBRILLATION] = math.log(either / neither)
+    log_odds[RACING] = -30.0
 
 
-WAVE_CLASSES = ("other", "tachycardia", "fibrillation", "quiet", "flutter", "racing")
 WaveOdds = tuple[float, float, float, float, float, float]  # the fields of Waves, as a kernel gives them
 # Where the network is not asked or not believed:
 NO_WAVES = -30.0, -30.0, -30.0, -30.0, -30.0, -30.0  # no lead is usable

@@ -49,9 +49,9 @@ def is_note(annotation: Annotation) -> bool:
     return bool(annotation.text) or annotation.label not in WAVE_LABELS
 
 
-def place_of(annotation: Annotation, block: Block) -> int:
-    """Where one of the block's annotations is shown. One beyond a recording's samples is at their edge."""
-    return min(max(annotation.sample, block.start), block.end - 1)
+def place_of(annotation: Annotation, span: range) -> int:
+    """Where an annotation of the samples in `span` is shown. One beyond a recording is at its edge."""
+    return min(max(annotation.sample, span.start), span.stop - 1)
 
 
 def is_critical(kind: str) -> bool:
@@ -222,7 +222,8 @@ def _insertions(stream: str, timeline: str, tables: Mapping[str, list[Row]]) -> 
 def _note_rows(block: Block | None) -> list[Row]:
     if block is None:
         return []
-    return [(place_of(one, block),) for one in block.annotations if is_note(one)]
+    span = range(block.start, block.end)
+    return [(place_of(one, span),) for one in block.annotations if is_note(one)]
 
 
 def _trend_rows(observation: Observation) -> list[Row]:

@@ -38,10 +38,9 @@ def derived_leads(signal: Signal) -> list[ShownLead]:
 
 def shown_leads(signal: Signal) -> list[ShownLead]:
     """Return the signal's own leads, and then the derived ones."""
-    own = zip(signal.labels, _standard_names(signal), signal.leads, strict=True)
-    return [ShownLead(label, name, bool(lead.counts_per_mv)) for label, name, lead in own] + derived_leads(
-        signal
-    )
+    named = zip(signal.labels, _standard_names(signal), signal.leads, strict=True)
+    own = [ShownLead(label, name, bool(lead.counts_per_mv)) for label, name, lead in named]
+    return own + derived_leads(signal)
 
 
 def with_derived(signal: Signal, samples: Floats) -> Floats:

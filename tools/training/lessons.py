@@ -17,8 +17,9 @@ from streamcoder.monitor.classifier import NETWORKS, Classifier, Classifiers, Fe
 from streamcoder.monitor.events import EventLog
 from streamcoder.monitor.leads import TICK_RATE, make_traces
 from streamcoder.monitor.preprocessing import make_band_pass
-from streamcoder.monitor.qrs import make_detector
+from streamcoder.monitor.qrs import BEAT_CLASSES, NORMAL, SUPRAVENTRICULAR, VENTRICULAR, make_detector
 from streamcoder.monitor.templates import EARLY
+from streamcoder.monitor.ventricular import FIBRILLATION, FLUTTER, OTHER, QUIET, TACHYCARDIA, WAVE_CLASSES
 from streamcoder.monitor.wave_features import WINDOW
 from tools.training.records import ATRIAL, Record, Rhythm, Samples, Span, read_intervals, within
 
@@ -27,10 +28,6 @@ AFDB_RATE = 250
 USUAL_DISTANCE = 0.45  # the feature `distance` of a beat that is like the dominant ones
 EASY_ODDS = 5.0  # with which the first networks got an example right
 EASY_WEIGHT = 0.2  # of such an example
-
-# The columns of the classes.
-NORMAL, SUPRAVENTRICULAR, VENTRICULAR = range(3)
-OTHER, TACHYCARDIA, FIBRILLATION, QUIET, FLUTTER, RACING = range(6)
 
 Flags = NDArray[np.bool_]
 
@@ -208,7 +205,7 @@ def annotated_classifiers(record: Record) -> Classifiers:
     def always_the_first_of(classes: int) -> Classifier:
         return lambda _: [3.0] + [-3.0] * (classes - 1)
 
-    return Classifiers(qrs, *map(always_the_first_of, (3, 6, 2, 2)))
+    return Classifiers(qrs, *map(always_the_first_of, (BEAT_CLASSES, WAVE_CLASSES, 2, 2)))
 
 
 def _times_of_af(findings: list[Finding]) -> list[Span]:

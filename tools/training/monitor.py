@@ -20,12 +20,11 @@ from streamcoder.monitor import qrs_features
 from streamcoder.monitor.atrial import ATRIAL_FEATURES
 from streamcoder.monitor.beat_features import BEAT_FEATURES
 from streamcoder.monitor.classifier import NETWORKS, WEIGHTS, Classifiers, Network, column_of
+from streamcoder.monitor.qrs import SUPRAVENTRICULAR, VENTRICULAR
 from streamcoder.monitor.qrs_features import QRS_FEATURES
 from streamcoder.monitor.wave_features import POINTS, WAVE_FEATURES
 from tools.training.augmentation import variant
 from tools.training.lessons import (
-    SUPRAVENTRICULAR,
-    VENTRICULAR,
     Examples,
     Lessons,
     annotated_classifiers,

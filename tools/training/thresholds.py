@@ -9,9 +9,10 @@ from streamcoder.monitor import atrial
 from streamcoder.monitor.beat_features import BEAT_FEATURES
 from streamcoder.monitor.classifier import Network
 from streamcoder.monitor.events import Cusum, Phase
+from streamcoder.monitor.qrs import VENTRICULAR
 from streamcoder.monitor.templates import ESTABLISHED
 from streamcoder.monitor.ventricular import RunBeat, run_length
-from tools.training.lessons import VENTRICULAR, Examples, Lessons
+from tools.training.lessons import Examples, Lessons
 from tools.training.records import ALARM_RATE, ALARM_SECONDS, SOUNDING_SECONDS
 
 FALSE_AF_COST = 6.0  # of `af` on a normal record, against a missed one

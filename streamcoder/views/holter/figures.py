@@ -96,13 +96,9 @@ class HolterFigures:
     def mean_rate(self, start: int, end: int) -> float | None:
         """Return the mean heart rate from sample `start` up to `end`, in bpm.
 
-        It is taken from the `rates` there that lie between the extremes. Where there are none, it is that of
-        the usable intervals.
+        It is taken from the `believed_rates`. Where there are none, it is that of the usable intervals.
         """
-        rates = self.rates[indices_between(self.rate_samples, start, end)]
-        slowest, fastest = self.extreme_rates(start, end)
-        if slowest and fastest:
-            rates = rates[(slowest.rate <= rates) & (rates <= fastest.rate)]
+        rates = self.rates[self.believed_rates(start, end)]
         if len(rates):
             intervals = 60 / rates
         else:
@@ -111,6 +107,16 @@ class HolterFigures:
         if not len(intervals):
             return None
         return float(60 / intervals.mean())
+
+    def believed_rates(self, start: int, end: int) -> Ints:
+        """Return the indices of the `rates` from sample `start` up to `end` that lie between the extremes."""
+        inside = indices_between(self.rate_samples, start, end)
+        indices = np.arange(inside.start, inside.stop)
+        slowest, fastest = self.extreme_rates(start, end)
+        if slowest and fastest:
+            rates = self.rates[inside]
+            return indices[(slowest.rate <= rates) & (rates <= fastest.rate)]
+        return indices
 
     def extreme_rates(self, start: int, end: int) -> tuple[Stretch | None, Stretch | None]:
         """Return the slowest and the fastest stretch whose middle lies from sample `start` up to `end`."""

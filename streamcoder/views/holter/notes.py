@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from streamcoder.annotation import Annotation
 from streamcoder.monitor.findings import KINDS
+from streamcoder.record.writing import place_of
 from streamcoder.views.holter.figures import HolterFigures, indices_between
 from streamcoder.views.holter.strips import STRIP_SECONDS
 from streamcoder.views.text import note_text
@@ -26,7 +27,7 @@ def chosen_notes(annotations: Sequence[Annotation], figures: HolterFigures) -> l
     span = range(figures.start, figures.end)
     notes: list[PatientNote] = []
     for annotation in sorted(rarest, key=lambda annotation: annotation.sample):
-        sample = min(max(annotation.sample, span.start), span.stop - 1)
+        sample = place_of(annotation, span)
         text = note_text(annotation, span, figures.signal.rate)
         notes.append(PatientNote(sample, text, _rhythm_at(sample, figures)))
     return notes

@@ -131,11 +131,7 @@ class Report:
         span = range(self._record.start, self._record.end)
         count = min(max(round(len(span) / signal.rate / SHORTEST_BIN), 1), TREND_POINTS)
 
-        # A rate beyond the least and the greatest is one that was not believed.
-        slowest, fastest = figures.extreme_rates(span.start, span.stop)
-        believed = np.ones(len(figures.rates), bool)
-        if slowest and fastest:
-            believed = (slowest.rate <= figures.rates) & (figures.rates <= fastest.rate)
+        believed = figures.believed_rates(span.start, span.stop)
         rates = charts.binned(figures.rate_samples[believed], figures.rates[believed], span, count)
         drawings = {"Heart rate in bpm, with its range": charts.trend(signal, span, rates, RATE_CHART_HEIGHT)}
 

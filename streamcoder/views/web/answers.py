@@ -143,11 +143,12 @@ def _segments(blocks: list[Block], first_lead: int, comparison: Comparison | Non
 
 
 def _annotations(block: Block) -> list[Json]:
+    samples = range(block.start, block.end)
     listed = []
     for annotation in block.annotations[:MAX_ANNOTATIONS]:
-        place = place_of(annotation, block)
+        place = place_of(annotation, samples)
         entry = span(place, place + annotation.length, block.signal.rate)
-        entry["text"] = note_text(annotation, range(block.start, block.end), block.signal.rate)
+        entry["text"] = note_text(annotation, samples, block.signal.rate)
         entry["annotator"] = annotation.annotator
         entry["note"] = is_note(annotation)
         listed.append(entry)
