@@ -26,7 +26,7 @@ ALARM_RATE, SOUNDING_SECONDS = 250, 12  # an alarm is sounded by an event that r
 WHOLE_RHYTHMS = {"ludb/35": "(AFL", "ludb/38": "(AFIB", "ludb/44": "(AFIB", "ludb/8": "(AFIB"}  # as for PACED
 PACED = ("ludb/8", "ludb/34", "ludb/45")  # by the comments in their headers
 SAME_PATIENT = {"mitdb/202": "mitdb/201", "other/800": "svdb/800", "other/data_101_6": "cpsc2021/data_101"}
-# Every fourth patient of these had no part in any choice of features, sizes or constants.
+# Every fourth patient of these is reported apart. Aim no choice of features, sizes or constants at them.
 PARTLY_KEPT_APART = ("svdb", "qtdb", "cpsc2019", "cpsc2021", "cinc2011")
 
 Span = tuple[int, int]
