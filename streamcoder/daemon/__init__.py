@@ -11,7 +11,7 @@ A stream that is coded elsewhere has a link in place of the supervisor, and is t
     stream NAME   opens and reads one source                  the supervisor's phase, failures and parts
     encoder       codes segments                              the pipeline's position and totals
     journal       appends messages                            the journal's files
-    monitor       decodes and watches                         the watcher, the record and the findings' counts
+    monitor       decodes, and watches or has a helper watch  the watcher, the record and the findings' counts
     chores        ticks                                       the counts of stalls and absences
                   upkeep: syncs, expiry, disk space           the journals' limits, the forecast
     changes       reloads, admits streams from links, and     the configuration, the list of streams

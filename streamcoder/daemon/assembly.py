@@ -15,6 +15,7 @@ from streamcoder.daemon.journaling import JournalConsumer
 from streamcoder.daemon.ledger import Ledger
 from streamcoder.daemon.monitoring import MonitorConsumer
 from streamcoder.daemon.served import Parts
+from streamcoder.daemon.teams import Teams
 from streamcoder.formats.disk import file_name_for
 from streamcoder.record import Board, Record
 from streamcoder.record.database import Database
@@ -39,7 +40,7 @@ class Assembly(Closing):
         self._monitorings = WeakSet[MonitorConsumer]()  # those of earlier stays too, while they work
         self._encoders = Workers(config.workers)
         self._writers = Workers(JOURNAL_WRITERS, "journal")
-        self._monitors = Workers(config.workers, "monitor", yielding=True)
+        self._monitors = Teams(config.workers, status.guard)
 
     def parts_for(
         self, config: Config, channel: Channel, stay: str, journal: Journal | None, speed: float = 1
@@ -56,8 +57,9 @@ class Assembly(Closing):
         findings.show_stay(self.ledger_of(channel.name).latest)
         if self._board:
             self._board.add(record)
-        monitoring = MonitorConsumer(config.thresholds, findings, pipeline, self._monitors, status.guard)
         with self._opening:
+            team = self._monitors.for_another_stream()
+            monitoring = MonitorConsumer(config.thresholds, findings, pipeline, team)
             self._monitorings.add(monitoring)
         return Parts(stay, pipeline, journaling, monitoring)
 

@@ -27,13 +27,12 @@ from streamcoder.block import Block
 from streamcoder.clockmap import Knot
 from streamcoder.codec import Body, Decoder, End, Gap, Segment
 from streamcoder.daemon.findings import StreamFindings
-from streamcoder.guard import LoopGuard
+from streamcoder.daemon.teams import Team, TeamMember
 from streamcoder.monitor import Event, Thresholds
 from streamcoder.monitor.findings import Evidence
-from streamcoder.monitor.watcher import Delay, Ended, Observation, Silence, Step, Watched, Watcher
+from streamcoder.monitor.watcher import Delay, Ended, Observation, Silence, Step, Watched
 from streamcoder.signal import Lead, Signal
 from streamcoder.stream.pipeline import Consumer, Pipeline
-from streamcoder.stream.workers import Workers
 
 SILENT_DEVICE = "the link is up, and the device is silent"
 GATHERED_SEGMENTS = 8  # which share one heart rate in the stored trend
@@ -66,18 +65,15 @@ class MonitorConsumer(Consumer[Control]):
         thresholds: Thresholds,
         findings: StreamFindings,
         pipeline: Pipeline,
-        workers: Workers,
-        guard: LoopGuard,
+        team: Team,
     ) -> None:
-        super().__init__(self._take, workers, MONITOR_PATIENCE, "the monitor fell behind")
+        super().__init__(self._take, team.workers, MONITOR_PATIENCE, "the monitor fell behind")
         self.findings = findings
-        self.errors = 0
         self.behind = 0.0  # the age in seconds of the latest block, if that was more than usual
         self._pipeline = pipeline
         self._channel = pipeline.channel
-        self._guard = guard
         self._thresholds = thresholds
-        self._watcher = Watcher(self._channel.name, thresholds)
+        self._watcher = TeamMember(team, self._channel.name, thresholds, findings)
         self._decoder: Decoder | None = None
         self._last_stamp: Knot | None = None
         self._gathered: list[Block] = []  # while it is catching up
@@ -91,6 +87,10 @@ class MonitorConsumer(Consumer[Control]):
     def signal(self) -> Signal | None:
         """Once a message has come. Its clock map grows meanwhile, and may be read by any thread."""
         return self._decoder.signal if self._decoder else None
+
+    @property
+    def errors(self) -> int:
+        return self._watcher.errors
 
     @property
     def problem(self) -> str | None:
@@ -107,17 +107,18 @@ class MonitorConsumer(Consumer[Control]):
             return 0.0
         return time.monotonic() - heard_at
 
-    # The rest runs in a thread of the monitors' pool.
+    # The rest runs in the thread of its team.
 
     def _take(self, item: Body | Control) -> None:
         try:
+            if not isinstance(item, Segment):
+                self._watch_gathered()
+                self._watcher.settle()
             self._handle(item)
         except Exception as error:
-            self._report(error)
+            self._watcher.report(error)
 
     def _handle(self, item: Body | Control) -> None:
-        if not isinstance(item, Segment):
-            self._watch_gathered()
         match item:
             case Segment() | Gap():
                 self._heard_at = time.monotonic()
@@ -125,10 +126,9 @@ class MonitorConsumer(Consumer[Control]):
                     self._watch_if_new(block)
             case End():
                 self._heard_at = None
-                try:
-                    self._watch(Ended(self._channel.name))
-                finally:
-                    self.findings.close()  # or subscribers would wait for more
+                self._watch(Ended(self._channel.name))
+                self._watcher.settle()
+                self.findings.close()  # or subscribers would wait for more
             case Cue.TICK:
                 self._watch(Silence(self._silence(), self._cause_of_silence))
             case Thresholds():
@@ -138,6 +138,7 @@ class MonitorConsumer(Consumer[Control]):
                 self._heard_at = time.monotonic()
                 self._end_unopened(last=False)
                 self._watch(item)
+                self._watcher.settle()
             case Knot():
                 self._last_stamp = item
             case SourceState():
@@ -192,19 +193,7 @@ class MonitorConsumer(Consumer[Control]):
             self._watch(blocks[0])
 
     def _watch(self, step: Step) -> None:
-        try:
-            observations = self._watcher.take(step)
-        except Exception as error:
-            self._report(error)
-            observations = self._watcher.abandon(step if isinstance(step, Block) else None)
-        for observation in observations:
-            if self.behind and not isinstance(step, Silence):  # a silence is the present's
-                observation = observation._replace(behind=self.behind)
-            self.findings.add(observation)
-
-    def _report(self, error: Exception) -> None:
-        self.errors += 1
-        self._guard.report(f"{self._channel.name}: the monitor", error)
+        self._watcher.take(step, self.behind)
 
     def _raise_unopened(self, state: SourceState) -> None:
         """A source that has never opened has no signal for a monitor, so its `stale` is raised here."""

@@ -4,8 +4,8 @@ Routines wait in one queue. Whoever is free takes the next, compiles it, and que
 out to call. The build is over when nothing waits and nothing is being compiled.
 
 numba and LLVM each hold one lock while they work, so the other cores need processes of their own. Each such
-*helper* is fed by a thread here, with pickles on its standard input and output. Helpers only help: a routine
-that one fails to deliver goes back into the queue, and is compiled here.
+*helper* is fed by a thread here. Helpers only help: a routine that one fails to deliver goes back into the
+queue, and is compiled here.
 
 `_changed` guards `_waiting` and `_compiled`, which the building thread and the helpers' threads share.
 """
@@ -13,26 +13,21 @@ that one fails to deliver goes back into the queue, and is compiled here.
 import contextlib
 import gc
 import os
-import pickle
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
 from llvmlite import binding
 
+from streamcoder.helper import CAN_START_HELPERS, Helper
 from streamcoder.kernels import internals
 from streamcoder.kernels.routines import MachineCode, Variant, compile_routine, make_target_machine
 
 MOST_HELPERS = 3  # A kernel has too few large routines for more.
 IDLE_SECONDS = 2.0  # A helper leaves after this long without work.
-# A program that embeds Python cannot be started as a helper.
-_IS_PYTHON = Path(sys.executable or "").name.startswith("python")
-_HELPER = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
 
 ObjectFiles = dict[str, bytes]  # by symbol
 
@@ -52,7 +47,7 @@ def core_count() -> int:
 
 def start_helpers() -> None:
     """Start the helpers. That takes a second, so call this as soon as it is known that they are needed."""
-    if not _IS_PYTHON:
+    if not CAN_START_HELPERS:
         return
     _helpers[:] = filter(threading.Thread.is_alive, _helpers)
     while len(_helpers) < min(core_count() - 1, MOST_HELPERS):
@@ -150,15 +145,10 @@ def _deliver(variant: Variant, code: MachineCode) -> None:
 
 def _employ_helper() -> None:
     """Start a helper process, and feed it routines until none comes for a while or it fails."""
-    command = [sys.executable, "-I"]
-    if sys.dont_write_bytecode:
-        command.append("-B")
-    command += ["-c", _HELPER.format(__name__)]
     variant = None
-    with contextlib.suppress(Exception), Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL) as helper:
-        _ask(helper, sys.path)
+    with contextlib.suppress(Exception), contextlib.closing(Helper(_prepare_helper)) as helper:
         while variant := _take(lambda: False, IDLE_SECONDS):
-            _deliver(variant, _ask(helper, variant))
+            _deliver(variant, helper.ask(variant))
     # If the helper failed with a routine in hand, somebody else must compile that.
     with _changed:
         if variant and variant in _compiled:
@@ -166,23 +156,8 @@ def _employ_helper() -> None:
             _changed.notify_all()
 
 
-def _ask(helper: Popen[bytes], question: object) -> Any:
-    assert helper.stdin and helper.stdout
-    pickle.dump(question, helper.stdin)
-    helper.stdin.flush()
-    return pickle.load(helper.stdout)
-
-
-def serve() -> None:
-    """Be a helper: compile each variant that comes on standard input."""
+def _prepare_helper() -> Callable[[Variant], MachineCode]:
     gc.disable()
     sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # numba would import it, for nothing.
     internals.prepare()
-    answer: MachineCode | None = None  # The first answer only says that this helper is ready.
-    while True:
-        pickle.dump(answer, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
-        try:
-            answer = compile_routine(pickle.load(sys.stdin.buffer))
-        except EOFError:
-            os._exit(0)
+    return compile_routine

@@ -69,10 +69,10 @@ class Watcher:
 
     def __init__(self, stream: str, thresholds: Thresholds) -> None:
         self.stream = stream
+        self.signal: Signal | None = None  # the latest, whose clock is the most recent
         self._thresholds = thresholds
         self._delay = 0.0
         self._monitor: Monitor | None = None
-        self._signal: Signal | None = None  # the latest, whose clock is the most recent
 
     def take(self, step: Step) -> list[Observation]:
         match step:
@@ -108,7 +108,7 @@ class Watcher:
         """
         monitor = self._monitor
         self._monitor = None
-        if self._signal is None:
+        if self.signal is None:
             return []
         position = monitor.position if monitor else 0
         ended = [replace(event, end=position) for event in monitor.events] if monitor else []
@@ -116,16 +116,16 @@ class Watcher:
             position = block.end
         elif not ended:
             return []
-        return [Observation(self.stream, self._signal, position, block, ended, last=True)]
+        return [Observation(self.stream, self.signal, position, block, ended, last=True)]
 
     def _expect(self, signal: Signal) -> list[Observation]:
         """Finish the monitor if it cannot take `signal`."""
-        if signal is self._signal:
+        if signal is self.signal:
             return []
         finished = []
-        if not (self._signal and signal.continues(self._signal)):
+        if not (self.signal and signal.continues(self.signal)):
             finished = self._finish()
-        self._signal = signal
+        self.signal = signal
         return finished
 
     def _running(self, signal: Signal) -> Monitor:
@@ -149,10 +149,10 @@ class Watcher:
         return [observation._replace(last=True)]
 
     def _observe(self, monitor: Monitor, findings: list[Finding], block: Block | None = None) -> Observation:
-        assert self._signal
+        assert self.signal
         return Observation(
             self.stream,
-            self._signal,
+            self.signal,
             monitor.position,
             block,
             findings,

@@ -31,11 +31,18 @@ def worker_count(asked: int | None) -> int:
     return count
 
 
+def give_way() -> None:
+    """Lower this thread's claim to the cores. Only Linux can do that without slowing the whole process."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.nice(YIELDING_NICENESS)
+
+
 class Workers(Closing):
     """A pool whose threads never hold up the program's exit. Its callers bound what they queue."""
 
     def __init__(self, count: int | None = None, name: str = "encoder", yielding: bool = False) -> None:
-        """A pool that is `yielding` has the lower claim to the cores, on Linux."""
+        """The threads of a pool that is `yielding` give way to the others."""
         self.count = worker_count(count)
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         for _ in range(self.count):
@@ -72,9 +79,8 @@ class Workers(Closing):
             self._jobs.put(None)
 
     def _work(self, yielding: bool) -> None:
-        if yielding and sys.platform == "linux":  # elsewhere, this would slow the whole process
-            with contextlib.suppress(OSError):
-                os.nice(YIELDING_NICENESS)
+        if yielding:
+            give_way()
         while job := self._jobs.get():
             job()
             del job  # or an idle thread would keep its stream alive

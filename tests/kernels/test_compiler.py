@@ -36,7 +36,7 @@ def layer(tmp_path):
     shutil.copytree(
         PACKAGE / "kernels", layer.parent / "kernels", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for module in ("errors.py", "spelling.py"):
+    for module in ("errors.py", "helper.py", "interrupts.py", "spelling.py"):
         shutil.copy(PACKAGE / module, layer.parent)
     (layer.parent / "__init__.py").touch()
     (layer / "callee.py").write_text(CALLEE.format(1))

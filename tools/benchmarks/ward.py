@@ -125,7 +125,8 @@ async def _browse(page: str, leaving: threading.Event) -> None:
 def _listen(endpoint: str, beds: int, page: str, daemon: psutil.Process) -> Load:
     def spent() -> np.ndarray:
         """Seconds of the clock, of the subscriber and of the daemon."""
-        return np.array([time.time(), time.process_time(), sum(daemon.cpu_times()[:2])])
+        by_daemon = sum(sum(process.cpu_times()[:2]) for process in _with_helpers(daemon))
+        return np.array([time.time(), time.process_time(), by_daemon])
 
     ends: dict[str, int] = {}
     delays: list[float] = []
@@ -156,8 +157,12 @@ def _listen(endpoint: str, beds: int, page: str, daemon: psutil.Process) -> Load
         monitor_lag=max(ends.get(one["name"], 0) / RATE - one.get("end", 0) for one in shown),
         daemon_cores=by_daemon / elapsed,
         subscriber_cores=by_subscriber / elapsed,
-        megabytes=daemon.memory_info().rss / 2**20,
+        megabytes=sum(process.memory_info().rss for process in _with_helpers(daemon)) / 2**20,
     )
+
+
+def _with_helpers(daemon: psutil.Process) -> list[psutil.Process]:
+    return [daemon, *daemon.children()]
 
 
 def most_beds(sources: list[Path], filling: float) -> tuple[int, Load | None]:
