@@ -42,7 +42,6 @@ STRETCH = 24  # atoms over which the fall of the energy is measured
 SAMPLES_A_SPIKE = 8  # With spikes more often than this, the atoms are given up.
 CAUTION = 0.995  # After a miss, the goal is set this far below what would just have met the bound.
 WIDE = 1.3  # A peak is wide if its two neighbours' errors sum to this many times its own.
-NEGLIGIBLE = 2e-7  # of the goal: the energy of a share that the pursuit drops
 LEAST_NORM = 0.01  # Dropping shares blurs an atom's squared norm by about this, so none counts as less.
 EXACT_ERRORS = 2**24  # The squares of a segment's errors below this sum within 64 bits.
 
@@ -63,6 +62,7 @@ class Fitter(Struct):
     steps: int = 0  # atoms chosen besides the constant
     left: float = 0  # the energy that they leave before quantisation
     most: int = MAX_ATOMS  # steps worth taking
+    negligible: float = 0  # of the goal: the energy of a share that the pursuit drops
     spikes: int = 0  # that the last check needed
     worst: int = 0  # the sample at which to aim the next atom
 
@@ -119,7 +119,7 @@ def restart_pursuit(fitter: Fitter) -> None:
     fitter.steps = 0
     fitter.left = fitter.whole
     fitter.work.floor = LEAST_NORM
-    fitter.work.negligible = NEGLIGIBLE * fitter.allowance.goal
+    fitter.work.negligible = fitter.negligible * fitter.allowance.goal
     oomp.begin(fitter.tables, fitter.work, 0)
 
 

@@ -86,11 +86,12 @@ def difference(first: Floats, second: Floats) -> float:
 
 @routine
 def sum_of_products(first: Floats, second: Floats) -> float:
-    """Return the dot product, over the length of `first`."""
+    """Return the dot product, over the length of `first`, which `second` must have too."""
     zero = splat(first, 0)
-    sums = zero
-    for at in range(0, len(first), LANES):
-        sums = sums + load_or(first, at, zero) * load_or(second, at, zero)
+    whole = len(first) & -LANES
+    sums = load_or(first, whole, zero) * load_or(second, whole, zero)
+    for at in range(0, whole, LANES):
+        sums = sums + load(first, at) * load(second, at)
     return total(sums)
 
 

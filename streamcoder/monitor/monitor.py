@@ -157,6 +157,10 @@ class Monitor:
     def _gather(self, run: Block) -> None:
         """Gather whole segments and analyse them. A gap that shares one with samples is MISSING in it."""
         length = self.segment_length
+        all_counts = run.counts
+        if run.gap is None:
+            # They are copied only if the kernel could not take them as they are.
+            all_counts = np.require(all_counts, np.int32, ["C", "W"])
         at = run.start
         while at < run.end:
             place = at % length
@@ -167,11 +171,10 @@ class Monitor:
                 at = run.end - run.end % length
                 self._unanalysed = at
                 continue
-            counts = run.counts[at - run.start :][: length - place]
+            counts = all_counts[at - run.start :][: length - place]
             at += len(counts)
             if fills_segment:
-                # It is copied only if the kernel could not take it as it is.
-                self._analyse(np.require(counts, np.int32, ["C", "W"]))
+                self._analyse(counts)
                 continue
             self._gathered[place : place + len(counts)] = counts
             if at % length == 0:

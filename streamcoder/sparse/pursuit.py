@@ -24,6 +24,7 @@ TRUSTED_DRIFT = 0.01  # how far the tracked energy may be from the true one, as 
 CAUTIOUS_FLOOR = 1e-4  # on a gain's denominator: nearly dependent atoms would ruin even float64
 LAST_BITS = 1e-26  # of a segment's energy: float64's own rounding, which no atom could mend
 LEAST_TARGET = 1e-300  # keeps a segment of zeros from dividing by zero
+FEW_SEGMENTS = 2  # which are multiplied with the atoms more quickly one by one
 RETREATS = 32  # about how many shorter beginnings of a ruined pursuit are tried
 
 
@@ -132,8 +133,12 @@ def pursue_batch(tables: Tables, work: Work, batch: Batch) -> None:
         slots = min(BATCH, len(batch.segments) - first)
         for slot in range(slots):
             _stage(tables, work, slot, batch.segments[first + slot])
-        oomp.correlate_batch(tables, work)
+        is_few = len(batch.segments) <= FEW_SEGMENTS
+        if not is_few:
+            oomp.correlate_batch(tables, work)
         for slot in range(slots):
+            if is_few:
+                oomp.correlate_one(tables, work, slot)
             oomp.begin(tables, work, slot)
             _pursue_one(tables, work, batch, first + slot)
 

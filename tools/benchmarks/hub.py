@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import zmq
 
 from streamcoder import Settings
@@ -32,7 +31,7 @@ from streamcoder.timelines import new_timeline
 from tests.daemon.helpers import Ward, journalled
 from tests.links.helpers import Cluster, Hub
 from tests.processes import Child
-from tools.benchmarks.measuring import machine, table
+from tools.benchmarks.measuring import machine, table, usage
 from tools.recordings import load, records
 
 RATE = 360
@@ -165,11 +164,11 @@ def hub_for(way: str, folder: Path) -> Iterator[tuple[Ward, str, dict[str, Path]
 
 def steady_load(daemon: Child, hub: Ward) -> tuple[float, float, float]:
     """The daemon's cores and MB, and the 99th percentile of a segment's age on arrival."""
-    process = psutil.Process(daemon.process.pid)
-    before = sum(process.cpu_times()[:2])
+    before = usage(daemon.process.pid)
     time.sleep(STEADY_SECONDS)
-    cores = (sum(process.cpu_times()[:2]) - before) / STEADY_SECONDS
-    return cores, process.memory_info().rss / 1e6, float(np.quantile(readings(hub, "lag_seconds"), 0.99))
+    after = usage(daemon.process.pid)
+    cores = (after.seconds - before.seconds) / STEADY_SECONDS
+    return cores, after.megabytes, float(np.quantile(readings(hub, "lag_seconds"), 0.99))
 
 
 def measure(way: str, count: int, made: list[Tape]) -> list[object]:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 STREAMCODER = [sys.executable, "-m", "streamcoder"]
@@ -42,6 +43,14 @@ def cost(*command: object) -> Cost:
     start = time.perf_counter()
     peak = subprocess.check_output([sys.executable, "-c", f"{starter}; {report}", *map(str, command)])
     return Cost(time.perf_counter() - start, int(peak) / (2**20 if sys.platform == "darwin" else 2**10))
+
+
+def usage(pid: int) -> Cost:
+    """The CPU time so far and the present memory of a running daemon, with its helpers."""
+    daemon = psutil.Process(pid)
+    processes = [daemon, *daemon.children()]
+    seconds = sum(process.cpu_times().user + process.cpu_times().system for process in processes)
+    return Cost(seconds, sum(process.memory_info().rss for process in processes) / 2**20)
 
 
 def free_endpoint() -> str:

@@ -24,10 +24,9 @@ from urllib.request import Request, urlopen
 
 import aiohttp
 import numpy as np
-import psutil
 
 from streamcoder import ArraySource, decode, subscribe
-from tools.benchmarks.measuring import STREAMCODER, free_endpoint, machine, table
+from tools.benchmarks.measuring import STREAMCODER, free_endpoint, machine, table, usage
 from tools.recordings import load, records
 
 LEADS, RATE = 12, 360
@@ -96,7 +95,7 @@ def measure(sources: list[Path], beds: int) -> Load:
         leaving = threading.Event()
         stack.callback(leaving.set)
         threading.Thread(target=asyncio.run, args=[_browse(page, leaving)], daemon=True).start()
-        return _listen(endpoint, beds, page, psutil.Process(daemon.pid))
+        return _listen(endpoint, beds, page, daemon.pid)
 
 
 def _ask(page: str) -> HTTPResponse:
@@ -122,11 +121,10 @@ async def _browse(page: str, leaving: threading.Event) -> None:
         await asyncio.gather(*(follow(session, looking) for looking in views))
 
 
-def _listen(endpoint: str, beds: int, page: str, daemon: psutil.Process) -> Load:
+def _listen(endpoint: str, beds: int, page: str, daemon_pid: int) -> Load:
     def spent() -> np.ndarray:
         """Seconds of the clock, of the subscriber and of the daemon."""
-        by_daemon = sum(sum(process.cpu_times()[:2]) for process in _with_helpers(daemon))
-        return np.array([time.time(), time.process_time(), by_daemon])
+        return np.array([time.time(), time.process_time(), usage(daemon_pid).seconds])
 
     ends: dict[str, int] = {}
     delays: list[float] = []
@@ -157,19 +155,15 @@ def _listen(endpoint: str, beds: int, page: str, daemon: psutil.Process) -> Load
         monitor_lag=max(ends.get(one["name"], 0) / RATE - one.get("end", 0) for one in shown),
         daemon_cores=by_daemon / elapsed,
         subscriber_cores=by_subscriber / elapsed,
-        megabytes=sum(process.memory_info().rss for process in _with_helpers(daemon)) / 2**20,
+        megabytes=usage(daemon_pid).megabytes,
     )
-
-
-def _with_helpers(daemon: psutil.Process) -> list[psutil.Process]:
-    return [daemon, *daemon.children()]
 
 
 def most_beds(sources: list[Path], filling: float) -> tuple[int, Load | None]:
     """Search by halves, around the number of beds that is expected to be `filling` the cores."""
     held: tuple[int, Load | None] = (0, None)
-    low = 0.5 * filling
-    high = 1.2 * filling
+    low = 0.6 * filling
+    high = 1.3 * filling
     for _ in range(STEPS):
         beds = round((low + high) / 2)
         load = measure(sources, beds)

@@ -6,6 +6,7 @@ python -m tools.benchmarks.windows
 import logging
 import struct
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -64,7 +65,8 @@ def holter(folder: Path) -> Iterator[list[object]]:
 
 def main() -> None:
     logging.disable(logging.WARNING)  # of header comments that are left out
-    print(machine())
+    warnings.filterwarnings("ignore", "rdrecord is deprecated")  # but every release of wfdb has it
+    print(f"{machine()}, wfdb {wfdb.__version__}")
     with tempfile.TemporaryDirectory() as folder:
         columns = ["archive", "time against wfdb", "worst record", "ms", "kB a record"]
         table(f"A window of {SECONDS} s", columns, windows(Path(folder)))

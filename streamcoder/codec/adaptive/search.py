@@ -34,6 +34,7 @@ from streamcoder.codec.rangecoder import Coder, bits_written, finish_writing, st
 from streamcoder.codec.table import FINE, clamp, rounded
 from streamcoder.kernels import Struct, inline, kernel, routine
 
+NEGLIGIBLE = 2e-7  # see `Fitter`
 MOST_CREDIT = 2000.0  # bits, so that a long good stretch does not pay for a long bad one
 WAKING_CREDIT = 20.0  # bits, at which a rest ends
 WASTE = 0.012  # the share of all bits that goes to the credit, to try templates again
@@ -93,6 +94,7 @@ def write_adaptive(
     """See `ProfileCoder.write`."""
     layout = state.layout
     start_writing(coder)
+    fitter.negligible = NEGLIGIBLE
     done = start
     while done < end and (done == start or coder.at + 1 < enough):
         length = min(layout.length, end - done)

@@ -18,6 +18,7 @@ from streamcoder.codec.table import FINE, MAX_COEFFICIENT, Layers, add_atoms
 from streamcoder.kernels import inline, kernel, routine
 
 ROUNDING_SHARE = 0.02  # of the allowed energy, kept for quantising the coefficients
+NEGLIGIBLE = 1e-6  # see `Fitter`; fine steps bear more of this than the coarse ones of the adaptive profile
 STEP_RATIO = 0.8  # between each step that is tried and the one before
 ATOMS_A_SECOND = 72  # at most: only noise needs more, and the residual layer takes that in less time
 # A lossless segment still carries atoms, as many as this error would take, so that sr keeps its meaning.
@@ -40,6 +41,7 @@ def write_plain(
     """See `ProfileCoder.write`. `limits` are those of `lead_limits`, and `most` is the cap on atoms."""
     start_writing(cursor)
     fitter.most = most
+    fitter.negligible = NEGLIGIBLE
     done = start
     while done < end and cursor.at < enough:
         length = min(len(scratch.zeros), end - done)
