@@ -34,6 +34,7 @@ bench: .venv/has-bench
 	$(BIN)/python -m tools.benchmarks.reading
 	$(BIN)/python -m tools.benchmarks.windows
 	$(BIN)/python -m tools.benchmarks.channels
+	$(BIN)/python -m tools.benchmarks.page
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("streamcoder needs Python 3.11 or later: make PYTHON=...")'

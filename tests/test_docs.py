@@ -3,14 +3,14 @@
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+import streamcoder
 from streamcoder.cli import run
 from streamcoder.cli.arguments import parse
+from tests.processes import Child, free_port
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -41,7 +41,7 @@ def test_every_command_is_well_formed(page):
 def test_the_commands_on_files_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for words in commands(page):
-        assert words[0] in ("publish", "view") or run(words) == 0, words
+        assert words[0] in ("serve", "publish", "view") or run(words) == 0, words
     assert list(tmp_path.glob("*.csv"))
 
 
@@ -68,21 +68,22 @@ def test_the_readmes_first_result_is_what_a_user_gets(data, tmp_path, monkeypatc
         assert figures(capsys.readouterr().out.splitlines()[-1]) == pytest.approx(figures(expected), rel=0.01)
 
 
-def test_the_readme_streams_from_one_terminal_to_another(tmp_path, monkeypatch, capsys):
-    def local(text):  # a fixed port may be anybody's
-        return text.replace("tcp://127.0.0.1:5556", "ipc://socket")
+def test_the_readme_streams_from_a_gateway_through_a_hub_to_a_program(tmp_path, monkeypatch, capsys):
+    ports = {port: str(free_port()) for port in ("5556", "5557", "8080")}  # a fixed one may be anybody's
 
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=":")
-    encode, *_, publish = commands("README.md")
-    assert run(encode) == 0
-    command = [sys.executable, "-m", "streamcoder", *map(local, publish), "--speed", "max"]
-    with subprocess.Popen(command) as publisher:
-        try:
-            exec(local(examples("README.md", "python")[0]), {})
-        finally:
-            publisher.kill()
-    assert capsys.readouterr().out.count("(500, 2)") == 43
+    def local(text):
+        return re.sub("|".join(ports), lambda port: ports[port[0]], text)
+
+    def subscribe(endpoint, real=streamcoder.subscribe):  # the stream would never end
+        return real(endpoint, since=0, until=2)
+
+    monkeypatch.setattr(streamcoder, "subscribe", subscribe)
+    (tmp_path / "hub.toml").write_text(local(*examples("README.md", "toml")))
+    serve, publish, *_ = commands("README.md")
+    with Child(*serve, cwd=tmp_path) as hub, Child(*map(local, publish), cwd=tmp_path):
+        hub.until(lambda: list(tmp_path.glob("journal/bed1/*.ecgz")))
+        exec(local(*examples("README.md", "python")), {})
+    assert re.findall(r"^(\d+) \(500, 2\)", capsys.readouterr().out, re.MULTILINE) == ["0", "500"]
 
 
 @pytest.mark.parametrize("page", PAGES)

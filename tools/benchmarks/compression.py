@@ -1,6 +1,7 @@
 """Print the compression figures of docs/benchmarks.md. Each archive is verified against its bound."""
 
 import argparse
+import logging
 import math
 from collections.abc import Callable, Iterable
 from functools import cache, partial
@@ -190,6 +191,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="also draw ratio against error")
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # of missing samples
     table(
         f"Mean ratio of whole files, lead 0 of {len(records())} MIT-BIH records of {BITS} bits",
         ["bound", "adaptive", "left out of training", "worst record", "plain", "others"],
