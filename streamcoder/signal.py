@@ -17,6 +17,7 @@ from streamcoder.vocabulary import (
     OTHER_QUANTITY,
     OTHER_SIGNAL,
     UNCALIBRATED,
+    is_surely_scalp,
     standard_name,
 )
 
@@ -66,7 +67,7 @@ class Lead:
 
 def may_be_ecg(lead: Lead) -> bool:
     """Whether neither name nor unit says that `lead` measures something else."""
-    if OTHER_QUANTITY.fullmatch(lead.unit):
+    if OTHER_QUANTITY.fullmatch(lead.unit) or is_surely_scalp(lead.name):
         return False
     if ECG_WORD.search(lead.name) or LEAD_NAME.fullmatch(lead.name):
         return True

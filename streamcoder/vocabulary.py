@@ -3,7 +3,9 @@
 import re
 from functools import lru_cache
 
-ECG_WORD = re.compile(r"e[ck]g|ele[ck]tro[ck]ardio|экг|心电|心電", re.IGNORECASE)
+ECG_WORD = re.compile(
+    r"e\.?[ck]\.?g|ele[ck]tro[ck]ardio|^(?:[ck]ardio|heart)\s*$|экг|心电|心電", re.IGNORECASE
+)
 
 # A whole name, such as "aVR", "MLII" or "Lead 2".
 LEAD_NAME = re.compile(
@@ -32,10 +34,14 @@ SCALP_LEAD = re.compile(
     rf"{_SCALP} ?[-:/] ?(?:{_SCALP}|[am][12]|ref|avg|le)|fp[12z]|[fcpo]z|o[12]|f[3478]", re.IGNORECASE
 )
 
+# Such a pair could as well be of an ECG's chest electrodes, or of a patch's.
+_CHEST_OR_SCALP = re.compile(r"[ce]\d ?[-:/] ?(?:[ce]\d|ref|avg)", re.IGNORECASE)
+
 # The short words count only by themselves, as many a longer word has "art" or "hr" in it.
 OTHER_SIGNAL = re.compile(
     r"resp|breath|atmung|snor|pleth|ppg|spo2|sao2|co2|eeg|emg|eog|eda(?![a-z])|gsr|accel|gyro|temp(?!s)|press"
     r"|flow|puls|bpm|batter|heart.?rate|to_?hr|marker|event|status|annot|trigger|quality|label|lead.?off"
+    r"|nasal|effort|tibial|(?<![a-z])(?:chin|kinn)(?![a-z])"
     r"|(?<![a-z])(?:hr|hrv|rri?|r-r|nni|ibi|rsp|skt|egg|other|acc|mag|[an]?i?bp|art|pap|cvp|icp|lo)(?![a-z])",
     re.IGNORECASE,
 )
@@ -67,6 +73,11 @@ def standard_name(name: str) -> str | None:
         return _BY_CODE.get(int(code[1]))
     match = _DECORATED.fullmatch(name.strip())
     return match and _STANDARD.get(match["lead"].lower())
+
+
+def is_surely_scalp(name: str) -> bool:
+    """Whether the name is that of an EEG's or an EOG's electrodes, and could be no ECG's."""
+    return bool(SCALP_LEAD.fullmatch(name)) and not _CHEST_OR_SCALP.fullmatch(name)
 
 
 def names_other_signal(words: str) -> bool:

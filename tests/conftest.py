@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from streamcoder.cli import RELOAD_SIGNAL
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
@@ -33,7 +35,8 @@ def own_user_folders(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def signal_handlers_restored():
     """With those that `serve` sets, a later test's Ctrl-C would end pytest itself, and with status 0."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    numbers = (signal.SIGINT, signal.SIGTERM, RELOAD_SIGNAL)
+    handlers = {number: signal.getsignal(number) for number in numbers}
     yield
     for number, handler in handlers.items():
         signal.signal(number, handler)

@@ -2,7 +2,7 @@
 
 The user's --lead always decides. Without it, a channel is an ECG if its name or its sensor says so. Other
 voltages are read with those, unless their names say that they are something else. If no channel is named as
-an ECG, all that might be one are read.
+an ECG, all that might be one are read, except in a recording from the scalp.
 
 A whole copy, such as an archive, also keeps the channels that are no leads, each at its own rate.
 """
@@ -16,7 +16,7 @@ from streamcoder.errors import DataError, UsageError
 from streamcoder.formats.units import ARBITRARY, is_unscaled, voltage_unit
 from streamcoder.signal import lead_indices, lead_listing
 from streamcoder.spelling import spelled
-from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, SCALP_LEAD, names_other_signal
+from streamcoder.vocabulary import ECG_WORD, LEAD_NAME, SCALP_LEAD, is_surely_scalp, names_other_signal
 
 log = logging.getLogger(__name__)
 
@@ -146,6 +146,8 @@ def ecg_indices(channels: Sequence[SourceChannel], by_name_only: bool = False) -
     for formats that usually hold other voltages too, such as EEG. It also holds beside scalp electrodes.
     """
     if not any(channel.is_ecg for channel in channels):
+        if any(is_surely_scalp(channel.name) for channel in channels):
+            return []
         return [index for index, channel in enumerate(channels) if channel.may_be_ecg]
     by_name_only = by_name_only or any(SCALP_LEAD.fullmatch(channel.name) for channel in channels)
     chosen: list[int] = []

@@ -273,3 +273,37 @@ def test_floats_on_no_grid_are_reported_as_rounded(tmp_path, capsys):
     run(["info", str(tmp_path / "a.ecgz")])
     out = capsys.readouterr().out.replace(str(tmp_path), "")
     assert out.count("rounded to steps of 1e-07 mV") == 3 and "lossless" not in out
+
+
+def study_of(path, names):
+    signals = [
+        edfio.EdfSignal(
+            1000 * sc.read("sim:?seconds=9").samples[:3240, 0], 360, label=name, physical_dimension="uV"
+        )
+        for name in names
+    ]
+    edfio.Edf(signals).write(path)
+    return path
+
+
+@pytest.mark.parametrize("names", [["C3-A2", "Chin", "Thorax"], ["F4-M1", "E1-M2", "Chin1-Chin2"], ["Cz"]])
+def test_a_study_without_an_ecg_has_no_other_voltage_taken_for_one(tmp_path, names):
+    study = study_of(tmp_path / "night.edf", names)
+    with pytest.raises(sc.DataError, match="holds no ECG"):
+        sc.encode(study)
+    with sc.open_source(study, leads=names[:2]) as chosen:
+        archive = sc.encode(chosen)
+    assert np.array_equal(sc.read(archive).counts[:, 0], digital(study)[names[0]])
+    assert not [one for one in sc.watch(archive) if not isinstance(one, sc.Sparsity)]
+
+
+@pytest.mark.parametrize("name", ["Cardio", "E.C.G.", "Heart", "EKG"])
+def test_the_ecg_of_a_study_is_found_as_labs_name_it(tmp_path, name):
+    study = study_of(tmp_path / "night.edf", ["C3-A2", "Thorax", name])
+    assert sc.read(study).signal.names == [name]
+
+
+@pytest.mark.parametrize("name", ["E1-E2", "C5-REF"])
+def test_a_pair_that_may_be_on_the_chest_is_an_ecg_by_itself(tmp_path, name):
+    study = study_of(tmp_path / "patch.edf", [name])
+    assert [one for one in sc.watch(study) if isinstance(one, sc.Beat)]

@@ -247,7 +247,7 @@ def test_a_failure_to_delete_is_reported_once_and_tried_again(start, monkeypatch
         journal.expire()
         journal.expire()
     assert (journal.problem, journal.errors) == ("the journal's old files cannot be deleted", 2)
-    assert caplog.text.count(str(files(journal)[0])) == 1
+    assert caplog.text.count(files(journal)[0].name) == 1
     journal.expire()
     assert (journal.problem, len(files(journal))) == (None, 1)
 
