@@ -80,14 +80,14 @@ class _Part(NamedTuple):
 class JournalFolder(Recorded):
     """Joins those `timelines` that have the rate of the one at clock time `at`, or else of the latest.
 
-    Those of any other rate are listed in `others`.
+    Those of any other rate are listed in `of_other_rates`.
     """
 
     def __init__(self, timelines: list[Timeline], at: datetime | None = None) -> None:
         rate = _timeline_at(timelines, at).signal.rate
         joined = [timeline for timeline in timelines if timeline.signal.rate == rate]
         self.timelines = timelines
-        self.others = [timeline for timeline in timelines if timeline.signal.rate != rate]
+        self.of_other_rates = [timeline for timeline in timelines if timeline.signal.rate != rate]
 
         leads, columns = _merge_leads(joined)
         self._parts = [_Part(*fields) for fields in zip(joined, _shifts_of(joined), columns, strict=True)]

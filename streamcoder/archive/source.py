@@ -44,7 +44,7 @@ def _open_folder(path: Path, stay: str | None) -> JournalFolder:
     for timeline in folder.timelines:
         for file in timeline.bad_newest:
             log.warning("%s cannot be read, and is left out", file.path)
-    for other in folder.others:
+    for other in folder.of_other_rates:
         began = other.signal.time_of(other.first)
         log.warning(
             "%s has a timeline at %g Hz, which only a start within it reads, such as %s",

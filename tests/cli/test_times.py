@@ -208,6 +208,17 @@ def test_a_timeline_of_another_rate_is_named_and_read_by_its_time(caplog):
     assert np.array_equal(sc.read("bed", first).samples, samples)
 
 
+def test_a_timeline_of_another_rate_is_not_taken_for_a_channel(cli):
+    capture(300, Settings(), rate=500)
+    _, samples, _ = capture(200, Settings(max_error=0))
+    assert [channel["rate"] for channel in cli("info bed --json").json["channels"]] == [360, 360]
+    with sc.open_archive("bed") as archive:
+        assert archive.channels == tuple(archive.signal.names)
+    for name in ("out.ecgz", "out.hea"):
+        sc.decode("bed", name)
+        assert np.array_equal(sc.read(name).samples, samples)
+
+
 def test_a_resumed_journal_has_only_the_comments_that_are_wanted_now():
     _, _, journal = capture(300, Settings())
     for comments in (("Dx: none",), ()):
