@@ -166,6 +166,7 @@ class ArchiveSource(Source):
         if not self._gives_annotations:
             source._withhold_annotations()
         source.left_out = self.left_out
+        source.files = self.files  # an output gets its permissions from these
         return source
 
 

@@ -1,5 +1,6 @@
 """Times as users name them, on files, archives, journals and publishers; and times in tables."""
 
+import os
 import time
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta, timezone
@@ -217,6 +218,18 @@ def test_a_timeline_of_another_rate_is_not_taken_for_a_channel(cli):
     for name in ("out.ecgz", "out.hea"):
         sc.decode("bed", name)
         assert np.array_equal(sc.read(name).samples, samples)
+
+
+def test_an_export_from_a_clock_time_is_as_private_as_its_journal():
+    began, _, _ = capture(300, Settings())
+    umask = os.umask(0o022)
+    try:
+        sc.decode("bed", "by_seconds.csv", 1)
+        sc.decode("bed", "by_clock.csv", began + timedelta(seconds=1))
+    finally:
+        os.umask(umask)
+    assert Path("by_seconds.csv").stat().st_mode & 0o777 == 0o600
+    assert Path("by_clock.csv").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_resumed_journal_has_only_the_comments_that_are_wanted_now():
