@@ -6,6 +6,7 @@ one archive    frames.py has the framing, writer.py and capture.py write, and re
 a journal      journal.py writes a folder of archives, resuming.py goes on with one after a restart, and
                expiry.py deletes old files. waiting.py keeps annotations whose samples have yet to come.
                timeline.py and folder.py read it, a stay at a time, and stays.py says which there are.
+               notes.py reads and writes the small JSON files beside it.
                upgrading.py lets a timeline run on from the files of an earlier release.
 either         recorded.py has what readers of both can do, and source.py makes a `Source` of that.
                channels.py does so for a choice that takes in an archive's other channels.

@@ -6,7 +6,6 @@ be split into blocks.
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -35,12 +34,6 @@ class SampleDigest:
             self._gap_edges[-1] = self._length
         else:
             self._gap_edges += [start, self._length]
-
-    def adding(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        """Yield `blocks`, and add each as it passes."""
-        for block in blocks:
-            self.add(block)
-            yield block
 
     def result(self) -> bytes:
         """The digest of the blocks so far. More may be added afterwards."""

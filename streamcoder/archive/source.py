@@ -68,12 +68,11 @@ class ArchiveSource(Source):
         self,
         source: str | os.PathLike[str] | bytes | Recorded,
         leads: Sequence[str | int] = (),
-        stay: str | None = None,
     ) -> None:
         if isinstance(source, Recorded):
             archive = source
         else:
-            archive = open_recorded(source, stay)
+            archive = open_recorded(source)
         self.archive = archive
         self._leads = choices(leads)
         self._others: list[Track] | None = None  # once they have been asked for
@@ -106,7 +105,8 @@ class ArchiveSource(Source):
         for block in self.archive.blocks(start, min(end, self.archive.end), warn=self.warns):
             if not block.stream:
                 block = replace(block, stream=self.name)
-            if self.whole and self._gives_annotations and not (block.annotations and self.archive.others):
+            may_need_renumbering = bool(block.annotations and self.archive.others)
+            if self.whole and self._gives_annotations and not may_need_renumbering:
                 yield block
             else:
                 yield self._as_chosen(block)
@@ -151,7 +151,7 @@ class ArchiveSource(Source):
 
     def _renumbered(self, annotations: Annotations) -> Iterable[Annotation]:
         """The stored ones number all channels, and those that are given only the chosen."""
-        if self._others is not None:
+        if self._others is not None:  # `_tracks` has given all channels, so the stored numbers hold
             return annotations
         places = self.archive.places
         kept = [places[lead] for lead in self.chosen]
