@@ -59,7 +59,7 @@ class SampleRange(Source):
         return blocks
 
     def time_later(self, time: float | None) -> float | None:
-        """What becomes of a stamp."""
+        """Move a Unix time by the `days`. None stays None."""
         return time and time + self.days * _DAY
 
     def damage(self) -> str | None:
@@ -119,7 +119,8 @@ def _days_later(signal: Signal, days: int) -> Signal:
     start = signal.start_time
     if start is None or start.date() == UNKNOWN_DATE:
         return signal
-    if not _YEARS.start < start.year + days / 366 < _YEARS.stop - 2:
+    rough_year = start.year + days / 366  # as adding a huge number of days to the date would overflow
+    if not _YEARS.start < rough_year < _YEARS.stop - 2:
         raise UsageError(f"--shift-days {days} would leave the years {_YEARS.start} to {_YEARS.stop - 1}")
     clock = signal.clock_map
     if clock:

@@ -71,13 +71,8 @@ def default_spool(endpoint: str, stream: str) -> Path:
     root = state_folder() / "spool" / file_name_for(without_secrets(endpoint).partition("//")[2])
     for other in root.parent.glob("*"):
         if other != root and journal_files(other / file_name_for(stream)):
-            log.warning(
-                spelled(
-                    "%r has signal that waits for another address; to send it to this one, add --spool %s"
-                ),
-                stream,
-                other,
-            )
+            advice = "%r has signal that waits for another address; to send it to this one, add --spool %s"
+            log.warning(spelled(advice), stream, other)
     return root
 
 
@@ -210,7 +205,6 @@ def _identity_of(source: Source, header: Header) -> str | None:
     for path in source.files:
         with reading(path), contextlib.suppress(FileNotFoundError):  # a header may name files that are absent
             status = path.stat()
-            digest.update(
-                repr((str(path.resolve()), status.st_size, status.st_mtime_ns)).encode(errors="replace")
-            )
+            facts = (str(path.resolve()), status.st_size, status.st_mtime_ns)
+            digest.update(repr(facts).encode(errors="replace"))
     return digest.hexdigest()

@@ -28,8 +28,18 @@ PAPERS_OFFSET = 5.12  # mV: MIT-BIH stores 0 as 1024 counts, at 200 a millivolt
 OFFSET_BY_SPREAD = 19  # at which the default PRD is a tenth of a segment's standard deviation
 LEAST_OFFSET = 1.9  # mV, at which it is 10 µV
 MOST_CANCELLING = 10  # a coefficient, over the norm of its segment without the mean
-LOOSER = 1.5
+LOOSER = 1.5  # by which the PRD grows at each new try of a segment whose coefficients cancel
 CONSTANT = 0  # the atom that is the cosine of frequency 0
+
+_COLUMNS = {
+    "start": "int64",
+    "lead": "string",
+    "atom": "int32",
+    "kind": "string",
+    "level": "int32",
+    "position": "int64",
+    "coefficient": "float64",
+}
 
 log = logging.getLogger(__name__)
 
@@ -57,16 +67,20 @@ def atoms(
         return pyarrow.Table.from_batches(rows, rows.schema)
 
 
+def check_ends(source: Source) -> None:
+    if source.endless:
+        raise UsageError(
+            "the model needs a recording that ends; encode the source first, or give sim:?seconds=60"
+        )
+
+
 class AtomRows:
     """Iterating gives the table in batches, by segment and then by lead."""
 
     def __init__(self, source: Source, shape: Shape, prd: float, method: Any) -> None:
         import pyarrow
 
-        if source.endless:
-            raise UsageError(
-                "the model needs a recording that ends; encode the source first, or give sim:?seconds=60"
-            )
+        check_ends(source)
         self._source = source
         self._dictionary = dictionary_for(shape)
         self._length = shape.length
@@ -77,13 +91,17 @@ class AtomRows:
         columns = self._dictionary.columns
         self._kinds = pyarrow.array([column.kind for column in columns])
         self._levels = np.array([column.level for column in columns], np.int32)
+        # An atom has a norm of 1, so its squares are the weights of its centre of energy.
         self._centres = np.rint(np.arange(shape.length) @ self._dictionary.atoms**2).astype(np.int64)
-        dictionary: dict[str, Any] = {"family": shape.family, "length": shape.length, "levels": shape.levels}
-        dictionary |= {"shift": shape.shift, "cosines": shape.cosines}
+        dictionary = {
+            "family": shape.family,
+            "length": shape.length,
+            "levels": shape.levels,
+            "shift": shape.shift,
+            "cosines": shape.cosines,
+        }
         facts = {"kind": "atoms", "rate": source.signal.rate, "dictionary": dictionary}
-        types = {"start": "int64", "lead": "string", "atom": "int32", "kind": "string", "level": "int32"}
-        types |= {"position": "int64", "coefficient": "float64"}
-        self.schema = pyarrow.schema(types, {OWN_KEY: json.dumps(facts)})
+        self.schema = pyarrow.schema(_COLUMNS, {OWN_KEY: json.dumps(facts)})
 
     def __iter__(self) -> Iterator["pyarrow.RecordBatch"]:
         with Workers(1) as background:  # a kernel cannot be interrupted, but the wait for it can

@@ -55,10 +55,12 @@ def code_periods(
         for piece in _pieces(blocks, signal, streams[0].header, live):
             coders = coders or [_PeriodCoder(stream.header, verify) for stream in streams]
             for stream, coder, part in zip(streams, coders, _parts(piece, streams), strict=True):
-                coded.put(partial(_write_when_coded, stream, coder.submit(part, workers)))
+                messages = coder.submit(part, workers)
+                coded.put(partial(_write_when_coded, stream, messages))
                 # Two periods for each worker keep them busy, and let a device run on while the kernels
                 # compile.
-                coded.drain(down_to=2 * workers.count * max(period // len(piece), 1))
+                pieces_a_period = max(period // len(piece), 1)
+                coded.drain(down_to=2 * workers.count * pieces_a_period)
             if piece.gap is not None or piece.end % period == 0:
                 coders = []
         coded.drain()

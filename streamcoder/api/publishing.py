@@ -154,9 +154,8 @@ class _BoundOutlet:
         if behind := publisher.roster.unconfirmed():
             log.warning("after %g s, %d of the subscribers had not confirmed the end", self._linger, behind)
         elif publisher.broadcast:
-            publisher.close(
-                self._linger
-            )  # its clients confirm nothing, but ZeroMQ knows what is still queued
+            # The PUB socket's clients confirm nothing, but ZeroMQ knows what is still queued for them.
+            publisher.close(self._linger)
 
     def cut_short(self) -> None:
         self.pipeline.end()

@@ -28,6 +28,7 @@ CUTOFF = 0.9  # of half a lower rate; the response falls from 0.75 of that to 1.
 MOST_FACTOR = 10_000  # by which a rate is lowered
 PIECE_WEIGHTS = 2**21  # that are held at once
 FINER = 64  # counts of the result in one of the source, so that rounding them adds no noise
+COARSE_GAIN = 1000  # counts a millivolt, up to which a lead is given finer ones
 _CURVE_STEPS = 1024  # of the table of weights, in each lobe
 
 
@@ -55,9 +56,8 @@ class Resampled(Source):
         self.length = self._first_from(self._source_end) - self.first
         self._finer = [_finer_factor(lead) for lead in source.signal.leads]
         leads = tuple(map(_finer, source.signal.leads, self._finer))
-        self.signal = replace(source.signal, rate=rate, leads=leads).with_clock(
-            _clock_at(source.signal, rate)
-        )
+        clock = _clock_at(source.signal, rate)
+        self.signal = replace(source.signal, rate=rate, leads=leads).with_clock(clock)
 
     def __iter__(self) -> Iterator[Block]:
         return self.between(self.first, self.first + (self.length or 0))
@@ -143,7 +143,9 @@ def _nearest_for_missing(counts: Counts, is_missing: np.ndarray) -> Counts:
 
 def _finer_factor(lead: Lead) -> int:
     """A lead that has many counts to its unit is fine enough already, and may have no bits to spare."""
-    return FINER if lead.counts_per_mv and abs(lead.counts_per_mv) <= 1000 else 1
+    if lead.counts_per_mv and abs(lead.counts_per_mv) <= COARSE_GAIN:
+        return FINER
+    return 1
 
 
 def _finer(lead: Lead, factor: int) -> Lead:
@@ -155,10 +157,9 @@ def _clock_at(signal: Signal, rate: float) -> ClockMap | None:
     if not signal.clock_map:
         return None
     step = signal.rate / rate
-    knots = {}
+    knots: dict[int, Knot] = {}  # of several that fall on one new sample, the last holds
     for knot in signal.knots:
         sample = math.ceil(knot.sample / step)
-        knots[sample] = Knot(
-            sample, knot.time + (sample * step - knot.sample) * knot.period, knot.period * step
-        )
+        time = knot.time + (sample * step - knot.sample) * knot.period
+        knots[sample] = Knot(sample, time, knot.period * step)
     return ClockMap(rate, list(knots.values()))

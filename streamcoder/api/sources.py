@@ -99,9 +99,8 @@ def _open_archive(path: Path, options: Options) -> Source:
     if options.rate or options.unit:
         raise UsageError(f"{path.name} is an archive, which knows its rate and unit; drop --rate and --unit")
     with contextlib.ExitStack() as on_failure:
-        source = source_of_channels(
-            on_failure.enter_context(open_recorded(path, options.stay)), options.leads
-        )
+        recorded = on_failure.enter_context(open_recorded(path, options.stay))
+        source = source_of_channels(recorded, options.leads)
         on_failure.pop_all()
     return source
 
@@ -391,7 +390,8 @@ def _format_of(path: Path, options: Options) -> FileFormat:
         raise DataError(f"{path} is empty")
     by_content = format_by_content(start)
     by_name = format_by_name(path)
-    if by_content is None and not (by_name and by_name.is_known_by_name and is_binary(start)):
+    is_named_container = by_name and by_name.is_known_by_name and is_binary(start)
+    if by_content is None and not is_named_container:
         check_kind(path, start)
     may_be_text = by_name and (by_name is MATLAB or "excel" in by_name.names)
     if may_be_text and not is_binary(start):  # as `save -ascii` writes, and many an "export to Excel"

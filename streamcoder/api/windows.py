@@ -52,14 +52,16 @@ class ArchiveReader(Closing):
         self._is_closed = False
         self._remote: Recorded | None = None  # it has no file to give up, and opening it costs requests
         if isinstance(source, str) and URL.match(source):
-            recorded = self._remote = open_recorded(RemoteStore(source), stay)
+            recorded = open_recorded(RemoteStore(source), stay)
+            self._remote = recorded
         else:
             recorded = open_recorded(source, stay)
         self._held = self._hold(recorded)
         self._name = recorded.name
         self._identity = _identity_of(recorded)
-        # A journal's latest stay may be another by the time that it is opened again.
-        self._stay = recorded.signal.stay or EARLIER if isinstance(recorded, JournalFolder) else None
+        self._stay: str | None = None
+        if isinstance(recorded, JournalFolder):  # whose latest stay may be another when it is opened again
+            self._stay = recorded.signal.stay or EARLIER
         self.signal = recorded.signal
         self.length = recorded.end - recorded.first
         self.duration = self.length / self.signal.rate
@@ -106,7 +108,7 @@ class ArchiveReader(Closing):
                 recorded.close()
                 raise DataError(f"{self._name} has been replaced since it was opened; open it again")
             self._held = self._hold(recorded)
-        if archive not in _in_use.copy():
+        if archive not in _in_use.copy():  # a copy, since another thread may append during the search
             _in_use.append(archive)
         return archive
 
