@@ -22,7 +22,8 @@ MISTAKE = 2
 INTERRUPTED = 130
 
 RELOAD_SIGNAL = signal.Signals["SIGBREAK" if sys.platform == "win32" else "SIGHUP"]
-COMPILING = {"compile", "decode", "demo", "encode", "monitor", "publish"}  # as a rule, at once
+# The commands that as a rule need their kernels at once.
+COMPILING = {"compile", "decode", "demo", "encode", "monitor", "publish"}
 
 
 def main() -> NoReturn:
@@ -33,17 +34,17 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal has µ
     # An extension module that is interrupted while it loads fails loudly, and there is nothing to save yet.
-    _on_interrupt(lambda *_: os._exit(INTERRUPTED))
+    on_interrupt(lambda *_: os._exit(INTERRUPTED))
     arguments = parse(sys.argv[1:])
     if arguments.command == "serve":
         signal.signal(RELOAD_SIGNAL, signal.SIG_IGN)  # the configuration is yet to be read
     if arguments.command in COMPILING:
         import_module("streamcoder.kernels.cache").expect_compiling()
-    _command(arguments)
+    _command(arguments)  # imports its module now, while Ctrl-C still exits at once
     for number in ending_signals():
         signal.signal(number, signal.default_int_handler)
     status = _run(arguments)
-    _on_interrupt(lambda *_: os._exit(status))
+    on_interrupt(lambda *_: os._exit(status))
     try:
         sys.stdout.flush()
     except OSError:
@@ -93,6 +94,7 @@ def _command(arguments: Namespace) -> Callable[[Namespace], None]:
     return import_module(f"streamcoder.cli.{arguments.command}").run
 
 
-def _on_interrupt(handler: Callable[..., object]) -> None:
+def on_interrupt(handler: "signal._HANDLER") -> None:
+    """Have Ctrl-C and `kill` call `handler`."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handler)

@@ -15,7 +15,7 @@ from streamcoder.api.outputs import is_archive
 from streamcoder.api.planning import ArchivePlan, plan_archive
 from streamcoder.api.rerun import Verdict, judge, setting_aside
 from streamcoder.api.sources import is_live, is_path, open_source
-from streamcoder.cli.folders import list_folder, make_folder, no_recordings_in, output_names
+from streamcoder.cli.folders import list_folder, looks_like_file, make_folder, no_recordings_in, output_names
 from streamcoder.codec import Settings
 from streamcoder.errors import UsageError, reading, writing
 from streamcoder.formats.policy import OutputPolicy
@@ -64,8 +64,7 @@ def plan_jobs(sources: Sequence[str], output: str, like: Job) -> list[Job]:
         if len(sources) > 1 or _is_folder(sources[0]):
             raise UsageError(f"several recordings do not fit into {output}; give -o a folder")
         return [replace(like, source=sources[0], target=Path(output))]
-    looks_like_file = output == "-" or (Path(output).suffix and not output.endswith("/"))
-    if not is_folder and (exists or looks_like_file):
+    if not is_folder and (exists or looks_like_file(output)):
         raise UsageError(
             f"{output} is neither a name ending in .ecgz nor a folder; end a new folder's name in /"
         )

@@ -169,7 +169,8 @@ def _monitor(parser: ArgumentParser, add: Add) -> None:
     add("--annotations", metavar="OUT.ann", help="write one stream's beats and events for WFDB")
     add("--force", action="store_true", help=FORCE)
     _batch(parser, "processes, for a folder")
-    _thresholds(parser)("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
+    add_threshold = _thresholds(parser)
+    add_threshold("--stale", type=float, metavar="SECONDS", help="with nothing arriving (default 5)")
     _client(parser, following=True)
     _source(parser)
 

@@ -10,7 +10,13 @@ from streamcoder.api.excerpts import Excerpt
 from streamcoder.api.reading import write_out
 from streamcoder.api.sources import open_source
 from streamcoder.cli.batch import FailureCount, run_on_folder
-from streamcoder.cli.folders import is_folder_of_recordings, make_folder, output_names, recordings_in
+from streamcoder.cli.folders import (
+    is_folder_of_recordings,
+    looks_like_file,
+    make_folder,
+    output_names,
+    recordings_in,
+)
 from streamcoder.cli.options import refuse, source_options
 from streamcoder.cli.terminal import ProgressBar
 from streamcoder.errors import DataError, UsageError, writing
@@ -31,8 +37,17 @@ class Conversion(NamedTuple):
 
 
 def run(arguments: Namespace) -> None:
-    given = {field: getattr(arguments, field) for field in Conversion._fields[3:]}
-    like = Conversion(arguments.source, arguments.output, source_options(arguments), **given)
+    like = Conversion(
+        source=arguments.source,
+        target=arguments.output,
+        options=source_options(arguments),
+        start=arguments.start,
+        end=arguments.end,
+        shift_days=arguments.shift_days,
+        clock_time=arguments.clock_time,
+        name=arguments.name,
+        force=arguments.force,
+    )
     if is_folder_of_recordings(arguments.source):
         _convert_folder(like, arguments)
     else:
@@ -63,8 +78,7 @@ def _convert_folder(like: Conversion, arguments: Namespace) -> None:
         )
     refuse(arguments, ("name",), "is for one recording, and not a folder")
     output = Path(like.target)
-    looks_like_file = like.target == "-" or (output.suffix and not like.target.endswith("/"))
-    if not output.is_dir() and (output.exists() or looks_like_file):
+    if not output.is_dir() and (output.exists() or looks_like_file(like.target)):
         raise UsageError(f"{like.target} is no folder; end a new folder's name in /")
     if output.resolve() == Path(like.source).resolve():
         raise UsageError("the outputs would be taken for recordings next time; give -o another folder")

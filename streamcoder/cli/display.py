@@ -13,7 +13,7 @@ from streamcoder.monitor.findings import KINDS, most_specific
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record import Board, Record
 from streamcoder.signal import Signal
-from streamcoder.views.text import Tally, clock, describe
+from streamcoder.views.text import Tally, clock, describe, heart_rate_text
 
 REDRAW_SECONDS = 0.25
 
@@ -68,7 +68,7 @@ def print_live(observations: Iterable[Observation]) -> None:
     for observation in observations:
         if ratios := [finding for finding in observation.findings if isinstance(finding, Sparsity)]:
             when = clock(ratios[0].start, observation.signal.rate)
-            rate = "?" if observation.heart_rate is None else f"{observation.heart_rate:.0f}"
+            rate = heart_rate_text(observation.heart_rate)
             leads = "  ".join(f"{ratio.lead} {ratio.sr:.1f}" for ratio in ratios)
             show(f"{observation.stream} {when} {rate} bpm  sr {leads}")
         _print_events(observation.events, observation.signal)

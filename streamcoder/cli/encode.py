@@ -3,6 +3,7 @@
 import contextlib
 import re
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -16,9 +17,9 @@ from streamcoder.formats.atomic import remove_drafts
 from streamcoder.source import warn_of_left_out
 from streamcoder.stream.workers import Workers
 
-MAX_READERS = (
-    8  # recordings at once, so that short ones keep the cores busy; each keeps work for all in memory
-)
+# Several recordings are read at once, so that short ones keep the cores busy. But not more than this, since
+# each holds enough samples in memory for all workers.
+MAX_READERS = 8
 ALONE = "A new option would apply to all, so name a recording alone to give it its own"
 _COUNTED = re.compile(r"^[\d,]+ ([a-z ]*?)s?(?= \(|$)")  # as in "2 header comments"
 
@@ -41,14 +42,11 @@ def run(arguments: Namespace) -> None:
     as_typed = {task.target: job for task, job in zip(tasks, jobs, strict=True)}
     with ProgressBar() as bar, Workers(arguments.workers) as coders:
         report = _JobReport(len(jobs), bar)
-        work = (
-            archive_alone
-            if arguments.scheduler
-            else partial(archive, workers=coders, progress=report.advance)
-        )
-        results = run_batch(
-            work, tasks, workers=min(coders.count, MAX_READERS), scheduler=arguments.scheduler
-        )
+        work: Callable[[Job], Outcome] = archive_alone
+        if not arguments.scheduler:
+            work = partial(archive, workers=coders, progress=report.advance)
+        readers = min(coders.count, MAX_READERS)
+        results = run_batch(work, tasks, workers=readers, scheduler=arguments.scheduler)
         try:
             with contextlib.closing(results):
                 for task, result in results:
@@ -137,9 +135,8 @@ def _summary(job: Job, outcome: Outcome) -> str:
     if others:
         leads = [channel.header.signal.leads[0] for channel in others]
         names += f" and {', '.join(lead.name for lead in leads)}"
-        promise += (
-            f"; the other channels {describe_promises(leads, (one.header.bounds[0] for one in others))}"
-        )
+        bounds = [channel.header.bounds[0] for channel in others]
+        promise += f"; the other channels {describe_promises(leads, bounds)}"
     if job.verify:
         promise += ", verified"
     line = (

@@ -98,6 +98,12 @@ def output_names(places: Collection[Path], suffix: str) -> list[Path]:
     return names
 
 
+def looks_like_file(output: str) -> bool:
+    """Whether a name that does not exist yet is probably not meant for a new folder."""
+    has_extension = bool(Path(output).suffix) and not output.endswith("/")
+    return output == "-" or has_extension
+
+
 def make_folder(folder: Path, like: Path) -> None:
     """No more open than the recordings' own folder, as their names may be patients'."""
     if not folder.exists():

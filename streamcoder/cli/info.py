@@ -38,7 +38,8 @@ def run(arguments: Namespace) -> None:
         print(json.dumps(facts))
     else:
         gaps = _gap_lines(facts, source.signal)
-        _print([*_signal_lines(facts), *_coding_lines(facts), *gaps, *_stay_lines(facts)])
+        notes = [("note", note) for note in facts["notes"]]
+        _print([*_signal_lines(facts), *_coding_lines(facts), *gaps, *notes, *_stay_lines(facts)])
 
 
 def _of_folder(arguments: Namespace) -> None:
@@ -59,9 +60,8 @@ def _describe(options: dict[str, Any], recording: tuple[str, Path]) -> Facts:
 
 
 def _one_line(name: str, facts: Facts) -> str:
-    parts = [
-        f"{duration(facts['samples'] / facts['rate'])} of {', '.join(facts['leads'])} at {facts['rate']:g} Hz"
-    ]
+    length = duration(facts["samples"] / facts["rate"])
+    parts = [f"{length} of {', '.join(facts['leads'])} at {facts['rate']:g} Hz"]
     if others := [channel["name"] for channel in facts["channels"] if not channel["is_lead"]]:
         parts.append(f"also {', '.join(others)}")
     if facts["start_time"]:
@@ -174,15 +174,13 @@ def _local_time(text: str) -> str:
 
 
 def _gap_lines(facts: Facts, signal: Signal) -> Iterator[Line]:
-    """And the notes, which come last."""
     gaps = facts["gaps"]
     for gap in gaps[:SHOWN_GAPS]:
         place = f"samples {gap['start']} to {gap['end']}"
         if len(gap["leads"]) < len(facts["leads"]):
             place += f" in lead {', '.join(map(str, gap['leads']))}"
         length = duration((gap["end"] - gap["start"]) / signal.rate)
-        yield "gap", f"{place}: {gap['cause']} ({length} from {time_text(signal, gap['start'], True)})"
+        began = time_text(signal, gap["start"], with_day=True)
+        yield "gap", f"{place}: {gap['cause']} ({length} from {began})"
     if len(gaps) > SHOWN_GAPS:
         yield "", f"and {len(gaps) - SHOWN_GAPS} more; --json lists all"
-    for note in facts["notes"]:
-        yield "note", note

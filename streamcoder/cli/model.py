@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcoder.api.modelling import AtomRows
+from streamcoder.api.modelling import AtomRows, check_ends
 from streamcoder.api.reading import read
 from streamcoder.block import MISSING
 from streamcoder.cli.options import settings_of, source_of
@@ -58,9 +58,8 @@ def _write_atoms(source: Source, shape: Shape, arguments: Namespace, policy: Out
         for batch in model:
             writer.add(batch)
     if arguments.plot:
-        draw_figure(
-            model_source(source, shape, arguments.prd, arguments.method), Path(arguments.plot), policy
-        )
+        modelled = model_source(source, shape, arguments.prd, arguments.method)
+        draw_figure(modelled, Path(arguments.plot), policy)
     if arguments.json:
         print(json.dumps({"leads": source.signal.labels, "atoms": writer.rows}))
     else:
@@ -69,10 +68,7 @@ def _write_atoms(source: Source, shape: Shape, arguments: Namespace, policy: Out
 
 def model_source(source: Source, shape: Shape, prd: float, method: Any) -> Modelled:
     """Approximate the stored integers. Segments that lack samples are left out, as the short last one is."""
-    if source.endless:
-        raise UsageError(
-            "the model needs a recording that ends; encode the source first, or give sim:?seconds=60"
-        )
+    check_ends(source)
     block = read(source)
     length = shape.length
     count, tail = divmod(len(block), length)

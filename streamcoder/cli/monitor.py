@@ -63,8 +63,10 @@ def _monitor(
     at_once = is_recording and speed == math.inf
 
     policy = OutputPolicy.of(own_source, arguments.force)
-    outputs = (arguments.report, arguments.annotations, arguments.tables)
-    with Reporter(*outputs, policy, thresholds, provenance_of, stays_up) as reporter:
+    reporter = Reporter(
+        arguments.report, arguments.annotations, arguments.tables, policy, thresholds, provenance_of, stays_up
+    )
+    with reporter:
         noted = reporter.noting(observe(source, thresholds, speed))
         with on_page(arguments.http, arguments.insecure, noted, reporter.record) as observations:
             try:

@@ -79,7 +79,8 @@ class Saver:
                 on_finding(message | {"stream": stream})
             elif stream not in self._unsaved:
                 self._take(stream, message, wanted)
-            if self._begun and not self._outputs and (self._takes_one or self._failure):
+            are_all_closed = bool(self._begun) and not self._outputs
+            if are_all_closed and (self._takes_one or self._failure):
                 return
 
     def _take(self, stream: str, message: Header | Body, wanted: int) -> None:
@@ -137,7 +138,9 @@ class Saver:
             check_capture(path, self._policy)
             return path
         # To refuse it now would end the capture of all the others.
-        policy = replace(self._policy, force=False) if stream in self._begun else self._policy
+        policy = self._policy
+        if stream in self._begun:  # even with --force, a later stay must not replace an earlier one
+            policy = replace(policy, force=False)
         for number in count(2):
             with contextlib.suppress(UsageError):
                 check_capture(path, policy)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from streamcoder.api.sources import check_device, is_live, is_path, open_source
-from streamcoder.cli import RELOAD_SIGNAL
+from streamcoder.cli import RELOAD_SIGNAL, on_interrupt
 from streamcoder.cli.compile import compile_live, compile_monitor
 from streamcoder.codec import Settings
 from streamcoder.codec.header import PROFILES
@@ -36,8 +36,7 @@ def run(arguments: Namespace) -> None:
     if arguments.check:
         config = load_config(arguments.config, arguments.insecure)
         check_sources(config, config.streams)
-        count = "1 stream" if len(config.streams) == 1 else f"{len(config.streams)} streams"
-        print(f"{arguments.config} is valid: {', '.join([count + _places(config), *_senders(config)])}")
+        print(f"{arguments.config} is valid: {_summary(config)}")
         return
 
     # Pauses of the whole daemon must be short: for the collector, and for a thread that writes a long page.
@@ -54,24 +53,22 @@ def run(arguments: Namespace) -> None:
     signal.signal(RELOAD_SIGNAL, lambda *_: daemon.ask_to_reload())
     if early_reloads:
         daemon.ask_to_reload()
-    _on_ending(lambda *_: _stop(daemon))
+    on_interrupt(lambda *_: _stop(daemon))
     daemon.run()
 
 
-def _places(config: Config) -> str:
-    places = ""
+def _summary(config: Config) -> str:
+    """Say how many streams there are and where they go, and who sends others."""
+    streams = "1 stream" if len(config.streams) == 1 else f"{len(config.streams)} streams"
     if config.bind:
-        places += f" at {config.bind}"
+        streams += f" at {config.bind}"
     if config.hub:
-        places += f" to {without_secrets(config.hub.endpoint)}"
-    return places
-
-
-def _senders(config: Config) -> list[str]:
-    senders = [f"a feed from {feed.address}" for feed in config.feeds]
+        streams += f" to {without_secrets(config.hub.endpoint)}"
+    parts = [streams]
     if config.gateways:
-        senders.insert(0, f"gateways at {config.gateways.bind}")
-    return senders
+        parts.append(f"gateways at {config.gateways.bind}")
+    parts += [f"a feed from {feed.address}" for feed in config.feeds]
+    return ", ".join(parts)
 
 
 def prepared(path: str, insecure: bool, running: Config | None) -> Config:
@@ -116,13 +113,8 @@ def _open(config: Config, stream: StreamConfig) -> Source:
     return open_source(spec_of(config, stream), **stream.options)
 
 
-def _on_ending(handler: "signal._HANDLER") -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handler)
-
-
 def _stop(daemon: Daemon) -> None:
-    _on_ending(signal.SIG_IGN)  # a second one must not cut the flush short
+    on_interrupt(signal.SIG_IGN)  # a second one must not cut the flush short
     daemon.ask_to_stop()
     deadline = threading.Timer(EXIT_SECONDS, os._exit, [0])
     deadline.daemon = True

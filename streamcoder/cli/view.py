@@ -69,9 +69,8 @@ class Viewing(Closing):
             part = _part_of(source, start, end)
             _, *others = part._tracks()  # first, since the copying of the leads begins at once
             self._samples = _seekable(part)
-            self.record = RecordingRecord(
-                source.name, self._samples, thresholds, Provenance(source.quality, warnings)
-            )
+            provenance = Provenance(source.quality, warnings)
+            self.record = RecordingRecord(source.name, self._samples, thresholds, provenance)
             on_failure.enter_context(self.record)
             self.record.others = OtherChannels(others, isinstance(part.whole, ArchiveSource))
             self._original = None

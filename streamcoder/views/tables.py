@@ -125,12 +125,13 @@ class FindingTables(Closing):
         """Join the rows at these `places`, in their order."""
         places = list(places)
         with contextlib.ExitStack() as stack, writing(self._parts.parent):
-            outputs = []
+            outputs: list[AtomicFile] = []
             for table, path in self._paths.items():
-                outputs.append(AtomicFile(path, self._policy))
-                stack.callback(outputs[-1].abort)
+                output = AtomicFile(path, self._policy)
+                stack.callback(output.abort)
+                outputs.append(output)
                 schema = _schema(table)
-                with TableWriter(outputs[-1].file, schema) as writer:
+                with TableWriter(output.file, schema) as writer:
                     for place in places:
                         _copy_rows(_part(place, table), schema, writer)
             commit_together(outputs)
@@ -158,7 +159,8 @@ def _when(signal: Signal, sample: int) -> tuple[float, datetime | None, int | No
     if time is None:
         return seconds, None, None
     offset = time.utcoffset()
-    return seconds, time.replace(tzinfo=None), None if offset is None else round(offset.total_seconds())
+    offset_seconds = None if offset is None else round(offset.total_seconds())
+    return seconds, time.replace(tzinfo=None), offset_seconds
 
 
 def _span(signal: Signal, start: int, end: int) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from rich.text import Text
 from streamcoder.monitor.findings import KINDS, Event, Sparsity, most_specific, urgency_rank
 from streamcoder.monitor.watcher import Observation
 from streamcoder.sparse import default_shape
-from streamcoder.views.text import clock, describe, printable, title
+from streamcoder.views.text import clock, describe, heart_rate_text, printable, title
 
 HEADINGS = ("stream", "time", "bpm", "state", "local sr")
 RECENT_EVENTS = 8
@@ -58,7 +58,7 @@ class TerminalTable:
         return [
             _line(observation.stream),
             _line(clock(observation.position, signal.rate)),
-            _line(heart_rate_text(observation)),
+            _line(heart_rate_text(observation.heart_rate)),
             state,
             _line("  ".join(ratios)),
         ]
@@ -69,12 +69,6 @@ class TerminalTable:
         if latest is None or observation.position - latest.end >= segment:
             return "?"
         return f"{latest.sr:.1f}"
-
-
-def heart_rate_text(observation: Observation) -> str:
-    if observation.heart_rate is None:
-        return "?"
-    return f"{observation.heart_rate:.0f}"
 
 
 def _line(text: str) -> Text:

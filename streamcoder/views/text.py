@@ -24,6 +24,12 @@ def clock(sample: int, rate: float) -> str:
     return f"{hours}:{minutes:02}:{tenths / 10:04.1f}"
 
 
+def heart_rate_text(bpm: float | None) -> str:
+    if bpm is None:
+        return "?"
+    return f"{bpm:.0f}"
+
+
 def title(event: Event, signal: Signal | None = None) -> str:
     """Name an event, as "noise on V1". With the `signal`, leads that share a name are told apart."""
     lead = event.lead

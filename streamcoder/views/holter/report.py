@@ -186,9 +186,8 @@ class Report:
         start = figures.start
         for example in self._examples:
             if example.topic == "mean":
-                start = figures.clamped(
-                    example.at - figures.samples_in(TWELVE_LEAD_SECONDS / 2), TWELVE_LEAD_SECONDS
-                )
+                centred = example.at - figures.samples_in(TWELVE_LEAD_SECONDS / 2)
+                start = figures.clamped(centred, TWELVE_LEAD_SECONDS)
         end = min(start + figures.samples_in(TWELVE_LEAD_SECONDS), figures.end)
         block = self._record.whole_block(start, max(end, start + len(rows[0])))
         return strip(block, rows, self._record.beats(start, end), [])

@@ -1,1 +1,1 @@
-"""The live page: a `PageState` remembers what the streams did lately, and a `WebServer` shows it."""
+"""The live page: a `Page` answers questions about the records of a board, and a `WebServer` serves it."""

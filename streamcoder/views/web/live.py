@@ -31,9 +31,8 @@ class LivePush:
         self._socket = socket
         self._board = board
         self._stream = stream
-        self._waiting: deque[tuple[int, Observation, str]] = deque(
-            maxlen=WAITING
-        )  # with numbers and timelines
+        # Each observation has a number, by which dropped ones are noticed, and its timeline.
+        self._waiting: deque[tuple[int, Observation, str]] = deque(maxlen=WAITING)
         self._heard = 0
 
     async def run(self) -> None:

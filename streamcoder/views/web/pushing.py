@@ -25,6 +25,7 @@ UNANSWERED = 3  # updates
 LOOK_SECONDS = 0.08  # between looks at the board
 QUIET_SECONDS = 0.5  # after which an update is sent without news, so that the page knows of a lost server
 ROUND_SECONDS = 2.0  # between updates that have the state of every stream
+FASTEST_OVERVIEW = 1.0
 SLOWEST_OVERVIEW = 20.0
 
 
@@ -114,25 +115,25 @@ class BoardPush:
     async def _push_overviews(self) -> None:
         """Of the open stream, about as often as a pixel's worth comes."""
         sent: tuple[Record, int] | None = None
-        pause = 1.0
+        pause = FASTEST_OVERVIEW
         while True:
             await asyncio.sleep(pause)
-            pause = 1.0
+            pause = FASTEST_OVERVIEW
             looking = self._looking
             record = self._board.get(looking.stream)
             if record is None or (record, record.history.revision) == sent or self._turns.locked():
                 continue
             sent = (record, record.history.revision)
             run = record.history.run
-            query = {"stream": looking.stream} | {
-                key: str(value) for key, value in (looking.range or {}).items()
-            }
+            query = {"stream": looking.stream}
+            if looking.range:
+                query |= {key: str(seconds) for key, seconds in looking.range.items()}
             try:
                 overview = await self._socket.aside(partial(self._overview, query))
             except (StreamcoderError, RefusalError):  # the page shows that when it asks by itself
                 continue
             await self._socket.send({"overview": overview, "run": run, "range": looking.range})
-            pause = min(max(overview["step"], 1), SLOWEST_OVERVIEW)
+            pause = min(max(overview["step"], FASTEST_OVERVIEW), SLOWEST_OVERVIEW)
 
 
 async def until_first_ends(*loops: Awaitable[None]) -> None:

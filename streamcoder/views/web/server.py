@@ -33,6 +33,7 @@ MAX_BODY = 2**14  # bytes
 MAX_CONNECTIONS = 64
 FEW_CONNECTIONS = 4  # while file descriptors are scarce
 IDLE_SECONDS = 15
+CLOSING_SECONDS = 0.3  # for which `close` waits for the event loop's thread
 ANSWERING_THREADS = 8
 FROM_MEMORY = ("/health", "/metrics", "/api/streams")
 CURES = {
@@ -106,11 +107,11 @@ class WebServer(Closing):
         """For the connections from now on."""
         self._tls = tls
 
-    def close(self, patience: float = 0.3) -> None:
+    def close(self) -> None:
         """Free the port and hang up on every client, without waiting for any."""
         if self._thread.is_alive():
             self._loop.call_soon_threadsafe(self._closing.set)
-            self._thread.join(patience)
+            self._thread.join(CLOSING_SECONDS)
             self._answering.close()
 
     # The rest runs on the event loop.

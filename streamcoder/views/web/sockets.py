@@ -3,14 +3,14 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from http import HTTPStatus
 from typing import TypeVar
 
 from aiohttp import WSMsgType, web
 
 from streamcoder.stream.workers import Workers
-from streamcoder.views.web.replies import PageSocket, RefusalError, json_text
+from streamcoder.views.web.replies import RefusalError, Talk, json_text
 
 Result = TypeVar("Result")
 
@@ -30,9 +30,7 @@ class Sockets:
     def __contains__(self, transport: object) -> bool:
         return transport in self._transports
 
-    async def serve(
-        self, request: web.BaseRequest, talk: Callable[[PageSocket], Awaitable[None]]
-    ) -> web.WebSocketResponse:
+    async def serve(self, request: web.BaseRequest, talk: Talk) -> web.WebSocketResponse:
         response = web.WebSocketResponse(heartbeat=PING_SECONDS, compress=False, max_msg_size=MAX_MESSAGE)
         transport = request.transport
         if transport is None or not response.can_prepare(request):
@@ -42,9 +40,8 @@ class Sockets:
         self._transports.add(transport)
         try:
             with contextlib.suppress(ConnectionError):
-                transport.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER
-                )
+                connection = transport.get_extra_info("socket")
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
                 await response.prepare(request)
                 await talk(_OpenSocket(response, self._answering))
                 await response.close()
