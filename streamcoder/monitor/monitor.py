@@ -92,8 +92,8 @@ class Monitor:
                 self._take(block.between(self.position, block.end))
         return self._events.take_findings()
 
-    def _expect_from(self, sample: int) -> None:
-        """Before the first block: a silence lies at this sample, and not at 0."""
+    def expect_from(self, sample: int) -> None:
+        """Say where the first block will begin, so that a `stale` before it is dated there and not at 0."""
         if self._unanalysed is None:
             self.position = sample
             self._events.seen = sample

@@ -73,6 +73,7 @@ class Watcher:
         self._thresholds = thresholds
         self._delay = 0.0
         self._monitor: Monitor | None = None
+        self._open_events: list[Event] = []  # as of the latest observation
 
     def take(self, step: Step) -> list[Observation]:
         match step:
@@ -91,7 +92,7 @@ class Watcher:
                 return []
             case Watched():
                 if self._monitor:
-                    self._monitor._expect_from(step.sample)
+                    self._monitor.expect_from(step.sample)
                 return []
             case Silence():
                 return self._wait(step)
@@ -104,14 +105,16 @@ class Watcher:
     def abandon(self, block: Block | None = None) -> list[Observation]:
         """Give up a monitor that has raised an exception, perhaps on `block`.
 
-        Its open events end with it. The next block gets a new monitor, which raises those that still hold.
+        The events that were last reported as open end with it. The monitor's own list would not do, since
+        what it raised or ended in the failed step was never reported. The next block gets a new monitor,
+        which raises those that still hold.
         """
-        monitor = self._monitor
+        position = self._monitor.position if self._monitor else 0
+        ended = [replace(event, end=position) for event in self._open_events]
         self._monitor = None
+        self._open_events = []
         if self.signal is None:
             return []
-        position = monitor.position if monitor else 0
-        ended = [replace(event, end=position) for event in monitor.events] if monitor else []
         if block is not None:
             position = block.end
         elif not ended:
@@ -150,6 +153,7 @@ class Watcher:
 
     def _observe(self, monitor: Monitor, findings: list[Finding], block: Block | None = None) -> Observation:
         assert self.signal
+        self._open_events = monitor.events
         return Observation(
             self.stream,
             self.signal,
@@ -157,6 +161,6 @@ class Watcher:
             block,
             findings,
             monitor.heart_rate,
-            monitor.events,
+            self._open_events,
             delay=self._delay,
         )

@@ -2,7 +2,10 @@
 
 from dataclasses import replace
 
+import pytest
+
 from streamcoder.monitor import Monitor, Thresholds
+from streamcoder.monitor.analysis import Analysis
 from streamcoder.monitor.watcher import Ended, Silence, Watcher
 from tests.monitor.helpers import as_block, steady
 
@@ -42,3 +45,21 @@ def test_an_abandoned_monitor_ends_its_events_and_the_next_raises_them_again():
     assert states(watcher.abandon()) == [("fast", False)]
     assert watcher.abandon() == []
     assert states(watcher.take(BLOCK._moved(len(BLOCK)))) == [("fast", True)]
+
+
+def test_a_failed_block_ends_just_the_events_that_were_reported_as_open(monkeypatch):
+    watcher = Watcher("bed", Thresholds(fast=50))
+    watcher.take(BLOCK.signal)
+    assert states(watcher.take(Silence(9))) == [("stale", True)]
+    add = Analysis.add
+
+    def fail_late(analysis, start, counts):
+        """By then the block has ended `stale` and raised `fast`, and neither has been reported."""
+        if start > len(BLOCK) * 0.8:
+            raise RuntimeError
+        add(analysis, start, counts)
+
+    monkeypatch.setattr(Analysis, "add", fail_late)
+    with pytest.raises(RuntimeError):
+        watcher.take(BLOCK)
+    assert states(watcher.abandon(BLOCK)) == [("stale", False)]
