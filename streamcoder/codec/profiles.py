@@ -84,9 +84,8 @@ class Plain:
 class Adaptive:
     """Codes the payloads from one restart point to the next, in one direction."""
 
-    def __init__(self, header: Header, use_templates: bool = True) -> None:
+    def __init__(self, header: Header) -> None:
         self._header = header
-        self._use_templates = use_templates
         self._copy: ContextModel | None = None  # the model with which a splitter writes
         self._fresh: Snapshot | None = None  # the state at the first `restart`, before anything was read
         layout = layout_for(header.dictionary, header.signal.rate)
@@ -97,7 +96,7 @@ class Adaptive:
         """What only an encoder needs, made when it first writes."""
         if self._header.version != VERSION:
             raise UsageError(f"format version {self._header.version} can be decoded, but no longer encoded")
-        return make_search(self.state.layout, lead_limits(self._header), self._use_templates)
+        return make_search(self.state.layout, lead_limits(self._header))
 
     def beginning(self, payload: bytes, length: int) -> bytes | None:
         """The payload of only the first `length` samples, which are whole segments. None if it is malformed.

@@ -72,7 +72,11 @@ def bytes_with_and_without_templates(block):
     sizes = []
     for use_templates in (True, False):
         coder = Coder(np.empty(0, np.uint8))  # it counts what does not fit
-        Adaptive(header, use_templates).write(coder, block.counts.T.copy(), 0, len(block), 2**30)
+        profile = Adaptive(header)
+        if not use_templates:  # an encoder that rests sends no beats, and this debt is never paid off
+            profile._search.resting = True
+            profile._search.credit = -np.inf
+        profile.write(coder, block.counts.T.copy(), 0, len(block), 2**30)
         sizes.append(coder.at)
     return sizes
 

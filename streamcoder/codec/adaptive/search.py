@@ -62,10 +62,9 @@ class Search(Struct):
     usual_bits: Floats  # of each lead's segment
     credit: float = 80  # bits
     resting: bool = False  # No beats are sent until there is credit again.
-    templates: bool = True  # False only to measure what they are worth
 
 
-def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
+def make_search(layout: Layout, limits: Floats) -> Search:
     leads = len(limits)
     return Search(
         limits=limits,
@@ -76,7 +75,6 @@ def make_search(layout: Layout, limits: Floats, use_templates: bool) -> Search:
         waits=int_zeros(leads),
         savings=np.zeros(leads),
         usual_bits=np.zeros(leads),
-        templates=use_templates,
     )
 
 
@@ -125,7 +123,7 @@ def _write_beats(
     """Find and send the beats of the segment from `start`, and take their bits from the credit."""
     layout = state.layout
     highpassed = search.matcher.highpassed
-    wanted = search.templates != 0 and not search.resting
+    wanted = not search.resting
     if wanted:
         for lead in range(len(counts)):
             original = counts[lead][start : start + length]
