@@ -11,14 +11,7 @@ from numpy.typing import NDArray
 from streamcoder.arrays import make_plain, plain
 from streamcoder.clockmap import ClockMap, Knot
 from streamcoder.errors import UsageError
-from streamcoder.vocabulary import (
-    ECG_WORD,
-    LEAD_NAME,
-    OTHER_QUANTITY,
-    OTHER_SIGNAL,
-    UNCALIBRATED,
-    standard_name,
-)
+from streamcoder.vocabulary import OTHER_QUANTITY, OTHER_SIGNAL, UNCALIBRATED, is_ecg_name, standard_name
 
 MAX_LEADS = 256
 MAX_NAME = 255  # characters
@@ -68,7 +61,7 @@ def may_be_ecg(lead: Lead) -> bool:
     """Whether neither name nor unit says that `lead` measures something else."""
     if OTHER_QUANTITY.fullmatch(lead.unit):
         return False
-    if ECG_WORD.search(lead.name) or LEAD_NAME.fullmatch(lead.name):
+    if is_ecg_name(lead.name):
         return True
     could_be_voltage = lead.gain is None or lead.counts_per_mv or UNCALIBRATED.fullmatch(lead.unit)
     return bool(could_be_voltage) and not OTHER_SIGNAL.search(lead.name)
@@ -150,7 +143,7 @@ class Signal:
         self.clock_times(0, 0)
 
     def seconds_between(self, start: int, end: int) -> float:
-        """On the clock, from one sample to another."""
+        """The seconds from one sample to another: by the clock map, or else by the rate."""
         if clock := self.clock_map:
             return clock.time_of(end) - clock.time_of(start)
         return (end - start) / self.rate
@@ -169,7 +162,7 @@ class Signal:
 
     @property
     def knots(self) -> Sequence[Knot]:
-        """Those of its clock map, if it has one."""
+        """The knots of its clock map, if it has one."""
         if self._clock is None:
             return ()
         return self._clock.knots

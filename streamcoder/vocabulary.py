@@ -69,8 +69,13 @@ def standard_name(name: str) -> str | None:
     return match and _STANDARD.get(match["lead"].lower())
 
 
+def is_ecg_name(name: str) -> bool:
+    """Whether a channel's name has a word for ECG in it, or is that of a lead."""
+    return bool(ECG_WORD.search(name) or LEAD_NAME.fullmatch(name))
+
+
 def names_other_signal(words: str) -> bool:
-    """Whether they say that a channel is no ECG. Recorders for EEG put that word even before EKG."""
+    """Whether `words` say that a channel is no ECG. Recorders for EEG put that word even before EKG."""
     if ECG_WORD.search(words):
         words = _OTHER_BIOPOTENTIAL.sub(" ", words)
     return bool(OTHER_SIGNAL.search(words))

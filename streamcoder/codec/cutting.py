@@ -11,27 +11,26 @@ from typing import NamedTuple
 
 from streamcoder.codec.decoder import Decoder
 from streamcoder.codec.encoder import Encoder
-from streamcoder.codec.header import QUALITIES, Header
+from streamcoder.codec.header import Header
 from streamcoder.codec.messages import Body, End, Segment, is_restart
 
 
 class Cut(NamedTuple):
-    """In the sample numbers of the whole stream, whose sample `shift` is the new one's sample 0."""
+    """Where a new stream begins, in the sample numbers of the whole one."""
 
-    start: int = 0
-    shift: int = 0
+    start: int = 0  # its first sample
+    shift: int = 0  # the sample that becomes its sample 0, which begins the segment that holds `start`
     lead_in: int = 0  # the restart point at or before `start`
     start_time: datetime | None = None  # of the new sample 0
 
     @classmethod
     def at(cls, header: Header, start: int, lead_in: int, stamp: float | None) -> "Cut":
-        """`stamp` is the time of the message that begins at `start`, if that has come."""
+        """Cut at sample `start`. `stamp` is the time of the message that begins there, if that has come."""
         shift = start - start % header.segment
         start_time = header.signal.time_of(shift)
         if start_time and header.stamped and stamp is not None:
-            start_time = datetime.fromtimestamp(
-                stamp - (start - shift) / header.signal.rate, start_time.tzinfo
-            )
+            seconds_into_segment = (start - shift) / header.signal.rate
+            start_time = datetime.fromtimestamp(stamp - seconds_into_segment, start_time.tzinfo)
         return cls(start, shift, lead_in, start_time)
 
     def header_after(self, header: Header) -> Header:
@@ -56,6 +55,7 @@ class AfterCut:
         return position
 
     def take(self, message: Body) -> list[Body]:
+        """Return the new stream's messages for one of the whole stream's, which may be none."""
         cut = self._cut
         if isinstance(message, End):
             return [End(message.start - cut.shift)]
@@ -68,18 +68,15 @@ class AfterCut:
 
         # Beginning at the same place gives the same messages, so a journal can take up one that it lacks.
         if self._recoders is None or message.start == cut.lead_in:
-            lossless = (QUALITIES["lossless"],) * len(self._header.bounds)
-            self._recoders = (
-                Decoder(self._header, atoms=False),
-                Encoder(replace(self._header, bounds=lossless)),
-            )
+            self._recoders = (Decoder(self._header, atoms=False), Encoder(self._header.lossless()))
         decoder, encoder = self._recoders
         if message.start < (decoder.position or 0):  # it has come before
             return []
         recoded: list[Body] = []
         for block in decoder.decode_or_gap(message):
             if block.end > cut.start:
-                recoded += encoder.encode(block.between(cut.start, block.end)._moved(-cut.shift))
+                kept = block.between(cut.start, block.end)
+                recoded += encoder.encode(kept._moved(-cut.shift))
         return recoded
 
 
@@ -88,7 +85,6 @@ def moved(message: Body, samples: int, header: Header) -> Body:
     if not samples:
         return message
     if isinstance(message, Segment):
-        return message._replace(
-            start=message.start + samples, number=message.number + samples // header.segment
-        )
+        number = message.number + samples // header.segment
+        return message._replace(start=message.start + samples, number=number)
     return message._replace(start=message.start + samples)

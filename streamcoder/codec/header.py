@@ -110,7 +110,7 @@ def describe_promise(lead: Lead, bound: Bound) -> str:
 
 
 def describe_promises(leads: Iterable[Lead], bounds: Iterable[Bound]) -> str:
-    """With each different one once."""
+    """Describe the promises of all leads, with each different one once."""
     return " or ".join(dict.fromkeys(map(describe_promise, leads, bounds)))
 
 
@@ -181,6 +181,10 @@ class Header:
         renamed = replace(other, stream=self.stream, signal=signal, stamped=self.stamped, bounds=self.bounds)
         has_like_bounds = _by_quality(other.bounds) == _by_quality(self.bounds)
         return has_like_bounds and replace(renamed, delay=self.delay) == self
+
+    def lossless(self) -> "Header":
+        """A copy that allows no error, to code decoded samples again so that they stay the same."""
+        return replace(self, bounds=(QUALITIES["lossless"],) * len(self.bounds))
 
     def in_stay(self, stay: str | None) -> "Header":
         return replace(self, signal=replace(self.signal, stay=stay))

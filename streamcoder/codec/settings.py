@@ -13,11 +13,11 @@ from streamcoder.errors import UsageError
 from streamcoder.signal import MILLIVOLTS_PER_UNIT, Lead, Signal, may_be_ecg
 from streamcoder.source import Source
 from streamcoder.sparse import Family, Shape, default_shape, dictionary_for
-from streamcoder.vocabulary import ECG_WORD, LEAD_NAME
+from streamcoder.vocabulary import is_ecg_name
 
 DEFAULT_QUALITY: Quality = "diagnostic"
 MAX_RESTART_SECONDS = 300.0  # the most that one damaged byte can take with it
-# Of an archive at the default quality. A cut codes so much again without loss, at three times the size.
+# For an archive at the default quality. A cut codes up to this much again, losslessly and so thrice as large.
 DEFAULT_RESTART_SECONDS = 180.0
 LIVE_RESTART_SECONDS = 60.0  # the most that a late subscriber decodes and discards
 
@@ -61,7 +61,7 @@ class Settings:
         if not (isinstance(by_name, Mapping) and all(isinstance(name, str) for name in by_name)):
             raise UsageError('max_errors has a number for each name, as in {"ABP": 1}')
         for limit in by_name.values():
-            Bound(max_error=plain(limit))
+            Bound(max_error=plain(limit))  # made only for its check
         if has_own_bound and self.quality:
             raise UsageError(f"the quality {self.quality!r} is a bound in itself; give either it or your own")
         if self.profile not in (None, *PROFILES):
@@ -74,21 +74,15 @@ class Settings:
         shape = self.shape(signal.rate)
         Header.check_size(signal, shape)
         bounds = tuple(map(self._bound_of, signal.leads))
-        profile: Profile
-        if live:
-            profile = self.profile or "plain"
-            seconds = self.restart or LIVE_RESTART_SECONDS
-        else:
-            profile = self.profile or "adaptive"
-            is_default = any(bound.quality == DEFAULT_QUALITY for bound in bounds)
-            seconds = self.restart or (DEFAULT_RESTART_SECONDS if is_default else MAX_RESTART_SECONDS)
+        default_profile: Profile = "plain" if live else "adaptive"
+        seconds = self.restart or _default_restart(bounds, live)
         # A restart period is a whole number of segments, and no more than one message may hold.
         restart = max(1, math.floor(seconds * signal.rate / shape.length))
         restart = min(restart, MAX_MESSAGE_VALUES // (shape.length * len(signal.leads)))
         return Header(
             stream=stream,
             signal=_as_stored(signal, bounds),
-            profile=profile,
+            profile=self.profile or default_profile,
             shape=shape,
             table_hash=table_hash(dictionary_for(shape)),
             bounds=bounds,
@@ -108,7 +102,7 @@ class Settings:
         return self
 
     def _for_other_channels(self) -> "Settings":
-        """Neither the ECG's bound nor its dictionary is meant for those."""
+        """The settings for channels beside the leads, for which neither bound nor dictionary is meant."""
         return Settings(
             quality="lossless", profile=self.profile, restart=self.restart, max_errors=self.max_errors
         )
@@ -152,8 +146,18 @@ class Settings:
         return own
 
 
+def _default_restart(bounds: Sequence[Bound], live: bool) -> float:
+    """The seconds between restart points, if the user gives none."""
+    if live:
+        return LIVE_RESTART_SECONDS
+    if any(bound.quality == DEFAULT_QUALITY for bound in bounds):
+        return DEFAULT_RESTART_SECONDS
+    return MAX_RESTART_SECONDS
+
+
 def _in_own_unit(lead: Lead, limit: float) -> Bound:
-    if may_be_ecg(lead) and (ECG_WORD.search(lead.name) or LEAD_NAME.fullmatch(lead.name)):
+    """The bound for a channel that `max_errors` names, whose `limit` is in the channel's own unit."""
+    if may_be_ecg(lead) and is_ecg_name(lead.name):
         # Whoever means 50 µV must not get 50 mV.
         raise UsageError(
             f"{lead.name!r} is an ECG lead, whose bound is in µV; give --max-error without its name"
@@ -164,7 +168,10 @@ def _in_own_unit(lead: Lead, limit: float) -> Bound:
 
 
 def _as_stored(signal: Signal, bounds: Sequence[Bound]) -> Signal:
-    """What only serves to give the source's file back as it was is not worth its bytes in a lossy header."""
+    """The signal as a header holds it: without a clock map, and with nV as µV.
+
+    Limits and the first time only serve to give the source's file back as it was, so a lossy lead drops them.
+    """
     leads = list(signal.leads)
     first_time = signal.first_time
     for index, bound in enumerate(bounds):

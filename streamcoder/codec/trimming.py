@@ -10,14 +10,13 @@ Nearly all are copied. Only at the two edges is there work to do:
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 from streamcoder.annotation import share
 from streamcoder.codec.annotations import annotations_of, pack_annotations
 from streamcoder.codec.chain import Chain
 from streamcoder.codec.decoder import Decoder, undecodable
 from streamcoder.codec.encoder import Encoder
-from streamcoder.codec.header import QUALITIES, Header
+from streamcoder.codec.header import Header
 from streamcoder.codec.messages import Gap, Segment, is_restart
 from streamcoder.codec.profiles import Adaptive
 from streamcoder.codec.splitter import Splitter
@@ -28,7 +27,7 @@ Stored = Segment | Gap
 def trimmed(
     header: Header, messages: Iterable[Stored], start: int, end: int, whole: tuple[int, int]
 ) -> Iterator[Stored]:
-    """Yield those from `start` up to `end`, of a stream whose samples are `whole`.
+    """Yield messages for the samples from `start` up to `end`. `whole` is the stream's own start and end.
 
     The `messages` are contiguous, from a restart point at or before `start`.
     """
@@ -83,37 +82,41 @@ def _beginning(header: Header, chain: list[Stored], end: int) -> Iterator[Stored
 
 
 def _first_segments(header: Header, earlier: list[Stored], message: Segment, length: int) -> Segment:
+    """Cut an adaptive `message` down to its first `length` samples, which are whole segments.
+
+    The `earlier` messages of its chain are read only for the state that it builds on.
+    """
     reader = Chain(header)
     payload = None
     for one in (*earlier, message._replace(length=length)):
         assert isinstance(one, Segment)
         profile = reader.profile_for(one)
-        payload = profile.beginning(one.payload, one.length) if isinstance(profile, Adaptive) else None
+        if not isinstance(profile, Adaptive):
+            raise undecodable(one)
+        payload = profile.beginning(one.payload, one.length)
         if payload is None:
             raise undecodable(one)
     assert payload
     missing = tuple((lead, at, min(count, length - at)) for lead, at, count in message.missing if at < length)
-    own = share(
-        annotations_of(message), (message.start, message.start + length), (message.start, message.end)
-    )
+    kept = (message.start, message.start + length)
+    own = share(annotations_of(message), kept, (message.start, message.end))
     annotations = pack_annotations(own, message.start)
     return message._replace(length=length, missing=missing, payload=payload, annotations=annotations)
 
 
 def _recoded(header: Header, chain: list[Stored], start: int, end: int) -> Iterator[Stored]:
+    """Decode the chain, and code its samples from `start` up to `end` again without loss."""
     decoder = Decoder(header, atoms=False)
-    lossless = (QUALITIES["lossless"],) * len(header.bounds)
-    encoder = Encoder(replace(header, bounds=lossless), runs=True)
+    encoder = Encoder(header.lossless(), runs=True)
     for message in chain:
         for block in decoder.decode_or_gap(message):
             yield from encoder.encode(block.between(start, end))
 
 
 def _with_annotations_of(message: Stored, part: tuple[int, int], whole: tuple[int, int]) -> Stored:
-    """A message at an edge may carry annotations from beyond it."""
+    """Keep only the annotations that belong to the `part`. A message at its edge may carry others."""
     start, end = part
     if start < message.start and message.end < end:
         return message
-    return message._replace(
-        annotations=pack_annotations(share(annotations_of(message), part, whole), message.start)
-    )
+    own = share(annotations_of(message), part, whole)
+    return message._replace(annotations=pack_annotations(own, message.start))
