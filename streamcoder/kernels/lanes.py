@@ -261,10 +261,10 @@ def larger(left: Any, right: Any) -> Any:
 def dot(left: NDArray[Any], right: NDArray[Any], count: int) -> float:
     """The product of the first `count` values of two contiguous arrays."""
     if count < LANES:
-        product = 0.0
+        result = 0.0
         for i in range(count):
-            product += left[i] * right[i]
-        return product
+            result += left[i] * right[i]
+        return result
     # The last lanes overlap those before them, and count only where they are new.
     last = count - LANES
     zero = splat(left, 0)

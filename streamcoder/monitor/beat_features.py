@@ -20,7 +20,17 @@ from streamcoder.arrays import Flags, Floats
 from streamcoder.kernels import routine
 from streamcoder.monitor.classifier import column_of, feature_layout
 from streamcoder.monitor.leads import CENTRE, QRS_END, QRS_START, SLOPE, WAVE, Leads, Traces
-from streamcoder.monitor.measures import TINY, correlation, covariance, difference, log_ratio, mean, peak, std
+from streamcoder.monitor.measures import (
+    LARGEST_LOG_RATIO,
+    TINY,
+    correlation,
+    covariance,
+    difference,
+    log_ratio,
+    mean,
+    peak,
+    std,
+)
 from streamcoder.monitor.p_waves import P_FEATURES
 from streamcoder.monitor.templates import cut_out
 
@@ -120,7 +130,7 @@ def describe_spike(leads: Leads, index: int, usable: Flags, rows: Any) -> float:
 
     Returns that as a log ratio, for the lead in which it is plainest.
     """
-    plainest = -3.0  # the least that `log_ratio` gives
+    plainest = -LARGEST_LOG_RATIO  # the least that `log_ratio` gives
     for number in range(len(leads)):
         if not usable[number]:
             continue

@@ -111,7 +111,7 @@ def finding_of(json: dict[str, Any]) -> Finding | None:
 
 
 def _fields_of(finding: Finding) -> dict[str, Any]:
-    """Those of a recording have no stay, and do without that key."""
+    """Return a finding's fields by name. A recording's findings have no stay, and do without that key."""
     values = dict(vars(finding))
     if finding.stay is None:
         del values["stay"]

@@ -34,7 +34,7 @@ PAROXYSMAL_INTERVAL = ticks(0.5)  # a lasting quickening to over 120 a minute is
 PAROXYSMAL_JUMP = 0.72  # if it cut the interval to this share at once
 REST_BEATS = 1000
 LONGEST_PAUSE = ticks(3.5)  # that counts towards `slow`
-ALIKE = 0.07  # the log ratio within which two intervals are
+ALIKE = 0.07  # the share of an interval within which two intervals count as alike
 
 
 class RrIntervals(Struct):

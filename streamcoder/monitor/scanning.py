@@ -38,8 +38,10 @@ from streamcoder.monitor.quality import (
     make_quality,
     would_show_beats,
 )
+from streamcoder.monitor.rr_intervals import RESTING_INTERVAL
 from streamcoder.monitor.sparsity import ERROR, pursuit_in
 from streamcoder.monitor.ventricular import (
+    CERTAIN,
     FAINT_WAVES,
     FIBRILLATION,
     FLUTTER,
@@ -246,7 +248,8 @@ def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> W
             row = scanner.wave_rows[i]
             describe_waves(lead.traces, scanner.work, row)
             row.novelty = scanner.detector.novelty
-            row.interval = math.log(scanner.detector.intervals.recent[-1] / TICK_RATE or 0.8)
+            last_interval = scanner.detector.intervals.recent[-1] or RESTING_INTERVAL
+            row.interval = math.log(last_interval / TICK_RATE)
     scanner.drowned = scanner.coverage > 0 and not any_distinct
 
     if not usable_leads:
@@ -269,7 +272,7 @@ def _classify_waves(scanner: Scanner, end: int, learn: bool, settled: bool) -> W
         return FAINT_WAVES  # a tremor would look the same
     flutter = odds[FLUTTER]
     if tallest < FLUTTER_LEVEL:
-        flutter = -30.0
+        flutter = -CERTAIN
     return odds[TACHYCARDIA], odds[FIBRILLATION], odds[QUIET], flutter, racing, ventricular
 
 

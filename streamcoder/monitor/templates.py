@@ -283,7 +283,10 @@ def misfit(templates: Templates, slot: int, lead: Traces) -> float:
 
 @routine
 def is_paced(cluster: Cluster) -> bool:
-    """A spike's size changes as the patient breathes and turns, while the beats keep their shape."""
+    """Tell whether a cluster's beats are paced: their spike is plain now, or was beyond doubt before.
+
+    A spike's size changes as the patient breathes and turns, while the beats keep their shape.
+    """
     return cluster.spike > PLAIN_SPIKE or cluster.was_paced != 0
 
 
@@ -323,9 +326,9 @@ def absorb(
         if cluster.beats >= ESTABLISHED:
             likeness = correlation(beat[SLOPE], template[SLOPE])
             lead.agreement += AGREEMENT_LEARNING * (likeness - lead.agreement)
-        for row in range(2):
-            seen = beat[row]
-            known = template[row]
+        for trace in range(2):  # WAVE and SLOPE
+            seen = beat[trace]
+            known = template[trace]
             for i in range(len(seen)):
                 known[i] += share * (seen[i] - known[i])
         slopes += lead.weight / lead.level * std(template[SLOPE, QRS_START:QRS_END])

@@ -17,7 +17,7 @@ LONGEST_UNSURE = 7.0  # seconds
 RAISING_ODDS = 3.0  # that the heart is racing, as a sum over segments
 HIGHEST_ODDS = 10.0
 DROWNED_SEGMENTS = 2  # in a row
-EXPLAINING = ("vf", "vt", "pause")
+EXPLAINING = ("vf", "vt", "pause")  # the events that say why there are no beats
 
 
 class Unreadable:
@@ -28,9 +28,9 @@ class Unreadable:
         self._events = events
         self._racing = Cusum(RAISING_ODDS, HIGHEST_ODDS)
         self._drowned_segments = 0
-        self._first_sign = 0
+        self._first_sign = 0  # where the waves began to look racing or drowned
         self._last_beat = 0  # or the end of the last time that an event explains
-        self._last_sure = 0
+        self._last_sure = 0  # the same, for beats that are sure
         self._explained_to = 0  # by events that have ended
         self._blind_to = 0  # the end of the last long time without beats while one was open
 
@@ -98,7 +98,7 @@ class Unreadable:
                 self._give_way(event.start, event.end, longest)
                 self._explained_to = event.end
         if self._blind_to - self._explained_to > longest and not any(map(events.get, EXPLAINING)):
-            # Its end was dated back.
+            # The explaining event's end was dated back, which leaves the beatless time after it uncovered.
             events.begin("noise", self._explained_to, {"cause": NO_BEATS})
             self._blind_to = self._explained_to
 

@@ -48,6 +48,7 @@ HIGHEST_ODDS = 14.0  # the sum's ceiling, which bounds how long an event outlast
 SURE_QUIET = 2.0  # of quiet, which end a sustained rhythm at once
 MOST_LEANING = 8  # that one segment gives either way
 TO_TACHYCARDIA = -2.0  # the leaning at which `vf` gives way; it begins above 0
+CERTAIN = 30.0  # stands for what is beyond doubt, and its negative for what is ruled out
 
 
 class RunBeat(NamedTuple):
@@ -81,7 +82,7 @@ class Waves(NamedTuple):
 @routine
 def _chance(log_odds: float) -> float:
     """Turn log odds into a probability that is never quite 0 or 1."""
-    return 1 / (1 + math.exp(-min(max(log_odds, -30.0), 30.0)))
+    return 1 / (1 + math.exp(-min(max(log_odds, -CERTAIN), CERTAIN)))
 
 
 @inline
@@ -102,14 +103,21 @@ def take_racing_for_fibrillation(log_odds: Floats) -> None:
     for other in (OTHER, TACHYCARDIA, QUIET, FLUTTER):
         neither += _chance(log_odds[other])
     log_odds[FIBRILLATION] = math.log(either / neither)
-    log_odds[RACING] = -30.0
+    log_odds[RACING] = -CERTAIN
 
 
 WaveOdds = tuple[float, float, float, float, float, float]  # the fields of Waves, as a kernel gives them
+
+
+def _only_quiet(log_odds: float) -> WaveOdds:
+    """Return the fields of Waves with these `log_odds` of quiet, and with all else ruled out."""
+    return -CERTAIN, -CERTAIN, log_odds, -CERTAIN, -CERTAIN, -CERTAIN
+
+
 # Where the network is not asked or not believed:
-NO_WAVES = -30.0, -30.0, -30.0, -30.0, -30.0, -30.0  # no lead is usable
-QUIET_WAVES = -30.0, -30.0, 30.0, -30.0, -30.0, -30.0
-FAINT_WAVES = -30.0, -30.0, -0.1, -30.0, -30.0, -30.0  # no ventricular rhythm can be told, and no quiet
+NO_WAVES = _only_quiet(-CERTAIN)  # no lead is usable
+QUIET_WAVES = _only_quiet(CERTAIN)
+FAINT_WAVES = _only_quiet(-0.1)  # no ventricular rhythm can be told, and no quiet
 
 
 def run_length(beats: Sequence[RunBeat], least_odds: float, most_excess: float) -> int:
