@@ -117,11 +117,15 @@ def for_channels(annotation: Annotation, kept: Sequence[int], count: int) -> Ann
 
 
 def _noise_mask(subtype: int, kept: Sequence[int]) -> int:
-    """Its four low bits say which signals are noisy, and the four high ones which are unreadable."""
+    """Renumber the bits in the subtype of WFDB's noise label, for the channels that are `kept`.
+
+    Its four low bits say which signals are noisy, and the four high ones which are unreadable.
+    """
     mask = 0
     for new, old in enumerate(kept[:_MASKED_SIGNALS]):
         if old < _MASKED_SIGNALS:
-            mask |= (subtype >> old & 0x11) << new
+            noisy_and_unreadable = (subtype >> old) & 0x11
+            mask |= noisy_and_unreadable << new
     return (mask + 128) % 256 - 128  # as a signed byte
 
 

@@ -32,7 +32,7 @@ def make_plain(frozen: object) -> None:
 
 
 def zeros(*shape: int) -> Floats:
-    """Return float zeros without letting go of the GIL, as `np.zeros` does.
+    """Return float zeros. Unlike `np.zeros`, this does not let go of the GIL.
 
     A monitor is made of hundreds of arrays, and in a busy daemon it would wait for the GIL after each.
     """
@@ -40,7 +40,7 @@ def zeros(*shape: int) -> Floats:
 
 
 def int_zeros(*shape: int) -> Ints:
-    """Return zeros of 64 bits."""
+    """Return integer zeros of 64 bits."""
     return np.zeros(shape, np.int64)
 
 

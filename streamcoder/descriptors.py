@@ -13,12 +13,12 @@ if sys.platform != "win32":
 
 Result = TypeVar("Result")
 
-MOST_RESERVED = 256
+MOST_RESERVED = 256  # descriptors that are kept from clients; under a low limit, a quarter of all
 SHORTAGE_SECONDS = 30.0  # for which a shortage is waited out
 
 
 def allow_many() -> None:
-    """Each journal keeps a file open, and the usual soft limit of 1,024 is soon reached."""
+    """Raise the limit on open files. Each journal keeps one open, so the usual 1,024 is soon reached."""
     if sys.platform != "win32":
         _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
         with contextlib.suppress(ValueError, OSError):

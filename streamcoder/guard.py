@@ -31,6 +31,7 @@ class LoopGuard:
 
     @contextlib.contextmanager
     def running(self, name: str) -> Iterator[None]:
+        """Report an exception in the `with` block as a failure of `name`, and go on after the block."""
         try:
             yield
         except Exception as error:
@@ -67,5 +68,5 @@ class Backoff:
         return pause * random.uniform(0.5, 1)
 
     def reset(self) -> None:
-        """After a success."""
+        """Begin again with the shortest pause, after a success."""
         self._next = self._first

@@ -32,7 +32,10 @@ class HelperError(Exception):
 
 
 class Helper(Generic[Question, Answer]):
-    """The new process calls `prepare`, which returns the function that answers. This waits for that."""
+    """A running helper process, which answers one question at a time.
+
+    It first calls `prepare`, which returns the function that answers. Making a Helper waits until it has.
+    """
 
     def __init__(self, prepare: Callable[[], Callable[[Question], Answer]]) -> None:
         command = [sys.executable, "-I"]
@@ -72,7 +75,7 @@ def _send(message: object, pipe: IO[bytes]) -> None:
 
 
 def serve() -> None:
-    """Be a helper."""
+    """Run in the helper process: prepare, and then answer questions until the input ends."""
     # A terminal or a service manager signals all of a program's processes, and the main one may need this
     # one to finish its work.
     for number in ending_signals():

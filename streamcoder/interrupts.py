@@ -6,6 +6,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
+_ENDING_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
+
 
 def ending_signals() -> list[signal.Signals]:
     """Ctrl-C, `kill`, and a closed terminal unless that is ignored, as under nohup, or has another use."""
@@ -40,6 +42,3 @@ def in_one_piece() -> Iterator[None]:
             signal.signal(number, signal.default_int_handler)
     if arrived:
         raise KeyboardInterrupt
-
-
-_ENDING_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)

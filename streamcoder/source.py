@@ -124,7 +124,7 @@ class Source(Closing, ABC):
 
 
 def warn_of_left_out(name: str, left_out: Sequence[str]) -> None:
-    """Once for all that a stored or sent copy of recording `name` lacks, besides samples."""
+    """Give one warning for all that a stored or sent copy of recording `name` lacks, besides samples."""
     if left_out:
         log.warning("%s: left out: %s", name, "; ".join(left_out))
 

@@ -17,13 +17,13 @@ _TIME_FORM = "%Y%m%dT%H%M%SZ"
 def new_timeline(after: str = "") -> str:
     """A name that sorts `after` another, even on a machine whose clock has gone back."""
     began = datetime.now(UTC)
-    with contextlib.suppress(ValueError, OverflowError):  # there is no other
+    with contextlib.suppress(ValueError, OverflowError):  # `after` is empty, or no time can follow it
         began = max(began, time_begun(after) + timedelta(seconds=1))
     return f"{began.strftime(_TIME_FORM)}-{secrets.token_hex(2)}"
 
 
 def time_begun(timeline: str) -> datetime:
-    """Raises ValueError if the name has no such time."""
+    """Return the time in a timeline's name. Raises ValueError if it has none."""
     return datetime.strptime(timeline.partition("-")[0], _TIME_FORM).replace(tzinfo=UTC)
 
 

@@ -1,8 +1,9 @@
-"""Samples to messages and back, as pure functions and state machines: no socket, file, clock or thread.
+"""Samples to messages and back, as pure functions and state machines: no socket, clock or thread.
 
 A stream is a Header and then segments, gaps and an end. Settings makes the header. A Cutter cuts blocks at
 segment boundaries, an Encoder turns those into messages, and `pack` makes bytes of each. `unpack` and a
-Decoder go the other way, and a Splitter prepares an archive's messages for a live stream.
+Decoder go the other way, and a Splitter prepares an archive's messages for a live stream. cutting.py and
+trimming.py make a stream of a part of another, and verify.py checks decoded samples against their bound.
 
 A segment's payload is written by one of two *profiles*, in plain/ and adaptive/. Both send each lead as atoms
 of the dictionary plus corrections, and share the modules for that:

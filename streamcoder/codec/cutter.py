@@ -97,7 +97,6 @@ class Cutter:
         yield self._piece(start, self._ring[row : row + end - start], time, annotations)
 
     def _piece(self, start: int, counts: Counts, time: float | None, annotations: Annotations) -> Block:
-        by_lead = counts.astype(
-            np.int32, order="F"
-        )  # This copies them, lead by lead, as the encoder reads them.
+        # This copies the counts, and lays them out lead by lead, as the encoder reads them.
+        by_lead = counts.astype(np.int32, order="F")
         return Block(self._signal, start, by_lead, time=time, annotations=annotations)

@@ -266,7 +266,7 @@ def _options_of_lead(options: dict[str, Any], index: int) -> dict[str, Any]:
 
 
 def _stay(value: object) -> str | None:
-    """It is safe as part of a file's name, or else it counts as absent."""
+    """The id of a stay in a header's option. One that is not safe in a file's name counts as absent."""
     if isinstance(value, str) and re.fullmatch(r"[0-9a-z]{1,32}", value):
         return value
     return None

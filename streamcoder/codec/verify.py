@@ -25,8 +25,11 @@ def first_violation(header: Header, original: Block, decoded: Block) -> str | No
     return None
 
 
-def _broken_option(bound: Bound, given: Counts, got: Counts, microvolt: float, reach: int) -> str | None:
-    """Name the first limit that one lead's errors break, as its option. A µV is `microvolt` counts."""
+def _broken_option(bound: Bound, given: Counts, got: Counts, unit: float, reach: int) -> str | None:
+    """Name the first limit that one lead's errors break, as its option.
+
+    The bound's unit is `unit` counts. It is a µV, or the own unit of a lead that is no voltage.
+    """
     present = given != MISSING
     counts = given[present].astype(float)
     errors = got[present] - counts
@@ -34,13 +37,13 @@ def _broken_option(bound: Bound, given: Counts, got: Counts, microvolt: float, r
         return None
     if bound.level_error is not None:
         slopes = _slopes(np.where(present, given, np.nan), reach)
-        if (np.abs(errors) - slopes[present]).max() > bound.level_error * microvolt * LEEWAY:
+        if (np.abs(errors) - slopes[present]).max() > bound.level_error * unit * LEEWAY:
             return "--quality diagnostic"
     size = np.linalg.norm(errors)
     # Each has its limit, the error that it limits, and what 1 of the limit is in counts.
     checks = {
-        "rms": (bound.rms, size / np.sqrt(len(errors)), microvolt),
-        "max-error": (bound.max_error, np.abs(errors).max(), microvolt),
+        "rms": (bound.rms, size / np.sqrt(len(errors)), unit),
+        "max-error": (bound.max_error, np.abs(errors).max(), unit),
         "prd": (bound.prd, size, np.linalg.norm(counts) / 100),
         "prdn": (bound.prdn, size, np.linalg.norm(counts - counts.mean()) / 100),
     }

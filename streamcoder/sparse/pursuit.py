@@ -108,7 +108,7 @@ class Pursuit:
         """Scratch space for `pursue_batch`, to be used in a `with`."""
         return Borrowed(make_work, self._dictionary, dtype, self._max_atoms)
 
-    def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Any]:
+    def _run(self, dtype: Any, floor: float, segments: Floats, tolerances: Floats) -> tuple[Found, Flags]:
         """Pursue in one precision. Return the result, and which segments are doubtful."""
         batch = self.make_batch(segments, tolerances)
         batch.floor = floor

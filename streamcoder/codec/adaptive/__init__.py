@@ -14,7 +14,8 @@ both sides have learned carries on until the next restart point.
     the encoder    search.py                     drives the others
                    filtering.py, matching.py     find beats, and choose their templates
                    mixing.py                     chooses the weights on the leads before
-                   selection.py, fallback.py     choose atoms, or else a residual layer
+                   selection.py, fallback.py     fit atoms, and fit a residual layer
+                   contest.py                    chooses between those two
 
 The format never changes, and docs/format.md specifies it in sections 7 and 9. Each piece of syntax is one
 function that both writes and reads, so the two cannot drift apart. The encoder is free to get better.

@@ -14,7 +14,7 @@ it.
 
 import numpy as np
 
-from streamcoder.arrays import Ints
+from streamcoder.arrays import Bytes
 from streamcoder.codec.adaptive.forecast import CENTRE_BITS, Forecaster
 from streamcoder.codec.adaptive.model import TALLIES, ContextModel
 from streamcoder.codec.corrections import MAX_CORRECTION
@@ -134,7 +134,7 @@ def code_sample(
 
 
 @inline
-def _level(tallies: Ints, first: int, outward: int, count: int) -> int:
+def _level(tallies: Bytes, first: int, outward: int, count: int) -> int:
     """How often the `count` counts from `first` outward have been seen, as a level from 1 for never."""
     seen = 0
     for k in range(count):
@@ -145,7 +145,7 @@ def _level(tallies: Ints, first: int, outward: int, count: int) -> int:
 
 
 @inline
-def _tally(tallies: Ints, count: int) -> None:
+def _tally(tallies: Bytes, count: int) -> None:
     """Note that a count has been seen. Halving rounds upward, so none that was seen is ever forgotten."""
     at = count & (TALLIES - 1)
     tallies[at] += 1
