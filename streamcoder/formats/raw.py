@@ -5,6 +5,7 @@ The bytes are *frames* of one sample for each channel, and nothing else. So the 
 in pieces of any size, and so serves both files and live devices.
 """
 
+import copy
 import logging
 import re
 from collections.abc import Iterator
@@ -126,7 +127,9 @@ class RawSource(Recording):
             )
 
     def _pieces(self) -> Iterator[Piece]:
+        # A decoder keeps the bytes of an incomplete frame, which must not reach into the next reading.
+        decoder = copy.copy(self._decoder)
         with self._path.open("rb") as file:
             while data := file.read(PIECE_VALUES):
-                yield from self._decoder.feed(data)
-        yield from self._decoder.finish()
+                yield from decoder.feed(data)
+        yield from decoder.finish()

@@ -94,6 +94,13 @@ def test_ubit11(tmp_path):
     assert read(tmp_path / "a.dat", rate=360, format="ubit11")[1][:, 0].tolist() == values
 
 
+def test_a_raw_file_that_ends_within_a_group_reads_the_same_each_time(tmp_path):
+    (tmp_path / "a.dat").write_bytes(bytes(range(200)))
+    source = open_source(tmp_path / "a.dat", rate=360, format="ubit11")
+    counts, _ = collect(source)
+    assert_array_equal(collect(source)[0], counts)
+
+
 def test_the_simulator_is_seeded_and_independent_of_block_size():
     def counts(seed, block):
         return collect(Simulator(Options(), seed, seconds=20, block=block))[0]
