@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from streamcoder.signal import MAX_NAME
 from streamcoder.source import Source
 
 MAX_BYTES = 2**31
+
+_listening = threading.Lock()  # a library has one logger for all threads
 
 
 def open_xdf(path: Path, options: Options) -> Source:
@@ -87,23 +90,37 @@ def open_acq(path: Path, options: Options) -> Source:
 
 @contextlib.contextmanager
 def _reading(path: Path, kind: str, library: str) -> Iterator[list[str]]:
-    """Gives the errors that the library only logs, as it does for a file that is cut short."""
+    """Turn what `library` raises into a DataError, and give the errors that it only logs."""
     if path.stat().st_size > MAX_BYTES:
         raise DataError(f"{path} is past the limit of {MAX_BYTES >> 30} GiB; export the samples as EDF")
-    complaints: list[str] = []
-    handler = logging.Handler(logging.ERROR)
-    handler.emit = lambda record: complaints.append(record.getMessage())  # type: ignore[method-assign]
-    logger = logging.getLogger(library)
-    logger.handlers = [handler]
-    logger.propagate = False
     try:
-        yield complaints
+        with _logged_errors(library) as complaints:
+            yield complaints
     except PermissionError:
         raise
     except Exception as error:  # both raise many kinds
         raise DataError(
             f"{path} is no {kind} file, or is cut short or damaged ({type(error).__name__})"
         ) from error
+
+
+@contextlib.contextmanager
+def _logged_errors(library: str) -> Iterator[list[str]]:
+    """Gather the errors that `library` logs, as it does for a file that is cut short, and show nothing."""
+    complaints: list[str] = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = lambda record: complaints.append(record.getMessage())  # type: ignore[method-assign]
+    logger = logging.getLogger(library)
+    with _listening:
+        own_handlers = logger.handlers
+        propagated = logger.propagate
+        logger.handlers = [handler]
+        logger.propagate = False
+        try:
+            yield complaints
+        finally:  # The program may also use the library by itself.
+            logger.handlers = own_handlers
+            logger.propagate = propagated
 
 
 def _source(

@@ -1,6 +1,7 @@
 """Every table-like format goes one way to a recording, and so one table reads the same from all."""
 
 import io
+import logging
 import struct
 import tracemalloc
 import zlib
@@ -227,6 +228,17 @@ def test_xdf_keeps_its_other_streams_and_markers_on_one_clock(tmp_path):
     streams[0] = xdf_stream(1, 8 + np.arange(100) / 25, {"Belt": breaths}, 25, "Respiration")
     (tmp_path / "a.xdf").write_bytes(xdf(*streams))
     assert "in the 2 s before the leads began" in sc.open_source(tmp_path / "a.xdf").left_out[0]
+
+
+def test_reading_xdf_leaves_the_logger_of_pyxdf_as_it_was(tmp_path, monkeypatch):
+    logger = logging.getLogger("pyxdf")
+    handler = logging.NullHandler()
+    monkeypatch.setattr(logger, "handlers", [handler])
+    monkeypatch.setattr(logger, "propagate", True)
+    (tmp_path / "a.xdf").write_bytes(xdf(xdf_stream(1, TIMES, {"II": ECG}, 250)))
+    sc.open_source(tmp_path / "a.xdf").close()
+    assert logger.handlers == [handler]
+    assert logger.propagate
 
 
 def test_acq_has_its_names_units_and_rate(tmp_path):
