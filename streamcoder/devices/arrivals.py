@@ -235,9 +235,8 @@ class DelayTracker:
         for count, arrival in enumerate(self._held):
             if arrival.time > oldest.time + BURST_SECONDS:
                 # The first burst ends here. It is a backlog if it is clearly longer than bursts are.
-                longest_usual = (
-                    _BURST_SPREAD * self.clock.usual_burst() + 2 * LEAST_LOSS
-                )  # jitter at each end
+                jitter_at_both_ends = 2 * LEAST_LOSS
+                longest_usual = _BURST_SPREAD * self.clock.usual_burst() + jitter_at_both_ends
                 if samples * self.clock.period > longest_usual:
                     return count
                 return 0

@@ -151,9 +151,8 @@ class LinkSource(LiveSource):
         self.garbled = self._decoder.garbled
         loss_multiple = self._decoder.loss_multiple
         if len(data) >= READ_SIZE:
-            loss_multiple = (
-                math.inf
-            )  # More is waiting to be read, so it is the reader who is late. Nothing is lost.
+            # More is waiting to be read, so it is the reader who is late. Nothing is lost.
+            loss_multiple = math.inf
         return Arrival(pieces, self._read_at, loss_multiple)
 
     def _settle(self) -> Arrival:

@@ -44,6 +44,8 @@ PATIENCE = 20.0  # for a connection, and again for the first frame
 _LEAVING = 2.0  # to stop the measurement and disconnect
 _LATENESS = 5.0  # by which a frame's stamp may disagree with its arrival, before the clock counts as set
 
+_DRIFT = 0.01  # the share by which the strap's clock may run faster or slower than ours
+
 _START = bytes([2, 0, 0, 1, 130, 0, 1, 1, 14, 0])  # the ECG, at 130 Hz and 14 bits
 _STOP = bytes([3, 0])  # Without it, the strap goes on measuring until its battery is empty.
 _ANSWER = b"\xf0" + _START[:2]  # how the answer to that begins; a status follows
@@ -134,10 +136,12 @@ class _StrapLink:
         """Return the device or its address. One that a crash has left connected does not advertise."""
         connected = await connected_devices()
         if self.address:
-            return next(
-                (one for one in connected if one.address.upper() == self.address.upper()), self.address
-            )
-        near = {one.address: one for one in [*await _bleak().BleakScanner.discover(timeout=SCAN), *connected]}
+            for device in connected:
+                if device.address.upper() == self.address.upper():
+                    return device
+            return self.address
+        advertising = await _bleak().BleakScanner.discover(timeout=SCAN)
+        near = {one.address: one for one in [*advertising, *connected]}
         found = [one for one in near.values() if self._name.casefold() in (one.name or "").casefold()]
         if len(found) > 1:  # One of them is on another person.
             choices = ", ".join(sorted(f"{one.name!r} at {one.address}" for one in found))
@@ -228,9 +232,10 @@ class PolarSource(LiveSource):
         # The time since the last frame, on the strap's clock and on ours.
         seconds = (frame.stamp - last.stamp) / 1e9
         waited = frame.arrived - last.arrived
-        longest_credible = 1.01 * waited + _LATENESS + len(counts) / RATE
-        # Within a connection, frames may only have been held up on their way.
-        shortest_credible = max(0.99 * waited - _LATENESS, 0) if is_new_link else 0
+        longest_credible = (1 + _DRIFT) * waited + _LATENESS + len(counts) / RATE
+        shortest_credible = 0.0  # Within a connection, frames may only have been held up on their way.
+        if is_new_link:
+            shortest_credible = max((1 - _DRIFT) * waited - _LATENESS, 0.0)
         if not shortest_credible < seconds < longest_credible:
             # The strap's clock was set, so only the arrival is left to go by.
             return Arrival([counts], frame.arrived, resumed=True)
