@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streamcoder.arrays import Floats
 from streamcoder.errors import DataError, require
 from streamcoder.formats.leads import SourceChannel
 from streamcoder.formats.recording import MIN_ECG_RATE, Options
@@ -35,15 +36,18 @@ def open_xdf(path: Path, options: Options) -> Source:
             stamps = stream["time_stamps"]
             rate = float(_text(stream["info"], "nominal_srate") or 0)
             is_text = _text(stream["info"], "channel_format") == "string"
-            is_dense = len(stamps) > MIN_ECG_RATE * max(np.ptp(stamps), 1) if len(stamps) else False
-            if len(stamps) and not is_text and (rate or is_dense):
+            if len(stamps) and not is_text and (rate or _are_dense(stamps)):
                 arrays += _xdf_arrays(stream, rate or None)
-            else:
-                events += [
-                    (at, " ".join(map(str, row)))
-                    for at, row in zip(stamps, stream["time_series"], strict=True)
-                ]
+                continue
+            for stamp, row in zip(stamps, stream["time_series"], strict=True):
+                events.append((stamp, " ".join(map(str, row))))
     return _source(path, options, "XDF file", arrays, events, complaints)
+
+
+def _are_dense(stamps: Floats) -> bool:
+    """Whether a stream that states no rate has as many samples a second as a waveform."""
+    seconds = max(np.ptp(stamps), 1)
+    return bool(len(stamps) > MIN_ECG_RATE * seconds)
 
 
 def _xdf_arrays(stream: dict[str, Any], rate: float | None) -> Iterator[NamedArray]:
@@ -53,7 +57,9 @@ def _xdf_arrays(stream: dict[str, Any], rate: float | None) -> Iterator[NamedArr
     yield times
     described = _child(_child(info, "desc"), "channels").get("channel") or []
     for index, values in enumerate(stream["time_series"].T):
-        entry = described[index] or {} if index < len(described) else {}
+        entry: dict[str, Any] = {}
+        if index < len(described):
+            entry = described[index] or {}
         kind = _text(entry, "type") or _text(info, "type")
         name = _text(entry, "label") or f"{kind or 'ch'} {index}"
         channel = SourceChannel(name, lsl_unit(_text(entry, "unit"), kind), kind)
@@ -61,7 +67,7 @@ def _xdf_arrays(stream: dict[str, Any], rate: float | None) -> Iterator[NamedArr
 
 
 def _child(element: dict[str, Any], name: str) -> Any:
-    """pyxdf gives XML as dictionaries of lists."""
+    """Return the first child of this `name`, or an empty one. pyxdf gives XML as dictionaries of lists."""
     return (element.get(name) or [None])[0] or {}
 
 
@@ -70,7 +76,7 @@ def _text(element: dict[str, Any], name: str) -> str:
 
 
 def open_acq(path: Path, options: Options) -> Source:
-    """Its journal is not read, since that is where people note names."""
+    """Open an AcqKnowledge file. Its journal is not read, since that is where people note names."""
     bioread = require("bioread", "acq")
     with _reading(path, "AcqKnowledge", "bioread") as complaints:
         file = bioread.read(str(path))
@@ -128,14 +134,14 @@ def _source(
     options: Options,
     kind: str,
     arrays: list[NamedArray],
-    events: list[Any],
+    events: list[tuple[float, str]],
     complaints: list[str],
 ) -> Source:
     if not arrays:
         raise DataError(f"{path} holds no samples")
-    source = ArraysSource(
-        path, options, kind, arrays, events=[one for one in events if math.isfinite(one[0])]
-    )
+    timed_events = [(seconds, text) for seconds, text in events if math.isfinite(seconds)]
+    source = ArraysSource(path, options, kind, arrays, timed_events)
+    # A fault in AcqKnowledge's journal does not touch the samples.
     if any("journal" not in complaint for complaint in complaints):
         source.known_damage = f"{path.name} is cut short or damaged"
         options.warn("%s; reading what there is", source.known_damage)

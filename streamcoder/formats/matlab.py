@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamcoder.errors import DataError, StreamcoderError, require
 from streamcoder.formats.matlab_check import MAX_BYTES, PastLimitError, check_structure
@@ -18,7 +19,10 @@ def open_matlab(path: Path, options: Options) -> Source:
     try:
         with path.open("rb") as file:
             is_hdf5 = file.read(10) == b"MATLAB 7.3"
-        variables = _load_hdf5(path) if is_hdf5 else _load(path)
+        if is_hdf5:
+            variables = _load_hdf5(path)
+        else:
+            variables = _load(path)
     except PastLimitError:
         limit = f"{MAX_BYTES >> 30} GiB"
         raise DataError(f"{path} is past the limit of {limit}; save the samples as EDF or .npy") from None
@@ -41,7 +45,11 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _load_hdf5(path: Path) -> dict[str, Any]:
-    """The same, in the same shapes. A cell array holds references to members that lie under #refs#."""
+    """Return the variables of a file of version 7.3, in the shapes that `_load` gives.
+
+    A cell array holds references to members that lie under #refs#. So does each field of an array of structs,
+    but that has no MATLAB_class.
+    """
     h5py = require("h5py", "hdf5")
     room = MAX_BYTES
 
@@ -59,12 +67,11 @@ def _load_hdf5(path: Path) -> dict[str, Any]:
         array = np.asarray(node[()]).T  # MATLAB stores by columns
         if h5py.check_ref_dtype(node.dtype):
             members = [value_of(node.file[reference]) for reference in array.ravel()]
-            return members if "MATLAB_class" in node.attrs else _Fields(members)
+            if "MATLAB_class" in node.attrs:
+                return members
+            return _Fields(members)
         if node.attrs.get("MATLAB_class") == b"char":
-            rows = [
-                row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(array)
-            ]
-            return rows[0] if len(rows) == 1 else rows
+            return _texts(array)
         return array.squeeze()
 
     with h5py.File(path, "r") as file:
@@ -72,11 +79,20 @@ def _load_hdf5(path: Path) -> dict[str, Any]:
     return variables
 
 
+def _texts(characters: NDArray[Any]) -> str | list[str]:
+    """Return the text in each row of an array of UTF-16 code units, or the one text of a single row."""
+    rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(characters)]
+    if len(rows) == 1:
+        return rows[0]
+    return rows
+
+
 class _Fields(list[Any]):
     """One field's value in each struct of an array of structs."""
 
 
 def _as_structs(fields: dict[str, Any]) -> Any:
+    """Return a list of structs if the `fields` are those of an array of them, or else the one struct."""
     if fields and all(isinstance(values, _Fields) for values in fields.values()):
         return [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
     return fields

@@ -68,9 +68,8 @@ def _check_elements(data: memoryview, order: str) -> None:
     for kind, content in _elements(data, order):
         if kind == _COMPRESSED:
             inflater = zlib.decompressobj()
-            inflated = inflater.decompress(
-                content, _unpacked_size(_MatElement(kind, content), order) + _TAG_SIZE
-            )
+            announced = _unpacked_size(_MatElement(kind, content), order)
+            inflated = inflater.decompress(content, announced + _TAG_SIZE)
             if not inflater.eof:
                 raise ValueError("a variable is incomplete, or longer than it announces")
             _check_elements(memoryview(inflated), order)

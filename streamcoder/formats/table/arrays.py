@@ -7,7 +7,6 @@ that --lead or a name points to. The others are kept beside it if their rates ar
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,8 +60,10 @@ class NamedArray(NamedTuple):
 
 
 def only_rises(values: NDArray[Any]) -> bool:
+    """Whether the first `values` never fall, and mostly rise."""
     head = values[:HEAD_ROWS]
-    earlier, later = head[:-1], head[1:]
+    earlier = head[:-1]
+    later = head[1:]
     return len(later) > 1 and bool((later >= earlier).all() and (later > earlier).mean() > 0.5)
 
 
@@ -89,7 +90,6 @@ class ArraysSource(TableSource):
         options: Options,
         kind: str,
         arrays: Sequence[NamedArray],
-        start_time: datetime | None = None,
         events: Sequence[tuple[float, str]] = (),
     ) -> None:
         self.name = path.stem
@@ -105,7 +105,7 @@ class ArraysSource(TableSource):
         first = self._table[0]
         head = {index: array.values[:HEAD_ROWS].astype(np.float64) for index, array in enumerate(self._table)}
         has_labels = all(array.is_label for array in _channels_in(self._table))
-        details = Details(first.rate, first.origin, start_time=start_time, has_sure_names=has_labels)
+        details = Details(first.rate, first.origin, has_sure_names=has_labels)
         roles = Roles(path.name, _titled(self._table), head, details, replace(options, leads=leads), {})
         roles.choose_leads(roles.without_clocks(head))
         self._read_table(roles, kind, self._stamped_rows(roles))
@@ -155,7 +155,7 @@ class ArraysSource(TableSource):
             yield stamps, values[1:]
 
     def _placed(self, events: Sequence[tuple[float, str]]) -> list[Annotation]:
-        """By the time column if there is one, since that knows of gaps and drift."""
+        """Place `events` by the time column if there is one, since that knows of gaps and drift."""
         seconds = np.array([second for second, _ in events], float)
         samples = np.rint((seconds - self._table[0].began) * self.signal.rate).astype(np.int64)
         if (clock := self._roles.clock) and len(events):
@@ -203,23 +203,31 @@ def _later(source: Source, samples: int) -> Iterator[Piece]:
     """Yield a channel that began so many `samples` after the leads, from the leads' start on."""
     yield Dropout(max(samples, 0), "the channel began later")
     for block in source.between(-samples, source.length or 0):
-        yield block.counts if block.gap is None else Dropout(len(block), block.gap)
+        if block.gap is None:
+            yield block.counts
+        else:
+            yield Dropout(len(block), block.gap)
 
 
 def _tables_of(arrays: Sequence[NamedArray]) -> list[Columns]:
+    """Group the `arrays` that have the same length, rate and start, and are of the same recording."""
     tables: dict[tuple[int, float | None, float, int], Columns] = defaultdict(list)
     holders: dict[str, list[str]] = defaultdict(list)  # the variables, by the name of an ECG that they hold
     for array in arrays:
         # The same lead in another variable is another recording's, and perhaps another subject's.
-        namesakes = holders[array.channel.name] if array.channel.name and array.channel.is_ecg else []
+        namesakes: list[str] = []
+        if array.channel.name and array.channel.is_ecg:
+            namesakes = holders[array.channel.name]
         if array.variable not in namesakes:
             namesakes.append(array.variable)
-        tables[len(array.values), array.rate, array.began, namesakes.index(array.variable)].append(array)
+        recording = namesakes.index(array.variable)
+        tables[len(array.values), array.rate, array.began, recording].append(array)
     # A time column that has no rate of its own goes with the arrays of its length.
     for key, table in list(tables.items()):
         alike = [other for other in tables if other[0] == key[0] and other != key]
         if alike and not _channels_in(table):
-            tables[alike[0]] += [array._replace(rate=alike[0][1]) for array in tables.pop(key)]
+            _, rate, _, _ = alike[0]
+            tables[alike[0]] += [array._replace(rate=rate) for array in tables.pop(key)]
     return list(tables.values())
 
 
@@ -228,7 +236,7 @@ def _channels_in(table: Columns) -> Columns:
 
 
 def _table_with_leads(name: str, tables: list[Columns], options: Options) -> tuple[Columns, list[str | int]]:
-    """Return it, and the user's choices as they apply within it."""
+    """Return the table that has the leads, and the user's choices as they apply within it."""
     wanted = choices(options.leads)
     tables = [table for table in tables if _channels_in(table)] or tables[:1]
     if len(tables) == 1:
@@ -239,11 +247,12 @@ def _table_with_leads(name: str, tables: list[Columns], options: Options) -> tup
     arrays = [array for table in tables for array in _channels_in(table)]
     if wanted:
         chosen = [places[index] for index in lead_indices([array.title for array in arrays], wanted)]
-        if any(table is not chosen[0][0] for table, _ in chosen):
+        first_table, _ = chosen[0]
+        if any(table is not first_table for table, _ in chosen):
             raise UsageError(
                 f"those channels of {name} differ in rate or length; choose some alike with --lead"
             )
-        return chosen[0][0], [index for _, index in chosen]
+        return first_table, [index for _, index in chosen]
 
     named = [table for table in tables if any(array.channel.is_ecg for array in _channels_in(table))]
     if len(named) == 1:
@@ -260,7 +269,9 @@ def _titled(table: Columns) -> list[SourceChannel]:
     channels = _channels_in(table) or table
     fields = [array.variable.rpartition(".")[2] for array in channels]
     has_distinct_fields = len(set(fields)) == len(fields) > 1
-    names = iter(fields if has_distinct_fields else default_names(len(channels)))
+    names = iter(default_names(len(channels)))
+    if has_distinct_fields:
+        names = iter(fields)
 
     titled: list[SourceChannel] = []
     for array in table:

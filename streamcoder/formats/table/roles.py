@@ -78,7 +78,10 @@ class Roles:
         return {index: values for index, values in head.items() if index not in clocks}
 
     def choose_leads(self, head: Head, may_be_slower: bool = True) -> None:
-        """Among the columns in `head`, which are the table's *channels*."""
+        """Choose the leads among the columns in `head`, which are the table's *channels*.
+
+        If they `may_be_slower` than the table, one with a value in every so many rows gets a lower rate.
+        """
         if not head:
             raise NoRecordingError(
                 f"{self.name} holds no ECG waveform: its columns are times, intervals, counters or words"
@@ -86,11 +89,14 @@ class Roles:
         options = self.options
         self._check_one_clock(list(head))
         self.channel_columns = list(head)
-        self.strides = [stride_of(np.isfinite(values)) if may_be_slower else 1 for values in head.values()]
+        self.strides = [1] * len(head)
+        if may_be_slower:
+            self.strides = [stride_of(np.isfinite(values)) for values in head.values()]
         self._names_ecg = any(self._columns[index].is_ecg for index in head)
         defaults = default_names(len(head))
         channels = self._candidates(head, defaults)
-        self.channel_names = [*map(self._storable_name, (channel.name for channel in channels), defaults)]
+        titles = [channel.name for channel in channels]
+        self.channel_names = list(map(self._storable_name, titles, defaults))
         self.choice = choose_channels(self.name, channels, options.leads)
 
         leads = self.choice.leads
@@ -121,7 +127,9 @@ class Roles:
         lead = self.choice.leads[0]
         stride = self.strides[lead]
         may_be_slow = bool(options.leads) and not self.choice.channels[lead].may_be_ecg
-        rate, rate_note = options.settle_rate(self.name, found and found / stride, origin, may_be_slow)
+        if found:
+            found /= stride
+        rate, rate_note = options.settle_rate(self.name, found, origin, may_be_slow)
         unit_note = options.unit_note(self.units, self._details.origin)
         return rate * stride, (rate_note, unit_note, self.choice.note)
 
@@ -131,9 +139,8 @@ class Roles:
         for one, other in pairwise(timed):
             assert one.pace and one.seconds and other.pace and other.seconds
             periods = one.pace.period * one.seconds, other.pace.period * other.seconds
-            take_turns = (
-                any(one.column < index < other.column for index in channels) and channels[-1] > other.column
-            )
+            has_channel_between = any(one.column < index < other.column for index in channels)
+            take_turns = has_channel_between and channels[-1] > other.column
             if take_turns and not math.isclose(*periods, rel_tol=_SAME_RATE):
                 raise UsageError(
                     f"{self.name} has a time column for each signal, at {1 / periods[0]:.4g} and "

@@ -43,15 +43,17 @@ class _ColumnScan:
         self.rows += values.shape[1]
 
     def stride(self, breaks: Sequence[Break]) -> int:
-        """It is 1 if the pattern of the first rows does not last, since thinning would then lose values."""
-        return self._stride if self._too_close.max() <= len(breaks) else 1
+        """Return the stride, or 1 if the first rows' pattern does not last and thinning would lose values."""
+        if self._too_close.max() > len(breaks):  # Each break may shift the pattern once.
+            return 1
+        return self._stride
 
 
 class TableSource(Recording):
     """A subclass finds its `Roles`, calls `_read_table`, and can give any columns' values again."""
 
     def _read_table(self, roles: Roles, kind: str, rows: Iterable[tuple[Floats, Floats]]) -> None:
-        """`rows` has all pieces, each as its stamps and its leads x rows."""
+        """Settle the signal from all `rows`, which come in pieces: the stamps, and the leads x rows."""
         self._roles = roles
         if not (roles.clock and roles.clock.seconds):
             roles.settle(None)  # If the rate is missing, this says so before all rows are read.
@@ -66,7 +68,9 @@ class TableSource(Recording):
             if gaps:
                 gaps.add(stamps, values.T)
         self._rows = scan.rows
-        if all(finder.is_empty for finder in scan.finders) or 2 * self.garbled > self._rows:
+        has_no_values = all(finder.is_empty for finder in scan.finders)
+        is_mostly_garbled = 2 * self.garbled > self._rows
+        if has_no_values or is_mostly_garbled:
             raise DataError(
                 f"{roles.name} has too few lines that read as samples; check that it is an ECG export"
             )
@@ -118,7 +122,10 @@ class TableSource(Recording):
         return faults
 
     def _samples_of(self, rows: Sequence[int]) -> list[int]:
-        """Send the rows' own numbers the way that their values go, and see at which samples they arrive."""
+        """Return the sample that each of these `rows` becomes.
+
+        The row numbers are put through the gaps and repeats in place of values, to see where they end up.
+        """
         numbers = (np.arange(start, end, dtype=np.int32)[:, None] for start, end in spans(self._rows, 1))
         wanted = np.array(rows, np.int64)
         places = np.zeros(len(rows), np.int64)
@@ -139,7 +146,7 @@ class TableSource(Recording):
         scan = self._scan_for(indices)
         for values in self._values(columns):
             scan.add(values)
-        leads = []
+        leads: list[Lead] = []
         for finder, index in zip(scan.finders, indices, strict=True):
             unit = roles.choice.channels[index].unit
             leads.append(finder.lead(roles.channel_names[index], voltage_unit(unit) or unit))
@@ -150,7 +157,7 @@ class TableSource(Recording):
         )
 
     def _corrected_rate(self, source: Source) -> float:
-        return source.signal.rate
+        return source.signal.rate  # It follows from the rows' rate, which --rate has corrected already.
 
     def _scan_for(self, channels: Sequence[int]) -> _ColumnScan:
         roles = self._roles

@@ -40,7 +40,7 @@ def named_arrays(name: str, variables: dict[str, Any]) -> list[NamedArray]:
     """Return each column of each array that may hold samples. `name` is the file's."""
     leaves = dict(_leaves_of(variables, ""))
     if {"data", "datastart", "dataend"} <= set(leaves):
-        return _parted(name, leaves)
+        return _labchart_channels(name, leaves)
     arrays: list[NamedArray] = []
     for path, array in leaves.items():
         if array.dtype.kind in "iuf" and array.ndim in (1, 2):
@@ -82,16 +82,23 @@ def _labels_of_structs(members: list[Any]) -> list[str]:
 
 
 def _columns_of(path: str, table: NDArray[Any], leaves: Leaves) -> Iterator[NamedArray]:
+    """Yield each column of the array at `path`, with the details that belong to it."""
     width = table.shape[1]
     own_title = _telling_field(path)
     is_rising = [only_rises(values) for values in table.T]
     # Labels and units may leave out a column of times.
-    sizes = (width, width - 1) if sum(is_rising) == 1 else (width,)
+    sizes: tuple[int, ...] = (width,)
+    if sum(is_rising) == 1:
+        sizes = (width, width - 1)
     labels = _detail(leaves, path, _LABELS, "U", sizes)
     units = _detail(leaves, path, _UNITS, "U", (*sizes, 1))
     is_listed = len(labels) > 1
     if len(labels) == 1 and _tells_more(own_title, labels[0]):
         labels = []
+    own_title_is_ecg = SourceChannel(own_title).is_ecg
+    kind = ""
+    if own_title_is_ecg and not labels:
+        kind = "ECG"
     rates, origin = _rates(leaves, path, width)
     # ecg-kit and others keep the converter's integers, with what makes them physical.
     zeros = _detail(leaves, path, "adczero|baseline", "iuf", (width, 1))
@@ -99,7 +106,7 @@ def _columns_of(path: str, table: NDArray[Any], leaves: Leaves) -> Iterator[Name
 
     for index, values in enumerate(table.T):
         title = _entry(labels, index, is_rising, "")
-        if not title and (width == 1 or not SourceChannel(own_title).is_ecg):
+        if not title and (width == 1 or not own_title_is_ecg):
             title = own_title
         name, unit = name_and_unit(title)
         if not unit and not is_rising[index] and not is_flag(values[:HEAD_ROWS].astype(float)):
@@ -109,8 +116,9 @@ def _columns_of(path: str, table: NDArray[Any], leaves: Leaves) -> Iterator[Name
         gain = _entry(gains, index, is_rising, 0)
         if gain and not is_rising[index] and _are_counts(values):
             values = (values.astype(np.float64) - _entry(zeros, index, is_rising, 0)) / gain
-        rate = rates[index % len(rates)] if rates else None
-        kind = "ECG" if SourceChannel(own_title).is_ecg and not labels else ""
+        rate = None
+        if rates:
+            rate = rates[index % len(rates)]  # There is one for all columns, or one for each.
         yield NamedArray(SourceChannel(name, unit, kind), values, rate, origin, path, is_label=is_listed)
 
 
@@ -154,8 +162,12 @@ def _rates(leaves: Leaves, path: str, width: int) -> tuple[list[float], str]:
 
 
 def _detail(leaves: Leaves, path: str, field: str, kinds: str, sizes: tuple[int, ...]) -> list[Any]:
-    """Return the entries of the detail of the array at `path`, or none if there is no single nearest one."""
-    fitting: dict[str, int] = {}  # each with the length of the path that it shares
+    """Return the entries of a detail of the array at `path`, or none if there is no fitting one.
+
+    Its name must match the pattern `field`, its dtype be of one of NumPy's `kinds`, and its number of entries
+    be one of `sizes`. Of texts that are equally near, the first is taken. Numbers must then agree.
+    """
+    fitting: dict[str, int] = {}  # the nearness of each, by its path
     for other, array in leaves.items():
         is_named = re.fullmatch(field, other.rpartition(".")[2], re.IGNORECASE)
         has_entries = array.dtype.kind in kinds and array.size and array.size in sizes
@@ -166,12 +178,20 @@ def _detail(leaves: Leaves, path: str, field: str, kinds: str, sizes: tuple[int,
         is_of_another_array = any("{" in part for part in rest) or _has_samples(leaves, other, rest)
         is_personal = any(map(PERSONAL.search, rest))
         if not is_of_another_array and not is_personal:
-            fitting[other] = 2 * shared - bool(rest)
-    nearest = [leaves[other] for other, shared in fitting.items() if shared == max(fitting.values())]
-    if not nearest or (kinds != "U" and any(not np.array_equal(one, nearest[0]) for one in nearest)):
+            # The more structs they share, the nearer. Of equals, one that is in no further struct wins.
+            fitting[other] = 2 * shared
+            if rest:
+                fitting[other] -= 1
+    if not fitting:
         return []
-    entries = nearest[0].ravel().tolist()
-    return [entry.strip()[:_MAX_NAME] for entry in entries] if kinds == "U" else entries
+    greatest = max(fitting.values())
+    first, *as_near = [leaves[other] for other, nearness in fitting.items() if nearness == greatest]
+    entries = first.ravel().tolist()
+    if kinds == "U":
+        return [entry.strip()[:_MAX_NAME] for entry in entries]
+    if not all(np.array_equal(one, first) for one in [first, *as_near]):  # A NaN does not even equal itself.
+        return []
+    return entries
 
 
 def _shared_parents(path: str, other: str) -> int:
@@ -186,10 +206,10 @@ def _shared_parents(path: str, other: str) -> int:
 
 def _has_samples(leaves: Leaves, detail: str, apart: list[str]) -> bool:
     """Whether a detail that lies in a struct `apart` from an array has a long array of its own there."""
+    if not apart:
+        return False
     struct = detail.rpartition(".")[0] + "."
-    return bool(apart) and any(
-        path.startswith(struct) and one.size >= SHORTEST for path, one in leaves.items()
-    )
+    return any(path.startswith(struct) and one.size >= SHORTEST for path, one in leaves.items())
 
 
 def _entry(entries: list[Any], index: int, is_rising: list[bool], default: Any) -> Any:
@@ -203,9 +223,11 @@ def _entry(entries: list[Any], index: int, is_rising: list[bool], default: Any) 
     return entries[index - sum(is_rising[:index])]
 
 
-def _parted(name: str, leaves: Leaves) -> list[NamedArray]:
+def _labchart_channels(name: str, leaves: Leaves) -> list[NamedArray]:
     """LabChart puts one channel after the other. Its details have an entry for each channel and block."""
-    starts, ends, data = leaves["datastart"].ravel(), leaves["dataend"].ravel(), leaves["data"].ravel()
+    starts = leaves["datastart"].ravel()  # counted from 1
+    ends = leaves["dataend"].ravel()
+    data = leaves["data"].ravel()
     count = len(starts)
     titles = _detail(leaves, "data", "titles", "U", (count,))
     if not titles or len(ends) != count:
@@ -224,7 +246,9 @@ def _parted(name: str, leaves: Leaves) -> list[NamedArray]:
         if offsets and scales:
             values = (values.astype(np.float64) + offsets[index]) * scales[index]
         unit = dict(enumerate(units, 1)).get(unit_numbers[index], "")
-        rate = float(rates[index]) if rates else None
+        rate = None
+        if rates:
+            rate = float(rates[index])
         arrays.append(
             NamedArray(SourceChannel(title, unit), values, rate, "its variable samplerate", is_label=True)
         )
