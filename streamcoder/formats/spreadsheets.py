@@ -15,13 +15,13 @@ from typing import Any
 from streamcoder.errors import DataError, NoRecordingError, UsageError, require
 from streamcoder.formats.recording import Options
 from streamcoder.formats.table.variables import SHORTEST
-from streamcoder.formats.text.cells import is_number
+from streamcoder.formats.text.cells import is_number, quoted
 from streamcoder.formats.text.files import turned_if_sideways
 from streamcoder.formats.text.source import TextSource
 from streamcoder.vocabulary import ECG_WORD
 
 MAX_UNPACKED = 2**30  # bytes of a workbook, of which a sheet is read whole
-_FAR_SHORTER = 0.02  # than the longest sheet is one with a row for each beat
+_FAR_SHORTER = 0.02  # of the longest sheet; a shorter one may have a row for each beat, but has no samples
 _LONGEST_SPACING = 2  # empty rows; more in a lone column are missing samples
 _TITLE_ROWS = 30
 _ROWS_AT_ONCE = 2**14
@@ -82,6 +82,7 @@ def _sheet_with_samples(path: Path) -> tuple[Any, int]:
 
 
 def _with_missing_samples(lines: Iterator[str]) -> Iterator[str]:
+    """Turn each long run of empty rows below a number into missing samples, in a sheet of one column."""
     follows_number = False
     for line, alike in groupby(lines):
         count = sum(1 for _ in alike)
@@ -106,4 +107,6 @@ def _cell_text(value: object) -> str:
         case date():
             return value.isoformat()
     text = " ".join(str(value).split())
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+    if '"' in text:
+        return quoted(text)
+    return text

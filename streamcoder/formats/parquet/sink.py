@@ -45,7 +45,7 @@ class ParquetSink(Sink):
         return TableWriter(self._output.file, self._schema)
 
     def _zone(self) -> str | None:
-        """As Arrow names it, such as +01:00."""
+        """Return the start time's zone as Arrow names it, such as +01:00, if it has one."""
         assert self.signal.start_time
         offset = self.signal.start_time.utcoffset()
         if offset is None:
@@ -61,9 +61,8 @@ class ParquetSink(Sink):
         if self._clock_time:
             times = pyarrow.array(block.signal.clock_times(block.start, block.end), self._schema.types[0])
         else:
-            times = pyarrow.array(
-                np.arange(block.start, block.end) / self.signal.rate + self.signal.first_time
-            )
+            seconds = np.arange(block.start, block.end) / self.signal.rate + self.signal.first_time
+            times = pyarrow.array(seconds)
         leads = [pyarrow.array(lead, mask=np.isnan(lead)) for lead in block.samples.T]
         self._writer.add(pyarrow.record_batch([times, *leads], schema=self._schema))
 

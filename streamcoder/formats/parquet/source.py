@@ -16,12 +16,14 @@ from typing import TYPE_CHECKING, Any
 from streamcoder.errors import DataError, NoRecordingError, UsageError
 from streamcoder.formats.parquet.writing import OWN_KEY, UNIT_KEY
 from streamcoder.formats.recording import Options
+from streamcoder.formats.text.cells import quoted
 from streamcoder.formats.text.source import TextSource
 
 if TYPE_CHECKING:
     import pyarrow
 
-_BATCH_VALUES = 2**17
+_BATCH_VALUES = 2**17  # that are read at a time, over all columns
+_FEWEST_BATCH_ROWS = 1000
 
 
 class ParquetSource(TextSource):
@@ -52,7 +54,8 @@ class ParquetSource(TextSource):
             heading = f"# sampling rate: {rate!r} Hz\n{heading}"
         with _opened(self._path) as file:
             names = [field.name for field in self._fields]
-            for batch in file.iter_batches(max(_BATCH_VALUES // max(len(names), 1), 1000), columns=names):
+            rows = max(_BATCH_VALUES // max(len(names), 1), _FEWEST_BATCH_ROWS)
+            for batch in file.iter_batches(rows, columns=names):
                 text = io.BytesIO()
                 csv.write_csv(_with_plain_cells(batch), text, csv.WriteOptions(include_header=False))
                 yield heading + text.getvalue().decode(errors="replace")
@@ -69,7 +72,7 @@ def _opened(path: Path) -> Iterator[Any]:
         with parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
             yield file
     except (ArrowException, OSError) as error:
-        if getattr(error, "errno", None):
+        if getattr(error, "errno", None):  # Arrow reports damage as an OSError too, but without a number.
             raise
         raise DataError(f"{path} is no Parquet file, or is cut short or damaged: {error}") from error
 
@@ -89,18 +92,19 @@ def _is_flat(kind: "pyarrow.DataType") -> bool:
 
 
 def _title(field: "pyarrow.Field") -> str:
-    """With the column's unit, if that is known. pandas gives its index a name of its own."""
+    """Return a column's title as a CSV cell, with its unit if that is known."""
     from pyarrow import types
 
     title = " ".join(field.name.split())
-    if title == "__index_level_0__":
+    if title == "__index_level_0__":  # pandas' name for an index that has none
         title = "time" if types.is_temporal(field.type) else ""
     unit = (field.metadata or {}).get(UNIT_KEY, b"").decode(errors="replace")
     if types.is_duration(field.type):
-        title, unit = title or "time", field.type.unit
+        title = title or "time"
+        unit = field.type.unit
     if unit:
         title += f" ({unit})"
-    return '"' + title.replace('"', '""') + '"'
+    return quoted(title)
 
 
 def _with_plain_cells(batch: "pyarrow.RecordBatch") -> "pyarrow.RecordBatch":

@@ -50,6 +50,11 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
+def quoted(text: str) -> str:
+    """Return `text` as a CSV cell in double quotes."""
+    return '"' + text.replace('"', '""') + '"'
+
+
 def trimmed(row: list[str]) -> list[str]:
     """Return `row` without the empty cells at its end."""
     end = len(row)

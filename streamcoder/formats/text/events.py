@@ -16,7 +16,7 @@ RowLines = Callable[[], Iterator[list[str]]]
 
 # A column whose words change more often than this holds no events, but something like an id for each row.
 _MOST_A_SECOND = 20
-_ALWAYS_FEW = 1000
+_ALWAYS_FEW = 1000  # changes that are allowed on top of those
 
 
 class _WordRun(NamedTuple):
@@ -42,9 +42,11 @@ class WordColumns:
 
         for lines in row_lines():
             rows = [split(line, separator) for line in lines]
+            seconds = (self._rows + len(rows)) / rate
+            most_runs = _ALWAYS_FEW + _MOST_A_SECOND * seconds
             for index in list(self._runs):
                 self._add(index, [row[index] if index < len(row) else "" for row in rows])
-                if len(self._runs[index]) > _ALWAYS_FEW + _MOST_A_SECOND * (self._rows + len(rows)) / rate:
+                if len(self._runs[index]) > most_runs:
                     self._leave_out(index, "whose words change too often for events")
             self._rows += len(rows)
             if not self._runs:
@@ -54,15 +56,17 @@ class WordColumns:
                 self._leave_out(index, "which has one word throughout")
 
     def annotations(self, samples_of: Callable[[Sequence[int]], list[int]]) -> list[Annotation]:
-        """One for each run of a word. That of a single row marks an instant."""
+        """Return an annotation for each run of a word. `samples_of` gives the samples of rows."""
         runs = sorted(run for own in self._runs.values() for run in own)
         if not runs:
             return []
         firsts = samples_of([run.first for run in runs])
         lasts = samples_of([run.end - 1 for run in runs])
-        annotations = []
+        annotations: list[Annotation] = []
         for run, first, last in zip(runs, firsts, lasts, strict=True):
-            length = last + 1 - first if last > first else 0
+            length = 0  # A single row marks an instant.
+            if last > first:
+                length = last + 1 - first
             annotations.append(Annotation(first, length, text=run.word[:MAX_TEXT]))
         return annotations
 

@@ -91,8 +91,9 @@ def _pieces(path: Path, file: BinaryIO, options: Options) -> Iterator[str]:
 
 
 def turned_if_sideways(path: Path, text: str, separator: str) -> str:
-    """For a text that is whole, if its samples run along its rows."""
-    if _runs_sideways(_cells(max(text.split("\n"), key=len), separator)):
+    """Return a whole `text`, with its rows turned into columns if the samples run along them."""
+    longest = max(text.split("\n"), key=len)
+    if _runs_sideways(_cells(longest, separator)):
         return _turned(path, text, separator)
     return text
 

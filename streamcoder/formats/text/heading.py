@@ -60,7 +60,7 @@ class Heading:
         self.channels = self._channels()
 
     def title_of(self, column: int) -> str:
-        """What is written above any column, as it is, be it even one that has no cells in the first rows."""
+        """Return the text above a `column` as it is written, even if the first rows have no cells there."""
         rows = map(self._split_titles, self._lines[-2:])  # the last may be the units
         cells = [row[column] for row in rows if column < len(row) and len(row) >= self._width]
         return " ".join(cells).strip()

@@ -13,6 +13,7 @@ from streamcoder.block import Block, sample_unit
 from streamcoder.errors import writing
 from streamcoder.formats.policy import OutputPolicy
 from streamcoder.formats.sink import Sink
+from streamcoder.formats.text.cells import quoted
 from streamcoder.signal import Lead, Signal
 
 _SPARE_DECIMALS = 4  # below one count, where no number of decimals is exact
@@ -104,5 +105,5 @@ def csv_text(text: str) -> str:
     if text.startswith(("=", "+", "-", "@")):  # A spreadsheet would run it as a formula.
         text = "'" + text
     if any(sign in text for sign in ',;"'):
-        text = '"' + text.replace('"', '""') + '"'
+        text = quoted(text)
     return text

@@ -80,13 +80,15 @@ class TextSource(TableSource):
                 yield values[:, :left]
                 left -= min(values.shape[1], left)
             return
-        # Other columns come from the lines that were taken for the leads' rows, and so keep in step with
-        # those.
+        # Other columns are read from the very lines that gave the leads' rows, so that they keep in step.
         for lines in self._row_lines():
             rows = read_rows(self._layout.table, "\n".join(lines), columns, stamped=False)
-            values = np.full((len(columns), len(lines)), np.nan)
-            values[:, slice(None) if rows.is_kept is None else rows.is_kept] = rows.values
-            yield values
+            if rows.is_kept is None:
+                yield rows.values
+            else:
+                values = np.full((len(columns), len(lines)), np.nan)
+                values[:, rows.is_kept] = rows.values
+                yield values
 
     def _row_lines(self) -> Iterator[list[str]]:
         """Yield the lines of the rows, piece by piece."""

@@ -10,7 +10,7 @@ from streamcoder.formats.text.columns import TextColumn
 
 
 def spelled_clocks(columns: Sequence[TextColumn], head: dict[int, Floats]) -> dict[int, Clock]:
-    """Return them by their indices. `head` has the first values of each readable column."""
+    """Return the clocks of such columns, by index. `head` has the first values of each readable column."""
     day = next((column.example for column in columns if is_date(column.example)), "")
     return {
         index: _clock_of_times(index, columns[index], values, day)
