@@ -101,7 +101,7 @@ def _size(group: Any) -> int:
 
 
 def _traces(name: str, dataset: Any, group: Any, is_cut_short: bool) -> list[Trace]:
-    """Each one's offset counts from the time of acquisition."""
+    """Return a trace for each channel of a `group`, with its offset from the time of acquisition."""
     dtype = _sample_type(dataset, group)
     table = _samples(name, group, dtype, is_cut_short)
     rate = float(group.SamplingFrequency)
@@ -123,8 +123,10 @@ def _traces(name: str, dataset: Any, group: Any, is_cut_short: bool) -> list[Tra
 
 
 def _beside(trace: Trace, first: Trace) -> Trace:
-    """A group at another rate is no part of the same strip."""
-    return trace if trace.rate == first.rate else trace._replace(kind="other")
+    """Mark `trace` as no lead if its rate is not that of the `first`, as it is then of another strip."""
+    if trace.rate != first.rate:
+        return trace._replace(kind="other")
+    return trace
 
 
 def _one_for_each_lead(traces: list[Trace]) -> list[Trace]:
@@ -142,7 +144,7 @@ def _one_for_each_lead(traces: list[Trace]) -> list[Trace]:
 
 
 def _together(one: Trace, other: Trace) -> Trace | None:
-    """None if they differ in their scale, or in any sample that both have."""
+    """Join two traces of a lead. Return None if they differ in scale, or in any sample that both have."""
     first = min(one.first_sample, other.first_sample)
     length = max(trace.first_sample + len(trace.counts) for trace in (one, other)) - first
     is_alike = (one.step, one.unit, one.origin) == (other.step, other.unit, other.origin)
@@ -150,10 +152,12 @@ def _together(one: Trace, other: Trace) -> Trace | None:
         return None
     rows = np.full((2, length), MISSING, np.int32)
     for row, trace in zip(rows, (one, other), strict=True):
-        row[trace.first_sample - first :][: len(trace.counts)] = trace.counts
-    if ((rows[0] != rows[1]) & (rows != MISSING).all(axis=0)).any():
+        start = trace.first_sample - first
+        row[start : start + len(trace.counts)] = trace.counts
+    is_in_both = (rows != MISSING).all(axis=0)
+    if (is_in_both & (rows[0] != rows[1])).any():
         return None
-    return one._replace(counts=rows.max(axis=0), offset=first / one.rate)
+    return one._replace(counts=rows.max(axis=0), offset=first / one.rate)  # MISSING is the least count
 
 
 def _number(item: Any, keyword: str) -> float:
@@ -161,7 +165,7 @@ def _number(item: Any, keyword: str) -> float:
 
 
 def _status(channel: Any) -> str:
-    """It may have several values."""
+    """Return a channel's status as one text in upper case. It may have several values."""
     return str(channel.get("ChannelStatus") or "").upper()
 
 
@@ -235,7 +239,7 @@ def _trace(index: int, channel: Any, counts: Counts, rate: float) -> Trace:
     if sensitivity in (None, "") or not units or "UNCALIBRATED" in _status(channel):
         return Trace(name, counts, rate, 1.0, "")
     step = float(sensitivity) * float(channel.get("ChannelSensitivityCorrectionFactor") or 1)
-    origin = float(channel.get("ChannelBaseline") or 0)
+    origin = _number(channel, "ChannelBaseline")
     return Trace(name, counts, rate, step, str(units[0].CodeValue)[:_MAX_UNIT], origin)
 
 

@@ -77,13 +77,17 @@ def _trace(file: str, lead: Element, rate: float) -> Trace:
         damage = f"{file}: lead {name} fails its checksum, so some of its samples are wrong"
         log.warning("%s", damage)
 
+    # A lead's start may be given in samples, or in milliseconds.
+    offset = _number(lead, "LeadOffsetFirstSample", 0) / rate
+    if not offset:
+        offset = _number(lead, "LeadTimeOffset", 0) / 1000
     return Trace(
         name=standard_name(name) or name,
         counts=counts_of(samples, _INVALID),
         rate=rate,
         step=_number(lead, "LeadAmplitudeUnitsPerBit"),
         unit=_text(lead, "LeadAmplitudeUnits")[:_MAX_WORD],
-        offset=_number(lead, "LeadOffsetFirstSample", 0) / rate or _number(lead, "LeadTimeOffset", 0) / 1000,
+        offset=offset,
         damage=damage,
     )
 

@@ -28,27 +28,28 @@ class PhilipsSource(StripSource):
         except Exception as error:  # it raises many kinds
             raise ValueError(f"its waveforms cannot be unpacked: {error!r}") from error
 
-        # The microvolts of a count are named in one way in version 1.03, and in two others from 1.04 on.
         acquisition = child(root, "dataacquisition")
-        stated = [
-            acquisition.findtext(f"signalcharacteristics/{name}")
-            for name in ("resolution", "signalresolution")
-        ]
-        resolution = waveforms.get("resolution") or next(filter(None, stated), None)
-        step, unit = (float(resolution), "uV") if resolution else (1.0, "")
-        traces = [
-            Trace(
-                standard_name(lead.label) or lead.label[:_MAX_NAME],
-                counts_of(lead.samples),
-                lead.sampling_freq,
-                step,
-                unit,
-            )
-            for lead in leads
-        ]
+        step, unit = _scale(waveforms, acquisition)
+        traces: list[Trace] = []
+        for lead in leads:
+            name = standard_name(lead.label) or lead.label[:_MAX_NAME]
+            traces.append(Trace(name, counts_of(lead.samples), lead.sampling_freq, step, unit))
         parts = {"repbeats": MEDIAN_BEATS, "interpretations": FINDINGS}
         left_out = [words for tag, words in parts.items() if root.find(f".//{tag}") is not None]
         return Strip(traces, _start_time(acquisition), left_out)
+
+
+def _scale(waveforms: Element, acquisition: Element) -> tuple[float, str]:
+    """Return what a count stands for, and the unit of that. Without a resolution, they stay counts."""
+    # The microvolts of a count are named in one way in version 1.03, and in two others from 1.04 on.
+    resolution = (
+        waveforms.get("resolution")
+        or acquisition.findtext("signalcharacteristics/resolution")
+        or acquisition.findtext("signalcharacteristics/signalresolution")
+    )
+    if resolution:
+        return float(resolution), "uV"
+    return 1.0, ""
 
 
 def _start_time(acquisition: Element) -> datetime | None:
