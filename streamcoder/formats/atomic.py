@@ -57,7 +57,8 @@ class AtomicFile:
         self.file.close()
         if self._policy.may_replace(self.target):
             return
-        if not filecmp.cmp(self.path, self.target, shallow=False):  # or else it has just been made again
+        is_same_again = filecmp.cmp(self.path, self.target, shallow=False)  # Then nothing is lost.
+        if not is_same_again:
             self._policy.check_replaceable(self._name)
 
     def _rename(self) -> None:
@@ -99,11 +100,12 @@ def remove_drafts(targets: Iterable[Path]) -> None:
     drafts = {target.with_name(_draft_name(target, "")) for target in resolved}
     for folder in {target.parent for target in resolved}:
         for path in folder.glob(".*.part"):
-            if path.with_name(re.sub(r"\w+(?=\.part$)", "", path.name)) in drafts:
+            without_token = re.sub(r"\w+(?=\.part$)", "", path.name)
+            if path.with_name(without_token) in drafts:
                 with contextlib.suppress(OSError):
                     path.unlink()
 
 
 def _draft_name(target: Path, token: str) -> str:
-    """Short enough for any file system, and yet different for each target."""
+    """Return a hidden name that is short enough for any file system, and yet differs for each target."""
     return f".{target.name[:50]}.{zlib.crc32(os.fsencode(target.name)):08x}-{token}.part"

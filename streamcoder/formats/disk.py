@@ -23,16 +23,22 @@ _DEVICE_NAME = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.I)  # on Windows, w
 def file_name_for(stream: str) -> str:
     """A name that is safe in any folder, and that differs for different streams."""
     plain = re.sub(r"[^A-Za-z0-9_-]", "_", stream)[:64].lstrip("-")
-    if plain == stream and plain and not (sys.platform == "win32" and _DEVICE_NAME.fullmatch(plain)):
+    is_reserved = sys.platform == "win32" and _DEVICE_NAME.fullmatch(plain)
+    if plain and plain == stream and not is_reserved:
         return plain
-    return f"{plain}~{hashlib.sha256(stream.encode(errors='replace')).hexdigest()[:12]}"
+    digest = hashlib.sha256(stream.encode(errors="replace")).hexdigest()
+    return f"{plain}~{digest[:12]}"
 
 
 def check_file_names(streams: Iterable[str]) -> None:
     """Raise if two streams would share a file, on a system that ignores case."""
+    ignores_case = sys.platform in ("win32", "darwin")
+    if not ignores_case:
+        return
     named: dict[str, str] = {}
-    for stream in streams if sys.platform in ("win32", "darwin") else ():
-        if (other := named.setdefault(file_name_for(stream).lower(), stream)) != stream:
+    for stream in streams:
+        other = named.setdefault(file_name_for(stream).lower(), stream)
+        if other != stream:
             raise UsageError(f"the streams {other!r} and {stream!r} would share a file here; rename one")
 
 
@@ -42,7 +48,7 @@ def open_private(path: Path, mode: str) -> BinaryIO:
 
 
 def make_private_folder(folder: Path) -> None:
-    """If it is new, it is its owner's alone."""
+    """Make sure that `folder` exists. If it is new, it is its owner's alone."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
 
 
@@ -55,7 +61,7 @@ def withdraw_from_public(path: Path) -> None:
 
 
 def sync_file(descriptor: int) -> None:
-    """Return once its bytes would survive a power cut."""
+    """Return once the file's bytes would survive a power cut."""
     os.fsync(descriptor)
     if full_sync := sys.platform == "darwin" and getattr(fcntl, "F_FULLFSYNC", None):
         # fsync leaves them in the drive's cache. Network drives refuse this.
@@ -64,7 +70,7 @@ def sync_file(descriptor: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """The same for the names in `folder`, where the system can do that."""
+    """Return once the names in `folder` would survive a power cut, where the system can see to that."""
     # Windows cannot open a folder, and nor can a user who may only drop files into it.
     with contextlib.suppress(PermissionError):
         descriptor = os.open(folder, os.O_RDONLY)

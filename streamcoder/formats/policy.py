@@ -32,9 +32,8 @@ class OutputPolicy:
         """For an output of `source`, or of a subscription if there is none."""
         if source is None or source.live:
             return cls(private=True, force=force)  # as there are no permissions to go by
-        return cls(
-            source.files, lasting=bool(source.files) or source.simulated, force=force, damage=source.damage
-        )
+        lasting = bool(source.files) or source.simulated
+        return cls(source.files, lasting=lasting, force=force, damage=source.damage)
 
     def check_path(self, path: Path) -> None:
         """Raise if no file can be put at `path`, or if that is one of the inputs."""
@@ -99,7 +98,7 @@ def permissions_like(models: Iterable[Path], folder: Path) -> int:
 def _guards_of(models: Iterable[Path], folder: Path) -> set[tuple[Path, int]]:
     """The models, and the folders above them that `folder` is not in, each with what a reader needs."""
     shared = {folder.resolve(), *folder.resolve().parents}
-    guards = set()
+    guards: set[tuple[Path, int]] = set()
     for model in filter(Path.exists, models):
         real_path = model.resolve()
         guards.add((real_path, _READ))

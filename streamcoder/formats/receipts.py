@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 Fingerprints = dict[str, str]  # by absolute path
-_PRESENT = "present"
+_PRESENT = "present"  # the fingerprint of a file that only has to exist
 
 
 def write_receipt(output: Path, inputs: Sequence[Path]) -> None:
@@ -46,14 +46,17 @@ def _origins(output: Path) -> list[Fingerprints]:
 def _is_unchanged(origin: Fingerprints) -> bool:
     for name, fingerprint in origin.items():
         path = Path(name)
-        is_same = path.is_file() if fingerprint == _PRESENT else _fingerprint(path) == fingerprint
+        if fingerprint == _PRESENT:
+            is_same = path.is_file()
+        else:
+            is_same = _fingerprint(path) == fingerprint
         if not is_same:
             return False
     return True
 
 
 def _fingerprints(inputs: Sequence[Path]) -> Fingerprints:
-    fingerprints = {}
+    fingerprints: Fingerprints = {}
     for path in inputs:
         if not path.is_dir():
             fingerprints[os.path.realpath(path)] = _fingerprint(path)

@@ -81,7 +81,10 @@ class Options:
             log.warning(message, *values)
 
     def for_other_channels(self, indices: Sequence[int]) -> "Options":
-        """--unit is the ECG's alone, and --rate is applied by the leads' own source."""
+        """Return the options with which to open the channels at `indices`, beside the leads.
+
+        --unit is the ECG's alone, and --rate is applied by the leads' own source.
+        """
         return replace(self, leads=indices, unit=None, rate=None, beside_leads=True)
 
     def settle_rate(
@@ -100,7 +103,9 @@ class Options:
             return float(self.rate), f"rate {self.rate:g} Hz, from --rate"
         if found is None:
             raise UsageError(f"{name} does not tell its sampling rate; add --rate HZ")
-        slowest = MIN_RATE if may_be_slow or self.beside_leads else MIN_ECG_RATE
+        slowest = MIN_ECG_RATE
+        if may_be_slow or self.beside_leads:
+            slowest = MIN_RATE
         if not slowest <= found <= MAX_RATE:
             raise DataError(
                 f"{name} is no ECG waveform: {origin} gives a rate of {found:g} Hz, and an ECG needs "
@@ -183,12 +188,17 @@ class Recording(Source):
         return Track(source, choice.places_of(indices))
 
     def _corrected_rate(self, source: Source) -> float:
-        """Of other channels. --rate corrects the clock that they share with the leads."""
+        """Return the rate of a `source` of other channels. --rate corrects their clock as the leads'."""
         assert self._choice
-        return source.signal.rate * (self.signal.rate / self._choice.channels[self._choice.leads[0]].rate)
+        first_lead = self._choice.channels[self._choice.leads[0]]
+        correction = self.signal.rate / first_lead.rate
+        return source.signal.rate * correction
 
     def _damage_of_others(self) -> str | None:
-        return next(filter(None, (track.source.damage() for track in self._others or ())), None)
+        for track in self._others or ():
+            if damage := track.source.damage():
+                return damage
+        return None
 
     def close(self) -> None:
         super().close()

@@ -114,7 +114,7 @@ class StashedFrames:
 
         filled = [(track, per_frame) for track, per_frame in self._tracks if track.length]
         self._first = min(track.first // per_frame for track, per_frame in filled)
-        end = max(-(-(track.first + track.length) // per_frame) for track, per_frame in filled)
+        end = max(math.ceil((track.first + track.length) / per_frame) for track, per_frame in filled)
         self.count = end - self._first
         self.first_of_leads = self._first * self.leads_per_frame  # the sample with which the output begins
 
@@ -141,7 +141,10 @@ class StashingSink(Sink):
         self._reserved = 0  # the bytes of the stash that tracks have been given
 
     def add_track(self, track: Track) -> Callable[[Block], None]:
-        """Once the leads are written. Returns what takes the track's blocks, in any one thread."""
+        """Add channels beside the leads, once those are written.
+
+        Return the function that takes the track's blocks. Each track may be written by a thread of its own.
+        """
         source = track.source
         offset = max(self._reserved, self._tracks[0].offset_of(self._length))
         stashed = StashedTrack(source.signal, self._stash, offset, self._lock)

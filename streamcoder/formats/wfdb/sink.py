@@ -1,9 +1,9 @@
 """Output as a WFDB record: a header, a signal file, and an annotation file for each annotator.
 
 The signal file is in format 16 or, where that is too narrow, 32. It keeps the integers, gains and baselines.
-A gap is WFDB's invalid sample, the format's lowest integer. A channel
-that is faster than others has several samples in each frame. The header has each one's checksum, and so the
-samples are stashed and all files are written at the end. header.py describes its lines.
+A gap is WFDB's invalid sample, the format's lowest integer. A channel that is faster than others has several
+samples in each frame. The header has each one's checksum, and so the samples are stashed and all files are
+written at the end. header.py describes its lines.
 """
 
 import logging
@@ -134,12 +134,13 @@ class WfdbSink(StashingSink):
         if not resolution and frames.leads_per_frame == 1:
             return annotation_file(annotations, first)
 
+        ticks_a_second = resolution or frames.frequency
         in_ticks: list[Annotation] = []
         for annotation in annotations:
             seconds = (annotation.sample - first) / rate
             if annotation._written.resolution:
                 seconds += annotation._written.shift
-            in_ticks.append(replace(annotation, sample=round(seconds * (resolution or frames.frequency))))
+            in_ticks.append(replace(annotation, sample=round(seconds * ticks_a_second)))
         return annotation_file(in_ticks, rate=resolution)
 
     def _outdated_annotation_files(self, written_suffixes: list[str]) -> list[Path]:

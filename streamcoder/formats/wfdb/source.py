@@ -97,7 +97,9 @@ class WfdbSource(Recording):
         return WfdbSource(self._path, self._options.for_other_channels(indices))
 
     def _stored_annotations(self) -> Iterator[Annotation]:
-        kept = self._chosen if self._others is None else self._choice.kept
+        kept = self._chosen
+        if self._others is not None:  # The other channels are read too, so annotations may point to them.
+            kept = self._choice.kept
         for path in annotation_paths(self._path, self.files):
             for annotation in read_annotations(path, self._frequency, self._per_frame):
                 yield for_channels(annotation, kept, len(self._layout))
@@ -187,11 +189,13 @@ class WfdbSource(Recording):
 
     def _limits(self, lead: int) -> tuple[int, int] | None:
         """Return the range of a lead's converter, if all of its segments state the same."""
-        stated = set()
+        stated: set[tuple[int, int] | None] = set()
         for segment in self._stored_segments:
             if (signal := segment.signals[lead]) is not None:
                 stated.add(segment.header.signals[signal].limits)
-        return stated.pop() if len(stated) == 1 else None
+        if len(stated) == 1:
+            return stated.pop()
+        return None
 
     def _pieces(self) -> Iterator[Piece]:
         for segment in self._segments:

@@ -35,7 +35,10 @@ _BARE_CODE = re.compile(r"\[(?P<code>[0-9]{1,2})\]")  # the label that reading g
 
 
 def annotation_file(annotations: Iterable[Annotation], first: int = 0, rate: float | None = None) -> bytes:
-    """Return the file for a record that begins at sample `first`. Give the `rate` if it has no header."""
+    """Return the file for a record that begins at sample `first`.
+
+    A `rate` is stated in it as the ticks a second. It is needed if those are not the frames of a header.
+    """
     entries = sorted((_storable(annotation, first) for annotation in annotations), key=by_sample)
     preface: list[str] = []
     if rate:
