@@ -24,7 +24,7 @@ from streamcoder.stream.subscriber import Subscriber
 
 PLACEHOLDER = "{stream}"
 STAY_PLACEHOLDER = "{stay}"
-NOTHING_ARRIVED = "no samples arrived, so %s is not written"
+NOTHING_ARRIVED = "no samples arrived, so %s is not written; --from 0 asks for the past too"
 
 log = logging.getLogger(__name__)
 

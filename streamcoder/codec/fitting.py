@@ -43,6 +43,7 @@ SAMPLES_A_SPIKE = 8  # With spikes more often than this, the atoms are given up.
 CAUTION = 0.995  # After a miss, the goal is set this far below what would just have met the bound.
 WIDE = 1.3  # A peak is wide if its two neighbours' errors sum to this many times its own.
 LEAST_NORM = 0.01  # Dropping shares blurs an atom's squared norm by about this, so none counts as less.
+LOST_TRACK = 2.0  # times the energy that is expected
 EXACT_ERRORS = 2**24  # The squares of a segment's errors below this sum within 64 bits.
 
 
@@ -121,6 +122,19 @@ def restart_pursuit(fitter: Fitter) -> None:
     fitter.work.floor = LEAST_NORM
     fitter.work.negligible = fitter.negligible * fitter.allowance.goal
     oomp.begin(fitter.tables, fitter.work, 0)
+
+
+@routine
+def has_lost_track(fitter: Fitter, original: Counts) -> bool:
+    """Whether the atoms in `fitter.base` leave far more than the pursuit believes.
+
+    Among nearly dependent atoms, the shares that it has dropped can add up to that.
+    """
+    energy = 0.0
+    for t in range(len(original)):
+        if original[t] != MISSING:
+            energy += float(original[t] - to_count(fitter.base[t])) ** 2
+    return energy > LOST_TRACK * max(fitter.left, fitter.allowance.goal)
 
 
 @routine

@@ -11,7 +11,7 @@ from streamcoder.daemon.served import ServedStream
 from streamcoder.daemon.streams import Streams
 from streamcoder.errors import UsageError
 from streamcoder.record.database import Database
-from streamcoder.record.reading import events_between, has_stream
+from streamcoder.record.reading import events_between, has_stay, has_stream
 from streamcoder.record.record import COMMIT_PATIENCE
 from streamcoder.record.writing import unix_time
 from streamcoder.times import parse_time, sample_at
@@ -37,7 +37,7 @@ def stored_events(streams: Streams, database: Database, query: Query) -> Reply:
     if start > end:
         raise RefusalError(HTTPStatus.BAD_REQUEST, "from must not be after to.")
 
-    stays = _stays_asked_for(query.get("stay"), streams)
+    stays = _stays_asked_for(query.get("stay"), streams, database)
     events = events_between(database, name, start, end, MAX_EVENTS + 1, int(offset or 0), stays)
     answer: dict[str, Any] = {"events": events[:MAX_EVENTS]}
     if len(events) > MAX_EVENTS:
@@ -45,10 +45,15 @@ def stored_events(streams: Streams, database: Database, query: Query) -> Reply:
     return json_reply(answer)
 
 
-def _stays_asked_for(stay: str | None, streams: Streams) -> str | dict[str, str] | None:
+def _stays_asked_for(stay: str | None, streams: Streams, database: Database) -> str | dict[str, str] | None:
+    if not stay:
+        return {stream.name: stream.ledger.latest.id for stream in streams.all}
     if stay == "all":
         return None
-    return stay or {stream.name: stream.ledger.latest.id for stream in streams.all}
+    # A mistyped id must not pass for a patient without events.
+    if not (has_stay(database, stay) or any(stream.ledger.get(stay) for stream in streams.all)):
+        raise RefusalError(HTTPStatus.NOT_FOUND, "There is no such stay; /api/stays lists their ids.")
+    return stay
 
 
 def _moment(text: str | None, stream: ServedStream | None, default: float) -> float:

@@ -59,8 +59,12 @@ def known_origins(config: Config) -> list[Origin]:
         except DataError as error:
             log.error("%s", error)
             continue
-        if origin and origin.name not in coded and _is_expected(origin, config):
+        if origin is None or origin.name in coded:
+            continue
+        if _is_expected(origin, config):
             origins.append(origin)
+        else:
+            log.info("%s is not served, since its sender is not allowed; its journal stays", origin.name)
     return origins[: MAX_STREAMS - len(coded)]
 
 

@@ -27,7 +27,7 @@ class Episode:
 
     event: Event
     run: str
-    rate: float | None  # None if it was raised before the stream's first block
+    rate: float
     raised_at: float  # on the monotonic clock
     time: datetime | None = None  # of its start, by the stream's clock
     origin: datetime | None = None  # the time of sample 0, whose zone says how to show that

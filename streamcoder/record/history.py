@@ -14,12 +14,10 @@ A history is given so many bytes of room. The recent samples get 45% of them, th
 and the events themselves the rest.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from streamcoder.block import Block
-from streamcoder.monitor import Event
 from streamcoder.monitor.watcher import Observation
 from streamcoder.record.episodes import (
     Episode,
@@ -72,9 +70,9 @@ class History:
         history = self
         if block and not self._is_continued_by(block):
             history = self._begun_anew(block, revision)
-        if events := observation.events:
+        if observation.events:
             happened = revision._replace(time=revision.time - observation.behind)
-            history = history._with_events(events, happened, room)
+            history = history._with_events(observation, happened, room)
 
         recent = history.recent
         if recent:
@@ -109,7 +107,7 @@ class History:
 
     def within(self, room: int, revision: Revision) -> "History":
         """What fits in less `room` than before."""
-        return self._with_events([], revision, room)._with_recent(self.recent, room)
+        return self._with_episodes(self.episodes, revision, room)._with_recent(self.recent, room)
 
     def around_event(self, episode_id: str) -> "History | None":
         """A history in which to show an event: this one while it has the samples, then its strip, or None."""
@@ -135,16 +133,18 @@ class History:
             return replace(self._with_events_ended(revision), recent=empty, run=new_id())
         return replace(self, recent=empty)  # the first block of all
 
-    def _with_events(self, events: Sequence[Event], revision: Revision, room: int) -> "History":
+    def _with_events(self, observation: Observation, revision: Revision, room: int) -> "History":
         assert self.run
+        signal = observation.signal
         episodes = self.episodes
-        for event in events:
-            episode = Episode(event, self.run, rate=None, raised_at=revision.time)
-            if self.recent:
-                signal = self.recent.signal
-                time = signal.time_of(event.start)
-                episode = replace(episode, rate=signal.rate, time=time, origin=signal.start_time)
+        for event in observation.events:
+            time = signal.time_of(event.start)
+            episode = Episode(event, self.run, signal.rate, revision.time, time, origin=signal.start_time)
             episodes = with_episode(episodes, episode)
+        return self._with_episodes(episodes, revision, room)
+
+    def _with_episodes(self, episodes: Episodes, revision: Revision, room: int) -> "History":
+        """With the newest of them that fit."""
         fitting = round((1 - 2 * SAMPLES_SHARE) * room / EPISODE_BYTES)
         episodes = without_oldest(episodes, min(MAX_ENDED, fitting))
         changed = self.episodes_revision if episodes is self.episodes else revision.number

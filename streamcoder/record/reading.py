@@ -105,6 +105,10 @@ def has_stream(database: Database, stream: str) -> bool:
     return bool(database.query("SELECT 1 FROM timelines WHERE stream = :stream LIMIT 1", stream=stream))
 
 
+def has_stay(database: Database, stay: str) -> bool:
+    return bool(database.query("SELECT 1 FROM timelines WHERE stay = :stay LIMIT 1", stay=stay))
+
+
 def streams_with_open_events(database: Database) -> list[str]:
     sql = "SELECT DISTINCT stream FROM timelines JOIN events ON id = timeline WHERE end IS NULL"
     return [stream for (stream,) in database.query(sql)]

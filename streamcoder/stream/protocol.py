@@ -122,27 +122,29 @@ class Request:
         request = cls(**given)
         if request.ask == "hello":
             raise DataError("this port is for subscribers; a gateway connects to a hub's [gateways] bind")
-        if not request._is_sound():
-            raise DataError("malformed request; docs/protocol.md describes it")
+        if unsound := request._unsound_keys():
+            keys = " and ".join(f"`{key}`" for key in unsound)
+            raise DataError(f"malformed request: docs/protocol.md gives the type and range of {keys}")
         return request
 
-    def _is_sound(self) -> bool:
-        """Whether each field has its type and range. They come from the network, and may hold anything."""
-        checks = (
-            self.ask in ("subscribe", "list", "bye"),
-            self.streams is None or _is_list_of_names(self.streams),
-            self.since is None or _is_finite_number(self.since),
-            self.client is None or _is_short_text(self.client),
-            self.start is None or _is_clock_time(self.start),
-            self.end is None or _is_clock_time(self.end) or _is_positive_number(self.end),
-            isinstance(self.annotations, bool),
-            isinstance(self.findings, bool),
-            isinstance(self.bundles, bool),
-            self.patterns is None or _is_list_of_patterns(self.patterns),
-            isinstance(self.resume, dict) and all(map(_is_token_and_position, self.resume.values())),
-            isinstance(self.reached, dict) and all(map(_is_sample_number, self.reached.values())),
-        )
-        return all(checks)
+    def _unsound_keys(self) -> list[str]:
+        """Those that lack their type or range. They come from the network, and may hold anything."""
+        is_sound = {
+            "ask": self.ask in ("subscribe", "list", "bye"),
+            "streams": self.streams is None or _is_list_of_names(self.streams),
+            "since": self.since is None or _is_finite_number(self.since),
+            "client": self.client is None or _is_short_text(self.client),
+            "start": self.start is None or _is_clock_time(self.start),
+            "end": self.end is None or _is_clock_time(self.end) or _is_positive_number(self.end),
+            "annotations": isinstance(self.annotations, bool),
+            "findings": isinstance(self.findings, bool),
+            "bundles": isinstance(self.bundles, bool),
+            "patterns": self.patterns is None or _is_list_of_patterns(self.patterns),
+            "resume": isinstance(self.resume, dict)
+            and all(map(_is_token_and_position, self.resume.values())),
+            "reached": isinstance(self.reached, dict) and all(map(_is_sample_number, self.reached.values())),
+        }
+        return [key for key in is_sound if not is_sound[key]]
 
 
 def _seconds_or_clock(when: When | None) -> tuple[float | None, str | None]:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import streamcoder
 from streamcoder import MISSING, ArraySource, Block, Lead, Settings, Signal, UsageError, read
+from streamcoder.codec import Decoder, Encoder
 from streamcoder.codec.verify import first_violation
 from tests.codec.helpers import PROFILES, assert_within, block_of, decode, encode, joined, simulated
 
@@ -195,3 +196,17 @@ def test_the_verifier_finds_a_broken_bound(real_ecg, bound, damage, message):
     assert first_violation(header, original, original) is None
     counts[damage[0]] += damage[1]
     assert message in first_violation(header, original, Block(original.signal, 0, counts))
+
+
+@pytest.mark.parametrize("quality", ["diagnostic", "lossless"])
+@pytest.mark.parametrize("name", ["other/s0010_re", "vfdb/422", "cudb/cu01"])
+def test_plain_atoms_describe_the_signal_even_where_they_are_nearly_dependent(data, name, quality):
+    whole = read(data / name, end=120)
+    header = Settings(quality=quality, profile="plain").header(whole.signal)
+    encoder = Encoder(header)
+    decoder = Decoder(header)
+    for piece in list(whole.pieces(header.segment))[:-1]:
+        [block] = [block for message in encoder.encode(piece) for block in decoder.decode(message)]
+        for counts, atoms, coefficients in zip(block.counts.T, block.atoms, block.coefficients, strict=True):
+            left = counts - header.dictionary.atoms[:, atoms] @ coefficients
+            assert left.std() <= 0.7 * counts.std() + 20, block.start

@@ -185,6 +185,7 @@ def test_each_view_has_one_stay_and_by_default_the_latest(two_stays, tmp_path, c
 
     assert "vf" in kinds(stay=first) == kinds(stay="all") - kinds() and "vf" not in kinds(stream="bed")
     assert {one["stay"] for one in ward.events(stay=first)} == {first}
+    assert ward.get(f"/api/events?stay={first[:-1]}")[0] == 404
     assert "'vf'" not in str(answer("/api/streams")) + str(answer("/api/overview?stream=bed"))
     assert answer("/api/overview?stream=bed")["start"] == 0
     assert "'vf'" in str(answer(f"/api/overview?stream=bed&stay={first}"))

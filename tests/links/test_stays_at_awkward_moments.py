@@ -157,6 +157,8 @@ def test_a_silence_after_a_hubs_restart_lies_at_the_outage_and_ends_with_it(tmp_
     watched = len(hub.stored())
     with hub.running() as daemon:
         daemon.until(lambda: hub.metric("events_total", kind="stale"))
+        [shown] = daemon.until(lambda: [one for one in hub.tile()["events"] if one["end"] is None])
+        assert shown["start"] == pytest.approx(watched / 360, abs=0.01)  # in seconds
         with sending("sim", hub.port, tmp_path / "spool", speed=10):
             arrives(daemon, hub, 20)
             spans = [(event["start"], event["end"]) for event in hub.events() if event["kind"] == "stale"]

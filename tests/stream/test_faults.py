@@ -219,3 +219,9 @@ def test_a_subscription_that_is_dropped_leaves_its_publisher(is_read, in_cycle):
             gc.collect()
         wait_until(lambda: not publisher.roster.connected)
         assert not (is_read and publisher.roster.unconfirmed())
+
+
+def test_a_refusal_names_the_keys_that_are_wrong():
+    with publishing(1) as publisher, dealer(publisher.endpoint) as client:
+        reason = ask(client, ask="subscribe", streams="bed", since=0, end=-5)["reason"]
+    assert reason.endswith("`streams` and `end`")

@@ -41,7 +41,6 @@ def write_plain(
     """See `ProfileCoder.write`. `limits` are those of `lead_limits`, and `most` is the cap on atoms."""
     start_writing(cursor)
     fitter.most = most
-    fitter.negligible = NEGLIGIBLE
     done = start
     while done < end and cursor.at < enough:
         length = min(len(scratch.zeros), end - done)
@@ -56,22 +55,31 @@ def write_plain(
 @routine
 def _fit_lead(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> None:
     """Fill `scratch.layers` with atoms and corrections that meet the bound."""
-    layers = scratch.layers
+    for negligible in (NEGLIGIBLE, 0.0):  # The exact pursuit is needed once in some hundred segments.
+        fitter.negligible = negligible
+        if _fit_with_atoms(fitter, scratch, limits, original):
+            return
+        if not fitting.has_lost_track(fitter, original):
+            break
+    decoded = scratch.counts[: len(original)]
+    fitting.fit_residual(fitter, original, scratch.zeros, forget(scratch.memory), scratch.layers, decoded)
+
+
+@inline
+def _fit_with_atoms(fitter: Fitter, scratch: Scratch, limits: Floats, original: Counts) -> bool:
+    """Choose atoms, and leave their sum in `fitter.base`. Returns whether no residual layer is needed."""
     lossy = set_allowance(fitter.allowance, original, limits)
     fitting.start_pursuit(fitter, original, scratch.zeros)
     if lossy:
         set_tolerances(fitter.allowance, original, limits)
-        if _meet_with_atoms(fitter, scratch, original):
-            return
-    else:
-        sketch = (SKETCH_MICROVOLTS * limits[MICROVOLT]) ** 2 * len(original)
-        if sketch == 0:
-            sketch = SKETCH_PRDN**2 * fitter.left
-        fitter.allowance.goal = max(sketch, len(original))
-        _fit_atoms(fitter, layers)
-        add_atoms(fitter.table, layers, scratch.zeros, fitter.base)
-    decoded = scratch.counts[: len(original)]
-    fitting.fit_residual(fitter, original, scratch.zeros, forget(scratch.memory), layers, decoded)
+        return _meet_with_atoms(fitter, scratch, original)
+    sketch = (SKETCH_MICROVOLTS * limits[MICROVOLT]) ** 2 * len(original)
+    if sketch == 0:
+        sketch = SKETCH_PRDN**2 * fitter.left
+    fitter.allowance.goal = max(sketch, len(original))
+    _fit_atoms(fitter, scratch.layers)
+    add_atoms(fitter.table, scratch.layers, scratch.zeros, fitter.base)
+    return False
 
 
 @inline

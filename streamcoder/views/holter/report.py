@@ -108,6 +108,8 @@ class Report:
         about = f"{duration(seconds)} {when}, {usable} usable. {leads} at {signal.rate:g} Hz."
         if quality := self.summary["quality"]:
             about += f" Coded as {quality}."
+        if signal.stay:
+            about += f" Stay {signal.stay}."
         return about
 
     def _time_of(self, sample: int | None, with_seconds: bool = True) -> ReportTime | None:

@@ -36,6 +36,7 @@ def summarise(name: str, figures: HolterFigures) -> Json:
     return {
         "type": "summary",
         "name": name,
+        "stay": signal.stay,
         "rate": signal.rate,
         "leads": signal.names,
         "start_time": start_time,

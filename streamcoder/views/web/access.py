@@ -141,7 +141,7 @@ class Access:
 
     def admit(self, headers: Mapping[str, str], url_token: str | None) -> str | None:
         """Raise unless the request has the token. Returns a cookie to set if that came in the URL."""
-        if _same(url_token or "", self._token):
+        if _same((url_token or "").strip(), self._token):  # its file ends with a line break
             cookie = f"{self._cookie}; Path=/; HttpOnly; SameSite=Lax"
             return f"{cookie}; Secure" if self._has_tls else cookie
         scheme, _, credentials = headers.get("Authorization", "").partition(" ")

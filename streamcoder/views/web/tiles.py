@@ -68,7 +68,6 @@ def alarm(pending: Alarm) -> Json:
 
 def _episodes(history: History, now: float) -> list[Json]:
     recent = history.recent
-    present_rate = recent.signal.rate if recent else 1.0  # for events from before the first block
     end = recent.end if recent else 0
     listed = []
     # Each run counts its samples anew, so an event can only explain those of its own.
@@ -77,7 +76,7 @@ def _episodes(history: History, now: float) -> list[Json]:
         shown = set(most_specific((episode.event for episode in episodes), end))
         for episode in episodes:
             began = episode.time and localised(episode.time, episode.origin or episode.time)
-            entry = event_json(episode.event, episode.rate or present_rate, began)
+            entry = event_json(episode.event, episode.rate, began)
             entry["placed"] = episode.is_placed
             entry["id"] = episode.id
             entry["run"] = episode.run
