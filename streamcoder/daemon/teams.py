@@ -40,7 +40,7 @@ STREAMS_WITHOUT_HELPERS = 100  # for so few, a helper is not worth its memory
 MOST_HELPERS = 4  # they can watch more streams than the daemon can code
 LARGEST_BATCH = 32  # steps
 
-_numbers = itertools.count()
+_watcher_numbers = itertools.count()
 
 
 class MonitorError(Exception):
@@ -48,20 +48,23 @@ class MonitorError(Exception):
 
 
 class Errand(NamedTuple):
+    """A step that waits for its team's next batch."""
+
     member: "TeamMember"
     step: Step
     behind: float  # the age in seconds of the stream's samples, if it is catching up
 
 
 class Teams(Closing):
-    """As many teams of each kind as there are `workers`."""
+    """A team in the daemon for each of the `workers`, and as many with helpers, up to MOST_HELPERS."""
 
     def __init__(self, workers: int | None, guard: LoopGuard) -> None:
         count = worker_count(workers)
         self._in_daemon = [Team(guard, is_helped=False) for _ in range(count)]
-        self._helped = [Team(guard, CAN_START_HELPERS) for _ in range(min(count, MOST_HELPERS))]
+        self._helped = [Team(guard, is_helped=CAN_START_HELPERS) for _ in range(min(count, MOST_HELPERS))]
 
     def for_another_stream(self) -> "Team":
+        """The smallest team of the kind that is due."""
         teams = self._in_daemon
         if sum(len(team.members) for team in teams) >= STREAMS_WITHOUT_HELPERS:
             teams = self._helped
@@ -143,19 +146,24 @@ class TeamMember:
         self._stream = stream
         self._first_thresholds = thresholds
         self._findings = findings
-        self._number = next(_numbers)
+        self._number = next(_watcher_numbers)
         self._unanswered = 0  # steps
         self._announced: Signal | None = None  # the latest signal among the steps
-        self._is_in_helper: bool | None = None  # its watcher; None until that is made
+        self._is_in_helper: bool | None = None  # whether its watcher is; None until that is made
         # How the watcher stands, by the steps that it has answered.
         self._signal: Signal | None = None
         self._settings: dict[type, Signal | Thresholds | Delay] = {}
+        self._position = 0  # the sample up to which this run or an earlier one has watched
         self._latest: Observation | None = None
         team.members.add(self)
         weakref.finalize(self, team.unneeded.append, self._number)
 
     def take(self, step: Step, behind: float = 0.0) -> None:
         """What is found comes a little later, and at the latest with `settle`."""
+        if isinstance(step, Silence) and self._is_stale:
+            # It would find nothing. And a new watcher would raise `stale` again under the id of the one that
+            # has just ended, which subscribers and webhooks drop as a repeat.
+            return
         if isinstance(step, Block) and step.signal is not self._announced:
             self.take(step.signal, behind)
         if isinstance(step, Signal):
@@ -164,6 +172,7 @@ class TeamMember:
         self._team.add(Errand(self, step, behind))
 
     def settle(self) -> None:
+        """Have all steps so far taken, and what they find passed on."""
         if self._unanswered:
             self._team.flush()
 
@@ -191,19 +200,27 @@ class TeamMember:
             assert self._signal  # a step that is a new signal has only observations of the old one
             if isinstance(step, Block):
                 fields["block"] = step
-            if not isinstance(step, Silence):  # a silence is the present's
+            if not isinstance(step, Silence):  # a silence is found now, however old the samples are
                 fields["behind"] = errand.behind
             self._add(Observation(signal=self._signal, **fields))
         if isinstance(step, Signal | Thresholds | Delay):
             self._settings[type(step)] = step
         if isinstance(step, Signal):
             self._signal = step
+        if isinstance(step, Watched):
+            self._position = step.sample
+
+    @property
+    def _is_stale(self) -> bool:
+        """Whether `stale` is open, with no step under way that might end it."""
+        if self._unanswered or self._latest is None:
+            return False
+        return any(event.kind == "stale" for event in self._latest.open_events)
 
     def _new_watcher(self) -> NewWatcher:
         """If one was lost with a helper, its open events end. The new one raises those that still hold."""
-        steps: list[Step] = list(self._settings.values())
+        steps: list[Step] = [*self._settings.values(), Watched(self._position)]
         if latest := self._latest:
-            steps.append(Watched(latest.position))
             ended = [replace(event, end=latest.position) for event in latest.open_events]
             if ended:
                 self._add(Observation(self._stream, latest.signal, latest.position, None, ended, last=True))
@@ -211,6 +228,7 @@ class TeamMember:
 
     def _add(self, observation: Observation) -> None:
         self._latest = observation
+        self._position = observation.position
         try:
             self._findings.add(observation)
         except Exception as error:  # which must not cost the rest of the batch its findings

@@ -1,7 +1,7 @@
 """The watchers of many streams, which take their steps in batches, in the daemon or in a helper process.
 
-A stream's signal is large beside one segment, and the daemon has each block already. So steps come without
-the former, and observations go back without either.
+A stream's signal is large beside one segment, and the daemon has each block already. So blocks come without
+their signal, and observations go back with neither signal nor block.
 """
 
 import gc
@@ -41,7 +41,7 @@ class Order(NamedTuple):
 
 class Batch(NamedTuple):
     orders: list[Order]
-    unneeded: list[int]  # watchers
+    unneeded: list[int]  # the numbers of watchers that can be dropped
 
 
 class StepOutcome(NamedTuple):
@@ -65,10 +65,7 @@ class Watchers:
         return [self._take(*order) for order in batch.orders]
 
     def _take(self, number: int, step: BareBlock | Gap | Step, new: NewWatcher | None) -> StepOutcome:
-        if new:
-            self._watchers[number] = Watcher(new.stream, new.thresholds)
-            for earlier in new.steps:
-                self._watchers[number].take(earlier)
+        earlier_failure = self._make(number, new) if new else None
         watcher = self._watchers[number]
         if isinstance(step, BareBlock):
             assert watcher.signal
@@ -76,7 +73,17 @@ class Watchers:
         elif isinstance(step, Gap):
             assert watcher.signal
             step = Block.missing(watcher.signal, step.start, step.length, step.cause)
-        return _outcome_of(watcher, step)
+        observations, failure = _outcome_of(watcher, step)
+        return StepOutcome(observations, failure or earlier_failure)
+
+    def _make(self, number: int, new: NewWatcher) -> str | None:
+        """Returns the traceback if its monitor fails, since raising that would cost the whole batch."""
+        watcher = Watcher(new.stream, new.thresholds)
+        self._watchers[number] = watcher
+        failure = None
+        for step in new.steps:
+            failure = _outcome_of(watcher, step).failure or failure
+        return failure
 
 
 def _outcome_of(watcher: Watcher, step: Step) -> StepOutcome:

@@ -5,8 +5,14 @@ import signal
 from itertools import islice
 
 import psutil
+import pytest
 
-from streamcoder import Beat, Event, read, subscribe, watch
+from streamcoder import Beat, Block, Event, Signal, read, subscribe, watch
+from streamcoder.daemon.teams import Team, TeamMember
+from streamcoder.guard import LoopGuard
+from streamcoder.monitor import Thresholds, watcher
+from streamcoder.monitor.watcher import Silence, Watched
+from streamcoder.signal import Lead
 from tests.daemon.helpers import Ward
 from tests.processes import PATIENCE, wait_until
 
@@ -87,3 +93,73 @@ def test_what_a_monitor_logs_in_a_helper_is_in_the_daemons_log(tmp_path):
     ward = Ward(tmp_path, BED | {"source": "breath.csv", "rate": 100, "leads": ["Resp"]}, monitor=ALARMING)
     with ward.serve(program=("-c", HELPED)) as daemon:
         daemon.says("no ECG among Resp")
+
+
+SIGNAL = Signal(360, (Lead("II"),))
+LONG_SILENCE = Silence(60)
+
+
+class Bed:
+    """A member of a team, with the events that it has been handed."""
+
+    def __init__(self, team, name):
+        self.events = []
+        self.member = TeamMember(team, name, Thresholds(), findings=self)
+
+    def add(self, observation):
+        self.events += [(event.kind, event.start, event.end) for event in observation.events]
+
+
+@pytest.fixture
+def team():
+    with Team(LoopGuard(), is_helped=True) as team:
+        yield team
+
+
+def take_together(team, *beds_and_steps):
+    def take():
+        for bed, step in beds_and_steps:
+            bed.member.take(step)
+        team.flush()
+
+    team.workers.submit(take).result()
+
+
+def lose_helper(team):
+    team._helper._process.kill()
+
+
+def test_a_monitor_that_cannot_be_made_again_does_not_stop_its_team(team, monkeypatch):
+    broken, sound = Bed(team, "broken"), Bed(team, "sound")
+    take_together(team, (broken, SIGNAL), (sound, SIGNAL))
+    lose_helper(team)
+    make_monitor = watcher.Monitor
+
+    def fail_for_one(signal, stream, thresholds):
+        if stream == "broken":
+            raise MemoryError
+        return make_monitor(signal, stream, thresholds)
+
+    monkeypatch.setattr(watcher, "Monitor", fail_for_one)
+    take_together(team, (broken, LONG_SILENCE), (sound, LONG_SILENCE))
+    assert sound.events == [("stale", 0, None)]
+    assert (broken.member.errors, sound.member.errors) == (1, 0)
+
+
+def test_a_new_monitor_knows_how_far_an_earlier_run_has_watched(team):
+    bed = Bed(team, "bed")
+    take_together(team, (bed, SIGNAL), (bed, Watched(7200)))
+    lose_helper(team)
+    take_together(team, (bed, LONG_SILENCE))
+    assert bed.events == [("stale", 7200, None)]
+
+
+def test_a_silent_stream_stays_stale_when_its_helper_is_lost(team):
+    """Raised again at the same sample, it would have the same id, and be dropped as a repeat."""
+    bed = Bed(team, "bed")
+    take_together(team, (bed, SIGNAL), (bed, LONG_SILENCE))
+    lose_helper(team)
+    take_together(team, (bed, LONG_SILENCE))
+    assert bed.events == [("stale", 0, None)]
+    take_together(team, (bed, Block.missing(SIGNAL, 0, 10, "lost")))
+    assert bed.events == [("stale", 0, None), ("stale", 0, 0), ("gap", 0, None)]
