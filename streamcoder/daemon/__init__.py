@@ -1,9 +1,10 @@
 """The service: configuration, supervision, metrics and alerts. It knows no wire or file layout.
 
 Each stream has a supervisor, whose thread reads the source and feeds the pipeline. The pipeline offers each
-message to two queues, the journal's and the monitor's. Pools that all streams share work those off, one item
-of a queue at a time, so what lies behind a queue has one writer and needs no lock. Whatever else concerns a
-stream's monitor, such as a tick, new thresholds or a failed source, goes through the same queue.
+message to two queues, the journal's and the monitor's. A pool that all streams share works off the former,
+and the thread of the stream's team (teams.py) the latter. Each takes one item of a queue at a time, so what
+lies behind a queue has one writer and needs no lock. Whatever else concerns a stream's monitor, such as a
+tick, new thresholds or a failed source, goes through the same queue.
 A stream that is coded elsewhere has a link in place of the supervisor, and is the same from there on.
 
     thread        does                                        and alone writes

@@ -79,6 +79,7 @@ class Admissions:
         return self._cached_record(stream, stay, time.monotonic() // RELISTING_SECONDS)
 
     def _open_record(self, stream: str, stay: str, _period: float = 0) -> StayRecord | None:
+        """`_period` is only part of the cache's key, so that a cached record expires."""
         folder = self._ledger_of(stream).folder
         database = self._status.database
         thresholds = self._streams.config.thresholds

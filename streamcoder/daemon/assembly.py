@@ -36,7 +36,7 @@ class Assembly(Closing):
         self._status = status
         self._board = board
         self._ledgers: dict[str, Ledger] = {}  # by stream
-        self._opening = threading.Lock()  # so that no stream gets two
+        self._opening = threading.Lock()  # so that no stream gets two ledgers; it guards `_monitorings` too
         self._monitorings = WeakSet[MonitorConsumer]()  # those of earlier stays too, while they work
         self._encoders = Workers(config.workers)
         self._writers = Workers(JOURNAL_WRITERS, "journal")

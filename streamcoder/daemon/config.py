@@ -171,9 +171,9 @@ def _config(top: TopTable, path: Path, insecure: bool) -> Config:
         raise UsageError("[publish] lacks the key 'bind'; add it")
 
     # A key that links use does not by itself ask for encrypted subscriptions.
-    links_use_key = any(link.key for link in [hub, *feeds] if link) or (
-        gateways and gateways.keys is not None
-    )
+    dials_with_key = any(link.key for link in [hub, *feeds] if link)
+    admits_by_key = gateways is not None and gateways.keys is not None
+    links_use_key = dials_with_key or admits_by_key
     subscribers_key = None if links_use_key and not allow else key
     if publish.bind is None and subscribers_key and not allow:
         raise UsageError("[publish]: nothing uses the key; add server_key, or allow in [gateways]")
@@ -236,9 +236,8 @@ def _journal(top: TopTable, publish: PublishTable, path: Path, is_relaying: bool
             raise UsageError("[publish]: messages wait in the [journal] if there is one; drop spool")
         journal = checked(top.journal, "[journal]", JournalTable)
         retention = Retention(journal.rotate, journal.max_days * 86400, journal.max_megabytes * 1e6)
-        return JournalConfig(
-            _writable(path.parent / journal.folder, "[journal] folder"), journal.flush, retention
-        )
+        root = _writable(path.parent / journal.folder, "[journal] folder")
+        return JournalConfig(root, journal.flush, retention)
     if publish.connect is not None:
         root = state_path(path, ".spool") if publish.spool is None else path.parent / publish.spool
         return JournalConfig(_writable(root, "[publish] spool"), FLUSH_SECONDS, SPOOL_RETENTION)

@@ -66,9 +66,11 @@ class StayInlet:
         start = self.stream.position + self._shift
         first = self._held[0] if self._held else None
         lead_in = self._chain[0].start if self._chain else self._after_cut.needed_from(start)
-        if self.header.profile == "plain" or (first and first.start == start and is_restart(first)):
+        begins_at_restart = first is not None and first.start == start and is_restart(first)
+        if self.header.profile == "plain" or begins_at_restart:
             lead_in = start
-        return Cut.at(self.header, start, lead_in, first.time if isinstance(first, Segment) else None)
+        stamp = first.time if isinstance(first, Segment) else None
+        return Cut.at(self.header, start, lead_in, stamp)
 
     def go_on(self, stream: RelayedStream) -> None:
         with self._lock:

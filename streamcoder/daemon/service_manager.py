@@ -11,8 +11,7 @@ import socket
 import time
 from pathlib import Path
 
-import platformdirs
-
+from streamcoder.daemon.state import state_folder
 from streamcoder.errors import LinkError, UsageError, writing
 from streamcoder.formats.disk import make_private_folder, open_private
 
@@ -57,7 +56,7 @@ def tell_reloader(error: str | None) -> None:
 
 
 def _answer_file(process: int) -> Path:
-    return platformdirs.user_state_path("streamcoder") / f"reload-{process}"
+    return state_folder() / f"reload-{process}"
 
 
 def _send(process: int, number: int) -> None:

@@ -161,7 +161,7 @@ def _status_for(problems: list[str]) -> int:
 
 
 def _valid_text(message: str | None) -> str | None:
-    """A message may quote a file's name, which need not be."""
+    """A message may quote a file's name, which need not be valid Unicode."""
     if message is None:
         return None
     return message.encode(errors="replace").decode()

@@ -56,7 +56,7 @@ class Spool:
         subject_of: Callable[[str | None], str | None] = lambda _: None,
     ) -> None:
         self._stay = stay
-        self._subject_of = subject_of  # a stay
+        self._subject_of = subject_of  # gives the subject of the stay with that id
         self.name = channel.name
         self.is_delivered = False
         self._journal = journal
@@ -126,7 +126,9 @@ class Spool:
         files = [file for file in undelivered if file.timeline == offer.timeline]
         # Until the source has opened, it is not known whether the newest timeline will go on.
         is_of_past_stay = self._stay not in (None, offer.header.signal.stay or EARLIER)
-        if is_past and (self._offered_when_open or len(undelivered) > len(files) or is_of_past_stay):
+        has_later_timeline = len(undelivered) > len(files)
+        cannot_go_on = self._offered_when_open or has_later_timeline or is_of_past_stay
+        if is_past and cannot_go_on:
             self._offered_when_open = None
         else:
             files = [file for file, following in pairwise(files) if following.first <= position]

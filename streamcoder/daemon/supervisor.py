@@ -112,9 +112,10 @@ class Supervisor(ServedStream):
         absence = self._source._absence if self._source else None
         awaited_since = self._awaited_since
         waited = 0.0 if awaited_since is None else elapsed() - awaited_since
-        if waited > STALL:  # without a signal, the monitor cannot notice that
+        is_overdue = waited > STALL
+        if is_overdue:  # without a signal, the monitor cannot notice that
             absence = absence or SILENT
-        if (absence != self._absence or waited > STALL) and self._phase == "running":
+        if (absence != self._absence or is_overdue) and self._phase == "running":
             if not self._absence:
                 self._absences += 1
             self._absence = absence

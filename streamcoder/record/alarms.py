@@ -35,7 +35,7 @@ class Alarms:
     """Any thread may use it. `pending` is replaced as a whole, so a reader can tell a change."""
 
     def __init__(self, database: Database) -> None:
-        self.pending: dict[str, Alarm] = {}  # by id, oldest first
+        self.pending: dict[str, Alarm] = {}  # by id; each stream's are together, oldest first
         self._database = database
         self._acknowledged: dict[str, str] = {}  # the times of the latest, by id
         self._lock = threading.Lock()

@@ -38,7 +38,7 @@ class Board(Closing):
 
     def __init__(self, database: Database | None = None) -> None:
         self.id = new_id()  # by which a browser tells a restarted server's revisions from the old one's
-        self.asked = threading.Event()  # for a trace
+        self.asked = threading.Event()  # set once a browser has asked for a trace
         self.revision = 0
         self._has_own_database = database is None
         self._database = database or Database()

@@ -191,7 +191,8 @@ class DiskDatabase(Database):
         """The log holds earlier states of the rows. While a query is open, this is left to a later commit."""
         _, logged, copied = writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
         if copied == logged:
-            [self._must_erase, *_] = writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            was_blocked, _, _ = writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            self._must_erase = bool(was_blocked)
 
     def _sync(self, writer: sqlite3.Connection) -> None:
         """A checkpoint syncs the log, but SQLite skips it while another program's query is open."""

@@ -99,9 +99,8 @@ class OtherChannels(Closing):
             signal = track.source.signal
             first = max(math.floor(start * signal.rate), samples.start)
             blocks = samples.between(first, math.ceil(end * signal.rate) + 1)
-            counts = np.concatenate(
-                [np.empty((0, len(signal.leads)), np.int32), *(one.counts for one in blocks)]
-            )
+            no_counts = np.empty((0, len(signal.leads)), np.int32)  # in case there is no block
+            counts = np.concatenate([no_counts, *(one.counts for one in blocks)])
             block = Block(signal, first, counts)
             pieces += [ChannelPiece(block, column) for column in range(len(signal.leads))]
         return [pieces[index] for index in self._order]
@@ -113,7 +112,6 @@ class OtherChannels(Closing):
     def _opened(self) -> list[SeekableSamples]:
         with self._lock:
             for track in self._tracks[len(self._samples) :]:
-                self._samples.append(
-                    SeekableSamples(track.source, track.source if self._are_seekable else None)
-                )
+                archive = track.source if self._are_seekable else None
+                self._samples.append(SeekableSamples(track.source, archive))
         return self._samples

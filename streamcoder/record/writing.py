@@ -41,6 +41,7 @@ _INSERT_EVENTS = (
     "end = excluded.end, raised = excluded.raised, settled = excluded.settled, end_time = excluded.end_time, "
     "object = excluded.object"
 )
+_EVENT_END = 3  # the place of `end` in what `_event_row` gives
 _json = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -254,7 +255,8 @@ def _size_of(table: str, rows: list[Row]) -> int:
     expiry = EXPIRY[table]
     size = 0
     for row in rows:
-        if table == "events" and row[3] is None:  # it counts once it has ended, as only then can it expire
+        is_open_event = table == "events" and row[_EVENT_END] is None
+        if is_open_event:  # it counts once it has ended, as only then can it expire
             continue
         size += expiry.size
         if expiry.text:

@@ -31,7 +31,7 @@ Fields = dict[str, Any]  # of a notice or a request
 Item = tuple[str, Message] | tuple[str, Fields]  # a stream's name and its message, or "" and a map
 
 FULL_BYTES = 2**15  # after which a bundle takes no more
-FIRST_FULL_BYTES = 512
+FIRST_FULL_BYTES = 512  # the same, on a new connection
 MAX_BUNDLE_BYTES = MAX_MESSAGE_BYTES + 2 * FULL_BYTES
 _LARGEST_CORRECTION = 2**31  # beyond it, the whole message is hardly longer
 _MOST_REMEMBERED = 16 * MAX_STREAMS  # names; streams come and go while a connection lasts
@@ -104,7 +104,8 @@ class Bundler:
     @property
     def is_full(self) -> bool:
         """A frame arrives whole or not at all, so they are small until a connection has lasted a while."""
-        return self.size >= min(max(self._taken // 4, FIRST_FULL_BYTES), FULL_BYTES)
+        earned = max(self._taken // 4, FIRST_FULL_BYTES)
+        return self.size >= min(earned, FULL_BYTES)
 
     def add(self, stream: str, message: Message) -> None:
         if stream != self._stream:

@@ -52,7 +52,7 @@ from streamcoder.stream.workers import Workers
 
 DOMAIN = b"streamcoder"  # by which the guard tells the ROUTER's clients from the PUB socket's
 TURN = 64  # messages to one subscriber, or requests read, before the others get their turn
-ANNOUNCED_A_SECOND = 1000  # streams
+ANNOUNCED_A_SECOND = 1000  # streams, at most, while new ones keep coming
 ROUNDS_SECONDS = 0.25  # between the looks at what has become due
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
 QUEUED_REQUESTS = 8  # of each connection, before ZeroMQ stops reading from it
@@ -295,9 +295,8 @@ class Publisher(Closing):
             self._requests.clear()
         self.roster.forget_absent(now)
         # Each change has all streams announced again. So the more there are, the longer new ones gather.
-        is_changed = (
-            self._has_new_channels and now >= self._followed_at + len(self.channels) / ANNOUNCED_A_SECOND
-        )
+        gathering_seconds = len(self.channels) / ANNOUNCED_A_SECOND
+        is_changed = self._has_new_channels and now >= self._followed_at + gathering_seconds
         if is_changed:
             self._has_new_channels = False
             self._followed_at = now

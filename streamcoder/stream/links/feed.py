@@ -79,7 +79,11 @@ class Feed:
 
     @property
     def problems(self) -> Sequence[str]:
-        return list(self._complaints.copy().values()) or list(filter(None, [self.trouble]))
+        if complaints := self._complaints.copy():
+            return list(complaints.values())
+        if trouble := self.trouble:
+            return [trouble]
+        return []
 
     def start(self) -> None:
         self._thread.start()

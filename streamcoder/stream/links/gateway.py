@@ -215,7 +215,7 @@ def _offer_in(fields: dict[str, Any]) -> Offer:
             header = unpack(packed)
             if isinstance(header, Header) and is_timeline(timeline) and 0 <= first <= MAX_POSITION:
                 subject = fields.get("subject")
-                return Offer(
-                    name, timeline, header, int(first), subject if isinstance(subject, str) else None
-                )
+                if not isinstance(subject, str):
+                    subject = None
+                return Offer(name, timeline, header, int(first), subject)
     raise DataError("malformed offer; docs/protocol.md describes it")

@@ -120,7 +120,8 @@ class GatewayPort(Closing):
                 wake_at = next_look if self._waiting else next_round
                 self._read_sockets(max(wake_at - time.monotonic(), 0))
                 while not self._commands.empty():
-                    self._commands.get()()
+                    command = self._commands.get()
+                    command()
                 now = time.monotonic()
                 if now >= next_round:
                     next_round = now + ROUND_SECONDS

@@ -176,7 +176,9 @@ class _Session:
     async def _gather(self) -> None:
         """With many streams, stop the whole loop for moments, so that each read has many messages."""
         while True:
-            await asyncio.sleep(GATHERING_SECONDS / 10 if len(self._relays) >= MANY_STREAMS else LOOK_SECONDS)
+            has_many = len(self._relays) >= MANY_STREAMS
+            running_seconds = GATHERING_SECONDS / 10 if has_many else LOOK_SECONDS
+            await asyncio.sleep(running_seconds)
             let_messages_gather(len(self._relays))
 
     async def _await_room(self) -> None:
@@ -230,7 +232,8 @@ class _Session:
             while True:
                 present = await self._names(client)
                 is_first_look = earlier is None
-                earlier = set(present) if earlier is None else earlier
+                if earlier is None:
+                    earlier = set(present)
                 # A stream that is asked for by name is waited for, since a broker cannot know all names.
                 wanted = request.streams or filter(request.wants, present)
                 added = [name for name in dict.fromkeys(wanted) if name not in self._relays]
@@ -340,9 +343,8 @@ class _Relay:
         place = {"position": self._position, "wanted": self._wanted, "resumed": is_resumed}
         self._put(notice("start", stream=self._name, token=token, reloaded=True, **place))
         header = replace(self._header, stream=self._name)
-        self._put(
-            [self._name.encode(), pack(header) if self._request.annotations else pack_without_remarks(header)]
-        )
+        packed = pack(header) if self._request.annotations else pack_without_remarks(header)
+        self._put([self._name.encode(), packed])
 
     def _give(self, message: Segment | Gap) -> None:
         if not self._request.annotations:

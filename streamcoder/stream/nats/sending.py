@@ -130,9 +130,8 @@ class BrokerSender:
                 await self._send_timeline(outbox, has_more, backoff)
                 continue
             except MaxPayloadError:
-                self._note_trouble(
-                    f"a message of {outbox.name!r} is past the max_payload of {self.address}", True
-                )
+                trouble = f"a message of {outbox.name!r} is past the max_payload of {self.address}"
+                self._note_trouble(trouble, is_refusal=True)
             except (LinkError, DataError) as error:
                 self._note_trouble(f"{self.address}: {error}", is_refusal=isinstance(error, LinkError))
             except (NatsError, OSError) as error:
