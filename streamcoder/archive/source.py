@@ -36,7 +36,7 @@ def open_recorded(source: str | os.PathLike[str] | bytes | Store, stay: str | No
         recorded = Archive(source)
     if not recorded.finished and isinstance(recorded, JournalFolder):
         log.warning(
-            "%s is still being written, or its daemon was killed; this reads it so far", recorded.name
+            "%s is still being written, or its daemon was killed; reading what is there", recorded.name
         )
     elif not recorded.finished:
         log.warning("%s lacks its end: it is cut short, damaged or being written", recorded.name)

@@ -19,10 +19,10 @@ from typing import NamedTuple
 from streamcoder.block import Block
 from streamcoder.daemon.findings import StreamFindings
 from streamcoder.daemon.watchers import (
-    Batch,
     HelpersAnswer,
     NewWatcher,
     Order,
+    OrderBatch,
     StepOutcome,
     Watchers,
     bare,
@@ -85,7 +85,7 @@ class Team(Closing):
         self.members = weakref.WeakSet[TeamMember]()
         self.unneeded: deque[int] = deque()  # the watchers of members that are no more; any thread adds
         self._is_helped = is_helped
-        self._helper: Helper[Batch, HelpersAnswer] | None = None  # it is started for the first batch
+        self._helper: Helper[OrderBatch, HelpersAnswer] | None = None  # it is started for the first batch
         self._watchers = Watchers()  # of a team that is not helped
         self._errands: list[Errand] = []
 
@@ -118,12 +118,12 @@ class Team(Closing):
                 self.guard.report("a helper of the monitors", error)
         return self._watchers.take(self._batch_of(errands))
 
-    def _batch_of(self, errands: list[Errand]) -> Batch:
+    def _batch_of(self, errands: list[Errand]) -> OrderBatch:
         orders = [errand.member.order_for(errand.step, self._is_helped) for errand in errands]
         unneeded = [self.unneeded.popleft() for _ in range(len(self.unneeded))]
-        return Batch(orders, unneeded)
+        return OrderBatch(orders, unneeded)
 
-    def _ask_helper(self, batch: Batch) -> list[StepOutcome]:
+    def _ask_helper(self, batch: OrderBatch) -> list[StepOutcome]:
         if self._helper is None:
             self._helper = Helper(prepare_helper)
         outcomes, logged = self._helper.ask(batch)

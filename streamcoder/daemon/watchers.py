@@ -39,7 +39,7 @@ class Order(NamedTuple):
     new: NewWatcher | None  # with the watcher's first step
 
 
-class Batch(NamedTuple):
+class OrderBatch(NamedTuple):
     orders: list[Order]
     unneeded: list[int]  # the numbers of watchers that can be dropped
 
@@ -59,7 +59,7 @@ class Watchers:
     def __init__(self) -> None:
         self._watchers: dict[int, Watcher] = {}
 
-    def take(self, batch: Batch) -> list[StepOutcome]:
+    def take(self, batch: OrderBatch) -> list[StepOutcome]:
         for number in batch.unneeded:
             self._watchers.pop(number, None)
         return [self._take(*order) for order in batch.orders]
@@ -105,7 +105,7 @@ def _fields_of(observation: Observation) -> dict[str, Any]:
 HelpersAnswer = tuple[list[StepOutcome], list[logging.LogRecord]]
 
 
-def prepare_helper() -> Callable[[Batch], HelpersAnswer]:
+def prepare_helper() -> Callable[[OrderBatch], HelpersAnswer]:
     """A helper has no log of its own, so it answers with what it would have logged too."""
     give_way()
     gc.freeze()  # all that was imported, which no collection need search
@@ -113,7 +113,7 @@ def prepare_helper() -> Callable[[Batch], HelpersAnswer]:
     logging.getLogger().addHandler(QueueHandler(logged))
     watchers = Watchers()
 
-    def answer(batch: Batch) -> HelpersAnswer:
+    def answer(batch: OrderBatch) -> HelpersAnswer:
         outcomes = watchers.take(batch)
         return outcomes, [logged.get() for _ in range(logged.qsize())]
 

@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing, contextmanager
 
 import numpy as np
+import pytest
 
 from streamcoder import decode, read
 from tests.daemon.helpers import MONITORED, Ward
