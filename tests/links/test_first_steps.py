@@ -32,7 +32,7 @@ def test_the_manuals_files_are_valid(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NATS_TOKEN", "secret")
     (tmp_path / "gateways").mkdir()
-    for name in ("hub", "ward", "gateways/gw1"):
+    for name in ("hub", "ward", "analyst", "gateways/gw1"):
         assert run(["keygen", name]) == 0
     files = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
     assert files
