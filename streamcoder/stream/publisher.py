@@ -46,7 +46,7 @@ from streamcoder.stream.keys import Guard, KeyFile, check_access, key_pair, publ
 from streamcoder.stream.peer import Peer, report_failure
 from streamcoder.stream.protocol import REVOKED, Frames, Request, notice
 from streamcoder.stream.roster import Roster
-from streamcoder.stream.sockets import ConnectionLimit, bind
+from streamcoder.stream.sockets import ConnectionLimit, bind, end_context
 from streamcoder.stream.waker import Waker
 from streamcoder.stream.workers import Workers
 
@@ -56,7 +56,7 @@ ANNOUNCED_A_SECOND = 1000  # streams, at most, while new ones keep coming
 ROUNDS_SECONDS = 0.25  # between the looks at what has become due
 RETRY_SECONDS = 0.01  # for a subscriber whose socket is full
 QUEUED_REQUESTS = 8  # of each connection, before ZeroMQ stops reading from it
-MAX_LINGER_MILLISECONDS = 2**31 - 1  # ZeroMQ takes it as a C int
+MAX_LINGER_SECONDS = 2 * 10**6  # ZeroMQ takes it in milliseconds, as a C int
 
 # The flags for sending, as plain integers, since combining the enums takes longer than sending.
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
@@ -145,7 +145,7 @@ class Publisher(Closing):
         for limit in self._limits():
             limit.close()
         self._reader.close()
-        self._context.destroy(linger=round(min(1000 * patience, MAX_LINGER_MILLISECONDS)))
+        end_context(self._context, linger=min(patience, MAX_LINGER_SECONDS))
         self._waker.close()
 
     def open_anew(self, names: Iterable[str]) -> None:

@@ -21,6 +21,7 @@ from streamcoder.stream.protocol import parse_endpoint
 KeyPair = tuple[bytes, bytes]  # public and secret
 
 KEEPALIVE_SECONDS = 30  # of silence, before TCP begins to ask whether a client is still there
+ENDING_SECONDS = 1.0  # for ZeroMQ to close its sockets
 REMINDER_SECONDS = 60.0  # between warnings that clients are being turned away
 
 _masking = threading.Lock()  # the umask is the whole process's
@@ -60,6 +61,17 @@ def bind(unbound: zmq.Socket[bytes], endpoint: str, keys: KeyPair | None, domain
     if is_every_interface:
         return bound.replace("[::]", "0.0.0.0")  # the form that any client can connect to
     return bound
+
+
+def end_context(context: zmq.Context[zmq.Socket[bytes]], linger: float = 0.0) -> None:
+    """Close its sockets, which get `linger` seconds to send what they hold.
+
+    Now and then ZeroMQ waits for ever here, after a client has broken the protocol. So a thread waits in
+    the caller's place, and is left behind if need be.
+    """
+    ending = threading.Thread(target=context.destroy, args=[round(1000 * linger)], name="ending", daemon=True)
+    ending.start()
+    ending.join(linger + ENDING_SECONDS)
 
 
 class ConnectionLimit:

@@ -228,7 +228,7 @@ def test_the_hub_tells_a_silent_device_from_a_lost_link_and_an_old_alarm_from_a_
             source.push(counts[:1000])
         daemon.until(lambda: hub.metric("samples_total") == 2000)
         with relay.down():
-            cut.push(counts[1000:])
+            cut.push(counts[1000:14000])  # whole segments, since a rest would be sent, and dated, later
             daemon.until(lambda: alerts("quiet", "stale") and alerts("cut", "stale"))
             assert (
                 alerts("quiet", "stale")[0]["evidence"]["cause"] == "the link is up, and the device is silent"

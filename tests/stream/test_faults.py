@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import msgpack
 import pytest
+import zmq
 
 from streamcoder import DataError, LinkError, UsageError, subscribe
 from streamcoder.codec import End, pack
@@ -225,3 +226,14 @@ def test_a_refusal_names_the_keys_that_are_wrong():
     with publishing(1) as publisher, dealer(publisher.endpoint) as client:
         reason = ask(client, ask="subscribe", streams="bed", since=0, end=-5)["reason"]
     assert reason.endswith("`streams` and `end`")
+
+
+def test_a_publisher_closes_though_zeromq_never_finishes(monkeypatch):
+    released = threading.Event()
+    term = zmq.Context.term
+    publisher = Publisher("tcp://127.0.0.1:*", ["bed"])
+    monkeypatch.setattr(zmq.Context, "term", lambda context: released.wait(2 * PATIENCE) and term(context))
+    try:
+        in_background(publisher.close).result(PATIENCE)
+    finally:
+        released.set()

@@ -27,7 +27,7 @@ from streamcoder.stream.links import wire
 from streamcoder.stream.links.ends import Inlet, Offer, Receiver, let_messages_gather
 from streamcoder.stream.links.gateway import LOST, Gateway
 from streamcoder.stream.protocol import MAX_STREAMS, REVOKED, notice
-from streamcoder.stream.sockets import ConnectionLimit, bind
+from streamcoder.stream.sockets import ConnectionLimit, bind, end_context
 from streamcoder.stream.waker import Waker
 
 DOMAIN = b"gateways"
@@ -107,7 +107,7 @@ class GatewayPort(Closing):
         self._waker.wake()
         self._thread.join()
         self._limit.close()
-        self._context.destroy(linger=0)
+        end_context(self._context)
         self._waker.close()
 
     # The rest runs in the port's thread.
