@@ -151,7 +151,6 @@ class TeamMember:
         self._announced: Signal | None = None  # the latest signal among the steps
         self._is_in_helper: bool | None = None  # whether its watcher is; None until that is made
         # How the watcher stands, by the steps that it has answered.
-        self._signal: Signal | None = None
         self._settings: dict[type, Signal | Thresholds | Delay] = {}
         self._position = 0  # the sample up to which this run or an earlier one has watched
         self._latest: Observation | None = None
@@ -197,16 +196,15 @@ class TeamMember:
         if outcome.failure:
             self.report(MonitorError(outcome.failure))
         for fields in outcome.observations:
-            assert self._signal  # a step that is a new signal has only observations of the old one
+            signal = self._settings[Signal]  # a step that is a new one has only observations of the old
+            assert isinstance(signal, Signal)
             if isinstance(step, Block):
                 fields["block"] = step
             if not isinstance(step, Silence):  # a silence is found now, however old the samples are
                 fields["behind"] = errand.behind
-            self._add(Observation(signal=self._signal, **fields))
+            self._add(Observation(signal=signal, **fields))
         if isinstance(step, Signal | Thresholds | Delay):
             self._settings[type(step)] = step
-        if isinstance(step, Signal):
-            self._signal = step
         if isinstance(step, Watched):
             self._position = step.sample
 
