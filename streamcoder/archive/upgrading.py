@@ -17,7 +17,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple, replace
 
 from streamcoder.codec import Bound, Decoder, Encoder, Gap, Header, Segment, is_restart
-from streamcoder.codec.header import QUALITIES
 from streamcoder.signal import Lead, may_be_ecg
 
 # The bounds that releases 1 and 2 chose for the user.
@@ -83,8 +82,7 @@ def in_version(version: int, stored: Header, messages: Iterable[Segment | Gap]) 
         yield from messages
         return
 
-    lossless = (QUALITIES["lossless"],) * len(stored.bounds)
-    target = replace(stored, version=version, bounds=lossless)
+    target = replace(stored.lossless(), version=version)
     decoder = Decoder(stored, atoms=False)
     encoder = Encoder(target)
     for message in messages:
