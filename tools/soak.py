@@ -1,6 +1,6 @@
 """A daemon under faults, as fast as it can go: is every sample accounted for, and does memory level off?
 
-    python -m tools.soak [--streams 64] [--hours 24]
+    python -m tools.soak [--streams 128] [--hours 12]
 
 Half the streams are plain and half adaptive, each a looped lead with noise every minute. All are monitored
 and journaled, and their events are stored and posted. Reloads keep changing one stream, and adding and
@@ -14,94 +14,35 @@ Then it does the same for gateways and a hub, as tools/soak_links.py describes. 
 import argparse
 import contextlib
 import json
-import logging
-import multiprocessing
 import os
 import random
 import signal
 import sys
 import tempfile
 import time
-from collections import Counter, defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 import streamcoder
-from streamcoder.daemon.supervisor import DOWNTIME, RECONFIGURED
 from streamcoder.devices.simulator import BURST_LENGTH, BURST_NOISE, BURST_PERIOD, BURST_START
-from streamcoder.stream.backlog import NOT_HELD
 from streamcoder.stream.dialling import list_streams
 from tests.daemon.helpers import Ward, receiver
 from tests.processes import PATIENCE, Child, Relay, free_port, wait_until
 from tools.soak_links import LinkSoak
+from tools.soak_readers import Accounts, Reader, audit_quick_gaps, audit_samples, audit_slow_gaps
 
 RATE = 360
 LOOP_SECONDS = 600
-MAX_ERROR = 50  # µV, by default
 GROWTH = 1.03  # allowed from the middle third's peak memory to the last third's
 RELOAD_SECONDS = 30
-RESTARTS = {DOWNTIME, RECONFIGURED}  # the causes of gaps after which a source begins anew
 ERRORS = "monitor_errors_total", "journal_errors_total", "findings_errors_total", "alerts_dropped_total"
-FRESH = multiprocessing.get_context("spawn")
-
-
-@dataclass
-class Account:
-    """What one subscriber got of one stream."""
-
-    end: int = 0
-    samples: int = 0
-    gaps: Counter[str] = field(default_factory=Counter)
-    faults: int = 0  # blocks out of turn, or beyond the bound
-    run: int | None = 0  # where the source last began, if that is known
-
-    def add(self, block: streamcoder.Block, recording: NDArray[np.int16]) -> None:
-        self.faults += block.start != self.end
-        self.end = block.end
-        if block.gap is not None:
-            self.gaps[block.gap] += len(block)
-            self.run = block.end if block.gap in RESTARTS else None
-            return
-        self.samples += len(block)
-        if self.run is not None:
-            at = (block.start - self.run) % len(recording)
-            self.faults += int(abs(block.counts[:, 0] - recording[at : at + len(block)]).max() > MAX_ERROR)
-
-
-class Reader:
-    """A subscriber in a process of its own. It takes `pause` seconds for each message."""
-
-    def __init__(self, endpoint: str, recording: Path, pause: float) -> None:
-        self.pause, self.samples = FRESH.RawValue("d", pause), FRESH.RawValue("q", 0)
-        self._results = FRESH.SimpleQueue()
-        self.process = FRESH.Process(target=self._follow, args=(endpoint, recording), daemon=True)
-        self.process.start()
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "process"}
-
-    def _follow(self, endpoint: str, path: Path) -> None:
-        logging.disable(logging.WARNING)
-        accounts: dict[str, Account] = defaultdict(Account)
-        recording = np.load(path)
-        try:
-            for block in streamcoder.subscribe(endpoint, since=0, timeout=PATIENCE):
-                accounts[block.stream].add(block, recording)
-                self.samples.value += len(block) * (block.gap is None)
-                if self.pause.value:
-                    time.sleep(self.pause.value)
-        finally:
-            self._results.put(dict(accounts))
-
-    def accounts(self) -> dict[str, Account]:
-        self.pause.value = 0
-        return self._results.get()
 
 
 class Soak:
@@ -119,8 +60,8 @@ class Soak:
         endpoint = self._ward.endpoint
         with Relay(endpoint) as relay, receiver(self._webhook_port, self._take_alert) as requests:
             self._relay, self._requests = relay, requests
-            quick = self._quick = Reader(relay.endpoint, self._folder / "lead.npy", 0)
-            slow = Reader(endpoint, self._folder / "lead.npy", 1)
+            quick = self._quick = Reader("quick", relay.endpoint, self._folder / "lead.npy", 0)
+            slow = Reader("slow", endpoint, self._folder / "lead.npy", 1)
             for share in sorted(self._chance.uniform(0, 0.25) for _ in range(self._options.kills)):
                 with self._daemon() as daemon:
                     self._until(daemon, share, {})
@@ -139,7 +80,8 @@ class Soak:
                 problems = [f"{name} is not 0" for name in ERRORS if self._ward.metric(name)]
                 status = daemon.stop()
             with self._daemon(loop=False):  # once more through the recording, and the streams end
-                accounts = {"quick": quick.accounts(), "slow": slow.accounts()}
+                quick_accounts = quick.accounts()
+                slow_accounts = slow.accounts()
                 ends = {stream.name: stream.end for stream in list_streams(endpoint)}
                 problems += self._audit_events()
         faults = f"{self._options.kills} kills, {self._reloads} reloads and {relay.cuts} cuts"
@@ -150,8 +92,22 @@ class Soak:
                 f"{name}: at most {middle[name]:.1f} MB in the middle third, {last[name]:.1f} MB in the last"
             )
             problems += [f"{name}: it is still growing"] * (last[name] > GROWTH * middle[name])
-        problems += _audit("quick", accounts["quick"], ends, RESTARTS)
-        return problems + _audit("slow", accounts["slow"], ends, {*RESTARTS, NOT_HELD})
+        slow.check_set_aside(slow_accounts, {name: quick_accounts[name] for name in ends})
+        problems += audit_samples("quick", quick_accounts, ends)
+        problems += audit_samples("slow", slow_accounts, ends)
+        for name in ends:  # which lacks the visitor, who has left
+            problems += self._audit_gaps(name, quick_accounts, slow_accounts)
+        return problems
+
+    def _audit_gaps(self, name: str, quick: Accounts, slow: Accounts) -> list[str]:
+        restarts = self._options.kills + 1
+        changes = self._reloads if name == "bed0" else 0
+        with streamcoder.open_source(self._ward.journal / name) as journal:
+            first_held = next(block.start for block in journal if block.gap is None)
+        return [
+            *audit_quick_gaps(name, quick[name], restarts, changes),
+            *audit_slow_gaps(name, slow[name], quick[name], first_held),
+        ]
 
     def _take_alert(self, event: dict[str, Any]) -> int:
         self._posted.add(event["id"])
@@ -255,22 +211,9 @@ def _disk_megabytes(folder: Path) -> float:
 
 
 def _megabytes(pid: int | None) -> float:
-    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
-
-
-def _audit(reader: str, accounts: dict[str, Account], ends: dict[str, int], causes: set[str]) -> list[str]:
-    accounts = {name: accounts.get(name, Account()) for name in ends}  # without the visitor, who has left
-    gaps = sum((account.gaps for account in accounts.values()), Counter[str]())
-    samples = sum(account.samples for account in accounts.values())
-    print(f"{reader}: of {sum(ends.values()):,} samples, {samples:,} arrived")
-    for cause, length in gaps.items():
-        print(f"{reader}: {length:,} were marked as a gap, since {cause!r}")
-    problems = [f"{reader}: gaps since {cause!r}" for cause in gaps.keys() - causes]
-    for name, end in ends.items():
-        account = accounts[name]
-        if account.faults or account.samples + account.gaps.total() != end:
-            problems.append(f"{reader}: {name} has {end} samples, but {account}")
-    return problems
+    """Of a process and its helpers."""
+    process = psutil.Process(pid)
+    return sum(each.memory_info().rss for each in [process, *process.children()]) / 1e6
 
 
 PARTS: dict[str, Callable[[argparse.Namespace, Path], Soak | LinkSoak]] = {"daemon": Soak, "links": LinkSoak}
@@ -278,8 +221,8 @@ PARTS: dict[str, Callable[[argparse.Namespace, Path], Soak | LinkSoak]] = {"daem
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--streams", type=int, default=64)
-    parser.add_argument("--hours", type=float, default=24, help="of signal in each stream")
+    parser.add_argument("--streams", type=int, default=128)
+    parser.add_argument("--hours", type=float, default=12, help="of signal in each stream")
     parser.add_argument("--kills", type=int, default=5)
     parser.add_argument("--megabytes", type=float, default=0.5, help="of journal for each stream")
     parser.add_argument("--gateways", type=int, default=6)
