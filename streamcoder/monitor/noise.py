@@ -148,14 +148,18 @@ class NoiseDetector:
                 noise.only_hum = noise.is_hum
                 self._events.begin("noise", self._change_point, self._describe(), self._index)
             case Phase.ABSENT if noise.open:
-                noise.open = False
-                noise.event_excess = 0.0
-                noise.event_misfit = 0.0
+                self._forget_event()
                 self._events.end("noise", self._change_point, self._index)
         return cusum.total
 
     def reset(self) -> None:
         """Begin afresh if the event was open, because a gap has ended it."""
         if self._noise.open:
-            self._noise.open = False
+            self._forget_event()
             self._cusum = Cusum(RAISING_EVIDENCE, CUSUM_CEILING)
+
+    def _forget_event(self) -> None:
+        """Or a milder event after it would pass for its recovery, and end at once."""
+        self._noise.open = False
+        self._noise.event_excess = 0.0
+        self._noise.event_misfit = 0.0

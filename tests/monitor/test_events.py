@@ -100,6 +100,16 @@ def test_a_gap_in_the_clean_time_after_noise_raises_no_second_event():
     ]
 
 
+def test_loud_noise_that_a_gap_has_ended_does_not_hide_milder_noise_later():
+    samples = steady(140)
+    for start, end, level in (20, 50, 0.5), (80, 120, 0.075):
+        added = noise((end - start) * RATE, level)[:, 0]
+        samples[during(start, end), 1] += np.convolve(added, np.hanning(9), "same")
+    samples[during(50, 55)] = np.nan
+    found = [seconds_of(event) for event in events(watch(as_block(samples)), "noise")]
+    assert found == [approx((20, 50), abs=2), approx((80, 120), abs=2)]
+
+
 @pytest.mark.parametrize("level", [5.0, -5.0, np.nan])
 def test_with_every_lead_off_the_rate_is_unknown(level):
     samples = steady(60)
