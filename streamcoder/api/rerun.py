@@ -20,7 +20,6 @@ from streamcoder.archive.reader import CUT, DAMAGED
 from streamcoder.block import Block
 from streamcoder.codec import Cutter, Header, pack
 from streamcoder.codec.annotations import annotations_of
-from streamcoder.codec.header import describe_bounds
 from streamcoder.codec.verify import first_violation
 from streamcoder.errors import DataError, writing
 from streamcoder.source import Source
@@ -50,7 +49,7 @@ def judge(target: Path, source: Source, plan: ArchivePlan, may_loosen: bool, for
             return Verdict(bool(reason), reason, last_copy=_has_more_labels(archive, source, plan.header))
         # Its bounds are better, and what only tells how it was stored is no reason to give those up.
         if not _difference(archive, source, _coded_like(archive, plan)):
-            return Verdict(False, f"kept, as it is tighter ({describe_bounds(archive.header.bounds)})")
+            return Verdict(False, f"kept, as it is tighter ({archive.header.promise})")
         return Verdict(True, reason, last_copy=True)
 
 
@@ -138,7 +137,7 @@ def _difference(archive: Archive, source: Source, plan: ArchivePlan) -> str:
     if len(archive.others) != len(plan.others):
         return "that lacked some channels"
     if archive.header.bounds != plan.header.bounds:
-        return f"within {describe_bounds(archive.header.bounds)}"
+        return f"within {archive.header.promise}"
     same_annotations = all(
         old == new for old, new in zip_longest(_stored_in(archive), _annotations_of(source))
     )

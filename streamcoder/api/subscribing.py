@@ -10,7 +10,7 @@ from typing import Any, Generic, Literal, Self, TypedDict, TypeVar, Unpack, cast
 
 from streamcoder.block import Block
 from streamcoder.codec import Decoder, End, Header
-from streamcoder.codec.header import describe_bounds
+from streamcoder.codec.header import describe_promises
 from streamcoder.errors import DataError, UsageError
 from streamcoder.monitor.findings import Finding, finding_of
 from streamcoder.monitor.watcher import Ended
@@ -52,7 +52,9 @@ class Subscription(Closing, Generic[Item]):
     def _quality_of(self, stream: str) -> str:
         """The bound of a stream whose blocks have begun to arrive, in words."""
         headers = [decoder.header for decoder in self._decoders.values() if decoder.header.stream == stream]
-        return describe_bounds(bound for header in headers for bound in header.bounds)
+        leads = [lead for header in headers for lead in header.signal.leads]
+        bounds = [bound for header in headers for bound in header.bounds]
+        return describe_promises(leads, bounds)
 
     def __iter__(self) -> Iterator[Item]:
         if self._interrupted:

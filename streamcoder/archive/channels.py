@@ -55,6 +55,7 @@ class ChosenChannels(Source):
         self.first = leading.first
         self.length = leading.length
         self.lossy = any(part.lossy for part in self._parts)
+        self.quality = " or ".join(dict.fromkeys(part.quality for part in self._parts))
 
     def __iter__(self) -> Iterator[Block]:
         return self.between(self.first, self.first + (self.length or 0))

@@ -15,7 +15,7 @@ from streamcoder.archive.store import Store
 from streamcoder.block import Block
 from streamcoder.codec import Header
 from streamcoder.codec.annotations import annotations_of
-from streamcoder.codec.header import describe_bounds
+from streamcoder.codec.header import describe_promises
 from streamcoder.errors import UsageError
 from streamcoder.signal import Signal, choices, lead_indices
 from streamcoder.source import Source, Track
@@ -97,7 +97,7 @@ class ArchiveSource(Source):
             self._other_names = tuple(other.signal.names[0] for other in archive.others)
         bounds = [archive.header.bounds[lead] for lead in self.chosen]
         self.lossy = any(bound.quality != "lossless" for bound in bounds)
-        self.quality = describe_bounds(bounds)
+        self.quality = describe_promises(self.signal.leads, bounds)
         # A stream without a name is called after its file, or "archive" if it is "the archive" in memory.
         self.name = archive.header.stream or Path(archive.name.removeprefix("the ")).stem
 

@@ -11,7 +11,7 @@ from streamcoder.archive.folder import JournalFolder
 from streamcoder.archive.stays import read_ledger, stays_in
 from streamcoder.block import Block, missing_runs
 from streamcoder.codec import Gap, Header
-from streamcoder.codec.header import Bound, describe_bounds, describe_promise, describe_promises
+from streamcoder.codec.header import Bound, describe_promise, describe_promises
 from streamcoder.signal import Signal
 from streamcoder.source import Source
 from streamcoder.stream.dialling import Listed
@@ -140,7 +140,7 @@ def _coding_notes(headers: list[Header]) -> list[str]:
     if len(headers) == 1:
         return []
     return [
-        f"part {number} of {len(headers)}: {header.profile}, {describe_bounds(header.bounds)}"
+        f"part {number} of {len(headers)}: {header.profile}, {header.promise}"
         for number, header in enumerate(headers, 1)
     ]
 

@@ -130,7 +130,7 @@ def _summary(job: Job, outcome: Outcome) -> str:
     signal = header.signal
     values = outcome.samples * len(signal.leads) + sum((one.end or 0) - one.first for one in others)
     bits = 8 * outcome.size / max(values, 1)
-    promise = describe_promises(signal.leads, header.bounds)
+    promise = header.promise
     names = ", ".join(signal.names)
     if others:
         leads = [channel.header.signal.leads[0] for channel in others]

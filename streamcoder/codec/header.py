@@ -94,11 +94,6 @@ QUALITIES: dict[Quality, Bound] = {
 }
 
 
-def describe_bounds(bounds: Iterable[Bound]) -> str:
-    """Describe the bounds of all leads, with each different one once."""
-    return " or ".join(dict.fromkeys(map(str, bounds)))
-
-
 def describe_promise(lead: Lead, bound: Bound) -> str:
     """Describe how near a lead's decoded samples are to those of its source."""
     unit = "counts" if lead.gain is None else lead.unit
@@ -193,6 +188,11 @@ class Header:
     def dictionary(self) -> Dictionary:
         """The dictionary. It is held here, so that it and its tables stay for as long as the stream does."""
         return dictionary_for(self.shape)
+
+    @property
+    def promise(self) -> str:
+        """The bounds of its leads, in words."""
+        return describe_promises(self.signal.leads, self.bounds)
 
     @property
     def segment(self) -> int:

@@ -11,7 +11,6 @@ from streamcoder.archive.folder import JournalFolder, timelines_in
 from streamcoder.archive.timeline import NOT_HELD
 from streamcoder.block import Block
 from streamcoder.clockmap import ClockMap, Knot
-from streamcoder.codec.header import describe_bounds
 from streamcoder.errors import DataError, ReadError
 from streamcoder.record.samples import StoredSamples
 from streamcoder.signal import Signal
@@ -26,7 +25,7 @@ class StaySamples(StoredSamples):
     def __init__(self, folder: Path, stay: str) -> None:
         self._folder = JournalFolder(timelines_in(folder, stay))
         super().__init__(self._folder.signal, self._folder.first, self._folder.end)
-        self.quality = describe_bounds(self._folder.header.bounds)
+        self.quality = self._folder.header.promise
 
     def timelines(self) -> dict[str, int]:
         return self._folder.shifts

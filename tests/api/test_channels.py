@@ -145,6 +145,8 @@ def test_a_channel_is_bounded_in_its_own_unit(study, tmp_path, capsys):
     for name, limit in {"Flow": 0.5, "C3-M2": 0.001, "ECG II": 0.02, "O1-M2": 0}.items():
         error = np.abs(reader.read(leads=[name]).samples - sc.read(sc.open_source(study, leads=name)).samples)
         assert limit / 2 <= error.max() <= limit * (1 + 1e-9)
+    with sc.open_source(tmp_path / "a.ecgz", leads="Flow") as flow:
+        assert flow.quality == "0.5 l/min peak"
     with pytest.raises(UsageError, match="no channel 'ABP'"):
         sc.encode(study, settings=Settings(max_errors={"ABP": 1}))
     with pytest.raises(UsageError, match="in µV"):
