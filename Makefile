@@ -25,11 +25,11 @@ bench: export OPENBLAS_CORETYPE = Haswell
 endif
 bench: .venv/has-bench
 	$(BIN)/streamcoder compile
-	$(BIN)/python -m tools.benchmarks.compression
+	$(BIN)/python -m tools.benchmarks.compression $(if $(PLOTS),--plot $(PLOTS)/ratio.png)
 	$(BIN)/python -m tools.benchmarks.fidelity
 	$(BIN)/python -m tools.benchmarks.speed
 	$(BIN)/python -m tools.benchmarks.ward
-	$(BIN)/python -m tools.benchmarks.wire
+	$(BIN)/python -m tools.benchmarks.wire $(if $(PLOTS),--plot $(PLOTS)/wire.png)
 	$(BIN)/python -m tools.benchmarks.hub
 	$(BIN)/python -m tools.benchmarks.reading
 	$(BIN)/python -m tools.benchmarks.windows

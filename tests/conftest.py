@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from streamcoder.cli import RELOAD_SIGNAL
+from streamcoder.stream.workers import worker_count
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -15,6 +16,12 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail the run if any test is skipped")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """More than there are cores, since many tests mostly wait."""
+    return worker_count(None) + 2
 
 
 def pytest_sessionfinish(session):
