@@ -119,7 +119,9 @@ def test_beats_found_in_the_decoded_signal_match_the_originals(data):
     for record in sorted(data.glob("mitdb/*.hea")):
         original = load(record, 0)
         decoded = joined(round_trip([original], original.signal, Settings()))
-        found, wanted = (detect_heartbeats(c[:, 0].astype(float), 360) for c in (decoded, original.counts))
+        # sleepecg's backend in C is not built for every platform.
+        found = detect_heartbeats(decoded[:, 0].astype(float), 360, backend="numba")
+        wanted = detect_heartbeats(original.counts[:, 0].astype(float), 360, backend="numba")
         totals += list(map(len, compare_heartbeats(found, wanted, max_distance=54)))
     matched, extra, lost = totals
     assert matched / (matched + extra) >= 0.995
