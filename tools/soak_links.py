@@ -12,6 +12,7 @@ import random
 import resource
 import time
 from collections import Counter
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,8 @@ class LinkSoak:
         problems = []
         if not error <= MAX_ERROR + 1e-9:  # nor is it if there is a gap
             problems.append(f"{name}: samples are missing, or beyond the bound")
-        if journalled(self._fed, name) != journalled(self._hub, name):
-            problems.append(f"{name}: the second daemon's messages are not the hub's")
+        pairs = zip_longest(journalled(self._fed, name), journalled(self._hub, name))
+        if differing := next(((fed, own) for fed, own in pairs if fed != own), None):
+            fed, own = differing
+            problems.append(f"{name}: the second daemon has {fed!s:.150} where the hub has {own!s:.150}")
         return problems
