@@ -1,12 +1,13 @@
 """A daemon under faults, as fast as it can go: is every sample accounted for, and does memory level off?
 
-    python -m tools.soak [--streams 128] [--hours 12]
+    python -m tools.soak [--streams 64] [--hours 24]
 
-Half the streams are plain and half adaptive, each a looped lead with noise every minute. All are monitored
-and journaled, and their events are stored and posted. Reloads keep changing one stream, and adding and
-removing another. One subscriber sits behind a relay that keeps cutting the link, and is stopped for 10 s.
-Another takes a second for each message. The daemon is killed in the first third of the run, and the memory
-and the disk of the other two thirds are compared, which need some hours of signal to settle.
+Half the streams are plain and half adaptive, each a looped lead with noise every minute. All are journaled
+and monitored, half of them in helper processes, and their events are stored and posted. Reloads keep changing
+one stream, and adding and removing another. One subscriber sits behind a relay that keeps cutting the link,
+and is stopped for 10 s. Another takes a second for each message. The daemon is killed in the first quarter
+of the run, and the memory and the disk of the last two thirds are compared. They settle only once the page's
+history is full, after about 7 hours of signal.
 
 Then it does the same for gateways and a hub, as tools/soak_links.py describes. It needs Linux.
 """
@@ -14,6 +15,7 @@ Then it does the same for gateways and a hub, as tools/soak_links.py describes. 
 import argparse
 import contextlib
 import json
+import logging
 import os
 import random
 import signal
@@ -43,6 +45,15 @@ LOOP_SECONDS = 600
 GROWTH = 1.03  # allowed from the middle third's peak memory to the last third's
 RELOAD_SECONDS = 30
 ERRORS = "monitor_errors_total", "journal_errors_total", "findings_errors_total", "alerts_dropped_total"
+
+# A daemon that has helper processes after fewer streams than usual.
+HELPED = """
+from streamcoder.cli import main
+from streamcoder.daemon import teams
+
+teams.STREAMS_WITHOUT_HELPERS = {}
+main()
+"""
 
 
 class Soak:
@@ -135,7 +146,8 @@ class Soak:
     @contextlib.contextmanager
     def _daemon(self, loop: bool = True) -> Iterator[Child]:
         self._configure(loop)
-        with self._ward.serve() as daemon:
+        program = HELPED.format(self._options.streams // 2)
+        with self._ward.serve(program=("-c", program)) as daemon:
             daemon.says("publishing")
             yield daemon
 
@@ -211,9 +223,10 @@ def _disk_megabytes(folder: Path) -> float:
 
 
 def _megabytes(pid: int | None) -> float:
-    """Of a process and its helpers."""
+    """Of a process and its helpers, without the pages of libraries, which the kernel drops as it likes."""
     process = psutil.Process(pid)
-    return sum(each.memory_info().rss for each in [process, *process.children()]) / 1e6
+    memories = [each.memory_info() for each in [process, *process.children()]]
+    return sum(memory.rss - memory.shared for memory in memories) / 1e6
 
 
 PARTS: dict[str, Callable[[argparse.Namespace, Path], Soak | LinkSoak]] = {"daemon": Soak, "links": LinkSoak}
@@ -221,8 +234,8 @@ PARTS: dict[str, Callable[[argparse.Namespace, Path], Soak | LinkSoak]] = {"daem
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--streams", type=int, default=128)
-    parser.add_argument("--hours", type=float, default=12, help="of signal in each stream")
+    parser.add_argument("--streams", type=int, default=64)
+    parser.add_argument("--hours", type=float, default=24, help="of signal in each stream")
     parser.add_argument("--kills", type=int, default=5)
     parser.add_argument("--megabytes", type=float, default=0.5, help="of journal for each stream")
     parser.add_argument("--gateways", type=int, default=6)
@@ -230,6 +243,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemon is not left running
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # of journals that are read while they are written
     problems = []
     for part in [options.only] if options.only else PARTS:
         with tempfile.TemporaryDirectory() as folder:

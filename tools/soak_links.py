@@ -11,13 +11,17 @@ import contextlib
 import random
 import resource
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import zip_longest
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 
 import streamcoder
+from streamcoder.archive.journal import NOT_WRITTEN
+from streamcoder.codec import Gap
+from streamcoder.stream.dialling import list_streams
 from tests.daemon.helpers import MONITORED, Ward, journalled
 from tests.links.helpers import Hub
 from tests.processes import Child, Relay, wait_until
@@ -39,6 +43,7 @@ class LinkSoak:
         self._fed = Ward(folder / "fed", feeds=[{"source": self._hub.endpoint}])
         self._children: dict[str, Child] = {}
         self._tracebacks = 0
+        self._unwritten: dict[str, list[range]] = defaultdict(list)  # samples that came to a full disk
         for seed, name in enumerate(self._names):
             source = f"sim:?leads=1&seed={seed}&seconds={options.hours * 3600:.0f}"
             streamcoder.decode(source, folder / f"{name}.hea")
@@ -83,9 +88,18 @@ class LinkSoak:
             limits = resource.prlimit(hub, resource.RLIMIT_FSIZE)
             resource.prlimit(hub, resource.RLIMIT_FSIZE, (1, limits[1]))
             time.sleep(FULL_SECONDS)
+            self._note_unwritten()
             resource.prlimit(hub, resource.RLIMIT_FSIZE, limits)
         else:
             self._restart(fault.removeprefix("killed "))
+
+    def _note_unwritten(self) -> None:
+        for stream in list_streams(self._hub.endpoint):
+            written = 0
+            no_file_yet = contextlib.suppress(streamcoder.StreamcoderError)
+            with no_file_yet, streamcoder.open_source(self._hub.journal / stream.name) as journal:
+                written = journal.first + (journal.length or 0)
+            self._unwritten[stream.name].append(range(written, stream.end))
 
     def _restart(self, name: str) -> None:
         if name in self._children:
@@ -125,8 +139,18 @@ class LinkSoak:
         problems = []
         if not error <= MAX_ERROR + 1e-9:  # nor is it if there is a gap
             problems.append(f"{name}: samples are missing, or beyond the bound")
-        pairs = zip_longest(journalled(self._fed, name), journalled(self._hub, name))
-        if differing := next(((fed, own) for fed, own in pairs if fed != own), None):
-            fed, own = differing
-            problems.append(f"{name}: the second daemon has {fed!s:.150} where the hub has {own!s:.150}")
-        return problems
+        return problems + self._audit_feed(name)
+
+    def _audit_feed(self, name: str) -> list[str]:
+        """It has the hub's very messages, but for those that it asked for while the hub could not write."""
+        of_hub = journalled(self._hub, name)
+        fed = journalled(self._fed, name)
+        gaps = [one for one in fed if isinstance(one, Gap) and one.cause == NOT_WRITTEN]
+        kept = [one for one in of_hub if not any(gap.start <= one.start < gap.end for gap in gaps)]
+        if lacking := sum(gap.length for gap in gaps):
+            print(f"{name}: in the second daemon, {lacking:,} are a gap, since {NOT_WRITTEN!r}")
+        for has, due in zip_longest(fed, sorted(kept + gaps, key=attrgetter("start"))):
+            if has != due:
+                return [f"{name}: the second daemon has {has!s:.150} where the hub has {due!s:.150}"]
+        untrue = [gap for gap in gaps if not any(gap.start in span for span in self._unwritten[name])]
+        return [f"{name}: the second daemon has {gap}, but the disk was not full" for gap in untrue]
