@@ -10,7 +10,7 @@ If a message cannot be written, the stream goes on all the same. What that costs
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
@@ -98,7 +98,8 @@ class JournalConsumer(Consumer[Chore]):
         channel.earlier_bounds = journal.bounds_from
         # By way of a proxy, since a cycle would keep the channel's history alive until a garbage collection.
         channel.earlier_channels = partial(_earlier_channels, journal.folder, proxy(channel))
-        channel.open(header, first, journal.timeline, journal.messages, downtime, relayed, origin)
+        backlog = partial(_backlog, journal, proxy(channel))
+        channel.open(header, first, journal.timeline, backlog, downtime, relayed, origin)
 
     def offer(self, message: Body) -> None:
         if not self.journal.is_exact:
@@ -140,6 +141,15 @@ class JournalConsumer(Consumer[Chore]):
             self.unwritten = message
         elif message.start > position and not self.unwritten:
             self.hole = position
+
+
+def _backlog(journal: Journal, channel: Channel, start: int) -> Iterator[Segment | Gap]:
+    """The journal's messages from `start`, and a gap for any that left the memory before it took them."""
+    written = journal.position
+    yield from journal.messages(start)
+    oldest = channel.oldest
+    if written < oldest:
+        yield Gap(written, oldest - written, NOT_WRITTEN)
 
 
 def _earlier_channels(folder: Path, present: Channel, oldest: str) -> list[Channel]:
