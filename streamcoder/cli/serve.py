@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
@@ -24,7 +25,7 @@ from streamcoder.source import Source
 from streamcoder.stream.nats.broker import without_secrets
 from streamcoder.stream.producer import live_header, within_delay
 
-EXIT_SECONDS = 1.8  # after a signal, even if the disk or the log is blocked
+EXIT_SECONDS = 1.8  # without progress after a signal, even if the disk or the log is blocked
 _ABSENT = (DataError, LinkError)  # the errors of a source that is worth trying again
 _USUAL_RATE = 360  # Hz, to check a dictionary by while a device's own is not known
 
@@ -116,6 +117,10 @@ def _open(config: Config, stream: StreamConfig) -> Source:
 def _stop(daemon: Daemon) -> None:
     on_interrupt(signal.SIG_IGN)  # a second one must not cut the flush short
     daemon.ask_to_stop()
-    deadline = threading.Timer(EXIT_SECONDS, os._exit, [0])
-    deadline.daemon = True
-    deadline.start()
+    threading.Thread(target=_exit_once_blocked, args=[daemon], name="exit", daemon=True).start()
+
+
+def _exit_once_blocked(daemon: Daemon) -> None:
+    while (seconds_left := daemon.progressed_at + EXIT_SECONDS - time.monotonic()) > 0:
+        time.sleep(seconds_left)
+    os._exit(0)

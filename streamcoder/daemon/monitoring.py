@@ -89,6 +89,12 @@ class MonitorConsumer(Consumer[Control]):
         return self._decoder.signal if self._decoder else None
 
     @property
+    def position(self) -> int:
+        """The sample up to which it has taken the stream."""
+        decoder = self._decoder
+        return (decoder and decoder.position) or 0
+
+    @property
     def errors(self) -> int:
         return self._watcher.errors
 

@@ -62,6 +62,15 @@ class ServedStream(ABC):
         return self.parts.monitoring
 
     @property
+    def is_working(self) -> bool:
+        return any(consumer.depth for consumer in self.consumers)
+
+    @property
+    def progress(self) -> tuple[int, int]:
+        """The samples up to which it has been coded, and watched."""
+        return self.pipeline.position, self.monitoring.position if self.monitoring else 0
+
+    @property
     @abstractmethod
     def state(self) -> str:
         """One of "starting", "running", "failed" and "ended"."""

@@ -36,7 +36,7 @@ TICK_SECONDS = 0.25  # between looks at the journals' delay and the streams' sil
 SIGNAL_SECONDS = 0.05  # between looks at what signals have asked for
 EXPIRY_SECONDS = 5.0  # without a journal
 CHORES = 2  # threads: for the ticks and the upkeep, neither of which may hold up the other
-STOP_SECONDS = 0.8  # for the streams to send what they hold and close their journals
+STOP_SECONDS = 0.8  # without progress, while the streams send what they hold and close their journals
 FLUSH_SECONDS = 0.3  # and then for the journals of those that are blocked, and for the link to a hub
 
 log = logging.getLogger(__name__)
@@ -58,10 +58,12 @@ class Daemon:
         self._is_asked_to_stop = False
         self._is_asked_to_reload = False
         self._stopping = threading.Event()
+        self.progressed_at = 0.0  # when its stop last moved on, on the monotonic clock
 
     def ask_to_stop(self) -> None:
         """Safe in a signal's handler. It raises nothing, so it cannot strike in the middle of a step."""
         self._is_asked_to_stop = True
+        self._note_progress()
 
     def ask_to_reload(self) -> None:
         """Safe in a signal's handler."""
@@ -83,10 +85,13 @@ class Daemon:
             finally:
                 notify("STOPPING=1")
                 self._intake.stop()
-                self._streams.stop_all(STOP_SECONDS)
+                self._streams.stop_all(STOP_SECONDS, self._note_progress)
                 self._stopping.set()
                 wait([upkeep], FLUSH_SECONDS)
         log.info("stopped")  # only now, since the log may be what is blocked
+
+    def _note_progress(self) -> None:
+        self.progressed_at = time.monotonic()
 
     def _await_stop(self) -> None:
         """The main thread does nothing else, so that no disk or log can keep it from stopping the rest."""

@@ -24,6 +24,8 @@ from streamcoder.stream.publisher import Publisher
 Changes = dict[str, list[str]]  # the names of the streams that were added, changed and removed
 
 REPLACE_SECONDS = 5.0  # for a stream to stop, before the daemon goes on without it
+LONGEST_STOP = 20.0  # seconds for all of them, however they progress
+LOOK_SECONDS = 0.02  # between looks at that progress
 
 
 class Streams(Closing):
@@ -57,9 +59,15 @@ class Streams(Closing):
         for stream in self._coded.values():
             stream.start(self._status.guard)
 
-    def stop_all(self, patience: float) -> None:
+    def stop_all(self, patience: float, on_progress: Callable[[], None]) -> None:
+        """Wait while they work off what they hold, but only `patience` seconds without any progress."""
         self.is_stopping = True
-        stop(self.all, patience)
+        streams = self.all
+        for stream in streams:
+            stream.stop()
+        _wait_while_working(streams, patience, on_progress)
+        for stream in streams:
+            stream.join(0)
 
     def adopt(self, config: Config) -> Changes:
         """Make the coded streams those of `config`. One whose table is as it was does not notice."""
@@ -144,3 +152,22 @@ def stop(streams: Sequence[ServedStream], patience: float, for_good: Collection[
         stream.stop(for_good=stream.name in for_good)
     for stream in streams:
         stream.join(max(deadline - time.monotonic(), 0))
+
+
+def _wait_while_working(
+    streams: Sequence[ServedStream], patience: float, on_progress: Callable[[], None]
+) -> None:
+    """Nothing makes up for it later if the last samples of a busy ward are left uncoded or unwatched."""
+    began = time.monotonic()
+    moved_at = began
+    progress = None
+    while working := [stream for stream in streams if stream.is_working]:
+        now = time.monotonic()
+        earlier = progress
+        progress = [stream.progress for stream in working]
+        if progress != earlier:
+            moved_at = now
+            on_progress()
+        if now > moved_at + patience or now > began + LONGEST_STOP:
+            return
+        time.sleep(LOOK_SECONDS)

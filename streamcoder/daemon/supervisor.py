@@ -135,6 +135,10 @@ class Supervisor(ServedStream):
             # A device may take a moment, and all of them must be closed in the time that a stop has.
             threading.Thread(target=source.close, name=f"stream {self.name}", daemon=True).start()
 
+    @property
+    def is_working(self) -> bool:
+        return bool(self._thread and self._thread.is_alive())
+
     def join(self, patience: float) -> None:
         if self._thread:
             self._thread.join(patience)

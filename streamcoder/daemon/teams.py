@@ -91,10 +91,10 @@ class Team(Closing):
 
     def add(self, errand: Errand) -> None:
         self._errands.append(errand)
-        if len(self._errands) == 1:
-            self.workers.start(self.flush)  # behind the streams that are waiting now
-        elif len(self._errands) >= LARGEST_BATCH:
+        if len(self._errands) >= LARGEST_BATCH:
             self.flush()
+        elif len(self._errands) == 1:
+            self.workers.start(self.flush)  # behind the streams that are waiting now
 
     def flush(self) -> None:
         errands = self._errands

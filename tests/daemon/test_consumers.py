@@ -2,6 +2,8 @@
 
 import json
 import resource
+import sqlite3
+from contextlib import closing
 from itertools import islice
 
 import numpy as np
@@ -27,6 +29,22 @@ def faulty(*arguments, sound={function}, **options):
     return sound(*arguments, **options)
 
 {function} = faulty
+main()
+"""
+
+# A daemon whose monitor needs three times as long as BED leaves it, but makes steady progress.
+SLOW_MONITOR = """
+import time
+from streamcoder.cli import main
+from streamcoder.daemon import teams
+from streamcoder.monitor import Monitor
+
+def feed(monitor, block, quick=Monitor.feed):
+    time.sleep(0.2)
+    return quick(monitor, block)
+
+Monitor.feed = feed
+teams.LARGEST_BATCH = 1
 main()
 """
 
@@ -81,6 +99,16 @@ def test_sigterm_ends_a_daemon_whose_disk_hangs(tmp_path):
         assert daemon.stop() == 0
 
 
+def test_a_monitor_that_is_behind_at_a_stop_still_watches_all_that_was_journaled(tmp_path):
+    ward = Ward(tmp_path, BED, monitor={"enabled": True})
+    with ward.serve(program=("-c", SLOW_MONITOR)) as daemon:
+        daemon.until(lambda: (ward.metric("samples_total") or 0) > 40 * 360)
+        assert daemon.stop() == 0
+    with closing(sqlite3.connect(ward.journal / "findings.sqlite")) as database:
+        [last_beat] = database.execute("SELECT max(sample) FROM beats").fetchone()
+    assert last_beat == pytest.approx(len(read(ward.journal / "bed")), abs=2 * 360)
+
+
 def test_a_monitor_that_fails_costs_only_findings_and_is_reported(tmp_path):
     ward = Ward(tmp_path, BED, monitor={"enabled": True, "fast": 50})
     with serving(ward, "Monitor.feed", "1 / 0") as daemon:
@@ -96,6 +124,19 @@ def test_a_monitor_that_fails_costs_only_findings_and_is_reported(tmp_path):
         with subscribe(ward.endpoint, since=0) as subscription:
             assert is_the_simulator(list(islice(subscription, coded)))
         assert ward.metric("source_failures_total") == 0
+
+
+def test_history_from_a_disk_that_is_still_full_is_a_gap_of_that_cause(tmp_path):
+    ward = Ward(tmp_path, BED | {"speed": 100}, publish={"history": 5})
+    with ward.serve() as daemon:
+        daemon.until(lambda: ward.metric("samples_total"))
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (10, 10))
+        daemon.until(lambda: ward.metric("journal_errors_total"))
+        coded = ward.metric("samples_total")
+        daemon.until(lambda: ward.metric("samples_total") > coded + 20 * 360)
+        with subscribe(ward.endpoint, since=0, timeout=PATIENCE) as subscription:
+            missing = next(block for block in subscription if block.gap)
+    assert missing.gap == "the journal could not be written"
 
 
 @pytest.mark.parametrize("speed", [100, "max"])
