@@ -7,7 +7,9 @@ BIN := .venv/bin
 demo: .venv/has-all
 	$(BIN)/streamcoder demo $(ARGS)
 
+# Where Python may write no bytecode, each child process of a test would compile all that it imports.
 test: .venv/has-test
+	$(BIN)/python -m compileall -q -j0 streamcoder
 	$(BIN)/streamcoder compile
 	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
 

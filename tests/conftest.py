@@ -12,6 +12,7 @@ from streamcoder.stream.workers import worker_count
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
+signal.signal(RELOAD_SIGNAL, signal.SIG_DFL)  # and so would `nohup`, for every child process too
 
 
 def pytest_addoption(parser):
