@@ -35,7 +35,7 @@ from numpy.typing import NDArray
 import streamcoder
 from streamcoder.devices.simulator import BURST_LENGTH, BURST_NOISE, BURST_PERIOD, BURST_START
 from streamcoder.stream.dialling import list_streams
-from tests.daemon.helpers import Ward, receiver
+from tests.daemon.helpers import Ward, helped_after, receiver
 from tests.processes import PATIENCE, Child, Relay, free_port, wait_until
 from tools.soak_links import LinkSoak
 from tools.soak_readers import Accounts, Reader, audit_quick_gaps, audit_samples, audit_slow_gaps
@@ -45,15 +45,6 @@ LOOP_SECONDS = 600
 GROWTH = 1.03  # allowed from the middle third's peak memory to the last third's
 RELOAD_SECONDS = 30
 ERRORS = "monitor_errors_total", "journal_errors_total", "findings_errors_total", "alerts_dropped_total"
-
-# A daemon that has helper processes after fewer streams than usual.
-HELPED = """
-from streamcoder.cli import main
-from streamcoder.daemon import teams
-
-teams.STREAMS_WITHOUT_HELPERS = {}
-main()
-"""
 
 
 class Soak:
@@ -146,8 +137,7 @@ class Soak:
     @contextlib.contextmanager
     def _daemon(self, loop: bool = True) -> Iterator[Child]:
         self._configure(loop)
-        program = HELPED.format(self._options.streams // 2)
-        with self._ward.serve(program=("-c", program)) as daemon:
+        with self._ward.serve(program=helped_after(self._options.streams // 2)) as daemon:
             daemon.says("publishing")
             yield daemon
 

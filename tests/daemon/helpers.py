@@ -140,6 +140,17 @@ def is_finished(path):
         return archive.finished
 
 
+def helped_after(streams):
+    """A program for `Ward.serve` in which helper processes monitor all but so many streams."""
+    lines = [
+        "from streamcoder.cli import main",
+        "from streamcoder.daemon import teams",
+        f"teams.STREAMS_WITHOUT_HELPERS = {streams}",
+        "main()",
+    ]
+    return "-c", "\n".join(lines)
+
+
 def journalled(ward, name):
     """Every message in a stream's journal, file by file."""
     messages = []

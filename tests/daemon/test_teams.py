@@ -13,20 +13,12 @@ from streamcoder.guard import LoopGuard
 from streamcoder.monitor import Thresholds, watcher
 from streamcoder.monitor.watcher import Silence, Watched
 from streamcoder.signal import Lead
-from tests.daemon.helpers import Ward
+from tests.daemon.helpers import Ward, helped_after
 from tests.processes import PATIENCE, wait_until
 
 BED = {"name": "bed", "source": "sim", "speed": 20, "max_error": 0}
 ALARMING = {"enabled": True, "fast": 50}
-
-# A daemon in which the first stream has a helper already.
-HELPED = """
-from streamcoder.cli import main
-from streamcoder.daemon import teams
-
-teams.STREAMS_WITHOUT_HELPERS = 0
-main()
-"""
+HELPED = helped_after(0)
 
 
 def helpers_of(daemon):
@@ -54,7 +46,7 @@ def test_a_ward_past_the_limit_has_helpers_and_every_stream_finds_the_same(tmp_p
 
 def test_a_helper_that_is_killed_costs_no_sample_and_its_alarm_is_raised_again(tmp_path):
     ward = Ward(tmp_path, BED, monitor={"enabled": True})
-    with ward.serve(program=("-c", HELPED)) as daemon:
+    with ward.serve(program=HELPED) as daemon:
         daemon.until(lambda: ward.metric("heart_rate"))
         ward.reload(BED, monitor=ALARMING)  # which the new monitor must know of too
         daemon.until(lambda: ward.metric("events_total", kind="fast") == 1)
@@ -71,7 +63,7 @@ def test_a_helper_that_is_killed_costs_no_sample_and_its_alarm_is_raised_again(t
 
 def test_a_helper_outlasts_a_signal_to_all_processes_but_not_its_daemon(tmp_path):
     ward = Ward(tmp_path, BED, monitor=ALARMING)
-    with ward.serve(program=("-c", HELPED)) as daemon:
+    with ward.serve(program=HELPED) as daemon:
         daemon.until(lambda: ward.metric("events_total", kind="fast"))
         helpers = helpers_of(daemon)
         for helper in helpers:
@@ -80,7 +72,7 @@ def test_a_helper_outlasts_a_signal_to_all_processes_but_not_its_daemon(tmp_path
         assert "fast ended" in daemon.log
         assert "has failed" not in daemon.log
 
-    with ward.serve(program=("-c", HELPED)) as daemon:
+    with ward.serve(program=HELPED) as daemon:
         daemon.until(lambda: ward.metric("events_total", kind="fast"))
         helpers += helpers_of(daemon)
         daemon.process.kill()
@@ -91,7 +83,7 @@ def test_a_helper_outlasts_a_signal_to_all_processes_but_not_its_daemon(tmp_path
 def test_what_a_monitor_logs_in_a_helper_is_in_the_daemons_log(tmp_path):
     (tmp_path / "breath.csv").write_text("Resp\n" + "1\n2\n" * 2000)
     ward = Ward(tmp_path, BED | {"source": "breath.csv", "rate": 100, "leads": ["Resp"]}, monitor=ALARMING)
-    with ward.serve(program=("-c", HELPED)) as daemon:
+    with ward.serve(program=HELPED) as daemon:
         daemon.says("no ECG among Resp")
 
 
