@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -13,6 +14,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
 signal.signal(RELOAD_SIGNAL, signal.SIG_DFL)  # and so would `nohup`, for every child process too
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or idle threads in each worker spin against the others
 
 
 def pytest_addoption(parser):
@@ -22,7 +24,11 @@ def pytest_addoption(parser):
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """More than there are cores, since many tests mostly wait."""
-    return worker_count(None) + 2
+    return worker_count(None) + 3
+
+
+def pytest_collection_finish():
+    gc.freeze()  # all that the tests have imported, which no collection need search
 
 
 def pytest_sessionfinish(session):

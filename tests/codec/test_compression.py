@@ -114,14 +114,15 @@ def test_templates_cost_at_most_3_percent_in_fibrillation_and_flutter(data, reco
     assert used <= 1.03 * unused
 
 
+# sleepecg's backend in C is not built for every platform.
+@pytest.mark.filterwarnings("ignore:Backend 'c' not available")
 def test_beats_found_in_the_decoded_signal_match_the_originals(data):
     totals = np.zeros(3)
     for record in sorted(data.glob("mitdb/*.hea")):
         original = load(record, 0)
         decoded = joined(round_trip([original], original.signal, Settings()))
-        # sleepecg's backend in C is not built for every platform.
-        found = detect_heartbeats(decoded[:, 0].astype(float), 360, backend="numba")
-        wanted = detect_heartbeats(original.counts[:, 0].astype(float), 360, backend="numba")
+        found = detect_heartbeats(decoded[:, 0].astype(float), 360)
+        wanted = detect_heartbeats(original.counts[:, 0].astype(float), 360)
         totals += list(map(len, compare_heartbeats(found, wanted, max_distance=54)))
     matched, extra, lost = totals
     assert matched / (matched + extra) >= 0.995

@@ -10,7 +10,13 @@ from streamcoder.block import Block
 from streamcoder.views.web.server import WebServer
 from tests.views.web.streams import SIGNAL, Streams
 
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    # Each window would load two more pages, for an address bar that nobody sees.
+    "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup",
+]
 
 
 @pytest.fixture(scope="module")
