@@ -105,7 +105,7 @@ def test_a_publisher_gives_a_range(cli, dated):
 
 
 def test_a_publisher_that_cannot_says_so():
-    with publishing(SIM, linger=0) as endpoint, pytest.raises(LinkError, match="no clock time"):
+    with publishing(SIM) as endpoint, pytest.raises(LinkError, match="no clock time"):
         list(sc.subscribe(endpoint, since=BEGAN))
 
 
@@ -243,7 +243,7 @@ def test_a_start_before_a_publishers_history_is_reported(dated, caplog):
     with publishing(dated) as endpoint, sc.subscribe(endpoint, since="2026-03-01") as blocks:
         assert next(iter(blocks)).start == 0
     assert "began after the start asked for" in caplog.text
-    with publishing(dated, linger=0) as endpoint, pytest.raises(LinkError, match="began after the end"):
+    with publishing(dated) as endpoint, pytest.raises(LinkError, match="began after the end"):
         list(sc.subscribe(endpoint, since="2026-02-01", until="2026-02-02"))
 
 

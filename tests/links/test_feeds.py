@@ -61,7 +61,7 @@ def test_each_run_of_a_publisher_is_a_timeline_and_its_absence_is_reported(tmp_p
         daemon.until(lambda: ward.health().get("problems") == [f"the link to {endpoint} is lost"])
         for run_number in (1, 2):
             source = f"sim:?seconds=9&seed={run_number}"
-            options = {"name": "bed", "speed": np.inf, "wait_for": 1, "linger": 1}
+            options = {"name": "bed", "speed": np.inf, "wait_for": 1}
             in_background(publish, source, endpoint, EXACT, **options).result(PATIENCE)
             daemon.until(lambda count=run_number: daemon.log.count("the stream has ended") == count)
     stored = {read(file.path).counts.tobytes() for file in journal_files(ward.journal / "bed")}
