@@ -141,16 +141,16 @@ def test_a_subscriber_goes_on_through_a_restart_of_the_hub(tmp_path):
 def test_while_the_hubs_disk_is_full_it_goes_on_live_and_then_fills_its_journal(tmp_path):
     path, counts = recording(tmp_path, 600)
     hub = Hub(tmp_path / "hub")
-    with hub.running() as daemon, sending(path, hub.port, tmp_path / "spool", speed=150) as done:
-        daemon.until(lambda: hub.metric("samples_total"))
+    with hub.running() as daemon:
         limits = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
         resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (30_000, limits[1]))
-        daemon.until(lambda: hub.metric("samples_total") == len(counts))
-        assert "bed: the journal cannot be written" in hub.health()["problems"]
-        assert not done.done() and len(hub.stored()) < len(counts) / 2
+        with sending(path, hub.port, tmp_path / "spool", speed=150) as done:
+            daemon.until(lambda: hub.metric("samples_total") == len(counts))
+            assert "bed: the journal cannot be written" in hub.health()["problems"]
+            assert not done.done() and len(hub.stored()) < len(counts) / 2
 
-        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, limits)
-        done.result(PATIENCE)
+            resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, limits)
+            done.result(PATIENCE)
         assert np.array_equal(hub.stored().counts, counts)
 
 

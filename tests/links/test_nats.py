@@ -170,7 +170,7 @@ def test_a_cluster_loses_nothing_when_its_leader_the_connected_server_and_the_ga
             wait_until(lambda: stored_count(url) > before + 20)
 
         blocks = in_background(list, subscribe(cluster.url, name="bed", since=0, timeout=PATIENCE))
-        with gateway(path, cluster.url, tmp_path / "spool", "--speed", 25) as first:
+        with gateway(path, cluster.url, tmp_path / "spool", "--speed", 10) as first:
             goes_on(cluster.url)
             assert store(cluster.url).config.num_replicas == 3
             leader = int(wait_until(lambda: store(cluster.url).cluster.leader)[1:])

@@ -3,12 +3,12 @@
 import random
 import resource
 import signal
-from itertools import groupby
+from itertools import cycle, groupby
 
 import numpy as np
 import pytest
 
-from streamcoder import Settings, open_source, read, subscribe
+from streamcoder import Block, PushSource, Settings, open_source, read, subscribe
 from streamcoder.codec import Cutter, Decoder, Encoder, Gap, is_restart
 from streamcoder.codec.cutting import AfterCut, Cut
 from tests.daemon.helpers import MONITORED, Ward, joined, journalled
@@ -62,22 +62,37 @@ def test_after_a_cut_anywhere_the_samples_are_the_same_and_need_nothing_before(s
 
 @pytest.mark.parametrize("way", ["hub", "broker"])
 def test_admissions_at_a_hub_cut_the_stream_and_change_no_sample_even_if_it_is_killed(tmp_path, way):
-    path, _ = recording(tmp_path, 240)
-    expected = decoded(*messages_of(read(path)))
+    # A recording could end before a slow hub has admitted, so segments are pushed for as long as it takes.
+    source, pushed = PushSource(360, ["II", "V1"], "uV", PATIENCE), []
+    segments = cycle(np.split(5 * read("sim:?seconds=250").counts, 180))
+
+    def push_until(daemon, condition):
+        def push_and_ask():
+            pushed.append(next(segments))
+            source.push(pushed[-1])
+            return condition()
+
+        daemon.until(push_and_ask)
+
     with Cluster(tmp_path) as broker:
         hub = Hub(tmp_path / "hub", monitor=MONITORED, feeds=[{"source": broker.url}])
         endpoint = hub.port if way == "hub" else broker.url
-        with sending(path, endpoint, tmp_path / "spool", LOSSY, speed=20) as done:
+        with sending(source, endpoint, tmp_path / "spool", LOSSY, speed=1) as done:
             for subject in "AB":
                 with hub.running() as daemon:
-                    arrives(daemon, hub)
+                    push_until(daemon, lambda: hub.metric("samples_total") >= 10 * 360)
                     admitted = hub.post("admit", stream="bed", subject=subject)
-                    daemon.until(lambda: hub.stays()[-1]["held"])
-                    assert next(iter(subscribe(hub.endpoint))).stay == admitted["id"]
+                    push_until(daemon, lambda: hub.stays()[-1]["held"])
+                    live = in_background(next, iter(subscribe(hub.endpoint)))
+                    push_until(daemon, live.done)
+                    assert live.result().stay == admitted["id"]
                     daemon.stop(signal.SIGKILL)
             with hub.running() as daemon:
+                push_until(daemon, lambda: hub.metric("samples_total") >= 10 * 360)
+                source.close()
                 done.result(PATIENCE)
                 daemon.until(lambda: hub.health()["streams"] == {"bed": "ended"})
+                expected = decoded(*messages_of(Block(source.signal, 0, np.concatenate(pushed))))
                 assert [stay["subject"] for stay in hub.stays()] == [None, "A", "B"]
                 assert np.array_equal(np.concatenate(held(hub)), expected)
                 assert np.array_equal(joined(list(subscribe(hub.endpoint, since=0))), held(hub)[-1])
